@@ -1,0 +1,116 @@
+"""Small aids to the event loop."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Awaitable, Callable, Coroutine
+from time import monotonic
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+_TIMER_RESOLUTION = 0.001
+
+
+def run(main: Coroutine[Any, Any, T]) -> T:
+    """Run on uvloop where it exists."""
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.run(main)
+    return uvloop.run(main)
+
+
+class Alarm:
+    """A timeout that is cheap to move: a later deadline reuses the timer already set."""
+
+    __slots__ = ("_deadline", "_fires_at", "_ring", "_timer")
+
+    def __init__(self, ring: Callable[[], None]) -> None:
+        self._ring = ring
+        self._deadline = self._fires_at = math.inf
+        self._timer: asyncio.TimerHandle | None = None
+
+    def set(self, delay: float) -> None:
+        self._deadline = monotonic() + delay
+        if self._deadline < self._fires_at:
+            self._arm(delay)
+
+    def clear(self) -> None:
+        self._deadline = math.inf
+
+    def close(self) -> None:
+        """Drop the timer and the callback, so that the owner is freed without a collection."""
+        if self._timer:
+            self._timer.cancel()
+        self._timer, self._ring, self._fires_at = None, _nothing, -math.inf
+
+    def _arm(self, delay: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._fires_at = self._deadline
+        self._timer = asyncio.get_running_loop().call_later(delay, self._fire)
+
+    def _fire(self) -> None:
+        self._timer, self._fires_at = None, math.inf
+        left = self._deadline - monotonic()
+        if left <= _TIMER_RESOLUTION:
+            self.clear()
+            self._ring()
+        elif left < math.inf:
+            self._arm(left)
+
+
+def _nothing() -> None:
+    pass
+
+
+class Tasks:
+    """Background tasks that are kept alive, have their errors logged, and end together."""
+
+    def __init__(self) -> None:
+        self._running: set[asyncio.Task[Any]] = set()
+
+    def __len__(self) -> int:
+        return len(self._running)
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._running.add(task)
+        task.add_done_callback(self._reap)
+        return task
+
+    def every(self, interval: float, chore: Callable[[], Awaitable[None] | None]) -> None:
+        async def repeat() -> None:
+            while True:
+                await asyncio.sleep(interval)
+                try:
+                    if (pending := chore()) is not None:
+                        await pending
+                except Exception:
+                    log.exception("a periodic task failed and will run again")
+
+        self.spawn(repeat())
+
+    async def cancel(self) -> None:
+        # Repeated, since a library may swallow a cancellation that races with its own timeout.
+        while self._running:
+            for task in self._running:
+                task.cancel()
+            await asyncio.wait(self._running, timeout=0.1)
+
+    def _reap(self, task: asyncio.Task[Any]) -> None:
+        self._running.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("a background task failed", exc_info=error)
+
+
+async def until(condition: Callable[[], object], timeout: float) -> bool:
+    """Poll for a condition that has no event of its own; for start-up and shutdown only."""
+    deadline = monotonic() + timeout
+    while not condition():
+        if monotonic() >= deadline:
+            return False
+        await asyncio.sleep(0.01)
+    return True
