@@ -1,0 +1,82 @@
+"""A message's header fields, and which of them may be passed on."""
+
+import re
+from collections.abc import Iterable
+from urllib.parse import unquote_to_bytes
+
+Fields = list[tuple[bytes, bytes]]
+
+TOKEN = r"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
+
+# Fields about one connection (RFC 9110, 7.6.1). Each side works out Content-Length for itself.
+HOP_BY_HOP = frozenset(
+    {
+        b"connection",
+        b"content-length",
+        b"keep-alive",
+        b"proxy-authenticate",
+        b"proxy-authorization",
+        b"proxy-connection",
+        b"te",
+        b"transfer-encoding",
+        b"upgrade",
+    }
+)
+FORWARDING = frozenset(
+    {
+        b"forwarded",
+        b"x-forwarded-for",
+        b"x-forwarded-host",
+        b"x-forwarded-port",
+        b"x-forwarded-prefix",
+        b"x-forwarded-proto",
+        b"x-real-ip",
+    }
+)
+
+
+class Head:
+    """Fields in the order, case and bytes in which they came."""
+
+    __slots__ = ("fields", "index", "trailers")
+
+    def __init__(self) -> None:
+        self.fields: Fields = []
+        self.index: dict[bytes, bytes] = {}  # by lower-case name, repeats joined by commas
+        self.trailers: Fields | None = None
+
+    def add(self, name: bytes, value: bytes) -> None:
+        self.fields.append((name, value))
+        key = name.lower()
+        self.index[key] = self.index[key] + b", " + value if key in self.index else value
+
+    def add_trailer(self, name: bytes, value: bytes) -> None:
+        if self.trailers is None:
+            self.trailers = []
+        self.trailers.append((name, value))
+
+    def tokens(self, name: bytes) -> list[bytes]:
+        """The members of a comma-separated field, in lower case."""
+        value = self.index.get(name)
+        return [token.strip() for token in value.lower().split(b",")] if value else []
+
+    def without(self, dropped: frozenset[bytes]) -> bytes:
+        """The fields as lines, less the dropped ones and any that Connection names."""
+        if self.index.get(b"connection", b"keep-alive") != b"keep-alive":
+            dropped = dropped.union(self.tokens(b"connection"))
+        return lines(self.fields, dropped)
+
+
+def lines(fields: Iterable[tuple[bytes, bytes]], dropped: frozenset[bytes] = frozenset()) -> bytes:
+    return b"".join([b"%b: %b\r\n" % field for field in fields if field[0].lower() not in dropped])
+
+
+def climbs(target: bytes) -> bool:
+    """Whether any backend might read a `..` segment in this path, however it is spelled."""
+    path = target.partition(b"?")[0]
+    for _ in range(4):
+        if (decoded := unquote_to_bytes(path)) == path:
+            segments = re.split(rb"[/\\]", path)
+            return any(re.match(rb"\.\.($|[;?#\x00-\x20])", segment) for segment in segments)
+        path = decoded
+    return True  # no honest path is encoded this many times over
