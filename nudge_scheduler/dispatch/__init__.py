@@ -1,0 +1,1 @@
+"""Admission, slots, deadlines, and the pool of backends."""

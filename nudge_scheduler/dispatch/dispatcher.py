@@ -1,0 +1,117 @@
+"""One line in front of one pool of slots. It knows no HTTP, and it never awaits."""
+
+import asyncio
+import math
+from dataclasses import dataclass
+from time import monotonic
+
+from nudge_scheduler.dispatch.pool import Backend, Pool
+from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.dispatch.visit import Observer, Outcome, Visit
+from nudge_scheduler.policy.line import Line
+from nudge_scheduler.policy.ranks import Placement, Policy
+
+
+@dataclass(frozen=True)
+class QueueLimits:
+    max_queue: int
+    queue_timeout: float
+    request_timeout: float
+    close_abandoned: bool
+
+
+class Dispatcher:
+    """Whatever frees a slot or adds to the line calls `fill`, so no slot idles while work waits."""
+
+    def __init__(self, pool: Pool, policy: Policy, limits: QueueLimits) -> None:
+        self.pool = pool
+        self.policy = policy
+        self.limits = limits
+        self.observers: list[Observer] = []
+        self.line: Line[Ticket] = Line()
+        self.running: set[Ticket] = set()
+        self.reserved = 0  # room held for jobs that are being stored or wait to be retried
+
+    @property
+    def depth(self) -> int:
+        return len(self.line)
+
+    def refusal(self, durable: bool = False) -> Outcome | None:
+        """Why a new arrival cannot be taken, if it cannot."""
+        if not durable and not self.pool.healthy:
+            return Outcome.NO_BACKEND
+        excess = self.depth + self.reserved - self.limits.max_queue
+        if excess >= 0 and excess >= self.pool.slots - self.pool.busy:
+            return Outcome.QUEUE_FULL
+        return None
+
+    def submit(self, ticket: Ticket) -> None:
+        visit = ticket.visit
+        visit.arrived = monotonic()
+        placement = self.policy.place(visit.estimate)
+        visit.size_class = placement.size_class
+        ticket.place = self.line.push(ticket, placement, visit.arrived)
+        self._joined(ticket, placement)
+        self._start_patience(ticket)
+        for observer in self.observers:
+            observer.arrived(visit)
+
+    def fill(self) -> None:
+        while self.line and (backend := self.pool.vacancy(self.pool.slots_each)):
+            ticket, passed = self.line.pop()
+            self._grant(ticket, backend, passed)
+
+    def release(self, ticket: Ticket, backend: Backend) -> None:
+        self.pool.vacate(backend)
+        self.running.remove(ticket)
+        self.fill()
+
+    def withdraw(self, ticket: Ticket) -> None:
+        self._stop_patience(ticket)
+        if ticket in self.line:
+            self.line.remove(ticket)
+
+    def finished(self, visit: Visit) -> None:
+        for observer in self.observers:
+            observer.finished(visit)
+
+    def reroute(self, ticket: Ticket, unreachable: Backend, detail: str) -> None:
+        """The ticket goes back to its own place, to be granted a slot elsewhere."""
+        self.pool.take_out(unreachable, detail)
+        self.line.put_back(ticket, ticket.place)
+        self.release(ticket, unreachable)
+        self._start_patience(ticket)
+        self.pool_changed()
+
+    def strike(self, backend: Backend, detail: str) -> None:
+        self.pool.strike(backend, detail)
+
+    def pool_changed(self) -> None:
+        if not self.pool.healthy:
+            for ticket in [ticket for ticket in self.line if not ticket.durable]:
+                ticket.end(Outcome.NO_BACKEND)
+        self.fill()
+
+    def _joined(self, ticket: Ticket, placement: Placement) -> None:
+        self.fill()
+
+    def _grant(self, ticket: Ticket, backend: Backend, passed: bool) -> None:
+        ticket.backend = backend
+        ticket.visit.started = monotonic()
+        ticket.start()
+        ticket.visit.passed = passed
+        self.pool.occupy(backend)
+        self.running.add(ticket)
+        self._stop_patience(ticket)
+
+    def _start_patience(self, ticket: Ticket) -> None:
+        if ticket.backend is None and not ticket.durable:
+            left = ticket.visit.arrived + self.limits.queue_timeout - monotonic()
+            if left < math.inf:
+                loop = asyncio.get_running_loop()
+                ticket.patience = loop.call_later(left, ticket.end, Outcome.QUEUE_TIMEOUT)
+
+    def _stop_patience(self, ticket: Ticket) -> None:
+        if ticket.patience:
+            ticket.patience.cancel()
+            ticket.patience = None

@@ -1,0 +1,59 @@
+"""The record of one pass through the line. It is all that telemetry ever sees."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Protocol
+
+from nudge_scheduler.policy.classes import Estimate, SizeClass
+
+
+class Outcome(StrEnum):
+    OK = "ok"  # the backend answered in full, with a status under 500
+    BACKEND_ERROR = "backend_error"  # likewise, with 500 or more
+    BAD_GATEWAY = "bad_gateway"
+    REQUEST_TIMEOUT = "request_timeout"
+    QUEUE_TIMEOUT = "queue_timeout"
+    QUEUE_FULL = "queue_full"
+    NO_BACKEND = "no_backend"
+    UNAVAILABLE = "unavailable"  # we are stopping, or short of buffers, connections or a store
+    BAD_REQUEST = "bad_request"
+    TOO_LARGE = "too_large"
+    CANCELLED = "cancelled"
+    EXPIRED = "expired"
+    RETRIED = "retried"  # an attempt at a job that will have another
+
+
+ANSWERED = frozenset({Outcome.OK, Outcome.BACKEND_ERROR})
+
+
+@dataclass(slots=True, eq=False)
+class Visit:
+    """Times are monotonic seconds."""
+
+    estimate: Estimate
+    size_class: SizeClass = SizeClass.MEDIUM
+    arrived: float = 0.0
+    started: float | None = None
+    ended: float | None = None
+    passed: bool = False  # started while an earlier arrival still waited
+    status: int | None = None
+    outcome: Outcome | None = None
+
+    @property
+    def service(self) -> float:
+        """How long it held a slot."""
+        return 0.0 if self.started is None or self.ended is None else self.ended - self.started
+
+    @property
+    def wait(self) -> float:
+        return 0.0 if self.started is None else self.started - self.arrived
+
+    @property
+    def representative(self) -> bool:
+        """Whether its time says anything of its size. Errors tend to be quick or cut short."""
+        return self.outcome is Outcome.OK and (self.status or 0) < 400
+
+
+class Observer(Protocol):
+    def arrived(self, visit: Visit) -> None: ...
+    def finished(self, visit: Visit) -> None: ...
