@@ -1,0 +1,75 @@
+"""One attempt at a job: a ticket whose answer is kept instead of streamed."""
+
+from typing import Protocol
+
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.jobs.model import Job, JobRequest, Result
+from nudge_scheduler.upstream.messages import Outgoing, Response
+from nudge_scheduler.wire.body import Body
+
+
+class Owner(Protocol):
+    def attempt_needs_request(self) -> None: ...
+    def attempt_sent(self) -> None: ...
+    def attempt_over(self, attempt: "Attempt", outcome: Outcome, detail: str) -> Outcome: ...
+
+
+def outgoing(job: Job, request: JobRequest) -> Outgoing:
+    fields = request.fields + b"X-Nudge-Job-Id: %b\r\nX-Nudge-Attempt: %d\r\n" % (
+        job.id.encode(),
+        job.attempts + 1,
+    )
+    if request.body or job.method in ("POST", "PUT", "PATCH"):
+        fields += b"Content-Length: %d\r\n" % len(request.body)
+    return Outgoing(job.method.encode(), request.target, None, fields, Body(request.body))
+
+
+class Attempt(Ticket):
+    durable = True
+
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        visit: Visit,
+        request: Outgoing | None,
+        owner: Owner,
+        max_result: int,
+    ) -> None:
+        super().__init__(dispatcher, visit, request)
+        self._owner = owner
+        self._max_result = max_result
+        self._content = bytearray()
+        self.result: Result | None = None
+        self.retry_after = b""
+
+    def start(self) -> None:
+        if self.request:
+            super().start()
+        else:
+            self._owner.attempt_needs_request()
+
+    def on_sent(self) -> None:
+        self._owner.attempt_sent()
+
+    def deliver_head(self, response: Response) -> None:
+        self.retry_after = response.index.get(b"retry-after", b"")
+
+    def deliver_body(self, data: bytes) -> None:
+        self._content += data
+        if len(self._content) > self._max_result:
+            self.end(Outcome.TOO_LARGE, f"The result is over {self._max_result} bytes.")
+
+    def deliver_end(self, data: bytes, response: Response) -> None:
+        self.deliver_body(data)
+        if not self.visit.outcome:
+            self.result = Result(
+                response.status,
+                response.index.get(b"content-type", b""),
+                response.index.get(b"content-encoding", b""),
+                bytes(self._content),
+            )
+
+    def conclude(self, outcome: Outcome, detail: str) -> Outcome:
+        return self._owner.attempt_over(self, outcome, detail)

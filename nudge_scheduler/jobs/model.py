@@ -1,0 +1,86 @@
+"""A job, its states, and the form in which every store keeps it."""
+
+import secrets
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from pydantic import TypeAdapter
+
+
+class State(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+    EXPIRED = "expired"
+
+
+_NEXT = {
+    State.QUEUED: {State.QUEUED, State.RUNNING, State.CANCELLED, State.EXPIRED},
+    State.RUNNING: set(State),
+}
+
+
+class JobRequest(NamedTuple):
+    """What is sent to the backend. It may hold credentials, so it goes when the job ends."""
+
+    target: bytes
+    fields: bytes
+    body: bytes
+
+
+class Result(NamedTuple):
+    status: int
+    content_type: bytes
+    content_encoding: bytes
+    body: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    """Times are Unix seconds. A field added later needs a default, for the records now stored."""
+
+    id: str
+    method: str
+    path: str  # without the query
+    created_at: float
+    max_attempts: int
+    state: State = State.QUEUED
+    attempts: int = 0
+    started_at: float | None = None
+    finished_at: float | None = None
+    retry_at: float | None = None
+    deadline: float | None = None
+    hint: float | None = None
+    estimated_size: float | None = None
+    size_class: str = "medium"
+    status: int | None = None
+    error: str | None = None
+    idempotency_key: str | None = None
+    fingerprint: str | None = None  # of the submission, to tell a repeat from a clash of keys
+
+    @property
+    def ended(self) -> bool:
+        return self.state not in _NEXT
+
+    def becomes(self, state: State, **changes: Any) -> "Job":
+        if state not in _NEXT.get(self.state, ()):
+            raise ValueError(f"a {self.state} job cannot become {state}")
+        return replace(self, state=state, **changes)
+
+    def encode(self) -> bytes:
+        return _CODEC.dump_json(self)
+
+    @staticmethod
+    def decode(record: bytes) -> "Job":
+        return _CODEC.validate_json(record)
+
+
+_CODEC = TypeAdapter(Job)
+
+
+def new_id() -> str:
+    """128 random bits: knowing an id is proof of having been given it."""
+    return secrets.token_hex(16)

@@ -1,0 +1,168 @@
+"""The life of one unfinished job: into the line, to a backend, perhaps again, and to its end."""
+
+import asyncio
+import math
+from time import time
+from typing import TYPE_CHECKING, Any
+
+from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
+from nudge_scheduler.jobs.attempt import Attempt, outgoing
+from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
+from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
+from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate
+
+if TYPE_CHECKING:
+    from nudge_scheduler.jobs.service import JobService
+
+# A larger request waits in the store alone, and is read back when its slot is granted.
+_KEPT_IN_MEMORY = 16 * 1024
+_STORE_RETRY = 0.5
+_TRANSIENT = frozenset({Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT})
+_EXPIRED = "The job's deadline passed."
+
+
+class JobRun:
+    def __init__(self, service: "JobService", job: Job, request: JobRequest | None) -> None:
+        self._service = service
+        self._request = request if request and sum(map(len, request)) <= _KEPT_IN_MEMORY else None
+        self._attempt: Attempt | None = None
+        self._retry: asyncio.TimerHandle | None = None
+        self._expiry: asyncio.TimerHandle | None = None
+        self._result: Result | None = None
+        self._saving = False
+        self.job = job
+        self.shown = job  # what clients see: an ending shows only once it is stored
+
+    def begin(self) -> None:
+        job, now = self.job, time()
+        if job.deadline is not None:
+            if job.deadline <= now:
+                self.stop(State.EXPIRED)
+                return
+            loop = asyncio.get_running_loop()
+            self._expiry = loop.call_later(job.deadline - now, self.stop, State.EXPIRED)
+        self._queue_after((job.retry_at or now) - now)
+
+    def stop(self, state: State) -> None:
+        """Cancel or expire the job, wherever it has got to."""
+        if self.job.ended:
+            return
+        outcome = Outcome.EXPIRED if state is State.EXPIRED else Outcome.CANCELLED
+        attempt, self._attempt = self._attempt, None
+        self._end(state, error=_EXPIRED if state is State.EXPIRED else None)
+        if attempt:
+            attempt.abandon(outcome)
+        else:
+            self._service.count(outcome)
+
+    def suspend(self) -> None:
+        """Leave the job to whoever has the store next. An attempt under way is cut off."""
+        self._cancel_timers()
+        attempt, self._attempt = self._attempt, None
+        if attempt:
+            attempt.end(Outcome.RETRIED)
+
+    def attempt_needs_request(self) -> None:
+        assert self._attempt
+        self._service.tasks.spawn(self._load_request(self._attempt))
+
+    def attempt_sent(self) -> None:
+        # A second call is the same attempt, sent again after a stale connection.
+        if self.job.state is State.QUEUED:
+            attempts = self.job.attempts + 1
+            self._change(State.RUNNING, attempts=attempts, started_at=time(), retry_at=None)
+
+    def attempt_over(self, attempt: Attempt, outcome: Outcome, detail: str) -> Outcome:
+        if attempt is not self._attempt:
+            return outcome
+        self._attempt = None
+        job, status = self.job, attempt.visit.status
+        if outcome in ANSWERED and status and status < 400:
+            self._end(State.SUCCEEDED, attempt.result, status=status, error=None)
+            return outcome
+        error = detail or f"The backend answered {status}."
+        transient = status in RETRYABLE_STATUSES if outcome in ANSWERED else outcome in _TRANSIENT
+        if job.state is State.QUEUED or (transient and job.attempts < job.max_attempts):
+            now, backoff = time(), self._service.limits.retry_backoff
+            pause = pause_before_retry(job.attempts, backoff, attempt.retry_after, now)
+            self._change(State.QUEUED, status=status, error=error, retry_at=now + pause)
+            self._queue_after(pause)
+            return Outcome.RETRIED
+        self._end(State.FAILED, attempt.result, status=status, error=error)
+        return outcome
+
+    def _queue_after(self, pause: float) -> None:
+        if pause > 0:
+            self._service.dispatcher.reserved += 1
+            self._retry = asyncio.get_running_loop().call_later(pause, self._queue)
+        else:
+            self._queue()
+
+    def _queue(self) -> None:
+        self._cancel_retry()
+        service, job = self._service, self.job
+        if service.stopping:
+            return
+        visit = Visit(UNKNOWN if job.hint is None else Estimate(job.hint))
+        request = self._request and outgoing(job, self._request)
+        self._attempt = Attempt(service.dispatcher, visit, request, self, service.limits.max_result)
+        service.dispatcher.submit(self._attempt)
+        size = None if math.isnan(visit.estimate.size) else visit.estimate.size
+        job = self.job
+        if (size, visit.size_class.label) != (job.estimated_size, job.size_class):
+            self._change(job.state, estimated_size=size, size_class=visit.size_class.label)
+
+    async def _load_request(self, attempt: Attempt) -> None:
+        try:
+            request = await self._service.store.request(self.job.id)
+        except StoreUnavailable:
+            request = None
+        if attempt is not self._attempt:
+            return
+        if request:
+            attempt.request = outgoing(self.job, request)
+            attempt.start()
+        else:
+            attempt.end(Outcome.UNAVAILABLE, "The job's request could not be read from the store.")
+
+    def _end(self, state: State, result: Result | None = None, **changes: Any) -> None:
+        self._cancel_timers()
+        self._result = result
+        self._change(state, finished_at=time(), retry_at=None, **changes)
+
+    def _change(self, state: State, **changes: Any) -> None:
+        self.job = self.job.becomes(state, **changes)
+        if not self.job.ended:
+            self.shown = self.job
+        if not self._saving:
+            self._saving = True
+            self._service.saves.spawn(self._save())
+
+    async def _save(self) -> None:
+        """Write the latest state until the store has it. Changes made meanwhile are merged."""
+        written = stored = None
+        while written is not self.job:
+            job = self.job
+            try:
+                stored = await self._service.store.save(job, self._result)
+            except StoreUnavailable as error:
+                self._service.store_failed(error)
+                await asyncio.sleep(_STORE_RETRY)
+            else:
+                written = job
+        self._saving = False
+        if stored is None or stored.ended:
+            self._service.forget(self)
+
+    def _cancel_retry(self) -> None:
+        if self._retry:
+            self._retry.cancel()
+            self._retry = None
+            self._service.dispatcher.reserved -= 1
+
+    def _cancel_timers(self) -> None:
+        self._cancel_retry()
+        if self._expiry:
+            self._expiry.cancel()
+            self._expiry = None

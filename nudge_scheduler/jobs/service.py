@@ -1,0 +1,165 @@
+"""What can be done with jobs: submit, read, wait, cancel. It knows no HTTP."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import monotonic, time
+
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.jobs.model import Job, JobRequest, State
+from nudge_scheduler.jobs.run import JobRun
+from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
+from nudge_scheduler.loop import Tasks, until
+
+log = logging.getLogger(__name__)
+
+_CANCEL_PATIENCE = 10.0
+_QUIET_BETWEEN_WARNINGS = 10.0
+
+
+@dataclass(frozen=True)
+class JobLimits:
+    max_attempts: int
+    retry_backoff: float
+    max_result: int
+    result_ttl: float
+
+
+class Refused(Exception):
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome = outcome
+
+
+class KeyReused(Exception):
+    """The idempotency key belongs to a different request."""
+
+
+class JobService:
+    def __init__(
+        self,
+        store: JobStore,
+        dispatcher: Dispatcher,
+        limits: JobLimits,
+        count: Callable[[Outcome], None],
+    ) -> None:
+        self.store = store
+        self.dispatcher = dispatcher
+        self.limits = limits
+        self.count = count  # for endings that the dispatcher never sees
+        self.tasks = Tasks()
+        self.saves = Tasks()
+        self.stopping = False
+        self._runs: dict[str, JobRun] = {}
+        self._waiters: dict[str, set[asyncio.Event]] = {}
+        self._last_warning = -math.inf
+
+    async def start(self) -> None:
+        await self.adopt()
+        self.tasks.every(min(max(self.limits.result_ttl / 10, 0.1), 60), self._purge)
+
+    async def submit(self, job: Job, request: JobRequest) -> Job:
+        """Returns once the job is stored. A repeat is answered even when the queue is full."""
+        refusal = Outcome.UNAVAILABLE if self.stopping else self.dispatcher.refusal(durable=True)
+        if refusal is None:
+            # Shielded: a job that reaches the store must run, even if its submitter leaves.
+            self.dispatcher.reserved += 1
+            stored = await asyncio.shield(self._add(job, request))
+        elif job.idempotency_key and (earlier := await self.store.find(job.idempotency_key)):
+            stored = earlier
+        else:
+            raise Refused(refusal)
+        if stored.fingerprint != job.fingerprint:
+            raise KeyReused
+        return run.shown if (run := self._runs.get(stored.id)) else stored
+
+    async def get(self, job_id: str, wait: float = 0) -> Job | None:
+        """The job, as soon as it has ended or `wait` seconds have passed."""
+        if not wait or self.stopping:
+            return await self._look(job_id)
+        news = asyncio.Event()
+        self._waiters.setdefault(job_id, set()).add(news)
+        try:
+            job = await self._look(job_id)
+            if job is None or job.ended:
+                return job
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(wait):
+                    await news.wait()
+            return await self._look(job_id)
+        finally:
+            self._waiters[job_id].remove(news)
+            if not self._waiters[job_id]:
+                del self._waiters[job_id]
+
+    async def cancel(self, job_id: str) -> Job | None:
+        """The job as it ended, which is not as cancelled if it had ended already."""
+        if run := self._runs.get(job_id):
+            run.stop(State.CANCELLED)
+        job = await self.get(job_id, wait=_CANCEL_PATIENCE)
+        if job and not job.ended:
+            raise StoreUnavailable("the cancellation is not stored yet")
+        return job
+
+    async def adopt(self) -> None:
+        for job in await self.store.adopt():
+            if job.state is State.RUNNING:
+                job = job.becomes(State.QUEUED)
+            self._begin(job, None)
+
+    def stop_starting(self) -> None:
+        """Waiting jobs stay in the store; those at a backend may finish."""
+        self.stopping = True
+        for run in self._runs.values():
+            if run.job.state is State.QUEUED:
+                run.suspend()
+
+    async def close(self) -> None:
+        for run in self._runs.values():
+            run.suspend()
+        await until(lambda: not self.saves, timeout=5)
+        for job_id in self._waiters:
+            self._wake(job_id)
+        await self.saves.cancel()
+        await self.tasks.cancel()
+
+    def forget(self, run: JobRun) -> None:
+        self._runs.pop(run.job.id, None)
+        self._wake(run.job.id)
+
+    def store_failed(self, error: StoreUnavailable) -> None:
+        if monotonic() - self._last_warning > _QUIET_BETWEEN_WARNINGS:
+            self._last_warning = monotonic()
+            log.warning("the store is unavailable (%s); results are held until it is back", error)
+
+    async def _add(self, job: Job, request: JobRequest) -> Job:
+        try:
+            stored = await self.store.add(job, request)
+        except StoreUnavailable as error:
+            self.store_failed(error)
+            raise
+        finally:
+            self.dispatcher.reserved -= 1
+        if stored.id == job.id:
+            self._begin(job, request)
+        return stored
+
+    def _begin(self, job: Job, request: JobRequest | None) -> None:
+        run = self._runs[job.id] = JobRun(self, job, request)
+        run.begin()
+
+    async def _look(self, job_id: str) -> Job | None:
+        return run.shown if (run := self._runs.get(job_id)) else await self.store.get(job_id)
+
+    def _wake(self, job_id: str) -> None:
+        for news in self._waiters.get(job_id, ()):
+            news.set()
+
+    async def _purge(self) -> None:
+        try:
+            await self.store.purge(time() - self.limits.result_ttl)
+        except StoreUnavailable as error:
+            self.store_failed(error)

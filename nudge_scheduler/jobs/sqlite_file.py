@@ -1,0 +1,109 @@
+"""Opens the SQLite file: private, locked to this process, and of a format that we know."""
+
+import contextlib
+import os
+import sqlite3
+from pathlib import Path
+
+from nudge_scheduler.errors import InputError
+
+MEMORY = ":memory:"
+_APPLICATION_ID = int.from_bytes(b"Nudg")
+
+# Entry i takes a store from format i to format i + 1. Append; never edit one that is released.
+_MIGRATIONS = [
+    """
+    CREATE TABLE jobs (
+        number INTEGER PRIMARY KEY,
+        id TEXT NOT NULL UNIQUE,
+        idempotency_key TEXT,
+        state TEXT NOT NULL,
+        finished_at REAL,
+        record BLOB NOT NULL
+    );
+    CREATE UNIQUE INDEX jobs_by_key ON jobs (idempotency_key) WHERE idempotency_key IS NOT NULL;
+    CREATE INDEX jobs_by_state ON jobs (state);
+    CREATE INDEX jobs_by_end ON jobs (finished_at) WHERE finished_at IS NOT NULL;
+    CREATE TABLE requests (
+        number INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
+        target BLOB NOT NULL,
+        fields BLOB NOT NULL,
+        body BLOB NOT NULL
+    );
+    CREATE TABLE results (
+        number INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
+        status INTEGER NOT NULL,
+        content_type BLOB NOT NULL,
+        content_encoding BLOB NOT NULL,
+        body BLOB NOT NULL
+    );
+    CREATE TRIGGER forget_request AFTER UPDATE OF finished_at ON jobs
+    WHEN new.finished_at IS NOT NULL
+    BEGIN DELETE FROM requests WHERE number = new.number; END;
+    CREATE TABLE notes (name TEXT PRIMARY KEY, content BLOB NOT NULL);
+    """,
+]
+FORMAT = len(_MIGRATIONS)
+
+_PRAGMAS = """
+    PRAGMA locking_mode = EXCLUSIVE;
+    PRAGMA journal_mode = WAL;
+    PRAGMA synchronous = FULL;
+    PRAGMA foreign_keys = ON;
+    PRAGMA secure_delete = FAST;
+    PRAGMA journal_size_limit = 16777216;
+    BEGIN EXCLUSIVE; COMMIT;
+"""
+
+
+def open_database(location: str) -> sqlite3.Connection:
+    try:
+        if location != MEMORY:
+            location = str(_prepare(Path(location).expanduser().absolute()))
+        return _connect(location)
+    except OSError as error:
+        raise InputError(f"--store: cannot use {location}: {error.strerror}") from None
+    except sqlite3.Error as error:
+        if error.sqlite_errorname.startswith("SQLITE_BUSY"):
+            raise InputError(
+                f"--store: another process has {location} open; give each its own --store"
+            ) from None
+        raise InputError(f"--store: cannot open {location}: {error}") from None
+
+
+def _prepare(path: Path) -> Path:
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not path.is_file():
+        os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+    # Read-only, so that a file we refuse is left exactly as it was.
+    with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", 0.2, uri=True)) as db:
+        [(application,)] = db.execute("PRAGMA application_id")
+        [(version,)] = db.execute("PRAGMA user_version")
+        [(tables,)] = db.execute("SELECT count(*) FROM sqlite_master")
+    if application != _APPLICATION_ID and (tables or version):
+        raise InputError(f"--store: {path} is another program's database")
+    if version > FORMAT:
+        raise InputError(
+            f"--store: {path} has format {version}, and this release reads up to {FORMAT}; "
+            "upgrade nudge-scheduler"
+        )
+    for file in (path, Path(f"{path}-wal")):
+        if file.exists() and file.stat().st_mode & 0o077:
+            file.chmod(0o600)
+    return path
+
+
+def _connect(location: str) -> sqlite3.Connection:
+    db = sqlite3.connect(location, 0.2, isolation_level=None, check_same_thread=False)
+    try:
+        db.executescript(_PRAGMAS)
+        [(version,)] = db.execute("PRAGMA user_version")
+        for reached, script in enumerate(_MIGRATIONS[version:], version + 1):
+            db.executescript(
+                f"BEGIN; {script}; PRAGMA application_id = {_APPLICATION_ID};"
+                f"PRAGMA user_version = {reached}; COMMIT;"
+            )
+    except sqlite3.Error:
+        db.close()
+        raise
+    return db

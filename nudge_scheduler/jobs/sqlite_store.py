@@ -1,0 +1,166 @@
+"""Jobs in SQLite. One thread does the work, and whatever queues up behind it shares a commit."""
+
+import asyncio
+import sqlite3
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
+from nudge_scheduler.jobs.sqlite_file import open_database
+from nudge_scheduler.jobs.store import Page, StoreUnavailable
+
+T = TypeVar("T")
+Operation = Callable[[], Any]
+
+_PURGE_BATCH = 1000
+_LAST_NUMBER = 2**63 - 1
+
+
+class SqliteStore:
+    def __init__(self, location: str) -> None:
+        self._db = open_database(location)
+        self._thread = ThreadPoolExecutor(1, "store")
+        self._pending: list[tuple[Operation, asyncio.Future[Any]]] = []
+        self._committer: asyncio.Task[None] | None = None
+        self._adopted = False
+
+    async def add(self, job: Job, request: JobRequest) -> Job:
+        key, record = job.idempotency_key, job.encode()
+
+        def insert() -> Job:
+            if key and (earlier := self._job("idempotency_key", key)):
+                return earlier
+            number = self._db.execute(
+                "INSERT INTO jobs (id, idempotency_key, state, record) VALUES (?, ?, ?, ?)",
+                (job.id, key, job.state, record),
+            ).lastrowid
+            self._db.execute("INSERT INTO requests VALUES (?, ?, ?, ?)", (number, *request))
+            return job
+
+        return await self._run(insert)
+
+    async def save(self, job: Job, result: Result | None = None) -> Job | None:
+        record = job.encode()
+
+        def update() -> Job | None:
+            if not self._db.execute(
+                "UPDATE jobs SET state = ?, finished_at = ?, record = ?"
+                " WHERE id = ? AND finished_at IS NULL",
+                (job.state, job.finished_at, record, job.id),
+            ).rowcount:
+                return self._job("id", job.id)
+            if result:
+                self._db.execute(
+                    "INSERT INTO results SELECT number, ?, ?, ?, ? FROM jobs WHERE id = ?",
+                    (*result, job.id),
+                )
+            return job
+
+        return await self._run(update)
+
+    async def adopt(self) -> list[Job]:
+        # The file has one process at a time, so only the one before us can have left any.
+        if self._adopted:
+            return []
+        rows = await self._rows(
+            "SELECT record FROM jobs WHERE state IN ('queued', 'running') ORDER BY number"
+        )
+        self._adopted = True
+        return [Job.decode(record) for (record,) in rows]
+
+    async def get(self, job_id: str) -> Job | None:
+        return await self._run(lambda: self._job("id", job_id))
+
+    async def find(self, idempotency_key: str) -> Job | None:
+        return await self._run(lambda: self._job("idempotency_key", idempotency_key))
+
+    async def request(self, job_id: str) -> JobRequest | None:
+        rows = await self._rows(
+            "SELECT target, fields, body FROM requests JOIN jobs USING (number) WHERE id = ?",
+            job_id,
+        )
+        return JobRequest(*rows[0]) if rows else None
+
+    async def result(self, job_id: str) -> Result | None:
+        rows = await self._rows(
+            "SELECT status, content_type, content_encoding, body"
+            " FROM results JOIN jobs USING (number) WHERE id = ?",
+            job_id,
+        )
+        return Result(*rows[0]) if rows else None
+
+    async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
+        rows = await self._rows(
+            f"SELECT number, record FROM jobs WHERE {'state = ?1 AND' if state else ''}"
+            " number <= ?2 ORDER BY number DESC LIMIT ?3",
+            state,
+            _LAST_NUMBER if cursor is None else cursor,
+            limit + 1,
+        )
+        following = rows.pop()[0] if len(rows) > limit else None
+        return Page([Job.decode(record) for _, record in rows], following)
+
+    async def purge(self, ended_before: float) -> None:
+        def delete_some() -> int:
+            return self._db.execute(
+                "DELETE FROM jobs WHERE number IN"
+                " (SELECT number FROM jobs WHERE finished_at < ? LIMIT ?)",
+                (ended_before, _PURGE_BATCH),
+            ).rowcount
+
+        while await self._run(delete_some) == _PURGE_BATCH:
+            pass
+
+    async def read_note(self, name: str) -> bytes | None:
+        rows = await self._rows("SELECT content FROM notes WHERE name = ?", name)
+        return rows[0][0] if rows else None
+
+    async def write_note(self, name: str, content: bytes) -> None:
+        await self._rows("REPLACE INTO notes VALUES (?, ?)", name, content)
+
+    async def close(self) -> None:
+        if self._committer:
+            await self._committer
+        self._thread.shutdown()
+        self._db.close()
+
+    def _job(self, column: str, value: str) -> Job | None:
+        row = self._db.execute(f"SELECT record FROM jobs WHERE {column} = ?", (value,)).fetchone()
+        return Job.decode(row[0]) if row else None
+
+    def _rows(self, query: str, *values: object) -> asyncio.Future[list[Any]]:
+        return self._run(lambda: self._db.execute(query, values).fetchall())
+
+    def _run(self, operation: Callable[[], T]) -> asyncio.Future[T]:
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._pending.append((operation, future))
+        if self._committer is None:
+            self._committer = asyncio.create_task(self._commit_pending())
+        return future
+
+    async def _commit_pending(self) -> None:
+        loop = asyncio.get_running_loop()
+        while batch := self._pending:
+            self._pending = []
+            operations = [operation for operation, _ in batch]
+            answers = await loop.run_in_executor(self._thread, self._transact, operations)
+            for (_, future), answer in zip(batch, answers, strict=True):
+                if future.cancelled():
+                    continue
+                if isinstance(answer, Exception):
+                    future.set_exception(answer)
+                else:
+                    future.set_result(answer)
+        self._committer = None
+
+    def _transact(self, operations: list[Operation]) -> list[Any]:
+        """An answer or an error for each operation. None is given before the commit."""
+        try:
+            with self._db:
+                self._db.execute("BEGIN")
+                return [operation() for operation in operations]
+        except Exception as error:
+            if len(operations) > 1:  # one write that does not fit must not fail the rest
+                return [self._transact([operation])[0] for operation in operations]
+            return [StoreUnavailable(str(error)) if isinstance(error, sqlite3.Error) else error]

@@ -1,0 +1,41 @@
+"""What a store of jobs must do. A write that returns is durable."""
+
+from typing import NamedTuple, Protocol
+
+from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
+
+
+class StoreUnavailable(Exception):
+    """The store cannot be used just now. The message says why, and holds no secret."""
+
+
+class Page(NamedTuple):
+    jobs: list[Job]
+    cursor: int | None  # where the next page starts
+
+
+class JobStore(Protocol):
+    async def add(self, job: Job, request: JobRequest) -> Job:
+        """Store a new job. If its idempotency key is taken, return the job that has it instead."""
+
+    async def save(self, job: Job, result: Result | None = None) -> Job | None:
+        """Record a change, unless the job has ended. Returns the job as it is then stored."""
+
+    async def adopt(self) -> list[Job]:
+        """The unfinished jobs that no living process has, oldest first. They are now ours."""
+
+    async def get(self, job_id: str) -> Job | None: ...
+    async def find(self, idempotency_key: str) -> Job | None: ...
+    async def request(self, job_id: str) -> JobRequest | None: ...
+    async def result(self, job_id: str) -> Result | None: ...
+
+    async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
+        """Newest first."""
+
+    async def purge(self, ended_before: float) -> None: ...
+
+    async def read_note(self, name: str) -> bytes | None:
+        """Notes keep what the scheduler has learned, across restarts."""
+
+    async def write_note(self, name: str, content: bytes) -> None: ...
+    async def close(self) -> None: ...
