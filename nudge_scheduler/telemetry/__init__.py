@@ -1,0 +1,1 @@
+"""Hears of each request afterwards, and reports."""

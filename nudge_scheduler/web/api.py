@@ -1,0 +1,109 @@
+"""The API port: jobs, status, metrics and probes."""
+
+from typing import Any
+
+from fastapi import FastAPI, Response
+from fastapi import Request as ApiRequest
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import PlainTextResponse
+from starlette.exceptions import HTTPException
+
+from nudge_scheduler import __version__
+from nudge_scheduler.jobs.service import JobService
+from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.loop import Tasks
+from nudge_scheduler.telemetry.metrics import CONTENT_TYPE, Metrics
+from nudge_scheduler.telemetry.status import Status, StatusBoard
+from nudge_scheduler.web.access import Access
+from nudge_scheduler.web.asgi import AsgiCall
+from nudge_scheduler.web.job_routes import invalid, job_routes
+from nudge_scheduler.web.problems import MEDIA_TYPE, Problem
+from nudge_scheduler.web.reply import Reply
+from nudge_scheduler.web.requests import Request
+from nudge_scheduler.web.schemas import ProblemDocument, Submission
+
+_PROBLEM = {
+    "description": "An RFC 9457 problem document.",
+    "content": {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/ProblemDocument"}}},
+}
+
+
+def as_problem(error: Exception) -> Problem:
+    match error:
+        case Problem():
+            return error
+        case RequestValidationError():
+            return invalid(error.errors())
+        case HTTPException():
+            return Problem(error.status_code, error.detail, headers=dict(error.headers or {}))
+        case StoreUnavailable():
+            return Problem(503, f"The job store is unavailable: {error}.")
+    return Problem(500, "The scheduler failed; its log has the cause.")
+
+
+async def _answer_with_problem(request: ApiRequest, error: Exception) -> Response:
+    problem = as_problem(error)
+    return Response(problem.document(), problem.status, problem.headers)
+
+
+class _App(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        document = super().openapi()
+        components = document.setdefault("components", {})
+        for model in (Submission, ProblemDocument):
+            components["schemas"][model.__name__] = model.model_json_schema()
+        components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        document["security"] = [{"token": []}, {}]
+        return document
+
+
+def build_app(jobs: JobService, metrics: Metrics, board: StatusBoard) -> FastAPI:
+    app = _App(
+        title="Nudge Scheduler",
+        version=__version__,
+        redoc_url=None,
+        responses={"default": _PROBLEM},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    for kind in (Problem, RequestValidationError, HTTPException, StoreUnavailable, Exception):
+        app.add_exception_handler(kind, _answer_with_problem)
+    app.include_router(job_routes(jobs))
+
+    @app.get("/v1/status", tags=["monitoring"])
+    async def get_status() -> Status:
+        return board.status()
+
+    @app.get("/metrics", tags=["monitoring"], response_class=PlainTextResponse)
+    async def get_metrics() -> Response:
+        return Response(metrics.render(), media_type=CONTENT_TYPE)
+
+    @app.get("/healthz", tags=["monitoring"], response_class=PlainTextResponse)
+    async def check_health() -> str:
+        """200 while the process lives."""
+        return "ok\n"
+
+    @app.get("/readyz", tags=["monitoring"], response_class=PlainTextResponse)
+    async def check_readiness() -> str:
+        """503 once the scheduler is stopping. Backends do not count: jobs can wait for them."""
+        if board.stopping:
+            raise Problem(503, "The scheduler is stopping.")
+        return "ok\n"
+
+    return app
+
+
+class Api:
+    def __init__(self, app: FastAPI, access: Access) -> None:
+        self._app = app
+        self._access = access
+        self._calls = Tasks()
+
+    def screen(self, request: Request) -> Problem | None:
+        return self._access.check(request)
+
+    def handle(self, request: Request, reply: Reply) -> None:
+        call = AsgiCall(request, reply)
+        call.task = self._calls.spawn(call.run(self._app))
+
+    def refused(self, request: Request, problem: Problem) -> None:
+        pass

@@ -1,0 +1,200 @@
+"""One client's connection: its requests in turn, its timeouts, and its pace of reading."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+from enum import Enum, auto
+from typing import TYPE_CHECKING, cast
+
+from nudge_scheduler.loop import Alarm
+from nudge_scheduler.web.problems import Problem
+from nudge_scheduler.web.reply import Reply
+from nudge_scheduler.web.requests import Request, RequestReader
+
+if TYPE_CHECKING:
+    from nudge_scheduler.web.server import HttpServer
+
+_PIPELINE = 16
+_LINGER = 2.0
+
+
+class Phase(Enum):
+    IDLE = auto()
+    HEAD = auto()
+    BODY = auto()
+    ANSWERING = auto()
+    CLOSING = auto()
+
+
+class ClientConnection(asyncio.Protocol):
+    def __init__(self, server: "HttpServer") -> None:
+        self.server = server
+        self._limits = server.limits
+        self._alarm = Alarm(self._timed_out)
+        self._phase = Phase.IDLE
+        self._reply: Reply | None = None
+        self._congested = False
+        self._charged = 0  # unsent bytes that are counted in the budget
+
+    @property
+    def busy(self) -> bool:
+        between_requests = self._phase in (Phase.IDLE, Phase.CLOSING)
+        return not between_requests or self._transport.get_write_buffer_size() > 0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._transport.set_write_buffer_limits(self._limits.response_buffer)
+        peer = transport.get_extra_info("peername")
+        self._reader = RequestReader(peer[0] if peer else "unknown", self._limits)
+        self._alarm.set(self._limits.header_timeout)
+        self.server.connections.add(self)
+        if len(self.server.connections) > self._limits.max_connections:
+            self._reader.fail(Problem(503, "The scheduler has too many open connections."))
+            self._advance()
+
+    def data_received(self, data: bytes) -> None:
+        self._reader.feed(data)
+        if len(self._reader.requests) > _PIPELINE:
+            self._transport.pause_reading()
+        self._advance()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._phase = Phase.CLOSING
+        self.server.connections.discard(self)
+        self._alarm.close()
+        self._reader.close()
+        self._charge(0)
+        if reply := self._reply:
+            self._reply = None
+            responder, reply.responder = reply.responder, None
+            if responder:
+                responder.client_left()
+            else:
+                reply.request.body.close()
+
+    def eof_received(self) -> None:
+        # A half-close cannot be told from a client that has given up, so it counts as one.
+        if self._reply:
+            self._transport.abort()
+
+    def pause_writing(self) -> None:
+        self._set_congested(True)
+        self._alarm.set(self._limits.send_timeout)
+
+    def resume_writing(self) -> None:
+        if self._phase is Phase.CLOSING:
+            return
+        self._transport.set_write_buffer_limits(self._limits.response_buffer)
+        self._charge(self._transport.get_write_buffer_size())
+        self._set_congested(False)
+        if self._reply:
+            self._alarm.clear()
+        else:
+            self._alarm.set(self._limits.idle_timeout)
+            self._advance()
+
+    def send(self, data: bytes) -> None:
+        if self._phase is Phase.CLOSING or self._transport.is_closing():
+            return
+        backlog = self._transport.get_write_buffer_size()
+        self._transport.write(data)
+        if backlog or self._charged:
+            self._charge(backlog)
+            if backlog and not self._limits.budget.fits(0):
+                self._transport.set_write_buffer_limits(0)
+
+    def replied(self, reply: Reply) -> None:
+        reply.request.body.close()
+        if reply is not self._reply:
+            return
+        self._reply = None
+        if not reply.request.keep_alive:
+            self._close(linger=not reply.request.complete or bool(self._reader.requests))
+            return
+        self._enter(Phase.IDLE, self._limits.idle_timeout)
+        if self._reader.requests:
+            asyncio.get_running_loop().call_soon(self._advance)
+
+    def break_off(self, reset: bool) -> None:
+        """A reset is the only way to say that a body without framing is incomplete."""
+        if not reset:
+            self._close(linger=False)
+        elif not self._transport.is_closing():
+            sock = self._transport.get_extra_info("socket")
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self._transport.abort()
+
+    def _advance(self) -> None:
+        requests = self._reader.requests
+        if self._reply or self._congested or not requests or self._transport.is_closing():
+            return
+        request, handler = requests[0], self.server.handler
+        if request.has_head and not request.screened and not request.problem:
+            request.screened = True
+            request.problem = handler.screen(request)
+            if b"expect" in request.index and not (request.problem or request.complete):
+                Reply(self, request).interim(100, b"Continue", b"")
+        if problem := request.problem:
+            request.keep_alive &= request.complete
+            handler.refused(request, problem)
+            self._answer(request).refuse(problem)
+        elif request.complete:
+            handler.handle(request, self._answer(request))
+        elif request.has_head:
+            self._enter(Phase.BODY, self._limits.body_timeout)
+        else:
+            self._enter(Phase.HEAD, self._limits.header_timeout)
+
+    def _answer(self, request: Request) -> Reply:
+        del self._reader.requests[0]
+        if len(self._reader.requests) == _PIPELINE:
+            self._transport.resume_reading()
+        self._phase = Phase.ANSWERING
+        self._alarm.clear()
+        self._reply = Reply(self, request)
+        return self._reply
+
+    def _enter(self, phase: Phase, timeout: float) -> None:
+        """The clock runs from the start of a phase, so a trickle of bytes cannot extend it."""
+        if phase is not self._phase:
+            self._phase = phase
+            if not self._congested:
+                self._alarm.set(timeout)
+
+    def _close(self, linger: bool) -> None:
+        if self._transport.is_closing():
+            return
+        self._phase = Phase.CLOSING
+        self._reader.close()
+        if linger:
+            # Closing on unread input sends a reset, which can destroy the answer in transit.
+            self._transport.resume_reading()
+            with contextlib.suppress(OSError):
+                self._transport.write_eof()
+        else:
+            self._transport.close()
+        self._alarm.set(_LINGER if linger and not self._congested else self._limits.send_timeout)
+
+    def _timed_out(self) -> None:
+        if self._congested or self._phase is Phase.CLOSING:
+            self.break_off(reset=self._transport.get_write_buffer_size() > 0)
+            self._transport.abort()
+        elif self._phase is Phase.IDLE:
+            self._close(linger=False)
+        else:
+            part = self._phase.name.lower()
+            self._reader.fail(Problem(408, f"The request's {part} did not arrive in time."))
+            self._advance()
+
+    def _set_congested(self, congested: bool) -> None:
+        self._congested = congested
+        if self._reply and self._reply.responder:
+            self._reply.responder.client_congested(congested)
+
+    def _charge(self, backlog: int) -> None:
+        self._limits.budget.used += backlog - self._charged
+        self._charged = backlog
+
+    def abort(self) -> None:
+        self._transport.abort()

@@ -1,0 +1,94 @@
+"""The proxy port: every request waits its turn, then is streamed to a backend and back."""
+
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate
+from nudge_scheduler.sizing import hints
+from nudge_scheduler.telemetry.metrics import Metrics
+from nudge_scheduler.upstream.messages import Outgoing, Response
+from nudge_scheduler.web.forwarding import Forwarder
+from nudge_scheduler.web.problems import Problem
+from nudge_scheduler.web.reply import Reply
+from nudge_scheduler.web.requests import Request
+from nudge_scheduler.wire.head import HOP_BY_HOP, climbs, lines
+
+
+class ProxiedRequest(Ticket):
+    request: Outgoing
+
+    def __init__(self, dispatcher: Dispatcher, visit: Visit, request: Outgoing, reply: Reply):
+        super().__init__(dispatcher, visit, request)
+        self._reply = reply
+        reply.responder = self
+
+    def on_interim(self, response: Response) -> None:
+        if response.status != 100:  # the client has had ours
+            self._reply.interim(response.status, response.reason, response.without(HOP_BY_HOP))
+
+    def deliver_head(self, response: Response) -> None:
+        fields = response.without(HOP_BY_HOP)
+        fields += b"Server-Timing: queue;dur=%.3f\r\n" % (self.visit.wait * 1000)
+        codings = b""
+        if b"transfer-encoding" in response.index:
+            named = response.tokens(b"transfer-encoding")
+            codings = b"".join(coding + b", " for coding in named if coding != b"chunked")
+        if codings and not self._reply.request.http11:
+            self.end(Outcome.BAD_GATEWAY, "The backend used a coding that HTTP/1.0 cannot carry.")
+        else:
+            self._reply.start(response.status, response.reason, fields, response.length, codings)
+
+    def deliver_body(self, data: bytes) -> None:
+        self._reply.write(data)
+
+    def deliver_end(self, data: bytes, response: Response) -> None:
+        self._reply.end(data, lines(response.trailers, HOP_BY_HOP) if response.trailers else b"")
+
+    def conclude(self, outcome: Outcome, detail: str) -> Outcome:
+        if outcome not in ANSWERED and self._reply.responder:
+            self._reply.refuse(Problem.of(outcome, detail))
+        self.request.body.close()
+        return outcome
+
+    def client_left(self) -> None:
+        self.abandon()
+
+    def client_congested(self, congested: bool) -> None:
+        if self.exchange:
+            self.exchange.pause(congested)
+
+
+class Proxy:
+    def __init__(self, dispatcher: Dispatcher, forwarder: Forwarder, metrics: Metrics) -> None:
+        self._dispatcher = dispatcher
+        self._forwarder = forwarder
+        self._metrics = metrics
+
+    def screen(self, request: Request) -> Problem | None:
+        if self._dispatcher.pool.has_base_path and climbs(request.target):
+            return Problem(400, "The path may not hold a '..' segment.")
+        refusal = self._dispatcher.refusal()
+        return Problem.of(refusal) if refusal else None
+
+    def handle(self, request: Request, reply: Reply) -> None:
+        # Asked again: the line may have filled while the body came in.
+        if refusal := self._dispatcher.refusal():
+            self._metrics.count(refusal)
+            reply.refuse(Problem.of(refusal))
+            return
+        visit = Visit(self._estimate(request))
+        outgoing = self._forwarder.outgoing(request)
+        self._dispatcher.submit(ProxiedRequest(self._dispatcher, visit, outgoing, reply))
+
+    def refused(self, request: Request, problem: Problem) -> None:
+        self._metrics.count(problem.outcome)
+
+    def _estimate(self, request: Request) -> Estimate:
+        if (stated := request.index.get(hints.HEADER)) is None:
+            return UNKNOWN
+        try:
+            return Estimate(hints.parse_hint(stated.decode(errors="replace")))
+        except InputError:
+            self._metrics.malformed_hints += 1
+            return UNKNOWN

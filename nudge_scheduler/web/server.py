@@ -1,0 +1,63 @@
+"""A listening port. Both of ours are served this way, under the same limits."""
+
+import asyncio
+import os
+import socket
+from typing import Protocol
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.units import Address
+from nudge_scheduler.web.connection import ClientConnection
+from nudge_scheduler.web.problems import Problem
+from nudge_scheduler.web.reply import Reply
+from nudge_scheduler.web.requests import ClientLimits, Request
+
+_BACKLOG = 4096
+
+
+class Handler(Protocol):
+    def screen(self, request: Request) -> Problem | None:
+        """A chance to refuse on the head alone, before the client sends its body."""
+
+    def handle(self, request: Request, reply: Reply) -> None:
+        """Answer a whole request. If the client leaves first, closing the body falls to us."""
+
+    def refused(self, request: Request, problem: Problem) -> None: ...
+
+
+def bind(address: Address, setting: str) -> socket.socket:
+    try:
+        family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
+        both = address.host == "::" and socket.has_dualstack_ipv6()
+        return socket.create_server(address, family=family, backlog=_BACKLOG, dualstack_ipv6=both)
+    except UnicodeError:
+        cause = "that is not a host name"
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error.strerror)
+    raise InputError(f"{setting}: cannot listen on {address}: {cause}")
+
+
+class HttpServer:
+    def __init__(self, handler: Handler, limits: ClientLimits) -> None:
+        self.handler = handler
+        self.limits = limits
+        self.connections: set[ClientConnection] = set()
+        self.draining = False  # every answer now closes its connection
+        self._listener: asyncio.Server | None = None
+
+    async def start(self, sock: socket.socket) -> None:
+        self._listener = await asyncio.get_running_loop().create_server(
+            lambda: ClientConnection(self), sock=sock, backlog=_BACKLOG
+        )
+
+    @property
+    def busy(self) -> bool:
+        return any(connection.busy for connection in self.connections)
+
+    def stop_listening(self) -> None:
+        if self._listener:
+            self._listener.close()
+
+    def close(self) -> None:
+        for connection in list(self.connections):
+            connection.abort()
