@@ -1,0 +1,1 @@
+"""Traffic, a synthetic backend and benchmarks, for trying the scheduler."""

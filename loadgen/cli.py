@@ -1,0 +1,102 @@
+"""The `nudge-loadgen` command."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+import typer
+from rich.table import Table
+
+from loadgen.backend import Backend
+from loadgen.results import summarise, warnings, write_csv
+from loadgen.traffic import JobTarget, ProxyTarget, Shot, fire
+from nudge_scheduler import loop
+from nudge_scheduler.analytic.workload import Workload, misjudged
+from nudge_scheduler.cli import shell
+from nudge_scheduler.cli.workload_options import Noise, Seed, finite, takes_workload
+from nudge_scheduler.units import Address, format_duration
+from nudge_scheduler.web.server import bind
+
+_USUAL_JOBS = 1000
+
+app = shell.command_group("Traffic and a synthetic backend, for trying the scheduler.")
+
+
+@app.command()
+def backend(
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT")] = "127.0.0.1:9000",
+    slots: Annotated[int, typer.Option(min=1, metavar="N", help="Requests served at once.")] = 1,
+    burn: Annotated[bool, typer.Option("--burn", help="Burn CPU instead of sleeping.")] = False,
+) -> None:
+    """Serve requests that take as long as they ask, in `?work=`, `X-Work` or `X-Nudge-Size`."""
+    shell.raise_open_file_limit()
+    with bind(Address.parse(listen), "--listen") as listener:
+        shell.stderr.print(f"listening on http://{Address(*listener.getsockname()[:2])}")
+        Backend(slots, burn).serve(listener)
+
+
+@app.command()
+@takes_workload
+def run(
+    workload: Workload,
+    url: Annotated[
+        str,
+        typer.Argument(metavar="URL", help="The proxy port, or with `--via jobs` the API port."),
+    ],
+    jobs: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=10**8, metavar="N", help=f"Default: {_USUAL_JOBS}, or a whole trace."
+        ),
+    ] = None,
+    seed: Seed = 0,
+    via: Annotated[Literal["proxy", "jobs"], typer.Option(help="How requests go in.")] = "proxy",
+    speed: Annotated[
+        float,
+        typer.Option(
+            min=1e-6, metavar="FACTOR", callback=finite, help="Divides gaps and sizes alike."
+        ),
+    ] = 1,
+    noise: Noise = 0,
+    hints: Annotated[bool, typer.Option(help="State each request's size.")] = True,
+    token: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Sent as a bearer token.")
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a row for each request.")
+    ] = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Send open-loop traffic and report its response times."""
+    target = JobTarget(url, token) if via == "jobs" else ProxyTarget(url, token)
+    count = jobs or (len(workload.trace.sizes) if workload.trace else _USUAL_JOBS)
+    arrivals, sizes = (times / speed for times in workload.jobs(count, seed))
+    stated = misjudged(sizes, noise, np.random.default_rng([seed, 1]))
+    shots = [
+        Shot(due, size, hint if hints else None)
+        for due, size, hint in zip(arrivals.tolist(), sizes.tolist(), stated.tolist(), strict=True)
+    ]
+    shell.raise_open_file_limit()
+    if csv:
+        with shell.file_errors("--csv", csv):  # found out now, not after the run
+            csv.touch()
+    with shell.progress(f"Sending {len(shots):,} requests") as report:
+        loop.run(fire(target, shots, report))
+    if csv:
+        with shell.file_errors("--csv", csv), csv.open("w", newline="") as file:
+            write_csv(shots, file)
+
+    summary = summarise(shots)
+    for warning in warnings(summary):
+        shell.stderr.print(f"warning: {warning}")
+    if as_json:
+        shell.print_json(summary)
+        return
+    table = Table("sent", "ok", "mean", "p50", "p99", "p99.9", "own lag, p99", box=None)
+    times = (summary[key] for key in ("mean", "p50", "p99", "p999", "send_lag_p99"))
+    table.add_row(str(summary["sent"]), str(summary["ok"]), *map(format_duration, times))
+    shell.stdout.print(table)
+
+
+def main() -> None:
+    shell.launch(app, "nudge-loadgen")

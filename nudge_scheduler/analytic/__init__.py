@@ -1,0 +1,1 @@
+"""Workloads, and what queueing theory and simulation say of them."""

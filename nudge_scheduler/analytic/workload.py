@@ -1,0 +1,74 @@
+"""A workload: when jobs arrive and how large they are."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nudge_scheduler.analytic.distributions import Distribution, Empirical, Floats
+from nudge_scheduler.analytic.families import distribution
+from nudge_scheduler.analytic.traces.trace import Trace
+from nudge_scheduler.errors import InputError
+
+_CHUNK = 1 << 16
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Build one with `poisson` or `replay`. `load` is for each slot."""
+
+    sizes: Distribution
+    load: float
+    slots: int = 1
+    trace: Trace | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.load < math.inf:
+            raise InputError(f"--load must be above 0, not {self.load:g}")
+        if self.slots < 1:
+            raise InputError(f"--slots must be at least 1, not {self.slots}")
+
+    @classmethod
+    def poisson(cls, sizes: Distribution | str, load: float, slots: int = 1) -> "Workload":
+        return cls(distribution(sizes) if isinstance(sizes, str) else sizes, load, slots)
+
+    @classmethod
+    def replay(cls, trace: Trace, load: float | None = None, slots: int = 1) -> "Workload":
+        """With a `load`, the trace's arrivals are stretched or squeezed to give it."""
+        sizes, span = Empirical(trace.sizes), float(trace.arrivals[-1])
+        if span <= 0:
+            raise InputError("the trace needs requests that arrive at two or more different times")
+        own = (len(trace.sizes) - 1) / span * sizes.mean / max(slots, 1)
+        workload = cls(sizes, own if load is None else load, slots)
+        return replace(
+            workload, trace=replace(trace, arrivals=trace.arrivals * own / workload.load)
+        )
+
+    @property
+    def rate(self) -> float:
+        """Arrivals a second, over all slots."""
+        return self.load * self.slots / self.sizes.mean
+
+    def chunks(self, count: int, seed: int) -> Iterator[tuple[Floats, Floats]]:
+        """Arrival times and sizes, in pieces of bounded length. A trace ends where it ends."""
+        if trace := self.trace:
+            arrivals, sizes = trace.arrivals[:count], trace.sizes[:count]
+            for start in range(0, len(sizes), _CHUNK):
+                yield arrivals[start : start + _CHUNK], sizes[start : start + _CHUNK]
+            return
+        rng, clock = np.random.default_rng(seed), 0.0
+        for start in range(0, count, _CHUNK):
+            length = min(_CHUNK, count - start)
+            arrivals = clock + np.cumsum(rng.exponential(1 / self.rate, length))
+            clock = arrivals[-1]
+            yield arrivals, self.sizes.sample(rng, length)
+
+    def jobs(self, count: int, seed: int) -> tuple[Floats, Floats]:
+        arrivals, sizes = zip(*self.chunks(count, seed), strict=True)
+        return np.concatenate(arrivals), np.concatenate(sizes)
+
+
+def misjudged(sizes: Floats, sigma: float, rng: np.random.Generator) -> Floats:
+    """Estimates that are off by a lognormal factor with a median of 1."""
+    return sizes * rng.lognormal(0, sigma, len(sizes)) if sigma else sizes

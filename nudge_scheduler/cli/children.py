@@ -1,0 +1,82 @@
+"""Child processes that are sure to be stopped."""
+
+import contextlib
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from nudge_scheduler.errors import InputError
+
+_START_TIMEOUT = 60.0
+_STOP_TIMEOUT = 5.0
+
+
+class Child:
+    """Its output goes to a file, so it never blocks on a full pipe."""
+
+    def __init__(self, *command: object, env: Mapping[str, str] | None = None) -> None:
+        self._folder = tempfile.TemporaryDirectory(prefix="nudge-")
+        self._log = Path(self._folder.name, "output")
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(
+                [str(word) for word in command],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env=env,
+            )
+
+    def __enter__(self) -> "Child":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(_STOP_TIMEOUT)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+        self._folder.cleanup()
+
+    @property
+    def output(self) -> str:
+        return self._log.read_text(errors="replace")
+
+    def expect(self, pattern: str) -> re.Match[str]:
+        """Wait for its output to match."""
+        deadline = time.monotonic() + _START_TIMEOUT
+        while True:
+            alive = self.process.poll() is None
+            if match := re.search(pattern, self.output):
+                return match
+            if not alive or time.monotonic() > deadline:
+                raise InputError(f"a child process did not get going:\n{self.output.strip()}")
+            time.sleep(0.02)
+
+    def backend_url(self) -> str:
+        return self.expect(r"listening on (http://\S+)\s")[1]
+
+    def scheduler_urls(self) -> tuple[str, str]:
+        """The proxy's and the API's."""
+        match = self.expect(r"proxy (http://\S+), API (http://\S+),")
+        return match[1], match[2]
+
+
+# -P keeps the current folder off the import path.
+NUDGE = (sys.executable, "-P", "-m", "nudge_scheduler")
+LOADGEN = (sys.executable, "-P", "-m", "loadgen")
+
+
+@contextlib.contextmanager
+def family() -> Iterator[contextlib.ExitStack]:
+    """A stack for children, which also unwinds when we are told to end."""
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    with contextlib.ExitStack() as stack:
+        yield stack

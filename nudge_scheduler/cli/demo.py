@@ -1,0 +1,95 @@
+"""`nudge demo`: a synthetic backend, the scheduler and traffic, each in a process of its own."""
+
+import contextlib
+import json
+import os
+import socket
+import time
+import urllib.request
+from typing import Annotated, Any
+
+import typer
+from rich.progress import BarColumn, Progress, TextColumn
+
+from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family
+from nudge_scheduler.cli.shell import stderr, stdout
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.units import format_duration
+
+_MEAN = 0.01
+_LOAD = 0.8
+_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def demo(
+    seconds: Annotated[float, typer.Option(min=1, help="How long the traffic lasts.")] = 20,
+    policy: Annotated[str, typer.Option(metavar="NAME", help="As for `nudge serve`.")] = "nudge",
+    keep: Annotated[bool, typer.Option("--keep", help="Stay up afterwards, until Ctrl-C.")] = False,
+) -> None:
+    """Start a synthetic backend, the scheduler and traffic, and show the result."""
+    jobs = round(seconds * _LOAD / _MEAN)
+    # The user's own NUDGE_* settings are for their own scheduler.
+    env = {name: value for name, value in os.environ.items() if not name.startswith("NUDGE_")}
+    with family() as children:
+        backend = children.enter_context(Child(*LOADGEN, "backend", "--listen", "127.0.0.1:0"))
+        settings = {
+            "backend": backend.backend_url(),
+            "listen": _usual_or_free(8080),
+            "api-listen": _usual_or_free(8081),
+            "store": ":memory:",
+            "policy": policy,
+        }
+        flags = [f"--{name}={value}" for name, value in settings.items()]
+        proxy, api = children.enter_context(
+            Child(*NUDGE, "serve", *flags, env=env)
+        ).scheduler_urls()
+        stdout.print(
+            f"One slot at load {_LOAD}; sizes average {format_duration(_MEAN)} and vary widely.\n\n"
+            f"  proxy   {proxy}\n  status  {api}/v1/status\n  API     {api}/docs\n"
+            f"  try     curl -i -H 'X-Nudge-Size: 5ms' '{proxy}/?work=5ms'\n"
+        )
+        workload = [f"--dist=hyperexp:mean={_MEAN}", f"--load={_LOAD}", f"--jobs={jobs}"]
+        traffic = children.enter_context(Child(*LOADGEN, "run", proxy, *workload))
+        _watch(traffic, api, jobs)
+        _report(_status(api))
+        if keep:
+            stdout.print("\nStill running. Ctrl-C stops it.")
+            with contextlib.suppress(KeyboardInterrupt):
+                backend.process.wait()
+        else:
+            stdout.print("\nNow stopping. `nudge demo --keep` stays up for you to try.")
+
+
+def _usual_or_free(port: int) -> str:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        port = 0
+    return f"127.0.0.1:{port}"
+
+
+def _status(api: str) -> Any:
+    with _direct.open(f"{api}/v1/status", timeout=10) as response:
+        return json.load(response)
+
+
+def _watch(traffic: Child, api: str, jobs: int) -> None:
+    columns = BarColumn(), TextColumn("{task.description}")
+    with Progress(*columns, console=stderr, disable=not stderr.is_terminal) as bar:
+        task = bar.add_task("", total=jobs)
+        while traffic.process.poll() is None:
+            time.sleep(0.5 if stderr.is_terminal else 2)
+            status = _status(api)
+            done, depth = status["outcomes"]["ok"], status["queue"]["depth"]
+            news = f"{done} of {jobs} answered, {depth} waiting, {status['swaps']} swaps"
+            bar.update(task, completed=done, description=news)
+            if not stderr.is_terminal:
+                stderr.print(news)
+    if traffic.process.returncode:
+        raise InputError(f"the load generator failed:\n{traffic.output.strip()}")
+
+
+def _report(status: Any) -> None:
+    recent = status["recent"]
+    times = ", ".join(f"{name} {format_duration(t)}" for name, t in recent["response"].items())
+    stdout.print(f"\n{recent['count']} requests, {status['swaps']} swaps: {times}")

@@ -1,0 +1,79 @@
+"""The scheduler as a process: logging, signals, and what it asks of the operating system."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import signal
+from collections.abc import Callable
+
+from nudge_scheduler import __version__, loop
+from nudge_scheduler.cli.scheduler import Scheduler
+from nudge_scheduler.cli.shell import raise_open_file_limit
+from nudge_scheduler.cli.sources import Sources
+from nudge_scheduler.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_OTHER_FILES = 256
+
+
+def run_scheduler(sources: Sources) -> None:
+    settings = sources.load()
+    logging.basicConfig(
+        level=settings.log_level.upper(), format="%(asctime)s %(levelname)-7s %(message)s"
+    )
+    loop.run(_serve(Scheduler(settings), sources))
+
+
+async def _serve(scheduler: Scheduler, sources: Sources) -> None:
+    stop = asyncio.Event()
+    _on_signal("SIGTERM", stop.set)
+    _on_signal("SIGINT", stop.set)
+    _on_signal("SIGHUP", lambda: _reload(scheduler, sources))
+    async with scheduler:
+        _fit_open_files(scheduler)
+        gc.freeze()  # what start-up made lives for ever; collections need not walk it
+        log.info(
+            "nudge %s is ready: proxy http://%s, API http://%s, policy %s",
+            __version__,
+            scheduler.proxy_address,
+            scheduler.api_address,
+            scheduler.settings.policy,
+        )
+        await stop.wait()
+        log.info("stopping: requests may finish; a second signal cuts them off")
+        draining = asyncio.create_task(scheduler.drain())
+        _on_signal("SIGTERM", draining.cancel)
+        _on_signal("SIGINT", draining.cancel)
+        await asyncio.wait([draining])
+
+
+def _on_signal(name: str, action: Callable[[], object]) -> None:
+    if hasattr(signal, name):
+        with contextlib.suppress(NotImplementedError):
+            asyncio.get_running_loop().add_signal_handler(getattr(signal, name), action)
+
+
+def _reload(scheduler: Scheduler, sources: Sources) -> None:
+    try:
+        scheduler.reload(sources.load())
+    except InputError as error:
+        log.error("reload refused, and the old settings stay: %s", error)
+    else:
+        _fit_open_files(scheduler)
+
+
+def _fit_open_files(scheduler: Scheduler) -> None:
+    """Each waiting request is an open socket."""
+    allowed = raise_open_file_limit()
+    needed = scheduler.limits.max_connections + scheduler.dispatcher.pool.slots + _OTHER_FILES
+    if allowed < needed:
+        scheduler.limits.max_connections = max(allowed - _OTHER_FILES, allowed // 2)
+        log.warning(
+            "the open-file limit is %d and a full queue needs %d: only %d connections will be "
+            "taken. Raise the hard limit (ulimit -Hn), or lower --max-queue",
+            allowed,
+            needed,
+            scheduler.limits.max_connections,
+        )

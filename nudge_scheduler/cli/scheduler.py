@@ -1,0 +1,172 @@
+"""Wires the parts into one running scheduler, reloads it, and stops it."""
+
+import asyncio
+import logging
+import ssl
+from contextlib import AsyncExitStack
+
+from nudge_scheduler.cli.settings import Settings, flag, trait
+from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
+from nudge_scheduler.dispatch.health import HealthChecks
+from nudge_scheduler.dispatch.learner import Learner
+from nudge_scheduler.dispatch.pool import Pool
+from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.jobs.service import JobLimits, JobService
+from nudge_scheduler.jobs.sqlite_store import SqliteStore
+from nudge_scheduler.loop import Tasks, until
+from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.telemetry.metrics import Metrics
+from nudge_scheduler.telemetry.status import StatusBoard
+from nudge_scheduler.units import Address
+from nudge_scheduler.upstream.origin import Origin
+from nudge_scheduler.web.access import Access
+from nudge_scheduler.web.api import Api, build_app
+from nudge_scheduler.web.forwarding import Forwarder
+from nudge_scheduler.web.proxy import Proxy
+from nudge_scheduler.web.requests import ClientLimits
+from nudge_scheduler.web.server import HttpServer, bind
+from nudge_scheduler.wire.body import Budget
+
+log = logging.getLogger(__name__)
+
+_REFIT_EVERY = 1.0
+_SPARE_CONNECTIONS = 2048
+_LAST_WORDS = 1.0
+
+
+def _origins(settings: Settings) -> list[Origin]:
+    try:
+        tls = (
+            ssl.create_default_context(cafile=settings.backend_ca) if settings.backend_ca else None
+        )
+    except OSError as error:
+        cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InputError(f"--backend-ca: cannot use {settings.backend_ca}: {cause}") from None
+    return [Origin(url, tls, settings.connect_timeout) for url in settings.backend]
+
+
+def _choice(settings: Settings) -> Choice:
+    return Choice(settings.policy, settings.x1, settings.x2, settings.x3)
+
+
+def _queue_limits(settings: Settings) -> QueueLimits:
+    return QueueLimits(
+        settings.max_queue,
+        settings.queue_timeout,
+        settings.request_timeout,
+        settings.close_abandoned,
+    )
+
+
+def _client_limits(settings: Settings) -> ClientLimits:
+    slots = settings.slots * len(settings.backend)
+    return ClientLimits(
+        max_header=settings.max_header,
+        max_body=min(settings.max_body, settings.max_buffered),
+        max_connections=settings.max_connections or settings.max_queue + slots + _SPARE_CONNECTIONS,
+        header_timeout=settings.header_timeout,
+        body_timeout=settings.body_timeout,
+        idle_timeout=settings.idle_timeout,
+        send_timeout=settings.send_timeout,
+        response_buffer=settings.response_buffer,
+        budget=Budget(settings.max_buffered),
+    )
+
+
+class Scheduler:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.limits = _client_limits(settings)
+        pool = Pool(_origins(settings), settings.slots)
+        self.dispatcher = Dispatcher(pool, _choice(settings).fit(), _queue_limits(settings))
+        self.metrics = Metrics(self.dispatcher)
+        self.board = StatusBoard(self.dispatcher, self.metrics)
+        self.learner = Learner(self.dispatcher, _choice(settings))
+        self.dispatcher.observers += [self.metrics, self.board, self.learner]
+        self._health = HealthChecks(self.dispatcher, settings.health_path, settings.health_interval)
+        self._tasks = Tasks()
+        self._cleanup = AsyncExitStack()
+
+    async def __aenter__(self) -> "Scheduler":
+        try:
+            await self._start()
+        except BaseException:
+            await self._cleanup.aclose()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._cleanup.aclose()
+
+    def reload(self, settings: Settings) -> None:
+        """All or nothing: whatever can fail is done before anything changes."""
+        origins = _origins(settings)
+        changed = [name for name, value in settings if value != getattr(self.settings, name)]
+        if fixed := [flag(name) for name in changed if not trait(name, "live")]:
+            log.warning("these changes wait for a restart: %s", ", ".join(fixed))
+        live = {name: getattr(settings, name) for name in changed if trait(name, "live")}
+        self.settings = settings = self.settings.model_copy(update=live)
+        self._health.path, self._health.interval = settings.health_path, settings.health_interval
+        self.limits.max_connections = _client_limits(settings).max_connections
+        self.learner.choice = _choice(settings)
+        self.learner.refit()
+        self.dispatcher.limits = _queue_limits(settings)
+        self.dispatcher.pool.configure(origins, settings.slots)
+        self.dispatcher.pool_changed()
+        log.info("reloaded: %s", ", ".join(map(flag, live)) or "nothing changed")
+
+    async def drain(self) -> None:
+        self.board.stopping = self._proxy.draining = self._api.draining = True
+        await asyncio.sleep(self.settings.drain_delay)
+        self._proxy.stop_listening()
+        self.jobs.stop_starting()
+        await until(
+            lambda: not (self._proxy.busy or self.dispatcher.running), self.settings.drain_timeout
+        )
+
+    async def _start(self) -> None:
+        settings, cleanup = self.settings, self._cleanup
+        proxy_socket = cleanup.enter_context(bind(settings.listen, "--listen"))
+        api_socket = cleanup.enter_context(bind(settings.api_listen, "--api-listen"))
+        self.proxy_address = Address(*proxy_socket.getsockname()[:2])
+        self.api_address = Address(*api_socket.getsockname()[:2])
+
+        store = SqliteStore(settings.store_location)
+        cleanup.push_async_callback(store.close)
+        job_limits = JobLimits(
+            settings.max_attempts, settings.retry_backoff, settings.max_result, settings.result_ttl
+        )
+        self.jobs = JobService(store, self.dispatcher, job_limits, self.metrics.count)
+
+        forwarder = Forwarder(settings.trusted_proxy, settings.keep_host)
+        token = settings.api_token.get_secret_value() if settings.api_token else None
+        access = Access(token, settings.open_metrics, local_only=not settings.open_api)
+        app = build_app(self.jobs, self.metrics, self.board)
+        self._proxy = HttpServer(Proxy(self.dispatcher, forwarder, self.metrics), self.limits)
+        self._api = HttpServer(Api(app, access), self.limits)
+
+        cleanup.push_async_callback(self._stop)
+        await self.jobs.start()
+        await self._proxy.start(proxy_socket)
+        await self._api.start(api_socket)
+        self._tasks.spawn(self._health.run())
+        self._tasks.every(_REFIT_EVERY, self.learner.refit)
+
+    async def _stop(self) -> None:
+        await self._tasks.cancel()
+        self._proxy.stop_listening()
+        self._api.stop_listening()
+        self.jobs.stop_starting()
+        # The line first, so that no slot freed below is granted again.
+        for ticket in [*self.dispatcher.line, *self.dispatcher.running]:
+            if not ticket.durable:
+                ticket.end(Outcome.UNAVAILABLE)
+        await self.jobs.close()
+        for ticket in list(self.dispatcher.running):  # cancelled jobs still at a backend
+            ticket.end(Outcome.UNAVAILABLE)
+        await until(lambda: not (self._proxy.busy or self._api.busy), _LAST_WORDS)
+        self._proxy.close()
+        self._api.close()
+        self.dispatcher.pool.close()
+        await asyncio.sleep(0)

@@ -1,0 +1,78 @@
+"""`nudge serve`: its flags, and the process around the scheduler."""
+
+import inspect
+import typing
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nudge_scheduler.cli.setting_types import Shown
+from nudge_scheduler.cli.settings import Settings, flag, trait
+from nudge_scheduler.cli.sources import Sources
+
+
+def serve(config: Path | None, **flags: Any) -> None:
+    """Queue requests and jobs in front of a backend.
+
+    Each setting is also a NUDGE_* variable and a key in the --config file. A flag wins over a
+    variable, and a variable over the file.
+    """
+    from nudge_scheduler.cli.process import run_scheduler  # slow to import, for --help
+
+    run_scheduler(Sources(flags, config))
+
+
+def _parts(annotation: Any) -> Iterator[Any]:
+    yield typing.get_origin(annotation) or annotation
+    for argument in typing.get_args(annotation):
+        yield from _parts(argument)
+
+
+def metavar(name: str) -> str | None:
+    """None for a switch."""
+    field = Settings.model_fields[name]
+    parts = [*field.metadata, *_parts(field.annotation)]
+    if typing.Literal in parts:
+        return "|".join(typing.get_args(field.annotation))
+    shown = (part.metavar for part in parts if isinstance(part, Shown))
+    return None if field.annotation is bool else next(shown, "TEXT")
+
+
+def repeats(name: str) -> bool:
+    return typing.get_origin(Settings.model_fields[name].annotation) is list
+
+
+def default_text(name: str) -> str:
+    field = Settings.model_fields[name]
+    if field.is_required() or field.default in (None, []):
+        return ""
+    return str(field.default).lower() if field.annotation is bool else str(field.default)
+
+
+def _parameter(name: str, kind: Any, option: Any) -> inspect.Parameter:
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, keyword, default=None, annotation=Annotated[kind | None, option])
+
+
+def _flag_for(name: str) -> inspect.Parameter:
+    """Flags are taken as text, so that Settings alone judges a value, whatever its source."""
+    placeholder, description = metavar(name), Settings.model_fields[name].description or ""
+    if placeholder and "|" in placeholder:
+        description += f" One of {placeholder.replace('|', ', ')}."
+        placeholder = "NAME"
+    option = typer.Option(
+        flag(name) if placeholder else f"{flag(name)}/{flag(f'no_{name}')}",
+        metavar=placeholder,
+        help=description + (" Repeatable." if repeats(name) else ""),
+        show_default=default_text(name) or False,
+        rich_help_panel=trait(name, "group"),
+    )
+    return _parameter(name, list[str] if repeats(name) else str if placeholder else bool, option)
+
+
+_CONFIG = typer.Option(envvar="NUDGE_CONFIG", metavar="FILE", help="Settings, as TOML.")
+_PARAMETERS = [_parameter("config", Path, _CONFIG), *map(_flag_for, Settings.model_fields)]
+serve.__signature__ = inspect.Signature(_PARAMETERS)  # type: ignore[attr-defined]
+serve.__annotations__ = {parameter.name: parameter.annotation for parameter in _PARAMETERS}

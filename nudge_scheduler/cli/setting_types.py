@@ -1,0 +1,57 @@
+"""How a setting's text becomes its value. A flag, a variable and a TOML key all read alike."""
+
+import ipaddress
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from nudge_scheduler.units import Address, parse_bytes, parse_duration
+from nudge_scheduler.upstream.origin import check_url
+from nudge_scheduler.web.forwarding import Network
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Shown:
+    """The placeholder in --help."""
+
+    metavar: str
+
+
+def _from_text(parse: Callable[[str], Any]) -> BeforeValidator:
+    def validate(value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError("must not be true or false")
+        return parse(value) if isinstance(value, str) else value
+
+    return BeforeValidator(validate)
+
+
+def parse_threshold(text: str) -> float:
+    return math.inf if text.strip().lower() in ("inf", "infinity") else parse_duration(text)
+
+
+def _as_list(value: Any) -> Any:
+    if isinstance(value, str):
+        return value.replace(",", " ").split()
+    return value if isinstance(value, list | tuple) else [value]
+
+
+_PERIOD = Field(le=10 * 365 * 86400, allow_inf_nan=False)
+
+Many = Annotated[list[T], BeforeValidator(_as_list)]
+Count = Annotated[int, _from_text(str.strip), Field(le=10**9), Shown("N")]
+Pause = Annotated[float, _from_text(parse_duration), Field(ge=0), _PERIOD, Shown("DURATION")]
+Duration = Annotated[Pause, Field(gt=0)]
+Threshold = Annotated[float, _from_text(parse_threshold), Field(gt=0), Shown("DURATION")]
+Bytes = Annotated[int, _from_text(parse_bytes), Field(gt=0), Shown("BYTES")]
+Listen = Annotated[Address, BeforeValidator(lambda v: Address.parse(str(v))), Shown("HOST:PORT")]
+Url = Annotated[str, AfterValidator(check_url), Shown("URL")]
+Cidr = Annotated[
+    Network, BeforeValidator(lambda v: ipaddress.ip_network(str(v), strict=False)), Shown("CIDR")
+]
+File = Annotated[str, Field(min_length=1), Shown("FILE")]

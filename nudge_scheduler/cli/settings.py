@@ -1,0 +1,196 @@
+"""Every setting of `nudge serve`. Flags, variables, TOML keys and the reference come from here."""
+
+import itertools
+import math
+import os
+import sys
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, model_validator
+
+from nudge_scheduler.cli.setting_types import (
+    Bytes,
+    Cidr,
+    Count,
+    Duration,
+    File,
+    Listen,
+    Many,
+    Pause,
+    Threshold,
+    Url,
+)
+from nudge_scheduler.web.access import is_loopback
+
+
+def _setting(
+    group: str, default: Any, description: str, *, live: bool = False, **bounds: Any
+) -> Any:
+    """A `live` setting is taken up on SIGHUP; the others need a restart."""
+    extra: dict[str, Any] = {"group": group, "live": live}
+    return Field(default, description=description, json_schema_extra=extra, **bounds)
+
+
+BACKENDS, POLICY, QUEUE, JOBS = "Backends", "Policy", "Queue", "Jobs"
+PORTS, LIMITS, PROCESS = "Ports and access", "Limits on clients", "Process"
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
+
+    backend: Many[Url] = _setting(
+        BACKENDS,
+        ...,
+        "The service behind: http or https, with an optional base path.",
+        live=True,
+        min_length=1,
+    )
+    slots: Count = _setting(
+        BACKENDS, 1, "Requests that each backend may have at once.", live=True, ge=1
+    )
+    backend_ca: File | None = _setting(
+        BACKENDS, None, "PEM certificates to trust for https, in place of the system's.", live=True
+    )
+    connect_timeout: Duration = _setting(
+        BACKENDS, "5s", "Time to connect, and to answer a health check.", live=True
+    )
+    health_path: str | None = _setting(
+        BACKENDS,
+        None,
+        "Check backends actively, with a GET of this path.",
+        live=True,
+        pattern=r"^/[!-~]*$",
+    )
+    health_interval: Duration = _setting(BACKENDS, "1s", "Time between health checks.", live=True)
+    keep_host: bool = _setting(
+        BACKENDS, True, "Pass on the client's Host header; otherwise send the backend's own name."
+    )
+    close_abandoned: bool = _setting(
+        BACKENDS,
+        False,
+        "Hang up on the backend as soon as a client leaves or a job is cancelled.",
+        live=True,
+    )
+
+    policy: Literal["fcfs", "nudge"] = _setting(POLICY, "nudge", "The order of service.", live=True)
+    x1: Threshold | None = _setting(
+        POLICY, None, "Sizes under this are small. Learned if not given.", live=True
+    )
+    x2: Threshold | None = _setting(
+        POLICY, None, "Sizes from this up are large. x1 if not given.", live=True
+    )
+    x3: Threshold = _setting(POLICY, "infinity", "Sizes from this up are very large.", live=True)
+
+    max_queue: Count = _setting(
+        QUEUE, 10_000, "Waiting requests and jobs; past it, 429.", live=True, ge=0
+    )
+    queue_timeout: Duration = _setting(
+        QUEUE, "60s", "A proxied request's longest wait; past it, 503.", live=True
+    )
+    request_timeout: Duration = _setting(
+        QUEUE, "10m", "Time at the backend, apart from waiting; past it, 504.", live=True
+    )
+
+    store: File | None = _setting(
+        JOBS, None, "A SQLite file, or :memory:. If not given, a file in the user's state folder."
+    )
+    max_attempts: Count = _setting(JOBS, 3, "Attempts at a job that does not state its own.", ge=1)
+    retry_backoff: Duration = _setting(
+        JOBS, "1s", "The pause after a first failed attempt; it doubles with each."
+    )
+    max_result: Bytes = _setting(JOBS, "16MiB", "A job with a larger result fails.", le=512 * 2**20)
+    result_ttl: Duration = _setting(
+        JOBS, "24h", "How long an ended job, its result and its idempotency key are kept."
+    )
+
+    listen: Listen = _setting(PORTS, "127.0.0.1:8080", "The proxy: every path goes to the backend.")
+    api_listen: Listen = _setting(PORTS, "127.0.0.1:8081", "Jobs, metrics, health and status.")
+    api_token: SecretStr | None = _setting(
+        PORTS, None, "Bearer token for the API port.", min_length=1
+    )
+    open_api: bool = _setting(
+        PORTS, False, "Let the API port listen beyond loopback with no token."
+    )
+    open_metrics: bool = _setting(PORTS, False, "Serve /metrics without the token.")
+    trusted_proxy: Many[Cidr] = _setting(
+        PORTS, [], "Addresses whose X-Forwarded-* headers are believed."
+    )
+
+    max_body: Bytes = _setting(LIMITS, "64MiB", "A request's body; past it, 413.")
+    max_header: Bytes = _setting(
+        LIMITS, "64KiB", "A request's line and headers; past it, 431.", ge=1024
+    )
+    max_buffered: Bytes = _setting(
+        LIMITS, "1GiB", "All bodies and unsent responses together; past it, 503."
+    )
+    max_connections: Count | None = _setting(
+        LIMITS,
+        None,
+        "Open connections on each port; past it, 503. If not given, --max-queue plus 2048.",
+        ge=1,
+    )
+    header_timeout: Duration = _setting(LIMITS, "10s", "Time to send a head; past it, 408.")
+    body_timeout: Duration = _setting(LIMITS, "60s", "Time to send a body; past it, 408.")
+    idle_timeout: Duration = _setting(
+        LIMITS, "75s", "How long an idle connection is kept. Keep it over your load balancer's."
+    )
+    response_buffer: Bytes = _setting(
+        LIMITS,
+        "8MiB",
+        "What is held for a slow reader before its backend is made to wait.",
+        le=2**30,
+    )
+    send_timeout: Duration = _setting(
+        LIMITS, "30s", "How long a reader may leave that buffer full before it is cut off."
+    )
+
+    drain_delay: Pause = _setting(
+        PROCESS, "0s", "After SIGTERM, how long to serve on with /readyz failing.", live=True
+    )
+    drain_timeout: Pause = _setting(
+        PROCESS, "25s", "Then, how long requests have to finish.", live=True
+    )
+    log_level: Literal["debug", "info", "warning", "error"] = _setting(
+        PROCESS, "info", "The least that is logged."
+    )
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        named = [(name, getattr(self, name)) for name in ("x1", "x2", "x3")]
+        given = [(name, value) for name, value in named if value is not None]
+        for (lower, low), (upper, high) in itertools.pairwise(given):
+            if low > high:
+                raise ValueError(f"--{upper} must be at least --{lower} ({low:g}s), not {high:g}s")
+        if self.x1 == math.inf:
+            raise ValueError("--x1 must be finite")
+        if len(set(self.backend)) < len(self.backend):
+            raise ValueError("--backend names one backend twice; raise --slots instead")
+        if not (is_loopback(self.api_listen.host) or self.api_token or self.open_api):
+            raise ValueError(
+                f"--api-listen {self.api_listen} is beyond loopback: set --api-token, "
+                "or --open-api if the network keeps strangers out"
+            )
+        return self
+
+    @property
+    def store_location(self) -> str:
+        return self.store or str(_state_folder() / "nudge" / "jobs.db")
+
+
+def _state_folder() -> Path:
+    if stated := os.environ.get("XDG_STATE_HOME"):
+        return Path(stated)
+    usual = {"darwin": "Library/Application Support", "win32": "AppData/Local"}
+    return Path.home() / usual.get(sys.platform, ".local/state")
+
+
+def trait(name: str, key: str) -> Any:
+    """A setting's `group`, or whether it is `live`."""
+    extra = Settings.model_fields[name].json_schema_extra
+    assert isinstance(extra, dict)
+    return extra[key]
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,88 @@
+"""How every command behaves in a shell: its errors, its JSON and its progress bars."""
+
+import contextlib
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import Progress
+
+from nudge_scheduler.errors import InputError
+
+# No markup: file names and other users' text must print as they are.
+stdout = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+stderr = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+
+
+def command_group(description: str) -> typer.Typer:
+    return typer.Typer(
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+    )
+
+
+def launch(app: typer.Typer, name: str) -> None:
+    try:
+        status = app(prog_name=name, standalone_mode=False)
+    except InputError as error:
+        print(f"{name}: {error}", file=sys.stderr)
+        status = 2
+    except typer.Abort:
+        status = 130
+    except typer.TyperException as error:
+        if message := error.format_message():
+            print(f"{name}: {message}", file=sys.stderr)
+        status = 2
+    sys.exit(status)
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(_finite(document), indent=2, allow_nan=False))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(member) for member in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextlib.contextmanager
+def progress(description: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function to call with the share done. Shows only on a terminal."""
+    with Progress(console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
+        task = bar.add_task(description, total=1)
+        yield lambda share: bar.update(task, completed=share)
+
+
+@contextlib.contextmanager
+def file_errors(flag: str, path: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{flag}: cannot write {path}: {error.strerror}") from None
+
+
+def raise_open_file_limit() -> int:
+    """As far as it will go. Returns the limit."""
+    if sys.platform == "win32":
+        return sys.maxsize
+    import resource
+
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for wanted in (hard, 24576):  # macOS calls its hard limit unlimited, and then refuses it
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            break
+    allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return sys.maxsize if allowed == resource.RLIM_INFINITY else allowed

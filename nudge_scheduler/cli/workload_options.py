@@ -1,0 +1,82 @@
+"""The flags that describe a workload, shared by every command that takes one."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from nudge_scheduler.analytic.traces import read_trace
+from nudge_scheduler.analytic.workload import Workload
+from nudge_scheduler.cli.shell import stderr
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.units import format_duration
+
+
+def _option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description, rich_help_panel="Workload")
+
+
+def finite(value: float) -> float:
+    if not math.isfinite(value):
+        raise typer.BadParameter("must be a finite number")
+    return value
+
+
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same jobs.")]
+Noise = Annotated[
+    float,
+    typer.Option(
+        min=0, max=10, metavar="SIGMA", callback=finite, help="Lognormal error in the stated sizes."
+    ),
+]
+
+
+def _workload(
+    dist: Annotated[
+        str | None, _option("SPEC", "Sizes, such as `exp:mean=50ms`, with Poisson arrivals.")
+    ] = None,
+    load: Annotated[
+        float | None, _option("RHO", "For each slot. Rescales a trace's arrivals.")
+    ] = None,
+    slots: Annotated[int, _option("N", "Slots, over all backends.")] = 1,
+    trace: Annotated[str | None, _option("FILE", "A trace to replay.")] = None,
+    time_column: Annotated[str | None, _option("NAME", "The trace's column of times.")] = None,
+    size_column: Annotated[
+        list[str] | None, _option("NAME[:WEIGHT]", "Its column of sizes. Repeatable, and summed.")
+    ] = None,
+) -> Workload:
+    if (dist is None) == (trace is None):
+        raise InputError("give a workload: either --dist SPEC --load RHO, or --trace FILE")
+    if dist is not None:
+        if load is None:
+            raise InputError("--dist needs --load, such as --load 0.8")
+        return Workload.poisson(dist, load, slots)
+    assert trace is not None
+    requests = read_trace(trace, time_column, size_column or ())
+    for note in requests.notes:
+        stderr.print(note)
+    workload = Workload.replay(requests, load, slots)
+    stderr.print(
+        f"Mean size {format_duration(workload.sizes.mean)}; load {workload.load:.3g} on {slots} "
+        f"slot{'s' * (slots > 1)}{'' if load is None else ', with arrivals rescaled'}."
+    )
+    return workload
+
+
+def takes_workload(command: Callable[..., None]) -> Callable[..., None]:
+    """Shows the workload's flags in place of the command's `workload` parameter."""
+    shared = inspect.signature(_workload).parameters
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "workload"]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in [*own, *shared.values()]]
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        workload = _workload(**{name: arguments.pop(name) for name in shared})
+        command(workload=workload, **arguments)
+
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
