@@ -1,0 +1,80 @@
+import socket
+
+import pytest
+
+from nudge_scheduler.cli.sources import Sources
+from nudge_scheduler.errors import InputError
+from tests.support.programs import nudge, refusal
+
+BACKEND = {"backend": ["http://127.0.0.1:1"]}
+
+
+def test_a_flag_beats_a_variable_which_beats_the_file(tmp_path, monkeypatch):
+    config = tmp_path / "nudge.toml"
+    config.write_text('backend = "http://a"\nslots = 2\nmax-queue = 2\nqueue_timeout = "2m"')
+    monkeypatch.setenv("NUDGE_SLOTS", "3")
+    monkeypatch.setenv("NUDGE_MAX_QUEUE", "3")
+    monkeypatch.setenv("NUDGE_BACKEND", "http://b/, https://c/base/")
+    settings = Sources({"slots": "4"}, config).load()
+    assert (settings.slots, settings.max_queue, settings.queue_timeout) == (4, 3, 120)
+    assert settings.backend == ["http://b", "https://c/base"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"backend": []}, "--backend is required"),
+        ({"backend": ["localhost:9000"]}, "--backend: must be an http"),
+        ({"backend": ["http://a", "http://A/"]}, "twice"),
+        ({"slots": "0"}, "--slots: must be greater than or equal to 1"),
+        ({"slots": "1.5"}, "--slots: must be a valid integer"),
+        ({"queue_timeout": "0"}, "--queue-timeout: must be greater than 0"),
+        ({"queue_timeout": "soon"}, "--queue-timeout: 'soon' is not a duration"),
+        ({"max_body": "lots"}, "--max-body: 'lots' is not a number of bytes"),
+        ({"policy": "lifo"}, "--policy: must be 'fcfs'"),
+        ({"x1": "2", "x2": "1"}, "--x2 must be at least --x1"),
+        ({"x1": "2", "x3": "1"}, "--x3 must be at least --x1"),
+        ({"listen": "8080"}, "--listen: '8080' is not HOST:PORT"),
+        ({"trusted_proxy": ["lb"]}, "--trusted-proxy: 'lb'"),
+    ],
+)
+def test_a_bad_setting_is_named_with_its_bound(flags, message):
+    with pytest.raises(InputError, match=message):
+        Sources(BACKEND | flags).load()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("slot = 2", "unknown key 'slot'; did you mean 'slots'"),
+        ("slots = ", "is not TOML"),
+        ("slots = true", "slots in .*nudge.toml: must not be true or false"),
+        ("x1 = nan", "x1 in .*: must be greater than 0"),
+    ],
+)
+def test_a_bad_file_is_named(tmp_path, text, message):
+    (tmp_path / "nudge.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        Sources(BACKEND, tmp_path / "nudge.toml").load()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_on_windows(tmp_path, encoding):
+    (tmp_path / "nudge.toml").write_text("slots = 7\r\n", encoding)
+    assert Sources(BACKEND, tmp_path / "nudge.toml").load().slots == 7
+
+
+def test_a_taken_port_stops_start_up(timed_backend):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        flags = ["--listen=127.0.0.1:0", f"--api-listen={address}", "--store=:memory:"]
+        message = refusal(nudge("serve", "--backend", timed_backend(), *flags))
+    assert f"--api-listen: cannot listen on {address}: Address already in use" in message
+
+
+async def test_a_store_that_another_process_has_open_stops_start_up(
+    serve_process, backend, tmp_path
+):
+    await serve_process("--backend", backend.url)
+    flags = ["--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0", f"--store={tmp_path}/jobs.db"]
+    assert "another process" in refusal(nudge("serve", "--backend", backend.url, *flags))

@@ -1,0 +1,103 @@
+import asyncio
+import contextlib
+import logging
+
+import pytest
+import uvloop
+from hypothesis import settings
+
+from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child
+from nudge_scheduler.cli.scheduler import Scheduler
+from nudge_scheduler.cli.settings import Settings
+from tests.support.backend import Backend
+from tests.support.client import Client
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_asyncio_loop_factories(config, item):
+    return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture
+async def cleanup():
+    async with contextlib.AsyncExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def children():
+    """Starts a process, and stops it after the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *command, **options: stack.enter_context(Child(*command, **options))
+
+
+@pytest.fixture
+def backends(cleanup):
+    async def start(**options):
+        backend = await Backend(**options).start()
+        cleanup.push_async_callback(backend.stop)
+        return backend
+
+    return start
+
+
+@pytest.fixture
+async def backend(backends):
+    return await backends()
+
+
+@pytest.fixture
+def timed_backend(children):
+    """The load generator's backend, in a process. Returns its URL."""
+    return lambda *flags: children(
+        *LOADGEN, "backend", "--listen=127.0.0.1:0", *flags
+    ).backend_url()
+
+
+@pytest.fixture
+async def serve(backend, cleanup, caplog):
+    """A scheduler in this process, on real sockets. Afterwards nothing may have leaked."""
+
+    def assert_clean(scheduler):
+        assert scheduler.dispatcher.pool.busy == 0
+        assert not scheduler.dispatcher.running
+        assert not scheduler.dispatcher.line
+        assert scheduler.dispatcher.reserved == 0
+        assert scheduler.limits.budget.used == 0
+
+    async def start(**values):
+        ports = {"listen": "127.0.0.1:0", "api_listen": "127.0.0.1:0"}
+        scheduler = Scheduler(
+            Settings(**{"backend": backend.url, "store": ":memory:", **ports, **values})
+        )
+        own = await cleanup.enter_async_context(contextlib.AsyncExitStack())
+        own.callback(assert_clean, scheduler)
+        await own.enter_async_context(scheduler)
+        client = Client(f"http://{scheduler.proxy_address}", f"http://{scheduler.api_address}")
+        own.push_async_callback(client.close)
+        client.scheduler, client.stop = scheduler, own.aclose
+        return client
+
+    yield start
+    assert not [r for r in caplog.get_records("call") if r.levelno >= logging.ERROR]
+
+
+@pytest.fixture
+async def serve_process(children, cleanup, tmp_path):
+    """`nudge serve` in a process. Started again, it has the same store."""
+    started = []
+
+    async def start(*flags, prefix=()):
+        usual = ["--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0", f"--store={tmp_path}/jobs.db"]
+        child = children(*prefix, *NUDGE, "serve", *usual, *flags)
+        client = Client(*await asyncio.to_thread(child.scheduler_urls))
+        cleanup.push_async_callback(client.close)
+        client.child, client.process = child, child.process
+        started.append(child)
+        return client
+
+    yield start
+    for child in started:
+        assert "Traceback" not in child.output, child.output

@@ -1,0 +1,115 @@
+"""A backend that a test can puppet. It parses with h11, so it shares no code with the product."""
+
+import asyncio
+import contextlib
+import json
+
+import h11
+
+
+class Call:
+    """One request, as the backend saw it."""
+
+    def __init__(self, head, body, trailers, writer):
+        self.method = head.method.decode()
+        self.target = head.target.decode("latin-1")
+        self.fields = list(head.headers.raw_items())
+        self.headers = {name.decode(): value.decode("latin-1") for name, value in head.headers}
+        self.body = body
+        self.trailers = trailers
+        self.writer = writer
+        self.hung_up = asyncio.Event()
+        self.over = False
+
+    def send(self, data):
+        self.writer.write(data)
+
+    def answer(self, status=200, body=b"ok", **headers):
+        fields = "".join(f"{name.replace('_', '-')}: {text}\r\n" for name, text in headers.items())
+        head = f"HTTP/1.1 {status} Whatever\r\nContent-Length: {len(body)}\r\n{fields}\r\n"
+        self.over = True
+        self.send(head.encode() + (b"" if self.method == "HEAD" else body))
+
+    def close(self):
+        self.over = True
+        self.writer.close()
+
+    def reset(self):
+        self.over = True
+        self.writer.transport.abort()
+
+
+class Backend:
+    """Answers at once, unless the target contains `hold`: those calls go to `held()`."""
+
+    def __init__(self, tls=None):
+        self.calls = []
+        self.peak = 0
+        self.port = 0
+        self.respond = lambda call: call.answer(body=json.dumps(call.target).encode())
+        self._tls = tls
+        self._open = set()
+        self._held = asyncio.Queue()
+        self._conversations = {}
+
+    @property
+    def url(self):
+        return f"https://localhost:{self.port}" if self._tls else f"http://127.0.0.1:{self.port}"
+
+    @property
+    def targets(self):
+        return [call.target for call in self.calls]
+
+    async def start(self):
+        self._server = await asyncio.start_server(
+            self._converse, "127.0.0.1", self.port, ssl=self._tls, backlog=1024
+        )
+        self.port = self._server.sockets[0].getsockname()[1]
+        return self
+
+    async def stop(self):
+        self._server.close()
+        for writer in self._conversations.values():
+            writer.transport.abort()
+        await asyncio.gather(*self._conversations)
+
+    async def held(self):
+        return await asyncio.wait_for(self._held.get(), 30)
+
+    async def _converse(self, reader, writer):
+        self._conversations[asyncio.current_task()] = writer
+        call, rest = None, b""
+        with contextlib.suppress(OSError, h11.RemoteProtocolError):
+            while received := await _read_request(reader, rest):
+                *message, rest = received
+                call = Call(*message, writer)
+                self.calls.append(call)
+                self._open = {c for c in self._open if not c.over and not c.hung_up.is_set()}
+                self._open.add(call)
+                self.peak = max(self.peak, len(self._open))
+                if "hold" in call.target:
+                    self._held.put_nowait(call)
+                else:
+                    self.respond(call)
+        if call:
+            call.hung_up.set()
+        writer.close()
+        del self._conversations[asyncio.current_task()]
+
+
+async def _read_request(reader, rest):
+    parser, head, body = h11.Connection(h11.SERVER, 1 << 20), None, bytearray()
+    if rest:
+        parser.receive_data(rest)
+    while True:
+        match event := parser.next_event():
+            case h11.NEED_DATA:
+                parser.receive_data(await reader.read(1 << 16))
+            case h11.Request():
+                head = event
+            case h11.Data():
+                body += event.data
+            case h11.EndOfMessage():
+                return head, bytes(body), list(event.headers), parser.trailing_data[0]
+            case _:
+                return None

@@ -1,0 +1,74 @@
+"""Real programs and files that tests depend on."""
+
+import asyncio
+import json
+import os
+import shutil
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from nudge_scheduler.cli.children import LOADGEN, NUDGE
+
+ROOT = Path(__file__).parents[2]
+AZURE_SIZE = ["--size-column", "ContextTokens:0.0002", "--size-column", "GeneratedTokens:0.02"]
+
+
+def program(name):
+    path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
+    if not path:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{name} is not installed")
+    return path
+
+
+def azure_trace(kind):
+    """From the Azure Public Dataset (CC BY 4.0; Patel et al., "Splitwise", ISCA 2024)."""
+    path = Path(os.environ.get("AZURE_TRACES", "."), f"AzureLLMInferenceTrace_{kind}.csv")
+    if not path.exists():
+        pytest.skip(f"set AZURE_TRACES to a folder that holds {path.name}")
+    return path
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def wait_for_port(port):
+    deadline = time.monotonic() + 30
+    while True:
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port)) == 0:
+                return
+        assert time.monotonic() < deadline, f"nothing listens on {port}"
+        time.sleep(0.02)
+
+
+def run(*command, **options):
+    return subprocess.run(
+        [str(word) for word in command], capture_output=True, text=True, **options
+    )
+
+
+def nudge(*arguments, **options):
+    return run(*NUDGE, *arguments, **options)
+
+
+def refusal(result):
+    """The message of a command that was refused as it should be."""
+    assert result.returncode == 2, result.stderr
+    assert "Traceback" not in result.stderr
+    assert result.stdout == ""
+    return result.stderr
+
+
+def json_of(result):
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+async def loadgen(url, *arguments):
+    return json_of(await asyncio.to_thread(run, *LOADGEN, "run", url, "--json", *arguments))
