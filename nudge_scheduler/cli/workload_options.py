@@ -4,11 +4,11 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
-from nudge_scheduler.analytic.traces import read_trace
+from nudge_scheduler.analytic.traces.reader import Unit, read_trace
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.cli.shell import stderr
 from nudge_scheduler.errors import InputError
@@ -42,10 +42,23 @@ def _workload(
         float | None, _option("RHO", "For each slot. Rescales a trace's arrivals.")
     ] = None,
     slots: Annotated[int, _option("N", "Slots, over all backends.")] = 1,
-    trace: Annotated[str | None, _option("FILE", "A trace to replay.")] = None,
+    trace: Annotated[
+        str | None, _option("FILE", "A CSV file or an access log; `-` for standard input.")
+    ] = None,
     time_column: Annotated[str | None, _option("NAME", "The trace's column of times.")] = None,
     size_column: Annotated[
         list[str] | None, _option("NAME[:WEIGHT]", "Its column of sizes. Repeatable, and summed.")
+    ] = None,
+    size_unit: Annotated[Unit | None, _option("UNIT", "Of its sizes: s, ms, us or ns.")] = None,
+    time_unit: Annotated[Unit | None, _option("UNIT", "Of its times, if they are numbers.")] = None,
+    stamps: Annotated[
+        Literal["start", "end"] | None, _option("start|end", "What its times mark.")
+    ] = None,
+    date_order: Annotated[
+        Literal["dmy", "mdy"] | None, _option("dmy|mdy", "For dates such as 01/02/2024.")
+    ] = None,
+    decimal_mark: Annotated[
+        Literal[".", ","] | None, _option(".|,", "For numbers such as 1,234.")
     ] = None,
 ) -> Workload:
     if (dist is None) == (trace is None):
@@ -55,7 +68,16 @@ def _workload(
             raise InputError("--dist needs --load, such as --load 0.8")
         return Workload.poisson(dist, load, slots)
     assert trace is not None
-    requests = read_trace(trace, time_column, size_column or ())
+    requests = read_trace(
+        trace,
+        time_column,
+        size_column or (),
+        size_unit=size_unit,
+        time_unit=time_unit,
+        stamps=stamps,
+        date_order=date_order,
+        decimal_mark=decimal_mark,
+    )
     for note in requests.notes:
         stderr.print(note)
     workload = Workload.replay(requests, load, slots)

@@ -10,4 +10,7 @@ from nudge_scheduler.analytic.distributions import Floats
 class Trace:
     arrivals: Floats  # seconds since the first, ascending
     sizes: Floats  # seconds at the backend
+    routes: Sequence[str] | None = None  # "GET /path", where the log has them
+    features: Floats | None = None  # a row for each request, of numbers known on arrival
+    hints: Floats | None = None  # the sizes that clients stated; NaN where they did not
     notes: Sequence[str] = field(default=(), compare=False)  # what was understood, for the user

@@ -1,0 +1,122 @@
+"""The text logs of proxies. Columns get names that say their meaning and unit."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from nudge_scheduler.analytic.traces.table import Row, Table, first_lines
+from nudge_scheduler.errors import InputError
+
+_REQUEST = r'"([^" ]* [^" ]*|[^"]*)[^"]*"'
+_QUOTED = r'"[^"\\]*(?:\\.[^"\\]*)*"'
+_COMMON = rf"\[(\d\d/\w+/\d+:[^\]]+)\] {_REQUEST} \d+ \S+"
+# nginx joins the times of several attempts with ", " and " : ".
+_FIELD = re.compile(rf"(?:([A-Za-z_]\w*)[=:] ?)?({_QUOTED}|\[[^\]]*\]|\S+(?:(?:(?<=,) | : )\S+)*)")
+_TIMING = re.compile(r"(-|\d{1,6}\.\d{3})((, | : )(-|\d+\.\d{3}))*")
+_LABELS = {"rt": "request_time", "urt": "upstream_response_time", "ut": "upstream_response_time"}
+
+
+class Format(NamedTuple):
+    kind: str
+    pattern: re.Pattern[str]
+    columns: list[str]
+    cells: Callable[[re.Match[str]], Row] = re.Match.groups
+
+
+def _haproxy_cells(match: re.Match[str]) -> Row:
+    """The backend's time is the whole, less the time to receive, queue and connect."""
+    start, receive, queue, connect, answer, whole, request = match.groups()
+    service = "-" if answer == "-1" else str(int(whole) - int(receive) - int(queue) - int(connect))
+    return start, service, request
+
+
+_FORMATS = (
+    Format(
+        "a HAProxy log",
+        re.compile(
+            rf"\[(\d\d/\w+/\d+:[^\]]+)\] \S+ \S+/\S+ "
+            rf"(-?\d+)/(-?\d+)/(-?\d+)/(-?\d+)/\+?(\d+) [^\"]*{_REQUEST}?"
+        ),
+        ["start_time", "service_ms", "request"],
+        _haproxy_cells,
+    ),
+    Format(
+        "an Envoy log",
+        re.compile(
+            rf'\[(\d{{4}}-[^\]]+)\] {_REQUEST} \d+ \S+ (?:\S+ \S+ "[^"]*" )?\d+ \d+ (\d+) (\d+|-) "'
+        ),
+        ["start_time", "request", "duration_ms", "upstream_service_time"],
+    ),
+    Format(
+        "an AWS load balancer log",
+        re.compile(rf"(\d{{4}}-\S+Z) \S+ \S+ \S+ \S+ (-1|[\d.]+) \S+ \S+ \S+ \d+ \d+ {_REQUEST}"),
+        ["end_time", "target_processing_time", "request"],
+    ),
+    Format(
+        "a Traefik log",
+        re.compile(rf"{_COMMON} {_QUOTED} {_QUOTED} \d+ \S+ \S+ (\d+)ms\s*$"),
+        ["start_time", "request", "duration_ms"],
+    ),
+)
+_NGINX = re.compile(rf"{_COMMON}(?: {_QUOTED} {_QUOTED})?(.*)")
+
+
+class AccessLog(Table):
+    def __init__(self, lines: list[str], log_format: Format) -> None:
+        self.kind, self._pattern, self.columns, self._cells = log_format
+        self._lines = lines
+
+    def rows(self, columns: Sequence[int]) -> Iterator[tuple[int, Row | None]]:
+        search, cells_of, needed = self._pattern.search, self._cells, max(columns) + 1
+        for number, line in enumerate(self._lines, 1):
+            if (match := search(line)) and len(cells := cells_of(match)) >= needed:
+                yield number, [cells[column] for column in columns]
+            elif line.strip():
+                yield number, None
+
+
+def detect(lines: list[str]) -> AccessLog | None:
+    start = first_lines(lines)
+    for log_format in _FORMATS:
+        if sum(bool(log_format.pattern.search(line)) for line in start) > len(start) / 5:
+            return AccessLog(lines, log_format)
+    matches = [match for line in start if (match := _NGINX.search(line))]
+    if len(matches) > len(start) / 5:
+        columns = ["time_local", "request", *_name_fields(matches)]
+        return AccessLog(lines, Format("an nginx log", _NGINX, columns, _nginx_cells))
+    return None
+
+
+def _nginx_cells(match: re.Match[str]) -> Row:
+    return [match[1], match[2], *[value.strip('"') for _, value in _FIELD.findall(match[3])]]
+
+
+def _name_fields(matches: list[re.Match[str]]) -> list[str]:
+    """Names what follows the combined format: by its label, or else by how its values look."""
+    labels = [label for label, _ in _FIELD.findall(matches[0][3])]
+    rows = [cells for match in matches if len(cells := _nginx_cells(match)[2:]) == len(labels)]
+    values = list(zip(*rows, strict=True))
+    names = [_LABELS.get(label, label) or f"field{n + 1}" for n, label in enumerate(labels)]
+    timings = [
+        n
+        for n, column in enumerate(values)
+        if all(map(_TIMING.fullmatch, column)) and set(column) != {"-"}
+    ]
+    if not timings:
+        raise InputError(
+            "has no timings: add $request_time $upstream_response_time to nginx's log_format"
+        )
+    for n, column in enumerate(values):
+        if not labels[n] and all(re.fullmatch(r"\d{10}\.\d{3}", value) for value in column):
+            names[n] = "msec"
+    if len(timings) <= 2 and not any(labels[n] for n in timings):
+        # Of two, the whole request's time is the greater.
+        timings.sort(
+            key=lambda n: sum(float(t) for t in re.findall(r"[\d.]+", " ".join(values[n]))),
+            reverse=True,
+        )
+        for n, name in zip(
+            reversed(timings), ("upstream_response_time", "request_time"), strict=False
+        ):
+            names[n] = name
+    return names

@@ -1,0 +1,159 @@
+"""Which column means what, and in which unit."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nudge_scheduler.analytic.traces.table import Table, plain
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.units import SECONDS_IN
+
+_UNIT_WORDS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
+    **dict.fromkeys(("us", "µs", "usec", "micros", "microseconds"), "us"),
+    **dict.fromkeys(("ns", "nanos", "nanoseconds"), "ns"),
+    **dict.fromkeys(("min", "minutes"), "min"),
+}
+# Units that a proxy's own documentation fixes.
+_KNOWN_UNITS = {
+    "upstreamresponsetime": "s",
+    "requesttime": "s",
+    "targetprocessingtime": "s",
+    "originduration": "ns",
+    "upstreamservicetime": "ms",
+    "xenvoyupstreamservicetime": "ms",
+}
+# What `duration` is in depends on whose log it is, which a neighbouring column gives away.
+_DURATION_BESIDE = {
+    "StartUTC": "ns",
+    "request.uri": "s",
+    "response_flags": "ms",
+    "upstream_host": "ms",
+}
+
+_BACKEND_TIMES = (
+    "upstreamresponsetime upstreamservicetime xenvoyupstreamservicetime originduration "
+    "targetprocessingtime service servicetime backendtime upstreamtime processingtime"
+)
+_WHOLE_TIMES = "requesttime duration latency responsetime elapsed elapsedtime timetaken runtime"
+_SIZES = "size jobsize"  # last, since in a web log it is bytes
+_STARTS = "arrival arrivaltime arrivedat starttime startutc start startedat requestcreationtime"
+_ENDS = "endtime end endedat finishedat completedat msec timelocal timeiso8601"
+_STAMPS = "timestamp datetime time ts t date createdat"
+
+
+class Term(NamedTuple):
+    column: int
+    weight: float | None  # seconds for each 1 in the column; None if nothing says
+
+
+def unit_in_name(name: str) -> str | None:
+    words = re.findall(r"[A-Z]?[a-zµ]+|[A-Z]+", name)
+    return _UNIT_WORDS.get(words[-1].lower()) if len(words) > 1 else None
+
+
+def _stem(name: str) -> str:
+    if unit_in_name(name):
+        name = re.sub(r"([A-Z]?[a-zµ]+|[A-Z]+)\W*$", "", name)
+    return plain(name)
+
+
+def _matches(table: Table, names: str) -> list[int]:
+    """In the order of `names`."""
+    stems = [_stem(column) for column in table.columns]
+    return [n for name in names.split() for n, stem in enumerate(stems) if stem == name]
+
+
+def _listing(table: Table) -> str:
+    return ", ".join(repr(name) for name in table.columns[:30])
+
+
+def named(table: Table, name: str, flag: str) -> int:
+    if (column := table.find(name)) is None:
+        raise InputError(f"has no column {name!r} for {flag}; it has {_listing(table)}")
+    if table.columns.count(table.columns[column]) > 1:
+        raise InputError(f"has two columns named {name!r}; rename one, for {flag}")
+    return column
+
+
+def term(table: Table, column: int) -> Term:
+    name = table.columns[column]
+    unit = unit_in_name(name) or _KNOWN_UNITS.get(plain(name))
+    if not unit and plain(name) == "duration":
+        unit = next((u for beside, u in _DURATION_BESIDE.items() if beside in table.columns), None)
+    return Term(column, SECONDS_IN[unit] if unit else None)
+
+
+def size_terms(table: Table, specs: Sequence[str]) -> list[Term]:
+    if specs:
+        return [_stated_term(table, spec) for spec in specs]
+    for names in (_BACKEND_TIMES, _WHOLE_TIMES, _SIZES):
+        found = [column for column in _matches(table, names) if table.sample(column)]
+        if len(found) > 1:
+            choices = " or ".join(repr(table.columns[column]) for column in found)
+            raise InputError(f"the time at the backend may be {choices}: give --size-column NAME")
+        if found:
+            return [term(table, found[0])]
+    raise InputError(
+        "no column is evidently the time at the backend: give --size-column NAME[:WEIGHT], "
+        f"once or more, from {_listing(table)}"
+    )
+
+
+def _stated_term(table: Table, spec: str) -> Term:
+    name, colon, weight = spec.rpartition(":")
+    if not colon or spec in table.columns:
+        return term(table, named(table, spec, "--size-column"))
+    try:
+        factor = SECONDS_IN.get(weight) or float(weight)
+    except ValueError:
+        factor = math.nan
+    if not 0 <= factor < math.inf:
+        raise InputError(f"--size-column {spec}: the weight must be a number of 0 or more")
+    return Term(named(table, name, "--size-column"), factor)
+
+
+def is_whole_time(table: Table, column: int) -> bool:
+    """Whether it may include waiting, as well as the backend's time."""
+    return column in _matches(table, _WHOLE_TIMES)
+
+
+def whole_time(table: Table) -> Term | None:
+    terms = (term(table, column) for column in _matches(table, _WHOLE_TIMES))
+    return next((each for each in terms if each.weight), None)
+
+
+def time_columns(table: Table, name: str | None) -> list[int]:
+    """One column, or a date's and a time of day's."""
+    if name:
+        column = named(table, name, "--time-column")
+    elif found := _matches(table, _STARTS) or _matches(table, _ENDS) or _matches(table, _STAMPS):
+        column = named(table, table.columns[found[0]], "--time-column")
+    else:
+        raise InputError(
+            f"no column is evidently the time: give --time-column NAME, from {_listing(table)}"
+        )
+    day = table.find("date")
+    if day not in (None, column) and all(
+        re.match(r"\s*\d\d?:", text) for text in table.sample(column)
+    ):
+        return [day or 0, column]
+    return [column]
+
+
+def stamps_the_end(table: Table, column: int) -> bool:
+    is_caddy = table.columns[column] == "ts" and "request.uri" in table.columns
+    is_nginx_or_alb = table.find("upstream_response_time", "target_processing_time") is not None
+    return column in _matches(table, _ENDS) or (
+        (is_caddy or is_nginx_or_alb) and column not in _matches(table, _STARTS)
+    )
+
+
+def route_columns(table: Table) -> list[int]:
+    path = table.find(
+        "route", "path", "request.uri", "RequestPath", "request_uri", "uri", "url", "request"
+    )
+    method = table.find("method", "request.method", "request_method")
+    return [] if path is None else [path] if method is None else [method, path]

@@ -1,0 +1,163 @@
+# ruff: noqa: E501 - log lines are easier to read whole
+import gzip
+import json
+
+import pytest
+from pytest import approx
+
+from nudge_scheduler.analytic import InputError, read_trace
+
+CLEAN = "time,service_s,note\n2024-03-01 23:59:58.5,0.25,é\n2024-03-02 00:00:00.0,1.5,b\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, *arguments, **options):
+        path = tmp_path / "log"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_trace(path, *arguments, **options)
+
+    return read
+
+
+def lines(*records):
+    return "\n".join(map(json.dumps, records))
+
+
+def nginx(end, tail):
+    return f'::1 - - [01/Mar/2024:10:00:0{end} +0100] "GET /a HTTP/1.1" 200 5 "-" "a \\"b\\" 1.000" {tail}\n'
+
+
+# Each holds a request of 0.25 s and, 1.5 s after its arrival, one of 1.5 s.
+SAME = {
+    "clean": CLEAN,
+    "gzip": gzip.compress(CLEAN.encode()),
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "old mac": CLEAN.replace("\n", "\r"),
+    "tsv": CLEAN.replace(",", "\t"),
+    "european": CLEAN.replace(",", ";").replace(".", ","),
+    "title and blanks": "Report, March\n\n" + CLEAN.replace("\n", "\n,,\n\n"),
+    "header case": CLEAN.replace("time,service_s", " TIME ,Service (s)"),
+    "out of order": "arrival,size\n11.5,1.5\n10,0.25",
+    "units in values": "timestamp,duration\n1709337598500,250ms\n1709337600000,1.5s",
+    "thousands": 'time,service_us\n0.0,"250,000"\n1.5,"1,500,000"',
+    "us dates": "time,latency_ms\n3/13/24 11:59:58.5 PM,250\n3/14/24 12:00:00 AM,1500",
+    "named months": "time,latency_ms\n1 March 2024 23:59:58.5,250\n2 Mar 2024 01:00:00 +01:00,1500",
+    "date apart": "date,time,latency_ms\n31.03.2024,23:59:58.5,250\n01.04.2024,00:00:00,1500",
+    "no date": "time,latency_ms\n23:59:58.5,250\n00:00:00,1500",
+    "nginx": nginx(1, "1.000 0.250") + nginx(2, "0.000 -") + nginx(4, "2.500 0.500, 1.000"),
+    "nginx reversed": nginx(1, '"-" 0.250 1.000 .') + nginx(4, '"-" - : 1.500 2.500 .'),
+    "nginx labelled": nginx(1, 'rt=1.000 uct="0.001" urt="0.250"')
+    + nginx(4, 'rt=2.500 uct="-, 0.001" urt="-, 1.500"'),
+    "ingress-nginx": nginx(1, "80 1.000 [web-80] [] 192.0.2.1:80 5 0.250 200 ab12")
+    + nginx(4, "80 2.500 [web-80] [] 192.0.2.1:80, 192.0.2.2:80 0, 5 0.500, 1.000 502, 200 cd34"),
+    "haproxy": "\n".join(
+        f'Mar  1 10:00:09 lb haproxy[7]: ::1:5 [01/Mar/2024:10:00:0{start}] in web/a {timers} 200 9 - - ---- 1/1/1/1/0 0/0 "GET /a HTTP/1.1"'
+        for start, timers in [
+            ("1.500", "1/40/2/900/1543"),
+            ("0.000", "0/0/0/250/250"),
+            ("3.000", "0/9/-1/-1/9"),
+        ]
+    ),
+    "envoy": '[2024-03-01T10:00:00.000Z] "GET /a HTTP/1.1" 200 - 0 5 300 250 "-" "curl" "id" "h" "u"\n'
+    '[2024-03-01T10:00:01.500Z] "GET /a HTTP/2" 200 - via_upstream - "-" 0 5 1900 1500 "-" "c"',
+    "envoy json": lines(
+        {"start_time": "2024-03-01T10:00:00Z", "duration": 300, "upstream_service_time": "250"},
+        {"start_time": "2024-03-01T10:00:01.5Z", "duration": 1900, "upstream_service_time": "1500"},
+    ),
+    "caddy": lines(
+        {"ts": 1709287100, "msg": "serving initial configuration"},
+        {"ts": 1709287200.25, "request": {"uri": "/a"}, "duration": 0.25, "size": 5},
+        {"ts": 1709287203, "request": {"uri": "/a"}, "duration": 1.5, "size": 5},
+    ),
+    "traefik json": lines(
+        {
+            "StartUTC": "2024-03-01T10:00:00.000000001Z",
+            "Duration": 3e8,
+            "OriginDuration": 250000000,
+            "time": "x",
+        },
+        {
+            "StartUTC": "2024-03-01T10:00:01.5Z",
+            "Duration": 19e8,
+            "OriginDuration": 1500000000,
+            "time": "x",
+        },
+    ),
+    "alb": "\n".join(
+        f'https 2024-03-01T10:00:0{end}Z app/lb/50 192.0.2.1:2 192.0.2.2:80 0.000 {time} 0.000 200 200 34 366 "GET https://example.com:443/a HTTP/1.1" "curl"'
+        for end, time in [("0.250000", "0.250"), ("1.000000", "-1"), ("3.000000", "1.500")]
+    ),
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_form_gives_the_clean_files_result(read, form):
+    trace = read(SAME[form])
+    assert trace.arrivals == approx([0, 1.5], abs=1e-6)
+    assert trace.sizes == approx([0.25, 1.5])
+
+
+def test_traefiks_text_log(read):
+    trace = read(nginx(0, '1 "a@file" "http://b" 250ms') + nginx(2, '2 "a@file" "http://b" 9ms'))
+    assert (list(trace.arrivals), list(trace.sizes)) == ([0, 2], approx([0.25, 0.009]))
+    assert trace.routes == ["GET /a", "GET /a"]
+
+
+def test_what_was_understood_and_skipped_is_said(read):
+    notes = read("time,service_ms\n0,5\n\n1,oops\n2,-1\n3,4,5\n4,5\n").notes
+    assert notes[0].startswith("Read 2 rows of CSV")
+    assert "'service_ms' in ms" in notes[0]
+    assert notes[1] == "Skipped 3 rows; the first is line 4: its size is 'oops'."
+
+
+def test_whole_seconds_are_spread_out(read):
+    trace = read("time,service_s\n" + "10:00:00,0.1\n" * 5 + "10:00:01,0.1\n")
+    assert len(set(trace.arrivals)) == 6
+    assert trace.arrivals[4] < 1
+
+
+@pytest.mark.parametrize(
+    ("content", "flag", "settled", "size"),
+    [
+        ("time,duration\n0,250\n1,30", "--size-unit", {"size_unit": "ms"}, 0.25),
+        (
+            "time,latency_ms,duration_ms\n0,2,3",
+            "--size-column",
+            {"size_columns": ["latency_ms"]},
+            0.002,
+        ),
+        ("time,a,b\n0,2,3", "--size-column", {"size_columns": ["A:0.5", "b:2"]}, 7),
+        ("when,service_s\n0,2", "--time-column", {"time_column": "when"}, 2),
+        ("time;service_s\n0;1,250", "--decimal-mark", {"decimal_mark": ","}, 1.25),
+        ("time,service_s\n45352.5,2\n45352.6,1", "--time-unit", {"time_unit": "d"}, 2),
+        (
+            "time,service_s\n01/02/2024 10:00,2\n02/01/2024 10:00,3",
+            "--date-order",
+            {"date_order": "dmy"},
+            3,
+        ),
+        ("0,2\n1,3", "--size-column", {"time_column": "1", "size_columns": ["2"]}, 2),
+    ],
+)
+def test_an_ambiguity_names_the_flag_that_settles_it(read, content, flag, settled, size):
+    with pytest.raises(InputError, match=flag):
+        read(content)
+    assert read(content, **settled).sizes[0] == size
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("\n", "is empty"),
+        ("time,size\n", "no rows"),
+        ('[\n{"time": 1, "size": 2}]', "JSON array"),
+        (b"PK\x03\x04", "spreadsheet"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
+        (nginx(1, ""), r"add \$request_time"),
+        ('time,service_s,note\n0,1,a\n1,"2,b\n2,3,c\n', "line 3: a quote is never closed"),
+    ],
+)
+def test_an_unusable_file_is_explained(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
