@@ -69,7 +69,7 @@ def run(
 ) -> None:
     """Send open-loop traffic and report its response times."""
     target = JobTarget(url, token) if via == "jobs" else ProxyTarget(url, token)
-    count = jobs or (len(workload.trace.sizes) if workload.trace else _USUAL_JOBS)
+    count = workload.length(jobs, _USUAL_JOBS)
     arrivals, sizes = (times / speed for times in workload.jobs(count, seed))
     stated = misjudged(sizes, noise, np.random.default_rng([seed, 1]))
     shots = [

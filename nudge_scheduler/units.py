@@ -39,6 +39,11 @@ def parse_bytes(text: str) -> int:
     return int(_quantity(text, _BYTES_IN, "a number of bytes, such as 4096, 512KiB or 64MiB"))
 
 
+def rounded(value: float) -> float:
+    """To three digits, for a setting that a person will read."""
+    return float(f"{value:.3g}")
+
+
 def format_duration(seconds: float) -> str:
     if not math.isfinite(seconds):
         return "infinity" if seconds > 0 else "-"

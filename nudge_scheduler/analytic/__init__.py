@@ -1,1 +1,33 @@
-"""Workloads, and what queueing theory and simulation say of them."""
+"""Workloads, and what queueing theory and simulation say of them.
+
+The names here are the project's whole public Python API.
+"""
+
+from nudge_scheduler.analytic.analysis import Analysis, analyze
+from nudge_scheduler.analytic.distributions import Empirical
+from nudge_scheduler.analytic.families import distribution
+from nudge_scheduler.analytic.simulation import Comparison, simulate
+from nudge_scheduler.analytic.theory import Queue, Thresholds
+from nudge_scheduler.analytic.traces import Trace, read_trace
+from nudge_scheduler.analytic.tuning import Tuning, tune
+from nudge_scheduler.analytic.workload import Workload
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.policy.fitting import Choice
+
+__all__ = [
+    "Analysis",
+    "Choice",
+    "Comparison",
+    "Empirical",
+    "InputError",
+    "Queue",
+    "Thresholds",
+    "Trace",
+    "Tuning",
+    "Workload",
+    "analyze",
+    "distribution",
+    "read_trace",
+    "simulate",
+    "tune",
+]

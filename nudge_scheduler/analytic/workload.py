@@ -10,8 +10,11 @@ from nudge_scheduler.analytic.distributions import Distribution, Empirical, Floa
 from nudge_scheduler.analytic.families import distribution
 from nudge_scheduler.analytic.traces.trace import Trace
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.policy.fitting import ENOUGH_SAMPLES, Traffic
 
-_CHUNK = 1 << 16
+_CHUNK = 1 << 14
+_LEARNING_SAMPLE = 500_000
+_LONG_WINDOW = 50
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,57 @@ class Workload:
     def rate(self) -> float:
         """Arrivals a second, over all slots."""
         return self.load * self.slots / self.sizes.mean
+
+    def length(self, asked: int | None, usual: int) -> int:
+        """How many jobs to run. A trace is run whole, unless fewer are asked for."""
+        if self.trace:
+            return min(len(self.trace.sizes), asked or len(self.trace.sizes))
+        return asked or usual
+
+    def traffic(self) -> Traffic:
+        """What a server would learn from it."""
+        rng = np.random.default_rng(0)
+        sizes = self.trace.sizes if self.trace else self.sizes.sample(rng, _LEARNING_SAMPLE)
+        return Traffic(sizes, self.load, self.slots)
+
+    def check_analysable(self) -> None:
+        if self.trace and len(self.trace.sizes) < ENOUGH_SAMPLES:
+            raise InputError(
+                f"{len(self.trace.sizes)} requests are too few to say anything of a tail: "
+                f"{ENOUGH_SAMPLES} is the least, and 10,000 or more give a steady p99"
+            )
+        if self.load >= 1:
+            needed = math.floor(self.load * self.slots) + 1
+            remedy = (
+                f"This trace needs --slots {needed} or more; or rescale it with --load, "
+                "or check --size-unit."
+                if self.trace
+                else "Give a --load under 1."
+            )
+            raise InputError(
+                f"at a load of {self.load:.3g} work arrives at least as fast as it is done, so "
+                f"the queue grows without end in any order. {remedy}"
+            )
+
+    def outside_theory(self) -> str | None:
+        """Why the paper's model does not fit, if it does not."""
+        if self.slots > 1:
+            return f"The theory is for one slot, and there are {self.slots}."
+        if not self.trace:
+            return None
+        # Poisson counts have a variance equal to their mean, over windows of any length.
+        arrivals = self.trace.arrivals
+        for per_window in (1, _LONG_WINDOW):
+            windows = max(len(arrivals) // per_window, 2)
+            counts, _ = np.histogram(arrivals, windows)
+            dispersion = float(counts.var(ddof=1) / counts.mean())
+            if abs(dispersion - 1) > 0.2 + 3 * math.sqrt(2 / windows):
+                kind = "burstier" if dispersion > 1 else "more regular"
+                return (
+                    f"The theory is for Poisson arrivals, and these are {kind} "
+                    f"(their counts have {dispersion:.3g} times the variance)."
+                )
+        return None
 
     def chunks(self, count: int, seed: int) -> Iterator[tuple[Floats, Floats]]:
         """Arrival times and sizes, in pieces of bounded length. A trace ends where it ends."""

@@ -15,7 +15,6 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.service import JobLimits, JobService
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
 from nudge_scheduler.loop import Tasks, until
-from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.status import StatusBoard
 from nudge_scheduler.units import Address
@@ -44,10 +43,6 @@ def _origins(settings: Settings) -> list[Origin]:
         cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
         raise InputError(f"--backend-ca: cannot use {settings.backend_ca}: {cause}") from None
     return [Origin(url, tls, settings.connect_timeout) for url in settings.backend]
-
-
-def _choice(settings: Settings) -> Choice:
-    return Choice(settings.policy, settings.x1, settings.x2, settings.x3)
 
 
 def _queue_limits(settings: Settings) -> QueueLimits:
@@ -79,10 +74,10 @@ class Scheduler:
         self.settings = settings
         self.limits = _client_limits(settings)
         pool = Pool(_origins(settings), settings.slots)
-        self.dispatcher = Dispatcher(pool, _choice(settings).fit(), _queue_limits(settings))
+        self.dispatcher = Dispatcher(pool, settings.choice().fit(), _queue_limits(settings))
         self.metrics = Metrics(self.dispatcher)
         self.board = StatusBoard(self.dispatcher, self.metrics)
-        self.learner = Learner(self.dispatcher, _choice(settings))
+        self.learner = Learner(self.dispatcher, settings.choice())
         self.dispatcher.observers += [self.metrics, self.board, self.learner]
         self._health = HealthChecks(self.dispatcher, settings.health_path, settings.health_interval)
         self._tasks = Tasks()
@@ -109,7 +104,7 @@ class Scheduler:
         self.settings = settings = self.settings.model_copy(update=live)
         self._health.path, self._health.interval = settings.health_path, settings.health_interval
         self.limits.max_connections = _client_limits(settings).max_connections
-        self.learner.choice = _choice(settings)
+        self.learner.choice = settings.choice()
         self.learner.refit()
         self.dispatcher.limits = _queue_limits(settings)
         self.dispatcher.pool.configure(origins, settings.slots)

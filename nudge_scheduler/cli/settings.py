@@ -1,9 +1,8 @@
 """Every setting of `nudge serve`. Flags, variables, TOML keys and the reference come from here."""
 
-import itertools
-import math
 import os
 import sys
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -21,6 +20,7 @@ from nudge_scheduler.cli.setting_types import (
     Threshold,
     Url,
 )
+from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.web.access import is_loopback
 
 
@@ -157,13 +157,7 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
-        named = [(name, getattr(self, name)) for name in ("x1", "x2", "x3")]
-        given = [(name, value) for name, value in named if value is not None]
-        for (lower, low), (upper, high) in itertools.pairwise(given):
-            if low > high:
-                raise ValueError(f"--{upper} must be at least --{lower} ({low:g}s), not {high:g}s")
-        if self.x1 == math.inf:
-            raise ValueError("--x1 must be finite")
+        self.choice()
         if len(set(self.backend)) < len(self.backend):
             raise ValueError("--backend names one backend twice; raise --slots instead")
         if not (is_loopback(self.api_listen.host) or self.api_token or self.open_api):
@@ -172,6 +166,9 @@ class Settings(BaseModel):
                 "or --open-api if the network keeps strangers out"
             )
         return self
+
+    def choice(self) -> Choice:
+        return Choice(**{field.name: getattr(self, field.name) for field in fields(Choice)})
 
     @property
     def store_location(self) -> str:

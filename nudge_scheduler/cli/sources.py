@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ class Sources:
 
     def load(self) -> Settings:
         """Reads the file anew on each call. An error names the setting as the user spelled it."""
-        values = _read_toml(self.config) if self.config else {}
+        values = parse_toml(read_config(self.config), self.config) if self.config else {}
         origins = {name: f"{name} in {self.config}" for name in values}
         for name in Settings.model_fields:
             if self.flags.get(name) not in (None, []):
@@ -49,15 +50,20 @@ def _explain(error: Mapping[str, Any], origins: dict[str, str]) -> str:
     return f"{origins[name]}: {message}"
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_config(path: Path) -> str:
     try:
         raw = path.read_bytes()
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        table = tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+        return raw.decode("utf-16" if wide else "utf-8-sig")
     except OSError as error:
         raise InputError(f"--config: cannot read {path}: {error.strerror}") from None
     except UnicodeError:
         raise InputError(f"--config: {path} is not UTF-8; save it as UTF-8") from None
+
+
+def parse_toml(text: str, path: Path) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(re.sub(r"\r\n?", "\n", text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"--config: {path} is not TOML: {error}") from None
     values: dict[str, Any] = {}

@@ -1,12 +1,13 @@
 """Fills in the parameters that the operator left out, from the traffic seen."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_scheduler.policy.ranks import Parameters, Policy
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 
 ENOUGH_SAMPLES = 100
 
@@ -31,6 +32,33 @@ class Choice:
     x1: float | None = None
     x2: float | None = None
     x3: float = math.inf
+
+    def __post_init__(self) -> None:
+        if self.policy not in RULES:
+            raise InputError(f"--policy must be one of {', '.join(RULES)}, not {self.policy!r}")
+        if self.x1 == math.inf:
+            raise InputError("--x1 must be finite")
+        below, floor = "", 0.0
+        for name, value in (("--x1", self.x1), ("--x2", self.x2), ("--x3", self.x3)):
+            if value is None:
+                continue
+            if not value > 0:
+                raise InputError(f"{name} must be above 0")
+            if value < floor:
+                raise InputError(f"{name} must be at least {below} ({floor:g}s), not {value:g}s")
+            below, floor = name, value
+
+    @classmethod
+    def of(cls, policy: Policy) -> "Choice":
+        """The choice that states all that this policy has learned."""
+        values = policy.parameters._asdict()
+        return cls(policy.name, **{name: values[name] for name in RULES[policy.name].uses})
+
+    def settings(self) -> dict[str, str | float]:
+        """Keyed as in the TOML file, less what is left to its default."""
+        return {
+            name: value for name, value in asdict(self).items() if value not in (None, math.inf)
+        }
 
     def fit(self, traffic: Traffic | None = None) -> Policy:
         """What cannot be learned yet keeps its default, which serves in arrival order."""

@@ -35,13 +35,14 @@ def one_place(size_class: int, size: float, spread: float, parameters: Parameter
 
 class Rule(NamedTuple):
     lead: Callable[[int, float, float, Parameters], float]
+    uses: tuple[str, ...] = ()  # the parameters that matter to it
     within_run: bool = False  # pass only the unbroken run of large arrivals directly ahead
     by_clock: bool = False  # position and lead are in seconds, not in arrivals
 
 
 RULES = {
     "fcfs": Rule(no_lead),
-    "nudge": Rule(one_place, within_run=True),
+    "nudge": Rule(one_place, ("x1", "x2", "x3"), within_run=True),
 }
 
 

@@ -1,0 +1,201 @@
+"""What Nudge does to a workload at given thresholds: by theory where it holds, else simulated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from nudge_scheduler.analytic.guarantee import Conditions, Guarantee
+from nudge_scheduler.analytic.inversion import Lattice
+from nudge_scheduler.analytic.simulation import Comparison, Progress, simulate
+from nudge_scheduler.analytic.target import HEADLINE, Target
+from nudge_scheduler.analytic.theory import Queue, Thresholds
+from nudge_scheduler.analytic.workload import Workload
+from nudge_scheduler.policy.fitting import Choice
+
+Basis = Literal["proved", "computed", "simulated"]
+Figures = dict[str, float]  # mean, p50, p99 and p999, in the sizes' unit
+
+_CURVE_POINTS = 200
+_CURVE_REACH = 0.9999
+
+
+@dataclass(frozen=True)
+class TailPoint:
+    """The share of response times over t."""
+
+    t: float
+    fcfs: float
+    nudge: float
+    tir: float
+
+
+@dataclass(frozen=True)
+class Analysis:
+    basis: Basis  # of the verdict; the figures are simulated if it is, and else computed
+    verdict: str
+    thresholds: Thresholds
+    fcfs: Figures
+    nudge: Figures
+    tail: list[TailPoint]
+    curve: list[TailPoint] = field(repr=False)
+    notes: list[str]
+    theta: float | None = None
+    c_fcfs: float | None = None
+    c_nudge: float | None = None
+    asym_tir: float | None = None
+    improves_everywhere: bool | None = None
+    conditions: Conditions | None = None
+
+
+def analyze(
+    workload: Workload,
+    x1: float | None = None,
+    x2: float | None = None,
+    x3: float = np.inf,
+    *,
+    at: Sequence[float] = (),
+    progress: Progress | None = None,
+) -> Analysis:
+    """Without `x1`, the rule of thumb. Without `at`, the tail is given at FCFS's percentiles."""
+    workload.check_analysable()
+    choice = Choice("nudge", x1, x2, x3)
+    thresholds = Thresholds(*choice.fit(None if x1 else workload.traffic()).parameters[:3])
+    queue = Queue(workload.sizes, workload.load)
+    if reason := workload.outside_theory():
+        comparison = simulate(workload, choice, progress=progress)
+        analysis = _simulated(comparison, thresholds, at, [f"{reason} So the tails are simulated."])
+        if workload.slots > 1:
+            return analysis
+        analysis.notes.append("theta* and the far tail are what Poisson arrivals would give.")
+    else:
+        analysis = _computed(queue, thresholds, at)
+    if queue.theta is None:
+        analysis.notes.append(no_theta(queue))
+        return analysis
+    tir = queue.asym_tir(thresholds)
+    analysis = replace(
+        analysis,
+        theta=queue.theta,
+        c_fcfs=queue.c_fcfs,
+        c_nudge=queue.c_fcfs * (1 - tir),
+        asym_tir=tir,
+    )
+    return analysis if reason else _judged(analysis, queue, tir)
+
+
+def no_theta(queue: Queue) -> str:
+    why = (
+        "The sizes are heavy-tailed"
+        if queue.sizes.decay == 0
+        else "At this load the sizes' own tail dominates"
+    )
+    return f"{why}, so there is no theta* and the far-tail results and the proofs do not apply."
+
+
+def change(ratio: float) -> str:
+    return f"{'falls' if ratio <= 1 else 'rises'} by {abs(1 - ratio) * 100:.2f}%"
+
+
+def computed_figures(queue: Queue, thresholds: Thresholds) -> tuple[Figures, Figures]:
+    fcfs, nudge = ({"mean": mean} for mean in queue.means(thresholds))
+    for name, target in HEADLINE.items():
+        if target.kind == "percentile":
+            lattice = Lattice.reaching(queue, target.value)
+            fcfs[name] = lattice.fcfs.quantile(target.value)
+            nudge[name] = lattice.nudge(thresholds).quantile(target.value)
+    return fcfs, nudge
+
+
+def computed_point(queue: Queue, thresholds: Thresholds, t: float) -> TailPoint:
+    lattice = Lattice(queue, 1.01 * t)
+    tails, smear = lattice.tails(thresholds), lattice.smear(t)
+    fcfs, nudge = tails.fcfs.at(t) + smear, tails.nudge.at(t) + smear
+    # Where the tails themselves underflow, their ratio is still known.
+    tir = 1 - nudge / fcfs if fcfs > 1e-300 else float(tails.tir[-1])
+    return TailPoint(t, fcfs, nudge, tir)
+
+
+def computed_curve(queue: Queue, thresholds: Thresholds, until: float) -> list[TailPoint]:
+    tails = Lattice(queue, until).tails(thresholds)
+    shares = (
+        (t, tails.fcfs.at(t), tails.nudge.at(t))
+        for t in np.linspace(0, until, _CURVE_POINTS).tolist()
+    )
+    return [TailPoint(t, fcfs, nudge, 1 - nudge / fcfs) for t, fcfs, nudge in shares]
+
+
+def simulated_figures(comparison: Comparison) -> tuple[Figures, Figures]:
+    return (
+        {name: comparison.fcfs(target).value for name, target in HEADLINE.items()},
+        {name: comparison.policy(target).value for name, target in HEADLINE.items()},
+    )
+
+
+def simulated_point(comparison: Comparison, t: float) -> TailPoint:
+    late = Target("deadline", t)
+    fcfs, policy = comparison.fcfs(late).value, comparison.policy(late).value
+    return TailPoint(t, fcfs, policy, 1 - policy / fcfs if fcfs else np.nan)
+
+
+def simulated_curve(comparison: Comparison) -> list[TailPoint]:
+    reach = min(_CURVE_REACH, 1 - 20 / comparison.jobs)
+    until = comparison.fcfs(Target("percentile", reach)).value
+    return [simulated_point(comparison, t) for t in np.linspace(0, until, _CURVE_POINTS).tolist()]
+
+
+def simulated_verdict(comparison: Comparison, target: Target) -> str:
+    ratio = comparison.ratio(target)
+    doubt = "" if ratio.high < 1 or ratio.low > 1 else ", which is within the noise"
+    if ratio.low == ratio.high == 1:
+        return f"Simulated on {comparison.jobs:,} jobs: {target} is the same as under FCFS."
+    return (
+        f"Simulated on {comparison.jobs:,} jobs: {target} {change(ratio.value)}{doubt} "
+        f"(ratio to FCFS {ratio.low:.3f} to {ratio.high:.3f}, at 95% confidence)."
+    )
+
+
+def _usual_times(fcfs: Figures) -> list[float]:
+    return [fcfs["p50"], fcfs["p99"], fcfs["p999"]]
+
+
+def _computed(queue: Queue, thresholds: Thresholds, at: Sequence[float]) -> Analysis:
+    fcfs, nudge = computed_figures(queue, thresholds)
+    tail = [computed_point(queue, thresholds, t) for t in at or _usual_times(fcfs)]
+    curve = computed_curve(queue, thresholds, 4 / 3 * fcfs["p999"])
+    verdict = f"Computed: p99 {change(nudge['p99'] / fcfs['p99'])}."
+    return Analysis("computed", verdict, thresholds, fcfs, nudge, tail, curve, [])
+
+
+def _simulated(
+    comparison: Comparison, thresholds: Thresholds, at: Sequence[float], notes: list[str]
+) -> Analysis:
+    fcfs, nudge = simulated_figures(comparison)
+    tail = [simulated_point(comparison, t) for t in at or _usual_times(fcfs)]
+    verdict = simulated_verdict(comparison, HEADLINE["p99"])
+    return Analysis(
+        "simulated", verdict, thresholds, fcfs, nudge, tail, simulated_curve(comparison), notes
+    )
+
+
+def _judged(analysis: Analysis, queue: Queue, tir: float) -> Analysis:
+    guarantee = Guarantee(queue)
+    conditions = guarantee.conditions(analysis.thresholds)
+    proved = conditions.hold and conditions.continuous_class_one
+    everywhere = proved or guarantee.improves_everywhere(analysis.thresholds)
+    if proved:
+        judgement = "Proved: Nudge beats FCFS at every t."
+    elif everywhere:
+        judgement = "Nudge beats FCFS at every t computed, though the theorem does not prove it."
+    elif tir == 0:
+        judgement = "No job is small, or none is large, so Nudge is FCFS here."
+    else:
+        judgement = "FCFS is better at some t; `nudge tune` finds other thresholds."
+    return replace(
+        analysis,
+        basis="proved" if proved else "computed",
+        verdict=f"{analysis.verdict} The far tail {change(1 - tir)}. {judgement}",
+        improves_everywhere=everywhere,
+        conditions=conditions,
+    )

@@ -1,0 +1,101 @@
+"""The simulator's inner loops, compiled by numba."""
+
+import functools
+import heapq
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from nudge_scheduler.analytic.distributions import Floats
+from nudge_scheduler.policy import ranks
+from nudge_scheduler.policy.classes import SizeClass, classify
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Ints = NDArray[np.int64]
+
+
+def _compiled(function: Function) -> Function:
+    """Cached on disk, so only for functions that call nothing in another file."""
+    try:
+        return cast(Function, numba.njit(function, cache=True, inline="always"))
+    except RuntimeError:  # nowhere to write
+        return cast(Function, numba.njit(function))
+
+
+_classify, _rank = numba.njit(classify), numba.njit(ranks.rank)
+
+
+@functools.cache
+def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, int]]:
+    """The server's own functions, looped over many arrivals."""
+    lead, within_run = numba.njit(rule.lead), rule.within_run
+
+    def rank_all(
+        positions: Floats, sizes: Floats, spreads: Floats, parameters: ranks.Parameters, run: int
+    ) -> tuple[Floats, int]:
+        ranked = np.empty(len(sizes))
+        for n in range(len(sizes)):
+            size_class = _classify(
+                sizes[n], spreads[n], parameters.x1, parameters.x2, parameters.x3
+            )
+            ahead = lead(size_class, sizes[n], spreads[n], parameters)
+            ranked[n] = _rank(positions[n], run, ahead, within_run)
+            run = run + 1 if size_class == SizeClass.LARGE else 0
+        return ranked, run
+
+    return cast(Callable[..., tuple[Floats, int]], numba.njit(rank_all))
+
+
+@_compiled
+def _occupy(free_at: Floats, arrival: float, size: float) -> float:
+    """Gives a job the first slot to come free, keeps `free_at` sorted, and returns its response."""
+    response = max(free_at[0] - arrival, 0.0) + size
+    end, slot = arrival + response, 0
+    while slot + 1 < len(free_at) and free_at[slot + 1] < end:
+        free_at[slot] = free_at[slot + 1]
+        slot += 1
+    free_at[slot] = end
+    return response
+
+
+@_compiled
+def serve_in_order(arrivals: Floats, sizes: Floats, free_at: Floats) -> Floats:
+    responses = np.empty(len(sizes))
+    for n in range(len(sizes)):
+        responses[n] = _occupy(free_at, arrivals[n], sizes[n])
+    return responses
+
+
+@_compiled
+def serve_by_rank(
+    ranked: Floats, arrivals: Floats, sizes: Floats, carried: int, free_at: Floats, drain: bool
+) -> Floats:
+    """Each job's response time, or NaN if it still waits when the last one arrives.
+
+    The first `carried` jobs were left waiting by the call before.
+    """
+    responses = np.full(len(sizes), np.nan)
+    line = [(ranked[n], n) for n in range(carried)]
+    heapq.heapify(line)
+    for n in range(carried, len(sizes) + drain):
+        now = arrivals[n] if n < len(sizes) else np.inf
+        while line and free_at[0] <= now:
+            _, job = heapq.heappop(line)
+            responses[job] = _occupy(free_at, arrivals[job], sizes[job])
+        if n == len(sizes):
+            break
+        if free_at[0] <= now:
+            responses[n] = _occupy(free_at, now, sizes[n])
+        else:
+            heapq.heappush(line, (ranked[n], n))
+    return responses
+
+
+@_compiled
+def count(counts: Ints, sums: Floats, batches: Ints, bins: Ints, values: Floats) -> None:
+    for n in range(len(values)):
+        counts[batches[n], bins[n]] += 1
+        sums[batches[n]] += values[n]

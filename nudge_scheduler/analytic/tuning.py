@@ -1,0 +1,138 @@
+"""From a workload to settings, and what they will gain."""
+
+from dataclasses import dataclass, field, replace
+
+from nudge_scheduler.analytic import analysis
+from nudge_scheduler.analytic.analysis import Basis, Figures, TailPoint
+from nudge_scheduler.analytic.guarantee import Guarantee
+from nudge_scheduler.analytic.inversion import FINE
+from nudge_scheduler.analytic.replay_search import best_choice, halves
+from nudge_scheduler.analytic.simulation import Comparison, Progress, simulate
+from nudge_scheduler.analytic.target import Target
+from nudge_scheduler.analytic.theory import Queue, Thresholds
+from nudge_scheduler.analytic.threshold_search import best_thresholds, ratio_to_fcfs
+from nudge_scheduler.analytic.workload import Workload
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.policy.fitting import Choice
+
+_NEGLIGIBLE = 1e-5
+_NOTHING = "Nothing tried beats FCFS here, so the settings say fcfs."
+
+
+@dataclass(frozen=True)
+class Tuning:
+    basis: Basis
+    verdict: str
+    settings: dict[str, str | float]  # keyed as in the TOML file
+    ratio: float  # the target under these settings, to FCFS's
+    fcfs: Figures
+    policy: Figures
+    curve: list[TailPoint] = field(repr=False)
+    notes: list[str]
+
+
+def tune(
+    workload: Workload,
+    *,
+    target: str | None = None,
+    guaranteed: bool = False,
+    jobs: int | None = None,
+    seed: int = 0,
+    noise: float = 0.0,
+    progress: Progress | None = None,
+) -> Tuning:
+    """`guaranteed` gives thresholds proved to beat FCFS at every t, in place of the best ones.
+
+    The default target is the far tail where theory knows it, since thresholds that gain there
+    gain at every t too, in all of the paper's cases. Elsewhere it is p99.
+    """
+    workload.check_analysable()
+    queue = Queue(workload.sizes, workload.load)
+    reason = workload.outside_theory() or ("The theory is for exact sizes." if noise else None)
+    goal = Target.parse(target or ("tail" if queue.theta and not reason else "p99"))
+    if guaranteed:
+        choice = Choice("nudge", *(thresholds := _guaranteed(queue)))
+        if not reason:
+            return _with_proof(_computed(queue, thresholds, goal), queue, thresholds)
+        comparison = simulate(
+            workload, choice, jobs=jobs, seed=seed, noise=noise, progress=progress
+        )
+        return _simulated(comparison, choice, goal, [f"{reason} So the guarantee does not hold."])
+    if not reason:
+        if goal.kind == "tail" and queue.theta is None:
+            raise InputError(f"{analysis.no_theta(queue)} Give a percentile as the --target.")
+        tuning = _computed(queue, best_thresholds(queue, goal), goal)
+        return tuning if tuning.ratio < 1 - _NEGLIGIBLE else _as_fcfs(tuning, "Computed.")
+
+    choosing, judging = halves(workload, jobs, seed, noise)
+    choice = best_choice(choosing, goal, progress)
+    notes = [f"{reason} So settings are chosen on one half of the jobs and judged on the other."]
+    tuning = _simulated(judging.compare(choice), choice, goal, notes)
+    return tuning if tuning.ratio < 1 else _as_fcfs(tuning, f"The best one tried: {tuning.verdict}")
+
+
+def _guaranteed(queue: Queue) -> Thresholds:
+    if queue.theta is None:
+        raise InputError(f"--guaranteed: {analysis.no_theta(queue)}")
+    if thresholds := Guarantee(queue).construct():
+        return thresholds
+    raise InputError(
+        "--guaranteed: the proof needs some jobs to be very small, and the smallest here takes "
+        f"{queue.sizes.breaks[0]:.3g}s. Tune without it."
+    )
+
+
+def _computed(queue: Queue, thresholds: Thresholds, goal: Target) -> Tuning:
+    fcfs, nudge = analysis.computed_figures(queue, thresholds)
+    ratio = ratio_to_fcfs(queue, goal, FINE)(thresholds)
+    verdict = f"Computed: {goal} {analysis.change(ratio)}."
+    notes = [] if queue.theta else [analysis.no_theta(queue)]
+    if queue.theta and (tir := queue.asym_tir(thresholds)) < -_NEGLIGIBLE and ratio < 1:
+        notes.append(
+            f"The price: the far tail {analysis.change(1 - tir)}. --target tail avoids that."
+        )
+    curve = analysis.computed_curve(queue, thresholds, 4 / 3 * fcfs["p999"])
+    return Tuning(
+        "computed",
+        verdict,
+        Choice("nudge", *thresholds).settings(),
+        ratio,
+        fcfs,
+        nudge,
+        curve,
+        notes,
+    )
+
+
+def _with_proof(tuning: Tuning, queue: Queue, thresholds: Thresholds) -> Tuning:
+    if Guarantee(queue).conditions(thresholds).continuous_class_one:
+        verdict = f"Proved: these thresholds beat FCFS at every t. {tuning.verdict}"
+        return replace(tuning, basis="proved", verdict=verdict)
+    note = (
+        "Both conditions of the theorem hold, but it is proved only for continuous sizes of "
+        "class I, which these are not."
+    )
+    return replace(tuning, notes=[*tuning.notes, note])
+
+
+def _simulated(comparison: Comparison, choice: Choice, goal: Target, notes: list[str]) -> Tuning:
+    return Tuning(
+        "simulated",
+        analysis.simulated_verdict(comparison, goal),
+        choice.settings(),
+        comparison.ratio(goal).value,
+        *analysis.simulated_figures(comparison),
+        analysis.simulated_curve(comparison),
+        notes,
+    )
+
+
+def _as_fcfs(tuning: Tuning, evidence: str) -> Tuning:
+    return replace(
+        tuning,
+        verdict=f"{_NOTHING} {evidence}",
+        settings=Choice("fcfs").settings(),
+        ratio=1.0,
+        policy=tuning.fcfs,
+        curve=[replace(point, nudge=point.fcfs, tir=0.0) for point in tuning.curve],
+    )

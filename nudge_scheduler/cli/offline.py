@@ -1,0 +1,183 @@
+"""`nudge analyze`, `simulate`, `tune` and `figures`."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nudge_scheduler import analytic
+from nudge_scheduler.analytic import Choice, Workload, plots
+from nudge_scheduler.analytic.analysis import (
+    TailPoint,
+    simulated_curve,
+    simulated_figures,
+    simulated_verdict,
+)
+from nudge_scheduler.analytic.target import HEADLINE, P99
+from nudge_scheduler.cli import reports, shell
+from nudge_scheduler.cli.policy_file import write_policy
+from nudge_scheduler.cli.setting_types import parse_threshold
+from nudge_scheduler.cli.workload_options import Noise, Seed, takes_workload
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.units import parse_duration
+
+
+def _threshold(text: str) -> float:
+    try:
+        return parse_threshold(text)
+    except InputError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def _duration(description: str) -> Any:
+    return typer.Option(metavar="DURATION", parser=_threshold, help=description)
+
+
+def _plot_path(path: Path | None) -> Path | None:
+    if path:
+        plots.check_plot_path(path)
+    return path
+
+
+X1 = Annotated[float | None, _duration("Sizes under this are small. Default: the rule of thumb.")]
+X2 = Annotated[float | None, _duration("Sizes from this up are large. Default: x1.")]
+X3 = Annotated[float | None, _duration("Sizes from this up are very large.")]
+PolicyName = Annotated[str, typer.Option(metavar="NAME", help="As for `nudge serve`.")]
+JobCount = Annotated[
+    int | None, typer.Option(min=100, metavar="N", help="Default: two million, or a whole trace.")
+]
+Plot = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", callback=_plot_path, help="Draw the tails and their ratio."),
+]
+
+
+def _plot(path: Path | None, curve: Sequence[TailPoint], policy: str) -> None:
+    if path:
+        with shell.file_errors("--plot", path):
+            plots.plot_tails(curve, policy, path)
+
+
+def _document(result: Any) -> dict[str, Any]:
+    return {key: value for key, value in dataclasses.asdict(result).items() if key != "curve"}
+
+
+@takes_workload
+def analyze(
+    workload: Workload,
+    x1: X1 = None,
+    x2: X2 = None,
+    x3: X3 = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="T", help="A time at which to give the tail. Repeatable."),
+    ] = None,
+    plot: Plot = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Work out what Nudge gains over FCFS at given thresholds."""
+    times = [parse_duration(text) for text in at or ()]
+    with shell.progress("Analysing") as progress:
+        result = analytic.analyze(
+            workload, x1, x2, Choice.x3 if x3 is None else x3, at=times, progress=progress
+        )
+    _plot(plot, result.curve, "nudge")
+    if as_json:
+        shell.print_json(_document(result) | {"thresholds": result.thresholds._asdict()})
+    else:
+        reports.show_analysis(result)
+
+
+@takes_workload
+def simulate(
+    workload: Workload,
+    policy: PolicyName = "nudge",
+    x1: X1 = None,
+    x2: X2 = None,
+    x3: X3 = None,
+    jobs: JobCount = None,
+    seed: Seed = 0,
+    noise: Noise = 0,
+    plot: Plot = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Run a policy and FCFS on the same jobs."""
+    choice = Choice(policy, x1, x2, Choice.x3 if x3 is None else x3)
+    with shell.progress("Simulating") as progress:
+        result = analytic.simulate(
+            workload, choice, jobs=jobs, seed=seed, noise=noise, progress=progress
+        )
+    _plot(plot, simulated_curve(result) if plot else [], policy)
+    if not as_json:
+        reports.show_simulation(result)
+        return
+    fcfs, ours = simulated_figures(result)
+    sides = {"fcfs": result.fcfs, "policy": result.policy, "ratio": result.ratio}
+    shell.print_json(
+        {
+            "basis": "simulated",
+            "verdict": simulated_verdict(result, P99),
+            "jobs": result.jobs,
+            "settings": Choice.of(result.settings).settings(),
+            "fcfs": fcfs,
+            "policy": ours,
+            "intervals": {
+                side: {name: figure(target)._asdict() for name, target in HEADLINE.items()}
+                for side, figure in sides.items()
+            },
+        }
+    )
+
+
+@takes_workload
+def tune(
+    workload: Workload,
+    target: Annotated[
+        str | None,
+        typer.Option(
+            metavar="GOAL",
+            help="A percentile, a deadline such as `2s`, `mean`, or `tail`. "
+            "Default: the far tail where theory knows it, else p99.",
+        ),
+    ] = None,
+    guaranteed: Annotated[
+        bool, typer.Option("--guaranteed", help="Thresholds proved to beat FCFS at every t.")
+    ] = False,
+    output: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the settings, for `nudge serve --config`."),
+    ] = None,
+    jobs: JobCount = None,
+    seed: Seed = 0,
+    noise: Noise = 0,
+    plot: Plot = None,
+    as_json: shell.AsJson = False,
+) -> None:
+    """Find the best settings for a workload, and say what they gain."""
+    with shell.progress("Tuning") as progress:
+        result = analytic.tune(
+            workload,
+            target=target,
+            guaranteed=guaranteed,
+            jobs=jobs,
+            seed=seed,
+            noise=noise,
+            progress=progress,
+        )
+    if output:
+        write_policy(output, result.settings)
+    _plot(plot, result.curve, str(result.settings["policy"]))
+    if as_json:
+        shell.print_json(_document(result))
+    else:
+        reports.show_tuning(result)
+
+
+def figures(folder: Annotated[Path, typer.Argument(metavar="FOLDER")]) -> None:
+    """Redraw the paper's three figures of the tail improvement ratio."""
+    with shell.file_errors("FOLDER", folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in plots.plot_paper_figures(folder):
+            shell.stdout.print(str(path))

@@ -1,0 +1,40 @@
+"""Writes tuned settings into a TOML file, leaving whatever else it holds."""
+
+import dataclasses
+import json
+import re
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+
+from nudge_scheduler.cli.shell import file_errors
+from nudge_scheduler.cli.sources import parse_toml, read_config
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.policy.fitting import Choice
+
+_KEYS = [field.name for field in dataclasses.fields(Choice)]
+_POLICY_LINE = re.compile(rf"""\s*["']?({"|".join(_KEYS).replace("_", "[-_]")})["']?\s*=""")
+
+
+def as_toml(settings: Mapping[str, str | float]) -> str:
+    return "".join(f"{key} = {json.dumps(value)}\n" for key, value in settings.items())
+
+
+def write_policy(path: Path, settings: Mapping[str, str | float]) -> None:
+    with file_errors("--output", path):
+        if not path.is_file():
+            path.write_text(as_toml(settings))
+            return
+        try:
+            earlier = read_config(path)
+            parse_toml(earlier, path)
+        except InputError as error:
+            cause = str(error).removeprefix("--config: ")
+            raise InputError(f"--output: not overwritten, since {cause}") from None
+        kept = "".join(f"{line}\n" for line in earlier.splitlines() if not _POLICY_LINE.match(line))
+        # Renamed into place: a full disk must not cost the operator their other settings.
+        path = path.resolve()
+        draft = path.with_name(f".{path.name}.new")
+        shutil.copy(path, draft)
+        draft.write_text(kept + as_toml(settings), "utf-8")
+        draft.replace(path)

@@ -1,0 +1,95 @@
+"""The offline commands' results, for reading."""
+
+from collections.abc import Iterable, Sequence
+
+from rich.table import Table
+
+from nudge_scheduler.analytic import Analysis, Choice, Comparison, Tuning
+from nudge_scheduler.analytic.analysis import Figures, simulated_verdict
+from nudge_scheduler.analytic.target import HEADLINE, P99
+from nudge_scheduler.cli.policy_file import as_toml
+from nudge_scheduler.cli.shell import stdout
+from nudge_scheduler.units import format_duration, rounded
+
+_LABELS = {"mean": "mean", "p50": "p50", "p99": "p99", "p999": "p99.9"}
+
+
+def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(box=None, pad_edge=False)
+    for n, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if n else "left")
+    for row in rows:
+        table.add_row(*row)
+    stdout.print(table)
+    stdout.print()
+
+
+def show_figures(fcfs: Figures, ours: Figures, policy: object) -> None:
+    show_table(
+        ["", "FCFS", str(policy), "ratio"],
+        (
+            [
+                label,
+                format_duration(fcfs[name]),
+                format_duration(ours[name]),
+                f"{ours[name] / fcfs[name]:.3f}" if fcfs[name] else "-",
+            ]
+            for name, label in _LABELS.items()
+        ),
+    )
+
+
+def _say(*sentences: str) -> None:
+    for sentence in sentences:
+        stdout.print(sentence, soft_wrap=False)
+
+
+def show_analysis(result: Analysis) -> None:
+    stdout.print(
+        ", ".join(f"{name} {format_duration(x)}" for name, x in result.thresholds._asdict().items())
+        + "\n"
+    )
+    show_figures(result.fcfs, result.nudge, "nudge")
+    show_table(
+        ["share over", "FCFS", "nudge", "improvement"],
+        (
+            [format_duration(p.t), f"{p.fcfs:.4g}", f"{p.nudge:.4g}", f"{p.tir:.2%}"]
+            for p in result.tail
+        ),
+    )
+    if result.theta is not None:
+        _say(
+            f"theta* {result.theta:.6g} a second, "
+            f"C_FCFS {result.c_fcfs:.6g}, C_Nudge {result.c_nudge:.6g}."
+        )
+    if conditions := result.conditions:
+        first, second = (
+            "holds" if held else "fails"
+            for held in (conditions.sizes_far_enough_apart, conditions.large_class_narrow_enough)
+        )
+        _say(
+            f"g_min {conditions.g_min:.4g}, g_max {conditions.g_max:.4g}. "
+            f"The theorem's first condition {first}; its second {second}."
+        )
+    _say(*result.notes, result.verdict)
+
+
+def show_simulation(result: Comparison) -> None:
+    settings = Choice.of(result.settings).settings()
+    stdout.print(
+        as_toml({k: rounded(v) if isinstance(v, float) else v for k, v in settings.items()})
+    )
+    rows = []
+    for name, target in HEADLINE.items():
+        sides = result.fcfs(target), result.policy(target)
+        times = [f"{format_duration(s.value)} ± {format_duration(s.high - s.value)}" for s in sides]
+        ratio = result.ratio(target)
+        rows.append([_LABELS[name], *times, f"{ratio.value:.3f} ± {ratio.high - ratio.value:.3f}"])
+    show_table(["", "FCFS", result.settings.name, "ratio"], rows)
+    _say(simulated_verdict(result, P99))
+
+
+def show_tuning(result: Tuning) -> None:
+    stdout.print(as_toml(result.settings))
+    show_figures(result.fcfs, result.policy, result.settings["policy"])
+    _say(*result.notes, result.verdict)
