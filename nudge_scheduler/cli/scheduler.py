@@ -15,6 +15,7 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.service import JobLimits, JobService
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
 from nudge_scheduler.loop import Tasks, until
+from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.status import StatusBoard
 from nudge_scheduler.units import Address
@@ -75,6 +76,7 @@ class Scheduler:
         self.limits = _client_limits(settings)
         pool = Pool(_origins(settings), settings.slots)
         self.dispatcher = Dispatcher(pool, settings.choice().fit(), _queue_limits(settings))
+        self.sizer = Sizer(settings.hints)
         self.metrics = Metrics(self.dispatcher)
         self.board = StatusBoard(self.dispatcher, self.metrics)
         self.learner = Learner(self.dispatcher, settings.choice())
@@ -117,7 +119,8 @@ class Scheduler:
         self._proxy.stop_listening()
         self.jobs.stop_starting()
         await until(
-            lambda: not (self._proxy.busy or self.dispatcher.running), self.settings.drain_timeout
+            lambda: not (self._proxy.busy or self.dispatcher.running or self._api.sending),
+            self.settings.drain_timeout,
         )
 
     async def _start(self) -> None:
@@ -132,13 +135,15 @@ class Scheduler:
         job_limits = JobLimits(
             settings.max_attempts, settings.retry_backoff, settings.max_result, settings.result_ttl
         )
-        self.jobs = JobService(store, self.dispatcher, job_limits, self.metrics.count)
+        self.jobs = JobService(store, self.dispatcher, self.sizer, job_limits, self.metrics.count)
 
         forwarder = Forwarder(settings.trusted_proxy, settings.keep_host)
         token = settings.api_token.get_secret_value() if settings.api_token else None
         access = Access(token, settings.open_metrics, local_only=not settings.open_api)
         app = build_app(self.jobs, self.metrics, self.board)
-        self._proxy = HttpServer(Proxy(self.dispatcher, forwarder, self.metrics), self.limits)
+        self._proxy = HttpServer(
+            Proxy(self.dispatcher, forwarder, self.metrics, self.sizer), self.limits
+        )
         self._api = HttpServer(Api(app, access), self.limits)
 
         cleanup.push_async_callback(self._stop)

@@ -82,6 +82,10 @@ class Settings(BaseModel):
     )
     x3: Threshold = _setting(POLICY, "infinity", "Sizes from this up are very large.", live=True)
 
+    hints: bool = _setting(
+        POLICY, True, "Use the sizes that clients state. Turn it off if they may lie."
+    )
+
     max_queue: Count = _setting(
         QUEUE, 10_000, "Waiting requests and jobs; past it, 429.", live=True, ge=0
     )
@@ -142,7 +146,9 @@ class Settings(BaseModel):
         le=2**30,
     )
     send_timeout: Duration = _setting(
-        LIMITS, "30s", "How long a reader may leave that buffer full before it is cut off."
+        LIMITS,
+        "30s",
+        "How long a reader may stall, or keep its backend waiting, before it is cut off.",
     )
 
     drain_delay: Pause = _setting(

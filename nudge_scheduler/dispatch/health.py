@@ -50,7 +50,13 @@ class HealthChecks:
         # A backend at work may be unable to answer a probe, and real requests are testing it.
         if was_healthy and (not self.path or backend.busy >= pool.slots_each):
             return
-        trouble = await (_ask(backend.origin, self.path) if self.path else _knock(backend.origin))
+        pool.occupy(backend)  # a probe is a request like any other
+        try:
+            trouble = await (
+                _ask(backend.origin, self.path) if self.path else _knock(backend.origin)
+            )
+        finally:
+            pool.vacate(backend)
         if trouble is None:
             del misses[backend]
             pool.bring_back(backend)
@@ -60,3 +66,5 @@ class HealthChecks:
                 pool.take_out(backend, trouble)
         if backend.healthy != was_healthy:
             self.dispatcher.pool_changed()
+        else:
+            self.dispatcher.fill()

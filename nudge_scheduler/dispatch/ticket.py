@@ -59,9 +59,10 @@ class Ticket(ABC):
     def abandon(self, outcome: Outcome = Outcome.CANCELLED) -> None:
         """Nobody wants the answer. Most backends work on regardless, so the slot stays taken."""
         exchange = self.exchange
-        at_work = exchange and exchange.sent and not exchange.answering
-        if at_work and not self.dispatcher.limits.close_abandoned:
+        patient = not self.dispatcher.limits.close_abandoned
+        if patient and exchange and exchange.sent and not exchange.answering:
             self._abandoned_as = outcome
+            exchange.repeatable = False
         else:
             self.end(outcome)
 

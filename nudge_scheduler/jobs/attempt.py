@@ -6,6 +6,7 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.jobs.model import Job, JobRequest, Result
+from nudge_scheduler.upstream.exchange import Cause, Fault
 from nudge_scheduler.upstream.messages import Outgoing, Response
 from nudge_scheduler.wire.body import Body
 
@@ -13,6 +14,7 @@ from nudge_scheduler.wire.body import Body
 class Owner(Protocol):
     def attempt_needs_request(self) -> None: ...
     def attempt_sent(self) -> None: ...
+    def attempt_unsent(self) -> None: ...
     def attempt_over(self, attempt: "Attempt", outcome: Outcome, detail: str) -> Outcome: ...
 
 
@@ -52,6 +54,11 @@ class Attempt(Ticket):
 
     def on_sent(self) -> None:
         self._owner.attempt_sent()
+
+    def on_fault(self, fault: Fault) -> None:
+        if fault.cause is Cause.UNREACHABLE:
+            self._owner.attempt_unsent()
+        super().on_fault(fault)
 
     def deliver_head(self, response: Response) -> None:
         self.retry_after = response.index.get(b"retry-after", b"")

@@ -10,7 +10,6 @@ from nudge_scheduler.jobs.attempt import Attempt, outgoing
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
 from nudge_scheduler.jobs.store import StoreUnavailable
-from nudge_scheduler.policy.classes import UNKNOWN, Estimate
 
 if TYPE_CHECKING:
     from nudge_scheduler.jobs.service import JobService
@@ -35,6 +34,8 @@ class JobRun:
         self.shown = job  # what clients see: an ending shows only once it is stored
 
     def begin(self) -> None:
+        if self.job.state is State.RUNNING:  # its process died
+            self._change(State.QUEUED)
         job, now = self.job, time()
         if job.deadline is not None:
             if job.deadline <= now:
@@ -73,6 +74,10 @@ class JobRun:
             attempts = self.job.attempts + 1
             self._change(State.RUNNING, attempts=attempts, started_at=time(), retry_at=None)
 
+    def attempt_unsent(self) -> None:
+        if self.job.state is State.RUNNING:  # on a stale connection, and now none can be made
+            self._change(State.QUEUED, attempts=self.job.attempts - 1)
+
     def attempt_over(self, attempt: Attempt, outcome: Outcome, detail: str) -> Outcome:
         if attempt is not self._attempt:
             return outcome
@@ -104,7 +109,7 @@ class JobRun:
         service, job = self._service, self.job
         if service.stopping:
             return
-        visit = Visit(UNKNOWN if job.hint is None else Estimate(job.hint))
+        visit = Visit(service.sizer.estimate(job.hint))
         request = self._request and outgoing(job, self._request)
         self._attempt = Attempt(service.dispatcher, visit, request, self, service.limits.max_result)
         service.dispatcher.submit(self._attempt)

@@ -14,6 +14,7 @@ from nudge_scheduler.jobs.model import Job, JobRequest, State
 from nudge_scheduler.jobs.run import JobRun
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
+from nudge_scheduler.sizing.sizer import Sizer
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +44,13 @@ class JobService:
         self,
         store: JobStore,
         dispatcher: Dispatcher,
+        sizer: Sizer,
         limits: JobLimits,
         count: Callable[[Outcome], None],
     ) -> None:
         self.store = store
         self.dispatcher = dispatcher
+        self.sizer = sizer
         self.limits = limits
         self.count = count  # for endings that the dispatcher never sees
         self.tasks = Tasks()
@@ -106,8 +109,6 @@ class JobService:
 
     async def adopt(self) -> None:
         for job in await self.store.adopt():
-            if job.state is State.RUNNING:
-                job = job.becomes(State.QUEUED)
             self._begin(job, None)
 
     def stop_starting(self) -> None:

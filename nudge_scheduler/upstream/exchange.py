@@ -1,7 +1,9 @@
 """One request and its response, on one backend."""
 
 import asyncio
+import contextlib
 import os
+import socket
 import ssl
 from collections.abc import Iterator
 from enum import Enum, auto
@@ -67,9 +69,11 @@ class Exchange:
         self._unsent: Iterator[bytes] | None = None
         self._deadline = monotonic() + timeout
         self._paused = False
+        self._spare: socket.socket | None = None
+        self.repeatable = request.method in IDEMPOTENT
         self.sent = False
         self.answering = False
-        if connection := origin.take(request.method in IDEMPOTENT):
+        if connection := origin.take(self.repeatable):
             self._send(connection)
         else:
             self._connecting = asyncio.create_task(self._connect())
@@ -86,6 +90,7 @@ class Exchange:
     def close(self) -> None:
         """Hang up on the backend. The listener hears nothing more."""
         self._listener = self._unsent = None
+        self._last_words()
         if self._connecting:
             self._connecting.cancel()
         if self._connection:
@@ -116,6 +121,7 @@ class Exchange:
         else:
             connection.transport.write(head)
             self._unsent = request.content()
+            self._spare = connection.duplicate()
         # The backend is at work from here; the bookkeeping can follow.
         self.sent = True
         self._reader = ResponseReader(request.method)
@@ -153,24 +159,41 @@ class Exchange:
     def lost(self, error: Exception | None) -> None:
         assert self._connection
         reader = self._reader
+        if data := self._last_words():
+            self.received(data)
+            if not self._connection:
+                return
         if error is None and reader.ends_at_close():
             reader.complete, reader.keep_alive = True, False
             self._finish()
             return
         if self._connection.reused and not reader.begun:
             self._origin.went_stale()
-            if self._request.method in IDEMPOTENT:
+            if self.repeatable:
                 reader.close()
                 self._connection = self._unsent = None
+                self.sent = False
                 self._connecting = asyncio.create_task(self._connect())
                 return
         when = "in mid-response" if reader.begun else "without answering"
         self._fail(Cause.BROKEN, f"closed the connection {when}")
 
+    def _last_words(self) -> bytes:
+        """A backend may refuse a large body and hang up. Our write then fails, and the event loop
+        drops the connection with the refusal unread; a second handle on the socket still has it.
+        """
+        spare, self._spare = self._spare, None
+        if spare is None:
+            return b""
+        with spare, contextlib.suppress(OSError):
+            return spare.recv(IN_MEMORY, socket.MSG_PEEK)
+        return b""
+
     def _finish(self) -> None:
         connection, listener = self._connection, self._listener
         assert connection and listener
         self.pause(False)
+        self._last_words()
         # A backend that answered before reading the whole request would take the rest for another.
         if self._reader.keep_alive and not self._unsent and not connection.congested:
             self._origin.give_back(connection)

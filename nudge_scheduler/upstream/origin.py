@@ -1,8 +1,10 @@
 """One backend's address and its keep-alive connections."""
 
 import asyncio
+import contextlib
 import math
 import select
+import socket
 import ssl
 from time import monotonic
 from typing import Protocol, cast
@@ -15,6 +17,7 @@ from nudge_scheduler.loop import Alarm
 # do not close a connection just as we write to it.
 IDLE_TIMEOUT = 1.0
 _WARY_FOR = 60.0
+_LIFETIME = 60.0  # so that even under steady load the name is resolved again
 
 
 class User(Protocol):
@@ -33,6 +36,7 @@ class Connection(asyncio.Protocol):
         self._origin = origin
         self.user: User | None = None
         self.alarm = Alarm(self._ring)
+        self.retires_at = monotonic() + _LIFETIME
         self.reused = False
         self.congested = False
 
@@ -68,6 +72,14 @@ class Connection(asyncio.Protocol):
         self.alarm.close()
         self._origin.idle.pop(self, None)
         self.transport.abort()
+
+    def duplicate(self) -> socket.socket | None:
+        if not self._origin.tls:
+            with contextlib.suppress(OSError):
+                spare: socket.socket = self.transport.get_extra_info("socket").dup()
+                spare.setblocking(False)
+                return spare
+        return None
 
     def has_news(self) -> bool:
         """Whether the backend has closed it, or spoken, since the event loop last looked."""
@@ -133,6 +145,9 @@ class Origin:
         return None
 
     def give_back(self, connection: Connection) -> None:
+        if monotonic() > connection.retires_at or connection.transport.is_closing():
+            connection.close()
+            return
         connection.user = None
         connection.reused = True
         connection.alarm.set(IDLE_TIMEOUT)

@@ -6,6 +6,7 @@ from urllib.parse import unquote
 
 from starlette.types import ASGIApp, Message
 
+from nudge_scheduler.web.problems import Problem
 from nudge_scheduler.web.reply import Reply
 from nudge_scheduler.web.requests import Request
 from nudge_scheduler.wire.head import HOP_BY_HOP, lines
@@ -67,6 +68,9 @@ class AsgiCall:
             status, body = self._start["status"], b"".join(self._chunks)
             fields = lines(self._start["headers"], HOP_BY_HOP) + SAFETY_FIELDS
             length = None if status in (204, 304) else len(body)
-            self._reply.start(status, _REASONS.get(status, b""), fields, length)
-            self._reply.end(body)
+            if self._reply.has_room_for(len(body)):
+                self._reply.start(status, _REASONS.get(status, b""), fields, length)
+                self._reply.end(body)
+            else:
+                self._reply.refuse(Problem(503, "The scheduler's buffers are full."))
             self._over.set()

@@ -2,12 +2,11 @@
 
 import asyncio
 import contextlib
-import socket
-import struct
 from enum import Enum, auto
 from typing import TYPE_CHECKING, cast
 
 from nudge_scheduler.loop import Alarm
+from nudge_scheduler.web.outbox import Outbox
 from nudge_scheduler.web.problems import Problem
 from nudge_scheduler.web.reply import Reply
 from nudge_scheduler.web.requests import Request, RequestReader
@@ -15,7 +14,6 @@ from nudge_scheduler.web.requests import Request, RequestReader
 if TYPE_CHECKING:
     from nudge_scheduler.web.server import HttpServer
 
-_PIPELINE = 16
 _LINGER = 2.0
 
 
@@ -35,16 +33,18 @@ class ClientConnection(asyncio.Protocol):
         self._phase = Phase.IDLE
         self._reply: Reply | None = None
         self._congested = False
-        self._charged = 0  # unsent bytes that are counted in the budget
 
     @property
     def busy(self) -> bool:
-        between_requests = self._phase in (Phase.IDLE, Phase.CLOSING)
-        return not between_requests or self._transport.get_write_buffer_size() > 0
+        return self._phase not in (Phase.IDLE, Phase.CLOSING) or self.sending
+
+    @property
+    def sending(self) -> bool:
+        return self._outbox.backlog > 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._transport.set_write_buffer_limits(self._limits.response_buffer)
+        self._outbox = Outbox(self._transport, self._limits)
         peer = transport.get_extra_info("peername")
         self._reader = RequestReader(peer[0] if peer else "unknown", self._limits)
         self._alarm.set(self._limits.header_timeout)
@@ -55,8 +55,6 @@ class ClientConnection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._reader.feed(data)
-        if len(self._reader.requests) > _PIPELINE:
-            self._transport.pause_reading()
         self._advance()
 
     def connection_lost(self, error: Exception | None) -> None:
@@ -64,7 +62,7 @@ class ClientConnection(asyncio.Protocol):
         self.server.connections.discard(self)
         self._alarm.close()
         self._reader.close()
-        self._charge(0)
+        self._outbox.close()
         if reply := self._reply:
             self._reply = None
             responder, reply.responder = reply.responder, None
@@ -76,53 +74,55 @@ class ClientConnection(asyncio.Protocol):
     def eof_received(self) -> None:
         # A half-close cannot be told from a client that has given up, so it counts as one.
         if self._reply:
-            self._transport.abort()
+            self.abort()
+        else:
+            self._close()
 
     def pause_writing(self) -> None:
         self._set_congested(True)
-        self._alarm.set(self._limits.send_timeout)
+        if self._reply:  # a slot may be waiting on this reader
+            self._alarm.set(self._limits.send_timeout)
 
     def resume_writing(self) -> None:
         if self._phase is Phase.CLOSING:
             return
-        self._transport.set_write_buffer_limits(self._limits.response_buffer)
-        self._charge(self._transport.get_write_buffer_size())
+        self._outbox.relax()
         self._set_congested(False)
         if self._reply:
             self._alarm.clear()
         else:
-            self._alarm.set(self._limits.idle_timeout)
             self._advance()
 
     def send(self, data: bytes) -> None:
-        if self._phase is Phase.CLOSING or self._transport.is_closing():
-            return
-        backlog = self._transport.get_write_buffer_size()
-        self._transport.write(data)
-        if backlog or self._charged:
-            self._charge(backlog)
-            if backlog and not self._limits.budget.fits(0):
-                self._transport.set_write_buffer_limits(0)
+        if self._phase is not Phase.CLOSING and not self._transport.is_closing():
+            self._outbox.write(data)
 
     def replied(self, reply: Reply) -> None:
         reply.request.body.close()
         if reply is not self._reply:
             return
         self._reply = None
-        if not reply.request.keep_alive:
-            self._close(linger=not reply.request.complete or bool(self._reader.requests))
-            return
-        self._enter(Phase.IDLE, self._limits.idle_timeout)
-        if self._reader.requests:
-            asyncio.get_running_loop().call_soon(self._advance)
+        if reply.request.keep_alive:
+            self._enter(Phase.IDLE, self._limits.idle_timeout)
+            if self._reader.requests:
+                asyncio.get_running_loop().call_soon(self._advance)
+        elif self._reader.more_may_come:
+            self._linger()
+        else:
+            self._close()
 
-    def break_off(self, reset: bool) -> None:
-        """A reset is the only way to say that a body without framing is incomplete."""
-        if not reset:
-            self._close(linger=False)
-        elif not self._transport.is_closing():
-            sock = self._transport.get_extra_info("socket")
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    def break_off(self, framed: bool) -> None:
+        if self._phase is Phase.CLOSING:
+            return
+        if framed:
+            self._close()
+        else:
+            self._outbox.reset()
+
+    def abort(self) -> None:
+        if self._reply or self.sending:
+            self._outbox.reset()
+        else:
             self._transport.abort()
 
     def _advance(self) -> None:
@@ -148,8 +148,6 @@ class ClientConnection(asyncio.Protocol):
 
     def _answer(self, request: Request) -> Reply:
         del self._reader.requests[0]
-        if len(self._reader.requests) == _PIPELINE:
-            self._transport.resume_reading()
         self._phase = Phase.ANSWERING
         self._alarm.clear()
         self._reply = Reply(self, request)
@@ -159,29 +157,28 @@ class ClientConnection(asyncio.Protocol):
         """The clock runs from the start of a phase, so a trickle of bytes cannot extend it."""
         if phase is not self._phase:
             self._phase = phase
-            if not self._congested:
-                self._alarm.set(timeout)
+            self._alarm.set(timeout)
 
-    def _close(self, linger: bool) -> None:
-        if self._transport.is_closing():
-            return
-        self._phase = Phase.CLOSING
+    def _linger(self) -> None:
+        """Closing on unread input sends a reset, which can destroy the answer in transit."""
+        self._enter(Phase.CLOSING, _LINGER)
         self._reader.close()
-        if linger:
-            # Closing on unread input sends a reset, which can destroy the answer in transit.
-            self._transport.resume_reading()
-            with contextlib.suppress(OSError):
-                self._transport.write_eof()
-        else:
-            self._transport.close()
-        self._alarm.set(_LINGER if linger and not self._congested else self._limits.send_timeout)
+        self._outbox.watch()
+        with contextlib.suppress(OSError, RuntimeError):  # the client has gone already
+            self._transport.write_eof()
+
+    def _close(self) -> None:
+        self._phase = Phase.CLOSING
+        self._alarm.clear()
+        self._reader.close()
+        self._outbox.watch()
+        self._transport.close()
 
     def _timed_out(self) -> None:
-        if self._congested or self._phase is Phase.CLOSING:
-            self.break_off(reset=self._transport.get_write_buffer_size() > 0)
-            self._transport.abort()
-        elif self._phase is Phase.IDLE:
-            self._close(linger=False)
+        if self._phase is Phase.ANSWERING:
+            self._outbox.reset()
+        elif self._phase in (Phase.IDLE, Phase.CLOSING):
+            self._close()
         else:
             part = self._phase.name.lower()
             self._reader.fail(Problem(408, f"The request's {part} did not arrive in time."))
@@ -191,10 +188,3 @@ class ClientConnection(asyncio.Protocol):
         self._congested = congested
         if self._reply and self._reply.responder:
             self._reply.responder.client_congested(congested)
-
-    def _charge(self, backlog: int) -> None:
-        self._limits.budget.used += backlog - self._charged
-        self._charged = backlog
-
-    def abort(self) -> None:
-        self._transport.abort()

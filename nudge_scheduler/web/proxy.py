@@ -4,8 +4,8 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.policy.classes import UNKNOWN, Estimate
 from nudge_scheduler.sizing import hints
+from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.upstream.messages import Outgoing, Response
 from nudge_scheduler.web.forwarding import Forwarder
@@ -60,7 +60,10 @@ class ProxiedRequest(Ticket):
 
 
 class Proxy:
-    def __init__(self, dispatcher: Dispatcher, forwarder: Forwarder, metrics: Metrics) -> None:
+    def __init__(
+        self, dispatcher: Dispatcher, forwarder: Forwarder, metrics: Metrics, sizer: Sizer
+    ) -> None:
+        self._sizer = sizer
         self._dispatcher = dispatcher
         self._forwarder = forwarder
         self._metrics = metrics
@@ -77,18 +80,18 @@ class Proxy:
             self._metrics.count(refusal)
             reply.refuse(Problem.of(refusal))
             return
-        visit = Visit(self._estimate(request))
+        visit = Visit(self._sizer.estimate(self._hint(request)))
         outgoing = self._forwarder.outgoing(request)
         self._dispatcher.submit(ProxiedRequest(self._dispatcher, visit, outgoing, reply))
 
     def refused(self, request: Request, problem: Problem) -> None:
         self._metrics.count(problem.outcome)
 
-    def _estimate(self, request: Request) -> Estimate:
+    def _hint(self, request: Request) -> float | None:
         if (stated := request.index.get(hints.HEADER)) is None:
-            return UNKNOWN
+            return None
         try:
-            return Estimate(hints.parse_hint(stated.decode(errors="replace")))
+            return hints.parse_hint(stated.decode(errors="replace"))
         except InputError:
             self._metrics.malformed_hints += 1
-            return UNKNOWN
+            return None

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Protocol
 
+from nudge_scheduler.web.outbox import UNCOUNTED
 from nudge_scheduler.web.problems import Problem
 from nudge_scheduler.web.requests import Request
 from nudge_scheduler.wire.head import lines
@@ -26,6 +27,9 @@ class Reply:
         self._bodiless = self._chunked = self.started = False
         self.request = request
         self.responder: Responder | None = None
+
+    def has_room_for(self, size: int) -> bool:
+        return size <= UNCOUNTED or self._connection.server.limits.budget.fits(size)
 
     def interim(self, status: int, reason: bytes, fields: bytes) -> None:
         if self.request.http11:
@@ -70,7 +74,7 @@ class Reply:
         """If it is too late for a document, break off in a way that no client takes for whole."""
         if self.started:
             self.responder = None
-            self._connection.break_off(reset=not self.request.http11)
+            self._connection.break_off(framed=self.request.http11)
             return
         document = problem.document()
         fields = lines((name.encode(), value.encode()) for name, value in problem.headers.items())

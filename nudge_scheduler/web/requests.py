@@ -12,6 +12,8 @@ from nudge_scheduler.wire.head import TOKEN, Head, lines
 _METHOD = re.compile(rf"({TOKEN}) ".encode())
 _ABSOLUTE = re.compile(rb"https?://([^/?#@]+)((?:[/?].*)?)", re.IGNORECASE | re.DOTALL)
 _UPGRADE = frozenset({b"upgrade", b"http2-settings"})
+_PART_OF_METHOD = re.compile(rb"[A-Za-z_-]{1,32}")
+_PIPELINE = 64
 _FIELD_OVERHEAD = 32  # counted for each field, as HTTP/2 does, so that many tiny ones add up
 
 
@@ -62,27 +64,38 @@ class RequestReader:
         self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
         self._current: Request | None = None
         self._head_size = self._unparsed = 0
+        self._held = b""
         self._method = b""  # the real one, while llhttp is shown a stand-in
         self._problem: Problem | None = None
         self.requests: list[Request] = []
+
+    @property
+    def more_may_come(self) -> bool:
+        """Whether the client may still be sending what we shall not read."""
+        return self._parser is None or bool(self.requests)
 
     def feed(self, data: bytes) -> None:
         parser, at_boundary = self._parser, self._current is None
         if parser is None:
             return
+        if at_boundary:
+            data, self._held = self._held + data, b""
+            if _PART_OF_METHOD.fullmatch(data):
+                self._held = data
+                return
+        self._unparsed += len(data)
         try:
             parser.feed_data(data)
         except httptools.HttpParserUpgrade as upgrade:
             self._ignore_upgrade(data[upgrade.args[0] :])
         except httptools.HttpParserError as error:
-            if not (at_boundary and self._retry_with_known_method(data)):
+            if self._parser and not (at_boundary and self._retry_with_known_method(data)):
                 self.fail(self._problem or Problem(400, f"The request is not HTTP/1.1: {error}."))
         else:
-            # httptools gathers an unfinished field out of our sight, so count what goes in.
-            if self._current and not at_boundary:
-                self._unparsed += len(data)
-                if self._unparsed - len(data) > self._limits.max_header:
-                    self.fail(self._head_too_large())
+            # httptools gathers an unfinished field out of our sight, so count the reads that
+            # yield nothing.
+            if self._unparsed > self._limits.max_header:
+                self.fail(self._head_too_large())
 
     def fail(self, problem: Problem) -> None:
         """Nothing after a fault can be trusted, so reading ends here."""
@@ -95,6 +108,11 @@ class RequestReader:
             self.requests.pop().body.close()
 
     def on_message_begin(self) -> None:
+        if len(self.requests) >= _PIPELINE:
+            # The client will send the rest again, as it must when a connection closes.
+            self.requests[-1].keep_alive = False
+            self._parser = None
+            raise ValueError
         self._begin()
 
     def on_url(self, part: bytes) -> None:

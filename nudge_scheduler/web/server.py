@@ -54,6 +54,10 @@ class HttpServer:
     def busy(self) -> bool:
         return any(connection.busy for connection in self.connections)
 
+    @property
+    def sending(self) -> bool:
+        return any(connection.sending for connection in self.connections)
+
     def stop_listening(self) -> None:
         if self._listener:
             self._listener.close()

@@ -38,6 +38,11 @@ class Wire:
     def send(self, data):
         self.writer.write(data)
 
+    async def trickle(self, data, step):
+        for start in range(0, len(data), step):
+            self.send(data[start : start + step])
+            await asyncio.sleep(0.001)
+
     async def until(self, marker):
         return await asyncio.wait_for(self.reader.readuntil(marker), 30)
 

@@ -20,8 +20,12 @@ AZURE_SIZE = ["--size-column", "ContextTokens:0.0002", "--size-column", "Generat
 def program(name):
     path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
     if not path:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{name} is not installed")
+        missing(name)
     return path
+
+
+def missing(name):
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{name} is not installed")
 
 
 def azure_trace(kind):

@@ -1,0 +1,11 @@
+"""Estimates a request's size."""
+
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate
+
+
+class Sizer:
+    def __init__(self, use_hints: bool) -> None:
+        self._use_hints = use_hints
+
+    def estimate(self, hint: float | None) -> Estimate:
+        return Estimate(hint) if self._use_hints and hint is not None else UNKNOWN

@@ -1,0 +1,133 @@
+import glob
+
+import pytest
+
+from tests.support.programs import missing
+
+QUICK = {"health_interval": "20ms"}
+
+
+def health(*expected):
+    return lambda status: [backend["healthy"] for backend in status["backends"]] == [*expected]
+
+
+async def test_a_refused_connection_moves_on_and_the_backend_comes_back(serve, backends):
+    down, up = await backends(), await backends()
+    await down.stop()
+    nudge = await serve(backend=[down.url, up.url], **QUICK)
+    assert (await nudge.proxy.post("/once", content=b"x")).status_code == 200
+    assert up.targets == ["/once"]
+    assert health(False, True)(await nudge.status())
+    await down.start()
+    await nudge.status_becomes(health(True, True))
+    for _ in range(2):
+        await nudge.proxy.get("/")
+    assert len(down.calls) == 1
+
+
+async def test_with_all_down_requests_fail_fast_and_jobs_spend_nothing(serve, backend):
+    nudge = await serve(**QUICK)
+    await backend.stop()
+    job = await nudge.submit("/job", max_attempts=1)
+    response = await nudge.proxy.get("/")
+    assert (response.status_code, response.json()["outcome"]) == (503, "no_backend")
+    waiting = await nudge.job(job, wait="100ms")
+    assert (waiting["state"], waiting["attempts"]) == ("queued", 0)
+    await backend.start()
+    ended = await nudge.ended(job)
+    assert (ended["state"], ended["attempts"]) == ("succeeded", 1)
+
+
+async def test_requests_already_waiting_fail_when_the_last_backend_dies(serve, backend):
+    nudge = await serve()
+    served = await nudge.get("/hold")
+    await backend.held()
+    waiting = [await nudge.enqueue("/"), await nudge.enqueue("/")]
+    await backend.stop()
+    assert [await wire.status() for wire in (served, *waiting)] == [502, 503, 503]
+
+
+@pytest.mark.parametrize("failure", ["reset", "503"])
+async def test_a_backend_that_keeps_failing_is_taken_out_but_never_the_last(
+    serve, backends, failure
+):
+    both = [await backends(), await backends()]
+    for backend in both:
+        backend.respond = lambda call: call.reset() if failure == "reset" else call.answer(503)
+    nudge = await serve(backend=[backend.url for backend in both])
+    for _ in range(20):
+        await nudge.proxy.post("/")
+    assert [len(backend.calls) for backend in both] == [5, 15]
+
+
+async def test_active_checks_take_out_and_bring_back(serve, backend):
+    nudge = await serve(health_path="/health", **QUICK)
+    for status, healthy in ((500, False), (200, True)):
+        backend.respond = lambda call, status=status: call.answer(status)
+        await nudge.status_becomes(health(healthy))
+    assert set(backend.targets) == {"/health"}
+
+
+@pytest.mark.parametrize(("method", "status", "sent"), [("GET", 200, 2), ("POST", 502, 1)])
+async def test_only_an_idempotent_request_is_resent_after_a_stale_connection(
+    serve, backend, method, status, sent
+):
+    used = set()
+
+    def once_per_connection(call):
+        call.close() if call.writer in used else call.answer()
+        used.add(call.writer)
+
+    backend.respond = once_per_connection
+    nudge = await serve()
+    await nudge.proxy.get("/first")
+    assert (await nudge.proxy.request(method, "/second")).status_code == status
+    assert backend.targets.count("/second") == sent
+    assert (await nudge.proxy.post("/third")).status_code == 200
+
+
+async def test_a_connection_closed_while_idle_is_not_used(serve, backend):
+    nudge = await serve()
+    for _ in range(20):
+        assert (await nudge.proxy.post("/")).status_code == 200
+        backend.calls[-1].close()
+        await backend.calls[-1].hung_up.wait()
+    assert len(backend.calls) == 20
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        b"SSH-2.0\r\n",
+        b"HTTP/1.1 101 Switching\r\nUpgrade: x\r\n\r\n",
+        b"HTTP/1.1 200 OK\r\nX: " + b"x" * 600_000,
+    ],
+    ids=["not http", "upgrade", "endless header"],
+)
+async def test_a_garbled_answer_is_a_502(serve, backend, answer):
+    backend.respond = lambda call: call.send(answer)
+    assert (await (await serve()).proxy.get("/")).status_code == 502
+
+
+async def test_bytes_after_an_answer_never_reach_the_next_client(serve, backend):
+    backend.respond = lambda call: call.send(
+        b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n%b" * 2 % (b"a", b"b")
+    )
+    nudge = await serve()
+    assert [(await nudge.proxy.get("/")).content for _ in range(2)] == [b"a", b"a"]
+
+
+async def test_a_name_is_resolved_again(serve_process, backend, tmp_path):
+    [wrapper] = glob.glob("/usr/lib/*/libnss_wrapper.so") or [missing("libnss-wrapper")]
+    hosts = tmp_path / "hosts"
+    hosts.write_text("127.0.0.2 moving.localhost\n")
+    nudge = await serve_process(
+        f"--backend=http://moving.localhost:{backend.port}",
+        "--health-interval=50ms",
+        prefix=["env", f"LD_PRELOAD={wrapper}", f"NSS_WRAPPER_HOSTS={hosts}"],
+    )
+    assert (await nudge.proxy.get("/")).status_code == 503
+    (tmp_path / "moved").write_text("127.0.0.1 moving.localhost\n")
+    (tmp_path / "moved").replace(hosts)
+    await nudge.status_becomes(health(True))
+    assert (await nudge.proxy.get("/")).status_code == 200
