@@ -12,12 +12,15 @@ import typer
 from rich.progress import BarColumn, Progress, TextColumn
 
 from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family
+from nudge_scheduler.cli.reports import show_figures
 from nudge_scheduler.cli.shell import stderr, stdout
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.units import format_duration
 
 _MEAN = 0.01
 _LOAD = 0.8
+_SLO = 0.2
+_SHADOW_CATCHES_UP = 0.3
 _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -38,6 +41,7 @@ def demo(
             "api-listen": _usual_or_free(8081),
             "store": ":memory:",
             "policy": policy,
+            "slo": f"{_SLO}s",
         }
         flags = [f"--{name}={value}" for name, value in settings.items()]
         proxy, api = children.enter_context(
@@ -45,13 +49,14 @@ def demo(
         ).scheduler_urls()
         stdout.print(
             f"One slot at load {_LOAD}; sizes average {format_duration(_MEAN)} and vary widely.\n\n"
-            f"  proxy   {proxy}\n  status  {api}/v1/status\n  API     {api}/docs\n"
+            f"  proxy   {proxy}\n  status  {api}/\n  API     {api}/docs\n"
             f"  try     curl -i -H 'X-Nudge-Size: 5ms' '{proxy}/?work=5ms'\n"
         )
         workload = [f"--dist=hyperexp:mean={_MEAN}", f"--load={_LOAD}", f"--jobs={jobs}"]
         traffic = children.enter_context(Child(*LOADGEN, "run", proxy, *workload))
         _watch(traffic, api, jobs)
-        _report(_status(api))
+        time.sleep(_SHADOW_CATCHES_UP)
+        _report(_status(api), api)
         if keep:
             stdout.print("\nStill running. Ctrl-C stops it.")
             with contextlib.suppress(KeyboardInterrupt):
@@ -89,7 +94,15 @@ def _watch(traffic: Child, api: str, jobs: int) -> None:
         raise InputError(f"the load generator failed:\n{traffic.output.strip()}")
 
 
-def _report(status: Any) -> None:
+def _report(status: Any, api: str) -> None:
     recent = status["recent"]
-    times = ", ".join(f"{name} {format_duration(t)}" for name, t in recent["response"].items())
-    stdout.print(f"\n{recent['count']} requests, {status['swaps']} swaps: {times}")
+    stdout.print(
+        f"{recent['count']} requests, {status['swaps']} swaps. The same ones under FCFS:\n"
+    )
+    show_figures(recent["fcfs"], recent["response"], status["policy"])
+    [slo] = recent["slos"]
+    stdout.print(
+        f"{slo['misses']} took over {format_duration(_SLO)}; "
+        f"under FCFS {slo['fcfs_misses']} would have.\n"
+        f"The status page shows this comparison live: {api}/"
+    )

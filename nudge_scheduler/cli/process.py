@@ -8,6 +8,7 @@ import signal
 from collections.abc import Callable
 
 from nudge_scheduler import __version__, loop
+from nudge_scheduler.cli.logs import start_logging
 from nudge_scheduler.cli.scheduler import Scheduler
 from nudge_scheduler.cli.shell import raise_open_file_limit
 from nudge_scheduler.cli.sources import Sources
@@ -20,9 +21,7 @@ _OTHER_FILES = 256
 
 def run_scheduler(sources: Sources) -> None:
     settings = sources.load()
-    logging.basicConfig(
-        level=settings.log_level.upper(), format="%(asctime)s %(levelname)-7s %(message)s"
-    )
+    start_logging(settings.log_level, as_json=settings.log_format == "json")
     loop.run(_serve(Scheduler(settings), sources))
 
 

@@ -16,7 +16,7 @@ from nudge_scheduler.jobs.service import JobLimits, JobService
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
 from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.sizing.sizer import Sizer
-from nudge_scheduler.telemetry.metrics import Metrics
+from nudge_scheduler.telemetry.monitor import Monitor
 from nudge_scheduler.telemetry.status import StatusBoard
 from nudge_scheduler.units import Address
 from nudge_scheduler.upstream.origin import Origin
@@ -77,10 +77,11 @@ class Scheduler:
         pool = Pool(_origins(settings), settings.slots)
         self.dispatcher = Dispatcher(pool, settings.choice().fit(), _queue_limits(settings))
         self.sizer = Sizer(settings.hints)
-        self.metrics = Metrics(self.dispatcher)
-        self.board = StatusBoard(self.dispatcher, self.metrics)
         self.learner = Learner(self.dispatcher, settings.choice())
-        self.dispatcher.observers += [self.metrics, self.board, self.learner]
+        self.dispatcher.observers.append(self.learner)
+        self._monitor = Monitor(self.dispatcher, self.learner, settings.slo, settings.request_log)
+        self.metrics = self._monitor.metrics
+        self.board = StatusBoard(self.dispatcher, self.learner, self.metrics)
         self._health = HealthChecks(self.dispatcher, settings.health_path, settings.health_interval)
         self._tasks = Tasks()
         self._cleanup = AsyncExitStack()
@@ -151,6 +152,7 @@ class Scheduler:
         await self._proxy.start(proxy_socket)
         await self._api.start(api_socket)
         self._tasks.spawn(self._health.run())
+        self._monitor.start(self._tasks)
         self._tasks.every(_REFIT_EVERY, self.learner.refit)
 
     async def _stop(self) -> None:
@@ -169,4 +171,5 @@ class Scheduler:
         self._proxy.close()
         self._api.close()
         self.dispatcher.pool.close()
-        await asyncio.sleep(0)
+        await self._monitor.flush()
+        await asyncio.sleep(0)  # for the transports to close

@@ -33,7 +33,8 @@ def _setting(
 
 
 BACKENDS, POLICY, QUEUE, JOBS = "Backends", "Policy", "Queue", "Jobs"
-PORTS, LIMITS, PROCESS = "Ports and access", "Limits on clients", "Process"
+PORTS, LIMITS = "Ports and access", "Limits on clients"
+MONITORING, STOPPING = "Monitoring", "Stopping"
 
 
 class Settings(BaseModel):
@@ -152,13 +153,21 @@ class Settings(BaseModel):
     )
 
     drain_delay: Pause = _setting(
-        PROCESS, "0s", "After SIGTERM, how long to serve on with /readyz failing.", live=True
+        STOPPING, "0s", "After SIGTERM, how long to serve on with /readyz failing.", live=True
     )
     drain_timeout: Pause = _setting(
-        PROCESS, "25s", "Then, how long requests have to finish.", live=True
+        STOPPING, "25s", "Then, how long requests have to finish.", live=True
     )
+
+    slo: Many[Duration] = _setting(
+        MONITORING, "1s", "A response time whose misses are counted exactly."
+    )
+    request_log: File | None = _setting(MONITORING, None, "Append a JSON line for each request.")
     log_level: Literal["debug", "info", "warning", "error"] = _setting(
-        PROCESS, "info", "The least that is logged."
+        MONITORING, "info", "The least that is logged."
+    )
+    log_format: Literal["plain", "json"] = _setting(
+        MONITORING, "plain", "Of the scheduler's own log."
     )
 
     @model_validator(mode="after")

@@ -36,6 +36,11 @@ class Dispatcher:
     def depth(self) -> int:
         return len(self.line)
 
+    @property
+    def own_slots(self) -> float:
+        """This process's share, such that the shares of all replicas add up to the whole."""
+        return self.pool.slots
+
     def refusal(self, durable: bool = False) -> Outcome | None:
         """Why a new arrival cannot be taken, if it cannot."""
         if not durable and not self.pool.healthy:
@@ -56,15 +61,16 @@ class Dispatcher:
         for observer in self.observers:
             observer.arrived(visit)
 
-    def fill(self) -> None:
+    def fill(self, since: float | None = None) -> None:
+        """A slot counts as taken from the moment that it could be, so our own delay shows."""
         while self.line and (backend := self.pool.vacancy(self.pool.slots_each)):
             ticket, passed = self.line.pop()
-            self._grant(ticket, backend, passed)
+            self._grant(ticket, backend, passed, since or monotonic())
 
     def release(self, ticket: Ticket, backend: Backend) -> None:
         self.pool.vacate(backend)
         self.running.remove(ticket)
-        self.fill()
+        self.fill(ticket.visit.ended)
 
     def withdraw(self, ticket: Ticket) -> None:
         self._stop_patience(ticket)
@@ -93,11 +99,11 @@ class Dispatcher:
         self.fill()
 
     def _joined(self, ticket: Ticket, placement: Placement) -> None:
-        self.fill()
+        self.fill(ticket.visit.arrived)
 
-    def _grant(self, ticket: Ticket, backend: Backend, passed: bool) -> None:
+    def _grant(self, ticket: Ticket, backend: Backend, passed: bool, now: float) -> None:
         ticket.backend = backend
-        ticket.visit.started = monotonic()
+        ticket.visit.started = now
         ticket.start()
         ticket.visit.passed = passed
         self.pool.occupy(backend)

@@ -18,6 +18,7 @@ class Learner:
         self.choice = choice
         self._sizes = np.zeros(_WINDOW)
         self._samples = 0
+        self.load = 0.0
         self._arrivals: deque[float] = deque(maxlen=_WINDOW)
 
     def arrived(self, visit: Visit) -> None:
@@ -37,4 +38,6 @@ class Learner:
         return Traffic(sizes, rate * float(sizes.mean()) / slots, slots)
 
     def refit(self) -> None:
-        self._dispatcher.policy = self.choice.fit(self.traffic())
+        traffic = self.traffic()
+        self.load = traffic.load if traffic else 0.0
+        self._dispatcher.policy = self.choice.fit(traffic)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from time import monotonic
 
@@ -31,6 +31,7 @@ class Pool:
         self.busy = 0
         self._known: dict[str, Backend] = {}  # also those removed while still at work
         self._turns = 0
+        self.on_resize: Callable[[int], None] = lambda slots: None
         self.configure(origins, slots)
 
     def configure(self, origins: Iterable[Origin], slots: int) -> None:
@@ -94,3 +95,4 @@ class Pool:
 
     def _recount(self) -> None:
         self.healthy = [backend for backend in self.backends if backend.healthy]
+        self.on_resize(self.slots)

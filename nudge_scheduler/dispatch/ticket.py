@@ -91,8 +91,8 @@ class Ticket(ABC):
 
     on_backend_done = _release
 
-    def on_sent(self) -> None:  # noqa: B027 - of use only to a job
-        pass
+    def on_sent(self) -> None:
+        self.visit.sent = monotonic()
 
     def on_interim(self, response: Response) -> None:  # noqa: B027 - of use only to a live client
         pass

@@ -5,6 +5,7 @@ from enum import StrEnum
 from typing import Protocol
 
 from nudge_scheduler.policy.classes import Estimate, SizeClass
+from nudge_scheduler.sizing.features import Features
 
 
 class Outcome(StrEnum):
@@ -30,10 +31,12 @@ ANSWERED = frozenset({Outcome.OK, Outcome.BACKEND_ERROR})
 class Visit:
     """Times are monotonic seconds."""
 
+    features: Features
     estimate: Estimate
     size_class: SizeClass = SizeClass.MEDIUM
     arrived: float = 0.0
     started: float | None = None
+    sent: float = 0.0
     ended: float | None = None
     passed: bool = False  # started while an earlier arrival still waited
     status: int | None = None
@@ -46,7 +49,11 @@ class Visit:
 
     @property
     def wait(self) -> float:
-        return 0.0 if self.started is None else self.started - self.arrived
+        left = self.ended if self.started is None else self.started
+        return 0.0 if left is None else left - self.arrived
+
+    def service_until(self, now: float) -> float:
+        return 0.0 if self.started is None else now - self.started
 
     @property
     def representative(self) -> bool:

@@ -53,6 +53,7 @@ class Attempt(Ticket):
             self._owner.attempt_needs_request()
 
     def on_sent(self) -> None:
+        super().on_sent()
         self._owner.attempt_sent()
 
     def on_fault(self, fault: Fault) -> None:

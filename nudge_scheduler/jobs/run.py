@@ -10,6 +10,7 @@ from nudge_scheduler.jobs.attempt import Attempt, outgoing
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
 from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.sizing.features import Features
 
 if TYPE_CHECKING:
     from nudge_scheduler.jobs.service import JobService
@@ -109,7 +110,8 @@ class JobRun:
         service, job = self._service, self.job
         if service.stopping:
             return
-        visit = Visit(service.sizer.estimate(job.hint))
+        features = Features(job.method, job.path, job.hint)
+        visit = Visit(features, service.sizer.estimate(features))
         request = self._request and outgoing(job, self._request)
         self._attempt = Attempt(service.dispatcher, visit, request, self, service.limits.max_result)
         service.dispatcher.submit(self._attempt)

@@ -33,6 +33,9 @@ class Series:
         self.counts[bisect_left(self._edges, value)] += 1
         self.total += value
 
+    def over(self, edge: float) -> int:
+        return sum(self.counts[bisect_left(self._edges, edge) + 1 :])
+
     def render(self) -> str:
         cumulative = list(accumulate(self.counts))
         return self._template % (*cumulative, cumulative[-1], self.total)

@@ -1,68 +1,130 @@
 """What Prometheus sees. No label takes a value that a client chooses."""
 
-from collections.abc import Iterator
+import asyncio
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from time import monotonic
+from typing import TypeVar
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from nudge_scheduler import __version__
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
+from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.telemetry.histogram import Histograms, geometric_edges
+from nudge_scheduler.telemetry.recent import RecentPairs
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
+# Prometheus can be off by a bucket's width, and percentiles are to be within 5%.
+_FINE, _COARSE = 1.048, 1.4
+_LAG_PROBE = 0.25
+
+Family = TypeVar("Family", CounterMetricFamily, GaugeMetricFamily)
+
+
+def _labelled(
+    kind: type[Family], name: str, meaning: str, label: str, values: Mapping[str, float]
+) -> Family:
+    family = kind(name, meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
 
 class Metrics:
-    def __init__(self, dispatcher: Dispatcher) -> None:
+    def __init__(self, dispatcher: Dispatcher, learner: Learner, slos: Sequence[float]) -> None:
         self._dispatcher = dispatcher
+        self._learner = learner
+        self.slos = sorted(set(slos))
         self.outcomes = dict.fromkeys(Outcome, 0)
-        self.swaps = 0
-        self.malformed_hints = 0
+        self.swaps = self.malformed_hints = 0
+        self.recent = RecentPairs()
+        self._slot_seconds = 0.0
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
 
-        limits = dispatcher.limits
-        edges = geometric_edges(0.001, limits.queue_timeout + limits.request_timeout, 1.05)
+        longest = dispatcher.limits.queue_timeout + dispatcher.limits.request_timeout
+        fine, coarse = (geometric_edges(0.001, longest, r, slos) for r in (_FINE, _COARSE))
+        brief = geometric_edges(1e-5, 10, _COARSE**2)
         self._histograms = Histograms()
         add = self._histograms.add
-        self._response = add("nudge_response_seconds", "From arrival to the last byte.", edges)
-        self._wait = add("nudge_queue_wait_seconds", "From arrival to a slot.", edges)
-        self._service = add("nudge_service_seconds", "Time holding a slot.", edges)
+        self._response = add("nudge_response_seconds", "From arrival to the last byte.", fine)
+        self._shadow = add("nudge_fcfs_shadow_response_seconds", "The same, under FCFS.", fine)
+        self._wait = add("nudge_queue_wait_seconds", "From arrival to a slot.", fine)
+        self._service = add("nudge_service_seconds", "Time holding a slot.", fine)
+        self._by_class = [
+            add("nudge_class_response_seconds", "Response time.", coarse, f'class="{each.label}"')
+            for each in SizeClass
+        ]
+        self._gap = add("nudge_handoff_gap_seconds", "From a free slot to a request sent.", brief)
+        self._lag = add("nudge_event_loop_lag_seconds", "How late a timer fires.", brief)
 
     def count(self, outcome: Outcome) -> None:
         self.outcomes[outcome] += 1
 
-    def arrived(self, visit: Visit) -> None:
-        pass
-
     def finished(self, visit: Visit) -> None:
         assert visit.outcome
+        wait, service = visit.wait, visit.service
         self.outcomes[visit.outcome] += 1
         self.swaps += visit.passed
+        self._slot_seconds += service
         if visit.outcome in ANSWERED:
-            wait, service = visit.wait, visit.service
             self._response.observe(wait + service)
+            self._by_class[visit.size_class].observe(wait + service)
             self._wait.observe(wait)
             self._service.observe(service)
+            if wait:
+                self._gap.observe(visit.sent - visit.arrived - wait)
+
+    def shadowed(self, visit: Visit, under_fcfs: float) -> None:
+        self._shadow.observe(under_fcfs)
+        self.recent.add(visit.wait + visit.service, under_fcfs)
+
+    async def watch_event_loop(self) -> None:
+        while True:
+            due = monotonic() + _LAG_PROBE
+            await asyncio.sleep(_LAG_PROBE)
+            self._lag.observe(max(monotonic() - due, 0))
 
     def render(self) -> bytes:
         return generate_latest(self._registry) + self._histograms.render().encode()
 
     def collect(self) -> Iterator[Metric]:
-        dispatcher = self._dispatcher
-        requests = CounterMetricFamily(
-            "nudge_requests",
-            "Requests and attempts at jobs, by how they ended.",
-            labels=["outcome"],
+        yield from self._counters()
+        yield from self._gauges()
+
+    def _counters(self) -> Iterator[Metric]:
+        counter = CounterMetricFamily
+        outcomes = {outcome.value: count for outcome, count in self.outcomes.items()}
+        yield _labelled(
+            counter, "nudge_requests", "Requests, and attempts at jobs.", "outcome", outcomes
         )
-        for outcome, count in self.outcomes.items():
-            requests.add_metric([outcome], count)
-        yield requests
-        yield CounterMetricFamily("nudge_swaps", "Starts ahead of an earlier arrival.", self.swaps)
-        yield CounterMetricFamily(
-            "nudge_malformed_hints", "X-Nudge-Size headers ignored.", self.malformed_hints
-        )
-        yield GaugeMetricFamily("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.line))
-        yield GaugeMetricFamily("nudge_slots_busy", "Slots in use.", dispatcher.pool.busy)
-        yield GaugeMetricFamily("nudge_slots", "Slots on healthy backends.", dispatcher.pool.slots)
+        yield counter("nudge_swaps", "Starts ahead of an earlier arrival.", self.swaps)
+        yield counter("nudge_malformed_hints", "Stated sizes ignored.", self.malformed_hints)
+        yield counter("nudge_slot_seconds", "Time that slots were held.", self._slot_seconds)
+        for name, times in (("nudge", self._response), ("nudge_fcfs_shadow", self._shadow)):
+            misses = {f"{slo:g}": times.over(slo) for slo in self.slos}
+            yield _labelled(
+                counter, f"{name}_slo_misses", "Responses slower than this.", "slo", misses
+            )
+
+    def _gauges(self) -> Iterator[Metric]:
+        gauge, dispatcher = GaugeMetricFamily, self._dispatcher
+        pool, policy = dispatcher.pool, dispatcher.policy
+        yield gauge("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.line))
+        yield gauge("nudge_slots_busy", "Slots in use.", pool.busy)
+        yield gauge("nudge_slots", "Slots on healthy backends.", dispatcher.own_slots)
+        yield gauge("nudge_load", "Recent work offered, for each slot.", self._learner.load)
+        thresholds = {name: getattr(policy.parameters, name) for name in ("x1", "x2", "x3")}
+        yield _labelled(gauge, "nudge_threshold_seconds", "In force.", "threshold", thresholds)
+        yield _labelled(gauge, "nudge_policy_info", "In force.", "policy", {policy.name: 1})
+        health = {backend.origin.url: backend.healthy for backend in pool.backends}
+        yield _labelled(gauge, "nudge_backend_up", "Whether it gets requests.", "backend", health)
+        build = gauge("nudge_build_info", "What is running.", labels=["version", "python"])
+        build.add_metric([__version__, platform.python_version()], 1)
+        yield build

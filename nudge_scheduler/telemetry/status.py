@@ -1,16 +1,18 @@
 """The document behind /v1/status."""
 
-from collections import deque
+import math
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
 from nudge_scheduler import __version__
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.visit import ANSWERED, Visit
+from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.telemetry.metrics import Metrics
+from nudge_scheduler.telemetry.recent import KEPT
 
-_RECENT = 10_000
+_CURVE_POINTS = 60
 
 
 class Thresholds(BaseModel):
@@ -47,9 +49,26 @@ class Percentiles(BaseModel):
     p999: float
 
 
+class SloMisses(BaseModel):
+    slo: float
+    misses: int
+    fcfs_misses: int
+
+
+class TailPoint(BaseModel):
+    """The shares of response times over t."""
+
+    t: float
+    response: float
+    fcfs: float
+
+
 class Recent(BaseModel):
     count: int
     response: Percentiles
+    fcfs: Percentiles = Field(description="The same requests, replayed through FCFS.")
+    slos: list[SloMisses]
+    tail: list[TailPoint]
 
 
 class Status(BaseModel):
@@ -57,27 +76,21 @@ class Status(BaseModel):
     stopping: bool
     policy: str
     thresholds: Thresholds
+    load: float
     slots: Slots
     queue: Queue
     backends: list[BackendStatus]
     outcomes: dict[str, int] = Field(description="Since start-up.")
     swaps: int
-    recent: Recent | None = Field(description=f"The last {_RECENT:,} answered requests.")
+    recent: Recent | None = Field(description=f"The last {KEPT:,} answered requests.")
 
 
 class StatusBoard:
-    def __init__(self, dispatcher: Dispatcher, metrics: Metrics) -> None:
+    def __init__(self, dispatcher: Dispatcher, learner: Learner, metrics: Metrics) -> None:
         self._dispatcher = dispatcher
+        self._learner = learner
         self._metrics = metrics
-        self._recent: deque[float] = deque(maxlen=_RECENT)
         self.stopping = False
-
-    def arrived(self, visit: Visit) -> None:
-        pass
-
-    def finished(self, visit: Visit) -> None:
-        if visit.outcome in ANSWERED:
-            self._recent.append(visit.wait + visit.service)
 
     def status(self) -> Status:
         dispatcher = self._dispatcher
@@ -87,6 +100,7 @@ class StatusBoard:
             stopping=self.stopping,
             policy=dispatcher.policy.name,
             thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3),
+            load=self._learner.load,
             slots=Slots(total=pool.slots, busy=pool.busy),
             queue=Queue(depth=dispatcher.depth, limit=dispatcher.limits.max_queue),
             backends=[
@@ -101,9 +115,28 @@ class StatusBoard:
         )
 
     def _summary(self) -> Recent | None:
-        if not self._recent:
+        real, fcfs = np.sort(self._metrics.recent.latest())
+        if not (count := len(real)):
             return None
-        times = np.array(self._recent)
-        p50, p99, p999 = np.quantile(times, [0.5, 0.99, 0.999])
-        response = Percentiles(mean=times.mean(), p50=p50, p99=p99, p999=p999)
-        return Recent(count=len(times), response=response)
+
+        def over(t: float) -> tuple[int, int]:
+            return count - int(real.searchsorted(t, "right")), count - int(
+                fcfs.searchsorted(t, "right")
+            )
+
+        misses = {slo: over(slo) for slo in self._metrics.slos}
+        tail = {t: over(t) for t in np.linspace(0, max(real[-1], fcfs[-1]), _CURVE_POINTS).tolist()}
+        return Recent(
+            count=count,
+            response=_percentiles(real),
+            fcfs=_percentiles(fcfs),
+            slos=[SloMisses(slo=t, misses=a, fcfs_misses=b) for t, (a, b) in misses.items()],
+            tail=[TailPoint(t=t, response=a / count, fcfs=b / count) for t, (a, b) in tail.items()],
+        )
+
+
+def _percentiles(ascending: NDArray[np.float64]) -> Percentiles:
+    p50, p99, p999 = (
+        ascending[math.ceil(share * len(ascending)) - 1] for share in (0.5, 0.99, 0.999)
+    )
+    return Percentiles(mean=ascending.mean(), p50=p50, p99=p99, p999=p999)

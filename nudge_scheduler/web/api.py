@@ -21,6 +21,7 @@ from nudge_scheduler.web.problems import MEDIA_TYPE, Problem
 from nudge_scheduler.web.reply import Reply
 from nudge_scheduler.web.requests import Request
 from nudge_scheduler.web.schemas import ProblemDocument, Submission
+from nudge_scheduler.web.status_page import status_page_routes
 
 _PROBLEM = {
     "description": "An RFC 9457 problem document.",
@@ -68,6 +69,7 @@ def build_app(jobs: JobService, metrics: Metrics, board: StatusBoard) -> FastAPI
     for kind in (Problem, RequestValidationError, HTTPException, StoreUnavailable, Exception):
         app.add_exception_handler(kind, _answer_with_problem)
     app.include_router(job_routes(jobs))
+    app.include_router(status_page_routes())
 
     @app.get("/v1/status", tags=["monitoring"])
     async def get_status() -> Status:

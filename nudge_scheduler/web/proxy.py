@@ -5,6 +5,7 @@ from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.sizing import hints
+from nudge_scheduler.sizing.features import Features
 from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.upstream.messages import Outgoing, Response
@@ -80,7 +81,9 @@ class Proxy:
             self._metrics.count(refusal)
             reply.refuse(Problem.of(refusal))
             return
-        visit = Visit(self._sizer.estimate(self._hint(request)))
+        path = request.target.partition(b"?")[0].decode("latin-1")
+        features = Features(request.method.decode(), path, self._hint(request))
+        visit = Visit(features, self._sizer.estimate(features))
         outgoing = self._forwarder.outgoing(request)
         self._dispatcher.submit(ProxiedRequest(self._dispatcher, visit, outgoing, reply))
 

@@ -1,0 +1,52 @@
+"""Everything that listens to the dispatcher, and the chores that keep it current."""
+
+from collections.abc import Sequence
+from time import monotonic
+
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.learner import Learner
+from nudge_scheduler.dispatch.visit import Visit
+from nudge_scheduler.loop import Tasks
+from nudge_scheduler.telemetry.metrics import Metrics
+from nudge_scheduler.telemetry.request_log import RequestLog
+from nudge_scheduler.telemetry.shadow import Shadow
+
+_SHADOW_EVERY = 0.1
+_SHADOW_BATCH = 64  # small enough that replaying it delays no handoff by much
+_FLUSH_EVERY = 0.25
+
+
+class Monitor:
+    def __init__(
+        self, dispatcher: Dispatcher, learner: Learner, slos: Sequence[float], log_path: str | None
+    ) -> None:
+        self.metrics = Metrics(dispatcher, learner, slos)
+        self._shadow = Shadow(dispatcher.pool.slots, self.metrics.shadowed)
+        self._log = RequestLog(log_path) if log_path else None
+        self._unreplayed = 0
+        dispatcher.observers.append(self)
+        dispatcher.pool.on_resize = lambda slots: self._shadow.resized(slots, monotonic())
+
+    def arrived(self, visit: Visit) -> None:
+        self._shadow.arrived(visit)
+
+    def finished(self, visit: Visit) -> None:
+        self.metrics.finished(visit)
+        if self._log:
+            self._log.add(visit)
+        self._unreplayed += 1
+        if self._unreplayed >= _SHADOW_BATCH:
+            self._replay()
+
+    def start(self, tasks: Tasks) -> None:
+        tasks.spawn(self.metrics.watch_event_loop())
+        tasks.every(_SHADOW_EVERY, self._replay)
+        tasks.every(_FLUSH_EVERY, self.flush)
+
+    async def flush(self) -> None:
+        if self._log:
+            await self._log.flush()
+
+    def _replay(self) -> None:
+        self._unreplayed = 0
+        self._shadow.advance(monotonic())

@@ -1,0 +1,66 @@
+"""A JSON line for each request, in a form that `nudge tune` and `nudge-loadgen` read as it is."""
+
+import asyncio
+import json
+import logging
+import math
+import os
+import time
+
+from nudge_scheduler.dispatch.visit import Visit
+from nudge_scheduler.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_MOST_UNWRITTEN = 200_000
+
+
+class RequestLog:
+    def __init__(self, path: str) -> None:
+        self._path = os.path.expanduser(path)
+        self._unwritten: list[Visit] = []
+        self._dropped = 0
+        try:
+            self._append([])
+        except OSError as error:
+            raise InputError(f"--request-log: cannot write {path}: {error.strerror}") from None
+
+    def add(self, visit: Visit) -> None:
+        if len(self._unwritten) < _MOST_UNWRITTEN:
+            self._unwritten.append(visit)
+        else:
+            self._dropped += 1
+
+    async def flush(self) -> None:
+        visits, self._unwritten = self._unwritten, []
+        if visits:
+            try:
+                await asyncio.to_thread(self._append, visits)
+            except OSError as error:
+                log.warning("%d lines of the request log are lost: %s", len(visits), error.strerror)
+        if self._dropped:
+            log.warning("%d lines of the request log are lost: the disk is too slow", self._dropped)
+            self._dropped = 0
+
+    def _append(self, visits: list[Visit]) -> None:
+        epoch = time.time() - time.monotonic()
+        # Opened each time, so that rotating the file needs no signal.
+        with open(self._path, "a", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+            file.writelines(json.dumps(_entry(visit, epoch)) + "\n" for visit in visits)
+
+
+def _entry(visit: Visit, epoch: float) -> dict[str, object]:
+    features, size, served = visit.features, visit.estimate.size, visit.started is not None
+    return {
+        "arrival": round(epoch + visit.arrived, 6),
+        "method": features.method,
+        "path": features.path,
+        "outcome": visit.outcome,
+        "status": visit.status,
+        "wait_s": round(visit.wait, 6),
+        "service_s": round(visit.service, 6) if served else None,
+        "hint_s": features.hint,
+        "estimate_s": None if math.isnan(size) else round(size, 6),
+        "size_class": visit.size_class.label,
+        "swapped": visit.passed,
+    }

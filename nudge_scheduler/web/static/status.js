@@ -1,0 +1,145 @@
+// Whatever comes from the server is set as text, never as markup.
+
+const REFRESH_MS = 1000;
+const byId = (id) => document.getElementById(id);
+
+function element(name, ...children) {
+  const node = document.createElement(name);
+  node.append(...children);
+  return node;
+}
+
+function shape(name, attributes, text = "") {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", name);
+  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
+  node.textContent = text;
+  return node;
+}
+
+function duration(seconds) {
+  if (seconds == null) return "–";
+  const [value, unit] = seconds < 0.9995 ? [seconds * 1000, "ms"] : [seconds, "s"];
+  return `${Number(value.toPrecision(3))} ${unit}`;
+}
+
+const count = (number) => number.toLocaleString("en");
+const percent = (share) => `${(100 * share).toFixed(1)}%`;
+const change = (ours, fcfs) =>
+  fcfs ? (ours > fcfs ? "+" : "−") + percent(Math.abs(ours / fcfs - 1)) : "–";
+
+function fillTable(id, headings, rows) {
+  const row = (cell, values) => element("tr", ...values.map((value) => element(cell, value)));
+  byId(id).replaceChildren(row("th", headings), ...rows.map((values) => row("td", values)));
+}
+
+function showTiles({ recent, load, queue, slots }) {
+  const slo = recent?.slos[0];
+  const avoided = slo?.fcfs_misses ? percent(1 - slo.misses / slo.fcfs_misses) : "–";
+  const tiles = [
+    ["p99", duration(recent?.response.p99)],
+    ["p99 under FCFS", duration(recent?.fcfs.p99)],
+    [slo ? `misses of ${duration(slo.slo)} avoided` : "misses avoided", avoided],
+    ["load", load.toFixed(2)],
+    [`waiting; ${slots.busy} of ${slots.total} slots busy`, count(queue.depth)],
+  ];
+  byId("tiles").replaceChildren(
+    ...tiles.map(([label, value]) => element("div", element("strong", value), element("small", label))),
+  );
+}
+
+function showPercentiles(recent) {
+  const labels = { mean: "mean", p50: "p50", p99: "p99", p999: "p99.9" };
+  const times = Object.entries(labels).map(([key, label]) => {
+    const [ours, fcfs] = [recent?.response[key], recent?.fcfs[key]];
+    return [label, duration(ours), duration(fcfs), change(ours, fcfs)];
+  });
+  const misses = (recent?.slos ?? []).map(({ slo, misses, fcfs_misses }) => [
+    `over ${duration(slo)}`, count(misses), count(fcfs_misses), change(misses, fcfs_misses),
+  ]);
+  fillTable("percentiles", ["", "actual", "FCFS", "change"], [...times, ...misses]);
+  byId("sample").textContent = recent
+    ? `The last ${count(recent.count)} answered requests, and the same ones replayed through FCFS.`
+    : "No request has been answered yet.";
+}
+
+function showTail(recent) {
+  if (!recent) return byId("tail").replaceChildren();
+  const [left, right, top, bottom] = [48, 495, 8, 205];
+  const decades = Math.max(1, Math.ceil(Math.log10(recent.count)));
+  const longest = recent.tail.at(-1).t || 1;
+  const x = (t) => left + ((right - left) * t) / longest;
+  const y = (share) => top - ((bottom - top) * Math.log10(share)) / decades;
+  const parts = [];
+  for (let decade = 0; decade <= decades; decade++) {
+    const level = y(10 ** -decade);
+    const label = `${100 / 10 ** decade}%`;
+    parts.push(shape("line", { x1: left, x2: right, y1: level, y2: level }));
+    parts.push(shape("text", { x: left - 6, y: level + 4, "text-anchor": "end" }, label));
+  }
+  for (let quarter = 0; quarter <= 4; quarter++) {
+    const t = (longest * quarter) / 4;
+    parts.push(shape("text", { x: x(t), y: bottom + 18, "text-anchor": "middle" }, duration(t)));
+  }
+  for (const [key, style] of [["fcfs", "fcfs"], ["response", "ours"]]) {
+    const points = recent.tail.filter((p) => p[key] > 0).map((p) => `${x(p.t)},${y(p[key])}`);
+    parts.push(shape("polyline", { class: style, points: points.join(" ") }));
+  }
+  byId("tail").replaceChildren(...parts);
+}
+
+function showPolicy({ policy, thresholds, swaps }) {
+  const rows = Object.entries(thresholds).map(([name, value]) => [
+    name, thresholds.x1 == null ? "not learned yet" : value == null ? "infinity" : duration(value),
+  ]);
+  fillTable("policy", ["in force", policy], [...rows, ["swaps", count(swaps)]]);
+}
+
+function show(status) {
+  showTiles(status);
+  showPercentiles(status.recent);
+  showTail(status.recent);
+  showPolicy(status);
+  const backends = status.backends.map((b) => [b.url, b.healthy ? "up" : "OUT", `${b.busy} of ${b.slots}`]);
+  fillTable("backends", ["URL", "state", "slots busy"], backends);
+  const outcomes = Object.entries(status.outcomes).filter(([name, n]) => n || name === "ok");
+  fillTable("outcomes", ["outcome", "requests"], outcomes.map(([name, n]) => [name, count(n)]));
+}
+
+function say(text, trouble) {
+  byId("state").textContent = text;
+  byId("state").classList.toggle("trouble", trouble);
+}
+
+async function refresh() {
+  const main = document.querySelector("main");
+  const token = sessionStorage.getItem("token");
+  try {
+    const response = await fetch("v1/status", {
+      headers: token ? { Authorization: `Bearer ${token}` } : {},
+      signal: AbortSignal.timeout(5 * REFRESH_MS),
+    });
+    const locked = response.status === 401;
+    byId("sign-in").hidden = !locked;
+    main.hidden = locked;
+    if (locked) return say(token ? "That token was refused." : "A token is needed.", !!token);
+    const status = await response.json();
+    if (!response.ok) throw new Error(status.detail);
+    show(status);
+    main.classList.remove("stale");
+    say(status.stopping ? "Stopping" : `Live, version ${status.version}`, status.stopping);
+  } catch (error) {
+    main.classList.add("stale");
+    say(`No status: ${error.message}`, true);
+  }
+}
+
+byId("sign-in").addEventListener("submit", (event) => {
+  event.preventDefault();
+  sessionStorage.setItem("token", byId("token").value.trim());
+  refresh();
+});
+
+for (;;) {
+  await refresh();
+  await new Promise((resolve) => setTimeout(resolve, REFRESH_MS));
+}

@@ -1,0 +1,131 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+
+from nudge_scheduler.analytic import Choice, read_trace
+from nudge_scheduler.analytic.simulation import Jobs, Run
+from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.policy.classes import UNKNOWN
+from nudge_scheduler.sizing.features import Features
+from nudge_scheduler.telemetry.shadow import Shadow
+from tests.support.literal import RankedQueue, schedule
+from tests.support.programs import loadgen
+
+
+def visit(arrived, started=None, ended=None, outcome=Outcome.OK):
+    outcome = None if ended is None else outcome
+    return Visit(
+        Features("GET", "/"),
+        UNKNOWN,
+        arrived=arrived,
+        started=started,
+        ended=ended,
+        outcome=outcome,
+    )
+
+
+def shadow_of(slots, *visits):
+    reported = {}
+    shadow = Shadow(slots, lambda visit, response: reported.update({visit.arrived: response}))
+    for each in visits:
+        shadow.arrived(each)
+    return shadow, reported
+
+
+@given(st.integers(1, 4), st.integers(0, 10_000))
+def test_replayed_as_events_unfold_it_is_exactly_fcfs(slots, seed):
+    rng = np.random.default_rng(seed)
+    arrivals, sizes = (
+        np.cumsum(rng.exponential(1 / slots, 60)).tolist(),
+        rng.gamma(0.3, 3, 60).tolist(),
+    )
+    real, fcfs = (
+        schedule(RankedQueue(Choice(name, 1).fit()), arrivals, sizes, slots)
+        for name in ("nudge", "fcfs")
+    )
+    shadow, reported = shadow_of(slots)
+    visits = [visit(arrived) for arrived in arrivals]
+    moments = [(arrivals[n], real[n], real[n] + sizes[n]) for n in range(60)]
+    events = sorted(
+        (t, step, n) for n in range(60) for step, t in enumerate(moments[n])
+    ):
+        if step == 0:
+            shadow.arrived(visits[n])
+        elif step == 1:
+            visits[n].started = now
+        else:
+            visits[n].ended, visits[n].outcome = now, Outcome.OK
+        shadow.advance(now)
+    shadow.advance(1e9)
+    assert reported == approx({arrivals[n]: fcfs[n] + sizes[n] - arrivals[n] for n in range(60)})
+
+
+def test_a_cancellation_takes_no_slot_and_a_failed_attempt_does():
+    retried, cancelled = visit(0, 0, 5, Outcome.RETRIED), visit(1, None, 2, Outcome.CANCELLED)
+    shadow, reported = shadow_of(1, retried, cancelled, visit(3, 5, 6))
+    shadow.advance(10)
+    assert reported == {3: 3}
+
+
+def test_one_very_long_request_holds_up_neither_the_rest_nor_memory():
+    shadow, reported = shadow_of(2, visit(0, 0), *(visit(n, n, n + 0.5) for n in range(1, 1000)))
+    shadow.advance(1000)
+    assert (len(reported), len(shadow)) == (999, 1)
+    gave_up = (visit(n, None, n + 1, Outcome.QUEUE_TIMEOUT) for n in range(2, 10_000))
+    shadow, _ = shadow_of(1, visit(0, 0), visit(1), *gave_up)
+    shadow.advance(10_001)
+    assert len(shadow) == 2
+
+
+def test_the_pool_shrinks_to_nothing_and_grows():
+    shadow, reported = shadow_of(1, visit(0, 0, 2), visit(1, 10, 13), visit(4, 10, 11))
+    shadow.resized(0, 0.5)
+    shadow.resized(2, 10)
+    shadow.advance(20)
+    assert reported == {0: 2, 1: 12, 4: 7}
+
+
+async def live(serve_process, timed_backend, slots, *flags):
+    backend = timed_backend(f"--slots={slots}")
+    nudge = await serve_process("--backend", backend, f"--slots={slots}", *flags)
+    workload = [f"--dist=hyperexp:mean={2 * slots}ms", "--load=0.8", f"--slots={slots}"]
+    assert (await loadgen(nudge.proxy_url, *workload, "--jobs=1500"))["ok"] == 1500
+    status = await nudge.status_becomes(lambda status: status["recent"]["count"] == 1500)
+    return nudge, status["recent"]
+
+
+@pytest.mark.parametrize("slots", [1, 4])
+async def test_under_fcfs_the_shadow_is_the_real_thing(serve_process, timed_backend, slots):
+    nudge, recent = await live(serve_process, timed_backend, slots, "--policy=fcfs")
+    print(recent["fcfs"], recent["response"])
+    assert recent["fcfs"] == approx(recent["response"], rel=0.02)
+    metrics = await nudge.metrics()
+    for part in ("count", "sum"):
+        shadow = metrics[f"nudge_fcfs_shadow_response_seconds_{part}"]
+        assert shadow == approx(metrics[f"nudge_response_seconds_{part}"], rel=0.02)
+
+
+async def test_the_live_gain_is_the_simulators_on_the_request_log(
+    serve_process, timed_backend, tmp_path
+):
+    log = tmp_path / "requests.jsonl"
+    nudge, recent = await live(
+        serve_process, timed_backend, 1, "--x1=2ms", f"--request-log={log}", "--log-format=json"
+    )
+    nudge.process.terminate()
+    nudge.process.wait()
+    trace = read_trace(log)
+    jobs = Jobs(trace.arrivals, trace.sizes, trace.hints, np.zeros(1500))
+    ours, fcfs = (
+        Run(Choice(name, 0.002).fit(), 1, 1500).feed(jobs)[1] for name in ("nudge", "fcfs")
+    )
+    gain = recent["fcfs"]["mean"] - recent["response"]["mean"]
+    print(recent["response"]["mean"] / recent["fcfs"]["mean"], ours.mean() / fcfs.mean())
+    assert gain > 0
+    assert gain == approx(fcfs.mean() - ours.mean(), rel=0.02)
+    assert np.sort(ours)[1484] == approx(recent["response"]["p99"], rel=0.002)
+    assert {json.loads(line)["level"] for line in nudge.child.output.splitlines()} == {"info"}
