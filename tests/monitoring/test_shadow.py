@@ -50,9 +50,8 @@ def test_replayed_as_events_unfold_it_is_exactly_fcfs(slots, seed):
     shadow, reported = shadow_of(slots)
     visits = [visit(arrived) for arrived in arrivals]
     moments = [(arrivals[n], real[n], real[n] + sizes[n]) for n in range(60)]
-    events = sorted(
-        (t, step, n) for n in range(60) for step, t in enumerate(moments[n])
-    ):
+    events = sorted((t, step, n) for n in range(60) for step, t in enumerate(moments[n]))
+    for now, step, n in events:
         if step == 0:
             shadow.arrived(visits[n])
         elif step == 1:

@@ -1,0 +1,37 @@
+rule_files: [rules.yml]
+evaluation_interval: 1m
+tests:
+  # One line in every kind of trouble, and one in none.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_backend_up{job="sick",backend="b",instance="1"}', values: 0x40}
+      - {series: 'nudge_backend_up{job="sick",backend="b",instance="2"}', values: 1x40}
+      - {series: 'nudge_backend_up{job="well",backend="b"}', values: 1x40}
+      - {series: 'nudge_requests_total{job="sick",outcome="ok"}', values: 0+90x40}
+      - {series: 'nudge_requests_total{job="sick",outcome="queue_full"}', values: 0+10x40}
+      - {series: 'nudge_requests_total{job="well",outcome="ok"}', values: 0+999x40}
+      - {series: 'nudge_requests_total{job="well",outcome="queue_full"}', values: 0+1x40}
+      - {series: 'nudge_slots{job="sick"}', values: 1x40}
+      - {series: 'nudge_slots{job="well",instance="1"}', values: 1x40}
+      - {series: 'nudge_slots{job="well",instance="2"}', values: 1x40}
+      - {series: 'nudge_slot_seconds_total{job="sick"}', values: 0+60x40}
+      - {series: 'nudge_slot_seconds_total{job="well",instance="1"}', values: 0+60x40}
+      - {series: 'nudge_response_seconds_bucket{job="sick",le="2"}', values: 0+9x40}
+      - {series: 'nudge_response_seconds_bucket{job="sick",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_response_seconds_bucket{job="well",le="1"}', values: 0+9x40}
+      - {series: 'nudge_response_seconds_bucket{job="well",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="sick",le="1"}', values: 0+9x40}
+      - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="sick",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="well",le="1"}', values: 0+9x40}
+      - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="well",le="+Inf"}', values: 0+9x40}
+    promql_expr_test:
+      - expr: job:nudge_slots:load_5m{job="well"}
+        eval_time: 10m
+        exp_samples: [{labels: 'job:nudge_slots:load_5m{job="well"}', value: 0.5}]
+      - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 40m
+        exp_samples:
+          - {labels: '{job="sick",alertname="NudgeBackendOut"}', value: 1}
+          - {labels: '{job="sick",alertname="NudgeShedding"}', value: 1}
+          - {labels: '{job="sick",alertname="NudgeSaturated"}', value: 1}
+          - {labels: '{job="sick",alertname="NudgeLosingToFcfs"}', value: 1}

@@ -1,0 +1,36 @@
+groups:
+  - name: nudge-figures
+    rules:
+      - record: job:nudge_response_seconds:p99_5m
+        expr: histogram_quantile(0.99, sum by (job, le) (rate(nudge_response_seconds_bucket[5m])))
+      - record: job:nudge_fcfs_shadow_response_seconds:p99_5m
+        expr: histogram_quantile(0.99, sum by (job, le) (rate(nudge_fcfs_shadow_response_seconds_bucket[5m])))
+      - record: job:nudge_slots:load_5m
+        expr: sum by (job) (rate(nudge_slot_seconds_total[5m])) / sum by (job) (nudge_slots)
+      - record: job:nudge_requests:shed_share_5m
+        expr: |
+          sum by (job) (rate(nudge_requests_total{outcome=~"queue_full|queue_timeout|no_backend|unavailable"}[5m]))
+          / sum by (job) (rate(nudge_requests_total[5m]))
+
+  - name: nudge-alerts
+    rules:
+      - alert: NudgeBackendOut
+        expr: min by (job, backend) (nudge_backend_up) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: A backend gets no requests.}
+      - alert: NudgeShedding
+        expr: job:nudge_requests:shed_share_5m > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: Over 1% of requests are refused or time out waiting.}
+      - alert: NudgeSaturated
+        expr: job:nudge_slots:load_5m > 0.95
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: The slots are all but always busy. No order of service can mend that.}
+      - alert: NudgeLosingToFcfs
+        expr: job:nudge_response_seconds:p99_5m > 1.1 * job:nudge_fcfs_shadow_response_seconds:p99_5m
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: p99 is over 10% worse than under FCFS. Run nudge tune.}
