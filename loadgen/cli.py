@@ -7,6 +7,7 @@ import numpy as np
 import typer
 from rich.table import Table
 
+from loadgen import studies
 from loadgen.backend import Backend
 from loadgen.results import summarise, warnings, write_csv
 from loadgen.traffic import JobTarget, ProxyTarget, Shot, fire
@@ -20,6 +21,7 @@ from nudge_scheduler.web.server import bind
 _USUAL_JOBS = 1000
 
 app = shell.command_group("Traffic and a synthetic backend, for trying the scheduler.")
+app.add_typer(studies.app, name="study")
 
 
 @app.command()

@@ -32,6 +32,8 @@ class Shot:
     latency: float = math.nan
     status: int | None = None
     ok: bool = False
+    path: str = ""  # under the target's
+    body: bytes = b""
 
 
 class ProxyTarget:
@@ -48,7 +50,9 @@ class ProxyTarget:
         headers = {"X-Work": f"{shot.size:.9f}"}
         if shot.stated_size is not None:
             headers["X-Nudge-Size"] = f"{shot.stated_size:.9f}"
-        return self._outgoing(b"GET", self._path, headers)
+        return self._outgoing(
+            b"POST" if shot.body else b"GET", self._path + shot.path, headers, shot.body
+        )
 
     def succeeded(self, answer: Answer) -> bool:
         return answer.status is not None and answer.status < 400

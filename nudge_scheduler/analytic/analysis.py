@@ -11,6 +11,7 @@ from nudge_scheduler.analytic.inversion import Lattice
 from nudge_scheduler.analytic.simulation import Comparison, Progress, simulate
 from nudge_scheduler.analytic.target import HEADLINE, Target
 from nudge_scheduler.analytic.theory import Queue, Thresholds
+from nudge_scheduler.analytic.variants import Variants, variants
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.policy.fitting import Choice
 
@@ -47,6 +48,7 @@ class Analysis:
     asym_tir: float | None = None
     improves_everywhere: bool | None = None
     conditions: Conditions | None = None
+    variants: Variants | None = None
 
 
 def analyze(
@@ -81,6 +83,7 @@ def analyze(
         c_fcfs=queue.c_fcfs,
         c_nudge=queue.c_fcfs * (1 - tir),
         asym_tir=tir,
+        variants=variants(queue, thresholds.x1),
     )
     return analysis if reason else _judged(analysis, queue, tir)
 

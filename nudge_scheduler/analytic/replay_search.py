@@ -1,71 +1,106 @@
 """The settings that do best in simulation: chosen on one part of the data, judged on another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from nudge_scheduler.analytic.simulation import Comparison, Jobs, Progress, Run, draw
+from nudge_scheduler.analytic.estimates import Jobs
+from nudge_scheduler.analytic.simulation import Comparison, Progress, Run
 from nudge_scheduler.analytic.tally import Tally
-from nudge_scheduler.analytic.target import Target
-from nudge_scheduler.analytic.workload import Workload
-from nudge_scheduler.policy.fitting import Choice, Traffic
+from nudge_scheduler.analytic.target import P50, P99, P999, Target
+from nudge_scheduler.policy.fitting import LONGEST_BOOST, Choice, Traffic
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.units import rounded
 
-_USUAL_JOBS = 1_000_000
+GUARDED = P50, P99, P999
+_GAMMA_FACTORS = (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.18, 0.125, 0.08, 0.05, 0.025, 0.01)
+_RESOLUTION = 0.002  # of the tally's bins
+WITNESSES = 20  # jobs beyond a percentile, before it is believed
 
 
 class Trial:
     """Jobs held in memory, to be served again and again."""
 
-    def __init__(self, jobs: Jobs, workload: Workload) -> None:
+    def __init__(self, jobs: Jobs, traffic: Traffic) -> None:
         self._jobs = jobs
-        self._workload = workload
-        self.traffic = Traffic(jobs.sizes, workload.load, workload.slots)
+        self.traffic = replace(traffic, sizes=jobs.sizes)
         self._fcfs = self._tally(Policy())
 
     def compare(self, choice: Choice) -> Comparison:
-        policy = choice.fit()
+        policy = choice.fit(self.traffic)
         return Comparison(policy, len(self._jobs.sizes), self._fcfs, self._tally(policy))
 
     def _tally(self, policy: Policy) -> Tally:
         total = len(self._jobs.sizes)
-        tally = Tally(total, self._workload.sizes.mean)
-        tally.add(*Run(policy, self._workload.slots, total).feed(self._jobs))
+        tally = Tally(total, self.traffic.mean)
+        tally.add(*Run(policy, self.traffic.slots, total).feed(self._jobs))
         return tally
 
 
-def halves(workload: Workload, jobs: int | None, seed: int, noise: float) -> tuple[Trial, Trial]:
-    total = workload.length(jobs, 2 * _USUAL_JOBS)
-    columns = [
-        np.concatenate(pieces) for pieces in zip(*draw(workload, total, seed, noise), strict=True)
-    ]
-    parts = slice(0, total // 2), slice(total // 2, total)
-    first, second = (Trial(Jobs(*(column[part] for column in columns)), workload) for part in parts)
+def halves(pieces: Iterable[Jobs], traffic: Traffic) -> tuple[Trial, Trial]:
+    columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
+    middle = len(columns[0]) // 2
+    parts = slice(middle), slice(middle, None)
+    first, second = (Trial(Jobs(*(column[part] for column in columns)), traffic) for part in parts)
     return first, second
 
 
-def candidates(traffic: Traffic) -> Iterator[Choice]:
-    mean = float(traffic.sizes.mean())
-    for x1 in (mean * np.geomspace(1 / 8, 4, 11)).tolist():
-        yield Choice("nudge", rounded(x1))
-        yield Choice("nudge", rounded(x1), rounded(3 * x1))
+def candidates(policy: str, traffic: Traffic) -> Iterator[Choice]:
+    """Under `auto`, every policy, with fewer thresholds for each."""
+    spread = (0.25, 1, 2) if policy == "auto" else np.geomspace(1 / 8, 4, 11).tolist()
+    thresholds = [rounded(traffic.mean * factor) for factor in spread]
+    for name in ("nudge", "nudge-k", "nudge-m"):
+        for x1 in thresholds if policy in (name, "auto") else ():
+            if name == "nudge":
+                yield Choice(name, x1)
+                yield Choice(name, x1, rounded(3 * x1))
+            else:
+                best = Choice(name, x1).fit(traffic).parameters.k
+                factors = (1, 4) if name == "nudge-m" else (1,)
+                yield from (Choice(name, x1, k=int(best * factor)) for factor in factors)
+    if policy in ("boost", "auto"):
+        theory = Choice("boost").fit(traffic).parameters.gamma or 1 / traffic.mean
+        for gamma in (rounded(theory * factor) for factor in _GAMMA_FACTORS):
+            cap = rounded(min(LONGEST_BOOST / gamma, traffic.patience))
+            yield Choice("boost", gamma=gamma, max_boost=cap)
 
 
-def steadied(comparison: Comparison, target: Target) -> float:
+def best_choice(
+    trial: Trial, policy: str, target: Target, guarded: bool, progress: Progress | None = None
+) -> Choice:
+    """FCFS if the guard rules out all the rest."""
+    choices, best, lowest = list(candidates(policy, trial.traffic)), Choice("fcfs"), np.inf
+    for done, choice in enumerate(choices, 1):
+        comparison = trial.compare(choice)
+        score = _steadied(comparison, target)
+        if score < lowest and not (guarded and harms(comparison, wary=True)):
+            best, lowest = choice, score
+        if progress:
+            progress(done / len(choices))
+    return best
+
+
+def harms(comparison: Comparison, wary: bool = False) -> Target | None:
+    """A guarded percentile that is worse than FCFS's or, if `wary`, is within a standard error.
+
+    Where the jobs are too few to show one, the highest that they do show stands in for it.
+    """
+    for target in GUARDED:
+        share = min(target.value, max(1 - WITNESSES / comparison.jobs, 0.5))
+        ratio = comparison.ratio(Target("percentile", share))
+        if ((ratio.value + ratio.high) / 2 if wary else ratio.value) > 1 + _RESOLUTION:
+            return target
+    return None
+
+
+def stands_out(comparison: Comparison, target: Target) -> bool:
+    return comparison.ratio(target).high < 1 - _RESOLUTION
+
+
+def _steadied(comparison: Comparison, target: Target) -> float:
     """The ratio to FCFS. A percentile is averaged with its neighbours, so as not to chase noise."""
     if target.kind != "percentile":
         return comparison.ratio(target).value
-    shares = 1 - (1 - target.value) * np.geomspace(2 / 3, 1.5, 5)
-    return float(
-        np.mean([comparison.ratio(Target("percentile", max(s, 0.001))).value for s in shares])
-    )
-
-
-def best_choice(trial: Trial, target: Target, progress: Progress | None) -> Choice:
-    choices, scores = list(candidates(trial.traffic)), []
-    for choice in choices:
-        scores.append(steadied(trial.compare(choice), target))
-        if progress:
-            progress(len(scores) / len(choices))
-    return choices[int(np.argmin(scores))]
+    shares = np.maximum(1 - (1 - target.value) * np.geomspace(2 / 3, 1.5, 5), 0.001)
+    return float(np.mean([comparison.ratio(Target("percentile", share)).value for share in shares]))

@@ -1,35 +1,22 @@
 """Runs a policy and FCFS on the same jobs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from nudge_scheduler.analytic.distributions import Floats
+from nudge_scheduler.analytic.estimates import Estimates, Jobs, draw
 from nudge_scheduler.analytic.extras import require
 from nudge_scheduler.analytic.tally import Interval, Tally
 from nudge_scheduler.analytic.target import Target
-from nudge_scheduler.analytic.workload import Workload, misjudged
+from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.fitting import ENOUGH_SAMPLES, Choice
 from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 
 Progress = Callable[[float], None]
 USUAL_JOBS = 2_000_000
-
-
-class Jobs(NamedTuple):
-    arrivals: Floats
-    sizes: Floats
-    estimates: Floats  # what the scheduler takes the sizes to be
-    spreads: Floats
-
-
-def draw(workload: Workload, count: int, seed: int, noise: float = 0) -> Iterator[Jobs]:
-    rng = np.random.default_rng([seed, 1])
-    for arrivals, sizes in workload.chunks(count, seed):
-        yield Jobs(arrivals, sizes, misjudged(sizes, noise, rng), np.zeros(len(sizes)))
 
 
 class Run:
@@ -107,6 +94,7 @@ def simulate(
     jobs: int | None = None,
     seed: int = 0,
     noise: float = 0.0,
+    estimates: Estimates = "exact",
     progress: Progress | None = None,
 ) -> Comparison:
     """What `choice` leaves out is learned from the workload, as the server would learn it."""
@@ -118,7 +106,7 @@ def simulate(
     runs = [Run(each, workload.slots, total) for each in (Policy(), policy)]
     tallies = [Tally(total, workload.sizes.mean) for _ in runs]
     done = 0
-    for piece in draw(workload, total, seed, noise):
+    for piece in draw(workload, total, seed, noise, estimates):
         for run, tally in zip(runs, tallies, strict=True):
             tally.add(*run.feed(piece))
         done += len(piece.sizes)

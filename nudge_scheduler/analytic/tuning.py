@@ -4,10 +4,11 @@ from dataclasses import dataclass, field, replace
 
 from nudge_scheduler.analytic import analysis
 from nudge_scheduler.analytic.analysis import Basis, Figures, TailPoint
+from nudge_scheduler.analytic.estimates import Estimates, draw
 from nudge_scheduler.analytic.guarantee import Guarantee
 from nudge_scheduler.analytic.inversion import FINE
-from nudge_scheduler.analytic.replay_search import best_choice, halves
-from nudge_scheduler.analytic.simulation import Comparison, Progress, simulate
+from nudge_scheduler.analytic.replay_search import Trial, best_choice, halves, harms, stands_out
+from nudge_scheduler.analytic.simulation import USUAL_JOBS, Comparison, Progress, simulate
 from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.analytic.theory import Queue, Thresholds
 from nudge_scheduler.analytic.threshold_search import best_thresholds, ratio_to_fcfs
@@ -34,41 +35,96 @@ class Tuning:
 def tune(
     workload: Workload,
     *,
+    policy: str = "nudge",
     target: str | None = None,
+    guard: bool = True,
     guaranteed: bool = False,
     jobs: int | None = None,
     seed: int = 0,
     noise: float = 0.0,
+    estimates: Estimates = "exact",
     progress: Progress | None = None,
 ) -> Tuning:
     """`guaranteed` gives thresholds proved to beat FCFS at every t, in place of the best ones.
+
+    Under `auto`, `guard` rules out whatever makes p50, p99 or p99.9 worse than under FCFS.
 
     The default target is the far tail where theory knows it, since thresholds that gain there
     gain at every t too, in all of the paper's cases. Elsewhere it is p99.
     """
     workload.check_analysable()
-    queue = Queue(workload.sizes, workload.load)
-    reason = workload.outside_theory() or ("The theory is for exact sizes." if noise else None)
+    if policy != "auto":
+        Choice(policy)
+    if guaranteed and policy != "nudge":
+        raise InputError("--guaranteed is proved only for --policy nudge")
+    queue, reason = Queue(workload.sizes, workload.load), workload.outside_theory()
+    if policy != "nudge":
+        reason = "The formulas for percentiles are for plain Nudge."
+    elif noise or estimates != "exact":
+        reason = reason or "The theory is for exact sizes."
     goal = Target.parse(target or ("tail" if queue.theta and not reason else "p99"))
-    if guaranteed:
-        choice = Choice("nudge", *(thresholds := _guaranteed(queue)))
-        if not reason:
-            return _with_proof(_computed(queue, thresholds, goal), queue, thresholds)
-        comparison = simulate(
-            workload, choice, jobs=jobs, seed=seed, noise=noise, progress=progress
-        )
-        return _simulated(comparison, choice, goal, [f"{reason} So the guarantee does not hold."])
-    if not reason:
-        if goal.kind == "tail" and queue.theta is None:
-            raise InputError(f"{analysis.no_theta(queue)} Give a percentile as the --target.")
-        tuning = _computed(queue, best_thresholds(queue, goal), goal)
-        return tuning if tuning.ratio < 1 - _NEGLIGIBLE else _as_fcfs(tuning, "Computed.")
 
-    choosing, judging = halves(workload, jobs, seed, noise)
-    choice = best_choice(choosing, goal, progress)
-    notes = [f"{reason} So settings are chosen on one half of the jobs and judged on the other."]
-    tuning = _simulated(judging.compare(choice), choice, goal, notes)
-    return tuning if tuning.ratio < 1 else _as_fcfs(tuning, f"The best one tried: {tuning.verdict}")
+    if not reason:
+        tuning = _by_theory(queue, goal, guaranteed)
+    elif guaranteed:
+        choice = Choice("nudge", *_guaranteed(queue))
+        comparison = simulate(
+            workload,
+            choice,
+            jobs=jobs,
+            seed=seed,
+            noise=noise,
+            estimates=estimates,
+            progress=progress,
+        )
+        tuning = _simulated(comparison, choice, goal)
+        tuning.notes.append(f"{reason} So the guarantee does not hold.")
+    else:
+        pieces = draw(workload, workload.length(jobs, USUAL_JOBS), seed, noise, estimates)
+        tuning = by_replay(*halves(pieces, workload.traffic()), policy, goal, guard, progress)
+        tuning.notes.append(
+            f"{reason} So settings are chosen on one half of the jobs and judged on the other."
+        )
+    if workload.trace and estimates == "exact" and not noise:
+        tuning.notes.append(
+            "This takes each size as known on arrival; --estimates learned does not."
+        )
+    return tuning
+
+
+def by_replay(
+    choosing: Trial,
+    judging: Trial,
+    policy: str,
+    goal: Target,
+    guard: bool,
+    progress: Progress | None = None,
+) -> Tuning:
+    """A named policy need only gain. `auto` must gain clearly, and if guarded, harm nothing."""
+    strict = policy == "auto"
+    choice = best_choice(choosing, policy, goal, strict and guard, progress)
+    comparison = judging.compare(choice)
+    tuning = _simulated(comparison, choice, goal)
+    evidence = f"The best was {choice.policy}. {tuning.verdict}"
+    if choice.policy == "fcfs":
+        return _as_fcfs(tuning, "Each may make p50, p99 or p99.9 worse." if strict else "")
+    if not (stands_out(comparison, goal) if strict else tuning.ratio < 1):
+        return _as_fcfs(tuning, evidence)
+    if harmed := harms(comparison):
+        if strict and guard:
+            return _as_fcfs(tuning, f"{evidence} But it may make {harmed} worse (see --no-guard).")
+        tuning.notes.append(f"The price: {harmed} may be worse than under FCFS.")
+    return tuning
+
+
+def _by_theory(queue: Queue, goal: Target, guaranteed: bool) -> Tuning:
+    if guaranteed:
+        thresholds = _guaranteed(queue)
+        return _with_proof(_computed(queue, thresholds, goal), queue, thresholds)
+    if goal.kind == "tail" and queue.theta is None:
+        raise InputError(f"{analysis.no_theta(queue)} Give a percentile as the --target.")
+    tuning = _computed(queue, best_thresholds(queue, goal), goal)
+    return tuning if tuning.ratio < 1 - _NEGLIGIBLE else _as_fcfs(tuning, "Computed.")
 
 
 def _guaranteed(queue: Queue) -> Thresholds:
@@ -115,7 +171,7 @@ def _with_proof(tuning: Tuning, queue: Queue, thresholds: Thresholds) -> Tuning:
     return replace(tuning, notes=[*tuning.notes, note])
 
 
-def _simulated(comparison: Comparison, choice: Choice, goal: Target, notes: list[str]) -> Tuning:
+def _simulated(comparison: Comparison, choice: Choice, goal: Target) -> Tuning:
     return Tuning(
         "simulated",
         analysis.simulated_verdict(comparison, goal),
@@ -123,14 +179,14 @@ def _simulated(comparison: Comparison, choice: Choice, goal: Target, notes: list
         comparison.ratio(goal).value,
         *analysis.simulated_figures(comparison),
         analysis.simulated_curve(comparison),
-        notes,
+        [],
     )
 
 
 def _as_fcfs(tuning: Tuning, evidence: str) -> Tuning:
     return replace(
         tuning,
-        verdict=f"{_NOTHING} {evidence}",
+        verdict=f"{_NOTHING} {evidence}".strip(),
         settings=Choice("fcfs").settings(),
         ratio=1.0,
         policy=tuning.fcfs,

@@ -1,14 +1,17 @@
 """Child processes that are sure to be stopped."""
 
 import contextlib
+import json
 import re
 import signal
 import subprocess
 import sys
 import tempfile
 import time
+import urllib.request
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from nudge_scheduler.errors import InputError
 
@@ -80,3 +83,11 @@ def family() -> Iterator[contextlib.ExitStack]:
             signal.signal(getattr(signal, name), signal.default_int_handler)
     with contextlib.ExitStack() as stack:
         yield stack
+
+
+def read_json(url: str) -> Any:
+    """From a child on this machine, so through no proxy that the environment may name."""
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+        url, timeout=10
+    ) as reply:
+        return json.load(reply)

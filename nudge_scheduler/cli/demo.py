@@ -1,17 +1,15 @@
 """`nudge demo`: a synthetic backend, the scheduler and traffic, each in a process of its own."""
 
 import contextlib
-import json
 import os
 import socket
 import time
-import urllib.request
 from typing import Annotated, Any
 
 import typer
 from rich.progress import BarColumn, Progress, TextColumn
 
-from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family
+from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family, read_json
 from nudge_scheduler.cli.reports import show_figures
 from nudge_scheduler.cli.shell import stderr, stdout
 from nudge_scheduler.errors import InputError
@@ -21,7 +19,6 @@ _MEAN = 0.01
 _LOAD = 0.8
 _SLO = 0.2
 _SHADOW_CATCHES_UP = 0.3
-_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def demo(
@@ -56,7 +53,7 @@ def demo(
         traffic = children.enter_context(Child(*LOADGEN, "run", proxy, *workload))
         _watch(traffic, api, jobs)
         time.sleep(_SHADOW_CATCHES_UP)
-        _report(_status(api), api)
+        _report(read_json(f"{api}/v1/status"), api)
         if keep:
             stdout.print("\nStill running. Ctrl-C stops it.")
             with contextlib.suppress(KeyboardInterrupt):
@@ -73,18 +70,13 @@ def _usual_or_free(port: int) -> str:
     return f"127.0.0.1:{port}"
 
 
-def _status(api: str) -> Any:
-    with _direct.open(f"{api}/v1/status", timeout=10) as response:
-        return json.load(response)
-
-
 def _watch(traffic: Child, api: str, jobs: int) -> None:
     columns = BarColumn(), TextColumn("{task.description}")
     with Progress(*columns, console=stderr, disable=not stderr.is_terminal) as bar:
         task = bar.add_task("", total=jobs)
         while traffic.process.poll() is None:
             time.sleep(0.5 if stderr.is_terminal else 2)
-            status = _status(api)
+            status = read_json(f"{api}/v1/status")
             done, depth = status["outcomes"]["ok"], status["queue"]["depth"]
             news = f"{done} of {jobs} answered, {depth} waiting, {status['swaps']} swaps"
             bar.update(task, completed=done, description=news)

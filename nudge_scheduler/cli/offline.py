@@ -15,6 +15,7 @@ from nudge_scheduler.analytic.analysis import (
     simulated_figures,
     simulated_verdict,
 )
+from nudge_scheduler.analytic.estimates import Estimates
 from nudge_scheduler.analytic.target import HEADLINE, P99
 from nudge_scheduler.cli import reports, shell
 from nudge_scheduler.cli.policy_file import write_policy
@@ -45,6 +46,10 @@ X1 = Annotated[float | None, _duration("Sizes under this are small. Default: the
 X2 = Annotated[float | None, _duration("Sizes from this up are large. Default: x1.")]
 X3 = Annotated[float | None, _duration("Sizes from this up are very large.")]
 PolicyName = Annotated[str, typer.Option(metavar="NAME", help="As for `nudge serve`.")]
+K = Annotated[int | None, typer.Option(metavar="N", help="K of nudge-k, M of nudge-m.")]
+Gamma = Annotated[float | None, typer.Option(metavar="RATE", help="Boost's, for each second.")]
+MaxBoost = Annotated[float | None, _duration("The most that Boost moves a job forward.")]
+Knowledge = Annotated[Estimates, typer.Option(help="What the scheduler knows of sizes.")]
 JobCount = Annotated[
     int | None, typer.Option(min=100, metavar="N", help="Default: two million, or a whole trace.")
 ]
@@ -97,17 +102,29 @@ def simulate(
     x1: X1 = None,
     x2: X2 = None,
     x3: X3 = None,
+    k: K = None,
+    gamma: Gamma = None,
+    max_boost: MaxBoost = None,
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
+    estimates: Knowledge = "exact",
     plot: Plot = None,
     as_json: shell.AsJson = False,
 ) -> None:
     """Run a policy and FCFS on the same jobs."""
-    choice = Choice(policy, x1, x2, Choice.x3 if x3 is None else x3)
+    if policy == "auto":
+        raise InputError("--policy auto is a choice among policies: see `nudge tune --policy auto`")
+    choice = Choice(policy, x1, x2, Choice.x3 if x3 is None else x3, k, gamma, max_boost)
     with shell.progress("Simulating") as progress:
         result = analytic.simulate(
-            workload, choice, jobs=jobs, seed=seed, noise=noise, progress=progress
+            workload,
+            choice,
+            jobs=jobs,
+            seed=seed,
+            noise=noise,
+            estimates=estimates,
+            progress=progress,
         )
     _plot(plot, simulated_curve(result) if plot else [], policy)
     if not as_json:
@@ -134,6 +151,7 @@ def simulate(
 @takes_workload
 def tune(
     workload: Workload,
+    policy: PolicyName = "nudge",
     target: Annotated[
         str | None,
         typer.Option(
@@ -142,6 +160,9 @@ def tune(
             "Default: the far tail where theory knows it, else p99.",
         ),
     ] = None,
+    guard: Annotated[
+        bool, typer.Option(help="Under `auto`, keep p50, p99 and p99.9 no worse than FCFS's.")
+    ] = True,
     guaranteed: Annotated[
         bool, typer.Option("--guaranteed", help="Thresholds proved to beat FCFS at every t.")
     ] = False,
@@ -152,6 +173,7 @@ def tune(
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
+    estimates: Knowledge = "exact",
     plot: Plot = None,
     as_json: shell.AsJson = False,
 ) -> None:
@@ -159,11 +181,14 @@ def tune(
     with shell.progress("Tuning") as progress:
         result = analytic.tune(
             workload,
+            policy=policy,
             target=target,
+            guard=guard,
             guaranteed=guaranteed,
             jobs=jobs,
             seed=seed,
             noise=noise,
+            estimates=estimates,
             progress=progress,
         )
     if output:

@@ -62,6 +62,12 @@ def show_analysis(result: Analysis) -> None:
             f"theta* {result.theta:.6g} a second, "
             f"C_FCFS {result.c_fcfs:.6g}, C_Nudge {result.c_nudge:.6g}."
         )
+    if others := result.variants:
+        _say(
+            f"Its successors cut the far tail by {others.asym_tir_nudge_k:.1%} (nudge-k), "
+            f"{others.asym_tir_nudge_m:.1%} (nudge-m), both at k = {others.best_k}, "
+            f"and {others.asym_tir_boost:.1%} (boost)."
+        )
     if conditions := result.conditions:
         first, second = (
             "holds" if held else "fails"

@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import ssl
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 
+from nudge_scheduler.cli.autopilot import Autopilot
 from nudge_scheduler.cli.settings import Settings, flag, trait
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
 from nudge_scheduler.dispatch.health import HealthChecks
@@ -14,7 +15,9 @@ from nudge_scheduler.dispatch.visit import Outcome
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.service import JobLimits, JobService
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
+from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
+from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.monitor import Monitor
 from nudge_scheduler.telemetry.status import StatusBoard
@@ -31,6 +34,8 @@ from nudge_scheduler.wire.body import Budget
 log = logging.getLogger(__name__)
 
 _REFIT_EVERY = 1.0
+_SAVE_SIZES_EVERY = 30.0
+_SIZES_NOTE = "sizes"
 _SPARE_CONNECTIONS = 2048
 _LAST_WORDS = 1.0
 
@@ -75,13 +80,17 @@ class Scheduler:
         self.settings = settings
         self.limits = _client_limits(settings)
         pool = Pool(_origins(settings), settings.slots)
-        self.dispatcher = Dispatcher(pool, settings.choice().fit(), _queue_limits(settings))
-        self.sizer = Sizer(settings.hints)
-        self.learner = Learner(self.dispatcher, settings.choice())
+        self.dispatcher = Dispatcher(pool, Policy(), _queue_limits(settings))
+        self.sizer = Sizer(settings.hints, settings.learn_sizes, settings.route, settings.feature)
+        self.learner = Learner(self.dispatcher, self.sizer, settings.choice())
         self.dispatcher.observers.append(self.learner)
         self._monitor = Monitor(self.dispatcher, self.learner, settings.slo, settings.request_log)
         self.metrics = self._monitor.metrics
         self.board = StatusBoard(self.dispatcher, self.learner, self.metrics)
+        self._autopilot = Autopilot(self.learner, self.metrics.recent, settings)
+        self.dispatcher.observers.append(self._autopilot)
+        self.board.explain_policy = lambda: self._autopilot.verdict
+        self.learner.refit()
         self._health = HealthChecks(self.dispatcher, settings.health_path, settings.health_interval)
         self._tasks = Tasks()
         self._cleanup = AsyncExitStack()
@@ -100,6 +109,7 @@ class Scheduler:
     def reload(self, settings: Settings) -> None:
         """All or nothing: whatever can fail is done before anything changes."""
         origins = _origins(settings)
+        self._autopilot.configure(settings)
         changed = [name for name, value in settings if value != getattr(self.settings, name)]
         if fixed := [flag(name) for name in changed if not trait(name, "live")]:
             log.warning("these changes wait for a restart: %s", ", ".join(fixed))
@@ -107,10 +117,9 @@ class Scheduler:
         self.settings = settings = self.settings.model_copy(update=live)
         self._health.path, self._health.interval = settings.health_path, settings.health_interval
         self.limits.max_connections = _client_limits(settings).max_connections
-        self.learner.choice = settings.choice()
-        self.learner.refit()
         self.dispatcher.limits = _queue_limits(settings)
         self.dispatcher.pool.configure(origins, settings.slots)
+        self.learner.refit()
         self.dispatcher.pool_changed()
         log.info("reloaded: %s", ", ".join(map(flag, live)) or "nothing changed")
 
@@ -148,12 +157,27 @@ class Scheduler:
         self._api = HttpServer(Api(app, access), self.limits)
 
         cleanup.push_async_callback(self._stop)
+        if learned := await store.read_note(_SIZES_NOTE):
+            self.sizer.restore(learned)
         await self.jobs.start()
         await self._proxy.start(proxy_socket)
         await self._api.start(api_socket)
         self._tasks.spawn(self._health.run())
         self._monitor.start(self._tasks)
         self._tasks.every(_REFIT_EVERY, self.learner.refit)
+        self._tasks.every(_REFIT_EVERY, self._autopilot.check_shadow)
+        self._tasks.every(_SAVE_SIZES_EVERY, self._save_sizes)
+        self._tasks.spawn(self._autopilot.run())
+
+    async def _save_sizes(self) -> None:
+        if self.sizer.learned:
+            # A piece at a time: all at once, many routes would hold up the next handoff.
+            pieces = []
+            for piece in self.sizer.dump():
+                pieces.append(piece)
+                await asyncio.sleep(0)
+            with suppress(StoreUnavailable):
+                await self.jobs.store.write_note(_SIZES_NOTE, b"\n".join(pieces))
 
     async def _stop(self) -> None:
         await self._tasks.cancel()
@@ -172,4 +196,5 @@ class Scheduler:
         self._api.close()
         self.dispatcher.pool.close()
         await self._monitor.flush()
+        await self._save_sizes()
         await asyncio.sleep(0)  # for the transports to close

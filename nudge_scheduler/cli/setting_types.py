@@ -1,5 +1,6 @@
 """How a setting's text becomes its value. A flag, a variable and a TOML key all read alike."""
 
+import contextlib
 import ipaddress
 import math
 from collections.abc import Callable
@@ -8,6 +9,10 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from nudge_scheduler.analytic.target import Target
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.policy.ranks import RULES
+from nudge_scheduler.sizing.features import Source
 from nudge_scheduler.units import Address, parse_bytes, parse_duration
 from nudge_scheduler.upstream.origin import check_url
 from nudge_scheduler.web.forwarding import Network
@@ -41,6 +46,20 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _check_policy(name: str) -> str:
+    if name not in _POLICIES:
+        raise ValueError(f"must be one of {', '.join(_POLICIES)}")
+    return name
+
+
+def _check_goal(value: Any) -> str:
+    with contextlib.suppress(InputError):
+        if Target.parse(str(value)).kind != "tail":
+            return str(value)
+    raise ValueError("must be a percentile (p99), a deadline (2s) or mean")
+
+
+_POLICIES = *RULES, "auto"
 _PERIOD = Field(le=10 * 365 * 86400, allow_inf_nan=False)
 
 Many = Annotated[list[T], BeforeValidator(_as_list)]
@@ -55,3 +74,8 @@ Cidr = Annotated[
     Network, BeforeValidator(lambda v: ipaddress.ip_network(str(v), strict=False)), Shown("CIDR")
 ]
 File = Annotated[str, Field(min_length=1), Shown("FILE")]
+PolicyName = Annotated[str, AfterValidator(_check_policy), Shown("|".join(_POLICIES))]
+Goal = Annotated[str, BeforeValidator(_check_goal), Shown("GOAL")]
+Rate = Annotated[float, _from_text(str.strip), Field(gt=0, allow_inf_nan=False), Shown("RATE")]
+Route = Annotated[str, Field(pattern="^/"), Shown("PATTERN")]
+Feature = Annotated[Source, BeforeValidator(lambda v: Source.parse(str(v))), Shown("PLACE:NAME")]

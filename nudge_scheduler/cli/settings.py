@@ -13,10 +13,15 @@ from nudge_scheduler.cli.setting_types import (
     Cidr,
     Count,
     Duration,
+    Feature,
     File,
+    Goal,
     Listen,
     Many,
     Pause,
+    PolicyName,
+    Rate,
+    Route,
     Threshold,
     Url,
 )
@@ -34,7 +39,7 @@ def _setting(
 
 BACKENDS, POLICY, QUEUE, JOBS = "Backends", "Policy", "Queue", "Jobs"
 PORTS, LIMITS = "Ports and access", "Limits on clients"
-MONITORING, STOPPING = "Monitoring", "Stopping"
+SIZES, MONITORING, STOPPING = "Sizes", "Monitoring", "Stopping"
 
 
 class Settings(BaseModel):
@@ -74,7 +79,7 @@ class Settings(BaseModel):
         live=True,
     )
 
-    policy: Literal["fcfs", "nudge"] = _setting(POLICY, "nudge", "The order of service.", live=True)
+    policy: PolicyName = _setting(POLICY, "nudge", "The order of service.", live=True)
     x1: Threshold | None = _setting(
         POLICY, None, "Sizes under this are small. Learned if not given.", live=True
     )
@@ -83,8 +88,49 @@ class Settings(BaseModel):
     )
     x3: Threshold = _setting(POLICY, "infinity", "Sizes from this up are very large.", live=True)
 
+    k: Count | None = _setting(
+        POLICY, None, "K of nudge-k, or M of nudge-m. Learned if not given.", live=True, ge=1
+    )
+    gamma: Rate | None = _setting(
+        POLICY,
+        None,
+        "Boost's rate, for each second; lower is bolder. Learned if not given.",
+        live=True,
+    )
+    max_boost: Duration | None = _setting(
+        POLICY,
+        None,
+        "The most that Boost moves a request forward. "
+        "If not given, 8 / gamma, up to half of --queue-timeout.",
+        live=True,
+    )
+    target: Goal = _setting(
+        POLICY, "p99", "What auto lowers: a percentile, a deadline such as 2s, or mean.", live=True
+    )
+    guard: bool = _setting(
+        POLICY,
+        True,
+        "Let auto choose only what leaves p50, p99 and p99.9 no worse than FCFS.",
+        live=True,
+    )
+    auto_interval: Duration = _setting(
+        POLICY, "60s", "Time between auto's rounds of tuning.", live=True
+    )
+
     hints: bool = _setting(
-        POLICY, True, "Use the sizes that clients state. Turn it off if they may lie."
+        SIZES, True, "Use the sizes that clients state. Turn it off if they may lie."
+    )
+    learn_sizes: bool = _setting(
+        SIZES, True, "Estimate sizes from measured times; otherwise take hints at their word."
+    )
+    route: Many[Route] = _setting(
+        SIZES, [], "Paths to learn as one, such as /models/{name}/run or /static/*."
+    )
+    feature: Many[Feature] = _setting(
+        SIZES,
+        [],
+        "A number that predicts size: query:NAME, header:NAME or json:PATH.",
+        max_length=8,
     )
 
     max_queue: Count = _setting(
@@ -183,6 +229,9 @@ class Settings(BaseModel):
         return self
 
     def choice(self) -> Choice:
+        """Under auto, the one to begin with."""
+        if self.policy == "auto":
+            return Choice("fcfs")
         return Choice(**{field.name: getattr(self, field.name) for field in fields(Choice)})
 
     @property

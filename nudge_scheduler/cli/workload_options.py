@@ -49,6 +49,9 @@ def _workload(
     size_column: Annotated[
         list[str] | None, _option("NAME[:WEIGHT]", "Its column of sizes. Repeatable, and summed.")
     ] = None,
+    feature_column: Annotated[
+        list[str] | None, _option("NAME", "A number known on arrival, for `--estimates learned`.")
+    ] = None,
     size_unit: Annotated[Unit | None, _option("UNIT", "Of its sizes: s, ms, us or ns.")] = None,
     time_unit: Annotated[Unit | None, _option("UNIT", "Of its times, if they are numbers.")] = None,
     stamps: Annotated[
@@ -72,6 +75,7 @@ def _workload(
         trace,
         time_column,
         size_column or (),
+        feature_columns=feature_column or (),
         size_unit=size_unit,
         time_unit=time_unit,
         stamps=stamps,

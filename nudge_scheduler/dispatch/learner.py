@@ -1,4 +1,4 @@
-"""Keeps the policy's learned parameters in step with recent traffic."""
+"""Keeps the size estimates and the policy's learned parameters in step with recent traffic."""
 
 from collections import deque
 from time import monotonic
@@ -8,12 +8,14 @@ import numpy as np
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.policy.fitting import Choice, Traffic
+from nudge_scheduler.sizing.sizer import Sizer
 
 _WINDOW = 4000
 
 
 class Learner:
-    def __init__(self, dispatcher: Dispatcher, choice: Choice) -> None:
+    def __init__(self, dispatcher: Dispatcher, sizer: Sizer, choice: Choice) -> None:
+        self.sizer = sizer
         self._dispatcher = dispatcher
         self.choice = choice
         self._sizes = np.zeros(_WINDOW)
@@ -26,18 +28,24 @@ class Learner:
 
     def finished(self, visit: Visit) -> None:
         if visit.representative:
-            self._sizes[self._samples % _WINDOW] = visit.service
+            service = visit.service
+            self.sizer.learn(visit.reading, service)
+            self._sizes[self._samples % _WINDOW] = service
             self._samples += 1
 
-    def traffic(self) -> Traffic | None:
-        if not self._samples or not self._arrivals:
-            return None
-        sizes = self._sizes[: self._samples]
-        slots = max(self._dispatcher.pool.slots, 1)
-        rate = len(self._arrivals) / (monotonic() - self._arrivals[0])
-        return Traffic(sizes, rate * float(sizes.mean()) / slots, slots)
+    @property
+    def slots(self) -> int:
+        return max(self._dispatcher.pool.slots, 1)
+
+    @property
+    def patience(self) -> float:
+        """A request that others pass for this long still has half its time left."""
+        return self._dispatcher.limits.queue_timeout / 2
 
     def refit(self) -> None:
-        traffic = self.traffic()
-        self.load = traffic.load if traffic else 0.0
+        sizes = self._sizes[: self._samples]
+        if self._samples:
+            rate = len(self._arrivals) / (monotonic() - self._arrivals[0])
+            self.load = rate * float(sizes.mean()) / self.slots
+        traffic = Traffic(sizes, self.load, self.slots, self.patience)
         self._dispatcher.policy = self.choice.fit(traffic)

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from nudge_scheduler.policy.classes import Estimate, SizeClass
 from nudge_scheduler.sizing.features import Features
+from nudge_scheduler.sizing.sizer import Reading
 
 
 class Outcome(StrEnum):
@@ -32,7 +33,7 @@ class Visit:
     """Times are monotonic seconds."""
 
     features: Features
-    estimate: Estimate
+    reading: Reading
     size_class: SizeClass = SizeClass.MEDIUM
     arrived: float = 0.0
     started: float | None = None
@@ -41,6 +42,10 @@ class Visit:
     passed: bool = False  # started while an earlier arrival still waited
     status: int | None = None
     outcome: Outcome | None = None
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.reading.estimate
 
     @property
     def service(self) -> float:

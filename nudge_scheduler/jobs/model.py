@@ -54,6 +54,7 @@ class Job:
     retry_at: float | None = None
     deadline: float | None = None
     hint: float | None = None
+    features: tuple[float | None, ...] = ()
     estimated_size: float | None = None
     size_class: str = "medium"
     status: int | None = None

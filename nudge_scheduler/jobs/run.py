@@ -110,8 +110,8 @@ class JobRun:
         service, job = self._service, self.job
         if service.stopping:
             return
-        features = Features(job.method, job.path, job.hint)
-        visit = Visit(features, service.sizer.estimate(features))
+        features = Features(job.method, job.path, job.hint, job.features)
+        visit = Visit(features, service.sizer.read(features))
         request = self._request and outgoing(job, self._request)
         self._attempt = Attempt(service.dispatcher, visit, request, self, service.limits.max_result)
         service.dispatcher.submit(self._attempt)

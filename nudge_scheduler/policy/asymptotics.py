@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
+_MOST_K = 10_000
+
 
 def decay_rate(
     sizes: Floats, log_weights: Floats, rate: float, limit: float = math.inf
@@ -32,3 +34,10 @@ def decay_rate(
         if step < 1e-13 * theta:
             break
     return theta
+
+
+def best_k(a: float, a1: float, a2: float) -> int:
+    """For Nudge-K and Nudge-M alike, from E[exp(theta S)] over all, small and large jobs."""
+    if not 1 < a1 < a2:
+        return 1
+    return min(max(math.floor(math.log(a1 * (a2 - 1) / (a2 * (a1 - 1))) / math.log(a)), 1), _MOST_K)

@@ -22,6 +22,11 @@ class Parameters(NamedTuple):
     x1: float = 0.0
     x2: float = math.inf
     x3: float = math.inf
+    k: float = 1
+    gamma: float = 0.0
+    max_boost: float = math.inf
+    slots: float = 1
+    typical_size: float = math.nan  # stands in for a size that is not known
 
 
 def no_lead(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
@@ -31,6 +36,26 @@ def no_lead(size_class: int, size: float, spread: float, parameters: Parameters)
 def one_place(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
     # The half puts a job between two places, not level with one.
     return 1.5 if size_class == SizeClass.SMALL else 0.0
+
+
+def k_places(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
+    return parameters.k + 0.5 if size_class == SizeClass.SMALL else 0.0
+
+
+def boost(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
+    """b = ln(a / (a - 1)) / gamma, where a = E[exp(gamma S)] given what is known of the job."""
+    gamma, slots = parameters.gamma, parameters.slots
+    if math.isnan(size):
+        size = parameters.typical_size
+    if gamma == 0 or math.isnan(size):
+        return 0.0
+    # a - 1 for a lognormal size, by three-point Gauss-Hermite quadrature.
+    median, step = gamma * size * math.exp(-(spread**2) / 2), math.exp(math.sqrt(3) * spread)
+    excess = 2 / 3 * math.expm1(min(median, 50.0))
+    excess += (math.expm1(min(median / step, 50.0)) + math.expm1(min(median * step, 50.0))) / 6
+    alone = math.log1p(1 / max(excess, 1e-300)) / gamma
+    # With other slots to serve the rest, a long job gains more by starting early than it costs.
+    return min((alone + size * (slots - 1)) / slots, parameters.max_boost)
 
 
 class Rule(NamedTuple):
@@ -43,6 +68,9 @@ class Rule(NamedTuple):
 RULES = {
     "fcfs": Rule(no_lead),
     "nudge": Rule(one_place, ("x1", "x2", "x3"), within_run=True),
+    "nudge-k": Rule(k_places, ("x1", "x2", "x3", "k"), within_run=True),
+    "nudge-m": Rule(k_places, ("x1", "k")),
+    "boost": Rule(boost, ("gamma", "max_boost"), by_clock=True),
 }
 
 

@@ -4,10 +4,13 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.units import parse_duration
 
 HEADER = b"x-nudge-size"
+YEAR = 365 * 86400
 _LONGEST = 64
 
 
 def parse_hint(text: str) -> float:
     if len(text) > _LONGEST:
         raise InputError(f"a size has at most {_LONGEST} characters")
-    return parse_duration(text)
+    if (seconds := parse_duration(text)) > YEAR:
+        raise InputError("a size is a year at most")
+    return seconds

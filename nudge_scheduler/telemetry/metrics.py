@@ -1,7 +1,9 @@
 """What Prometheus sees. No label takes a value that a client chooses."""
 
 import asyncio
+import math
 import platform
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from time import monotonic
 from typing import TypeVar
@@ -21,6 +23,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 # Prometheus can be off by a bucket's width, and percentiles are to be within 5%.
 _FINE, _COARSE = 1.048, 1.4
+_FACTORS = [1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2, 2.5, 3, 4, 6, 10, 30, 100]
 _LAG_PROBE = 0.25
 
 Family = TypeVar("Family", CounterMetricFamily, GaugeMetricFamily)
@@ -41,7 +44,8 @@ class Metrics:
         self._learner = learner
         self.slos = sorted(set(slos))
         self.outcomes = dict.fromkeys(Outcome, 0)
-        self.swaps = self.malformed_hints = 0
+        self.swaps = self.malformed_hints = self._unestimated = 0
+        self.recent_errors: deque[float] = deque(maxlen=1000)  # NaN where there was no estimate
         self.recent = RecentPairs()
         self._slot_seconds = 0.0
         self._registry = CollectorRegistry()
@@ -61,6 +65,11 @@ class Metrics:
             add("nudge_class_response_seconds", "Response time.", coarse, f'class="{each.label}"')
             for each in SizeClass
         ]
+        self._error = add(
+            "nudge_estimate_error_ratio",
+            "The greater of size / estimate and its inverse.",
+            _FACTORS,
+        )
         self._gap = add("nudge_handoff_gap_seconds", "From a free slot to a request sent.", brief)
         self._lag = add("nudge_event_loop_lag_seconds", "How late a timer fires.", brief)
 
@@ -80,6 +89,18 @@ class Metrics:
             self._service.observe(service)
             if wait:
                 self._gap.observe(visit.sent - visit.arrived - wait)
+
+            if visit.representative:
+                self._judge(visit.estimate.size, service)
+
+    def _judge(self, estimate: float, size: float) -> None:
+        if math.isnan(estimate):
+            self._unestimated += 1
+            self.recent_errors.append(estimate)
+        else:
+            ratio = max(size, 1e-6) / max(estimate, 1e-6)
+            self._error.observe(error := max(ratio, 1 / ratio))
+            self.recent_errors.append(error)
 
     def shadowed(self, visit: Visit, under_fcfs: float) -> None:
         self._shadow.observe(under_fcfs)
@@ -106,6 +127,7 @@ class Metrics:
         )
         yield counter("nudge_swaps", "Starts ahead of an earlier arrival.", self.swaps)
         yield counter("nudge_malformed_hints", "Stated sizes ignored.", self.malformed_hints)
+        yield counter("nudge_unestimated", "Served with no estimate of size.", self._unestimated)
         yield counter("nudge_slot_seconds", "Time that slots were held.", self._slot_seconds)
         for name, times in (("nudge", self._response), ("nudge_fcfs_shadow", self._shadow)):
             misses = {f"{slo:g}": times.over(slo) for slo in self.slos}

@@ -22,7 +22,7 @@ class Monitor:
     ) -> None:
         self.metrics = Metrics(dispatcher, learner, slos)
         self._shadow = Shadow(dispatcher.pool.slots, self.metrics.shadowed)
-        self._log = RequestLog(log_path) if log_path else None
+        self._log = RequestLog(log_path, learner.sizer.sources) if log_path else None
         self._unreplayed = 0
         dispatcher.observers.append(self)
         dispatcher.pool.on_resize = lambda slots: self._shadow.resized(slots, monotonic())

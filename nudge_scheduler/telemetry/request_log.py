@@ -6,9 +6,11 @@ import logging
 import math
 import os
 import time
+from collections.abc import Sequence
 
 from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.sizing.features import Source
 
 log = logging.getLogger(__name__)
 
@@ -16,7 +18,8 @@ _MOST_UNWRITTEN = 200_000
 
 
 class RequestLog:
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, sources: Sequence[Source]) -> None:
+        self._feature_names = ["length", *map(str, sources)]
         self._path = os.path.expanduser(path)
         self._unwritten: list[Visit] = []
         self._dropped = 0
@@ -46,10 +49,12 @@ class RequestLog:
         epoch = time.time() - time.monotonic()
         # Opened each time, so that rotating the file needs no signal.
         with open(self._path, "a", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-            file.writelines(json.dumps(_entry(visit, epoch)) + "\n" for visit in visits)
+            file.writelines(
+                json.dumps(_entry(visit, epoch, self._feature_names)) + "\n" for visit in visits
+            )
 
 
-def _entry(visit: Visit, epoch: float) -> dict[str, object]:
+def _entry(visit: Visit, epoch: float, feature_names: list[str]) -> dict[str, object]:
     features, size, served = visit.features, visit.estimate.size, visit.started is not None
     return {
         "arrival": round(epoch + visit.arrived, 6),
@@ -60,6 +65,7 @@ def _entry(visit: Visit, epoch: float) -> dict[str, object]:
         "wait_s": round(visit.wait, 6),
         "service_s": round(visit.service, 6) if served else None,
         "hint_s": features.hint,
+        "features": dict(zip(feature_names, features.values, strict=False)),
         "estimate_s": None if math.isnan(size) else round(size, 6),
         "size_class": visit.size_class.label,
         "swapped": visit.passed,

@@ -1,6 +1,8 @@
 """The document behind /v1/status."""
 
+import heapq
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +11,12 @@ from pydantic import BaseModel, Field
 from nudge_scheduler import __version__
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.learner import Learner
+from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.recent import KEPT
 
 _CURVE_POINTS = 60
+_ROUTES_SHOWN = 8
 
 
 class Thresholds(BaseModel):
@@ -71,11 +75,30 @@ class Recent(BaseModel):
     tail: list[TailPoint]
 
 
+class RouteEstimate(BaseModel):
+    route: str
+    hinted: bool
+    samples: int
+    mean_size: float
+    error: float = Field(description="The factor by which an estimate is typically off.")
+
+
+class Estimates(BaseModel):
+    """Over the last 1,000 requests that succeeded."""
+
+    coverage: float | None = Field(description="The share that had an estimate.")
+    median_error: float | None = Field(description="As a factor: 1 is exact.")
+    routes: list[RouteEstimate] = Field(description="The busiest.")
+
+
 class Status(BaseModel):
     version: str
     stopping: bool
     policy: str
+    parameters: dict[str, float | None] = Field(description="Those that the policy uses.")
+    auto: str | None = Field(description="Under --policy auto, the reason for this policy.")
     thresholds: Thresholds
+    estimates: Estimates
     load: float
     slots: Slots
     queue: Queue
@@ -91,6 +114,7 @@ class StatusBoard:
         self._learner = learner
         self._metrics = metrics
         self.stopping = False
+        self.explain_policy: Callable[[], str | None] = lambda: None
 
     def status(self) -> Status:
         dispatcher = self._dispatcher
@@ -99,6 +123,11 @@ class StatusBoard:
             version=__version__,
             stopping=self.stopping,
             policy=dispatcher.policy.name,
+            parameters={
+                name: getattr(parameters, name) for name in RULES[dispatcher.policy.name].uses
+            },
+            auto=self.explain_policy(),
+            estimates=self._estimates(),
             thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3),
             load=self._learner.load,
             slots=Slots(total=pool.slots, busy=pool.busy),
@@ -112,6 +141,27 @@ class StatusBoard:
             outcomes={outcome.value: count for outcome, count in self._metrics.outcomes.items()},
             swaps=self._metrics.swaps,
             recent=self._summary(),
+        )
+
+    def _estimates(self) -> Estimates:
+        errors = np.array(self._metrics.recent_errors)
+        known = errors[~np.isnan(errors)]
+        busiest = heapq.nlargest(
+            _ROUTES_SHOWN, self._learner.sizer.learned.items(), lambda item: item[1].seen
+        )
+        return Estimates(
+            coverage=len(known) / len(errors) if len(errors) else None,
+            median_error=float(np.median(known)) if len(known) else None,
+            routes=[
+                RouteEstimate(
+                    route=route,
+                    hinted=present[0],
+                    samples=model.seen,
+                    mean_size=model.typical,
+                    error=math.exp(model.spread),
+                )
+                for (route, present), model in busiest
+            ],
         )
 
     def _summary(self) -> Recent | None:

@@ -43,7 +43,7 @@ async def submit(jobs: JobService, document: bytes, idempotency_key: str | None)
     try:
         submission = Submission.model_validate_json(document.removeprefix(b"\xef\xbb\xbf"))
         request = submission.request()
-        job = submission.job(jobs.limits.max_attempts, idempotency_key)
+        job = submission.job(request, jobs.limits.max_attempts, idempotency_key, jobs.sizer.sources)
     except ValidationError as error:
         raise invalid(error.errors()) from None
     except ValueError as error:

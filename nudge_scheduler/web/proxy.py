@@ -5,7 +5,7 @@ from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.sizing import hints
-from nudge_scheduler.sizing.features import Features
+from nudge_scheduler.sizing.features import Features, measure
 from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.upstream.messages import Outgoing, Response
@@ -81,9 +81,14 @@ class Proxy:
             self._metrics.count(refusal)
             reply.refuse(Problem.of(refusal))
             return
-        path = request.target.partition(b"?")[0].decode("latin-1")
-        features = Features(request.method.decode(), path, self._hint(request))
-        visit = Visit(features, self._sizer.estimate(features))
+        path, _, query = request.target.partition(b"?")
+        values = measure(
+            self._sizer.sources, query, request.index, request.body.size, request.body.read
+        )
+        features = Features(
+            request.method.decode(), path.decode("latin-1"), self._hint(request), values
+        )
+        visit = Visit(features, self._sizer.read(features))
         outgoing = self._forwarder.outgoing(request)
         self._dispatcher.submit(ProxiedRequest(self._dispatcher, visit, outgoing, reply))
 

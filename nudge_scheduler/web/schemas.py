@@ -5,6 +5,7 @@ import binascii
 import hashlib
 import json
 import re
+from collections.abc import Sequence
 from datetime import datetime
 from time import time
 from typing import Annotated, Any, Literal, Self
@@ -21,10 +22,11 @@ from pydantic import (
 )
 
 from nudge_scheduler.jobs import model
+from nudge_scheduler.sizing.features import Source, measure
+from nudge_scheduler.sizing.hints import YEAR
 from nudge_scheduler.units import parse_duration
 from nudge_scheduler.wire.head import FORWARDING, HOP_BY_HOP, TOKEN, climbs, lines
 
-_YEAR = 365 * 86400
 _MAX_HEAD = 64 * 1024
 # These would let a job choose its host or path, reframe its body, or speak in our name.
 _RESERVED = (
@@ -43,7 +45,7 @@ def _seconds(value: Any) -> Any:
 
 Duration = Annotated[
     float,
-    Field(ge=0, le=_YEAR, allow_inf_nan=False, strict=True),
+    Field(ge=0, le=YEAR, allow_inf_nan=False, strict=True),
     BeforeValidator(_seconds),
     WithJsonSchema({"anyOf": [{"type": "number", "minimum": 0}, {"type": "string"}]}),
 ]
@@ -114,8 +116,15 @@ class Submission(BaseModel):
         fields = lines((name.encode(), value.encode()) for name, value in headers.items())
         return model.JobRequest(self.path.encode(), fields, content)
 
-    def job(self, max_attempts: int, idempotency_key: str | None) -> model.Job:
-        now = time()
+    def job(
+        self,
+        request: model.JobRequest,
+        max_attempts: int,
+        idempotency_key: str | None,
+        sources: Sequence[Source],
+    ) -> model.Job:
+        now, query, body = time(), request.target.partition(b"?")[2], request.body
+        headers = {name.lower().encode(): value.encode() for name, value in self.headers.items()}
         return model.Job(
             id=model.new_id(),
             method=self.method,
@@ -124,6 +133,7 @@ class Submission(BaseModel):
             max_attempts=self.max_attempts or max_attempts,
             deadline=None if self.deadline is None else now + self.deadline,
             hint=self.size,
+            features=measure(sources, query, headers, len(body), lambda: body),
             idempotency_key=idempotency_key,
             fingerprint=self._fingerprint() if idempotency_key else None,
         )

@@ -6,8 +6,9 @@ from pytest import approx
 
 from nudge_scheduler.analytic import Choice, Queue, Thresholds, Workload, simulate
 from nudge_scheduler.analytic.analysis import computed_point
+from nudge_scheduler.analytic.estimates import Jobs
 from nudge_scheduler.analytic.families import PAPER, lognormal
-from nudge_scheduler.analytic.simulation import Jobs, Run
+from nudge_scheduler.analytic.simulation import Run
 from nudge_scheduler.analytic.target import HEADLINE, Target
 from nudge_scheduler.policy.ranks import RULES
 from tests.support.literal import RankedQueue, schedule

@@ -31,7 +31,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file(tmp_path, monkeypatch):
         ({"queue_timeout": "0"}, "--queue-timeout: must be greater than 0"),
         ({"queue_timeout": "soon"}, "--queue-timeout: 'soon' is not a duration"),
         ({"max_body": "lots"}, "--max-body: 'lots' is not a number of bytes"),
-        ({"policy": "lifo"}, "--policy: must be 'fcfs'"),
+        ({"policy": "lifo"}, "--policy: must be one of fcfs"),
         ({"x1": "2", "x2": "1"}, "--x2 must be at least --x1"),
         ({"x1": "2", "x3": "1"}, "--x3 must be at least --x1"),
         ({"listen": "8080"}, "--listen: '8080' is not HOST:PORT"),

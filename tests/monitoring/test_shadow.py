@@ -7,10 +7,12 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from nudge_scheduler.analytic import Choice, read_trace
-from nudge_scheduler.analytic.simulation import Jobs, Run
+from nudge_scheduler.analytic.estimates import Jobs
+from nudge_scheduler.analytic.simulation import Run
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.policy.classes import UNKNOWN
 from nudge_scheduler.sizing.features import Features
+from nudge_scheduler.sizing.sizer import Reading
 from nudge_scheduler.telemetry.shadow import Shadow
 from tests.support.literal import RankedQueue, schedule
 from tests.support.programs import loadgen
@@ -20,7 +22,7 @@ def visit(arrived, started=None, ended=None, outcome=Outcome.OK):
     outcome = None if ended is None else outcome
     return Visit(
         Features("GET", "/"),
-        UNKNOWN,
+        Reading(UNKNOWN),
         arrived=arrived,
         started=started,
         ended=ended,
@@ -113,7 +115,13 @@ async def test_the_live_gain_is_the_simulators_on_the_request_log(
 ):
     log = tmp_path / "requests.jsonl"
     nudge, recent = await live(
-        serve_process, timed_backend, 1, "--x1=2ms", f"--request-log={log}", "--log-format=json"
+        serve_process,
+        timed_backend,
+        1,
+        "--x1=2ms",
+        "--no-learn-sizes",
+        f"--request-log={log}",
+        "--log-format=json",
     )
     nudge.process.terminate()
     nudge.process.wait()

@@ -46,6 +46,8 @@ def read_trace(
         whole = layout.whole_time(table) if at_end else None
         route = layout.route_columns(table)
         features = [layout.named(table, name, "--feature-column") for name in feature_columns]
+        if not features:  # our own request log has them
+            features = [n for n, name in enumerate(table.columns) if name.startswith("features.")]
         hint = table.find("hint_s", "stated_size_s")
         wanted = [
             *clock,

@@ -87,11 +87,25 @@ function showTail(recent) {
   byId("tail").replaceChildren(...parts);
 }
 
-function showPolicy({ policy, thresholds, swaps }) {
-  const rows = Object.entries(thresholds).map(([name, value]) => [
-    name, thresholds.x1 == null ? "not learned yet" : value == null ? "infinity" : duration(value),
+function showPolicy({ policy, parameters, auto, swaps }) {
+  const learning = parameters.x1 === 0 || parameters.gamma === 0;
+  const formats = { k: count, gamma: (rate) => `${Number(rate.toPrecision(3))} a second` };
+  const rows = Object.entries(parameters).map(([name, value]) => [
+    name, learning ? "not learned yet" : value == null ? "infinity" : (formats[name] ?? duration)(value),
   ]);
   fillTable("policy", ["in force", policy], [...rows, ["swaps", count(swaps)]]);
+  byId("auto").textContent = auto ?? "";
+}
+
+function showEstimates({ coverage, median_error, routes }) {
+  const factor = (error) => `× ${error.toFixed(2)}`;
+  byId("coverage").textContent = median_error
+    ? `${percent(coverage)} of recent requests had an estimate; half were within ${factor(median_error)}.`
+    : "No request has had an estimate yet.";
+  const rows = routes.map((r) => [
+    r.route + (r.hinted ? " (hinted)" : ""), count(r.samples), duration(r.mean_size), factor(r.error),
+  ]);
+  fillTable("routes", ["route", "seen", "mean size", "typical error"], rows);
 }
 
 function show(status) {
@@ -99,6 +113,7 @@ function show(status) {
   showPercentiles(status.recent);
   showTail(status.recent);
   showPolicy(status);
+  showEstimates(status.estimates);
   const backends = status.backends.map((b) => [b.url, b.healthy ? "up" : "OUT", `${b.busy} of ${b.slots}`]);
   fillTable("backends", ["URL", "state", "slots busy"], backends);
   const outcomes = Object.entries(status.outcomes).filter(([name, n]) => n || name === "ok");

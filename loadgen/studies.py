@@ -1,0 +1,134 @@
+"""Seeded studies of the policies, behind the figures in the docs."""
+
+import json
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import typer
+
+from loadgen.traffic import ProxyTarget, Shot, fire
+from nudge_scheduler import loop
+from nudge_scheduler.analytic import Choice, Queue, Workload, simulate, tune
+from nudge_scheduler.analytic.families import PAPER, distribution
+from nudge_scheduler.analytic.replay_search import GUARDED
+from nudge_scheduler.analytic.tally import Interval
+from nudge_scheduler.analytic.target import Target
+from nudge_scheduler.analytic.variants import variants
+from nudge_scheduler.cli import shell
+from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family, read_json
+
+app = shell.command_group("Seeded studies of the policies. Each prints a Markdown table.")
+
+Jobs = Annotated[int, typer.Option(min=1000, metavar="N")]
+_NAMES = [each.__name__ for each in PAPER]
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_headings(*cells: str) -> None:
+    print_row(*cells)
+    print_row(*["---"] * len(cells))
+
+
+def _shown(interval: Interval) -> str:
+    return f"{interval.value:.3f} ± {interval.high - interval.value:.3f}"
+
+
+@app.command()
+def policies(jobs: Jobs = 10_000_000) -> None:
+    """Each policy with learned parameters, and auto's choice, on hyperexponential sizes."""
+    print_headings("slots", "policy", "mean", "p50", "p99", "p99.9")
+    for slots in (1, 4):
+        workload = Workload.poisson("hyperexp", 0.8, slots)
+        choices = {name: Choice(name) for name in ("nudge", "nudge-k", "nudge-m", "boost")}
+        for label, guard in (("auto", True), ("auto, --no-guard", False)):
+            settings: Any = tune(workload, policy="auto", guard=guard).settings
+            choices[f"{label} ({settings['policy']})"] = Choice(**settings)
+        for label, choice in choices.items():
+            result = simulate(workload, choice, jobs=jobs, seed=1)
+            print_row(slots, label, *(_shown(result.ratio(t)) for t in (Target("mean"), *GUARDED)))
+
+
+@app.command()
+def asymptotics(jobs: Jobs = 40_000_000) -> None:
+    """The far-tail formulas, beside the tail improvement simulated at FCFS's p99.99."""
+    cases = [(name, load, "boost") for name in _NAMES for load in (0.4, 0.8)]
+    for name, load in (("exponential", 0.8), ("hyperexponential", 0.4), ("hyperexponential", 0.8)):
+        cases += [(name, load, "nudge-k"), (name, load, "nudge-m")]
+    print_headings("sizes", "load", "policy", "formula", "simulated")
+    for name, load, policy in cases:
+        queue = Queue(distribution(name), load)
+        limits = variants(queue, x1=1)
+        choice = Choice(policy, x1=1, k=limits.best_k, gamma=queue.theta, max_boost=1e9)
+        result = simulate(Workload.poisson(name, load), choice, jobs=jobs)
+        ratio = result.ratio(Target("deadline", result.fcfs("p99.99").value))
+        limit = getattr(limits, f"asym_tir_{policy.replace('-', '_')}")
+        gain = Interval(1 - ratio.value, 1 - ratio.high, 1 - ratio.low)
+        print_row(name, load, policy, f"{limit:.3f}", _shown(gain))
+
+
+@app.command()
+def safety(jobs: Jobs = 5_000_000, estimates: Literal["exact", "random"] = "exact") -> None:
+    """auto's choice for each of the paper's distributions, run on a fresh seed."""
+    print_headings(
+        "slots", "load", "chose FCFS", "p99, best", "p99, median", "worst of p50, p99, p99.9"
+    )
+    for slots in (1, 4, 16):
+        for load in (0.4, 0.8, 0.95):
+            results = []
+            for name in _NAMES:
+                workload = Workload.poisson(name, load, slots)
+                settings: Any = tune(workload, policy="auto", estimates=estimates).settings
+                if settings["policy"] != "fcfs":  # which is FCFS to the last digit
+                    choice = Choice(**settings)
+                    results.append(
+                        simulate(workload, choice, jobs=jobs, seed=1, estimates=estimates)
+                    )
+            stayed = [Interval(1, 1, 1)] * (len(_NAMES) - len(results))
+            p99 = [result.ratio("p99") for result in results] + stayed
+            worst = max([result.ratio(t) for result in results for t in GUARDED] or stayed)
+            median = f"{np.median([ratio.value for ratio in p99]):.3f}"
+            print_row(
+                slots,
+                load,
+                f"{len(stayed)} of {len(_NAMES)}",
+                _shown(min(p99)),
+                median,
+                _shown(worst),
+            )
+
+
+def _model_server_traffic(jobs: int, seed: int, hinted: bool) -> Iterator[Shot]:
+    """Two quick routes, and one whose time grows with `max_tokens`; each time is off by 10%."""
+    rng = np.random.default_rng(seed)
+    routes = rng.choice(3, jobs, p=[0.5, 0.2, 0.3])
+    tokens = np.ceil(rng.exponential(200, jobs))
+    sizes = np.choose(routes, [0.002, 0.005, 0.001 + 0.0001 * tokens]) * rng.lognormal(0, 0.1, jobs)
+    arrivals = np.cumsum(rng.exponential(sizes.mean() / 0.8, jobs))
+    for n, (due, size) in enumerate(zip(arrivals.tolist(), sizes.tolist(), strict=True)):
+        path = ("embed", f"documents/{n}/summary", "generate")[routes[n]]
+        body = json.dumps({"max_tokens": tokens[n]}).ljust(32).encode()
+        yield Shot(due, size, size if hinted else None, path=path, body=body)
+
+
+@app.command()
+def learning(jobs: Jobs = 5000, seeds: Annotated[int, typer.Option(min=1)] = 3) -> None:
+    """Live, under Boost: the gain with learned sizes, beside that with exact hints."""
+    print_headings("seed", "p99 to FCFS's, exact sizes", "learned sizes", "share of the gain")
+    for seed in range(seeds):
+        ratios = []
+        for hinted in (True, False):
+            with family() as children:
+                backend = children.enter_context(Child(*LOADGEN, "backend", "--listen=127.0.0.1:0"))
+                flags = ["--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0", "--store=:memory:"]
+                flags += [f"--backend={backend.backend_url()}", "--policy=boost"]
+                flags.append("--no-learn-sizes" if hinted else "--feature=json:max_tokens")
+                proxy, api = children.enter_context(Child(*NUDGE, "serve", *flags)).scheduler_urls()
+                loop.run(fire(ProxyTarget(proxy), list(_model_server_traffic(jobs, seed, hinted))))
+                recent = read_json(f"{api}/v1/status")["recent"]
+                ratios.append(recent["response"]["p99"] / recent["fcfs"]["p99"])
+        exact, learned = ratios
+        print_row(seed, f"{exact:.3f}", f"{learned:.3f}", f"{(1 - learned) / (1 - exact):.0%}")

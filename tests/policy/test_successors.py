@@ -1,0 +1,90 @@
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from nudge_scheduler.analytic import Queue, Workload, distribution, simulate
+from nudge_scheduler.analytic.target import Target
+from nudge_scheduler.analytic.variants import variants
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
+from nudge_scheduler.policy.fitting import Choice, Traffic
+from nudge_scheduler.policy.line import Line
+from tests.analytic.reference import ASYMPTOTICS, VARIANTS
+from tests.policy.test_nudge import NUDGE, drained, lined_up
+
+
+@pytest.mark.parametrize(
+    ("policy", "kinds", "order"),
+    [
+        ("nudge-k", "LLLs", [0, 3, 1, 2]),
+        ("nudge-k", "LmLs", [0, 1, 3, 2]),
+        ("nudge-k", "LLss", [2, 0, 1, 3]),
+        ("nudge-m", "LLLs", [0, 3, 1, 2]),
+        ("nudge-m", "Lsss", [1, 2, 0, 3]),
+    ],
+)
+def test_k_bounds_the_passing(policy, kinds, order):
+    assert [n for n, _ in drained(lined_up(kinds, Choice(policy, 1, 2, k=2).fit()))] == order
+
+
+@pytest.mark.parametrize(("name", "load", "k", "nudge_k", "nudge_m"), VARIANTS)
+def test_nudge_k_and_m_by_formula_by_learning_and_by_simulation(name, load, k, nudge_k, nudge_m):
+    limits, workload = variants(Queue(distribution(name), load), x1=1), Workload.poisson(name, load)
+    assert (limits.best_k, limits.asym_tir_nudge_k, limits.asym_tir_nudge_m) == approx(
+        (k, nudge_k, nudge_m), rel=1e-4
+    )
+    assert Choice("nudge-m", 1).fit(workload.traffic()).parameters.k == approx(k, abs=1)
+    for policy, limit in (("nudge-k", nudge_k), ("nudge-m", nudge_m)):
+        result = simulate(workload, Choice(policy, 1, k=k), jobs=4_000_000)
+        ratio = result.ratio(Target("deadline", result.fcfs("p99.9").value))
+        assert 1 - ratio.value == approx(limit, abs=2 * (ratio.high - ratio.value))
+
+
+@pytest.mark.parametrize(("name", "load", "limit"), [(*row[:2], row[-1]) for row in ASYMPTOTICS])
+def test_boosts_formula(name, load, limit):
+    assert variants(Queue(distribution(name), load), x1=1).asym_tir_boost == approx(limit, rel=1e-4)
+
+
+def test_boost_learns_theta_and_reaches_its_formula():
+    result = simulate(Workload.poisson("exp", 0.8), Choice("boost"), jobs=4_000_000)
+    ratio = result.ratio(Target("deadline", result.fcfs("p99.9").value))
+    assert result.settings.parameters.gamma == approx(0.2, rel=0.01)
+    assert 1 - ratio.value == approx(0.27827, abs=2 * (ratio.high - ratio.value))
+
+
+def lead(estimate, slots=1):
+    return (
+        Choice("boost", gamma=0.5).fit(Traffic(np.full(100, 3.0), 0.5, slots)).place(estimate).lead
+    )
+
+
+def test_boosts_lead():
+    exact = math.log(1 / (1 - math.exp(-1))) / 0.5
+    assert lead(Estimate(2)) == approx(exact)
+    assert lead(Estimate(2), slots=4) == approx(exact / 4 + 2 * 3 / 4)
+    assert lead(UNKNOWN) == lead(Estimate(3))
+    assert lead(Estimate(0)) == lead(Estimate(1e7), slots=4) == 16
+    a = np.exp(0.5 * 2 * np.random.default_rng(0).lognormal(-0.045, 0.3, 1_000_000)).mean()
+    assert lead(Estimate(2, 0.3)) == approx(math.log(a / (a - 1)) / 0.5, rel=0.005)
+
+
+def test_an_uncertain_size_near_a_threshold_is_medium():
+    classes = [
+        NUDGE.place(Estimate(*each)).size_class
+        for each in [(0.5, 0.5), (0.9, 0.5), (2.1, 0.1), (3, 0.1)]
+    ]
+    assert classes == [SizeClass.SMALL, SizeClass.MEDIUM, SizeClass.MEDIUM, SizeClass.LARGE]
+
+
+@pytest.mark.parametrize("before", ["fcfs", "nudge-m", "boost"])
+@pytest.mark.parametrize("after", ["nudge-k", "nudge-m", "boost"])
+def test_neither_liars_nor_overload_nor_a_change_of_policy_starve_a_large_job(before, after):
+    overload = Traffic(np.random.default_rng(0).exponential(1, 1000), load=3, patience=30)
+    line = Line()
+    line.push("large", Choice(before).fit(overload).place(Estimate(1000)), now=0)
+    policy = Choice(after).fit(overload)
+    for now in range(1, 200):
+        line.push(now, policy.place(Estimate(0)), now)
+    assert [item for item, _ in drained(line)].index("large") <= max(30, policy.parameters.k)
+    assert policy.parameters.k < 100

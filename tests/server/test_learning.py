@@ -1,0 +1,122 @@
+import json
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from nudge_scheduler.analytic import Choice, Trace, Workload, read_trace, simulate, tune
+from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.policy.classes import Estimate
+from nudge_scheduler.sizing.features import Features
+from nudge_scheduler.sizing.sizer import Reading
+from tests.support.client import eventually
+from tests.support.programs import loadgen
+
+
+async def test_sizes_are_learned_without_hints_and_kept_across_a_restart(
+    serve, timed_backend, tmp_path
+):
+    log = tmp_path / "requests.jsonl"
+    settings = {"backend": timed_backend(), "store": str(tmp_path / "jobs.db"), "x1": "100ms"}
+    nudge = await serve(**settings, feature="json:max_tokens", request_log=str(log))
+    for n in range(40):
+        tokens = 10 + 10 * (n % 5)
+        await nudge.proxy.post(
+            f"/chat/{n}", json={"max_tokens": tokens}, headers={"X-Work": f"{tokens}ms"}
+        )
+        await nudge.proxy.post("/failing", headers={"X-Work": "nonsense"})
+    estimates = (await nudge.status())["estimates"]
+    assert [(route["route"], route["samples"]) for route in estimates["routes"]] == [
+        ("POST /chat/{id}", 40)
+    ]
+    assert estimates["coverage"] == 8 / 40
+    await nudge.stop()
+    assert read_trace(log).features[0].tolist() == [17, 10]
+
+    nudge = await serve(**settings, feature="json:max_tokens")
+    job = await nudge.job(await nudge.submit("/chat/77", json={"max_tokens": 30}))
+    short = job["estimated_size"]
+    job = await nudge.job(await nudge.submit("/chat/77", json={"max_tokens": 50}))
+    assert 0.025 < short < job["estimated_size"]
+    await nudge.stop()
+    nudge = await serve(**settings, feature="query:other")
+    assert (await nudge.status())["estimates"]["routes"] == []
+
+
+def test_the_simulator_runs_the_estimator_over_a_trace():
+    rng = np.random.default_rng(0)
+    tokens = rng.gamma(0.5, 400, 30_000)
+    sizes = (0.01 + 0.005 * tokens) * rng.lognormal(0, 0.1, len(tokens))
+    arrivals = np.cumsum(rng.exponential(1, len(sizes)))
+
+    def gain(features, estimates):
+        workload = Workload.replay(
+            Trace(arrivals - arrivals[0], sizes, features=features), load=0.8
+        )
+        return 1 - simulate(workload, Choice("boost"), estimates=estimates).ratio("p99").value
+
+    assert gain(tokens[:, None], "learned") > 0.9 * gain(None, "exact") > 0.05
+    assert gain(None, "learned") == approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize(("guard", "p99"), [(True, 0.85), (False, 0.70)])
+def test_auto_on_hyperexponential_sizes(guard, p99):
+    workload = Workload.poisson("hyperexp", 0.8)
+    fresh = simulate(
+        workload,
+        Choice(**tune(workload, policy="auto", guard=guard).settings),
+        jobs=5_000_000,
+        seed=1,
+    )
+    assert fresh.ratio("p99").high <= p99
+    assert (fresh.ratio("p99.9").high < 1) == guard
+
+
+@pytest.mark.parametrize(("slots", "load", "estimates"), [(1, 0.8, "random"), (16, 0.4, "exact")])
+def test_auto_answers_fcfs_when_there_is_nothing_to_gain(slots, load, estimates):
+    result = tune(
+        Workload.poisson("exp", load, slots), policy="auto", estimates=estimates, jobs=200_000
+    )
+    assert result.settings == {"policy": "fcfs"}
+
+
+async def test_auto_switches_with_requests_waiting_and_falls_back_when_it_loses(serve, backend):
+    nudge = await serve(policy="auto", auto_interval="50ms")
+    assert (await nudge.status())["policy"] == "fcfs"
+    await nudge.get("/hold")
+    holder = await backend.held()
+    waiting = await nudge.enqueue("/large", size=100)
+    arrivals, sizes = Workload.poisson("hyperexp:mean=50ms", 0.8).jobs(100_000, seed=0)
+    for arrived, size in zip(arrivals.tolist(), sizes.tolist(), strict=True):
+        visit = Visit(
+            Features("GET", "/"),
+            Reading(Estimate(size)),
+            arrived=arrived,
+            started=arrived,
+            ended=arrived + size,
+            outcome=Outcome.OK,
+        )
+        nudge.scheduler._autopilot.finished(visit)
+    await eventually(lambda: nudge.scheduler.dispatcher.policy.name != "fcfs", timeout=100)
+    assert "p99 falls" in (await nudge.status())["auto"]
+    later = await nudge.enqueue("/small", size=0.001)
+    holder.answer()
+    assert [await waiting.status(), await later.status()] == [200, 200]
+
+    for _ in range(3000):
+        nudge.scheduler.metrics.recent.add(1.2, 1.0)
+    status = await nudge.status_becomes(lambda status: status["policy"] == "fcfs")
+    assert "p99 was 1.20 times the shadow's" in status["auto"]
+
+
+@pytest.mark.parametrize("policy", ["nudge-k", "nudge-m", "boost"])
+async def test_each_policy_works_with_no_parameter_given(serve, timed_backend, policy):
+    nudge = await serve(backend=timed_backend(), policy=policy)
+    assert (await loadgen(nudge.proxy_url, "--dist=hyperexp:mean=5ms", "--load=0.9", "--jobs=600"))[
+        "ok"
+    ] == 600
+    status = await nudge.status_becomes(lambda status: status["recent"]["count"] == 600)
+    assert status["swaps"] > 0
+    assert status["recent"]["response"]["mean"] < status["recent"]["fcfs"]["mean"], json.dumps(
+        status
+    )
