@@ -11,6 +11,7 @@ from nudge_scheduler.cli.scheduler import Scheduler
 from nudge_scheduler.cli.settings import Settings
 from tests.support.backend import Backend
 from tests.support.client import Client
+from tests.support.redis import RedisServer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -21,7 +22,8 @@ def pytest_asyncio_loop_factories(config, item):
 
 
 @pytest.fixture
-async def cleanup():
+async def cleanup(children):
+    """Unwinds before the children are stopped."""
     async with contextlib.AsyncExitStack() as stack:
         yield stack
 
@@ -31,6 +33,16 @@ def children():
     """Starts a process, and stops it after the test."""
     with contextlib.ExitStack() as stack:
         yield lambda *command, **options: stack.enter_context(Child(*command, **options))
+
+
+@pytest.fixture
+def redis_servers(children, tmp_path):
+    return lambda *flags, **options: RedisServer(children, tmp_path, *flags, **options).start()
+
+
+@pytest.fixture
+def redis(redis_servers):
+    return redis_servers()
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 import signal
 import subprocess
@@ -91,3 +92,8 @@ def read_json(url: str) -> Any:
         url, timeout=10
     ) as reply:
         return json.load(reply)
+
+
+def without_settings() -> dict[str, str]:
+    """The environment, less the NUDGE_* variables that are meant for the user's own scheduler."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("NUDGE_")}

@@ -1,7 +1,6 @@
 """`nudge demo`: a synthetic backend, the scheduler and traffic, each in a process of its own."""
 
 import contextlib
-import os
 import socket
 import time
 from typing import Annotated, Any
@@ -9,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from rich.progress import BarColumn, Progress, TextColumn
 
-from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family, read_json
+from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family, read_json, without_settings
 from nudge_scheduler.cli.reports import show_figures
 from nudge_scheduler.cli.shell import stderr, stdout
 from nudge_scheduler.errors import InputError
@@ -28,8 +27,6 @@ def demo(
 ) -> None:
     """Start a synthetic backend, the scheduler and traffic, and show the result."""
     jobs = round(seconds * _LOAD / _MEAN)
-    # The user's own NUDGE_* settings are for their own scheduler.
-    env = {name: value for name, value in os.environ.items() if not name.startswith("NUDGE_")}
     with family() as children:
         backend = children.enter_context(Child(*LOADGEN, "backend", "--listen", "127.0.0.1:0"))
         settings = {
@@ -42,7 +39,7 @@ def demo(
         }
         flags = [f"--{name}={value}" for name, value in settings.items()]
         proxy, api = children.enter_context(
-            Child(*NUDGE, "serve", *flags, env=env)
+            Child(*NUDGE, "serve", *flags, env=without_settings())
         ).scheduler_urls()
         stdout.print(
             f"One slot at load {_LOAD}; sizes average {format_duration(_MEAN)} and vary widely.\n\n"

@@ -5,6 +5,7 @@ import logging
 import ssl
 from contextlib import AsyncExitStack, suppress
 
+from nudge_scheduler.cli.arrangements import Alone, Shared
 from nudge_scheduler.cli.autopilot import Autopilot
 from nudge_scheduler.cli.settings import Settings, flag, trait
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
@@ -14,10 +15,8 @@ from nudge_scheduler.dispatch.pool import Pool
 from nudge_scheduler.dispatch.visit import Outcome
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.service import JobLimits, JobService
-from nudge_scheduler.jobs.sqlite_store import SqliteStore
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
-from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.monitor import Monitor
 from nudge_scheduler.telemetry.status import StatusBoard
@@ -80,15 +79,16 @@ class Scheduler:
         self.settings = settings
         self.limits = _client_limits(settings)
         pool = Pool(_origins(settings), settings.slots)
-        self.dispatcher = Dispatcher(pool, Policy(), _queue_limits(settings))
+        arrange = Shared if "://" in settings.store_location else Alone
+        self._arrangement: Alone | Shared = arrange(settings, pool, _queue_limits(settings))
+        self.dispatcher: Dispatcher = self._arrangement.dispatcher
         self.sizer = Sizer(settings.hints, settings.learn_sizes, settings.route, settings.feature)
         self.learner = Learner(self.dispatcher, self.sizer, settings.choice())
-        self.dispatcher.observers.append(self.learner)
         self._monitor = Monitor(self.dispatcher, self.learner, settings.slo, settings.request_log)
         self.metrics = self._monitor.metrics
         self.board = StatusBoard(self.dispatcher, self.learner, self.metrics)
         self._autopilot = Autopilot(self.learner, self.metrics.recent, settings)
-        self.dispatcher.observers.append(self._autopilot)
+        self.dispatcher.line_observers.append(self._autopilot)
         self.board.explain_policy = lambda: self._autopilot.verdict
         self.learner.refit()
         self._health = HealthChecks(self.dispatcher, settings.health_path, settings.health_interval)
@@ -140,8 +140,7 @@ class Scheduler:
         self.proxy_address = Address(*proxy_socket.getsockname()[:2])
         self.api_address = Address(*api_socket.getsockname()[:2])
 
-        store = SqliteStore(settings.store_location)
-        cleanup.push_async_callback(store.close)
+        store = await self._arrangement.open_store(cleanup)
         job_limits = JobLimits(
             settings.max_attempts, settings.retry_backoff, settings.max_result, settings.result_ttl
         )
@@ -156,10 +155,11 @@ class Scheduler:
         )
         self._api = HttpServer(Api(app, access), self.limits)
 
-        cleanup.push_async_callback(self._stop)
         if learned := await store.read_note(_SIZES_NOTE):
             self.sizer.restore(learned)
-        await self.jobs.start()
+        await self._arrangement.start(self.jobs, self.board, cleanup)
+        cleanup.push_async_callback(self._stop)
+        self.jobs.start()
         await self._proxy.start(proxy_socket)
         await self._api.start(api_socket)
         self._tasks.spawn(self._health.run())
@@ -186,7 +186,7 @@ class Scheduler:
         self.jobs.stop_starting()
         # The line first, so that no slot freed below is granted again.
         for ticket in [*self.dispatcher.line, *self.dispatcher.running]:
-            if not ticket.durable:
+            if not ticket.job_id:
                 ticket.end(Outcome.UNAVAILABLE)
         await self.jobs.close()
         for ticket in list(self.dispatcher.running):  # cancelled jobs still at a backend

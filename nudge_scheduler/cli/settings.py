@@ -38,7 +38,7 @@ def _setting(
 
 
 BACKENDS, POLICY, QUEUE, JOBS = "Backends", "Policy", "Queue", "Jobs"
-PORTS, LIMITS = "Ports and access", "Limits on clients"
+REDIS, PORTS, LIMITS = "Redis", "Ports and access", "Limits on clients"
 SIZES, MONITORING, STOPPING = "Sizes", "Monitoring", "Stopping"
 
 
@@ -144,7 +144,9 @@ class Settings(BaseModel):
     )
 
     store: File | None = _setting(
-        JOBS, None, "A SQLite file, or :memory:. If not given, a file in the user's state folder."
+        JOBS,
+        None,
+        "A SQLite file, :memory:, or a Redis URL. If not given, a file in the user's state folder.",
     )
     max_attempts: Count = _setting(JOBS, 3, "Attempts at a job that does not state its own.", ge=1)
     retry_backoff: Duration = _setting(
@@ -153,6 +155,24 @@ class Settings(BaseModel):
     max_result: Bytes = _setting(JOBS, "16MiB", "A job with a larger result fails.", le=512 * 2**20)
     result_ttl: Duration = _setting(
         JOBS, "24h", "How long an ended job, its result and its idempotency key are kept."
+    )
+
+    redis_prefix: str = _setting(
+        REDIS,
+        "nudge",
+        "Names the line. Replicas with the same prefix share it.",
+        pattern=r"^[\w.:-]+$",
+    )
+    lease: Duration = _setting(
+        REDIS, "10s", "How long a silent replica keeps its slots and jobs.", ge=0.5
+    )
+    redis_outage: Literal["share", "refuse"] = _setting(
+        REDIS,
+        "share",
+        "While Redis is away, proxy under a local share of the slots, or answer 503.",
+    )
+    redis_wait: Count = _setting(
+        REDIS, 0, "Redis replicas that must have a job before its 202.", ge=0
     )
 
     listen: Listen = _setting(PORTS, "127.0.0.1:8080", "The proxy: every path goes to the backend.")

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
@@ -20,14 +21,26 @@ class QueueLimits:
     close_abandoned: bool
 
 
+@dataclass
+class Sharing:
+    """How things stand among replicas."""
+
+    replicas: int = 1
+    leads: bool = False
+    connected: bool = True
+
+
 class Dispatcher:
     """Whatever frees a slot or adds to the line calls `fill`, so no slot idles while work waits."""
 
-    def __init__(self, pool: Pool, policy: Policy, limits: QueueLimits) -> None:
+    def __init__(self, pool: Pool, limits: QueueLimits) -> None:
         self.pool = pool
-        self.policy = policy
+        self.policy = Policy()
         self.limits = limits
-        self.observers: list[Observer] = []
+        self.sharing: Sharing | None = None
+        self.stopping = False
+        self.listeners: list[Callable[[Visit], None]] = []  # hear of this process's requests
+        self.line_observers: list[Observer] = []  # of every replica's, if this one leads
         self.line: Line[Ticket] = Line()
         self.running: set[Ticket] = set()
         self.reserved = 0  # room held for jobs that are being stored or wait to be retried
@@ -41,12 +54,26 @@ class Dispatcher:
         """This process's share, such that the shares of all replicas add up to the whole."""
         return self.pool.slots
 
+    @property
+    def busy(self) -> int:
+        return sum(map(self.busy_at, self.pool.backends))
+
+    def busy_at(self, backend: Backend) -> int:
+        return backend.busy
+
+    def observed_until(self) -> float:
+        """The time up to which the line's observers have heard everything."""
+        return monotonic()
+
+    def propose(self, policy: Policy) -> None:
+        self.policy = policy
+
     def refusal(self, durable: bool = False) -> Outcome | None:
         """Why a new arrival cannot be taken, if it cannot."""
         if not durable and not self.pool.healthy:
             return Outcome.NO_BACKEND
         excess = self.depth + self.reserved - self.limits.max_queue
-        if excess >= 0 and excess >= self.pool.slots - self.pool.busy:
+        if excess >= 0 and excess >= self.pool.slots - self.busy:
             return Outcome.QUEUE_FULL
         return None
 
@@ -58,8 +85,9 @@ class Dispatcher:
         ticket.place = self.line.push(ticket, placement, visit.arrived)
         self._joined(ticket, placement)
         self._start_patience(ticket)
-        for observer in self.observers:
-            observer.arrived(visit)
+        if not self.sharing:
+            for observer in self.line_observers:
+                observer.arrived(visit)
 
     def fill(self, since: float | None = None) -> None:
         """A slot counts as taken from the moment that it could be, so our own delay shows."""
@@ -78,8 +106,11 @@ class Dispatcher:
             self.line.remove(ticket)
 
     def finished(self, visit: Visit) -> None:
-        for observer in self.observers:
-            observer.finished(visit)
+        for listener in self.listeners:
+            listener(visit)
+        if not self.sharing:
+            for observer in self.line_observers:
+                observer.finished(visit)
 
     def reroute(self, ticket: Ticket, unreachable: Backend, detail: str) -> None:
         """The ticket goes back to its own place, to be granted a slot elsewhere."""
@@ -94,7 +125,7 @@ class Dispatcher:
 
     def pool_changed(self) -> None:
         if not self.pool.healthy:
-            for ticket in [ticket for ticket in self.line if not ticket.durable]:
+            for ticket in [ticket for ticket in self.line if not ticket.job_id]:
                 ticket.end(Outcome.NO_BACKEND)
         self.fill()
 
@@ -111,7 +142,7 @@ class Dispatcher:
         self._stop_patience(ticket)
 
     def _start_patience(self, ticket: Ticket) -> None:
-        if ticket.backend is None and not ticket.durable:
+        if ticket.backend is None and not ticket.job_id:
             left = ticket.visit.arrived + self.limits.queue_timeout - monotonic()
             if left < math.inf:
                 loop = asyncio.get_running_loop()

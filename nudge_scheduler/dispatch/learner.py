@@ -21,16 +21,20 @@ class Learner:
         self._sizes = np.zeros(_WINDOW)
         self._samples = 0
         self.load = 0.0
+        dispatcher.listeners.append(self.learn_size)
+        dispatcher.line_observers.append(self)
         self._arrivals: deque[float] = deque(maxlen=_WINDOW)
+
+    def learn_size(self, visit: Visit) -> None:
+        if visit.representative:
+            self.sizer.learn(visit.reading, visit.service)
 
     def arrived(self, visit: Visit) -> None:
         self._arrivals.append(visit.arrived)
 
     def finished(self, visit: Visit) -> None:
         if visit.representative:
-            service = visit.service
-            self.sizer.learn(visit.reading, service)
-            self._sizes[self._samples % _WINDOW] = service
+            self._sizes[self._samples % _WINDOW] = visit.service
             self._samples += 1
 
     @property
@@ -45,7 +49,7 @@ class Learner:
     def refit(self) -> None:
         sizes = self._sizes[: self._samples]
         if self._samples:
-            rate = len(self._arrivals) / (monotonic() - self._arrivals[0])
+            rate = len(self._arrivals) / max(monotonic() - self._arrivals[0], 1e-3)
             self.load = rate * float(sizes.mean()) / self.slots
         traffic = Traffic(sizes, self.load, self.slots, self.patience)
-        self._dispatcher.policy = self.choice.fit(traffic)
+        self._dispatcher.propose(self.choice.fit(traffic))

@@ -36,7 +36,7 @@ class Pool:
 
     def configure(self, origins: Iterable[Origin], slots: int) -> None:
         """A backend that stays keeps its count of busy slots. One that goes finishes its work."""
-        self.slots_each = slots
+        self.configured_slots = self.slots_each = slots
         self.backends = []
         for origin in origins:
             backend = self._known.setdefault(origin.url, Backend(origin))
@@ -45,6 +45,12 @@ class Pool:
         self._known = {url: b for url, b in self._known.items() if b.busy or b in self.backends}
         self.has_base_path = any(backend.origin.base_path for backend in self.backends)
         self._recount()
+
+    def limit_to(self, slots: int) -> None:
+        """To the fewest that any replica allows."""
+        if slots != self.slots_each:
+            self.slots_each = slots
+            self._recount()
 
     @property
     def slots(self) -> int:

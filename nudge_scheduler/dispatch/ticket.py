@@ -24,7 +24,7 @@ class Ticket(ABC):
     forgets the backend as it does so and therefore cannot give the same slot twice.
     """
 
-    durable = False  # a stored job: it outwaits the queue timeout and an outage of all backends
+    job_id: str | None = None  # a job outwaits the queue timeout and an outage of all backends
     place: Place
 
     def __init__(self, dispatcher: "Dispatcher", visit: Visit, request: Outgoing | None) -> None:

@@ -12,6 +12,8 @@ from nudge_scheduler.wire.body import Body
 
 
 class Owner(Protocol):
+    job: Job
+
     def attempt_needs_request(self) -> None: ...
     def attempt_sent(self) -> None: ...
     def attempt_unsent(self) -> None: ...
@@ -29,8 +31,6 @@ def outgoing(job: Job, request: JobRequest) -> Outgoing:
 
 
 class Attempt(Ticket):
-    durable = True
-
     def __init__(
         self,
         dispatcher: Dispatcher,
@@ -40,6 +40,7 @@ class Attempt(Ticket):
         max_result: int,
     ) -> None:
         super().__init__(dispatcher, visit, request)
+        self.job_id = owner.job.id
         self._owner = owner
         self._max_result = max_result
         self._content = bytearray()

@@ -30,7 +30,7 @@ class JobRun:
         self._retry: asyncio.TimerHandle | None = None
         self._expiry: asyncio.TimerHandle | None = None
         self._result: Result | None = None
-        self._saving = False
+        self._saving = self._let_go = False
         self.job = job
         self.shown = job  # what clients see: an ending shows only once it is stored
 
@@ -65,6 +65,15 @@ class JobRun:
         if attempt:
             attempt.end(Outcome.RETRIED)
 
+    def let_go(self) -> None:
+        """The job has ended, or become another replica's. Nothing more of ours is to be stored."""
+        self._let_go = True
+        self._cancel_timers()
+        attempt, self._attempt = self._attempt, None
+        if attempt:
+            attempt.abandon()
+        self._service.forget(self)
+
     def attempt_needs_request(self) -> None:
         assert self._attempt
         self._service.tasks.spawn(self._load_request(self._attempt))
@@ -83,6 +92,9 @@ class JobRun:
         if attempt is not self._attempt:
             return outcome
         self._attempt = None
+        if outcome is Outcome.CANCELLED:  # through another replica
+            self.let_go()
+            return outcome
         job, status = self.job, attempt.visit.status
         if outcome in ANSWERED and status and status < 400:
             self._end(State.SUCCEEDED, attempt.result, status=status, error=None)
@@ -149,7 +161,7 @@ class JobRun:
     async def _save(self) -> None:
         """Write the latest state until the store has it. Changes made meanwhile are merged."""
         written = stored = None
-        while written is not self.job:
+        while written is not self.job and not self._let_go:
             job = self.job
             try:
                 stored = await self._service.store.save(job, self._result)
@@ -159,8 +171,8 @@ class JobRun:
             else:
                 written = job
         self._saving = False
-        if stored is None or stored.ended:
-            self._service.forget(self)
+        if (stored is None or stored.ended) and not self._let_go:
+            self.let_go()
 
     def _cancel_retry(self) -> None:
         if self._retry:

@@ -10,6 +10,7 @@ from time import monotonic, time
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.model import Job, JobRequest, State
 from nudge_scheduler.jobs.run import JobRun
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
@@ -18,6 +19,7 @@ from nudge_scheduler.sizing.sizer import Sizer
 
 log = logging.getLogger(__name__)
 
+_POLL = 1.0  # behind the news from other replicas, which can be lost
 _CANCEL_PATIENCE = 10.0
 _QUIET_BETWEEN_WARNINGS = 10.0
 
@@ -55,13 +57,16 @@ class JobService:
         self.count = count  # for endings that the dispatcher never sees
         self.tasks = Tasks()
         self.saves = Tasks()
-        self.stopping = False
+        self._closed = False
         self._runs: dict[str, JobRun] = {}
         self._waiters: dict[str, set[asyncio.Event]] = {}
         self._last_warning = -math.inf
 
-    async def start(self) -> None:
-        await self.adopt()
+    @property
+    def stopping(self) -> bool:
+        return self.dispatcher.stopping
+
+    def start(self) -> None:
         self.tasks.every(min(max(self.limits.result_ttl / 10, 0.1), 60), self._purge)
 
     async def submit(self, job: Job, request: JobRequest) -> Job:
@@ -81,18 +86,20 @@ class JobService:
 
     async def get(self, job_id: str, wait: float = 0) -> Job | None:
         """The job, as soon as it has ended or `wait` seconds have passed."""
-        if not wait or self.stopping:
+        if not wait:
             return await self._look(job_id)
         news = asyncio.Event()
         self._waiters.setdefault(job_id, set()).add(news)
         try:
-            job = await self._look(job_id)
-            if job is None or job.ended:
-                return job
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(wait):
-                    await news.wait()
-            return await self._look(job_id)
+            deadline, poll = monotonic() + wait, _POLL if self.store.shared else math.inf
+            while (job := await self._look(job_id)) and not job.ended and not self._closed:
+                if (left := deadline - monotonic()) <= 0:
+                    break
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(min(left, poll)):
+                        await news.wait()
+                news.clear()
+            return job
         finally:
             self._waiters[job_id].remove(news)
             if not self._waiters[job_id]:
@@ -102,18 +109,37 @@ class JobService:
         """The job as it ended, which is not as cancelled if it had ended already."""
         if run := self._runs.get(job_id):
             run.stop(State.CANCELLED)
+        elif (job := await self.store.get(job_id)) and not job.ended:
+            return await self.store.save(
+                job.becomes(State.CANCELLED, finished_at=time(), retry_at=None)
+            )
         job = await self.get(job_id, wait=_CANCEL_PATIENCE)
         if job and not job.ended:
             raise StoreUnavailable("the cancellation is not stored yet")
         return job
 
     async def adopt(self) -> None:
-        for job in await self.store.adopt():
-            self._begin(job, None)
+        """Take on the unfinished jobs that no living process has."""
+        try:
+            for job in [] if self.stopping else await self.store.adopt():
+                self._begin(job, None)
+        except StoreUnavailable as error:
+            if not self.store.shared:
+                raise InputError(f"--store: cannot be read: {error}") from None
+
+    def heard_of(self, job_id: str) -> None:
+        """It has ended, perhaps at another replica."""
+        if run := self._runs.get(job_id):
+            run.let_go()
+        self._wake(job_id)
+
+    def let_all_go(self) -> None:
+        for run in list(self._runs.values()):
+            run.let_go()
 
     def stop_starting(self) -> None:
         """Waiting jobs stay in the store; those at a backend may finish."""
-        self.stopping = True
+        self.dispatcher.stopping = True
         for run in self._runs.values():
             if run.job.state is State.QUEUED:
                 run.suspend()
@@ -122,13 +148,15 @@ class JobService:
         for run in self._runs.values():
             run.suspend()
         await until(lambda: not self.saves, timeout=5)
+        self._closed = True
         for job_id in self._waiters:
             self._wake(job_id)
         await self.saves.cancel()
         await self.tasks.cancel()
 
     def forget(self, run: JobRun) -> None:
-        self._runs.pop(run.job.id, None)
+        if self._runs.get(run.job.id) is run:
+            del self._runs[run.job.id]
         self._wake(run.job.id)
 
     def store_failed(self, error: StoreUnavailable) -> None:
@@ -145,15 +173,17 @@ class JobService:
         finally:
             self.dispatcher.reserved -= 1
         if stored.id == job.id:
-            self._begin(job, request)
+            self._begin(stored, request)
         return stored
 
     def _begin(self, job: Job, request: JobRequest | None) -> None:
-        run = self._runs[job.id] = JobRun(self, job, request)
-        run.begin()
+        if job.id not in self._runs and not job.ended:
+            run = self._runs[job.id] = JobRun(self, job, request)
+            run.begin()
 
     async def _look(self, job_id: str) -> Job | None:
-        return run.shown if (run := self._runs.get(job_id)) else await self.store.get(job_id)
+        run = None if self.store.shared else self._runs.get(job_id)
+        return run.shown if run else await self.store.get(job_id)
 
     def _wake(self, job_id: str) -> None:
         for news in self._waiters.get(job_id, ()):

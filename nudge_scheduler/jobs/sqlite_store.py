@@ -18,12 +18,13 @@ _LAST_NUMBER = 2**63 - 1
 
 
 class SqliteStore:
+    shared = False
+
     def __init__(self, location: str) -> None:
         self._db = open_database(location)
         self._thread = ThreadPoolExecutor(1, "store")
         self._pending: list[tuple[Operation, asyncio.Future[Any]]] = []
         self._committer: asyncio.Task[None] | None = None
-        self._adopted = False
 
     async def add(self, job: Job, request: JobRequest) -> Job:
         key, record = job.idempotency_key, job.encode()
@@ -60,13 +61,10 @@ class SqliteStore:
         return await self._run(update)
 
     async def adopt(self) -> list[Job]:
-        # The file has one process at a time, so only the one before us can have left any.
-        if self._adopted:
-            return []
+        # The file has one process at a time, so this is asked once, at start-up.
         rows = await self._rows(
             "SELECT record FROM jobs WHERE state IN ('queued', 'running') ORDER BY number"
         )
-        self._adopted = True
         return [Job.decode(record) for (record,) in rows]
 
     async def get(self, job_id: str) -> Job | None:

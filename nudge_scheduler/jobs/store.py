@@ -15,11 +15,13 @@ class Page(NamedTuple):
 
 
 class JobStore(Protocol):
+    shared: bool  # whether other processes change it too
+
     async def add(self, job: Job, request: JobRequest) -> Job:
         """Store a new job. If its idempotency key is taken, return the job that has it instead."""
 
     async def save(self, job: Job, result: Result | None = None) -> Job | None:
-        """Record a change, unless the job has ended. Returns the job as it is then stored."""
+        """Record a change, unless the job has ended. Returns it as stored, or None if not ours."""
 
     async def adopt(self) -> list[Job]:
         """The unfinished jobs that no living process has, oldest first. They are now ours."""

@@ -141,7 +141,10 @@ class Metrics:
         yield gauge("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.line))
         yield gauge("nudge_slots_busy", "Slots in use.", pool.busy)
         yield gauge("nudge_slots", "Slots on healthy backends.", dispatcher.own_slots)
-        yield gauge("nudge_load", "Recent work offered, for each slot.", self._learner.load)
+        if sharing := dispatcher.sharing:
+            yield gauge("nudge_redis_up", "Whether this replica reaches Redis.", sharing.connected)
+        if not sharing or sharing.leads:
+            yield gauge("nudge_load", "Recent work offered, for each slot.", self._learner.load)
         thresholds = {name: getattr(policy.parameters, name) for name in ("x1", "x2", "x3")}
         yield _labelled(gauge, "nudge_threshold_seconds", "In force.", "threshold", thresholds)
         yield _labelled(gauge, "nudge_policy_info", "In force.", "policy", {policy.name: 1})

@@ -24,16 +24,17 @@ class Monitor:
         self._shadow = Shadow(dispatcher.pool.slots, self.metrics.shadowed)
         self._log = RequestLog(log_path, learner.sizer.sources) if log_path else None
         self._unreplayed = 0
-        dispatcher.observers.append(self)
+        self._observed_until = dispatcher.observed_until
+        dispatcher.listeners.append(self.metrics.finished)
+        if self._log:
+            dispatcher.listeners.append(self._log.add)
+        dispatcher.line_observers.append(self)
         dispatcher.pool.on_resize = lambda slots: self._shadow.resized(slots, monotonic())
 
     def arrived(self, visit: Visit) -> None:
         self._shadow.arrived(visit)
 
     def finished(self, visit: Visit) -> None:
-        self.metrics.finished(visit)
-        if self._log:
-            self._log.add(visit)
         self._unreplayed += 1
         if self._unreplayed >= _SHADOW_BATCH:
             self._replay()
@@ -49,4 +50,4 @@ class Monitor:
 
     def _replay(self) -> None:
         self._unreplayed = 0
-        self._shadow.advance(monotonic())
+        self._shadow.advance(self._observed_until())

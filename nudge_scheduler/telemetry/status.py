@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
 from nudge_scheduler import __version__
-from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.dispatcher import Dispatcher, Sharing
 from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.telemetry.metrics import Metrics
@@ -91,21 +91,27 @@ class Estimates(BaseModel):
     routes: list[RouteEstimate] = Field(description="The busiest.")
 
 
-class Status(BaseModel):
+class Overview(BaseModel):
+    """What only the replica that leads can know."""
+
+    load: float
+    auto: str | None = Field(description="Under --policy auto, the reason for this policy.")
+    recent: Recent | None = Field(description=f"The last {KEPT:,} answered requests.")
+
+
+class Status(Overview):
+    sharing: Sharing | None = Field(description="With a Redis store.")
     version: str
     stopping: bool
     policy: str
     parameters: dict[str, float | None] = Field(description="Those that the policy uses.")
-    auto: str | None = Field(description="Under --policy auto, the reason for this policy.")
     thresholds: Thresholds
     estimates: Estimates
-    load: float
     slots: Slots
     queue: Queue
     backends: list[BackendStatus]
     outcomes: dict[str, int] = Field(description="Since start-up.")
     swaps: int
-    recent: Recent | None = Field(description=f"The last {KEPT:,} answered requests.")
 
 
 class StatusBoard:
@@ -114,33 +120,39 @@ class StatusBoard:
         self._learner = learner
         self._metrics = metrics
         self.stopping = False
+        self.borrowed: Overview | None = None
         self.explain_policy: Callable[[], str | None] = lambda: None
+
+    def overview(self) -> Overview:
+        return Overview(load=self._learner.load, auto=self.explain_policy(), recent=self._summary())
 
     def status(self) -> Status:
         dispatcher = self._dispatcher
         pool, parameters = dispatcher.pool, dispatcher.policy.parameters
         return Status(
+            **dict(self.borrowed or self.overview()),
+            sharing=dispatcher.sharing,
             version=__version__,
             stopping=self.stopping,
             policy=dispatcher.policy.name,
             parameters={
                 name: getattr(parameters, name) for name in RULES[dispatcher.policy.name].uses
             },
-            auto=self.explain_policy(),
             estimates=self._estimates(),
             thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3),
-            load=self._learner.load,
-            slots=Slots(total=pool.slots, busy=pool.busy),
+            slots=Slots(total=pool.slots, busy=dispatcher.busy),
             queue=Queue(depth=dispatcher.depth, limit=dispatcher.limits.max_queue),
             backends=[
                 BackendStatus(
-                    url=b.origin.url, healthy=b.healthy, busy=b.busy, slots=pool.slots_each
+                    url=b.origin.url,
+                    healthy=b.healthy,
+                    busy=dispatcher.busy_at(b),
+                    slots=pool.slots_each,
                 )
                 for b in pool.backends
             ],
             outcomes={outcome.value: count for outcome, count in self._metrics.outcomes.items()},
             swaps=self._metrics.swaps,
-            recent=self._summary(),
         )
 
     def _estimates(self) -> Estimates:

@@ -86,7 +86,7 @@ def job_routes(jobs: JobService) -> APIRouter:
     @routes.get("")
     async def list_jobs(
         state: model.State | None = None,
-        cursor: Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$")] = None,
+        cursor: Annotated[str | None, Query(pattern=r"^[0-9]{1,18}$")] = None,
         limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     ) -> JobPage:
         """Newest first."""

@@ -1,8 +1,17 @@
 import asyncio
+import functools
 import json
 
 import pytest
 from openapi_spec_validator import validate
+
+
+@pytest.fixture(params=["sqlite", "redis"])
+def serve(request, serve):
+    """Every test here runs on both stores."""
+    if request.param == "sqlite":
+        return serve
+    return functools.partial(serve, store=request.getfixturevalue("redis").url)
 
 
 async def test_a_job_runs_and_keeps_the_backends_answer(serve, backend):
@@ -85,7 +94,7 @@ async def test_cancelling(serve, backend):
     nudge = await serve()
     running, waiting = await nudge.submit("/hold"), await nudge.submit("/never")
     holder = await backend.held()
-    assert (await nudge.job(running))["state"] == "running"
+    await nudge.job_becomes(running, "running")
     assert (await nudge.job(waiting, wait="20ms"))["state"] == "queued"
     for _ in range(2):
         assert (await nudge.api.delete(f"/v1/jobs/{waiting}")).json()["state"] == "cancelled"

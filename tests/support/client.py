@@ -100,6 +100,12 @@ class Client:
     async def job(self, job_id, wait=0):
         return (await self.api.get(f"/v1/jobs/{job_id}", params={"wait": wait})).json()
 
+    async def job_becomes(self, job_id, state):
+        async def reached():
+            return (await self.job(job_id)).get("state") == state
+
+        await eventually(reached)
+
     async def ended(self, job_id):
         return await self.job(job_id, wait=40)
 

@@ -141,7 +141,10 @@ async function refresh() {
     if (!response.ok) throw new Error(status.detail);
     show(status);
     main.classList.remove("stale");
-    say(status.stopping ? "Stopping" : `Live, version ${status.version}`, status.stopping);
+    const { stopping, sharing, version } = status;
+    const trouble = stopping ? "Stopping" : sharing?.connected === false ? "Redis is away" : "";
+    const replicas = sharing ? `, one of ${sharing.replicas} replicas` : "";
+    say(trouble || `Live, version ${version}${replicas}`, !!trouble);
   } catch (error) {
     main.classList.add("stale");
     say(`No status: ${error.message}`, true);

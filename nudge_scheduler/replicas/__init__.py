@@ -1,0 +1,1 @@
+"""Several processes sharing one line, one limit and one store of jobs, through Redis."""

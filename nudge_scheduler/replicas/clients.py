@@ -1,0 +1,60 @@
+"""From a URL to a client of one Redis, of a Sentinel's master, or of a cluster."""
+
+import re
+from typing import Any
+from urllib.parse import unquote
+
+from redis.asyncio import Redis, RedisCluster, Sentinel
+from redis.asyncio.connection import parse_url
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.units import Address
+
+_URL = re.compile(r"(rediss?)(?:\+(sentinel|cluster))?://(?:([^/?]*)@)?([^/?]+)([^?]*)(\?.*)?")
+_FORMS = (
+    "redis://[[USER]:PASSWORD@]HOST:PORT[/DB], redis+sentinel://HOST:PORT,HOST:PORT/NAME[/DB] or "
+    "redis+cluster://HOST:PORT, with rediss for TLS and the password percent-encoded"
+)
+
+
+def connect(url: str, timeout: float) -> Any:
+    """Nothing is retried here, unlike in redis-py's defaults. Errors never quote the URL."""
+    try:
+        if not (parts := _URL.fullmatch(url)):
+            raise ValueError
+        scheme, kind, login, hosts, path, query = parts.groups("")
+        name = ""
+        if kind == "sentinel":
+            name, _, database = path.strip("/").partition("/")
+            path = f"/{database}"
+        options: dict[str, Any] = dict(
+            parse_url(f"{scheme}://{login}@{hosts.split(',')[0]}{path}{query}")
+        )
+        options["ssl"] = bool(options.pop("connection_class", None))
+        options |= {"socket_timeout": timeout, "socket_connect_timeout": timeout}
+        options |= {"retry": Retry(NoBackoff(), 0), "protocol": 2}
+        if kind == "sentinel":
+            return _master(hosts, unquote(name), options)
+        return RedisCluster(**options) if kind else Redis(**options)
+    except (ValueError, TypeError):
+        raise InputError(f"--store: a Redis URL must be {_FORMS}") from None
+
+
+def _master(hosts: str, name: str, options: dict[str, Any]) -> Any:
+    if not name:
+        raise ValueError
+    options = {key: value for key, value in options.items() if key not in ("host", "port")}
+    password = options.pop("sentinel_password", None)
+    shared = {key: value for key, value in options.items() if key not in ("username", "db")}
+    addresses = [Address.parse(host) for host in hosts.split(",")]
+    sentinel = Sentinel(addresses, sentinel_kwargs=shared | {"password": password})
+    return sentinel.master_for(name, **options)
+
+
+async def close(client: Any) -> None:
+    if sentinel := getattr(getattr(client, "connection_pool", None), "sentinel_manager", None):
+        for each in sentinel.sentinels:
+            await each.aclose()
+    await client.aclose()

@@ -1,0 +1,161 @@
+"""A dispatcher whose order and slots are decided in Redis.
+
+It still keeps its own tickets in a local line, which takes over while Redis is away.
+"""
+
+import asyncio
+import math
+from time import monotonic
+from typing import Any
+
+from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits, Sharing
+from nudge_scheduler.dispatch.pool import Backend, Pool
+from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.policy.ranks import Placement, Policy
+from nudge_scheduler.replicas.claim import Claim
+
+
+class SharedDispatcher(Dispatcher):
+    sharing: Sharing
+
+    def __init__(self, pool: Pool, limits: QueueLimits, serve_in_outage: bool) -> None:
+        super().__init__(pool, limits)
+        self.sharing = Sharing()
+        self.proposal = Policy()  # in force only if this replica leads
+        self.has_news = asyncio.Event()
+        self.must_restate = True
+        self.events_read_until = -math.inf
+        self._serve_in_outage = serve_in_outage
+        self._claims: dict[Ticket, Claim] = {}
+        self._by_id: dict[str, Claim] = {}
+        self._joining: dict[Claim, None] = {}
+        self._leaving: list[Claim] = []
+        self._jobs_set_aside: dict[Ticket, None] = {}
+        self._depth = 0
+        self._busy: dict[str, int] = {}
+
+    @property
+    def depth(self) -> int:
+        if not self.sharing.connected:
+            return len(self.line) + len(self._jobs_set_aside)
+        return self._depth + len(self._joining)
+
+    @property
+    def own_slots(self) -> float:
+        return self.pool.slots / self.sharing.replicas
+
+    def busy_at(self, backend: Backend) -> int:
+        return self._busy.get(backend.origin.url, 0) if self.sharing.connected else backend.busy
+
+    def observed_until(self) -> float:
+        return self.events_read_until
+
+    def propose(self, policy: Policy) -> None:
+        self.proposal = policy
+
+    def refusal(self, durable: bool = False) -> Outcome | None:
+        if not self.sharing.connected and (durable or not self._serve_in_outage):
+            return Outcome.UNAVAILABLE
+        return super().refusal(durable)
+
+    def fill(self, since: float | None = None) -> None:
+        if self.sharing.connected or not self._serve_in_outage:
+            return
+        share = math.ceil(self.pool.slots_each / self.sharing.replicas)
+        while self.line and (backend := self.pool.vacancy(share)):
+            ticket, passed = self.line.pop()
+            if ticket.job_id:  # another replica may have it by now
+                self._jobs_set_aside[ticket] = None
+            else:
+                self._grant(ticket, backend, passed, since or monotonic())
+
+    def withdraw(self, ticket: Ticket) -> None:
+        super().withdraw(ticket)
+        self._jobs_set_aside.pop(ticket, None)
+        self._leave(self._claims.pop(ticket))
+
+    def reroute(self, ticket: Ticket, unreachable: Backend, detail: str) -> None:
+        self._claim_again(self._claims[ticket])
+        super().reroute(ticket, unreachable, detail)
+
+    def pool_changed(self) -> None:
+        super().pool_changed()
+        self.restate()
+
+    # What the session asks, and tells.
+
+    def restate(self) -> None:
+        self.must_restate = True
+        self.has_news.set()
+
+    def take_news(self, everything: bool) -> dict[str, Any]:
+        # With no backend to go to, our tickets would only stand in the other replicas' way.
+        claims = self._claims.values() if everything else self._joining
+        news = {
+            "leave": [claim.departure(self.stopping) for claim in self._leaving],
+            "join": [c.arrival() for c in claims if self.pool.healthy or c.ticket.backend],
+        }
+        self._joining, self._leaving = {}, []
+        return news
+
+    def take_answer(self, answer: dict[str, Any]) -> None:
+        for grant in answer["grants"]:
+            self.granted(grant)
+        for claim_id, rank in answer.get("ranks", {}).items():
+            if claim := self._by_id.get(claim_id):
+                claim.rank = rank
+        self._depth, self._busy = answer["depth"], answer["busy"]
+
+    def granted(self, grant: str) -> None:
+        """A grant may come twice, or after its ticket has gone."""
+        claim_id, passed, url = grant.split(" ", 2)
+        claim = self._by_id.get(claim_id)
+        if claim is None or claim.ticket not in self.line:
+            return
+        backend = next((each for each in self.pool.healthy if each.origin.url == url), None)
+        if not url:
+            claim.ticket.end(Outcome.CANCELLED)
+        elif backend is None:
+            self._claim_again(claim)
+        else:
+            self._grant(claim.ticket, backend, passed == "1", monotonic())
+            self.line.remove(claim.ticket)
+            claim.leased = True
+
+    def set_connected(self, connected: bool) -> None:
+        self.sharing.connected = connected
+        if connected:
+            while self._jobs_set_aside:
+                ticket, _ = self._jobs_set_aside.popitem()
+                self.line.put_back(ticket, ticket.place)
+        self.fill()
+
+    def lease_lost(self) -> None:
+        """Our slots are now someone else's, and our places in the line are void."""
+        for claim in list(self._claims.values()):
+            if claim.leased:
+                claim.ticket.end(Outcome.UNAVAILABLE, "This replica lost its lease on the slot.")
+            elif claim.ticket.backend is None:
+                self._claim_again(claim)
+
+    def _joined(self, ticket: Ticket, placement: Placement) -> None:
+        self._join(Claim(ticket, placement))
+        self.fill(ticket.visit.arrived)
+
+    def _claim_again(self, claim: Claim) -> None:
+        self._leave(claim)
+        self._join(Claim(claim.ticket, claim.placement, claim.rank))
+
+    def _join(self, claim: Claim) -> None:
+        self._claims[claim.ticket] = self._by_id[claim.id] = claim
+        self._joining[claim] = None
+        self.has_news.set()
+
+    def _leave(self, claim: Claim) -> None:
+        del self._by_id[claim.id]
+        if claim in self._joining:
+            del self._joining[claim]
+        else:
+            self._leaving.append(claim)
+            self.has_news.set()

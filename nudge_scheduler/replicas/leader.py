@@ -1,0 +1,99 @@
+"""The longest-serving replica follows the whole line, for the shadow and for learning."""
+
+import contextlib
+from time import monotonic
+
+from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.policy.classes import Estimate
+from nudge_scheduler.replicas.dispatcher import SharedDispatcher
+from nudge_scheduler.replicas.link import Link
+from nudge_scheduler.replicas.session import Session
+from nudge_scheduler.replicas.store import RedisStore
+from nudge_scheduler.sizing.features import Features
+from nudge_scheduler.sizing.sizer import Reading
+from nudge_scheduler.telemetry.status import Overview, StatusBoard
+
+_BATCH = 500
+_OVERVIEW = "overview"
+_ELSEWHERE = Features("", "")
+_OUTCOMES = {outcome.value: outcome for outcome in Outcome}
+
+
+class Leadership:
+    def __init__(
+        self,
+        link: Link,
+        dispatcher: SharedDispatcher,
+        session: Session,
+        store: RedisStore,
+        board: StatusBoard,
+    ) -> None:
+        self._link = link
+        self._dispatcher = dispatcher
+        self._session = session
+        self._store = store
+        self._board = board
+        self._visits: dict[str, Visit] = {}
+        self._cursor = b""
+        self._offset = 0.0  # from Redis's clock to ours
+        self._faults = 0
+
+    async def follow_line(self) -> None:
+        # After a fault Redis may have forgotten events, and a visit with no end stalls the shadow.
+        if not self._dispatcher.sharing.leads or self._faults != self._session.faults:
+            self._forget()
+        with contextlib.suppress(StoreUnavailable):
+            while self._dispatcher.sharing.leads and await self._read() == _BATCH:
+                pass
+
+    async def share_overview(self) -> None:
+        """So that every replica's status shows the whole line."""
+        with contextlib.suppress(StoreUnavailable):
+            if self._dispatcher.sharing.leads:
+                self._board.borrowed = None
+                await self._store.write_note(
+                    _OVERVIEW, self._board.overview().model_dump_json().encode()
+                )
+            elif note := await self._store.read_note(_OVERVIEW):
+                self._board.borrowed = Overview.model_validate_json(note)
+
+    async def _read(self) -> int:
+        starting = not self._cursor
+        clock, self._cursor, events = await self._link.run("read_events", self._cursor, _BATCH)
+        if starting:
+            self._offset = monotonic() - clock / 1e6
+        for event in events:
+            self._hear(*event.decode().split())
+        if len(events) < _BATCH:
+            self._dispatcher.events_read_until = clock / 1e6 + self._offset
+        return len(events)
+
+    def _hear(self, clock: str, kind: str, claim_id: str, *details: str) -> None:
+        now = self._dispatcher.events_read_until = float(clock) / 1e6 + self._offset
+        if kind == "arrival":
+            reading = Reading(Estimate(float(details[0]), float(details[1])))
+            visit = self._visits[claim_id] = Visit(_ELSEWHERE, reading, arrived=now)
+            for observer in self._dispatcher.line_observers:
+                observer.arrived(visit)
+        elif claim_id not in self._visits:
+            return
+        elif kind == "start":
+            self._visits[claim_id].started = now
+        elif kind == "end":
+            self._finish(claim_id, _OUTCOMES.get(details[0], Outcome.UNAVAILABLE), int(details[1]))
+
+    def _finish(self, claim_id: str, outcome: Outcome, status: int = 0) -> None:
+        visit = self._visits.pop(claim_id)
+        visit.ended, visit.outcome, visit.status = (
+            self._dispatcher.events_read_until,
+            outcome,
+            status,
+        )
+        for observer in self._dispatcher.line_observers:
+            observer.finished(visit)
+
+    def _forget(self) -> None:
+        self._cursor, self._faults = b"", self._session.faults
+        for claim_id in list(self._visits):
+            self._finish(claim_id, Outcome.UNAVAILABLE)

@@ -1,0 +1,128 @@
+"""This replica's connection to Redis: who it is there, its scripts, and what it hears."""
+
+import asyncio
+import contextlib
+import functools
+import hashlib
+import logging
+import secrets
+from collections.abc import Callable, Iterator
+from importlib.resources import files
+from typing import Any
+
+from redis.asyncio import RedisCluster
+from redis.exceptions import NoScriptError, RedisClusterException, RedisError
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.replicas import clients
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+TIMEOUT = 2.0
+_CHANGE_THE_LINE = ("advance", "heartbeat", "resign")
+_RESUBSCRIBE_AFTER = 0.1
+
+
+@functools.cache
+def _script(name: str) -> tuple[str, str]:
+    parts = ("keys", "line", name) if name in _CHANGE_THE_LINE else ("keys", name)
+    folder = files("nudge_scheduler.replicas") / "lua"
+    text = "\n".join((folder / f"{part}.lua").read_text("utf-8") for part in parts)
+    return text, hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
+
+
+@contextlib.contextmanager
+def _as_unavailable() -> Iterator[None]:
+    try:
+        yield
+    except (RedisError, RedisClusterException, OSError) as error:
+        # A pipeline's message quotes its command, which may hold a job's credentials.
+        cause = str(error).rpartition("caused error: ")[2].partition(" : ")[0]
+        raise StoreUnavailable(f"Redis: {cause.rstrip('.') or type(error).__name__}") from None
+
+
+class Link:
+    def __init__(self, url: str, prefix: str) -> None:
+        self._client = clients.connect(url, TIMEOUT)
+        self._base = f"{{{prefix}}}:"
+        self.clustered = isinstance(self._client, RedisCluster)
+        self.renew_identity()
+        self.grant_channel = f"{self._base}grants:{self.me}"
+        self.job_channel = f"{self._base}ended"
+        self.listening = asyncio.Event()
+
+    def renew_identity(self) -> None:
+        """A name whose lease was lost is never used again, which fences off its late writes."""
+        self.me = secrets.token_hex(6)
+
+    async def open(self) -> None:
+        try:
+            found = int(await self.run("open", FORMAT))
+        except StoreUnavailable as error:
+            raise InputError(f"--store: {error}") from None
+        if found > FORMAT:
+            raise InputError(
+                f"--store: this Redis holds format {found}, and this release reads up to {FORMAT}; "
+                "upgrade nudge-scheduler"
+            )
+        await self._warn_of_losses()
+
+    async def run(self, name: str, *arguments: object) -> Any:
+        text, digest = _script(name)
+        with _as_unavailable():
+            try:
+                return await self._client.evalsha(digest, 1, self._base, *arguments)
+            except NoScriptError:
+                return await self._client.eval(text, 1, self._base, *arguments)
+
+    async def run_and_replicate(self, copies: int, name: str, *arguments: object) -> Any:
+        """In a pipeline, since WAIT speaks only of its own connection's writes."""
+        with _as_unavailable():
+            pipeline = self._client.pipeline(transaction=False)
+            pipeline.eval(_script(name)[0], 1, self._base, *arguments)
+            pipeline.wait(copies, round(TIMEOUT * 500))
+            answer, confirmed = await pipeline.execute()
+        if confirmed < copies:
+            raise StoreUnavailable(f"{confirmed} of {copies} Redis replicas confirmed the write")
+        return answer
+
+    async def listen(self, on_grant: Callable[[str], None], on_job: Callable[[str], None]) -> None:
+        """For ever. Messages can be lost, so each is only a hint that a poll would also give."""
+        hear = {self.grant_channel.encode(): on_grant, self.job_channel.encode(): on_job}
+        while True:
+            with contextlib.suppress(StoreUnavailable), _as_unavailable():
+                async with self._client.pubsub() as subscription:
+                    await subscription.subscribe(*hear)
+                    await self._relay(subscription, hear)
+            self.listening.clear()
+            await asyncio.sleep(_RESUBSCRIBE_AFTER)
+
+    async def close(self) -> None:
+        with contextlib.suppress(StoreUnavailable), _as_unavailable():
+            await clients.close(self._client)
+
+    async def _relay(self, subscription: Any, hear: dict[bytes, Callable[[str], None]]) -> None:
+        """Until a ping goes unanswered."""
+        pinged = False
+        while (message := await subscription.get_message(timeout=TIMEOUT)) or not pinged:
+            if pinged := message is None:
+                await subscription.ping()
+            elif message["type"] == "message":
+                hear[message["channel"]](message["data"].decode())
+            else:
+                self.listening.set()
+
+    async def _warn_of_losses(self) -> None:
+        """By INFO, since managed hosts refuse CONFIG."""
+        try:
+            with _as_unavailable():
+                info = await self._client.info()
+        except StoreUnavailable as error:
+            log.warning("cannot check that Redis keeps what it is given (%s)", error)
+            return
+        if (policy := info.get("maxmemory_policy", "noeviction")) != "noeviction":
+            log.warning("Redis may evict jobs: its maxmemory-policy is %s, not noeviction", policy)
+        if not info.get("aof_enabled", True):
+            log.warning("Redis will lose recent jobs if it restarts: set appendonly yes")

@@ -1,0 +1,63 @@
+-- One replica's tickets leave and join the line, and whatever slots are then free are granted.
+-- With `settings`, the replica states all that it has, and whatever else we hold for it is dropped.
+-- Calls are numbered, so one that comes twice, or late, changes nothing.
+local input = cjson.decode(ARGV[1])
+local me, ranks = input.me, {}
+
+local function rank_of(arrival)
+  local position, run, last = unpack(call('HMGET', key.meta, 'position', 'run', 'last_arrival'))
+  position, run = tonumber(position) or 0, tonumber(run) or 0
+  position = position + (arrival.by_clock and math.max(now - (tonumber(last) or now), 0) / 1e6 or 1)
+  call('HSET', key.meta, 'position', position, 'run', arrival.large and run + 1 or 0, 'last_arrival', now)
+  local lead = tonumber(arrival.lead)
+  return exact(position - (arrival.within_run and math.min(lead, run + 0.5) or lead))
+end
+
+local function join(arrival)
+  local id = arrival.id
+  local ticket = load(id)
+  if ticket and arrival.backend and ticket.backend and ticket.backend ~= arrival.backend then
+    drop(id, 'retried 0')
+    ticket = nil
+  end
+  if not ticket then
+    local kept = arrival.job and call('HGET', key.job(arrival.job), 'rank')
+    if kept then call('HDEL', key.job(arrival.job), 'rank') end
+    ticket = {owner = me, job = arrival.job, rank = arrival.rank or kept or rank_of(arrival)}
+    ticket.number = call('HINCRBY', key.meta, 'arrivals', 1)
+    call('HSET', key.tickets, id, cjson.encode(ticket))
+    call('SADD', key.tickets_of(me), id)
+    note('arrival', id, arrival.estimate)
+  end
+  ranks[id] = ticket.rank
+  if ticket.backend then return end
+  if arrival.backend then return take_slot(id, ticket, arrival.backend) end
+  call('ZADD', key.line, ticket.rank, member(id, ticket))
+  call('ZADD', key.arrivals, ticket.number, member(id, ticket))
+end
+
+local function enrol(settings)
+  local earlier = call('HGET', key.replicas, me)
+  settings.since = earlier and cjson.decode(earlier).since or exact(now)
+  call('HSET', key.replicas, me, cjson.encode(settings))
+  call('ZADD', key.leases, now + settings.lease, me)
+  local stated = {}
+  for _, arrival in ipairs(input.join) do stated[arrival.id] = true end
+  for _, id in ipairs(call('SMEMBERS', key.tickets_of(me))) do
+    if not stated[id] then drop(id, 'unavailable 0') end
+  end
+end
+
+local refusal = objection(me, not input.settings and input.turn - 1)
+if refusal then return refusal end
+if input.turn <= (tonumber(call('HGET', key.turns, me)) or 0) then return cjson.encode({state = 'unsure'}) end
+call('HSET', key.turns, me, input.turn)
+
+for _, leaver in ipairs(input.leave) do drop(leaver.id, leaver.outcome, leaver.hand_over) end
+if input.settings then enrol(input.settings) end
+for _, arrival in ipairs(input.join) do join(arrival) end
+
+local replicas, limit = roster()
+local grants, busy = fill(me, replicas, limit)
+if input.settings then grants = call('HVALS', key.grants_of(me)) end
+return cjson.encode({state = 'ok', grants = grants, ranks = ranks, busy = busy, depth = call('ZCARD', key.line)})

@@ -1,0 +1,38 @@
+-- Renews one replica's lease, reclaims what the dead held, and repeats any grants that it missed.
+local input = cjson.decode(ARGV[1])
+local me = input.me
+local refusal = objection(me, input.turn)
+if refusal then return refusal end
+
+-- If nobody has been heard from, it is Redis that was away: everyone gets a new lease.
+if now - (tonumber(call('HGET', key.meta, 'last_beat')) or 0) > input.lease / 2 then
+  for _, replica in ipairs(call('ZRANGE', key.leases, 0, -1)) do
+    call('ZADD', key.leases, 'GT', now + input.lease, replica)
+  end
+end
+call('HSET', key.meta, 'last_beat', now)
+call('ZADD', key.leases, now + input.lease, me)
+for _, replica in ipairs(call('ZRANGEBYSCORE', key.leases, 0, now)) do reclaim(replica) end
+
+local replicas, limit, leader, count = roster()
+if leader == me then call('HSET', key.meta, 'policy', input.policy) end
+local _, busy = fill(me, replicas, limit)
+
+-- An abandoned line's keys end by themselves, unless it has unfinished jobs.
+local unfinished = call('EXISTS', key.jobs_in('queued'), key.jobs_in('running')) > 0
+local function keep(name)
+  if unfinished then call('PERSIST', name) else call('EXPIRE', name, input.keep_for) end
+end
+for _, name in ipairs({'format', 'meta', 'line', 'arrivals', 'tickets', 'busy', 'events', 'leases', 'replicas', 'turns'}) do
+  keep(key[name])
+end
+for replica in pairs(replicas) do
+  keep(key.tickets_of(replica))
+  keep(key.grants_of(replica))
+end
+
+return cjson.encode({
+  state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.line),
+  limit = limit, replicas = count, leads = leader == me, policy = call('HGET', key.meta, 'policy'),
+  orphans = call('ZCARD', key.orphans),
+})

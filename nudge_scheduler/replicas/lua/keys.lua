@@ -1,0 +1,29 @@
+-- Goes before every script, and is the one place that names keys. KEYS[1] is their common start,
+-- which holds the line's hash tag, so in a cluster they are all on the node that runs the script.
+local base = KEYS[1]
+local key = {
+  format = base .. 'format',
+  meta = base .. 'meta',          -- hash: arrivals, position, run, the policy in force, ...
+  line = base .. 'line',          -- sorted set: waiting tickets, by rank
+  arrivals = base .. 'arrivals',  -- sorted set: the same, by arrival
+  tickets = base .. 'tickets',    -- hash: every ticket, waiting or holding a slot
+  busy = base .. 'busy',          -- hash: slots taken at each backend
+  events = base .. 'events',      -- stream: arrivals, starts and ends, for the leader
+  leases = base .. 'leases',      -- sorted set: replicas, by when their lease ends
+  replicas = base .. 'replicas',  -- hash: each replica's settings
+  turns = base .. 'turns',        -- hash: the number of each replica's latest call
+  orphans = base .. 'orphans',    -- sorted set: unfinished jobs that no replica has
+  ended = base .. 'ended',        -- sorted set: jobs, by when they ended
+}
+function key.tickets_of(replica) return base .. 'tickets-of:' .. replica end
+function key.grants_of(replica) return base .. 'grants-of:' .. replica end
+function key.jobs_of(replica) return base .. 'jobs-of:' .. replica end
+function key.lost(replica) return base .. 'lost:' .. replica end
+function key.job(id) return base .. 'job:' .. id end
+function key.jobs_in(state) return base .. 'jobs:' .. state end
+function key.idempotency(text) return base .. 'key:' .. text end
+function key.note(name) return base .. 'note:' .. name end
+
+local call = redis.call
+local clock = call('TIME')
+local now = clock[1] * 1000000 + clock[2]  -- microseconds

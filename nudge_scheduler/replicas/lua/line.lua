@@ -1,0 +1,138 @@
+-- Goes before the scripts that change the line. It knows no policy: replicas bring the leads.
+local LOOK_AHEAD, EVENTS_KEPT, WEEK = 64, 300000, 604800
+
+local function exact(number) return string.format('%.17g', number) end  -- cjson would round it
+
+local function note(...)
+  call('XADD', key.events, 'MAXLEN', '~', EVENTS_KEPT, '*', 'e', table.concat({exact(now), ...}, ' '))
+end
+
+local function load(id)
+  local stored = call('HGET', key.tickets, id)
+  return stored and cjson.decode(stored)
+end
+
+-- Equal ranks sort by member, so a member starts with its arrival's number.
+local function member(id, ticket) return string.format('%016d', ticket.number) .. id end
+
+local function step_out(id, ticket)
+  call('ZREM', key.line, member(id, ticket))
+  call('ZREM', key.arrivals, member(id, ticket))
+end
+
+local function take_slot(id, ticket, backend)
+  step_out(id, ticket)
+  ticket.backend = backend
+  call('HSET', key.tickets, id, cjson.encode(ticket))
+  if backend ~= '' then
+    call('HINCRBY', key.busy, backend, 1)
+    note('start', id)
+  end
+end
+
+local function disown(replica, job)
+  if call('SREM', key.jobs_of(replica), job) == 1 then
+    call('HDEL', key.job(job), 'owner')
+    call('ZADD', key.orphans, call('HGET', key.job(job), 'number') or 0, job)
+  end
+end
+
+-- With `hand_over`, a job's place is kept for the replica that adopts it.
+local function drop(id, outcome, hand_over)
+  local ticket = load(id)
+  if not ticket then return end
+  step_out(id, ticket)
+  if (ticket.backend or '') ~= '' and call('HINCRBY', key.busy, ticket.backend, -1) <= 0 then
+    call('HDEL', key.busy, ticket.backend)
+  end
+  call('HDEL', key.tickets, id)
+  call('SREM', key.tickets_of(ticket.owner), id)
+  call('HDEL', key.grants_of(ticket.owner), id)
+  note('end', id, outcome)
+  if hand_over and ticket.job and call('HGET', key.job(ticket.job), 'owner') == ticket.owner then
+    call('HSET', key.job(ticket.job), 'rank', ticket.rank)
+    disown(ticket.owner, ticket.job)
+  end
+end
+
+local function reclaim(replica)
+  for _, id in ipairs(call('SMEMBERS', key.tickets_of(replica))) do drop(id, 'unavailable 0', true) end
+  for _, job in ipairs(call('SMEMBERS', key.jobs_of(replica))) do disown(replica, job) end
+  call('ZREM', key.leases, replica)
+  call('HDEL', key.replicas, replica)
+  call('HDEL', key.turns, replica)
+  call('SET', key.lost(replica), 1, 'EX', WEEK)
+end
+
+-- The replicas, the least of their limits, and the longest-serving, which leads.
+local function roster()
+  local stored, replicas, limit, leader = call('HGETALL', key.replicas), {}, math.huge, nil
+  for i = 1, #stored, 2 do
+    local replica = cjson.decode(stored[i + 1])
+    replicas[stored[i]], limit = replica, math.min(limit, replica.slots)
+    if not leader or replica.since + 0 < replicas[leader].since + 0 then leader = stored[i] end
+  end
+  return replicas, limit, leader, #stored / 2
+end
+
+local function busy_slots()
+  local stored, busy = call('HGETALL', key.busy), {}
+  for i = 1, #stored, 2 do busy[stored[i]] = tonumber(stored[i + 1]) end
+  return busy
+end
+
+local function vacancy(replica, busy, limit)
+  local best
+  for _, backend in ipairs(replica.backends) do
+    if (busy[backend] or 0) < (best and (busy[best] or 0) or limit) then best = backend end
+  end
+  return best
+end
+
+-- A replica that is not listening has probably died. Its tickets step aside, so that they take
+-- no slots while its lease runs out. If it lives, its next call puts them back.
+local function set_aside(replica)
+  for _, id in ipairs(call('SMEMBERS', key.tickets_of(replica))) do step_out(id, load(id)) end
+  call('HDEL', key.turns, replica)
+end
+
+-- Grants every slot that can be. Returns the caller's grants, and pushes the others'.
+local function fill(me, replicas, limit)
+  local busy, mine, skipped = busy_slots(), {}, 0
+  local function any_vacancy()
+    for _, replica in pairs(replicas) do
+      if vacancy(replica, busy, limit) then return true end
+    end
+  end
+  while skipped < LOOK_AHEAD and any_vacancy() do
+    local first = call('ZRANGE', key.line, skipped, skipped)[1]
+    if not first then break end
+    local id = first:sub(17)
+    local ticket = load(id)
+    local owner = replicas[ticket.owner]
+    local backend = vacancy(owner, busy, limit)
+    -- A job cancelled through another replica gets a grant of no backend, which ends it.
+    if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
+    if backend then
+      local passed = call('ZRANGE', key.arrivals, 0, 0)[1] ~= first
+      local grant = id .. (passed and ' 1 ' or ' 0 ') .. backend
+      if ticket.owner ~= me and call('PUBLISH', owner.channel, grant) == 0 and owner.listens_here then
+        set_aside(ticket.owner)
+      else
+        if ticket.owner == me then mine[#mine + 1] = grant end
+        call('HSET', key.grants_of(ticket.owner), id, grant)
+        take_slot(id, ticket, backend)
+        if backend ~= '' then busy[backend] = (busy[backend] or 0) + 1 end
+      end
+    else
+      skipped = skipped + 1  -- its replica cannot reach the backends that have room
+    end
+  end
+  return mine, busy
+end
+
+-- Why this replica's call cannot be taken as it stands, if it cannot.
+local function objection(me, turn)
+  if call('EXISTS', key.lost(me)) == 1 then return cjson.encode({state = 'lost'}) end
+  if turn and tonumber(call('HGET', key.turns, me)) ~= turn then return cjson.encode({state = 'unsure'}) end
+end

@@ -1,0 +1,3 @@
+-- The format of what is stored under this prefix, which is ours if nothing is.
+call('SET', key.format, ARGV[1], 'NX', 'EX', 86400)
+return call('GET', key.format)

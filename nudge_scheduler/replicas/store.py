@@ -1,0 +1,98 @@
+"""Jobs in Redis. Each unfinished job has one owner, the replica that runs it."""
+
+import asyncio
+import math
+from typing import Any
+
+from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
+from nudge_scheduler.jobs.store import Page, StoreUnavailable
+from nudge_scheduler.replicas.link import Link
+
+_AT_ONCE = 32  # well under the client's pool, whose exhaustion looks like an outage
+_BATCH = 500
+_WEEK = 7 * 86400
+
+
+class RedisStore:
+    shared = True
+
+    def __init__(self, link: Link, result_ttl: float, copies: int = 0) -> None:
+        self._link = link
+        self._copies = copies
+        self._turns = asyncio.Semaphore(_AT_ONCE)
+        # Redis expires what no replica is left to purge.
+        self.keep_for = math.ceil(result_ttl) + 3600
+        self.reachable = True
+        self.unsure = False  # a lost reply may have left us jobs that we do not know we own
+
+    async def add(self, job: Job, request: JobRequest) -> Job:
+        key = job.idempotency_key or ""
+        arguments = self._link.me, job.id, key, job.encode(), *request
+        return Job.decode(await self._run("add_job", *arguments, copies=self._copies))
+
+    async def save(self, job: Job, result: Result | None = None) -> Job | None:
+        ending = job.finished_at or "", self.keep_for, self._link.job_channel, *(result or ())
+        record = await self._run(
+            "save_job", self._link.me, job.id, job.state.value, job.encode(), *ending
+        )
+        return Job.decode(record) if record else None
+
+    async def adopt(self) -> list[Job]:
+        unsure, self.unsure = self.unsure, False
+        records = await self._run("adopt_jobs", self._link.me, _BATCH, int(unsure))
+        return sorted(map(Job.decode, records), key=lambda job: job.created_at)
+
+    async def get(self, job_id: str) -> Job | None:
+        [record] = await self._run("read_job", "id", job_id, "record")
+        return Job.decode(record) if record else None
+
+    async def find(self, idempotency_key: str) -> Job | None:
+        [record] = await self._run("read_job", "key", idempotency_key, "record")
+        return Job.decode(record) if record else None
+
+    async def request(self, job_id: str) -> JobRequest | None:
+        parts = await self._run("read_job", "id", job_id, "target", "fields", "body")
+        return JobRequest(*parts) if parts[0] else None
+
+    async def result(self, job_id: str) -> Result | None:
+        fields = "status", "content_type", "encoding", "content"
+        status, *rest = await self._run("read_job", "id", job_id, *fields)
+        return Result(int(status), *rest) if status else None
+
+    async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
+        states = [each.value for each in ([state] if state else State)]
+        rows = await self._run(
+            "list_jobs", "+inf" if cursor is None else cursor, limit + 1, *states
+        )
+        following = rows.pop()[0] if len(rows) > limit else None
+        return Page([Job.decode(record) for _, record in rows if record], following)
+
+    async def purge(self, ended_before: float) -> None:
+        while await self._run("purge_jobs", ended_before, _BATCH) == _BATCH:
+            pass
+
+    async def read_note(self, name: str) -> bytes | None:
+        content: bytes | None = await self._run("note", name)
+        return content
+
+    async def write_note(self, name: str, content: bytes) -> None:
+        await self._run("note", name, content, _WEEK)
+
+    async def close(self) -> None:
+        await self._link.close()
+
+    async def _run(self, script: str, *arguments: object, copies: int = 0) -> Any:
+        """Tried twice, which every script can bear: a connection may simply have gone stale."""
+        async with self._turns:
+            for last in (False, True):
+                try:
+                    if not self.reachable:
+                        raise StoreUnavailable("Redis cannot be reached")
+                    if copies:
+                        return await self._link.run_and_replicate(copies, script, *arguments)
+                    return await self._link.run(script, *arguments)
+                except StoreUnavailable:
+                    self.unsure = True
+                    if last:
+                        raise
+        raise AssertionError

@@ -1,0 +1,264 @@
+"""Whatever fails, no acknowledged job is lost, and each has one result."""
+
+import asyncio
+import random
+import signal
+
+import pytest
+import trustme
+
+from nudge_scheduler.errors import InputError
+from tests.replicas.test_shared_line import agreed
+from tests.support.client import eventually
+from tests.support.programs import free_port, program, run
+from tests.support.redis import Network
+
+DURABLE = "--appendonly", "yes", "--appendfsync", "always"
+
+
+def connected(expected):
+    return lambda status: status["sharing"]["connected"] == expected
+
+
+@pytest.fixture
+def pair(serve_process, backend):
+    async def start(store, *flags):
+        flags = "--backend", backend.url, "--store", store, *flags
+        replicas = await asyncio.gather(*(serve_process(*flags) for _ in range(2)))
+        await agreed(replicas)
+        return replicas
+
+    return start
+
+
+async def submit_throughout(replicas, backend, fault):
+    """Jobs go in before, during and after the fault, as a client that retries would send them."""
+    loop, acknowledged = asyncio.get_running_loop(), []
+
+    def respond(call):  # each run of a job has a result of its own
+        body = f"{call.target} {len(backend.calls)}".encode()
+        loop.call_later(0.01, lambda: call.writer.is_closing() or call.answer(body=body))
+
+    async def submit(count):
+        for n in range(len(acknowledged), len(acknowledged) + count):
+
+            def post(n=n):
+                return replicas[n % 2].api.post(
+                    "/v1/jobs", json={"path": f"/{n}"}, headers={"Idempotency-Key": str(n)}
+                )
+
+            acknowledged.append((await answered(post, 202)).json()["id"])
+
+    backend.respond = respond
+    await submit(40)
+    await asyncio.gather(fault(), submit(40))
+    await submit(20)
+    for n, job in enumerate(acknowledged):
+        path = f"/v1/jobs/{job}/result?wait=30"
+        [result] = {
+            (await answered(lambda r=r, path=path: r.api.get(path), 200)).text for r in replicas
+        }
+        assert result.startswith(f"/{n} ")
+    assert (
+        len((await answered(lambda: replicas[0].api.get("/v1/jobs?limit=999"), 200)).json()["jobs"])
+        == 100
+    )
+    await agreed(replicas, lambda status: status["slots"]["busy"] == status["queue"]["depth"] == 0)
+
+
+async def answered(ask, status):
+    async def once():
+        response = await ask()
+        assert response.status_code in (status, 503), response.text
+        return response.status_code == status and response
+
+    return await eventually(once, timeout=60)
+
+
+async def test_a_killed_replicas_slots_and_jobs_are_reclaimed_in_their_places(pair, backend, redis):
+    doomed, survivor = await pair(redis.url, "--lease=3s")
+    running = await doomed.submit("/hold")
+    await backend.held()
+    await doomed.enqueue("/never")
+    waiting = await doomed.submit("/first")
+    await doomed.depth_becomes(2)
+    await survivor.submit("/hold/next")
+    last = await survivor.submit("/last")
+    doomed.process.kill()
+    holder = await backend.held()
+    await survivor.depth_becomes(3)
+    holder.answer()
+    again = await backend.held()
+    again.answer(body=again.headers["x-nudge-attempt"].encode())
+    for job in (waiting, last):
+        assert (await survivor.ended(job))["state"] == "succeeded"
+    assert (await survivor.api.get(f"/v1/jobs/{running}/result?wait=30")).text == "2"
+    assert backend.targets[1:] == ["/hold/next", "/hold", "/first", "/last"]
+
+
+async def test_a_replica_paused_past_its_lease_hangs_up_and_its_result_is_refused(
+    pair, backend, redis
+):
+    paused, other = await pair(redis.url, "--lease=2s", "--slots=2")
+    job = await paused.submit("/hold")
+    late = await backend.held()
+    client = await paused.get("/hold")
+    request = await backend.held()
+    paused.process.send_signal(signal.SIGSTOP)
+    try:
+        again = await backend.held()
+        late.answer(body=b"late")
+    finally:
+        paused.process.send_signal(signal.SIGCONT)
+    assert await client.status() == 503
+    await request.hung_up.wait()
+    await agreed([paused, other])
+    assert (await paused.job(job))["state"] == "running"
+    again.answer(body=b"in time")
+    assert (await paused.api.get(f"/v1/jobs/{job}/result?wait=30")).text == "in time"
+    assert (await paused.proxy.get("/")).status_code == 200
+
+
+async def test_a_job_longer_than_a_lease_runs_once(pair, backend, redis):
+    first, second = await pair(redis.url, "--lease=1500ms")
+    job = await first.submit("/hold")
+    call = await backend.held()
+    assert (await second.job(job, wait=4))["state"] == "running"
+    call.answer()
+    assert ((await second.ended(job))["attempts"], len(backend.calls)) == (1, 1)
+
+
+async def test_redis_restarts(pair, backend, redis_servers):
+    redis = redis_servers(*DURABLE)
+    replicas = await pair(redis.url, "--slots=2")
+
+    async def restart():
+        redis.kill()
+        await replicas[0].status_becomes(connected(False))
+        await asyncio.to_thread(redis.start)
+
+    await submit_throughout(replicas, backend, restart)
+    assert len(backend.calls) == 100
+
+
+async def test_replies_are_dropped(pair, backend, redis, cleanup):
+    network = await cleanup.enter_async_context(Network(redis.port))
+    replicas, rng = await pair(network.url, "--slots=2"), random.Random(1)
+
+    async def start_dropping():
+        network.drop = lambda reply: rng.random() < 0.05
+
+    await submit_throughout(replicas, backend, start_dropping)
+    assert network.dropped > 20
+    assert (len(backend.calls), backend.peak) == (100, 2)
+
+
+async def test_sentinel_fails_over(pair, backend, redis_servers):
+    master = redis_servers("--repl-diskless-sync-delay", "0")
+    standby = redis_servers("--replicaof", "127.0.0.1", master.port)
+    await eventually(lambda: "master_link_status:up" in standby.ask("info"))
+    watch = f"sentinel monitor main 127.0.0.1 {master.port} 1\n"
+    watch += "sentinel down-after-milliseconds main 1500\n"
+    sentinel = redis_servers("--sentinel", config=watch)
+    sentinel.child.expect(r"\+slave")
+    url = f"redis+sentinel://127.0.0.1:{free_port()},127.0.0.1:{sentinel.port}/main"
+    replicas = await pair(url, "--slots=2", "--redis-wait=1")
+
+    async def fail_over():
+        master.kill()
+        await eventually(lambda: "role:master" in standby.ask("info"))
+        standby.ask("config", "set", "repl-diskless-sync-delay", "0")
+        await asyncio.to_thread(redis_servers, "--replicaof", "127.0.0.1", standby.port)
+
+    await submit_throughout(replicas, backend, fail_over)
+
+
+async def test_a_three_node_cluster(pair, backend, redis_servers):
+    nodes = [
+        redis_servers("--cluster-enabled", "yes", "--cluster-port", free_port()) for _ in range(3)
+    ]
+    addresses = [f"127.0.0.1:{node.port}" for node in nodes]
+    assert (
+        run(program("redis-cli"), "--cluster", "create", *addresses, "--cluster-yes").returncode
+        == 0
+    )
+    await eventually(
+        lambda: all("cluster_state:ok" in node.ask("cluster", "info") for node in nodes)
+    )
+    replicas = await pair(f"redis+cluster://{addresses[0]}")
+
+    async def proxy_too():
+        answers = await asyncio.gather(*(replicas[n % 2].proxy.get("/proxied") for n in range(20)))
+        assert {answer.status_code for answer in answers} == {200}
+
+    await submit_throughout(replicas, backend, proxy_too)
+    assert (len(backend.calls), backend.peak) == (120, 1)
+    assert all("trying again" not in nudge.child.output for nudge in replicas)
+
+
+@pytest.mark.parametrize("outage", ["share", "refuse"])
+async def test_while_cut_off_from_redis(serve, backend, redis, cleanup, outage):
+    network = await cleanup.enter_async_context(Network(redis.port))
+    a, b = [
+        await serve(store=network.url, slots=4, redis_outage=outage, lease="2s") for _ in range(2)
+    ]
+    await agreed([a, b])
+    job = await a.submit("/hold")
+    call = await backend.held()
+    await a.job_becomes(job, "running")
+    network.cut()
+    await a.status_becomes(connected(False))
+    call.answer(body=b"held")
+    assert (await a.api.post("/v1/jobs", json={"path": "/"})).status_code == 503
+    if outage == "refuse":
+        assert (await a.proxy.get("/")).status_code == 503
+    else:
+        await a.get("/hold"), await a.get("/hold")
+        await backend.held(), await backend.held()
+        third = await a.enqueue("/third")  # past its share of two
+    await asyncio.sleep(2)  # longer than a lease, which nobody loses when all were cut off
+    network.up = True
+    assert (await answered(lambda: b.api.get(f"/v1/jobs/{job}/result?wait=30"), 200)).text == "held"
+    assert outage == "refuse" or await third.status() == 200
+    await b.status_becomes(lambda status: status["slots"]["busy"] == (outage == "share") * 2)
+
+
+async def test_a_password_and_tls(serve, redis_servers, tmp_path):
+    authority, port = trustme.CA(), free_port()
+    authority.cert_pem.write_to_path(ca := tmp_path / "ca.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(
+        pem := tmp_path / "redis.pem"
+    )
+    redis_servers(
+        config=f"requirepass s3c/ret\ntls-port {port}\ntls-cert-file {pem}\n"
+        f"tls-key-file {pem}\ntls-auth-clients no\n"
+    )
+    nudge = await serve(store=f"rediss://:s3c%2Fret@127.0.0.1:{port}/2?ssl_ca_certs={ca}")
+    assert (await nudge.ended(await nudge.submit("/")))["state"] == "succeeded"
+    for url, cause in [
+        (f"rediss://:s3c-wrong@127.0.0.1:{port}?ssl_ca_certs={ca}", "password"),
+        (f"rediss://:s3c%2Fret@127.0.0.1:{port}", "certificate"),
+        (f"redis://:s3c/ret@127.0.0.1:{port}", "must be"),
+        (f"redis://:s3c@127.0.0.1:{free_port()}", "connecting"),
+    ]:
+        with pytest.raises(InputError, match=cause) as refusal:
+            await serve(store=url)
+        assert "s3c" not in str(refusal.value)
+
+
+async def test_start_up_warns_of_losses_and_refuses_a_newer_format(serve, redis_servers, caplog):
+    await serve(store=redis_servers(*DURABLE).url)
+    assert "Redis" not in caplog.text
+    risky = redis_servers("--maxmemory-policy", "allkeys-lru")
+    await (await serve(store=risky.url)).stop()
+    assert "allkeys-lru" in caplog.text
+    assert "appendonly" in caplog.text
+    risky.ask("set", "{nudge}:format", "2")
+    with pytest.raises(InputError, match="format 2"):
+        await serve(store=risky.url)
+
+
+async def test_no_202_until_a_redis_replica_has_the_job(serve, redis):
+    nudge = await serve(store=redis.url, redis_wait=1)
+    response = await nudge.api.post("/v1/jobs", json={"path": "/"})
+    assert (response.status_code, "0 of 1" in response.json()["detail"]) == (503, True)

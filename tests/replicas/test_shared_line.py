@@ -1,0 +1,184 @@
+import asyncio
+import json
+import random
+from types import SimpleNamespace
+
+import pytest
+from pytest import approx
+
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate
+from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.policy.line import Line
+from nudge_scheduler.policy.ranks import RULES
+from nudge_scheduler.replicas.claim import Claim
+from nudge_scheduler.replicas.link import Link
+from tests.support.client import eventually
+from tests.support.programs import loadgen
+
+
+@pytest.mark.parametrize("name", RULES)
+async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name):
+    """Random arrivals, cancellations and completions, with a change of policy halfway."""
+    for seed in range(8):
+        rng, link = random.Random(seed), Link(redis.url, f"line{seed}")
+        cleanup.push_async_callback(link.close)
+        policies = [
+            Choice(each, 0.01, 0.02, 0.08, k=3, gamma=100).fit()
+            for each in (name, rng.choice(list(RULES)))
+        ]
+        heap, serving, cursor, slots = Line(), [], "0-0", 1 + seed % 3
+        settings = {"settings": {"slots": slots, "backends": ["b"], "lease": 60e6}}
+        for turn in range(1, 200):
+            news = {
+                "me": link.me,
+                "turn": turn,
+                "join": [],
+                "leave": [],
+                **(settings if turn == 1 else {}),
+            }
+            roll, claim = rng.random(), None
+            if roll < 0.35 and serving:
+                news["leave"] = [
+                    {"id": serving.pop(rng.randrange(len(serving))), "outcome": "ok 200"}
+                ]
+            elif roll < 0.42 and heap:
+                heap.remove(leaver := rng.choice(list(heap)))
+                news["leave"] = [{"id": leaver, "outcome": "cancelled 0"}]
+            else:
+                estimate = rng.choice(
+                    [UNKNOWN, *(Estimate(size) for size in (0.001, 0.005, 0.015, 0.03, 0.05, 0.1))]
+                )
+                ticket = SimpleNamespace(
+                    visit=SimpleNamespace(estimate=estimate), job_id=None, backend=None
+                )
+                claim = Claim(ticket, policies[turn > 100].place(estimate))
+                news["join"] = [claim.arrival()]
+            answer = json.loads(await link.run("advance", json.dumps(news)))
+            if turn % 10 == 0:  # the same call again changes nothing
+                assert json.loads(await link.run("advance", json.dumps(news)))["state"] == "unsure"
+            _, cursor, events = await link.run("read_events", cursor, 99)
+            if claim:
+                heap.push(claim.id, claim.placement, int(events[0].split()[0]) % 10**10 / 1e6)
+            expected = [heap.pop() for _ in range(min(slots - len(serving), len(heap)))]
+            assert list(answer["grants"]) == [f"{id} {int(passed)} b" for id, passed in expected]
+            serving += [id for id, _ in expected]
+
+
+async def agreed(replicas, check=lambda status: True):
+    for nudge in replicas:
+        await nudge.status_becomes(lambda s: s["sharing"]["replicas"] == len(replicas) and check(s))
+
+
+async def test_requests_and_jobs_at_different_replicas_share_one_nudge_order(serve, backend, redis):
+    a, b = [await serve(store=redis.url, x1=1) for _ in range(2)]
+    await agreed([a, b])
+    await a.get("/hold")
+    holder = await backend.held()
+    for depth, send in enumerate([a.get, b.submit, b.get, a.submit], 1):
+        await send(f"/{depth}", size=5 if depth % 2 else 0.1)
+        await a.depth_becomes(depth)
+    holder.answer()
+    await eventually(lambda: len(backend.calls) == 5)
+    assert backend.targets[1:] == ["/2", "/1", "/4", "/3"]
+
+
+async def test_a_job_is_submitted_at_one_replica_and_awaited_or_cancelled_at_another(
+    serve, backend, redis
+):
+    a, b = [await serve(store=redis.url) for _ in range(2)]
+    running, waiting = await a.submit("/hold"), await a.submit("/never")
+    call = await backend.held()
+    assert (await b.api.delete(f"/v1/jobs/{waiting}")).json()["state"] == "cancelled"
+    assert (await a.job(waiting))["state"] == "cancelled"
+    result = asyncio.create_task(b.api.get(f"/v1/jobs/{running}/result?wait=30"))
+    call.answer(body=b"done")
+    assert (await result).content == b"done"
+    await b.proxy.get("/last")
+    assert backend.targets == ["/hold", "/last"]
+
+
+async def test_three_replicas_keep_the_limit_and_leave_no_slot_idle(serve_process, backend, redis):
+    flags = "--backend", backend.url, "--store", redis.url, "--slots=4"
+    replicas = await asyncio.gather(*(serve_process(*flags) for _ in range(3)))
+    await agreed(replicas)
+    for n in range(150):
+        await (replicas[n % 3].submit if n % 2 else replicas[n % 3].get)("/hold")
+    calls, rng = [await backend.held() for _ in range(4)], random.Random(0)
+    for _ in range(146):  # each slot that comes free is filled again before the next is freed
+        calls.pop(rng.randrange(4)).answer()
+        calls.append(await backend.held())
+    for call in calls:
+        call.answer()
+    await replicas[0].status_becomes(lambda status: status["slots"]["busy"] == 0)
+    assert (len(backend.calls), backend.peak) == (150, 4)
+
+
+async def test_under_load_the_sums_are_right_and_the_shadow_is_made_once(
+    serve_process, timed_backend, redis
+):
+    backend = timed_backend("--slots=8")
+    flags = "--backend", backend, "--store", redis.url, "--slots=2", "--policy=fcfs"
+    replicas = await asyncio.gather(*(serve_process(*flags) for _ in range(3)))
+    await agreed(replicas)
+    workload = "--dist=exp:mean=10ms", "--load=1", "--jobs=200"
+    await asyncio.gather(
+        *(loadgen(r.proxy_url, *workload, f"--seed={n}") for n, r in enumerate(replicas))
+    )
+    await agreed(replicas, lambda status: status["recent"] and status["recent"]["count"] == 600)
+    assert (await replicas[0].proxy.get(f"{backend}/_stats")).json()["peak"] == 2
+
+    metrics = [await nudge.metrics() for nudge in replicas]
+
+    def each(name):
+        return sorted(m[f"nudge_{name}"] for m in metrics)
+
+    assert each("response_seconds_count") == [200, 200, 200]
+    assert each("fcfs_shadow_response_seconds_count") == [0, 0, 600]
+    assert sum(each("fcfs_shadow_response_seconds_sum")) == approx(
+        sum(each("response_seconds_sum")), rel=0.05
+    )
+    assert sum(each("slots")) == approx(2)
+    await agreed(replicas, lambda status: status["thresholds"]["x1"])  # learned by one, for all
+
+
+async def test_a_rolling_change_keeps_the_lower_limit_and_one_policy(serve, backend, redis):
+    old = await serve(store=redis.url, slots=1, x1=1)
+    new = await serve(store=redis.url, slots=3, policy="boost", gamma=2)
+    await agreed(
+        [old, new],
+        lambda s: (s["policy"], s["thresholds"]["x1"], s["slots"]["total"]) == ("nudge", 1, 1),
+    )
+    await new.get("/hold")
+    await backend.held()
+    await old.submit("/hold/1")
+    await old.submit("/hold/2")
+    await new.depth_becomes(2)
+    await old.stop()
+    await agreed([new], lambda s: (s["policy"], s["slots"]) == ("boost", {"total": 3, "busy": 3}))
+    assert {(await backend.held()).target for _ in range(2)} == {"/hold/1", "/hold/2"}
+
+
+async def test_a_replica_that_reaches_no_backend_is_in_nobodys_way(serve, backends, redis):
+    down, up = await backends(), await backends()
+    await down.stop()
+    stuck, working = [
+        await serve(store=redis.url, backend=b.url, health_interval="50ms") for b in (down, up)
+    ]
+    jobs = [await stuck.submit("/") for _ in range(80)]
+    assert (await working.proxy.get("/")).status_code == 200
+    await down.start()
+    assert (await stuck.ended(jobs[-1]))["attempts"] == 1
+
+
+async def test_every_key_has_the_prefix_and_an_end(serve, redis):
+    nudge = await serve(store=redis.url, redis_prefix="ours")
+    await nudge.api.post("/v1/jobs?wait=30", json={"path": "/"}, headers={"Idempotency-Key": "k"})
+
+    def mortal():
+        keys = redis.ask("keys", "*").split()
+        assert all(key.startswith("{ours}:") for key in keys)
+        return len(keys) > 5 and all(redis.ask("ttl", key) != "-1" for key in keys)
+
+    await eventually(mortal)
+    await nudge.stop()
+    assert mortal()

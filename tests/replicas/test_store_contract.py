@@ -1,0 +1,102 @@
+"""What every store must do. The job API's tests also run on both."""
+
+import asyncio
+import json
+from dataclasses import replace
+
+import pytest
+
+from nudge_scheduler.jobs.model import Job, JobRequest, Result, State, new_id
+from nudge_scheduler.jobs.sqlite_store import SqliteStore
+from nudge_scheduler.replicas.link import Link
+from nudge_scheduler.replicas.store import RedisStore
+
+REQUEST = JobRequest(b"/a?\xff", b"A: b\r\n", b"\x00\xff")
+RESULT = Result(201, b"image/png", b"gzip", b"\x00\xfe")
+
+
+@pytest.fixture(params=["sqlite", "redis"])
+async def reopen(request, tmp_path, cleanup):
+    """Each call stands for a new process, the one before having stopped."""
+    url = request.getfixturevalue("redis").url if request.param == "redis" else None
+    stop = cleanup.pop_all()
+    cleanup.push_async_exit(stop)
+
+    async def start():
+        await stop.aclose()
+        link = Link(url, "test") if url else None
+        store = RedisStore(link, 60) if link else SqliteStore(str(tmp_path / "jobs.db"))
+        stop.push_async_callback(store.close)
+        if link:
+            settings = {"slots": 1, "backends": [], "lease": 60e6}
+            hello = {"me": link.me, "turn": 1, "settings": settings, "join": [], "leave": []}
+            await link.run("advance", json.dumps(hello))
+            stop.push_async_callback(link.run, "resign", link.me)
+        return store
+
+    return start
+
+
+@pytest.fixture
+async def store(reopen):
+    return await reopen()
+
+
+async def add(store, created_at=1.5, **fields):
+    return await store.add(Job(new_id(), "POST", "/é", created_at, 3, **fields), REQUEST)
+
+
+def ended(job, state=State.SUCCEEDED, at=10.0):
+    return replace(job, state=state, finished_at=at)
+
+
+async def test_a_job_comes_back_whole(store):
+    job = await add(store, hint=0.1, features=(2.0, None))
+    assert (await store.get(job.id), await store.request(job.id)) == (job, REQUEST)
+    assert await store.result(job.id) is None
+    for read in (store.get, store.find, store.request, store.result, store.read_note):
+        assert await read("nothing") is None
+
+
+async def test_a_key_belongs_to_the_first_job(store):
+    jobs = await asyncio.gather(*(add(store, idempotency_key="k}\n{é") for _ in range(200)))
+    assert set(jobs) == {await store.find("k}\n{é")}
+    assert len((await store.page(None, None, 10)).jobs) == 1
+
+
+async def test_an_ending_is_final_and_forgets_the_request(store):
+    job = await add(store)
+    assert await store.save(ended(job), RESULT) == ended(job)
+    for late in (ended(job), ended(job, State.CANCELLED), job):
+        assert await store.save(late, RESULT._replace(body=b"late")) == ended(job)
+    assert (await store.result(job.id), await store.request(job.id)) == (RESULT, None)
+
+
+async def test_pages_run_newest_first_and_hold_still_under_new_jobs(store):
+    jobs = [await add(store) for _ in range(5)]
+    jobs[2] = await store.save(ended(jobs[2]))
+    first = await store.page(None, None, 3)
+    await add(store)
+    second = await store.page(None, first.cursor, 3)
+    assert (first.jobs + second.jobs, second.cursor) == (jobs[::-1], None)
+    assert (await store.page(State.SUCCEEDED, None, 3)).jobs == [jobs[2]]
+
+
+async def test_purging_takes_only_what_ended_long_enough_ago(store):
+    old, new, waiting = [await add(store, idempotency_key=key) for key in "abc"]
+    await store.save(ended(old, at=10), RESULT)
+    await store.save(ended(new, at=20), RESULT)
+    await store.purge(15)
+    assert [job.id for job in (await store.page(None, None, 9)).jobs] == [waiting.id, new.id]
+    assert (await store.find("a"), await store.result(old.id)) == (None, None)
+
+
+async def test_the_next_process_adopts_what_is_unfinished(store, reopen):
+    done, running, waiting = [await add(store, created_at=n) for n in range(3)]
+    await store.save(ended(done))
+    running = await store.save(running.becomes(State.RUNNING, attempts=1))
+    await store.write_note("n", b"\xff")
+    store = await reopen()
+    assert await store.adopt() == [running, waiting]
+    assert await store.save(ended(running)) == ended(running)
+    assert await store.read_note("n") == b"\xff"
