@@ -7,7 +7,7 @@ import numpy as np
 
 from nudge_scheduler.analytic.estimates import Jobs
 from nudge_scheduler.analytic.simulation import Comparison, Progress, Run
-from nudge_scheduler.analytic.tally import Tally
+from nudge_scheduler.analytic.tally import Interval, Tally
 from nudge_scheduler.analytic.target import P50, P99, P999, Target
 from nudge_scheduler.policy.fitting import LONGEST_BOOST, Choice, Traffic
 from nudge_scheduler.policy.ranks import Policy
@@ -89,7 +89,7 @@ def harms(comparison: Comparison, wary: bool = False) -> Target | None:
     for target in GUARDED:
         share = min(target.value, max(1 - WITNESSES / comparison.jobs, 0.5))
         ratio = comparison.ratio(Target("percentile", share))
-        if ((ratio.value + ratio.high) / 2 if wary else ratio.value) > 1 + _RESOLUTION:
+        if (_cautious(ratio) if wary else ratio.value) > 1 + _RESOLUTION:
             return target
     return None
 
@@ -98,9 +98,15 @@ def stands_out(comparison: Comparison, target: Target) -> bool:
     return comparison.ratio(target).high < 1 - _RESOLUTION
 
 
+def _cautious(ratio: Interval) -> float:
+    """The ratio plus one standard error, near enough."""
+    return (ratio.value + ratio.high) / 2
+
+
 def _steadied(comparison: Comparison, target: Target) -> float:
     """The ratio to FCFS. A percentile is averaged with its neighbours, so as not to chase noise."""
-    if target.kind != "percentile":
-        return comparison.ratio(target).value
-    shares = np.maximum(1 - (1 - target.value) * np.geomspace(2 / 3, 1.5, 5), 0.001)
-    return float(np.mean([comparison.ratio(Target("percentile", share)).value for share in shares]))
+    targets = [target]
+    if target.kind == "percentile":
+        shares = np.maximum(1 - (1 - target.value) * np.geomspace(2 / 3, 1.5, 3), 0.001)
+        targets = [Target("percentile", share) for share in shares]
+    return float(np.mean([_cautious(comparison.ratio(each)) for each in targets]))

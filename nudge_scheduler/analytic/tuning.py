@@ -17,6 +17,7 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.fitting import Choice
 
 _NEGLIGIBLE = 1e-5
+_AMPLE = 200_000  # jobs, with which the held-out half can afford to be as wary as the first
 _NOTHING = "Nothing tried beats FCFS here, so the settings say fcfs."
 
 
@@ -110,7 +111,7 @@ def by_replay(
         return _as_fcfs(tuning, "Each may make p50, p99 or p99.9 worse." if strict else "")
     if not (stands_out(comparison, goal) if strict else tuning.ratio < 1):
         return _as_fcfs(tuning, evidence)
-    if harmed := harms(comparison):
+    if harmed := harms(comparison, wary=comparison.jobs >= _AMPLE):
         if strict and guard:
             return _as_fcfs(tuning, f"{evidence} But it may make {harmed} worse (see --no-guard).")
         tuning.notes.append(f"The price: {harmed} may be worse than under FCFS.")
