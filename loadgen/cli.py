@@ -9,6 +9,7 @@ from rich.table import Table
 
 from loadgen import studies
 from loadgen.backend import Backend
+from loadgen.bench.command import bench
 from loadgen.results import summarise, warnings, write_csv
 from loadgen.traffic import JobTarget, ProxyTarget, Shot, fire
 from nudge_scheduler import loop
@@ -22,6 +23,7 @@ _USUAL_JOBS = 1000
 
 app = shell.command_group("Traffic and a synthetic backend, for trying the scheduler.")
 app.add_typer(studies.app, name="study")
+app.command()(bench)
 
 
 @app.command()

@@ -16,7 +16,7 @@ from nudge_scheduler.analytic.tally import Interval
 from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.analytic.variants import variants
 from nudge_scheduler.cli import shell
-from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family, read_json
+from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family, read_json, without_settings
 
 app = shell.command_group("Seeded studies of the policies. Each prints a Markdown table.")
 
@@ -126,7 +126,9 @@ def learning(jobs: Jobs = 5000, seeds: Annotated[int, typer.Option(min=1)] = 3) 
                 flags = ["--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0", "--store=:memory:"]
                 flags += [f"--backend={backend.backend_url()}", "--policy=boost"]
                 flags.append("--no-learn-sizes" if hinted else "--feature=json:max_tokens")
-                proxy, api = children.enter_context(Child(*NUDGE, "serve", *flags)).scheduler_urls()
+                proxy, api = children.enter_context(
+                    Child(*NUDGE, "serve", *flags, env=without_settings())
+                ).scheduler_urls()
                 loop.run(fire(ProxyTarget(proxy), list(_model_server_traffic(jobs, seed, hinted))))
                 recent = read_json(f"{api}/v1/status")["recent"]
                 ratios.append(recent["response"]["p99"] / recent["fcfs"]["p99"])

@@ -1,0 +1,143 @@
+"""What the scheduler itself costs. Each measure runs one round, with both sides in it."""
+
+import contextlib
+import socket
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+from loadgen.bench.rig import Proxy, Rig
+from nudge_scheduler.cli.children import read_json
+
+_SECONDS = 3
+_WAITING = 10_000
+_JOB = '{"path": "/"}'
+_CONNECTIONS = 64
+
+
+class Sample(NamedTuple):
+    measure: str
+    unit: str
+    ours: float
+    other: float | None = None
+
+
+Measure = Callable[[Rig, int], Iterator[Sample]]
+
+
+def _gap(rig: Rig, backend: str, *proxies: Proxy) -> float:
+    """From the end of one request's work to the next one's arrival, with a queue waiting."""
+    urls = [f"{proxy.url}/?work=2ms" for proxy in proxies]
+    rig.hammer(urls, 8, 1)
+    read_json(f"{backend}/_stats?reset")
+    rig.hammer(urls, 8, _SECONDS)
+    return float(read_json(f"{backend}/_stats")["gap"]) * 1e6
+
+
+def _per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "") -> float:
+    """By CPU time, since the other core may not be able to keep HAProxy busy."""
+    rig.hammer(urls, _CONNECTIONS, 1, body)
+    before = measured.cpu_seconds()
+    count, _ = rig.hammer(urls, _CONNECTIONS, _SECONDS, body)
+    return count / (measured.cpu_seconds() - before)
+
+
+def handoff(rig: Rig, seed: int) -> Iterator[Sample]:
+    backend = rig.backend()
+    gaps = [_gap(rig, backend, start(backend)) for start in (rig.nudge, rig.haproxy)]
+    yield Sample("handoff gap, to HAProxy's", "µs", *gaps)
+
+
+def throughput(rig: Rig, seed: int) -> Iterator[Sample]:
+    backend = rig.trivial_backend()
+    nudge = rig.nudge(backend, _CONNECTIONS, "--max-queue=1000000")
+    ours, theirs = (
+        _per_cpu_second(rig, p, [p.url]) for p in (nudge, rig.haproxy(backend, _CONNECTIONS))
+    )
+    yield Sample("requests a second on one core, to HAProxy's", "/s", ours, theirs)
+    _, proxied = rig.hammer([nudge.url], _CONNECTIONS, _SECONDS)
+    _, submitted = rig.hammer([f"{nudge.api}/v1/jobs"], _CONNECTIONS, _SECONDS, _JOB)
+    yield Sample(
+        "durable jobs a second, submitted and run, to our proxied requests",
+        "/s",
+        submitted,
+        proxied,
+    )
+
+
+def _ask(proxy: Proxy, path: str) -> socket.socket:
+    connection = socket.create_connection(("127.0.0.1", urlsplit(proxy.url).port))
+    head = f"GET {path} HTTP/1.1\r\nHost: bench\r\nUser-Agent: bench/1.0\r\nAccept: */*\r\n"
+    connection.sendall(
+        f"{head}Authorization: Bearer {'x' * 200}\r\nX-Nudge-Size: 0.05\r\n\r\n".encode()
+    )
+    return connection
+
+
+def _status(proxy: Proxy, ready: Callable[[Any], object] = bool) -> Any:
+    while not ready(status := read_json(f"{proxy.api}/v1/status")):
+        time.sleep(0.05)
+    return status
+
+
+def memory(rig: Rig, seed: int) -> Iterator[Sample]:
+    nudge = rig.nudge(rig.backend())
+    with contextlib.ExitStack() as connections:
+        connections.enter_context(_ask(nudge, "/?work=100"))
+        _status(nudge, lambda status: status["slots"]["busy"])
+        before = nudge.resident_bytes()
+        for _ in range(_WAITING):
+            connections.enter_context(_ask(nudge, "/"))
+        _status(nudge, lambda status: status["queue"]["depth"] == _WAITING)
+        each = (nudge.resident_bytes() - before) / _WAITING / 1024
+    yield Sample("memory for each of 10,000 waiting requests", "KiB", each)
+
+
+def _dispatch_cost(rig: Rig, waiting: int) -> float:
+    """The time for each of the 1,000 jobs served as the queue drains past this length."""
+    backend = rig.backend(2)  # the request that holds the queue back keeps one
+    nudge = rig.nudge(backend, 1, "--max-queue=1000000", "--close-abandoned")
+    with _ask(nudge, "/?work=1000"):
+        _status(nudge, lambda status: status["slots"]["busy"])
+        while (short := waiting + 500 - _status(nudge)["queue"]["depth"]) > 0:
+            rig.hammer([f"{nudge.api}/v1/jobs"], 1 if short < 20_000 else _CONNECTIONS, 1, _JOB)
+        surplus = _status(nudge)["queue"]["depth"] - waiting - 500
+        time.sleep(1)
+    marks = []
+    for mark in (surplus + 1, surplus + 900):
+        while (served := read_json(f"{backend}/_stats")["served"]) < mark:
+            time.sleep(0.02)
+        marks.append((time.monotonic(), served))
+    (start, first), (end, last) = marks
+    nudge.child.process.kill()
+    return float((end - start) / (last - first)) * 1e6
+
+
+def dispatch(rig: Rig, seed: int) -> Iterator[Sample]:
+    costs = [_dispatch_cost(rig, waiting) for waiting in (100_000, 1000)]
+    yield Sample("a job's dispatch with 100,000 waiting, to 1,000", "µs", *costs)
+
+
+def replicas(rig: Rig, seed: int) -> Iterator[Sample]:
+    redis, backend = rig.redis(), rig.backend(8)
+
+    def three(backend: str, slots: int, line: str) -> list[Proxy]:
+        flags = f"--store={redis.url}", f"--redis-prefix={line}", "--max-queue=1000000"
+        return [rig.nudge(backend, slots, *flags) for _ in range(3)]
+
+    def rate(proxies: list[Proxy]) -> float:
+        urls = [f"{proxy.url}/?work=10ms" for proxy in proxies]
+        return rig.hammer(urls, 48 // len(urls), 2 * _SECONDS)[1]
+
+    shared, alone = rate(three(backend, 8, "rate")), rate([rig.nudge(backend, 8)])
+    yield Sample(
+        "10 ms requests on 8 slots: three replicas, to one without Redis", "/s", shared, alone
+    )
+    gaps = _gap(rig, backend, *three(backend, 1, "gap")), _gap(rig, backend, rig.nudge(backend))
+    yield Sample("handoff gap through Redis, to that without", "µs", *gaps)
+    busy = three(rig.trivial_backend(), _CONNECTIONS, "capacity")
+    requests = _per_cpu_second(rig, redis, [proxy.url for proxy in busy])
+    yield Sample("requests for each second of Redis's CPU", "/s", requests)
+    jobs = _per_cpu_second(rig, redis, [f"{proxy.api}/v1/jobs?wait=30" for proxy in busy], _JOB)
+    yield Sample("jobs, awaited, for each second of Redis's CPU", "/s", jobs)

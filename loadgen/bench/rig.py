@@ -1,0 +1,140 @@
+"""Starts the processes of one measurement: proxies on one core, all else on another."""
+
+import contextlib
+import os
+import re
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family, without_settings
+from nudge_scheduler.errors import InputError
+
+_HAPROXY = """
+global
+    nbthread 1
+    maxconn 1000
+listen proxy
+    mode http
+    timeout connect 10s
+    timeout client 5m
+    timeout server 5m
+    timeout queue 5m
+    http-reuse always
+    bind 127.0.0.1:{port}
+    {rules}
+"""
+
+
+class Proxy(NamedTuple):
+    url: str
+    child: Child
+    api: str = ""
+
+    def cpu_seconds(self) -> float:
+        fields = Path(f"/proc/{self.child.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def resident_bytes(self) -> int:
+        pages = Path(f"/proc/{self.child.process.pid}/statm").read_text().split()[1]
+        return int(pages) * os.sysconf("SC_PAGE_SIZE")
+
+
+def program(name: str) -> str:
+    if path := shutil.which(name, path=f"{os.environ.get('PATH')}:/usr/sbin"):
+        return path
+    raise InputError(
+        f"the benchmark needs {name}; on Debian, apt-get install haproxy wrk redis-server"
+    )
+
+
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+class Rig:
+    def __init__(self, children: contextlib.ExitStack, cores: Sequence[int]) -> None:
+        self._children = children
+        self._on_proxy_core = program("taskset"), "-c", cores[0]
+        self._folder = Path(children.enter_context(tempfile.TemporaryDirectory(prefix="nudge-")))
+
+    def backend(self, slots: int = 1) -> str:
+        return self._start(
+            *LOADGEN, "backend", "--listen=127.0.0.1:0", f"--slots={slots}"
+        ).backend_url()
+
+    def trivial_backend(self) -> str:
+        return self._haproxy("http-request return status 200 content-type text/plain string ok").url
+
+    def haproxy(self, backend: str, slots: int = 1, rule: str = "") -> Proxy:
+        server = f"server one {backend.removeprefix('http://')} maxconn {slots}"
+        return self._haproxy(f"option forwardfor\n{rule}\n{server}", *self._on_proxy_core)
+
+    def nudge(self, backend: str, slots: int = 1, *flags: str) -> Proxy:
+        """With default settings, but for `flags`."""
+        usual = [f"--backend={backend}", f"--slots={slots}", f"--store={self._new_file()}"]
+        usual += ["--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0", "--drain-timeout=0"]
+        child = self._start(*self._on_proxy_core, *NUDGE, "serve", *usual, *flags)
+        url, api = child.scheduler_urls()
+        return Proxy(url, child, api)
+
+    def redis(self) -> Proxy:
+        port, folder = _free_port(), tempfile.mkdtemp(dir=self._folder)
+        flags = "--bind", "127.0.0.1", "--port", port, "--dir", folder, "--appendonly", "yes"
+        child = self._start(program("redis-server"), *flags)
+        child.expect("Ready to accept")
+        return Proxy(f"redis://127.0.0.1:{port}", child)
+
+    def hammer(
+        self, urls: Sequence[str], connections: int, seconds: int, body: str = ""
+    ) -> tuple[int, float]:
+        """Closed-loop traffic from wrk. Returns the successes, and how many that is a second."""
+        command = [program("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=60s"]
+        if body:
+            script = self._new_file()
+            script.write_text(f"wrk.method = 'POST'\nwrk.body = [[{body}]]\n")
+            command += ["-s", str(script)]
+        runs = [
+            subprocess.Popen([*command, url], stdout=subprocess.PIPE, text=True) for url in urls
+        ]
+        total, rate = 0, 0.0
+        for report in [run.communicate()[0] for run in runs]:
+            figures = re.search(r"(\d+) requests in .*Requests/sec:\s*([\d.]+)", report, re.DOTALL)
+            if not figures or "Non-2xx" in report or "Socket errors" in report:
+                raise InputError(f"some requests failed, so the figure would mislead:\n{report}")
+            total, rate = total + int(figures[1]), rate + float(figures[2])
+        return total, rate
+
+    def _haproxy(self, rules: str, *prefix: object) -> Proxy:
+        port, config = _free_port(), self._new_file()
+        config.write_text(_HAPROXY.format(port=port, rules=rules))
+        child = self._start(*prefix, program("haproxy"), "-db", "-f", config)
+        while child.process.poll() is None:
+            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                return Proxy(f"http://127.0.0.1:{port}", child)
+            time.sleep(0.02)
+        raise InputError(f"haproxy did not start:\n{child.output}")
+
+    def _start(self, *command: object) -> Child:
+        return self._children.enter_context(Child(*command, env=without_settings()))
+
+    def _new_file(self) -> Path:
+        return Path(tempfile.mkdtemp(dir=self._folder), "file")
+
+
+@contextlib.contextmanager
+def rig() -> Iterator[Rig]:
+    allowed = os.sched_getaffinity(0)
+    cores = sorted(allowed)
+    os.sched_setaffinity(0, cores[-1:])  # our children inherit it
+    try:
+        with family() as children:
+            yield Rig(children, cores)
+    finally:
+        os.sched_setaffinity(0, allowed)

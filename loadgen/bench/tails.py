@@ -1,0 +1,90 @@
+"""Client-side p99 behind us and behind HAProxy: hyperexponential sizes, load 0.8, one slot."""
+
+import asyncio
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from loadgen.bench.overheads import Sample
+from loadgen.bench.rig import Proxy, Rig
+from loadgen.traffic import ProxyTarget, Shot, fire
+from nudge_scheduler import loop
+from nudge_scheduler.analytic import InputError, Workload, tune
+from nudge_scheduler.analytic.extras import require
+
+_LOAD = 0.8
+# p99 needs many jobs, and long jobs come slowly, so copies run side by side: for each mean size,
+# the copies of each contender and the jobs for each copy. Short jobs leave no CPU for that.
+PLANS = {0.05: (6, 1500), 0.01: (2, 4000), 0.002: (1, 5000), 0.0005: (1, 8000)}
+
+
+@functools.cache
+def _our_best(mean: float) -> list[str]:
+    workload = Workload.poisson(f"hyperexp:mean={mean}", _LOAD)
+    settings = tune(workload, policy="auto", guard=False, jobs=400_000).settings
+    return [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+
+
+@functools.cache
+def _haproxys_best() -> tuple[float, float]:
+    """The threshold and offset, in mean sizes, that give two classes their lowest p99."""
+    require("numba")
+    from nudge_scheduler.analytic.kernels import serve_by_rank
+
+    arrivals, sizes = Workload.poisson("hyperexp", _LOAD).jobs(400_000, seed=0)
+
+    def p99(choice: tuple[float, float]) -> float:
+        ranks = arrivals + choice[1] * (sizes >= choice[0])
+        return float(np.quantile(serve_by_rank(ranks, arrivals, sizes, 0, np.zeros(1), True), 0.99))
+
+    return min(
+        itertools.product([1, 2, 3, 4, 5, 6, 8, 10, 12, 15], [10, 20, 40, 80, 160, 1000]), key=p99
+    )
+
+
+def _contenders(rig: Rig, mean: float) -> dict[str, Callable[[str], Proxy]]:
+    threshold, offset = _haproxys_best()
+    large = f"{{ req.hdr(x-nudge-size),regsub(\\.,) -m int ge {round(threshold * mean * 1e9)} }}"
+    rule = f"http-request set-priority-offset int({round(offset * mean * 1000)}) if {large}"
+    return {
+        "nudge": rig.nudge,
+        "HAProxy's FCFS": rig.haproxy,
+        "our best": lambda backend: rig.nudge(backend, 1, *_our_best(mean)),
+        "HAProxy's two classes": lambda backend: rig.haproxy(backend, 1, rule),
+    }
+
+
+def tails(mean: float, rig: Rig, seed: int) -> Iterator[Sample]:
+    copies, jobs = PLANS[mean]
+    workload = Workload.poisson(f"hyperexp:mean={mean}", _LOAD)
+    lanes: list[tuple[str, ProxyTarget, list[Shot]]] = []
+    for name, start in _contenders(rig, mean).items():
+        for copy in range(copies):
+            arrivals, sizes = workload.jobs(jobs, seed=1000 + seed * copies + copy)
+            # Staggered, or the contenders would all want the CPU at the very same moments.
+            due = arrivals + len(lanes) * 0.0137
+            shots = list(map(Shot, due.tolist(), sizes.tolist(), sizes.tolist()))
+            lanes.append((name, ProxyTarget(start(rig.backend()).url), shots))
+
+    async def send() -> None:
+        for batch in [lanes] if copies > 1 else [[lane] for lane in lanes]:
+            await asyncio.gather(*(fire(target, shots) for _, target, shots in batch))
+
+    loop.run(send())
+    if not all(shot.ok for _, _, shots in lanes for shot in shots):
+        raise InputError("some requests failed, so the figure would mislead")
+
+    def p99(contender: str) -> float:
+        times = [shot.latency for name, _, shots in lanes if name == contender for shot in shots]
+        return float(np.quantile(times, 0.99)) * 1000
+
+    for ours, theirs in (
+        ("nudge", "HAProxy's FCFS"),
+        ("our best", "HAProxy's FCFS"),
+        ("our best", "HAProxy's two classes"),
+    ):
+        yield Sample(
+            f"p99 at {mean * 1000:g} ms: {ours}, to {theirs}", "ms", p99(ours), p99(theirs)
+        )
