@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(if $(CI),-c constraints.txt)
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint settings
 
 install: .venv/installed
 
@@ -17,6 +17,9 @@ lint: .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+settings: install
+	$(BIN)/python -m nudge_scheduler.cli.reference > docs/settings.md
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -11,6 +11,8 @@ tests:
       - {series: 'nudge_requests_total{job="sick",outcome="queue_full"}', values: 0+10x40}
       - {series: 'nudge_requests_total{job="well",outcome="ok"}', values: 0+999x40}
       - {series: 'nudge_requests_total{job="well",outcome="queue_full"}', values: 0+1x40}
+      - {series: 'nudge_redis_up{job="sick"}', values: 0x40}
+      - {series: 'nudge_redis_up{job="well"}', values: 1x40}
       - {series: 'nudge_slots{job="sick"}', values: 1x40}
       - {series: 'nudge_slots{job="well",instance="1"}', values: 1x40}
       - {series: 'nudge_slots{job="well",instance="2"}', values: 1x40}
@@ -35,3 +37,4 @@ tests:
           - {labels: '{job="sick",alertname="NudgeShedding"}', value: 1}
           - {labels: '{job="sick",alertname="NudgeSaturated"}', value: 1}
           - {labels: '{job="sick",alertname="NudgeLosingToFcfs"}', value: 1}
+          - {labels: '{job="sick",alertname="NudgeRedisAway"}', value: 1}

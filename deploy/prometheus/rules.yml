@@ -19,6 +19,11 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations: {summary: A backend gets no requests.}
+      - alert: NudgeRedisAway
+        expr: min by (job) (nudge_redis_up) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: A replica cannot reach Redis. It takes no jobs and the shared limit may be passed.}
       - alert: NudgeShedding
         expr: job:nudge_requests:shed_share_5m > 0.01
         for: 5m

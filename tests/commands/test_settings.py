@@ -2,9 +2,10 @@ import socket
 
 import pytest
 
+from nudge_scheduler.cli.reference import reference
 from nudge_scheduler.cli.sources import Sources
 from nudge_scheduler.errors import InputError
-from tests.support.programs import nudge, refusal
+from tests.support.programs import ROOT, nudge, refusal
 
 BACKEND = {"backend": ["http://127.0.0.1:1"]}
 
@@ -78,3 +79,7 @@ async def test_a_store_that_another_process_has_open_stops_start_up(
     await serve_process("--backend", backend.url)
     flags = ["--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0", f"--store={tmp_path}/jobs.db"]
     assert "another process" in refusal(nudge("serve", "--backend", backend.url, *flags))
+
+
+def test_the_reference_is_in_step_with_the_code():
+    assert (ROOT / "docs/settings.md").read_text() == reference(), "run `make settings`"

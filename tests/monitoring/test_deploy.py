@@ -32,6 +32,12 @@ def check_flags(name, subcommand, *arguments):
 
 @pytest.mark.parametrize("path", sorted(DEPLOY.glob("compose*.yml")), ids=lambda path: path.name)
 def test_compose_uses_real_flags_variables_and_files(path):
+    assert (
+        run(
+            sys.executable, "-m", "check_jsonschema", "--builtin-schema=vendor.compose-spec", path
+        ).returncode
+        == 0
+    )
     services = yaml.safe_load(path.read_text())["services"]
     for service in services.values():
         if "build" in service:

@@ -1,0 +1,56 @@
+# Three replicas on a Redis of your own. Set the image and the backend, and first run:
+#   kubectl create secret generic nudge --from-literal=api-token=... --from-literal=redis-url=...
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: nudge
+spec:
+  replicas: 3
+  selector:
+    matchLabels: {app: nudge}
+  template:
+    metadata:
+      labels: {app: nudge}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8081"}
+    spec:
+      # The drain's delay and timeout, and time to store the last results.
+      terminationGracePeriodSeconds: 40
+      # Or the Service below would set NUDGE_* variables of its own.
+      enableServiceLinks: false
+      securityContext: {runAsNonRoot: true}
+      containers:
+        - name: nudge
+          image: nudge-scheduler
+          env:
+            - {name: NUDGE_BACKEND, value: "http://backend:9000"}
+            - {name: NUDGE_SLOTS, value: "1"}
+            - {name: NUDGE_DRAIN_DELAY, value: 5s}
+            - {name: NUDGE_DRAIN_TIMEOUT, value: 25s}
+            - {name: NUDGE_OPEN_METRICS, value: "true"}
+            - {name: NUDGE_LOG_FORMAT, value: json}
+            - name: NUDGE_API_TOKEN
+              valueFrom: {secretKeyRef: {name: nudge, key: api-token}}
+            - name: NUDGE_STORE
+              valueFrom: {secretKeyRef: {name: nudge, key: redis-url}}
+          ports:
+            - {name: proxy, containerPort: 8080}
+            - {name: api, containerPort: 8081}
+          readinessProbe: {httpGet: {path: /readyz, port: api}, periodSeconds: 2}
+          livenessProbe: {httpGet: {path: /healthz, port: api}, initialDelaySeconds: 10}
+          resources:
+            requests: {cpu: 500m, memory: 512Mi}
+          securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true}
+          volumeMounts:
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        - {name: tmp, emptyDir: {}}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: nudge
+spec:
+  selector: {app: nudge}
+  ports:
+    - {name: proxy, port: 8080}
+    - {name: api, port: 8081}

@@ -1,0 +1,40 @@
+"""Prints docs/settings.md."""
+
+from nudge_scheduler.cli.serve import default_text, metavar, repeats
+from nudge_scheduler.cli.settings import Settings, flag, trait
+
+_INTRODUCTION = """\
+# Settings
+
+Each setting of `nudge serve` is a flag, a variable and a key in the TOML file that `--config`
+names, in that order of precedence: `--max-queue`, `NUDGE_MAX_QUEUE`, `max_queue`.
+
+```toml
+backend = ["http://127.0.0.1:9000"]
+slots = 2
+policy = "boost"
+queue_timeout = "30s"
+```
+
+A duration is seconds, or has a unit (`250ms`, `2m`, `24h`). Bytes may have one too (`64MiB`). A
+repeatable setting is a list in the file, and is separated by commas in a variable. A switch such
+as `--hints` is turned off by `--no-hints`. Those marked ↻ are reloaded on SIGHUP.
+"""
+
+
+def reference() -> str:
+    groups: dict[str, list[str]] = {}
+    for name, field in Settings.model_fields.items():
+        usage = " ".join(filter(None, [flag(name), metavar(name)])).replace("|", "\\|")
+        default = "required" if field.is_required() else default_text(name)
+        meaning = f"{field.description}{' Repeatable.' * repeats(name)}"
+        row = f"| `{usage}`{' ↻' * trait(name, 'live')} | {default} | {meaning} |\n"
+        groups.setdefault(trait(name, "group"), []).append(row)
+    heading = "| flag | default | |\n| --- | --- | --- |\n"
+    return _INTRODUCTION + "".join(
+        f"\n## {g}\n\n{heading}{''.join(rows)}" for g, rows in groups.items()
+    )
+
+
+if __name__ == "__main__":
+    print(reference(), end="")
