@@ -153,7 +153,7 @@ class Scheduler:
         self._proxy = HttpServer(
             Proxy(self.dispatcher, forwarder, self.metrics, self.sizer), self.limits
         )
-        self._api = HttpServer(Api(app, access), self.limits)
+        self._api = HttpServer(Api(app, self.jobs, access), self.limits)
 
         if learned := await store.read_note(_SIZES_NOTE):
             self.sizer.restore(learned)

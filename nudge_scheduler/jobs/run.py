@@ -10,7 +10,10 @@ from nudge_scheduler.jobs.attempt import Attempt, outgoing
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
 from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.policy.classes import Estimate, SizeClass
+from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.sizing.features import Features
+from nudge_scheduler.sizing.sizer import Sizer
 
 if TYPE_CHECKING:
     from nudge_scheduler.jobs.service import JobService
@@ -20,6 +23,21 @@ _KEPT_IN_MEMORY = 16 * 1024
 _STORE_RETRY = 0.5
 _TRANSIENT = frozenset({Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT})
 _EXPIRED = "The job's deadline passed."
+
+
+def _features(job: Job) -> Features:
+    return Features(job.method, job.path, job.hint, job.features)
+
+
+def _sizing(estimate: Estimate, size_class: SizeClass) -> dict[str, Any]:
+    size = None if math.isnan(estimate.size) else estimate.size
+    return {"estimated_size": size, "size_class": size_class.label}
+
+
+def sized(job: Job, sizer: Sizer, policy: Policy) -> Job:
+    """Done before the job is first stored, which saves a write as it joins the line."""
+    estimate = sizer.read(_features(job)).estimate
+    return job.becomes(job.state, **_sizing(estimate, policy.place(estimate).size_class))
 
 
 class JobRun:
@@ -122,15 +140,13 @@ class JobRun:
         service, job = self._service, self.job
         if service.stopping:
             return
-        features = Features(job.method, job.path, job.hint, job.features)
-        visit = Visit(features, service.sizer.read(features))
+        visit = Visit(features := _features(job), service.sizer.read(features))
         request = self._request and outgoing(job, self._request)
         self._attempt = Attempt(service.dispatcher, visit, request, self, service.limits.max_result)
         service.dispatcher.submit(self._attempt)
-        size = None if math.isnan(visit.estimate.size) else visit.estimate.size
-        job = self.job
-        if (size, visit.size_class.label) != (job.estimated_size, job.size_class):
-            self._change(job.state, estimated_size=size, size_class=visit.size_class.label)
+        sizing = _sizing(visit.estimate, visit.size_class)
+        if any(getattr(job, name) != value for name, value in sizing.items()):
+            self._change(self.job.state, **sizing)
 
     async def _load_request(self, attempt: Attempt) -> None:
         try:

@@ -12,7 +12,7 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.visit import Outcome
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.model import Job, JobRequest, State
-from nudge_scheduler.jobs.run import JobRun
+from nudge_scheduler.jobs.run import JobRun, sized
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.sizing.sizer import Sizer
@@ -73,6 +73,7 @@ class JobService:
         """Returns once the job is stored. A repeat is answered even when the queue is full."""
         refusal = Outcome.UNAVAILABLE if self.stopping else self.dispatcher.refusal(durable=True)
         if refusal is None:
+            job = sized(job, self.sizer, self.dispatcher.policy)
             # Shielded: a job that reaches the store must run, even if its submitter leaves.
             self.dispatcher.reserved += 1
             stored = await asyncio.shield(self._add(job, request))

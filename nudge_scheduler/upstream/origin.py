@@ -43,8 +43,8 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         if not self._origin.tls:
-            # Under its high-water mark uvloop puts a write off to the end of the loop's turn,
-            # which would leave the backend idle while we answer the previous client.
+            # So that we hear of any unsent byte: a large body is then paced by the backend, and a
+            # connection is never reused with part of a request still in it.
             self.transport.set_write_buffer_limits(0)
 
     def data_received(self, data: bytes) -> None:

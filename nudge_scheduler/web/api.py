@@ -15,12 +15,12 @@ from nudge_scheduler.loop import Tasks
 from nudge_scheduler.telemetry.metrics import CONTENT_TYPE, Metrics
 from nudge_scheduler.telemetry.status import Status, StatusBoard
 from nudge_scheduler.web.access import Access
-from nudge_scheduler.web.asgi import AsgiCall
-from nudge_scheduler.web.job_routes import invalid, job_routes
+from nudge_scheduler.web.asgi import SAFETY_FIELDS, AsgiCall
+from nudge_scheduler.web.job_routes import LONGEST_KEY, invalid, job_routes, submit
 from nudge_scheduler.web.problems import MEDIA_TYPE, Problem
 from nudge_scheduler.web.reply import Reply
 from nudge_scheduler.web.requests import Request
-from nudge_scheduler.web.schemas import ProblemDocument, Submission
+from nudge_scheduler.web.schemas import Job, ProblemDocument, Submission
 from nudge_scheduler.web.status_page import status_page_routes
 
 _PROBLEM = {
@@ -95,7 +95,8 @@ def build_app(jobs: JobService, metrics: Metrics, board: StatusBoard) -> FastAPI
 
 
 class Api:
-    def __init__(self, app: FastAPI, access: Access) -> None:
+    def __init__(self, app: FastAPI, jobs: JobService, access: Access) -> None:
+        self._jobs = jobs
         self._app = app
         self._access = access
         self._calls = Tasks()
@@ -104,8 +105,27 @@ class Api:
         return self._access.check(request)
 
     def handle(self, request: Request, reply: Reply) -> None:
-        call = AsgiCall(request, reply)
-        call.task = self._calls.spawn(call.run(self._app))
+        key = request.index.get(b"idempotency-key")
+        usable_key = key is None or 0 < len(key) <= LONGEST_KEY
+        if request.method == b"POST" and request.target == b"/v1/jobs" and usable_key:
+            self._calls.spawn(self._submit(request.body.read(), key, reply))
+        else:
+            call = AsgiCall(request, reply)
+            call.task = self._calls.spawn(call.run(self._app))
 
     def refused(self, request: Request, problem: Problem) -> None:
         pass
+
+    async def _submit(self, document: bytes, key: bytes | None, reply: Reply) -> None:
+        """The plain form of the busiest route, without the cost of FastAPI's routing."""
+        try:
+            job = await submit(self._jobs, document, key.decode("latin-1") if key else None)
+        except Exception as error:
+            reply.refuse(problem := as_problem(error))
+            if problem.status == 500:
+                raise
+            return
+        body = Job.model_validate(job).model_dump_json().encode()
+        fields = b"Content-Type: application/json\r\nLocation: /v1/jobs/%b\r\n" % job.id.encode()
+        reply.start(202, b"Accepted", fields + SAFETY_FIELDS, len(body))
+        reply.end(body)

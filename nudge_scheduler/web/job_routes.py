@@ -11,6 +11,7 @@ from nudge_scheduler.jobs.service import JobService, KeyReused, Refused
 from nudge_scheduler.web.problems import Problem
 from nudge_scheduler.web.schemas import Duration, Job, JobPage, Submission
 
+LONGEST_KEY = 255
 _LONGEST_WAIT = 3600.0
 
 JobId = Annotated[str, Path(alias="id")]
@@ -75,7 +76,7 @@ def job_routes(jobs: JobService) -> APIRouter:
         response: Response,
         wait: Wait = 0,
         key: Annotated[
-            str | None, Header(alias="Idempotency-Key", min_length=1, max_length=255)
+            str | None, Header(alias="Idempotency-Key", min_length=1, max_length=LONGEST_KEY)
         ] = None,
     ) -> model.Job:
         """The answer comes only once the job is stored. The same key returns the same job."""
