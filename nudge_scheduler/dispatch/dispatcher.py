@@ -122,6 +122,8 @@ class Dispatcher:
 
     def strike(self, backend: Backend, detail: str) -> None:
         self.pool.strike(backend, detail)
+        if not backend.healthy:
+            self.pool_changed()
 
     def pool_changed(self) -> None:
         if not self.pool.healthy:

@@ -118,6 +118,7 @@ class SharedDispatcher(Dispatcher):
             claim.ticket.end(Outcome.CANCELLED)
         elif backend is None:
             self._claim_again(claim)
+            self.restate()
         else:
             self._grant(claim.ticket, backend, passed == "1", monotonic())
             self.line.remove(claim.ticket)

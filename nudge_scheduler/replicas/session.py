@@ -16,7 +16,7 @@ from pydantic_core import from_json, to_json
 
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import StoreUnavailable
-from nudge_scheduler.loop import Tasks
+from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 from nudge_scheduler.replicas.dispatcher import SharedDispatcher
 from nudge_scheduler.replicas.link import TIMEOUT, Link
@@ -46,14 +46,17 @@ class Session:
         self._beat = min(_BEAT, lease / 8)
         self._tasks = Tasks()
         self._turn = 0
+        self._enrolled_as = ""
         self._next_beat = self._answered_at = -math.inf
         self._adopting: asyncio.Task[None] | None = None
         self.faults = 0
 
     async def start(self) -> None:
         self._tasks.spawn(self._link.listen(self._dispatcher.granted, self._jobs.heard_of))
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._link.listening.wait(), TIMEOUT)
+        if not await until(self._link.listening.is_set, 3 * TIMEOUT):
+            raise StoreUnavailable(
+                "cannot subscribe; does this Redis user have rights to channels?"
+            )
         await self._converse()
         self._tasks.spawn(self._run())
         self._tasks.every(self._beat / 2, self._tick)
@@ -62,7 +65,7 @@ class Session:
         await self._tasks.cancel()
         with contextlib.suppress(StoreUnavailable):
             await self._advance()  # so that the shadow hears how the last requests ended
-            await self._link.run("resign", self._link.me)
+            await self._link.run("resign", self._link.me, self._store.keep_for)
 
     async def _run(self) -> None:
         dispatcher, failing = self._dispatcher, False
@@ -107,11 +110,13 @@ class Session:
                 "channel": self._link.grant_channel,
                 "listens_here": not self._link.clustered,
                 "lease": self._lease * 1e6,
+                "returning": self._enrolled_as == self._link.me,
             }
         self._turn += 1
         if (answer := await self._call("advance", news)) is None:
             return
         if restating:
+            self._enrolled_as = self._link.me
             dispatcher.must_restate = settings["slots"] != pool.configured_slots or settings[
                 "backends"
             ] != [backend.origin.url for backend in pool.healthy]

@@ -262,3 +262,49 @@ async def test_no_202_until_a_redis_replica_has_the_job(serve, redis):
     nudge = await serve(store=redis.url, redis_wait=1)
     response = await nudge.api.post("/v1/jobs", json={"path": "/"})
     assert (response.status_code, "0 of 1" in response.json()["detail"]) == (503, True)
+
+
+async def test_when_redis_forgets_everything_the_limit_and_the_order_hold(serve, backend, redis):
+    a, b = [await serve(store=redis.url, policy="fcfs") for _ in range(2)]
+    for _ in range(20):
+        await a.proxy.get("/earlier")
+    await a.get("/hold")
+    holder = await backend.held()
+    await b.enqueue("/old")
+    await eventually(lambda: redis.ask("zcard", "{nudge}:line") == "1")
+    redis.ask("flushall")
+    await eventually(lambda: redis.ask("hlen", "{nudge}:tickets") == "2")
+    new = await a.get("/new")
+    await eventually(lambda: redis.ask("zcard", "{nudge}:line") == "2")
+    holder.answer()
+    assert await new.status() == 200
+    assert (backend.targets[21:], backend.peak) == (["/old", "/new"], 1)
+
+
+async def test_a_benched_backend_is_granted_no_more(serve, backends, redis):
+    bad, good = await backends(), await backends()
+    bad.respond = lambda call: call.answer(503)
+    nudge = await serve(store=redis.url, backend=[bad.url, good.url], health_interval="1h")
+    for _ in range(20):
+        await nudge.proxy.get("/")
+    assert (len(bad.calls), len(good.calls)) == (5, 15)
+
+
+async def test_slots_left_by_an_expired_line_are_freed(serve, backend, redis):
+    redis.ask("hset", "{nudge}:busy", backend.url, 1)
+    assert (await (await serve(store=redis.url)).proxy.get("/")).status_code == 200
+
+
+async def test_a_full_redis_refuses_jobs_but_keeps_the_line(serve, redis):
+    nudge = await serve(store=redis.url, redis_outage="refuse")
+    job = await nudge.ended(await nudge.submit("/"))
+    redis.ask("config", "set", "maxmemory", 1)
+    assert (await nudge.api.post("/v1/jobs", json={"path": "/"})).status_code == 503
+    assert (await nudge.proxy.get("/")).status_code == 200
+    assert await nudge.job(job["id"]) == job
+
+
+async def test_a_user_without_channels_is_told(serve, redis):
+    redis.ask("acl", "setuser", "app", "on", ">word", "~*", "+@all", "resetchannels")
+    with pytest.raises(InputError, match="channels"):
+        await serve(store=redis.url.replace("//", "//app:word@"))

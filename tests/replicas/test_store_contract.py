@@ -31,7 +31,7 @@ async def reopen(request, tmp_path, cleanup):
             settings = {"slots": 1, "backends": [], "lease": 60e6}
             hello = {"me": link.me, "turn": 1, "settings": settings, "join": [], "leave": []}
             await link.run("advance", json.dumps(hello))
-            stop.push_async_callback(link.run, "resign", link.me)
+            stop.push_async_callback(link.run, "resign", link.me, 60)
         return store
 
     return start

@@ -24,6 +24,10 @@ local function join(arrival)
     local kept = arrival.job and call('HGET', key.job(arrival.job), 'rank')
     if kept then call('HDEL', key.job(arrival.job), 'rank') end
     ticket = {owner = me, job = arrival.job, rank = arrival.rank or kept or rank_of(arrival)}
+    if arrival.rank then  -- perhaps from before Redis lost its place, and newcomers go behind it
+      local position = tonumber(call('HGET', key.meta, 'position')) or 0
+      call('HSET', key.meta, 'position', math.max(position, tonumber(arrival.rank)))
+    end
     ticket.number = call('HINCRBY', key.meta, 'arrivals', 1)
     call('HSET', key.tickets, id, cjson.encode(ticket))
     call('SADD', key.tickets_of(me), id)
@@ -38,6 +42,11 @@ end
 
 local function enrol(settings)
   local earlier = call('HGET', key.replicas, me)
+  if call('EXISTS', key.replicas) == 0 then  -- whatever is left of a line is nobody's
+    call('DEL', key.line, key.arrivals, key.tickets, key.busy)
+  end
+  -- Redis has forgotten a replica, so it has forgotten the others' slots too: let them all speak.
+  if settings.returning and not earlier then call('HSET', key.meta, 'paused_until', now + 1500000) end
   settings.since = earlier and cjson.decode(earlier).since or exact(now)
   call('HSET', key.replicas, me, cjson.encode(settings))
   call('ZADD', key.leases, now + settings.lease, me)

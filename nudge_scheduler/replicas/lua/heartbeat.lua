@@ -17,19 +17,7 @@ for _, replica in ipairs(call('ZRANGEBYSCORE', key.leases, 0, now)) do reclaim(r
 local replicas, limit, leader, count = roster()
 if leader == me then call('HSET', key.meta, 'policy', input.policy) end
 local _, busy = fill(me, replicas, limit)
-
--- An abandoned line's keys end by themselves, unless it has unfinished jobs.
-local unfinished = call('EXISTS', key.jobs_in('queued'), key.jobs_in('running')) > 0
-local function keep(name)
-  if unfinished then call('PERSIST', name) else call('EXPIRE', name, input.keep_for) end
-end
-for _, name in ipairs({'format', 'meta', 'line', 'arrivals', 'tickets', 'busy', 'events', 'leases', 'replicas', 'turns'}) do
-  keep(key[name])
-end
-for replica in pairs(replicas) do
-  keep(key.tickets_of(replica))
-  keep(key.grants_of(replica))
-end
+renew_keys(replicas, input.keep_for)
 
 return cjson.encode({
   state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.line),

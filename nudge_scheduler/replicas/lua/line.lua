@@ -1,6 +1,10 @@
 -- Goes before the scripts that change the line. It knows no policy: replicas bring the leads.
 local LOOK_AHEAD, EVENTS_KEPT, WEEK = 64, 300000, 604800
 
+-- A full Redis refuses a script's first write unless it frees memory, but never the later ones.
+-- The line must go on turning then, since that is how memory comes free.
+call('DEL', base .. 'nothing')
+
 local function exact(number) return string.format('%.17g', number) end  -- cjson would round it
 
 local function note(...)
@@ -81,9 +85,11 @@ local function busy_slots()
   return busy
 end
 
-local function vacancy(replica, busy, limit)
-  local best
-  for _, backend in ipairs(replica.backends) do
+-- The least busy backend with room. Equals take turns.
+local function vacancy(replica, busy, limit, turn)
+  local best, backends = nil, replica.backends
+  for i = 1, #backends do
+    local backend = backends[(i + turn) % #backends + 1]
     if (busy[backend] or 0) < (best and (busy[best] or 0) or limit) then best = backend end
   end
   return best
@@ -99,9 +105,10 @@ end
 -- Grants every slot that can be. Returns the caller's grants, and pushes the others'.
 local function fill(me, replicas, limit)
   local busy, mine, skipped = busy_slots(), {}, 0
+  if now < (tonumber(call('HGET', key.meta, 'paused_until')) or 0) then return mine, busy end
   local function any_vacancy()
     for _, replica in pairs(replicas) do
-      if vacancy(replica, busy, limit) then return true end
+      if vacancy(replica, busy, limit, 0) then return true end
     end
   end
   while skipped < LOOK_AHEAD and any_vacancy() do
@@ -110,7 +117,7 @@ local function fill(me, replicas, limit)
     local id = first:sub(17)
     local ticket = load(id)
     local owner = replicas[ticket.owner]
-    local backend = vacancy(owner, busy, limit)
+    local backend = vacancy(owner, busy, limit, ticket.number)
     -- A job cancelled through another replica gets a grant of no backend, which ends it.
     if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
     if backend then
@@ -135,4 +142,18 @@ end
 local function objection(me, turn)
   if call('EXISTS', key.lost(me)) == 1 then return cjson.encode({state = 'lost'}) end
   if turn and tonumber(call('HGET', key.turns, me)) ~= turn then return cjson.encode({state = 'unsure'}) end
+end
+
+-- An abandoned line's keys end by themselves, unless it has unfinished jobs.
+local function renew_keys(replicas, seconds)
+  local unfinished = call('EXISTS', key.jobs_in('queued'), key.jobs_in('running')) > 0
+  local names = {key.format, key.meta, key.line, key.arrivals, key.tickets, key.busy, key.events,
+                 key.leases, key.replicas, key.turns}
+  for replica in pairs(replicas) do
+    names[#names + 1] = key.tickets_of(replica)
+    names[#names + 1] = key.grants_of(replica)
+  end
+  for _, name in ipairs(names) do
+    if unfinished then call('PERSIST', name) else call('EXPIRE', name, seconds) end
+  end
 end
