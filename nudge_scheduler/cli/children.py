@@ -79,10 +79,11 @@ LOADGEN = (sys.executable, "-P", "-m", "loadgen")
 @contextlib.contextmanager
 def family() -> Iterator[contextlib.ExitStack]:
     """A stack for children, which also unwinds when we are told to end."""
-    for name in ("SIGTERM", "SIGHUP"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.default_int_handler)
     with contextlib.ExitStack() as stack:
+        for number in (
+            getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)
+        ):
+            stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
         yield stack
 
 

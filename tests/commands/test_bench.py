@@ -1,0 +1,34 @@
+"""That the benchmark runs and measures the right things. Its figures are not judged here."""
+
+import asyncio
+
+from loadgen.bench import tails
+from loadgen.bench.rig import rig
+from nudge_scheduler.cli.children import LOADGEN
+from tests.support.client import Client, eventually
+from tests.support.programs import json_of, program, refusal, run
+
+
+def test_a_round_gives_both_sides_their_ratio_and_a_plot(tmp_path):
+    program("haproxy"), program("wrk")
+    flags = "--only=handoff", "--rounds=1", "--json", f"--plot={tmp_path}/bench.png"
+    [row] = json_of(run(*LOADGEN, "bench", *flags))["measures"]
+    assert row["ratio"]["median"] == row["ours"]["median"] / row["other"]["median"]
+    assert (tmp_path / "bench.png").exists()
+    assert "handoff" in refusal(run(*LOADGEN, "bench", "--only=everything"))
+
+
+async def test_haproxy_really_is_given_two_classes(backend, cleanup):
+    program("haproxy")
+    processes = cleanup.enter_context(rig())
+    url = tails._contenders(processes, 0.05)["HAProxy's two classes"](backend.url).url
+    client = Client(url, url)
+    cleanup.push_async_callback(client.close)
+    await client.get("/hold", "0.001000000")
+    holder = await backend.held()
+    for path, size in (("/large", "1.500000000"), ("/small", "0.089000000")):
+        await client.get(path, size)
+        await asyncio.sleep(0.3)
+    holder.answer()
+    await eventually(lambda: len(backend.calls) == 3)
+    assert backend.targets[1:] == ["/small", "/large"]
