@@ -10,12 +10,13 @@ import typer
 
 from loadgen.bench import overheads, tails
 from loadgen.bench.overheads import Measure, Sample
-from loadgen.bench.rig import rig
+from loadgen.bench.rig import RequestsFailed, cpu_ticks, rig
 from loadgen.studies import print_headings, print_row
 from nudge_scheduler.analytic import plots
 from nudge_scheduler.cli import shell
 from nudge_scheduler.errors import InputError
 
+_TOLERABLE_THEFT = 0.1
 MEASURES: dict[str, Measure] = {
     "handoff": overheads.handoff,
     "throughput": overheads.throughput,
@@ -45,13 +46,8 @@ def bench(
     samples: dict[str, list[Sample]] = {}
     for seed in range(rounds):
         for name in only or MEASURES:
-            with rig() as processes:
-                for sample in MEASURES[name](processes, seed):
-                    samples.setdefault(sample.measure, []).append(sample)
-                    against = f" against {_figure(sample.other)}" if sample.other else ""
-                    shell.stderr.print(
-                        f"round {seed + 1}: {sample.measure}: {_figure(sample.ours)}{against}"
-                    )
+            for sample in _measure(name, seed):
+                samples.setdefault(sample.measure, []).append(sample)
     rows = [_summary(each) for each in samples.values()]
     if as_json:
         shell.print_json({"rounds": rounds, "measures": rows})
@@ -60,6 +56,27 @@ def bench(
     if plot:
         with shell.file_errors("--plot", plot):
             _draw([row for row in rows if row["ratio"]], plot)
+
+
+def _measure(name: str, seed: int) -> list[Sample]:
+    """A round that fails is left out, and does not cost the rest of a long run."""
+    before = cpu_ticks()
+    try:
+        with rig() as processes:
+            samples = list(MEASURES[name](processes, seed))
+    except RequestsFailed as error:
+        shell.stderr.print(f"round {seed + 1}: {name} is left out, since requests failed: {error}")
+        return []
+    used, stolen = (after - earlier for after, earlier in zip(cpu_ticks(), before, strict=True))
+    for sample in samples:
+        against = f" against {_figure(sample.other)}" if sample.other else ""
+        shell.stderr.print(f"round {seed + 1}: {sample.measure}: {_figure(sample.ours)}{against}")
+    if stolen > _TOLERABLE_THEFT * used:
+        share = stolen / (used + stolen)
+        shell.stderr.print(
+            f"warning: the machine's host withheld {share:.0%} of the CPU time wanted"
+        )
+    return samples
 
 
 def _spread(values: list[float]) -> dict[str, float] | None:
@@ -72,6 +89,7 @@ def _spread(values: list[float]) -> dict[str, float] | None:
 
 def _summary(samples: list[Sample]) -> dict[str, Any]:
     return {
+        "rounds": len(samples),
         "measure": samples[0].measure,
         "unit": samples[0].unit,
         "ours": _spread([sample.ours for sample in samples]),

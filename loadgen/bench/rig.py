@@ -31,6 +31,10 @@ listen proxy
 """
 
 
+class RequestsFailed(Exception):
+    pass
+
+
 class Proxy(NamedTuple):
     url: str
     child: Child
@@ -51,6 +55,14 @@ def program(name: str) -> str:
     raise InputError(
         f"the benchmark needs {name}; on Debian, apt-get install haproxy wrk redis-server"
     )
+
+
+def cpu_ticks() -> tuple[int, int]:
+    """Used so far, and stolen by a virtual machine's host."""
+    user, nice, system, _, _, irq, softirq, stolen = map(
+        int, Path("/proc/stat").read_text().split()[1:9]
+    )
+    return user + nice + system + irq + softirq, stolen
 
 
 def _free_port() -> int:
@@ -107,7 +119,7 @@ class Rig:
         for report in [run.communicate()[0] for run in runs]:
             figures = re.search(r"(\d+) requests in .*Requests/sec:\s*([\d.]+)", report, re.DOTALL)
             if not figures or "Non-2xx" in report or "Socket errors" in report:
-                raise InputError(f"some requests failed, so the figure would mislead:\n{report}")
+                raise RequestsFailed(report)
             total, rate = total + int(figures[1]), rate + float(figures[2])
         return total, rate
 

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from loadgen.bench.overheads import Sample
-from loadgen.bench.rig import Proxy, Rig
+from loadgen.bench.rig import Proxy, RequestsFailed, Rig
 from loadgen.traffic import ProxyTarget, Shot, fire
 from nudge_scheduler import loop
-from nudge_scheduler.analytic import InputError, Workload, tune
+from nudge_scheduler.analytic import Workload, tune
 from nudge_scheduler.analytic.extras import require
 
 _LOAD = 0.8
@@ -73,8 +73,8 @@ def tails(mean: float, rig: Rig, seed: int) -> Iterator[Sample]:
             await asyncio.gather(*(fire(target, shots) for _, target, shots in batch))
 
     loop.run(send())
-    if not all(shot.ok for _, _, shots in lanes for shot in shots):
-        raise InputError("some requests failed, so the figure would mislead")
+    if failed := {(name, shot.status) for name, _, shots in lanes for shot in shots if not shot.ok}:
+        raise RequestsFailed(failed)
 
     def p99(contender: str) -> float:
         times = [shot.latency for name, _, shots in lanes if name == contender for shot in shots]
