@@ -13,6 +13,7 @@ from nudge_scheduler.wire.head import HOP_BY_HOP, lines
 
 # Nothing that the API returns is to be sniffed or cached.
 SAFETY_FIELDS = b"X-Content-Type-Options: nosniff\r\nCache-Control: no-store\r\n"
+_ALWAYS_SENT = 1 << 20  # metrics are needed most when the buffers are full
 _REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
 
 
@@ -68,7 +69,7 @@ class AsgiCall:
             status, body = self._start["status"], b"".join(self._chunks)
             fields = lines(self._start["headers"], HOP_BY_HOP) + SAFETY_FIELDS
             length = None if status in (204, 304) else len(body)
-            if self._reply.has_room_for(len(body)):
+            if len(body) <= _ALWAYS_SENT or self._reply.has_room_for(len(body)):
                 self._reply.start(status, _REASONS.get(status, b""), fields, length)
                 self._reply.end(body)
             else:

@@ -8,7 +8,7 @@ from time import monotonic
 from nudge_scheduler.web.requests import ClientLimits
 
 # The kernel takes this much at once, so an ordinary answer needs no counting and no timer.
-UNCOUNTED = 64 * 1024
+_UNCOUNTED = 64 * 1024
 _REVIEW_EVERY = 0.1
 
 
@@ -30,7 +30,7 @@ class Outbox:
     def write(self, data: bytes) -> None:
         self._transport.write(data)
         self._written += len(data)
-        if self._transport.get_write_buffer_size() > UNCOUNTED:
+        if self._transport.get_write_buffer_size() > _UNCOUNTED:
             self.watch()
             if not self._limits.budget.fits(0):
                 self._transport.set_write_buffer_limits(0)  # so that the backend waits

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Protocol
 
-from nudge_scheduler.web.outbox import UNCOUNTED
 from nudge_scheduler.web.problems import Problem
 from nudge_scheduler.web.requests import Request
 from nudge_scheduler.wire.head import lines
@@ -29,7 +28,7 @@ class Reply:
         self.responder: Responder | None = None
 
     def has_room_for(self, size: int) -> bool:
-        return size <= UNCOUNTED or self._connection.server.limits.budget.fits(size)
+        return self._connection.server.limits.budget.fits(size)
 
     def interim(self, status: int, reason: bytes, fields: bytes) -> None:
         if self.request.http11:
