@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import typer
 
+from loadgen.bench.rig import rig
 from loadgen.traffic import ProxyTarget, Shot, fire
 from nudge_scheduler import loop
 from nudge_scheduler.analytic import Choice, Queue, Workload, simulate, tune
@@ -16,7 +17,7 @@ from nudge_scheduler.analytic.tally import Interval
 from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.analytic.variants import variants
 from nudge_scheduler.cli import shell
-from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family, read_json, without_settings
+from nudge_scheduler.cli.children import read_json
 
 app = shell.command_group("Seeded studies of the policies. Each prints a Markdown table.")
 
@@ -115,22 +116,19 @@ def _model_server_traffic(jobs: int, seed: int, hinted: bool) -> Iterator[Shot]:
 
 
 @app.command()
-def learning(jobs: Jobs = 5000, seeds: Annotated[int, typer.Option(min=1)] = 3) -> None:
+def learning(jobs: Jobs = 4000, seeds: Annotated[int, typer.Option(min=1)] = 3) -> None:
     """Live, under Boost: the gain with learned sizes, beside that with exact hints."""
     print_headings("seed", "p99 to FCFS's, exact sizes", "learned sizes", "share of the gain")
     for seed in range(seeds):
         ratios = []
         for hinted in (True, False):
-            with family() as children:
-                backend = children.enter_context(Child(*LOADGEN, "backend", "--listen=127.0.0.1:0"))
-                flags = ["--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0", "--store=:memory:"]
-                flags += [f"--backend={backend.backend_url()}", "--policy=boost"]
-                flags.append("--no-learn-sizes" if hinted else "--feature=json:max_tokens")
-                proxy, api = children.enter_context(
-                    Child(*NUDGE, "serve", *flags, env=without_settings())
-                ).scheduler_urls()
-                loop.run(fire(ProxyTarget(proxy), list(_model_server_traffic(jobs, seed, hinted))))
-                recent = read_json(f"{api}/v1/status")["recent"]
+            with rig() as processes:
+                sizing = "--no-learn-sizes" if hinted else "--feature=json:max_tokens"
+                nudge = processes.nudge(processes.backend(), 1, "--policy=boost", sizing)
+                loop.run(
+                    fire(ProxyTarget(nudge.url), list(_model_server_traffic(jobs, seed, hinted)))
+                )
+                recent = read_json(f"{nudge.api}/v1/status")["recent"]
                 ratios.append(recent["response"]["p99"] / recent["fcfs"]["p99"])
         exact, learned = ratios
         print_row(seed, f"{exact:.3f}", f"{learned:.3f}", f"{(1 - learned) / (1 - exact):.0%}")

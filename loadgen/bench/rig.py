@@ -147,6 +147,13 @@ def rig() -> Iterator[Rig]:
     os.sched_setaffinity(0, cores[-1:])  # our children inherit it
     try:
         with family() as children:
+            # A virtual core that goes idle can take milliseconds to wake, which would drown what
+            # is measured. These spin only while nothing else wants the core.
+            for core in {cores[0], cores[-1]}:
+                spinner = program("taskset"), "-c", core, program("chrt"), "--idle", "0"
+                children.enter_context(
+                    Child(*spinner, "sh", "-c", "while kill -0 $PPID; do :; done")
+                )
             yield Rig(children, cores)
     finally:
         os.sched_setaffinity(0, allowed)
