@@ -13,6 +13,7 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.units import Address
 
 _URL = re.compile(r"(rediss?)(?:\+(sentinel|cluster))?://(?:([^/?]*)@)?([^/?]+)([^?]*)(\?.*)?")
+_SENTINEL_TIMEOUT = 0.5  # so that a silent one leaves time to ask the next
 _FORMS = (
     "redis://[[USER]:PASSWORD@]HOST:PORT[/DB], redis+sentinel://HOST:PORT,HOST:PORT/NAME[/DB] or "
     "redis+cluster://HOST:PORT, with rediss for TLS and the password percent-encoded"
@@ -20,7 +21,10 @@ _FORMS = (
 
 
 def connect(url: str, timeout: float) -> Any:
-    """Nothing is retried here, unlike in redis-py's defaults. Errors never quote the URL."""
+    """Nothing is retried here, unlike in redis-py's defaults. Errors never quote the URL.
+
+    The caller times each command out, since redis-py's own timeout costs a task for each write.
+    """
     try:
         if not (parts := _URL.fullmatch(url)):
             raise ValueError
@@ -33,7 +37,7 @@ def connect(url: str, timeout: float) -> Any:
             parse_url(f"{scheme}://{login}@{hosts.split(',')[0]}{path}{query}")
         )
         options["ssl"] = bool(options.pop("connection_class", None))
-        options |= {"socket_timeout": timeout, "socket_connect_timeout": timeout}
+        options |= {"socket_timeout": None, "socket_connect_timeout": timeout}
         options |= {"retry": Retry(NoBackoff(), 0), "protocol": 2}
         if kind == "sentinel":
             return _master(hosts, unquote(name), options)
@@ -48,8 +52,9 @@ def _master(hosts: str, name: str, options: dict[str, Any]) -> Any:
     options = {key: value for key, value in options.items() if key not in ("host", "port")}
     password = options.pop("sentinel_password", None)
     shared = {key: value for key, value in options.items() if key not in ("username", "db")}
+    brisk = dict.fromkeys(("socket_timeout", "socket_connect_timeout"), _SENTINEL_TIMEOUT)
     addresses = [Address.parse(host) for host in hosts.split(",")]
-    sentinel = Sentinel(addresses, sentinel_kwargs=shared | {"password": password})
+    sentinel = Sentinel(addresses, sentinel_kwargs=shared | {"password": password} | brisk)
     return sentinel.master_for(name, **options)
 
 

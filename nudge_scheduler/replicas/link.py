@@ -72,10 +72,11 @@ class Link:
     async def run(self, name: str, *arguments: object) -> Any:
         text, digest = _script(name)
         with _as_unavailable():
-            try:
-                return await self._client.evalsha(digest, 1, self._base, *arguments)
-            except NoScriptError:
-                return await self._client.eval(text, 1, self._base, *arguments)
+            async with asyncio.timeout(TIMEOUT):
+                try:
+                    return await self._client.evalsha(digest, 1, self._base, *arguments)
+                except NoScriptError:
+                    return await self._client.eval(text, 1, self._base, *arguments)
 
     async def run_and_replicate(self, copies: int, name: str, *arguments: object) -> Any:
         """In a pipeline, since WAIT speaks only of its own connection's writes."""
@@ -83,7 +84,7 @@ class Link:
             pipeline = self._client.pipeline(transaction=False)
             pipeline.eval(_script(name)[0], 1, self._base, *arguments)
             pipeline.wait(copies, round(TIMEOUT * 500))
-            answer, confirmed = await pipeline.execute()
+            answer, confirmed = await asyncio.wait_for(pipeline.execute(), TIMEOUT)
         if confirmed < copies:
             raise StoreUnavailable(f"{confirmed} of {copies} Redis replicas confirmed the write")
         return answer
@@ -94,7 +95,7 @@ class Link:
         while True:
             with contextlib.suppress(StoreUnavailable), _as_unavailable():
                 async with self._client.pubsub() as subscription:
-                    await subscription.subscribe(*hear)
+                    await asyncio.wait_for(subscription.subscribe(*hear), TIMEOUT)
                     await self._relay(subscription, hear)
             self.listening.clear()
             await asyncio.sleep(_RESUBSCRIBE_AFTER)
@@ -118,7 +119,7 @@ class Link:
         """By INFO, since managed hosts refuse CONFIG."""
         try:
             with _as_unavailable():
-                info = await self._client.info()
+                info = await asyncio.wait_for(self._client.info(), TIMEOUT)
         except StoreUnavailable as error:
             log.warning("cannot check that Redis keeps what it is given (%s)", error)
             return
