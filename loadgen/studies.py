@@ -1,7 +1,9 @@
 """Seeded studies of the policies, behind the figures in the docs."""
 
 import json
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -10,14 +12,13 @@ import typer
 from loadgen.bench.rig import rig
 from loadgen.traffic import ProxyTarget, Shot, fire
 from nudge_scheduler import loop
-from nudge_scheduler.analytic import Choice, Queue, Workload, simulate, tune
+from nudge_scheduler.analytic import Choice, Queue, Workload, read_trace, simulate, tune
 from nudge_scheduler.analytic.families import PAPER, distribution
 from nudge_scheduler.analytic.replay_search import GUARDED
 from nudge_scheduler.analytic.tally import Interval
 from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.analytic.variants import variants
 from nudge_scheduler.cli import shell
-from nudge_scheduler.cli.children import read_json
 
 app = shell.command_group("Seeded studies of the policies. Each prints a Markdown table.")
 
@@ -102,7 +103,7 @@ def safety(jobs: Jobs = 5_000_000, estimates: Literal["exact", "random"] = "exac
             )
 
 
-def _model_server_traffic(jobs: int, seed: int, hinted: bool) -> Iterator[Shot]:
+def _model_server_traffic(jobs: int, seed: int) -> Iterator[Shot]:
     """Two quick routes, and one whose time grows with `max_tokens`; each time is off by 10%."""
     rng = np.random.default_rng(seed)
     routes = rng.choice(3, jobs, p=[0.5, 0.2, 0.3])
@@ -112,23 +113,31 @@ def _model_server_traffic(jobs: int, seed: int, hinted: bool) -> Iterator[Shot]:
     for n, (due, size) in enumerate(zip(arrivals.tolist(), sizes.tolist(), strict=True)):
         path = ("embed", f"documents/{n}/summary", "generate")[routes[n]]
         body = json.dumps({"max_tokens": tokens[n]}).ljust(32).encode()
-        yield Shot(due, size, size if hinted else None, path=path, body=body)
+        yield Shot(due, size, size, path=path, body=body)
 
 
 @app.command()
-def learning(jobs: Jobs = 4000, seeds: Annotated[int, typer.Option(min=1)] = 3) -> None:
-    """Live, under Boost: the gain with learned sizes, beside that with exact hints."""
-    print_headings("seed", "p99 to FCFS's, exact sizes", "learned sizes", "share of the gain")
+def learning(jobs: Jobs = 10_000, seeds: Annotated[int, typer.Option(min=1)] = 2) -> None:
+    """Live, under Boost: the gain with learned sizes, beside what exact sizes would have given.
+
+    Two live runs differ by more than the two gains do. So the exact sizes are logged but ignored,
+    and the very same arrivals and service times are then replayed with them.
+    """
+    print_headings(
+        "seed", "p99 to FCFS's, live and learned", "replayed, exact", "share of the gain"
+    )
     for seed in range(seeds):
-        ratios = []
-        for hinted in (True, False):
+        with tempfile.TemporaryDirectory() as folder:
+            flags = "--policy=boost", "--no-hints", "--feature=json:max_tokens"
             with rig() as processes:
-                sizing = "--no-learn-sizes" if hinted else "--feature=json:max_tokens"
-                nudge = processes.nudge(processes.backend(), 1, "--policy=boost", sizing)
-                loop.run(
-                    fire(ProxyTarget(nudge.url), list(_model_server_traffic(jobs, seed, hinted)))
+                nudge = processes.nudge(
+                    processes.backend(), 1, *flags, f"--request-log={folder}/log"
                 )
-                recent = read_json(f"{nudge.api}/v1/status")["recent"]
-                ratios.append(recent["response"]["p99"] / recent["fcfs"]["p99"])
-        exact, learned = ratios
-        print_row(seed, f"{exact:.3f}", f"{learned:.3f}", f"{(1 - learned) / (1 - exact):.0%}")
+                loop.run(fire(ProxyTarget(nudge.url), list(_model_server_traffic(jobs, seed))))
+            workload = Workload.replay(read_trace(f"{folder}/log"))
+            entries = map(json.loads, Path(folder, "log").read_text().splitlines())
+            live = [entry["wait_s"] + entry["service_s"] for entry in entries]
+        exact = simulate(workload, Choice("boost"), estimates="stated")
+        learned = float(np.quantile(live, 0.99)) / exact.fcfs("p99").value
+        share = (1 - learned) / (1 - exact.ratio("p99").value)
+        print_row(seed, f"{learned:.3f}", _shown(exact.ratio("p99")), f"{share:.0%}")

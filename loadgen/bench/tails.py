@@ -17,7 +17,7 @@ from nudge_scheduler.analytic.extras import require
 _LOAD = 0.8
 # p99 needs many jobs, and long jobs come slowly, so copies run side by side: for each mean size,
 # the copies of each contender and the jobs for each copy. Short jobs leave no CPU for that.
-PLANS = {0.05: (6, 1500), 0.01: (2, 4000), 0.002: (1, 5000), 0.0005: (1, 8000)}
+PLANS = {0.05: (6, 1500), 0.01: (2, 4000), 0.002: (1, 3000)}
 
 
 @functools.cache

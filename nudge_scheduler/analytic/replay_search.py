@@ -66,11 +66,26 @@ def candidates(policy: str, traffic: Traffic) -> Iterator[Choice]:
             yield Choice("boost", gamma=gamma, max_boost=cap)
 
 
+def sacrifices(traffic: Traffic, target: Target) -> Iterator[Choice]:
+    """A percentile ignores its slowest jobs, so it gains most if the very largest go last."""
+    theory = Choice("boost").fit(traffic).parameters.gamma
+    if target.kind == "percentile" and theory:
+        cap = rounded(min(10 * LONGEST_BOOST / theory, traffic.patience / 2))
+        for share in (0.5, 0.7, 0.9, 1.2):
+            x3 = rounded(
+                float(np.quantile(traffic.sizes, max(1 - share * (1 - target.value), 0.5)))
+            )
+            for factor in (4, 2, 1) if x3 else ():
+                yield Choice("boost", x3=x3, gamma=rounded(theory * factor), max_boost=cap)
+
+
 def best_choice(
     trial: Trial, policy: str, target: Target, guarded: bool, progress: Progress | None = None
 ) -> Choice:
     """FCFS if the guard rules out all the rest."""
     choices, best, lowest = list(candidates(policy, trial.traffic)), Choice("fcfs"), np.inf
+    if policy == "auto" and not guarded:
+        choices += sacrifices(trial.traffic, target)
     for done, choice in enumerate(choices, 1):
         comparison = trial.compare(choice)
         score = _steadied(comparison, target)

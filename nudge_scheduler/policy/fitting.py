@@ -91,12 +91,12 @@ class Choice:
         slots, patience = (traffic.slots, traffic.patience) if traffic else (1, math.inf)
         if traffic and (len(traffic.sizes) < ENOUGH_SAMPLES or not traffic.mean):
             traffic = None
-        uses, parameters = RULES[self.policy].uses, Parameters(slots=slots)
+        uses, parameters = RULES[self.policy].uses, Parameters(x3=self.x3, slots=slots)
         x1 = self.x1
         if x1 is None and traffic:
             x1 = min(rule_of_thumb(traffic), self.x2 or self.x3)
         if x1 is not None:
-            parameters = parameters._replace(x1=x1, x2=self.x2 or x1, x3=self.x3)
+            parameters = parameters._replace(x1=x1, x2=self.x2 or x1)
         if "k" in uses:
             parameters = parameters._replace(k=self.k or _learned_k(traffic, parameters.x1))
         if "gamma" in uses and (gamma := self.gamma or (traffic.theta if traffic else 0)):

@@ -49,6 +49,8 @@ def boost(size_class: int, size: float, spread: float, parameters: Parameters) -
         size = parameters.typical_size
     if gamma == 0 or math.isnan(size):
         return 0.0
+    if size_class == SizeClass.VERY_LARGE:  # given up, for the sake of everyone else
+        return -parameters.max_boost
     # a - 1 for a lognormal size, by three-point Gauss-Hermite quadrature.
     median, step = gamma * size * math.exp(-(spread**2) / 2), math.exp(math.sqrt(3) * spread)
     excess = 2 / 3 * math.expm1(min(median, 50.0))
@@ -70,7 +72,7 @@ RULES = {
     "nudge": Rule(one_place, ("x1", "x2", "x3"), within_run=True),
     "nudge-k": Rule(k_places, ("x1", "x2", "x3", "k"), within_run=True),
     "nudge-m": Rule(k_places, ("x1", "k")),
-    "boost": Rule(boost, ("gamma", "max_boost"), by_clock=True),
+    "boost": Rule(boost, ("gamma", "max_boost", "x3"), by_clock=True),
 }
 
 

@@ -88,3 +88,8 @@ def test_neither_liars_nor_overload_nor_a_change_of_policy_starve_a_large_job(be
         line.push(now, policy.place(Estimate(0)), now)
     assert [item for item, _ in drained(line)].index("large") <= max(30, policy.parameters.k)
     assert policy.parameters.k < 100
+
+
+def test_boost_holds_very_large_jobs_back_by_its_cap():
+    policy = Choice("boost", x3=5, gamma=1, max_boost=7).fit()
+    assert policy.place(Estimate(5)).lead == -7 < 0 < policy.place(Estimate(4.9)).lead
