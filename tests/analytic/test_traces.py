@@ -161,3 +161,8 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, content, flag, settle
 def test_an_unusable_file_is_explained(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize("tails", [("0.250 0.001, 0.250", "0.000 -"), ("0.250 0.251", "- 0.002")])
+def test_nginxs_two_timings_are_told_apart_when_their_sums_cannot(read, tails):
+    assert len(read(nginx(1, tails[0]) + nginx(2, tails[1])).sizes) == 1

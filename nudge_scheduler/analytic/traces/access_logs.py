@@ -110,13 +110,15 @@ def _name_fields(matches: list[re.Match[str]]) -> list[str]:
         if not labels[n] and all(re.fullmatch(r"\d{10}\.\d{3}", value) for value in column):
             names[n] = "msec"
     if len(timings) <= 2 and not any(labels[n] for n in timings):
-        # Of two, the whole request's time is the greater.
-        timings.sort(
-            key=lambda n: sum(float(t) for t in re.findall(r"[\d.]+", " ".join(values[n]))),
-            reverse=True,
-        )
+        timings.sort(key=lambda n: _likeness_to_whole_time(values[n]), reverse=True)
         for n, name in zip(
             reversed(timings), ("upstream_response_time", "request_time"), strict=False
         ):
             names[n] = name
     return names
+
+
+def _likeness_to_whole_time(column: Sequence[str]) -> tuple[bool, float]:
+    """$request_time is always one number, and is the greater. Rounding can leave the two level."""
+    numbers = re.findall(r"[\d.]+", " ".join(column))
+    return numbers == list(column), sum(map(float, numbers))
