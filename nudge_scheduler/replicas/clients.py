@@ -1,10 +1,11 @@
 """From a URL to a client of one Redis, of a Sentinel's master, or of a cluster."""
 
 import re
-from typing import Any
+from ssl import SSLContext
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from redis.asyncio import Redis, RedisCluster, Sentinel
+from redis.asyncio import Redis, RedisCluster, Sentinel, SSLConnection
 from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
@@ -56,6 +57,30 @@ def _master(hosts: str, name: str, options: dict[str, Any]) -> Any:
     addresses = [Address.parse(host) for host in hosts.split(",")]
     sentinel = Sentinel(addresses, sentinel_kwargs=shared | {"password": password} | brisk)
     return sentinel.master_for(name, **options)
+
+
+class Server(NamedTuple):
+    host: str
+    port: int
+    tls: SSLContext | None
+    login: tuple[str, ...]
+    database: int
+
+
+async def locate(client: Any, key: str) -> Server:
+    """The server that has a key just now, and how the client would connect to it."""
+    if isinstance(client, RedisCluster):
+        await client.exists(key)  # which brings its map of the cluster up to date
+        node: Any = client.get_node_from_key(key)
+        model = node.connection_class(**node.connection_kwargs)
+    else:
+        pool = client.connection_pool
+        model = pool.connection_class(**pool.connection_kwargs)
+        if hasattr(pool, "sentinel_manager"):
+            model.host, model.port = await pool.get_master_address()
+    tls = model.ssl_context.get() if isinstance(model, SSLConnection) else None
+    login = (model.username, model.password or "") if model.username else (model.password,)
+    return Server(model.host, model.port, tls, login if any(login) else (), int(model.db))
 
 
 async def close(client: Any) -> None:

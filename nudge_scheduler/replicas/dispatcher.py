@@ -5,13 +5,14 @@ It still keeps its own tickets in a local line, which takes over while Redis is 
 
 import asyncio
 import math
+from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits, Sharing
 from nudge_scheduler.dispatch.pool import Backend, Pool
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.policy.ranks import Placement, Policy
 from nudge_scheduler.replicas.claim import Claim
 
@@ -23,7 +24,7 @@ class SharedDispatcher(Dispatcher):
         super().__init__(pool, limits)
         self.sharing = Sharing()
         self.proposal = Policy()  # in force only if this replica leads
-        self.has_news = asyncio.Event()
+        self.tell: Callable[[], None] = lambda: None  # has the session take the news
         self.must_restate = True
         self.events_read_until = -math.inf
         self._serve_in_outage = serve_in_outage
@@ -75,6 +76,10 @@ class SharedDispatcher(Dispatcher):
         self._jobs_set_aside.pop(ticket, None)
         self._leave(self._claims.pop(ticket))
 
+    def finished(self, visit: Visit) -> None:
+        self.tell()  # not at the loop's next turn: a slot may be standing idle
+        super().finished(visit)
+
     def reroute(self, ticket: Ticket, unreachable: Backend, detail: str) -> None:
         self._claim_again(self._claims[ticket])
         super().reroute(ticket, unreachable, detail)
@@ -85,13 +90,17 @@ class SharedDispatcher(Dispatcher):
 
     # What the session asks, and tells.
 
+    @property
+    def has_news(self) -> bool:
+        return bool(self._leaving or self._joining)
+
     def restate(self) -> None:
         self.must_restate = True
-        self.has_news.set()
+        self._tell_soon()
 
-    def take_news(self, everything: bool) -> dict[str, Any]:
+    def take_news(self) -> dict[str, Any]:
         # With no backend to go to, our tickets would only stand in the other replicas' way.
-        claims = self._claims.values() if everything else self._joining
+        claims = self._claims.values() if self.must_restate else self._joining
         news = {
             "leave": [claim.departure(self.stopping) for claim in self._leaving],
             "join": [c.arrival() for c in claims if self.pool.healthy or c.ticket.backend],
@@ -151,7 +160,7 @@ class SharedDispatcher(Dispatcher):
     def _join(self, claim: Claim) -> None:
         self._claims[claim.ticket] = self._by_id[claim.id] = claim
         self._joining[claim] = None
-        self.has_news.set()
+        self._tell_soon()
 
     def _leave(self, claim: Claim) -> None:
         del self._by_id[claim.id]
@@ -159,4 +168,7 @@ class SharedDispatcher(Dispatcher):
             del self._joining[claim]
         else:
             self._leaving.append(claim)
-            self.has_news.set()
+
+    def _tell_soon(self) -> None:
+        """Once the change under way is complete, and with whatever else this turn brings."""
+        asyncio.get_running_loop().call_soon(self.tell)

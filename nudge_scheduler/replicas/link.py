@@ -6,7 +6,7 @@ import functools
 import hashlib
 import logging
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from importlib.resources import files
 from typing import Any
 
@@ -16,6 +16,7 @@ from redis.exceptions import NoScriptError, RedisClusterException, RedisError
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.replicas import clients
+from nudge_scheduler.replicas.hotline import Command, Hotline
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,7 @@ class Link:
         self.renew_identity()
         self.grant_channel = f"{self._base}grants:{self.me}"
         self.job_channel = f"{self._base}ended"
-        self.listening = asyncio.Event()
+        self.listening = False
 
     def renew_identity(self) -> None:
         """A name whose lease was lost is never used again, which fences off its late writes."""
@@ -89,31 +90,48 @@ class Link:
             raise StoreUnavailable(f"{confirmed} of {copies} Redis replicas confirmed the write")
         return answer
 
+    @contextlib.asynccontextmanager
+    async def hotline(self) -> AsyncIterator[Hotline]:
+        with _as_unavailable():
+            async with asyncio.timeout(TIMEOUT):
+                server = await clients.locate(self._client, self._base)
+                _, hotline = await asyncio.get_running_loop().create_connection(
+                    lambda: Hotline(TIMEOUT), server.host, server.port, ssl=server.tls
+                )
+        with contextlib.closing(hotline):
+            if server.login:
+                await hotline.ask("AUTH", *server.login)
+            if server.database:
+                await hotline.ask("SELECT", server.database)
+            yield hotline
+
+    def command(self, hotline: Hotline, name: str, argument: bytes) -> Command:
+        """To run a script. A server that has had its text once knows it by its digest."""
+        text, digest = _script(name)
+        if name in hotline.scripts_sent:
+            return "EVALSHA", digest, 1, self._base, argument
+        hotline.scripts_sent.add(name)
+        return "EVAL", text, 1, self._base, argument
+
     async def listen(self, on_grant: Callable[[str], None], on_job: Callable[[str], None]) -> None:
         """For ever. Messages can be lost, so each is only a hint that a poll would also give."""
         hear = {self.grant_channel.encode(): on_grant, self.job_channel.encode(): on_job}
         while True:
-            with contextlib.suppress(StoreUnavailable), _as_unavailable():
-                async with self._client.pubsub() as subscription:
-                    await asyncio.wait_for(subscription.subscribe(*hear), TIMEOUT)
-                    await self._relay(subscription, hear)
-            self.listening.clear()
+            with contextlib.suppress(StoreUnavailable):
+                async with self.hotline() as hotline:
+                    hotline.on_message = lambda channel, text: hear[channel](text.decode())
+                    for channel in hear:
+                        await hotline.ask("SUBSCRIBE", channel)
+                    self.listening = True
+                    while True:
+                        await asyncio.wait([hotline.fault], timeout=TIMEOUT)
+                        await hotline.ask("PING")
+            self.listening = False
             await asyncio.sleep(_RESUBSCRIBE_AFTER)
 
     async def close(self) -> None:
         with contextlib.suppress(StoreUnavailable), _as_unavailable():
             await clients.close(self._client)
-
-    async def _relay(self, subscription: Any, hear: dict[bytes, Callable[[str], None]]) -> None:
-        """Until a ping goes unanswered."""
-        pinged = False
-        while (message := await subscription.get_message(timeout=TIMEOUT)) or not pinged:
-            if pinged := message is None:
-                await subscription.ping()
-            elif message["type"] == "message":
-                hear[message["channel"]](message["data"].decode())
-            else:
-                self.listening.set()
 
     async def _warn_of_losses(self) -> None:
         """By INFO, since managed hosts refuse CONFIG."""

@@ -9,6 +9,7 @@ import contextlib
 import json
 import logging
 import math
+from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
@@ -19,6 +20,7 @@ from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 from nudge_scheduler.replicas.dispatcher import SharedDispatcher
+from nudge_scheduler.replicas.hotline import Hotline
 from nudge_scheduler.replicas.link import TIMEOUT, Link
 from nudge_scheduler.replicas.store import RedisStore
 
@@ -27,6 +29,8 @@ log = logging.getLogger(__name__)
 _BEAT = 0.25
 _OUTAGE_AFTER = 1.0  # a briefer fault is ridden out, with no local share of slots
 _RETRY = 0.05
+
+Document = dict[str, Any]
 
 
 class Session:
@@ -49,41 +53,48 @@ class Session:
         self._enrolled_as = ""
         self._next_beat = self._answered_at = -math.inf
         self._adopting: asyncio.Task[None] | None = None
+        self._hotline: Hotline | None = None
+        self._calling = self._has_beaten = False
+        self._failure: StoreUnavailable | None = None  # the latest, if no call has worked since
         self.faults = 0
+        dispatcher.tell = self._speak
 
     async def start(self) -> None:
         self._tasks.spawn(self._link.listen(self._dispatcher.granted, self._jobs.heard_of))
-        if not await until(self._link.listening.is_set, 3 * TIMEOUT):
+        if not await until(lambda: self._link.listening, 3 * TIMEOUT):
             raise StoreUnavailable(
                 "cannot subscribe; does this Redis user have rights to channels?"
             )
-        await self._converse()
-        self._tasks.spawn(self._run())
+        self._tasks.spawn(self._stay_connected())
+        if not await until(lambda: self._has_beaten, 3 * TIMEOUT):
+            raise self._failure or StoreUnavailable("Redis did not admit this replica")
         self._tasks.every(self._beat / 2, self._tick)
 
     async def close(self) -> None:
+        self._speak()  # so that the shadow hears how the last requests ended
+        await until(lambda: not self._calling, TIMEOUT)
         await self._tasks.cancel()
         with contextlib.suppress(StoreUnavailable):
-            await self._advance()  # so that the shadow hears how the last requests ended
             await self._link.run("resign", self._link.me, self._store.keep_for)
 
-    async def _run(self) -> None:
-        dispatcher, failing = self._dispatcher, False
+    async def _stay_connected(self) -> None:
         while True:
-            await dispatcher.has_news.wait()
             try:
-                await self._converse()
-                failing = False
+                async with self._link.hotline() as self._hotline:
+                    self._speak()
+                    raise await self._hotline.fault
             except StoreUnavailable as error:
-                self._doubt()
-                if failing:
-                    await asyncio.sleep(_RETRY if dispatcher.sharing.connected else _BEAT)
-                else:
-                    log.warning("%s; trying again", error)
-                failing = True
+                earlier, self._failure = self._failure, error
+            finally:
+                self._hotline, self._calling = None, False
+            self._doubt()
+            if earlier:
+                await asyncio.sleep(_RETRY if self._dispatcher.sharing.connected else _BEAT)
+            else:
+                log.warning("%s; trying again", self._failure)
 
     def _tick(self) -> None:
-        self._dispatcher.has_news.set()
+        self._speak()
         # Only with a fault to show for it: our own event loop may be what stood still.
         silent = monotonic() - self._answered_at > _OUTAGE_AFTER
         if silent and self._dispatcher.must_restate and self._dispatcher.sharing.connected:
@@ -91,71 +102,86 @@ class Session:
             self._store.reachable = False
             self._dispatcher.set_connected(False)
 
-    async def _converse(self) -> None:
-        self._dispatcher.has_news.clear()
-        await self._advance()
-        if monotonic() >= self._next_beat and not self._dispatcher.must_restate:
-            await self._heartbeat()
+    def _speak(self) -> None:
+        """Makes whichever call is due, unless one is under way. Each answer comes back here."""
+        if self._calling or not self._hotline:
+            return
+        if self._dispatcher.must_restate:
+            self._restate()
+        elif monotonic() >= self._next_beat:
+            self._heartbeat()
+        elif self._dispatcher.has_news:
+            self._turn += 1
+            self._call("advance", self._dispatcher.take_news(), self._dispatcher.take_answer)
 
-    async def _advance(self) -> None:
-        dispatcher, restating = self._dispatcher, self._dispatcher.must_restate
-        news = dispatcher.take_news(everything=restating)
-        if not (restating or news["leave"] or news["join"]):
-            return
-        pool = dispatcher.pool
-        if restating:
-            news["settings"] = settings = {
-                "slots": pool.configured_slots,
-                "backends": [backend.origin.url for backend in pool.healthy],
-                "channel": self._link.grant_channel,
-                "listens_here": not self._link.clustered,
-                "lease": self._lease * 1e6,
-                "returning": self._enrolled_as == self._link.me,
-            }
-        self._turn += 1
-        if (answer := await self._call("advance", news)) is None:
-            return
-        if restating:
+    def _restate(self) -> None:
+        dispatcher, pool = self._dispatcher, self._dispatcher.pool
+
+        def capacity() -> Document:
+            backends = [backend.origin.url for backend in pool.healthy]
+            return {"slots": pool.configured_slots, "backends": backends}
+
+        def enrolled(answer: Document) -> None:
             self._enrolled_as = self._link.me
-            dispatcher.must_restate = settings["slots"] != pool.configured_slots or settings[
-                "backends"
-            ] != [backend.origin.url for backend in pool.healthy]
-        if not dispatcher.sharing.connected:
-            log.info("Redis is back")
-            self._store.reachable = True
-            dispatcher.set_connected(True)
-            dispatcher.restate()  # local slots may have been taken while that call was under way
-        dispatcher.take_answer(answer)
+            dispatcher.must_restate = stated != capacity()
+            if not dispatcher.sharing.connected:
+                log.info("Redis is back")
+                self._store.reachable = True
+                dispatcher.set_connected(True)
+                dispatcher.restate()  # local slots may have been taken during that call
+            dispatcher.take_answer(answer)
 
-    async def _heartbeat(self) -> None:
-        dispatcher = self._dispatcher
-        self._next_beat = monotonic() + self._beat
+        news, stated = dispatcher.take_news(), capacity()
+        news["settings"] = stated | {
+            "channel": self._link.grant_channel,
+            "listens_here": not self._link.clustered,
+            "lease": self._lease * 1e6,
+            "returning": self._enrolled_as == self._link.me,
+        }
+        self._turn += 1
+        self._call("advance", news, enrolled)
+
+    def _heartbeat(self) -> None:
+        dispatcher, sharing = self._dispatcher, self._dispatcher.sharing
         policy = json.dumps([dispatcher.proposal.name, dispatcher.proposal.parameters._asdict()])
-        beat = {"lease": self._lease * 1e6, "policy": policy, "keep_for": self._store.keep_for}
-        if (answer := await self._call("heartbeat", beat)) is None:
-            return
-        dispatcher.take_answer(answer)
-        dispatcher.sharing.replicas, dispatcher.sharing.leads = answer["replicas"], answer["leads"]
-        dispatcher.pool.limit_to(answer["limit"])
-        dispatcher.policy = _policy(answer["policy"] or policy)
-        if (answer["orphans"] or self._store.unsure) and (
-            not self._adopting or self._adopting.done()
-        ):
-            self._adopting = self._tasks.spawn(self._jobs.adopt())
 
-    async def _call(self, script: str, document: dict[str, Any]) -> dict[str, Any] | None:
-        document |= {"me": self._link.me, "turn": self._turn}
-        answer: dict[str, Any] = from_json(await self._link.run(script, to_json(document)))
-        self._answered_at = monotonic()
-        if answer["state"] == "ok":
-            return answer
-        if answer["state"] == "lost":
+        def renewed(answer: Document) -> None:
+            self._has_beaten = True
+            dispatcher.take_answer(answer)
+            sharing.replicas, sharing.leads = answer["replicas"], answer["leads"]
+            dispatcher.pool.limit_to(answer["limit"])
+            dispatcher.policy = _policy(answer["policy"] or policy)
+            idle = not self._adopting or self._adopting.done()
+            if idle and (answer["orphans"] or self._store.unsure):
+                self._adopting = self._tasks.spawn(self._jobs.adopt())
+
+        self._next_beat = monotonic() + self._beat
+        beat = {"lease": self._lease * 1e6, "policy": policy, "keep_for": self._store.keep_for}
+        self._call("heartbeat", beat, renewed)
+
+    def _call(self, script: str, document: Document, then: Callable[[Document], None]) -> None:
+        def answered(reply: bytes) -> None:
+            answer = from_json(reply)
+            self._answered_at, self._failure = monotonic(), None
+            if answer["state"] == "ok":
+                then(answer)
+            else:
+                self._refused(lease_lost=answer["state"] == "lost")
+            self._calling = False
+            self._speak()
+
+        assert self._hotline
+        self._calling = True
+        document["me"], document["turn"] = self._link.me, self._turn
+        self._hotline.send(self._link.command(self._hotline, script, to_json(document)), answered)
+
+    def _refused(self, lease_lost: bool) -> None:
+        if lease_lost:
             log.warning("this replica lost its lease: its jobs have gone to others")
             self._jobs.let_all_go()
             self._dispatcher.lease_lost()
             self._link.renew_identity()
         self._doubt()
-        return None
 
     def _doubt(self) -> None:
         self.faults += 1

@@ -84,15 +84,18 @@ class RedisStore:
     async def _run(self, script: str, *arguments: object, copies: int = 0) -> Any:
         """Tried twice, which every script can bear: a connection may simply have gone stale."""
         async with self._turns:
-            for last in (False, True):
-                try:
-                    if not self.reachable:
-                        raise StoreUnavailable("Redis cannot be reached")
-                    if copies:
-                        return await self._link.run_and_replicate(copies, script, *arguments)
-                    return await self._link.run(script, *arguments)
-                except StoreUnavailable:
-                    self.unsure = True
-                    if last:
-                        raise
-        raise AssertionError
+            try:
+                return await self._run_once(script, arguments, copies)
+            except StoreUnavailable:
+                return await self._run_once(script, arguments, copies)
+
+    async def _run_once(self, script: str, arguments: tuple[object, ...], copies: int) -> Any:
+        try:
+            if not self.reachable:
+                raise StoreUnavailable("Redis cannot be reached")
+            if copies:
+                return await self._link.run_and_replicate(copies, script, *arguments)
+            return await self._link.run(script, *arguments)
+        except StoreUnavailable:
+            self.unsure = True
+            raise

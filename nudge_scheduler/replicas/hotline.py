@@ -1,0 +1,68 @@
+"""A bare connection to Redis, for the calls that a free slot waits on.
+
+A command is written at once, and its reply is acted on in the callback that reads it. Through
+redis-py's tasks and streams, a handoff takes about twice as long.
+"""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any, cast
+
+import hiredis
+
+from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.loop import Alarm
+
+Command = tuple[str | bytes | int, ...]
+
+
+class Hotline(asyncio.Protocol):
+    """Takes one command at a time. Any fault ends it, an error reply or a late one included."""
+
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
+        self._reader = hiredis.Reader()
+        self._alarm = Alarm(lambda: self.close("no answer in time"))
+        self._on_reply: Callable[[Any], object] | None = None
+        self.on_message: Callable[[bytes, bytes], None] | None = None  # set once subscribed
+        self.scripts_sent: set[str] = set()
+        self.fault: asyncio.Future[StoreUnavailable] = asyncio.get_running_loop().create_future()
+
+    def send(self, command: Command, on_reply: Callable[[Any], object]) -> None:
+        if not self._transport.is_closing():
+            self._transport.write(hiredis.pack_command(command))  # type: ignore[arg-type]
+            self._on_reply = on_reply
+            self._alarm.set(self._timeout)
+
+    async def ask(self, *command: str | bytes | int) -> None:
+        reply = asyncio.get_running_loop().create_future()
+        self.send(command, reply.set_result)
+        await asyncio.wait([reply, self.fault], return_when=asyncio.FIRST_COMPLETED)
+        if self.fault.done():
+            raise self.fault.result()
+
+    def close(self, cause: str = "the connection was closed") -> None:
+        self._alarm.close()
+        self._transport.abort()
+        if not self.fault.done():
+            self.fault.set_result(StoreUnavailable(f"Redis: {cause}"))
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        if not transport.get_extra_info("sslcontext"):
+            self._transport.set_write_buffer_limits(0)  # or uvloop writes at the end of its turn
+
+    def data_received(self, data: bytes) -> None:
+        self._reader.feed(data)
+        while not self.fault.done() and (reply := self._reader.gets()) is not False:
+            if isinstance(reply, hiredis.ReplyError):
+                self.close(str(reply).rstrip("."))
+            elif self.on_message and reply[0] == b"message":
+                self.on_message(reply[1], reply[2])
+            elif on_reply := self._on_reply:
+                self._on_reply = None
+                self._alarm.clear()
+                on_reply(reply)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self.close()
