@@ -8,7 +8,7 @@ local function rank_of(arrival)
   local position, run, last = unpack(call('HMGET', key.meta, 'position', 'run', 'last_arrival'))
   position, run = tonumber(position) or 0, tonumber(run) or 0
   position = position + (arrival.by_clock and math.max(now - (tonumber(last) or now), 0) / 1e6 or 1)
-  call('HSET', key.meta, 'position', position, 'run', arrival.large and run + 1 or 0, 'last_arrival', now)
+  call('HSET', key.meta, 'position', position, 'run', arrival.large and run + 1 or '0', 'last_arrival', stamp)
   local lead = tonumber(arrival.lead)
   return exact(position - (arrival.within_run and math.min(lead, run + 0.5) or lead))
 end
@@ -28,16 +28,17 @@ local function join(arrival)
       local position = tonumber(call('HGET', key.meta, 'position')) or 0
       call('HSET', key.meta, 'position', math.max(position, tonumber(arrival.rank)))
     end
-    ticket.number = call('HINCRBY', key.meta, 'arrivals', 1)
+    ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
     call('HSET', key.tickets, id, cjson.encode(ticket))
     call('SADD', key.tickets_of(me), id)
-    note('arrival', id, arrival.estimate)
+    note('arrival ' .. id .. ' ' .. arrival.estimate)
   end
   ranks[id] = ticket.rank
   if ticket.backend then return end
   if arrival.backend then return take_slot(id, ticket, arrival.backend) end
-  call('ZADD', key.line, ticket.rank, member(id, ticket))
-  call('ZADD', key.arrivals, ticket.number, member(id, ticket))
+  local name = member(id, ticket)
+  call('ZADD', key.line, ticket.rank, name)
+  call('ZADD', key.arrivals, '0', name)
 end
 
 local function enrol(settings)
@@ -47,7 +48,7 @@ local function enrol(settings)
   end
   -- Redis has forgotten a replica, so it has forgotten the others' slots too: let them all speak.
   if settings.returning and not earlier then call('HSET', key.meta, 'paused_until', now + 1500000) end
-  settings.since = earlier and cjson.decode(earlier).since or exact(now)
+  settings.since = earlier and cjson.decode(earlier).since or stamp
   call('HSET', key.replicas, me, cjson.encode(settings))
   call('ZADD', key.leases, now + settings.lease, me)
   local stated = {}
@@ -57,9 +58,12 @@ local function enrol(settings)
   end
 end
 
-local refusal = objection(me, not input.settings and input.turn - 1)
-if refusal then return refusal end
-if input.turn <= (tonumber(call('HGET', key.turns, me)) or 0) then return cjson.encode({state = 'unsure'}) end
+local turn = tonumber(call('HGET', key.turns, me))
+if input.settings then
+  if input.turn <= (turn or 0) or call('EXISTS', key.lost(me)) == 1 then return refusal(me) end
+elseif turn ~= input.turn - 1 then
+  return refusal(me)
+end
 call('HSET', key.turns, me, input.turn)
 
 for _, leaver in ipairs(input.leave) do drop(leaver.id, leaver.outcome, leaver.hand_over) end

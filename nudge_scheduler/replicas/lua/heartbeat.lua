@@ -1,8 +1,8 @@
 -- Renews one replica's lease, reclaims what the dead held, and repeats any grants that it missed.
+local EVENTS_KEPT = '300000'
 local input = cjson.decode(ARGV[1])
 local me = input.me
-local refusal = objection(me, input.turn)
-if refusal then return refusal end
+if tonumber(call('HGET', key.turns, me)) ~= input.turn then return refusal(me) end
 
 -- If nobody has been heard from, it is Redis that was away: everyone gets a new lease.
 if now - (tonumber(call('HGET', key.meta, 'last_beat')) or 0) > input.lease / 2 then
@@ -18,6 +18,7 @@ local replicas, limit, leader, count = roster()
 if leader == me then call('HSET', key.meta, 'policy', input.policy) end
 local _, busy = fill(me, replicas, limit)
 renew_keys(replicas, input.keep_for)
+call('XTRIM', key.events, 'MAXLEN', '~', EVENTS_KEPT)  -- should the leader not be reading them
 
 return cjson.encode({
   state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.line),

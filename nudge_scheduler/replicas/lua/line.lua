@@ -1,5 +1,6 @@
 -- Goes before the scripts that change the line. It knows no policy: replicas bring the leads.
-local LOOK_AHEAD, EVENTS_KEPT, WEEK = 64, 300000, 604800
+-- Constants that go to `call` are strings, since Redis is slow to format a number.
+local LOOK_AHEAD, WEEK = 64, '604800'
 
 -- A full Redis refuses a script's first write unless it frees memory, but never the later ones.
 -- The line must go on turning then, since that is how memory comes free.
@@ -7,9 +8,8 @@ call('DEL', base .. 'nothing')
 
 local function exact(number) return string.format('%.17g', number) end  -- cjson would round it
 
-local function note(...)
-  call('XADD', key.events, 'MAXLEN', '~', EVENTS_KEPT, '*', 'e', table.concat({exact(now), ...}, ' '))
-end
+local stamp = string.format('%d', now)
+local function note(event) call('XADD', key.events, '*', 'e', stamp .. ' ' .. event) end
 
 local function load(id)
   local stored = call('HGET', key.tickets, id)
@@ -20,8 +20,10 @@ end
 local function member(id, ticket) return string.format('%016d', ticket.number) .. id end
 
 local function step_out(id, ticket)
-  call('ZREM', key.line, member(id, ticket))
-  call('ZREM', key.arrivals, member(id, ticket))
+  if ticket.backend then return end
+  local name = member(id, ticket)
+  call('ZREM', key.line, name)
+  call('ZREM', key.arrivals, name)
 end
 
 local function take_slot(id, ticket, backend)
@@ -29,8 +31,8 @@ local function take_slot(id, ticket, backend)
   ticket.backend = backend
   call('HSET', key.tickets, id, cjson.encode(ticket))
   if backend ~= '' then
-    call('HINCRBY', key.busy, backend, 1)
-    note('start', id)
+    call('HINCRBY', key.busy, backend, '1')
+    note('start ' .. id)
   end
 end
 
@@ -46,13 +48,13 @@ local function drop(id, outcome, hand_over)
   local ticket = load(id)
   if not ticket then return end
   step_out(id, ticket)
-  if (ticket.backend or '') ~= '' and call('HINCRBY', key.busy, ticket.backend, -1) <= 0 then
+  if (ticket.backend or '') ~= '' and call('HINCRBY', key.busy, ticket.backend, '-1') <= 0 then
     call('HDEL', key.busy, ticket.backend)
   end
   call('HDEL', key.tickets, id)
   call('SREM', key.tickets_of(ticket.owner), id)
   call('HDEL', key.grants_of(ticket.owner), id)
-  note('end', id, outcome)
+  note('end ' .. id .. ' ' .. outcome)
   if hand_over and ticket.job and call('HGET', key.job(ticket.job), 'owner') == ticket.owner then
     call('HSET', key.job(ticket.job), 'rank', ticket.rank)
     disown(ticket.owner, ticket.job)
@@ -105,11 +107,13 @@ end
 -- Grants every slot that can be. Returns the caller's grants, and pushes the others'.
 local function fill(me, replicas, limit)
   local busy, mine, skipped = busy_slots(), {}, 0
-  if now < (tonumber(call('HGET', key.meta, 'paused_until')) or 0) then return mine, busy end
   local function any_vacancy()
     for _, replica in pairs(replicas) do
       if vacancy(replica, busy, limit, 0) then return true end
     end
+  end
+  if not any_vacancy() or now < (tonumber(call('HGET', key.meta, 'paused_until')) or 0) then
+    return mine, busy
   end
   while skipped < LOOK_AHEAD and any_vacancy() do
     local first = call('ZRANGE', key.line, skipped, skipped)[1]
@@ -121,7 +125,7 @@ local function fill(me, replicas, limit)
     -- A job cancelled through another replica gets a grant of no backend, which ends it.
     if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
     if backend then
-      local passed = call('ZRANGE', key.arrivals, 0, 0)[1] ~= first
+      local passed = call('ZRANGE', key.arrivals, '0', '0')[1] ~= first
       local grant = id .. (passed and ' 1 ' or ' 0 ') .. backend
       if ticket.owner ~= me and call('PUBLISH', owner.channel, grant) == 0 and owner.listens_here then
         set_aside(ticket.owner)
@@ -138,10 +142,9 @@ local function fill(me, replicas, limit)
   return mine, busy
 end
 
--- Why this replica's call cannot be taken as it stands, if it cannot.
-local function objection(me, turn)
-  if call('EXISTS', key.lost(me)) == 1 then return cjson.encode({state = 'lost'}) end
-  if turn and tonumber(call('HGET', key.turns, me)) ~= turn then return cjson.encode({state = 'unsure'}) end
+-- For a call out of turn. A replica that lost its lease has no turn at all.
+local function refusal(me)
+  return cjson.encode({state = call('EXISTS', key.lost(me)) == 1 and 'lost' or 'unsure'})
 end
 
 -- An abandoned line's keys end by themselves, unless it has unfinished jobs.
