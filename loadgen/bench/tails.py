@@ -34,13 +34,15 @@ def _haproxys_best() -> tuple[float, float]:
     from nudge_scheduler.analytic.kernels import serve_by_rank
 
     arrivals, sizes = Workload.poisson("hyperexp", _LOAD).jobs(400_000, seed=0)
+    never = np.full(len(sizes), np.inf)
 
     def p99(choice: tuple[float, float]) -> float:
         ranks = arrivals + choice[1] * (sizes >= choice[0])
-        return float(np.quantile(serve_by_rank(ranks, arrivals, sizes, 0, np.zeros(1), True), 0.99))
+        responses = serve_by_rank(ranks, never, arrivals, sizes, 0.0, 0, np.zeros(1), True)
+        return float(np.quantile(responses, 0.99))
 
     return min(
-        itertools.product([1, 2, 3, 4, 5, 6, 8, 10, 12, 15], [10, 20, 40, 80, 160, 1000]), key=p99
+        itertools.product([n / 2 for n in range(2, 31)], [10, 20, 40, 80, 160, 1000]), key=p99
     )
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.policy import ranks
 from nudge_scheduler.policy.classes import SizeClass, classify
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Ints = NDArray[np.int64]
@@ -25,28 +26,29 @@ def _compiled(function: Function) -> Function:
         return cast(Function, numba.njit(function))
 
 
-_classify, _rank = numba.njit(classify), numba.njit(ranks.rank)
+_classify, _rank, _slack = map(numba.njit, (classify, ranks.rank, ranks.slack))
 
 
 @functools.cache
-def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, int]]:
+def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, Floats, int]]:
     """The server's own functions, looped over many arrivals."""
     lead, within_run = numba.njit(rule.lead), rule.within_run
 
     def rank_all(
         positions: Floats, sizes: Floats, spreads: Floats, parameters: ranks.Parameters, run: int
-    ) -> tuple[Floats, int]:
-        ranked = np.empty(len(sizes))
+    ) -> tuple[Floats, Floats, int]:
+        ranked, slacks = np.empty(len(sizes)), np.empty(len(sizes))
         for n in range(len(sizes)):
             size_class = _classify(
                 sizes[n], spreads[n], parameters.x1, parameters.x2, parameters.x3
             )
             ahead = lead(size_class, sizes[n], spreads[n], parameters)
             ranked[n] = _rank(positions[n], run, ahead, within_run)
+            slacks[n] = _slack(sizes[n], parameters)
             run = run + 1 if size_class == SizeClass.LARGE else 0
-        return ranked, run
+        return ranked, slacks, run
 
-    return cast(Callable[..., tuple[Floats, int]], numba.njit(rank_all))
+    return cast(Callable[..., tuple[Floats, Floats, int]], numba.njit(rank_all))
 
 
 @_compiled
@@ -71,20 +73,35 @@ def serve_in_order(arrivals: Floats, sizes: Floats, free_at: Floats) -> Floats:
 
 @_compiled
 def serve_by_rank(
-    ranked: Floats, arrivals: Floats, sizes: Floats, carried: int, free_at: Floats, drain: bool
+    ranked: Floats,
+    late_from: Floats,
+    arrivals: Floats,
+    sizes: Floats,
+    setback: float,
+    carried: int,
+    free_at: Floats,
+    drain: bool,
 ) -> Floats:
     """Each job's response time, or NaN if it still waits when the last one arrives.
 
-    The first `carried` jobs were left waiting by the call before.
+    The first `carried` jobs were left waiting by the call before. Demotions are written to
+    `ranked` and `late_from`.
     """
     responses = np.full(len(sizes), np.nan)
     line = [(ranked[n], n) for n in range(carried)]
     heapq.heapify(line)
     for n in range(carried, len(sizes) + drain):
         now = arrivals[n] if n < len(sizes) else np.inf
+        demoted = 0
         while line and free_at[0] <= now:
             _, job = heapq.heappop(line)
-            responses[job] = _occupy(free_at, arrivals[job], sizes[job])
+            if free_at[0] > late_from[job] and demoted < DEMOTIONS_AT_ONCE:
+                ranked[job], late_from[job] = ranked[job] + setback, np.inf
+                heapq.heappush(line, (ranked[job], job))
+                demoted += 1
+            else:
+                responses[job] = _occupy(free_at, arrivals[job], sizes[job])
+                demoted = 0
         if n == len(sizes):
             break
         if free_at[0] <= now:

@@ -15,6 +15,7 @@ from nudge_scheduler.units import rounded
 
 GUARDED = P50, P99, P999
 _GAMMA_FACTORS = (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.18, 0.125, 0.08, 0.05, 0.025, 0.01)
+_PARTS_OF_FCFS = np.geomspace(0.15, 1, 20).tolist()  # finely: just too low is far worse
 _RESOLUTION = 0.002  # of the tally's bins
 WITNESSES = 20  # jobs beyond a percentile, before it is believed
 
@@ -30,6 +31,9 @@ class Trial:
     def compare(self, choice: Choice) -> Comparison:
         policy = choice.fit(self.traffic)
         return Comparison(policy, len(self._jobs.sizes), self._fcfs, self._tally(policy))
+
+    def under_fcfs(self, target: Target) -> float:
+        return self._fcfs.interval(target).value
 
     def _tally(self, policy: Policy) -> Tally:
         total = len(self._jobs.sizes)
@@ -61,22 +65,27 @@ def candidates(policy: str, traffic: Traffic) -> Iterator[Choice]:
                 yield from (Choice(name, x1, k=int(best * factor)) for factor in factors)
     if policy in ("boost", "auto"):
         theory = Choice("boost").fit(traffic).parameters.gamma or 1 / traffic.mean
-        for gamma in (rounded(theory * factor) for factor in _GAMMA_FACTORS):
-            cap = rounded(min(LONGEST_BOOST / gamma, traffic.patience))
-            yield Choice("boost", gamma=gamma, max_boost=cap)
+        yield from (_boost(rounded(theory * factor), traffic) for factor in _GAMMA_FACTORS)
 
 
-def sacrifices(traffic: Traffic, target: Target) -> Iterator[Choice]:
-    """A percentile ignores its slowest jobs, so it gains most if the very largest go last."""
+def sacrifices(trial: Trial, target: Target) -> Iterator[Choice]:
+    """A percentile or a deadline does not care how late the late are, so it gains if they wait."""
+    traffic = trial.traffic
     theory = Choice("boost").fit(traffic).parameters.gamma
-    if target.kind == "percentile" and theory:
-        cap = rounded(min(10 * LONGEST_BOOST / theory, traffic.patience / 2))
-        for share in (0.5, 0.7, 0.9, 1.2):
-            x3 = rounded(
-                float(np.quantile(traffic.sizes, max(1 - share * (1 - target.value), 0.5)))
-            )
-            for factor in (4, 2, 1) if x3 else ():
-                yield Choice("boost", x3=x3, gamma=rounded(theory * factor), max_boost=cap)
+    if target.kind == "deadline":
+        limits = [target.value]
+    elif target.kind == "percentile":
+        limits = [rounded(trial.under_fcfs(target) * part) for part in _PARTS_OF_FCFS]
+    else:
+        return
+    for limit in filter(None, limits if theory else []):
+        for gamma in (rounded(theory * factor) for factor in (1.5, 5)):
+            yield replace(_boost(gamma, traffic), demote_after=limit)
+
+
+def _boost(gamma: float, traffic: Traffic) -> Choice:
+    cap = rounded(min(LONGEST_BOOST / gamma, traffic.patience))
+    return Choice("boost", gamma=gamma, max_boost=cap)
 
 
 def best_choice(
@@ -85,7 +94,7 @@ def best_choice(
     """FCFS if the guard rules out all the rest."""
     choices, best, lowest = list(candidates(policy, trial.traffic)), Choice("fcfs"), np.inf
     if policy == "auto" and not guarded:
-        choices += sacrifices(trial.traffic, target)
+        choices += sacrifices(trial, target)
     for done, choice in enumerate(choices, 1):
         comparison = trial.compare(choice)
         score = _steadied(comparison, target)

@@ -27,7 +27,7 @@ class Run:
         self._policy = policy
         self._total = total
         self._seen = self._run = 0
-        self._waiting = [np.empty(0)] * 4  # numbers, ranks, arrivals and sizes
+        self._waiting = [np.empty(0)] * 5  # numbers, ranks, when late, arrivals and sizes
         self._free_at = np.zeros(slots)
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
@@ -41,14 +41,16 @@ class Run:
             return numbers, kernels.serve_in_order(jobs.arrivals, jobs.sizes, self._free_at)
         positions = jobs.arrivals if rule.by_clock else numbers
         parameters = Parameters(*map(float, self._policy.parameters))
-        ranked, self._run = kernels.ranker(rule)(
+        ranked, slacks, self._run = kernels.ranker(rule)(
             positions, jobs.estimates, jobs.spreads, parameters, self._run
         )
-        arrived = numbers, ranked, jobs.arrivals, jobs.sizes
+        arrived = numbers, ranked, jobs.arrivals + slacks, jobs.arrivals, jobs.sizes
         columns = [np.concatenate(pair) for pair in zip(self._waiting, arrived, strict=True)]
-        numbers, ranked, arrivals, sizes = columns
+        numbers, ranked, late_from, arrivals, sizes = columns
         carried, drain = len(self._waiting[0]), self._seen == self._total
-        responses = kernels.serve_by_rank(ranked, arrivals, sizes, carried, self._free_at, drain)
+        responses = kernels.serve_by_rank(
+            ranked, late_from, arrivals, sizes, parameters.setback, carried, self._free_at, drain
+        )
         waits = np.isnan(responses)
         self._waiting = [column[waits] for column in columns]
         return numbers[~waits], responses[~waits]

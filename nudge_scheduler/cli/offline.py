@@ -1,6 +1,7 @@
 """`nudge analyze`, `simulate`, `tune` and `figures`."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -49,6 +50,7 @@ PolicyName = Annotated[str, typer.Option(metavar="NAME", help="As for `nudge ser
 K = Annotated[int | None, typer.Option(metavar="N", help="K of nudge-k, M of nudge-m.")]
 Gamma = Annotated[float | None, typer.Option(metavar="RATE", help="Boost's, for each second.")]
 MaxBoost = Annotated[float | None, _duration("The most that Boost moves a job forward.")]
+DemoteAfter = Annotated[float | None, _duration("Under Boost, a job too late for this yields.")]
 Knowledge = Annotated[Estimates, typer.Option(help="What the scheduler knows of sizes.")]
 JobCount = Annotated[
     int | None, typer.Option(min=100, metavar="N", help="Default: two million, or a whole trace.")
@@ -57,6 +59,10 @@ Plot = Annotated[
     Path | None,
     typer.Option(metavar="FILE", callback=_plot_path, help="Draw the tails and their ratio."),
 ]
+
+
+def _or_infinity(duration: float | None) -> float:
+    return math.inf if duration is None else duration
 
 
 def _plot(path: Path | None, curve: Sequence[TailPoint], policy: str) -> None:
@@ -85,9 +91,7 @@ def analyze(
     """Work out what Nudge gains over FCFS at given thresholds."""
     times = [parse_duration(text) for text in at or ()]
     with shell.progress("Analysing") as progress:
-        result = analytic.analyze(
-            workload, x1, x2, Choice.x3 if x3 is None else x3, at=times, progress=progress
-        )
+        result = analytic.analyze(workload, x1, x2, _or_infinity(x3), at=times, progress=progress)
     _plot(plot, result.curve, "nudge")
     if as_json:
         shell.print_json(_document(result) | {"thresholds": result.thresholds._asdict()})
@@ -105,6 +109,7 @@ def simulate(
     k: K = None,
     gamma: Gamma = None,
     max_boost: MaxBoost = None,
+    demote_after: DemoteAfter = None,
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
@@ -115,7 +120,9 @@ def simulate(
     """Run a policy and FCFS on the same jobs."""
     if policy == "auto":
         raise InputError("--policy auto is a choice among policies: see `nudge tune --policy auto`")
-    choice = Choice(policy, x1, x2, Choice.x3 if x3 is None else x3, k, gamma, max_boost)
+    choice = Choice(
+        policy, x1, x2, _or_infinity(x3), k, gamma, max_boost, _or_infinity(demote_after)
+    )
     with shell.progress("Simulating") as progress:
         result = analytic.simulate(
             workload,

@@ -87,7 +87,6 @@ class Settings(BaseModel):
         POLICY, None, "Sizes from this up are large. x1 if not given.", live=True
     )
     x3: Threshold = _setting(POLICY, "infinity", "Sizes from this up are very large.", live=True)
-
     k: Count | None = _setting(
         POLICY, None, "K of nudge-k, or M of nudge-m. Learned if not given.", live=True, ge=1
     )
@@ -102,6 +101,12 @@ class Settings(BaseModel):
         None,
         "The most that Boost moves a request forward. "
         "If not given, 8 / gamma, up to half of --queue-timeout.",
+        live=True,
+    )
+    demote_after: Threshold = _setting(
+        POLICY,
+        "infinity",
+        "Under Boost, a request that can no longer finish within this yields to those that can.",
         live=True,
     )
     target: Goal = _setting(

@@ -92,8 +92,8 @@ class Dispatcher:
     def fill(self, since: float | None = None) -> None:
         """A slot counts as taken from the moment that it could be, so our own delay shows."""
         while self.line and (backend := self.pool.vacancy(self.pool.slots_each)):
-            ticket, passed = self.line.pop()
-            self._grant(ticket, backend, passed, since or monotonic())
+            ticket, passed = self.line.pop(now := since or monotonic())
+            self._grant(ticket, backend, passed, now)
 
     def release(self, ticket: Ticket, backend: Backend) -> None:
         self.pool.vacate(backend)

@@ -13,6 +13,7 @@ from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 
 ENOUGH_SAMPLES = 100
 LONGEST_BOOST = 8  # in units of 1 / gamma; only a job under 1/3000 of that would get more
+_SETBACK = 20  # in units of demote_after: long enough to outlast most spells of congestion
 _LEAST_LOAD, _MOST_LOAD = 0.01, 0.97
 
 # The paper says only "low". With x1 at the mean, its low-variability distributions (squared
@@ -26,7 +27,7 @@ class Traffic:
     sizes: NDArray[np.float64]
     load: float  # for each slot
     slots: int = 1
-    patience: float = math.inf  # the most that a learned boost may be
+    patience: float = math.inf  # the most that a learned boost, or a setback, may be
 
     @cached_property
     def mean(self) -> float:
@@ -51,6 +52,7 @@ class Choice:
     k: int | None = None
     gamma: float | None = None
     max_boost: float | None = None
+    demote_after: float = math.inf
 
     def __post_init__(self) -> None:
         if self.policy not in RULES:
@@ -64,6 +66,8 @@ class Choice:
         ):
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} must be above 0, and finite")
+        if not self.demote_after > 0:
+            raise InputError("--demote-after must be above 0")
         below, floor = "", 0.0
         for name, value in (("--x1", self.x1), ("--x2", self.x2), ("--x3", self.x3)):
             if value is None:
@@ -105,6 +109,9 @@ class Choice:
             parameters = parameters._replace(
                 gamma=gamma, max_boost=self.max_boost or cap, typical_size=typical
             )
+        if "demote_after" in uses and self.demote_after < math.inf:
+            setback = min(_SETBACK * self.demote_after, patience)
+            parameters = parameters._replace(demote_after=self.demote_after, setback=setback)
         return Policy(self.policy, parameters)
 
 

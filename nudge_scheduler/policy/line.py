@@ -1,15 +1,17 @@
 """The waiting line: a heap of ranks. Every operation costs O(log n) or less, amortised."""
 
 import heapq
+import math
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator
 from typing import Generic, TypeVar
 
 from nudge_scheduler.policy.classes import SizeClass
-from nudge_scheduler.policy.ranks import Placement, rank
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, Placement, rank
 
 T = TypeVar("T", bound=Hashable)
 Place = tuple[float, int]  # rank, then arrival number to break ties
+_NEVER = math.inf, 0.0
 
 
 class Line(Generic[T]):
@@ -17,6 +19,7 @@ class Line(Generic[T]):
         self._heap: list[Place] = []  # may hold places of items since removed
         self._items: OrderedDict[int, T] = OrderedDict()  # by arrival number, oldest first
         self._places: dict[T, Place] = {}
+        self._demotions: dict[int, tuple[float, float]] = {}  # from when, and by how much
         self._arrivals = 0
         self._position = 0.0
         self._run = 0
@@ -33,7 +36,7 @@ class Line(Generic[T]):
         return iter(self._items.values())
 
     def push(self, item: T, placement: Placement, now: float) -> Place:
-        size_class, lead, rule = placement
+        size_class, lead, rule, slack, setback = placement
         # One position serves both kinds of rule and only grows, so no change of policy can
         # strand those already waiting.
         if not rule.by_clock:
@@ -45,6 +48,8 @@ class Line(Generic[T]):
         place = rank(self._position, self._run, lead, rule.within_run), self._arrivals
         self._run = self._run + 1 if size_class is SizeClass.LARGE else 0
         self._insert(item, place)
+        if setback:
+            self._demotions[self._arrivals] = now + slack, setback
         return place
 
     def put_back(self, item: T, place: Place) -> None:
@@ -52,10 +57,18 @@ class Line(Generic[T]):
         self._insert(item, place)
         self._items.move_to_end(place[1], last=False)
 
-    def pop(self) -> tuple[T, bool]:
+    def pop(self, now: float) -> tuple[T, bool]:
         """The next to serve, and whether it leaves an earlier arrival still waiting."""
-        while (number := heapq.heappop(self._heap)[1]) not in self._items:
-            pass
+        demoted = 0
+        while True:
+            ranked, number = heapq.heappop(self._heap)
+            if number not in self._items:
+                continue
+            late_from, setback = self._demotions.pop(number, _NEVER)
+            if now <= late_from or demoted == DEMOTIONS_AT_ONCE:
+                break
+            demoted += 1
+            self._insert(self._items[number], (ranked + setback, number))
         passed = next(iter(self._items)) < number
         item = self._items.pop(number)
         del self._places[item]
@@ -63,7 +76,9 @@ class Line(Generic[T]):
 
     def remove(self, item: T) -> None:
         """A removed item still counts as an arrival: its neighbours keep their ranks."""
-        del self._items[self._places.pop(item)[1]]
+        _, number = self._places.pop(item)
+        del self._items[number]
+        self._demotions.pop(number, None)
         if len(self._heap) > 2 * len(self._items) + 16:
             self._heap = list(self._places.values())
             heapq.heapify(self._heap)

@@ -3,7 +3,8 @@
     rank = position - lead
 
 `position` grows with each arrival. `lead` is how far ahead of its own place an arrival may
-stand, and it is all that a policy has to decide.
+stand, and it is all that a policy has to decide. If asked to, Boost also demotes: a job that
+comes to the front too late to finish in time goes back, once, so that those behind it still can.
 
 The functions here use only numbers, so that the simulator can compile them as they are.
 """
@@ -15,6 +16,8 @@ from typing import NamedTuple
 
 from nudge_scheduler.policy.classes import Estimate, SizeClass, classify
 
+DEMOTIONS_AT_ONCE = 64  # after an outage the whole line is late, and a free slot cannot wait
+
 
 class Parameters(NamedTuple):
     """The defaults make every job medium, which is FCFS under any policy."""
@@ -25,6 +28,8 @@ class Parameters(NamedTuple):
     k: float = 1
     gamma: float = 0.0
     max_boost: float = math.inf
+    demote_after: float = math.inf
+    setback: float = 0.0  # how far back a demoted job goes
     slots: float = 1
     typical_size: float = math.nan  # stands in for a size that is not known
 
@@ -49,8 +54,6 @@ def boost(size_class: int, size: float, spread: float, parameters: Parameters) -
         size = parameters.typical_size
     if gamma == 0 or math.isnan(size):
         return 0.0
-    if size_class == SizeClass.VERY_LARGE:  # given up, for the sake of everyone else
-        return -parameters.max_boost
     # a - 1 for a lognormal size, by three-point Gauss-Hermite quadrature.
     median, step = gamma * size * math.exp(-(spread**2) / 2), math.exp(math.sqrt(3) * spread)
     excess = 2 / 3 * math.expm1(min(median, 50.0))
@@ -72,7 +75,7 @@ RULES = {
     "nudge": Rule(one_place, ("x1", "x2", "x3"), within_run=True),
     "nudge-k": Rule(k_places, ("x1", "x2", "x3", "k"), within_run=True),
     "nudge-m": Rule(k_places, ("x1", "k")),
-    "boost": Rule(boost, ("gamma", "max_boost", "x3"), by_clock=True),
+    "boost": Rule(boost, ("gamma", "max_boost", "demote_after"), by_clock=True),
 }
 
 
@@ -81,12 +84,19 @@ def rank(position: float, run: int, lead: float, within_run: bool) -> float:
     return position - (min(lead, run + 0.5) if within_run else lead)
 
 
+def slack(size: float, parameters: Parameters) -> float:
+    """How long a job may wait, and still finish in time."""
+    return parameters.demote_after - (0.0 if math.isnan(size) else size)
+
+
 class Placement(NamedTuple):
     """All that a line needs to know of an arrival."""
 
     size_class: SizeClass
     lead: float
     rule: Rule
+    slack: float
+    setback: float
 
 
 @dataclass(frozen=True)
@@ -98,4 +108,5 @@ class Policy:
         size, spread = estimate
         rule, parameters = RULES[self.name], self.parameters
         size_class = classify(size, spread, parameters.x1, parameters.x2, parameters.x3)
-        return Placement(size_class, rule.lead(size_class, size, spread, parameters), rule)
+        lead = rule.lead(size_class, size, spread, parameters)
+        return Placement(size_class, lead, rule, slack(size, parameters), parameters.setback)

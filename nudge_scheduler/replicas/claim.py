@@ -24,13 +24,14 @@ class Claim:
     id: str = field(default_factory=lambda: f"{_PROCESS}{next(_numbers):x}")
 
     def arrival(self) -> dict[str, Any]:
-        size_class, lead, rule = self.placement
+        size_class, lead, rule, slack, setback = self.placement
         ticket = self.ticket
         arrival = {
             "id": self.id,
             "lead": repr(float(lead)),
             "within_run": rule.within_run,
             "by_clock": rule.by_clock,
+            "demotion": setback and {"slack": slack, "setback": setback},
             "large": size_class is SizeClass.LARGE,
             "estimate": "{:.6g} {:.3g}".format(*ticket.visit.estimate),
             "job": ticket.job_id,

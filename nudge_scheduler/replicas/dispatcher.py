@@ -65,11 +65,11 @@ class SharedDispatcher(Dispatcher):
             return
         share = math.ceil(self.pool.slots_each / self.sharing.replicas)
         while self.line and (backend := self.pool.vacancy(share)):
-            ticket, passed = self.line.pop()
+            ticket, passed = self.line.pop(now := since or monotonic())
             if ticket.job_id:  # another replica may have it by now
                 self._jobs_set_aside[ticket] = None
             else:
-                self._grant(ticket, backend, passed, since or monotonic())
+                self._grant(ticket, backend, passed, now)
 
     def withdraw(self, ticket: Ticket) -> None:
         super().withdraw(ticket)

@@ -1,7 +1,7 @@
 """A bare connection to Redis, for the calls that a free slot waits on.
 
-A command is written at once, and its reply is acted on in the callback that reads it. Through
-redis-py's tasks and streams, a handoff takes about twice as long.
+A command is written at once, and its reply is acted on in the callback that reads it, where
+redis-py would pass both through tasks and streams.
 """
 
 import asyncio

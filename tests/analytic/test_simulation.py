@@ -36,11 +36,13 @@ def test_inversion_and_simulation_agree(family, thresholds):
 
 
 @pytest.mark.parametrize("slots", [1, 3])
-@pytest.mark.parametrize("name", RULES)
-def test_the_simulator_keeps_the_servers_order_across_pieces(name, slots):
+@pytest.mark.parametrize(
+    "choice", [*(Choice(name, 0.7, 1, 6) for name in RULES), Choice("boost", demote_after=5)]
+)
+def test_the_simulator_keeps_the_servers_order_across_pieces(choice, slots):
     workload = Workload.poisson("hyperexp", 0.9, slots)
     arrivals, sizes = workload.jobs(3000, seed=2)
-    policy = Choice(name, 0.7, 1, 6).fit(workload.traffic())
+    policy = choice.fit(workload.traffic())
     starts = schedule(RankedQueue(policy), arrivals.tolist(), sizes.tolist(), slots)
     run, responses = Run(policy, slots, 3000), np.full(3000, np.nan)
     for part in np.array_split(np.arange(3000), 40):

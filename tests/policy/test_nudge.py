@@ -39,8 +39,8 @@ def lined_up(kinds, policy=NUDGE):
     return line
 
 
-def drained(line):
-    return [line.pop() for _ in range(len(line))]
+def drained(line, now=0):
+    return [line.pop(now) for _ in range(len(line))]
 
 
 @pytest.mark.parametrize(

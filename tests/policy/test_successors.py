@@ -10,6 +10,7 @@ from nudge_scheduler.analytic.variants import variants
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
 from nudge_scheduler.policy.fitting import Choice, Traffic
 from nudge_scheduler.policy.line import Line
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
 from tests.analytic.reference import ASYMPTOTICS, VARIANTS
 from tests.policy.test_nudge import NUDGE, drained, lined_up
 
@@ -90,6 +91,28 @@ def test_neither_liars_nor_overload_nor_a_change_of_policy_starve_a_large_job(be
     assert policy.parameters.k < 100
 
 
-def test_boost_holds_very_large_jobs_back_by_its_cap():
-    policy = Choice("boost", x3=5, gamma=1, max_boost=7).fit()
-    assert policy.place(Estimate(5)).lead == -7 < 0 < policy.place(Estimate(4.9)).lead
+def demoting(sizes, patience=math.inf):
+    """A line of jobs that came a second apart, with too little boost to pass each other."""
+    choice = Choice("boost", gamma=1, max_boost=0.1, demote_after=10)
+    policy, line = choice.fit(Traffic(np.ones(100), 0.5, patience=patience)), Line()
+    for now, size in enumerate(sizes):
+        line.push(now, policy.place(Estimate(size)), now)
+    return line
+
+
+@pytest.mark.parametrize(
+    ("now", "patience", "order"),
+    [
+        (4, 99, [0, 1, 2, 3]),  # the first can just finish in time
+        (4.5, 99, [1, 2, 3, 0]),
+        (4.5, 2.5, [1, 2, 0, 3]),  # it goes back only so far, and only once
+        (11.5, 99, [3, 0, 1, 2]),
+        (99, 99, [0, 1, 2, 3]),
+    ],
+)
+def test_a_job_that_is_too_late_yields_to_those_that_are_not(now, patience, order):
+    assert [n for n, _ in drained(demoting([6, 1, 1, 1], patience), now)] == order
+
+
+def test_one_slot_waits_for_only_so_many_demotions():
+    assert demoting([1] * 100).pop(now=999) == (DEMOTIONS_AT_ONCE, True)

@@ -281,6 +281,19 @@ async def test_when_redis_forgets_everything_the_limit_and_the_order_hold(serve,
     assert (backend.targets[21:], backend.peak) == (["/old", "/new"], 1)
 
 
+async def test_redis_forgets_its_scripts_or_stands_still(serve, backend, redis):
+    nudge = await serve(store=redis.url, redis_outage="refuse")
+    redis.ask("script", "flush")
+    assert (await nudge.proxy.get("/")).status_code == 200
+    redis.child.process.send_signal(signal.SIGSTOP)
+    try:
+        waiting = await nudge.enqueue("/waiting")
+        await nudge.status_becomes(connected(False))
+    finally:
+        redis.child.process.send_signal(signal.SIGCONT)
+    assert await waiting.status() == 200
+
+
 async def test_a_benched_backend_is_granted_no_more(serve, backends, redis):
     bad, good = await backends(), await backends()
     bad.respond = lambda call: call.answer(503)

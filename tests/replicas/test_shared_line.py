@@ -1,5 +1,6 @@
 import asyncio
 import json
+import math
 import random
 from types import SimpleNamespace
 
@@ -9,21 +10,23 @@ from pytest import approx
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate
 from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.policy.line import Line
-from nudge_scheduler.policy.ranks import RULES
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES
 from nudge_scheduler.replicas.claim import Claim
 from nudge_scheduler.replicas.link import Link
 from tests.support.client import eventually
 from tests.support.programs import loadgen
 
 
-@pytest.mark.parametrize("name", RULES)
-async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name):
+@pytest.mark.parametrize(
+    ("name", "demote_after"), [*((name, math.inf) for name in RULES), ("boost", 0.02)]
+)
+async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name, demote_after):
     """Random arrivals, cancellations and completions, with a change of policy halfway."""
     for seed in range(8):
         rng, link = random.Random(seed), Link(redis.url, f"line{seed}")
         cleanup.push_async_callback(link.close)
         policies = [
-            Choice(each, 0.01, 0.02, 0.08, k=3, gamma=100).fit()
+            Choice(each, 0.01, 0.02, 0.08, k=3, gamma=100, demote_after=demote_after).fit()
             for each in (name, rng.choice(list(RULES)))
         ]
         heap, serving, cursor, slots = Line(), [], "0-0", 1 + seed % 3
@@ -57,9 +60,10 @@ async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name):
             if turn % 10 == 0:  # the same call again changes nothing
                 assert json.loads(await link.run("advance", json.dumps(news)))["state"] == "unsure"
             _, cursor, events = await link.run("read_events", cursor, 99)
+            now = int(events[0].split()[0]) % 10**10 / 1e6
             if claim:
-                heap.push(claim.id, claim.placement, int(events[0].split()[0]) % 10**10 / 1e6)
-            expected = [heap.pop() for _ in range(min(slots - len(serving), len(heap)))]
+                heap.push(claim.id, claim.placement, now)
+            expected = [heap.pop(now) for _ in range(min(slots - len(serving), len(heap)))]
             assert list(answer["grants"]) == [f"{id} {int(passed)} b" for id, passed in expected]
             serving += [id for id, _ in expected]
 
@@ -80,6 +84,18 @@ async def test_requests_and_jobs_at_different_replicas_share_one_nudge_order(ser
     holder.answer()
     await eventually(lambda: len(backend.calls) == 5)
     assert backend.targets[1:] == ["/2", "/1", "/4", "/3"]
+
+
+async def test_a_line_that_is_all_late_is_demoted_a_little_at_a_time(serve, backend, redis):
+    nudge = await serve(store=redis.url, policy="boost", gamma=1, demote_after="30s")
+    await nudge.get("/hold")
+    holder = await backend.held()
+    for n in range(DEMOTIONS_AT_ONCE + 1):
+        await nudge.enqueue(f"/{n}", size=60)
+    await eventually(lambda: redis.ask("zcard", "{nudge}:line") == str(DEMOTIONS_AT_ONCE + 1))
+    holder.answer()
+    await eventually(lambda: len(backend.calls) > 2)
+    assert backend.targets[1:3] == [f"/{DEMOTIONS_AT_ONCE}", "/0"]
 
 
 async def test_a_job_is_submitted_at_one_replica_and_awaited_or_cancelled_at_another(

@@ -1,6 +1,7 @@
 """What every store must do. The job API's tests also run on both."""
 
 import asyncio
+import contextlib
 import json
 from dataclasses import replace
 
@@ -19,8 +20,7 @@ RESULT = Result(201, b"image/png", b"gzip", b"\x00\xfe")
 async def reopen(request, tmp_path, cleanup):
     """Each call stands for a new process, the one before having stopped."""
     url = request.getfixturevalue("redis").url if request.param == "redis" else None
-    stop = cleanup.pop_all()
-    cleanup.push_async_exit(stop)
+    stop = await cleanup.enter_async_context(contextlib.AsyncExitStack())
 
     async def start():
         await stop.aclose()

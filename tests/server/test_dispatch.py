@@ -42,6 +42,18 @@ async def test_a_large_request_already_in_service_is_not_a_swap(serve, backend):
     assert (await nudge.metrics())["nudge_swaps_total"] == 0
 
 
+async def test_a_request_that_has_become_late_yields(serve, backend):
+    nudge = await serve(policy="boost", gamma=1, max_boost="1ms", demote_after="30s")
+    await nudge.get("/hold")
+    holder = await backend.held()
+    late = await nudge.enqueue("/late", 29.9)
+    await asyncio.sleep(0.15)
+    await nudge.submit("/in-time", size=1)
+    holder.answer()
+    assert await late.status() == 200
+    assert backend.targets[1:] == ["/in-time", "/late"]
+
+
 async def test_the_backend_is_chosen_when_a_slot_comes_free(serve, backends):
     first, second = await backends(), await backends()
     nudge = await serve(backend=[first.url, second.url], slots=2)

@@ -59,7 +59,7 @@ def test_the_simulator_runs_the_estimator_over_a_trace():
     assert gain(None, "learned") == approx(0, abs=0.01)
 
 
-@pytest.mark.parametrize(("guard", "p99"), [(True, 0.85), (False, 0.70)])
+@pytest.mark.parametrize(("guard", "p99"), [(True, 0.85), (False, 0.55)])
 def test_auto_on_hyperexponential_sizes(guard, p99):
     workload = Workload.poisson("hyperexp", 0.8)
     fresh = simulate(

@@ -28,7 +28,7 @@ class PaperQueue:
         else:
             self.queue.append(job)
 
-    def next(self):
+    def next(self, now):
         return self.queue.pop(0)["number"]
 
 
@@ -44,8 +44,8 @@ class RankedQueue:
     def arrive(self, number, size, now):
         self.line.push(number, self.policy.place(Estimate(size)), now)
 
-    def next(self):
-        number, passed = self.line.pop()
+    def next(self, now):
+        number, passed = self.line.pop(now)
         self.swaps += passed
         return number
 
@@ -55,7 +55,7 @@ def schedule(queue, arrivals, sizes, slots):
     free_at, starts = [0.0] * slots, {}
     for number, now in enumerate([*arrivals, math.inf]):
         while len(queue) and free_at[0] <= now:
-            chosen = queue.next()
+            chosen = queue.next(free_at[0])
             starts[chosen] = max(free_at[0], arrivals[chosen])
             heapq.heapreplace(free_at, starts[chosen] + sizes[chosen])
         if now < math.inf:

@@ -28,6 +28,9 @@ local function join(arrival)
       local position = tonumber(call('HGET', key.meta, 'position')) or 0
       call('HSET', key.meta, 'position', math.max(position, tonumber(arrival.rank)))
     end
+    if arrival.demotion then
+      ticket.late_from, ticket.setback = exact(now + arrival.demotion.slack * 1e6), exact(arrival.demotion.setback)
+    end
     ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
     call('HSET', key.tickets, id, cjson.encode(ticket))
     call('SADD', key.tickets_of(me), id)
@@ -37,7 +40,7 @@ local function join(arrival)
   if ticket.backend then return end
   if arrival.backend then return take_slot(id, ticket, arrival.backend) end
   local name = member(id, ticket)
-  call('ZADD', key.line, ticket.rank, name)
+  call('ZADD', key.line, ticket.demoted_to or ticket.rank, name)
   call('ZADD', key.arrivals, '0', name)
 end
 

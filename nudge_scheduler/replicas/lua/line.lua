@@ -1,6 +1,6 @@
 -- Goes before the scripts that change the line. It knows no policy: replicas bring the leads.
 -- Constants that go to `call` are strings, since Redis is slow to format a number.
-local LOOK_AHEAD, WEEK = 64, '604800'
+local LOOK_AHEAD, DEMOTIONS_AT_ONCE, WEEK = 64, 64, '604800'
 
 -- A full Redis refuses a script's first write unless it frees memory, but never the later ones.
 -- The line must go on turning then, since that is how memory comes free.
@@ -34,6 +34,12 @@ local function take_slot(id, ticket, backend)
     call('HINCRBY', key.busy, backend, '1')
     note('start ' .. id)
   end
+end
+
+local function demote(id, ticket)
+  ticket.demoted_to, ticket.late_from = exact(ticket.rank + ticket.setback), nil
+  call('HSET', key.tickets, id, cjson.encode(ticket))
+  call('ZADD', key.line, ticket.demoted_to, member(id, ticket))
 end
 
 local function disown(replica, job)
@@ -106,7 +112,7 @@ end
 
 -- Grants every slot that can be. Returns the caller's grants, and pushes the others'.
 local function fill(me, replicas, limit)
-  local busy, mine, skipped = busy_slots(), {}, 0
+  local busy, mine, skipped, demoted = busy_slots(), {}, 0, 0
   local function any_vacancy()
     for _, replica in pairs(replicas) do
       if vacancy(replica, busy, limit, 0) then return true end
@@ -124,7 +130,11 @@ local function fill(me, replicas, limit)
     local backend = vacancy(owner, busy, limit, ticket.number)
     -- A job cancelled through another replica gets a grant of no backend, which ends it.
     if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
-    if backend then
+    if ticket.late_from and now > tonumber(ticket.late_from) and demoted < DEMOTIONS_AT_ONCE then
+      demote(id, ticket)
+      demoted = demoted + 1
+    elseif backend then
+      demoted = 0
       local passed = call('ZRANGE', key.arrivals, '0', '0')[1] ~= first
       local grant = id .. (passed and ' 1 ' or ' 0 ') .. backend
       if ticket.owner ~= me and call('PUBLISH', owner.channel, grant) == 0 and owner.listens_here then
