@@ -3,6 +3,7 @@
 import json
 import tempfile
 from collections.abc import Iterator
+from operator import itemgetter
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -10,13 +11,13 @@ import numpy as np
 import typer
 
 from loadgen.bench.rig import rig
+from loadgen.markdown import print_headings, print_row
 from loadgen.traffic import ProxyTarget, Shot, fire
 from nudge_scheduler import loop
-from nudge_scheduler.analytic import Choice, Queue, Workload, read_trace, simulate, tune
+from nudge_scheduler.analytic import Choice, Queue, Trace, Workload, simulate, tune
 from nudge_scheduler.analytic.families import PAPER, distribution
-from nudge_scheduler.analytic.replay_search import GUARDED
 from nudge_scheduler.analytic.tally import Interval
-from nudge_scheduler.analytic.target import Target
+from nudge_scheduler.analytic.target import GUARDED, Target
 from nudge_scheduler.analytic.variants import variants
 from nudge_scheduler.cli import shell
 
@@ -24,15 +25,6 @@ app = shell.command_group("Seeded studies of the policies. Each prints a Markdow
 
 Jobs = Annotated[int, typer.Option(min=1000, metavar="N")]
 _NAMES = [each.__name__ for each in PAPER]
-
-
-def print_row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def print_headings(*cells: str) -> None:
-    print_row(*cells)
-    print_row(*["---"] * len(cells))
 
 
 def _shown(interval: Interval) -> str:
@@ -117,27 +109,35 @@ def _model_server_traffic(jobs: int, seed: int) -> Iterator[Shot]:
 
 
 @app.command()
-def learning(jobs: Jobs = 10_000, seeds: Annotated[int, typer.Option(min=1)] = 2) -> None:
-    """Live, under Boost: the gain with learned sizes, beside what exact sizes would have given.
+def learning(jobs: Jobs = 10_000, seeds: Annotated[int, typer.Option(min=1)] = 3) -> None:
+    """Under Boost: the gain with the sizes that a live server learns, beside that with exact ones.
 
-    Two live runs differ by more than the two gains do. So the exact sizes are logged but ignored,
-    and the very same arrivals and service times are then replayed with them.
+    Two live runs differ by more than the two gains do. So one run is logged, and its arrivals and
+    service times are replayed twice: with the estimates that it made, and with the exact sizes.
     """
-    print_headings(
-        "seed", "p99 to FCFS's, live and learned", "replayed, exact", "share of the gain"
-    )
+    print_headings("seed", "p99 to FCFS's, learned", "exact", "share of the gain")
     for seed in range(seeds):
-        with tempfile.TemporaryDirectory() as folder:
-            flags = "--policy=boost", "--no-hints", "--feature=json:max_tokens"
-            with rig() as processes:
-                nudge = processes.nudge(
-                    processes.backend(), 1, *flags, f"--request-log={folder}/log"
-                )
-                loop.run(fire(ProxyTarget(nudge.url), list(_model_server_traffic(jobs, seed))))
-            workload = Workload.replay(read_trace(f"{folder}/log"))
-            entries = map(json.loads, Path(folder, "log").read_text().splitlines())
-            live = [entry["wait_s"] + entry["service_s"] for entry in entries]
-        exact = simulate(workload, Choice("boost"), estimates="stated")
-        learned = float(np.quantile(live, 0.99)) / exact.fcfs("p99").value
-        share = (1 - learned) / (1 - exact.ratio("p99").value)
-        print_row(seed, f"{learned:.3f}", _shown(exact.ratio("p99")), f"{share:.0%}")
+        log = _live_log(list(_model_server_traffic(jobs, seed)))
+        learned, exact = (_replayed(log, known) for known in ("estimate_s", "hint_s"))
+        share = (1 - learned.value) / (1 - exact.value)
+        print_row(seed, _shown(learned), _shown(exact), f"{share:.0%}")
+
+
+def _live_log(shots: list[Shot]) -> list[dict[str, Any]]:
+    """In order of arrival. The server logs the hints, but does not use them."""
+    flags = "--policy=boost", "--no-hints", "--feature=json:max_tokens"
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "log")
+        with rig() as processes:
+            nudge = processes.nudge(processes.backend(), 1, *flags, f"--request-log={path}")
+            loop.run(fire(ProxyTarget(nudge.url), shots))
+        return sorted(map(json.loads, path.read_text().splitlines()), key=itemgetter("arrival"))
+
+
+def _replayed(log: list[dict[str, Any]], known: str) -> Interval:
+    arrivals, sizes, hints = (
+        np.array([entry[name] for entry in log if entry["service_s"]], dtype=float)
+        for name in ("arrival", "service_s", known)
+    )
+    workload = Workload.replay(Trace(arrivals - arrivals[0], sizes, hints=hints))
+    return simulate(workload, Choice("boost"), estimates="stated").ratio("p99")

@@ -69,7 +69,12 @@ class ProxyTarget:
 
 class JobTarget(ProxyTarget):
     def request(self, shot: Shot) -> Outgoing:
-        job = {"path": "/", "headers": {"X-Work": f"{shot.size:.9f}"}, "size": shot.stated_size}
+        job = {
+            "path": f"/{shot.path}",
+            "headers": {"X-Work": f"{shot.size:.9f}"},
+            "body": shot.body.decode() or None,
+            "size": shot.stated_size,
+        }
         path = f"{self._path.removesuffix('/v1/jobs').rstrip('/')}/v1/jobs?wait={_TIMEOUT}"
         return self._outgoing(b"POST", path, {}, json.dumps(job).encode())
 

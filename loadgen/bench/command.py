@@ -11,7 +11,7 @@ import typer
 from loadgen.bench import overheads, tails
 from loadgen.bench.overheads import Measure, Sample
 from loadgen.bench.rig import RequestsFailed, cpu_ticks, rig
-from loadgen.studies import print_headings, print_row
+from loadgen.markdown import print_headings, print_row
 from nudge_scheduler.analytic import plots
 from nudge_scheduler.cli import shell
 from nudge_scheduler.errors import InputError

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import shutil
 import socket
 import subprocess
 import tempfile
@@ -12,7 +11,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family, without_settings
+from nudge_scheduler.cli.children import (
+    LOADGEN,
+    NUDGE,
+    Child,
+    family,
+    find_program,
+    free_port,
+    without_settings,
+)
 from nudge_scheduler.errors import InputError
 
 _HAPROXY = """
@@ -50,7 +57,7 @@ class Proxy(NamedTuple):
 
 
 def program(name: str) -> str:
-    if path := shutil.which(name, path=f"{os.environ.get('PATH')}:/usr/sbin"):
+    if path := find_program(name):
         return path
     raise InputError(
         f"the benchmark needs {name}; on Debian, apt-get install haproxy wrk redis-server"
@@ -63,11 +70,6 @@ def cpu_ticks() -> tuple[int, int]:
         int, Path("/proc/stat").read_text().split()[1:9]
     )
     return user + nice + system + irq + softirq, stolen
-
-
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
 
 
 class Rig:
@@ -97,7 +99,7 @@ class Rig:
         return Proxy(url, child, api)
 
     def redis(self) -> Proxy:
-        port, folder = _free_port(), tempfile.mkdtemp(dir=self._folder)
+        port, folder = free_port(), tempfile.mkdtemp(dir=self._folder)
         flags = "--bind", "127.0.0.1", "--port", port, "--dir", folder, "--appendonly", "yes"
         child = self._start(program("redis-server"), *flags)
         child.expect("Ready to accept")
@@ -124,7 +126,7 @@ class Rig:
         return total, rate
 
     def _haproxy(self, rules: str, *prefix: object) -> Proxy:
-        port, config = _free_port(), self._new_file()
+        port, config = free_port(), self._new_file()
         config.write_text(_HAPROXY.format(port=port, rules=rules))
         child = self._start(*prefix, program("haproxy"), "-db", "-f", config)
         while child.process.poll() is None:

@@ -9,7 +9,7 @@ import numpy as np
 from nudge_scheduler.analytic.guarantee import Conditions, Guarantee
 from nudge_scheduler.analytic.inversion import Lattice
 from nudge_scheduler.analytic.simulation import Comparison, Progress, simulate
-from nudge_scheduler.analytic.target import HEADLINE, Target
+from nudge_scheduler.analytic.target import HEADLINE, WITNESSES, Target
 from nudge_scheduler.analytic.theory import Queue, Thresholds
 from nudge_scheduler.analytic.variants import Variants, variants
 from nudge_scheduler.analytic.workload import Workload
@@ -143,7 +143,7 @@ def simulated_point(comparison: Comparison, t: float) -> TailPoint:
 
 
 def simulated_curve(comparison: Comparison) -> list[TailPoint]:
-    reach = min(_CURVE_REACH, 1 - 20 / comparison.jobs)
+    reach = min(_CURVE_REACH, 1 - WITNESSES / comparison.jobs)
     until = comparison.fcfs(Target("percentile", reach)).value
     return [simulated_point(comparison, t) for t in np.linspace(0, until, _CURVE_POINTS).tolist()]
 

@@ -103,11 +103,10 @@ class Lattice:
     @classmethod
     def reaching(cls, queue: Queue, share: float, cells: int = FINE) -> "Lattice":
         """One that goes a little past this quantile of FCFS's response time."""
-        horizon = queue.sizes.mean / (1 - queue.load)
-        while math.isinf(
-            quantile := cls(queue, horizon := 4 * horizon, COARSE).fcfs.quantile(share)
-        ):
-            pass
+        horizon, quantile = queue.sizes.mean / (1 - queue.load), math.inf
+        while math.isinf(quantile):
+            horizon *= 4
+            quantile = cls(queue, horizon, COARSE).fcfs.quantile(share)
         return cls(queue, 1.5 * quantile, cells)
 
     def nudge(self, thresholds: Thresholds) -> Tail:

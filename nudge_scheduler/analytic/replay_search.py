@@ -8,16 +8,14 @@ import numpy as np
 from nudge_scheduler.analytic.estimates import Jobs
 from nudge_scheduler.analytic.simulation import Comparison, Progress, Run
 from nudge_scheduler.analytic.tally import Interval, Tally
-from nudge_scheduler.analytic.target import P50, P99, P999, Target
+from nudge_scheduler.analytic.target import GUARDED, WITNESSES, Target
 from nudge_scheduler.policy.fitting import LONGEST_BOOST, Choice, Traffic
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.units import rounded
 
-GUARDED = P50, P99, P999
 _GAMMA_FACTORS = (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.18, 0.125, 0.08, 0.05, 0.025, 0.01)
 _PARTS_OF_FCFS = np.geomspace(0.15, 1, 20).tolist()  # finely: just too low is far worse
 _RESOLUTION = 0.002  # of the tally's bins
-WITNESSES = 20  # jobs beyond a percentile, before it is believed
 
 
 class Trial:
@@ -64,26 +62,25 @@ def candidates(policy: str, traffic: Traffic) -> Iterator[Choice]:
                 factors = (1, 4) if name == "nudge-m" else (1,)
                 yield from (Choice(name, x1, k=int(best * factor)) for factor in factors)
     if policy in ("boost", "auto"):
-        theory = Choice("boost").fit(traffic).parameters.gamma or 1 / traffic.mean
-        yield from (_boost(rounded(theory * factor), traffic) for factor in _GAMMA_FACTORS)
+        yield from (_boost(traffic, factor) for factor in _GAMMA_FACTORS)
 
 
 def sacrifices(trial: Trial, target: Target) -> Iterator[Choice]:
     """A percentile or a deadline does not care how late the late are, so it gains if they wait."""
-    traffic = trial.traffic
-    theory = Choice("boost").fit(traffic).parameters.gamma
     if target.kind == "deadline":
         limits = [target.value]
     elif target.kind == "percentile":
         limits = [rounded(trial.under_fcfs(target) * part) for part in _PARTS_OF_FCFS]
     else:
         return
-    for limit in filter(None, limits if theory else []):
-        for gamma in (rounded(theory * factor) for factor in (1.5, 5)):
-            yield replace(_boost(gamma, traffic), demote_after=limit)
+    for limit in filter(None, limits):
+        for factor in (1.5, 5):  # mild boosts, since demotion does most of the work
+            yield replace(_boost(trial.traffic, factor), demote_after=limit)
 
 
-def _boost(gamma: float, traffic: Traffic) -> Choice:
+def _boost(traffic: Traffic, factor: float) -> Choice:
+    """With this multiple of the gamma that theory gives."""
+    gamma = rounded(factor * (Choice("boost").fit(traffic).parameters.gamma or 1 / traffic.mean))
     cap = rounded(min(LONGEST_BOOST / gamma, traffic.patience))
     return Choice("boost", gamma=gamma, max_boost=cap)
 

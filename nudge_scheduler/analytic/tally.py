@@ -31,10 +31,8 @@ class Interval(NamedTuple):
     @classmethod
     def jackknife(cls, figures: Floats) -> "Interval":
         """From the figure on all batches, followed by the figures with one left out."""
-        value, margin = (
-            float(figures[0]),
-            _STUDENT_95 * math.sqrt(BATCHES - 1) * float(figures[1:].std()),
-        )
+        value = float(figures[0])
+        margin = _STUDENT_95 * math.sqrt(BATCHES - 1) * float(figures[1:].std())
         return cls(value, max(value - margin, 0), value + margin)
 
 

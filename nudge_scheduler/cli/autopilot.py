@@ -10,8 +10,7 @@ from array import array
 import numpy as np
 
 from nudge_scheduler.analytic.extras import require
-from nudge_scheduler.analytic.replay_search import GUARDED, WITNESSES
-from nudge_scheduler.analytic.target import Target
+from nudge_scheduler.analytic.target import GUARDED, WITNESSES, Target
 from nudge_scheduler.cli.settings import Settings
 from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.dispatch.visit import Visit

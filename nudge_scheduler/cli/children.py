@@ -1,10 +1,12 @@
-"""Child processes that are sure to be stopped."""
+"""Child processes: finding their programs and ports, and being sure to stop them."""
 
 import contextlib
 import json
 import os
 import re
+import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -80,21 +82,34 @@ LOADGEN = (sys.executable, "-P", "-m", "loadgen")
 def family() -> Iterator[contextlib.ExitStack]:
     """A stack for children, which also unwinds when we are told to end."""
     with contextlib.ExitStack() as stack:
-        for number in (
-            getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)
-        ):
+        for name in {"SIGTERM", "SIGHUP"}.intersection(dir(signal)):
+            number = getattr(signal, name)
             stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
         yield stack
 
 
 def read_json(url: str) -> Any:
     """From a child on this machine, so through no proxy that the environment may name."""
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-        url, timeout=10
-    ) as reply:
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(url, timeout=10) as reply:
         return json.load(reply)
 
 
 def without_settings() -> dict[str, str]:
     """The environment, less the NUDGE_* variables that are meant for the user's own scheduler."""
     return {name: value for name, value in os.environ.items() if not name.startswith("NUDGE_")}
+
+
+def find_program(name: str) -> str | None:
+    """Servers are often installed where only root's PATH looks."""
+    return shutil.which(name) or shutil.which(name, path="/usr/sbin:/usr/local/sbin")
+
+
+def free_port(preferred: int = 0) -> int:
+    try:
+        with socket.create_server(("127.0.0.1", preferred)) as listener:
+            return int(listener.getsockname()[1])
+    except OSError:
+        if not preferred:
+            raise
+        return free_port()

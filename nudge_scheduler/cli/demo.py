@@ -1,14 +1,21 @@
 """`nudge demo`: a synthetic backend, the scheduler and traffic, each in a process of its own."""
 
 import contextlib
-import socket
 import time
 from typing import Annotated, Any
 
 import typer
 from rich.progress import BarColumn, Progress, TextColumn
 
-from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child, family, read_json, without_settings
+from nudge_scheduler.cli.children import (
+    LOADGEN,
+    NUDGE,
+    Child,
+    family,
+    free_port,
+    read_json,
+    without_settings,
+)
 from nudge_scheduler.cli.reports import show_figures
 from nudge_scheduler.cli.shell import stderr, stdout
 from nudge_scheduler.errors import InputError
@@ -31,16 +38,15 @@ def demo(
         backend = children.enter_context(Child(*LOADGEN, "backend", "--listen", "127.0.0.1:0"))
         settings = {
             "backend": backend.backend_url(),
-            "listen": _usual_or_free(8080),
-            "api-listen": _usual_or_free(8081),
+            "listen": f"127.0.0.1:{free_port(8080)}",
+            "api-listen": f"127.0.0.1:{free_port(8081)}",
             "store": ":memory:",
             "policy": policy,
             "slo": f"{_SLO}s",
         }
         flags = [f"--{name}={value}" for name, value in settings.items()]
-        proxy, api = children.enter_context(
-            Child(*NUDGE, "serve", *flags, env=without_settings())
-        ).scheduler_urls()
+        scheduler = children.enter_context(Child(*NUDGE, "serve", *flags, env=without_settings()))
+        proxy, api = scheduler.scheduler_urls()
         stdout.print(
             f"One slot at load {_LOAD}; sizes average {format_duration(_MEAN)} and vary widely.\n\n"
             f"  proxy   {proxy}\n  status  {api}/\n  API     {api}/docs\n"
@@ -57,14 +63,6 @@ def demo(
                 backend.process.wait()
         else:
             stdout.print("\nNow stopping. `nudge demo --keep` stays up for you to try.")
-
-
-def _usual_or_free(port: int) -> str:
-    try:
-        socket.create_server(("127.0.0.1", port)).close()
-    except OSError:
-        port = 0
-    return f"127.0.0.1:{port}"
 
 
 def _watch(traffic: Child, api: str, jobs: int) -> None:

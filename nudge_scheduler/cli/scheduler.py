@@ -4,8 +4,9 @@ import asyncio
 import logging
 import ssl
 from contextlib import AsyncExitStack, suppress
+from typing import TYPE_CHECKING
 
-from nudge_scheduler.cli.arrangements import Alone, Shared
+from nudge_scheduler.cli.alone import Alone
 from nudge_scheduler.cli.autopilot import Autopilot
 from nudge_scheduler.cli.settings import Settings, flag, trait
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
@@ -18,8 +19,8 @@ from nudge_scheduler.jobs.service import JobLimits, JobService
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.sizing.sizer import Sizer
+from nudge_scheduler.telemetry.board import StatusBoard
 from nudge_scheduler.telemetry.monitor import Monitor
-from nudge_scheduler.telemetry.status import StatusBoard
 from nudge_scheduler.units import Address
 from nudge_scheduler.upstream.origin import Origin
 from nudge_scheduler.web.access import Access
@@ -29,6 +30,9 @@ from nudge_scheduler.web.proxy import Proxy
 from nudge_scheduler.web.requests import ClientLimits
 from nudge_scheduler.web.server import HttpServer, bind
 from nudge_scheduler.wire.body import Budget
+
+if TYPE_CHECKING:
+    from nudge_scheduler.cli.shared import Shared
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +63,14 @@ def _queue_limits(settings: Settings) -> QueueLimits:
     )
 
 
+def _arrange(settings: Settings, pool: Pool) -> "Alone | Shared":
+    if "://" not in settings.store_location:
+        return Alone(settings, pool, _queue_limits(settings))
+    from nudge_scheduler.cli.shared import Shared  # redis-py is slow to import
+
+    return Shared(settings, pool, _queue_limits(settings))
+
+
 def _client_limits(settings: Settings) -> ClientLimits:
     slots = settings.slots * len(settings.backend)
     return ClientLimits(
@@ -79,8 +91,7 @@ class Scheduler:
         self.settings = settings
         self.limits = _client_limits(settings)
         pool = Pool(_origins(settings), settings.slots)
-        arrange = Shared if "://" in settings.store_location else Alone
-        self._arrangement: Alone | Shared = arrange(settings, pool, _queue_limits(settings))
+        self._arrangement = _arrange(settings, pool)
         self.dispatcher: Dispatcher = self._arrangement.dispatcher
         self.sizer = Sizer(settings.hints, settings.learn_sizes, settings.route, settings.feature)
         self.learner = Learner(self.dispatcher, self.sizer, settings.choice())

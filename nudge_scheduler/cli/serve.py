@@ -1,4 +1,4 @@
-"""`nudge serve`: its flags, and the process around the scheduler."""
+"""`nudge serve`: its flags, made from the settings."""
 
 import inspect
 import typing

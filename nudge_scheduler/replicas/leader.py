@@ -12,7 +12,8 @@ from nudge_scheduler.replicas.session import Session
 from nudge_scheduler.replicas.store import RedisStore
 from nudge_scheduler.sizing.features import Features
 from nudge_scheduler.sizing.sizer import Reading
-from nudge_scheduler.telemetry.status import Overview, StatusBoard
+from nudge_scheduler.telemetry.board import StatusBoard
+from nudge_scheduler.telemetry.status import Overview
 
 _BATCH = 500
 _OVERVIEW = "overview"
@@ -85,11 +86,8 @@ class Leadership:
 
     def _finish(self, claim_id: str, outcome: Outcome, status: int = 0) -> None:
         visit = self._visits.pop(claim_id)
-        visit.ended, visit.outcome, visit.status = (
-            self._dispatcher.events_read_until,
-            outcome,
-            status,
-        )
+        visit.ended = self._dispatcher.events_read_until
+        visit.outcome, visit.status = outcome, status
         for observer in self._dispatcher.line_observers:
             observer.finished(visit)
 

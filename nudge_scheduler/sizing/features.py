@@ -1,5 +1,6 @@
 """What is known of a request when it arrives."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -48,10 +49,8 @@ def measure(
         return (length,)
     document = None
     if 0 < length <= _LARGEST_JSON and any(source.place == "json" for source in sources):
-        try:
+        with contextlib.suppress(ValueError):
             document = from_json(read_body())
-        except ValueError:
-            document = None
     values: list[float | None] = [length]
     for place, name in sources:
         if place == "json":

@@ -1,22 +1,9 @@
-"""The document behind /v1/status."""
+"""What /v1/status answers. The descriptions become the OpenAPI document."""
 
-import heapq
-import math
-from collections.abc import Callable
-
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
-from nudge_scheduler import __version__
-from nudge_scheduler.dispatch.dispatcher import Dispatcher, Sharing
-from nudge_scheduler.dispatch.learner import Learner
-from nudge_scheduler.policy.ranks import RULES
-from nudge_scheduler.telemetry.metrics import Metrics
+from nudge_scheduler.dispatch.dispatcher import Sharing
 from nudge_scheduler.telemetry.recent import KEPT
-
-_CURVE_POINTS = 60
-_ROUTES_SHOWN = 8
 
 
 class Thresholds(BaseModel):
@@ -112,93 +99,3 @@ class Status(Overview):
     backends: list[BackendStatus]
     outcomes: dict[str, int] = Field(description="Since start-up.")
     swaps: int
-
-
-class StatusBoard:
-    def __init__(self, dispatcher: Dispatcher, learner: Learner, metrics: Metrics) -> None:
-        self._dispatcher = dispatcher
-        self._learner = learner
-        self._metrics = metrics
-        self.stopping = False
-        self.borrowed: Overview | None = None
-        self.explain_policy: Callable[[], str | None] = lambda: None
-
-    def overview(self) -> Overview:
-        return Overview(load=self._learner.load, auto=self.explain_policy(), recent=self._summary())
-
-    def status(self) -> Status:
-        dispatcher = self._dispatcher
-        pool, parameters = dispatcher.pool, dispatcher.policy.parameters
-        return Status(
-            **dict(self.borrowed or self.overview()),
-            sharing=dispatcher.sharing,
-            version=__version__,
-            stopping=self.stopping,
-            policy=dispatcher.policy.name,
-            parameters={
-                name: getattr(parameters, name) for name in RULES[dispatcher.policy.name].uses
-            },
-            estimates=self._estimates(),
-            thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3),
-            slots=Slots(total=pool.slots, busy=dispatcher.busy),
-            queue=Queue(depth=dispatcher.depth, limit=dispatcher.limits.max_queue),
-            backends=[
-                BackendStatus(
-                    url=b.origin.url,
-                    healthy=b.healthy,
-                    busy=dispatcher.busy_at(b),
-                    slots=pool.slots_each,
-                )
-                for b in pool.backends
-            ],
-            outcomes={outcome.value: count for outcome, count in self._metrics.outcomes.items()},
-            swaps=self._metrics.swaps,
-        )
-
-    def _estimates(self) -> Estimates:
-        errors = np.array(self._metrics.recent_errors)
-        known = errors[~np.isnan(errors)]
-        busiest = heapq.nlargest(
-            _ROUTES_SHOWN, self._learner.sizer.learned.items(), lambda item: item[1].seen
-        )
-        return Estimates(
-            coverage=len(known) / len(errors) if len(errors) else None,
-            median_error=float(np.median(known)) if len(known) else None,
-            routes=[
-                RouteEstimate(
-                    route=route,
-                    hinted=present[0],
-                    samples=model.seen,
-                    mean_size=model.typical,
-                    error=math.exp(model.spread),
-                )
-                for (route, present), model in busiest
-            ],
-        )
-
-    def _summary(self) -> Recent | None:
-        real, fcfs = np.sort(self._metrics.recent.latest())
-        if not (count := len(real)):
-            return None
-
-        def over(t: float) -> tuple[int, int]:
-            return count - int(real.searchsorted(t, "right")), count - int(
-                fcfs.searchsorted(t, "right")
-            )
-
-        misses = {slo: over(slo) for slo in self._metrics.slos}
-        tail = {t: over(t) for t in np.linspace(0, max(real[-1], fcfs[-1]), _CURVE_POINTS).tolist()}
-        return Recent(
-            count=count,
-            response=_percentiles(real),
-            fcfs=_percentiles(fcfs),
-            slos=[SloMisses(slo=t, misses=a, fcfs_misses=b) for t, (a, b) in misses.items()],
-            tail=[TailPoint(t=t, response=a / count, fcfs=b / count) for t, (a, b) in tail.items()],
-        )
-
-
-def _percentiles(ascending: NDArray[np.float64]) -> Percentiles:
-    p50, p99, p999 = (
-        ascending[math.ceil(share * len(ascending)) - 1] for share in (0.5, 0.99, 0.999)
-    )
-    return Percentiles(mean=ascending.mean(), p50=p50, p99=p99, p999=p999)

@@ -12,8 +12,9 @@ from nudge_scheduler import __version__
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks
+from nudge_scheduler.telemetry.board import StatusBoard
 from nudge_scheduler.telemetry.metrics import CONTENT_TYPE, Metrics
-from nudge_scheduler.telemetry.status import Status, StatusBoard
+from nudge_scheduler.telemetry.status import Status
 from nudge_scheduler.web.access import Access
 from nudge_scheduler.web.asgi import SAFETY_FIELDS, AsgiCall
 from nudge_scheduler.web.job_routes import LONGEST_KEY, invalid, job_routes, submit

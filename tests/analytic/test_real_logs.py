@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 
 from nudge_scheduler.analytic import read_trace
-from tests.support.programs import free_port, program, wait_for_port
+from nudge_scheduler.cli.children import free_port
+from tests.support.programs import program, wait_for_port
 
 
 def ask(port, work, delay=0):

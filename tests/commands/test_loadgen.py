@@ -5,8 +5,8 @@ import pytest
 
 from loadgen.results import summarise, warnings
 from loadgen.traffic import Shot
-from nudge_scheduler.cli.children import LOADGEN
-from tests.support.programs import AZURE_SIZE, azure_trace, free_port, loadgen, refusal, run
+from nudge_scheduler.cli.children import LOADGEN, free_port
+from tests.support.programs import AZURE_SIZE, azure_trace, loadgen, refusal, run
 
 
 async def test_the_whole_azure_trace_goes_through_and_the_metrics_agree(

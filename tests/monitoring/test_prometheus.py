@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from nudge_scheduler.cli.children import free_port
 from nudge_scheduler.dispatch.visit import Outcome
 from tests.monitoring.test_shadow import visit
 from tests.support.client import eventually
-from tests.support.programs import ROOT, free_port, loadgen, program, run, wait_for_port
+from tests.support.programs import ROOT, loadgen, program, run, wait_for_port
 
 DASHBOARD = json.loads((ROOT / "deploy/grafana/nudge.json").read_text())
 

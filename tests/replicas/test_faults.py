@@ -7,10 +7,11 @@ import signal
 import pytest
 import trustme
 
+from nudge_scheduler.cli.children import free_port
 from nudge_scheduler.errors import InputError
 from tests.replicas.test_shared_line import agreed
 from tests.support.client import eventually
-from tests.support.programs import free_port, program, run
+from tests.support.programs import program, run
 from tests.support.redis import Network
 
 DURABLE = "--appendonly", "yes", "--appendfsync", "always"

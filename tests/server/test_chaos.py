@@ -8,7 +8,7 @@ import random
 
 import pytest
 
-from tests.support.programs import free_port
+from nudge_scheduler.cli.children import free_port
 
 TOTAL = int(os.environ.get("CHAOS_REQUESTS", 3000))
 KILLS_AT = {TOTAL // 10, TOTAL // 5, TOTAL * 3 // 10}

@@ -11,8 +11,9 @@ import httpx
 import pytest
 import trustme
 
+from nudge_scheduler.cli.children import free_port
 from tests.support.client import eventually
-from tests.support.programs import free_port, wait_for_port
+from tests.support.programs import wait_for_port
 
 CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 

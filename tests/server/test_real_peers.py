@@ -6,7 +6,8 @@ import sys
 
 import httpx
 
-from tests.support.programs import free_port, program, run, wait_for_port
+from nudge_scheduler.cli.children import free_port
+from tests.support.programs import program, run, wait_for_port
 
 GETS = """
     /get?a=1&a=2&b=%C3%A9 /headers /ip /user-agent /anything/a%2Fb /html /json /xml /robots.txt

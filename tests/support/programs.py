@@ -3,7 +3,6 @@
 import asyncio
 import json
 import os
-import shutil
 import socket
 import subprocess
 import time
@@ -11,14 +10,14 @@ from pathlib import Path
 
 import pytest
 
-from nudge_scheduler.cli.children import LOADGEN, NUDGE
+from nudge_scheduler.cli.children import LOADGEN, NUDGE, find_program
 
 ROOT = Path(__file__).parents[2]
 AZURE_SIZE = ["--size-column", "ContextTokens:0.0002", "--size-column", "GeneratedTokens:0.02"]
 
 
 def program(name):
-    path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
+    path = find_program(name)
     if not path:
         missing(name)
     return path
@@ -34,11 +33,6 @@ def azure_trace(kind):
     if not path.exists():
         pytest.skip(f"set AZURE_TRACES to a folder that holds {path.name}")
     return path
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 def wait_for_port(port):

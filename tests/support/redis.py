@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 
-from tests.support.programs import free_port, program, run, wait_for_port
+from nudge_scheduler.cli.children import free_port
+from tests.support.programs import program, run, wait_for_port
 
 
 class RedisServer:

@@ -29,12 +29,13 @@ class Delimited(Table):
     def __init__(self, lines: list[str], delimiter: str, header: list[str], first: int) -> None:
         self.kind = _KINDS[delimiter]
         self.columns = [name.strip().lstrip("#").strip() for name in header]
-        self.delimiter = delimiter
+        self.european = delimiter == ";"
+        self._delimiter = delimiter
         self._lines = lines
         self._first = first
 
     def rows(self, columns: Sequence[int]) -> Iterator[tuple[int, Row | None]]:
-        reader = _reader(islice(self._lines, self._first, None), self.delimiter)
+        reader = _reader(islice(self._lines, self._first, None), self._delimiter)
         width, needed = len(self.columns), max(columns) + 1
         number = ended = self._first
         try:

@@ -136,11 +136,10 @@ def time_columns(table: Table, name: str | None) -> list[int]:
             f"no column is evidently the time: give --time-column NAME, from {_listing(table)}"
         )
     day = table.find("date")
-    if day not in (None, column) and all(
-        re.match(r"\s*\d\d?:", text) for text in table.sample(column)
-    ):
-        return [day or 0, column]
-    return [column]
+    if day is None or day == column:
+        return [column]
+    only_times = all(re.match(r"\s*\d\d?:", text) for text in table.sample(column))
+    return [day, column] if only_times else [column]
 
 
 def stamps_the_end(table: Table, column: int) -> bool:

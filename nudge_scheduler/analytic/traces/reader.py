@@ -132,8 +132,8 @@ class _Cells:
         self._texts = {column: flat[n :: len(columns)] for n, column in enumerate(columns)}
 
     def numbers(self, column: int) -> Floats:
-        european = "semicolons" in self._table.kind
-        return parse_numbers(self._texts[column], self._table.columns[column], self._mark, european)
+        table = self._table
+        return parse_numbers(self._texts[column], table.columns[column], self._mark, table.european)
 
     def sizes(self, terms: list[Term], unit: str | None, stated: bool) -> Floats:
         total, described = np.zeros(len(self._lines)), []

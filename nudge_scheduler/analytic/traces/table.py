@@ -18,6 +18,7 @@ class Table(ABC):
     kind: str
     columns: list[str]
     decimal_mark: str | None = "."  # None where the file may follow a locale
+    european = False  # whether a dot may well be a thousands mark
 
     @abstractmethod
     def rows(self, columns: Sequence[int]) -> Iterator[tuple[int, Row | None]]:

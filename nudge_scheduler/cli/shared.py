@@ -1,13 +1,12 @@
-"""The two ways to keep the line and the jobs: alone, or shared with other replicas."""
+"""The arrangement for replicas: the line and the jobs in Redis."""
 
 from contextlib import AsyncExitStack
 
 from nudge_scheduler.cli.settings import Settings
-from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
+from nudge_scheduler.dispatch.dispatcher import QueueLimits
 from nudge_scheduler.dispatch.pool import Pool
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.service import JobService
-from nudge_scheduler.jobs.sqlite_store import SqliteStore
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.replicas.dispatcher import SharedDispatcher
@@ -15,24 +14,10 @@ from nudge_scheduler.replicas.leader import Leadership
 from nudge_scheduler.replicas.link import Link
 from nudge_scheduler.replicas.session import Session
 from nudge_scheduler.replicas.store import RedisStore
-from nudge_scheduler.telemetry.status import StatusBoard
+from nudge_scheduler.telemetry.board import StatusBoard
 
 _FOLLOW_EVERY = 0.1
 _OVERVIEW_EVERY = 1.0
-
-
-class Alone:
-    def __init__(self, settings: Settings, pool: Pool, limits: QueueLimits) -> None:
-        self._location = settings.store_location
-        self.dispatcher = Dispatcher(pool, limits)
-
-    async def open_store(self, cleanup: AsyncExitStack) -> JobStore:
-        store = SqliteStore(self._location)
-        cleanup.push_async_callback(store.close)
-        return store
-
-    async def start(self, jobs: JobService, board: StatusBoard, cleanup: AsyncExitStack) -> None:
-        await jobs.adopt()
 
 
 class Shared:
@@ -57,10 +42,8 @@ class Shared:
             await session.start()
         except StoreUnavailable as error:
             raise InputError(f"--store: {error}") from None
-        leadership, tasks = (
-            Leadership(self._link, self.dispatcher, session, self._store, board),
-            Tasks(),
-        )
+        leadership = Leadership(self._link, self.dispatcher, session, self._store, board)
+        tasks = Tasks()
         cleanup.push_async_callback(tasks.cancel)
         await leadership.follow_line()
         tasks.every(_FOLLOW_EVERY, leadership.follow_line)

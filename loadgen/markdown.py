@@ -1,0 +1,10 @@
+"""Tables printed a row at a time, ready for the docs."""
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_headings(*cells: str) -> None:
+    print_row(*cells)
+    print_row(*["---"] * len(cells))
