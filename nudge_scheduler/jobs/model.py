@@ -1,8 +1,9 @@
 """A job, its states, and the form in which every store keeps it."""
 
 import secrets
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
+from time import time_ns
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter
@@ -38,7 +39,7 @@ class Result(NamedTuple):
     body: bytes
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Job:
     """Times are Unix seconds. A field added later needs a default, for the records now stored."""
 
@@ -69,7 +70,9 @@ class Job:
     def becomes(self, state: State, **changes: Any) -> "Job":
         if state not in _NEXT.get(self.state, ()):
             raise ValueError(f"a {self.state} job cannot become {state}")
-        return replace(self, state=state, **changes)
+        changed = object.__new__(Job)  # dataclasses.replace would be a tenth of a job's cost
+        vars(changed).update(vars(self), state=state, **changes)
+        return changed
 
     def encode(self) -> bytes:
         return _CODEC.dump_json(self)
@@ -83,5 +86,8 @@ _CODEC = TypeAdapter(Job)
 
 
 def new_id() -> str:
-    """128 random bits: knowing an id is proof of having been given it."""
-    return secrets.token_hex(16)
+    """128 random bits, so that knowing an id is proof of having been given it.
+
+    The time goes first, so that the jobs in one commit share a few pages of the store's index.
+    """
+    return f"{time_ns() // 1_000_000:011x}{secrets.token_hex(16)}"

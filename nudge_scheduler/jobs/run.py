@@ -25,8 +25,9 @@ _TRANSIENT = frozenset({Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT})
 _EXPIRED = "The job's deadline passed."
 
 
-def _features(job: Job) -> Features:
-    return Features(job.method, job.path, job.hint, job.features)
+def visit_of(job: Job, sizer: Sizer) -> Visit:
+    features = Features(job.method, job.path, job.hint, job.features)
+    return Visit(features, sizer.read(features))
 
 
 def _sizing(estimate: Estimate, size_class: SizeClass) -> dict[str, Any]:
@@ -34,15 +35,17 @@ def _sizing(estimate: Estimate, size_class: SizeClass) -> dict[str, Any]:
     return {"estimated_size": size, "size_class": size_class.label}
 
 
-def sized(job: Job, sizer: Sizer, policy: Policy) -> Job:
+def sized(job: Job, estimate: Estimate, policy: Policy) -> Job:
     """Done before the job is first stored, which saves a write as it joins the line."""
-    estimate = sizer.read(_features(job)).estimate
     return job.becomes(job.state, **_sizing(estimate, policy.place(estimate).size_class))
 
 
 class JobRun:
-    def __init__(self, service: "JobService", job: Job, request: JobRequest | None) -> None:
+    def __init__(
+        self, service: "JobService", job: Job, request: JobRequest | None, visit: Visit | None
+    ) -> None:
         self._service = service
+        self._first_visit = visit
         self._request = request if request and sum(map(len, request)) <= _KEPT_IN_MEMORY else None
         self._attempt: Attempt | None = None
         self._retry: asyncio.TimerHandle | None = None
@@ -140,7 +143,7 @@ class JobRun:
         service, job = self._service, self.job
         if service.stopping:
             return
-        visit = Visit(features := _features(job), service.sizer.read(features))
+        visit, self._first_visit = self._first_visit or visit_of(job, service.sizer), None
         request = self._request and outgoing(job, self._request)
         self._attempt = Attempt(service.dispatcher, visit, request, self, service.limits.max_result)
         service.dispatcher.submit(self._attempt)

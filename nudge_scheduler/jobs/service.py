@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from time import monotonic, time
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.model import Job, JobRequest, State
-from nudge_scheduler.jobs.run import JobRun, sized
+from nudge_scheduler.jobs.run import JobRun, sized, visit_of
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.sizing.sizer import Sizer
@@ -70,13 +70,13 @@ class JobService:
         self.tasks.every(min(max(self.limits.result_ttl / 10, 0.1), 60), self._purge)
 
     async def submit(self, job: Job, request: JobRequest) -> Job:
-        """Returns once the job is stored. A repeat is answered even when the queue is full."""
+        """Returns once the job is stored. A repeat is answered even when the queue is full.
+
+        Not to be cancelled: a job that reaches the store must run, even if its submitter leaves.
+        """
         refusal = Outcome.UNAVAILABLE if self.stopping else self.dispatcher.refusal(durable=True)
         if refusal is None:
-            job = sized(job, self.sizer, self.dispatcher.policy)
-            # Shielded: a job that reaches the store must run, even if its submitter leaves.
-            self.dispatcher.reserved += 1
-            stored = await asyncio.shield(self._add(job, request))
+            stored = await self._add(job, request)
         elif job.idempotency_key and (earlier := await self.store.find(job.idempotency_key)):
             stored = earlier
         else:
@@ -123,7 +123,7 @@ class JobService:
         """Take on the unfinished jobs that no living process has."""
         try:
             for job in [] if self.stopping else await self.store.adopt():
-                self._begin(job, None)
+                self._begin(job)
         except StoreUnavailable as error:
             if not self.store.shared:
                 raise InputError(f"--store: cannot be read: {error}") from None
@@ -166,6 +166,9 @@ class JobService:
             log.warning("the store is unavailable (%s); results are held until it is back", error)
 
     async def _add(self, job: Job, request: JobRequest) -> Job:
+        visit = visit_of(job, self.sizer)
+        job = sized(job, visit.estimate, self.dispatcher.policy)
+        self.dispatcher.reserved += 1
         try:
             stored = await self.store.add(job, request)
         except StoreUnavailable as error:
@@ -174,12 +177,14 @@ class JobService:
         finally:
             self.dispatcher.reserved -= 1
         if stored.id == job.id:
-            self._begin(stored, request)
+            self._begin(stored, request, visit)
         return stored
 
-    def _begin(self, job: Job, request: JobRequest | None) -> None:
+    def _begin(
+        self, job: Job, request: JobRequest | None = None, visit: Visit | None = None
+    ) -> None:
         if job.id not in self._runs and not job.ended:
-            run = self._runs[job.id] = JobRun(self, job, request)
+            run = self._runs[job.id] = JobRun(self, job, request, visit)
             run.begin()
 
     async def _look(self, job_id: str) -> Job | None:

@@ -49,8 +49,6 @@ class Hotline(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        if not transport.get_extra_info("sslcontext"):
-            self._transport.set_write_buffer_limits(0)  # or uvloop writes at the end of its turn
 
     def data_received(self, data: bytes) -> None:
         self._reader.feed(data)

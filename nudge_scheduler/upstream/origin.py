@@ -6,6 +6,7 @@ import math
 import select
 import socket
 import ssl
+from functools import cached_property
 from time import monotonic
 from typing import Protocol, cast
 from urllib.parse import quote, urlsplit
@@ -83,11 +84,13 @@ class Connection(asyncio.Protocol):
 
     def has_news(self) -> bool:
         """Whether the backend has closed it, or spoken, since the event loop last looked."""
-        if not hasattr(select, "poll"):
-            return False
+        return hasattr(select, "poll") and bool(self._poller.poll(0))
+
+    @cached_property
+    def _poller(self) -> "select.poll":
         poller = select.poll()
         poller.register(self.transport.get_extra_info("socket").fileno(), select.POLLIN)
-        return bool(poller.poll(0))
+        return poller
 
     def _ring(self) -> None:
         if self.user:

@@ -3,6 +3,7 @@
 import hmac
 import ipaddress
 from dataclasses import dataclass
+from functools import lru_cache
 
 from nudge_scheduler.web.problems import Problem
 from nudge_scheduler.web.requests import Request
@@ -11,6 +12,7 @@ from nudge_scheduler.web.requests import Request
 _OPEN = frozenset({b"/healthz", b"/readyz", b"/", b"/docs", b"/openapi.json"})
 
 
+@lru_cache(maxsize=64)
 def is_loopback(host: str) -> bool:
     host = host.strip("[]").lower()
     try:

@@ -1,5 +1,6 @@
 """The routes under /v1/jobs."""
 
+import asyncio
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
@@ -80,7 +81,7 @@ def job_routes(jobs: JobService) -> APIRouter:
         ] = None,
     ) -> model.Job:
         """The answer comes only once the job is stored. The same key returns the same job."""
-        job = await submit(jobs, await request.body(), key)
+        job = await asyncio.shield(submit(jobs, await request.body(), key))
         response.headers["Location"] = f"/v1/jobs/{job.id}"
         return await await_job(job.id, wait) if wait else job
 

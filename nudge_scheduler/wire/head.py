@@ -74,6 +74,8 @@ def lines(fields: Iterable[tuple[bytes, bytes]], dropped: frozenset[bytes] = fro
 def climbs(target: bytes) -> bool:
     """Whether any backend might read a `..` segment in this path, however it is spelled."""
     path = target.partition(b"?")[0]
+    if b"%" not in path and b".." not in path:
+        return False
     for _ in range(4):
         if (decoded := unquote_to_bytes(path)) == path:
             segments = re.split(rb"[/\\]", path)

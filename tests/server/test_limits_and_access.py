@@ -159,7 +159,7 @@ async def test_credentials_show_nowhere(serve_process, backend, tmp_path):
     nudge.api.headers["Authorization"] = "Bearer t-s3cret"
     backend.respond = lambda call: call.reset()
     job = await nudge.submit("/a?key=s3cret", headers={"Authorization": "s3cret"}, max_attempts=1)
-    assert re.fullmatch("[0-9a-f]{32}", job)
+    assert re.fullmatch("[0-9a-f]{43}", job)
     paths = [
         f"/v1/jobs/{job}?wait=30",
         f"/v1/jobs/{job}/result",
