@@ -77,7 +77,7 @@ def serve_by_rank(
     late_from: Floats,
     arrivals: Floats,
     sizes: Floats,
-    setback: float,
+    demote_by: float,
     carried: int,
     free_at: Floats,
     drain: bool,
@@ -96,7 +96,7 @@ def serve_by_rank(
         while line and free_at[0] <= now:
             _, job = heapq.heappop(line)
             if free_at[0] > late_from[job] and demoted < DEMOTIONS_AT_ONCE:
-                ranked[job], late_from[job] = ranked[job] + setback, np.inf
+                ranked[job], late_from[job] = ranked[job] + demote_by, np.inf
                 heapq.heappush(line, (ranked[job], job))
                 demoted += 1
             else:

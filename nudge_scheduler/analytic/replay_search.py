@@ -9,7 +9,7 @@ from nudge_scheduler.analytic.estimates import Jobs
 from nudge_scheduler.analytic.simulation import Comparison, Progress, Run
 from nudge_scheduler.analytic.tally import Interval, Tally
 from nudge_scheduler.analytic.target import GUARDED, WITNESSES, Target
-from nudge_scheduler.policy.fitting import LONGEST_BOOST, Choice, Traffic
+from nudge_scheduler.policy.fitting import LONGEST_BOOST, USUAL_DEMOTION, Choice, Traffic
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.units import rounded
 
@@ -74,8 +74,9 @@ def sacrifices(trial: Trial, target: Target) -> Iterator[Choice]:
     else:
         return
     for limit in filter(None, limits):
+        by = rounded(min(USUAL_DEMOTION * limit, trial.traffic.patience))
         for factor in (1.5, 5):  # mild boosts, since demotion does most of the work
-            yield replace(_boost(trial.traffic, factor), demote_after=limit)
+            yield replace(_boost(trial.traffic, factor), demote_after=limit, demote_by=by)
 
 
 def _boost(traffic: Traffic, factor: float) -> Choice:

@@ -49,7 +49,7 @@ class Run:
         numbers, ranked, late_from, arrivals, sizes = columns
         carried, drain = len(self._waiting[0]), self._seen == self._total
         responses = kernels.serve_by_rank(
-            ranked, late_from, arrivals, sizes, parameters.setback, carried, self._free_at, drain
+            ranked, late_from, arrivals, sizes, parameters.demote_by, carried, self._free_at, drain
         )
         waits = np.isnan(responses)
         self._waiting = [column[waits] for column in columns]

@@ -15,6 +15,7 @@ from nudge_scheduler.analytic.threshold_search import best_thresholds, ratio_to_
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.units import format_duration
 
 _NEGLIGIBLE = 1e-5
 _AMPLE = 200_000  # jobs, with which the held-out half can afford to be as wary as the first
@@ -115,6 +116,12 @@ def by_replay(
         if strict and guard:
             return _as_fcfs(tuning, f"{evidence} But it may make {harmed} worse (see --no-guard).")
         tuning.notes.append(f"The price: {harmed} may be worse than under FCFS.")
+    if choice.demote_by:
+        longest = format_duration(comparison.policy("p99.99").value)
+        tuning.notes.append(
+            f"Demoted requests take up to about {longest}. With a --queue-timeout under that, "
+            "some get 503."
+        )
     return tuning
 
 

@@ -51,6 +51,7 @@ K = Annotated[int | None, typer.Option(metavar="N", help="K of nudge-k, M of nud
 Gamma = Annotated[float | None, typer.Option(metavar="RATE", help="Boost's, for each second.")]
 MaxBoost = Annotated[float | None, _duration("The most that Boost moves a job forward.")]
 DemoteAfter = Annotated[float | None, _duration("Under Boost, a job too late for this yields.")]
+DemoteBy = Annotated[float | None, _duration("How far back it goes. Default: 20 times that.")]
 Knowledge = Annotated[Estimates, typer.Option(help="What the scheduler knows of sizes.")]
 JobCount = Annotated[
     int | None, typer.Option(min=100, metavar="N", help="Default: two million, or a whole trace.")
@@ -110,6 +111,7 @@ def simulate(
     gamma: Gamma = None,
     max_boost: MaxBoost = None,
     demote_after: DemoteAfter = None,
+    demote_by: DemoteBy = None,
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
@@ -121,7 +123,7 @@ def simulate(
     if policy == "auto":
         raise InputError("--policy auto is a choice among policies: see `nudge tune --policy auto`")
     choice = Choice(
-        policy, x1, x2, _or_infinity(x3), k, gamma, max_boost, _or_infinity(demote_after)
+        policy, x1, x2, _or_infinity(x3), k, gamma, max_boost, _or_infinity(demote_after), demote_by
     )
     with shell.progress("Simulating") as progress:
         result = analytic.simulate(

@@ -109,6 +109,13 @@ class Settings(BaseModel):
         "Under Boost, a request that can no longer finish within this yields to those that can.",
         live=True,
     )
+    demote_by: Duration | None = _setting(
+        POLICY,
+        None,
+        "How far back it goes. If not given, 20 times --demote-after, up to half of "
+        "--queue-timeout.",
+        live=True,
+    )
     target: Goal = _setting(
         POLICY, "p99", "What auto lowers: a percentile, a deadline such as 2s, or mean.", live=True
     )

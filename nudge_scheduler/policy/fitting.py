@@ -3,6 +3,7 @@
 import math
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 
 ENOUGH_SAMPLES = 100
 LONGEST_BOOST = 8  # in units of 1 / gamma; only a job under 1/3000 of that would get more
-_SETBACK = 20  # in units of demote_after: long enough to outlast most spells of congestion
+USUAL_DEMOTION = 20  # in units of demote_after: long enough to outlast most spells of congestion
 _LEAST_LOAD, _MOST_LOAD = 0.01, 0.97
 
 # The paper says only "low". With x1 at the mean, its low-variability distributions (squared
@@ -27,7 +28,7 @@ class Traffic:
     sizes: NDArray[np.float64]
     load: float  # for each slot
     slots: int = 1
-    patience: float = math.inf  # the most that a learned boost, or a setback, may be
+    patience: float = math.inf  # the most that a learned boost or demotion may be
 
     @cached_property
     def mean(self) -> float:
@@ -53,6 +54,7 @@ class Choice:
     gamma: float | None = None
     max_boost: float | None = None
     demote_after: float = math.inf
+    demote_by: float | None = None
 
     def __post_init__(self) -> None:
         if self.policy not in RULES:
@@ -63,6 +65,7 @@ class Choice:
             ("--k", self.k),
             ("--gamma", self.gamma),
             ("--max-boost", self.max_boost),
+            ("--demote-by", self.demote_by),
         ):
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} must be above 0, and finite")
@@ -81,8 +84,9 @@ class Choice:
     @classmethod
     def of(cls, policy: Policy) -> "Choice":
         """The choice that states all that this policy has learned."""
-        values = policy.parameters._asdict()
-        return cls(policy.name, **{name: values[name] for name in RULES[policy.name].uses})
+        uses = RULES[policy.name].uses
+        stated: dict[str, Any] = {name: getattr(policy.parameters, name) or None for name in uses}
+        return cls(policy.name, **stated)
 
     def settings(self) -> dict[str, str | float]:
         """Keyed as in the TOML file, less what is left to its default."""
@@ -110,8 +114,8 @@ class Choice:
                 gamma=gamma, max_boost=self.max_boost or cap, typical_size=typical
             )
         if "demote_after" in uses and self.demote_after < math.inf:
-            setback = min(_SETBACK * self.demote_after, patience)
-            parameters = parameters._replace(demote_after=self.demote_after, setback=setback)
+            by = self.demote_by or min(USUAL_DEMOTION * self.demote_after, patience)
+            parameters = parameters._replace(demote_after=self.demote_after, demote_by=by)
         return Policy(self.policy, parameters)
 
 

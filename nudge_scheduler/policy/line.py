@@ -36,7 +36,7 @@ class Line(Generic[T]):
         return iter(self._items.values())
 
     def push(self, item: T, placement: Placement, now: float) -> Place:
-        size_class, lead, rule, slack, setback = placement
+        size_class, lead, rule, slack, demote_by = placement
         # One position serves both kinds of rule and only grows, so no change of policy can
         # strand those already waiting.
         if not rule.by_clock:
@@ -48,8 +48,8 @@ class Line(Generic[T]):
         place = rank(self._position, self._run, lead, rule.within_run), self._arrivals
         self._run = self._run + 1 if size_class is SizeClass.LARGE else 0
         self._insert(item, place)
-        if setback:
-            self._demotions[self._arrivals] = now + slack, setback
+        if demote_by:
+            self._demotions[self._arrivals] = now + slack, demote_by
         return place
 
     def put_back(self, item: T, place: Place) -> None:
@@ -64,11 +64,11 @@ class Line(Generic[T]):
             ranked, number = heapq.heappop(self._heap)
             if number not in self._items:
                 continue
-            late_from, setback = self._demotions.pop(number, _NEVER)
+            late_from, demote_by = self._demotions.pop(number, _NEVER)
             if now <= late_from or demoted == DEMOTIONS_AT_ONCE:
                 break
             demoted += 1
-            self._insert(self._items[number], (ranked + setback, number))
+            self._insert(self._items[number], (ranked + demote_by, number))
         passed = next(iter(self._items)) < number
         item = self._items.pop(number)
         del self._places[item]

@@ -29,7 +29,7 @@ class Parameters(NamedTuple):
     gamma: float = 0.0
     max_boost: float = math.inf
     demote_after: float = math.inf
-    setback: float = 0.0  # how far back a demoted job goes
+    demote_by: float = 0.0
     slots: float = 1
     typical_size: float = math.nan  # stands in for a size that is not known
 
@@ -75,7 +75,7 @@ RULES = {
     "nudge": Rule(one_place, ("x1", "x2", "x3"), within_run=True),
     "nudge-k": Rule(k_places, ("x1", "x2", "x3", "k"), within_run=True),
     "nudge-m": Rule(k_places, ("x1", "k")),
-    "boost": Rule(boost, ("gamma", "max_boost", "demote_after"), by_clock=True),
+    "boost": Rule(boost, ("gamma", "max_boost", "demote_after", "demote_by"), by_clock=True),
 }
 
 
@@ -96,7 +96,7 @@ class Placement(NamedTuple):
     lead: float
     rule: Rule
     slack: float
-    setback: float
+    demote_by: float
 
 
 @dataclass(frozen=True)
@@ -109,4 +109,4 @@ class Policy:
         rule, parameters = RULES[self.name], self.parameters
         size_class = classify(size, spread, parameters.x1, parameters.x2, parameters.x3)
         lead = rule.lead(size_class, size, spread, parameters)
-        return Placement(size_class, lead, rule, slack(size, parameters), parameters.setback)
+        return Placement(size_class, lead, rule, slack(size, parameters), parameters.demote_by)

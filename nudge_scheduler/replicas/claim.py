@@ -23,15 +23,16 @@ class Claim:
     leased: bool = False  # its slot came from Redis, not from a local share
     id: str = field(default_factory=lambda: f"{_PROCESS}{next(_numbers):x}")
 
-    def arrival(self) -> dict[str, Any]:
-        size_class, lead, rule, slack, setback = self.placement
+    def arrival(self, now: float) -> dict[str, Any]:
+        size_class, lead, rule, slack, demote_by = self.placement
         ticket = self.ticket
         arrival = {
             "id": self.id,
             "lead": repr(float(lead)),
             "within_run": rule.within_run,
             "by_clock": rule.by_clock,
-            "demotion": setback and {"slack": slack, "setback": setback},
+            "demotion": demote_by
+            and {"slack": slack - (now - ticket.visit.arrived), "by": demote_by},
             "large": size_class is SizeClass.LARGE,
             "estimate": "{:.6g} {:.3g}".format(*ticket.visit.estimate),
             "job": ticket.job_id,

@@ -76,15 +76,19 @@ async def locate(client: Any, key: str) -> Server:
     else:
         pool = client.connection_pool
         model = pool.connection_class(**pool.connection_kwargs)
-        if hasattr(pool, "sentinel_manager"):
+        if sentinel_of(client):
             model.host, model.port = await pool.get_master_address()
     tls = model.ssl_context.get() if isinstance(model, SSLConnection) else None
     login = (model.username, model.password or "") if model.username else (model.password,)
     return Server(model.host, model.port, tls, login if any(login) else (), int(model.db))
 
 
+def sentinel_of(client: Any) -> Any:
+    return getattr(getattr(client, "connection_pool", None), "sentinel_manager", None)
+
+
 async def close(client: Any) -> None:
-    if sentinel := getattr(getattr(client, "connection_pool", None), "sentinel_manager", None):
+    if sentinel := sentinel_of(client):
         for each in sentinel.sentinels:
             await each.aclose()
     await client.aclose()

@@ -81,7 +81,9 @@ class SharedDispatcher(Dispatcher):
         super().finished(visit)
 
     def reroute(self, ticket: Ticket, unreachable: Backend, detail: str) -> None:
-        self._claim_again(self._claims[ticket])
+        claim = self._claims[ticket]
+        claim.placement = claim.placement._replace(demote_by=0.0)  # it has had its turn
+        self._claim_again(claim)
         super().reroute(ticket, unreachable, detail)
 
     def pool_changed(self) -> None:
@@ -101,9 +103,10 @@ class SharedDispatcher(Dispatcher):
     def take_news(self) -> dict[str, Any]:
         # With no backend to go to, our tickets would only stand in the other replicas' way.
         claims = self._claims.values() if self.must_restate else self._joining
+        now = monotonic()
         news = {
             "leave": [claim.departure(self.stopping) for claim in self._leaving],
-            "join": [c.arrival() for c in claims if self.pool.healthy or c.ticket.backend],
+            "join": [c.arrival(now) for c in claims if self.pool.healthy or c.ticket.backend],
         }
         self._joining, self._leaving = {}, []
         return news

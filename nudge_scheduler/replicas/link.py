@@ -24,6 +24,7 @@ FORMAT = 1
 TIMEOUT = 2.0
 _CHANGE_THE_LINE = ("advance", "heartbeat", "resign")
 _RESUBSCRIBE_AFTER = 0.1
+_ASK_SENTINEL_EVERY = 0.25
 
 
 @functools.cache
@@ -53,6 +54,7 @@ class Link:
         self.grant_channel = f"{self._base}grants:{self.me}"
         self.job_channel = f"{self._base}ended"
         self.listening = False
+        self._hotlines: dict[Hotline, tuple[str, int]] = {}
 
     def renew_identity(self) -> None:
         """A name whose lease was lost is never used again, which fences off its late writes."""
@@ -98,12 +100,29 @@ class Link:
                 _, hotline = await asyncio.get_running_loop().create_connection(
                     lambda: Hotline(TIMEOUT), server.host, server.port, ssl=server.tls
                 )
-        with contextlib.closing(hotline):
+        self._hotlines[hotline] = server.host, server.port
+        try:
             if server.login:
                 await hotline.ask("AUTH", *server.login)
             if server.database:
                 await hotline.ask("SELECT", server.database)
             yield hotline
+        finally:
+            del self._hotlines[hotline]
+            hotline.close()
+
+    async def follow_master(self) -> None:
+        """After a planned failover the old master takes writes for some seconds, and loses them.
+
+        Asking Sentinel also moves the client's own connections.
+        """
+        while clients.sentinel_of(self._client):
+            await asyncio.sleep(_ASK_SENTINEL_EVERY)
+            with contextlib.suppress(StoreUnavailable), _as_unavailable():
+                master = await self._client.connection_pool.get_master_address()
+                for hotline, server in self._hotlines.items():
+                    if server != master:
+                        hotline.close("Sentinel names a new master")
 
     def command(self, hotline: Hotline, name: str, argument: bytes) -> Command:
         """To run a script. A server that has had its text once knows it by its digest."""

@@ -65,10 +65,12 @@ class Session:
             raise StoreUnavailable(
                 "cannot subscribe; does this Redis user have rights to channels?"
             )
+        self._answered_at = monotonic()
+        self._tasks.spawn(self._link.follow_master())
         self._tasks.spawn(self._stay_connected())
+        self._tasks.every(self._beat / 2, self._tick)
         if not await until(lambda: self._has_beaten, 3 * TIMEOUT):
             raise self._failure or StoreUnavailable("Redis did not admit this replica")
-        self._tasks.every(self._beat / 2, self._tick)
 
     async def close(self) -> None:
         self._speak()  # so that the shadow hears how the last requests ended
@@ -146,7 +148,8 @@ class Session:
         policy = json.dumps([dispatcher.proposal.name, dispatcher.proposal.parameters._asdict()])
 
         def renewed(answer: Document) -> None:
-            self._has_beaten = True
+            # From the answer, or a slow Redis would leave no turn for anything else.
+            self._next_beat, self._has_beaten = monotonic() + self._beat, True
             dispatcher.take_answer(answer)
             sharing.replicas, sharing.leads = answer["replicas"], answer["leads"]
             dispatcher.pool.limit_to(answer["limit"])

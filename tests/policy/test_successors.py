@@ -1,10 +1,11 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from pytest import approx
 
-from nudge_scheduler.analytic import Queue, Workload, distribution, simulate
+from nudge_scheduler.analytic import Queue, Workload, distribution, simulate, tune
 from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.analytic.variants import variants
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
@@ -116,3 +117,11 @@ def test_a_job_that_is_too_late_yields_to_those_that_are_not(now, patience, orde
 
 def test_one_slot_waits_for_only_so_many_demotions():
     assert demoting([1] * 100).pop(now=999) == (DEMOTIONS_AT_ONCE, True)
+
+
+def test_tuned_demotion_means_the_same_to_a_server_with_a_short_queue_timeout():
+    workload = Workload.poisson("hyperexp", 0.8)
+    tuning = tune(workload, policy="auto", guard=False, target="25s", jobs=100_000)
+    served = Choice(**tuning.settings).fit(replace(workload.traffic(), patience=30)).parameters
+    assert (served.demote_after, served.demote_by) == (25, 500)
+    assert any("--queue-timeout" in note for note in tuning.notes)

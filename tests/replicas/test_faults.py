@@ -154,7 +154,24 @@ async def test_replies_are_dropped(pair, backend, redis, cleanup):
     assert (len(backend.calls), backend.peak) == (100, 2)
 
 
-async def test_sentinel_fails_over(pair, backend, redis_servers):
+async def test_a_redis_slower_than_the_heartbeat_still_grants(serve, redis, cleanup):
+    network = await cleanup.enter_async_context(Network(redis.port))
+    nudge = await serve(store=network.url, redis_outage="refuse")
+    network.delay = 0.3
+    for _ in range(2):
+        assert (await nudge.proxy.get("/")).status_code == 200
+
+
+async def test_start_up_survives_losing_its_first_heartbeat(serve, redis, cleanup):
+    network = await cleanup.enter_async_context(Network(redis.port))
+    network.drop = lambda reply: b'"leads"' in reply and not network.dropped
+    nudge = await serve(store=network.url)
+    assert ((await nudge.proxy.get("/")).status_code, network.dropped) == (200, 1)
+
+
+@pytest.fixture
+async def watched(redis_servers):
+    """A master, its standby, a Sentinel, and a URL that first names a Sentinel that is down."""
     master = redis_servers("--repl-diskless-sync-delay", "0")
     standby = redis_servers("--replicaof", "127.0.0.1", master.port)
     await eventually(lambda: "master_link_status:up" in standby.ask("info"))
@@ -163,6 +180,23 @@ async def test_sentinel_fails_over(pair, backend, redis_servers):
     sentinel = redis_servers("--sentinel", config=watch)
     sentinel.child.expect(r"\+slave")
     url = f"redis+sentinel://127.0.0.1:{free_port()},127.0.0.1:{sentinel.port}/main"
+    return master, standby, sentinel, url
+
+
+async def test_a_planned_failover_is_followed_while_the_old_master_lives(serve, watched):
+    master, standby, sentinel, url = watched
+    nudge = await serve(store=url)
+    master.ask("acl", "setuser", "default", "-slaveof", "-replicaof")  # so it never steps down
+    await eventually(lambda: sentinel.ask("sentinel", "failover", "main") == "OK")
+    await asyncio.to_thread(sentinel.child.expect, r"\+switch-master")
+    await eventually(lambda: master.ask("pubsub", "channels", "{nudge}:*") == "")
+    job = (await answered(lambda: nudge.api.post("/v1/jobs", json={"path": "/"}), 202)).json()["id"]
+    await eventually(lambda: standby.ask("hget", f"{{nudge}}:job:{job}", "state") == "succeeded")
+    assert master.ask("exists", f"{{nudge}}:job:{job}") == "0"
+
+
+async def test_sentinel_fails_over(pair, backend, redis_servers, watched):
+    master, standby, _, url = watched
     replicas = await pair(url, "--slots=2", "--redis-wait=1")
 
     async def fail_over():
@@ -280,6 +314,22 @@ async def test_when_redis_forgets_everything_the_limit_and_the_order_hold(serve,
     holder.answer()
     assert await new.status() == 200
     assert (backend.targets[21:], backend.peak) == (["/old", "/new"], 1)
+
+
+async def test_a_request_stays_late_when_redis_forgets_it(serve, backend, redis):
+    nudge = await serve(
+        store=redis.url, policy="boost", gamma=1, max_boost="1ms", demote_after="60s"
+    )
+    await nudge.get("/hold")
+    holder = await backend.held()
+    late = await nudge.enqueue("/late", size=57)
+    await asyncio.sleep(3)
+    await nudge.enqueue("/in-time", size=1)
+    redis.ask("flushall")
+    await eventually(lambda: redis.ask("zcard", "{nudge}:line") == "2")
+    holder.answer()
+    assert await late.status() == 200
+    assert backend.targets[1:] == ["/in-time", "/late"]
 
 
 async def test_redis_forgets_its_scripts_or_stands_still(serve, backend, redis):

@@ -52,10 +52,10 @@ async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name, demo
                     [UNKNOWN, *(Estimate(size) for size in (0.001, 0.005, 0.015, 0.03, 0.05, 0.1))]
                 )
                 ticket = SimpleNamespace(
-                    visit=SimpleNamespace(estimate=estimate), job_id=None, backend=None
+                    visit=SimpleNamespace(estimate=estimate, arrived=0), job_id=None, backend=None
                 )
                 claim = Claim(ticket, policies[turn > 100].place(estimate))
-                news["join"] = [claim.arrival()]
+                news["join"] = [claim.arrival(now=0)]
             answer = json.loads(await link.run("advance", json.dumps(news)))
             if turn % 10 == 0:  # the same call again changes nothing
                 assert json.loads(await link.run("advance", json.dumps(news)))["state"] == "unsure"

@@ -41,6 +41,7 @@ class Network:
         self._tasks = set()
         self.drop = lambda reply: False
         self.dropped = 0
+        self.delay = 0  # of each reply
         self.up = True
 
     async def __aenter__(self):
@@ -69,6 +70,8 @@ class Network:
                     if reader is from_server and self.drop(data):
                         self.dropped += 1
                         break
+                    if reader is from_server:
+                        await asyncio.sleep(self.delay)
                     writer.write(data)
             to_client.transport.abort()
             to_server.transport.abort()

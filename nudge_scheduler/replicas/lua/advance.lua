@@ -29,7 +29,7 @@ local function join(arrival)
       call('HSET', key.meta, 'position', math.max(position, tonumber(arrival.rank)))
     end
     if arrival.demotion then
-      ticket.late_from, ticket.setback = exact(now + arrival.demotion.slack * 1e6), exact(arrival.demotion.setback)
+      ticket.late_from, ticket.demote_by = exact(now + arrival.demotion.slack * 1e6), exact(arrival.demotion.by)
     end
     ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
     call('HSET', key.tickets, id, cjson.encode(ticket))

@@ -37,7 +37,7 @@ local function take_slot(id, ticket, backend)
 end
 
 local function demote(id, ticket)
-  ticket.demoted_to, ticket.late_from = exact(ticket.rank + ticket.setback), nil
+  ticket.demoted_to, ticket.late_from = exact(ticket.rank + ticket.demote_by), nil
   call('HSET', key.tickets, id, cjson.encode(ticket))
   call('ZADD', key.line, ticket.demoted_to, member(id, ticket))
 end

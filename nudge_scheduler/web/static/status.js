@@ -90,7 +90,8 @@ function showTail(recent) {
 function showPolicy({ policy, parameters, auto, swaps }) {
   const learning = parameters.x1 === 0 || parameters.gamma === 0;
   const formats = { k: count, gamma: (rate) => `${Number(rate.toPrecision(3))} a second` };
-  const rows = Object.entries(parameters).map(([name, value]) => [
+  const inUse = ([name]) => parameters.demote_by || !name.startsWith("demote");
+  const rows = Object.entries(parameters).filter(inUse).map(([name, value]) => [
     name, learning ? "not learned yet" : value == null ? "infinity" : (formats[name] ?? duration)(value),
   ]);
   fillTable("policy", ["in force", policy], [...rows, ["swaps", count(swaps)]]);
