@@ -91,7 +91,7 @@ def run(
             write_csv(shots, file)
 
     summary = summarise(shots)
-    for warning in warnings(summary):
+    for warning in warnings(summary, as_jobs=via == "jobs"):
         shell.stderr.print(f"warning: {warning}")
     if as_json:
         shell.print_json(summary)

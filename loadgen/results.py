@@ -31,12 +31,14 @@ def summarise(shots: Sequence[Shot]) -> dict[str, Any]:
     }
 
 
-def warnings(summary: dict[str, Any]) -> list[str]:
+def warnings(summary: dict[str, Any], as_jobs: bool = False) -> list[str]:
     found = []
     if failed := summary["sent"] - summary["ok"]:
         found.append(
             f"{failed} requests failed and are not in the percentiles: {summary['statuses']}"
         )
+    if as_jobs and "202" not in summary["statuses"]:
+        found.append("no job was accepted; --via jobs needs the API port, and its --token if any")
     if summary["send_lag_p99"] > _TOLERABLE_LAG * summary["p99"]:
         found.append(
             f"the generator itself ran late (p99 {format_duration(summary['send_lag_p99'])}), "

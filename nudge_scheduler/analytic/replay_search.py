@@ -91,6 +91,8 @@ def best_choice(
 ) -> Choice:
     """FCFS if the guard rules out all the rest."""
     choices, best, lowest = list(candidates(policy, trial.traffic)), Choice("fcfs"), np.inf
+    if not choices and policy != "fcfs":  # a policy with nothing listed to search over
+        choices = [Choice(policy)]
     if policy == "auto" and not guarded:
         choices += sacrifices(trial, target)
     for done, choice in enumerate(choices, 1):

@@ -83,8 +83,8 @@ def _measurable(target: Target | str) -> Target:
     target = Target.parse(target) if isinstance(target, str) else target
     if target.kind == "tail":
         raise InputError(
-            "the far tail is a limit, known only for one slot, Poisson arrivals and light-tailed "
-            "sizes; give a percentile such as --target p99.9"
+            "the far tail is a limit, known only for --policy nudge on one slot, with Poisson "
+            "arrivals and exact, light-tailed sizes; give a percentile such as --target p99.9"
         )
     return target
 

@@ -19,7 +19,7 @@ from nudge_scheduler.units import format_duration
 
 _NEGLIGIBLE = 1e-5
 _AMPLE = 200_000  # jobs, with which the held-out half can afford to be as wary as the first
-_NOTHING = "Nothing tried beats FCFS here, so the settings say fcfs."
+_NOTHING = "Nothing tried clearly beats FCFS here, so the settings say fcfs."
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def by_replay(
     if choice.policy == "fcfs":
         return _as_fcfs(tuning, "Each may make p50, p99 or p99.9 worse." if strict else "")
     if not (stands_out(comparison, goal) if strict else tuning.ratio < 1):
-        return _as_fcfs(tuning, evidence)
+        return _as_fcfs(tuning, evidence + " More jobs may settle it." * (tuning.ratio < 1))
     if harmed := harms(comparison, wary=comparison.jobs >= _AMPLE):
         if strict and guard:
             return _as_fcfs(tuning, f"{evidence} But it may make {harmed} worse (see --no-guard).")

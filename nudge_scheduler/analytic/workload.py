@@ -75,7 +75,7 @@ class Workload:
             needed = math.floor(self.load * self.slots) + 1
             remedy = (
                 f"This trace needs --slots {needed} or more; or rescale it with --load, "
-                "or check --size-unit."
+                "or check --size-unit and --logged-slots."
                 if self.trace
                 else "Give a --load under 1."
             )

@@ -37,6 +37,8 @@ class Autopilot:
     def configure(self, settings: Settings) -> None:
         if settings.policy != "auto":
             self.verdict, self._learner.choice = None, settings.choice()
+            if warning := self._learner.choice.warning():
+                log.warning(warning)
         elif self.verdict is None:
             require("numba")
             self._switch(Choice("fcfs"), f"FCFS until {LEAST_HISTORY:,} requests have been seen.")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,15 +26,20 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.units import parse_duration
 
 
-def _threshold(text: str) -> float:
-    try:
-        return parse_threshold(text)
-    except InputError as error:
-        raise typer.BadParameter(str(error)) from None
+def _flag_parser(parse: Callable[[str], float]) -> Callable[[str], float]:
+    """So that the message names the flag."""
+
+    def parser(text: str) -> float:
+        try:
+            return parse(text)
+        except InputError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return parser
 
 
 def _duration(description: str) -> Any:
-    return typer.Option(metavar="DURATION", parser=_threshold, help=description)
+    return typer.Option(metavar="DURATION", parser=_flag_parser(parse_threshold), help=description)
 
 
 def _plot_path(path: Path | None) -> Path | None:
@@ -54,7 +59,8 @@ DemoteAfter = Annotated[float | None, _duration("Under Boost, a job too late for
 DemoteBy = Annotated[float | None, _duration("How far back it goes. Default: 20 times that.")]
 Knowledge = Annotated[Estimates, typer.Option(help="What the scheduler knows of sizes.")]
 JobCount = Annotated[
-    int | None, typer.Option(min=100, metavar="N", help="Default: two million, or a whole trace.")
+    int | None,
+    typer.Option(min=100, max=10**10, metavar="N", help="Default: two million, or a whole trace."),
 ]
 Plot = Annotated[
     Path | None,
@@ -64,6 +70,21 @@ Plot = Annotated[
 
 def _or_infinity(duration: float | None) -> float:
     return math.inf if duration is None else duration
+
+
+def _warn(warning: str | None) -> None:
+    if warning:
+        shell.stderr.print(f"warning: {warning}")
+
+
+def _nothing_to_learn_from(workload: Workload, estimates: Estimates) -> str | None:
+    if estimates != "learned":
+        return None
+    if not (trace := workload.trace):
+        return "with --dist, sizes are learned from hints that are exact but for --noise"
+    if trace.routes is None and trace.features is None and trace.hints is None:
+        return "no column tells requests apart: give --route-column or --feature-column"
+    return None
 
 
 def _plot(path: Path | None, curve: Sequence[TailPoint], policy: str) -> None:
@@ -83,16 +104,21 @@ def analyze(
     x2: X2 = None,
     x3: X3 = None,
     at: Annotated[
-        list[str] | None,
-        typer.Option(metavar="T", help="A time at which to give the tail. Repeatable."),
+        list[float] | None,
+        typer.Option(
+            metavar="T",
+            parser=_flag_parser(parse_duration),
+            help="A time at which to give the tail. Repeatable.",
+        ),
     ] = None,
     plot: Plot = None,
     as_json: shell.AsJson = False,
 ) -> None:
     """Work out what Nudge gains over FCFS at given thresholds."""
-    times = [parse_duration(text) for text in at or ()]
     with shell.progress("Analysing") as progress:
-        result = analytic.analyze(workload, x1, x2, _or_infinity(x3), at=times, progress=progress)
+        result = analytic.analyze(
+            workload, x1, x2, _or_infinity(x3), at=at or (), progress=progress
+        )
     _plot(plot, result.curve, "nudge")
     if as_json:
         shell.print_json(_document(result) | {"thresholds": result.thresholds._asdict()})
@@ -125,6 +151,8 @@ def simulate(
     choice = Choice(
         policy, x1, x2, _or_infinity(x3), k, gamma, max_boost, _or_infinity(demote_after), demote_by
     )
+    _warn(choice.warning())
+    _warn(_nothing_to_learn_from(workload, estimates))
     with shell.progress("Simulating") as progress:
         result = analytic.simulate(
             workload,
@@ -187,6 +215,8 @@ def tune(
     as_json: shell.AsJson = False,
 ) -> None:
     """Find the best settings for a workload, and say what they gain."""
+    _warn(None if guard or policy == "auto" else "--no-guard is only for --policy auto")
+    _warn(_nothing_to_learn_from(workload, estimates))
     with shell.progress("Tuning") as progress:
         result = analytic.tune(
             workload,

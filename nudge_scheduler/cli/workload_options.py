@@ -43,11 +43,14 @@ def _workload(
     ] = None,
     slots: Annotated[int, _option("N", "Slots, over all backends.")] = 1,
     trace: Annotated[
-        str | None, _option("FILE", "A CSV file or an access log; `-` for standard input.")
+        list[str] | None, _option("FILE", "A CSV file or an access log; `-` for standard input.")
     ] = None,
     time_column: Annotated[str | None, _option("NAME", "The trace's column of times.")] = None,
     size_column: Annotated[
         list[str] | None, _option("NAME[:WEIGHT]", "Its column of sizes. Repeatable, and summed.")
+    ] = None,
+    route_column: Annotated[
+        str | None, _option("NAME", "Its column of paths, for `--estimates learned`.")
     ] = None,
     feature_column: Annotated[
         list[str] | None, _option("NAME", "A number known on arrival, for `--estimates learned`.")
@@ -63,19 +66,27 @@ def _workload(
     decimal_mark: Annotated[
         Literal[".", ","] | None, _option(".|,", "For numbers such as 1,234.")
     ] = None,
+    logged_slots: Annotated[
+        int | None,
+        _option("N", "What the logged backend served at once. Takes off the waiting inside it."),
+    ] = None,
 ) -> Workload:
-    if (dist is None) == (trace is None):
+    if (dist is None) == (not trace):
         raise InputError("give a workload: either --dist SPEC --load RHO, or --trace FILE")
     if dist is not None:
         if load is None:
             raise InputError("--dist needs --load, such as --load 0.8")
         return Workload.poisson(dist, load, slots)
-    assert trace is not None
+    assert trace
+    if len(trace) > 1:
+        raise InputError("--trace takes one file; join several with `zcat -f A B |` and --trace -")
     requests = read_trace(
-        trace,
+        trace[0],
         time_column,
         size_column or (),
         feature_columns=feature_column or (),
+        route_column=route_column,
+        logged_slots=logged_slots,
         size_unit=size_unit,
         time_unit=time_unit,
         stamps=stamps,

@@ -94,6 +94,12 @@ class Choice:
             name: value for name, value in asdict(self).items() if value not in (None, math.inf)
         }
 
+    def warning(self) -> str | None:
+        """Of parameters that are given and do nothing. Thresholds always name the size classes."""
+        used = "policy", "x1", "x2", "x3", *RULES[self.policy].uses
+        idle = [f"--{name.replace('_', '-')}" for name in self.settings() if name not in used]
+        return f"--policy {self.policy} does not use {', '.join(idle)}" if idle else None
+
     def fit(self, traffic: Traffic | None = None) -> Policy:
         """What cannot be learned yet keeps its default, which serves in arrival order."""
         slots, patience = (traffic.slots, traffic.patience) if traffic else (1, math.inf)

@@ -39,7 +39,7 @@ def test_pareto_has_its_tail():
     ("spec", "message"),
     [
         ("exponentail", "did you mean exponential"),
-        ("exp:rate=2", "'rate=2' is not one of mean="),
+        ("exp:rate=2", "'rate=2' is not NAME=VALUE, with a name from: mean"),
         ("exp:mean=0", "mean must be above 0"),
         ("exp:mean=-1", "not a duration"),
         ("uniform:low=3,high=2", "low must be less than high"),

@@ -2,10 +2,12 @@
 import gzip
 import json
 
+import numpy as np
 import pytest
 from pytest import approx
 
-from nudge_scheduler.analytic import InputError, read_trace
+from nudge_scheduler.analytic import InputError, Workload, read_trace
+from nudge_scheduler.analytic.kernels import serve_in_order
 
 CLEAN = "time,service_s,note\n2024-03-01 23:59:58.5,0.25,é\n2024-03-02 00:00:00.0,1.5,b\n"
 
@@ -40,12 +42,17 @@ SAME = {
     "header case": CLEAN.replace("time,service_s", " TIME ,Service (s)"),
     "out of order": "arrival,size\n11.5,1.5\n10,0.25",
     "units in values": "timestamp,duration\n1709337598500,250ms\n1709337600000,1.5s",
+    "start and end": "start_time,end_time\n10:00:00,10:00:00.25\n10:00:01.5,10:00:03",
+    "size beside latency": "arrival_s,size_s,latency_s\n0,0.25,9\n1.5,1.5,9",
     "thousands": 'time,service_us\n0.0,"250,000"\n1.5,"1,500,000"',
     "us dates": "time,latency_ms\n3/13/24 11:59:58.5 PM,250\n3/14/24 12:00:00 AM,1500",
     "named months": "time,latency_ms\n1 March 2024 23:59:58.5,250\n2 Mar 2024 01:00:00 +01:00,1500",
     "date apart": "date,time,latency_ms\n31.03.2024,23:59:58.5,250\n01.04.2024,00:00:00,1500",
     "no date": "time,latency_ms\n23:59:58.5,250\n00:00:00,1500",
     "nginx": nginx(1, "1.000 0.250") + nginx(2, "0.000 -") + nginx(4, "2.500 0.500, 1.000"),
+    "nginx websocket": nginx(1, "1.000 0.250")
+    + nginx(3, "999.000 999.000").replace(" 200 ", " 101 ")
+    + nginx(4, "2.500 1.500"),
     "nginx reversed": nginx(1, '"-" 0.250 1.000 .') + nginx(4, '"-" - : 1.500 2.500 .'),
     "nginx labelled": nginx(1, 'rt=1.000 uct="0.001" urt="0.250"')
     + nginx(4, 'rt=2.500 uct="-, 0.001" urt="-, 1.500"'),
@@ -117,6 +124,41 @@ def test_whole_seconds_are_spread_out(read):
     assert trace.arrivals[4] < 1
 
 
+def test_whole_minutes_are_spread_over_the_minute(read):
+    trace = read("time,service_s\n" + "10:00,0.1\n" * 50 + "10:01,0.1\n")
+    assert 50 < trace.arrivals[49] < 60
+
+
+@pytest.mark.parametrize("slots", [1, 3])
+def test_waiting_inside_the_backend_is_taken_off(read, slots):
+    arrivals, sizes = Workload.poisson("exp", 0.9, slots).jobs(500, seed=0)
+    stays = serve_in_order(arrivals, sizes, np.zeros(slots))
+    log = "time,latency_s\n" + "\n".join(map("{},{}".format, arrivals, stays))
+    assert "--logged-slots" in read(log).notes[-1]
+    assert read(log, logged_slots=slots).sizes == approx(sizes, abs=1e-9)
+    with pytest.raises(InputError, match="finer than a second"):
+        read("time,latency_s\n0,1\n0,2", logged_slots=slots)
+
+
+@pytest.mark.parametrize(
+    ("content", "doubt"),
+    [
+        (SAME["nginx reversed"], "taken as $upstream_response_time and $request_time"),
+        (SAME["haproxy"].replace("web/a", "static/a", 1), "2 backends ('static', 'web')"),
+        ("time,size_s\n" + "".join(f"{n and 900 + n},1\n" for n in range(99)), "after request 1."),
+    ],
+)
+def test_what_may_mislead_is_said(read, content, doubt):
+    assert doubt in " ".join(read(content).notes)
+
+
+def test_routes_and_features_are_named_by_their_own_flags(read):
+    log = "time,size_s,kind\n0,1,a\n1,2,b"
+    assert read(log, route_column="kind").routes == ["a", "b"]
+    with pytest.raises(InputError, match="--route-column"):
+        read(log, feature_columns=["kind"])
+
+
 @pytest.mark.parametrize(
     ("content", "flag", "settled", "size"),
     [
@@ -137,6 +179,7 @@ def test_whole_seconds_are_spread_out(read):
             {"date_order": "dmy"},
             3,
         ),
+        (nginx(1, "2000"), "--size-column", {"size_columns": ["field1:us"]}, 0.002),
         ("0,2\n1,3", "--size-column", {"time_column": "1", "size_columns": ["2"]}, 2),
     ],
 )
@@ -154,6 +197,7 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, content, flag, settle
         ('[\n{"time": 1, "size": 2}]', "JSON array"),
         (b"PK\x03\x04", "spreadsheet"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
+        ("::1:5 [01/Mar/2024:10:00:00.000] in web/a 0/0/250 9 -- 1/1/1/1/0 0/0", "option httplog"),
         (nginx(1, ""), r"add \$request_time"),
         ('time,service_s,note\n0,1,a\n1,"2,b\n2,3,c\n', "line 3: a quote is never closed"),
     ],

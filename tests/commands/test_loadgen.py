@@ -54,6 +54,7 @@ def test_lag_and_failures_are_warned_of():
     late = Shot(0, 1, 1, lag=0.5, latency=1, status=200, ok=True)
     refused = Shot(0, 1, 1, lag=0, latency=0, status=429)
     assert warnings(summarise([prompt])) == []
+    assert "API port" in warnings(summarise([prompt]), as_jobs=True)[0]
     assert "ran late" in warnings(summarise([late]))[0]
     assert "'429': 1" in warnings(summarise([prompt, refused]))[0]
 

@@ -124,11 +124,20 @@ def test_too_few_samples_are_refused():
         ("simulate --dist exp --load .5 --policy lifo", "--policy must be one of"),
         ("tune --dist pareto --load .5 --guaranteed", "heavy-tailed"),
         ("tune --dist exp --load .5 --target fast", "--target"),
+        ("analyze --dist exp --load .5 --at p99", "--at"),
+        ("tune --trace a.log --trace b.log", "takes one file"),
         ("tune --trace missing.csv", "missing.csv: cannot be read"),
     ],
 )
 def test_bad_input_gets_one_plain_message(command, message):
     assert message in refusal(nudge(*command.split()))
+
+
+def test_flags_that_can_do_nothing_are_warned_of(tmp_path):
+    (log := tmp_path / "log").write_text("time,size_ms\n" + "".join(f"{n},5\n" for n in range(200)))
+    result = nudge("simulate", "--trace", log, "--demote-after=1s", "--estimates=learned")
+    assert "--policy nudge does not use --demote-after" in result.stderr
+    assert "no column tells requests apart" in result.stderr
 
 
 def test_without_the_extra_the_install_command_is_given():

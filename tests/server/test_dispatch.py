@@ -54,6 +54,11 @@ async def test_a_request_that_has_become_late_yields(serve, backend):
     assert backend.targets[1:] == ["/in-time", "/late"]
 
 
+async def test_a_parameter_of_another_policy_is_warned_of(serve, caplog):
+    await serve(demote_after="1s")
+    assert "--policy nudge does not use --demote-after" in caplog.text
+
+
 async def test_the_backend_is_chosen_when_a_slot_comes_free(serve, backends):
     first, second = await backends(), await backends()
     nudge = await serve(backend=[first.url, second.url], slots=2)

@@ -9,7 +9,8 @@ from nudge_scheduler.errors import InputError
 
 _REQUEST = r'"([^" ]* [^" ]*|[^"]*)[^"]*"'
 _QUOTED = r'"[^"\\]*(?:\\.[^"\\]*)*"'
-_COMMON = rf"\[(\d\d/\w+/\d+:[^\]]+)\] {_REQUEST} \d+ \S+"
+_STATUS = r"(?!101 )-?\d+"  # a WebSocket is no request, and may last for hours
+_COMMON = rf"\[(\d\d/\w+/\d+:[^\]]+)\] {_REQUEST} {_STATUS} \S+"
 # nginx joins the times of several attempts with ", " and " : ".
 _FIELD = re.compile(rf"(?:([A-Za-z_]\w*)[=:] ?)?({_QUOTED}|\[[^\]]*\]|\S+(?:(?:(?<=,) | : )\S+)*)")
 _TIMING = re.compile(r"(-|\d{1,6}\.\d{3})((, | : )(-|\d+\.\d{3}))*")
@@ -25,25 +26,26 @@ class Format(NamedTuple):
 
 def _haproxy_cells(match: re.Match[str]) -> Row:
     """The backend's time is the whole, less the time to receive, queue and connect."""
-    start, receive, queue, connect, answer, whole, request = match.groups()
+    start, backend, receive, queue, connect, answer, whole, request = match.groups()
     service = "-" if answer == "-1" else str(int(whole) - int(receive) - int(queue) - int(connect))
-    return start, service, request
+    return start, service, request, backend
 
 
 _FORMATS = (
     Format(
         "a HAProxy log",
         re.compile(
-            rf"\[(\d\d/\w+/\d+:[^\]]+)\] \S+ \S+/\S+ "
-            rf"(-?\d+)/(-?\d+)/(-?\d+)/(-?\d+)/\+?(\d+) [^\"]*{_REQUEST}?"
+            rf"\[(\d\d/\w+/\d+:[^\]]+)\] \S+ (\S+)/\S+ "
+            rf"(-?\d+)/(-?\d+)/(-?\d+)/(-?\d+)/\+?(\d+) {_STATUS} [^\"]*{_REQUEST}?"
         ),
-        ["start_time", "service_ms", "request"],
+        ["start_time", "service_ms", "request", "backend"],
         _haproxy_cells,
     ),
     Format(
         "an Envoy log",
         re.compile(
-            rf'\[(\d{{4}}-[^\]]+)\] {_REQUEST} \d+ \S+ (?:\S+ \S+ "[^"]*" )?\d+ \d+ (\d+) (\d+|-) "'
+            rf"\[(\d{{4}}-[^\]]+)\] {_REQUEST} {_STATUS} \S+ "
+            r'(?:\S+ \S+ "[^"]*" )?\d+ \d+ (\d+) (\d+|-) "'
         ),
         ["start_time", "request", "duration_ms", "upstream_service_time"],
     ),
@@ -58,6 +60,7 @@ _FORMATS = (
         ["start_time", "request", "duration_ms"],
     ),
 )
+_HAPROXY_TCP = re.compile(r"\] \S+ \S+/\S+ -?\d+/-?\d+/\+?\d+ ")
 _NGINX = re.compile(rf"{_COMMON}(?: {_QUOTED} {_QUOTED})?(.*)")
 
 
@@ -82,17 +85,36 @@ def detect(lines: list[str]) -> AccessLog | None:
             return AccessLog(lines, log_format)
     matches = [match for line in start if (match := _NGINX.search(line))]
     if len(matches) > len(start) / 5:
-        columns = ["time_local", "request", *_name_fields(matches)]
-        return AccessLog(lines, Format("an nginx log", _NGINX, columns, _nginx_cells))
+        return _nginx_log(lines, matches)
+    if sum(bool(_HAPROXY_TCP.search(line)) for line in start) > len(start) / 5:
+        raise InputError("is HAProxy's log of connections; requests need `option httplog`")
     return None
+
+
+def _nginx_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
+    names, guessed = _name_fields(matches)
+    columns = ["time_local", "request", *names]
+    log = AccessLog(lines, Format("an nginx log", _NGINX, columns, _nginx_cells))
+    log.lacking = "has no timings: add $request_time $upstream_response_time to nginx's log_format"
+    if names:
+        log.lacking += f", or give --size-column from {', '.join(map(repr, names))}"
+    if guessed:
+        log.doubts = [
+            f"Its timings have no labels, so they were taken as ${' and $'.join(guessed)}. "
+            "If they are others, give --size-column with one of those names."
+        ]
+    return log
 
 
 def _nginx_cells(match: re.Match[str]) -> Row:
     return [match[1], match[2], *[value.strip('"') for _, value in _FIELD.findall(match[3])]]
 
 
-def _name_fields(matches: list[re.Match[str]]) -> list[str]:
-    """Names what follows the combined format: by its label, or else by how its values look."""
+def _name_fields(matches: list[re.Match[str]]) -> tuple[list[str], list[str]]:
+    """Names what follows the combined format: by its label, or else by how its values look.
+
+    Also returns the timings whose names are a guess, in the log's order.
+    """
     labels = [label for label, _ in _FIELD.findall(matches[0][3])]
     rows = [cells for match in matches if len(cells := _nginx_cells(match)[2:]) == len(labels)]
     values = list(zip(*rows, strict=True))
@@ -102,20 +124,15 @@ def _name_fields(matches: list[re.Match[str]]) -> list[str]:
         for n, column in enumerate(values)
         if all(map(_TIMING.fullmatch, column)) and set(column) != {"-"}
     ]
-    if not timings:
-        raise InputError(
-            "has no timings: add $request_time $upstream_response_time to nginx's log_format"
-        )
     for n, column in enumerate(values):
         if not labels[n] and all(re.fullmatch(r"\d{10}\.\d{3}", value) for value in column):
             names[n] = "msec"
-    if len(timings) <= 2 and not any(labels[n] for n in timings):
-        timings.sort(key=lambda n: _likeness_to_whole_time(values[n]), reverse=True)
-        for n, name in zip(
-            reversed(timings), ("upstream_response_time", "request_time"), strict=False
-        ):
-            names[n] = name
-    return names
+    if len(timings) > 2 or any(labels[n] for n in timings):
+        return names, []
+    ranked = sorted(timings, key=lambda n: _likeness_to_whole_time(values[n]), reverse=True)
+    for n, name in zip(reversed(ranked), ("upstream_response_time", "request_time"), strict=False):
+        names[n] = name
+    return names, [names[n] for n in timings if len(timings) > 1]
 
 
 def _likeness_to_whole_time(column: Sequence[str]) -> tuple[bool, float]:

@@ -41,12 +41,64 @@ _WHOLE_TIMES = "requesttime duration latency responsetime elapsed elapsedtime ti
 _SIZES = "size jobsize"  # last, since in a web log it is bytes
 _STARTS = "arrival arrivaltime arrivedat starttime startutc start startedat requestcreationtime"
 _ENDS = "endtime end endedat finishedat completedat msec timelocal timeiso8601"
+_ROUTES = "route path request.uri RequestPath request_uri uri url request endpoint"
 _STAMPS = "timestamp datetime time ts t date createdat"
 
 
 class Term(NamedTuple):
     column: int
     weight: float | None  # seconds for each 1 in the column; None if nothing says
+
+
+class Columns(NamedTuple):
+    clock: list[int]  # one column, or a date's and a time of day's
+    at_end: bool
+    terms: list[Term]  # which add up to the size
+    end: list[int]  # with no terms, the size is from the clock to this
+    whole: Term | None  # how long before its end a request came
+    route: list[int]
+    features: list[int]
+    hint: int | None
+    backend: int | None
+
+    @property
+    def size(self) -> int:
+        return self.terms[0].column if self.terms else self.end[-1]
+
+    @property
+    def wanted(self) -> list[int]:
+        optional = self.hint, self.backend, self.whole.column if self.whole else None
+        summed = [term.column for term in self.terms]
+        present = [column for column in optional if column is not None]
+        return [*self.clock, *summed, *self.end, *self.route, *self.features, *present]
+
+
+def choose(
+    table: Table,
+    time: str | None,
+    sizes: Sequence[str],
+    route: str | None,
+    features: Sequence[str],
+    stamps: str | None,
+) -> Columns:
+    """What the user names, and for the rest what the columns' own names say."""
+    terms = size_terms(table, sizes)
+    clock = time_columns(table, time)
+    at_end = stamps == "end" if stamps else stamps_the_end(table, clock[-1])
+    if at_end and not terms:
+        raise InputError("with no column of sizes, the times must mark each request's start")
+    logged = [n for n, name in enumerate(table.columns) if name.startswith("features.")]  # by us
+    return Columns(
+        clock,
+        at_end,
+        terms,
+        [] if terms else time_columns(table, table.columns[_matches(table, _ENDS)[0]]),
+        whole_time(table) if at_end else None,
+        route_columns(table, route),
+        [named(table, name, "--feature-column") for name in features] or logged,
+        table.find("hint_s", "stated_size_s"),
+        table.find("backend"),
+    )
 
 
 def unit_in_name(name: str) -> str | None:
@@ -89,13 +141,19 @@ def term(table: Table, column: int) -> Term:
 def size_terms(table: Table, specs: Sequence[str]) -> list[Term]:
     if specs:
         return [_stated_term(table, spec) for spec in specs]
-    for names in (_BACKEND_TIMES, _WHOLE_TIMES, _SIZES):
-        found = [column for column in _matches(table, names) if table.sample(column)]
+    sizes = _matches(table, _SIZES)
+    in_time = [column for column in sizes if unit_in_name(table.columns[column])]
+    for likely in (_matches(table, _BACKEND_TIMES), in_time, _matches(table, _WHOLE_TIMES), sizes):
+        found = [column for column in likely if table.sample(column)]
         if len(found) > 1:
             choices = " or ".join(repr(table.columns[column]) for column in found)
             raise InputError(f"the time at the backend may be {choices}: give --size-column NAME")
         if found:
             return [term(table, found[0])]
+    if _matches(table, _STARTS) and _matches(table, _ENDS):
+        return []
+    if table.lacking:
+        raise InputError(table.lacking)
     raise InputError(
         "no column is evidently the time at the backend: give --size-column NAME[:WEIGHT], "
         f"once or more, from {_listing(table)}"
@@ -115,9 +173,10 @@ def _stated_term(table: Table, spec: str) -> Term:
     return Term(named(table, name, "--size-column"), factor)
 
 
-def is_whole_time(table: Table, column: int) -> bool:
-    """Whether it may include waiting, as well as the backend's time."""
-    return column in _matches(table, _WHOLE_TIMES)
+def may_include_waiting(table: Table, column: int) -> bool:
+    """All that a proxy or a client measures does, unless it keeps the backend within its slots."""
+    stays = _matches(table, f"{_BACKEND_TIMES} {_WHOLE_TIMES} {_ENDS}")
+    return column in stays and column not in _matches(table, "service servicetime")
 
 
 def whole_time(table: Table) -> Term | None:
@@ -126,7 +185,6 @@ def whole_time(table: Table) -> Term | None:
 
 
 def time_columns(table: Table, name: str | None) -> list[int]:
-    """One column, or a date's and a time of day's."""
     if name:
         column = named(table, name, "--time-column")
     elif found := _matches(table, _STARTS) or _matches(table, _ENDS) or _matches(table, _STAMPS):
@@ -150,9 +208,7 @@ def stamps_the_end(table: Table, column: int) -> bool:
     )
 
 
-def route_columns(table: Table) -> list[int]:
-    path = table.find(
-        "route", "path", "request.uri", "RequestPath", "request_uri", "uri", "url", "request"
-    )
+def route_columns(table: Table, name: str | None) -> list[int]:
+    path = named(table, name, "--route-column") if name else table.find(*_ROUTES.split())
     method = table.find("method", "request.method", "request_method")
     return [] if path is None else [path] if method is None else [method, path]

@@ -18,6 +18,8 @@ class Table(ABC):
     kind: str
     columns: list[str]
     decimal_mark: str | None = "."  # None where the file may follow a locale
+    doubts: Sequence[str] = ()  # guesses that the user should hear of
+    lacking = ""  # what to say if no column is evidently the size
     european = False  # whether a dot may well be a thousands mark
 
     @abstractmethod

@@ -1,0 +1,47 @@
+"""Mends what a log's times leave out, or take in too much of."""
+
+import heapq
+
+import numpy as np
+
+from nudge_scheduler.analytic.distributions import Floats
+
+_GRAINS = {60: "minutes", 1: "seconds"}
+
+
+def grain(times: Floats) -> int:
+    """60 or 1 if these are whole minutes or seconds, and some are alike. Otherwise 0."""
+    if len(np.unique(times)) < len(times):
+        whole = (
+            each for each in _GRAINS if not (times % each).any() and (each == 1 or times.any())
+        )
+        return next(whole, 0)
+    return 0
+
+
+def spread(times: Floats, width: int, notes: list[str]) -> Floats:
+    """Coarse stamps would make a burst of every second. The order is kept."""
+    notes.append(f"Times are in whole {_GRAINS[width]}, so requests were spread at random in each.")
+    jitter = width * np.random.default_rng(0).random(len(times))
+    spread_out = np.empty(len(times))
+    spread_out[np.argsort(times, kind="stable")] = np.sort(times + jitter)
+    return spread_out
+
+
+def without_waiting(arrivals: Floats, stays: Floats, slots: int) -> Floats:
+    """The sizes behind these stays at a backend that served in order, on so many slots."""
+    free_at, sizes = [0.0] * min(slots, len(stays)), []
+    for arrival, stay in zip(arrivals.tolist(), stays.tolist(), strict=True):
+        start = max(arrival, free_at[0])
+        sizes.append(max(arrival + stay - start, 0.0))
+        heapq.heapreplace(free_at, start + sizes[-1])
+    return np.array(sizes)
+
+
+def note_silence(arrivals: Floats, notes: list[str]) -> None:
+    gaps = np.diff(arrivals)
+    if len(gaps) >= 50 and gaps.max() > arrivals[-1] / 2:
+        notes.append(
+            f"Over half the log's span is one silence, after request {gaps.argmax() + 1:,}. "
+            "That lowers the load: look for a stray time."
+        )
