@@ -1,7 +1,9 @@
 """What the scheduler itself costs. Each measure runs one round, with both sides in it."""
 
 import contextlib
+import signal
 import socket
+import statistics
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,6 +16,7 @@ _SECONDS = 3
 _WAITING = 10_000
 _JOB = '{"path": "/"}'
 _CONNECTIONS = 64
+_TURNS = 7
 
 
 class Sample(NamedTuple):
@@ -94,29 +97,52 @@ def memory(rig: Rig, seed: int) -> Iterator[Sample]:
     yield Sample("memory for each of 10,000 waiting requests", "KiB", each)
 
 
-def _dispatch_cost(rig: Rig, waiting: int) -> float:
-    """The time for each of the 1,000 jobs served as the queue drains past this length."""
-    backend = rig.backend(2)  # the request that holds the queue back keeps one
-    nudge = rig.nudge(backend, 1, "--max-queue=1000000", "--close-abandoned")
-    with _ask(nudge, "/?work=1000"):
-        _status(nudge, lambda status: status["slots"]["busy"])
-        while (short := waiting + 500 - _status(nudge)["queue"]["depth"]) > 0:
-            rig.hammer([f"{nudge.api}/v1/jobs"], 1 if short < 20_000 else _CONNECTIONS, 1, _JOB)
-        surplus = _status(nudge)["queue"]["depth"] - waiting - 500
-        time.sleep(1)
-    marks = []
-    for mark in (surplus + 1, surplus + 900):
-        while (served := read_json(f"{backend}/_stats")["served"]) < mark:
+class _Backlog:
+    """A scheduler with one slot, whose line of jobs is filled and then let go."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
+        self._backend = rig.backend(100)  # each request that held the line back keeps a slot
+        self.nudge = rig.nudge(self._backend, 1, "--max-queue=1000000", "--close-abandoned")
+
+    def fill(self, depth: int) -> None:
+        """Returns once the line is draining through this depth."""
+        nudge = self.nudge
+        with _ask(nudge, "/?work=1000"):
+            _status(nudge, lambda status: status["slots"]["busy"])
+            while (short := depth - _status(nudge)["queue"]["depth"]) > 0:
+                connections = 1 if short < 20_000 else _CONNECTIONS
+                self._rig.hammer([f"{nudge.api}/v1/jobs"], connections, 1, _JOB)
+            start, _ = self._served()
+        self._served(start + 1 - short)
+
+    def cost(self) -> float:
+        """Microseconds for each of the next 900 or so jobs."""
+        first, start = self._served()
+        last, end = self._served(first + 900)
+        return (end - start) / (last - first) * 1e6
+
+    def _served(self, at_least: int = 0) -> tuple[int, float]:
+        while (served := read_json(f"{self._backend}/_stats")["served"]) < at_least:
             time.sleep(0.02)
-        marks.append((time.monotonic(), served))
-    (start, first), (end, last) = marks
-    nudge.child.process.kill()
-    return float((end - start) / (last - first)) * 1e6
+        return served, time.monotonic()
 
 
 def dispatch(rig: Rig, seed: int) -> Iterator[Sample]:
-    costs = [_dispatch_cost(rig, waiting) for waiting in (100_000, 1000)]
-    yield Sample("a job's dispatch with 100,000 waiting, to 1,000", "µs", *costs)
+    """The two take turns, with the long line's process stopped meanwhile."""
+    long, short, costs = _Backlog(rig), _Backlog(rig), []
+    process = long.nudge.child.process
+    long.fill(100_000 + _TURNS * 500)
+    for _ in range(_TURNS):
+        of_long = long.cost()
+        process.send_signal(signal.SIGSTOP)
+        short.fill(1500)
+        costs.append((of_long, short.cost()))
+        _status(short.nudge, lambda status: not status["slots"]["busy"])
+        process.send_signal(signal.SIGCONT)
+    process.kill()
+    ours, other = map(statistics.median, zip(*costs, strict=True))
+    yield Sample("a job's dispatch with 100,000 waiting, to 1,000", "µs", ours, other)
 
 
 def replicas(rig: Rig, seed: int) -> Iterator[Sample]:

@@ -17,6 +17,7 @@ from nudge_scheduler.errors import InputError
 log = logging.getLogger(__name__)
 
 _OTHER_FILES = 256
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000  # a request leaves no cycles, so they find little
 
 
 def run_scheduler(sources: Sources) -> None:
@@ -33,6 +34,7 @@ async def _serve(scheduler: Scheduler, sources: Sources) -> None:
     async with scheduler:
         _fit_open_files(scheduler)
         gc.freeze()  # what start-up made lives for ever; collections need not walk it
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         log.info(
             "nudge %s is ready: proxy http://%s, API http://%s, policy %s",
             __version__,
