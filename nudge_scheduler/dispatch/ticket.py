@@ -54,7 +54,8 @@ class Ticket(ABC):
         """Send the request to the backend whose slot was granted."""
         assert self.backend and self.request
         timeout = self.dispatcher.limits.request_timeout
-        self.exchange = Exchange(self.backend.origin, self.request, self, timeout)
+        waited = self.visit.started != self.visit.arrived  # if so, idle time here is lost work
+        self.exchange = Exchange(self.backend.origin, self.request, self, timeout, urgent=waited)
 
     def abandon(self, outcome: Outcome = Outcome.CANCELLED) -> None:
         """Nobody wants the answer. Most backends work on regardless, so the slot stays taken."""

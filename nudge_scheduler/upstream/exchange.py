@@ -56,16 +56,24 @@ def describe(error: OSError) -> str:
 
 
 class Exchange:
-    """Starts at once, but never ends before the constructor returns."""
+    """Never ends before the constructor returns.
+
+    Unless `urgent`, it starts at the end of the loop's turn, since sends cost less in a run.
+    """
 
     def __init__(
-        self, origin: Origin, request: Outgoing, listener: Listener, timeout: float
+        self,
+        origin: Origin,
+        request: Outgoing,
+        listener: Listener,
+        timeout: float,
+        urgent: bool = True,
     ) -> None:
         self._origin = origin
         self._request = request
         self._listener: Listener | None = listener
         self._connection: Connection | None = None
-        self._connecting: asyncio.Task[None] | None = None
+        self._connecting: asyncio.Task[None] | asyncio.Handle | None = None
         self._unsent: Iterator[bytes] | None = None
         self._deadline = monotonic() + timeout
         self._paused = False
@@ -73,10 +81,10 @@ class Exchange:
         self.repeatable = request.method in IDEMPOTENT
         self.sent = False
         self.answering = False
-        if connection := origin.take(self.repeatable):
-            self._send(connection)
+        if urgent:
+            self._begin()
         else:
-            self._connecting = asyncio.create_task(self._connect())
+            self._connecting = asyncio.get_running_loop().call_soon(self._begin)
 
     def pause(self, paused: bool) -> None:
         """Stop or resume reading, for a listener that cannot keep up."""
@@ -97,6 +105,13 @@ class Exchange:
             self._connection.close()
             self._reader.close()
         self._connection = self._connecting = None
+
+    def _begin(self) -> None:
+        if connection := self._origin.take(self.repeatable):
+            self._connecting = None
+            self._send(connection)
+        else:
+            self._connecting = asyncio.create_task(self._connect())
 
     async def _connect(self) -> None:
         try:

@@ -163,6 +163,7 @@ class ClientConnection(asyncio.Protocol):
         """Closing on unread input sends a reset, which can destroy the answer in transit."""
         self._enter(Phase.CLOSING, _LINGER)
         self._reader.close()
+        self._outbox.flush()
         self._outbox.watch()
         with contextlib.suppress(OSError, RuntimeError):  # the client has gone already
             self._transport.write_eof()
@@ -171,6 +172,7 @@ class ClientConnection(asyncio.Protocol):
         self._phase = Phase.CLOSING
         self._alarm.clear()
         self._reader.close()
+        self._outbox.flush()
         self._outbox.watch()
         self._transport.close()
 

@@ -13,11 +13,23 @@ _REVIEW_EVERY = 0.1
 
 
 class Outbox:
-    __slots__ = ("_charged", "_limits", "_moved_at", "_review", "_taken", "_transport", "_written")
+    __slots__ = (
+        "_charged",
+        "_held",
+        "_limits",
+        "_loop",
+        "_moved_at",
+        "_review",
+        "_taken",
+        "_transport",
+        "_written",
+    )
 
     def __init__(self, transport: asyncio.Transport, limits: ClientLimits) -> None:
         self._transport = transport
         self._limits = limits
+        self._loop = asyncio.get_running_loop()
+        self._held = b""
         self._written = self._taken = self._charged = 0
         self._moved_at = 0.0
         self._review: asyncio.TimerHandle | None = None
@@ -25,9 +37,20 @@ class Outbox:
 
     @property
     def backlog(self) -> int:
-        return self._transport.get_write_buffer_size()
+        return self._transport.get_write_buffer_size() + len(self._held)
 
     def write(self, data: bytes) -> None:
+        """At the end of the loop's turn: after any handoff, and in a cheap run with other sends."""
+        if not self._held:
+            self._loop.call_soon(self.flush)
+        self._held += data
+        if len(self._held) > _UNCOUNTED:
+            self.flush()
+
+    def flush(self) -> None:
+        data, self._held = self._held, b""
+        if not data or self._transport.is_closing():
+            return
         self._transport.write(data)
         self._written += len(data)
         if self._transport.get_write_buffer_size() > _UNCOUNTED:
@@ -43,10 +66,11 @@ class Outbox:
         self._charge(backlog := self.backlog)
         if backlog and not self._review:
             self._moved_at = monotonic()
-            self._review = asyncio.get_running_loop().call_later(_REVIEW_EVERY, self._look)
+            self._review = self._loop.call_later(_REVIEW_EVERY, self._look)
 
     def reset(self) -> None:
         """The only way to say that a body without framing is incomplete."""
+        self.flush()
         sock = self._transport.get_extra_info("socket")
         if sock is not None and sock.fileno() >= 0:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
@@ -65,7 +89,7 @@ class Outbox:
         if backlog and monotonic() - self._moved_at > self._limits.send_timeout:
             self.reset()
         elif backlog:
-            self._review = asyncio.get_running_loop().call_later(_REVIEW_EVERY, self._look)
+            self._review = self._loop.call_later(_REVIEW_EVERY, self._look)
 
     def _charge(self, backlog: int) -> None:
         self._limits.budget.used += backlog - self._charged
