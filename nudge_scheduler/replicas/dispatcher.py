@@ -96,6 +96,10 @@ class SharedDispatcher(Dispatcher):
     def has_news(self) -> bool:
         return bool(self._leaving or self._joining)
 
+    @property
+    def has_departures(self) -> bool:
+        return bool(self._leaving)
+
     def restate(self) -> None:
         self.must_restate = True
         self._tell_soon()

@@ -5,6 +5,8 @@ redis-py would pass both through tasks and streams.
 """
 
 import asyncio
+import math
+from collections import deque
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -17,13 +19,13 @@ Command = tuple[str | bytes | int, ...]
 
 
 class Hotline(asyncio.Protocol):
-    """Takes one command at a time. Any fault ends it, an error reply or a late one included."""
+    """Any fault ends it, an error reply or a late one included."""
 
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
         self._reader = hiredis.Reader()
         self._alarm = Alarm(lambda: self.close("no answer in time"))
-        self._on_reply: Callable[[Any], object] | None = None
+        self._awaiting: deque[Callable[[Any], object]] = deque()
         self.on_message: Callable[[bytes, bytes], None] | None = None  # set once subscribed
         self.scripts_sent: set[str] = set()
         self.fault: asyncio.Future[StoreUnavailable] = asyncio.get_running_loop().create_future()
@@ -31,8 +33,9 @@ class Hotline(asyncio.Protocol):
     def send(self, command: Command, on_reply: Callable[[Any], object]) -> None:
         if not self._transport.is_closing():
             self._transport.write(hiredis.pack_command(command))  # type: ignore[arg-type]
-            self._on_reply = on_reply
-            self._alarm.set(self._timeout)
+            if not self._awaiting:
+                self._alarm.set(self._timeout)
+            self._awaiting.append(on_reply)
 
     async def ask(self, *command: str | bytes | int) -> None:
         reply = asyncio.get_running_loop().create_future()
@@ -57,9 +60,9 @@ class Hotline(asyncio.Protocol):
                 self.close(str(reply).rstrip("."))
             elif self.on_message and reply[0] == b"message":
                 self.on_message(reply[1], reply[2])
-            elif on_reply := self._on_reply:
-                self._on_reply = None
-                self._alarm.clear()
+            elif self._awaiting:
+                on_reply = self._awaiting.popleft()
+                self._alarm.set(self._timeout if self._awaiting else math.inf)
                 on_reply(reply)
 
     def connection_lost(self, error: Exception | None) -> None:

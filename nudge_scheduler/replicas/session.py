@@ -1,7 +1,8 @@
-"""Keeps one replica and Redis in agreement, one call at a time.
+"""Keeps one replica and Redis in agreement.
 
-Changes that pile up during a call share the next. After any fault, the replica restates all that
-it has, so that lost replies, restarts and failovers all have the one remedy.
+Changes that pile up during a call share the next, but a release may follow close behind. After any
+fault, the replica restates all that it has, so that lost replies, restarts and failovers all have
+the one remedy.
 """
 
 import asyncio
@@ -54,7 +55,8 @@ class Session:
         self._next_beat = self._answered_at = -math.inf
         self._adopting: asyncio.Task[None] | None = None
         self._hotline: Hotline | None = None
-        self._calling = self._has_beaten = False
+        self._calls = 0  # under way
+        self._has_beaten = False
         self._failure: StoreUnavailable | None = None  # the latest, if no call has worked since
         self.faults = 0
         dispatcher.tell = self._speak
@@ -74,7 +76,7 @@ class Session:
 
     async def close(self) -> None:
         self._speak()  # so that the shadow hears how the last requests ended
-        await until(lambda: not self._calling, TIMEOUT)
+        await until(lambda: not self._calls, TIMEOUT)
         await self._tasks.cancel()
         with contextlib.suppress(StoreUnavailable):
             await self._link.run("resign", self._link.me, self._store.keep_for)
@@ -88,7 +90,7 @@ class Session:
             except StoreUnavailable as error:
                 earlier, self._failure = self._failure, error
             finally:
-                self._hotline, self._calling = None, False
+                self._hotline, self._calls = None, 0
             self._doubt()
             if earlier:
                 await asyncio.sleep(_RETRY if self._dispatcher.sharing.connected else _BEAT)
@@ -105,8 +107,9 @@ class Session:
             self._dispatcher.set_connected(False)
 
     def _speak(self) -> None:
-        """Makes whichever call is due, unless one is under way. Each answer comes back here."""
-        if self._calling or not self._hotline:
+        """Makes whichever call is due. Each answer comes back here."""
+        may_follow = self._dispatcher.has_departures and not self._dispatcher.must_restate
+        if not self._hotline or self._calls >= (2 if may_follow else 1):
             return
         if self._dispatcher.must_restate:
             self._restate()
@@ -170,21 +173,21 @@ class Session:
                 then(answer)
             else:
                 self._refused(lease_lost=answer["state"] == "lost")
-            self._calling = False
+            self._calls -= 1
             self._speak()
 
         assert self._hotline
-        self._calling = True
+        self._calls += 1
         document["me"], document["turn"] = self._link.me, self._turn
         self._hotline.send(self._link.command(self._hotline, script, to_json(document)), answered)
 
     def _refused(self, lease_lost: bool) -> None:
+        self._doubt()
         if lease_lost:
             log.warning("this replica lost its lease: its jobs have gone to others")
             self._jobs.let_all_go()
             self._dispatcher.lease_lost()
             self._link.renew_identity()
-        self._doubt()
 
     def _doubt(self) -> None:
         self.faults += 1
