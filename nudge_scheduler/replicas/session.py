@@ -171,8 +171,8 @@ class Session:
             self._answered_at, self._failure = monotonic(), None
             if answer["state"] == "ok":
                 then(answer)
-            else:
-                self._refused(lease_lost=answer["state"] == "lost")
+            else:  # two calls may hear of the same loss
+                self._refused(answer["state"] == "lost" and document["me"] == self._link.me)
             self._calls -= 1
             self._speak()
 

@@ -127,6 +127,8 @@ class ClientConnection(asyncio.Protocol):
 
     def _advance(self) -> None:
         requests = self._reader.requests
+        if not self._reply:
+            self._outbox.flush()  # so that congestion shows before the next request starts
         if self._reply or self._congested or not requests or self._transport.is_closing():
             return
         request, handler = requests[0], self.server.handler

@@ -43,6 +43,10 @@ SAME = {
     "out of order": "arrival,size\n11.5,1.5\n10,0.25",
     "units in values": "timestamp,duration\n1709337598500,250ms\n1709337600000,1.5s",
     "start and end": "start_time,end_time\n10:00:00,10:00:00.25\n10:00:01.5,10:00:03",
+    "across midnight": "start_time,end_time\n23:59:59.75,00:00:00\n00:00:01.25,00:00:02.75",
+    "ragged": "time,service_s,backend\n0,0.25,a\n1.5,1.5",
+    "haproxy, own format": '[01/Mar/2024:10:00:00.000] in web/a 0/0/0/250/250 "GET /a HTTP/1.1" 200\n'
+    '[01/Mar/2024:10:00:01.500] in web/a 0/0/0/9/1500 "GET /a HTTP/1.1" 200',
     "size beside latency": "arrival_s,size_s,latency_s\n0,0.25,9\n1.5,1.5,9",
     "thousands": 'time,service_us\n0.0,"250,000"\n1.5,"1,500,000"',
     "us dates": "time,latency_ms\n3/13/24 11:59:58.5 PM,250\n3/14/24 12:00:00 AM,1500",
@@ -152,6 +156,15 @@ def test_what_may_mislead_is_said(read, content, doubt):
     assert doubt in " ".join(read(content).notes)
 
 
+def test_too_few_logged_slots_are_noticed(read):
+    assert "too low" in read("time,latency_s\n0,9\n0.5,1\n1.5,1", logged_slots=1).notes[-1]
+
+
+def test_a_request_that_reached_no_backend_is_no_second_backend(read):
+    log = SAME["haproxy"].replace("web/a 0/9/-1", "in/<NOSRV> 0/9/-1")
+    assert "backends" not in " ".join(read(log).notes)
+
+
 def test_routes_and_features_are_named_by_their_own_flags(read):
     log = "time,size_s,kind\n0,1,a\n1,2,b"
     assert read(log, route_column="kind").routes == ["a", "b"]
@@ -198,6 +211,7 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, content, flag, settle
         (b"PK\x03\x04", "spreadsheet"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         ("::1:5 [01/Mar/2024:10:00:00.000] in web/a 0/0/250 9 -- 1/1/1/1/0 0/0", "option httplog"),
+        ("start_time,end_time\n10:00:00,10:00:00\n10:00:01,10:00:01", "too coarse"),
         (nginx(1, ""), r"add \$request_time"),
         ('time,service_s,note\n0,1,a\n1,"2,b\n2,3,c\n', "line 3: a quote is never closed"),
     ],

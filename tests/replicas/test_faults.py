@@ -120,6 +120,23 @@ async def test_a_replica_paused_past_its_lease_hangs_up_and_its_result_is_refuse
     assert (await paused.proxy.get("/")).status_code == 200
 
 
+async def test_two_calls_that_hear_of_one_lost_lease_lose_it_once(
+    serve, backend, redis, cleanup, caplog
+):
+    network = await cleanup.enter_async_context(Network(redis.port))
+    nudge = await serve(store=network.url, slots=2)
+    await nudge.get("/hold"), await nudge.get("/hold")
+    calls = await backend.held(), await backend.held()
+    [me] = redis.ask("hkeys", "{nudge}:turns").split()
+    network.delay = 0.2
+    redis.ask("set", f"{{nudge}}:lost:{me}", 1)
+    redis.ask("hdel", "{nudge}:turns", me)
+    for call in calls:
+        call.answer()
+    await eventually(lambda: redis.ask("hlen", "{nudge}:turns") == "1")
+    assert caplog.text.count("lost its lease") == 1
+
+
 async def test_a_job_longer_than_a_lease_runs_once(pair, backend, redis):
     first, second = await pair(redis.url, "--lease=1500ms")
     job = await first.submit("/hold")

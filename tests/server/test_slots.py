@@ -137,6 +137,24 @@ async def test_a_steady_reader_that_holds_no_slot_may_outlast_the_send_timeout(s
         await asyncio.sleep(0.06)
 
 
+async def test_a_pipelined_request_waits_for_a_reader_that_has_just_fallen_behind(serve, backend):
+    nudge = await serve(response_buffer=1_000_000)
+    wire, call = await nudge.get("/hold"), await backend.held()
+    [connection] = nudge.scheduler._proxy.connections
+    chunk = b"%x\r\n%b\r\n" % (30_000, bytes(30_000))
+    call.send(STREAM)
+    await wire.until(b"one")
+    while (outbox := connection._outbox).backlog < 1_000_000 - len(chunk) - 100:
+        relayed = outbox._written + 30_000
+        call.send(chunk)
+        await eventually(lambda relayed=relayed: outbox._written >= relayed)
+    call.send(2 * chunk + b"0\r\n\r\n")  # in the same turn of the loop as the next request
+    wire.send(b"GET /second HTTP/1.1\r\nHost: h\r\n\r\n")
+    await nudge.status_becomes(lambda status: status["outcomes"]["ok"])
+    await nudge.proxy.get("/other")
+    assert backend.targets == ["/hold", "/other"]
+
+
 async def test_a_cancelled_job_is_not_resent_after_a_stale_connection(serve, backend):
     nudge = await serve()
     await nudge.proxy.get("/first")

@@ -36,9 +36,9 @@ _FORMATS = (
         "a HAProxy log",
         re.compile(
             rf"\[(\d\d/\w+/\d+:[^\]]+)\] \S+ (\S+)/\S+ "
-            rf"(-?\d+)/(-?\d+)/(-?\d+)/(-?\d+)/\+?(\d+) {_STATUS} [^\"]*{_REQUEST}?"
+            rf"(-?\d+)/(-?\d+)/(-?\d+)/(-?\d+)/\+?(\d+) (?!101 )[^\"]*{_REQUEST}?"
         ),
-        ["start_time", "service_ms", "request", "backend"],
+        ["start_time", "service_ms", "request", "backend_name"],
         _haproxy_cells,
     ),
     Format(

@@ -111,8 +111,9 @@ class Cells:
                 raise InputError(f"--feature-column: {name!r} holds no number; try --route-column")
         return np.column_stack(values)
 
-    def note_backends(self, column: int | None) -> None:
-        if column is not None and len(names := sorted(set(self._texts[column]))) > 1:
+    def note_backends(self, column: int | None, rows: list[int]) -> None:
+        names = [] if column is None else sorted({self._texts[column][row] for row in rows})
+        if len(names) > 1:
             self.notes.append(
                 f"Requests went to {len(names)} backends ({', '.join(map(repr, names[:3]))}), "
                 "and are taken as one line. If they have a line each, keep one backend's rows."

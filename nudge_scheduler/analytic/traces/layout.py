@@ -97,7 +97,7 @@ def choose(
         route_columns(table, route),
         [named(table, name, "--feature-column") for name in features] or logged,
         table.find("hint_s", "stated_size_s"),
-        table.find("backend"),
+        table.find("backend_name"),
     )
 
 

@@ -45,8 +45,7 @@ def read_trace(
 
         if columns.end:
             times = cells.times(columns.clock, time_unit, date_order)
-            sizes = cells.times(columns.end, time_unit, date_order, "end") - times
-            sizes[sizes < 0] = np.nan
+            sizes = timeline.spans(times, cells.times(columns.end, time_unit, date_order, "end"))
         else:
             sizes = cells.sizes(columns.terms, size_unit, stated=bool(size_columns))
             times = cells.times(columns.clock, time_unit, date_order)
@@ -66,14 +65,14 @@ def read_trace(
 
         if logged_slots is not None:
             _check_logged_slots(logged_slots, grain)
-            sizes = timeline.without_waiting(arrivals, sizes, logged_slots)
+            sizes = timeline.without_waiting(arrivals, sizes, logged_slots, notes)
         elif layout.may_include_waiting(table, columns.size):
             notes.append(
                 "If requests waited inside the backend, sizes are overstated: "
                 "give --logged-slots N, the number that it worked on at once."
             )
         timeline.note_silence(arrivals, notes)
-        cells.note_backends(columns.backend)
+        cells.note_backends(columns.backend, rows.tolist())
         return Trace(
             arrivals,
             sizes,

@@ -5,8 +5,11 @@ import heapq
 import numpy as np
 
 from nudge_scheduler.analytic.distributions import Floats
+from nudge_scheduler.analytic.traces.times import DAY
+from nudge_scheduler.errors import InputError
 
 _GRAINS = {60: "minutes", 1: "seconds"}
+_TOLERABLE_MISFITS = 0.05  # some come of rounded times
 
 
 def grain(times: Floats) -> int:
@@ -28,14 +31,28 @@ def spread(times: Floats, width: int, notes: list[str]) -> Floats:
     return spread_out
 
 
-def without_waiting(arrivals: Floats, stays: Floats, slots: int) -> Floats:
+def spans(starts: Floats, ends: Floats) -> Floats:
+    sizes = ends - starts
+    sizes[(starts < 2 * DAY) & (sizes < -DAY / 2)] += DAY  # times of day, across midnight
+    if (sizes == 0).mean() > 0.5:
+        raise InputError("most requests start and end at the same time; the times are too coarse")
+    return np.where(sizes >= 0, sizes, np.nan)
+
+
+def without_waiting(arrivals: Floats, stays: Floats, slots: int, notes: list[str]) -> Floats:
     """The sizes behind these stays at a backend that served in order, on so many slots."""
     free_at, sizes = [0.0] * min(slots, len(stays)), []
     for arrival, stay in zip(arrivals.tolist(), stays.tolist(), strict=True):
         start = max(arrival, free_at[0])
         sizes.append(max(arrival + stay - start, 0.0))
         heapq.heapreplace(free_at, start + sizes[-1])
-    return np.array(sizes)
+    served = np.array(sizes)
+    if (share := ((served == 0) & (stays > 0)).mean()) > _TOLERABLE_MISFITS:
+        notes.append(
+            f"{share:.0%} of requests ended before a slot was free for them, and were given no "
+            "size: --logged-slots is too low, or the backend does not serve in order."
+        )
+    return served
 
 
 def note_silence(arrivals: Floats, notes: list[str]) -> None:
