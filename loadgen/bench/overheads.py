@@ -6,17 +6,18 @@ import socket
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from loadgen.bench.rig import Proxy, Rig
 from nudge_scheduler.cli.children import read_json
 
-_SECONDS = 3
+_SECONDS = 2
 _WAITING = 10_000
 _JOB = '{"path": "/"}'
 _CONNECTIONS = 64
-_TURNS = 7
+_TURNS = 5
 
 
 class Sample(NamedTuple):
@@ -29,18 +30,21 @@ class Sample(NamedTuple):
 Measure = Callable[[Rig, int], Iterator[Sample]]
 
 
+def _in_turns(*sides: Callable[[], float]) -> list[float]:
+    """Each side's median. Short turns share a noisy machine's moods; the first only warms up."""
+    turns = [[side() for side in sides] for _ in range(1 + _TURNS)]
+    return [statistics.median(figures) for figures in zip(*turns[1:], strict=True)]
+
+
 def _gap(rig: Rig, backend: str, *proxies: Proxy) -> float:
     """From the end of one request's work to the next one's arrival, with a queue waiting."""
-    urls = [f"{proxy.url}/?work=2ms" for proxy in proxies]
-    rig.hammer(urls, 8, 1)
     read_json(f"{backend}/_stats?reset")
-    rig.hammer(urls, 8, _SECONDS)
+    rig.hammer([f"{proxy.url}/?work=2ms" for proxy in proxies], 8, 1)
     return float(read_json(f"{backend}/_stats")["gap"]) * 1e6
 
 
 def _per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "") -> float:
     """By CPU time, since the other core may not be able to keep HAProxy busy."""
-    rig.hammer(urls, _CONNECTIONS, 1, body)
     before = measured.cpu_seconds()
     count, _ = rig.hammer(urls, _CONNECTIONS, _SECONDS, body)
     return count / (measured.cpu_seconds() - before)
@@ -48,25 +52,21 @@ def _per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "") 
 
 def handoff(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.backend()
-    gaps = [_gap(rig, backend, start(backend)) for start in (rig.nudge, rig.haproxy)]
-    yield Sample("handoff gap, to HAProxy's", "µs", *gaps)
+    sides = (partial(_gap, rig, backend, start(backend)) for start in (rig.nudge, rig.haproxy))
+    yield Sample("handoff gap, to HAProxy's", "µs", *_in_turns(*sides))
 
 
 def throughput(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.trivial_backend()
     nudge = rig.nudge(backend, _CONNECTIONS, "--max-queue=1000000")
-    ours, theirs = (
-        _per_cpu_second(rig, p, [p.url]) for p in (nudge, rig.haproxy(backend, _CONNECTIONS))
+    proxies = nudge, rig.haproxy(backend, _CONNECTIONS)
+    rates = _in_turns(*(partial(_per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
+    yield Sample("requests a second on one core, to HAProxy's", "/s", *rates)
+    rates = _in_turns(
+        lambda: rig.hammer([f"{nudge.api}/v1/jobs"], _CONNECTIONS, _SECONDS, _JOB)[1],
+        lambda: rig.hammer([nudge.url], _CONNECTIONS, _SECONDS)[1],
     )
-    yield Sample("requests a second on one core, to HAProxy's", "/s", ours, theirs)
-    _, proxied = rig.hammer([nudge.url], _CONNECTIONS, _SECONDS)
-    _, submitted = rig.hammer([f"{nudge.api}/v1/jobs"], _CONNECTIONS, _SECONDS, _JOB)
-    yield Sample(
-        "durable jobs a second, submitted and run, to our proxied requests",
-        "/s",
-        submitted,
-        proxied,
-    )
+    yield Sample("durable jobs a second, submitted and run, to our proxied requests", "/s", *rates)
 
 
 def _ask(proxy: Proxy, path: str) -> socket.socket:
@@ -154,13 +154,14 @@ def replicas(rig: Rig, seed: int) -> Iterator[Sample]:
 
     def rate(proxies: list[Proxy]) -> float:
         urls = [f"{proxy.url}/?work=10ms" for proxy in proxies]
-        return rig.hammer(urls, 48 // len(urls), 2 * _SECONDS)[1]
+        return rig.hammer(urls, 48 // len(urls), _SECONDS)[1]
 
-    shared, alone = rate(three(backend, 8, "rate")), rate([rig.nudge(backend, 8)])
-    yield Sample(
-        "10 ms requests on 8 slots: three replicas, to one without Redis", "/s", shared, alone
+    rates = _in_turns(
+        partial(rate, three(backend, 8, "rate")), partial(rate, [rig.nudge(backend, 8)])
     )
-    gaps = _gap(rig, backend, *three(backend, 1, "gap")), _gap(rig, backend, rig.nudge(backend))
+    yield Sample("10 ms requests on 8 slots: three replicas, to one without Redis", "/s", *rates)
+    sides = three(backend, 1, "gap"), [rig.nudge(backend)]
+    gaps = _in_turns(*(partial(_gap, rig, backend, *proxies) for proxies in sides))
     yield Sample("handoff gap through Redis, to that without", "µs", *gaps)
     busy = three(rig.trivial_backend(), _CONNECTIONS, "capacity")
     requests = _per_cpu_second(rig, redis, [proxy.url for proxy in busy])

@@ -14,6 +14,7 @@ import time
 import urllib.request
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from signal import SIGINT
 from typing import Any
 
 from nudge_scheduler.errors import InputError
@@ -82,9 +83,12 @@ LOADGEN = (sys.executable, "-P", "-m", "loadgen")
 def family() -> Iterator[contextlib.ExitStack]:
     """A stack for children, which also unwinds when we are told to end."""
     with contextlib.ExitStack() as stack:
+        # As Ctrl-C does. An event loop then cancels its work, where it would swallow an exception.
+        stack.callback(signal.signal, SIGINT, signal.signal(SIGINT, signal.default_int_handler))
         for name in {"SIGTERM", "SIGHUP"}.intersection(dir(signal)):
             number = getattr(signal, name)
-            stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
+            usual = signal.signal(number, lambda *_: signal.raise_signal(SIGINT))
+            stack.callback(signal.signal, number, usual)
         yield stack
 
 
