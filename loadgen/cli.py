@@ -92,7 +92,7 @@ def run(
 
     summary = summarise(shots)
     for warning in warnings(summary, as_jobs=via == "jobs"):
-        shell.stderr.print(f"warning: {warning}")
+        shell.warn(warning)
     if as_json:
         shell.print_json(summary)
         return

@@ -73,9 +73,7 @@ def _measure(name: str, seed: int) -> list[Sample]:
         shell.stderr.print(f"round {seed + 1}: {sample.measure}: {_figure(sample.ours)}{against}")
     if stolen > _TOLERABLE_THEFT * used:
         share = stolen / (used + stolen)
-        shell.stderr.print(
-            f"warning: the machine's host withheld {share:.0%} of the CPU time wanted"
-        )
+        shell.warn(f"the machine's host withheld {share:.0%} of the CPU time wanted")
     return samples
 
 

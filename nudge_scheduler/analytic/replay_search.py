@@ -62,7 +62,7 @@ def candidates(policy: str, traffic: Traffic) -> Iterator[Choice]:
                 factors = (1, 4) if name == "nudge-m" else (1,)
                 yield from (Choice(name, x1, k=int(best * factor)) for factor in factors)
     if policy in ("boost", "auto"):
-        yield from (_boost(traffic, factor) for factor in _GAMMA_FACTORS)
+        yield from _boosts(traffic, _GAMMA_FACTORS)
 
 
 def sacrifices(trial: Trial, target: Target) -> Iterator[Choice]:
@@ -73,17 +73,21 @@ def sacrifices(trial: Trial, target: Target) -> Iterator[Choice]:
         limits = [rounded(trial.under_fcfs(target) * part) for part in _PARTS_OF_FCFS]
     else:
         return
+    mild = _boosts(trial.traffic, (1.5, 5))  # demotion does most of the work
     for limit in filter(None, limits):
         by = rounded(min(USUAL_DEMOTION * limit, trial.traffic.patience))
-        for factor in (1.5, 5):  # mild boosts, since demotion does most of the work
-            yield replace(_boost(trial.traffic, factor), demote_after=limit, demote_by=by)
+        yield from (replace(boost, demote_after=limit, demote_by=by) for boost in mild)
 
 
-def _boost(traffic: Traffic, factor: float) -> Choice:
-    """With this multiple of the gamma that theory gives."""
-    gamma = rounded(factor * (Choice("boost").fit(traffic).parameters.gamma or 1 / traffic.mean))
-    cap = rounded(min(LONGEST_BOOST / gamma, traffic.patience))
-    return Choice("boost", gamma=gamma, max_boost=cap)
+def _boosts(traffic: Traffic, factors: Iterable[float]) -> list[Choice]:
+    """With these multiples of the gamma that theory gives."""
+    theory = Choice("boost").fit(traffic).parameters.gamma or 1 / traffic.mean
+    return [
+        Choice(
+            "boost", gamma=gamma, max_boost=rounded(min(LONGEST_BOOST / gamma, traffic.patience))
+        )
+        for gamma in (rounded(theory * factor) for factor in factors)
+    ]
 
 
 def best_choice(

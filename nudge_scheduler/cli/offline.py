@@ -72,11 +72,6 @@ def _or_infinity(duration: float | None) -> float:
     return math.inf if duration is None else duration
 
 
-def _warn(warning: str | None) -> None:
-    if warning:
-        shell.stderr.print(f"warning: {warning}")
-
-
 def _nothing_to_learn_from(workload: Workload, estimates: Estimates) -> str | None:
     if estimates != "learned":
         return None
@@ -151,8 +146,8 @@ def simulate(
     choice = Choice(
         policy, x1, x2, _or_infinity(x3), k, gamma, max_boost, _or_infinity(demote_after), demote_by
     )
-    _warn(choice.warning())
-    _warn(_nothing_to_learn_from(workload, estimates))
+    shell.warn(choice.warning())
+    shell.warn(_nothing_to_learn_from(workload, estimates))
     with shell.progress("Simulating") as progress:
         result = analytic.simulate(
             workload,
@@ -215,8 +210,8 @@ def tune(
     as_json: shell.AsJson = False,
 ) -> None:
     """Find the best settings for a workload, and say what they gain."""
-    _warn(None if guard or policy == "auto" else "--no-guard is only for --policy auto")
-    _warn(_nothing_to_learn_from(workload, estimates))
+    shell.warn(None if guard or policy == "auto" else "--no-guard is only for --policy auto")
+    shell.warn(_nothing_to_learn_from(workload, estimates))
     with shell.progress("Tuning") as progress:
         result = analytic.tune(
             workload,

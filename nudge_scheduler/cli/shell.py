@@ -46,6 +46,11 @@ def launch(app: typer.Typer, name: str) -> None:
     sys.exit(status)
 
 
+def warn(warning: str | None) -> None:
+    if warning:
+        stderr.print(f"warning: {warning}")
+
+
 def print_json(document: Any) -> None:
     print(json.dumps(_finite(document), indent=2, allow_nan=False))
 

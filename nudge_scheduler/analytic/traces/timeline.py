@@ -14,12 +14,9 @@ _TOLERABLE_MISFITS = 0.05  # some come of rounded times
 
 def grain(times: Floats) -> int:
     """60 or 1 if these are whole minutes or seconds, and some are alike. Otherwise 0."""
-    if len(np.unique(times)) < len(times):
-        whole = (
-            each for each in _GRAINS if not (times % each).any() and (each == 1 or times.any())
-        )
-        return next(whole, 0)
-    return 0
+    if (times % 1).any() or len(np.unique(times)) == len(times):
+        return 0
+    return 60 if times.any() and not (times % 60).any() else 1
 
 
 def spread(times: Floats, width: int, notes: list[str]) -> Floats:
