@@ -14,7 +14,7 @@ USER 10001
 ENV PATH=/opt/nudge/bin:$PATH \
     NUDGE_LISTEN=0.0.0.0:8080 \
     NUDGE_API_LISTEN=0.0.0.0:8081 \
-    NUDGE_STORE=/var/lib/nudge/jobs.db \
+    XDG_STATE_HOME=/var/lib \
     NUMBA_CACHE_DIR=/tmp/numba
 VOLUME /var/lib/nudge
 EXPOSE 8080 8081

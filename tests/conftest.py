@@ -12,6 +12,7 @@ from nudge_scheduler.cli.settings import Settings
 from tests.support.backend import Backend
 from tests.support.client import Client
 from tests.support.redis import RedisServer
+from tests.support.tls import Authority
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -45,10 +46,21 @@ def redis(redis_servers):
     return redis_servers()
 
 
+@pytest.fixture(params=["alone", "redis"])
+def store(request):
+    return request.getfixturevalue("redis").url if request.param == "redis" else ":memory:"
+
+
 @pytest.fixture
-def backends(cleanup):
+def authority(request, tmp_path):
+    """None, unless a test is marked with `over_tls_too`: then backends speak TLS under it."""
+    return Authority(tmp_path) if getattr(request, "param", "") == "https" else None
+
+
+@pytest.fixture
+def backends(cleanup, authority):
     async def start(**options):
-        backend = await Backend(**options).start()
+        backend = await Backend(**{"tls": authority and authority.server, **options}).start()
         cleanup.push_async_callback(backend.stop)
         return backend
 
@@ -69,7 +81,7 @@ def timed_backend(children):
 
 
 @pytest.fixture
-async def serve(backend, cleanup, caplog):
+async def serve(backend, authority, cleanup, caplog):
     """A scheduler in this process, on real sockets. Afterwards nothing may have leaked."""
 
     def assert_clean(scheduler):
@@ -81,6 +93,8 @@ async def serve(backend, cleanup, caplog):
 
     async def start(**values):
         ports = {"listen": "127.0.0.1:0", "api_listen": "127.0.0.1:0"}
+        if authority:
+            values.setdefault("backend_ca", authority.file)
         scheduler = Scheduler(
             Settings(**{"backend": backend.url, "store": ":memory:", **ports, **values})
         )
@@ -97,12 +111,14 @@ async def serve(backend, cleanup, caplog):
 
 
 @pytest.fixture
-async def serve_process(children, cleanup, tmp_path):
+async def serve_process(children, authority, cleanup, tmp_path):
     """`nudge serve` in a process. Started again, it has the same store."""
     started = []
 
     async def start(*flags, prefix=()):
         usual = ["--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0", f"--store={tmp_path}/jobs.db"]
+        if authority:
+            usual.append(f"--backend-ca={authority.file}")
         child = children(*prefix, *NUDGE, "serve", *usual, *flags)
         client = Client(*await asyncio.to_thread(child.scheduler_urls))
         cleanup.push_async_callback(client.close)

@@ -11,6 +11,10 @@ tests:
       - {series: 'nudge_requests_total{job="sick",outcome="queue_full"}', values: 0+10x40}
       - {series: 'nudge_requests_total{job="well",outcome="ok"}', values: 0+999x40}
       - {series: 'nudge_requests_total{job="well",outcome="queue_full"}', values: 0+1x40}
+      - {series: 'nudge_requests_total{job="sick",outcome="bad_gateway"}', values: 0+10x40}
+      - {series: 'nudge_requests_total{job="well",outcome="bad_gateway"}', values: 0+1x40}
+      - {series: 'nudge_line_held{job="sick"}', values: 1x40}
+      - {series: 'nudge_line_held{job="well"}', values: 0x40}
       - {series: 'nudge_redis_up{job="sick"}', values: 0x40}
       - {series: 'nudge_redis_up{job="well"}', values: 1x40}
       - {series: 'nudge_slots{job="sick"}', values: 1x40}
@@ -38,3 +42,34 @@ tests:
           - {labels: '{job="sick",alertname="NudgeSaturated"}', value: 1}
           - {labels: '{job="sick",alertname="NudgeLosingToFcfs"}', value: 1}
           - {labels: '{job="sick",alertname="NudgeRedisAway"}', value: 1}
+          - {labels: '{job="sick",alertname="NudgeFailing"}', value: 1}
+          - {labels: '{job="sick",alertname="NudgeLineHeld"}', value: 1}
+
+  # Schedulers that die, vanish or never start, beside a replica that was replaced and another program.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_slots{job="dead",instance="1"}', values: 1x5 stale}
+      - {series: 'up{job="dead",instance="1"}', values: 1x5 0x15}
+      - {series: 'nudge_slots{job="vanished",instance="1"}', values: 1x5 stale}
+      - {series: 'up{job="vanished",instance="1"}', values: 1x5 stale}
+      - {series: 'up{job="nudge",instance="1"}', values: 0x20}
+      - {series: 'nudge_slots{job="replaced",instance="1"}', values: 1x5 stale}
+      - {series: 'nudge_slots{job="replaced",instance="2"}', values: 1x20}
+      - {series: 'up{job="replaced",instance="2"}', values: 1x20}
+      - {series: 'up{job="other",instance="1"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{job="dead",alertname="NudgeDown"}', value: 1}
+          - {labels: '{job="vanished",alertname="NudgeDown"}', value: 1}
+          - {labels: '{job="nudge",alertname="NudgeDown"}', value: 1}
+
+  # Every request times out.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_requests_total{job="slow",outcome="request_timeout"}', values: 0+9x20}
+    promql_expr_test:
+      - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples: [{labels: '{job="slow",alertname="NudgeFailing"}', value: 1}]

@@ -11,9 +11,32 @@ groups:
         expr: |
           sum by (job) (rate(nudge_requests_total{outcome=~"queue_full|queue_timeout|no_backend|unavailable"}[5m]))
           / sum by (job) (rate(nudge_requests_total[5m]))
+      - record: job:nudge_requests:failed_share_5m
+        expr: |
+          sum by (job) (rate(nudge_requests_total{outcome=~"bad_gateway|request_timeout|backend_error"}[5m]))
+          / sum by (job) (rate(nudge_requests_total[5m]))
 
   - name: nudge-alerts
     rules:
+      # Under any job name: a target that cannot be scraped, or a job whose targets have all vanished.
+      - alert: NudgeDown
+        expr: |
+          up{job=~".*nudge.*"} == 0
+          or (up == 0 and on (job, instance) max_over_time(nudge_slots[1d]))
+          or (max by (job) (max_over_time(nudge_slots[1d])) unless on (job) (up or nudge_slots))
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: A scheduler does not answer.}
+      - alert: NudgeFailing
+        expr: job:nudge_requests:failed_share_5m > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: Over 5% of requests fail or time out at the backend.}
+      - alert: NudgeLineHeld
+        expr: max by (job) (nudge_line_held) == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: Every backend keeps failing. Only trial requests are sent.}
       - alert: NudgeBackendOut
         expr: min by (job, backend) (nudge_backend_up) == 0
         for: 2m

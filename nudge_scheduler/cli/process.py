@@ -23,7 +23,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 10_000  # a request leaves no cycles, so they fin
 def run_scheduler(sources: Sources) -> None:
     settings = sources.load()
     start_logging(settings.log_level, as_json=settings.log_format == "json")
-    for warning in stray_variables():
+    for warning in (*stray_variables(), *sources.overridden()):
         log.warning(warning)
     loop.run(_serve(Scheduler(settings), sources))
 
@@ -61,13 +61,13 @@ def _on_signal(name: str, action: Callable[[], object]) -> None:
 
 def _reload(scheduler: Scheduler, sources: Sources) -> None:
     try:
-        overriding = sources.overridden()
+        warnings = list(sources.overridden())
         scheduler.reload(sources.load())
     except InputError as error:
         log.error("reload refused, and the old settings stay: %s", error)
     else:
-        if overriding:
-            log.warning("these win over what the file says: %s", ", ".join(overriding))
+        for warning in warnings:
+            log.warning(warning)
         _fit_open_files(scheduler)
 
 

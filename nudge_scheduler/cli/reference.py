@@ -17,8 +17,9 @@ queue_timeout = "30s"
 ```
 
 A duration is seconds, or has a unit (`250ms`, `2m`, `24h`). Bytes may have one too (`64MiB`). A
-repeatable setting is a list in the file, and is separated by commas in a variable. A switch such
-as `--hints` is turned off by `--no-hints`. Those marked ↻ are reloaded on SIGHUP.
+repeatable setting is a list in the file, and is separated by commas in a variable (headers, by
+line breaks). A switch such as `--hints` is turned off by `--no-hints`. Those marked ↻ are reloaded
+on SIGHUP.
 """
 
 

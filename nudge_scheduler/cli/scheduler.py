@@ -6,11 +6,12 @@ import ssl
 from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING
 
+from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.backends.health import HealthChecks, probe
 from nudge_scheduler.cli.alone import Alone
 from nudge_scheduler.cli.autopilot import Autopilot
 from nudge_scheduler.cli.settings import Settings, flag, trait
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
-from nudge_scheduler.dispatch.health import HealthChecks
 from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.dispatch.pool import Pool
 from nudge_scheduler.dispatch.visit import Outcome
@@ -22,7 +23,7 @@ from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.board import StatusBoard
 from nudge_scheduler.telemetry.monitor import Monitor
 from nudge_scheduler.units import Address
-from nudge_scheduler.upstream.origin import Origin
+from nudge_scheduler.upstream.origin import Origin, trusting
 from nudge_scheduler.web.access import Access
 from nudge_scheduler.web.api import Api, build_app
 from nudge_scheduler.web.forwarding import Forwarder
@@ -45,9 +46,7 @@ _LAST_WORDS = 1.0
 
 def _origins(settings: Settings) -> list[Origin]:
     try:
-        tls = (
-            ssl.create_default_context(cafile=settings.backend_ca) if settings.backend_ca else None
-        )
+        tls = trusting(settings.backend_ca) if settings.backend_ca else None
     except OSError as error:
         cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
         raise InputError(f"--backend-ca: cannot use {settings.backend_ca}: {cause}") from None
@@ -60,6 +59,8 @@ def _queue_limits(settings: Settings) -> QueueLimits:
         settings.queue_timeout,
         settings.request_timeout,
         settings.close_abandoned,
+        settings.stall_timeout,
+        settings.outage_grace,
     )
 
 
@@ -90,9 +91,11 @@ class Scheduler:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.limits = _client_limits(settings)
-        pool = Pool(_origins(settings), settings.slots)
-        self._arrangement = _arrange(settings, pool)
+        self._arrangement = _arrange(settings, Pool([], settings.slots))
         self.dispatcher: Dispatcher = self._arrangement.dispatcher
+        self._fleet = Fleet(self.dispatcher)
+        self._health = HealthChecks(self._fleet)
+        self._set_backends(_origins(settings))
         self.sizer = Sizer(settings.hints, settings.learn_sizes, settings.route, settings.feature)
         self.learner = Learner(self.dispatcher, self.sizer, settings.choice())
         self._monitor = Monitor(self.dispatcher, self.learner, settings.slo, settings.request_log)
@@ -102,7 +105,6 @@ class Scheduler:
         self.dispatcher.line_observers.append(self._autopilot)
         self.board.explain_policy = lambda: self._autopilot.verdict
         self.learner.refit()
-        self._health = HealthChecks(self.dispatcher, settings.health_path, settings.health_interval)
         self._tasks = Tasks()
         self._cleanup = AsyncExitStack()
 
@@ -126,10 +128,9 @@ class Scheduler:
             log.warning("these changes wait for a restart: %s", ", ".join(fixed))
         live = {name: getattr(settings, name) for name in changed if trait(name, "live")}
         self.settings = settings = self.settings.model_copy(update=live)
-        self._health.path, self._health.interval = settings.health_path, settings.health_interval
         self.limits.max_connections = _client_limits(settings).max_connections
         self.dispatcher.limits = _queue_limits(settings)
-        self.dispatcher.pool.configure(origins, settings.slots)
+        self._set_backends(origins)
         self.learner.refit()
         self.dispatcher.pool_changed()
         log.info("reloaded: %s", ", ".join(map(flag, live)) or "nothing changed")
@@ -144,6 +145,13 @@ class Scheduler:
             self.settings.drain_timeout,
         )
 
+    def _set_backends(self, origins: list[Origin]) -> None:
+        settings = self.settings
+        headers = [header.get_secret_value() for header in settings.health_header]
+        self._health.request = probe(path, headers) if (path := settings.health_path) else None
+        self._health.interval = settings.health_interval
+        self._fleet.configure(origins, settings.slots)
+
     async def _start(self) -> None:
         settings, cleanup = self.settings, self._cleanup
         proxy_socket = cleanup.enter_context(bind(settings.listen, "--listen"))
@@ -155,14 +163,14 @@ class Scheduler:
         job_limits = JobLimits(
             settings.max_attempts, settings.retry_backoff, settings.max_result, settings.result_ttl
         )
-        self.jobs = JobService(store, self.dispatcher, self.sizer, job_limits, self.metrics.count)
+        self.jobs = JobService(store, self._fleet, self.sizer, job_limits, self.metrics.count)
 
         forwarder = Forwarder(settings.trusted_proxy, settings.keep_host)
         token = settings.api_token.get_secret_value() if settings.api_token else None
         access = Access(token, settings.open_metrics, local_only=not settings.open_api)
         app = build_app(self.jobs, self.metrics, self.board)
         self._proxy = HttpServer(
-            Proxy(self.dispatcher, forwarder, self.metrics, self.sizer), self.limits
+            Proxy(self._fleet, forwarder, self.metrics, self.sizer), self.limits
         )
         self._api = HttpServer(Api(app, self.jobs, access), self.limits)
 
@@ -173,7 +181,7 @@ class Scheduler:
         self.jobs.start()
         await self._proxy.start(proxy_socket)
         await self._api.start(api_socket)
-        self._tasks.spawn(self._health.run())
+        self._tasks.spawn(self._health.run(self._tasks))
         self._monitor.start(self._tasks)
         self._tasks.every(_REFIT_EVERY, self.learner.refit)
         self._tasks.every(_REFIT_EVERY, self._autopilot.check_shadow)
@@ -198,14 +206,14 @@ class Scheduler:
         # The line first, so that no slot freed below is granted again.
         for ticket in [*self.dispatcher.line, *self.dispatcher.running]:
             if not ticket.job_id:
-                ticket.end(Outcome.UNAVAILABLE)
+                self.dispatcher.end(ticket, Outcome.UNAVAILABLE)
         await self.jobs.close()
         for ticket in list(self.dispatcher.running):  # cancelled jobs still at a backend
-            ticket.end(Outcome.UNAVAILABLE)
+            self.dispatcher.end(ticket, Outcome.UNAVAILABLE)
         await until(lambda: not (self._proxy.busy or self._api.busy), _LAST_WORDS)
         self._proxy.close()
         self._api.close()
-        self.dispatcher.pool.close()
+        self._fleet.close()
         await self._monitor.flush()
         await self._save_sizes()
         await asyncio.sleep(0)  # for the transports to close

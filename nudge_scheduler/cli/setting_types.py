@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
 
 from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.errors import InputError
@@ -17,6 +17,7 @@ from nudge_scheduler.sizing.features import Source
 from nudge_scheduler.units import Address, parse_bytes, parse_duration
 from nudge_scheduler.upstream.origin import check_url
 from nudge_scheduler.web.forwarding import Network
+from nudge_scheduler.wire.head import HOP_BY_HOP, TOKEN
 
 T = TypeVar("T")
 
@@ -56,6 +57,22 @@ def _matching(pattern: str, requirement: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _as_lines(value: Any) -> Any:
+    """A header's value may hold commas and spaces."""
+    return (
+        [line for line in value.splitlines() if line.strip()] if isinstance(value, str) else value
+    )
+
+
+def _check_header(header: SecretStr) -> SecretStr:
+    text = header.get_secret_value().strip()
+    if not (match := re.fullmatch(rf"({TOKEN}):[^\x00-\x08\x0a-\x1f\x7f]*", text)):
+        raise ValueError("must be 'NAME: VALUE', on one line")
+    if match[1].lower().encode() in HOP_BY_HOP:
+        raise ValueError(f"{match[1]} is set by the scheduler")
+    return SecretStr(text)
+
+
 def _check_policy(name: str) -> str:
     if name not in _POLICIES:
         raise ValueError(f"must be one of {', '.join(_POLICIES)}")
@@ -91,3 +108,5 @@ Route = Annotated[str, _matching("/.*", "must start with '/'"), Shown("PATTERN")
 UrlPath = Annotated[str, _matching("/[!-~]*", "must start with '/', and be ASCII with no spaces")]
 Name = Annotated[str, _matching(r"[\w.:-]+", "must be letters, digits and any of _ . : -")]
 Feature = Annotated[Source, BeforeValidator(lambda v: Source.parse(str(v))), Shown("PLACE:NAME")]
+Header = Annotated[SecretStr, AfterValidator(_check_header), Shown("'NAME: VALUE'")]
+Headers = Annotated[list[Header], BeforeValidator(_as_lines)]

@@ -16,6 +16,7 @@ from nudge_scheduler.cli.setting_types import (
     Feature,
     File,
     Goal,
+    Headers,
     Listen,
     Many,
     Name,
@@ -69,13 +70,19 @@ class Settings(BaseModel):
         BACKENDS, None, "Check backends actively, with a GET of this path.", live=True
     )
     health_interval: Duration = _setting(BACKENDS, "1s", "Time between health checks.", live=True)
+    health_header: Headers = _setting(
+        BACKENDS, [], "Sent with health checks, and kept secret.", live=True
+    )
+    outage_grace: Pause = _setting(
+        BACKENDS, "15s", "How long proxied requests wait with every backend out.", live=True
+    )
     keep_host: bool = _setting(
         BACKENDS, True, "Pass on the client's Host header; otherwise send the backend's own name."
     )
     close_abandoned: bool = _setting(
         BACKENDS,
         False,
-        "Hang up on the backend as soon as a client leaves or a job is cancelled.",
+        "Hang up on the backend as soon as a request is abandoned or times out.",
         live=True,
     )
 
@@ -153,6 +160,9 @@ class Settings(BaseModel):
     )
     request_timeout: Duration = _setting(
         QUEUE, "10m", "Time at the backend, apart from waiting; past it, 504.", live=True
+    )
+    stall_timeout: Threshold = _setting(
+        QUEUE, "infinity", "The longest silence within an answer; past it, we hang up.", live=True
     )
 
     store: File | None = _setting(
@@ -248,6 +258,8 @@ class Settings(BaseModel):
     @model_validator(mode="after")
     def _agree(self) -> Self:
         self.choice()
+        if self.health_header and not self.health_path:
+            raise ValueError("--health-header needs --health-path")
         if len(set(self.backend)) < len(self.backend):
             raise ValueError("--backend names one backend twice; raise --slots instead")
         if any(_leads_to(address_of(url), self.listen) for url in self.backend):

@@ -11,7 +11,7 @@ from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.replicas.dispatcher import SharedDispatcher
 from nudge_scheduler.replicas.leader import Leadership
-from nudge_scheduler.replicas.link import Link
+from nudge_scheduler.replicas.link import Link, refusal_to_start
 from nudge_scheduler.replicas.session import Session
 from nudge_scheduler.replicas.store import RedisStore
 from nudge_scheduler.telemetry.board import StatusBoard
@@ -41,7 +41,7 @@ class Shared:
         try:
             await session.start()
         except StoreUnavailable as error:
-            raise InputError(f"--store: {error}") from None
+            raise refusal_to_start(error) from None
         leadership = Leadership(self._link, self.dispatcher, session, self._store, board)
         tasks = Tasks()
         cleanup.push_async_callback(tasks.cancel)

@@ -36,7 +36,7 @@ def launch(app: typer.Typer, name: str) -> None:
         status = app(prog_name=name, standalone_mode=False)
     except InputError as error:
         print(f"{name}: {error}", file=sys.stderr)
-        status = 2
+        status = error.exit_status
     except typer.Abort:
         status = 130
     except typer.TyperException as error:

@@ -38,10 +38,14 @@ class Sources:
         except ValidationError as failure:
             raise InputError("\n".join(_explain(e, origins) for e in failure.errors())) from None
 
-    def overridden(self) -> list[str]:
-        """The flags and variables that hide a key in the file."""
-        keys = self._in_file()
-        return [origin for name, origin, _ in self._outside_file() if name in keys]
+    def overridden(self) -> Iterator[str]:
+        """A warning for the settings that are given in two places."""
+        keys, outside = self._in_file(), list(self._outside_file())
+        if hiding := [origin for name, origin, _ in outside if name in keys]:
+            yield f"these win over what the file says: {', '.join(hiding)}"
+        for name, origin, _ in outside:
+            if origin != variable(name) and os.environ.get(variable(name)):
+                yield f"{origin} wins over {variable(name)}"
 
     def _in_file(self) -> dict[str, Any]:
         return parse_toml(read_config(self.config), self.config) if self.config else {}

@@ -1,1 +1,1 @@
-"""Admission, slots, deadlines, and the pool of backends."""
+"""The line, slots and tickets. It knows no HTTP, and serves every way in."""

@@ -19,6 +19,8 @@ class QueueLimits:
     queue_timeout: float
     request_timeout: float
     close_abandoned: bool
+    stall_timeout: float
+    outage_grace: float
 
 
 @dataclass
@@ -44,6 +46,11 @@ class Dispatcher:
         self.line: Line[Ticket] = Line()
         self.running: set[Ticket] = set()
         self.reserved = 0  # room held for jobs that are being stored or wait to be retried
+        self.count: Callable[[Outcome], None] = lambda outcome: None
+        self.held = False
+        self._exempt: Ticket | None = None  # from the hold
+        self._grace: asyncio.TimerHandle | None = None  # set while every backend is out
+        self._turning_away = False
 
     @property
     def depth(self) -> int:
@@ -70,7 +77,7 @@ class Dispatcher:
 
     def refusal(self, durable: bool = False) -> Outcome | None:
         """Why a new arrival cannot be taken, if it cannot."""
-        if not durable and not self.pool.healthy:
+        if self._turning_away and not durable:
             return Outcome.NO_BACKEND
         excess = self.depth + self.reserved - self.limits.max_queue
         if excess >= 0 and excess >= self.pool.slots - self.busy:
@@ -90,46 +97,98 @@ class Dispatcher:
                 observer.arrived(visit)
 
     def fill(self, since: float | None = None) -> None:
+        self._fill_up_to(self.pool.slots_each, since)
+
+    def release(self, ticket: Ticket) -> None:
+        """Frees the ticket's slot, if it has one. It forgets the backend, so cannot do so twice."""
+        if backend := ticket.backend:
+            ticket.backend, ticket.visit.served_by = None, backend
+            ticket.visit.ended = monotonic()
+            self._vacate(ticket, backend, ticket.visit.ended)
+
+    def end(self, ticket: Ticket, outcome: Outcome, detail: str = "") -> None:
+        """Every path ends here. Only the first call counts."""
+        visit = ticket.visit
+        if visit.outcome:
+            return
+        visit.outcome = outcome
+        ticket.stop()
+        self.release(ticket)
+        if visit.ended is None:
+            visit.ended = monotonic()
+        self._withdraw(ticket)
+        visit.outcome = ticket.conclude(outcome, detail)
+        self._finished(visit)
+
+    def count_now(self, visit: Visit, outcome: Outcome) -> None:
+        """For a request that has had its answer, and will keep its slot for a while yet."""
+        visit.counted = True
+        self.count(outcome)
+
+    def reroute(self, ticket: Ticket) -> None:
+        """The ticket gives up its slot and goes back to its own place."""
+        assert ticket.backend
+        backend, ticket.backend, ticket.visit.started = ticket.backend, None, None
+        self.line.put_back(ticket, ticket.place)
+        self._vacate(ticket, backend, None)
+        self._start_patience(ticket)
+        self.pool_changed()
+
+    def hold(self, held: bool, but: Ticket | None = None) -> None:
+        """While the line is held, nothing starts but the one ticket named."""
+        self.held, self._exempt = held, but
+        self.pool_changed()
+
+    def pool_changed(self) -> None:
+        if self.pool.healthy:
+            if self._grace:
+                self._grace.cancel()
+            self._grace, self._turning_away = None, False
+        elif self._turning_away or not self.limits.outage_grace:
+            self._turn_away()
+        elif not self._grace:
+            loop = asyncio.get_running_loop()
+            self._grace = loop.call_later(self.limits.outage_grace, self._turn_away)
+        self.fill()
+
+    def explain(self, refusal: Outcome) -> str:
+        if refusal is Outcome.NO_BACKEND:
+            return f"Every backend is out. The first {self.pool.backends[0].trouble}."
+        return ""
+
+    def _fill_up_to(self, limit: int, since: float | None) -> None:
         """A slot counts as taken from the moment that it could be, so our own delay shows."""
-        while self.line and (backend := self.pool.vacancy(self.pool.slots_each)):
+        if self.held:
+            ticket = self._exempt
+            if ticket and ticket in self.line and (backend := self.pool.vacancy(limit)):
+                self.line.remove(ticket)
+                self._grant(ticket, backend, False, monotonic())
+            return
+        while self.line and (backend := self.pool.vacancy(limit)):
             ticket, passed = self.line.pop(now := since or monotonic())
             self._grant(ticket, backend, passed, now)
 
-    def release(self, ticket: Ticket, backend: Backend) -> None:
+    def _vacate(self, ticket: Ticket, backend: Backend, since: float | None) -> None:
         self.pool.vacate(backend)
         self.running.remove(ticket)
-        self.fill(ticket.visit.ended)
+        self.fill(since)
 
-    def withdraw(self, ticket: Ticket) -> None:
+    def _withdraw(self, ticket: Ticket) -> None:
         self._stop_patience(ticket)
         if ticket in self.line:
             self.line.remove(ticket)
 
-    def finished(self, visit: Visit) -> None:
+    def _finished(self, visit: Visit) -> None:
         for listener in self.listeners:
             listener(visit)
         if not self.sharing:
             for observer in self.line_observers:
                 observer.finished(visit)
 
-    def reroute(self, ticket: Ticket, unreachable: Backend, detail: str) -> None:
-        """The ticket goes back to its own place, to be granted a slot elsewhere."""
-        self.pool.take_out(unreachable, detail)
-        self.line.put_back(ticket, ticket.place)
-        self.release(ticket, unreachable)
-        self._start_patience(ticket)
-        self.pool_changed()
-
-    def strike(self, backend: Backend, detail: str) -> None:
-        self.pool.strike(backend, detail)
-        if not backend.healthy:
-            self.pool_changed()
-
-    def pool_changed(self) -> None:
-        if not self.pool.healthy:
-            for ticket in [ticket for ticket in self.line if not ticket.job_id]:
-                ticket.end(Outcome.NO_BACKEND)
-        self.fill()
+    def _turn_away(self) -> None:
+        self._turning_away = True
+        for ticket in [ticket for ticket in self.line if not ticket.job_id]:
+            self.end(ticket, Outcome.NO_BACKEND, self.explain(Outcome.NO_BACKEND))
 
     def _joined(self, ticket: Ticket, placement: Placement) -> None:
         self.fill(ticket.visit.arrived)
@@ -148,7 +207,7 @@ class Dispatcher:
             left = ticket.visit.arrived + self.limits.queue_timeout - monotonic()
             if left < math.inf:
                 loop = asyncio.get_running_loop()
-                ticket.patience = loop.call_later(left, ticket.end, Outcome.QUEUE_TIMEOUT)
+                ticket.patience = loop.call_later(left, self.end, ticket, Outcome.QUEUE_TIMEOUT)
 
     def _stop_patience(self, ticket: Ticket) -> None:
         if ticket.patience:

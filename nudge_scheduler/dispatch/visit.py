@@ -44,6 +44,7 @@ class Visit:
     served_by: Backend | None = None  # set as its slot is given back
     status: int | None = None
     outcome: Outcome | None = None
+    counted: bool = False  # its outcome was counted before it ended
 
     @property
     def estimate(self) -> Estimate:

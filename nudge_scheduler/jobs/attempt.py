@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
-from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.backends.relay import Relay
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.jobs.model import Job, JobRequest, Result
 from nudge_scheduler.upstream.exchange import Cause, Fault
@@ -30,17 +30,19 @@ def outgoing(job: Job, request: JobRequest) -> Outgoing:
     return Outgoing(job.method.encode(), request.target, None, fields, Body(request.body))
 
 
-class Attempt(Ticket):
+class Attempt(Relay):
     def __init__(
         self,
-        dispatcher: Dispatcher,
+        fleet: Fleet,
         visit: Visit,
         request: Outgoing | None,
         owner: Owner,
         max_result: int,
     ) -> None:
-        super().__init__(dispatcher, visit, request)
+        super().__init__(fleet, visit, request)
         self.job_id = owner.job.id
+        self.failed_before = owner.job.attempts
+        self.last_chance = 0 < owner.job.attempts >= owner.job.max_attempts - 1
         self._owner = owner
         self._max_result = max_result
         self._content = bytearray()
@@ -80,5 +82,5 @@ class Attempt(Ticket):
                 bytes(self._content),
             )
 
-    def conclude(self, outcome: Outcome, detail: str) -> Outcome:
+    def deliver_outcome(self, outcome: Outcome, detail: str) -> Outcome:
         return self._owner.attempt_over(self, outcome, detail)

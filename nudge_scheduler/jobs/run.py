@@ -145,7 +145,7 @@ class JobRun:
             return
         visit, self._first_visit = self._first_visit or visit_of(job, service.sizer), None
         request = self._request and outgoing(job, self._request)
-        self._attempt = Attempt(service.dispatcher, visit, request, self, service.limits.max_result)
+        self._attempt = Attempt(service.fleet, visit, request, self, service.limits.max_result)
         service.dispatcher.submit(self._attempt)
         sizing = _sizing(visit.estimate, visit.size_class)
         if any(getattr(job, name) != value for name, value in sizing.items()):

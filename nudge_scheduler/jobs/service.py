@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic, time
 
-from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.backends.fleet import Fleet
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.model import Job, JobRequest, State
@@ -44,13 +44,14 @@ class JobService:
     def __init__(
         self,
         store: JobStore,
-        dispatcher: Dispatcher,
+        fleet: Fleet,
         sizer: Sizer,
         limits: JobLimits,
         count: Callable[[Outcome], None],
     ) -> None:
         self.store = store
-        self.dispatcher = dispatcher
+        self.fleet = fleet
+        self.dispatcher = fleet.dispatcher
         self.sizer = sizer
         self.limits = limits
         self.count = count  # for endings that the dispatcher never sees

@@ -1,11 +1,15 @@
 """Opens the SQLite file: private, locked to this process, and of a format that we know."""
 
 import contextlib
+import logging
 import os
 import sqlite3
+from itertools import accumulate
 from pathlib import Path
 
 from nudge_scheduler.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MEMORY = ":memory:"
 _APPLICATION_ID = int.from_bytes(b"Nudg")
@@ -49,8 +53,9 @@ _PRAGMAS = """
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = FULL;
+    PRAGMA fullfsync = ON;
     PRAGMA foreign_keys = ON;
-    PRAGMA secure_delete = FAST;
+    PRAGMA secure_delete = ON;
     PRAGMA journal_size_limit = 16777216;
     BEGIN EXCLUSIVE; COMMIT;
 """
@@ -76,7 +81,9 @@ def _prepare(path: Path) -> Path:
     if not path.is_file():
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
     # Read-only, so that a file we refuse is left exactly as it was.
-    with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", 0.2, uri=True)) as db:
+    with contextlib.closing(
+        sqlite3.connect(f"{path.as_uri()}?mode=ro", timeout=0.2, uri=True)
+    ) as db:
         [(application,)] = db.execute("PRAGMA application_id")
         [(version,)] = db.execute("PRAGMA user_version")
         [(tables,)] = db.execute("SELECT count(*) FROM sqlite_master")
@@ -94,7 +101,7 @@ def _prepare(path: Path) -> Path:
 
 
 def _connect(location: str) -> sqlite3.Connection:
-    db = sqlite3.connect(location, 0.2, isolation_level=None, check_same_thread=False)
+    db = sqlite3.connect(location, timeout=0.2, isolation_level=None, check_same_thread=False)
     try:
         db.executescript(_PRAGMAS)
         [(version,)] = db.execute("PRAGMA user_version")
@@ -103,7 +110,46 @@ def _connect(location: str) -> sqlite3.Connection:
                 f"BEGIN; {script}; PRAGMA application_id = {_APPLICATION_ID};"
                 f"PRAGMA user_version = {reached}; COMMIT;"
             )
+        _vacuum_once(db)
     except sqlite3.Error:
         db.close()
         raise
+    wipe(db)
     return db
+
+
+def wipe(db: sqlite3.Connection, effort: int = 32 * 2**20) -> None:
+    """Removes the copies of deleted requests that secure_delete misses.
+
+    The journal holds earlier versions of pages. And a row that moves between pages leaves a copy
+    behind, so the table is written afresh, if it has no more than `effort` bytes.
+    """
+    with contextlib.suppress(sqlite3.Error):  # a full disk is reported by the next write
+        sizes = "SELECT 64 + length(target) + length(fields) + length(body) FROM requests"
+        with contextlib.closing(db.execute(sizes)) as rows:
+            small = all(total <= effort for total in accumulate(size for (size,) in rows))
+        if small:
+            _rewrite_requests(db)
+        db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+
+
+def _rewrite_requests(db: sqlite3.Connection) -> None:
+    db.execute("PRAGMA foreign_keys = OFF")  # so that DELETE clears whole pages, not row by row
+    try:
+        with db:
+            db.execute("BEGIN")
+            rows = db.execute("SELECT * FROM requests").fetchall()
+            db.execute("DELETE FROM requests")
+            db.executemany("INSERT INTO requests VALUES (?, ?, ?, ?)", rows)
+    finally:
+        db.execute("PRAGMA foreign_keys = ON")
+
+
+def _vacuum_once(db: sqlite3.Connection) -> None:
+    """Release 0.1.0 left the requests of ended jobs in the file's free pages."""
+    if db.execute("SELECT 1 FROM notes WHERE name = 'wiped'").fetchall():
+        return
+    try:
+        db.executescript("VACUUM; INSERT INTO notes VALUES ('wiped', x'')")
+    except sqlite3.OperationalError as error:
+        log.warning("the store may still hold the requests of ended jobs: %s", error)

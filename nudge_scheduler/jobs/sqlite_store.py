@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
-from nudge_scheduler.jobs.sqlite_file import open_database
+from nudge_scheduler.jobs.sqlite_file import open_database, wipe
 from nudge_scheduler.jobs.store import Page, StoreUnavailable
 
 T = TypeVar("T")
@@ -15,6 +15,7 @@ Operation = Callable[[], Any]
 
 _PURGE_BATCH = 1000
 _LAST_NUMBER = 2**63 - 1
+_WIPE_AFTER, _WIPE_EFFORT = 1.0, 256 * 1024
 
 
 class SqliteStore:
@@ -25,6 +26,7 @@ class SqliteStore:
         self._thread = ThreadPoolExecutor(1, "store")
         self._pending: list[tuple[Operation, asyncio.Future[Any]]] = []
         self._committer: asyncio.Task[None] | None = None
+        self._wipe: asyncio.TimerHandle | None = None
 
     async def add(self, job: Job, request: JobRequest) -> Job:
         key, record = job.idempotency_key, job.encode()
@@ -58,7 +60,10 @@ class SqliteStore:
                 )
             return job
 
-        return await self._run(update)
+        stored = await self._run(update)
+        if job.ended and not self._wipe:
+            self._wipe = asyncio.get_running_loop().call_later(_WIPE_AFTER, self._start_wipe)
+        return stored
 
     async def adopt(self) -> list[Job]:
         # The file has one process at a time, so this is asked once, at start-up.
@@ -90,9 +95,9 @@ class SqliteStore:
 
     async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
         rows = await self._rows(
-            f"SELECT number, record FROM jobs WHERE {'state = ?1 AND' if state else ''}"
-            " number <= ?2 ORDER BY number DESC LIMIT ?3",
-            state,
+            f"SELECT number, record FROM jobs WHERE {'state = ? AND' if state else ''}"
+            " number <= ? ORDER BY number DESC LIMIT ?",
+            *([state] if state else []),
             _LAST_NUMBER if cursor is None else cursor,
             limit + 1,
         )
@@ -120,8 +125,15 @@ class SqliteStore:
     async def close(self) -> None:
         if self._committer:
             await self._committer
+        if self._wipe:
+            self._wipe.cancel()
         self._thread.shutdown()
+        wipe(self._db)
         self._db.close()
+
+    def _start_wipe(self) -> None:
+        self._wipe = None
+        self._thread.submit(wipe, self._db, _WIPE_EFFORT)
 
     def _job(self, column: str, value: str) -> Job | None:
         row = self._db.execute(f"SELECT record FROM jobs WHERE {column} = ?", (value,)).fetchone()

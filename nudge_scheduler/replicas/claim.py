@@ -37,7 +37,7 @@ class Claim:
             "estimate": "{:.6g} {:.3g}".format(*ticket.visit.estimate),
             "job": ticket.job_id,
             "rank": self.rank,
-            "backend": ticket.backend and ticket.backend.origin.url,
+            "backend": ticket.backend and ticket.backend.name,
         }
         return {name: value for name, value in arrival.items() if value}
 

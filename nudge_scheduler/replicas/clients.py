@@ -1,7 +1,7 @@
 """From a URL to a client of one Redis, of a Sentinel's master, or of a cluster."""
 
 import re
-from ssl import SSLContext
+from ssl import VERIFY_X509_STRICT, SSLContext
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -38,6 +38,8 @@ def connect(url: str, timeout: float) -> Any:
             parse_url(f"{scheme}://{login}@{hosts.split(',')[0]}{path}{query}")
         )
         options["ssl"] = bool(options.pop("connection_class", None))
+        if options["ssl"]:  # as for backends: Python 3.13 would refuse a plain private CA
+            options.setdefault("ssl_exclude_verify_flags", [VERIFY_X509_STRICT])
         options |= {"socket_timeout": None, "socket_connect_timeout": timeout}
         options |= {"retry": Retry(NoBackoff(), 0), "protocol": 2}
         if kind == "sentinel":
@@ -51,11 +53,11 @@ def _master(hosts: str, name: str, options: dict[str, Any]) -> Any:
     if not name:
         raise ValueError
     options = {key: value for key, value in options.items() if key not in ("host", "port")}
-    password = options.pop("sentinel_password", None)
-    shared = {key: value for key, value in options.items() if key not in ("username", "db")}
+    login = {key: options.pop(f"sentinel_{key}", None) for key in ("username", "password")}
+    shared = {key: value for key, value in options.items() if key != "db"}
     brisk = dict.fromkeys(("socket_timeout", "socket_connect_timeout"), _SENTINEL_TIMEOUT)
     addresses = [Address.parse(host) for host in hosts.split(",")]
-    sentinel = Sentinel(addresses, sentinel_kwargs=shared | {"password": password} | brisk)
+    sentinel = Sentinel(addresses, sentinel_kwargs=shared | login | brisk)
     return sentinel.master_for(name, **options)
 
 

@@ -48,7 +48,7 @@ class SharedDispatcher(Dispatcher):
         return self.pool.slots / self.sharing.replicas
 
     def busy_at(self, backend: Backend) -> int:
-        return self._busy.get(backend.origin.url, 0) if self.sharing.connected else backend.busy
+        return self._busy.get(backend.name, 0) if self.sharing.connected else backend.busy
 
     def observed_until(self) -> float:
         return self.events_read_until
@@ -62,30 +62,14 @@ class SharedDispatcher(Dispatcher):
         return super().refusal(durable)
 
     def fill(self, since: float | None = None) -> None:
-        if self.sharing.connected or not self._serve_in_outage:
-            return
-        share = math.ceil(self.pool.slots_each / self.sharing.replicas)
-        while self.line and (backend := self.pool.vacancy(share)):
-            ticket, passed = self.line.pop(now := since or monotonic())
-            if ticket.job_id:  # another replica may have it by now
-                self._jobs_set_aside[ticket] = None
-            else:
-                self._grant(ticket, backend, passed, now)
+        if not self.sharing.connected and self._serve_in_outage:
+            self._fill_up_to(math.ceil(self.pool.slots_each / self.sharing.replicas), since)
 
-    def withdraw(self, ticket: Ticket) -> None:
-        super().withdraw(ticket)
-        self._jobs_set_aside.pop(ticket, None)
-        self._leave(self._claims.pop(ticket))
-
-    def finished(self, visit: Visit) -> None:
-        self.tell()  # not at the loop's next turn: a slot may be standing idle
-        super().finished(visit)
-
-    def reroute(self, ticket: Ticket, unreachable: Backend, detail: str) -> None:
+    def reroute(self, ticket: Ticket) -> None:
         claim = self._claims[ticket]
         claim.placement = claim.placement._replace(demote_by=0.0)  # it has had its turn
         self._claim_again(claim)
-        super().reroute(ticket, unreachable, detail)
+        super().reroute(ticket)
 
     def pool_changed(self) -> None:
         super().pool_changed()
@@ -107,11 +91,11 @@ class SharedDispatcher(Dispatcher):
 
     def take_news(self) -> dict[str, Any]:
         claims = list(self._claims.values() if self.must_restate else self._joining)
-        if not self.pool.healthy:  # our tickets would only stand in the other replicas' way
-            withdrawn = {claim for claim in claims if not claim.ticket.backend} - self._uncounted
+        if self.held or not self.pool.healthy:  # they would only stand in other replicas' way
+            withdrawn = {claim for claim in claims if not self._may_run(claim.ticket)}
+            self._depth = max(self._depth - len(withdrawn - self._uncounted), 0)
             self._uncounted |= withdrawn
-            self._depth = max(self._depth - len(withdrawn), 0)
-            claims = [claim for claim in claims if claim.ticket.backend]
+            claims = [claim for claim in claims if claim not in withdrawn]
         now = monotonic()
         news = {
             "leave": [claim.departure(self.stopping) for claim in self._leaving],
@@ -133,12 +117,12 @@ class SharedDispatcher(Dispatcher):
         """A grant may come twice, or after its ticket has gone."""
         claim_id, passed, url = grant.split(" ", 2)
         claim = self._by_id.get(claim_id)
-        if claim is None or claim.ticket not in self.line:
-            return
-        backend = next((each for each in self.pool.healthy if each.origin.url == url), None)
+        if claim is None or claim.ticket not in self.line or not self.sharing.connected:
+            return  # and if it still stands, it comes again when we are back in touch
+        backend = next((each for each in self.pool.healthy if each.name == url), None)
         if not url:
-            claim.ticket.end(Outcome.CANCELLED)
-        elif backend is None:
+            self.end(claim.ticket, Outcome.CANCELLED)
+        elif backend is None or not self._may_run(claim.ticket):
             self._claim_again(claim)
             self.restate()
         else:
@@ -158,9 +142,30 @@ class SharedDispatcher(Dispatcher):
         """Our slots are now someone else's, and our places in the line are void."""
         for claim in list(self._claims.values()):
             if claim.leased:
-                claim.ticket.end(Outcome.UNAVAILABLE, "This replica lost its lease on the slot.")
+                self.end(
+                    claim.ticket, Outcome.UNAVAILABLE, "This replica lost its lease on the slot."
+                )
             elif claim.ticket.backend is None:
                 self._claim_again(claim)
+
+    def _may_run(self, ticket: Ticket) -> bool:
+        its_turn = not self.held or ticket is self._exempt
+        return bool(ticket.backend or (self.pool.healthy and its_turn))
+
+    def _grant(self, ticket: Ticket, backend: Backend, passed: bool, now: float) -> None:
+        if ticket.job_id and not self.sharing.connected:  # another replica may have it by now
+            self._jobs_set_aside[ticket] = None
+        else:
+            super()._grant(ticket, backend, passed, now)
+
+    def _withdraw(self, ticket: Ticket) -> None:
+        super()._withdraw(ticket)
+        self._jobs_set_aside.pop(ticket, None)
+        self._leave(self._claims.pop(ticket))
+
+    def _finished(self, visit: Visit) -> None:
+        self.tell()  # not at the loop's next turn: a slot may be standing idle
+        super()._finished(visit)
 
     def _joined(self, ticket: Ticket, placement: Placement) -> None:
         self._join(Claim(ticket, placement))

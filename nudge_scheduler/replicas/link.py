@@ -11,9 +11,16 @@ from importlib.resources import files
 from typing import Any
 
 from redis.asyncio import RedisCluster
-from redis.exceptions import NoScriptError, RedisClusterException, RedisError
+from redis.exceptions import (
+    AuthenticationError,
+    ClusterError,
+    NoPermissionError,
+    NoScriptError,
+    RedisClusterException,
+    RedisError,
+)
 
-from nudge_scheduler.errors import InputError
+from nudge_scheduler.errors import InputError, NotReady
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.replicas import clients
 from nudge_scheduler.replicas.hotline import Command, Hotline
@@ -25,6 +32,7 @@ TIMEOUT = 2.0
 _CHANGE_THE_LINE = ("advance", "heartbeat", "resign")
 _RESUBSCRIBE_AFTER = 0.1
 _ASK_SENTINEL_EVERY = 0.25
+_CLUSTER_RETRY = 0.05
 
 
 @functools.cache
@@ -45,10 +53,18 @@ def _as_unavailable() -> Iterator[None]:
         raise StoreUnavailable(f"Redis: {cause.rstrip('.') or type(error).__name__}") from None
 
 
+def refusal_to_start(error: StoreUnavailable) -> InputError:
+    mendable = isinstance(error.__context__, AuthenticationError | NoPermissionError)
+    return (InputError if mendable else NotReady)(f"--store: {error}")
+
+
 class Link:
     def __init__(self, url: str, prefix: str) -> None:
         self._client = clients.connect(url, TIMEOUT)
         self._base = f"{{{prefix}}}:"
+        # Neither key ever exists. While a cluster moves the line to another node, that makes both
+        # nodes turn a script away, where with one key it would run on half of the data.
+        self._keys = 2, self._base, f"{self._base}nothing"
         self.clustered = isinstance(self._client, RedisCluster)
         self.renew_identity()
         self.grant_channel = f"{self._base}grants:{self.me}"
@@ -64,7 +80,7 @@ class Link:
         try:
             found = int(await self.run("open", FORMAT))
         except StoreUnavailable as error:
-            raise InputError(f"--store: {error}") from None
+            raise refusal_to_start(error) from None
         if found > FORMAT:
             raise InputError(
                 f"--store: this Redis holds format {found}, and this release reads up to {FORMAT}; "
@@ -73,19 +89,19 @@ class Link:
         await self._warn_of_losses()
 
     async def run(self, name: str, *arguments: object) -> Any:
-        text, digest = _script(name)
         with _as_unavailable():
             async with asyncio.timeout(TIMEOUT):
-                try:
-                    return await self._client.evalsha(digest, 1, self._base, *arguments)
-                except NoScriptError:
-                    return await self._client.eval(text, 1, self._base, *arguments)
+                while True:
+                    try:
+                        return await self._evaluate(name, arguments)
+                    except ClusterError:  # it is being resharded, or is electing a master
+                        await asyncio.sleep(_CLUSTER_RETRY)
 
     async def run_and_replicate(self, copies: int, name: str, *arguments: object) -> Any:
         """In a pipeline, since WAIT speaks only of its own connection's writes."""
         with _as_unavailable():
             pipeline = self._client.pipeline(transaction=False)
-            pipeline.eval(_script(name)[0], 1, self._base, *arguments)
+            pipeline.eval(_script(name)[0], *self._keys, *arguments)
             pipeline.wait(copies, round(TIMEOUT * 500))
             answer, confirmed = await asyncio.wait_for(pipeline.execute(), TIMEOUT)
         if confirmed < copies:
@@ -128,9 +144,9 @@ class Link:
         """To run a script. A server that has had its text once knows it by its digest."""
         text, digest = _script(name)
         if name in hotline.scripts_sent:
-            return "EVALSHA", digest, 1, self._base, argument
+            return "EVALSHA", digest, *self._keys, argument
         hotline.scripts_sent.add(name)
-        return "EVAL", text, 1, self._base, argument
+        return "EVAL", text, *self._keys, argument
 
     async def listen(self, on_grant: Callable[[str], None], on_job: Callable[[str], None]) -> None:
         """For ever. Messages can be lost, so each is only a hint that a poll would also give."""
@@ -151,6 +167,13 @@ class Link:
     async def close(self) -> None:
         with contextlib.suppress(StoreUnavailable), _as_unavailable():
             await clients.close(self._client)
+
+    async def _evaluate(self, name: str, arguments: tuple[object, ...]) -> Any:
+        text, digest = _script(name)
+        try:
+            return await self._client.evalsha(digest, *self._keys, *arguments)
+        except NoScriptError:
+            return await self._client.eval(text, *self._keys, *arguments)
 
     async def _warn_of_losses(self) -> None:
         """By INFO, since managed hosts refuse CONFIG."""

@@ -123,7 +123,7 @@ class Session:
         dispatcher, pool = self._dispatcher, self._dispatcher.pool
 
         def capacity() -> Document:
-            backends = [backend.origin.url for backend in pool.healthy]
+            backends = [backend.name for backend in pool.healthy]
             return {"slots": pool.configured_slots, "backends": backends}
 
         def enrolled(answer: Document) -> None:

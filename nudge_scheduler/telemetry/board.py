@@ -58,11 +58,14 @@ class StatusBoard:
             estimates=self._estimates(),
             thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3),
             slots=Slots(total=pool.slots, busy=dispatcher.busy),
-            queue=Queue(depth=dispatcher.depth, limit=dispatcher.limits.max_queue),
+            queue=Queue(
+                depth=dispatcher.depth, limit=dispatcher.limits.max_queue, held=dispatcher.held
+            ),
             backends=[
                 BackendStatus(
-                    url=b.origin.url,
+                    url=b.name,
                     healthy=b.healthy,
+                    trouble=b.trouble if dispatcher.held or not b.healthy else None,
                     busy=dispatcher.busy_at(b),
                     slots=pool.slots_each,
                 )

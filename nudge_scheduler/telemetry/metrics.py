@@ -25,6 +25,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _FINE, _COARSE = 1.048, 1.4
 _FACTORS = [1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2, 2.5, 3, 4, 6, 10, 30, 100]
 _LAG_PROBE = 0.25
+_CAUSES = "unreachable", "broken", "timed_out", "stalled", "status"
 
 Family = TypeVar("Family", CounterMetricFamily, GaugeMetricFamily)
 
@@ -47,7 +48,7 @@ class Metrics:
         self.swaps = self.malformed_hints = self._unestimated = 0
         self.recent_errors: deque[float] = deque(maxlen=1000)  # NaN where there was no estimate
         self.recent = RecentPairs()
-        self._slot_seconds = 0.0
+        self._slot_seconds = self._slot_seconds_shown = 0.0
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -79,7 +80,7 @@ class Metrics:
     def finished(self, visit: Visit) -> None:
         assert visit.outcome
         wait, service = visit.wait, visit.service
-        self.outcomes[visit.outcome] += 1
+        self.outcomes[visit.outcome] += not visit.counted
         self.swaps += visit.passed
         self._slot_seconds += service
         if visit.outcome in ANSWERED:
@@ -128,17 +129,30 @@ class Metrics:
         yield counter("nudge_swaps", "Starts ahead of an earlier arrival.", self.swaps)
         yield counter("nudge_malformed_hints", "Stated sizes ignored.", self.malformed_hints)
         yield counter("nudge_unestimated", "Served with no estimate of size.", self._unestimated)
-        yield counter("nudge_slot_seconds", "Time that slots were held.", self._slot_seconds)
+        yield counter("nudge_slot_seconds", "Time that slots were held.", self._slot_time())
+        failures = counter("nudge_backend_failures", "By cause.", labels=["backend", "cause"])
+        for backend in self._dispatcher.pool.backends:
+            for cause in _CAUSES:
+                failures.add_metric([backend.name, cause], backend.failures[cause])
+        yield failures
         for name, times in (("nudge", self._response), ("nudge_fcfs_shadow", self._shadow)):
             misses = {f"{slo:g}": times.over(slo) for slo in self.slos}
             yield _labelled(
                 counter, f"{name}_slo_misses", "Responses slower than this.", "slo", misses
             )
 
+    def _slot_time(self) -> float:
+        now = monotonic()
+        so_far = sum(ticket.visit.service_until(now) for ticket in self._dispatcher.running)
+        # A request that could not connect goes back to the line, and a counter must never fall.
+        self._slot_seconds_shown = max(self._slot_seconds_shown, self._slot_seconds + so_far)
+        return self._slot_seconds_shown
+
     def _gauges(self) -> Iterator[Metric]:
         gauge, dispatcher = GaugeMetricFamily, self._dispatcher
         pool, policy = dispatcher.pool, dispatcher.policy
         yield gauge("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.line))
+        yield gauge("nudge_line_held", "Whether only trials are sent.", dispatcher.held)
         yield gauge("nudge_slots_busy", "Slots in use.", pool.busy)
         yield gauge("nudge_slots", "Slots on healthy backends.", dispatcher.own_slots)
         if sharing := dispatcher.sharing:
@@ -148,7 +162,7 @@ class Metrics:
         thresholds = {name: getattr(policy.parameters, name) for name in ("x1", "x2", "x3")}
         yield _labelled(gauge, "nudge_threshold_seconds", "In force.", "threshold", thresholds)
         yield _labelled(gauge, "nudge_policy_info", "In force.", "policy", {policy.name: 1})
-        health = {backend.origin.url: backend.healthy for backend in pool.backends}
+        health = {backend.name: backend.healthy for backend in pool.backends}
         yield _labelled(gauge, "nudge_backend_up", "Whether it gets requests.", "backend", health)
         build = gauge("nudge_build_info", "What is running.", labels=["version", "python"])
         build.add_metric([__version__, platform.python_version()], 1)

@@ -25,6 +25,7 @@ class Monitor:
         self._log = RequestLog(log_path, learner.sizer.sources) if log_path else None
         self._unreplayed = 0
         self._observed_until = dispatcher.observed_until
+        dispatcher.count = self.metrics.count
         dispatcher.listeners.append(self.metrics.finished)
         if self._log:
             dispatcher.listeners.append(self._log.add)

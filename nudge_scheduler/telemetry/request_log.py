@@ -15,6 +15,7 @@ from nudge_scheduler.sizing.features import Source
 log = logging.getLogger(__name__)
 
 _MOST_UNWRITTEN = 200_000
+_CLOCK_STEP = 0.5
 
 
 class RequestLog:
@@ -23,6 +24,7 @@ class RequestLog:
         self._path = os.path.expanduser(path)
         self._unwritten: list[Visit] = []
         self._dropped = 0
+        self._epoch = time.time() - time.monotonic()
         try:
             self._append([])
         except OSError as error:
@@ -46,11 +48,14 @@ class RequestLog:
             self._dropped = 0
 
     def _append(self, visits: list[Visit]) -> None:
-        epoch = time.time() - time.monotonic()
+        # Read afresh, it would jitter by however long this thread waits between the two clocks.
+        if abs((epoch := time.time() - time.monotonic()) - self._epoch) > _CLOCK_STEP:
+            self._epoch = epoch
         # Opened each time, so that rotating the file needs no signal.
         with open(self._path, "a", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.writelines(
-                json.dumps(_entry(visit, epoch, self._feature_names)) + "\n" for visit in visits
+                json.dumps(_entry(visit, self._epoch, self._feature_names)) + "\n"
+                for visit in visits
             )
 
 
@@ -61,7 +66,7 @@ def _entry(visit: Visit, epoch: float, feature_names: list[str]) -> dict[str, ob
         "method": features.method,
         "path": features.path,
         "outcome": visit.outcome,
-        "served_by": visit.served_by and visit.served_by.origin.url,
+        "served_by": visit.served_by and visit.served_by.name,
         "status": visit.status,
         "wait_s": round(visit.wait, 6),
         "service_s": round(visit.service, 6) if served else None,

@@ -22,11 +22,13 @@ class Slots(BaseModel):
 class Queue(BaseModel):
     depth: int
     limit: int
+    held: bool = Field(description="Every backend keeps failing, so only trials are sent.")
 
 
 class BackendStatus(BaseModel):
     url: str
     healthy: bool
+    trouble: str | None = Field(description="Why it is out, or the line is held.")
     busy: int
     slots: int
 

@@ -3,7 +3,7 @@
 import asyncio
 from typing import NamedTuple
 
-from nudge_scheduler.upstream.exchange import Exchange, Fault
+from nudge_scheduler.upstream.exchange import LATE, Exchange, Fault
 from nudge_scheduler.upstream.messages import Outgoing, Response
 from nudge_scheduler.upstream.origin import Origin
 
@@ -38,6 +38,9 @@ class _Collector:
 
     def on_fault(self, fault: Fault) -> None:
         self._settle(Answer(None, fault=fault))
+
+    def on_overdue(self) -> None:
+        self.on_fault(LATE)
 
     def _settle(self, answer: Answer) -> None:
         if not self.answer.done():

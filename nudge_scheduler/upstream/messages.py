@@ -71,6 +71,7 @@ class ResponseReader:
         self.response: Response | None = None
         self.chunks: list[bytes] = []
         self.begun = False
+        self.within_answer = False  # not so between an interim response and the next
         self.complete = False
         self.keep_alive = False
 
@@ -102,6 +103,7 @@ class ResponseReader:
     def on_message_begin(self) -> None:
         if self.complete:
             raise BadResponse
+        self.within_answer = True
 
     def on_status(self, reason: bytes) -> None:
         self._current.reason += reason
@@ -120,7 +122,7 @@ class ResponseReader:
             raise BadResponse
         if head.status < 200:
             self.interim.append(head)
-            self._current = Response()
+            self._current, self.within_answer = Response(), False
             return
         self.response = head
         self.keep_alive = self._parser.should_keep_alive()

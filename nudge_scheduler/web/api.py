@@ -23,6 +23,7 @@ from nudge_scheduler.web.reply import Reply
 from nudge_scheduler.web.requests import Request
 from nudge_scheduler.web.schemas import Job, ProblemDocument, Submission
 from nudge_scheduler.web.status_page import status_page_routes
+from nudge_scheduler.wire.head import date_line
 
 _PROBLEM = {
     "description": "An RFC 9457 problem document.",
@@ -72,9 +73,10 @@ def build_app(jobs: JobService, metrics: Metrics, board: StatusBoard) -> FastAPI
     app.include_router(job_routes(jobs))
     app.include_router(status_page_routes())
 
-    @app.get("/v1/status", tags=["monitoring"])
-    async def get_status() -> Status:
-        return board.status()
+    @app.get("/v1/status", tags=["monitoring"], response_model=Status)
+    async def get_status() -> Response:
+        # pydantic writes infinity as null, where FastAPI before 0.130 would fail on it.
+        return Response(board.status().model_dump_json(), media_type="application/json")
 
     @app.get("/metrics", tags=["monitoring"], response_class=PlainTextResponse)
     async def get_metrics() -> Response:
@@ -128,5 +130,5 @@ class Api:
             return
         body = Job.model_validate(job).model_dump_json().encode()
         fields = b"Content-Type: application/json\r\nLocation: /v1/jobs/%b\r\n" % job.id.encode()
-        reply.start(202, b"Accepted", fields + SAFETY_FIELDS, len(body))
+        reply.start(202, b"Accepted", fields + SAFETY_FIELDS + date_line(), len(body))
         reply.end(body)

@@ -9,7 +9,7 @@ from starlette.types import ASGIApp, Message
 from nudge_scheduler.web.problems import Problem
 from nudge_scheduler.web.reply import Reply
 from nudge_scheduler.web.requests import Request
-from nudge_scheduler.wire.head import HOP_BY_HOP, lines
+from nudge_scheduler.wire.head import HOP_BY_HOP, date_line, lines
 
 # Nothing that the API returns is to be sniffed or cached.
 SAFETY_FIELDS = b"X-Content-Type-Options: nosniff\r\nCache-Control: no-store\r\n"
@@ -67,7 +67,7 @@ class AsgiCall:
         self._chunks.append(message.get("body", b""))
         if not message.get("more_body"):
             status, body = self._start["status"], b"".join(self._chunks)
-            fields = lines(self._start["headers"], HOP_BY_HOP) + SAFETY_FIELDS
+            fields = lines(self._start["headers"], HOP_BY_HOP) + SAFETY_FIELDS + date_line()
             length = None if status in (204, 304) else len(body)
             if len(body) <= _ALWAYS_SENT or self._reply.has_room_for(len(body)):
                 self._reply.start(status, _REASONS.get(status, b""), fields, length)

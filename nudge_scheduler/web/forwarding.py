@@ -1,4 +1,4 @@
-"""What changes in a request on its way through: the hop-by-hop and X-Forwarded-* fields."""
+"""What changes in a request on its way through: hop-by-hop and forwarding fields."""
 
 import ipaddress
 from collections.abc import Iterable
@@ -13,6 +13,13 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 # We hold the whole body, so the backend has nothing to expect.
 _FROM_PROXY = HOP_BY_HOP | {b"host", b"expect", b"http2-settings", b"x-forwarded-for"}
 _FROM_STRANGER = _FROM_PROXY | FORWARDING
+
+
+def hops_left(request: Request) -> int | None:
+    """Max-Forwards, where RFC 9110 (7.6.2) has a proxy heed it."""
+    stated = request.index.get(b"max-forwards", b"")
+    heeded = request.method in (b"OPTIONS", b"TRACE") and stated.isdigit()
+    return int(stated.lstrip(b"0")[:9] or 0) if heeded else None
 
 
 class Forwarder:
@@ -30,7 +37,12 @@ class Forwarder:
         if earlier := claimed.get(b"x-forwarded-for"):
             chain = earlier + b", " + chain
 
-        fields = request.without(_FROM_PROXY if trusted else _FROM_STRANGER)
+        dropped = _FROM_PROXY if trusted else _FROM_STRANGER
+        if b"max-forwards" in index and (hops := hops_left(request)):
+            fields = request.without(dropped | {b"max-forwards"})
+            fields += b"Max-Forwards: %d\r\n" % (hops - 1)
+        else:
+            fields = request.without(dropped)
         fields += b"X-Forwarded-For: %b\r\n" % chain
         if b"x-forwarded-proto" not in claimed:
             fields += b"X-Forwarded-Proto: http\r\n"

@@ -1,7 +1,7 @@
 """The proxy port: every request waits its turn, then is streamed to a backend and back."""
 
-from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.backends.relay import Relay
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.sizing import hints
@@ -9,23 +9,23 @@ from nudge_scheduler.sizing.features import Features, measure
 from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.upstream.messages import Outgoing, Response
-from nudge_scheduler.web.forwarding import Forwarder
+from nudge_scheduler.web.forwarding import Forwarder, hops_left
 from nudge_scheduler.web.problems import Problem
 from nudge_scheduler.web.reply import Reply
 from nudge_scheduler.web.requests import Request
-from nudge_scheduler.wire.head import HOP_BY_HOP, climbs, lines
+from nudge_scheduler.wire.head import HOP_BY_HOP, climbs, date_line, lines
 
 
-class ProxiedRequest(Ticket):
+class ProxiedRequest(Relay):
     request: Outgoing
 
-    def __init__(self, dispatcher: Dispatcher, visit: Visit, request: Outgoing, reply: Reply):
-        super().__init__(dispatcher, visit, request)
+    def __init__(self, fleet: Fleet, visit: Visit, request: Outgoing, reply: Reply):
+        super().__init__(fleet, visit, request)
         self._reply = reply
         reply.responder = self
 
     def on_interim(self, response: Response) -> None:
-        if response.status != 100:  # the client has had ours
+        if response.status != 100 and self._reply.responder:  # the client has had ours
             self._reply.interim(response.status, response.reason, response.without(HOP_BY_HOP))
 
     def deliver_head(self, response: Response) -> None:
@@ -46,7 +46,7 @@ class ProxiedRequest(Ticket):
     def deliver_end(self, data: bytes, response: Response) -> None:
         self._reply.end(data, lines(response.trailers, HOP_BY_HOP) if response.trailers else b"")
 
-    def conclude(self, outcome: Outcome, detail: str) -> Outcome:
+    def deliver_outcome(self, outcome: Outcome, detail: str) -> Outcome:
         if outcome not in ANSWERED and self._reply.responder:
             self._reply.refuse(Problem.of(outcome, detail))
         self.request.body.close()
@@ -61,25 +61,27 @@ class ProxiedRequest(Ticket):
 
 
 class Proxy:
-    def __init__(
-        self, dispatcher: Dispatcher, forwarder: Forwarder, metrics: Metrics, sizer: Sizer
-    ) -> None:
+    def __init__(self, fleet: Fleet, forwarder: Forwarder, metrics: Metrics, sizer: Sizer) -> None:
         self._sizer = sizer
-        self._dispatcher = dispatcher
+        self._fleet = fleet
+        self._dispatcher = fleet.dispatcher
         self._forwarder = forwarder
         self._metrics = metrics
 
     def screen(self, request: Request) -> Problem | None:
-        if self._dispatcher.pool.has_base_path and climbs(request.target):
+        if self._fleet.has_base_path and climbs(request.target):
             return Problem(400, "The path may not hold a '..' segment.")
         refusal = self._dispatcher.refusal()
-        return Problem.of(refusal) if refusal else None
+        return Problem.of(refusal, self._dispatcher.explain(refusal)) if refusal else None
 
     def handle(self, request: Request, reply: Reply) -> None:
+        if b"max-forwards" in request.index and hops_left(request) == 0:
+            self._answer_as_last_hop(request, reply)
+            return
         # Asked again: the line may have filled while the body came in.
         if refusal := self._dispatcher.refusal():
             self._metrics.count(refusal)
-            reply.refuse(Problem.of(refusal))
+            reply.refuse(Problem.of(refusal, self._dispatcher.explain(refusal)))
             return
         path, _, query = request.target.partition(b"?")
         values = measure(
@@ -90,10 +92,18 @@ class Proxy:
         )
         visit = Visit(features, self._sizer.read(features))
         outgoing = self._forwarder.outgoing(request)
-        self._dispatcher.submit(ProxiedRequest(self._dispatcher, visit, outgoing, reply))
+        self._dispatcher.submit(ProxiedRequest(self._fleet, visit, outgoing, reply))
 
     def refused(self, request: Request, problem: Problem) -> None:
         self._metrics.count(problem.outcome)
+
+    def _answer_as_last_hop(self, request: Request, reply: Reply) -> None:
+        if request.method == b"TRACE":  # an echo would show a page its visitor's cookies
+            self.refused(request, problem := Problem(501, "The scheduler does not answer TRACE."))
+            reply.refuse(problem)
+        else:
+            reply.start(200, b"OK", date_line(), 0)
+            reply.end()
 
     def _hint(self, request: Request) -> float | None:
         if (stated := request.index.get(hints.HEADER)) is None:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from nudge_scheduler.web.problems import Problem
 from nudge_scheduler.web.requests import Request
-from nudge_scheduler.wire.head import lines
+from nudge_scheduler.wire.head import date_line, lines
 
 if TYPE_CHECKING:
     from nudge_scheduler.web.connection import ClientConnection
@@ -77,5 +77,5 @@ class Reply:
             return
         document = problem.document()
         fields = lines((name.encode(), value.encode()) for name, value in problem.headers.items())
-        self.start(problem.status, problem.title.encode(), fields, len(document))
+        self.start(problem.status, problem.title.encode(), fields + date_line(), len(document))
         self.end(document)

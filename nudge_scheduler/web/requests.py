@@ -9,10 +9,16 @@ from nudge_scheduler.web.problems import Problem
 from nudge_scheduler.wire.body import Body, Budget
 from nudge_scheduler.wire.head import TOKEN, Head, lines
 
-_METHOD = re.compile(rf"({TOKEN}) ".encode())
+_METHOD = rf"(?=[^ ]{{1,64}}(?: |\Z))({TOKEN})".encode()
+_TARGET = rb"[^\x00-\x20\x7f]"
+_LINE = re.compile(rb"%b {1,8}(%b+) " % (_METHOD, _TARGET))
+_PART_OF_LINE = re.compile(rb"%b(?: {1,8}%b*)?" % (_METHOD, _TARGET))
+_MORE_OF_LINE = re.compile(rb"%b*" % _TARGET)
+_BLANK_LINES = re.compile(rb"[\r\n]*")
+_STAND_IN = b"POST / "
+_HOST = re.compile(rb"(?:[\w.~%!$&'()*+;=-]*|\[[\w:.%~-]+\])(?::\d*)?")
 _ABSOLUTE = re.compile(rb"https?://([^/?#@]+)((?:[/?].*)?)", re.IGNORECASE | re.DOTALL)
 _UPGRADE = frozenset({b"upgrade", b"http2-settings"})
-_PART_OF_METHOD = re.compile(rb"[A-Za-z_-]{1,32}")
 _PIPELINE = 64
 _FIELD_OVERHEAD = 32  # counted for each field, as HTTP/2 does, so that many tiny ones add up
 
@@ -54,18 +60,29 @@ class Request(Head):
         self.http11 = True
 
 
+def _past_blank_line(data: bytes, at: int) -> int:
+    """Heads and chunked bodies end in one. An earlier read may have brought its start."""
+    if data.startswith((b"\n", b"\r\n"), at):
+        return data.index(b"\n", at) + 1
+    found = data.find(b"\n\r\n", at)
+    return len(data) if found < 0 else found + 3
+
+
 class RequestReader:
     """The `on_` methods are llhttp's callbacks. A fault is attached to the request it is in, so
-    that the pipelined requests before it are still answered."""
+    that the pipelined requests before it are still answered.
+
+    llhttp knows a fixed list of methods, and refuses a target that is not ASCII. So we read those
+    two ourselves and show it a stand-in, and never give it bytes past where a request could end.
+    """
 
     def __init__(self, client: str, limits: ClientLimits) -> None:
         self._client = client
         self._limits = limits
         self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
         self._current: Request | None = None
-        self._head_size = self._unparsed = 0
-        self._held = b""
-        self._method = b""  # the real one, while llhttp is shown a stand-in
+        self._head_size = self._unparsed = self._body_left = 0
+        self._held = b""  # the start of a request line
         self._problem: Problem | None = None
         self.requests: list[Request] = []
 
@@ -75,48 +92,30 @@ class RequestReader:
         return self._parser is None or bool(self.requests)
 
     def feed(self, data: bytes) -> None:
-        parser, at_boundary = self._parser, self._current is None
-        if parser is None:
-            return
-        if at_boundary:
-            data, self._held = self._held + data, b""
-            if _PART_OF_METHOD.fullmatch(data):
-                self._held = data
+        if self._held:
+            if b" " in self._held and _MORE_OF_LINE.fullmatch(data):
+                self._hold(self._held + data)  # without reading it all again for each byte
                 return
-        self._unparsed += len(data)
-        try:
-            parser.feed_data(data)
-        except httptools.HttpParserUpgrade as upgrade:
-            self._ignore_upgrade(data[upgrade.args[0] :])
-        except httptools.HttpParserError as error:
-            if self._parser and not (at_boundary and self._retry_with_known_method(data)):
-                self.fail(self._problem or Problem(400, f"The request is not HTTP/1.1: {error}."))
-        else:
-            # httptools gathers an unfinished field out of our sight, so count the reads that
-            # yield nothing.
-            if self._unparsed > self._limits.max_header:
-                self.fail(self._head_too_large())
+            data, self._held = self._held + data, b""
+        at = 0
+        while self._parser and at < len(data):
+            if self._current and self._current.method:
+                end = at + self._body_left if self._body_left else _past_blank_line(data, at)
+                self._parse(data[at:end])
+            else:
+                end = self._read_head(data, at)
+            at = end
 
     def fail(self, problem: Problem) -> None:
         """Nothing after a fault can be trusted, so reading ends here."""
         (self._current or self._begin()).problem = problem
-        self._parser = None
+        self._parser, self._held = None, b""
 
     def close(self) -> None:
         self._parser = self._current = None
+        self._held = b""
         while self.requests:
             self.requests.pop().body.close()
-
-    def on_message_begin(self) -> None:
-        if len(self.requests) >= _PIPELINE:
-            # The client will send the rest again, as it must when a connection closes.
-            self.requests[-1].keep_alive = False
-            self._parser = None
-            raise ValueError
-        self._begin()
-
-    def on_url(self, part: bytes) -> None:
-        self._count(len(part)).target += part
 
     def on_header(self, name: bytes, value: bytes) -> None:
         request = self._count(len(name) + len(value) + _FIELD_OVERHEAD)
@@ -129,7 +128,6 @@ class RequestReader:
         request, parser = self._current, self._parser
         assert request and parser
         version = parser.get_http_version()
-        request.method, self._method = self._method or parser.get_method(), b""
         request.http11 = version == "1.1"
         request.keep_alive = parser.should_keep_alive()
         if problem := self._fault_in(request, version):
@@ -141,6 +139,8 @@ class RequestReader:
         assert self._current
         body = self._current.body
         self._unparsed = 0
+        if self._body_left:
+            self._body_left -= len(data)
         if problem := self._no_room(body.size + len(data), len(data)):
             raise self._stop(problem)
         try:
@@ -155,9 +155,51 @@ class RequestReader:
             self._current.complete = True
             self._current = None
 
+    def _read_head(self, data: bytes, at: int) -> int:
+        """Returns how far it got."""
+        if data[at] in b"\r\n":
+            return _BLANK_LINES.match(data, at).end()  # type: ignore[union-attr]
+        if not self._current and len(self.requests) >= _PIPELINE:
+            # The client will send the rest again, as it must when a connection closes.
+            self.requests[-1].keep_alive = False
+            self._parser = None
+            return at
+        request = self._current or self._begin()
+        if line := _LINE.match(data, at):
+            request.method, request.target = line.groups()
+            self._head_size = len(request.target)
+            end = _past_blank_line(data, at := line.end())
+            self._parse(_STAND_IN + data[at:end])
+            return end
+        if _PART_OF_LINE.fullmatch(data, at):
+            self._hold(data[at:])
+        else:
+            self.fail(Problem(400, "The request is not HTTP/1.1: its first line is malformed."))
+        return len(data)
+
+    def _hold(self, part_of_line: bytes) -> None:
+        self._held = part_of_line
+        if len(part_of_line) > self._limits.max_header:
+            self.fail(self._head_too_large())
+
+    def _parse(self, data: bytes) -> None:
+        assert self._parser
+        self._unparsed += len(data)
+        try:
+            self._parser.feed_data(data)
+        except httptools.HttpParserUpgrade:
+            self._ignore_upgrade()
+        except httptools.HttpParserError as error:
+            self.fail(self._problem or Problem(400, f"The request is not HTTP/1.1: {error}."))
+        else:
+            # httptools gathers an unfinished field out of our sight, so count the reads that
+            # yield nothing.
+            if self._unparsed > self._limits.max_header:
+                self.fail(self._head_too_large())
+
     def _begin(self) -> Request:
         self._current = Request(self._client, self._limits.budget)
-        self._head_size = self._unparsed = 0
+        self._head_size = self._unparsed = self._body_left = 0
         self.requests.append(self._current)
         return self._current
 
@@ -185,16 +227,19 @@ class RequestReader:
 
     def _fault_in(self, request: Request, version: str) -> Problem | None:
         index = request.index
+        if self._head_size > self._limits.max_header:
+            return self._head_too_large()
         if version not in ("1.0", "1.1"):
             return Problem(505, "Only HTTP/1.0 and HTTP/1.1 are spoken here.")
         if request.method == b"CONNECT":
             return Problem(501, "CONNECT tunnels are not supported.")
         if b"upgrade" in index and b"websocket" in request.tokens(b"upgrade"):
             return Problem(501, "WebSockets cannot wait in a queue; send them to the backend.")
-        if b"," in index.get(b"host", b"," if request.http11 else b""):
-            return Problem(400, "The request needs exactly one Host header.")
+        if not _HOST.fullmatch(index.get(b"host", b"," if request.http11 else b"")):
+            return Problem(400, "The request needs exactly one Host header, of the form NAME:PORT.")
         if not request.target.startswith(b"/") and request.target != b"*":
-            if not (absolute := _ABSOLUTE.fullmatch(request.target)):
+            absolute = _ABSOLUTE.fullmatch(request.target)
+            if not (absolute and _HOST.fullmatch(absolute[1])):
                 return Problem(400, "The request's target must be a path or an http URL.")
             index[b"host"], request.target = absolute[1], b"/" + absolute[2].removeprefix(b"/")
         if b"transfer-encoding" in index:
@@ -205,27 +250,16 @@ class RequestReader:
                 return Problem(501, "The only transfer coding supported is chunked.")
         if b"expect" in index and request.tokens(b"expect") != [b"100-continue"]:
             return Problem(417, "The only expectation supported is 100-continue.")
-        length = int(index.get(b"content-length", 0))
+        length = self._body_left = int(index.get(b"content-length", 0))
         return self._no_room(length, length) if length else None
 
-    def _ignore_upgrade(self, rest: bytes) -> None:
+    def _ignore_upgrade(self) -> None:
         """llhttp skips the body of an offer to upgrade, so read the head again without it."""
         offer = self.requests.pop()
-        line = b"%b HTTP/1.%d\r\n" % (offer.target, offer.http11)
-        self._restart(offer.method, line + lines(offer.fields, _UPGRADE) + b"\r\n" + rest)
-
-    def _retry_with_known_method(self, data: bytes) -> bool:
-        """llhttp knows a fixed list of methods. Any other is read as a POST and then restored."""
-        request, method = self._current, _METHOD.match(data)
-        if not (request and method) or request.has_head or method[1] == b"POST" or self._problem:
-            return False
-        if len(self.requests) > 1:  # the bytes at fault may be a later request's
-            return False
-        self.requests.clear()
-        self._restart(method[1], data[method.end() :])
-        return True
-
-    def _restart(self, method: bytes, after_method: bytes) -> None:
-        self._parser, self._current = httptools.HttpRequestParser(self), None
-        self._method = method
-        self.feed(b"POST " + after_method)
+        request = self._begin()
+        request.method, request.target = offer.method, offer.target
+        self._parser = httptools.HttpRequestParser(self)
+        fields = lines(offer.fields, _UPGRADE)
+        self._parse(b"%bHTTP/1.%d\r\n%b\r\n" % (_STAND_IN, offer.http11, fields))
+        if b"host" in offer.index:  # it may have come from the target
+            request.index[b"host"] = offer.index[b"host"]

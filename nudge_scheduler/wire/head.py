@@ -2,11 +2,15 @@
 
 import re
 from collections.abc import Iterable
+from email.utils import formatdate
+from functools import lru_cache
+from time import time
 from urllib.parse import unquote_to_bytes
 
 Fields = list[tuple[bytes, bytes]]
 
 TOKEN = r"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
+_SPACE = b" \t"  # around a value it is no part of it, and llhttp drops only what comes before
 
 # Fields about one connection (RFC 9110, 7.6.1). Each side works out Content-Length for itself.
 HOP_BY_HOP = frozenset(
@@ -46,6 +50,7 @@ class Head:
         self.trailers: Fields | None = None
 
     def add(self, name: bytes, value: bytes) -> None:
+        value = value.rstrip(_SPACE)
         self.fields.append((name, value))
         key = name.lower()
         self.index[key] = self.index[key] + b", " + value if key in self.index else value
@@ -53,7 +58,7 @@ class Head:
     def add_trailer(self, name: bytes, value: bytes) -> None:
         if self.trailers is None:
             self.trailers = []
-        self.trailers.append((name, value))
+        self.trailers.append((name, value.rstrip(_SPACE)))
 
     def tokens(self, name: bytes) -> list[bytes]:
         """The members of a comma-separated field, in lower case."""
@@ -69,6 +74,15 @@ class Head:
 
 def lines(fields: Iterable[tuple[bytes, bytes]], dropped: frozenset[bytes] = frozenset()) -> bytes:
     return b"".join([b"%b: %b\r\n" % field for field in fields if field[0].lower() not in dropped])
+
+
+def date_line() -> bytes:
+    return _date_line(int(time()))
+
+
+@lru_cache(maxsize=1)
+def _date_line(second: int) -> bytes:
+    return b"Date: %b\r\n" % formatdate(second, usegmt=True).encode()
 
 
 def climbs(target: bytes) -> bool:

@@ -75,3 +75,19 @@ def test_the_systemd_unit(tmp_path):
     result = run(program("systemd-analyze"), "verify", tmp_path / "nudge.service")
     assert result.returncode == 0
     assert "nudge.service" not in result.stderr
+    assert "RestartPreventExitStatus" not in unit
+
+
+@pytest.mark.parametrize("stated", [None, "redis://redis.test"])
+def test_the_unit_and_the_image_leave_the_store_to_the_operator(stated, monkeypatch):
+    unit = (DEPLOY / "systemd/nudge.service").read_text().replace("%S", "/var/lib")
+    for text in (unit, (DEPLOY / "Dockerfile").read_text()):
+        assert not re.search("--store|NUDGE_STORE=", text)
+        monkeypatch.setenv("XDG_STATE_HOME", re.search(r"XDG_STATE_HOME=(\S+)", text)[1])
+        settings = Settings(backend="http://backend.test", store=stated)
+        assert settings.store_location == (stated or "/var/lib/nudge/jobs.db")
+
+
+async def test_a_flag_that_hides_a_variable_is_warned_of(serve_process, backend):
+    nudge = await serve_process("--backend", backend.url, prefix=["env", "NUDGE_STORE=:memory:"])
+    assert "--store wins over NUDGE_STORE" in nudge.child.output

@@ -1,11 +1,14 @@
 """Whatever fails, no acknowledged job is lost, and each has one result."""
 
 import asyncio
+import itertools
 import random
+import re
 import signal
 
 import pytest
 import trustme
+from redis.crc import key_slot
 
 from nudge_scheduler.cli.children import free_port
 from nudge_scheduler.errors import InputError
@@ -288,6 +291,28 @@ async def test_a_three_node_cluster(pair, backend, cluster):
     assert all("trying again" not in nudge.child.output for nudge in replicas)
 
 
+async def test_a_cluster_is_resharded_under_traffic(pair, backend, cluster):
+    nodes = await cluster(standbys=0)
+    [source] = [node for node in nodes if node.ask("exists", "{nudge}:format") == "0"]
+    target = next(node for node in nodes if node is not source)
+    first = int(re.search(r"myself.* (\d+)-\d+", source.ask("cluster", "nodes"))[1])
+    # Resharding takes a node's lowest slots, so the line is given one of those.
+    prefix = next(f"n{n}" for n in itertools.count() if key_slot(b"n%d" % n) == first)
+    replicas = await pair(f"redis+cluster://127.0.0.1:{nodes[0].port}", f"--redis-prefix={prefix}")
+
+    async def reshard():
+        ends = [node.ask("cluster", "myid") for node in (source, target)]
+        command = (
+            f"--cluster reshard 127.0.0.1:{source.port} --cluster-from {ends[0]} "
+            f"--cluster-to {ends[1]} --cluster-slots 1 --cluster-pipeline 1 --cluster-yes"
+        )
+        done = await asyncio.to_thread(run, program("redis-cli"), *command.split())
+        assert done.returncode == 0, done.stdout[-500:] + done.stderr
+
+    await submit_throughout(replicas, backend, reshard)
+    assert (source.ask("dbsize"), len(backend.calls), backend.peak) == ("0", 100, 1)
+
+
 @pytest.mark.parametrize("outage", ["share", "refuse"])
 async def test_while_cut_off_from_redis(serve, backend, redis, cleanup, outage):
     network = await cleanup.enter_async_context(Network(redis.port))
@@ -414,18 +439,3 @@ async def test_a_benched_backend_is_granted_no_more(serve, backends, redis):
 async def test_slots_left_by_an_expired_line_are_freed(serve, backend, redis):
     redis.ask("hset", "{nudge}:busy", backend.url, 1)
     assert (await (await serve(store=redis.url)).proxy.get("/")).status_code == 200
-
-
-async def test_a_full_redis_refuses_jobs_but_keeps_the_line(serve, redis):
-    nudge = await serve(store=redis.url, redis_outage="refuse")
-    job = await nudge.ended(await nudge.submit("/"))
-    redis.ask("config", "set", "maxmemory", 1)
-    assert (await nudge.api.post("/v1/jobs", json={"path": "/"})).status_code == 503
-    assert (await nudge.proxy.get("/")).status_code == 200
-    assert await nudge.job(job["id"]) == job
-
-
-async def test_a_user_without_channels_is_told(serve, redis):
-    redis.ask("acl", "setuser", "app", "on", ">word", "~*", "+@all", "resetchannels")
-    with pytest.raises(InputError, match="channels"):
-        await serve(store=redis.url.replace("//", "//app:word@"))

@@ -1,4 +1,7 @@
-"""Disconnects, backend resets and SIGKILL, at once. CHAOS_REQUESTS=20000 gives the long form."""
+"""Clients leave, the backend breaks, stalls and restarts, Redis fills, and we are killed.
+
+CHAOS_REQUESTS=20000 gives the long form.
+"""
 
 import asyncio
 import contextlib
@@ -12,6 +15,8 @@ from nudge_scheduler.cli.children import free_port
 
 TOTAL = int(os.environ.get("CHAOS_REQUESTS", 3000))
 KILLS_AT = {TOTAL // 10, TOTAL // 5, TOTAL * 3 // 10}
+RESTARTS_AT = {TOTAL * 3 // 20, TOTAL // 2}
+FULL_FROM, FULL_UNTIL = TOTAL * 4 // 10, TOTAL * 9 // 20
 SLOTS = 4
 
 
@@ -24,13 +29,19 @@ def misbehave(call, rng):
         call.close()
     elif roll < 0.09:
         call.answer(503)
+    elif roll < 0.11:  # no length, so only the manner of closing tells a part from the whole
+        cut = roll < 0.10 and call.writer.get_extra_info("ssl_object")
+        call.send(b"HTTP/1.1 200 OK\r\n\r\n" + (b"half" if cut else call.target.encode()))
+        call.reset() if cut else call.close()
+    elif roll < 0.112:
+        call.send(b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\nthen silence")
     else:
 
         def answer():
             if not call.writer.is_closing():
                 call.answer(body=call.target.encode())
 
-        asyncio.get_running_loop().call_later(rng.random() * 0.003, answer)
+        asyncio.get_running_loop().call_later(0.7 if roll > 0.998 else rng.random() * 0.003, answer)
 
 
 async def exchange(port, message, leave_after=None):
@@ -41,6 +52,9 @@ async def exchange(port, message, leave_after=None):
             writer.write(message)
             async with asyncio.timeout(leave_after):
                 head = await reader.readuntil(b"\r\n\r\n")
+                if b"chunked" in head:
+                    chunks = await reader.readuntil(b"0\r\n\r\n")
+                    return int(head.split()[1]), b"".join(chunks.split(b"\r\n")[1::2])
                 length = int(head.lower().partition(b"content-length:")[2].split()[0])
                 return int(head.split()[1]), await reader.readexactly(length)
         finally:
@@ -49,7 +63,14 @@ async def exchange(port, message, leave_after=None):
 
 
 @pytest.mark.timeout(600)
-async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(serve_process, backend):
+@pytest.mark.parametrize(
+    ("authority", "shared"),
+    [("http", False), ("https", False), ("https", True)],
+    indirect=["authority"],
+)
+async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(
+    serve_process, backend, redis_servers, shared
+):
     rng, proxy, api = random.Random(7), free_port(), free_port()
     backend.respond = lambda call: misbehave(call, rng)
     flags = [
@@ -57,7 +78,11 @@ async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(serve_process,
         f"--slots={SLOTS}",
         "--retry-backoff=5ms",
         "--max-attempts=20",
+        "--request-timeout=500ms",
+        "--stall-timeout=200ms",
     ]
+    if redis := shared and redis_servers():
+        flags += [f"--store={redis.url}", "--lease=2s"]
     flags += [f"--listen=127.0.0.1:{proxy}", f"--api-listen=127.0.0.1:{api}", "--max-queue=200"]
     nudge = await serve_process(*flags)
     acknowledged, memory, up = {}, [], asyncio.Event()
@@ -74,6 +99,12 @@ async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(serve_process,
                 nudge.process.wait()
                 nudge = await serve_process(*flags)
                 up.set()
+            if n in RESTARTS_AT:
+                await backend.stop()
+                await asyncio.sleep(0.3)
+                await backend.start()
+            if redis and n in (FULL_FROM, FULL_UNTIL):
+                redis.ask("config", "set", "maxmemory", int(n == FULL_FROM))
             if n in (TOTAL * 7 // 10, TOTAL - 1):
                 memory.append((await nudge.metrics())["process_resident_memory_bytes"])
             leave_after = size if n % 7 == 0 else None

@@ -1,9 +1,12 @@
+import asyncio
 import glob
 import json
 
 import pytest
 
+from tests.support.client import eventually
 from tests.support.programs import missing
+from tests.support.tls import over_tls_too
 
 QUICK = {"health_interval": "20ms"}
 
@@ -27,7 +30,7 @@ async def test_a_refused_connection_moves_on_and_the_backend_comes_back(serve, b
 
 
 async def test_with_all_down_requests_fail_fast_and_jobs_spend_nothing(serve, backend):
-    nudge = await serve(**QUICK)
+    nudge = await serve(outage_grace="50ms", **QUICK)
     await backend.stop()
     job = await nudge.submit("/job", max_attempts=1)
     response = await nudge.proxy.get("/")
@@ -40,7 +43,7 @@ async def test_with_all_down_requests_fail_fast_and_jobs_spend_nothing(serve, ba
 
 
 async def test_requests_already_waiting_fail_when_the_last_backend_dies(serve, backend):
-    nudge = await serve()
+    nudge = await serve(outage_grace="50ms")
     served = await nudge.get("/hold")
     await backend.held()
     waiting = [await nudge.enqueue("/"), await nudge.enqueue("/")]
@@ -49,16 +52,17 @@ async def test_requests_already_waiting_fail_when_the_last_backend_dies(serve, b
 
 
 @pytest.mark.parametrize("failure", ["reset", "503"])
-async def test_a_backend_that_keeps_failing_is_taken_out_but_never_the_last(
+async def test_a_backend_that_keeps_failing_stays_in_if_the_others_fail_too(
     serve, backends, failure
 ):
     both = [await backends(), await backends()]
     for backend in both:
         backend.respond = lambda call: call.reset() if failure == "reset" else call.answer(503)
     nudge = await serve(backend=[backend.url for backend in both])
-    for _ in range(20):
-        await nudge.proxy.post("/")
-    assert [len(backend.calls) for backend in both] == [5, 15]
+    for _ in range(12):
+        assert (await nudge.proxy.post("/")).status_code == (502 if failure == "reset" else 503)
+    assert [len(backend.calls) for backend in both] == [6, 6]
+    assert health(True, True)(await nudge.status())
 
 
 async def test_the_logs_name_the_backend_that_failed_without_a_flood(
@@ -84,6 +88,7 @@ async def test_active_checks_take_out_and_bring_back(serve, backend):
     assert set(backend.targets) == {"/health"}
 
 
+@over_tls_too
 @pytest.mark.parametrize(("method", "status", "sent"), [("GET", 200, 2), ("POST", 502, 1)])
 async def test_only_an_idempotent_request_is_resent_after_a_stale_connection(
     serve, backend, method, status, sent
@@ -102,6 +107,7 @@ async def test_only_an_idempotent_request_is_resent_after_a_stale_connection(
     assert (await nudge.proxy.post("/third")).status_code == 200
 
 
+@over_tls_too
 async def test_a_connection_closed_while_idle_is_not_used(serve, backend):
     nudge = await serve()
     for _ in range(20):
@@ -111,6 +117,7 @@ async def test_a_connection_closed_while_idle_is_not_used(serve, backend):
     assert len(backend.calls) == 20
 
 
+@over_tls_too
 @pytest.mark.parametrize(
     "answer",
     [
@@ -125,6 +132,7 @@ async def test_a_garbled_answer_is_a_502(serve, backend, answer):
     assert (await (await serve()).proxy.get("/")).status_code == 502
 
 
+@over_tls_too
 async def test_bytes_after_an_answer_never_reach_the_next_client(serve, backend):
     backend.respond = lambda call: call.send(
         b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n%b" * 2 % (b"a", b"b")
@@ -140,6 +148,7 @@ async def test_a_name_is_resolved_again(serve_process, backend, tmp_path):
     nudge = await serve_process(
         f"--backend=http://moving.localhost:{backend.port}",
         "--health-interval=50ms",
+        "--outage-grace=0",
         prefix=["env", f"LD_PRELOAD={wrapper}", f"NSS_WRAPPER_HOSTS={hosts}"],
     )
     assert (await nudge.proxy.get("/")).status_code == 503
@@ -147,3 +156,54 @@ async def test_a_name_is_resolved_again(serve_process, backend, tmp_path):
     (tmp_path / "moved").replace(hosts)
     await nudge.status_becomes(health(True))
     assert (await nudge.proxy.get("/")).status_code == 200
+
+
+BAD_ANSWERS = {
+    "500": lambda call: call.answer(500),
+    "429": lambda call: call.answer(429),
+    "broken stream": lambda call: (
+        call.send(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n"),
+        asyncio.get_running_loop().call_later(0.002, call.close),
+    ),
+}
+
+
+@pytest.mark.parametrize("failure", BAD_ANSWERS)
+async def test_a_backend_that_fails_fast_does_not_take_the_traffic(serve, backends, store, failure):
+    bad, good = await backends(), await backends()
+    bad.respond = BAD_ANSWERS[failure]
+    good.respond = lambda call: asyncio.get_running_loop().call_later(0.02, call.answer)
+    nudge = await serve(backend=[bad.url, good.url], store=store, health_interval="1h")
+    for wire in [await nudge.get(f"/{n}") for n in range(40)]:
+        await wire.head()
+    assert (len(bad.calls), len(good.calls)) == (5, 35)
+    cause = "broken" if failure == "broken stream" else "status"
+    assert (await nudge.metrics())[f"nudge_backend_failures_total{{{bad.url},{cause}}}"] == 5
+
+
+async def test_a_backend_too_busy_with_our_request_to_answer_a_probe_stays_in(serve, backend):
+    nudge = await serve(slots=2, health_path="/health", connect_timeout="200ms", **QUICK)
+    wire = await nudge.get("/hold")
+    call = await backend.held()
+    backend.respond, before = lambda call: None, len(backend.calls)
+    await eventually(lambda: len(backend.calls) >= before + 4)
+    assert health(True)(await nudge.status())
+    call.answer()
+    assert await wire.status() == 200
+    await nudge.status_becomes(health(False))  # now that it has no excuse
+
+
+async def test_a_probe_carries_its_key_which_shows_nowhere(serve_process, backend):
+    backend.respond = lambda call: call.answer(401)
+    nudge = await serve_process(
+        f"--backend={backend.url}",
+        "--health-path=/health",
+        "--health-interval=20ms",
+        "--health-header=Authorization: Bearer s3cret, too",
+        "--health-header=Host: inner.test",
+    )
+    status = await nudge.status_becomes(health(False))
+    assert status["backends"][0]["trouble"] == "answered 401 to a health check"
+    headers = backend.calls[0].headers
+    assert (headers["authorization"], headers["host"]) == ("Bearer s3cret, too", "inner.test")
+    assert "s3cret" not in f"{status} {await nudge.metrics()} {nudge.child.output}"

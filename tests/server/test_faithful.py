@@ -14,6 +14,9 @@ import trustme
 from nudge_scheduler.cli.children import free_port
 from tests.support.client import eventually
 from tests.support.programs import wait_for_port
+from tests.support.tls import over_tls_too
+
+pytestmark = over_tls_too
 
 CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
@@ -86,7 +89,7 @@ async def test_a_base_path_and_the_backends_own_host(serve, backend):
     await nudge.proxy.get("/a?b")
     assert await (await nudge.get("/%2e%2e/admin")).status() == 400
     assert backend.targets == ["/base/a?b"]
-    assert backend.calls[0].headers["host"] == f"127.0.0.1:{backend.port}"
+    assert backend.calls[0].headers["host"] == backend.url.partition("//")[2]
 
 
 @pytest.mark.parametrize("bytewise", [False, True])
@@ -269,7 +272,7 @@ async def test_https_is_verified(serve, backends, tmp_path, caplog):
     for url, trusted in ((secure.url, None), (secure.url.replace("localhost", "127.0.0.1"), ca)):
         caplog.clear()
         assert (
-            await (await serve(backend=url, backend_ca=trusted)).proxy.get("/")
+            await (await serve(backend=url, backend_ca=trusted, outage_grace=0)).proxy.get("/")
         ).status_code == 503
         await eventually(lambda: "certificate" in caplog.text)
     nudge = await serve(backend=secure.url, backend_ca=ca)
@@ -307,3 +310,38 @@ async def test_a_backend_that_refuses_a_large_body_unread_is_heard(serve, childr
     nudge = await serve(backend=f"http://127.0.0.1:{port}")
     for _ in range(10):
         assert (await nudge.proxy.post("/", content=bytes(8_000_000))).status_code == 501
+
+
+async def test_whitespace_around_a_value_is_no_part_of_it(serve, backend):
+    nudge = await serve()
+    job = b'{"path": "/job"}'
+    head = b"POST /v1/jobs HTTP/1.1\r\nHost: localhost \r\nIdempotency-Key: %b\r\nContent-Length: %d\r\n\r\n"
+    for key in (b"k1", b"k1 ", b" k1\t"):
+        assert await (await nudge.wire(head % (key, len(job)) + job, api=True)).status() == 202
+    assert len((await nudge.api.get("/v1/jobs")).json()["jobs"]) == 1
+
+
+@pytest.mark.parametrize("step", [1, 2, 3, 7, 1000])
+async def test_unknown_methods_and_raw_targets_pass_in_a_pipeline(serve, cleanup, step):
+    lines = []
+
+    async def record(reader, writer):  # h11 would refuse the raw bytes
+        lines.append((await reader.readuntil(b"\r\n\r\n")).partition(b" HTTP/1.1")[0])
+        writer.write(b"HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n")
+        writer.close()
+
+    raw = await cleanup.enter_async_context(await asyncio.start_server(record, "127.0.0.1", 0))
+    nudge = await serve(backend=f"http://127.0.0.1:{raw.sockets[0].getsockname()[1]}")
+    sent = {
+        b"GET /a": b"\r\n",
+        b"FROB /b": b"Content-Length: 12\r\n\r\n\r\n\r\nFROB /x \r\n",
+        "GET /café?q=日本".encode(): b"\r\n",
+        b"M-SEARCH2 /c": b"Transfer-Encoding: chunked\r\n\r\n4\r\n\r\n\r\n\r\n0\r\n\r\n",
+        b"frob /\xff": b"\r\n",
+    }
+    wire = await nudge.wire()
+    await wire.trickle(
+        b"".join(b"%b HTTP/1.1\r\nHost: h\r\n%b" % each for each in sent.items()), step
+    )
+    assert [await wire.status() for _ in sent] == [204] * len(sent)
+    assert lines == list(sent)

@@ -1,12 +1,13 @@
 -- Stores a new job, unless it or its idempotency key is here already. Returns the job's record.
 local me, id, idempotency, record, target, fields, body = unpack(ARGV)
 if call('EXISTS', key.lost(me)) == 1 then return redis.error_reply('ERR this replica lost its lease') end
+local earlier = idempotency ~= '' and call('GET', key.idempotency(idempotency)) or id
+local stored = call('HGET', key.job(earlier), 'record')
+if stored then even_if_full() end
+
 -- Written in any case, so that a WAIT after a repeat still waits for the first.
 local number = math.max(now, (tonumber(call('HGET', key.meta, 'last_job')) or 0) + 1)
 call('HSET', key.meta, 'last_job', number)
-
-local earlier = idempotency ~= '' and call('GET', key.idempotency(idempotency)) or id
-local stored = call('HGET', key.job(earlier), 'record')
 if stored then return stored end
 
 call('HSET', key.job(id), 'record', record, 'state', 'queued', 'number', number, 'owner', me,

@@ -27,3 +27,6 @@ function key.note(name) return base .. 'note:' .. name end
 local call = redis.call
 local clock = call('TIME')
 local now = clock[1] * 1000000 + clock[2]  -- microseconds
+
+-- A full Redis refuses a script's first write unless it frees memory, but never the later ones.
+local function even_if_full() call('DEL', base .. 'nothing') end

@@ -2,9 +2,7 @@
 -- Constants that go to `call` are strings, since Redis is slow to format a number.
 local LOOK_AHEAD, DEMOTIONS_AT_ONCE, WEEK = 64, 64, '604800'
 
--- A full Redis refuses a script's first write unless it frees memory, but never the later ones.
--- The line must go on turning then, since that is how memory comes free.
-call('DEL', base .. 'nothing')
+even_if_full()  -- the line must go on turning, since that is how memory comes free
 
 local function exact(number) return string.format('%.17g', number) end  -- cjson would round it
 

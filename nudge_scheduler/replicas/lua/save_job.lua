@@ -1,10 +1,23 @@
 -- Records a job's new state. An ending is final. Any replica may cancel a job; all else is its
 -- owner's to say, so the late result of a replica that lost its lease is refused.
+local OVERDRAFT = 128 * 2 ^ 20
 local me, id, state, record, finished_at, keep_for, channel, status, content_type, encoding, content = unpack(ARGV)
 local job = key.job(id)
 local was, number, owner, idempotency = unpack(call('HMGET', job, 'state', 'number', 'owner', 'idempotency'))
 if was ~= 'queued' and was ~= 'running' then return call('HGET', job, 'record') end
 if owner ~= me and state ~= 'cancelled' then return false end
+
+-- A full Redis drains only if its jobs can end. So results may take it past its limit, by a bounded sum.
+local full = type(redis.pcall('HSET', job, 'state', was)) == 'table'
+even_if_full()
+local growth = full and content and #content - call('HSTRLEN', job, 'body') or 0
+if not full then
+  call('HDEL', key.meta, 'overdrawn')
+elseif growth > 0 then
+  local overdrawn = (tonumber(call('HGET', key.meta, 'overdrawn')) or 0) + growth
+  if overdrawn > OVERDRAFT then return redis.error_reply('OOM there is no room for more results') end
+  call('HSET', key.meta, 'overdrawn', overdrawn)
+end
 
 call('HSET', job, 'state', state, 'record', record)
 call('ZREM', key.jobs_in(was), id)

@@ -115,7 +115,8 @@ function show(status) {
   showTail(status.recent);
   showPolicy(status);
   showEstimates(status.estimates);
-  const backends = status.backends.map((b) => [b.url, b.healthy ? "up" : "OUT", `${b.busy} of ${b.slots}`]);
+  const state = (b) => (b.trouble ? `${b.healthy ? "FAILING" : "OUT"}: it ${b.trouble}` : "up");
+  const backends = status.backends.map((b) => [b.url, state(b), `${b.busy} of ${b.slots}`]);
   fillTable("backends", ["URL", "state", "slots busy"], backends);
   const outcomes = Object.entries(status.outcomes).filter(([name, n]) => n || name === "ok");
   fillTable("outcomes", ["outcome", "requests"], outcomes.map(([name, n]) => [name, count(n)]));
@@ -142,8 +143,11 @@ async function refresh() {
     if (!response.ok) throw new Error(status.detail);
     show(status);
     main.classList.remove("stale");
-    const { stopping, sharing, version } = status;
-    const trouble = stopping ? "Stopping" : sharing?.connected === false ? "Redis is away" : "";
+    const { stopping, sharing, queue, version } = status;
+    const trouble =
+      (stopping && "Stopping") ||
+      (sharing?.connected === false && "Redis is away") ||
+      (queue.held && "The line is held: every backend keeps failing");
     const replicas = sharing ? `, one of ${sharing.replicas} replicas` : "";
     say(trouble || `Live, version ${version}${replicas}`, !!trouble);
   } catch (error) {

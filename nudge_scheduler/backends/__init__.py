@@ -1,0 +1,1 @@
+"""HTTP backends: relaying a request to one, and judging its health."""

@@ -1,0 +1,146 @@
+"""A ticket whose work is an HTTP exchange with a backend."""
+
+import re
+from abc import abstractmethod
+from collections.abc import Hashable
+from functools import cached_property
+from time import monotonic
+
+from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure
+from nudge_scheduler.backends.fleet import Fleet, HttpBackend
+from nudge_scheduler.backends.hold import Candidate
+from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.upstream.exchange import AWAITING, LATE, OVERDUE, Cause, Exchange, Fault
+from nudge_scheduler.upstream.messages import Outgoing, Response
+
+_CALLER = re.compile(rb"^(?:authorization|(?:x-)?api-key|x-forwarded-for):.*", re.I | re.M)
+
+
+class Relay(Candidate):
+    """A subclass says where the answer goes."""
+
+    backend: HttpBackend | None
+
+    def __init__(self, fleet: Fleet, visit: Visit, request: Outgoing | None) -> None:
+        super().__init__(visit)
+        self.request = request
+        self.exchange: Exchange | None = None
+        self._fleet = fleet
+        self._dispatcher = fleet.dispatcher
+        self._abandoned_as: Outcome | None = None
+        self._judged = False
+
+    @abstractmethod
+    def deliver_head(self, response: Response) -> None: ...
+
+    @abstractmethod
+    def deliver_body(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    def deliver_end(self, data: bytes, response: Response) -> None: ...
+
+    @abstractmethod
+    def deliver_outcome(self, outcome: Outcome, detail: str) -> Outcome:
+        """Called once, as a rule after the slot is free. Returns the outcome to record."""
+
+    @cached_property
+    def kind(self) -> Hashable:
+        """The route, and the caller, since a backend may refuse one caller alone."""
+        key, features = self.visit.reading.key, self.visit.features
+        caller = _CALLER.findall(self.request.fields) if self.request else ()
+        return hash((key[0] if key else features.path, *caller))
+
+    def start(self) -> None:
+        assert self.backend and self.request
+        limits = self._dispatcher.limits
+        self.exchange = Exchange(
+            self.backend.origin,
+            self.request,
+            self,
+            limits.request_timeout,
+            limits.stall_timeout,
+            urgent=self.visit.started != self.visit.arrived,  # it waited, so idle time is lost work
+        )
+
+    def stop(self) -> None:
+        if self.exchange:
+            self.exchange.close()
+            self.exchange = None
+
+    def conclude(self, outcome: Outcome, detail: str) -> Outcome:
+        return outcome if self.visit.counted else self.deliver_outcome(outcome, detail)
+
+    def end(self, outcome: Outcome, detail: str = "") -> None:
+        self._dispatcher.end(self, self._abandoned_as or outcome, detail)
+
+    def abandon(self, outcome: Outcome = Outcome.CANCELLED) -> None:
+        """Nobody wants the answer. Most backends work on regardless, so the slot stays taken."""
+        exchange = self.exchange
+        patient = not self._dispatcher.limits.close_abandoned
+        if patient and exchange and exchange.state in (AWAITING, OVERDUE):
+            self._abandoned_as = outcome
+            exchange.repeatable = False
+            return
+        if self.backend and self.visit.status and self.visit.status not in FAILING_STATUSES:
+            self._judge(None)  # the only good word for a backend whose streams never end
+        self.end(outcome)
+
+    # What the exchange tells us.
+
+    def on_sent(self) -> None:
+        self.visit.sent = monotonic()
+
+    def on_interim(self, response: Response) -> None:
+        """Of use only to a live client."""
+
+    def on_head(self, response: Response) -> None:
+        self.visit.status = response.status
+        if self._abandoned_as:
+            self.end(self._abandoned_as)
+        else:
+            self.deliver_head(response)
+
+    def on_body(self, data: bytes) -> None:
+        self.deliver_body(data)
+
+    def on_backend_done(self, response: Response) -> None:
+        self._judge(Failure.of(response) if response.status in FAILING_STATUSES else None)
+        self._dispatcher.release(self)
+
+    def on_end(self, data: bytes, response: Response) -> None:
+        self.deliver_end(data, response)
+        self.end(Outcome.OK if response.status < 500 else Outcome.BACKEND_ERROR)
+
+    def on_overdue(self) -> None:
+        if self._dispatcher.limits.close_abandoned:
+            self.on_fault(LATE)
+            return
+        self._judge(Failure(*LATE))
+        if not self._abandoned_as:
+            outcome = self.deliver_outcome(Outcome.REQUEST_TIMEOUT, f"The backend {LATE.detail}.")
+            self._abandoned_as = outcome
+            self._dispatcher.count_now(self.visit, outcome)
+
+    def on_fault(self, fault: Fault) -> None:
+        assert self.backend and self.exchange
+        if fault.cause is Cause.UNREACHABLE:
+            self._fleet.unreachable(self.backend, fault.detail)
+            if not self._abandoned_as:
+                self.exchange = None
+                self._dispatcher.reroute(self)
+                return
+        elif not self.exchange.paused:  # else it was waiting for our client
+            self._judge(Failure(*fault))
+        late = fault.cause in (Cause.TIMED_OUT, Cause.STALLED)
+        outcome = Outcome.REQUEST_TIMEOUT if late else Outcome.BAD_GATEWAY
+        self.end(outcome, f"The backend {fault.detail}.")
+
+    def _judge(self, failure: Failure | None) -> None:
+        """Before the slot is given back, so that the verdict bears on who gets it."""
+        assert self.backend
+        if not self._judged:
+            self._judged = True
+            if failure:
+                self._fleet.failed(self.backend, self, failure)
+            else:
+                self._fleet.served(self.backend, self)

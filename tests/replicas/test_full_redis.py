@@ -1,0 +1,58 @@
+"""A Redis at its maxmemory refuses new jobs, and nothing else."""
+
+import pytest
+
+from tests.support.client import eventually
+
+
+async def fill(nudge):
+    jobs = []
+    while True:
+        key = {"Idempotency-Key": str(len(jobs))}
+        job = {"path": "/", "body": "x" * 10_000}
+        answer = await nudge.api.post("/v1/jobs", json=job, headers=key)
+        if answer.status_code != 202:
+            assert (answer.status_code, "maxmemory" in answer.text) == (503, True)
+            return jobs
+        jobs.append(answer.json()["id"])
+
+
+async def test_a_full_redis_refuses_jobs_but_keeps_the_line(serve, redis):
+    nudge = await serve(store=redis.url, redis_outage="refuse")
+    job = await nudge.ended(await nudge.submit("/"))
+    redis.ask("config", "set", "maxmemory", 1)
+    assert (await nudge.api.post("/v1/jobs", json={"path": "/"})).status_code == 503
+    assert (await nudge.proxy.get("/")).status_code == 200
+    assert await nudge.job(job["id"]) == job
+
+
+@pytest.mark.parametrize("result", [2, 30_000])
+async def test_it_drains(serve, backend, redis_servers, result):
+    redis = redis_servers("--maxmemory", "3mb")
+    backend.respond = lambda call: call.answer(body=bytes(result))
+    await backend.stop()
+    nudge = await serve(store=redis.url)
+    jobs = await fill(nudge)
+    redis.ask("config", "set", "maxmemory", "2500kb")  # so that no chance crumb of room helps
+    repeat = {"json": {"path": "/", "body": "x" * 10_000}, "headers": {"Idempotency-Key": "0"}}
+    assert (await nudge.api.post("/v1/jobs", **repeat)).json()["id"] == jobs[0]
+    assert (await nudge.api.delete(f"/v1/jobs/{jobs.pop()}")).json()["state"] == "cancelled"
+    newcomer = await serve(store=redis.url)
+    await nudge.stop()
+    await backend.start()
+    for job in jobs:
+        assert len((await newcomer.api.get(f"/v1/jobs/{job}/result?wait=30")).content) == result
+    assert len(backend.calls) == len(jobs) > 50
+
+
+async def test_results_overdraw_it_only_so_far_and_then_wait(serve, backend, redis, caplog):
+    backend.respond = lambda call: call.answer(body=bytes(50 * 2**20))
+    await backend.stop()
+    nudge = await serve(store=redis.url, max_result="64MiB")
+    jobs = [await nudge.submit("/") for _ in range(3)]
+    redis.ask("config", "set", "maxmemory", 1)
+    await backend.start()
+    await eventually(lambda: "no room for more results" in caplog.text)
+    assert redis.ask("zcard", "{nudge}:jobs:succeeded") == "2"
+    redis.ask("config", "set", "maxmemory", 0)
+    assert {(await nudge.ended(job))["state"] for job in jobs} == {"succeeded"}

@@ -1,0 +1,85 @@
+"""Backends that restart, or load for a while, and requests that only look like that."""
+
+import asyncio
+from itertools import pairwise
+from time import monotonic
+
+import pytest
+
+from tests.support.client import eventually
+
+
+def held(expected):
+    return lambda status: status["queue"]["held"] == expected
+
+
+async def test_requests_keep_their_places_while_the_backend_restarts(serve, backend, store):
+    nudge = await serve(store=store, policy="fcfs")
+    served = await nudge.get("/hold")
+    await backend.held()
+    waiting = [await nudge.enqueue(f"/{n}") for n in range(20)]
+    await backend.stop()
+    await nudge.status_becomes(lambda status: not status["backends"][0]["healthy"])
+    waiting.append(await nudge.enqueue("/20"))
+    await backend.start()
+    assert [await wire.status() for wire in (served, *waiting)] == [502] + [200] * 21
+    assert backend.targets[1:] == [f"/{n}" for n in range(21)]
+
+
+async def test_past_the_grace_a_refusal_names_the_cause(serve, backend, store):
+    nudge = await serve(store=store, outage_grace="300ms")
+    await backend.stop()
+    began = monotonic()
+    answer = await nudge.proxy.get("/")
+    assert monotonic() - began > 0.29
+    assert (answer.status_code, "Connection refused" in answer.json()["detail"]) == (503, True)
+
+
+@pytest.mark.parametrize("status", [503, 429])
+async def test_jobs_outlast_a_backend_that_is_loading(serve, backend, store, status):
+    backend.respond = lambda call: call.answer(status)
+    nudge = await serve(store=store, slots=2, retry_backoff="50ms")
+    jobs = [await nudge.submit(f"/job/{n}") for n in range(40)]
+    await asyncio.sleep(1.5)
+    assert (await nudge.metrics()).get("nudge_line_held") == 1
+    assert len(backend.calls) < 20
+    backend.respond = lambda call: call.answer()
+    assert {(await nudge.ended(job))["state"] for job in jobs} == {"succeeded"}
+    await nudge.status_becomes(held(False))
+
+
+async def test_trials_go_one_at_a_time_ever_further_apart_and_heed_retry_after(serve, backend):
+    times, asked = [], {}
+    backend.respond = lambda call: (times.append(monotonic()), call.answer(503, **asked))
+    nudge = await serve(slots=3, max_attempts=50, retry_backoff="1ms")
+    for _ in range(20):
+        await nudge.submit("/job")
+    await nudge.status_becomes(held(True))
+    await eventually(lambda: len(times) > 8 and times[-1] - times[-2] > 0.39)
+    asked["retry_after"], count = 3, len(times)
+    await eventually(lambda: len(times) == count + 2)
+    _, doubled, as_asked = (later - earlier for earlier, later in pairwise(times[-4:]))
+    assert doubled > 0.79
+    assert as_asked > 2.99
+
+
+@pytest.mark.parametrize("bad_path", ["/bad", "/same?bad"])
+async def test_requests_that_are_the_cause_end_and_let_good_ones_by(
+    serve, backend, store, bad_path
+):
+    backend.respond = lambda call: call.answer(503 if "bad" in call.target else 200)
+    nudge = await serve(store=store, retry_backoff="10ms", max_attempts=2, outage_grace="500ms")
+    bad = [await nudge.submit(bad_path) for _ in range(6)]
+    await nudge.status_becomes(held(True))
+    assert (await nudge.proxy.get("/same")).status_code == 200
+    assert (await nudge.ended(await nudge.submit("/same")))["state"] == "succeeded"
+    for job in bad:
+        ended = await nudge.ended(job)
+        assert (ended["state"], ended["attempts"]) == ("failed", 2)
+
+
+async def test_one_job_that_fails_again_and_again_holds_nothing(serve, backend):
+    backend.respond = lambda call: call.answer(503)
+    nudge = await serve(retry_backoff="1ms")
+    assert (await nudge.ended(await nudge.submit("/", max_attempts=8)))["attempts"] == 8
+    assert held(False)(await nudge.status())

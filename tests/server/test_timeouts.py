@@ -1,0 +1,76 @@
+"""Backends that are late, or fall silent."""
+
+import asyncio
+
+import pytest
+
+from tests.support.tls import over_tls_too
+
+pytestmark = over_tls_too
+STREAM = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
+
+
+async def test_the_504_is_on_time_but_the_slot_waits_for_the_backend(serve, backend, store):
+    nudge = await serve(store=store, request_timeout="1s")
+    late = await nudge.get("/hold")
+    call = await backend.held()
+    following = await nudge.enqueue("/next")
+    assert await late.status() == 504
+    status = await nudge.status()
+    assert (status["slots"]["busy"], backend.targets) == (1, ["/hold"])
+    assert status["outcomes"]["request_timeout"] == 1
+    call.answer()
+    assert await following.status() == 200
+    assert (await nudge.status())["outcomes"]["request_timeout"] == 1
+
+
+@pytest.mark.parametrize(("close_abandoned", "held_for"), [(False, 0.8), (True, 0.4)])
+async def test_but_for_no_more_than_as_long_again(serve, backend, close_abandoned, held_for):
+    nudge = await serve(request_timeout="400ms", close_abandoned=close_abandoned)
+    assert await (await nudge.get("/hold")).status() == 504
+    assert (await nudge.status())["slots"]["busy"] == (not close_abandoned)
+    await (await backend.held()).hung_up.wait()
+    assert (await nudge.metrics())["nudge_slot_seconds_total"] > held_for - 0.01
+
+
+async def test_a_retry_does_not_run_beside_its_first_try(serve, backend):
+    nudge = await serve(request_timeout="500ms", retry_backoff="1ms")
+    job = await nudge.submit("/hold")
+    first = await backend.held()
+    await nudge.depth_becomes(1)
+    first.answer()
+    (await backend.held()).answer()
+    assert ((await nudge.ended(job))["attempts"], backend.peak) == (2, 1)
+
+
+async def test_a_stream_may_be_slow_to_begin_and_long_but_not_silent(serve, backend):
+    nudge = await serve(stall_timeout="500ms")
+    wire = await nudge.get("/hold")
+    call = await backend.held()
+    await asyncio.sleep(0.6)
+    call.send(STREAM)
+    for _ in range(7):
+        call.send(b"1\r\na\r\n")
+        await wire.until(b"a\r\n")
+        await asyncio.sleep(0.1)
+    assert await wire.rest() == b""  # with no last chunk
+    await call.hung_up.wait()
+    assert (await nudge.metrics())[f"nudge_backend_failures_total{{{backend.url},stalled}}"] == 1
+
+
+async def test_a_slow_reader_is_no_stall(serve, backend):
+    backend.respond = lambda call: call.answer(body=bytes(30_000_000))
+    nudge = await serve(stall_timeout="500ms", response_buffer="64KiB")
+    wire = await nudge.get("/")
+    await wire.head()
+    await asyncio.sleep(0.8)
+    await wire.reader.readexactly(30_000_000)
+    await nudge.status_becomes(lambda status: status["outcomes"]["ok"] == 1)
+
+
+async def test_slot_seconds_count_while_a_request_runs(serve, backend):
+    nudge = await serve()
+    await nudge.get("/hold")
+    await backend.held()
+    await asyncio.sleep(0.1)
+    assert (await nudge.metrics())["nudge_slot_seconds_total"] > 0.09
