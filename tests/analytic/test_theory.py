@@ -20,6 +20,7 @@ TICKED = {
     "beta": {0.1, 0.2},
 }
 ONE = Thresholds(1, 1)
+trapezoid = getattr(np, "trapezoid", None) or np.trapz  # its name before numpy 2
 
 
 def queue(spec, load):
@@ -105,9 +106,9 @@ def test_inverted_tails_integrate_to_the_transforms_and_the_means():
     tails = Lattice(model, 50).tails(thresholds)
     times = tails.fcfs.times
     shares = [tail.tilted * np.exp(-tail.tilt * times) for tail in tails]
-    transforms = [1 - s * np.trapezoid(share * np.exp(-s * times), times) for share in shares]
+    transforms = [1 - s * trapezoid(share * np.exp(-s * times), times) for share in shares]
     assert transforms == approx(model.transforms(thresholds, s), rel=1e-5)
-    means = [np.trapezoid(share, times) for share in shares[:2]]
+    means = [trapezoid(share, times) for share in shares[:2]]
     assert means == approx(model.means(thresholds), rel=1e-5)
     assert tails.fcfs.tilted[-1] == approx(model.c_fcfs, rel=1e-4)
     assert tails.tir[-1] == approx(model.asym_tir(thresholds), rel=1e-4)

@@ -12,6 +12,7 @@ from redis.crc import key_slot
 
 from nudge_scheduler.cli.children import free_port
 from nudge_scheduler.errors import InputError
+from tests.replicas.test_access import documented_rights
 from tests.replicas.test_shared_line import agreed
 from tests.support.client import eventually
 from tests.support.programs import program, run
@@ -298,7 +299,10 @@ async def test_a_cluster_is_resharded_under_traffic(pair, backend, cluster):
     first = int(re.search(r"myself.* (\d+)-\d+", source.ask("cluster", "nodes"))[1])
     # Resharding takes a node's lowest slots, so the line is given one of those.
     prefix = next(f"n{n}" for n in itertools.count() if key_slot(b"n%d" % n) == first)
-    replicas = await pair(f"redis+cluster://127.0.0.1:{nodes[0].port}", f"--redis-prefix={prefix}")
+    for node in nodes:
+        node.ask("acl", "setuser", "app", *documented_rights("nudge"), "allkeys", "allchannels")
+    url = f"redis+cluster://app:word@127.0.0.1:{nodes[0].port}"
+    replicas = await pair(url, f"--redis-prefix={prefix}")
 
     async def reshard():
         ends = [node.ask("cluster", "myid") for node in (source, target)]

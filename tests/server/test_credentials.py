@@ -23,8 +23,8 @@ async def test_no_token_stays_in_the_store(serve_process, backend, tmp_path, sto
     nudge = await serve_process("--backend", backend.url)
     await nudge.get("/hold")
     holder = await backend.held()
-    token = {"Authorization": "Bearer s3cret-token"}
-    jobs = [await nudge.submit("/", headers=token) for _ in range(200)]
+    token = {"Authorization": "Bearer s3cret-token" + "x" * 900}
+    jobs = [await nudge.submit("/", headers=token, body="x" * 4000) for _ in range(200)]
     assert b"s3cret-token" in on_disk(tmp_path)
     holder.answer()
     for job in jobs:

@@ -114,7 +114,7 @@ async def test_a_full_disk_gives_503_and_holds_results_until_there_is_room(serve
     nudge = await serve_process("--backend", backend.url)
     accepted = [await nudge.submit("/hold")]
     call = await backend.held()
-    resource.prlimit(nudge.process.pid, resource.RLIMIT_FSIZE, (1_000_000, -1))
+    resource.prlimit(nudge.process.pid, resource.RLIMIT_FSIZE, (1_000_000, resource.RLIM_INFINITY))
     document = {"path": "/", "body": "x" * 100_000}
     while (response := await nudge.api.post("/v1/jobs", json=document)).status_code == 202:
         accepted.append(response.json()["id"])
@@ -123,7 +123,9 @@ async def test_a_full_disk_gives_503_and_holds_results_until_there_is_room(serve
     assert (await nudge.proxy.get("/")).status_code == 200
     assert (await nudge.job(accepted[0]))["state"] == "running"
 
-    resource.prlimit(nudge.process.pid, resource.RLIMIT_FSIZE, (-1, -1))
+    resource.prlimit(
+        nudge.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY, resource.RLIM_INFINITY)
+    )
     for job in accepted:
         assert (await nudge.ended(job))["state"] == "succeeded"
     assert len((await nudge.api.get("/v1/jobs")).json()["jobs"]) == len(accepted)

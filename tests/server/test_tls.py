@@ -1,7 +1,9 @@
 """The end of an answer over TLS, and whom we trust."""
 
 import asyncio
+import contextlib
 import random
+import socket
 import ssl
 
 import httpx
@@ -33,24 +35,33 @@ def later(action):
 
 @https
 @pytest.mark.parametrize("framed", [False, True])
-async def test_a_reader_that_pauses_gets_all_that_came_before_the_close(serve, backend, framed):
-    rng = random.Random(1)
-    content = rng.randbytes(7_000_000)
+async def test_a_slow_reader_gets_all_that_came_before_the_close(serve, authority, framed):
+    content = random.Random(1).randbytes(12_000_000)
+    head = b"HTTP/1.1 200 OK\r\nContent-Length: 12000000\r\n\r\n" if framed else NO_LENGTH
 
-    def respond(call):
-        body = content[: int(call.target[1:])]
-        call.answer(body=body, connection="close") if framed else call.send(NO_LENGTH + body)
-        call.close()
+    def answer(listener):
+        """As most servers do, it sends its closure alert and hangs up without awaiting ours."""
+        with authority.server.wrap_socket(listener.accept()[0], server_side=True) as connection:
+            connection.recv(65536)
+            connection.sendall(head + content)
+            connection.setblocking(False)
+            with contextlib.suppress(ssl.SSLWantReadError):
+                connection.unwrap()
 
-    async def read_haltingly(length):
-        async with nudge.proxy.stream("GET", f"/{length}") as answer:
-            await asyncio.sleep(0.5)
-            return await answer.aread() == content[:length]
+    async def read_slowly():
+        received = bytearray()
+        async with nudge.proxy.stream("GET", "/") as response:
+            async for piece in response.aiter_raw():
+                received += piece
+                await asyncio.sleep(0.002)
+        return received == content
 
-    backend.respond = respond
-    nudge = await serve(slots=12, response_buffer="64KiB")
-    lengths = [rng.randrange(2_000_000, len(content)) for _ in range(12)]
-    assert all(await asyncio.gather(*map(read_haltingly, lengths)))
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        url = f"https://localhost:{listener.getsockname()[1]}"
+        nudge = await serve(backend=url, response_buffer="64KiB")
+        for _ in range(8):
+            _, whole = await asyncio.gather(asyncio.to_thread(answer, listener), read_slowly())
+            assert whole
 
 
 @pytest.fixture
