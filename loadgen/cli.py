@@ -16,8 +16,9 @@ from nudge_scheduler import loop
 from nudge_scheduler.analytic.workload import Workload, misjudged
 from nudge_scheduler.cli import shell
 from nudge_scheduler.cli.workload_options import Noise, Seed, finite, takes_workload
+from nudge_scheduler.open_files import raise_open_file_limit
 from nudge_scheduler.units import Address, format_duration
-from nudge_scheduler.web.server import bind
+from nudge_scheduler.wire.server.listener import bind
 
 _USUAL_JOBS = 1000
 
@@ -33,7 +34,7 @@ def backend(
     burn: Annotated[bool, typer.Option("--burn", help="Burn CPU instead of sleeping.")] = False,
 ) -> None:
     """Serve requests that take as long as they ask, in `?work=`, `X-Work` or `X-Nudge-Size`."""
-    shell.raise_open_file_limit()
+    raise_open_file_limit()
     with bind(Address.parse(listen), "--listen") as listener:
         shell.stderr.print(f"listening on http://{Address(*listener.getsockname()[:2])}")
         Backend(slots, burn).serve(listener)
@@ -80,7 +81,7 @@ def run(
         Shot(due, size, hint if hints else None)
         for due, size, hint in zip(arrivals.tolist(), sizes.tolist(), stated.tolist(), strict=True)
     ]
-    shell.raise_open_file_limit()
+    raise_open_file_limit()
     if csv:
         with shell.file_errors("--csv", csv):  # found out now, not after the run
             csv.touch()

@@ -6,9 +6,9 @@ import pytest
 import uvloop
 from hypothesis import settings
 
-from nudge_scheduler.cli.children import LOADGEN, NUDGE, Child
-from nudge_scheduler.cli.scheduler import Scheduler
-from nudge_scheduler.cli.settings import Settings
+from nudge_scheduler.children import LOADGEN, NUDGE, Child
+from nudge_scheduler.runtime.scheduler import Scheduler
+from nudge_scheduler.runtime.settings import Settings
 from tests.support.backend import Backend
 from tests.support.client import Client
 from tests.support.redis import RedisServer

@@ -14,6 +14,7 @@ from loadgen.markdown import print_headings, print_row
 from nudge_scheduler.analytic import plots
 from nudge_scheduler.cli import shell
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.open_files import raise_open_file_limit
 
 _TOLERABLE_THEFT = 0.1
 MEASURES: dict[str, Measure] = {
@@ -39,7 +40,7 @@ def bench(
         raise InputError(f"--only: {unknown.pop()!r} is not one of {', '.join(MEASURES)}")
     if plot:
         plots.check_plot_path(plot)
-    shell.raise_open_file_limit()
+    raise_open_file_limit()
     samples: dict[str, list[Sample]] = {}
     for seed in range(rounds):
         for name in only or MEASURES:

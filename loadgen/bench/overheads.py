@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from loadgen.bench.rig import Proxy, Rig
-from nudge_scheduler.cli.children import read_json
+from nudge_scheduler.children import read_json
 
 _SECONDS = 2
 _WAITING = 10_000

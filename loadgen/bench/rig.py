@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nudge_scheduler.cli.children import (
+from nudge_scheduler.children import (
     LOADGEN,
     NUDGE,
     Child,

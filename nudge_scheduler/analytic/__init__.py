@@ -8,11 +8,11 @@ from nudge_scheduler.analytic.distributions import Empirical
 from nudge_scheduler.analytic.families import distribution
 from nudge_scheduler.analytic.simulation import Comparison, simulate
 from nudge_scheduler.analytic.theory import Queue, Thresholds
-from nudge_scheduler.analytic.traces import Trace, read_trace
 from nudge_scheduler.analytic.tuning import Tuning, tune
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.traces import Trace, read_trace
 
 __all__ = [
     "Analysis",

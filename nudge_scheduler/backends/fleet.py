@@ -11,7 +11,7 @@ from nudge_scheduler.backends.hold import Candidate, Hold
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.loop import Throttle
-from nudge_scheduler.upstream.origin import Origin
+from nudge_scheduler.wire.client.origin import Origin
 
 log = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from nudge_scheduler.backends.fleet import Fleet, HttpBackend
 from nudge_scheduler.loop import Tasks
-from nudge_scheduler.upstream.exchange import LATE, UNACCEPTED, describe
-from nudge_scheduler.upstream.fetch import fetch
-from nudge_scheduler.upstream.messages import Outgoing
-from nudge_scheduler.upstream.origin import Origin
 from nudge_scheduler.wire.body import Body
+from nudge_scheduler.wire.client.exchange import LATE, UNACCEPTED, describe
+from nudge_scheduler.wire.client.fetch import fetch
+from nudge_scheduler.wire.client.messages import Outgoing
+from nudge_scheduler.wire.client.origin import Origin
 from nudge_scheduler.wire.head import Head
 
 _MISSES = 2

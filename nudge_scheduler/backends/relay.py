@@ -10,8 +10,8 @@ from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure
 from nudge_scheduler.backends.fleet import Fleet, HttpBackend
 from nudge_scheduler.backends.hold import Candidate
 from nudge_scheduler.dispatch.visit import Outcome, Visit
-from nudge_scheduler.upstream.exchange import AWAITING, LATE, OVERDUE, Cause, Exchange, Fault
-from nudge_scheduler.upstream.messages import Outgoing, Response
+from nudge_scheduler.wire.client.exchange import AWAITING, LATE, OVERDUE, Cause, Exchange, Fault
+from nudge_scheduler.wire.client.messages import Outgoing, Response
 
 _CALLER = re.compile(rb"^(?:authorization|(?:x-)?api-key|x-forwarded-for):.*", re.I | re.M)
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 from rich.progress import BarColumn, Progress, TextColumn
 
-from nudge_scheduler.cli.children import (
+from nudge_scheduler.children import (
     LOADGEN,
     NUDGE,
     Child,

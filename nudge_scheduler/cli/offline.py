@@ -20,9 +20,9 @@ from nudge_scheduler.analytic.estimates import Estimates
 from nudge_scheduler.analytic.target import HEADLINE, P99
 from nudge_scheduler.cli import reports, shell
 from nudge_scheduler.cli.policy_file import write_policy
-from nudge_scheduler.cli.setting_types import parse_threshold
 from nudge_scheduler.cli.workload_options import Noise, Seed, takes_workload
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.runtime.setting_types import parse_threshold
 from nudge_scheduler.units import parse_duration
 
 

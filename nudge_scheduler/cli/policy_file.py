@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from nudge_scheduler.cli.shell import file_errors
-from nudge_scheduler.cli.sources import parse_toml, read_config
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.runtime.sources import parse_toml, read_config
 
 _KEYS = [field.name for field in dataclasses.fields(Choice)]
 _POLICY_LINE = re.compile(rf"""\s*["']?({"|".join(_KEYS).replace("_", "[-_]")})["']?\s*=""")

@@ -1,7 +1,7 @@
 """Prints docs/settings.md."""
 
 from nudge_scheduler.cli.serve import default_text, metavar, repeats
-from nudge_scheduler.cli.settings import Settings, flag, trait
+from nudge_scheduler.runtime.settings import Settings, flag, trait
 
 _INTRODUCTION = """\
 # Settings

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from nudge_scheduler.cli.setting_types import Shown
-from nudge_scheduler.cli.settings import Settings, flag, trait
-from nudge_scheduler.cli.sources import Sources
+from nudge_scheduler.runtime.setting_types import Shown
+from nudge_scheduler.runtime.settings import Settings, flag, trait
+from nudge_scheduler.runtime.sources import Sources
 
 
 def serve(config: Path | None, **flags: Any) -> None:
@@ -19,7 +19,7 @@ def serve(config: Path | None, **flags: Any) -> None:
     Each setting is also a NUDGE_* variable and a key in the --config file. A flag wins over a
     variable, and a variable over the file.
     """
-    from nudge_scheduler.cli.process import run_scheduler  # slow to import, for --help
+    from nudge_scheduler.runtime.process import run_scheduler  # slow to import, for --help
 
     run_scheduler(Sources(flags, config))
 

@@ -8,10 +8,10 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from nudge_scheduler.analytic.traces.reader import Unit, read_trace
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.cli.shell import stderr
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.traces.reader import Unit, read_trace
 from nudge_scheduler.units import format_duration
 
 

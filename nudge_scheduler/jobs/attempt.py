@@ -6,9 +6,9 @@ from nudge_scheduler.backends.fleet import Fleet
 from nudge_scheduler.backends.relay import Relay
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.jobs.model import Job, JobRequest, Result
-from nudge_scheduler.upstream.exchange import Cause, Fault
-from nudge_scheduler.upstream.messages import Outgoing, Response
 from nudge_scheduler.wire.body import Body
+from nudge_scheduler.wire.client.exchange import Cause, Fault
+from nudge_scheduler.wire.client.messages import Outgoing, Response
 
 
 class Owner(Protocol):

@@ -2,27 +2,53 @@
 
 import asyncio
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from time import time
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
+from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
 from nudge_scheduler.jobs.attempt import Attempt, outgoing
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
-from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
+from nudge_scheduler.loop import Tasks
 from nudge_scheduler.policy.classes import Estimate, SizeClass
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.sizing.features import Features
 from nudge_scheduler.sizing.sizer import Sizer
-
-if TYPE_CHECKING:
-    from nudge_scheduler.jobs.service import JobService
 
 # A larger request waits in the store alone, and is read back when its slot is granted.
 _KEPT_IN_MEMORY = 16 * 1024
 _STORE_RETRY = 0.5
 _TRANSIENT = frozenset({Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT})
 _EXPIRED = "The job's deadline passed."
+
+
+@dataclass(frozen=True)
+class JobLimits:
+    max_attempts: int
+    retry_backoff: float
+    max_result: int
+    result_ttl: float
+
+
+class Workshop(Protocol):
+    """What the runs of one process share."""
+
+    store: JobStore
+    fleet: Fleet
+    dispatcher: Dispatcher
+    sizer: Sizer
+    limits: JobLimits
+    count: Callable[[Outcome], None]
+    tasks: Tasks
+    saves: Tasks
+
+    def forget(self, run: "JobRun") -> None: ...
+    def store_failed(self, error: StoreUnavailable) -> None: ...
 
 
 def visit_of(job: Job, sizer: Sizer) -> Visit:
@@ -42,7 +68,7 @@ def sized(job: Job, estimate: Estimate, policy: Policy) -> Job:
 
 class JobRun:
     def __init__(
-        self, service: "JobService", job: Job, request: JobRequest | None, visit: Visit | None
+        self, service: Workshop, job: Job, request: JobRequest | None, visit: Visit | None
     ) -> None:
         self._service = service
         self._first_visit = visit
@@ -141,7 +167,7 @@ class JobRun:
     def _queue(self) -> None:
         self._cancel_retry()
         service, job = self._service, self.job
-        if service.stopping:
+        if service.dispatcher.stopping:
             return
         visit, self._first_visit = self._first_visit or visit_of(job, service.sizer), None
         request = self._request and outgoing(job, self._request)

@@ -5,14 +5,13 @@ import contextlib
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from time import monotonic, time
 
 from nudge_scheduler.backends.fleet import Fleet
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.model import Job, JobRequest, State
-from nudge_scheduler.jobs.run import JobRun, sized, visit_of
+from nudge_scheduler.jobs.run import JobLimits, JobRun, sized, visit_of
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks, Throttle, until
 from nudge_scheduler.sizing.sizer import Sizer
@@ -21,14 +20,6 @@ log = logging.getLogger(__name__)
 
 _POLL = 1.0  # behind the news from other replicas, which can be lost
 _CANCEL_PATIENCE = 10.0
-
-
-@dataclass(frozen=True)
-class JobLimits:
-    max_attempts: int
-    retry_backoff: float
-    max_result: int
-    result_ttl: float
 
 
 class Refused(Exception):

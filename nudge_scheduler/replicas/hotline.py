@@ -14,6 +14,7 @@ import hiredis
 
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Alarm
+from nudge_scheduler.replicas.scripts import located
 
 Command = tuple[str | bytes | int, ...]
 
@@ -57,7 +58,7 @@ class Hotline(asyncio.Protocol):
         self._reader.feed(data)
         while not self.fault.done() and (reply := self._reader.gets()) is not False:
             if isinstance(reply, hiredis.ReplyError):
-                self.close(str(reply).rstrip("."))
+                self.close(located(str(reply)).rstrip("."))
             elif self.on_message and reply[0] == b"message":
                 self.on_message(reply[1], reply[2])
             elif self._awaiting:

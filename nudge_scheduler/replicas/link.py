@@ -2,12 +2,9 @@
 
 import asyncio
 import contextlib
-import functools
-import hashlib
 import logging
 import secrets
 from collections.abc import AsyncIterator, Callable, Iterator
-from importlib.resources import files
 from typing import Any
 
 from redis.asyncio import RedisCluster
@@ -24,23 +21,15 @@ from nudge_scheduler.errors import InputError, NotReady
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.replicas import clients
 from nudge_scheduler.replicas.hotline import Command, Hotline
+from nudge_scheduler.replicas.scripts import located, script
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
 TIMEOUT = 2.0
-_CHANGE_THE_LINE = ("advance", "heartbeat", "resign")
 _RESUBSCRIBE_AFTER = 0.1
 _ASK_SENTINEL_EVERY = 0.25
 _CLUSTER_RETRY = 0.05
-
-
-@functools.cache
-def _script(name: str) -> tuple[str, str]:
-    parts = ("keys", "line", name) if name in _CHANGE_THE_LINE else ("keys", name)
-    folder = files("nudge_scheduler.replicas") / "lua"
-    text = "\n".join((folder / f"{part}.lua").read_text("utf-8") for part in parts)
-    return text, hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
 
 
 @contextlib.contextmanager
@@ -49,7 +38,7 @@ def _as_unavailable() -> Iterator[None]:
         yield
     except (RedisError, RedisClusterException, OSError) as error:
         # A pipeline's message quotes its command, which may hold a job's credentials.
-        cause = str(error).rpartition("caused error: ")[2].partition(" : ")[0]
+        cause = located(str(error).rpartition("caused error: ")[2]).partition(" : ")[0]
         raise StoreUnavailable(f"Redis: {cause.rstrip('.') or type(error).__name__}") from None
 
 
@@ -101,7 +90,7 @@ class Link:
         """In a pipeline, since WAIT speaks only of its own connection's writes."""
         with _as_unavailable():
             pipeline = self._client.pipeline(transaction=False)
-            pipeline.eval(_script(name)[0], *self._keys, *arguments)
+            pipeline.eval(script(name).text, *self._keys, *arguments)
             pipeline.wait(copies, round(TIMEOUT * 500))
             answer, confirmed = await asyncio.wait_for(pipeline.execute(), TIMEOUT)
         if confirmed < copies:
@@ -142,7 +131,7 @@ class Link:
 
     def command(self, hotline: Hotline, name: str, argument: bytes) -> Command:
         """To run a script. A server that has had its text once knows it by its digest."""
-        text, digest = _script(name)
+        text, digest, _ = script(name)
         if name in hotline.scripts_sent:
             return "EVALSHA", digest, *self._keys, argument
         hotline.scripts_sent.add(name)
@@ -169,7 +158,7 @@ class Link:
             await clients.close(self._client)
 
     async def _evaluate(self, name: str, arguments: tuple[object, ...]) -> Any:
-        text, digest = _script(name)
+        text, digest, _ = script(name)
         try:
             return await self._client.evalsha(digest, *self._keys, *arguments)
         except NoScriptError:

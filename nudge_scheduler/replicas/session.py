@@ -40,7 +40,7 @@ class Session:
         link: Link,
         dispatcher: SharedDispatcher,
         store: RedisStore,
-        jobs: JobService,
+        jobs: JobService | None,
         lease: float,
     ) -> None:
         self._link = link
@@ -62,7 +62,8 @@ class Session:
         dispatcher.tell = self._speak
 
     async def start(self) -> None:
-        self._tasks.spawn(self._link.listen(self._dispatcher.granted, self._jobs.heard_of))
+        on_job = self._jobs.heard_of if self._jobs else lambda job_id: None
+        self._tasks.spawn(self._link.listen(self._dispatcher.granted, on_job))
         if not await until(lambda: self._link.listening, 3 * TIMEOUT):
             raise StoreUnavailable(
                 "cannot subscribe; does this Redis user have rights to channels?"
@@ -158,7 +159,7 @@ class Session:
             dispatcher.pool.limit_to(answer["limit"])
             dispatcher.policy = _policy(answer["policy"] or policy)
             idle = not self._adopting or self._adopting.done()
-            if idle and (answer["orphans"] or self._store.unsure):
+            if self._jobs and idle and (answer["orphans"] or self._store.unsure):
                 self._adopting = self._tasks.spawn(self._jobs.adopt())
 
         self._next_beat = monotonic() + self._beat
@@ -185,7 +186,8 @@ class Session:
         self._doubt()
         if lease_lost:
             log.warning("this replica lost its lease: its jobs have gone to others")
-            self._jobs.let_all_go()
+            if self._jobs:
+                self._jobs.let_all_go()
             self._dispatcher.lease_lost()
             self._link.renew_identity()
 

@@ -1,1 +1,1 @@
-"""HTTP/1.1 messages, as both sides of the proxy see them. llhttp does the parsing."""
+"""HTTP/1.1, as a server and as a client. It knows no scheduling."""

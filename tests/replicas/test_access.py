@@ -5,7 +5,7 @@ import shlex
 
 import pytest
 
-from nudge_scheduler.cli.children import free_port
+from nudge_scheduler.children import free_port
 from nudge_scheduler.errors import InputError
 from tests.support.programs import ROOT, nudge
 

@@ -10,7 +10,7 @@ import pytest
 import trustme
 from redis.crc import key_slot
 
-from nudge_scheduler.cli.children import free_port
+from nudge_scheduler.children import free_port
 from nudge_scheduler.errors import InputError
 from tests.replicas.test_access import documented_rights
 from tests.replicas.test_shared_line import agreed

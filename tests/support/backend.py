@@ -6,7 +6,7 @@ import json
 
 import h11
 
-from nudge_scheduler.cli.children import free_port
+from nudge_scheduler.children import free_port
 
 
 class Call:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from nudge_scheduler.cli.children import LOADGEN, NUDGE, find_program
+from nudge_scheduler.children import LOADGEN, NUDGE, find_program
 
 ROOT = Path(__file__).parents[2]
 AZURE_SIZE = ["--size-column", "ContextTokens:0.0002", "--size-column", "GeneratedTokens:0.02"]

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from nudge_scheduler.cli.children import free_port
+from nudge_scheduler.children import free_port
 from tests.support.programs import program, run, wait_for_port
 
 

@@ -1,6 +1,0 @@
-"""Reads traces: tables, and the access logs of common proxies."""
-
-from nudge_scheduler.analytic.traces.reader import read_trace
-from nudge_scheduler.analytic.traces.trace import Trace
-
-__all__ = ["Trace", "read_trace"]

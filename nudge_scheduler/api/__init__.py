@@ -1,0 +1,1 @@
+"""The API port: jobs, metrics, the status and its page."""

@@ -1,0 +1,56 @@
+"""Who may use the API port."""
+
+import hmac
+import ipaddress
+from dataclasses import dataclass
+from functools import lru_cache
+
+from nudge_scheduler.wire.problems import Problem
+from nudge_scheduler.wire.server.request import Request
+
+# These hold no data: the probes, and the pages that go on to ask for the token.
+_OPEN = frozenset({b"/healthz", b"/readyz", b"/", b"/docs", b"/openapi.json"})
+
+
+@lru_cache(maxsize=64)
+def is_loopback(host: str) -> bool:
+    host = host.strip("[]").lower()
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost" or host.endswith(".localhost")
+
+
+@dataclass(frozen=True)
+class Access:
+    token: str | None
+    open_metrics: bool
+    local_only: bool
+
+    def check(self, request: Request) -> Problem | None:
+        path = request.target.partition(b"?")[0]
+        if path in _OPEN or path.startswith(b"/static/"):
+            return None
+        if path == b"/metrics" and self.open_metrics:
+            return None
+        return self._check_token(request) if self.token else self._check_origin(request)
+
+    def _check_token(self, request: Request) -> Problem | None:
+        scheme, _, token = request.index.get(b"authorization", b"").partition(b" ")
+        expected = (self.token or "").encode()
+        if scheme.lower() == b"bearer" and hmac.compare_digest(token.strip(), expected):
+            return None
+        detail = "Send the API token as 'Authorization: Bearer TOKEN'."
+        return Problem(401, detail, headers={"WWW-Authenticate": "Bearer"})
+
+    def _check_origin(self, request: Request) -> Problem | None:
+        """Without a token, keep out the web pages that the operator's own browser has open."""
+        host = request.index.get(b"host", b"localhost").decode("latin-1")
+        origin = request.index.get(b"origin")
+        if origin is not None and origin.decode("latin-1").partition("://")[2] != host:
+            return Problem(403, "Requests from a page on another origin are refused.")
+        # A page can point its own name at 127.0.0.1 and so become our origin.
+        name = host if host.endswith("]") else host.rsplit(":", 1)[0]
+        if self.local_only and not is_loopback(name):
+            return Problem(403, "Without --api-token, the Host header must name this machine.")
+        return None

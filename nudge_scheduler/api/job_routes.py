@@ -1,0 +1,124 @@
+"""The routes under /v1/jobs."""
+
+import asyncio
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, Path, Query, Request, Response
+from pydantic import ValidationError
+
+from nudge_scheduler.api.schemas import Job, JobPage, Listing, Options, Submission, Waiting
+from nudge_scheduler.intake.refusals import problem_of
+from nudge_scheduler.jobs import model
+from nudge_scheduler.jobs.service import JobService, KeyReused, Refused
+from nudge_scheduler.wire.problems import Problem
+
+LONGEST_KEY = 255
+_LONGEST_WAIT = 3600.0
+
+JobId = Annotated[str, Path(alias="id")]
+Wait = Annotated[Waiting, Query()]
+_SUBMISSION_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Submission"}}},
+    }
+}
+_RESULT_BODY: dict[int | str, dict[str, Any]] = {
+    200: {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
+}
+
+
+def invalid(errors: Iterable[Mapping[str, Any]]) -> Problem:
+    """Names each field and its fault, but never the value, which may be a credential."""
+    faults = []
+    for error in list(errors)[:10]:
+        field = ".".join(str(part)[:80] for part in error["loc"])
+        message = error["msg"].removeprefix("Value error, ")
+        faults.append(f"{field}: {message}" if field else message)
+    return Problem(422, "; ".join(faults))
+
+
+async def submit(jobs: JobService, document: bytes, idempotency_key: str | None) -> model.Job:
+    try:
+        submission = Submission.model_validate_json(document.removeprefix(b"\xef\xbb\xbf"))
+        request = submission.request()
+        job = submission.job(request, jobs.limits.max_attempts, idempotency_key, jobs.sizer.sources)
+    except ValidationError as error:
+        raise invalid(error.errors()) from None
+    except ValueError as error:
+        raise Problem(422, str(error)) from None
+    try:
+        return await jobs.submit(job, request)
+    except Refused as refused:
+        jobs.count(refused.outcome)
+        raise problem_of(refused.outcome) from None
+    except KeyReused:
+        raise Problem(422, "This Idempotency-Key was used for a different request.") from None
+
+
+def _found(job: model.Job | None) -> model.Job:
+    if job is None:
+        raise Problem(404, "There is no such job. Ended jobs are kept for --result-ttl.")
+    return job
+
+
+def job_routes(jobs: JobService) -> APIRouter:
+    routes = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+
+    async def await_job(job_id: str, wait: float) -> model.Job:
+        return _found(await jobs.get(job_id, min(wait, _LONGEST_WAIT)))
+
+    @routes.post("", status_code=202, response_model=Job, openapi_extra=_SUBMISSION_BODY)
+    async def submit_job(
+        request: Request,
+        response: Response,
+        options: Wait,
+        key: Annotated[
+            str | None, Header(alias="Idempotency-Key", min_length=1, max_length=LONGEST_KEY)
+        ] = None,
+    ) -> model.Job:
+        """The answer comes only once the job is stored. The same key returns the same job."""
+        job = await asyncio.shield(submit(jobs, await request.body(), key))
+        response.headers["Location"] = f"/v1/jobs/{job.id}"
+        return await await_job(job.id, options.wait) if options.wait else job
+
+    @routes.get("")
+    async def list_jobs(options: Annotated[Listing, Query()]) -> JobPage:
+        """Newest first."""
+        cursor = int(options.cursor) if options.cursor else None
+        page = await jobs.store.page(options.state, cursor, options.limit)
+        following = None if page.cursor is None else str(page.cursor)
+        return JobPage(jobs=[Job.model_validate(job) for job in page.jobs], next_cursor=following)
+
+    @routes.get("/{id}", response_model=Job)
+    async def get_job(job_id: JobId, options: Wait) -> model.Job:
+        return await await_job(job_id, options.wait)
+
+    @routes.get("/{id}/result", response_class=Response, responses=_RESULT_BODY)
+    async def get_job_result(job_id: JobId, options: Wait) -> Response:
+        """The backend's own status, content type and bytes; 409 while there are none."""
+        job = await await_job(job_id, options.wait)
+        result = await jobs.store.result(job_id) if job.ended else None
+        if result is None:
+            reason = f" {job.error}" if job.error else ""
+            raise Problem(409, f"The job is {job.state} and has no result.{reason}")
+        # The sandbox gives a stored page an origin of its own, with no scripts.
+        headers = {
+            "Content-Security-Policy": "sandbox; default-src 'none'",
+            "Content-Type": result.content_type.decode("latin-1") or "application/octet-stream",
+            "X-Nudge-Job-State": job.state.value,
+        }
+        if result.content_encoding:
+            headers["Content-Encoding"] = result.content_encoding.decode("latin-1")
+        return Response(result.body, result.status, headers)
+
+    @routes.delete("/{id}", response_model=Job)
+    async def cancel_job(job_id: JobId, _: Annotated[Options, Query()]) -> model.Job:
+        """Cancelling twice is harmless; a job that ended otherwise gives 409."""
+        job = _found(await jobs.cancel(job_id))
+        if job.state is not model.State.CANCELLED:
+            raise Problem(409, f"The job has already ended as {job.state}.")
+        return job
+
+    return routes

@@ -1,0 +1,1 @@
+"""`--policy auto`: chooses the policy from recent traffic."""

@@ -1,0 +1,19 @@
+"""The limit on open files, which every waiting request counts against."""
+
+import contextlib
+import sys
+
+
+def raise_open_file_limit() -> int:
+    """As far as it will go. Returns the limit."""
+    if sys.platform == "win32":
+        return sys.maxsize
+    import resource
+
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for wanted in (hard, 24576):  # macOS calls its hard limit unlimited, and then refuses it
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            break
+    allowed, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return sys.maxsize if allowed == resource.RLIM_INFINITY else allowed

@@ -1,0 +1,65 @@
+"""What changes in a request on its way through: hop-by-hop and forwarding fields."""
+
+import ipaddress
+from collections.abc import Iterable
+from functools import lru_cache
+
+from nudge_scheduler.wire.client.messages import Outgoing
+from nudge_scheduler.wire.head import FORWARDING, HOP_BY_HOP, lines
+from nudge_scheduler.wire.server.request import Request
+
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+# We hold the whole body, so the backend has nothing to expect.
+_FROM_PROXY = HOP_BY_HOP | {b"host", b"expect", b"http2-settings", b"x-forwarded-for"}
+_FROM_STRANGER = _FROM_PROXY | FORWARDING
+
+
+def hops_left(request: Request) -> int | None:
+    """Max-Forwards, where RFC 9110 (7.6.2) has a proxy heed it."""
+    stated = request.index.get(b"max-forwards", b"")
+    heeded = request.method in (b"OPTIONS", b"TRACE") and stated.isdigit()
+    return int(stated.lstrip(b"0")[:9] or 0) if heeded else None
+
+
+class Forwarder:
+    def __init__(self, trusted: Iterable[Network], keep_host: bool) -> None:
+        self._networks = tuple(trusted)
+        self._keep_host = keep_host
+        self._trusts = lru_cache(maxsize=1024)(self._is_trusted)
+
+    def outgoing(self, request: Request) -> Outgoing:
+        index, body = request.index, request.body
+        trusted = self._trusts(request.client)
+        claimed = index if trusted else {}
+        host = index.get(b"host")
+        chain = request.client.encode()
+        if earlier := claimed.get(b"x-forwarded-for"):
+            chain = earlier + b", " + chain
+
+        dropped = _FROM_PROXY if trusted else _FROM_STRANGER
+        if b"max-forwards" in index and (hops := hops_left(request)):
+            fields = request.without(dropped | {b"max-forwards"})
+            fields += b"Max-Forwards: %d\r\n" % (hops - 1)
+        else:
+            fields = request.without(dropped)
+        fields += b"X-Forwarded-For: %b\r\n" % chain
+        if b"x-forwarded-proto" not in claimed:
+            fields += b"X-Forwarded-Proto: http\r\n"
+        if host and b"x-forwarded-host" not in claimed:
+            fields += b"X-Forwarded-Host: %b\r\n" % host
+
+        trailers = lines(request.trailers, _FROM_STRANGER) if request.trailers else b""
+        if trailers:
+            fields += b"Transfer-Encoding: chunked\r\n"
+        elif b"content-length" in index or b"transfer-encoding" in index:
+            fields += b"Content-Length: %d\r\n" % body.size
+        host = host if self._keep_host else None
+        return Outgoing(request.method, request.target, host, fields, body, trailers)
+
+    def _is_trusted(self, client: str) -> bool:
+        try:
+            address = ipaddress.ip_address(client.removeprefix("::ffff:"))
+        except ValueError:
+            return False
+        return any(address in network for network in self._networks)

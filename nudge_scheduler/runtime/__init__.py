@@ -1,0 +1,1 @@
+"""Settings, and the wiring that starts, reloads and drains what they describe."""

@@ -1,0 +1,105 @@
+"""What every way in has: the line, its learning and its telemetry."""
+
+import asyncio
+import logging
+from contextlib import AsyncExitStack, suppress
+from typing import TYPE_CHECKING
+
+from nudge_scheduler.autopilot.pilot import Autopilot, Orders
+from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
+from nudge_scheduler.dispatch.learner import Learner
+from nudge_scheduler.dispatch.pool import Pool
+from nudge_scheduler.jobs.service import JobService
+from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
+from nudge_scheduler.loop import Tasks
+from nudge_scheduler.runtime.alone import Alone
+from nudge_scheduler.runtime.settings import Settings
+from nudge_scheduler.sizing.sizer import Sizer
+from nudge_scheduler.telemetry.board import StatusBoard
+from nudge_scheduler.telemetry.monitor import Monitor
+
+if TYPE_CHECKING:
+    from nudge_scheduler.runtime.shared import Shared
+
+log = logging.getLogger(__name__)
+
+_REFIT_EVERY = 1.0
+_SAVE_EVERY = 30.0
+_SIZES_NOTE = "sizes"
+
+
+def _queue_limits(settings: Settings) -> QueueLimits:
+    return QueueLimits(
+        settings.max_queue,
+        settings.queue_timeout,
+        settings.request_timeout,
+        settings.close_abandoned,
+        settings.stall_timeout,
+        settings.outage_grace,
+    )
+
+
+def _orders(settings: Settings) -> Orders:
+    if warning := settings.policy_warning():
+        log.warning(warning)
+    fixed = None if settings.policy == "auto" else settings.choice()
+    return Orders(fixed, settings.target, settings.guard, settings.auto_interval)
+
+
+def _arrange(settings: Settings, pool: Pool) -> "Alone | Shared":
+    if not settings.on_redis:
+        return Alone(settings, pool, _queue_limits(settings))
+    from nudge_scheduler.runtime.shared import Shared  # redis-py is slow to import
+
+    return Shared(settings, pool, _queue_limits(settings))
+
+
+class Core:
+    def __init__(self, settings: Settings, pool: Pool) -> None:
+        self.settings = settings
+        self._arrangement = _arrange(settings, pool)
+        self.dispatcher: Dispatcher = self._arrangement.dispatcher
+        self.sizer = Sizer(settings.hints, settings.learn_sizes, settings.route, settings.feature)
+        self.learner = Learner(self.dispatcher, self.sizer, settings.choice())
+        self._monitor = Monitor(self.dispatcher, self.learner, settings.slo, settings.request_log)
+        self.metrics = self._monitor.metrics
+        self.board = StatusBoard(self.dispatcher, self.learner, self.metrics)
+        self._autopilot = Autopilot(self.learner, self.metrics.recent, _orders(settings))
+        self.dispatcher.line_observers.append(self._autopilot)
+        self.board.explain_policy = lambda: self._autopilot.verdict
+        self.learner.refit()
+        self._store: JobStore | None = None
+
+    def configure(self, settings: Settings) -> None:
+        """Takes up the settings that can change while it runs. If it fails, nothing has changed."""
+        self._autopilot.configure(_orders(settings))
+        self.settings = settings
+        self.dispatcher.limits = _queue_limits(settings)
+
+    async def open_store(self, cleanup: AsyncExitStack) -> JobStore:
+        self._store = await self._arrangement.open_store(cleanup)
+        if learned := await self._store.read_note(_SIZES_NOTE):
+            self.sizer.restore(learned)
+        return self._store
+
+    async def begin(self, cleanup: AsyncExitStack, jobs: JobService | None = None) -> None:
+        await self._arrangement.start(jobs, self.board, cleanup)
+        cleanup.push_async_callback(self._save)
+        cleanup.push_async_callback(self._monitor.flush)
+        chores = Tasks()
+        cleanup.push_async_callback(chores.cancel)
+        self._monitor.start(chores)
+        chores.every(_REFIT_EVERY, self.learner.refit)
+        chores.every(_REFIT_EVERY, self._autopilot.check_shadow)
+        chores.every(_SAVE_EVERY, self._save)
+        chores.spawn(self._autopilot.run())
+
+    async def _save(self) -> None:
+        if self._store and self.sizer.learned:
+            # A piece at a time: all at once, many routes would hold up the next handoff.
+            pieces = []
+            for piece in self.sizer.dump():
+                pieces.append(piece)
+                await asyncio.sleep(0)
+            with suppress(StoreUnavailable):
+                await self._store.write_note(_SIZES_NOTE, b"\n".join(pieces))

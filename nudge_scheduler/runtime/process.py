@@ -1,0 +1,86 @@
+"""The scheduler as a process: logging, signals, and what it asks of the operating system."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import signal
+from collections.abc import Callable
+
+from nudge_scheduler import __version__, loop
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.open_files import raise_open_file_limit
+from nudge_scheduler.runtime.logs import start_logging
+from nudge_scheduler.runtime.scheduler import Scheduler
+from nudge_scheduler.runtime.sources import Sources, stray_variables
+
+log = logging.getLogger(__name__)
+
+_OTHER_FILES = 256
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000  # a request leaves no cycles, so they find little
+
+
+def run_scheduler(sources: Sources) -> None:
+    settings = sources.load()
+    start_logging(settings.log_level, as_json=settings.log_format == "json")
+    for warning in (*stray_variables(), *sources.overridden()):
+        log.warning(warning)
+    loop.run(_serve(Scheduler(settings), sources))
+
+
+async def _serve(scheduler: Scheduler, sources: Sources) -> None:
+    stop = asyncio.Event()
+    _on_signal("SIGTERM", stop.set)
+    _on_signal("SIGINT", stop.set)
+    async with scheduler:
+        _fit_open_files(scheduler)
+        gc.freeze()  # what start-up made lives for ever; collections need not walk it
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        log.info(
+            "nudge %s is ready: proxy http://%s, API http://%s, policy %s",
+            __version__,
+            scheduler.proxy_address,
+            scheduler.api_address,
+            scheduler.settings.policy,
+        )
+        _on_signal("SIGHUP", lambda: _reload(scheduler, sources))
+        await stop.wait()
+        log.info("stopping: requests may finish; a second signal cuts them off")
+        draining = asyncio.create_task(scheduler.drain())
+        _on_signal("SIGTERM", draining.cancel)
+        _on_signal("SIGINT", draining.cancel)
+        await asyncio.wait([draining])
+
+
+def _on_signal(name: str, action: Callable[[], object]) -> None:
+    if hasattr(signal, name):
+        with contextlib.suppress(NotImplementedError):
+            asyncio.get_running_loop().add_signal_handler(getattr(signal, name), action)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [getattr(signal, name)])  # see __main__
+
+
+def _reload(scheduler: Scheduler, sources: Sources) -> None:
+    try:
+        warnings = list(sources.overridden())
+        scheduler.reload(sources.load())
+    except InputError as error:
+        log.error("reload refused, and the old settings stay: %s", error)
+    else:
+        for warning in warnings:
+            log.warning(warning)
+        _fit_open_files(scheduler)
+
+
+def _fit_open_files(scheduler: Scheduler) -> None:
+    """Each waiting request is an open socket."""
+    allowed = raise_open_file_limit()
+    needed = scheduler.limits.max_connections + scheduler.dispatcher.pool.slots + _OTHER_FILES
+    if allowed < needed:
+        scheduler.limits.max_connections = max(allowed - _OTHER_FILES, allowed // 2)
+        log.warning(
+            "the open-file limit is %d and a full queue needs %d: only %d connections will be "
+            "taken. Raise the hard limit (ulimit -Hn), or lower --max-queue",
+            allowed,
+            needed,
+            scheduler.limits.max_connections,
+        )

@@ -1,0 +1,157 @@
+"""`nudge serve`: the core with its two ports, its backends and its jobs."""
+
+import asyncio
+import logging
+import ssl
+from contextlib import AsyncExitStack
+
+from nudge_scheduler.api.access import Access
+from nudge_scheduler.api.app import Api, build_app
+from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.backends.health import HealthChecks, probe
+from nudge_scheduler.dispatch.pool import Pool
+from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.jobs.run import JobLimits
+from nudge_scheduler.jobs.service import JobService
+from nudge_scheduler.loop import Tasks, until
+from nudge_scheduler.proxy.forwarding import Forwarder
+from nudge_scheduler.proxy.handler import Proxy
+from nudge_scheduler.runtime.core import Core
+from nudge_scheduler.runtime.settings import Settings, flag, trait
+from nudge_scheduler.units import Address
+from nudge_scheduler.wire.body import Budget
+from nudge_scheduler.wire.client.origin import Origin, trusting
+from nudge_scheduler.wire.server.limits import ClientLimits
+from nudge_scheduler.wire.server.listener import HttpServer, bind
+
+log = logging.getLogger(__name__)
+
+_SPARE_CONNECTIONS = 2048
+_LAST_WORDS = 1.0
+
+
+def _origins(settings: Settings) -> list[Origin]:
+    try:
+        tls = trusting(settings.backend_ca) if settings.backend_ca else None
+    except OSError as error:
+        cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InputError(f"--backend-ca: cannot use {settings.backend_ca}: {cause}") from None
+    return [Origin(url, tls, settings.connect_timeout) for url in settings.backend]
+
+
+def _client_limits(settings: Settings) -> ClientLimits:
+    slots = settings.slots * len(settings.backend)
+    return ClientLimits(
+        max_header=settings.max_header,
+        max_body=min(settings.max_body, settings.max_buffered),
+        max_connections=settings.max_connections or settings.max_queue + slots + _SPARE_CONNECTIONS,
+        header_timeout=settings.header_timeout,
+        body_timeout=settings.body_timeout,
+        idle_timeout=settings.idle_timeout,
+        send_timeout=settings.send_timeout,
+        response_buffer=settings.response_buffer,
+        budget=Budget(settings.max_buffered),
+    )
+
+
+class Scheduler(Core):
+    def __init__(self, settings: Settings) -> None:
+        origins = _origins(settings)
+        super().__init__(settings, Pool([], settings.slots))
+        self.limits = _client_limits(settings)
+        self._fleet = Fleet(self.dispatcher)
+        self._health = HealthChecks(self._fleet)
+        self._set_backends(origins)
+        self._tasks = Tasks()
+        self._cleanup = AsyncExitStack()
+
+    async def __aenter__(self) -> "Scheduler":
+        try:
+            await self._start()
+        except BaseException:
+            await self._cleanup.aclose()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._cleanup.aclose()
+
+    def reload(self, settings: Settings) -> None:
+        """All or nothing: whatever can fail is done before anything changes."""
+        origins = _origins(settings)
+        changed = [name for name, value in settings if value != getattr(self.settings, name)]
+        live = [name for name in changed if trait(name, "live")]
+        fixed = {name: getattr(self.settings, name) for name in changed if name not in live}
+        self.configure(settings.model_copy(update=fixed))
+        if fixed:
+            log.warning("these changes wait for a restart: %s", ", ".join(map(flag, fixed)))
+        self.limits.max_connections = _client_limits(self.settings).max_connections
+        self._set_backends(origins)
+        self.dispatcher.pool_changed()
+        log.info("reloaded: %s", ", ".join(map(flag, live)) or "nothing changed")
+
+    async def drain(self) -> None:
+        self.board.stopping = self._proxy.draining = self._api.draining = True
+        await asyncio.sleep(self.settings.drain_delay)
+        self._proxy.stop_listening()
+        self.jobs.stop_starting()
+        await until(
+            lambda: not (self._proxy.busy or self.dispatcher.running or self._api.sending),
+            self.settings.drain_timeout,
+        )
+
+    def _set_backends(self, origins: list[Origin]) -> None:
+        settings = self.settings
+        headers = [header.get_secret_value() for header in settings.health_header]
+        self._health.request = probe(path, headers) if (path := settings.health_path) else None
+        self._health.interval = settings.health_interval
+        self._fleet.configure(origins, settings.slots)
+        self.learner.refit()
+
+    async def _start(self) -> None:
+        settings, cleanup = self.settings, self._cleanup
+        proxy_socket = cleanup.enter_context(bind(settings.listen, "--listen"))
+        api_socket = cleanup.enter_context(bind(settings.api_listen, "--api-listen"))
+        self.proxy_address = Address(*proxy_socket.getsockname()[:2])
+        self.api_address = Address(*api_socket.getsockname()[:2])
+
+        store = await self.open_store(cleanup)
+        job_limits = JobLimits(
+            settings.max_attempts, settings.retry_backoff, settings.max_result, settings.result_ttl
+        )
+        self.jobs = JobService(store, self._fleet, self.sizer, job_limits, self.metrics.count)
+
+        forwarder = Forwarder(settings.trusted_proxy, settings.keep_host)
+        token = settings.api_token.get_secret_value() if settings.api_token else None
+        access = Access(token, settings.open_metrics, local_only=not settings.open_api)
+        app = build_app(self.jobs, self.metrics, self.board)
+        self._proxy = HttpServer(
+            Proxy(self._fleet, forwarder, self.metrics, self.sizer), self.limits
+        )
+        self._api = HttpServer(Api(app, self.jobs, access, self.limits.budget), self.limits)
+
+        await self.begin(cleanup, self.jobs)
+        cleanup.push_async_callback(self._stop)
+        self.jobs.start()
+        await self._proxy.start(proxy_socket)
+        await self._api.start(api_socket)
+        self._tasks.spawn(self._health.run(self._tasks))
+
+    async def _stop(self) -> None:
+        await self._tasks.cancel()
+        self._proxy.stop_listening()
+        self._api.stop_listening()
+        self.jobs.stop_starting()
+        # The line first, so that no slot freed below is granted again.
+        for ticket in [*self.dispatcher.line, *self.dispatcher.running]:
+            if not ticket.job_id:
+                self.dispatcher.end(ticket, Outcome.UNAVAILABLE)
+        await self.jobs.close()
+        for ticket in list(self.dispatcher.running):  # cancelled jobs still at a backend
+            self.dispatcher.end(ticket, Outcome.UNAVAILABLE)
+        await until(lambda: not (self._proxy.busy or self._api.busy), _LAST_WORDS)
+        self._proxy.close()
+        self._api.close()
+        self._fleet.close()
+        await asyncio.sleep(0)  # for the transports to close

@@ -1,0 +1,112 @@
+"""How a setting's text becomes its value. A flag, a variable and a TOML key all read alike."""
+
+import contextlib
+import ipaddress
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
+
+from nudge_scheduler.analytic.target import Target
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.policy.ranks import RULES
+from nudge_scheduler.proxy.forwarding import Network
+from nudge_scheduler.sizing.features import Source
+from nudge_scheduler.units import Address, parse_bytes, parse_duration
+from nudge_scheduler.wire.client.origin import check_url
+from nudge_scheduler.wire.head import HOP_BY_HOP, TOKEN
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Shown:
+    """The placeholder in --help."""
+
+    metavar: str
+
+
+def _from_text(parse: Callable[[str], Any]) -> BeforeValidator:
+    def validate(value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError("must not be true or false")
+        return parse(value) if isinstance(value, str) else value
+
+    return BeforeValidator(validate)
+
+
+def parse_threshold(text: str) -> float:
+    return math.inf if text.strip().lower() in ("inf", "infinity") else parse_duration(text)
+
+
+def _as_list(value: Any) -> Any:
+    if isinstance(value, str):
+        return value.replace(",", " ").split()
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _matching(pattern: str, requirement: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(requirement)
+        return text
+
+    return AfterValidator(check)
+
+
+def _as_lines(value: Any) -> Any:
+    """A header's value may hold commas and spaces."""
+    return (
+        [line for line in value.splitlines() if line.strip()] if isinstance(value, str) else value
+    )
+
+
+def _check_header(header: SecretStr) -> SecretStr:
+    text = header.get_secret_value().strip()
+    if not (match := re.fullmatch(rf"({TOKEN}):[^\x00-\x08\x0a-\x1f\x7f]*", text)):
+        raise ValueError("must be 'NAME: VALUE', on one line")
+    if match[1].lower().encode() in HOP_BY_HOP:
+        raise ValueError(f"{match[1]} is set by the scheduler")
+    return SecretStr(text)
+
+
+def _check_policy(name: str) -> str:
+    if name not in _POLICIES:
+        raise ValueError(f"must be one of {', '.join(_POLICIES)}")
+    return name
+
+
+def _check_goal(value: Any) -> str:
+    with contextlib.suppress(InputError):
+        if Target.parse(str(value)).kind != "tail":
+            return str(value)
+    raise ValueError("must be a percentile (p99), a deadline (2s) or mean")
+
+
+_POLICIES = *RULES, "auto"
+_PERIOD = Field(le=10 * 365 * 86400, allow_inf_nan=False)
+
+Many = Annotated[list[T], BeforeValidator(_as_list)]
+Count = Annotated[int, _from_text(str.strip), Field(le=10**9), Shown("N")]
+Pause = Annotated[float, _from_text(parse_duration), Field(ge=0), _PERIOD, Shown("DURATION")]
+Duration = Annotated[Pause, Field(gt=0)]
+Threshold = Annotated[float, _from_text(parse_threshold), Field(gt=0), Shown("DURATION")]
+Bytes = Annotated[int, _from_text(parse_bytes), Field(gt=0), Shown("BYTES")]
+Listen = Annotated[Address, BeforeValidator(lambda v: Address.parse(str(v))), Shown("HOST:PORT")]
+Url = Annotated[str, AfterValidator(check_url), Shown("URL")]
+Cidr = Annotated[
+    Network, BeforeValidator(lambda v: ipaddress.ip_network(str(v), strict=False)), Shown("CIDR")
+]
+File = Annotated[str, Field(min_length=1), Shown("FILE")]
+PolicyName = Annotated[str, AfterValidator(_check_policy), Shown("|".join(_POLICIES))]
+Goal = Annotated[str, BeforeValidator(_check_goal), Shown("GOAL")]
+Rate = Annotated[float, _from_text(str.strip), Field(gt=0, allow_inf_nan=False), Shown("RATE")]
+Route = Annotated[str, _matching("/.*", "must start with '/'"), Shown("PATTERN")]
+UrlPath = Annotated[str, _matching("/[!-~]*", "must start with '/', and be ASCII with no spaces")]
+Name = Annotated[str, _matching(r"[\w.:-]+", "must be letters, digits and any of _ . : -")]
+Feature = Annotated[Source, BeforeValidator(lambda v: Source.parse(str(v))), Shown("PLACE:NAME")]
+Header = Annotated[SecretStr, AfterValidator(_check_header), Shown("'NAME: VALUE'")]
+Headers = Annotated[list[Header], BeforeValidator(_as_lines)]

@@ -1,0 +1,321 @@
+"""Every setting of `nudge serve`. Flags, variables, TOML keys and the reference come from here."""
+
+import os
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, model_validator
+
+from nudge_scheduler.api.access import is_loopback
+from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.runtime.setting_types import (
+    Bytes,
+    Cidr,
+    Count,
+    Duration,
+    Feature,
+    File,
+    Goal,
+    Headers,
+    Listen,
+    Many,
+    Name,
+    Pause,
+    PolicyName,
+    Rate,
+    Route,
+    Threshold,
+    Url,
+    UrlPath,
+)
+from nudge_scheduler.units import Address
+from nudge_scheduler.wire.client.origin import address_of
+
+
+def _setting(
+    group: str, default: Any, description: str, *, live: bool = False, **bounds: Any
+) -> Any:
+    """A `live` setting is taken up on SIGHUP; the others need a restart."""
+    extra: dict[str, Any] = {"group": group, "live": live}
+    return Field(default, description=description, json_schema_extra=extra, **bounds)
+
+
+BACKENDS, POLICY, QUEUE, JOBS = "Backends", "Policy", "Queue", "Jobs"
+REDIS, PORTS, LIMITS = "Redis", "Ports and access", "Limits on clients"
+SIZES, MONITORING, STOPPING = "Sizes", "Monitoring", "Stopping"
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
+
+    backend: Many[Url] = _setting(
+        BACKENDS,
+        ...,
+        "The service behind: http or https, with an optional base path.",
+        live=True,
+        min_length=1,
+    )
+    slots: Count = _setting(
+        BACKENDS, 1, "Requests that each backend may have at once.", live=True, ge=1
+    )
+    backend_ca: File | None = _setting(
+        BACKENDS, None, "PEM certificates to trust for https, in place of the system's.", live=True
+    )
+    connect_timeout: Duration = _setting(
+        BACKENDS, "5s", "Time to connect, and to answer a health check.", live=True
+    )
+    health_path: UrlPath | None = _setting(
+        BACKENDS, None, "Check backends actively, with a GET of this path.", live=True
+    )
+    health_interval: Duration = _setting(BACKENDS, "1s", "Time between health checks.", live=True)
+    health_header: Headers = _setting(
+        BACKENDS, [], "Sent with health checks, and kept secret.", live=True
+    )
+    outage_grace: Pause = _setting(
+        BACKENDS, "15s", "How long proxied requests wait with every backend out.", live=True
+    )
+    keep_host: bool = _setting(
+        BACKENDS, True, "Pass on the client's Host header; otherwise send the backend's own name."
+    )
+    close_abandoned: bool = _setting(
+        BACKENDS,
+        False,
+        "Hang up on the backend as soon as a request is abandoned or times out.",
+        live=True,
+    )
+
+    policy: PolicyName = _setting(POLICY, "nudge", "The order of service.", live=True)
+    x1: Threshold | None = _setting(
+        POLICY, None, "Sizes under this are small. Learned if not given.", live=True
+    )
+    x2: Threshold | None = _setting(
+        POLICY, None, "Sizes from this up are large. x1 if not given.", live=True
+    )
+    x3: Threshold = _setting(POLICY, "infinity", "Sizes from this up are very large.", live=True)
+    k: Count | None = _setting(
+        POLICY, None, "K of nudge-k, or M of nudge-m. Learned if not given.", live=True, ge=1
+    )
+    gamma: Rate | None = _setting(
+        POLICY,
+        None,
+        "Boost's rate, for each second; lower is bolder. Learned if not given.",
+        live=True,
+    )
+    max_boost: Duration | None = _setting(
+        POLICY,
+        None,
+        "The most that Boost moves a request forward. "
+        "If not given, 8 / gamma, up to half of --queue-timeout.",
+        live=True,
+    )
+    demote_after: Threshold = _setting(
+        POLICY,
+        "infinity",
+        "Under Boost, a request that can no longer finish within this yields to those that can.",
+        live=True,
+    )
+    demote_by: Duration | None = _setting(
+        POLICY,
+        None,
+        "How far back it goes. If not given, 20 times --demote-after, up to half of "
+        "--queue-timeout.",
+        live=True,
+    )
+    target: Goal = _setting(
+        POLICY, "p99", "What auto lowers: a percentile, a deadline such as 2s, or mean.", live=True
+    )
+    guard: bool = _setting(
+        POLICY,
+        True,
+        "Let auto choose only what leaves p50, p99 and p99.9 no worse than FCFS.",
+        live=True,
+    )
+    auto_interval: Duration = _setting(
+        POLICY, "60s", "Time between auto's rounds of tuning.", live=True
+    )
+
+    hints: bool = _setting(
+        SIZES, True, "Use the sizes that clients state. Turn it off if they may lie."
+    )
+    learn_sizes: bool = _setting(
+        SIZES, True, "Estimate sizes from measured times; otherwise take hints at their word."
+    )
+    route: Many[Route] = _setting(
+        SIZES, [], "Paths to learn as one, such as /models/{name}/run or /static/*."
+    )
+    feature: Many[Feature] = _setting(
+        SIZES,
+        [],
+        "A number that predicts size: query:NAME, header:NAME or json:PATH.",
+        max_length=8,
+    )
+
+    max_queue: Count = _setting(
+        QUEUE, 10_000, "Waiting requests and jobs; past it, 429.", live=True, ge=0
+    )
+    queue_timeout: Duration = _setting(
+        QUEUE, "60s", "A proxied request's longest wait; past it, 503.", live=True
+    )
+    request_timeout: Duration = _setting(
+        QUEUE, "10m", "Time at the backend, apart from waiting; past it, 504.", live=True
+    )
+    stall_timeout: Threshold = _setting(
+        QUEUE, "infinity", "The longest silence within an answer; past it, we hang up.", live=True
+    )
+
+    store: File | None = _setting(
+        JOBS,
+        None,
+        "A SQLite file, :memory:, or a Redis URL. If not given, a file in the user's state folder.",
+    )
+    max_attempts: Count = _setting(JOBS, 3, "Attempts at a job that does not state its own.", ge=1)
+    retry_backoff: Duration = _setting(
+        JOBS, "1s", "The pause after a first failed attempt; it doubles with each."
+    )
+    max_result: Bytes = _setting(JOBS, "16MiB", "A job with a larger result fails.", le=512 * 2**20)
+    result_ttl: Duration = _setting(
+        JOBS, "24h", "How long an ended job, its result and its idempotency key are kept."
+    )
+
+    redis_prefix: Name = _setting(
+        REDIS, "nudge", "Names the line. Replicas with the same prefix share it."
+    )
+    lease: Duration = _setting(
+        REDIS, "10s", "How long a silent replica keeps its slots and jobs.", ge=0.5
+    )
+    redis_outage: Literal["share", "refuse"] = _setting(
+        REDIS,
+        "share",
+        "While Redis is away, proxy under a local share of the slots, or answer 503.",
+    )
+    redis_wait: Count = _setting(
+        REDIS, 0, "Redis replicas that must have a job before its 202.", ge=0
+    )
+
+    listen: Listen = _setting(PORTS, "127.0.0.1:8080", "The proxy: every path goes to the backend.")
+    api_listen: Listen = _setting(PORTS, "127.0.0.1:8081", "Jobs, metrics, health and status.")
+    api_token: SecretStr | None = _setting(
+        PORTS, None, "Bearer token for the API port.", min_length=1
+    )
+    open_api: bool = _setting(
+        PORTS, False, "Let the API port listen beyond loopback with no token."
+    )
+    open_metrics: bool = _setting(PORTS, False, "Serve /metrics without the token.")
+    trusted_proxy: Many[Cidr] = _setting(
+        PORTS, [], "Addresses whose X-Forwarded-* headers are believed."
+    )
+
+    max_body: Bytes = _setting(LIMITS, "64MiB", "A request's body; past it, 413.")
+    max_header: Bytes = _setting(
+        LIMITS, "64KiB", "A request's line and headers; past it, 431.", ge=1024
+    )
+    max_buffered: Bytes = _setting(
+        LIMITS, "1GiB", "All bodies and unsent responses together; past it, 503."
+    )
+    max_connections: Count | None = _setting(
+        LIMITS,
+        None,
+        "Open connections on each port; past it, 503. If not given, --max-queue plus 2048.",
+        ge=1,
+    )
+    header_timeout: Duration = _setting(LIMITS, "10s", "Time to send a head; past it, 408.")
+    body_timeout: Duration = _setting(LIMITS, "60s", "Time to send a body; past it, 408.")
+    idle_timeout: Duration = _setting(
+        LIMITS, "75s", "How long an idle connection is kept. Keep it over your load balancer's."
+    )
+    response_buffer: Bytes = _setting(
+        LIMITS,
+        "8MiB",
+        "What is held for a slow reader before its backend is made to wait.",
+        le=2**30,
+    )
+    send_timeout: Duration = _setting(
+        LIMITS,
+        "30s",
+        "How long a reader may stall, or keep its backend waiting, before it is cut off.",
+    )
+
+    drain_delay: Pause = _setting(
+        STOPPING, "0s", "After SIGTERM, how long to serve on with /readyz failing.", live=True
+    )
+    drain_timeout: Pause = _setting(
+        STOPPING, "25s", "Then, how long requests have to finish.", live=True
+    )
+
+    slo: Many[Duration] = _setting(
+        MONITORING, "1s", "A response time whose misses are counted exactly."
+    )
+    request_log: File | None = _setting(MONITORING, None, "Append a JSON line for each request.")
+    log_level: Literal["debug", "info", "warning", "error"] = _setting(
+        MONITORING, "info", "The least that is logged."
+    )
+    log_format: Literal["plain", "json"] = _setting(
+        MONITORING, "plain", "Of the scheduler's own log."
+    )
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        self.choice()
+        if self.health_header and not self.health_path:
+            raise ValueError("--health-header needs --health-path")
+        if len(set(self.backend)) < len(self.backend):
+            raise ValueError("--backend names one backend twice; raise --slots instead")
+        if any(_leads_to(address_of(url), self.listen) for url in self.backend):
+            raise ValueError(
+                f"--backend is our own proxy port, {self.listen}; give --listen another port"
+            )
+        if not (is_loopback(self.api_listen.host) or self.api_token or self.open_api):
+            raise ValueError(
+                f"--api-listen {self.api_listen} is beyond loopback: set --api-token, "
+                "or --open-api if the network keeps strangers out"
+            )
+        return self
+
+    def choice(self) -> Choice:
+        """Under auto, the one to begin with."""
+        if self.policy == "auto":
+            return Choice("fcfs")
+        return Choice(**{field.name: getattr(self, field.name) for field in fields(Choice)})
+
+    def policy_warning(self) -> str | None:
+        if self.policy != "auto":
+            return self.choice().warning()
+        stated = self.model_fields_set - {"policy"}
+        idle = [flag(field.name) for field in fields(Choice) if field.name in stated]
+        return f"--policy auto does not use {', '.join(idle)}" if idle else None
+
+    @property
+    def on_redis(self) -> bool:
+        return "://" in (self.store or "")
+
+    @property
+    def store_location(self) -> str:
+        return self.store or str(_state_folder() / "nudge" / "jobs.db")
+
+
+def _leads_to(backend: Address, listener: Address) -> bool:
+    """As far as can be told without resolving a name."""
+    hosts = backend.host, listener.host
+    theirs, ours = ("127.0.0.1" if host == "localhost" else host for host in hosts)
+    same_host = theirs == ours or (ours == "0.0.0.0" and theirs == "127.0.0.1")
+    return same_host and backend.port == listener.port
+
+
+def _state_folder() -> Path:
+    if stated := os.environ.get("XDG_STATE_HOME"):
+        return Path(stated)
+    usual = {"darwin": "Library/Application Support", "win32": "AppData/Local"}
+    return Path.home() / usual.get(sys.platform, ".local/state")
+
+
+def trait(name: str, key: str) -> Any:
+    """A setting's `group`, or whether it is `live`."""
+    extra = Settings.model_fields[name].json_schema_extra
+    assert isinstance(extra, dict)
+    return extra[key]
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,153 @@
+"""The wanted columns of a table, read in one pass, with an account of what they hold."""
+
+import re
+
+import numpy as np
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.traces import layout
+from nudge_scheduler.traces.layout import Term
+from nudge_scheduler.traces.numbers import has_units, parse_numbers
+from nudge_scheduler.traces.table import SAMPLE, Table
+from nudge_scheduler.traces.times import looks_like_time_of_day, parse_times
+from nudge_scheduler.traces.trace import Floats
+from nudge_scheduler.units import SECONDS_IN
+
+_UNIX_TIME = 1e9, 4e9  # the years 2001 to 2096
+_SPREADSHEET_DAYS = 36_000, 73_000  # much the same years
+_PLAUSIBLE_SECONDS = 10
+_UPGRADED = re.compile(r"\s*101([.,]0+)?\s*").fullmatch  # a column with gaps is saved as floats
+
+
+class Cells:
+    def __init__(self, table: Table, columns: list[int], decimal_mark: str | None) -> None:
+        self._table = table
+        self._mark = decimal_mark or table.decimal_mark
+        self._lines: list[int] = []
+        self._misfits: list[int] = []
+        self._described: list[str] = []
+        self.notes = list(table.doubts)
+        columns, flat = list(dict.fromkeys(columns)), list[str]()
+        for number, row in table.rows(columns):
+            if row is None:
+                self._misfits.append(number)
+            else:
+                self._lines.append(number)
+                flat += row
+        if not self._lines:
+            raise InputError(
+                f"no row fits its header, from line {min(self._misfits, default=1)} on"
+            )
+        self._texts = {column: flat[n :: len(columns)] for n, column in enumerate(columns)}
+
+    def numbers(self, column: int) -> Floats:
+        table = self._table
+        return parse_numbers(self._texts[column], table.columns[column], self._mark, table.european)
+
+    def sizes(self, terms: list[Term], unit: str | None, stated: bool) -> Floats:
+        total, described = np.zeros(len(self._lines)), []
+        for column, weight in terms:
+            name, values = self._table.columns[column], self.numbers(column)
+            if has_units(self._texts[column]):
+                weight = 1.0
+            elif unit and not (stated and weight):
+                weight = SECONDS_IN[unit]
+            elif weight is None:
+                weight = 1.0 if stated else self._assume_seconds(name, values)
+            total += np.where(values >= 0, values, np.nan) * weight
+            known = [each for each, seconds in SECONDS_IN.items() if seconds == weight]
+            described.append(f"{name!r} in {known[0]}" if known else f"{weight:g} s x {name!r}")
+        self._described.append(f"size is {' + '.join(described)}")
+        return total
+
+    def times(
+        self, columns: list[int], unit: str | None, order: str | None, role: str = "time"
+    ) -> Floats:
+        name, texts = self._table.columns[columns[-1]], self._texts[columns[-1]]
+        if len(columns) > 1:
+            texts = [
+                f"{day} {time}" for day, time in zip(self._texts[columns[0]], texts, strict=True)
+            ]
+        if looks_like_time_of_day([text for text in texts[:SAMPLE] if text.strip()]):
+            self._described.append(f"{role} is {name!r}")
+            return parse_times(texts, name, order)
+        values = self.numbers(columns[-1])
+        unit = (
+            "s"
+            if has_units(texts)
+            else unit or layout.unit_in_name(name) or _time_unit(name, values)
+        )
+        self._described.append(f"{role} is {name!r} in {unit or 's (else give --time-unit)'}")
+        return values * SECONDS_IN[unit or "s"]
+
+    def usable(self, times: Floats, sizes: Floats, columns: layout.Columns) -> np.ndarray:
+        """The requests that have both. A WebSocket is no request, and may last for hours."""
+        usable = np.isfinite(times) & np.isfinite(sizes)
+        faults = [(line, self._table.misfit) for line in self._misfits[:1]]
+        if not usable.all():
+            row = int(usable.argmin())
+            what, column = (
+                ("size", columns.size) if np.isfinite(times[row]) else ("time", columns.clock[-1])
+            )
+            text = self._texts[column][row][:40]
+            fault = f"its {what} is {text!r}" if text.strip() else f"it has no {what}"
+            faults.append((self._lines[row], fault))
+        statuses = [] if columns.status is None else self._texts[columns.status]
+        if spellings := set(filter(_UPGRADED, set(statuses))):
+            upgraded = np.array([status in spellings for status in statuses])
+            faults.append((self._lines[int(upgraded.argmax())], "it is a WebSocket"))
+            usable &= ~upgraded
+        first = "the first is line {}: {}".format(*min(faults)) if faults else ""
+        if not usable.any():
+            raise InputError(f"no row has both a time and a size; {first}")
+        if faults:
+            skipped = len(self._misfits) + int((~usable).sum())
+            self.notes.insert(0, f"Skipped {skipped:,} row{'s' * (skipped > 1)}; {first}.")
+        account = "; ".join(reversed(self._described))
+        self.notes.insert(0, f"Read {int(usable.sum()):,} rows of {self._table.kind}: {account}.")
+        return np.flatnonzero(usable)
+
+    def routes(self, columns: list[int], order: list[int]) -> list[str]:
+        routes = list(map(" ".join, zip(*(self._texts[column] for column in columns), strict=True)))
+        return [routes[row] for row in order]
+
+    def features(self, columns: list[int], stated: bool) -> Floats:
+        values = [self.numbers(column) for column in columns]
+        for column, each in zip(columns, values, strict=True):
+            if stated and np.isnan(each).all():
+                name = self._table.columns[column]
+                raise InputError(f"--feature-column: {name!r} holds no number; try --route-column")
+        return np.column_stack(values)
+
+    def note_backends(self, column: int | None, rows: list[int]) -> None:
+        names = [] if column is None else sorted({self._texts[column][row] for row in rows})
+        if len(names) > 1:
+            self.notes.append(
+                f"Requests went to {len(names)} backends ({', '.join(map(repr, names[:3]))}), "
+                "and are taken as one line. If they have a line each, keep one backend's rows."
+            )
+
+    def _assume_seconds(self, name: str, values: Floats) -> float:
+        known = values[np.isfinite(values)]
+        if len(known) and (np.median(known) >= _PLAUSIBLE_SECONDS or not (known % 1).any()):
+            raise InputError(
+                f"nothing says what unit {name!r} is in (a typical value is {np.median(known):g}): "
+                "give --size-unit s, ms, us or ns"
+            )
+        self.notes.append(f"{name!r} names no unit and looks like seconds; else give --size-unit.")
+        return 1.0
+
+
+def _time_unit(name: str, values: Floats) -> str | None:
+    """The unit that makes these Unix times, if any does."""
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return "s"
+    if _SPREADSHEET_DAYS[0] < known.min() and known.max() < min(
+        _SPREADSHEET_DAYS[1], known.min() + 31
+    ):
+        raise InputError(f"{name!r} may hold a spreadsheet's days: give --time-unit d or s")
+    typical, (earliest, latest) = np.median(known), _UNIX_TIME
+    return next(
+        (u for u in ("s", "ms", "us", "ns") if earliest < typical * SECONDS_IN[u] < latest), None
+    )

@@ -1,0 +1,97 @@
+"""CSV and its kin, with whatever stands above the header."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.traces.table import SAMPLE, Row, Table
+
+_KINDS = {
+    ",": "CSV",
+    ";": "CSV with semicolons",
+    "\t": "TSV",
+    "|": "text with bars",
+    " ": "text with spaces",
+}
+_VALUE = re.compile(r"""[\s'="]*[-+]?[.,]?\d[\d\s.,:/'eETZ+-]*(ms|s|us|µs|ns)?[\s"]*""")
+
+
+def _reader(lines: Iterator[str], delimiter: str) -> Any:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+class Delimited(Table):
+    decimal_mark = None
+
+    def __init__(self, lines: list[str], delimiter: str, header: list[str], first: int) -> None:
+        self.kind = _KINDS[delimiter]
+        self.columns = [name.strip().lstrip("#").strip() for name in header]
+        self.european = delimiter == ";"
+        self._delimiter = delimiter
+        self._lines = lines
+        self._first = first
+
+    def rows(self, columns: Sequence[int]) -> Iterator[tuple[int, Row | None]]:
+        reader = _reader(islice(self._lines, self._first, None), self._delimiter)
+        width, needed = len(self.columns), max(columns) + 1
+        number = ended = self._first
+        try:
+            for cells in reader:
+                number, ended = ended + 1, self._first + reader.line_num
+                if ended - number > SAMPLE or (
+                    ended > number and ended == len(self._lines) and len(cells) != width
+                ):
+                    raise csv.Error("a quote is never closed")
+                # Cells past the header's mean that some value was split, and others have moved.
+                if needed <= len(cells) and (
+                    len(cells) <= width or not "".join(cells[width:]).strip()
+                ):
+                    row = [cells[column] for column in columns]
+                    if row[0].strip() or "".join(cells).strip():
+                        yield number, row
+                elif "".join(cells).strip():
+                    yield number, None
+        except csv.Error as error:
+            raise InputError(f"line {number}: {error}") from None
+
+
+def detect(lines: list[str]) -> Delimited | None:
+    """The header is the last row of names before the first row of values."""
+    found = [table for delimiter in ",;\t|" if (table := _with(lines, delimiter))]
+    best = max(found, key=lambda table: sum(map(bool, table.columns)), default=None)
+    return best or _with(lines, " ") or _headless(lines)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(_reader(iter([line]), delimiter), [])
+    except csv.Error:
+        return []
+
+
+def _with(lines: list[str], delimiter: str) -> Delimited | None:
+    header: list[str] = []
+    header_end = 0
+    for number, line in enumerate(lines[:SAMPLE], 1):
+        cells = _cells(line, delimiter)
+        filled = [cell for cell in cells if cell.strip()]
+        if len(filled) < 2:
+            continue
+        if not any(map(_VALUE.fullmatch, filled)):
+            if len(cells) >= len(header) or number > header_end + 1:
+                header, header_end = cells, number
+        elif header and len(filled) <= len(header) <= 2 * len(cells):
+            return Delimited(lines, delimiter, header, header_end)
+    return None
+
+
+def _headless(lines: list[str]) -> Delimited | None:
+    first = next(filter(str.strip, lines), "")
+    for delimiter in "\t;|, ":
+        cells = _cells(first, delimiter)
+        if sum(bool(_VALUE.fullmatch(cell)) for cell in cells) >= 2:
+            return Delimited(lines, delimiter, [str(n + 1) for n in range(len(cells))], 0)
+    return None

@@ -1,0 +1,217 @@
+"""Which column means what, and in which unit."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.traces.table import Table, plain
+from nudge_scheduler.units import SECONDS_IN
+
+_UNIT_WORDS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
+    **dict.fromkeys(("us", "µs", "usec", "micros", "microseconds"), "us"),
+    **dict.fromkeys(("ns", "nanos", "nanoseconds"), "ns"),
+    **dict.fromkeys(("min", "minutes"), "min"),
+}
+# Units that a proxy's own documentation fixes.
+_KNOWN_UNITS = {
+    "upstreamresponsetime": "s",
+    "requesttime": "s",
+    "targetprocessingtime": "s",
+    "originduration": "ns",
+    "upstreamservicetime": "ms",
+    "xenvoyupstreamservicetime": "ms",
+}
+# What `duration` is in depends on whose log it is, which a neighbouring column gives away.
+_DURATION_BESIDE = {
+    "StartUTC": "ns",
+    "request.uri": "s",
+    "response_flags": "ms",
+    "upstream_host": "ms",
+}
+
+_BACKEND_TIMES = (
+    "upstreamresponsetime upstreamservicetime xenvoyupstreamservicetime originduration "
+    "targetprocessingtime service servicetime backendtime upstreamtime processingtime"
+)
+_WHOLE_TIMES = "requesttime duration latency responsetime elapsed elapsedtime timetaken runtime"
+_SIZES = "size jobsize"  # last, since in a web log it is bytes
+_STARTS = "arrival arrivaltime arrivedat starttime startutc start startedat requestcreationtime"
+_ENDS = "endtime end endedat finishedat completedat msec timelocal timeiso8601"
+_ROUTES = "route path request.uri RequestPath request_uri uri url request endpoint"
+_STATUSES = "status status_code response_code DownstreamStatus elb_status_code"
+_STAMPS = "timestamp datetime time ts t date createdat"
+
+
+class Term(NamedTuple):
+    column: int
+    weight: float | None  # seconds for each 1 in the column; None if nothing says
+
+
+class Columns(NamedTuple):
+    clock: list[int]  # one column, or a date's and a time of day's
+    at_end: bool
+    terms: list[Term]  # which add up to the size
+    end: list[int]  # with no terms, the size is from the clock to this
+    whole: Term | None  # how long before its end a request came
+    route: list[int]
+    features: list[int]
+    hint: int | None
+    backend: int | None
+    status: int | None
+
+    @property
+    def size(self) -> int:
+        return self.terms[0].column if self.terms else self.end[-1]
+
+    @property
+    def wanted(self) -> list[int]:
+        optional = self.hint, self.backend, self.status, self.whole.column if self.whole else None
+        summed = [term.column for term in self.terms]
+        present = [column for column in optional if column is not None]
+        return [*self.clock, *summed, *self.end, *self.route, *self.features, *present]
+
+
+def choose(
+    table: Table,
+    time: str | None,
+    sizes: Sequence[str],
+    route: str | None,
+    features: Sequence[str],
+    stamps: str | None,
+) -> Columns:
+    """What the user names, and for the rest what the columns' own names say."""
+    terms = size_terms(table, sizes)
+    clock = time_columns(table, time)
+    at_end = stamps == "end" if stamps else stamps_the_end(table, clock[-1])
+    if at_end and not terms:
+        raise InputError("with no column of sizes, the times must mark each request's start")
+    logged = [n for n, name in enumerate(table.columns) if name.startswith("features.")]  # by us
+    return Columns(
+        clock,
+        at_end,
+        terms,
+        [] if terms else time_columns(table, table.columns[_matches(table, _ENDS)[0]]),
+        whole_time(table) if at_end else None,
+        route_columns(table, route),
+        [named(table, name, "--feature-column") for name in features] or logged,
+        table.find("hint_s", "stated_size_s"),
+        table.find("backend_name"),
+        table.find(*_STATUSES.split()),
+    )
+
+
+def unit_in_name(name: str) -> str | None:
+    words = re.findall(r"[A-Z]?[a-zµ]+|[A-Z]+", name)
+    return _UNIT_WORDS.get(words[-1].lower()) if len(words) > 1 else None
+
+
+def _stem(name: str) -> str:
+    if unit_in_name(name):
+        name = re.sub(r"([A-Z]?[a-zµ]+|[A-Z]+)\W*$", "", name)
+    return plain(name)
+
+
+def _matches(table: Table, names: str) -> list[int]:
+    """In the order of `names`."""
+    stems = [_stem(column) for column in table.columns]
+    return [n for name in names.split() for n, stem in enumerate(stems) if stem == name]
+
+
+def _listing(table: Table) -> str:
+    return ", ".join(repr(name) for name in table.columns[:30])
+
+
+def named(table: Table, name: str, flag: str) -> int:
+    if (column := table.find(name)) is None:
+        raise InputError(f"has no column {name!r} for {flag}; it has {_listing(table)}")
+    if table.columns.count(table.columns[column]) > 1:
+        raise InputError(f"has two columns named {name!r}; rename one, for {flag}")
+    return column
+
+
+def term(table: Table, column: int) -> Term:
+    name = table.columns[column]
+    unit = unit_in_name(name) or _KNOWN_UNITS.get(plain(name))
+    if not unit and plain(name) == "duration":
+        unit = next((u for beside, u in _DURATION_BESIDE.items() if beside in table.columns), None)
+    return Term(column, SECONDS_IN[unit] if unit else None)
+
+
+def size_terms(table: Table, specs: Sequence[str]) -> list[Term]:
+    if specs:
+        return [_stated_term(table, spec) for spec in specs]
+    sizes = _matches(table, _SIZES)
+    in_time = [column for column in sizes if unit_in_name(table.columns[column])]
+    for likely in (_matches(table, _BACKEND_TIMES), in_time, _matches(table, _WHOLE_TIMES), sizes):
+        found = [column for column in likely if table.sample(column)]
+        if len(found) > 1:
+            choices = " or ".join(repr(table.columns[column]) for column in found)
+            raise InputError(f"the time at the backend may be {choices}: give --size-column NAME")
+        if found:
+            return [term(table, found[0])]
+    if _matches(table, _STARTS) and _matches(table, _ENDS):
+        return []
+    if table.lacking:
+        raise InputError(table.lacking)
+    raise InputError(
+        "no column is evidently the time at the backend: give --size-column NAME[:WEIGHT], "
+        f"once or more, from {_listing(table)}"
+    )
+
+
+def _stated_term(table: Table, spec: str) -> Term:
+    name, colon, weight = spec.rpartition(":")
+    if not colon or spec in table.columns:
+        return term(table, named(table, spec, "--size-column"))
+    try:
+        factor = SECONDS_IN.get(weight) or float(weight)
+    except ValueError:
+        factor = math.nan
+    if not 0 <= factor < math.inf:
+        raise InputError(f"--size-column {spec}: the weight must be a number of 0 or more")
+    return Term(named(table, name, "--size-column"), factor)
+
+
+def may_include_waiting(table: Table, column: int) -> bool:
+    """All that a proxy or a client measures does, unless it keeps the backend within its slots."""
+    stays = _matches(table, f"{_BACKEND_TIMES} {_WHOLE_TIMES} {_ENDS}")
+    return column in stays and column not in _matches(table, "service servicetime")
+
+
+def whole_time(table: Table) -> Term | None:
+    terms = (term(table, column) for column in _matches(table, _WHOLE_TIMES))
+    return next((each for each in terms if each.weight), None)
+
+
+def time_columns(table: Table, name: str | None) -> list[int]:
+    if name:
+        column = named(table, name, "--time-column")
+    elif found := _matches(table, _STARTS) or _matches(table, _ENDS) or _matches(table, _STAMPS):
+        column = named(table, table.columns[found[0]], "--time-column")
+    else:
+        raise InputError(
+            f"no column is evidently the time: give --time-column NAME, from {_listing(table)}"
+        )
+    day = table.find("date")
+    if day is None or day == column:
+        return [column]
+    only_times = all(re.match(r"\s*\d\d?:", text) for text in table.sample(column))
+    return [day, column] if only_times else [column]
+
+
+def stamps_the_end(table: Table, column: int) -> bool:
+    is_caddy = table.columns[column] == "ts" and "request.uri" in table.columns
+    is_nginx_or_alb = table.find("upstream_response_time", "target_processing_time") is not None
+    return column in _matches(table, _ENDS) or (
+        (is_caddy or is_nginx_or_alb) and column not in _matches(table, _STARTS)
+    )
+
+
+def route_columns(table: Table, name: str | None) -> list[int]:
+    path = named(table, name, "--route-column") if name else table.find(*_ROUTES.split())
+    method = table.find("method", "request.method", "request_method")
+    return [] if path is None else [path] if method is None else [method, path]

@@ -1,0 +1,71 @@
+"""Columns of numbers, in whatever locale."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.traces.trace import Floats
+from nudge_scheduler.units import parse_duration
+
+_DRESSING = re.compile(r"""[\s'’="]""")  # noqa: RUF001 - a Swiss thousands mark
+_ATTEMPTS = re.compile(r", | : ")
+_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+
+
+def has_units(texts: Sequence[str]) -> bool:
+    return any(re.search(r"\d\s*(ns|us|µs|ms|s|m|min|h)\s*$", text) for text in texts[:200])
+
+
+def parse_numbers(
+    texts: Sequence[str], name: str, mark: str | None, european: bool = False
+) -> Floats:
+    """NaN for what is no number. `european` says that a dot may be a thousands mark."""
+    if mark != "," and not (european and mark is None):
+        try:
+            return np.array(texts, dtype=np.float64)
+        except ValueError:
+            pass
+    mark = mark or _decimal_mark(texts, name, european)
+    known = {text: _number(text, mark) for text in set(texts)}
+    return np.array([known[text] for text in texts])
+
+
+def _number(text: str, mark: str) -> float:
+    if len(attempts := _ATTEMPTS.split(text)) > 1:  # nginx tried several backends
+        times = [time for attempt in attempts if not math.isnan(time := _number(attempt, mark))]
+        return sum(times) if times else math.nan
+    text = _DRESSING.sub("", text).replace("," if mark == "." else ".", "").replace(mark, ".")
+    try:
+        return float(text)
+    except ValueError:
+        try:
+            return parse_duration(text)
+        except InputError:
+            return math.nan
+
+
+def _decimal_mark(texts: Sequence[str], name: str, european: bool) -> str:
+    doubtful: dict[str, str] = {}
+    marks = set()
+    for text in dict.fromkeys(texts):
+        last = max(text.rfind(","), text.rfind("."))
+        if last < 0 or _ATTEMPTS.search(text):
+            continue
+        mark, digits = text[last], re.sub(r"[^\d.,]", "", text)
+        if _GROUPED.fullmatch(digits):
+            doubtful.setdefault(mark, text)
+        elif re.fullmatch(r"[\d.,]*\d", digits):
+            marks.add(mark if digits.count(mark) == 1 else ",."[mark == ","])
+    if len(marks) > 1:
+        raise InputError(f"column {name!r} mixes decimal points and decimal commas")
+    if marks:
+        return marks.pop()
+    if example := doubtful.get(",") or (european and doubtful.get(".")):
+        raise InputError(
+            f"in column {name!r}, {example!r} may be a fraction or thousands: "
+            "give --decimal-mark . or --decimal-mark ,"
+        )
+    return "."

@@ -1,0 +1,109 @@
+"""From a log to arrivals and sizes, with an account of what was understood."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.traces import access_logs, delimited, json_lines, layout, timeline
+from nudge_scheduler.traces.cells import Cells
+from nudge_scheduler.traces.table import Table
+from nudge_scheduler.traces.text import STDIN, read_lines
+from nudge_scheduler.traces.trace import Trace
+
+Unit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
+
+
+def read_trace(
+    path: str | Path,
+    time_column: str | None = None,
+    size_columns: Sequence[str] = (),
+    *,
+    route_column: str | None = None,
+    feature_columns: Sequence[str] = (),
+    size_unit: Unit | None = None,
+    time_unit: Unit | None = None,
+    stamps: Literal["start", "end"] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    decimal_mark: Literal[".", ","] | None = None,
+    logged_slots: int | None = None,
+) -> Trace:
+    """`path` may be `-` for standard input. `size_columns` are `NAME[:WEIGHT]`, and are summed.
+
+    With `logged_slots`, the time that requests spent waiting inside the backend is taken off.
+    """
+    try:
+        table = _detect(read_lines(path))
+        columns = layout.choose(
+            table, time_column, size_columns, route_column, feature_columns, stamps
+        )
+        cells = Cells(table, columns.wanted, decimal_mark)
+        notes = cells.notes
+
+        if columns.end:
+            times = cells.times(columns.clock, time_unit, date_order)
+            ends = cells.times(columns.end, time_unit, date_order, "end")
+            sizes = timeline.spans(times, ends, notes)
+        else:
+            sizes = cells.sizes(columns.terms, size_unit, stated=bool(size_columns))
+            times = cells.times(columns.clock, time_unit, date_order)
+        rows = cells.usable(times, sizes, columns)
+        grain = timeline.grain(times[rows])
+        times, sizes = times[rows] - times[rows].min(), sizes[rows]
+        if grain:
+            times = timeline.spread(times, grain, notes)
+        if columns.at_end:
+            notes.append("Times mark each request's end, so its duration was taken off.")
+            whole = columns.whole
+            spent = cells.numbers(whole.column)[rows] * (whole.weight or 1) if whole else sizes
+            times = times - np.fmax(np.where(np.isfinite(spent), spent, 0), sizes)
+        # Rounded, so that ties fall the same way however the file spells its times.
+        order = np.argsort(times.round(6), kind="stable")
+        rows, sizes = rows[order], sizes[order]
+        arrivals = np.maximum.accumulate(times[order] - times[order[0]])
+
+        if logged_slots is not None:
+            _check_logged_slots(logged_slots, grain)
+            sizes = timeline.without_waiting(arrivals, sizes, logged_slots, notes)
+        elif layout.may_include_waiting(table, columns.size):
+            notes.append(
+                "If requests waited inside the backend, sizes are overstated: "
+                "give --logged-slots N, the number that it worked on at once."
+            )
+        timeline.note_silence(arrivals, notes)
+        cells.note_backends(columns.backend, rows.tolist())
+        return Trace(
+            arrivals,
+            sizes,
+            cells.routes(columns.route, rows.tolist()) if columns.route else None,
+            cells.features(columns.features, stated=bool(feature_columns))[rows]
+            if columns.features
+            else None,
+            None if columns.hint is None else cells.numbers(columns.hint)[rows],
+            notes,
+        )
+    except InputError as error:
+        raise InputError(f"{'standard input' if str(path) == STDIN else path}: {error}") from None
+
+
+def _check_logged_slots(slots: int, grain: int) -> None:
+    if slots < 1:
+        raise InputError(f"--logged-slots must be at least 1, not {slots}")
+    if grain:
+        raise InputError("--logged-slots needs times finer than a second; in nginx, log $msec")
+
+
+def _detect(lines: list[str]) -> Table:
+    if re.match(r"\s*\[\s*\{", "".join(line[:100] for line in lines[:3])):
+        raise InputError("is a JSON array; give one object on each line, as `jq -c '.[]'` does")
+    if table := json_lines.detect(lines) or access_logs.detect(lines) or delimited.detect(lines):
+        return table
+    if not any(map(str.strip, lines)):
+        raise InputError("is empty")
+    raise InputError(
+        "has no rows in a form that we know: CSV or TSV with a time and a size, JSON Lines, "
+        "or a log of nginx, HAProxy, Envoy, Caddy, Traefik or an AWS load balancer"
+    )

@@ -1,0 +1,19 @@
+"""Requests that really arrived."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Trace:
+    arrivals: Floats  # seconds since the first, ascending
+    sizes: Floats  # seconds at the backend
+    routes: Sequence[str] | None = None  # "GET /path", where the log has them
+    features: Floats | None = None  # a row for each request, of numbers known on arrival
+    hints: Floats | None = None  # the sizes that clients stated; NaN where they did not
+    notes: Sequence[str] = field(default=(), compare=False)  # what was understood, for the user

@@ -1,0 +1,103 @@
+"""One backend's address and its keep-alive connections."""
+
+import asyncio
+import math
+import ssl
+from time import monotonic
+from urllib.parse import quote, urlsplit
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.units import Address
+from nudge_scheduler.wire.client.connection import Connection, TlsConnection
+
+# Shorter than the idle timeout of common servers (gunicorn's 2 s is the least), so that they
+# do not close a connection just as we write to it.
+IDLE_TIMEOUT = 1.0
+_WARY_FOR = 60.0
+
+
+def trusting(authorities: str | None = None) -> ssl.SSLContext:
+    """Verifies against a file of certificates, or else the system's."""
+    context = ssl.create_default_context(cafile=authorities)
+    # Python 3.13 would refuse a plain private CA, which curl, nginx and HAProxy accept.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context
+
+
+def check_url(url: str) -> str:
+    """A backend's URL in one spelling. Messages never quote it: it may hold a password."""
+    try:
+        parts = urlsplit(url.strip())
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        parts.netloc.encode("idna")
+    except ValueError:
+        usable = False
+    if not usable:
+        raise InputError("must be an http:// or https:// URL, such as http://127.0.0.1:9000")
+    if "@" in parts.netloc or parts.query or parts.fragment:
+        raise InputError("may have a base path, but no user, password, query or fragment")
+    return f"{parts.scheme}://{parts.netloc.lower()}{parts.path.rstrip('/')}"
+
+
+def address_of(url: str) -> Address:
+    parts = urlsplit(url)
+    return Address(parts.hostname or "", parts.port or (443 if parts.scheme == "https" else 80))
+
+
+class Origin:
+    def __init__(self, url: str, tls: ssl.SSLContext | None = None, timeout: float = 5) -> None:
+        parts = urlsplit(url)
+        self.url = url
+        self.tls = (tls or trusting()) if parts.scheme == "https" else None
+        self.connect_timeout = timeout
+        self.authority = parts.netloc.encode("idna")
+        self.base_path = quote(parts.path, safe="/%:@!$&'()*+,;=").encode()
+        self.idle: dict[Connection, None] = {}  # a stack that can also lose its middle
+        self._host, self._port = address_of(url)
+        self._wary_until = -math.inf
+
+    async def connect(self) -> Connection:
+        """Resolves the name each time, so that a backend that moves is followed."""
+        async with asyncio.timeout(self.connect_timeout):
+            _, connection = await asyncio.get_running_loop().create_connection(
+                self._new_connection, self._host, self._port
+            )
+            if isinstance(connection, TlsConnection):
+                await connection.shake_hands()
+        return connection
+
+    def take(self, repeatable: bool) -> Connection | None:
+        """An idle connection. A request that cannot be sent twice gets only one that looks safe."""
+        if not repeatable and monotonic() < self._wary_until:
+            return None
+        while self.idle:
+            connection, _ = self.idle.popitem()
+            if not connection.transport.is_closing() and (repeatable or not connection.has_news()):
+                return connection
+            connection.close()
+        return None
+
+    def give_back(self, connection: Connection) -> None:
+        if monotonic() > connection.retires_at or connection.transport.is_closing():
+            connection.close()
+            return
+        connection.user = None
+        connection.reused = True
+        connection.alarm.set(IDLE_TIMEOUT)
+        self.idle[connection] = None
+
+    def went_stale(self) -> None:
+        """This backend drops connections unannounced: for a while, risk no POST on a used one."""
+        self._wary_until = monotonic() + _WARY_FOR
+
+    def close(self) -> None:
+        for connection in list(self.idle):
+            connection.close()
+
+    def _new_connection(self) -> Connection:
+        if self.tls:
+            return TlsConnection(self._forget, self.tls, self._host)
+        return Connection(self._forget)
+
+    def _forget(self, connection: Connection) -> None:
+        self.idle.pop(connection, None)

@@ -1,0 +1,26 @@
+import contextlib
+import re
+import socket
+
+import httpx
+import pytest
+
+from nudge_scheduler.children import NUDGE
+
+
+def test_the_demo_copes_with_taken_ports_and_cleans_up(children):
+    with contextlib.ExitStack() as taken:
+        for port in (8080, 8081):
+            with contextlib.suppress(OSError):  # taken already will do
+                taken.enter_context(socket.create_server(("127.0.0.1", port)))
+        demo = children(*NUDGE, "demo", "--seconds=2", "--keep")
+        demo.expect("Still running")
+    assert re.search(r"160 requests, \d+ swaps", demo.output)
+    assert re.search(r"under FCFS \d+ would have", demo.output)
+    url = re.search(r"curl .* '(http://\S+)'", demo.output)[1]
+    assert ":8080/" not in url
+    assert httpx.get(url, trust_env=False).json() == {"worked": 0.005}
+    demo.process.terminate()
+    assert demo.process.wait(30) == 0
+    with pytest.raises(httpx.ConnectError):
+        httpx.get(url, trust_env=False)

@@ -1,0 +1,53 @@
+"""That the benchmark runs and measures the right things. Its figures are not judged here."""
+
+import asyncio
+import os
+import re
+from pathlib import Path
+
+from loadgen.bench import tails
+from loadgen.bench.rig import KEEP_AWAKE, rig
+from nudge_scheduler.children import LOADGEN
+from tests.support.client import Client, eventually
+from tests.support.programs import json_of, program, refusal, run
+
+
+def test_a_round_gives_both_sides_their_ratio_and_a_plot(tmp_path):
+    program("haproxy"), program("wrk")
+    flags = "--only=handoff", "--rounds=1", "--json", f"--plot={tmp_path}/bench.png"
+    [row] = json_of(run(*LOADGEN, "bench", *flags))["measures"]
+    assert row["ratio"]["median"] == row["ours"]["median"] / row["other"]["median"]
+    assert (tmp_path / "bench.png").exists()
+    assert "handoff" in refusal(run(*LOADGEN, "bench", "--only=everything"))
+
+
+async def test_haproxy_really_is_given_two_classes(backend, cleanup):
+    program("haproxy")
+    processes = cleanup.enter_context(rig())
+    url = tails._contenders(processes, 0.05)["HAProxy's two classes"](backend.url).url
+    client = Client(url, url)
+    cleanup.push_async_callback(client.close)
+    await client.get("/hold", "0.001000000")
+    holder = await backend.held()
+    for path, size in (("/large", "1.500000000"), ("/small", "0.089000000")):
+        await client.get(path, size)
+        await asyncio.sleep(0.3)
+    holder.answer()
+    await eventually(lambda: len(backend.calls) == 3)
+    assert backend.targets[1:] == ["/small", "/large"]
+
+
+async def test_the_loop_that_keeps_a_core_awake_gives_way_and_naps(children):
+    pid = children(*KEEP_AWAKE, os.getpid()).process.pid
+
+    def naps():
+        status = Path(f"/proc/{pid}/status").read_text()
+        return int(re.search(r"^voluntary_ctxt_switches:\s*(\d+)", status, re.MULTILINE)[1])
+
+    await eventually(lambda: os.sched_getscheduler(pid) == os.SCHED_IDLE)
+    before = naps()
+    await eventually(lambda: naps() > before + 10)
+
+
+def test_the_loop_ends_if_its_parent_has_gone_even_before_it_began():
+    assert run(*KEEP_AWAKE, os.getppid(), timeout=60).returncode == 0
