@@ -5,11 +5,11 @@ import ipaddress
 from dataclasses import dataclass
 from functools import lru_cache
 
+from nudge_scheduler.wire.head import Fields, index_of
 from nudge_scheduler.wire.problems import Problem
-from nudge_scheduler.wire.server.request import Request
 
 # These hold no data: the probes, and the pages that go on to ask for the token.
-_OPEN = frozenset({b"/healthz", b"/readyz", b"/", b"/docs", b"/openapi.json"})
+_OPEN = frozenset({"/healthz", "/readyz", "/", "/docs", "/openapi.json"})
 
 
 @lru_cache(maxsize=64)
@@ -27,26 +27,25 @@ class Access:
     open_metrics: bool
     local_only: bool
 
-    def check(self, request: Request) -> Problem | None:
-        path = request.target.partition(b"?")[0]
-        if path in _OPEN or path.startswith(b"/static/"):
+    def check(self, path: str, fields: Fields) -> Problem | None:
+        if path in _OPEN or path.startswith("/static/"):
             return None
-        if path == b"/metrics" and self.open_metrics:
+        if path == "/metrics" and self.open_metrics:
             return None
-        return self._check_token(request) if self.token else self._check_origin(request)
+        return (self._check_token if self.token else self._check_origin)(index_of(fields))
 
-    def _check_token(self, request: Request) -> Problem | None:
-        scheme, _, token = request.index.get(b"authorization", b"").partition(b" ")
+    def _check_token(self, index: dict[bytes, bytes]) -> Problem | None:
+        scheme, _, token = index.get(b"authorization", b"").partition(b" ")
         expected = (self.token or "").encode()
         if scheme.lower() == b"bearer" and hmac.compare_digest(token.strip(), expected):
             return None
         detail = "Send the API token as 'Authorization: Bearer TOKEN'."
         return Problem(401, detail, headers={"WWW-Authenticate": "Bearer"})
 
-    def _check_origin(self, request: Request) -> Problem | None:
+    def _check_origin(self, index: dict[bytes, bytes]) -> Problem | None:
         """Without a token, keep out the web pages that the operator's own browser has open."""
-        host = request.index.get(b"host", b"localhost").decode("latin-1")
-        origin = request.index.get(b"origin")
+        host = index.get(b"host", b"localhost").decode("latin-1")
+        origin = index.get(b"origin")
         if origin is not None and origin.decode("latin-1").partition("://")[2] != host:
             return Problem(403, "Requests from a page on another origin are refused.")
         # A page can point its own name at 127.0.0.1 and so become our origin.

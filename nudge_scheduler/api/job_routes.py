@@ -11,9 +11,12 @@ from nudge_scheduler.api.schemas import Job, JobPage, Listing, Options, Submissi
 from nudge_scheduler.intake.refusals import problem_of
 from nudge_scheduler.jobs import model
 from nudge_scheduler.jobs.service import JobService, KeyReused, Refused
+from nudge_scheduler.wire.body import Budget
 from nudge_scheduler.wire.problems import Problem
+from nudge_scheduler.wire.server.limits import buffers_full
 
-LONGEST_KEY = 255
+_ALWAYS_SENT = 1 << 20
+_LONGEST_KEY = 255
 _LONGEST_WAIT = 3600.0
 
 JobId = Annotated[str, Path(alias="id")]
@@ -63,7 +66,7 @@ def _found(job: model.Job | None) -> model.Job:
     return job
 
 
-def job_routes(jobs: JobService) -> APIRouter:
+def job_routes(jobs: JobService, budget: Budget) -> APIRouter:
     routes = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
     async def await_job(job_id: str, wait: float) -> model.Job:
@@ -75,7 +78,7 @@ def job_routes(jobs: JobService) -> APIRouter:
         response: Response,
         options: Wait,
         key: Annotated[
-            str | None, Header(alias="Idempotency-Key", min_length=1, max_length=LONGEST_KEY)
+            str | None, Header(alias="Idempotency-Key", min_length=1, max_length=_LONGEST_KEY)
         ] = None,
     ) -> model.Job:
         """The answer comes only once the job is stored. The same key returns the same job."""
@@ -103,6 +106,8 @@ def job_routes(jobs: JobService) -> APIRouter:
         if result is None:
             reason = f" {job.error}" if job.error else ""
             raise Problem(409, f"The job is {job.state} and has no result.{reason}")
+        if len(result.body) > _ALWAYS_SENT and not budget.fits(len(result.body)):
+            raise buffers_full()
         # The sandbox gives a stored page an origin of its own, with no scripts.
         headers = {
             "Content-Security-Policy": "sandbox; default-src 'none'",

@@ -5,8 +5,8 @@ import logging
 import ssl
 from contextlib import AsyncExitStack
 
-from nudge_scheduler.api.access import Access
-from nudge_scheduler.api.app import Api, build_app
+from nudge_scheduler.api.app import build_app
+from nudge_scheduler.api.server import ApiServer
 from nudge_scheduler.backends.fleet import Fleet
 from nudge_scheduler.backends.health import HealthChecks, probe
 from nudge_scheduler.dispatch.pool import Pool
@@ -123,13 +123,11 @@ class Scheduler(Core):
         self.jobs = JobService(store, self._fleet, self.sizer, job_limits, self.metrics.count)
 
         forwarder = Forwarder(settings.trusted_proxy, settings.keep_host)
-        token = settings.api_token.get_secret_value() if settings.api_token else None
-        access = Access(token, settings.open_metrics, local_only=not settings.open_api)
-        app = build_app(self.jobs, self.metrics, self.board)
+        app = build_app(self.jobs, self.metrics, self.board, settings.access(), self.limits.budget)
         self._proxy = HttpServer(
             Proxy(self._fleet, forwarder, self.metrics, self.sizer), self.limits
         )
-        self._api = HttpServer(Api(app, self.jobs, access, self.limits.budget), self.limits)
+        self._api = ApiServer(app, self.limits)
 
         await self.begin(cleanup, self.jobs)
         cleanup.push_async_callback(self._stop)
@@ -152,6 +150,6 @@ class Scheduler(Core):
             self.dispatcher.end(ticket, Outcome.UNAVAILABLE)
         await until(lambda: not (self._proxy.busy or self._api.busy), _LAST_WORDS)
         self._proxy.close()
-        self._api.close()
+        await self._api.close()
         self._fleet.close()
         await asyncio.sleep(0)  # for the transports to close

@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, SecretStr, model_validator
 
-from nudge_scheduler.api.access import is_loopback
+from nudge_scheduler.api.access import Access, is_loopback
 from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.runtime.setting_types import (
     Bytes,
@@ -278,6 +278,10 @@ class Settings(BaseModel):
         if self.policy == "auto":
             return Choice("fcfs")
         return Choice(**{field.name: getattr(self, field.name) for field in fields(Choice)})
+
+    def access(self) -> Access:
+        token = self.api_token.get_secret_value() if self.api_token else None
+        return Access(token, self.open_metrics, local_only=not self.open_api)
 
     def policy_warning(self) -> str | None:
         if self.policy != "auto":

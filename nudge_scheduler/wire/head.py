@@ -72,6 +72,14 @@ class Head:
         return lines(self.fields, dropped)
 
 
+def index_of(fields: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
+    """For fields from ASGI, whose names are in lower case."""
+    index: dict[bytes, bytes] = {}
+    for name, value in fields:
+        index[name] = index[name] + b", " + value if name in index else value
+    return index
+
+
 def lines(fields: Iterable[tuple[bytes, bytes]], dropped: frozenset[bytes] = frozenset()) -> bytes:
     return b"".join([b"%b: %b\r\n" % field for field in fields if field[0].lower() not in dropped])
 

@@ -26,6 +26,13 @@ class Problem(Exception):
         pairs = ((name.encode(), value.encode("latin-1")) for name, value in self.headers.items())
         return lines(pairs) + date_line()
 
+    def whole_answer(self) -> bytes:
+        """As the last thing said on a connection."""
+        document = self.document()
+        framing = b"Content-Length: %d\r\nConnection: close\r\n\r\n" % len(document)
+        status_line = b"HTTP/1.1 %d %b\r\n" % (self.status, self.title.encode())
+        return status_line + self.fields() + framing + document
+
     def document(self) -> bytes:
         members = {
             "type": "about:blank",

@@ -65,3 +65,13 @@ async def test_a_stored_result_cannot_run_as_a_page(serve, backend, browser):
         browser.get, f"{nudge.api_url}/v1/jobs/{await nudge.submit('/')}/result?wait=30"
     )
     assert browser.find_element("id", "mark").text == "inert"
+
+
+async def test_the_docs_need_no_other_host(serve_process, backend, browser):
+    nudge = await serve_process("--backend", backend.url, "--api-token=sesame")
+    browser.get(f"{nudge.api_url}/docs")
+    see(browser, "swagger-ui", "/v1/jobs/{id}/result")
+    loaded = browser.execute_script(
+        "return performance.getEntriesByType('resource').map(r => r.name)"
+    )
+    assert all(url.startswith(nudge.api_url) for url in loaded)

@@ -1,7 +1,6 @@
 """One client's connection: its requests in turn, its timeouts, and its pace of reading."""
 
 import asyncio
-import contextlib
 from enum import Enum, auto
 from typing import Protocol, cast
 
@@ -185,18 +184,13 @@ class ClientConnection(asyncio.Protocol):
     def _linger(self) -> None:
         self._enter(Phase.CLOSING, LINGER)
         self._reader.close()
-        self._outbox.flush()
-        self._outbox.watch()
-        with contextlib.suppress(OSError, RuntimeError):  # the client has gone already
-            self._transport.write_eof()
+        self._outbox.linger()
 
     def _close(self) -> None:
         self._phase = Phase.CLOSING
         self._alarm.clear()
         self._reader.close()
-        self._outbox.flush()
-        self._outbox.watch()
-        self._transport.close()
+        self._outbox.finish()
 
     def _timed_out(self) -> None:
         if self._phase is Phase.ANSWERING:

@@ -9,14 +9,14 @@ from nudge_scheduler.units import Address
 from nudge_scheduler.wire.server.connection import ClientConnection, Handler, Port
 from nudge_scheduler.wire.server.limits import ClientLimits
 
-_BACKLOG = 4096
+BACKLOG = 4096
 
 
 def bind(address: Address, setting: str) -> socket.socket:
     try:
         family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
         both = address.host == "::" and socket.has_dualstack_ipv6()
-        return socket.create_server(address, family=family, backlog=_BACKLOG, dualstack_ipv6=both)
+        return socket.create_server(address, family=family, backlog=BACKLOG, dualstack_ipv6=both)
     except UnicodeError:
         cause = "that is not a host name"
     except OSError as error:
@@ -31,16 +31,12 @@ class HttpServer(Port):
 
     async def start(self, sock: socket.socket) -> None:
         self._listener = await asyncio.get_running_loop().create_server(
-            lambda: ClientConnection(self), sock=sock, backlog=_BACKLOG
+            lambda: ClientConnection(self), sock=sock, backlog=BACKLOG
         )
 
     @property
     def busy(self) -> bool:
         return any(connection.busy for connection in self.connections)
-
-    @property
-    def sending(self) -> bool:
-        return any(connection.sending for connection in self.connections)
 
     def stop_listening(self) -> None:
         if self._listener:

@@ -1,6 +1,7 @@
 """What a client has yet to read: counted against the budget, and watched for a stall."""
 
 import asyncio
+import contextlib
 import socket
 import struct
 from time import monotonic
@@ -67,6 +68,19 @@ class Outbox:
         if backlog and not self._review:
             self._moved_at = monotonic()
             self._review = self._loop.call_later(_REVIEW_EVERY, self._look)
+
+    def finish(self) -> None:
+        """Close, once all is sent."""
+        self.flush()
+        self.watch()
+        self._transport.close()
+
+    def linger(self) -> None:
+        """Say that we have no more to send, and read on."""
+        self.flush()
+        self.watch()
+        with contextlib.suppress(OSError, RuntimeError):  # the client has gone already
+            self._transport.write_eof()
 
     def reset(self) -> None:
         """The only way to say that a body without framing is incomplete."""

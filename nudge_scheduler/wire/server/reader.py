@@ -19,6 +19,11 @@ _STAND_IN = b"POST / "
 _UPGRADE = frozenset({b"upgrade", b"http2-settings"})
 
 
+def without_upgrade(offer: Request) -> bytes:
+    """The head from its version on, to be read again: llhttp skips the body of such an offer."""
+    return b"HTTP/1.%d\r\n%b\r\n" % (offer.http11, lines(offer.fields, _UPGRADE))
+
+
 def _past_blank_line(data: bytes, at: int) -> int:
     """Heads and chunked bodies end in one. An earlier read may have brought its start."""
     if data.startswith((b"\n", b"\r\n"), at):
@@ -184,13 +189,11 @@ class RequestReader:
         return self._limits.no_room(length, length) if length else None
 
     def _ignore_upgrade(self) -> None:
-        """llhttp skips the body of an offer to upgrade, so read the head again without it."""
         offer = self.requests.pop()
         request = self._begin()
         request.method, request.target = offer.method, offer.target
         request.stage = HEAD
         self._parser = httptools.HttpRequestParser(self)
-        fields = lines(offer.fields, _UPGRADE)
-        self._parse(b"%bHTTP/1.%d\r\n%b\r\n" % (_STAND_IN, offer.http11, fields))
+        self._parse(_STAND_IN + without_upgrade(offer))
         if b"host" in offer.index:  # it may have come from the target
             request.index[b"host"] = offer.index[b"host"]

@@ -1,0 +1,50 @@
+"""The status, its page and the metrics. The page's files hold no data: they ask /v1/status."""
+
+import re
+from importlib.resources import files
+
+from fastapi import APIRouter, FastAPI, Response
+from fastapi.responses import PlainTextResponse
+
+from nudge_scheduler.api.access import Access
+from nudge_scheduler.api.door import Door
+from nudge_scheduler.telemetry.board import StatusBoard
+from nudge_scheduler.telemetry.metrics import CONTENT_TYPE, Metrics
+from nudge_scheduler.telemetry.status import Status
+
+_FILES = {
+    "/": ("index.html", "text/html"),
+    "/static/status.css": ("status.css", "text/css"),
+    "/static/status.js": ("status.js", "text/javascript"),
+}
+_HEADERS = {"Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'"}
+
+
+def monitoring_routes(metrics: Metrics, board: StatusBoard, alone: bool = False) -> APIRouter:
+    routes = APIRouter(tags=["monitoring"])
+
+    @routes.get("/v1/status", response_model=Status)
+    async def get_status() -> Response:
+        # pydantic writes infinity as null, where FastAPI before 0.130 would fail on it.
+        return Response(board.status().model_dump_json(), media_type="application/json")
+
+    @routes.get("/metrics", response_class=PlainTextResponse)
+    async def get_metrics() -> Response:
+        return Response(metrics.render(), media_type=CONTENT_TYPE)
+
+    def serve(path: str, content: bytes, media_type: str) -> None:
+        @routes.get(path, include_in_schema=False)
+        async def send() -> Response:
+            return Response(content, media_type=media_type, headers=_HEADERS)
+
+    for path, (name, media_type) in _FILES.items():
+        content = (files("nudge_scheduler.api") / "static" / name).read_bytes()
+        serve(path, re.sub(rb"<nav>.*</nav>", b"", content) if alone else content, media_type)
+    return routes
+
+
+def monitoring_app(metrics: Metrics, board: StatusBoard, access: Access) -> Door:
+    """Without the rest of the API, to be mounted in someone else's app."""
+    app = FastAPI(openapi_url=None)
+    app.include_router(monitoring_routes(metrics, board, alone=True))
+    return Door(app, access)

@@ -1,0 +1,192 @@
+"""uvicorn's HTTP protocol, held to the same limits as the proxy port.
+
+By itself it bounds neither a head's size nor how slowly a client sends or reads, loses the body of
+an offer to upgrade, and lets a handler wait on after its client has gone.
+"""
+
+import logging
+import math
+from asyncio import Transport
+from typing import Any, cast
+
+import httptools
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from nudge_scheduler.loop import Alarm
+from nudge_scheduler.wire.problems import Problem
+from nudge_scheduler.wire.server import limits
+from nudge_scheduler.wire.server.limits import ClientLimits
+from nudge_scheduler.wire.server.outbox import Outbox
+from nudge_scheduler.wire.server.reader import without_upgrade
+from nudge_scheduler.wire.server.request import BODY, Request, fault_in
+
+# It would log each bad request and each handler that we cancel. The app logs its own errors.
+_SILENT = logging.Logger("uvicorn", logging.CRITICAL + 1)
+
+
+class _Output:
+    """What uvicorn takes for its transport, so that an unread answer is counted and timed."""
+
+    def __init__(self, transport: Transport, outbox: Outbox) -> None:
+        self.write, self.close, self.is_closing = outbox.write, outbox.finish, transport.is_closing
+
+
+class LimitedProtocol(HttpToolsProtocol):
+    def __init__(self, client_limits: ClientLimits, **options: Any) -> None:
+        super().__init__(**options)
+        self.logger, self.tasks = _SILENT, set()
+        self._limits = client_limits
+        self._alarm = Alarm(self._timed_out)
+        self._request: Request | None = None  # the one being read
+        self._head_size = self._unparsed = self._body_size = self._charged = self._unanswered = 0
+        self._last_words: bytes | None = None  # set once reading has ended
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._unanswered or self.outbox.backlog)
+
+    def abort(self) -> None:
+        if self.busy:
+            self.outbox.reset()
+        else:
+            self._socket.abort()
+
+    def connection_made(self, transport: Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._socket, self.outbox = transport, Outbox(transport, self._limits)
+        self.transport = cast(Transport, _Output(transport, self.outbox))
+        self._alarm.set(self._limits.header_timeout)
+        if len(self.connections) > self._limits.max_connections:
+            self._refuse(limits.too_many_connections())
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._unset_keepalive_if_required()
+        self._alarm.close()
+        self.outbox.close()
+        self._charge(-self._charged)
+        for task in self.tasks:
+            task.cancel()
+
+    def eof_received(self) -> None:
+        self.outbox.finish()
+
+    def data_received(self, data: bytes) -> None:
+        self._unset_keepalive_if_required()
+        while data and self._last_words is None:
+            self._unparsed += len(data)
+            try:
+                self.parser.feed_data(data)
+                data = b""
+            except httptools.HttpParserUpgrade as upgrade:
+                assert self._request
+                self.parser = httptools.HttpRequestParser(self)
+                offer, rest = self._request, data[upgrade.args[0] :]
+                data = b"%b %b %b" % (offer.method, self.url, without_upgrade(offer)) + rest
+            except httptools.HttpParserError as error:
+                raised = error.__context__
+                unreadable = Problem(400, f"The request is not HTTP/1.1: {error}.")
+                self._refuse(raised if isinstance(raised, Problem) else unreadable)
+        # httptools gathers an unfinished field out of our sight.
+        if self._unparsed > self._limits.max_header:
+            self._refuse(self._limits.head_too_large())
+
+    def on_message_begin(self) -> None:
+        self._request = None
+        if self._unanswered >= limits.PIPELINE:
+            self.cycle.keep_alive = False  # the client will send the rest again
+            raise ValueError
+        super().on_message_begin()
+        self._request = Request("", self._limits.budget)
+        self._head_size = self._unparsed = self._body_size = 0
+        self._alarm.set(self._limits.header_timeout)
+
+    def on_url(self, url: bytes) -> None:
+        self._count(len(url))
+        super().on_url(url)
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        assert self._request
+        self._count(len(name) + len(value) + limits.FIELD_OVERHEAD)
+        if self._request.stage < BODY:  # a trailer must not pass for a header
+            self._request.add(name, value)
+            super().on_header(*self._request.fields[-1])
+
+    def on_headers_complete(self) -> None:
+        request, version = self._request, self.parser.get_http_version()
+        assert request
+        request.method, request.target = self.parser.get_method(), self.url
+        request.http11 = version == "1.1"
+        length = int(request.index.get(b"content-length", 0))
+        if problem := fault_in(request, version) or (
+            length and self._limits.no_room(length, length)
+        ):
+            raise problem
+        if not self.parser.should_upgrade():
+            super().on_headers_complete()
+            request.stage = BODY
+            self._unanswered += 1
+            self._unparsed = 0
+            self._alarm.set(self._limits.body_timeout)
+
+    def on_body(self, body: bytes) -> None:
+        self._unparsed, self._body_size = 0, self._body_size + len(body)
+        if problem := self._limits.no_room(self._body_size, len(body)):
+            raise problem
+        if self._unanswered:
+            self._charge(len(body))
+        super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        assert self._request
+        if self._request.stage is BODY:
+            super().on_message_complete()
+            self._request = None
+            self._alarm.set(math.inf if self._unanswered else self.timeout_keep_alive)
+
+    def on_response_complete(self) -> None:
+        self._unanswered -= 1
+        super().on_response_complete()
+        if not self._unanswered:
+            self._charge(-self._charged)
+            if self._last_words is not None:
+                self._say_last_words()
+
+    def _count(self, size: int) -> None:
+        self._head_size += size
+        if self._head_size > self._limits.max_header:
+            raise self._limits.head_too_large()
+
+    def _charge(self, size: int) -> None:
+        self._charged += size
+        self._limits.budget.used += size
+
+    def _timed_out(self) -> None:
+        if self._request and self._last_words is None:
+            self._refuse(limits.too_slow("body" if self._request.stage is BODY else "head"))
+        else:
+            self.outbox.finish()
+
+    def _refuse(self, problem: Problem) -> None:
+        """Reading ends here. The requests before the one at fault are still answered."""
+        if self._last_words is not None:
+            return
+        self._alarm.clear()
+        self._last_words = problem.whole_answer()
+        if self._request and self._request.stage is BODY:
+            if self.cycle.response_started:
+                self._last_words = b""
+            else:
+                self._unanswered -= 1
+                self.cycle.disconnected = True
+                self.cycle.message_event.set()
+                if self.pipeline:
+                    self.pipeline.popleft()
+        if not self._unanswered:
+            self._say_last_words()
+
+    def _say_last_words(self) -> None:
+        self.outbox.write(self._last_words or b"")
+        self.outbox.linger()
+        self.flow.resume_reading()
+        self._alarm.set(limits.LINGER)

@@ -1,0 +1,73 @@
+"""The API port: uvicorn, inside our own event loop and under our own signal handlers."""
+
+import logging
+import socket
+from functools import partial
+from typing import Any, cast
+
+import uvicorn
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from nudge_scheduler.api.protocol import LimitedProtocol
+from nudge_scheduler.loop import Tasks
+from nudge_scheduler.wire.server.limits import ClientLimits
+from nudge_scheduler.wire.server.listener import BACKLOG
+
+log = logging.getLogger(__name__)
+
+
+class ApiServer:
+    def __init__(self, app: ASGIApp, limits: ClientLimits) -> None:
+        self.draining = False  # every answer now closes its connection
+        self._app = app
+        self._tasks = Tasks()
+        config = uvicorn.Config(
+            self._serve,
+            interface="asgi3",
+            http=cast(Any, partial(LimitedProtocol, limits)),
+            ws="none",
+            lifespan="off",
+            proxy_headers=False,
+            server_header=False,
+            access_log=False,
+            log_config=None,
+            backlog=BACKLOG,
+            timeout_keep_alive=cast(int, limits.idle_timeout),
+        )
+        config.load()
+        self._uvicorn = uvicorn.Server(config)
+        self._uvicorn.lifespan, self._uvicorn.servers = config.lifespan_class(config), []
+        self._connections = cast(set[LimitedProtocol], self._uvicorn.server_state.connections)
+
+    async def start(self, sock: socket.socket) -> None:
+        await self._uvicorn.startup([sock])
+        self._tasks.spawn(self._uvicorn.main_loop())  # which keeps the Date header current
+
+    @property
+    def busy(self) -> bool:
+        return any(connection.busy for connection in self._connections)
+
+    @property
+    def sending(self) -> bool:
+        return any(connection.outbox.backlog for connection in self._connections)
+
+    def stop_listening(self) -> None:
+        for listener in self._uvicorn.servers:
+            listener.close()
+
+    async def close(self) -> None:
+        for connection in list(self._connections):
+            connection.abort()
+        await self._tasks.cancel()
+
+    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def answer(message: Message) -> None:
+            if self.draining and "headers" in message:
+                message["headers"] = [*message["headers"], (b"connection", b"close")]
+            await send(message)
+
+        try:
+            await self._app(scope, receive, answer)
+        except Exception:
+            log.exception("the API failed")
+            raise
