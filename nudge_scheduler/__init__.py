@@ -1,3 +1,19 @@
-"""A queueing proxy and job runner that lets small requests pass large ones."""
+"""A queue that lets small requests pass large ones: as a proxy, a middleware or a gate."""
 
-__version__ = "0.1.0"
+from typing import TYPE_CHECKING, Any
+
+from nudge_scheduler.version import __version__
+
+if TYPE_CHECKING:
+    from nudge_scheduler.middleware import Gate, NudgeMiddleware, Refused
+
+__all__ = ["Gate", "NudgeMiddleware", "Refused", "__version__"]
+
+
+def __getattr__(name: str) -> Any:
+    """On first use, so that the commands start without them."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from nudge_scheduler import middleware
+
+    return getattr(middleware, name)

@@ -114,6 +114,12 @@ class Tasks:
                 task.cancel()
             await asyncio.wait(self._running, timeout=0.1)
 
+    async def cancel_once(self) -> None:
+        """For tasks that take their time to clean up."""
+        for task in self._running:
+            task.cancel()
+        await asyncio.gather(*self._running, return_exceptions=True)
+
     def _reap(self, task: asyncio.Task[Any]) -> None:
         self._running.discard(task)
         if not task.cancelled() and (error := task.exception()):

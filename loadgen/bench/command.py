@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from loadgen.bench import overheads, tails
+from loadgen.bench import overheads, tails, ways_in
 from loadgen.bench.overheads import Measure, Sample
 from loadgen.bench.rig import RequestsFailed, cpu_ticks, rig
 from loadgen.markdown import print_headings, print_row
@@ -23,6 +23,8 @@ MEASURES: dict[str, Measure] = {
     "memory": overheads.memory,
     "dispatch": overheads.dispatch,
     "replicas": overheads.replicas,
+    "middleware": ways_in.middleware,
+    "workers": ways_in.workers,
     **{f"p99-{mean * 1000:g}ms": functools.partial(tails.tails, mean) for mean in tails.PLANS},
 }
 
@@ -32,19 +34,26 @@ def bench(
     only: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help=f"Repeatable: {', '.join(MEASURES)}.")
     ] = None,
+    against: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Another release's `nudge`, for the measure `against`."),
+    ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the ratios.")] = None,
     as_json: shell.AsJson = False,
 ) -> None:
     """Measure the scheduler beside a real HAProxy. A round takes about seven minutes."""
-    if unknown := set(only or ()) - MEASURES.keys():
+    measures = dict(MEASURES)
+    if against:
+        measures["against"] = functools.partial(overheads.against, str(against.absolute()))
+    if unknown := set(only or ()) - measures.keys():
         raise InputError(f"--only: {unknown.pop()!r} is not one of {', '.join(MEASURES)}")
     if plot:
         plots.check_plot_path(plot)
     raise_open_file_limit()
     samples: dict[str, list[Sample]] = {}
     for seed in range(rounds):
-        for name in only or MEASURES:
-            for sample in _measure(name, seed):
+        for name in only or measures:
+            for sample in _measure(name, measures[name], seed):
                 samples.setdefault(sample.measure, []).append(sample)
     rows = [_summary(each) for each in samples.values()]
     if as_json:
@@ -56,12 +65,12 @@ def bench(
             _draw([row for row in rows if row["ratio"]], plot)
 
 
-def _measure(name: str, seed: int) -> list[Sample]:
+def _measure(name: str, measure: Measure, seed: int) -> list[Sample]:
     """A round that fails is left out, and does not cost the rest of a long run."""
     try:
         with rig() as processes:
             before = cpu_ticks()
-            samples = list(MEASURES[name](processes, seed))
+            samples = list(measure(processes, seed))
     except RequestsFailed as error:
         shell.stderr.print(f"round {seed + 1}: {name} is left out, since requests failed: {error}")
         return []

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from loadgen.bench.rig import Proxy, Rig
-from nudge_scheduler.children import read_json
+from nudge_scheduler.children import NUDGE, read_json
 
 _SECONDS = 2
 _WAITING = 10_000
@@ -30,7 +30,7 @@ class Sample(NamedTuple):
 Measure = Callable[[Rig, int], Iterator[Sample]]
 
 
-def _in_turns(*sides: Callable[[], float]) -> list[float]:
+def in_turns(*sides: Callable[[], float]) -> list[float]:
     """Each side's median. Short turns share a noisy machine's moods; the first only warms up."""
     turns = [[side() for side in sides] for _ in range(1 + _TURNS)]
     return [statistics.median(figures) for figures in zip(*turns[1:], strict=True)]
@@ -43,7 +43,7 @@ def _gap(rig: Rig, backend: str, *proxies: Proxy) -> float:
     return float(read_json(f"{backend}/_stats")["gap"]) * 1e6
 
 
-def _per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "") -> float:
+def per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "") -> float:
     """By CPU time, since the other core may not be able to keep HAProxy busy."""
     before = measured.cpu_seconds()
     count, _ = rig.hammer(urls, _CONNECTIONS, _SECONDS, body)
@@ -53,20 +53,41 @@ def _per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "") 
 def handoff(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.backend()
     sides = (partial(_gap, rig, backend, start(backend)) for start in (rig.nudge, rig.haproxy))
-    yield Sample("handoff gap, to HAProxy's", "µs", *_in_turns(*sides))
+    yield Sample("handoff gap, to HAProxy's", "µs", *in_turns(*sides))
 
 
 def throughput(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.trivial_backend()
     nudge = rig.nudge(backend, _CONNECTIONS, "--max-queue=1000000")
     proxies = nudge, rig.haproxy(backend, _CONNECTIONS)
-    rates = _in_turns(*(partial(_per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
+    rates = in_turns(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
     yield Sample("requests a second on one core, to HAProxy's", "/s", *rates)
-    rates = _in_turns(
-        lambda: rig.hammer([f"{nudge.api}/v1/jobs"], _CONNECTIONS, _SECONDS, _JOB)[1],
+    rates = in_turns(
+        partial(_job_rate, rig, nudge),
         lambda: rig.hammer([nudge.url], _CONNECTIONS, _SECONDS)[1],
     )
     yield Sample("durable jobs a second, submitted and run, to our proxied requests", "/s", *rates)
+
+
+def against(other: str, rig: Rig, seed: int) -> Iterator[Sample]:
+    """Beside another release, given by the path of its `nudge` command."""
+
+    def both(backend: str, slots: int) -> list[Proxy]:
+        flag = "--max-queue=1000000"
+        return [rig.nudge(backend, slots, flag, command=each) for each in (NUDGE, [other])]
+
+    backend = rig.backend()
+    gaps = in_turns(*(partial(_gap, rig, backend, proxy) for proxy in both(backend, 1)))
+    yield Sample("handoff gap, to the other release's", "µs", *gaps)
+    proxies = both(rig.trivial_backend(), _CONNECTIONS)
+    rates = in_turns(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
+    yield Sample("requests a second on one core, to the other release's", "/s", *rates)
+    rates = in_turns(*(partial(_job_rate, rig, proxy) for proxy in proxies))
+    yield Sample("durable jobs a second, to the other release's", "/s", *rates)
+
+
+def _job_rate(rig: Rig, nudge: Proxy) -> float:
+    return rig.hammer([f"{nudge.api}/v1/jobs"], _CONNECTIONS, _SECONDS, _JOB)[1]
 
 
 def _ask(proxy: Proxy, path: str) -> socket.socket:
@@ -141,7 +162,7 @@ def dispatch(rig: Rig, seed: int) -> Iterator[Sample]:
         return cost
 
     long.fill(100_000 + (1 + _TURNS) * 900)
-    costs = _in_turns(long.cost, cost_of_short)
+    costs = in_turns(long.cost, cost_of_short)
     long_process.kill()
     yield Sample("a job's dispatch with 100,000 waiting, to 1,000", "µs", *costs)
 
@@ -157,15 +178,15 @@ def replicas(rig: Rig, seed: int) -> Iterator[Sample]:
         urls = [f"{proxy.url}/?work=10ms" for proxy in proxies]
         return rig.hammer(urls, 48 // len(urls), _SECONDS)[1]
 
-    rates = _in_turns(
+    rates = in_turns(
         partial(rate, three(backend, 8, "rate")), partial(rate, [rig.nudge(backend, 8)])
     )
     yield Sample("10 ms requests on 8 slots: three replicas, to one without Redis", "/s", *rates)
     sides = three(backend, 1, "gap"), [rig.nudge(backend)]
-    gaps = _in_turns(*(partial(_gap, rig, backend, *proxies) for proxies in sides))
+    gaps = in_turns(*(partial(_gap, rig, backend, *proxies) for proxies in sides))
     yield Sample("handoff gap through Redis, to that without", "µs", *gaps)
     busy = three(rig.trivial_backend(), _CONNECTIONS, "capacity")
-    requests = _per_cpu_second(rig, redis, [proxy.url for proxy in busy])
+    requests = per_cpu_second(rig, redis, [proxy.url for proxy in busy])
     yield Sample("requests for each second of Redis's CPU", "/s", requests)
-    jobs = _per_cpu_second(rig, redis, [f"{proxy.api}/v1/jobs?wait=30" for proxy in busy], _JOB)
+    jobs = per_cpu_second(rig, redis, [f"{proxy.api}/v1/jobs?wait=30" for proxy in busy], _JOB)
     yield Sample("jobs, awaited, for each second of Redis's CPU", "/s", jobs)

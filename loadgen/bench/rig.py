@@ -74,6 +74,14 @@ def cpu_ticks() -> tuple[int, int]:
     return user + nice + system + irq + softirq, stolen
 
 
+def _listening(child: Child, port: int) -> Proxy:
+    while child.process.poll() is None:
+        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+            return Proxy(f"http://127.0.0.1:{port}", child)
+        time.sleep(0.02)
+    raise InputError(f"a server did not start:\n{child.output}")
+
+
 class Rig:
     def __init__(self, children: Family, cores: Sequence[int]) -> None:
         self._children = children
@@ -92,13 +100,22 @@ class Rig:
         server = f"server one {backend.removeprefix('http://')} maxconn {slots}"
         return self._haproxy(f"option forwardfor\n{rule}\n{server}", *self._on_proxy_core)
 
-    def nudge(self, backend: str, slots: int = 1, *flags: str) -> Proxy:
+    def nudge(
+        self, backend: str, slots: int = 1, *flags: str, command: Sequence[str] = NUDGE
+    ) -> Proxy:
         """With default settings, but for `flags`."""
-        usual = [f"--backend={backend}", f"--slots={slots}", f"--store={self._new_file()}"]
+        usual = [f"--backend={backend}"] if backend else []
+        usual += [f"--slots={slots}", f"--store={self._new_file()}"]
         usual += ["--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0", "--drain-timeout=0"]
-        child = self._start(*self._on_proxy_core, *NUDGE, "serve", *usual, *flags)
+        child = self._start(*self._on_proxy_core, *command, "serve", *usual, *flags)
         url, api = child.scheduler_urls()
         return Proxy(url, child, api)
+
+    def server(self, *command: str) -> Proxy:
+        """Any program that listens on the `{port}` in its command."""
+        port = free_port()
+        child = self._start(*self._on_proxy_core, *(word.format(port=port) for word in command))
+        return _listening(child, port)
 
     def redis(self) -> Proxy:
         port, folder = free_port(), tempfile.mkdtemp(dir=self._folder)
@@ -129,12 +146,7 @@ class Rig:
     def _haproxy(self, rules: str, *prefix: object) -> Proxy:
         port, config = free_port(), self._new_file()
         config.write_text(_HAPROXY.format(port=port, rules=rules))
-        child = self._start(*prefix, program("haproxy"), "-db", "-f", config)
-        while child.process.poll() is None:
-            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
-                return Proxy(f"http://127.0.0.1:{port}", child)
-            time.sleep(0.02)
-        raise InputError(f"haproxy did not start:\n{child.output}")
+        return _listening(self._start(*prefix, program("haproxy"), "-db", "-f", config), port)
 
     def _start(self, *command: object) -> Child:
         return self._children.start(*command, env=without_settings())

@@ -10,7 +10,6 @@ from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from nudge_scheduler import __version__
 from nudge_scheduler.api.access import Access
 from nudge_scheduler.api.door import Door
 from nudge_scheduler.api.job_routes import invalid, job_routes
@@ -20,6 +19,7 @@ from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.telemetry.board import StatusBoard
 from nudge_scheduler.telemetry.metrics import Metrics
+from nudge_scheduler.version import __version__
 from nudge_scheduler.wire.body import Budget
 from nudge_scheduler.wire.problems import MEDIA_TYPE, Problem
 

@@ -17,7 +17,7 @@ from nudge_scheduler.wire.problems import Problem
 from nudge_scheduler.wire.server import limits
 from nudge_scheduler.wire.server.limits import ClientLimits
 from nudge_scheduler.wire.server.outbox import Outbox
-from nudge_scheduler.wire.server.reader import without_upgrade
+from nudge_scheduler.wire.server.reader import problem_behind, without_upgrade
 from nudge_scheduler.wire.server.request import BODY, Request, fault_in
 
 # It would log each bad request and each handler that we cancel. The app logs its own errors.
@@ -84,9 +84,7 @@ class LimitedProtocol(HttpToolsProtocol):
                 offer, rest = self._request, data[upgrade.args[0] :]
                 data = b"%b %b %b" % (offer.method, self.url, without_upgrade(offer)) + rest
             except httptools.HttpParserError as error:
-                raised = error.__context__
-                unreadable = Problem(400, f"The request is not HTTP/1.1: {error}.")
-                self._refuse(raised if isinstance(raised, Problem) else unreadable)
+                self._refuse(problem_behind(error))
         # httptools gathers an unfinished field out of our sight.
         if self._unparsed > self._limits.max_header:
             self._refuse(self._limits.head_too_large())

@@ -22,13 +22,14 @@ _KINDS_KEPT = 256
 
 
 class HttpBackend(Backend):
-    def __init__(self, origin: Origin) -> None:
-        super().__init__(origin.url)
+    def __init__(self, origin: Origin, name: str = "") -> None:
+        super().__init__(name or origin.url)
         self.origin = origin
         self.strikes = 0  # failures in a row
         self.first_to_fail: object = None
         self.failing = False  # until it serves a request; meanwhile one more failure is enough
         self.benched_until = -math.inf
+        self.ours = False  # a worker process, which we can replace
         self.warning = Throttle()
 
 
@@ -45,12 +46,17 @@ class Fleet:
 
     def configure(self, origins: Iterable[Origin], slots: int) -> None:
         """A backend that stays keeps its count of busy slots. One that goes finishes its work."""
-        self.backends = []
+        backends = []
         for origin in origins:
-            backend = self._known.setdefault(origin.url, HttpBackend(origin))
+            backend = self._known.get(origin.url) or HttpBackend(origin)
             backend.origin = origin
-            self.backends.append(backend)
-        self._known = {url: b for url, b in self._known.items() if b.busy or b in self.backends}
+            backends.append(backend)
+        self.consist_of(backends, slots)
+
+    def consist_of(self, backends: list[HttpBackend], slots: int) -> None:
+        self.backends = backends
+        at_work = [backend for backend in self._known.values() if backend.busy]
+        self._known = {backend.origin.url: backend for backend in (*at_work, *backends)}
         self.has_base_path = any(backend.origin.base_path for backend in self.backends)
         self.dispatcher.pool.configure(self.backends, slots)
         self._lift_if_any_is_well()
@@ -100,6 +106,24 @@ class Fleet:
         if monotonic() >= backend.benched_until or not self.dispatcher.pool.healthy:
             self._bring_back(backend)
 
+    def gave_up_on(self, backend: HttpBackend) -> None:
+        """We hung up on a request that it may still be at work on."""
+        if backend.ours:
+            self.starting(backend, "is being replaced")
+
+    def starting(self, worker: HttpBackend, detail: str) -> None:
+        """It is out until it has `started`, and meanwhile there is no outage."""
+        worker.starting = True
+        self._set_aside(worker, detail)
+
+    def started(self, worker: HttpBackend) -> None:
+        worker.starting, worker.healthy = False, True
+        self._changed()
+
+    def stopped(self, worker: HttpBackend, detail: str) -> None:
+        worker.starting = False
+        self._set_aside(worker, detail)
+
     def close(self) -> None:
         self._lift()
         for backend in self._known.values():
@@ -133,8 +157,14 @@ class Fleet:
             backend.origin.close()
             self._changed()
 
+    def _set_aside(self, worker: HttpBackend, detail: str) -> None:
+        worker.healthy, worker.trouble = False, detail
+        worker.strikes, worker.failing, worker.benched_until = 0, False, -math.inf
+        worker.origin.close()
+        self._changed()
+
     def _bring_back(self, backend: HttpBackend) -> None:
-        if not backend.healthy:
+        if not (backend.healthy or backend.starting):
             log.info("backend %s is back", backend.name)
             backend.healthy, backend.benched_until = True, -math.inf
             self._changed()

@@ -74,8 +74,8 @@ class HealthChecks:
             pause = self.interval if self._fleet.dispatcher.pool.healthy else pause * 1.5
             pause = min(pause, self.interval)
             for backend in self._fleet.backends:
-                if backend not in self._under_way:  # one slow backend must not delay the rest
-                    tasks.spawn(self._check(backend))
+                if not (backend in self._under_way or backend.starting):
+                    tasks.spawn(self._check(backend))  # a slow one must not delay the rest
 
     async def _check(self, backend: HttpBackend) -> None:
         dispatcher = self._fleet.dispatcher

@@ -132,6 +132,8 @@ class Relay(Candidate):
         elif not self.exchange.paused:  # else it was waiting for our client
             self._judge(Failure(*fault))
         late = fault.cause in (Cause.TIMED_OUT, Cause.STALLED)
+        if late and not self.exchange.paused:
+            self._fleet.gave_up_on(self.backend)
         outcome = Outcome.REQUEST_TIMEOUT if late else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")
 

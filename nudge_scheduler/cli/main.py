@@ -4,11 +4,11 @@ from typing import Annotated
 
 import typer
 
-from nudge_scheduler import __version__
 from nudge_scheduler.cli.demo import demo
 from nudge_scheduler.cli.offline import analyze, figures, simulate, tune
 from nudge_scheduler.cli.serve import serve
 from nudge_scheduler.cli.shell import command_group
+from nudge_scheduler.version import __version__
 
 app = command_group("A queue in front of a busy backend, ordered to cut tail latency.")
 for command in (serve, demo, tune, analyze, simulate, figures):

@@ -1,7 +1,7 @@
 """Prints docs/settings.md."""
 
 from nudge_scheduler.cli.serve import default_text, metavar, repeats
-from nudge_scheduler.runtime.settings import Settings, flag, trait
+from nudge_scheduler.runtime.settings import FOR_GATE, FOR_MIDDLEWARE, Settings, flag, trait
 
 _INTRODUCTION = """\
 # Settings
@@ -19,7 +19,7 @@ queue_timeout = "30s"
 A duration is seconds, or has a unit (`250ms`, `2m`, `24h`). Bytes may have one too (`64MiB`). A
 repeatable setting is a list in the file, and is separated by commas in a variable (headers, by
 line breaks). A switch such as `--hints` is turned off by `--no-hints`. Those marked ↻ are reloaded
-on SIGHUP.
+on SIGHUP. Those marked M are also keywords of [the middleware](middleware.md), and G of `Gate`.
 """
 
 
@@ -27,9 +27,12 @@ def reference() -> str:
     groups: dict[str, list[str]] = {}
     for name, field in Settings.model_fields.items():
         usage = " ".join(filter(None, [flag(name), metavar(name)])).replace("|", "\\|")
-        default = "required" if field.is_required() else default_text(name)
+        default = default_text(name)
         meaning = f"{field.description}{' Repeatable.' * repeats(name)}"
-        row = f"| `{usage}`{' ↻' * trait(name, 'live')} | {default} | {meaning} |\n"
+        marks = (
+            " ↻" * trait(name, "live") + " M" * (name in FOR_MIDDLEWARE) + " G" * (name in FOR_GATE)
+        )
+        row = f"| `{usage}`{marks} | {default} | {meaning} |\n"
         groups.setdefault(trait(name, "group"), []).append(row)
     heading = "| flag | default | |\n| --- | --- | --- |\n"
     return _INTRODUCTION + "".join(

@@ -46,7 +46,7 @@ def repeats(name: str) -> bool:
 
 def default_text(name: str) -> str:
     field = Settings.model_fields[name]
-    if field.is_required() or field.default in (None, []):
+    if field.default in (None, []):
         return ""
     return str(field.default).lower() if field.annotation is bool else str(field.default)
 

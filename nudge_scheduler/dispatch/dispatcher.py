@@ -140,7 +140,7 @@ class Dispatcher:
         self.pool_changed()
 
     def pool_changed(self) -> None:
-        if self.pool.healthy:
+        if self.pool.healthy or any(backend.starting for backend in self.pool.backends):
             if self._grace:
                 self._grace.cancel()
             self._grace, self._turning_away = None, False

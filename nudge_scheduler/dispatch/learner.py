@@ -39,7 +39,8 @@ class Learner:
 
     @property
     def slots(self) -> int:
-        return max(self._dispatcher.pool.slots, 1)
+        pool = self._dispatcher.pool
+        return max(pool.slots + pool.slots_elsewhere, 1)
 
     @property
     def patience(self) -> float:

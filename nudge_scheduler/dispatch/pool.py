@@ -10,6 +10,7 @@ class Backend:
     name: str
     busy: int = 0
     healthy: bool = True
+    starting: bool = False  # it is out, but known to be on its way
     trouble: str = ""  # what it did last that was wrong; completes "it ..."
     failures: Counter[str] = field(default_factory=Counter)  # by cause
     last_turn: int = 0
@@ -19,6 +20,8 @@ class Pool:
     def __init__(self, backends: Iterable[Backend], slots: int) -> None:
         self.busy = 0
         self._turns = 0
+        self.private = False  # other replicas have backends of their own, and not these
+        self.slots_elsewhere = 0
         self.on_resize: Callable[[int], None] = lambda slots: None
         self.configure(backends, slots)
 
@@ -27,15 +30,16 @@ class Pool:
         self.backends = list(backends)
         self.recount()
 
-    def limit_to(self, slots: int) -> None:
-        """To the fewest that any replica allows."""
-        if slots != self.slots_each:
-            self.slots_each = slots
+    def agree(self, slots: int, backends_elsewhere: int) -> None:
+        """On the fewest slots that any replica allows."""
+        elsewhere = slots * backends_elsewhere if self.private else 0
+        if (slots, elsewhere) != (self.slots_each, self.slots_elsewhere):
+            self.slots_each, self.slots_elsewhere = slots, elsewhere
             self.recount()
 
     def recount(self) -> None:
         self.healthy = [backend for backend in self.backends if backend.healthy]
-        self.on_resize(self.slots)
+        self.on_resize(self.slots + self.slots_elsewhere)
 
     @property
     def slots(self) -> int:

@@ -3,12 +3,9 @@
 from nudge_scheduler.backends.fleet import Fleet
 from nudge_scheduler.backends.relay import Relay
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
-from nudge_scheduler.errors import InputError
+from nudge_scheduler.intake.reading import Intake
 from nudge_scheduler.intake.refusals import problem_of
 from nudge_scheduler.proxy.forwarding import Forwarder, hops_left
-from nudge_scheduler.sizing import hints
-from nudge_scheduler.sizing.features import Features, measure
-from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.wire.client.messages import Outgoing, Response
 from nudge_scheduler.wire.head import HOP_BY_HOP, climbs, date_line, lines
@@ -62,8 +59,10 @@ class ProxiedRequest(Relay):
 
 
 class Proxy:
-    def __init__(self, fleet: Fleet, forwarder: Forwarder, metrics: Metrics, sizer: Sizer) -> None:
-        self._sizer = sizer
+    def __init__(
+        self, fleet: Fleet, forwarder: Forwarder, metrics: Metrics, intake: Intake
+    ) -> None:
+        self._intake = intake
         self._fleet = fleet
         self._dispatcher = fleet.dispatcher
         self._forwarder = forwarder
@@ -84,14 +83,9 @@ class Proxy:
             self._metrics.count(refusal)
             reply.refuse(problem_of(refusal, self._dispatcher.explain(refusal)))
             return
-        path, _, query = request.target.partition(b"?")
-        values = measure(
-            self._sizer.sources, query, request.index, request.body.size, request.body.read
+        visit = self._intake.visit(
+            request.method.decode(), request.target, request.index, request.body
         )
-        features = Features(
-            request.method.decode(), path.decode("latin-1"), self._hint(request), values
-        )
-        visit = Visit(features, self._sizer.read(features))
         outgoing = self._forwarder.outgoing(request)
         self._dispatcher.submit(ProxiedRequest(self._fleet, visit, outgoing, reply))
 
@@ -105,12 +99,3 @@ class Proxy:
         else:
             reply.start(200, b"OK", date_line(), 0)
             reply.end()
-
-    def _hint(self, request: Request) -> float | None:
-        if (stated := request.index.get(hints.HEADER)) is None:
-            return None
-        try:
-            return hints.parse_hint(stated.decode(errors="replace"))
-        except InputError:
-            self._metrics.malformed_hints += 1
-            return None

@@ -45,7 +45,11 @@ class SharedDispatcher(Dispatcher):
 
     @property
     def own_slots(self) -> float:
-        return self.pool.slots / self.sharing.replicas
+        return self.pool.slots / self._sharers
+
+    @property
+    def _sharers(self) -> int:
+        return 1 if self.pool.private else self.sharing.replicas
 
     def busy_at(self, backend: Backend) -> int:
         return self._busy.get(backend.name, 0) if self.sharing.connected else backend.busy
@@ -63,7 +67,7 @@ class SharedDispatcher(Dispatcher):
 
     def fill(self, since: float | None = None) -> None:
         if not self.sharing.connected and self._serve_in_outage:
-            self._fill_up_to(math.ceil(self.pool.slots_each / self.sharing.replicas), since)
+            self._fill_up_to(math.ceil(self.pool.slots_each / self._sharers), since)
 
     def reroute(self, ticket: Ticket) -> None:
         claim = self._claims[ticket]

@@ -60,6 +60,7 @@ class Session:
         self._failure: StoreUnavailable | None = None  # the latest, if no call has worked since
         self.faults = 0
         dispatcher.tell = self._speak
+        dispatcher.restate()
 
     async def start(self) -> None:
         on_job = self._jobs.heard_of if self._jobs else lambda job_id: None
@@ -156,7 +157,7 @@ class Session:
             self._next_beat, self._has_beaten = monotonic() + self._beat, True
             dispatcher.take_answer(answer)
             sharing.replicas, sharing.leads = answer["replicas"], answer["leads"]
-            dispatcher.pool.limit_to(answer["limit"])
+            dispatcher.pool.agree(answer["limit"], answer["elsewhere"])
             dispatcher.policy = _policy(answer["policy"] or policy)
             idle = not self._adopting or self._adopting.done()
             if self._jobs and idle and (answer["orphans"] or self._store.unsure):

@@ -9,6 +9,7 @@ from nudge_scheduler.autopilot.pilot import Autopilot, Orders
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
 from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.dispatch.pool import Pool
+from nudge_scheduler.intake.reading import Intake
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks
@@ -17,6 +18,8 @@ from nudge_scheduler.runtime.settings import Settings
 from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.board import StatusBoard
 from nudge_scheduler.telemetry.monitor import Monitor
+from nudge_scheduler.wire.body import Budget
+from nudge_scheduler.wire.server.limits import ClientLimits
 
 if TYPE_CHECKING:
     from nudge_scheduler.runtime.shared import Shared
@@ -26,6 +29,7 @@ log = logging.getLogger(__name__)
 _REFIT_EVERY = 1.0
 _SAVE_EVERY = 30.0
 _SIZES_NOTE = "sizes"
+_SPARE_CONNECTIONS = 2048
 
 
 def _queue_limits(settings: Settings) -> QueueLimits:
@@ -36,6 +40,21 @@ def _queue_limits(settings: Settings) -> QueueLimits:
         settings.close_abandoned,
         settings.stall_timeout,
         settings.outage_grace,
+    )
+
+
+def _client_limits(settings: Settings) -> ClientLimits:
+    slots = settings.slots * (len(settings.backend) or settings.workers)
+    return ClientLimits(
+        max_header=settings.max_header,
+        max_body=min(settings.max_body, settings.max_buffered),
+        max_connections=settings.max_connections or settings.max_queue + slots + _SPARE_CONNECTIONS,
+        header_timeout=settings.header_timeout,
+        body_timeout=settings.body_timeout,
+        idle_timeout=settings.idle_timeout,
+        send_timeout=settings.send_timeout,
+        response_buffer=settings.response_buffer,
+        budget=Budget(settings.max_buffered),
     )
 
 
@@ -63,6 +82,8 @@ class Core:
         self.learner = Learner(self.dispatcher, self.sizer, settings.choice())
         self._monitor = Monitor(self.dispatcher, self.learner, settings.slo, settings.request_log)
         self.metrics = self._monitor.metrics
+        self.intake = Intake(self.sizer, self.metrics)
+        self.limits = _client_limits(settings)
         self.board = StatusBoard(self.dispatcher, self.learner, self.metrics)
         self._autopilot = Autopilot(self.learner, self.metrics.recent, _orders(settings))
         self.dispatcher.line_observers.append(self._autopilot)
@@ -75,6 +96,7 @@ class Core:
         self._autopilot.configure(_orders(settings))
         self.settings = settings
         self.dispatcher.limits = _queue_limits(settings)
+        self.limits.max_connections = _client_limits(settings).max_connections
 
     async def open_store(self, cleanup: AsyncExitStack) -> JobStore:
         self._store = await self._arrangement.open_store(cleanup)

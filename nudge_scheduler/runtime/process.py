@@ -7,12 +7,13 @@ import logging
 import signal
 from collections.abc import Callable
 
-from nudge_scheduler import __version__, loop
+from nudge_scheduler import loop
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.open_files import raise_open_file_limit
 from nudge_scheduler.runtime.logs import start_logging
 from nudge_scheduler.runtime.scheduler import Scheduler
 from nudge_scheduler.runtime.sources import Sources, stray_variables
+from nudge_scheduler.version import __version__
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,10 @@ async def _serve(scheduler: Scheduler, sources: Sources) -> None:
             scheduler.settings.policy,
         )
         _on_signal("SIGHUP", lambda: _reload(scheduler, sources))
+        scheduler.failure.add_done_callback(lambda _: stop.set())
         await stop.wait()
+        if scheduler.failure.done():
+            raise scheduler.failure.result()
         log.info("stopping: requests may finish; a second signal cuts them off")
         draining = asyncio.create_task(scheduler.drain())
         _on_signal("SIGTERM", draining.cancel)

@@ -2,13 +2,16 @@
 
 import asyncio
 import logging
+import socket
 import ssl
+import sys
 from contextlib import AsyncExitStack
 
 from nudge_scheduler.api.app import build_app
 from nudge_scheduler.api.server import ApiServer
-from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.backends.fleet import Fleet, HttpBackend
 from nudge_scheduler.backends.health import HealthChecks, probe
+from nudge_scheduler.backends.workers import Workers
 from nudge_scheduler.dispatch.pool import Pool
 from nudge_scheduler.dispatch.visit import Outcome
 from nudge_scheduler.errors import InputError
@@ -20,14 +23,11 @@ from nudge_scheduler.proxy.handler import Proxy
 from nudge_scheduler.runtime.core import Core
 from nudge_scheduler.runtime.settings import Settings, flag, trait
 from nudge_scheduler.units import Address
-from nudge_scheduler.wire.body import Budget
 from nudge_scheduler.wire.client.origin import Origin, trusting
-from nudge_scheduler.wire.server.limits import ClientLimits
 from nudge_scheduler.wire.server.listener import HttpServer, bind
 
 log = logging.getLogger(__name__)
 
-_SPARE_CONNECTIONS = 2048
 _LAST_WORDS = 1.0
 
 
@@ -40,28 +40,13 @@ def _origins(settings: Settings) -> list[Origin]:
     return [Origin(url, tls, settings.connect_timeout) for url in settings.backend]
 
 
-def _client_limits(settings: Settings) -> ClientLimits:
-    slots = settings.slots * len(settings.backend)
-    return ClientLimits(
-        max_header=settings.max_header,
-        max_body=min(settings.max_body, settings.max_buffered),
-        max_connections=settings.max_connections or settings.max_queue + slots + _SPARE_CONNECTIONS,
-        header_timeout=settings.header_timeout,
-        body_timeout=settings.body_timeout,
-        idle_timeout=settings.idle_timeout,
-        send_timeout=settings.send_timeout,
-        response_buffer=settings.response_buffer,
-        budget=Budget(settings.max_buffered),
-    )
-
-
 class Scheduler(Core):
     def __init__(self, settings: Settings) -> None:
         origins = _origins(settings)
         super().__init__(settings, Pool([], settings.slots))
-        self.limits = _client_limits(settings)
         self._fleet = Fleet(self.dispatcher)
         self._health = HealthChecks(self._fleet)
+        self._workers: list[HttpBackend] = []
         self._set_backends(origins)
         self._tasks = Tasks()
         self._cleanup = AsyncExitStack()
@@ -79,6 +64,8 @@ class Scheduler(Core):
 
     def reload(self, settings: Settings) -> None:
         """All or nothing: whatever can fail is done before anything changes."""
+        if bool(settings.app) != bool(self.settings.app):
+            raise InputError("a change between --app and --backend needs a restart")
         origins = _origins(settings)
         changed = [name for name, value in settings if value != getattr(self.settings, name)]
         live = [name for name in changed if trait(name, "live")]
@@ -86,7 +73,6 @@ class Scheduler(Core):
         self.configure(settings.model_copy(update=fixed))
         if fixed:
             log.warning("these changes wait for a restart: %s", ", ".join(map(flag, fixed)))
-        self.limits.max_connections = _client_limits(self.settings).max_connections
         self._set_backends(origins)
         self.dispatcher.pool_changed()
         log.info("reloaded: %s", ", ".join(map(flag, live)) or "nothing changed")
@@ -106,7 +92,10 @@ class Scheduler(Core):
         headers = [header.get_secret_value() for header in settings.health_header]
         self._health.request = probe(path, headers) if (path := settings.health_path) else None
         self._health.interval = settings.health_interval
-        self._fleet.configure(origins, settings.slots)
+        if settings.app:
+            self._fleet.consist_of(self._workers, settings.slots)
+        else:
+            self._fleet.configure(origins, settings.slots)
         self.learner.refit()
 
     async def _start(self) -> None:
@@ -117,6 +106,9 @@ class Scheduler(Core):
         self.api_address = Address(*api_socket.getsockname()[:2])
 
         store = await self.open_store(cleanup)
+        self.failure: asyncio.Future[InputError] = asyncio.get_running_loop().create_future()
+        if settings.app:
+            await self._start_workers(settings.app)
         job_limits = JobLimits(
             settings.max_attempts, settings.retry_backoff, settings.max_result, settings.result_ttl
         )
@@ -125,7 +117,7 @@ class Scheduler(Core):
         forwarder = Forwarder(settings.trusted_proxy, settings.keep_host)
         app = build_app(self.jobs, self.metrics, self.board, settings.access(), self.limits.budget)
         self._proxy = HttpServer(
-            Proxy(self._fleet, forwarder, self.metrics, self.sizer), self.limits
+            Proxy(self._fleet, forwarder, self.metrics, self.intake), self.limits
         )
         self._api = ApiServer(app, self.limits)
 
@@ -135,6 +127,19 @@ class Scheduler(Core):
         await self._proxy.start(proxy_socket)
         await self._api.start(api_socket)
         self._tasks.spawn(self._health.run(self._tasks))
+
+    async def _start_workers(self, app: str) -> None:
+        settings = self.settings
+        if sys.platform == "win32":
+            raise InputError("--app needs Unix sockets; run the app yourself, and use --backend")
+        # In Redis a backend's name is the name of its limit, and these are ours alone.
+        whose = f" at {socket.gethostname()}:{self.proxy_address.port}" if settings.on_redis else ""
+        names = [f"worker {n + 1}{whose}" for n in range(settings.workers)]
+        workers = Workers(self._fleet, app, settings.trusted_proxy, self.failure)
+        running = workers.running(names, settings.connect_timeout)
+        self._workers = await self._cleanup.enter_async_context(running)
+        self.dispatcher.pool.private = True
+        self._set_backends([])
 
     async def _stop(self) -> None:
         await self._tasks.cancel()

@@ -97,6 +97,9 @@ Threshold = Annotated[float, _from_text(parse_threshold), Field(gt=0), Shown("DU
 Bytes = Annotated[int, _from_text(parse_bytes), Field(gt=0), Shown("BYTES")]
 Listen = Annotated[Address, BeforeValidator(lambda v: Address.parse(str(v))), Shown("HOST:PORT")]
 Url = Annotated[str, AfterValidator(check_url), Shown("URL")]
+AppName = Annotated[
+    str, _matching(r"[\w.]+:[\w.]+", "must be MODULE:NAME, such as main:app"), Shown("MODULE:NAME")
+]
 Cidr = Annotated[
     Network, BeforeValidator(lambda v: ipaddress.ip_network(str(v), strict=False)), Shown("CIDR")
 ]

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, SecretStr, model_validator
 from nudge_scheduler.api.access import Access, is_loopback
 from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.runtime.setting_types import (
+    AppName,
     Bytes,
     Cidr,
     Count,
@@ -52,10 +53,15 @@ class Settings(BaseModel):
 
     backend: Many[Url] = _setting(
         BACKENDS,
-        ...,
-        "The service behind: http or https, with an optional base path.",
+        [],
+        "The service behind: http or https, with an optional base path, or unix:PATH.",
         live=True,
-        min_length=1,
+    )
+    app: AppName | None = _setting(
+        BACKENDS, None, "Run this ASGI app on uvicorn, in place of --backend."
+    )
+    workers: Count = _setting(
+        BACKENDS, 1, "Processes for --app. Each is a backend, with --slots.", ge=1, le=1024
     )
     slots: Count = _setting(
         BACKENDS, 1, "Requests that each backend may have at once.", live=True, ge=1
@@ -260,6 +266,10 @@ class Settings(BaseModel):
         self.choice()
         if self.health_header and not self.health_path:
             raise ValueError("--health-header needs --health-path")
+        if self.app and self.backend:
+            raise ValueError("give --app or --backend, not both")
+        if self.workers > 1 and not self.app:
+            raise ValueError("--workers needs --app; for a backend, raise --slots")
         if len(set(self.backend)) < len(self.backend):
             raise ValueError("--backend names one backend twice; raise --slots instead")
         if any(_leads_to(address_of(url), self.listen) for url in self.backend):
@@ -279,9 +289,9 @@ class Settings(BaseModel):
             return Choice("fcfs")
         return Choice(**{field.name: getattr(self, field.name) for field in fields(Choice)})
 
-    def access(self) -> Access:
+    def access(self, mounted: bool = False) -> Access:
         token = self.api_token.get_secret_value() if self.api_token else None
-        return Access(token, self.open_metrics, local_only=not self.open_api)
+        return Access(token, self.open_metrics, local_only=not (self.open_api or mounted))
 
     def policy_warning(self) -> str | None:
         if self.policy != "auto":
@@ -297,6 +307,11 @@ class Settings(BaseModel):
     @property
     def store_location(self) -> str:
         return self.store or str(_state_folder() / "nudge" / "jobs.db")
+
+
+def _names(text: str, *groups: str) -> frozenset[str]:
+    grouped = (name for name in Settings.model_fields if trait(name, "group") in groups)
+    return frozenset({*text.split(), *grouped})
 
 
 def _leads_to(backend: Address, listener: Address) -> bool:
@@ -323,3 +338,13 @@ def trait(name: str, key: str) -> Any:
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+FOR_GATE = _names(
+    "slots hints learn_sizes route max_queue queue_timeout slo request_log api_token open_metrics "
+    "store redis_prefix lease redis_outage",
+    POLICY,
+)
+FOR_MIDDLEWARE = FOR_GATE | _names(
+    "close_abandoned max_body max_buffered body_timeout send_timeout", SIZES, QUEUE
+)

@@ -33,10 +33,13 @@ class Sources:
         origins = {name: f"{name} in {self.config}" for name in values}
         for name, origin, value in self._outside_file():
             values[name], origins[name] = value, origin
-        try:
-            return Settings.model_validate(values)
-        except ValidationError as failure:
-            raise InputError("\n".join(_explain(e, origins) for e in failure.errors())) from None
+        settings = _validated(values, origins)
+        if not (settings.backend or settings.app):
+            raise InputError(
+                "--backend is required (or NUDGE_BACKEND, or `backend` in the --config file), "
+                "unless --app names an ASGI app to run"
+            )
+        return settings
 
     def overridden(self) -> Iterator[str]:
         """A warning for the settings that are given in two places."""
@@ -56,6 +59,26 @@ class Sources:
                 yield name, flag(name), self.flags[name]
             elif stated := os.environ.get(variable(name)):
                 yield name, variable(name), stated
+
+
+def from_keywords(taker: str, values: dict[str, Any], allowed: frozenset[str]) -> Settings:
+    """For a line inside another program, whose variables are not ours to read."""
+    for name in values.keys() - allowed:
+        if name in Settings.model_fields:
+            raise InputError(f"{taker} has no use for the setting {name!r}")
+        raise InputError(f"{taker} has no setting {name!r}{_suggestion(name, allowed)}")
+    plain = {name: os.fspath(v) if isinstance(v, Path) else v for name, v in values.items()}
+    settings = _validated(plain, {name: name for name in values})
+    if not (settings.on_redis or settings.store in (None, ":memory:")):
+        raise InputError(f"store: {taker} keeps no jobs, so this can only be a Redis URL")
+    return settings
+
+
+def _validated(values: dict[str, Any], origins: dict[str, str]) -> Settings:
+    try:
+        return Settings.model_validate(values)
+    except ValidationError as failure:
+        raise InputError("\n".join(_explain(e, origins) for e in failure.errors())) from None
 
 
 def stray_variables() -> Iterator[str]:
@@ -79,8 +102,6 @@ def _explain(error: Mapping[str, Any], origins: dict[str, str]) -> str:
     name = error["loc"][0]
     if error["type"] in ("too_short", "string_too_short"):
         message = "may not be empty"
-    if error["type"] == "missing":
-        return f"{flag(name)} is required (or {variable(name)}, or `{name}` in the --config file)"
     return f"{origins[name]}: {message}"
 
 

@@ -17,8 +17,8 @@ class Routes:
         path = path[:_LONGEST]
         for expression, pattern in self._patterns:
             if expression.fullmatch(path):
-                return f"{method} {pattern}"
-        return f"{method} {_ID.sub('{id}', path)}"
+                return f"{method} {pattern}".lstrip()
+        return f"{method} {_ID.sub('{id}', path)}".lstrip()  # a gate's names have no method
 
 
 def _compile(pattern: str) -> re.Pattern[str]:

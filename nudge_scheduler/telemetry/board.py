@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_scheduler import __version__
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.policy.ranks import RULES
@@ -26,6 +25,7 @@ from nudge_scheduler.telemetry.status import (
     TailPoint,
     Thresholds,
 )
+from nudge_scheduler.version import __version__
 
 _CURVE_POINTS = 60
 _ROUTES_SHOWN = 8

@@ -11,13 +11,13 @@ from typing import TypeVar
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from nudge_scheduler import __version__
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
 from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.telemetry.histogram import Histograms, geometric_edges
 from nudge_scheduler.telemetry.recent import RecentPairs
+from nudge_scheduler.version import __version__
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -20,8 +20,12 @@ local _, busy = fill(me, replicas, limit)
 renew_keys(replicas, input.keep_for)
 call('XTRIM', key.events, 'MAXLEN', '~', EVENTS_KEPT)  -- should the leader not be reading them
 
+local elsewhere = 0
+for name, replica in pairs(replicas) do
+  if name ~= me then elsewhere = elsewhere + #replica.backends end
+end
 return cjson.encode({
   state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.line),
   limit = limit, replicas = count, leads = leader == me, policy = call('HGET', key.meta, 'policy'),
-  orphans = call('ZCARD', key.orphans),
+  orphans = call('ZCARD', key.orphans), elsewhere = elsewhere,
 })

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import os
 import ssl
 from time import monotonic
 from urllib.parse import quote, urlsplit
@@ -14,6 +15,7 @@ from nudge_scheduler.wire.client.connection import Connection, TlsConnection
 # do not close a connection just as we write to it.
 IDLE_TIMEOUT = 1.0
 _WARY_FOR = 60.0
+LONGEST_SOCKET_PATH = 103  # on macOS; Linux allows four more
 
 
 def trusting(authorities: str | None = None) -> ssl.SSLContext:
@@ -24,29 +26,40 @@ def trusting(authorities: str | None = None) -> ssl.SSLContext:
     return context
 
 
+def socket_path(url: str) -> str:
+    return url.removeprefix("unix:").removeprefix("//") if url.startswith("unix:") else ""
+
+
 def check_url(url: str) -> str:
     """A backend's URL in one spelling. Messages never quote it: it may hold a password."""
+    if path := socket_path(url := url.strip()):
+        if "\0" in path or len(os.fsencode(path)) > LONGEST_SOCKET_PATH:
+            raise InputError(f"a socket's path has at most {LONGEST_SOCKET_PATH} bytes")
+        return f"unix:{path}"
     try:
-        parts = urlsplit(url.strip())
+        parts = urlsplit(url)
         usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
         parts.netloc.encode("idna")
     except ValueError:
         usable = False
     if not usable:
-        raise InputError("must be an http:// or https:// URL, such as http://127.0.0.1:9000")
+        raise InputError(
+            "must be an http:// or https:// URL, such as http://127.0.0.1:9000, or unix:PATH"
+        )
     if "@" in parts.netloc or parts.query or parts.fragment:
         raise InputError("may have a base path, but no user, password, query or fragment")
     return f"{parts.scheme}://{parts.netloc.lower()}{parts.path.rstrip('/')}"
 
 
 def address_of(url: str) -> Address:
-    parts = urlsplit(url)
+    parts = urlsplit("" if socket_path(url) else url)
     return Address(parts.hostname or "", parts.port or (443 if parts.scheme == "https" else 80))
 
 
 class Origin:
     def __init__(self, url: str, tls: ssl.SSLContext | None = None, timeout: float = 5) -> None:
-        parts = urlsplit(url)
+        self._socket = socket_path(url)
+        parts = urlsplit("http://localhost" if self._socket else url)
         self.url = url
         self.tls = (tls or trusting()) if parts.scheme == "https" else None
         self.connect_timeout = timeout
@@ -58,10 +71,12 @@ class Origin:
 
     async def connect(self) -> Connection:
         """Resolves the name each time, so that a backend that moves is followed."""
+        loop, new = asyncio.get_running_loop(), self._new_connection
         async with asyncio.timeout(self.connect_timeout):
-            _, connection = await asyncio.get_running_loop().create_connection(
-                self._new_connection, self._host, self._port
-            )
+            if self._socket:
+                _, connection = await loop.create_unix_connection(new, self._socket)
+            else:
+                _, connection = await loop.create_connection(new, self._host, self._port)
             if isinstance(connection, TlsConnection):
                 await connection.shake_hands()
         return connection

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from nudge_scheduler.wire.body import Budget
+from nudge_scheduler.wire.body import Body, Budget
 from nudge_scheduler.wire.problems import Problem
 
 PIPELINE = 64
@@ -30,6 +30,14 @@ class ClientLimits:
         if total > self.max_body:
             return Problem(413, f"The request's body is over {self.max_body} bytes.")
         return None if self.budget.fits(more) else buffers_full()
+
+    def store(self, body: Body, data: bytes) -> None:
+        if problem := self.no_room(body.size + len(data), len(data)):
+            raise problem
+        try:
+            body.append(data)
+        except OSError as error:
+            raise Problem(503, f"The body could not be buffered: {error.strerror}.") from None
 
 
 def buffers_full() -> Problem:

@@ -19,6 +19,13 @@ _STAND_IN = b"POST / "
 _UPGRADE = frozenset({b"upgrade", b"http2-settings"})
 
 
+def problem_behind(error: httptools.HttpParserError) -> Problem:
+    """httptools hides what a callback raised behind an error of its own."""
+    if isinstance(error.__context__, Problem):
+        return error.__context__.with_traceback(None)
+    return Problem(400, f"The request is not HTTP/1.1: {error}.")
+
+
 def without_upgrade(offer: Request) -> bytes:
     """The head from its version on, to be read again: llhttp skips the body of such an offer."""
     return b"HTTP/1.%d\r\n%b\r\n" % (offer.http11, lines(offer.fields, _UPGRADE))
@@ -47,7 +54,6 @@ class RequestReader:
         self._current: Request | None = None
         self._head_size = self._unparsed = self._body_left = 0
         self._held = b""  # the start of a request line
-        self._problem: Problem | None = None
         self.requests: list[Request] = []
 
     @property
@@ -95,23 +101,16 @@ class RequestReader:
         request.http11 = version == "1.1"
         request.keep_alive = parser.should_keep_alive()
         if problem := self._fault_in(request, version):
-            raise self._stop(problem)
+            raise problem
         request.stage = BODY
         self._unparsed = 0
 
     def on_body(self, data: bytes) -> None:
         assert self._current
-        body = self._current.body
         self._unparsed = 0
         if self._body_left:
             self._body_left -= len(data)
-        if problem := self._limits.no_room(body.size + len(data), len(data)):
-            raise self._stop(problem)
-        try:
-            body.append(data)
-        except OSError as error:
-            problem = Problem(503, f"The body could not be buffered: {error.strerror}.")
-            raise self._stop(problem) from None
+        self._limits.store(self._current.body, data)
 
     def on_message_complete(self) -> None:
         assert self._current and self._parser
@@ -155,7 +154,7 @@ class RequestReader:
         except httptools.HttpParserUpgrade:
             self._ignore_upgrade()
         except httptools.HttpParserError as error:
-            self.fail(self._problem or Problem(400, f"The request is not HTTP/1.1: {error}."))
+            self.fail(problem_behind(error))
         else:
             # httptools gathers an unfinished field out of our sight, so count the reads that
             # yield nothing.
@@ -172,13 +171,8 @@ class RequestReader:
         assert self._current
         self._head_size += size
         if self._head_size > self._limits.max_header:
-            raise self._stop(self._limits.head_too_large())
+            raise self._limits.head_too_large()
         return self._current
-
-    def _stop(self, problem: Problem) -> Exception:
-        """What a callback raises. httptools hides it behind an error of its own."""
-        self._problem = problem
-        return ValueError()
 
     def _fault_in(self, request: Request, version: str) -> Problem | None:
         if self._head_size > self._limits.max_header:

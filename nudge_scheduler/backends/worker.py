@@ -1,0 +1,94 @@
+"""One worker process: the user's app on uvicorn, on a Unix socket. Its brief is its argument."""
+
+import contextlib
+import fcntl
+import json
+import os
+import signal
+import socket
+import sys
+import threading
+import traceback
+from typing import Any
+
+import uvicorn
+from uvicorn.importer import ImportFromStringError, import_from_string
+from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
+
+_SCHEDULER = "scheduler"  # stands for the address that a Unix socket's peer lacks
+
+
+def _die_with_the_scheduler(lifeline: int) -> None:
+    """It holds the other end of this pipe, which closes however it ends. So do our children."""
+
+    def wait() -> None:
+        os.read(lifeline, 1)
+        os.killpg(0, signal.SIGKILL)
+
+    threading.Thread(target=wait, daemon=True).start()
+    if sys.platform == "linux":  # the kernel can do it, even if the app never lets that thread run
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpgrp())
+            fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+            fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+
+
+def _seeing_clients(app: Any, trusted: list[str]) -> Any:
+    behind_proxies = ProxyHeadersMiddleware(app, [_SCHEDULER, *trusted])
+
+    async def serve(scope: Any, receive: Any, send: Any) -> None:
+        if any(name == b"x-forwarded-for" for name, _ in scope.get("headers", ())):
+            scope["client"] = _SCHEDULER, 0
+        await behind_proxies(scope, receive, send)
+
+    return serve
+
+
+class _Server(uvicorn.Server):
+    report: socket.socket
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        if self.started:
+            with self.report:
+                self.report.sendall(b"ready")
+
+
+def main() -> None:
+    brief = json.loads(sys.argv.pop())
+    _die_with_the_scheduler(brief["lifeline"])
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    report = socket.socket(fileno=brief["report"])
+    sys.path.insert(0, os.getcwd())
+    config = uvicorn.Config(
+        brief["app"],
+        uds=brief["socket"],
+        http="httptools",
+        workers=1,
+        proxy_headers=False,
+        access_log=False,
+        log_level="warning",
+    )
+    try:
+        config.app = import_from_string(brief["app"])
+    except BaseException as error:
+        not_found = isinstance(error, ImportFromStringError)
+        report.sendall((str(error) if not_found else _own_traceback(error)).encode()[-60_000:])
+        sys.exit(1)
+    config.load()
+    config.loaded_app = _seeing_clients(config.loaded_app, brief["trusted"])
+    server = _Server(config)
+    server.report = report
+    server.run()
+
+
+def _own_traceback(error: BaseException) -> str:
+    """From the app's first frame on."""
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_code.co_name != "<module>":
+        frames = frames.tb_next
+    return "\n" + "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+
+
+if __name__ == "__main__":
+    main()

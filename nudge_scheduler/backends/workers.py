@@ -1,0 +1,138 @@
+"""`--app`: keeps worker processes running, each as a backend."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import AsyncIterator, Sequence
+from time import monotonic
+
+from nudge_scheduler.backends.fleet import Fleet, HttpBackend
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.loop import Tasks, until
+from nudge_scheduler.wire.client.origin import LONGEST_SOCKET_PATH, Origin
+
+log = logging.getLogger(__name__)
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
+_STEADY_AFTER = 10.0  # a worker that lived this long starts the pauses afresh
+_TIME_TO_STOP, _TIME_IF_UNREADY = 5.0, 0.5
+_LOOK_EVERY = 0.05
+
+
+class _Failed(Exception):
+    """The message completes "it ..."."""
+
+
+class Workers:
+    def __init__(
+        self, fleet: Fleet, app: str, trusted: Sequence[object], failure: asyncio.Future[InputError]
+    ) -> None:
+        self._fleet = fleet
+        self._brief = {"app": app, "trusted": list(map(str, trusted))}
+        self._has_worked = False
+        self._failure = failure  # set if the app has never worked
+
+    @contextlib.asynccontextmanager
+    async def running(
+        self, names: Sequence[str], timeout: float
+    ) -> AsyncIterator[list[HttpBackend]]:
+        roomy = len(os.fsencode(tempfile.gettempdir())) < LONGEST_SOCKET_PATH - 25
+        with tempfile.TemporaryDirectory(prefix="nudge-", dir=None if roomy else "/tmp") as folder:
+            backends, tasks = [], Tasks()
+            for n, name in enumerate(names):
+                backend = HttpBackend(Origin(f"unix:{folder}/{n}", timeout=timeout), name)
+                backend.ours = backend.starting = True
+                backend.healthy = False
+                backends.append(backend)
+                tasks.spawn(self._keep(backend, f"{folder}/{n}"))
+            try:
+                yield backends
+            finally:
+                await tasks.cancel_once()
+
+    async def _keep(self, backend: HttpBackend, path: str) -> None:
+        pause = _FIRST_PAUSE
+        while not self._failure.done():
+            self._fleet.starting(backend, "is starting")
+            began = monotonic()
+            try:
+                await self._run(backend, path)
+            except (_Failed, OSError) as failure:
+                if not self._has_worked:
+                    if not self._failure.done():
+                        self._failure.set_result(
+                            InputError(f"--app: {self._brief['app']} {failure}")
+                        )
+                    return
+                pause = _FIRST_PAUSE if monotonic() - began > _STEADY_AFTER else pause
+                log.warning("%s %s; it starts again in %g s", backend.name, failure, pause)
+                self._fleet.stopped(backend, "has stopped")
+                await asyncio.sleep(pause)
+                pause = min(2 * pause, _LONGEST_PAUSE)
+
+    async def _run(self, backend: HttpBackend, path: str) -> None:
+        """One process's life. Returns if it is to be replaced at once."""
+        async with self._process(backend, path) as (process, report):
+            words = await _hear(report, process)
+            if words != "ready":
+                raise _Failed(f"cannot be loaded: {words}" if words else "failed to start")
+            self._has_worked = True
+            log.info("%s is ready, as process %d", backend.name, process.pid)
+            self._fleet.started(backend)
+            while process.poll() is None and not backend.starting:
+                await asyncio.sleep(_LOOK_EVERY)
+            if (status := process.returncode) is not None:
+                raise _Failed(f"ended with {'signal' if status < 0 else 'status'} {abs(status)}")
+            log.warning("%s held a slot past its time, and is being replaced", backend.name)
+            while backend.busy:  # its other requests may finish, or time out in their turn
+                await asyncio.sleep(_LOOK_EVERY)
+
+    @contextlib.asynccontextmanager
+    async def _process(
+        self, backend: HttpBackend, path: str
+    ) -> AsyncIterator[tuple[subprocess.Popen[bytes], socket.socket]]:
+        report, its_report = socket.socketpair()
+        its_lifeline, lifeline = (open(end, "rb", 0) for end in os.pipe())  # noqa: SIM115
+        with report, lifeline:
+            with its_report, its_lifeline:
+                ends = {"report": its_report.fileno(), "lifeline": its_lifeline.fileno()}
+                brief = json.dumps(self._brief | ends | {"socket": path})
+                process = subprocess.Popen(
+                    [sys.executable, "-P", "-m", "nudge_scheduler.backends.worker", brief],
+                    stdin=subprocess.DEVNULL,
+                    pass_fds=list(ends.values()),
+                    start_new_session=True,  # Ctrl-C is for us, so that we can drain first
+                )
+            try:
+                yield process, report
+            finally:
+                await _stop(process, _TIME_IF_UNREADY if backend.starting else _TIME_TO_STOP)
+
+
+async def _hear(report: socket.socket, process: subprocess.Popen[bytes]) -> str:
+    """By polling, since a child of the worker may keep its end open."""
+    report.setblocking(False)
+    while True:
+        ended = process.poll() is not None
+        with contextlib.suppress(BlockingIOError):
+            return report.recv(1 << 16).decode(errors="replace")
+        if ended:
+            return ""
+        await asyncio.sleep(_LOOK_EVERY / 5)
+
+
+async def _stop(process: subprocess.Popen[bytes], patience: float) -> None:
+    process.terminate()
+    try:
+        await until(lambda: process.poll() is not None, patience)
+    finally:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+    await until(lambda: process.poll() is not None, _TIME_TO_STOP)

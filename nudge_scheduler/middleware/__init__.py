@@ -1,0 +1,7 @@
+"""The line inside someone else's program."""
+
+from nudge_scheduler.middleware.asgi import NudgeMiddleware
+from nudge_scheduler.middleware.embedded import Refused
+from nudge_scheduler.middleware.gate import Gate
+
+__all__ = ["Gate", "NudgeMiddleware", "Refused"]

@@ -1,0 +1,83 @@
+"""A line in front of any ASGI app, in its own process."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from starlette.responses import RedirectResponse
+from starlette.types import Message, Receive, Scope, Send
+
+from nudge_scheduler.api.door import path_within
+from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.errors import InputError, NotReady
+from nudge_scheduler.intake.refusals import problem_of, send_problem
+from nudge_scheduler.loop import Throttle
+from nudge_scheduler.middleware.embedded import Embedded
+from nudge_scheduler.middleware.passage import Passage
+from nudge_scheduler.runtime.settings import FOR_MIDDLEWARE
+from nudge_scheduler.runtime.sources import from_keywords
+
+log = logging.getLogger(__name__)
+
+
+class NudgeMiddleware:
+    """Lets `slots` requests into the app at once. Keywords are the keys of the TOML file.
+
+    `mount` is a path under which to serve the status page, /v1/status and /metrics.
+    """
+
+    def __init__(
+        self, app: Callable[..., Awaitable[None]], *, mount: str | None = None, **settings: Any
+    ) -> None:
+        if mount is not None and not (mount.startswith("/") and mount.strip("/")):
+            raise InputError("mount: must be a path such as '/_nudge'")
+        self.app = app
+        self._line = Embedded(from_keywords("NudgeMiddleware", settings, FOR_MIDDLEWARE), "app")
+        self._mount = mount and mount.rstrip("/")
+        self._page = self._line.page if mount else app
+        self._warning = Throttle()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await self._lifespan(scope, receive, send)
+        elif scope["type"] != "http":
+            await self.app(scope, receive, send)
+        elif self._mount and f"{path_within(scope)}/".startswith(f"{self._mount}/"):
+            await self._serve_mount(self._mount, scope, receive, send)
+        elif self._line.running or await self._start(send):
+            await Passage(self._line, scope, receive, send).run(self.app)
+
+    async def _serve_mount(self, mount: str, scope: Scope, receive: Receive, send: Send) -> None:
+        root, path = scope.get("root_path", ""), path_within(scope)
+        if path == mount:  # the page's links are relative
+            await RedirectResponse(f"./{mount.rpartition('/')[2]}/")(scope, receive, send)
+        else:
+            within = {**scope, "root_path": root + mount, "path": root + path}
+            await self._page(within, receive, send)
+
+    async def _start(self, send: Send) -> bool:
+        """For a server, or an app, that has no lifespan."""
+        try:
+            await self._line.start()
+        except NotReady as error:
+            if self._warning.due():
+                log.warning("%s", error)
+            self._line.metrics.count(Outcome.UNAVAILABLE)
+            await send_problem(problem_of(Outcome.UNAVAILABLE), send)
+            return False
+        return True
+
+    async def _lifespan(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def listen() -> Message:
+            message = await receive()
+            if message["type"] == "lifespan.shutdown":
+                await self._line.stop()
+            elif message["type"] == "lifespan.startup":
+                try:
+                    await self._line.start()
+                except InputError as error:
+                    await send({"type": "lifespan.startup.failed", "message": str(error)})
+                    raise
+            return message
+
+        await self.app(scope, listen, send)

@@ -1,0 +1,133 @@
+"""The core with no ports and no backends: a slot is leave to run the caller's own code."""
+
+import asyncio
+import contextvars
+from contextlib import AsyncExitStack
+from functools import cached_property
+from time import monotonic
+
+from starlette.types import ASGIApp
+
+from nudge_scheduler.dispatch.pool import Backend, Pool
+from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.intake.refusals import problem_of
+from nudge_scheduler.middleware import threads
+from nudge_scheduler.runtime.core import Core
+from nudge_scheduler.runtime.settings import Settings
+
+
+class Refused(Exception):
+    """No slot was given. `outcome` says why, as in the metric nudge_requests_total."""
+
+    def __init__(self, outcome: str, detail: str = "") -> None:
+        super().__init__(outcome, detail)
+        self.outcome = str(outcome)
+
+    def __str__(self) -> str:
+        return problem_of(Outcome(self.outcome), self.args[1]).detail
+
+
+class Turn(Ticket):
+    news: asyncio.Future[None] | None = None  # of a slot, or of the end of waiting
+    detail = ""
+
+    def start(self) -> None:
+        if self.news and not self.news.done():
+            self.news.set_result(None)
+
+    def conclude(self, outcome: Outcome, detail: str) -> Outcome:
+        self.detail = detail
+        self.start()
+        return outcome
+
+
+class Embedded(Core):
+    """Made before there is an event loop. It starts in the first that uses it, and ends with it."""
+
+    def __init__(self, settings: Settings, name: str) -> None:
+        super().__init__(settings, Pool([Backend(name)], settings.slots))
+        self._running_in: asyncio.AbstractEventLoop | None = None
+        self._life: asyncio.Task[None] | None = None
+        self._started: asyncio.Future[Exception | None] | None = None
+
+    @property
+    def running(self) -> bool:
+        return self._running_in is asyncio.get_running_loop()
+
+    async def start(self) -> None:
+        loop, earlier = asyncio.get_running_loop(), self._life
+        if earlier and earlier.get_loop() is not loop:
+            if earlier.get_loop().is_running() and not earlier.done():
+                raise RuntimeError("a line serves one event loop at a time; give each its own")
+            earlier = self._started = None
+        if not self._started:
+            self._started = loop.create_future()
+            life = self._live(self._started, earlier)
+            self._life = loop.create_task(life, context=contextvars.Context())
+        if error := await asyncio.shield(self._started):
+            raise error
+
+    async def stop(self) -> None:
+        if self._life and self._life.get_loop() is asyncio.get_running_loop():
+            self._life.cancel()
+            await asyncio.wait([self._life])
+
+    def admit(self) -> None:
+        if refusal := self.dispatcher.refusal():
+            self.metrics.count(refusal)
+            raise Refused(refusal)
+
+    def join(self, visit: Visit) -> Turn:
+        self.admit()
+        self.dispatcher.submit(turn := Turn(visit))
+        visit.sent = visit.arrived
+        return turn
+
+    async def wait(self, turn: Turn) -> None:
+        """Returns with the slot. However else it ends, the turn has ended too."""
+        try:
+            if not turn.visit.outcome:
+                turn.news = asyncio.get_running_loop().create_future()
+                await turn.news
+        except BaseException:
+            self.dispatcher.end(turn, Outcome.CANCELLED)
+            raise
+        if turn.visit.outcome:
+            raise Refused(turn.visit.outcome, turn.detail)
+        turn.visit.sent = monotonic()
+
+    def leave(self, turn: Turn, outcome: Outcome, error: BaseException | None) -> None:
+        if error and (at_work := threads.left_behind(error)):
+            threads.when_done(at_work, lambda: self.dispatcher.end(turn, outcome))
+        else:
+            self.dispatcher.end(turn, outcome)
+
+    @cached_property
+    def page(self) -> ASGIApp:
+        from nudge_scheduler.api.monitoring import monitoring_app  # FastAPI is slow to import
+
+        return monitoring_app(self.metrics, self.board, self.settings.access(mounted=True))
+
+    async def _live(
+        self, started: asyncio.Future[Exception | None], earlier: asyncio.Task[None] | None
+    ) -> None:
+        failure: Exception = Refused(Outcome.UNAVAILABLE)
+        async with AsyncExitStack() as cleanup:
+            try:
+                if earlier:
+                    await asyncio.wait([earlier])
+                if self.settings.on_redis:
+                    await self.open_store(cleanup)
+                await self.begin(cleanup)
+                self._running_in = asyncio.get_running_loop()
+                started.set_result(None)
+                await asyncio.Future()
+            except Exception as error:
+                failure = error
+            finally:
+                self._running_in = self._started = None
+                if not started.done():
+                    started.set_result(failure)
+                for turn in list(self.dispatcher.line):
+                    self.dispatcher.end(turn, Outcome.UNAVAILABLE)

@@ -1,0 +1,85 @@
+"""A line for any asyncio code."""
+
+import asyncio
+import json
+from contextlib import AbstractAsyncContextManager
+from types import TracebackType
+from typing import Any, Self
+
+from starlette.types import Receive, Scope, Send
+
+from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.errors import NotReady
+from nudge_scheduler.middleware.embedded import Embedded, Refused, Turn
+from nudge_scheduler.runtime.settings import FOR_GATE
+from nudge_scheduler.runtime.sources import from_keywords
+from nudge_scheduler.sizing.features import Features
+from nudge_scheduler.sizing.hints import parse_hint
+
+
+class Gate:
+    """Lets `slots` callers through at once. Keywords are the keys of the TOML file."""
+
+    def __init__(self, **settings: Any) -> None:
+        self._line = Embedded(from_keywords("Gate", settings, FOR_GATE), "gate")
+
+    def slot(
+        self, name: str = "", size: float | str | None = None
+    ) -> AbstractAsyncContextManager[None]:
+        """Sizes are learned for each `name`. `size` is the expected seconds, if you know them.
+
+        Entering raises Refused if the queue is full, or the wait passes `queue_timeout`.
+        """
+        hint = None if size is None else parse_hint(str(size))
+        return _Slot(self._line, Features("", name, hint, (0,)))
+
+    def status(self) -> dict[str, Any]:
+        """As /v1/status."""
+        status: dict[str, Any] = json.loads(self._line.board.status().model_dump_json())
+        return status
+
+    def metrics(self) -> str:
+        """As /metrics."""
+        return self._line.metrics.render().decode()
+
+    async def page(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """An ASGI app to mount, with the status page, /v1/status and /metrics."""
+        await self._line.page(scope, receive, send)
+
+    async def __aenter__(self) -> Self:
+        """Optional: it connects to Redis now, and on leaving gives up its place there at once."""
+        await self._line.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._line.stop()
+
+
+class _Slot:
+    def __init__(self, line: Embedded, features: Features) -> None:
+        self._line = line
+        self._features = features
+        self._turn: Turn | None = None
+
+    async def __aenter__(self) -> None:
+        line = self._line
+        if self._turn:
+            raise RuntimeError("call gate.slot() anew for each use")
+        if not line.running:
+            try:
+                await line.start()
+            except NotReady as error:
+                raise Refused(Outcome.UNAVAILABLE, str(error)) from None
+        self._turn = turn = line.join(Visit(self._features, line.sizer.read(self._features)))
+        if not turn.backend:
+            await line.wait(turn)
+
+    async def __aexit__(
+        self, kind: object, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        assert self._turn
+        if isinstance(error, asyncio.CancelledError | GeneratorExit):
+            outcome = Outcome.CANCELLED
+        else:
+            outcome = Outcome.OK if error is None else Outcome.BACKEND_ERROR
+        self._line.leave(self._turn, outcome, error)

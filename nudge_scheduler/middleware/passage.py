@@ -1,0 +1,174 @@
+"""One HTTP request's way through the middleware: its body, its wait, and its run in the app."""
+
+import asyncio
+import math
+from collections.abc import Iterator
+from time import monotonic
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.intake.refusals import problem_of, send_problem
+from nudge_scheduler.loop import Alarm
+from nudge_scheduler.middleware.embedded import Embedded, Refused, Turn
+from nudge_scheduler.wire.body import Body
+from nudge_scheduler.wire.head import index_of
+from nudge_scheduler.wire.problems import Problem
+from nudge_scheduler.wire.server.limits import too_slow
+
+_CARRY_CONTENT = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
+
+
+class Passage:
+    """The app runs in the caller's own task, so context variables and cancellation work as ever."""
+
+    _turn: Turn
+
+    def __init__(self, line: Embedded, scope: Scope, receive: Receive, send: Send) -> None:
+        self._line = line
+        self._scope, self._receive, self._send = scope, receive, send
+        self._body = Body(budget=line.limits.budget)
+        self._unread: Iterator[Message] = iter(())
+        self._watcher: asyncio.Task[Message] | None = None  # for the client leaving
+        self._task = asyncio.current_task()
+        self._alarm = Alarm(self._cut_short)
+        self._deadline = math.inf
+        self._if_late = Outcome.BAD_REQUEST  # what the alarm would mean
+        self._cut = self._left = self._streaming = self._answered = False
+
+    async def run(self, app: ASGIApp) -> None:
+        try:
+            if await self._get_slot():
+                await self._call(app)
+        finally:
+            self._alarm.close()
+            self._body.close()
+            if self._watcher:
+                self._watcher.cancel()
+
+    async def _get_slot(self) -> bool:
+        line, scope = self._line, self._scope
+        index = index_of(scope["headers"])
+        try:
+            line.admit()  # before the first receive, which asks the client for its body
+            if not await self._take_body(index.get(b"content-length", b"")):
+                return False
+            path = scope.get("raw_path") or scope["path"].encode()
+            target = b"%b?%b" % (path.partition(b"?")[0], scope.get("query_string", b""))
+            self._turn = line.join(line.intake.visit(scope["method"], target, index, self._body))
+            if not self._turn.backend or line.settings.close_abandoned:
+                self._watcher = asyncio.create_task(self._watch())
+            if not self._turn.backend:
+                await line.wait(self._turn)
+        except Refused as refused:
+            if not self._left:
+                await send_problem(problem_of(Outcome(refused.outcome), str(refused)), self._send)
+        except Problem as problem:
+            line.metrics.count(Outcome(problem.outcome))
+            await send_problem(problem, self._send)
+        else:
+            return True
+        return False
+
+    async def _take_body(self, stated: bytes) -> bool:
+        """Whole, since a slow upload must hold no slot, and an unread one hides a disconnect."""
+        limits, body = self._line.limits, self._body
+        if stated.isdigit() and (problem := limits.no_room(int(stated), int(stated))):
+            raise problem
+        self._alarm.set(limits.body_timeout)
+        try:
+            while (message := await self._receive())["type"] == "http.request":
+                if data := message.get("body"):
+                    limits.store(body, data)
+                if not message.get("more_body"):
+                    self._alarm.clear()
+                    self._unread = self._messages()
+                    return True
+        except asyncio.CancelledError:
+            if self._only_we_cancelled():
+                raise too_slow("body") from None
+            raise
+        return False
+
+    def _messages(self) -> Iterator[Message]:
+        left = self._body.size
+        for piece in self._body.pieces() if left else [b""]:
+            left -= len(piece)
+            yield {"type": "http.request", "body": piece, "more_body": left > 0}
+
+    async def _watch(self) -> Message:
+        while (message := await self._receive())["type"] != "http.disconnect":
+            await asyncio.sleep(0.1)  # only a stand-in for a server has more to say
+        self._left = not self._answered
+        if self._deadline == math.inf:  # the app has not been called
+            self._line.dispatcher.end(self._turn, Outcome.CANCELLED)
+        elif self._left and self._line.settings.close_abandoned:
+            self._if_late = Outcome.CANCELLED
+            self._cut_short()
+        return message
+
+    async def _call(self, app: ASGIApp) -> None:
+        visit = self._turn.visit
+        self._deadline = monotonic() + self._line.settings.request_timeout
+        self._allow(math.inf, Outcome.REQUEST_TIMEOUT)
+        try:
+            await app(self._scope, self._listen, self._answer)
+        except BaseException as error:
+            self._line.leave(self._turn, self._outcome(error), error)
+            if not (self._only_we_cancelled() and isinstance(error, asyncio.CancelledError)):
+                raise
+            if visit.status is None and not self._left:
+                await send_problem(problem_of(Outcome.REQUEST_TIMEOUT), self._send)
+            elif not (self._answered or self._left):  # so that the server breaks the answer off
+                raise TimeoutError("the app, or its client, took too long in an answer") from None
+        else:
+            self._line.leave(self._turn, self._outcome(None), None)
+            self._only_we_cancelled()
+
+    def _outcome(self, error: BaseException | None) -> Outcome:
+        if self._answered and not self._left:
+            return Outcome.OK if (self._turn.visit.status or 0) < 500 else Outcome.BACKEND_ERROR
+        if self._cut:
+            return self._if_late
+        gone = self._left or isinstance(error, asyncio.CancelledError)
+        return Outcome.CANCELLED if gone else Outcome.BACKEND_ERROR
+
+    async def _listen(self) -> Message:
+        if message := next(self._unread, None):
+            return message
+        if watcher := self._watcher:
+            return watcher.result() if watcher.done() else await asyncio.shield(watcher)
+        message = await self._receive()
+        self._left |= message["type"] == "http.disconnect" and not self._answered
+        return message
+
+    async def _answer(self, message: Message) -> None:
+        settings = self._line.settings
+        if message["type"] == "http.response.start":
+            visit = self._turn.visit
+            visit.status = message["status"]
+            timing = b"server-timing", b"queue;dur=%.3f" % (visit.wait * 1000)
+            message = {**message, "headers": [*message.get("headers", ()), timing]}
+        elif message["type"] in _CARRY_CONTENT:
+            self._answered = not message.get("more_body")
+            self._streaming |= not self._answered
+        if self._streaming:
+            self._allow(settings.send_timeout, Outcome.CANCELLED)
+        await self._send(message)
+        if self._streaming or settings.stall_timeout < math.inf:
+            silence = math.inf if self._answered else settings.stall_timeout
+            self._allow(silence, Outcome.REQUEST_TIMEOUT)
+
+    def _allow(self, seconds: float, if_late: Outcome) -> None:
+        if not self._cut:
+            self._if_late = if_late
+            self._alarm.set(min(seconds, self._deadline - monotonic()))
+
+    def _cut_short(self) -> None:
+        if self._task and not self._cut:
+            self._cut = True
+            self._task.cancel()
+
+    def _only_we_cancelled(self) -> bool:
+        """Takes back our own cancellation, if there was one."""
+        return bool(self._cut and self._task and not self._task.uncancel())

@@ -1,0 +1,156 @@
+import asyncio
+import os
+import re
+import signal
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.support.client import eventually
+from tests.support.programs import nudge, refusal
+
+APP = """
+import asyncio, os, pathlib, re, subprocess, time
+from fastapi import FastAPI, Request
+
+while pathlib.Path("loading").exists():
+    time.sleep(0.01)
+if pathlib.Path("broken").exists():
+    raise RuntimeError("no model")
+app = FastAPI()
+
+@app.get("/")
+async def work(request: Request, block: float = 0, wait: float = 0):
+    time.sleep(block)
+    await asyncio.sleep(wait)
+    return {"pid": os.getpid(), "client": request.client and request.client.host}
+
+@app.get("/spin")
+async def spin():
+    pathlib.Path("child").write_text(str(subprocess.Popen(["sleep", "100"]).pid))
+    re.match("(a+)+b", "a" * 100)  # no other thread runs meanwhile
+"""
+
+
+@pytest.fixture
+def start(serve_process, tmp_path, monkeypatch):
+    (tmp_path / "main.py").write_text(APP)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+
+    async def start(workers, *flags, ready=True):
+        client = await serve_process("--app=main:app", f"--workers={workers}", *flags)
+        if ready:
+            await client.status_becomes(lambda s: all(b["healthy"] for b in s["backends"]))
+        return client
+
+    return start
+
+
+def pids(client):
+    return [int(pid) for pid in re.findall(r"as process (\d+)", client.child.output)]
+
+
+def alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+async def test_requests_wait_while_workers_load_and_none_waits_behind_a_busy_one(start, tmp_path):
+    (tmp_path / "loading").touch()
+    client = await start(2, "--outage-grace=10ms", ready=False)
+    slow = await client.enqueue("/?block=60")
+    await asyncio.sleep(0.2)
+    assert await client.depth() == 1
+    (tmp_path / "loading").unlink()
+    answers = [(await client.proxy.get("/")).json() for _ in range(5)]
+    assert len({answer["pid"] for answer in answers}) == 1
+    assert (await client.status())["slots"] == {"total": 2, "busy": 1}
+    slow.close()
+    client.process.kill()
+
+
+@pytest.mark.parametrize(
+    ("trusted", "seen"), [("10.0.0.0/8", "127.0.0.1"), ("127.0.0.1", "192.0.2.7")]
+)
+async def test_the_app_sees_the_clients_address(start, trusted, seen):
+    client = await start(1, f"--trusted-proxy={trusted}")
+    answer = await client.proxy.get("/", headers={"X-Forwarded-For": "192.0.2.66, 192.0.2.7"})
+    assert answer.json()["client"] == seen
+
+
+async def test_a_dead_worker_is_restarted_ever_more_slowly(start, tmp_path):
+    client = await start(1)
+    (tmp_path / "main.py").write_text("import os\nif os.path.exists('broken'): os._exit(1)\n" + APP)
+    (tmp_path / "broken").touch()
+    os.kill(pids(client)[0], signal.SIGKILL)
+    await eventually(lambda: "again in 0.4 s" in client.child.output)
+    assert "worker 1 ended with signal 9; it starts again in 0.1 s" in client.child.output
+    waiting = await client.enqueue("/")
+    (tmp_path / "broken").unlink()
+    assert await waiting.status() == 200
+
+
+async def test_a_stuck_worker_is_replaced(start, tmp_path):
+    client = await start(1, "--request-timeout=500ms")
+    assert (await client.proxy.get("/spin")).status_code == 504
+    replacement = (await client.proxy.get("/")).json()["pid"]
+    stuck, child = pids(client)[0], int((tmp_path / "child").read_text())
+    assert (replacement != stuck, alive(stuck), alive(child)) == (True, False, False)
+
+
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
+async def test_no_worker_outlives_us(start, tmp_path, ending):
+    client = await start(2, "--drain-timeout=0")
+    await client.get("/spin")
+    child = int(await eventually(lambda: "".join(p.read_text() for p in tmp_path.glob("child"))))
+    client.process.send_signal(ending)
+    await eventually(lambda: not any(map(alive, [*pids(client), child])))
+
+
+async def test_each_replica_on_redis_has_workers_of_its_own(start, redis):
+    replicas = await asyncio.gather(*(start(1, f"--store={redis.url}") for _ in range(2)))
+    for replica in replicas:
+        await replica.get("/?wait=60")
+    for replica in replicas:
+        await replica.status_becomes(lambda s: s["slots"]["busy"] == 1 < s["sharing"]["replicas"])
+        assert (await replica.metrics())["nudge_slots"] == 1
+    for replica in replicas:
+        replica.process.kill()
+
+
+@pytest.mark.parametrize(
+    ("app", "said"),
+    [
+        ("main:app", r'(?s)File ".*main.py", line 8.*RuntimeError: no model'),
+        ("missing:app", 'Could not import module "missing"'),
+        ("main", "must be MODULE:NAME"),
+    ],
+)
+def test_an_app_that_cannot_be_imported_says_why_once(start, tmp_path, app, said):
+    (tmp_path / "broken").touch()
+    ports = "--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0"
+    result = nudge("serve", f"--app={app}", "--workers=3", "--store=:memory:", *ports, timeout=60)
+    assert (result.returncode, len(re.findall(said, result.stderr))) == (2, 1), result.stderr
+    assert result.stderr.count("Traceback") == (app == "main:app")
+    assert "nudge_scheduler" not in result.stderr
+
+
+def test_the_flags_must_agree():
+    assert "not both" in refusal(nudge("serve", "--app=a:b", "--backend=http://a"))
+    assert "needs --app" in refusal(nudge("serve", "--workers=2", "--backend=http://a"))
+
+
+async def test_a_backend_on_a_unix_socket(serve, backend, cleanup):
+    path = cleanup.enter_context(tempfile.TemporaryDirectory(dir="/tmp")) + "/Socket"
+    client = await serve(backend=f"unix:{path}")
+    waiting = await client.get("/a")
+    status = await client.status_becomes(lambda status: not status["backends"][0]["healthy"])
+    assert "No such file" in status["backends"][0]["trouble"]
+    cleanup.callback((await asyncio.start_unix_server(backend._converse, path)).close)
+    assert await waiting.status() == 200
+    assert (await client.ended(await client.submit("/job")))["state"] == "succeeded"
+    assert [call.headers["host"] for call in backend.calls] == ["test", "localhost"]

@@ -1,0 +1,26 @@
+import pytest
+
+from nudge_scheduler import NudgeMiddleware
+from tests.support.apps import Puppet, served
+from tests.support.client import eventually
+
+
+@pytest.fixture
+def app():
+    return Puppet()
+
+
+@pytest.fixture
+def wrap(app, cleanup):
+    """Serves an app behind the middleware. Afterwards no slot or buffer may be in use."""
+
+    async def start(inner=app, outer=lambda app: app, **settings):
+        middleware = NudgeMiddleware(inner, mount="/_nudge", **settings)
+        line = middleware._line
+        cleanup.push_async_callback(line.stop)
+        cleanup.push_async_callback(
+            eventually, lambda: not (line.dispatcher.running or line.limits.budget.used)
+        )
+        return await cleanup.enter_async_context(served(outer(middleware)))
+
+    return start
