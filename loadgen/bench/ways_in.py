@@ -31,10 +31,14 @@ def workers(rig: Rig, seed: int) -> Iterator[Sample]:
     servers = {
         "ours": rig.nudge("", 1, f"--app={_APPS}:blocking", many),
         "uvicorn --workers": rig.server(*_UVICORN, many, f"{_APPS}:blocking"),
-        "gunicorn's sync workers": rig.server(*_GUNICORN, many, f"{_APPS}:blocking_wsgi"),
+        "gunicorn's sync workers": rig.server(
+            *_GUNICORN, "--preload", many, f"{_APPS}:blocking_wsgi"
+        ),
     }
     servers["ours"].child.expect(rf"(?s)(is ready, as process.*){{{_WORKERS}}}")
     servers["uvicorn --workers"].child.expect(rf"(?s)(startup complete.*){{{_WORKERS}}}")
+    for server in servers.values():  # which waits for any worker that is still loading
+        rig.hammer([server.url], _WORKERS, 1)
     workload = Workload.poisson(f"hyperexp:mean={_MEAN}", _LOAD, slots=_WORKERS)
     arrivals, sizes = workload.jobs(_JOBS, seed=2000 + seed)
     lanes = {

@@ -1,6 +1,6 @@
 """Workloads, and what queueing theory and simulation say of them.
 
-The names here are the project's whole public Python API.
+The names here are public.
 """
 
 from nudge_scheduler.analytic.analysis import Analysis, analyze

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Header, Path, Query, Request, Response
+from fastapi import APIRouter, Path, Query, Request, Response
 from pydantic import ValidationError
 
 from nudge_scheduler.api.schemas import Job, JobPage, Listing, Options, Submission, Waiting
@@ -21,11 +21,23 @@ _LONGEST_WAIT = 3600.0
 
 JobId = Annotated[str, Path(alias="id")]
 Wait = Annotated[Waiting, Query()]
-_SUBMISSION_BODY = {
+_SUBMISSION = {
+    "parameters": [
+        {
+            "name": "wait",
+            "in": "query",
+            "schema": Waiting.model_json_schema()["properties"]["wait"],
+        },
+        {
+            "name": "Idempotency-Key",
+            "in": "header",
+            "schema": {"type": "string", "minLength": 1, "maxLength": _LONGEST_KEY},
+        },
+    ],
     "requestBody": {
         "required": True,
         "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Submission"}}},
-    }
+    },
 }
 _RESULT_BODY: dict[int | str, dict[str, Any]] = {
     200: {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
@@ -60,6 +72,15 @@ async def submit(jobs: JobService, document: bytes, idempotency_key: str | None)
         raise Problem(422, "This Idempotency-Key was used for a different request.") from None
 
 
+def _wait_in(request: Request) -> float:
+    if not request.scope["query_string"]:
+        return 0.0
+    try:
+        return Waiting.model_validate(dict(request.query_params)).wait
+    except ValidationError as error:
+        raise invalid({**each, "loc": ("query", *each["loc"])} for each in error.errors()) from None
+
+
 def _found(job: model.Job | None) -> model.Job:
     if job is None:
         raise Problem(404, "There is no such job. Ended jobs are kept for --result-ttl.")
@@ -72,19 +93,17 @@ def job_routes(jobs: JobService, budget: Budget) -> APIRouter:
     async def await_job(job_id: str, wait: float) -> model.Job:
         return _found(await jobs.get(job_id, min(wait, _LONGEST_WAIT)))
 
-    @routes.post("", status_code=202, response_model=Job, openapi_extra=_SUBMISSION_BODY)
-    async def submit_job(
-        request: Request,
-        response: Response,
-        options: Wait,
-        key: Annotated[
-            str | None, Header(alias="Idempotency-Key", min_length=1, max_length=_LONGEST_KEY)
-        ] = None,
-    ) -> model.Job:
+    @routes.post("", status_code=202, response_model=Job, openapi_extra=_SUBMISSION)
+    async def submit_job(request: Request) -> Response:
         """The answer comes only once the job is stored. The same key returns the same job."""
+        # The busiest route reads its own options: FastAPI's injection costs as much as the rest.
+        key, wait = request.headers.get("idempotency-key"), _wait_in(request)
+        if key is not None and not 0 < len(key) <= _LONGEST_KEY:
+            raise Problem(422, f"header.Idempotency-Key: must have 1 to {_LONGEST_KEY} characters")
         job = await asyncio.shield(submit(jobs, await request.body(), key))
-        response.headers["Location"] = f"/v1/jobs/{job.id}"
-        return await await_job(job.id, options.wait) if options.wait else job
+        shown = Job.model_validate(await await_job(job.id, wait) if wait else job)
+        headers = {"Location": f"/v1/jobs/{job.id}"}
+        return Response(shown.model_dump_json(), 202, headers, "application/json")
 
     @routes.get("")
     async def list_jobs(options: Annotated[Listing, Query()]) -> JobPage:

@@ -39,6 +39,7 @@ class Fleet:
         self.backends: list[HttpBackend] = []
         self.on_outage: Callable[[], None] = lambda: None
         self._known: dict[str, HttpBackend] = {}  # also those removed while still at work
+        self.wary = False  # something has failed, so a success may be news
         self._hold: Hold | None = None
         self._failed_kinds: set[Hashable] = set()  # since the last success anywhere
         self._failed_at = -math.inf
@@ -71,9 +72,10 @@ class Fleet:
             self._failed_kinds.clear()
             backend.strikes, backend.failing = 0, False
             self._lift_if_any_is_well()
+        self.wary = bool(self._blamed) or any(each.strikes for each in self.backends)
 
     def failed(self, backend: HttpBackend, ticket: Candidate, failure: Failure) -> None:
-        now = monotonic()
+        now, self.wary = monotonic(), True
         backend.failures[failure.cause] += 1
         backend.trouble = failure.detail
         if backend.warning.due():

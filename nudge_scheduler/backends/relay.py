@@ -9,7 +9,7 @@ from time import monotonic
 from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure
 from nudge_scheduler.backends.fleet import Fleet, HttpBackend
 from nudge_scheduler.backends.hold import Candidate
-from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.dispatch.visit import OK, Outcome, Visit
 from nudge_scheduler.wire.client.exchange import AWAITING, LATE, OVERDUE, Cause, Exchange, Fault
 from nudge_scheduler.wire.client.messages import Outgoing, Response
 
@@ -53,13 +53,14 @@ class Relay(Candidate):
     def start(self) -> None:
         assert self.backend and self.request
         limits = self._dispatcher.limits
+        waited = self.visit.started != self.visit.arrived  # then idle time is lost work
         self.exchange = Exchange(
             self.backend.origin,
             self.request,
             self,
             limits.request_timeout,
             limits.stall_timeout,
-            urgent=self.visit.started != self.visit.arrived,  # it waited, so idle time is lost work
+            waited,
         )
 
     def stop(self) -> None:
@@ -104,12 +105,15 @@ class Relay(Candidate):
         self.deliver_body(data)
 
     def on_backend_done(self, response: Response) -> None:
-        self._judge(Failure.of(response) if response.status in FAILING_STATUSES else None)
+        if response.status in FAILING_STATUSES:
+            self._judge(Failure.of(response))
+        elif self._fleet.wary:
+            self._judge(None)
         self._dispatcher.release(self)
 
     def on_end(self, data: bytes, response: Response) -> None:
         self.deliver_end(data, response)
-        self.end(Outcome.OK if response.status < 500 else Outcome.BACKEND_ERROR)
+        self.end(OK if response.status < 500 else Outcome.BACKEND_ERROR)
 
     def on_overdue(self) -> None:
         if self._dispatcher.limits.close_abandoned:

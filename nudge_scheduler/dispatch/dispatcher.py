@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from time import monotonic
 
 from nudge_scheduler.dispatch.pool import Backend, Pool
+from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.dispatch.visit import Observer, Outcome, Visit
+from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.policy.line import Line
 from nudge_scheduler.policy.ranks import Placement, Policy
 
@@ -41,8 +42,7 @@ class Dispatcher:
         self.limits = limits
         self.sharing: Sharing | None = None
         self.stopping = False
-        self.listeners: list[Callable[[Visit], None]] = []  # hear of this process's requests
-        self.line_observers: list[Observer] = []  # of every replica's, if this one leads
+        self.reports = Reports()
         self.line: Line[Ticket] = Line()
         self.running: set[Ticket] = set()
         self.reserved = 0  # room held for jobs that are being stored or wait to be retried
@@ -70,6 +70,7 @@ class Dispatcher:
 
     def observed_until(self) -> float:
         """The time up to which the line's observers have heard everything."""
+        self.reports.flush()
         return monotonic()
 
     def propose(self, policy: Policy) -> None:
@@ -89,12 +90,15 @@ class Dispatcher:
         visit.arrived = monotonic()
         placement = self.policy.place(visit.estimate)
         visit.size_class = placement.size_class
-        ticket.place = self.line.push(ticket, placement, visit.arrived)
-        self._joined(ticket, placement)
-        self._start_patience(ticket)
-        if not self.sharing:
-            for observer in self.line_observers:
-                observer.arrived(visit)
+        others_decide = self.sharing or self.held or self.line
+        if not others_decide and (backend := self.pool.vacancy(self.pool.slots_each)):
+            ticket.place = self.line.count_in(placement, visit.arrived)
+            self._grant(ticket, backend, False, visit.arrived)
+        else:
+            ticket.place = self.line.push(ticket, placement, visit.arrived)
+            self._joined(ticket, placement)
+            self._start_patience(ticket)
+        self.reports.arrived(visit)
 
     def fill(self, since: float | None = None) -> None:
         self._fill_up_to(self.pool.slots_each, since)
@@ -179,11 +183,7 @@ class Dispatcher:
             self.line.remove(ticket)
 
     def _finished(self, visit: Visit) -> None:
-        for listener in self.listeners:
-            listener(visit)
-        if not self.sharing:
-            for observer in self.line_observers:
-                observer.finished(visit)
+        self.reports.finished(visit)
 
     def _turn_away(self) -> None:
         self._turning_away = True

@@ -21,8 +21,8 @@ class Learner:
         self._sizes = np.zeros(_WINDOW)
         self._samples = 0
         self.load = 0.0
-        dispatcher.listeners.append(self.learn_size)
-        dispatcher.line_observers.append(self)
+        dispatcher.reports.listeners.append(self.learn_size)
+        dispatcher.reports.line_observers.append(self)
         self._arrivals: deque[float] = deque(maxlen=_WINDOW)
 
     def learn_size(self, visit: Visit) -> None:
@@ -48,6 +48,7 @@ class Learner:
         return self._dispatcher.limits.queue_timeout / 2
 
     def refit(self) -> None:
+        self._dispatcher.reports.flush()
         sizes = self._sizes[: self._samples]
         if self._samples:
             rate = len(self._arrivals) / max(monotonic() - self._arrivals[0], 1e-3)

@@ -26,7 +26,8 @@ class Outcome(StrEnum):
     RETRIED = "retried"  # an attempt at a job that will have another
 
 
-ANSWERED = frozenset({Outcome.OK, Outcome.BACKEND_ERROR})
+OK = Outcome.OK  # looking up a member takes as long as several calls
+ANSWERED = frozenset({OK, Outcome.BACKEND_ERROR})
 
 
 @dataclass(slots=True, eq=False)
@@ -66,7 +67,7 @@ class Visit:
     @property
     def representative(self) -> bool:
         """Whether its time says anything of its size. Errors tend to be quick or cut short."""
-        return self.outcome is Outcome.OK and (self.status or 0) < 400
+        return self.outcome is OK and (self.status or 0) < 400
 
 
 class Observer(Protocol):

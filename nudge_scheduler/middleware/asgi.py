@@ -1,11 +1,10 @@
 """A line in front of any ASGI app, in its own process."""
 
 import logging
-from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, overload
 
 from starlette.responses import RedirectResponse
-from starlette.types import Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from nudge_scheduler.api.door import path_within
 from nudge_scheduler.dispatch.visit import Outcome
@@ -26,8 +25,13 @@ class NudgeMiddleware:
     `mount` is a path under which to serve the status page, /v1/status and /metrics.
     """
 
-    def __init__(
-        self, app: Callable[..., Awaitable[None]], *, mount: str | None = None, **settings: Any
+    # Starlette's types ask for the first form, and its older releases call the second.
+    @overload
+    def __init__(self, app: ASGIApp, /, *, mount: str | None = None, **settings: Any) -> None: ...
+    @overload
+    def __init__(self, *, app: ASGIApp, mount: str | None = None, **settings: Any) -> None: ...
+    def __init__(  # type: ignore[misc]
+        self, app: ASGIApp, *, mount: str | None = None, **settings: Any
     ) -> None:
         if mount is not None and not (mount.startswith("/") and mount.strip("/")):
             raise InputError("mount: must be a path such as '/_nudge'")

@@ -5,6 +5,7 @@ import contextvars
 from contextlib import AsyncExitStack
 from functools import cached_property
 from time import monotonic
+from typing import Protocol
 
 from starlette.types import ASGIApp
 
@@ -16,6 +17,8 @@ from nudge_scheduler.middleware import threads
 from nudge_scheduler.runtime.core import Core
 from nudge_scheduler.runtime.settings import Settings
 
+_SWEEP_EVERY = 0.05
+
 
 class Refused(Exception):
     """No slot was given. `outcome` says why, as in the metric nudge_requests_total."""
@@ -26,6 +29,12 @@ class Refused(Exception):
 
     def __str__(self) -> str:
         return problem_of(Outcome(self.outcome), self.args[1]).detail
+
+
+class Timed(Protocol):
+    due: float
+
+    def cut_short(self) -> None: ...
 
 
 class Turn(Ticket):
@@ -47,6 +56,7 @@ class Embedded(Core):
 
     def __init__(self, settings: Settings, name: str) -> None:
         super().__init__(settings, Pool([Backend(name)], settings.slots))
+        self.timed: set[Timed] = set()  # swept, since a timer for each costs more
         self._running_in: asyncio.AbstractEventLoop | None = None
         self._life: asyncio.Task[None] | None = None
         self._started: asyncio.Future[Exception | None] | None = None
@@ -109,6 +119,14 @@ class Embedded(Core):
 
         return monitoring_app(self.metrics, self.board, self.settings.access(mounted=True))
 
+    async def _sweep(self) -> None:
+        while True:
+            await asyncio.sleep(_SWEEP_EVERY)
+            now = monotonic()
+            for each in self.timed:
+                if each.due < now:
+                    each.cut_short()
+
     async def _live(
         self, started: asyncio.Future[Exception | None], earlier: asyncio.Task[None] | None
     ) -> None:
@@ -122,7 +140,7 @@ class Embedded(Core):
                 await self.begin(cleanup)
                 self._running_in = asyncio.get_running_loop()
                 started.set_result(None)
-                await asyncio.Future()
+                await self._sweep()
             except Exception as error:
                 failure = error
             finally:

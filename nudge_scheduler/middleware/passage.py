@@ -7,9 +7,8 @@ from time import monotonic
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.dispatch.visit import OK, Outcome
 from nudge_scheduler.intake.refusals import problem_of, send_problem
-from nudge_scheduler.loop import Alarm
 from nudge_scheduler.middleware.embedded import Embedded, Refused, Turn
 from nudge_scheduler.wire.body import Body
 from nudge_scheduler.wire.head import index_of
@@ -19,32 +18,46 @@ from nudge_scheduler.wire.server.limits import too_slow
 _CARRY_CONTENT = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
 
 
+def _messages(body: Body) -> Iterator[Message]:
+    left = body.size
+    for piece in body.pieces() if left else [b""]:
+        left -= len(piece)
+        yield {"type": "http.request", "body": piece, "more_body": left > 0}
+
+
 class Passage:
     """The app runs in the caller's own task, so context variables and cancellation work as ever."""
 
     _turn: Turn
+    _unread: Iterator[Message]
+
+    # Defaults, which most requests never change.
+    _watcher: asyncio.Task[Message] | None = None  # for the client leaving
+    _deadline = due = math.inf
+    _if_late = Outcome.REQUEST_TIMEOUT  # what it would mean to pass `due`
+    _cut = _left = _streaming = _answered = False
 
     def __init__(self, line: Embedded, scope: Scope, receive: Receive, send: Send) -> None:
         self._line = line
         self._scope, self._receive, self._send = scope, receive, send
-        self._body = Body(budget=line.limits.budget)
-        self._unread: Iterator[Message] = iter(())
-        self._watcher: asyncio.Task[Message] | None = None  # for the client leaving
+        self._body = Body(b"", line.limits.budget)
         self._task = asyncio.current_task()
-        self._alarm = Alarm(self._cut_short)
-        self._deadline = math.inf
-        self._if_late = Outcome.BAD_REQUEST  # what the alarm would mean
-        self._cut = self._left = self._streaming = self._answered = False
 
     async def run(self, app: ASGIApp) -> None:
+        self._line.timed.add(self)
         try:
             if await self._get_slot():
                 await self._call(app)
         finally:
-            self._alarm.close()
+            self._line.timed.discard(self)
             self._body.close()
             if self._watcher:
                 self._watcher.cancel()
+
+    def cut_short(self) -> None:
+        if self._task and not self._cut:
+            self._cut = True
+            self._task.cancel()
 
     async def _get_slot(self) -> bool:
         line, scope = self._line, self._scope
@@ -59,7 +72,9 @@ class Passage:
             if not self._turn.backend or line.settings.close_abandoned:
                 self._watcher = asyncio.create_task(self._watch())
             if not self._turn.backend:
+                line.timed.remove(self)
                 await line.wait(self._turn)
+                line.timed.add(self)
         except Refused as refused:
             if not self._left:
                 await send_problem(problem_of(Outcome(refused.outcome), str(refused)), self._send)
@@ -75,26 +90,19 @@ class Passage:
         limits, body = self._line.limits, self._body
         if stated.isdigit() and (problem := limits.no_room(int(stated), int(stated))):
             raise problem
-        self._alarm.set(limits.body_timeout)
+        self.due = monotonic() + limits.body_timeout
         try:
             while (message := await self._receive())["type"] == "http.request":
                 if data := message.get("body"):
                     limits.store(body, data)
                 if not message.get("more_body"):
-                    self._alarm.clear()
-                    self._unread = self._messages()
+                    self.due, self._unread = math.inf, _messages(body)
                     return True
         except asyncio.CancelledError:
             if self._only_we_cancelled():
                 raise too_slow("body") from None
             raise
         return False
-
-    def _messages(self) -> Iterator[Message]:
-        left = self._body.size
-        for piece in self._body.pieces() if left else [b""]:
-            left -= len(piece)
-            yield {"type": "http.request", "body": piece, "more_body": left > 0}
 
     async def _watch(self) -> Message:
         while (message := await self._receive())["type"] != "http.disconnect":
@@ -104,13 +112,12 @@ class Passage:
             self._line.dispatcher.end(self._turn, Outcome.CANCELLED)
         elif self._left and self._line.settings.close_abandoned:
             self._if_late = Outcome.CANCELLED
-            self._cut_short()
+            self.cut_short()
         return message
 
     async def _call(self, app: ASGIApp) -> None:
         visit = self._turn.visit
-        self._deadline = monotonic() + self._line.settings.request_timeout
-        self._allow(math.inf, Outcome.REQUEST_TIMEOUT)
+        self.due = self._deadline = visit.sent + self._line.settings.request_timeout
         try:
             await app(self._scope, self._listen, self._answer)
         except BaseException as error:
@@ -122,12 +129,13 @@ class Passage:
             elif not (self._answered or self._left):  # so that the server breaks the answer off
                 raise TimeoutError("the app, or its client, took too long in an answer") from None
         else:
-            self._line.leave(self._turn, self._outcome(None), None)
-            self._only_we_cancelled()
+            self._line.dispatcher.end(self._turn, self._outcome(None))
+            if self._cut:
+                self._only_we_cancelled()
 
     def _outcome(self, error: BaseException | None) -> Outcome:
         if self._answered and not self._left:
-            return Outcome.OK if (self._turn.visit.status or 0) < 500 else Outcome.BACKEND_ERROR
+            return OK if (self._turn.visit.status or 0) < 500 else Outcome.BACKEND_ERROR
         if self._cut:
             return self._if_late
         gone = self._left or isinstance(error, asyncio.CancelledError)
@@ -162,12 +170,7 @@ class Passage:
     def _allow(self, seconds: float, if_late: Outcome) -> None:
         if not self._cut:
             self._if_late = if_late
-            self._alarm.set(min(seconds, self._deadline - monotonic()))
-
-    def _cut_short(self) -> None:
-        if self._task and not self._cut:
-            self._cut = True
-            self._task.cancel()
+            self.due = min(monotonic() + seconds, self._deadline)
 
     def _only_we_cancelled(self) -> bool:
         """Takes back our own cancellation, if there was one."""

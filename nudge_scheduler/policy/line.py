@@ -11,6 +11,7 @@ from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, Placement, rank
 
 T = TypeVar("T", bound=Hashable)
 Place = tuple[float, int]  # rank, then arrival number to break ties
+_LARGE = SizeClass.LARGE
 _NEVER = math.inf, 0.0
 
 
@@ -36,7 +37,15 @@ class Line(Generic[T]):
         return iter(self._items.values())
 
     def push(self, item: T, placement: Placement, now: float) -> Place:
-        size_class, lead, rule, slack, demote_by = placement
+        place = self.count_in(placement, now)
+        self._insert(item, place)
+        if placement.demote_by:
+            self._demotions[self._arrivals] = now + placement.slack, placement.demote_by
+        return place
+
+    def count_in(self, placement: Placement, now: float) -> Place:
+        """The place of an arrival, which counts even if it need not wait."""
+        size_class, lead, rule, _, _ = placement
         # One position serves both kinds of rule and only grows, so no change of policy can
         # strand those already waiting.
         if not rule.by_clock:
@@ -46,10 +55,7 @@ class Line(Generic[T]):
         self._last_arrival = now
         self._arrivals += 1
         place = rank(self._position, self._run, lead, rule.within_run), self._arrivals
-        self._run = self._run + 1 if size_class is SizeClass.LARGE else 0
-        self._insert(item, place)
-        if demote_by:
-            self._demotions[self._arrivals] = now + slack, demote_by
+        self._run = self._run + 1 if size_class is _LARGE else 0
         return place
 
     def put_back(self, item: T, place: Place) -> None:

@@ -23,6 +23,7 @@ class SharedDispatcher(Dispatcher):
     def __init__(self, pool: Pool, limits: QueueLimits, serve_in_outage: bool) -> None:
         super().__init__(pool, limits)
         self.sharing = Sharing()
+        self.reports.whole_line = False
         self.proposal = Policy()  # in force only if this replica leads
         self.tell: Callable[[], None] = lambda: None  # has the session take the news
         self.must_restate = True
@@ -55,6 +56,7 @@ class SharedDispatcher(Dispatcher):
         return self._busy.get(backend.name, 0) if self.sharing.connected else backend.busy
 
     def observed_until(self) -> float:
+        self.reports.flush()
         return self.events_read_until
 
     def propose(self, policy: Policy) -> None:

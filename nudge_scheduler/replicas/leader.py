@@ -75,7 +75,7 @@ class Leadership:
         if kind == "arrival":
             reading = Reading(Estimate(float(details[0]), float(details[1])))
             visit = self._visits[claim_id] = Visit(_ELSEWHERE, reading, arrived=now)
-            for observer in self._dispatcher.line_observers:
+            for observer in self._dispatcher.reports.line_observers:
                 observer.arrived(visit)
         elif claim_id not in self._visits:
             return
@@ -88,7 +88,7 @@ class Leadership:
         visit = self._visits.pop(claim_id)
         visit.ended = self._dispatcher.events_read_until
         visit.outcome, visit.status = outcome, status
-        for observer in self._dispatcher.line_observers:
+        for observer in self._dispatcher.reports.line_observers:
             observer.finished(visit)
 
     def _forget(self) -> None:

@@ -86,7 +86,7 @@ class Core:
         self.limits = _client_limits(settings)
         self.board = StatusBoard(self.dispatcher, self.learner, self.metrics)
         self._autopilot = Autopilot(self.learner, self.metrics.recent, _orders(settings))
-        self.dispatcher.line_observers.append(self._autopilot)
+        self.dispatcher.reports.line_observers.append(self._autopilot)
         self.board.explain_policy = lambda: self._autopilot.verdict
         self.learner.refit()
         self._store: JobStore | None = None

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 _LONGEST = 200
 # A whole segment that is a number or, with a digit in it, is too long to be a word like "v2".
@@ -12,9 +13,12 @@ class Routes:
     def __init__(self, patterns: Sequence[str] = ()) -> None:
         """In a pattern, `{name}` stands for one segment and `*` for anything."""
         self._patterns = [(_compile(pattern), pattern) for pattern in patterns]
+        self._fold = lru_cache(maxsize=1024)(self._work_out)
 
     def fold(self, method: str, path: str) -> str:
-        path = path[:_LONGEST]
+        return self._fold(method, path[:_LONGEST])
+
+    def _work_out(self, method: str, path: str) -> str:
         for expression, pattern in self._patterns:
             if expression.fullmatch(path):
                 return f"{method} {pattern}".lstrip()

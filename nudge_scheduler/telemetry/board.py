@@ -45,6 +45,7 @@ class StatusBoard:
 
     def status(self) -> Status:
         dispatcher = self._dispatcher
+        dispatcher.reports.flush()
         pool, parameters = dispatcher.pool, dispatcher.policy.parameters
         return Status(
             **dict(self.borrowed or self.overview()),

@@ -1,13 +1,14 @@
 """A Prometheus histogram that stays cheap with hundreds of buckets.
 
 prometheus_client scans its buckets in order on each observation and builds an object for each
-at every scrape. This one bisects, and renders from a template made once.
+at every scrape. This one sorts its observations into buckets in batches, and
+renders from a template made once.
 """
 
 import math
-from bisect import bisect_left
 from collections.abc import Iterable
-from itertools import accumulate
+
+import numpy as np
 
 
 def geometric_edges(
@@ -19,26 +20,31 @@ def geometric_edges(
 
 
 class Series:
-    __slots__ = ("_edges", "_template", "counts", "total")
-
     def __init__(self, name: str, label: str, edges: list[float]) -> None:
-        self._edges = edges
-        self.counts = [0] * (len(edges) + 1)
-        self.total = 0.0
+        self._edges = np.array(edges)
+        self._counts = np.zeros(len(edges) + 1, dtype=np.int64)
+        self._total = 0.0
+        self._unsorted: list[float] = []
+        self.observe = self._unsorted.append
         before, labels = (f"{label},", f"{{{label}}}") if label else ("", "")
         rows = [f'{name}_bucket{{{before}le="{edge}"}} %d' for edge in [*edges, "+Inf"]]
         self._template = "\n".join([*rows, f"{name}_count{labels} %d", f"{name}_sum{labels} %r\n"])
 
-    def observe(self, value: float) -> None:
-        self.counts[bisect_left(self._edges, value)] += 1
-        self.total += value
+    def fold(self) -> None:
+        if self._unsorted:
+            values = np.array(self._unsorted)
+            self._unsorted.clear()
+            self._counts += np.bincount(self._edges.searchsorted(values), None, len(self._counts))
+            self._total += float(values.sum())
 
     def over(self, edge: float) -> int:
-        return sum(self.counts[bisect_left(self._edges, edge) + 1 :])
+        self.fold()
+        return int(self._counts[self._edges.searchsorted(edge) + 1 :].sum())
 
     def render(self) -> str:
-        cumulative = list(accumulate(self.counts))
-        return self._template % (*cumulative, cumulative[-1], self.total)
+        self.fold()
+        cumulative = self._counts.cumsum().tolist()
+        return self._template % (*cumulative, cumulative[-1], self._total)
 
 
 class Histograms:
@@ -50,6 +56,11 @@ class Histograms:
         heading = f"# HELP {name} {meaning}\n# TYPE {name} histogram\n"
         self._families.setdefault(heading, []).append(series)
         return series
+
+    def fold(self) -> None:
+        for family in self._families.values():
+            for series in family:
+                series.fold()
 
     def render(self) -> str:
         return "".join(

@@ -112,8 +112,10 @@ class Metrics:
             due = monotonic() + _LAG_PROBE
             await asyncio.sleep(_LAG_PROBE)
             self._lag.observe(max(monotonic() - due, 0))
+            self._histograms.fold()
 
     def render(self) -> bytes:
+        self._dispatcher.reports.flush()
         return generate_latest(self._registry) + self._histograms.render().encode()
 
     def collect(self) -> Iterator[Metric]:

@@ -1,5 +1,6 @@
 """Everything that listens to the dispatcher, and the chores that keep it current."""
 
+import asyncio
 from collections.abc import Sequence
 from time import monotonic
 
@@ -11,9 +12,8 @@ from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.request_log import RequestLog
 from nudge_scheduler.telemetry.shadow import Shadow
 
-_SHADOW_EVERY = 0.1
 _SHADOW_BATCH = 64  # small enough that replaying it delays no handoff by much
-_FLUSH_EVERY = 0.25
+_SHADOW_EVERY, _FLUSH_EVERY = 0.1, 0.25
 
 
 class Monitor:
@@ -26,10 +26,10 @@ class Monitor:
         self._unreplayed = 0
         self._observed_until = dispatcher.observed_until
         dispatcher.count = self.metrics.count
-        dispatcher.listeners.append(self.metrics.finished)
+        dispatcher.reports.listeners.append(self.metrics.finished)
         if self._log:
-            dispatcher.listeners.append(self._log.add)
-        dispatcher.line_observers.append(self)
+            dispatcher.reports.listeners.append(self._log.add)
+        dispatcher.reports.line_observers.append(self)
         dispatcher.pool.on_resize = lambda slots: self._shadow.resized(slots, monotonic())
 
     def arrived(self, visit: Visit) -> None:
@@ -37,8 +37,8 @@ class Monitor:
 
     def finished(self, visit: Visit) -> None:
         self._unreplayed += 1
-        if self._unreplayed >= _SHADOW_BATCH:
-            self._replay()
+        if self._unreplayed == _SHADOW_BATCH:
+            asyncio.get_running_loop().call_soon(self._replay)
 
     def start(self, tasks: Tasks) -> None:
         tasks.spawn(self.metrics.watch_event_loop())
@@ -46,9 +46,10 @@ class Monitor:
         tasks.every(_FLUSH_EVERY, self.flush)
 
     async def flush(self) -> None:
+        self._replay()
         if self._log:
             await self._log.flush()
 
     def _replay(self) -> None:
-        self._unreplayed = 0
         self._shadow.advance(self._observed_until())
+        self._unreplayed = 0

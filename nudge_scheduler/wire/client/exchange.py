@@ -90,6 +90,13 @@ class Exchange:
     Unless `urgent`, it starts at the end of the loop's turn, since sends cost less in a run.
     """
 
+    state = CONNECTING
+    paused = False
+    _connection: Connection | None = None
+    _connecting: asyncio.Task[None] | asyncio.Handle | None = None
+    _unsent: Iterator[bytes] | None = None
+    _stalls_at = math.inf
+
     def __init__(
         self,
         origin: Origin,
@@ -99,18 +106,10 @@ class Exchange:
         stall_timeout: float = math.inf,
         urgent: bool = True,
     ) -> None:
-        self.state = CONNECTING
         self.repeatable = request.method in IDEMPOTENT
-        self.paused = False
-        self._origin = origin
-        self._request = request
-        self._listener = listener
-        self._connection: Connection | None = None
-        self._connecting: asyncio.Task[None] | asyncio.Handle | None = None
-        self._unsent: Iterator[bytes] | None = None
+        self._origin, self._request, self._listener = origin, request, listener
         self._timeout, self._stall_timeout = timeout, stall_timeout
         self._deadline = monotonic() + timeout
-        self._stalls_at = math.inf
         if urgent:
             self._begin()
         else:

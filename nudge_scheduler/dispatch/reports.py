@@ -1,0 +1,46 @@
+"""Tells those who listen what the line has done, a batch at a time.
+
+That keeps their work away from the handoff. And code that runs once for each request runs cold:
+in a batch it takes a fraction of the time.
+"""
+
+import asyncio
+from collections.abc import Callable
+
+from nudge_scheduler.dispatch.visit import Observer, Visit
+
+_BATCH = 32  # small enough to delay no handoff by much
+_LONGEST_DELAY = 0.02
+
+
+class Reports:
+    def __init__(self) -> None:
+        self.listeners: list[Callable[[Visit], None]] = []  # hear of this process's requests
+        self.line_observers: list[Observer] = []  # of every replica's, if this one leads
+        self.whole_line = True  # whether this process's requests are all that there are
+        self._arrived: list[Visit] = []
+        self._finished: list[Visit] = []
+        self._timer: asyncio.TimerHandle | None = None
+        self.arrived = self._arrived.append
+
+    def finished(self, visit: Visit) -> None:
+        self._finished.append(visit)
+        if not self._timer:
+            self._timer = asyncio.get_running_loop().call_later(_LONGEST_DELAY, self.flush)
+        elif len(self._finished) >= _BATCH:
+            self.flush()
+
+    def flush(self) -> None:
+        """Whoever is about to read what the listeners know calls this first."""
+        if self._timer:
+            self._timer.cancel()
+        finished, self._finished, self._timer = self._finished, [], None
+        for listener in self.listeners:
+            for visit in finished:
+                listener(visit)
+        for observer in self.line_observers if self.whole_line else ():
+            for visit in self._arrived:
+                observer.arrived(visit)
+            for visit in finished:
+                observer.finished(visit)
+        self._arrived.clear()
