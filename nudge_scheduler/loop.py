@@ -134,3 +134,14 @@ async def until(condition: Callable[[], object], timeout: float) -> bool:
             return False
         await asyncio.sleep(0.01)
     return True
+
+
+async def regardless(work: Coroutine[Any, Any, T]) -> T:
+    """It runs on if we are cancelled. Unlike with asyncio.shield, its error then goes unlogged."""
+    task = asyncio.create_task(work)
+    try:
+        await asyncio.wait([task])
+    except asyncio.CancelledError:
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        raise
+    return task.result()

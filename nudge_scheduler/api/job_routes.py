@@ -1,6 +1,5 @@
 """The routes under /v1/jobs."""
 
-import asyncio
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
@@ -11,6 +10,7 @@ from nudge_scheduler.api.schemas import Job, JobPage, Listing, Options, Submissi
 from nudge_scheduler.intake.refusals import problem_of
 from nudge_scheduler.jobs import model
 from nudge_scheduler.jobs.service import JobService, KeyReused, Refused
+from nudge_scheduler.loop import regardless
 from nudge_scheduler.wire.body import Budget
 from nudge_scheduler.wire.problems import Problem
 from nudge_scheduler.wire.server.limits import buffers_full
@@ -100,7 +100,7 @@ def job_routes(jobs: JobService, budget: Budget) -> APIRouter:
         key, wait = request.headers.get("idempotency-key"), _wait_in(request)
         if key is not None and not 0 < len(key) <= _LONGEST_KEY:
             raise Problem(422, f"header.Idempotency-Key: must have 1 to {_LONGEST_KEY} characters")
-        job = await asyncio.shield(submit(jobs, await request.body(), key))
+        job = await regardless(submit(jobs, await request.body(), key))
         shown = Job.model_validate(await await_job(job.id, wait) if wait else job)
         headers = {"Location": f"/v1/jobs/{job.id}"}
         return Response(shown.model_dump_json(), 202, headers, "application/json")

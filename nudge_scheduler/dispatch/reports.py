@@ -1,4 +1,4 @@
-"""Tells those who listen what the line has done, a batch at a time.
+"""Tells those who listen what the line has done, at the end of the event loop's turn.
 
 That keeps their work away from the handoff. And code that runs once for each request runs cold:
 in a batch it takes a fraction of the time.
@@ -10,7 +10,6 @@ from collections.abc import Callable
 from nudge_scheduler.dispatch.visit import Observer, Visit
 
 _BATCH = 32  # small enough to delay no handoff by much
-_LONGEST_DELAY = 0.02
 
 
 class Reports:
@@ -20,21 +19,21 @@ class Reports:
         self.whole_line = True  # whether this process's requests are all that there are
         self._arrived: list[Visit] = []
         self._finished: list[Visit] = []
-        self._timer: asyncio.TimerHandle | None = None
+        self._due: asyncio.Handle | None = None
         self.arrived = self._arrived.append
 
     def finished(self, visit: Visit) -> None:
         self._finished.append(visit)
-        if not self._timer:
-            self._timer = asyncio.get_running_loop().call_later(_LONGEST_DELAY, self.flush)
+        if not self._due:
+            self._due = asyncio.get_running_loop().call_soon(self.flush)
         elif len(self._finished) >= _BATCH:
             self.flush()
 
     def flush(self) -> None:
         """Whoever is about to read what the listeners know calls this first."""
-        if self._timer:
-            self._timer.cancel()
-        finished, self._finished, self._timer = self._finished, [], None
+        if self._due:
+            self._due.cancel()
+        finished, self._finished, self._due = self._finished, [], None
         for listener in self.listeners:
             for visit in finished:
                 listener(visit)

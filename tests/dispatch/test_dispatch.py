@@ -72,7 +72,7 @@ async def test_a_parameter_that_does_nothing_is_warned_of(serve, caplog, setting
 async def test_the_next_request_is_written_before_the_last_is_recorded(serve, backend):
     nudge = await serve()
     dispatcher, written = nudge.scheduler.dispatcher, []
-    dispatcher.listeners.append(
+    dispatcher.reports.listeners.append(
         lambda _: written.append([ticket.exchange.sent for ticket in dispatcher.running])
     )
     await nudge.get("/hold")
