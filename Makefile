@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(if $(CI),-c constraints.txt)
 
-.PHONY: install demo test lint settings
+.PHONY: install demo test apps lint settings
 
 install: .venv/installed
 
@@ -11,6 +11,11 @@ demo: install
 
 test: .venv/installed-test
 	$(BIN)/pytest -n 3 --dist worksteal
+
+apps: .venv/installed-test
+	$(BIN)/uv venv --quiet --allow-existing .venv/apps
+	$(BIN)/uv pip install --quiet --python .venv/apps gradio mcp streamlit
+	APPS_PYTHON=$(CURDIR)/.venv/apps/bin/python $(BIN)/pytest tests/proxy/test_recipes.py
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

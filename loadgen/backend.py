@@ -3,6 +3,7 @@
 It uses a thread for each connection, since an event loop's timers are good only to a millisecond.
 """
 
+import base64
 import contextlib
 import hashlib
 import json
@@ -81,12 +82,16 @@ class Backend:
 
     def _converse(self, connection: socket.socket) -> None:
         reader = _Reader()
-        errors = OSError, httptools.HttpParserError, httptools.HttpParserUpgrade
+        errors = OSError, httptools.HttpParserError
         with connection, contextlib.suppress(*errors):
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while data := connection.recv(65536):
                 arrived = time.perf_counter()
-                reader.parser.feed_data(data)
+                try:
+                    reader.parser.feed_data(data)
+                except httptools.HttpParserUpgrade:
+                    _idle_as_a_websocket(connection, reader.complete.pop())
+                    return
                 while reader.complete:
                     request = reader.complete.popleft()
                     connection.sendall(self._answer(request, arrived))
@@ -129,6 +134,16 @@ class Backend:
                 self._served, self._peak, self._freed_at = 0, self._present, None
                 self._gaps.clear()
         return stats
+
+
+def _idle_as_a_websocket(connection: socket.socket, request: _Request) -> None:
+    key = request.headers.get(b"sec-websocket-key", b"") + b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
+    connection.sendall(
+        b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
+        b"Sec-WebSocket-Accept: %b\r\n\r\n" % base64.b64encode(hashlib.sha1(key).digest())
+    )
+    while connection.recv(4096):
+        pass
 
 
 def _response(request: _Request, status: bytes, document: dict[str, object]) -> bytes:

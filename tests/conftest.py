@@ -1,16 +1,18 @@
 import asyncio
 import contextlib
 import logging
+import os
 
 import pytest
 import uvloop
 from hypothesis import settings
 
-from nudge_scheduler.children import LOADGEN, NUDGE, Child
+from nudge_scheduler.children import LOADGEN, NUDGE, Child, free_port
 from nudge_scheduler.runtime.scheduler import Scheduler
 from nudge_scheduler.runtime.settings import Settings
 from tests.support.backend import Backend
 from tests.support.client import Client
+from tests.support.programs import program
 from tests.support.redis import RedisServer
 from tests.support.tls import Authority
 
@@ -129,3 +131,18 @@ async def serve_process(children, authority, cleanup, tmp_path):
     yield start
     for child in started:
         assert "Traceback" not in child.output, child.output
+
+
+@pytest.fixture
+def browser():
+    from selenium import webdriver  # slow to import, and few tests need it
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = program("chromium")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync" + " no-sandbox" * (os.geteuid() == 0)
+    for flag in flags.split():
+        options.add_argument(f"--{flag}")
+    service = webdriver.ChromeService(program("chromedriver"), port=free_port())
+    with webdriver.Chrome(options, service) as driver:
+        yield driver

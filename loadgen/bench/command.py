@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from loadgen.bench import overheads, tails, ways_in
+from loadgen.bench import bypass, overheads, tails, ways_in
 from loadgen.bench.overheads import Measure, Sample
 from loadgen.bench.rig import RequestsFailed, cpu_ticks, rig
 from loadgen.markdown import print_headings, print_row
@@ -23,6 +23,8 @@ MEASURES: dict[str, Measure] = {
     "memory": overheads.memory,
     "dispatch": overheads.dispatch,
     "replicas": overheads.replicas,
+    "bypass": bypass.bypass,
+    "websockets": bypass.websockets,
     "middleware": ways_in.middleware,
     "workers": ways_in.workers,
     **{f"p99-{mean * 1000:g}ms": functools.partial(tails.tails, mean) for mean in tails.PLANS},

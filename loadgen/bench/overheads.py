@@ -36,7 +36,7 @@ def in_turns(*sides: Callable[[], float]) -> list[float]:
     return [statistics.median(figures) for figures in zip(*turns[1:], strict=True)]
 
 
-def _gap(rig: Rig, backend: str, *proxies: Proxy) -> float:
+def gap(rig: Rig, backend: str, *proxies: Proxy) -> float:
     """From the end of one request's work to the next one's arrival, with a queue waiting."""
     read_json(f"{backend}/_stats?reset")
     rig.hammer([f"{proxy.url}/?work=2ms" for proxy in proxies], 8, 1)
@@ -52,7 +52,7 @@ def per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "") -
 
 def handoff(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.backend()
-    sides = (partial(_gap, rig, backend, start(backend)) for start in (rig.nudge, rig.haproxy))
+    sides = (partial(gap, rig, backend, start(backend)) for start in (rig.nudge, rig.haproxy))
     yield Sample("handoff gap, to HAProxy's", "µs", *in_turns(*sides))
 
 
@@ -77,7 +77,7 @@ def against(other: str, rig: Rig, seed: int) -> Iterator[Sample]:
         return [rig.nudge(backend, slots, flag, command=each) for each in (NUDGE, [other])]
 
     backend = rig.backend()
-    gaps = in_turns(*(partial(_gap, rig, backend, proxy) for proxy in both(backend, 1)))
+    gaps = in_turns(*(partial(gap, rig, backend, proxy) for proxy in both(backend, 1)))
     yield Sample("handoff gap, to the other release's", "µs", *gaps)
     proxies = both(rig.trivial_backend(), _CONNECTIONS)
     rates = in_turns(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
@@ -90,7 +90,7 @@ def _job_rate(rig: Rig, nudge: Proxy) -> float:
     return rig.hammer([f"{nudge.api}/v1/jobs"], _CONNECTIONS, _SECONDS, _JOB)[1]
 
 
-def _ask(proxy: Proxy, path: str) -> socket.socket:
+def ask(proxy: Proxy, path: str) -> socket.socket:
     connection = socket.create_connection(("127.0.0.1", urlsplit(proxy.url).port))
     head = f"GET {path} HTTP/1.1\r\nHost: bench\r\nUser-Agent: bench/1.0\r\nAccept: */*\r\n"
     connection.sendall(
@@ -99,7 +99,7 @@ def _ask(proxy: Proxy, path: str) -> socket.socket:
     return connection
 
 
-def _status(proxy: Proxy, ready: Callable[[Any], object] = bool) -> Any:
+def status_when(proxy: Proxy, ready: Callable[[Any], object] = bool) -> Any:
     while not ready(status := read_json(f"{proxy.api}/v1/status")):
         time.sleep(0.05)
     return status
@@ -108,12 +108,12 @@ def _status(proxy: Proxy, ready: Callable[[Any], object] = bool) -> Any:
 def memory(rig: Rig, seed: int) -> Iterator[Sample]:
     nudge = rig.nudge(rig.backend())
     with contextlib.ExitStack() as connections:
-        connections.enter_context(_ask(nudge, "/?work=100"))
-        _status(nudge, lambda status: status["slots"]["busy"])
+        connections.enter_context(ask(nudge, "/?work=100"))
+        status_when(nudge, lambda status: status["slots"]["busy"])
         before = nudge.resident_bytes()
         for _ in range(_WAITING):
-            connections.enter_context(_ask(nudge, "/"))
-        _status(nudge, lambda status: status["queue"]["depth"] == _WAITING)
+            connections.enter_context(ask(nudge, "/"))
+        status_when(nudge, lambda status: status["queue"]["depth"] == _WAITING)
         each = (nudge.resident_bytes() - before) / _WAITING / 1024
     yield Sample("memory for each of 10,000 waiting requests", "KiB", each)
 
@@ -129,9 +129,9 @@ class _Backlog:
     def fill(self, depth: int) -> None:
         """Returns once the line is draining through this depth."""
         nudge = self.nudge
-        with _ask(nudge, "/?work=1000"):
-            _status(nudge, lambda status: status["slots"]["busy"])
-            while (short := depth - _status(nudge)["queue"]["depth"]) > 0:
+        with ask(nudge, "/?work=1000"):
+            status_when(nudge, lambda status: status["slots"]["busy"])
+            while (short := depth - status_when(nudge)["queue"]["depth"]) > 0:
                 connections = 1 if short < 20_000 else _CONNECTIONS
                 self._rig.hammer([f"{nudge.api}/v1/jobs"], connections, 1, _JOB)
             start, _ = self._served()
@@ -157,7 +157,7 @@ def dispatch(rig: Rig, seed: int) -> Iterator[Sample]:
         long_process.send_signal(signal.SIGSTOP)  # or its line would drain meanwhile
         short.fill(1500)
         cost = short.cost()
-        _status(short.nudge, lambda status: not status["slots"]["busy"])
+        status_when(short.nudge, lambda status: not status["slots"]["busy"])
         long_process.send_signal(signal.SIGCONT)
         return cost
 
@@ -183,7 +183,7 @@ def replicas(rig: Rig, seed: int) -> Iterator[Sample]:
     )
     yield Sample("10 ms requests on 8 slots: three replicas, to one without Redis", "/s", *rates)
     sides = three(backend, 1, "gap"), [rig.nudge(backend)]
-    gaps = in_turns(*(partial(_gap, rig, backend, *proxies) for proxies in sides))
+    gaps = in_turns(*(partial(gap, rig, backend, *proxies) for proxies in sides))
     yield Sample("handoff gap through Redis, to that without", "µs", *gaps)
     busy = three(rig.trivial_backend(), _CONNECTIONS, "capacity")
     requests = per_cpu_second(rig, redis, [proxy.url for proxy in busy])

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Path, Query, Request, Response
 from pydantic import ValidationError
 
 from nudge_scheduler.api.schemas import Job, JobPage, Listing, Options, Submission, Waiting
-from nudge_scheduler.intake.refusals import problem_of
+from nudge_scheduler.intake.refusals import Refusals
 from nudge_scheduler.jobs import model
 from nudge_scheduler.jobs.service import JobService, KeyReused, Refused
 from nudge_scheduler.loop import regardless
@@ -54,7 +54,9 @@ def invalid(errors: Iterable[Mapping[str, Any]]) -> Problem:
     return Problem(422, "; ".join(faults))
 
 
-async def submit(jobs: JobService, document: bytes, idempotency_key: str | None) -> model.Job:
+async def submit(
+    jobs: JobService, refusals: Refusals, document: bytes, idempotency_key: str | None
+) -> model.Job:
     try:
         submission = Submission.model_validate_json(document.removeprefix(b"\xef\xbb\xbf"))
         request = submission.request()
@@ -67,7 +69,7 @@ async def submit(jobs: JobService, document: bytes, idempotency_key: str | None)
         return await jobs.submit(job, request)
     except Refused as refused:
         jobs.count(refused.outcome)
-        raise problem_of(refused.outcome) from None
+        raise refusals.of(refused.outcome) from None
     except KeyReused:
         raise Problem(422, "This Idempotency-Key was used for a different request.") from None
 
@@ -87,7 +89,7 @@ def _found(job: model.Job | None) -> model.Job:
     return job
 
 
-def job_routes(jobs: JobService, budget: Budget) -> APIRouter:
+def job_routes(jobs: JobService, budget: Budget, refusals: Refusals) -> APIRouter:
     routes = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
     async def await_job(job_id: str, wait: float) -> model.Job:
@@ -100,7 +102,7 @@ def job_routes(jobs: JobService, budget: Budget) -> APIRouter:
         key, wait = request.headers.get("idempotency-key"), _wait_in(request)
         if key is not None and not 0 < len(key) <= _LONGEST_KEY:
             raise Problem(422, f"header.Idempotency-Key: must have 1 to {_LONGEST_KEY} characters")
-        job = await regardless(submit(jobs, await request.body(), key))
+        job = await regardless(submit(jobs, refusals, await request.body(), key))
         shown = Job.model_validate(await await_job(job.id, wait) if wait else job)
         headers = {"Location": f"/v1/jobs/{job.id}"}
         return Response(shown.model_dump_json(), 202, headers, "application/json")

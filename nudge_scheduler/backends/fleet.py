@@ -8,6 +8,7 @@ from typing import cast
 
 from nudge_scheduler.backends.failures import Failure
 from nudge_scheduler.backends.hold import Candidate, Hold
+from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.loop import Throttle
@@ -34,8 +35,9 @@ class HttpBackend(Backend):
 
 
 class Fleet:
-    def __init__(self, dispatcher: Dispatcher) -> None:
+    def __init__(self, dispatcher: Dispatcher, bypass: Bypass) -> None:
         self.dispatcher = dispatcher
+        self.bypass = bypass
         self.backends: list[HttpBackend] = []
         self.on_outage: Callable[[], None] = lambda: None
         self._known: dict[str, HttpBackend] = {}  # also those removed while still at work
@@ -178,6 +180,7 @@ class Fleet:
             self.on_outage()
         self._lift_if_any_is_well()
         self.dispatcher.pool_changed()
+        self.bypass.pool_changed()
 
     def _lift_if_any_is_well(self) -> None:
         if self._hold and not self._all_failing:

@@ -10,6 +10,7 @@ from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure
 from nudge_scheduler.backends.fleet import Fleet, HttpBackend
 from nudge_scheduler.backends.hold import Candidate
 from nudge_scheduler.dispatch.visit import OK, Outcome, Visit
+from nudge_scheduler.wire.client.connection import Connection
 from nudge_scheduler.wire.client.exchange import AWAITING, LATE, OVERDUE, Cause, Exchange, Fault
 from nudge_scheduler.wire.client.messages import Outgoing, Response
 
@@ -91,11 +92,15 @@ class Relay(Candidate):
     def on_sent(self) -> None:
         self.visit.sent = monotonic()
 
+    def on_switch(self, response: Response, connection: Connection, rest: bytes) -> None:
+        connection.close()  # only a live client offers an upgrade
+
     def on_interim(self, response: Response) -> None:
         """Of use only to a live client."""
 
     def on_head(self, response: Response) -> None:
         self.visit.status = response.status
+        self.visit.streams = b"content-length" not in response.index
         if self._abandoned_as:
             self.end(self._abandoned_as)
         else:
@@ -136,7 +141,7 @@ class Relay(Candidate):
         elif not self.exchange.paused:  # else it was waiting for our client
             self._judge(Failure(*fault))
         late = fault.cause in (Cause.TIMED_OUT, Cause.STALLED)
-        if late and not self.exchange.paused:
+        if late and self._dispatcher is self._fleet.dispatcher and not self.exchange.paused:
             self._fleet.gave_up_on(self.backend)
         outcome = Outcome.REQUEST_TIMEOUT if late else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")

@@ -197,7 +197,7 @@ class Dispatcher:
         ticket.backend = backend
         ticket.visit.started = now
         ticket.start()
-        ticket.visit.passed = passed
+        ticket.visit.passed, ticket.visit.company = passed, backend.busy
         self.pool.occupy(backend)
         self.running.add(ticket)
         self._stop_patience(ticket)

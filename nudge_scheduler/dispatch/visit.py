@@ -42,6 +42,8 @@ class Visit:
     sent: float = 0.0
     ended: float | None = None
     passed: bool = False  # started while an earlier arrival still waited
+    company: int = 0  # the requests that its backend already had as it started
+    streams: bool = False  # its answer has begun, with no length
     served_by: Backend | None = None  # set as its slot is given back
     status: int | None = None
     outcome: Outcome | None = None

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.intake.patterns import Selection
+from nudge_scheduler.intake.refusals import Refusals
 from nudge_scheduler.sizing import hints
 from nudge_scheduler.sizing.features import Features, measure
 from nudge_scheduler.sizing.sizer import Sizer
@@ -12,8 +14,11 @@ from nudge_scheduler.wire.body import Body
 
 
 class Intake:
-    def __init__(self, sizer: Sizer, metrics: Metrics) -> None:
+    def __init__(self, sizer: Sizer, metrics: Metrics, refusals: Refusals) -> None:
+        self.refusals = refusals
+        self.selection: Selection | None = None  # None if every request waits
         self._sizer = sizer
+        self.route_of = sizer.route_of
         self._metrics = metrics
 
     def visit(self, method: str, target: bytes, index: Mapping[bytes, bytes], body: Body) -> Visit:

@@ -1,10 +1,14 @@
 """Each reason for not serving a request, mapped to its answer here and nowhere else."""
 
+import math
+from collections.abc import Callable, Collection, Mapping
+
 from starlette.types import Send
 
 from nudge_scheduler.dispatch.visit import Outcome
 from nudge_scheduler.wire.problems import Problem
 
+_LONGEST_RETRY_AFTER = 3600
 _ANSWERS = {
     Outcome.QUEUE_FULL: (429, "The queue is full."),
     Outcome.QUEUE_TIMEOUT: (503, "The request waited too long for a slot."),
@@ -18,6 +22,40 @@ _ANSWERS = {
 def problem_of(outcome: Outcome, detail: str = "") -> Problem:
     status, usual_detail = _ANSWERS[outcome]
     return Problem(status, detail or usual_detail, outcome)
+
+
+class Refusals:
+    """Makes a refusal of use to its client: when to come back, and leave for a page to read it."""
+
+    def __init__(self, expected_wait: Callable[[], float]) -> None:
+        self._expected_wait = expected_wait
+        self.origins: Collection[str] = ()
+
+    def of(self, outcome: Outcome, detail: str = "") -> Problem:
+        problem = problem_of(outcome, detail)
+        if outcome in (Outcome.QUEUE_FULL, Outcome.QUEUE_TIMEOUT):
+            seconds = min(max(math.ceil(self._expected_wait()), 1), _LONGEST_RETRY_AFTER)
+            problem.headers["Retry-After"] = str(seconds)
+        return problem
+
+    def for_page(self, problem: Problem, method: str, index: Mapping[bytes, bytes]) -> Problem:
+        origin, headers = index.get(b"origin", b"").decode("latin-1"), problem.headers
+        if origin in self.origins:
+            headers["Access-Control-Allow-Origin"] = origin
+            headers["Access-Control-Allow-Credentials"] = "true"
+            # A browser shows nothing of a failed preflight. So it passes; the request will not.
+            asked = index.get(b"access-control-request-method")
+            if method == "OPTIONS" and asked and problem.status in (429, 503):
+                named = index.get(b"access-control-request-headers", b"")
+                headers["Access-Control-Allow-Methods"] = asked.decode("latin-1")
+                headers["Access-Control-Allow-Headers"] = named.decode("latin-1")
+                headers["Access-Control-Max-Age"] = "0"
+                problem = Problem(200, problem.detail, problem.outcome, headers)
+        elif "*" in self.origins:
+            headers["Access-Control-Allow-Origin"] = "*"
+        if self.origins:
+            problem.headers |= {"Access-Control-Expose-Headers": "Retry-After", "Vary": "Origin"}
+        return problem
 
 
 async def send_problem(problem: Problem, send: Send) -> None:

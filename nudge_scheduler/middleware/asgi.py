@@ -2,6 +2,7 @@
 
 import logging
 from typing import Any, overload
+from urllib.parse import quote
 
 from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -9,14 +10,22 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from nudge_scheduler.api.door import path_within
 from nudge_scheduler.dispatch.visit import Outcome
 from nudge_scheduler.errors import InputError, NotReady
-from nudge_scheduler.intake.refusals import problem_of, send_problem
+from nudge_scheduler.intake.patterns import Selection
+from nudge_scheduler.intake.refusals import problem_of
 from nudge_scheduler.loop import Throttle
 from nudge_scheduler.middleware.embedded import Embedded
 from nudge_scheduler.middleware.passage import Passage
 from nudge_scheduler.runtime.settings import FOR_MIDDLEWARE
 from nudge_scheduler.runtime.sources import from_keywords
+from nudge_scheduler.wire.head import index_of
 
 log = logging.getLogger(__name__)
+
+
+def _bypasses(selection: Selection, scope: Scope) -> bool:
+    """By the path that the app will route on, encoded again to be judged as in the proxy."""
+    target = quote(path_within(scope), errors="replace").encode()
+    return selection.bypasses(scope["method"], target, index_of(scope["headers"]))
 
 
 class NudgeMiddleware:
@@ -36,20 +45,55 @@ class NudgeMiddleware:
         if mount is not None and not (mount.startswith("/") and mount.strip("/")):
             raise InputError("mount: must be a path such as '/_nudge'")
         self.app = app
-        self._line = Embedded(from_keywords("NudgeMiddleware", settings, FOR_MIDDLEWARE), "app")
+        self._line = Embedded(
+            from_keywords("NudgeMiddleware", settings, FOR_MIDDLEWARE), "app", FOR_MIDDLEWARE
+        )
         self._mount = mount and mount.rstrip("/")
         self._page = self._line.page if mount else app
         self._warning = Throttle()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        line = self._line
         if scope["type"] == "lifespan":
             await self._lifespan(scope, receive, send)
         elif scope["type"] != "http":
-            await self.app(scope, receive, send)
+            await self._carry_websocket(scope, receive, send)
         elif self._mount and f"{path_within(scope)}/".startswith(f"{self._mount}/"):
             await self._serve_mount(self._mount, scope, receive, send)
-        elif self._line.running or await self._start(send):
-            await Passage(self._line, scope, receive, send).run(self.app)
+        elif line.intake.selection and _bypasses(line.intake.selection, scope):
+            await self._let_past(scope, receive, send)
+        elif line.running or await self._start(scope, send):
+            await Passage(line, scope, receive, send).run(self.app)
+
+    async def _carry_websocket(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self._line.bypass.websockets += 1
+        try:
+            await self.app(scope, receive, send)
+        finally:
+            self._line.bypass.websockets -= 1
+
+    async def _let_past(self, scope: Scope, receive: Receive, send: Send) -> None:
+        bypass, outcome = self._line.bypass, Outcome.CANCELLED
+        if refusal := bypass.refusal():
+            bypass.count(refusal)
+            await self._line.refuse(problem_of(refusal, bypass.explain(refusal)), scope, send)
+            return
+
+        async def answer(message: Message) -> None:
+            nonlocal outcome
+            if message["type"] == "http.response.start":
+                outcome = Outcome.OK if message["status"] < 500 else Outcome.BACKEND_ERROR
+            await send(message)
+
+        bypass.ticketless += 1
+        try:
+            await self.app(scope, receive, answer)
+        except Exception:
+            outcome = Outcome.BACKEND_ERROR
+            raise
+        finally:
+            bypass.ticketless -= 1
+            bypass.count(outcome)
 
     async def _serve_mount(self, mount: str, scope: Scope, receive: Receive, send: Send) -> None:
         root, path = scope.get("root_path", ""), path_within(scope)
@@ -59,7 +103,7 @@ class NudgeMiddleware:
             within = {**scope, "root_path": root + mount, "path": root + path}
             await self._page(within, receive, send)
 
-    async def _start(self, send: Send) -> bool:
+    async def _start(self, scope: Scope, send: Send) -> bool:
         """For a server, or an app, that has no lifespan."""
         try:
             await self._line.start()
@@ -67,7 +111,7 @@ class NudgeMiddleware:
             if self._warning.due():
                 log.warning("%s", error)
             self._line.metrics.count(Outcome.UNAVAILABLE)
-            await send_problem(problem_of(Outcome.UNAVAILABLE), send)
+            await self._line.refuse(problem_of(Outcome.UNAVAILABLE), scope, send)
             return False
         return True
 

@@ -7,15 +7,17 @@ from functools import cached_property
 from time import monotonic
 from typing import Protocol
 
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Scope, Send
 
 from nudge_scheduler.dispatch.pool import Backend, Pool
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import Outcome, Visit
-from nudge_scheduler.intake.refusals import problem_of
+from nudge_scheduler.intake.refusals import problem_of, send_problem
 from nudge_scheduler.middleware import threads
 from nudge_scheduler.runtime.core import Core
 from nudge_scheduler.runtime.settings import Settings
+from nudge_scheduler.wire.head import index_of
+from nudge_scheduler.wire.problems import Problem
 
 _SWEEP_EVERY = 0.05
 
@@ -54,8 +56,8 @@ class Turn(Ticket):
 class Embedded(Core):
     """Made before there is an event loop. It starts in the first that uses it, and ends with it."""
 
-    def __init__(self, settings: Settings, name: str) -> None:
-        super().__init__(settings, Pool([Backend(name)], settings.slots))
+    def __init__(self, settings: Settings, name: str, keywords: frozenset[str]) -> None:
+        super().__init__(settings, Pool([Backend(name)], settings.slots), keywords)
         self.timed: set[Timed] = set()  # swept, since a timer for each costs more
         self._running_in: asyncio.AbstractEventLoop | None = None
         self._life: asyncio.Task[None] | None = None
@@ -112,6 +114,10 @@ class Embedded(Core):
             threads.when_done(at_work, lambda: self.dispatcher.end(turn, outcome))
         else:
             self.dispatcher.end(turn, outcome)
+
+    async def refuse(self, problem: Problem, scope: Scope, send: Send) -> None:
+        index = index_of(scope["headers"])
+        await send_problem(self.intake.refusals.for_page(problem, scope["method"], index), send)
 
     @cached_property
     def page(self) -> ASGIApp:

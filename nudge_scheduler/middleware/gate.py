@@ -21,7 +21,7 @@ class Gate:
     """Lets `slots` callers through at once. Keywords are the keys of the TOML file."""
 
     def __init__(self, **settings: Any) -> None:
-        self._line = Embedded(from_keywords("Gate", settings, FOR_GATE), "gate")
+        self._line = Embedded(from_keywords("Gate", settings, FOR_GATE), "gate", FOR_GATE)
 
     def slot(
         self, name: str = "", size: float | str | None = None

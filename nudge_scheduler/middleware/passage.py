@@ -8,7 +8,7 @@ from time import monotonic
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from nudge_scheduler.dispatch.visit import OK, Outcome
-from nudge_scheduler.intake.refusals import problem_of, send_problem
+from nudge_scheduler.intake.refusals import problem_of
 from nudge_scheduler.middleware.embedded import Embedded, Refused, Turn
 from nudge_scheduler.wire.body import Body
 from nudge_scheduler.wire.head import index_of
@@ -77,10 +77,11 @@ class Passage:
                 line.timed.add(self)
         except Refused as refused:
             if not self._left:
-                await send_problem(problem_of(Outcome(refused.outcome), str(refused)), self._send)
+                problem = line.intake.refusals.of(Outcome(refused.outcome), str(refused))
+                await line.refuse(problem, scope, self._send)
         except Problem as problem:
             line.metrics.count(Outcome(problem.outcome))
-            await send_problem(problem, self._send)
+            await line.refuse(problem, scope, self._send)
         else:
             return True
         return False
@@ -125,7 +126,9 @@ class Passage:
             if not (self._only_we_cancelled() and isinstance(error, asyncio.CancelledError)):
                 raise
             if visit.status is None and not self._left:
-                await send_problem(problem_of(Outcome.REQUEST_TIMEOUT), self._send)
+                await self._line.refuse(
+                    problem_of(Outcome.REQUEST_TIMEOUT), self._scope, self._send
+                )
             elif not (self._answered or self._left):  # so that the server breaks the answer off
                 raise TimeoutError("the app, or its client, took too long in an answer") from None
         else:
@@ -154,7 +157,7 @@ class Passage:
         settings = self._line.settings
         if message["type"] == "http.response.start":
             visit = self._turn.visit
-            visit.status = message["status"]
+            visit.status, visit.streams = message["status"], True
             timing = b"server-timing", b"queue;dur=%.3f" % (visit.wait * 1000)
             message = {**message, "headers": [*message.get("headers", ()), timing]}
         elif message["type"] in _CARRY_CONTENT:

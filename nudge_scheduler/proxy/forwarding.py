@@ -8,6 +8,7 @@ from nudge_scheduler.wire.client.messages import Outgoing
 from nudge_scheduler.wire.head import FORWARDING, HOP_BY_HOP, lines
 from nudge_scheduler.wire.server.request import Request
 
+UPGRADE = b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 # We hold the whole body, so the backend has nothing to expect.
@@ -54,8 +55,12 @@ class Forwarder:
             fields += b"Transfer-Encoding: chunked\r\n"
         elif b"content-length" in index or b"transfer-encoding" in index:
             fields += b"Content-Length: %d\r\n" % body.size
+        if request.websocket:
+            fields += UPGRADE
         host = host if self._keep_host else None
-        return Outgoing(request.method, request.target, host, fields, body, trailers)
+        return Outgoing(
+            request.method, request.target, host, fields, body, trailers, request.websocket
+        )
 
     def _is_trusted(self, client: str) -> bool:
         try:

@@ -5,11 +5,16 @@ import logging
 from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING
 
+from nudge_scheduler.advice.advisor import Advisor
+from nudge_scheduler.advice.wording import Spelling
 from nudge_scheduler.autopilot.pilot import Autopilot, Orders
+from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
 from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.dispatch.pool import Pool
+from nudge_scheduler.intake.patterns import Selection
 from nudge_scheduler.intake.reading import Intake
+from nudge_scheduler.intake.refusals import Refusals
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks
@@ -74,20 +79,30 @@ def _arrange(settings: Settings, pool: Pool) -> "Alone | Shared":
 
 
 class Core:
-    def __init__(self, settings: Settings, pool: Pool) -> None:
+    def __init__(
+        self, settings: Settings, pool: Pool, keywords: frozenset[str] | None = None
+    ) -> None:
+        """`keywords` are the settings that can be given, where they are not flags."""
         self.settings = settings
         self._arrangement = _arrange(settings, pool)
         self.dispatcher: Dispatcher = self._arrangement.dispatcher
         self.sizer = Sizer(settings.hints, settings.learn_sizes, settings.route, settings.feature)
         self.learner = Learner(self.dispatcher, self.sizer, settings.choice())
-        self._monitor = Monitor(self.dispatcher, self.learner, settings.slo, settings.request_log)
+        self.bypass = Bypass(pool, self.dispatcher.limits, 0)
+        self._monitor = Monitor(
+            self.dispatcher, self.bypass, self.learner, settings.slo, settings.request_log
+        )
         self.metrics = self._monitor.metrics
-        self.intake = Intake(self.sizer, self.metrics)
+        self.intake = Intake(self.sizer, self.metrics, Refusals(self.learner.expected_wait))
         self.limits = _client_limits(settings)
         self.board = StatusBoard(self.dispatcher, self.learner, self.metrics)
         self._autopilot = Autopilot(self.learner, self.metrics.recent, _orders(settings))
         self.dispatcher.reports.line_observers.append(self._autopilot)
         self.board.explain_policy = lambda: self._autopilot.verdict
+        self._advisor = Advisor(
+            self.dispatcher, self.learner, self.metrics, self.board, Spelling(keywords)
+        )
+        self._open_the_ways()
         self.learner.refit()
         self._store: JobStore | None = None
 
@@ -97,6 +112,17 @@ class Core:
         self.settings = settings
         self.dispatcher.limits = _queue_limits(settings)
         self.limits.max_connections = _client_limits(settings).max_connections
+        self._open_the_ways()
+
+    def _open_the_ways(self) -> None:
+        settings, connections = self.settings, self.limits.max_connections
+        spare = connections - settings.max_queue - settings.slots * len(settings.backend)
+        self.bypass.configure(self.dispatcher.limits, max(spare, connections // 2, 1))
+        selective = settings.bypass or settings.queue_only
+        self.intake.selection = (
+            Selection(settings.bypass, settings.queue_only) if selective else None
+        )
+        self.intake.refusals.origins = settings.cors_origin
 
     async def open_store(self, cleanup: AsyncExitStack) -> JobStore:
         self._store = await self._arrangement.open_store(cleanup)
@@ -113,6 +139,7 @@ class Core:
         self._monitor.start(chores)
         chores.every(_REFIT_EVERY, self.learner.refit)
         chores.every(_REFIT_EVERY, self._autopilot.check_shadow)
+        chores.every(_REFIT_EVERY, self._advisor.review)
         chores.every(_SAVE_EVERY, self._save)
         chores.spawn(self._autopilot.run())
 

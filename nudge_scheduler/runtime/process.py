@@ -88,3 +88,6 @@ def _fit_open_files(scheduler: Scheduler) -> None:
             needed,
             scheduler.limits.max_connections,
         )
+    # One that bypasses the line also has a socket to its backend.
+    spare = allowed - scheduler.limits.max_connections - _OTHER_FILES
+    scheduler.bypass.bound = min(scheduler.bypass.bound, max(spare, allowed // 4))

@@ -44,7 +44,7 @@ class Scheduler(Core):
     def __init__(self, settings: Settings) -> None:
         origins = _origins(settings)
         super().__init__(settings, Pool([], settings.slots))
-        self._fleet = Fleet(self.dispatcher)
+        self._fleet = Fleet(self.dispatcher, self.bypass)
         self._health = HealthChecks(self._fleet)
         self._workers: list[HttpBackend] = []
         self._set_backends(origins)
@@ -75,6 +75,7 @@ class Scheduler(Core):
             log.warning("these changes wait for a restart: %s", ", ".join(map(flag, fixed)))
         self._set_backends(origins)
         self.dispatcher.pool_changed()
+        self.bypass.pool_changed()
         log.info("reloaded: %s", ", ".join(map(flag, live)) or "nothing changed")
 
     async def drain(self) -> None:
@@ -82,10 +83,14 @@ class Scheduler(Core):
         await asyncio.sleep(self.settings.drain_delay)
         self._proxy.stop_listening()
         self.jobs.stop_starting()
-        await until(
-            lambda: not (self._proxy.busy or self.dispatcher.running or self._api.sending),
-            self.settings.drain_timeout,
-        )
+        self._front.close_websockets()
+        await until(self._drained, self.settings.drain_timeout)
+
+    def _drained(self) -> bool:
+        if self.dispatcher.running or self.dispatcher.line:
+            return False
+        self._front.end_event_streams()  # only now, since results may have been coming by them
+        return not (self._proxy.busy or self._api.sending)
 
     def _set_backends(self, origins: list[Origin]) -> None:
         settings = self.settings
@@ -115,10 +120,16 @@ class Scheduler(Core):
         self.jobs = JobService(store, self._fleet, self.sizer, job_limits, self.metrics.count)
 
         forwarder = Forwarder(settings.trusted_proxy, settings.keep_host)
-        app = build_app(self.jobs, self.metrics, self.board, settings.access(), self.limits.budget)
-        self._proxy = HttpServer(
-            Proxy(self._fleet, forwarder, self.metrics, self.intake), self.limits
+        app = build_app(
+            self.jobs,
+            self.metrics,
+            self.board,
+            settings.access(),
+            self.limits.budget,
+            self.intake.refusals,
         )
+        self._front = Proxy(self._fleet, forwarder, self.intake)
+        self._proxy = HttpServer(self._front, self.limits)
         self._api = ApiServer(app, self.limits)
 
         await self.begin(cleanup, self.jobs)
@@ -150,6 +161,9 @@ class Scheduler(Core):
         for ticket in [*self.dispatcher.line, *self.dispatcher.running]:
             if not ticket.job_id:
                 self.dispatcher.end(ticket, Outcome.UNAVAILABLE)
+        self._front.close_websockets()
+        for ticket in [*self.bypass.line, *self.bypass.running]:
+            self.bypass.end(ticket, Outcome.UNAVAILABLE)
         await self.jobs.close()
         for ticket in list(self.dispatcher.running):  # cancelled jobs still at a backend
             self.dispatcher.end(ticket, Outcome.UNAVAILABLE)

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
 
 from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.intake.patterns import check_pattern
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.proxy.forwarding import Network
 from nudge_scheduler.sizing.features import Source
@@ -73,6 +74,18 @@ def _check_header(header: SecretStr) -> SecretStr:
     return SecretStr(text)
 
 
+def _as_patterns(value: Any) -> Any:
+    """Separated by commas or spaces, though a space may also follow a method."""
+    return re.findall(r"(?:[A-Za-z-]+ +)?[^\s,]+", value) if isinstance(value, str) else value
+
+
+def _check_origin(text: str) -> str:
+    origin = text.lower().removesuffix("/")
+    if not re.fullmatch(r"\*|[a-z][a-z0-9+.-]*://[a-z0-9._:\[\]-]+", origin):
+        raise ValueError("must be an origin such as https://app.example, with no path, or *")
+    return re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin)
+
+
 def _check_policy(name: str) -> str:
     if name not in _POLICIES:
         raise ValueError(f"must be one of {', '.join(_POLICIES)}")
@@ -113,3 +126,6 @@ Name = Annotated[str, _matching(r"[\w.:-]+", "must be letters, digits and any of
 Feature = Annotated[Source, BeforeValidator(lambda v: Source.parse(str(v))), Shown("PLACE:NAME")]
 Header = Annotated[SecretStr, AfterValidator(_check_header), Shown("'NAME: VALUE'")]
 Headers = Annotated[list[Header], BeforeValidator(_as_lines)]
+Pattern = Annotated[str, AfterValidator(check_pattern), Shown("PATTERN")]
+Patterns = Annotated[list[Pattern], BeforeValidator(_as_patterns)]
+WebOrigin = Annotated[str, AfterValidator(_check_origin), Shown("ORIGIN")]

@@ -23,6 +23,7 @@ from nudge_scheduler.runtime.setting_types import (
     Listen,
     Many,
     Name,
+    Patterns,
     Pause,
     PolicyName,
     Rate,
@@ -30,6 +31,7 @@ from nudge_scheduler.runtime.setting_types import (
     Threshold,
     Url,
     UrlPath,
+    WebOrigin,
 )
 from nudge_scheduler.units import Address
 from nudge_scheduler.wire.client.origin import address_of
@@ -158,6 +160,10 @@ class Settings(BaseModel):
         max_length=8,
     )
 
+    bypass: Patterns = _setting(
+        QUEUE, [], "These take no slot and never wait, such as 'GET /static/*'.", live=True
+    )
+    queue_only: Patterns = _setting(QUEUE, [], "Only these take a slot. --bypass wins.", live=True)
     max_queue: Count = _setting(
         QUEUE, 10_000, "Waiting requests and jobs; past it, 429.", live=True, ge=0
     )
@@ -209,6 +215,9 @@ class Settings(BaseModel):
         PORTS, False, "Let the API port listen beyond loopback with no token."
     )
     open_metrics: bool = _setting(PORTS, False, "Serve /metrics without the token.")
+    cors_origin: Many[WebOrigin] = _setting(
+        PORTS, [], "Pages of this origin, or of any with *, may read our refusals.", live=True
+    )
     trusted_proxy: Many[Cidr] = _setting(
         PORTS, [], "Addresses whose X-Forwarded-* headers are believed."
     )
@@ -346,5 +355,5 @@ FOR_GATE = _names(
     POLICY,
 )
 FOR_MIDDLEWARE = FOR_GATE | _names(
-    "close_abandoned max_body max_buffered body_timeout send_timeout", SIZES, QUEUE
+    "close_abandoned cors_origin max_body max_buffered body_timeout send_timeout", SIZES, QUEUE
 )

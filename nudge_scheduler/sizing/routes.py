@@ -12,7 +12,7 @@ _ID = re.compile(r"(?<=/)(?:\d+|(?=[^/]*\d)(?:[0-9a-fA-F-]{6,}|[\w=-]{20,}))(?=(
 class Routes:
     def __init__(self, patterns: Sequence[str] = ()) -> None:
         """In a pattern, `{name}` stands for one segment and `*` for anything."""
-        self._patterns = [(_compile(pattern), pattern) for pattern in patterns]
+        self._patterns = [(compile_path(pattern), pattern) for pattern in patterns]
         self._fold = lru_cache(maxsize=1024)(self._work_out)
 
     def fold(self, method: str, path: str) -> str:
@@ -25,7 +25,7 @@ class Routes:
         return f"{method} {_ID.sub('{id}', path)}".lstrip()  # a gate's names have no method
 
 
-def _compile(pattern: str) -> re.Pattern[str]:
+def compile_path(pattern: str) -> re.Pattern[str]:
     parts = re.split(r"(\{[^{}/]*\}|\*)", pattern)
     wild = {"{": "[^/]+", "*": ".*"}
     return re.compile("".join(wild[p[0]] if n % 2 else re.escape(p) for n, p in enumerate(parts)))

@@ -39,7 +39,7 @@ class Sizer:
         self.sources = sources
         self._use_hints = use_hints
         self._learn = learn
-        self._routes = Routes(routes)
+        self.route_of = Routes(routes).fold
         # Apart, so that a flood of one-off paths cannot push out what has been learned.
         self.learned: OrderedDict[Key, Model] = OrderedDict()
         self._new: OrderedDict[Key, Model] = OrderedDict()
@@ -51,7 +51,7 @@ class Sizer:
         stated = (hint, *features.values)
         present = tuple([value is not None for value in stated])
         values = [value for value in stated if value is not None]
-        key = self._routes.fold(features.method, features.path), present
+        key = self.route_of(features.method, features.path), present
         model = self.learned.get(key)
         if model is None and hint is not None:
             # A hint means much the same on any route, and until we know better, what it says.

@@ -3,22 +3,27 @@
 import heapq
 import math
 from collections.abc import Callable
+from time import monotonic
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.learner import Learner
+from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.status import (
+    Advice,
     BackendStatus,
+    Bypassed,
     Estimates,
     Overview,
     Percentiles,
     Queue,
     Recent,
     RouteEstimate,
+    Running,
     SloMisses,
     Slots,
     Status,
@@ -37,18 +42,34 @@ class StatusBoard:
         self._learner = learner
         self._metrics = metrics
         self.stopping = False
+        self.own_advice: list[Advice] = []
+        self.line_advice: list[Advice] = []  # only the replica that leads has any
+        self.pattern_of: Callable[[Visit], str] = lambda visit: ""
         self.borrowed: Overview | None = None
         self.explain_policy: Callable[[], str | None] = lambda: None
 
     def overview(self) -> Overview:
-        return Overview(load=self._learner.load, auto=self.explain_policy(), recent=self._summary())
+        return Overview(
+            advice=self.line_advice,
+            load=self._learner.load,
+            auto=self.explain_policy(),
+            recent=self._summary(),
+        )
 
     def status(self) -> Status:
         dispatcher = self._dispatcher
         dispatcher.reports.flush()
         pool, parameters = dispatcher.pool, dispatcher.policy.parameters
+        overview, bypass = self.borrowed or self.overview(), self._metrics.bypass
         return Status(
-            **dict(self.borrowed or self.overview()),
+            **dict(overview.model_copy(update={"advice": self.own_advice + overview.advice})),
+            running=self._running(),
+            bypassed=Bypassed(
+                requests=bypass.requests,
+                websockets=bypass.websockets,
+                limit=bypass.bound,
+                total=bypass.outcomes.total(),
+            ),
             sharing=dispatcher.sharing,
             version=__version__,
             stopping=self.stopping,
@@ -75,6 +96,23 @@ class StatusBoard:
             outcomes={outcome.value: count for outcome, count in self._metrics.outcomes.items()},
             swaps=self._metrics.swaps,
         )
+
+    def _running(self) -> list[Running]:
+        now, shown = monotonic(), []
+        for ticket in heapq.nsmallest(
+            100, self._dispatcher.running, lambda t: t.visit.started or 0
+        ):
+            method = ticket.visit.features.method
+            shown.append(
+                Running(
+                    method=method,
+                    route=self.pattern_of(ticket.visit).removeprefix(f"{method} "),
+                    seconds=ticket.visit.service_until(now),
+                    backend=ticket.backend.name if ticket.backend else "",
+                    job=bool(ticket.job_id),
+                )
+            )
+        return shown
 
     def _estimates(self) -> Estimates:
         errors = np.array(self._metrics.recent_errors)

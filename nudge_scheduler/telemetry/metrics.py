@@ -4,13 +4,14 @@ import asyncio
 import math
 import platform
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from time import monotonic
 from typing import TypeVar
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
@@ -27,6 +28,15 @@ _FACTORS = [1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2, 2.5, 3, 4, 6, 10, 30, 10
 _LAG_PROBE = 0.25
 _CAUSES = "unreachable", "broken", "timed_out", "stalled", "status"
 
+ADVICE_KINDS = (
+    "slot_held",
+    "cheap_routes_wait",
+    "slots_too_high",
+    "never_queues",
+    "overload",
+    "worse_than_fcfs",
+)
+
 Family = TypeVar("Family", CounterMetricFamily, GaugeMetricFamily)
 
 
@@ -40,9 +50,13 @@ def _labelled(
 
 
 class Metrics:
-    def __init__(self, dispatcher: Dispatcher, learner: Learner, slos: Sequence[float]) -> None:
+    def __init__(
+        self, dispatcher: Dispatcher, bypass: Bypass, learner: Learner, slos: Sequence[float]
+    ) -> None:
         self._dispatcher = dispatcher
         self._learner = learner
+        self.bypass = bypass
+        self.advice: Collection[str] = ()  # the kinds now given
         self.slos = sorted(set(slos))
         self.outcomes = dict.fromkeys(Outcome, 0)
         self.swaps = self.malformed_hints = self._unestimated = 0
@@ -128,6 +142,8 @@ class Metrics:
         yield _labelled(
             counter, "nudge_requests", "Requests, and attempts at jobs.", "outcome", outcomes
         )
+        past = {outcome.value: self.bypass.outcomes[outcome] for outcome in Outcome}
+        yield _labelled(counter, "nudge_bypassed", "Requests that took no slot.", "outcome", past)
         yield counter("nudge_swaps", "Starts ahead of an earlier arrival.", self.swaps)
         yield counter("nudge_malformed_hints", "Stated sizes ignored.", self.malformed_hints)
         yield counter("nudge_unestimated", "Served with no estimate of size.", self._unestimated)
@@ -155,6 +171,10 @@ class Metrics:
         pool, policy = dispatcher.pool, dispatcher.policy
         yield gauge("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.line))
         yield gauge("nudge_line_held", "Whether only trials are sent.", dispatcher.held)
+        past = {"request": self.bypass.requests, "websocket": self.bypass.websockets}
+        yield _labelled(gauge, "nudge_bypassed_open", "Open, with no slot.", "kind", past)
+        given = {kind: kind in self.advice for kind in ADVICE_KINDS}
+        yield _labelled(gauge, "nudge_advice", "Whether the status gives it.", "kind", given)
         yield gauge("nudge_slots_busy", "Slots in use.", pool.busy)
         yield gauge("nudge_slots", "Slots on healthy backends.", dispatcher.own_slots)
         if sharing := dispatcher.sharing:

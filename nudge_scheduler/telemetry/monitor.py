@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Sequence
 from time import monotonic
 
+from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.dispatch.visit import Visit
@@ -18,9 +19,14 @@ _SHADOW_EVERY, _FLUSH_EVERY = 0.1, 0.25
 
 class Monitor:
     def __init__(
-        self, dispatcher: Dispatcher, learner: Learner, slos: Sequence[float], log_path: str | None
+        self,
+        dispatcher: Dispatcher,
+        bypass: Bypass,
+        learner: Learner,
+        slos: Sequence[float],
+        log_path: str | None,
     ) -> None:
-        self.metrics = Metrics(dispatcher, learner, slos)
+        self.metrics = Metrics(dispatcher, bypass, learner, slos)
         self._shadow = Shadow(dispatcher.pool.slots, self.metrics.shadowed)
         self._log = RequestLog(log_path, learner.sizer.sources) if log_path else None
         self._unreplayed = 0

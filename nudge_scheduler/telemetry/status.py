@@ -80,9 +80,32 @@ class Estimates(BaseModel):
     routes: list[RouteEstimate] = Field(description="The busiest.")
 
 
+class Advice(BaseModel):
+    kind: str
+    text: str
+
+
+class Running(BaseModel):
+    method: str
+    route: str = Field(description="With ids folded, and never a query.")
+    seconds: float = Field(description="How long it has held its slot.")
+    backend: str
+    job: bool
+
+
+class Bypassed(BaseModel):
+    """What is open at this replica, and takes no slot."""
+
+    requests: int
+    websockets: int
+    limit: int = Field(description="For both together.")
+    total: int = Field(description="Requests and handshakes that have ended, since start-up.")
+
+
 class Overview(BaseModel):
     """What only the replica that leads can know."""
 
+    advice: list[Advice] = []
     load: float
     auto: str | None = Field(description="Under --policy auto, the reason for this policy.")
     recent: Recent | None = Field(description=f"The last {KEPT:,} answered requests.")
@@ -98,6 +121,8 @@ class Status(Overview):
     estimates: Estimates
     slots: Slots
     queue: Queue
+    running: list[Running] = Field(description="At this replica, longest first; 100 at most.")
+    bypassed: Bypassed
     backends: list[BackendStatus]
     outcomes: dict[str, int] = Field(description="Since start-up.")
     swaps: int

@@ -1,26 +1,9 @@
 import asyncio
-import os
 
 import pytest
-from selenium import webdriver
 from selenium.webdriver.support.wait import WebDriverWait
 
-from nudge_scheduler.children import free_port
 from nudge_scheduler.units import format_duration
-from tests.support.programs import program
-
-
-@pytest.fixture
-def browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location = program("chromium")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync" + " no-sandbox" * (os.geteuid() == 0)
-    for flag in flags.split():
-        options.add_argument(f"--{flag}")
-    service = webdriver.ChromeService(program("chromedriver"), port=free_port())
-    with webdriver.Chrome(options, service) as driver:
-        yield driver
 
 
 def see(browser, element, text):
@@ -75,3 +58,38 @@ async def test_the_docs_need_no_other_host(serve_process, backend, browser):
         "return performance.getEntriesByType('resource').map(r => r.name)"
     )
     assert all(url.startswith(nudge.api_url) for url in loaded)
+
+
+@pytest.mark.parametrize("width", [360, 1280])
+async def test_advice_and_what_holds_a_slot_fit_the_screen(serve_process, backend, browser, width):
+    nudge = await serve_process("--backend", backend.url)
+    await nudge.get("/hold/a-rather-long-name-for-a-stream/of/events?key=s3cret")
+    (await backend.held()).send(b"HTTP/1.1 200 OK\r\n\r\n")
+    await nudge.enqueue("/<b>")
+    screen = {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    browser.get(nudge.api_url)
+    see(browser, "running", "GET /hold/a-rather-long-name-for-a-stream/of/events")
+    see(browser, "advice", "has held a slot")
+    assert browser.find_element("css selector", "#advice code").text.startswith("--bypass 'GET /")
+    assert "s3cret" not in browser.page_source
+    assert browser.execute_script("return document.documentElement.scrollWidth") <= width
+    nudge.process.kill()
+
+
+async def test_a_page_can_read_a_refusal_even_after_a_preflight(
+    serve_process, backends, backend, browser
+):
+    site = await backends()
+    site.respond = lambda call: call.answer(content_type="text/html")
+    nudge = await serve_process(
+        "--backend", backend.url, "--max-queue=0", "--cors-origin", site.url
+    )
+    await nudge.get("/hold")
+    await backend.held()
+    await asyncio.to_thread(browser.get, site.url)
+    script = """const [url, done] = arguments;
+        fetch(url, {method: "PUT", headers: {Authorization: "x"}, credentials: "include"}).then(
+            (answer) => done([answer.status, answer.headers.has("Retry-After")]), done)"""
+    assert browser.execute_async_script(script, nudge.proxy_url) == [429, True]
+    nudge.process.kill()

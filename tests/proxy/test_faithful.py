@@ -144,7 +144,6 @@ async def test_any_method(serve, backend, method):
         (b"Host: second\r\n", 400),
         (b"Space : before\r\n", 400),
         (b"Expect: magic\r\n", 417),
-        (b"Connection: Upgrade\r\nUpgrade: websocket\r\n", 501),
     ],
 )
 async def test_a_request_that_cannot_be_passed_on_is_refused(serve, backend, fields, status):

@@ -24,12 +24,38 @@ function duration(seconds) {
 
 const count = (number) => number.toLocaleString("en");
 const percent = (share) => `${(100 * share).toFixed(1)}%`;
-const change = (ours, fcfs) =>
-  fcfs ? (ours > fcfs ? "+" : "−") + percent(Math.abs(ours / fcfs - 1)) : "–";
+
+function change(ours, fcfs) {
+  if (!fcfs) return "–";
+  const node = element("span", (ours > fcfs ? "+" : "−") + percent(Math.abs(ours / fcfs - 1)));
+  node.classList.toggle("worse", ours > 1.05 * fcfs);
+  return node;
+}
 
 function fillTable(id, headings, rows) {
   const row = (cell, values) => element("tr", ...values.map((value) => element(cell, value)));
   byId(id).replaceChildren(row("th", headings), ...rows.map((values) => row("td", values)));
+}
+
+const SETTING = /(--[a-z-]+ (?:'[^']*'|\d+|auto|fcfs|nudge)|\b[a-z_]+=(?:\[.*?\]|"\w+"|\d+))/;
+
+function showAdvice(advice) {
+  const list = byId("advice");
+  list.hidden = !advice.length;
+  if (list.contains(getSelection().anchorNode) && !getSelection().isCollapsed) return; // being copied
+  const marked = (text) => text.split(SETTING).map((part, n) => (n % 2 ? element("code", part) : part));
+  list.replaceChildren(...advice.map(({ text }) => element("li", ...marked(text))));
+}
+
+function showRunning({ running, bypassed }) {
+  const rows = running.slice(0, 12).map((r) => [
+    `${r.method} ${r.route}${r.job ? " (job)" : ""}`, duration(r.seconds),
+  ]);
+  fillTable("running", ["request", "held for"], rows.length ? rows : [["nothing", ""]]);
+  const { requests, websockets, total } = bypassed;
+  byId("bypassed").textContent = requests + websockets + total
+    ? `Open with no slot: ${count(requests)} requests and ${count(websockets)} WebSockets; ${count(total)} before them.`
+    : "";
 }
 
 function showTiles({ recent, load, queue, slots }) {
@@ -110,7 +136,9 @@ function showEstimates({ coverage, median_error, routes }) {
 }
 
 function show(status) {
+  showAdvice(status.advice);
   showTiles(status);
+  showRunning(status);
   showPercentiles(status.recent);
   showTail(status.recent);
   showPolicy(status);

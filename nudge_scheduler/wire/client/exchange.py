@@ -67,6 +67,9 @@ class Listener(Protocol):
     def on_overdue(self) -> None:
         """No answer has begun in time. Unless closed now, the exchange waits as long again."""
 
+    def on_switch(self, response: Response, connection: Connection, rest: bytes) -> None:
+        """In place of an end: it accepted a WebSocket, and the connection is the listener's."""
+
     def on_sent(self) -> None: ...
     def on_interim(self, response: Response) -> None: ...
     def on_head(self, response: Response) -> None: ...
@@ -129,6 +132,11 @@ class Exchange:
                 self._connection.transport.resume_reading()
             self._set_alarm()
 
+    def lift_timeout(self) -> None:
+        self._deadline = math.inf
+        if self._connection:
+            self._set_alarm()
+
     def close(self) -> None:
         """Hang up on the backend. The listener hears nothing more."""
         if self.state is not OVER:
@@ -176,7 +184,7 @@ class Exchange:
             self._unsent = request.content()
         # The backend is at work from here; the bookkeeping can follow.
         self._move(AWAITING)
-        self._reader = ResponseReader(request.method)
+        self._reader = ResponseReader(request)
         self._connection = connection
         connection.user = self
         connection.alarm.set(self._deadline - monotonic())
@@ -203,6 +211,8 @@ class Exchange:
             return
         if self._reader.complete:
             self._finish()
+        elif self._reader.after_switch is not None:
+            self._switch(self._reader.after_switch)
         else:
             self._set_alarm()
             self._relay()
@@ -245,6 +255,16 @@ class Exchange:
         now, listening = monotonic(), self._reader.within_answer and not self.paused
         self._stalls_at = now + self._stall_timeout if listening else math.inf
         self._connection.alarm.set(min(self._stalls_at, self._deadline) - now)
+
+    def _switch(self, rest: bytes) -> None:
+        connection, response, listener = self._connection, self._reader.response, self._listener
+        assert connection and response
+        self.pause(False)
+        connection.alarm.clear()
+        self._reader.close()
+        self._connection = None
+        self.close()
+        listener.on_switch(response, connection, rest)
 
     def _finish(self) -> None:
         connection, reader = self._connection, self._reader

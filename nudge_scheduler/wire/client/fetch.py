@@ -49,4 +49,4 @@ class _Collector:
     def _ignore(self, *_: object, **__: object) -> None:
         pass
 
-    on_backend_done = on_sent = on_interim = on_head = _ignore
+    on_backend_done = on_switch = on_sent = on_interim = on_head = _ignore

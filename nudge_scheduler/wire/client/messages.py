@@ -22,6 +22,7 @@ class Outgoing:
     fields: bytes  # whole lines, framing included
     body: Body
     trailers: bytes = b""  # when present, the body goes as one chunk
+    websocket: bool = False  # it offers an upgrade
 
     def head(self, base_path: bytes, authority: bytes) -> bytes:
         return b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (
@@ -62,9 +63,10 @@ class BadResponse(Exception):
 class ResponseReader:
     """Collects what llhttp finds in one response. The `on_` methods are its callbacks."""
 
-    def __init__(self, method: bytes) -> None:
+    def __init__(self, request: Outgoing) -> None:
         self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
-        self._bodiless = method == b"HEAD"
+        self._bodiless = request.method == b"HEAD"
+        self._may_switch = request.websocket
         self._current = Response()
         self._unparsed = 0
         self.interim: list[Response] = []
@@ -74,6 +76,7 @@ class ResponseReader:
         self.within_answer = False  # not so between an interim response and the next
         self.complete = False
         self.keep_alive = False
+        self.after_switch: bytes | None = None  # what came with a 101
 
     def feed(self, data: bytes) -> None:
         assert self._parser
@@ -81,6 +84,9 @@ class ResponseReader:
         try:
             self._parser.feed_data(data)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+            if isinstance(error, httptools.HttpParserUpgrade) and self._current.status == 101:
+                self._switch(data[error.args[0] :])
+                return
             if not self.complete:
                 raise BadResponse(f"sent a response that is not HTTP/1.1 ({error})") from None
             self.keep_alive = False  # a whole answer, with something after it
@@ -100,6 +106,11 @@ class ResponseReader:
     def close(self) -> None:
         self._parser = None  # it refers back to us
 
+    def _switch(self, rest: bytes) -> None:
+        if not (self._may_switch and self._current.tokens(b"upgrade") == [b"websocket"]):
+            raise BadResponse("switched to a protocol that was not offered")
+        self.response, self.after_switch = self._current, rest
+
     def on_message_begin(self) -> None:
         if self.complete:
             raise BadResponse
@@ -118,7 +129,9 @@ class ResponseReader:
         assert self._parser
         head = self._current
         head.status = self._parser.get_status_code()
-        if head.status < 100 or head.status == 101:  # we never offer an upgrade
+        if head.status == 101 and self._parser.should_upgrade():
+            return
+        if head.status < 100 or head.status == 101:
             raise BadResponse
         if head.status < 200:
             self.interim.append(head)

@@ -1,6 +1,8 @@
 """One client's connection: its requests in turn, its timeouts, and its pace of reading."""
 
 import asyncio
+import contextlib
+import socket
 from enum import Enum, auto
 from typing import Protocol, cast
 
@@ -9,8 +11,10 @@ from nudge_scheduler.wire.problems import Problem
 from nudge_scheduler.wire.server.limits import LINGER, ClientLimits, too_many_connections, too_slow
 from nudge_scheduler.wire.server.outbox import Outbox
 from nudge_scheduler.wire.server.reader import RequestReader
-from nudge_scheduler.wire.server.reply import Reply
+from nudge_scheduler.wire.server.reply import Peer, Reply
 from nudge_scheduler.wire.server.request import BODY, COMPLETE, Request
+
+_TUNNEL_BUFFER = 64 * 1024
 
 
 class Handler(Protocol):
@@ -20,7 +24,8 @@ class Handler(Protocol):
     def handle(self, request: Request, reply: Reply) -> None:
         """Answer a whole request. If the client leaves first, closing the body falls to us."""
 
-    def refused(self, request: Request, problem: Problem) -> None: ...
+    def refused(self, request: Request, problem: Problem) -> Problem:
+        """Hears of any refusal before `handle`, and returns what to answer."""
 
 
 class Port:
@@ -48,6 +53,7 @@ class ClientConnection(asyncio.Protocol):
         self._alarm = Alarm(self._timed_out)
         self._phase = Phase.IDLE
         self._reply: Reply | None = None
+        self._peer: Peer | None = None
         self._congested = False
 
     @property
@@ -57,6 +63,10 @@ class ClientConnection(asyncio.Protocol):
     @property
     def draining(self) -> bool:
         return self._port.draining
+
+    @property
+    def closed(self) -> bool:
+        return self._phase is Phase.CLOSING
 
     @property
     def sending(self) -> bool:
@@ -74,11 +84,16 @@ class ClientConnection(asyncio.Protocol):
             self._advance()
 
     def data_received(self, data: bytes) -> None:
+        if self._peer:
+            self._peer.from_client(data)
+            return
         self._reader.feed(data)
+        if (early := self._reader.after_handshake) and len(early) > _TUNNEL_BUFFER:
+            self.listen(False)
         self._advance()
 
     def connection_lost(self, error: Exception | None) -> None:
-        self._phase = Phase.CLOSING
+        self._phase, self._peer = Phase.CLOSING, None
         self._port.connections.discard(self)
         self._alarm.close()
         self._reader.close()
@@ -93,7 +108,7 @@ class ClientConnection(asyncio.Protocol):
 
     def eof_received(self) -> None:
         # A half-close cannot be told from a client that has given up, so it counts as one.
-        if self._reply:
+        if self._reply and not self._peer:
             self.abort()
         else:
             self._close()
@@ -106,7 +121,7 @@ class ClientConnection(asyncio.Protocol):
     def resume_writing(self) -> None:
         if self._phase is Phase.CLOSING:
             return
-        self._outbox.relax()
+        self._outbox.relax(_TUNNEL_BUFFER if self._peer else self._limits.response_buffer)
         self._set_congested(False)
         if self._reply:
             self._alarm.clear()
@@ -139,6 +154,25 @@ class ClientConnection(asyncio.Protocol):
         else:
             self._outbox.reset()
 
+    def hand_over(self, peer: Peer) -> None:
+        early, self._peer = self._reader.after_handshake, peer
+        self._reader.close()
+        self._outbox.relax(_TUNNEL_BUFFER)
+        with contextlib.suppress(OSError):  # else a client that vanishes would never be noticed
+            sock = self._transport.get_extra_info("socket")
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        self.listen(True)
+        if early:
+            peer.from_client(early)
+
+    def listen(self, listening: bool) -> None:
+        if self._transport.is_closing():
+            return
+        if listening:
+            self._transport.resume_reading()
+        else:
+            self._transport.pause_reading()
+
     def abort(self) -> None:
         if self._reply or self.sending:
             self._outbox.reset()
@@ -159,8 +193,7 @@ class ClientConnection(asyncio.Protocol):
                 Reply(self, request).interim(100, b"Continue", b"")
         if problem := request.problem:
             request.keep_alive &= complete
-            handler.refused(request, problem)
-            self._answer(request).refuse(problem)
+            self._answer(request).refuse(handler.refused(request, problem))
         elif complete:
             handler.handle(request, self._answer(request))
         elif request.stage is BODY:

@@ -34,7 +34,7 @@ class Outbox:
         self._written = self._taken = self._charged = 0
         self._moved_at = 0.0
         self._review: asyncio.TimerHandle | None = None
-        self.relax()
+        self.relax(limits.response_buffer)
 
     @property
     def backlog(self) -> int:
@@ -59,8 +59,8 @@ class Outbox:
             if not self._limits.budget.fits(0):
                 self._transport.set_write_buffer_limits(0)  # so that the backend waits
 
-    def relax(self) -> None:
-        self._transport.set_write_buffer_limits(self._limits.response_buffer)
+    def relax(self, buffer: int) -> None:
+        self._transport.set_write_buffer_limits(buffer)
 
     def watch(self) -> None:
         """Until the backlog is gone. A transport does not say when that is."""

@@ -7,7 +7,15 @@ import httptools
 from nudge_scheduler.wire.head import TOKEN, lines
 from nudge_scheduler.wire.problems import Problem
 from nudge_scheduler.wire.server.limits import FIELD_OVERHEAD, PIPELINE, ClientLimits
-from nudge_scheduler.wire.server.request import BODY, COMPLETE, HEAD, LINE, Request, fault_in
+from nudge_scheduler.wire.server.request import (
+    BODY,
+    COMPLETE,
+    HEAD,
+    LINE,
+    Request,
+    fault_in,
+    is_handshake,
+)
 
 _METHOD = rf"(?=[^ ]{{1,64}}(?: |\Z))({TOKEN})".encode()
 _TARGET = rb"[^\x00-\x20\x7f]"
@@ -55,6 +63,7 @@ class RequestReader:
         self._head_size = self._unparsed = self._body_left = 0
         self._held = b""  # the start of a request line
         self.requests: list[Request] = []
+        self.after_handshake: bytes | None = None  # no HTTP, and of use only if it is accepted
 
     @property
     def more_may_come(self) -> bool:
@@ -75,6 +84,8 @@ class RequestReader:
             else:
                 end = self._read_head(data, at)
             at = end
+        if self.after_handshake is not None:
+            self.after_handshake += data[at:]
 
     def fail(self, problem: Problem) -> None:
         """Nothing after a fault can be trusted, so reading ends here."""
@@ -82,7 +93,7 @@ class RequestReader:
         self._parser, self._held = None, b""
 
     def close(self) -> None:
-        self._parser = self._current = None
+        self._parser = self._current = self.after_handshake = None
         self._held = b""
         while self.requests:
             self.requests.pop().body.close()
@@ -152,7 +163,7 @@ class RequestReader:
         try:
             self._parser.feed_data(data)
         except httptools.HttpParserUpgrade:
-            self._ignore_upgrade()
+            self._take_offer()
         except httptools.HttpParserError as error:
             self.fail(problem_behind(error))
         else:
@@ -182,8 +193,12 @@ class RequestReader:
         length = self._body_left = int(request.index.get(b"content-length", 0))
         return self._limits.no_room(length, length) if length else None
 
-    def _ignore_upgrade(self) -> None:
-        offer = self.requests.pop()
+    def _take_offer(self) -> None:
+        if is_handshake(offer := self.requests[-1]):
+            offer.stage, offer.websocket, offer.keep_alive = COMPLETE, True, False
+            self._parser, self._current, self.after_handshake = None, None, b""
+            return
+        self.requests.pop()
         request = self._begin()
         request.method, request.target = offer.method, offer.target
         request.stage = HEAD

@@ -6,19 +6,29 @@ from nudge_scheduler.wire.problems import Problem
 from nudge_scheduler.wire.server.request import Request
 
 
+class Responder(Protocol):
+    def client_left(self) -> None: ...
+    def client_congested(self, congested: bool) -> None: ...
+
+
+class Peer(Responder, Protocol):
+    """Takes a client's bytes, once they are no longer HTTP."""
+
+    def from_client(self, data: bytes) -> None: ...
+
+
 class Channel(Protocol):
     """The connection that a reply goes out on."""
 
     @property
     def draining(self) -> bool: ...
+    @property
+    def closed(self) -> bool: ...
     def send(self, data: bytes) -> None: ...
     def replied(self, request: Request) -> None: ...
     def break_off(self, framed: bool) -> None: ...
-
-
-class Responder(Protocol):
-    def client_left(self) -> None: ...
-    def client_congested(self, congested: bool) -> None: ...
+    def hand_over(self, peer: Peer) -> None: ...
+    def listen(self, listening: bool) -> None: ...
 
 
 class Reply:
@@ -32,6 +42,10 @@ class Reply:
         self._bodiless = self._chunked = self.started = False
         self.request = request
         self.responder: Responder | None = None
+
+    @property
+    def abandoned(self) -> bool:
+        return self._connection.closed
 
     def interim(self, status: int, reason: bytes, fields: bytes) -> None:
         if self.request.http11:
@@ -71,6 +85,12 @@ class Reply:
         self.responder = None
         self.write(data, b"0\r\n%b\r\n" % trailers if self._chunked else b"")
         self._connection.replied(self.request)
+
+    def switch(self, reason: bytes, fields: bytes, peer: Peer) -> Channel:
+        """Answer 101. The connection is then the peer's, until it breaks it off."""
+        self.started, self.responder = True, peer
+        self.interim(101, reason, fields)
+        return self._connection
 
     def refuse(self, problem: Problem) -> None:
         """If it is too late for a document, break off in a way that no client takes for whole."""

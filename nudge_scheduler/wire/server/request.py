@@ -24,7 +24,17 @@ LINE, HEAD, BODY, COMPLETE = Stage
 
 
 class Request(Head):
-    __slots__ = ("body", "client", "http11", "keep_alive", "method", "problem", "stage", "target")
+    __slots__ = (
+        "body",
+        "client",
+        "http11",
+        "keep_alive",
+        "method",
+        "problem",
+        "stage",
+        "target",
+        "websocket",
+    )
 
     def __init__(self, client: str, budget: Budget) -> None:
         super().__init__()
@@ -33,8 +43,22 @@ class Request(Head):
         self.body = Body(budget=budget)
         self.problem: Problem | None = None
         self.stage = LINE
-        self.keep_alive = False
+        self.keep_alive = self.websocket = False
         self.http11 = True
+
+
+def is_handshake(request: Request) -> bool:
+    """As RFC 6455 (4.2.1) has it. Any other offer to upgrade is ignored."""
+    index = request.index
+    return (
+        request.method == b"GET"
+        and request.http11
+        and request.tokens(b"upgrade") == [b"websocket"]
+        and b"sec-websocket-key" in index
+        and b"sec-websocket-version" in index
+        and b"transfer-encoding" not in index
+        and not int(index.get(b"content-length", 0))
+    )
 
 
 def fault_in(request: Request, version: str) -> Problem | None:
@@ -44,8 +68,6 @@ def fault_in(request: Request, version: str) -> Problem | None:
         return Problem(505, "Only HTTP/1.0 and HTTP/1.1 are spoken here.")
     if request.method == b"CONNECT":
         return Problem(501, "CONNECT tunnels are not supported.")
-    if b"upgrade" in index and b"websocket" in request.tokens(b"upgrade"):
-        return Problem(501, "WebSockets cannot wait in a queue; send them to the backend.")
     if not _HOST.fullmatch(index.get(b"host", b"," if request.http11 else b"")):
         return Problem(400, "The request needs exactly one Host header, of the form NAME:PORT.")
     if not request.target.startswith(b"/") and request.target != b"*":

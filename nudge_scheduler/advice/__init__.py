@@ -1,0 +1,1 @@
+"""Watches the line, and says in plain words what to change."""

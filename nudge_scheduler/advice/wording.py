@@ -1,0 +1,44 @@
+"""Patterns and flags as a user would type them. Nothing that a client sent goes in unchecked."""
+
+import json
+import re
+import shlex
+from collections.abc import Collection
+
+_SAFE = re.compile(r"[A-Za-z0-9_.~={}@:+*-]{0,60}")
+_TOKEN = re.compile(r"(?=[A-Za-z_-]*\d)[A-Za-z0-9_-]{8,}")
+_BEFORE_A_TOKEN = frozenset({"heartbeat", "session", "sessions"})
+_ASSET = re.compile(r".*\.(?:css|m?js|map|png|jpe?g|gif|svg|webp|ico|woff2?|ttf)")
+
+
+def pattern_for(route: str) -> str:
+    """One that covers a route, and those like it. A gate's name is left as it is."""
+    method, _, path = route.partition(" ")
+    if not path.startswith("/"):
+        return route if route.isprintable() else ascii(route)
+    kept: list[str] = []
+    segments = path[1:].split("/")
+    for n, segment in enumerate(segments):
+        last = n and n == len(segments) - 1
+        varies = last and (_TOKEN.fullmatch(segment) or segments[n - 1] in _BEFORE_A_TOKEN)
+        if varies or (last and _ASSET.fullmatch(segment)) or not _SAFE.fullmatch(segment):
+            kept.append("*")
+            break
+        kept.append(segment)
+    return f"{method if method.isalpha() else ''} /{'/'.join(kept)}".strip()
+
+
+class Spelling:
+    """Flags for `nudge serve`; otherwise the keywords that a middleware or a gate takes."""
+
+    def __init__(self, keywords: Collection[str] | None) -> None:
+        self._keywords = keywords
+
+    def has(self, name: str) -> bool:
+        return self._keywords is None or name in self._keywords
+
+    def __call__(self, name: str, value: str | int | list[str]) -> str:
+        if self._keywords is not None:
+            return f"{name}={json.dumps(value)}"
+        values = value if isinstance(value, list) else [str(value)]
+        return " ".join(f"--{name.replace('_', '-')} {shlex.quote(each)}" for each in values)
