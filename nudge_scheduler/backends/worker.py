@@ -9,6 +9,7 @@ import socket
 import sys
 import threading
 import traceback
+from types import FrameType
 from typing import Any
 
 import uvicorn
@@ -47,6 +48,13 @@ def _seeing_clients(app: Any, trusted: list[str]) -> Any:
 class _Server(uvicorn.Server):
     report: socket.socket
 
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        """A second signal cancels what still runs, so that the lifespan can end."""
+        if self.should_exit:
+            for task in list(self.server_state.tasks):
+                task.get_loop().call_soon_threadsafe(task.cancel)
+        super().handle_exit(sig, frame)
+
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
         if self.started:
@@ -71,6 +79,8 @@ def main() -> None:
     )
     try:
         config.app = import_from_string(brief["app"])
+        if not callable(config.app):
+            raise ImportFromStringError("that is no ASGI app")
     except BaseException as error:
         not_found = isinstance(error, ImportFromStringError)
         report.sendall((str(error) if not_found else _own_traceback(error)).encode()[-60_000:])

@@ -37,6 +37,7 @@ class Workers:
         self._fleet = fleet
         self._brief = {"app": app, "trusted": list(map(str, trusted))}
         self._has_worked = False
+        self.finish_by = 0.0  # when we stop, an app's background tasks have until then
         self._failure = failure  # set if the app has never worked
 
     @contextlib.asynccontextmanager
@@ -113,7 +114,10 @@ class Workers:
             try:
                 yield process, report
             finally:
-                await _stop(process, _TIME_IF_UNREADY if backend.starting else _TIME_TO_STOP)
+                if backend.starting:
+                    await _stop(process, 0, _TIME_IF_UNREADY)
+                elif not await _stop(process, self.finish_by - monotonic(), _TIME_TO_STOP):
+                    log.warning("%s did not stop in time, and was killed", backend.name)
 
 
 async def _hear(report: socket.socket, process: subprocess.Popen[bytes]) -> str:
@@ -128,11 +132,18 @@ async def _hear(report: socket.socket, process: subprocess.Popen[bytes]) -> str:
         await asyncio.sleep(_LOOK_EVERY / 5)
 
 
-async def _stop(process: subprocess.Popen[bytes], patience: float) -> None:
-    process.terminate()
+async def _stop(process: subprocess.Popen[bytes], for_work: float, for_lifespan: float) -> bool:
+    """Returns whether it ended by itself."""
+
+    def ended() -> bool:
+        return process.poll() is not None
+
     try:
-        await until(lambda: process.poll() is not None, patience)
+        for patience in (max(for_work, 2 * _LOOK_EVERY), for_lifespan):
+            process.terminate()
+            in_time = await until(ended, patience)
     finally:
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
-    await until(lambda: process.poll() is not None, _TIME_TO_STOP)
+    await until(ended, _TIME_TO_STOP)
+    return in_time

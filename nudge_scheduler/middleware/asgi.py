@@ -42,12 +42,16 @@ class NudgeMiddleware:
     def __init__(  # type: ignore[misc]
         self, app: ASGIApp, *, mount: str | None = None, **settings: Any
     ) -> None:
-        if mount is not None and not (mount.startswith("/") and mount.strip("/")):
-            raise InputError("mount: must be a path such as '/_nudge'")
+        try:
+            if mount is not None and not (mount.startswith("/") and mount.strip("/")):
+                raise InputError("mount: must be a path such as '/_nudge'")
+            stated = from_keywords("NudgeMiddleware", settings, FOR_MIDDLEWARE)
+            self._line = Embedded(stated, "app", FOR_MIDDLEWARE)
+        except InputError as error:
+            # Starlette makes us during the lifespan, where uvicorn would swallow the error.
+            log.error("every request will fail: %s", error)
+            raise
         self.app = app
-        self._line = Embedded(
-            from_keywords("NudgeMiddleware", settings, FOR_MIDDLEWARE), "app", FOR_MIDDLEWARE
-        )
         self._mount = mount and mount.rstrip("/")
         self._page = self._line.page if mount else app
         self._warning = Throttle()

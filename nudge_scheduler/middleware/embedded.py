@@ -19,7 +19,7 @@ from nudge_scheduler.runtime.settings import Settings
 from nudge_scheduler.wire.head import index_of
 from nudge_scheduler.wire.problems import Problem
 
-_SWEEP_EVERY = 0.05
+_SWEEP_EVERY, _THREADS_EVERY = 0.05, 0.01
 
 
 class Refused(Exception):
@@ -109,9 +109,10 @@ class Embedded(Core):
             raise Refused(turn.visit.outcome, turn.detail)
         turn.visit.sent = monotonic()
 
-    def leave(self, turn: Turn, outcome: Outcome, error: BaseException | None) -> None:
-        if error and (at_work := threads.left_behind(error)):
-            threads.when_done(at_work, lambda: self.dispatcher.end(turn, outcome))
+    def leave_after_threads(self, turn: Turn, outcome: Outcome) -> None:
+        if threads.at_work_for(turn):
+            loop = asyncio.get_running_loop()
+            loop.call_later(_THREADS_EVERY, self.leave_after_threads, turn, outcome)
         else:
             self.dispatcher.end(turn, outcome)
 

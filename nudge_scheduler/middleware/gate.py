@@ -8,9 +8,10 @@ from typing import Any, Self
 
 from starlette.types import Receive, Scope, Send
 
-from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.dispatch.visit import OK, Outcome, Visit
 from nudge_scheduler.errors import NotReady
 from nudge_scheduler.middleware.embedded import Embedded, Refused, Turn
+from nudge_scheduler.middleware.threads import HELD
 from nudge_scheduler.runtime.settings import FOR_GATE
 from nudge_scheduler.runtime.sources import from_keywords
 from nudge_scheduler.sizing.features import Features
@@ -22,6 +23,7 @@ class Gate:
 
     def __init__(self, **settings: Any) -> None:
         self._line = Embedded(from_keywords("Gate", settings, FOR_GATE), "gate", FOR_GATE)
+        self._entered = 0
 
     def slot(
         self, name: str = "", size: float | str | None = None
@@ -49,10 +51,13 @@ class Gate:
     async def __aenter__(self) -> Self:
         """Optional: it connects to Redis now, and on leaving gives up its place there at once."""
         await self._line.start()
+        self._entered += 1
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._line.stop()
+        self._entered -= 1
+        if not (self._entered or self._line.dispatcher.running or self._line.dispatcher.line):
+            await self._line.stop()
 
 
 class _Slot:
@@ -73,13 +78,17 @@ class _Slot:
         self._turn = turn = line.join(Visit(self._features, line.sizer.read(self._features)))
         if not turn.backend:
             await line.wait(turn)
+        HELD.set((*HELD.get(), turn))
 
     async def __aexit__(
         self, kind: object, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         assert self._turn
-        if isinstance(error, asyncio.CancelledError | GeneratorExit):
-            outcome = Outcome.CANCELLED
+        # Not `reset`, which fails if a fixture or a generator leaves in another context.
+        HELD.set(tuple(turn for turn in HELD.get() if turn is not self._turn))
+        if error is None:
+            self._line.dispatcher.end(self._turn, OK)
+        elif isinstance(error, asyncio.CancelledError | GeneratorExit):
+            self._line.leave_after_threads(self._turn, Outcome.CANCELLED)
         else:
-            outcome = Outcome.OK if error is None else Outcome.BACKEND_ERROR
-        self._line.leave(self._turn, outcome, error)
+            self._line.leave_after_threads(self._turn, Outcome.BACKEND_ERROR)

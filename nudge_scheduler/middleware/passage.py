@@ -10,6 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from nudge_scheduler.dispatch.visit import OK, Outcome
 from nudge_scheduler.intake.refusals import problem_of
 from nudge_scheduler.middleware.embedded import Embedded, Refused, Turn
+from nudge_scheduler.middleware.threads import HELD
 from nudge_scheduler.wire.body import Body
 from nudge_scheduler.wire.head import index_of
 from nudge_scheduler.wire.problems import Problem
@@ -119,22 +120,28 @@ class Passage:
     async def _call(self, app: ASGIApp) -> None:
         visit = self._turn.visit
         self.due = self._deadline = visit.sent + self._line.settings.request_timeout
+        outer = HELD.set((*HELD.get(), self._turn))
         try:
             await app(self._scope, self._listen, self._answer)
         except BaseException as error:
-            self._line.leave(self._turn, self._outcome(error), error)
+            self._line.leave_after_threads(self._turn, self._outcome(error))
             if not (self._only_we_cancelled() and isinstance(error, asyncio.CancelledError)):
                 raise
             if visit.status is None and not self._left:
                 await self._line.refuse(
                     problem_of(Outcome.REQUEST_TIMEOUT), self._scope, self._send
                 )
-            elif not (self._answered or self._left):  # so that the server breaks the answer off
-                raise TimeoutError("the app, or its client, took too long in an answer") from None
+            elif not self._left:  # so that the server logs it, and breaks the answer off
+                part = "after its answer" if self._answered else "or its client, in an answer"
+                raise TimeoutError(f"the app took too long, {part}") from None
         else:
-            self._line.dispatcher.end(self._turn, self._outcome(None))
-            if self._cut:
+            if (outcome := self._outcome(None)) is OK and not self._cut:
+                self._line.dispatcher.end(self._turn, outcome)
+            else:
+                self._line.leave_after_threads(self._turn, outcome)
                 self._only_we_cancelled()
+        finally:
+            HELD.reset(outer)
 
     def _outcome(self, error: BaseException | None) -> Outcome:
         if self._answered and not self._left:

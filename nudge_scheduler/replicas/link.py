@@ -75,7 +75,6 @@ class Link:
                 f"--store: this Redis holds format {found}, and this release reads up to {FORMAT}; "
                 "upgrade nudge-scheduler"
             )
-        await self._warn_of_losses()
 
     async def run(self, name: str, *arguments: object) -> Any:
         with _as_unavailable():
@@ -164,7 +163,7 @@ class Link:
         except NoScriptError:
             return await self._client.eval(text, *self._keys, *arguments)
 
-    async def _warn_of_losses(self) -> None:
+    async def warn_of_losses(self) -> None:
         """By INFO, since managed hosts refuse CONFIG."""
         try:
             with _as_unavailable():

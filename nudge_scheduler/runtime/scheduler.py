@@ -6,6 +6,7 @@ import socket
 import ssl
 import sys
 from contextlib import AsyncExitStack
+from time import monotonic
 
 from nudge_scheduler.api.app import build_app
 from nudge_scheduler.api.server import ApiServer
@@ -46,6 +47,7 @@ class Scheduler(Core):
         super().__init__(settings, Pool([], settings.slots))
         self._fleet = Fleet(self.dispatcher, self.bypass)
         self._health = HealthChecks(self._fleet)
+        self._keeper: Workers | None = None
         self._workers: list[HttpBackend] = []
         self._set_backends(origins)
         self._tasks = Tasks()
@@ -84,7 +86,10 @@ class Scheduler(Core):
         self._proxy.stop_listening()
         self.jobs.stop_starting()
         self._front.close_websockets()
+        deadline = monotonic() + self.settings.drain_timeout
         await until(self._drained, self.settings.drain_timeout)
+        if self._keeper:
+            self._keeper.finish_by = deadline
 
     def _drained(self) -> bool:
         if self.dispatcher.running or self.dispatcher.line:
@@ -146,7 +151,7 @@ class Scheduler(Core):
         # In Redis a backend's name is the name of its limit, and these are ours alone.
         whose = f" at {socket.gethostname()}:{self.proxy_address.port}" if settings.on_redis else ""
         names = [f"worker {n + 1}{whose}" for n in range(settings.workers)]
-        workers = Workers(self._fleet, app, settings.trusted_proxy, self.failure)
+        workers = self._keeper = Workers(self._fleet, app, settings.trusted_proxy, self.failure)
         running = workers.running(names, settings.connect_timeout)
         self._workers = await self._cleanup.enter_async_context(running)
         self.dispatcher.pool.private = True

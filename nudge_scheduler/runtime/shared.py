@@ -38,6 +38,8 @@ class Shared:
     async def start(
         self, jobs: JobService | None, board: StatusBoard, cleanup: AsyncExitStack
     ) -> None:
+        if jobs:
+            await self._link.warn_of_losses()
         session = Session(self._link, self.dispatcher, self._store, jobs, self._settings.lease)
         cleanup.push_async_callback(session.close)
         try:

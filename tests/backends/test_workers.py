@@ -31,6 +31,26 @@ async def spin():
     pathlib.Path("child").write_text(str(subprocess.Popen(["sleep", "100"]).pid))
     re.match("(a+)+b", "a" * 100)  # no other thread runs meanwhile
 """
+WITH_BACKGROUND = """
+import asyncio, contextlib
+from fastapi import BackgroundTasks, FastAPI
+
+async def end(what, after):
+    with contextlib.suppress(asyncio.CancelledError):
+        await asyncio.sleep(after)
+        with open("ended", "a") as file:
+            file.write(f"{what} ")
+
+async def lifespan(app):
+    yield
+    await end("lifespan", 0)
+
+app = FastAPI(lifespan=contextlib.asynccontextmanager(lifespan))
+
+@app.get("/")
+def begin(tasks: BackgroundTasks):
+    tasks.add_task(end, "task", 2)
+"""
 
 
 @pytest.fixture
@@ -127,6 +147,7 @@ async def test_each_replica_on_redis_has_workers_of_its_own(start, redis):
     [
         ("main:app", r'(?s)File ".*main.py", line 8.*RuntimeError: no model'),
         ("missing:app", 'Could not import module "missing"'),
+        ("os:sep", "no ASGI app"),
         ("main", "must be MODULE:NAME"),
     ],
 )
@@ -154,3 +175,13 @@ async def test_a_backend_on_a_unix_socket(serve, backend, cleanup):
     assert await waiting.status() == 200
     assert (await client.ended(await client.submit("/job")))["state"] == "succeeded"
     assert [call.headers["host"] for call in backend.calls] == ["test", "localhost"]
+
+
+@pytest.mark.parametrize(("drain", "left"), [("60s", "task lifespan "), ("0s", "lifespan ")])
+async def test_background_tasks_have_the_drain_and_the_lifespan_ends(start, tmp_path, drain, left):
+    (tmp_path / "main.py").write_text(WITH_BACKGROUND)
+    client = await start(1, f"--drain-timeout={drain}")
+    await client.proxy.get("/")
+    client.process.terminate()
+    assert await asyncio.to_thread(client.process.wait, 30) == 0
+    assert (tmp_path / "ended").read_text() == left

@@ -10,6 +10,7 @@ from starlette.testclient import TestClient
 from nudge_scheduler import NudgeMiddleware
 from nudge_scheduler.errors import InputError
 from tests.support.apps import Puppet, served
+from tests.support.client import eventually
 
 
 def busy(count):
@@ -250,6 +251,39 @@ def test_lifespan_and_websockets_pass_and_a_test_client_works_either_way():
         ({"mount": "nudge"}, "mount: must be a path"),
     ],
 )
-def test_a_bad_keyword_is_named(app, keywords, message):
+def test_a_bad_keyword_is_named(app, keywords, message, caplog):
     with pytest.raises(InputError, match=message):
         NudgeMiddleware(app, **keywords)
+    assert message in caplog.text
+
+
+@pytest.mark.parametrize("path", ["/stream", "/gives_up"])
+async def test_so_does_a_thread_that_the_app_has_stopped_waiting_for(wrap, path):
+    app, begun, go = FastAPI(), threading.Event(), threading.Event()
+    app.get("/next")(lambda: go.is_set())
+    app.middleware("http")(lambda request, call_next: call_next(request))
+
+    def work():
+        begun.set()
+        go.wait(30)
+
+    @app.get("/stream")
+    async def stream():
+        async def content():
+            yield await asyncio.to_thread(work)
+
+        return StreamingResponse(content())
+
+    @app.get("/gives_up", status_code=504)
+    async def gives_up():
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.to_thread(work), 0.05)
+
+    nudge = await wrap(app)
+    wire = await nudge.get(path)
+    await wire.head(), await eventually(begun.is_set)
+    wire.close()
+    following = await nudge.enqueue("/next")
+    await asyncio.sleep(0.1)
+    go.set()
+    await following.until(b"true")

@@ -128,3 +128,14 @@ def test_importing_it_loads_neither_numba_nor_redis():
         "print({'numba', 'redis', 'numpy'} & sys.modules.keys())"
     )
     assert run(sys.executable, "-c", program).stdout == "{'numpy'}\n"
+
+
+async def test_one_user_leaving_does_not_stop_it_for_the_others(store):
+    gate = Gate(store=store)
+
+    async def use():
+        async with gate, gate.slot():
+            await asyncio.sleep(0.01)
+
+    await asyncio.gather(use(), use(), use())
+    assert gate.status()["outcomes"]["ok"] == 3
