@@ -113,9 +113,12 @@ class Rig:
 
     def server(self, *command: str) -> Proxy:
         """Any program that listens on the `{port}` in its command."""
+        return self.beside(*map(str, self._on_proxy_core), *command)
+
+    def beside(self, *command: str) -> Proxy:
+        """The same, on the other core."""
         port = free_port()
-        child = self._start(*self._on_proxy_core, *(word.format(port=port) for word in command))
-        return _listening(child, port)
+        return _listening(self._start(*(word.format(port=port) for word in command)), port)
 
     def redis(self) -> Proxy:
         port, folder = free_port(), tempfile.mkdtemp(dir=self._folder)

@@ -38,7 +38,8 @@ def _haproxys_best() -> tuple[float, float]:
 
     def p99(choice: tuple[float, float]) -> float:
         ranks = arrivals + choice[1] * (sizes >= choice[0])
-        responses = serve_by_rank(ranks, never, arrivals, sizes, (0.0, 0), 0, np.zeros(1), True)
+        columns = ranks, never, np.zeros(len(sizes)), arrivals, sizes
+        responses = serve_by_rank(columns, (0.0, 0), 0, 0, np.zeros(1), np.zeros(1), 0.0, True)
         return float(np.quantile(responses, 0.99))
 
     return min(

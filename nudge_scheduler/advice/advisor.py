@@ -8,6 +8,7 @@ from time import monotonic
 
 from nudge_scheduler.advice import findings
 from nudge_scheduler.advice.findings import Scene
+from nudge_scheduler.advice.what_if import WhatIf
 from nudge_scheduler.advice.wording import Spelling, pattern_for
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.learner import Learner
@@ -37,6 +38,7 @@ class Advisor:
         self._board, self._say = board, say
         self._recent: deque[Visit] = deque(maxlen=_KEPT)
         self._backlog: deque[tuple[float, int, int]] = deque(maxlen=_BACKLOG_LOOKS[1])
+        self._what_if = WhatIf(learner, say)
         self._last_given: dict[str, float] = {}
         self._pattern_for = lru_cache(maxsize=1024)(pattern_for)
         dispatcher.reports.listeners.append(self._recent.append)
@@ -58,16 +60,18 @@ class Advisor:
         self._board.own_advice = self._give(own)
         sharing = self._dispatcher.sharing
         self._board.line_advice = self._give(
-            {} if sharing and not sharing.leads else self._of_line(scene)
+            {} if sharing and not sharing.leads else await self._of_line(scene)
         )
         self._metrics.advice = {
             item.kind for item in self._board.own_advice + self._board.line_advice
         }
 
-    def _of_line(self, scene: Scene) -> dict[str, str | None]:
+    async def _of_line(self, scene: Scene) -> dict[str, str | None]:
         return {
             "overload": self._overload(scene),
             "worse_than_fcfs": findings.worse_than_fcfs(scene, self._metrics.recent.latest(_PAIRS)),
+            "fell_back": self._learner.steering.harm,
+            "auto_would_gain": await self._what_if.advice(self._dispatcher.policy, scene.now),
         }
 
     def _overload(self, scene: Scene) -> str | None:
@@ -103,7 +107,9 @@ class Advisor:
                 or now - self._last_given[item.kind] > _LOG_AGAIN_AFTER
             ):
                 log.log(
-                    logging.INFO if item.kind == "never_queues" else logging.WARNING,
+                    logging.INFO
+                    if item.kind in ("never_queues", "auto_would_gain")
+                    else logging.WARNING,
                     "advice: %s",
                     item.text,
                 )

@@ -25,18 +25,18 @@ def _compiled(function: Function) -> Function:
         return cast(Function, numba.njit(function))
 
 
-_classify, _rank, _slack = map(numba.njit, (classify, ranks.rank, ranks.slack))
+_classify, _rank, _slack, _hold = map(numba.njit, (classify, ranks.rank, ranks.slack, ranks.hold))
 
 
 @functools.cache
-def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, Floats, int]]:
+def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, Floats, Floats, int]]:
     """The server's own functions, looped over many arrivals."""
     lead, within_run = numba.njit(rule.lead), rule.within_run
 
     def rank_all(
         positions: Floats, sizes: Floats, spreads: Floats, parameters: ranks.Parameters, run: int
-    ) -> tuple[Floats, Floats, int]:
-        ranked, slacks = np.empty(len(sizes)), np.empty(len(sizes))
+    ) -> tuple[Floats, Floats, Floats, int]:
+        ranked, slacks, holds = np.empty(len(sizes)), np.empty(len(sizes)), np.empty(len(sizes))
         for n in range(len(sizes)):
             size_class = _classify(
                 sizes[n], spreads[n], parameters.x1, parameters.x2, parameters.x3
@@ -44,10 +44,11 @@ def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, Floats, int]]:
             ahead = lead(size_class, sizes[n], spreads[n], parameters)
             ranked[n] = _rank(positions[n], run, ahead, within_run)
             slacks[n] = _slack(sizes[n], parameters)
+            holds[n] = _hold(size_class, sizes[n], parameters)
             run = run + 1 if size_class == SizeClass.LARGE else 0
-        return ranked, slacks, run
+        return ranked, slacks, holds, run
 
-    return cast(Callable[..., tuple[Floats, Floats, int]], numba.njit(rank_all))
+    return cast(Callable[..., tuple[Floats, Floats, Floats, int]], numba.njit(rank_all))
 
 
 @_compiled
@@ -72,39 +73,55 @@ def serve_in_order(arrivals: Floats, sizes: Floats, free_at: Floats) -> Floats:
 
 @_compiled
 def serve_by_rank(
-    ranked: Floats,
-    late_from: Floats,
-    arrivals: Floats,
-    sizes: Floats,
+    columns: tuple[Floats, Floats, Floats, Floats, Floats],
     demotion: tuple[float, int],
+    reserve: int,
     carried: int,
     free_at: Floats,
+    large_until: Floats,
+    clock: float,
     drain: bool,
 ) -> Floats:
     """Each job's response time, or NaN if it still waits when the last one arrives.
 
-    The first `carried` jobs were left waiting by the call before. `demotion` is how far back a
-    late job goes, and how many may go at once; each is written to `ranked` and `late_from`.
+    The first `carried` jobs were left waiting by the call before, which ended at `clock`.
+    `demotion` is how far back a late job goes, and how many may go at once; each is written to
+    `ranked` and `late_from`. `large_until` is as `free_at`, for the large jobs alone.
     """
+    ranked, late_from, holds, arrivals, sizes = columns
     demote_by, most_at_once = demotion
     responses = np.full(len(sizes), np.nan)
-    line = [(ranked[n], n) for n in range(carried)]
+    line = [(ranked[n], n) for n in range(carried) if not holds[n]]
+    large = [(ranked[n], n) for n in range(carried) if holds[n]]
     heapq.heapify(line)
-    for n in range(carried, len(sizes) + drain):
-        now = arrivals[n] if n < len(sizes) else np.inf
+    heapq.heapify(large)
+    for n in range(carried, len(sizes) + 1):
+        now = arrivals[n] if n < len(sizes) else np.inf if drain else clock
         demoted = 0
-        while line and free_at[0] <= now:
-            _, job = heapq.heappop(line)
-            if free_at[0] > late_from[job] and demoted < most_at_once:
+        while line or large:
+            start, heap = max(free_at[0], clock), line
+            if large:
+                first = large[0][1]
+                allowed = min(large_until[reserve], arrivals[first] + holds[first])
+                if not line or (allowed <= start and large[0] < line[0]):
+                    start, heap = max(start, allowed), large
+            if start > now:
+                break
+            clock, (_, job) = start, heapq.heappop(heap)
+            if start > late_from[job] and demoted < most_at_once:
                 ranked[job], late_from[job] = ranked[job] + demote_by, np.inf
-                heapq.heappush(line, (ranked[job], job))
+                heapq.heappush(heap, (ranked[job], job))
                 demoted += 1
-            else:
-                responses[job] = _occupy(free_at, arrivals[job], sizes[job])
-                demoted = 0
+                continue
+            responses[job], demoted = start - arrivals[job] + _occupy(free_at, start, sizes[job]), 0
+            if holds[job]:
+                _occupy(large_until, start, sizes[job])
         if n == len(sizes):
             break
-        if free_at[0] <= now:
+        clock = now
+        if holds[n]:
+            heapq.heappush(large, (ranked[n], n))
+        elif free_at[0] <= now:
             responses[n] = _occupy(free_at, now, sizes[n])
         else:
             heapq.heappush(line, (ranked[n], n))

@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from nudge_scheduler.analytic.estimates import Jobs
-from nudge_scheduler.analytic.simulation import Comparison, Progress, Run
+from nudge_scheduler.analytic.run import Run
+from nudge_scheduler.analytic.simulation import Comparison, Progress
 from nudge_scheduler.analytic.tally import Interval, Tally
-from nudge_scheduler.analytic.target import GUARDED, WITNESSES, Target
-from nudge_scheduler.policy.fitting import LONGEST_BOOST, USUAL_DEMOTION, Choice, Traffic
-from nudge_scheduler.policy.ranks import Policy
+from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.policy.ranks import LONGEST_BOOST, USUAL_DEMOTION, Policy
+from nudge_scheduler.policy.target import GUARDED, WITNESSES, Target
+from nudge_scheduler.policy.traffic import Traffic
 from nudge_scheduler.units import rounded
 
 _GAMMA_FACTORS = (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.18, 0.125, 0.08, 0.05, 0.025, 0.01)
@@ -132,9 +134,4 @@ def _cautious(ratio: Interval) -> float:
 
 
 def _steadied(comparison: Comparison, target: Target) -> float:
-    """The ratio to FCFS. A percentile is averaged with its neighbours, so as not to chase noise."""
-    targets = [target]
-    if target.kind == "percentile":
-        shares = np.maximum(1 - (1 - target.value) * np.geomspace(2 / 3, 1.5, 3), 0.001)
-        targets = [Target("percentile", share) for share in shares]
-    return float(np.mean([_cautious(comparison.ratio(each)) for each in targets]))
+    return float(np.mean([_cautious(comparison.ratio(each)) for each in target.with_neighbours()]))

@@ -5,56 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nudge_scheduler.analytic.distributions import Floats
-from nudge_scheduler.analytic.estimates import Estimates, Jobs, draw
-from nudge_scheduler.analytic.extras import require
+from nudge_scheduler.analytic.estimates import Estimates, on_arrival
+from nudge_scheduler.analytic.run import Run
+from nudge_scheduler.analytic.server import Server
 from nudge_scheduler.analytic.tally import Interval, Tally
-from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.policy.fitting import ENOUGH_SAMPLES, Choice
-from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES, Parameters, Policy
+from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.policy.ranks import Policy
+from nudge_scheduler.policy.target import Target
+from nudge_scheduler.policy.traffic import ENOUGH_SAMPLES
 
 Progress = Callable[[float], None]
 USUAL_JOBS = 2_000_000
-
-
-class Run:
-    """One policy's queue, fed `total` jobs a piece at a time."""
-
-    def __init__(self, policy: Policy, slots: int, total: int) -> None:
-        require("numba")
-        self._policy = policy
-        self._total = total
-        self._seen = self._run = 0
-        self._waiting = [np.empty(0)] * 5  # numbers, ranks, when late, arrivals and sizes
-        self._free_at = np.zeros(slots)
-
-    def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
-        """The numbers and response times of the jobs that start meanwhile."""
-        from nudge_scheduler.analytic import kernels
-
-        first, rule = self._seen, RULES[self._policy.name]
-        self._seen += len(jobs.sizes)
-        numbers = np.arange(first, self._seen, dtype=float)
-        if self._policy.name == "fcfs":
-            return numbers, kernels.serve_in_order(jobs.arrivals, jobs.sizes, self._free_at)
-        positions = jobs.arrivals if rule.by_clock else numbers
-        parameters = Parameters(*map(float, self._policy.parameters))
-        ranked, slacks, self._run = kernels.ranker(rule)(
-            positions, jobs.estimates, jobs.spreads, parameters, self._run
-        )
-        arrived = numbers, ranked, jobs.arrivals + slacks, jobs.arrivals, jobs.sizes
-        columns = [np.concatenate(pair) for pair in zip(self._waiting, arrived, strict=True)]
-        numbers, ranked, late_from, arrivals, sizes = columns
-        carried, drain = len(self._waiting[0]), self._seen == self._total
-        demotion = parameters.demote_by, DEMOTIONS_AT_ONCE
-        responses = kernels.serve_by_rank(
-            ranked, late_from, arrivals, sizes, demotion, carried, self._free_at, drain
-        )
-        waits = np.isnan(responses)
-        self._waiting = [column[waits] for column in columns]
-        return numbers[~waits], responses[~waits]
+_USUAL_JOBS_LEARNING = 200_000
 
 
 @dataclass(frozen=True)
@@ -65,6 +29,7 @@ class Comparison:
     jobs: int
     _fcfs: Tally
     _policy: Tally
+    notes: tuple[str, ...] = ()  # what was learned on the way
 
     def fcfs(self, target: Target | str) -> Interval:
         return self._fcfs.interval(_measurable(target))
@@ -100,19 +65,30 @@ def simulate(
     estimates: Estimates = "exact",
     progress: Progress | None = None,
 ) -> Comparison:
-    """What `choice` leaves out is learned from the workload, as the server would learn it."""
+    """What `choice` leaves out is learned from the whole workload beforehand.
+
+    Under `auto`, or with `learned` estimates, all is learned as time goes on, as in the server.
+    """
     workload.check_analysable()
-    total = workload.length(jobs, USUAL_JOBS)
+    if (choice.reserve or 0) >= workload.slots:
+        raise InputError(f"--reserve must be under --slots, which is {workload.slots}")
+    learning = choice.policy == "auto" or estimates == "learned"
+    total = workload.length(jobs, _USUAL_JOBS_LEARNING if learning else USUAL_JOBS)
     if total < ENOUGH_SAMPLES:
         raise InputError(f"--jobs must be at least {ENOUGH_SAMPLES}, to make batches of")
-    policy = choice.fit(workload.traffic())
-    runs = [Run(each, workload.slots, total) for each in (Policy(), policy)]
-    tallies = [Tally(total, workload.sizes.mean) for _ in runs]
+    ours: Run | Server
+    if learning:
+        ours = Server(workload, choice, total, learns_sizes=estimates == "learned")
+    else:
+        ours = Run(choice.fit(workload.traffic()), workload.slots, total)
+    runs = Run(Policy(), workload.slots, total), ours
+    fcfs, policy = tallies = [Tally(total, workload.sizes.mean) for _ in runs]
     done = 0
-    for piece in draw(workload, total, seed, noise, estimates):
+    for piece in on_arrival(workload, total, seed, noise, estimates):
         for run, tally in zip(runs, tallies, strict=True):
             tally.add(*run.feed(piece))
         done += len(piece.sizes)
         if progress:
             progress(done / total)
-    return Comparison(policy, total, *tallies)
+    notes = ours.notes() if isinstance(ours, Server) else ()
+    return Comparison(ours.policy, total, fcfs, policy, notes)

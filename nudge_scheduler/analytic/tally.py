@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nudge_scheduler.analytic.distributions import Floats
-from nudge_scheduler.analytic.target import Target
+from nudge_scheduler.policy.target import Target
 
 BATCHES = 20
 _STUDENT_95 = 2.093  # for BATCHES - 1 degrees of freedom

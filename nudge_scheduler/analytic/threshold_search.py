@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from nudge_scheduler.analytic.inversion import COARSE, Lattice
-from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.analytic.theory import Queue, Thresholds
+from nudge_scheduler.policy.target import Target
 from nudge_scheduler.units import rounded
 
 Score = Callable[[Thresholds], float]

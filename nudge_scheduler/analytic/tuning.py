@@ -9,12 +9,12 @@ from nudge_scheduler.analytic.guarantee import Guarantee
 from nudge_scheduler.analytic.inversion import FINE
 from nudge_scheduler.analytic.replay_search import Trial, best_choice, halves, harms, stands_out
 from nudge_scheduler.analytic.simulation import USUAL_JOBS, Comparison, Progress, simulate
-from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.analytic.theory import Queue, Thresholds
 from nudge_scheduler.analytic.threshold_search import best_thresholds, ratio_to_fcfs
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.policy.target import MEAN, Target
 from nudge_scheduler.units import format_duration
 
 _NEGLIGIBLE = 1e-5
@@ -55,8 +55,7 @@ def tune(
     gain at every t too, in all of the paper's cases. Elsewhere it is p99.
     """
     workload.check_analysable()
-    if policy != "auto":
-        Choice(policy)
+    Choice(policy)
     if guaranteed and policy != "nudge":
         raise InputError("--guaranteed is proved only for --policy nudge")
     queue, reason = Queue(workload.sizes, workload.load), workload.outside_theory()
@@ -87,6 +86,11 @@ def tune(
         tuning.notes.append(
             f"{reason} So settings are chosen on one half of the jobs and judged on the other."
         )
+        if policy == "auto" and workload.trace and tuning.settings["policy"] == "fcfs":
+            run = simulate(
+                workload, Choice("auto"), jobs=jobs, seed=seed, noise=noise, estimates=estimates
+            )
+            tuning = _left_to_the_server(run, goal) or tuning
     if workload.trace and estimates == "exact" and not noise:
         tuning.notes.append(
             "This takes each size as known on arrival; --estimates learned does not."
@@ -123,6 +127,14 @@ def by_replay(
             "some get 503."
         )
     return tuning
+
+
+def _left_to_the_server(run: Comparison, goal: Target) -> Tuning | None:
+    """A log too short to choose settings on may still show that the server's own auto gains."""
+    if harms(run) or not (stands_out(run, goal) or stands_out(run, MEAN)):
+        return None
+    note = "No fixed setting stands out, but `--policy auto` gains here from a cold start."
+    return replace(_simulated(run, Choice("auto"), goal), notes=[note, *run.notes])
 
 
 def _by_theory(queue: Queue, goal: Target, guaranteed: bool) -> Tuning:

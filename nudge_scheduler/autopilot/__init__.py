@@ -1,1 +1,1 @@
-"""`--policy auto`: chooses the policy from recent traffic."""
+"""Runs the steering against the shadow, and refines `--policy auto` in another process."""

@@ -17,11 +17,11 @@ from nudge_scheduler.analytic.analysis import (
     simulated_verdict,
 )
 from nudge_scheduler.analytic.estimates import Estimates
-from nudge_scheduler.analytic.target import HEADLINE, P99
 from nudge_scheduler.cli import reports, shell
 from nudge_scheduler.cli.policy_file import write_policy
 from nudge_scheduler.cli.workload_options import Noise, Seed, takes_workload
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.policy.target import HEADLINE, P99
 from nudge_scheduler.runtime.setting_types import parse_threshold
 from nudge_scheduler.units import parse_duration
 
@@ -57,10 +57,18 @@ Gamma = Annotated[float | None, typer.Option(metavar="RATE", help="Boost's, for 
 MaxBoost = Annotated[float | None, _duration("The most that Boost moves a job forward.")]
 DemoteAfter = Annotated[float | None, _duration("Under Boost, a job too late for this yields.")]
 DemoteBy = Annotated[float | None, _duration("How far back it goes. Default: 20 times that.")]
+Reserve = Annotated[
+    int | None, typer.Option(min=0, metavar="N", help="Slots closed to large jobs.")
+]
 Knowledge = Annotated[Estimates, typer.Option(help="What the scheduler knows of sizes.")]
 JobCount = Annotated[
     int | None,
-    typer.Option(min=100, max=10**10, metavar="N", help="Default: two million, or a whole trace."),
+    typer.Option(
+        min=100,
+        max=10**10,
+        metavar="N",
+        help="Default: a whole trace, else two million, or 200,000 if it learns as it goes.",
+    ),
 ]
 Plot = Annotated[
     Path | None,
@@ -133,6 +141,7 @@ def simulate(
     max_boost: MaxBoost = None,
     demote_after: DemoteAfter = None,
     demote_by: DemoteBy = None,
+    reserve: Reserve = None,
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
@@ -141,10 +150,17 @@ def simulate(
     as_json: shell.AsJson = False,
 ) -> None:
     """Run a policy and FCFS on the same jobs."""
-    if policy == "auto":
-        raise InputError("--policy auto is a choice among policies: see `nudge tune --policy auto`")
     choice = Choice(
-        policy, x1, x2, _or_infinity(x3), k, gamma, max_boost, _or_infinity(demote_after), demote_by
+        policy,
+        x1,
+        x2,
+        _or_infinity(x3),
+        k,
+        gamma,
+        max_boost,
+        _or_infinity(demote_after),
+        demote_by,
+        reserve,
     )
     shell.warn(choice.warning())
     shell.warn(_nothing_to_learn_from(workload, estimates))
@@ -160,7 +176,7 @@ def simulate(
         )
     _plot(plot, simulated_curve(result) if plot else [], policy)
     if not as_json:
-        reports.show_simulation(result)
+        reports.show_simulation(result, choice)
         return
     fcfs, ours = simulated_figures(result)
     sides = {"fcfs": result.fcfs, "policy": result.policy, "ratio": result.ratio}
@@ -169,7 +185,8 @@ def simulate(
             "basis": "simulated",
             "verdict": simulated_verdict(result, P99),
             "jobs": result.jobs,
-            "settings": Choice.of(result.settings).settings(),
+            "settings": reports.settings_of(result, choice),
+            "notes": result.notes,
             "fcfs": fcfs,
             "policy": ours,
             "intervals": {

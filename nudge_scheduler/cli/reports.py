@@ -6,9 +6,9 @@ from rich.table import Table
 
 from nudge_scheduler.analytic import Analysis, Choice, Comparison, Tuning
 from nudge_scheduler.analytic.analysis import Figures, simulated_verdict
-from nudge_scheduler.analytic.target import HEADLINE, P99
 from nudge_scheduler.cli.policy_file import as_toml
 from nudge_scheduler.cli.shell import stdout
+from nudge_scheduler.policy.target import HEADLINE, P99
 from nudge_scheduler.units import format_duration, rounded
 
 _LABELS = {"mean": "mean", "p50": "p50", "p99": "p99", "p999": "p99.9"}
@@ -80,8 +80,12 @@ def show_analysis(result: Analysis) -> None:
     _say(*result.notes, result.verdict)
 
 
-def show_simulation(result: Comparison) -> None:
-    settings = Choice.of(result.settings).settings()
+def settings_of(result: Comparison, choice: Choice) -> dict[str, str | float]:
+    return (choice if choice.policy == "auto" else Choice.of(result.settings)).settings()
+
+
+def show_simulation(result: Comparison, choice: Choice) -> None:
+    settings = settings_of(result, choice)
     stdout.print(
         as_toml({k: rounded(v) if isinstance(v, float) else v for k, v in settings.items()})
     )
@@ -91,8 +95,8 @@ def show_simulation(result: Comparison) -> None:
         times = [f"{format_duration(s.value)} ± {format_duration(s.high - s.value)}" for s in sides]
         ratio = result.ratio(target)
         rows.append([_LABELS[name], *times, f"{ratio.value:.3f} ± {ratio.high - ratio.value:.3f}"])
-    show_table(["", "FCFS", result.settings.name, "ratio"], rows)
-    _say(simulated_verdict(result, P99))
+    show_table(["", "FCFS", choice.policy, "ratio"], rows)
+    _say(*result.notes, simulated_verdict(result, P99))
 
 
 def show_tuning(result: Tuning) -> None:

@@ -47,8 +47,8 @@ class Bypass(Dispatcher):
         self._start_patience(ticket)
 
     def fill(self, since: float | None = None) -> None:
-        while self.line and self.pool.healthy:
-            ticket, _ = self.line.pop(now := monotonic())
+        while self.pool.healthy and (chosen := self.line.pop(now := monotonic())):
+            ticket = chosen[0]
             backend = min(self.pool.healthy, key=lambda each: (self._open_at[each], each.busy))
             self._open_at[backend] += 1
             self.running.add(ticket)

@@ -13,6 +13,8 @@ from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.policy.line import Line
 from nudge_scheduler.policy.ranks import Placement, Policy
 
+_TICK = 0.001  # of the event loop's timers
+
 
 @dataclass(frozen=True)
 class QueueLimits:
@@ -34,7 +36,7 @@ class Sharing:
 
 
 class Dispatcher:
-    """Whatever frees a slot or adds to the line calls `fill`, so no slot idles while work waits."""
+    """Whatever frees a slot or adds to the line calls `fill`, so only a reserve idles a slot."""
 
     def __init__(self, pool: Pool, limits: QueueLimits) -> None:
         self.pool = pool
@@ -51,6 +53,7 @@ class Dispatcher:
         self._exempt: Ticket | None = None  # from the hold
         self._grace: asyncio.TimerHandle | None = None  # set while every backend is out
         self._turning_away = False
+        self._hold_ends: asyncio.TimerHandle | None = None  # of a slot kept idle by the reserve
 
     @property
     def depth(self) -> int:
@@ -75,6 +78,7 @@ class Dispatcher:
 
     def propose(self, policy: Policy) -> None:
         self.policy = policy
+        self.fill()  # the reserve may have shrunk
 
     def refusal(self, durable: bool = False) -> Outcome | None:
         """Why a new arrival cannot be taken, if it cannot."""
@@ -90,12 +94,12 @@ class Dispatcher:
         visit.arrived = monotonic()
         placement = self.policy.place(visit.estimate)
         visit.size_class = placement.size_class
-        others_decide = self.sharing or self.held or self.line
+        others_decide = self.sharing or self.held or self.line or placement.hold
         if not others_decide and (backend := self.pool.vacancy(self.pool.slots_each)):
-            ticket.place = self.line.count_in(placement, visit.arrived)
+            ticket.place = self.line.count_in(ticket, placement, visit.arrived)
             self._grant(ticket, backend, False, visit.arrived)
         else:
-            ticket.place = self.line.push(ticket, placement, visit.arrived)
+            ticket.place = self.line.push(ticket, placement, visit.arrived, visit.reading.kin())
             self._joined(ticket, placement)
             self._start_patience(ticket)
         self.reports.arrived(visit)
@@ -133,7 +137,7 @@ class Dispatcher:
         """The ticket gives up its slot and goes back to its own place."""
         assert ticket.backend
         backend, ticket.backend, ticket.visit.started = ticket.backend, None, None
-        self.line.put_back(ticket, ticket.place)
+        self.line.put_back(ticket.place)
         self._vacate(ticket, backend, None)
         self._start_patience(ticket)
         self.pool_changed()
@@ -169,8 +173,23 @@ class Dispatcher:
                 self._grant(ticket, backend, False, monotonic())
             return
         while self.line and (backend := self.pool.vacancy(limit)):
-            ticket, passed = self.line.pop(now := since or monotonic())
-            self._grant(ticket, backend, passed, now)
+            reserved = self.policy.parameters.reserve > 0 and self._large_have_their_share(limit)
+            if not (chosen := self.line.pop(now := since or monotonic(), reserved)):
+                self._fill_at(self.line.held_until)
+                return
+            self._grant(chosen[0], backend, chosen[1], now)
+
+    def _large_have_their_share(self, limit: int) -> bool:
+        share = max(limit * len(self.pool.healthy) - self.policy.parameters.reserve, 1)
+        running = self.running
+        return len(running) >= share <= sum(t.place.held_until is not None for t in running)
+
+    def _fill_at(self, moment: float) -> None:
+        if self._hold_ends:
+            self._hold_ends.cancel()
+        if moment < math.inf:
+            wait = max(moment - monotonic(), _TICK)
+            self._hold_ends = asyncio.get_running_loop().call_later(wait, self.fill)
 
     def _vacate(self, ticket: Ticket, backend: Backend, since: float | None) -> None:
         self.pool.vacate(backend)

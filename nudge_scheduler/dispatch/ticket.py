@@ -12,7 +12,7 @@ class Ticket(ABC):
     """A subclass says what the work is. The dispatcher keeps the count of slots true."""
 
     job_id: str | None = None  # a job outwaits the queue timeout and an outage of all backends
-    place: Place
+    place: Place["Ticket"]
 
     def __init__(self, visit: Visit) -> None:
         self.visit = visit

@@ -7,6 +7,7 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.intake.patterns import Selection
 from nudge_scheduler.intake.refusals import Refusals
 from nudge_scheduler.sizing import hints
+from nudge_scheduler.sizing.clues import in_request
 from nudge_scheduler.sizing.features import Features, measure
 from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.metrics import Metrics
@@ -24,7 +25,8 @@ class Intake:
     def visit(self, method: str, target: bytes, index: Mapping[bytes, bytes], body: Body) -> Visit:
         path, _, query = target.partition(b"?")
         values = measure(self._sizer.sources, query, index, body.size, body.read)
-        features = Features(method, path.decode("latin-1"), self._hint(index), values)
+        found = in_request(query, index, body.size, body.piece) if self._sizer.learns else {}
+        features = Features(method, path.decode("latin-1"), self._hint(index), values, found)
         return Visit(features, self._sizer.read(features))
 
     def _hint(self, index: Mapping[bytes, bytes]) -> float | None:

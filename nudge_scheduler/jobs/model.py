@@ -1,5 +1,6 @@
 """A job, its states, and the form in which every store keeps it."""
 
+import re
 import secrets
 from dataclasses import dataclass
 from enum import StrEnum
@@ -7,6 +8,10 @@ from time import time_ns
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter
+
+from nudge_scheduler.sizing.clues import Clues, in_request
+
+_CONTENT_FIELD = re.compile(rb"^(content-[a-z]+): *([^\r]*)", re.IGNORECASE | re.MULTILINE)
 
 
 class State(StrEnum):
@@ -30,6 +35,13 @@ class JobRequest(NamedTuple):
     target: bytes
     fields: bytes
     body: bytes
+
+    def clues(self) -> Clues:
+        query, body = self.target.partition(b"?")[2], self.body
+        headers = {name.lower(): value for name, value in _CONTENT_FIELD.findall(self.fields)}
+        return in_request(
+            query, headers, len(body), lambda start, count: body[start : start + count]
+        )
 
 
 class Result(NamedTuple):

@@ -17,8 +17,9 @@ from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.policy.classes import Estimate, SizeClass
 from nudge_scheduler.policy.ranks import Policy
+from nudge_scheduler.sizing.clues import Clues
 from nudge_scheduler.sizing.features import Features
-from nudge_scheduler.sizing.sizer import Sizer
+from nudge_scheduler.sizing.sizer import Reading, Sizer
 
 # A larger request waits in the store alone, and is read back when its slot is granted.
 _KEPT_IN_MEMORY = 16 * 1024
@@ -51,9 +52,13 @@ class Workshop(Protocol):
     def store_failed(self, error: StoreUnavailable) -> None: ...
 
 
-def visit_of(job: Job, sizer: Sizer) -> Visit:
-    features = Features(job.method, job.path, job.hint, job.features)
-    return Visit(features, sizer.read(features))
+def visit_of(job: Job, sizer: Sizer, clues: Clues | None) -> Visit:
+    """Clues are not stored, so a job that comes back from the store keeps the estimate it had."""
+    features = Features(job.method, job.path, job.hint, job.features, clues or {})
+    if clues is None and job.estimated_size is not None:
+        return Visit(features, Reading(Estimate(job.estimated_size)))
+    reading = sizer.read(features)
+    return Visit(features, Reading(reading.estimate) if clues is None else reading)
 
 
 def _sizing(estimate: Estimate, size_class: SizeClass) -> dict[str, Any]:
@@ -72,6 +77,7 @@ class JobRun:
     ) -> None:
         self._service = service
         self._first_visit = visit
+        self._clues = visit.features.clues if visit else None
         self._request = request if request and sum(map(len, request)) <= _KEPT_IN_MEMORY else None
         self._attempt: Attempt | None = None
         self._retry: asyncio.TimerHandle | None = None
@@ -169,7 +175,8 @@ class JobRun:
         service, job = self._service, self.job
         if service.dispatcher.stopping:
             return
-        visit, self._first_visit = self._first_visit or visit_of(job, service.sizer), None
+        visit = self._first_visit or visit_of(job, service.sizer, self._clues)
+        self._first_visit = None
         request = self._request and outgoing(job, self._request)
         self._attempt = Attempt(service.fleet, visit, request, self, service.limits.max_result)
         service.dispatcher.submit(self._attempt)

@@ -156,7 +156,7 @@ class JobService:
             log.warning("the store is unavailable (%s); results are held until it is back", error)
 
     async def _add(self, job: Job, request: JobRequest) -> Job:
-        visit = visit_of(job, self.sizer)
+        visit = visit_of(job, self.sizer, request.clues())
         job = sized(job, visit.estimate, self.dispatcher.policy)
         self.dispatcher.reserved += 1
         try:

@@ -25,6 +25,8 @@ class Estimate(NamedTuple):
 
 UNKNOWN = Estimate(math.nan)
 
+Kin = tuple[int, ...]  # requests that share any of these cannot be told apart
+
 
 def classify(size: float, spread: float, x1: float, x2: float, x3: float) -> SizeClass:
     """A size that could fall on either side of a threshold is medium, and so is an unknown one."""

@@ -2,44 +2,17 @@
 
 import math
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.policy.asymptotics import best_k, decay_rate
-from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
+from nudge_scheduler.policy.asymptotics import best_k
+from nudge_scheduler.policy.automatic import Refinement, automatic
+from nudge_scheduler.policy.ranks import LONGEST_BOOST, RULES, USUAL_DEMOTION, Parameters, Policy
+from nudge_scheduler.policy.traffic import Traffic, rule_of_thumb
 
-ENOUGH_SAMPLES = 100
-LONGEST_BOOST = 8  # in units of 1 / gamma; only a job under 1/3000 of that would get more
-USUAL_DEMOTION = 20  # in units of demote_after: long enough to outlast most spells of congestion
-_LEAST_LOAD, _MOST_LOAD = 0.01, 0.97
-
-# The paper says only "low". With x1 at the mean, its low-variability distributions (squared
-# variation up to 0.5) lose to FCFS at load 0.4 and win at 0.8; the exponential (1) wins at both.
-_LOW_LOAD = 0.7
-_LOW_VARIABILITY = 0.75
-
-
-@dataclass(frozen=True)
-class Traffic:
-    sizes: NDArray[np.float64]
-    load: float  # for each slot
-    slots: int = 1
-    patience: float = math.inf  # the most that a learned boost or demotion may be
-
-    @cached_property
-    def mean(self) -> float:
-        return float(self.sizes.mean())
-
-    @cached_property
-    def theta(self) -> float:
-        """theta* for one slot's share of the arrivals. In overload, as if it were just short."""
-        rate = min(max(self.load, _LEAST_LOAD), _MOST_LOAD) / self.mean
-        shares = np.full(len(self.sizes), -math.log(len(self.sizes)))
-        return decay_rate(self.sizes, shares, rate) or 1 / self.mean
+POLICIES = (*RULES, "auto")
 
 
 @dataclass(frozen=True)
@@ -55,10 +28,13 @@ class Choice:
     max_boost: float | None = None
     demote_after: float = math.inf
     demote_by: float | None = None
+    reserve: int | None = None
 
     def __post_init__(self) -> None:
-        if self.policy not in RULES:
-            raise InputError(f"--policy must be one of {', '.join(RULES)}, not {self.policy!r}")
+        if self.policy not in POLICIES:
+            raise InputError(f"--policy must be one of {', '.join(POLICIES)}, not {self.policy!r}")
+        if (self.reserve or 0) < 0:
+            raise InputError("--reserve must be 0 or more")
         if self.x1 == math.inf:
             raise InputError("--x1 must be finite")
         for name, value in (
@@ -86,7 +62,7 @@ class Choice:
         """The choice that states all that this policy has learned."""
         uses = RULES[policy.name].uses
         stated: dict[str, Any] = {name: getattr(policy.parameters, name) or None for name in uses}
-        return cls(policy.name, **stated)
+        return cls(policy.name, **stated, reserve=int(policy.parameters.reserve) or None)
 
     def settings(self) -> dict[str, str | float]:
         """Keyed as in the TOML file, less what is left to its default."""
@@ -96,7 +72,8 @@ class Choice:
 
     def warning(self) -> str | None:
         """Of parameters that are given and do nothing. Thresholds always name the size classes."""
-        used = "policy", "x1", "x2", "x3", *RULES[self.policy].uses
+        rule = RULES.get(self.policy)
+        used = {"policy", "reserve", *(("x1", "x2", "x3", *rule.uses) if rule else ())}
         idle = [f"--{name.replace('_', '-')}" for name in self.settings() if name not in used]
         if idle:
             return f"--policy {self.policy} does not use {', '.join(idle)}"
@@ -104,20 +81,36 @@ class Choice:
             return "--demote-by does nothing without --demote-after"
         return None
 
-    def fit(self, traffic: Traffic | None = None) -> Policy:
-        """What cannot be learned yet keeps its default, which serves in arrival order."""
+    @property
+    def learns_its_reach(self) -> bool:
+        """Whether it is left to us how far from Nudge it goes."""
+        rule = RULES.get(self.policy)
+        return not rule or any(n in rule.uses and not getattr(self, n) for n in ("k", "gamma"))
+
+    def fit(self, traffic: Traffic | None = None, boldness: float = 1.0) -> Policy:
+        """What cannot be learned yet keeps its default, which serves in arrival order.
+
+        `boldness` scales a learned k or 1 / gamma.
+        """
+        if self.policy == "auto":
+            start = Refinement(boldness)
+            return automatic(traffic, start, self.reserve) if traffic else Policy("nudge")
         slots, patience = (traffic.slots, traffic.patience) if traffic else (1, math.inf)
-        if traffic and (len(traffic.sizes) < ENOUGH_SAMPLES or not traffic.mean):
+        if traffic and not traffic.enough:
             traffic = None
-        uses, parameters = RULES[self.policy].uses, Parameters(x3=self.x3, slots=slots)
+        uses, reserve = RULES[self.policy].uses, min(self.reserve or 0, slots - 1)
+        parameters = Parameters(x3=self.x3, slots=slots, reserve=reserve, patience=patience)
         x1 = self.x1
         if x1 is None and traffic:
             x1 = min(rule_of_thumb(traffic), self.x2 or self.x3)
         if x1 is not None:
             parameters = parameters._replace(x1=x1, x2=self.x2 or x1)
         if "k" in uses:
-            parameters = parameters._replace(k=self.k or _learned_k(traffic, parameters.x1))
-        if "gamma" in uses and (gamma := self.gamma or (traffic.theta if traffic else 0)):
+            k = self.k or math.ceil(boldness * _learned_k(traffic, parameters.x1))
+            parameters = parameters._replace(k=k)
+        if "gamma" in uses and (
+            gamma := self.gamma or (traffic.theta / boldness if traffic else 0)
+        ):
             cap = min(LONGEST_BOOST / gamma, patience)
             typical = traffic.mean if traffic else math.nan
             parameters = parameters._replace(
@@ -134,10 +127,3 @@ def _learned_k(traffic: Traffic | None, x1: float) -> int:
         return 1
     growth = np.exp(traffic.theta * traffic.sizes)
     return best_k(float(growth.mean()), float(growth[small].mean()), float(growth[~small].mean()))
-
-
-def rule_of_thumb(traffic: Traffic) -> float:
-    """The paper's x1: the mean size, or a fifth of it when load and variability are both low."""
-    mean = traffic.mean
-    variability = float(traffic.sizes.var()) / mean**2
-    return mean / 5 if traffic.load < _LOW_LOAD and variability < _LOW_VARIABILITY else mean

@@ -12,11 +12,15 @@ The functions here use only numbers, so that the simulator can compile them as t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from nudge_scheduler.policy.classes import Estimate, SizeClass, classify
 
 DEMOTIONS_AT_ONCE = 64  # after an outage the whole line is late, and a free slot cannot wait
+LONGEST_BOOST = 8  # in units of 1 / gamma; only a job under 1/3000 of that would get more
+USUAL_DEMOTION = 20  # in units of demote_after: long enough to outlast most spells of congestion
+LONGEST_HOLD = 20  # for a reserve, in units of the request's own size
 
 
 class Parameters(NamedTuple):
@@ -32,6 +36,8 @@ class Parameters(NamedTuple):
     demote_by: float = 0.0
     slots: float = 1
     typical_size: float = math.nan  # stands in for a size that is not known
+    reserve: float = 0
+    patience: float = math.inf  # the longest that a reserve may hold a request back
 
 
 def no_lead(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
@@ -89,6 +95,13 @@ def slack(size: float, parameters: Parameters) -> float:
     return parameters.demote_after - (0.0 if math.isnan(size) else size)
 
 
+def hold(size_class: int, size: float, parameters: Parameters) -> float:
+    """How long a job may be kept from the reserved slots; 0 if they are open to it."""
+    if parameters.reserve and size_class >= SizeClass.LARGE:
+        return min(LONGEST_HOLD * size, parameters.patience)
+    return 0.0
+
+
 class Placement(NamedTuple):
     """All that a line needs to know of an arrival."""
 
@@ -97,6 +110,8 @@ class Placement(NamedTuple):
     rule: Rule
     slack: float
     demote_by: float
+    hold: float
+    usual_lead: float  # taken off every lead, so that a new gamma is no gift to all newcomers
 
 
 @dataclass(frozen=True)
@@ -109,4 +124,11 @@ class Policy:
         rule, parameters = RULES[self.name], self.parameters
         size_class = classify(size, spread, parameters.x1, parameters.x2, parameters.x3)
         lead = rule.lead(size_class, size, spread, parameters)
-        return Placement(size_class, lead, rule, slack(size, parameters), parameters.demote_by)
+        late_after, held = slack(size, parameters), hold(size_class, size, parameters)
+        return Placement(
+            size_class, lead, rule, late_after, parameters.demote_by, held, self._usual
+        )
+
+    @cached_property
+    def _usual(self) -> float:
+        return RULES[self.name].lead(SizeClass.MEDIUM, math.nan, 0.0, self.parameters)

@@ -10,6 +10,7 @@ from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.policy.ranks import Placement
 
 _PROCESS = secrets.token_hex(4)
+_YEAR = 365 * 86400
 _numbers = itertools.count()
 
 
@@ -24,15 +25,17 @@ class Claim:
     id: str = field(default_factory=lambda: f"{_PROCESS}{next(_numbers):x}")
 
     def arrival(self, now: float) -> dict[str, Any]:
-        size_class, lead, rule, slack, demote_by = self.placement
+        size_class, lead, rule, slack, demote_by, hold, usual_lead = self.placement
         ticket = self.ticket
         arrival = {
             "id": self.id,
-            "lead": repr(float(lead)),
+            "lead": repr(float(lead - usual_lead)),
             "within_run": rule.within_run,
             "by_clock": rule.by_clock,
             "demotion": demote_by
             and {"slack": slack - (now - ticket.visit.arrived), "by": demote_by},
+            "hold": hold and {"left": min(hold - (now - ticket.visit.arrived), _YEAR)},
+            "kin": [f"{key:x}" for key in ticket.place.kin],
             "large": size_class is SizeClass.LARGE,
             "estimate": "{:.6g} {:.3g}".format(*ticket.visit.estimate),
             "job": ticket.job_id,

@@ -141,7 +141,7 @@ class SharedDispatcher(Dispatcher):
         if connected:
             while self._jobs_set_aside:
                 ticket, _ = self._jobs_set_aside.popitem()
-                self.line.put_back(ticket, ticket.place)
+                self.line.put_back(ticket.place)
         self.fill()
 
     def lease_lost(self) -> None:

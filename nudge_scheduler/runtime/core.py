@@ -1,13 +1,12 @@
 """What every way in has: the line, its learning and its telemetry."""
 
-import asyncio
 import logging
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING
 
 from nudge_scheduler.advice.advisor import Advisor
 from nudge_scheduler.advice.wording import Spelling
-from nudge_scheduler.autopilot.pilot import Autopilot, Orders
+from nudge_scheduler.autopilot.pilot import Autopilot
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
 from nudge_scheduler.dispatch.learner import Learner
@@ -16,9 +15,13 @@ from nudge_scheduler.intake.patterns import Selection
 from nudge_scheduler.intake.reading import Intake
 from nudge_scheduler.intake.refusals import Refusals
 from nudge_scheduler.jobs.service import JobService
-from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
+from nudge_scheduler.jobs.store import JobStore
 from nudge_scheduler.loop import Tasks
+from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.policy.steering import REVIEW_EVERY, Aim, Steering
+from nudge_scheduler.policy.target import Target
 from nudge_scheduler.runtime.alone import Alone
+from nudge_scheduler.runtime.memory import Memory
 from nudge_scheduler.runtime.settings import Settings
 from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.board import StatusBoard
@@ -31,9 +34,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_REFIT_EVERY = 1.0
-_SAVE_EVERY = 30.0
-_SIZES_NOTE = "sizes"
+_SAVE_EVERY = 10.0
 _SPARE_CONNECTIONS = 2048
 
 
@@ -63,11 +64,12 @@ def _client_limits(settings: Settings) -> ClientLimits:
     )
 
 
-def _orders(settings: Settings) -> Orders:
-    if warning := settings.policy_warning():
+def _orders(settings: Settings) -> tuple[Choice, Aim]:
+    if warning := settings.choice().warning():
         log.warning(warning)
-    fixed = None if settings.policy == "auto" else settings.choice()
-    return Orders(fixed, settings.target, settings.guard, settings.auto_interval)
+    return settings.choice(), Aim(
+        Target.parse(settings.target), settings.guard, settings.auto_interval
+    )
 
 
 def _arrange(settings: Settings, pool: Pool) -> "Alone | Shared":
@@ -87,7 +89,7 @@ class Core:
         self._arrangement = _arrange(settings, pool)
         self.dispatcher: Dispatcher = self._arrangement.dispatcher
         self.sizer = Sizer(settings.hints, settings.learn_sizes, settings.route, settings.feature)
-        self.learner = Learner(self.dispatcher, self.sizer, settings.choice())
+        self.learner = Learner(self.dispatcher, self.sizer, Steering(*_orders(settings)))
         self.bypass = Bypass(pool, self.dispatcher.limits, 0)
         self._monitor = Monitor(
             self.dispatcher, self.bypass, self.learner, settings.slo, settings.request_log
@@ -96,23 +98,22 @@ class Core:
         self.intake = Intake(self.sizer, self.metrics, Refusals(self.learner.expected_wait))
         self.limits = _client_limits(settings)
         self.board = StatusBoard(self.dispatcher, self.learner, self.metrics)
-        self._autopilot = Autopilot(self.learner, self.metrics.recent, _orders(settings))
-        self.dispatcher.reports.line_observers.append(self._autopilot)
-        self.board.explain_policy = lambda: self._autopilot.verdict
+        self._autopilot = Autopilot(self.learner, self.metrics.recent)
         self._advisor = Advisor(
             self.dispatcher, self.learner, self.metrics, self.board, Spelling(keywords)
         )
         self._open_the_ways()
         self.learner.refit()
-        self._store: JobStore | None = None
+        self._memory: Memory | None = None
 
     def configure(self, settings: Settings) -> None:
         """Takes up the settings that can change while it runs. If it fails, nothing has changed."""
-        self._autopilot.configure(_orders(settings))
+        self.learner.steering.configure(*_orders(settings))
         self.settings = settings
         self.dispatcher.limits = _queue_limits(settings)
         self.limits.max_connections = _client_limits(settings).max_connections
         self._open_the_ways()
+        self.learner.refit()
 
     def _open_the_ways(self) -> None:
         settings, connections = self.settings, self.limits.max_connections
@@ -125,30 +126,21 @@ class Core:
         self.intake.refusals.origins = settings.cors_origin
 
     async def open_store(self, cleanup: AsyncExitStack) -> JobStore:
-        self._store = await self._arrangement.open_store(cleanup)
-        if learned := await self._store.read_note(_SIZES_NOTE):
-            self.sizer.restore(learned)
-        return self._store
+        store = await self._arrangement.open_store(cleanup)
+        self._memory = Memory(store, self.dispatcher, self.learner)
+        await self._memory.recall()
+        return store
 
     async def begin(self, cleanup: AsyncExitStack, jobs: JobService | None = None) -> None:
         await self._arrangement.start(jobs, self.board, cleanup)
-        cleanup.push_async_callback(self._save)
         cleanup.push_async_callback(self._monitor.flush)
         chores = Tasks()
+        if self._memory:
+            cleanup.push_async_callback(self._memory.save)
+            chores.every(_SAVE_EVERY, self._memory.save)
         cleanup.push_async_callback(chores.cancel)
         self._monitor.start(chores)
-        chores.every(_REFIT_EVERY, self.learner.refit)
-        chores.every(_REFIT_EVERY, self._autopilot.check_shadow)
-        chores.every(_REFIT_EVERY, self._advisor.review)
-        chores.every(_SAVE_EVERY, self._save)
-        chores.spawn(self._autopilot.run())
-
-    async def _save(self) -> None:
-        if self._store and self.sizer.learned:
-            # A piece at a time: all at once, many routes would hold up the next handoff.
-            pieces = []
-            for piece in self.sizer.dump():
-                pieces.append(piece)
-                await asyncio.sleep(0)
-            with suppress(StoreUnavailable):
-                await self._store.write_note(_SIZES_NOTE, b"\n".join(pieces))
+        chores.every(REVIEW_EVERY, self.learner.review)
+        chores.every(REVIEW_EVERY, self._autopilot.check_shadow)
+        chores.every(REVIEW_EVERY, self._autopilot.refine)
+        chores.every(REVIEW_EVERY, self._advisor.review)

@@ -10,10 +10,10 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
 
-from nudge_scheduler.analytic.target import Target
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.intake.patterns import check_pattern
-from nudge_scheduler.policy.ranks import RULES
+from nudge_scheduler.policy.fitting import POLICIES
+from nudge_scheduler.policy.target import Target
 from nudge_scheduler.proxy.forwarding import Network
 from nudge_scheduler.sizing.features import Source
 from nudge_scheduler.units import Address, parse_bytes, parse_duration
@@ -87,8 +87,8 @@ def _check_origin(text: str) -> str:
 
 
 def _check_policy(name: str) -> str:
-    if name not in _POLICIES:
-        raise ValueError(f"must be one of {', '.join(_POLICIES)}")
+    if name not in POLICIES:
+        raise ValueError(f"must be one of {', '.join(POLICIES)}")
     return name
 
 
@@ -99,7 +99,6 @@ def _check_goal(value: Any) -> str:
     raise ValueError("must be a percentile (p99), a deadline (2s) or mean")
 
 
-_POLICIES = *RULES, "auto"
 _PERIOD = Field(le=10 * 365 * 86400, allow_inf_nan=False)
 
 Many = Annotated[list[T], BeforeValidator(_as_list)]
@@ -117,7 +116,7 @@ Cidr = Annotated[
     Network, BeforeValidator(lambda v: ipaddress.ip_network(str(v), strict=False)), Shown("CIDR")
 ]
 File = Annotated[str, Field(min_length=1), Shown("FILE")]
-PolicyName = Annotated[str, AfterValidator(_check_policy), Shown("|".join(_POLICIES))]
+PolicyName = Annotated[str, AfterValidator(_check_policy), Shown("|".join(POLICIES))]
 Goal = Annotated[str, BeforeValidator(_check_goal), Shown("GOAL")]
 Rate = Annotated[float, _from_text(str.strip), Field(gt=0, allow_inf_nan=False), Shown("RATE")]
 Route = Annotated[str, _matching("/.*", "must start with '/'"), Shown("PATTERN")]

@@ -131,6 +131,13 @@ class Settings(BaseModel):
         "--queue-timeout.",
         live=True,
     )
+    reserve: Count | None = _setting(
+        POLICY,
+        None,
+        "Slots that large requests may not take. If not given, 0; under auto, it is chosen.",
+        live=True,
+        ge=0,
+    )
     target: Goal = _setting(
         POLICY, "p99", "What auto lowers: a percentile, a deadline such as 2s, or mean.", live=True
     )
@@ -141,7 +148,7 @@ class Settings(BaseModel):
         live=True,
     )
     auto_interval: Duration = _setting(
-        POLICY, "60s", "Time between auto's rounds of tuning.", live=True
+        POLICY, "60s", "The least time between auto's replays.", live=True
     )
 
     hints: bool = _setting(
@@ -279,6 +286,11 @@ class Settings(BaseModel):
             raise ValueError("give --app or --backend, not both")
         if self.workers > 1 and not self.app:
             raise ValueError("--workers needs --app; for a backend, raise --slots")
+        slots = self.slots * (len(self.backend) or self.workers)
+        if (self.reserve or 0) >= slots and not (self.app and self.on_redis):
+            raise ValueError(
+                f"--reserve must be under the number of slots in all, which is {slots}"
+            )
         if len(set(self.backend)) < len(self.backend):
             raise ValueError("--backend names one backend twice; raise --slots instead")
         if any(_leads_to(address_of(url), self.listen) for url in self.backend):
@@ -293,21 +305,11 @@ class Settings(BaseModel):
         return self
 
     def choice(self) -> Choice:
-        """Under auto, the one to begin with."""
-        if self.policy == "auto":
-            return Choice("fcfs")
         return Choice(**{field.name: getattr(self, field.name) for field in fields(Choice)})
 
     def access(self, mounted: bool = False) -> Access:
         token = self.api_token.get_secret_value() if self.api_token else None
         return Access(token, self.open_metrics, local_only=not (self.open_api or mounted))
-
-    def policy_warning(self) -> str | None:
-        if self.policy != "auto":
-            return self.choice().warning()
-        stated = self.model_fields_set - {"policy"}
-        idle = [flag(field.name) for field in fields(Choice) if field.name in stated]
-        return f"--policy auto does not use {', '.join(idle)}" if idle else None
 
     @property
     def on_redis(self) -> bool:

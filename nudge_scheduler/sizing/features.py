@@ -10,9 +10,7 @@ from urllib.parse import unquote_plus
 from pydantic_core import from_json
 
 from nudge_scheduler.errors import InputError
-
-_LARGEST_JSON = 256 * 1024  # parsing holds up the event loop
-_LARGEST_VALUE = 1e12
+from nudge_scheduler.sizing.clues import LARGEST_BODY, LARGEST_VALUE, Clues
 
 
 class Features(NamedTuple):
@@ -20,6 +18,7 @@ class Features(NamedTuple):
     path: str  # without the query
     hint: float | None = None
     values: tuple[float | None, ...] = ()  # the body's length, then each configured feature
+    clues: Clues = {}  # noqa: RUF012 - those found with no setting; never written to
 
 
 class Source(NamedTuple):
@@ -48,7 +47,7 @@ def measure(
     if not sources:
         return (length,)
     document = None
-    if 0 < length <= _LARGEST_JSON and any(source.place == "json" for source in sources):
+    if 0 < length <= LARGEST_BODY and any(source.place == "json" for source in sources):
         with contextlib.suppress(ValueError):
             document = from_json(read_body())
     values: list[float | None] = [length]
@@ -60,7 +59,7 @@ def measure(
         else:
             found = re.search(rb"(?:^|&)%b=([^&]*)" % re.escape(name.encode()), query)
             value = _in_text(found[1] if found else None)
-        values.append(float(value) if value is not None and abs(value) < _LARGEST_VALUE else None)
+        values.append(float(value) if value is not None and abs(value) < LARGEST_VALUE else None)
     return tuple(values)
 
 
@@ -78,6 +77,6 @@ def _in_json(value: Any, path: list[str]) -> float | None:
     for n, key in enumerate(path):
         if key == "*" and isinstance(value, list):
             parts = (_in_json(member, path[n + 1 :]) or 0 for member in value)
-            return math.fsum(part for part in parts if abs(part) < _LARGEST_VALUE)
+            return math.fsum(part for part in parts if abs(part) < LARGEST_VALUE)
         value = value.get(key) if isinstance(value, dict) else None
     return len(value) if isinstance(value, str | list | dict) else value

@@ -6,7 +6,9 @@ from functools import lru_cache
 
 _LONGEST = 200
 # A whole segment that is a number or, with a digit in it, is too long to be a word like "v2".
-_ID = re.compile(r"(?<=/)(?:\d+|(?=[^/]*\d)(?:[0-9a-fA-F-]{6,}|[\w=-]{20,}))(?=(?:\.\w+)?(?:/|$))")
+_ID = re.compile(
+    r"(?<=/)(?:\d+(?:x\d+)?|(?=[^/]*\d)(?:[0-9a-fA-F-]{6,}|[\w=-]{20,}))(?=(?:\.\w+)?(?:/|$))"
+)
 
 
 class Routes:

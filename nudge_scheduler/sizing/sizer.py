@@ -1,20 +1,26 @@
 """Estimates a request's size from the measured times of those like it."""
 
+import heapq
 import json
+import math
+import statistics
+import zlib
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from pydantic_core import to_json
-
-from nudge_scheduler.policy.classes import UNKNOWN, Estimate
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate, Kin
+from nudge_scheduler.sizing.clues import Clues, in_path
 from nudge_scheduler.sizing.features import Features, Source
 from nudge_scheduler.sizing.model import Model
 from nudge_scheduler.sizing.routes import Routes
+from nudge_scheduler.sizing.screening import BODY, HINT
 
 MAX_ROUTES = 500
 _ANY_ROUTE = "any other route"
-_FORMAT = 1
+_FORMAT = 2
+_A_FEW = 3
+_FAR_LARGER = 8  # than the usual request, so that a few samples settle the matter
 
 # A route, and which of the hint and the features are present: an absent `max_tokens` is no zero.
 Key = tuple[str, tuple[bool, ...]]
@@ -25,7 +31,21 @@ class Reading(NamedTuple):
 
     estimate: Estimate
     key: Key | None = None
-    values: Sequence[float] = ()
+    clues: Clues = {}  # noqa: RUF012 - never written to
+    inputs: Sequence[float] = ()  # all that the estimate depends on
+    predicted: float = math.nan  # by its own route's formula, before the pace
+
+    def kin(self) -> Kin:
+        """Shared by requests that are the same, and by those that the formula cannot tell apart.
+
+        Only numbers are hashed, so that every replica gets the same result.
+        """
+        if not self.key:
+            return ()
+        route, clues = zlib.crc32(ascii(self.key).encode()), self.clues
+        same = hash((route, *clues.values()))
+        believed = clues.get(HINT) == self.estimate.size
+        return (same,) if believed else (same, hash((*self.inputs, route)))
 
 
 class Sizer:
@@ -37,60 +57,115 @@ class Sizer:
         sources: Sequence[Source] = (),
     ) -> None:
         self.sources = sources
+        self.learns = learn
         self._use_hints = use_hints
-        self._learn = learn
+        # A trace may bring more columns than there are sources.
+        self._names = [HINT, BODY, *map(str, sources), *(f"feature {n}" for n in range(1, 33))]
         self.route_of = Routes(routes).fold
         # Apart, so that a flood of one-off paths cannot push out what has been learned.
         self.learned: OrderedDict[Key, Model] = OrderedDict()
         self._new: OrderedDict[Key, Model] = OrderedDict()
+        self._usual = 0.0  # a running mean of all sizes
+        self.count = 0
 
     def read(self, features: Features) -> Reading:
-        hint = features.hint if self._use_hints else None
-        if not self._learn:
+        method, path, hint, values, found = features
+        if not self._use_hints:
+            hint = None
+        if not self.learns:
             return Reading(UNKNOWN if hint is None else Estimate(hint))
-        stated = (hint, *features.values)
-        present = tuple([value is not None for value in stated])
-        values = [value for value in stated if value is not None]
-        key = self.route_of(features.method, features.path), present
-        model = self.learned.get(key)
-        if model is None and hint is not None:
-            # A hint means much the same on any route, and until we know better, what it says.
-            model = self.learned.get((_ANY_ROUTE, present))
-            if model is None:
-                return Reading(Estimate(hint), key, values)
-        return Reading(model.predict(values) if model else UNKNOWN, key, values)
+        stated, route = (hint, *values), self.route_of(method, path)
+        key = route, tuple([value is not None for value in stated])
+        clues = {
+            n: value for n, value in zip(self._names, stated, strict=False) if value is not None
+        }
+        if "{" in route:
+            clues |= in_path(path, route)
+        clues |= found
+        own = self.learned.get(key)
+        model = own or self.learned.get(_stand_in(key))
+        if not own and hint is None and (guess := self._early_guess(key)):
+            return Reading(guess, key, clues)
+        if not (model and model.formula):
+            return Reading(UNKNOWN if hint is None else Estimate(hint), key, clues)
+        (size, spread), inputs = model.formula.predict(clues)
+        estimate = Estimate(size * model.pace, spread)
+        return Reading(estimate, key, clues, inputs, size if own else math.nan)
 
     def learn(self, reading: Reading, size: float) -> None:
         if key := reading.key:
-            present = key[1]
-            if key not in self.learned and present[0]:
-                self._teach((_ANY_ROUTE, present), reading.values, size)
-            self._teach(key, reading.values, size)
+            self.count += 1
+            self._usual += (size - self._usual) / min(self.count, 1000)
+            hinted, new = key[1][0], key not in self.learned
+            model = self._teach(key, reading.clues, size, reading.predicted)
+            if new and (hinted or model.seen <= _A_FEW) and _stand_in(key) != key:
+                self._teach(_stand_in(key), reading.clues, size, math.nan)
+
+    def busiest(self, count: int) -> list[tuple[Key, Model]]:
+        return heapq.nlargest(count, self.learned.items(), lambda item: item[1].seen)
+
+    def telling(self, reading: Reading) -> Clues:
+        """Those of a request's clues that have been found to predict."""
+        model = self.learned.get(reading.key) if reading.key else None
+        names = model.formula.shape.names() if model and model.formula else ()
+        return {name: reading.clues[name] for name in names if name in reading.clues}
 
     def dump(self) -> Iterator[bytes]:
         """Lines of JSON: what the models mean, then each model."""
-        yield json.dumps(self._meaning).encode()
+        yield json.dumps({"format": _FORMAT, "features": self._features}).encode()
         for key, model in list(self.learned.items()):
-            yield to_json([*key, model.seen, list(model.samples)])
+            yield json.dumps([*key, model.dump()]).encode()
 
     def restore(self, dumped: bytes) -> None:
         """What was learned of other features than today's would only mislead, and is dropped."""
         meaning, *models = map(json.loads, dumped.splitlines())
-        if meaning == self._meaning and self._learn:
-            for route, present, seen, samples in models:
-                model = self.learned[route, tuple(present)] = Model()
-                model.samples.extend(map(tuple, samples))
-                model.seen = seen
-                model.fit()
+        if meaning["features"] == self._features and meaning["format"] <= _FORMAT and self.learns:
+            for route, present, *rest in models:
+                if meaning["format"] == 1:
+                    model = self._from_samples(present, *rest)
+                else:
+                    model = Model.restore(*rest)
+                self.learned[route, tuple(present)] = model
 
     @property
-    def _meaning(self) -> dict[str, object]:
-        return {"format": _FORMAT, "features": [str(source) for source in self.sources]}
+    def _features(self) -> list[str]:
+        return [str(source) for source in self.sources]
 
-    def _teach(self, key: Key, values: Sequence[float], size: float) -> None:
+    def _from_samples(self, present: list[bool], seen: int, samples: list[list[float]]) -> Model:
+        names = [name for name, given in zip(self._names, present, strict=False) if given]
+        model = Model()
+        for size, *values in samples:
+            model.learn(dict(zip(names, values, strict=True)), size)
+        model.seen = seen
+        model.fit()
+        return model
+
+    def _early_guess(self, key: Key) -> Estimate | None:
+        """A rare, slow route would take hours to be learned in the usual way."""
+        if (model := self._new.get(key)) and model.seen >= 2:
+            sizes = model.sizes()
+            mean = statistics.fmean(sizes)
+            if min(mean, 2 * statistics.median(sizes)) > _FAR_LARGER * self._usual:
+                return Estimate(mean, 1.0)
+        return None
+
+    def _teach(self, key: Key, clues: Clues, size: float, predicted: float) -> Model:
         model = self.learned.pop(key, None) or self._new.pop(key, None) or Model()
-        model.learn(values, size)
-        shelf = self.learned if model.ready else self._new
+        model.learn(clues, size, predicted)
+        shelf = self.learned if model.formula else self._new
         shelf[key] = model
         if len(shelf) > MAX_ROUTES:
             shelf.popitem(last=False)
+        return model
+
+
+def _stand_in(key: Key) -> Key:
+    """What speaks for a route until it is learned.
+
+    A hint means much the same on any route. And paths such as /thumb/cat.jpg, which differ only at
+    the end and seldom come twice, are learned together.
+    """
+    route, present = key
+    if present[0]:
+        return _ANY_ROUTE, present
+    return (route.rpartition("/")[0] + "/*", present) if route.count("/") > 1 else key

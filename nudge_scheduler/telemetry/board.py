@@ -46,13 +46,12 @@ class StatusBoard:
         self.line_advice: list[Advice] = []  # only the replica that leads has any
         self.pattern_of: Callable[[Visit], str] = lambda visit: ""
         self.borrowed: Overview | None = None
-        self.explain_policy: Callable[[], str | None] = lambda: None
 
     def overview(self) -> Overview:
         return Overview(
             advice=self.line_advice,
             load=self._learner.load,
-            auto=self.explain_policy(),
+            auto=self._learner.steering.explain(),
             recent=self._summary(),
         )
 
@@ -80,6 +79,7 @@ class StatusBoard:
             estimates=self._estimates(),
             thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3),
             slots=Slots(total=pool.slots, busy=dispatcher.busy),
+            reserve=int(parameters.reserve),
             queue=Queue(
                 depth=dispatcher.depth, limit=dispatcher.limits.max_queue, held=dispatcher.held
             ),
@@ -117,9 +117,6 @@ class StatusBoard:
     def _estimates(self) -> Estimates:
         errors = np.array(self._metrics.recent_errors)
         known = errors[~np.isnan(errors)]
-        busiest = heapq.nlargest(
-            _ROUTES_SHOWN, self._learner.sizer.learned.items(), lambda item: item[1].seen
-        )
         return Estimates(
             coverage=len(known) / len(errors) if len(errors) else None,
             median_error=float(np.median(known)) if len(known) else None,
@@ -128,10 +125,11 @@ class StatusBoard:
                     route=route,
                     hinted=present[0],
                     samples=model.seen,
-                    mean_size=model.typical,
+                    mean_size=model.typical * model.pace,
+                    follows=model.follows,
                     error=math.exp(model.spread),
                 )
-                for (route, present), model in busiest
+                for (route, present), model in self._learner.sizer.busiest(_ROUTES_SHOWN)
             ],
         )
 

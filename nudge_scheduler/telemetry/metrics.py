@@ -35,6 +35,8 @@ ADVICE_KINDS = (
     "never_queues",
     "overload",
     "worse_than_fcfs",
+    "fell_back",
+    "auto_would_gain",
 )
 
 Family = TypeVar("Family", CounterMetricFamily, GaugeMetricFamily)
@@ -181,6 +183,11 @@ class Metrics:
             yield gauge("nudge_redis_up", "Whether this replica reaches Redis.", sharing.connected)
         if not sharing or sharing.leads:
             yield gauge("nudge_load", "Recent work offered, for each slot.", self._learner.load)
+            steps = self._learner.steering.steps_back
+            yield gauge("nudge_policy_steps_back", "Toward Nudge, which is at 2.", steps)
+        yield gauge("nudge_slots_reserved", "Closed to large requests.", policy.parameters.reserve)
+        reach = 1 / (policy.parameters.gamma or math.inf)
+        yield gauge("nudge_boost_reach_seconds", "1 / gamma, or 0 with no Boost.", reach)
         thresholds = {name: getattr(policy.parameters, name) for name in ("x1", "x2", "x3")}
         yield _labelled(gauge, "nudge_threshold_seconds", "In force.", "threshold", thresholds)
         yield _labelled(gauge, "nudge_policy_info", "In force.", "policy", {policy.name: 1})

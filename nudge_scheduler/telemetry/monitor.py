@@ -28,7 +28,7 @@ class Monitor:
     ) -> None:
         self.metrics = Metrics(dispatcher, bypass, learner, slos)
         self._shadow = Shadow(dispatcher.pool.slots, self.metrics.shadowed)
-        self._log = RequestLog(log_path, learner.sizer.sources) if log_path else None
+        self._log = RequestLog(log_path, learner.sizer) if log_path else None
         self._unreplayed = 0
         self._observed_until = dispatcher.observed_until
         dispatcher.count = self.metrics.count

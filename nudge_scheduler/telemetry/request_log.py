@@ -6,11 +6,11 @@ import logging
 import math
 import os
 import time
-from collections.abc import Sequence
 
 from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.sizing.features import Source
+from nudge_scheduler.sizing.clues import Clues, as_query
+from nudge_scheduler.sizing.sizer import Sizer
 
 log = logging.getLogger(__name__)
 
@@ -19,10 +19,11 @@ _CLOCK_STEP = 0.5
 
 
 class RequestLog:
-    def __init__(self, path: str, sources: Sequence[Source]) -> None:
-        self._feature_names = ["length", *map(str, sources)]
+    def __init__(self, path: str, sizer: Sizer) -> None:
+        self._feature_names = ["length", *map(str, sizer.sources)]
+        self._telling = sizer.telling
         self._path = os.path.expanduser(path)
-        self._unwritten: list[Visit] = []
+        self._unwritten: list[tuple[Visit, Clues]] = []
         self._dropped = 0
         self._epoch = time.time() - time.monotonic()
         try:
@@ -32,7 +33,7 @@ class RequestLog:
 
     def add(self, visit: Visit) -> None:
         if len(self._unwritten) < _MOST_UNWRITTEN:
-            self._unwritten.append(visit)
+            self._unwritten.append((visit, self._telling(visit.reading)))
         else:
             self._dropped += 1
 
@@ -47,19 +48,21 @@ class RequestLog:
             log.warning("%d lines of the request log are lost: the disk is too slow", self._dropped)
             self._dropped = 0
 
-    def _append(self, visits: list[Visit]) -> None:
+    def _append(self, visits: list[tuple[Visit, Clues]]) -> None:
         # Read afresh, it would jitter by however long this thread waits between the two clocks.
         if abs((epoch := time.time() - time.monotonic()) - self._epoch) > _CLOCK_STEP:
             self._epoch = epoch
         # Opened each time, so that rotating the file needs no signal.
         with open(self._path, "a", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.writelines(
-                json.dumps(_entry(visit, self._epoch, self._feature_names)) + "\n"
-                for visit in visits
+                json.dumps(_entry(visit, telling, self._epoch, self._feature_names)) + "\n"
+                for visit, telling in visits
             )
 
 
-def _entry(visit: Visit, epoch: float, feature_names: list[str]) -> dict[str, object]:
+def _entry(
+    visit: Visit, telling: Clues, epoch: float, feature_names: list[str]
+) -> dict[str, object]:
     features, size, served = visit.features, visit.estimate.size, visit.started is not None
     return {
         "arrival": round(epoch + visit.arrived, 6),
@@ -72,6 +75,7 @@ def _entry(visit: Visit, epoch: float, feature_names: list[str]) -> dict[str, ob
         "service_s": round(visit.service, 6) if served else None,
         "hint_s": features.hint,
         "features": dict(zip(feature_names, features.values, strict=False)),
+        "clues": as_query({name: v for name, v in telling.items() if name in features.clues}),
         "estimate_s": None if math.isnan(size) else round(size, 6),
         "size_class": visit.size_class.label,
         "swapped": visit.passed,

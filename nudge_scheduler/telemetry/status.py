@@ -69,6 +69,7 @@ class RouteEstimate(BaseModel):
     hinted: bool
     samples: int
     mean_size: float
+    follows: str | None = Field(description='What its cost follows: "width x height, by format".')
     error: float = Field(description="The factor by which an estimate is typically off.")
 
 
@@ -107,7 +108,9 @@ class Overview(BaseModel):
 
     advice: list[Advice] = []
     load: float
-    auto: str | None = Field(description="Under --policy auto, the reason for this policy.")
+    auto: str | None = Field(
+        description="What auto is doing, or why another policy has fallen back."
+    )
     recent: Recent | None = Field(description=f"The last {KEPT:,} answered requests.")
 
 
@@ -120,6 +123,7 @@ class Status(Overview):
     thresholds: Thresholds
     estimates: Estimates
     slots: Slots
+    reserve: int = Field(description="Slots that large requests may not take.")
     queue: Queue
     running: list[Running] = Field(description="At this replica, longest first; 100 at most.")
     bypassed: Bypassed

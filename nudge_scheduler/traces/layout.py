@@ -214,4 +214,7 @@ def stamps_the_end(table: Table, column: int) -> bool:
 def route_columns(table: Table, name: str | None) -> list[int]:
     path = named(table, name, "--route-column") if name else table.find(*_ROUTES.split())
     method = table.find("method", "request.method", "request_method")
-    return [] if path is None else [path] if method is None else [method, path]
+    if path is None:
+        return []
+    query = table.find("clues", "query", "query_string", "args")
+    return [column for column in (method, path, query) if column is not None]

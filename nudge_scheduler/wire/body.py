@@ -51,11 +51,13 @@ class Body:
 
     def pieces(self) -> Iterator[bytes]:
         for offset in range(0, self.size, IN_MEMORY):
-            if self._file:
-                self._file.seek(offset)
-                yield self._file.read(IN_MEMORY)
-            else:
-                yield bytes(self._memory[offset : offset + IN_MEMORY])
+            yield self.piece(offset, IN_MEMORY)
+
+    def piece(self, offset: int, count: int) -> bytes:
+        if not self._file:
+            return bytes(self._memory[offset : offset + count])
+        self._file.seek(offset)
+        return self._file.read(count)
 
     def close(self) -> None:
         if self._budget:

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,9 +9,10 @@ from nudge_scheduler.analytic import Choice, Queue, Thresholds, Workload, simula
 from nudge_scheduler.analytic.analysis import computed_point
 from nudge_scheduler.analytic.estimates import Jobs
 from nudge_scheduler.analytic.families import PAPER, lognormal
-from nudge_scheduler.analytic.simulation import Run
-from nudge_scheduler.analytic.target import HEADLINE, Target
+from nudge_scheduler.analytic.run import Run
 from nudge_scheduler.policy.ranks import RULES
+from nudge_scheduler.policy.replay import replay
+from nudge_scheduler.policy.target import HEADLINE, Target
 from tests.support.literal import RankedQueue, schedule
 
 # Some 200 comparisons are made below, so each gets a 99.99% interval, not a 95% one.
@@ -75,3 +77,19 @@ def test_bad_estimates_cost_gain_and_leave_fcfs_alone():
     exact, noisy = (simulate(workload, choice, jobs=300_000, noise=noise) for noise in (0, 2))
     assert exact.fcfs("mean") == noisy.fcfs("mean")
     assert exact.ratio("mean").high < noisy.ratio("mean").low
+
+
+@pytest.mark.parametrize("patience", [math.inf, 3])
+@pytest.mark.parametrize("name", RULES)
+def test_the_quick_simulator_holds_a_reserve_as_the_servers_line_does(name, patience):
+    workload = Workload.poisson("hyperexp", 0.8, 4)
+    arrivals, sizes = workload.jobs(3000, seed=2)
+    choice = Choice(name, 0.7, 1, reserve=2, demote_after=8)
+    policy = choice.fit(replace(workload.traffic(), patience=patience))
+    jobs, expected, responses = Jobs(arrivals, sizes, sizes, 0 * sizes), *np.empty((2, 3000))
+    list(replay(np.column_stack(jobs), 4, policy, expected))
+    run = Run(policy, 4, 3000)
+    for part in np.array_split(np.arange(3000), 40):
+        numbers, times = run.feed(Jobs(*(column[part] for column in jobs)))
+        responses[numbers.astype(int)] = times
+    assert responses == approx(expected)

@@ -5,11 +5,6 @@ import pytest
 from pytest import approx
 
 from nudge_scheduler.analytic import Choice, Trace, Workload, read_trace, simulate, tune
-from nudge_scheduler.dispatch.visit import Outcome, Visit
-from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.sizing.features import Features
-from nudge_scheduler.sizing.sizer import Reading
-from tests.support.client import eventually
 from tests.support.programs import loadgen
 
 
@@ -78,35 +73,6 @@ def test_auto_answers_fcfs_when_there_is_nothing_to_gain(slots, load, estimates)
         Workload.poisson("exp", load, slots), policy="auto", estimates=estimates, jobs=200_000
     )
     assert result.settings == {"policy": "fcfs"}
-
-
-async def test_auto_switches_with_requests_waiting_and_falls_back_when_it_loses(serve, backend):
-    nudge = await serve(policy="auto", auto_interval="50ms")
-    assert (await nudge.status())["policy"] == "fcfs"
-    await nudge.get("/hold")
-    holder = await backend.held()
-    waiting = await nudge.enqueue("/large", size=100)
-    arrivals, sizes = Workload.poisson("hyperexp:mean=50ms", 0.8).jobs(100_000, seed=0)
-    for arrived, size in zip(arrivals.tolist(), sizes.tolist(), strict=True):
-        visit = Visit(
-            Features("GET", "/"),
-            Reading(Estimate(size)),
-            arrived=arrived,
-            started=arrived,
-            ended=arrived + size,
-            outcome=Outcome.OK,
-        )
-        nudge.scheduler._autopilot.finished(visit)
-    await eventually(lambda: nudge.scheduler.dispatcher.policy.name != "fcfs", timeout=100)
-    assert "p99 falls" in (await nudge.status())["auto"]
-    later = await nudge.enqueue("/small", size=0.001)
-    holder.answer()
-    assert [await waiting.status(), await later.status()] == [200, 200]
-
-    for _ in range(3000):
-        nudge.scheduler.metrics.recent.add(1.2, 1.0)
-    status = await nudge.status_becomes(lambda status: status["policy"] == "fcfs")
-    assert "p99 was 1.20 times the shadow's" in status["auto"]
 
 
 @pytest.mark.parametrize("policy", ["nudge-k", "nudge-m", "boost"])

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
-from nudge_scheduler.policy.fitting import Choice, Traffic
+from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.policy.line import Line
+from nudge_scheduler.policy.traffic import Traffic
 from tests.support.literal import PaperQueue, RankedQueue, schedule
 
 NUDGE = Choice("nudge", 1, 2, 4).fit()
@@ -73,7 +74,7 @@ def test_cancelled_jobs_do_not_pile_up():
     line = lined_up("m" * 5000)
     for number in range(1, 4999):
         line.remove(number)
-    assert len(line._heap) < 30
+    assert len(line._open) < 30
     assert drained(line) == [(0, False), (4999, False)]
 
 

@@ -4,6 +4,7 @@ import math
 import random
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -11,25 +12,31 @@ from nudge_scheduler.policy.classes import UNKNOWN, Estimate
 from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.policy.line import Line
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES
+from nudge_scheduler.policy.traffic import Traffic
 from nudge_scheduler.replicas.claim import Claim
 from nudge_scheduler.replicas.link import Link
 from tests.support.client import eventually
 from tests.support.programs import loadgen
 
 
+@pytest.mark.parametrize("reserve", [0, 1])
 @pytest.mark.parametrize(
     ("name", "demote_after"), [*((name, math.inf) for name in RULES), ("boost", 0.02)]
 )
-async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name, demote_after):
+async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name, demote_after, reserve):
     """Random arrivals, cancellations and completions, with a change of policy halfway."""
     for seed in range(8):
         rng, link = random.Random(seed), Link(redis.url, f"line{seed}")
         cleanup.push_async_callback(link.close)
+        heap, serving, large, cursor, slots = Line(), [], set(), "0-0", 1 + seed % 3 + reserve
+        given = {"k": 3, "gamma": 100, "demote_after": demote_after, "reserve": reserve}
+        traffic = Traffic(np.full(100, 0.02), 0.5, slots, patience=0.02)
         policies = [
-            Choice(each, 0.01, 0.02, 0.08, k=3, gamma=100, demote_after=demote_after).fit()
+            Choice(each, 0.01, 0.02, 0.08, **given, demote_by=0.4, max_boost=0.08).fit(traffic)
             for each in (name, rng.choice(list(RULES)))
         ]
-        heap, serving, cursor, slots = Line(), [], "0-0", 1 + seed % 3
+        in_force = json.dumps([name, policies[0].parameters._asdict()])
+        redis.ask("hset", f"{{line{seed}}}:meta", "policy", in_force)
         settings = {"settings": {"slots": slots, "backends": ["b"], "lease": 60e6}}
         for turn in range(1, 200):
             news = {
@@ -52,7 +59,10 @@ async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name, demo
                     [UNKNOWN, *(Estimate(size) for size in (0.001, 0.005, 0.015, 0.03, 0.05, 0.1))]
                 )
                 ticket = SimpleNamespace(
-                    visit=SimpleNamespace(estimate=estimate, arrived=0), job_id=None, backend=None
+                    visit=SimpleNamespace(estimate=estimate, arrived=0),
+                    place=SimpleNamespace(kin=(rng.randrange(-9, 9), rng.randrange(10, 30))),
+                    job_id=None,
+                    backend=None,
                 )
                 claim = Claim(ticket, policies[turn > 100].place(estimate))
                 news["join"] = [claim.arrival(now=0)]
@@ -62,10 +72,15 @@ async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name, demo
             _, cursor, events = await link.run("read_events", cursor, 99)
             now = int(events[0].split()[0]) % 10**10 / 1e6
             if claim:
-                heap.push(claim.id, claim.placement, now)
-            expected = [heap.pop(now) for _ in range(min(slots - len(serving), len(heap)))]
+                heap.push(claim.id, claim.placement, now, ticket.place.kin)
+                large |= {claim.id} if claim.placement.hold else set()
+            expected = []
+            while len(serving) < slots and (
+                chosen := heap.pop(now, len(large.intersection(serving)) >= slots - reserve)
+            ):
+                expected.append(chosen)
+                serving.append(chosen[0])
             assert list(answer["grants"]) == [f"{id} {int(passed)} b" for id, passed in expected]
-            serving += [id for id, _ in expected]
 
 
 async def agreed(replicas, check=lambda status: True):

@@ -8,7 +8,7 @@ from pytest import approx
 
 from nudge_scheduler.analytic import Choice, read_trace
 from nudge_scheduler.analytic.estimates import Jobs
-from nudge_scheduler.analytic.simulation import Run
+from nudge_scheduler.analytic.run import Run
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.policy.classes import UNKNOWN
 from nudge_scheduler.sizing.features import Features

@@ -113,14 +113,15 @@ function showTail(recent) {
   byId("tail").replaceChildren(...parts);
 }
 
-function showPolicy({ policy, parameters, auto, swaps }) {
+function showPolicy({ policy, parameters, auto, swaps, slots, reserve }) {
   const learning = parameters.x1 === 0 || parameters.gamma === 0;
   const formats = { k: count, gamma: (rate) => `${Number(rate.toPrecision(3))} a second` };
   const inUse = ([name]) => parameters.demote_by || !name.startsWith("demote");
   const rows = Object.entries(parameters).filter(inUse).map(([name, value]) => [
     name, learning ? "not learned yet" : value == null ? "infinity" : (formats[name] ?? duration)(value),
   ]);
-  fillTable("policy", ["in force", policy], [...rows, ["swaps", count(swaps)]]);
+  const kept = reserve ? [["reserve", `${reserve} of ${slots.total} slots`]] : [];
+  fillTable("policy", ["in force", policy], [...rows, ...kept, ["swaps", count(swaps)]]);
   byId("auto").textContent = auto ?? "";
 }
 
@@ -130,7 +131,8 @@ function showEstimates({ coverage, median_error, routes }) {
     ? `${percent(coverage)} of recent requests had an estimate; half were within ${factor(median_error)}.`
     : "No request has had an estimate yet.";
   const rows = routes.map((r) => [
-    r.route + (r.hinted ? " (hinted)" : ""), count(r.samples), duration(r.mean_size), factor(r.error),
+    r.route + (r.hinted ? " (hinted)" : "") + (r.follows ? `: cost follows ${r.follows}` : ""),
+    count(r.samples), duration(r.mean_size), factor(r.error),
   ]);
   fillTable("routes", ["route", "seen", "mean size", "typical error"], rows);
 }

@@ -10,7 +10,13 @@ local function rank_of(arrival)
   position = position + (arrival.by_clock and math.max(now - (tonumber(last) or now), 0) / 1e6 or 1)
   call('HSET', key.meta, 'position', position, 'run', arrival.large and run + 1 or '0', 'last_arrival', stamp)
   local lead = tonumber(arrival.lead)
-  return exact(position - (arrival.within_run and math.min(lead, run + 0.5) or lead))
+  local rank = position - (arrival.within_run and math.min(lead, run + 0.5) or lead)
+  for _, kin in ipairs(arrival.kin or {}) do
+    local _, twins = latest_of(kin)
+    rank = math.max(rank, tonumber(twins) or rank)
+  end
+  for _, kin in ipairs(arrival.kin or {}) do call('HSET', key.kin, kin, arrival.id .. ' ' .. exact(rank)) end
+  return exact(rank)
 end
 
 local function join(arrival)
@@ -23,7 +29,7 @@ local function join(arrival)
   if not ticket then
     local kept = arrival.job and call('HGET', key.job(arrival.job), 'rank')
     if kept then call('HDEL', key.job(arrival.job), 'rank') end
-    ticket = {owner = me, job = arrival.job, rank = arrival.rank or kept or rank_of(arrival)}
+    ticket = {owner = me, job = arrival.job, kin = arrival.kin, rank = arrival.rank or kept or rank_of(arrival)}
     if arrival.rank then  -- perhaps from before Redis lost its place, and newcomers go behind it
       local position = tonumber(call('HGET', key.meta, 'position')) or 0
       call('HSET', key.meta, 'position', math.max(position, tonumber(arrival.rank)))
@@ -31,6 +37,7 @@ local function join(arrival)
     if arrival.demotion then
       ticket.late_from, ticket.demote_by = exact(now + arrival.demotion.slack * 1e6), exact(arrival.demotion.by)
     end
+    ticket.held_until = arrival.hold and exact(now + arrival.hold.left * 1e6)
     ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
     call('HSET', key.tickets, id, cjson.encode(ticket))
     call('SADD', key.tickets_of(me), id)
@@ -40,14 +47,14 @@ local function join(arrival)
   if ticket.backend then return end
   if arrival.backend then return take_slot(id, ticket, arrival.backend) end
   local name = member(id, ticket)
-  call('ZADD', key.line, ticket.demoted_to or ticket.rank, name)
+  call('ZADD', lane_of(ticket), ticket.demoted_to or ticket.rank, name)
   call('ZADD', key.arrivals, '0', name)
 end
 
 local function enrol(settings)
   local earlier = call('HGET', key.replicas, me)
   if call('EXISTS', key.replicas) == 0 then  -- whatever is left of a line is nobody's
-    call('DEL', key.line, key.arrivals, key.tickets, key.busy)
+    call('DEL', key.line, key.arrivals, key.tickets, key.busy, key.large, key.kin, key.large_running)
   end
   -- Redis has forgotten a replica, so it has forgotten the others' slots too: let them all speak.
   if settings.returning and not earlier then call('HSET', key.meta, 'paused_until', now + 1500000) end
@@ -76,4 +83,4 @@ for _, arrival in ipairs(input.join) do join(arrival) end
 local replicas, limit = roster()
 local grants, busy = fill(me, replicas, limit)
 if input.settings then grants = call('HVALS', key.grants_of(me)) end
-return cjson.encode({state = 'ok', grants = grants, ranks = ranks, busy = busy, depth = call('ZCARD', key.line)})
+return cjson.encode({state = 'ok', grants = grants, ranks = ranks, busy = busy, depth = call('ZCARD', key.arrivals)})

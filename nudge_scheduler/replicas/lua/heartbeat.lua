@@ -25,7 +25,7 @@ for name, replica in pairs(replicas) do
   if name ~= me then elsewhere = elsewhere + #replica.backends end
 end
 return cjson.encode({
-  state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.line),
+  state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.arrivals),
   limit = limit, replicas = count, leads = leader == me, policy = call('HGET', key.meta, 'policy'),
   orphans = call('ZCARD', key.orphans), elsewhere = elsewhere,
 })

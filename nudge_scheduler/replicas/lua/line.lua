@@ -17,11 +17,18 @@ end
 -- Equal ranks sort by member, so a member starts with its arrival's number.
 local function member(id, ticket) return string.format('%016d', ticket.number) .. id end
 
+local function lane_of(ticket) return ticket.held_until and key.large or key.line end
+
+local function latest_of(kin) return (call('HGET', key.kin, kin) or ''):match('(%S+) (%S+)') end
+
 local function step_out(id, ticket)
   if ticket.backend then return end
   local name = member(id, ticket)
-  call('ZREM', key.line, name)
+  call('ZREM', lane_of(ticket), name)
   call('ZREM', key.arrivals, name)
+  for _, kin in ipairs(ticket.kin or {}) do
+    if latest_of(kin) == id then call('HDEL', key.kin, kin) end
+  end
 end
 
 local function take_slot(id, ticket, backend)
@@ -30,6 +37,7 @@ local function take_slot(id, ticket, backend)
   call('HSET', key.tickets, id, cjson.encode(ticket))
   if backend ~= '' then
     call('HINCRBY', key.busy, backend, '1')
+    if ticket.held_until then call('SADD', key.large_running, id) end
     note('start ' .. id)
   end
 end
@@ -37,7 +45,7 @@ end
 local function demote(id, ticket)
   ticket.demoted_to, ticket.late_from = exact(ticket.rank + ticket.demote_by), nil
   call('HSET', key.tickets, id, cjson.encode(ticket))
-  call('ZADD', key.line, ticket.demoted_to, member(id, ticket))
+  call('ZADD', lane_of(ticket), ticket.demoted_to, member(id, ticket))
 end
 
 local function disown(replica, job)
@@ -55,6 +63,7 @@ local function drop(id, outcome, hand_over)
   if (ticket.backend or '') ~= '' and call('HINCRBY', key.busy, ticket.backend, '-1') <= 0 then
     call('HDEL', key.busy, ticket.backend)
   end
+  if ticket.held_until then call('SREM', key.large_running, id) end
   call('HDEL', key.tickets, id)
   call('SREM', key.tickets_of(ticket.owner), id)
   call('HDEL', key.grants_of(ticket.owner), id)
@@ -108,9 +117,48 @@ local function set_aside(replica)
   call('HDEL', key.turns, replica)
 end
 
+local function large_have_their_share(replicas, limit)
+  local policy = call('HGET', key.meta, 'policy')
+  local reserve, backends, slots, running = policy and policy:match('"reserve": (%d+)') or 0, {}, 0, 0
+  for _, replica in pairs(replicas) do
+    for _, backend in ipairs(replica.backends) do
+      if not backends[backend] then backends[backend], slots = true, slots + limit end
+    end
+  end
+  for _, id in ipairs(call('SMEMBERS', key.large_running)) do
+    -- A replica of 0.1.0 that drops a ticket leaves it in the keys that it does not know.
+    if call('HEXISTS', key.tickets, id) == 1 then running = running + 1 else call('SREM', key.large_running, id) end
+  end
+  return running >= math.max(slots - reserve, 1)
+end
+
+-- The first in a lane, after those that were skipped.
+local function front(lane, skipped)
+  local at = skipped[lane] or '0'
+  while true do
+    local name, rank = unpack(call('ZRANGE', lane, at, at, 'WITHSCORES'))
+    if not name then return end
+    local id = name:sub(17)
+    local ticket = load(id)
+    if ticket and not ticket.backend then
+      return {lane = lane, name = name, rank = tonumber(rank), id = id, ticket = ticket}
+    end
+    call('ZREM', lane, name)
+  end
+end
+
+local function next_in_line(replicas, limit, skipped)
+  local first, large = front(key.line, skipped), front(key.large, skipped)
+  local behind = first and large and (first.rank < large.rank or first.rank == large.rank and first.name < large.name)
+  if not large or behind then return first end
+  local held = now < tonumber(large.ticket.held_until) and large_have_their_share(replicas, limit)
+  if held then return first end
+  return large
+end
+
 -- Grants every slot that can be. Returns the caller's grants, and pushes the others'.
 local function fill(me, replicas, limit)
-  local busy, mine, skipped, demoted = busy_slots(), {}, 0, 0
+  local busy, mine, skipped, skips, demoted = busy_slots(), {}, {}, 0, 0
   local function any_vacancy()
     for _, replica in pairs(replicas) do
       if vacancy(replica, busy, limit, 0) then return true end
@@ -119,11 +167,10 @@ local function fill(me, replicas, limit)
   if not any_vacancy() or now < (tonumber(call('HGET', key.meta, 'paused_until')) or 0) then
     return mine, busy
   end
-  while skipped < LOOK_AHEAD and any_vacancy() do
-    local first = call('ZRANGE', key.line, skipped, skipped)[1]
+  while skips < LOOK_AHEAD and any_vacancy() do
+    local first = next_in_line(replicas, limit, skipped)
     if not first then break end
-    local id = first:sub(17)
-    local ticket = load(id)
+    local id, ticket = first.id, first.ticket
     local owner = replicas[ticket.owner]
     local backend = vacancy(owner, busy, limit, ticket.number)
     -- A job cancelled through another replica gets a grant of no backend, which ends it.
@@ -133,7 +180,7 @@ local function fill(me, replicas, limit)
       demoted = demoted + 1
     elseif backend then
       demoted = 0
-      local passed = call('ZRANGE', key.arrivals, '0', '0')[1] ~= first
+      local passed = call('ZRANGE', key.arrivals, '0', '0')[1] ~= first.name
       local grant = id .. (passed and ' 1 ' or ' 0 ') .. backend
       if ticket.owner ~= me and call('PUBLISH', owner.channel, grant) == 0 and owner.listens_here then
         set_aside(ticket.owner)
@@ -143,8 +190,8 @@ local function fill(me, replicas, limit)
         take_slot(id, ticket, backend)
         if backend ~= '' then busy[backend] = (busy[backend] or 0) + 1 end
       end
-    else
-      skipped = skipped + 1  -- its replica cannot reach the backends that have room
+    else  -- its replica cannot reach the backends that have room
+      skipped[first.lane], skips = (skipped[first.lane] or 0) + 1, skips + 1
     end
   end
   return mine, busy
@@ -159,7 +206,7 @@ end
 local function renew_keys(replicas, seconds)
   local unfinished = call('EXISTS', key.jobs_in('queued'), key.jobs_in('running')) > 0
   local names = {key.format, key.meta, key.line, key.arrivals, key.tickets, key.busy, key.events,
-                 key.leases, key.replicas, key.turns}
+                 key.leases, key.replicas, key.turns, key.large, key.kin, key.large_running}
   for replica in pairs(replicas) do
     names[#names + 1] = key.tickets_of(replica)
     names[#names + 1] = key.grants_of(replica)

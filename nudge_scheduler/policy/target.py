@@ -31,6 +31,13 @@ class Target:
             f"--target: {text!r} is not a percentile (p99), a deadline (2s), mean or tail"
         )
 
+    def with_neighbours(self) -> list["Target"]:
+        """To average a percentile with, so as not to chase noise."""
+        if self.kind != "percentile":
+            return [self]
+        beyond = 1 - self.value
+        return [Target("percentile", max(1 - beyond * factor, 0.001)) for factor in (2 / 3, 1, 1.5)]
+
     def __str__(self) -> str:
         if self.kind == "percentile":
             return f"p{self.value * 100:g}"

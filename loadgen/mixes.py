@@ -1,0 +1,52 @@
+"""Seeded traffic for the studies. Each is a workload to replay with learned sizes."""
+
+from importlib.resources import files
+
+import numpy as np
+
+from nudge_scheduler.analytic import Trace, Workload, read_trace
+from nudge_scheduler.analytic.distributions import Floats
+
+RECORDINGS = "thumbnails-quiet", "thumbnails-noisy", "embeddings-quiet", "embeddings-noisy"
+
+
+def recording(name: str) -> Workload:
+    """A real backend's requests, with the time that each took."""
+    return Workload.replay(read_trace(str(files("loadgen") / "recordings" / f"{name}.csv.gz")))
+
+
+def two_routes(share: float, factor: float, slots: int, jobs: int, seed: int = 0) -> Workload:
+    """At load 0.8. A share of the requests is `factor` times the size; each size is off by 30%."""
+    rng = np.random.default_rng(seed)
+    large = rng.random(jobs) < share
+    sizes = 0.01 * np.where(large, factor, 1) * rng.lognormal(0, 0.3, jobs)
+    routes = ["GET /export" if each else "GET /page" for each in large]
+    return Workload.replay(Trace(_times(rng.exponential(1, jobs)), sizes, routes), 0.8, slots)
+
+
+def drifting(slots: int, jobs: int, seed: int = 0) -> Workload:
+    """The backend's speed swings by a factor of two, and the load with it, from 0.5 to 1."""
+    rng = np.random.default_rng(seed)
+    slowness = 2 ** (np.sin(np.arange(jobs) * 2 * np.pi / 3000) / 2)
+    return _sized_by_query(rng, rng.exponential(1, jobs), slowness, 0.73, slots)
+
+
+def bursty(slots: int, jobs: int, seed: int = 0) -> Workload:
+    """Load 0.6, but 1.5 for a fifth of the requests, 300 at a time."""
+    rng = np.random.default_rng(seed)
+    rushed = np.repeat(rng.random(jobs // 300 + 1) < 0.2, 300)[:jobs]
+    gaps = rng.exponential(1, jobs) / np.where(rushed, 1.5, 0.6)
+    return _sized_by_query(rng, gaps, np.ones(jobs), 0.68, slots)
+
+
+def _sized_by_query(
+    rng: np.random.Generator, gaps: Floats, slowness: Floats, load: float, slots: int
+) -> Workload:
+    pages = np.ceil(rng.gamma(0.5, 40, len(gaps)))
+    sizes = (0.005 + 0.002 * pages) * slowness * rng.lognormal(0, 0.2, len(gaps))
+    routes = [f"GET /report?pages={count:.0f}" for count in pages]
+    return Workload.replay(Trace(_times(gaps), sizes, routes), load, slots)
+
+
+def _times(gaps: Floats) -> Floats:
+    return np.cumsum(gaps) - gaps[:1]

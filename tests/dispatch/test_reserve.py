@@ -1,0 +1,50 @@
+import asyncio
+
+import pytest
+from pydantic import ValidationError
+
+from nudge_scheduler import Gate
+from nudge_scheduler.runtime.settings import Settings
+from tests.support.client import eventually
+
+
+async def test_a_slot_is_kept_for_the_small(serve, backend, store):
+    nudge = await serve(slots=2, reserve=1, x1=1, store=store)
+    await nudge.get("/hold/first", size=5)
+    first = await backend.held()
+    second = await nudge.enqueue("/second", size=5)
+    assert await (await nudge.get("/small", size=0.1)).status() == 200
+    assert backend.targets == ["/hold/first", "/small"]
+    assert (await nudge.status())["reserve"] == 1
+    assert (await nudge.metrics())["nudge_slots_reserved"] == 1
+    first.answer()
+    assert await second.status() == 200
+
+
+async def test_the_large_get_it_before_they_would_time_out(serve, backend, store):
+    nudge = await serve(slots=2, reserve=1, x1=1, queue_timeout="4s", store=store)
+    await nudge.get("/hold", size=5)
+    first = await backend.held()
+    assert await (await nudge.enqueue("/second", size=5)).status() == 200
+    first.answer()
+
+
+async def test_a_gate_keeps_one_too():
+    gate, inside, leave = Gate(slots=2, reserve=1, x1=1), [], asyncio.Event()
+
+    async def work(name, size):
+        async with gate.slot(name, size=size):
+            inside.append(name)
+            await leave.wait()
+
+    async with gate, asyncio.TaskGroup() as tasks:
+        for name, size in (("a", 5), ("b", 5), ("c", 0.1)):
+            tasks.create_task(work(name, size))
+        await eventually(lambda: len(inside) == 2)
+        leave.set()
+    assert inside == ["a", "c", "b"]
+
+
+def test_it_cannot_be_every_slot():
+    with pytest.raises(ValidationError, match="--reserve must be under"):
+        Settings(backend="http://127.0.0.1:1", slots=2, reserve=2)
