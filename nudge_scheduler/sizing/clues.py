@@ -80,7 +80,7 @@ def in_path(path: str, route: str) -> Clues:
 
 def _add_text(clues: Clues, names: Names, text: str) -> None:
     if len(text) <= LONGEST:
-        if number := _NUMBER.fullmatch(text):
+        if text < ":" and (number := _NUMBER.fullmatch(text)):
             value = float(number[1]) * float(number[2] or 1)  # 640x480 is an area
             if names.number and abs(value) < LARGEST_VALUE:
                 clues[names.number] = value
@@ -121,14 +121,18 @@ def _add_json(clues: Clues, body: bytes) -> None:
 def _add_list(clues: Clues, names: Names, members: list[Any]) -> None:
     clues[names.members] = len(members)
     if names.length and members and type(members[0]) in (str, list, dict):
-        lengths = [_length(member) for member in members[:_MEMBERS]]
+        lengths = list(map(_length, members[:_MEMBERS]))
         clues[names.length] = sum(lengths) * len(members) / len(lengths)
         clues[names.longest] = max(lengths)
 
 
 def _length(value: Any) -> int:
     if type(value) is dict:
-        return sum([len(each) for each in islice(value.values(), 8) if type(each) is str])
+        total = 0
+        for each in value.values() if len(value) <= _FIELDS else ():
+            if type(each) is str:
+                total += len(each)
+        return total
     return len(value) if type(value) in (str, list) else 0
 
 

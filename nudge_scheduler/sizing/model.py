@@ -21,7 +21,7 @@ READY_AT = 32
 WINDOW = 400
 MOST_CLUES = 32
 _BLOCK = 16  # samples from one look at the pace to the next
-_SELECT_EVERY = 1600
+_SELECT_EVERY = 3200
 _RARE = 0.02
 _DOUBT = 2.5  # standard errors
 _SURPRISE = 0.3
@@ -74,7 +74,7 @@ class Model:
             self._next_selection = self.seen + (count if count < WINDOW else _SELECT_EVERY)
             self._loss_as_selected = fit.loss
             self._make_room(table, fit.shape)
-        self._next_fit = self.seen + count // 2
+        self._next_fit = self.seen + (count // 2 if count < WINDOW else WINDOW)
         self.formula, self._bias = fit.formula(), fit.bias
         self.typical, self.spread = float(fit.targets.mean()), fit.spread
 

@@ -14,6 +14,7 @@ from nudge_scheduler.sizing.screening import BODY, CATEGORY, LENGTH
 _MOST_TERMS, _MOST_FACTORS, _MOST_CATEGORIES = 4, 3, 2
 _NUMBERS_MULTIPLIED = 6
 _MOST_LEVELS, _MOST_NUMERIC_LEVELS, _LARGEST_NUMERIC_LEVEL = 12, 6, 100
+_WORTH_A_FIT = 0.03  # of the error
 _COVERED = 0.9  # the share of requests that a category's common levels must have
 
 
@@ -79,7 +80,9 @@ def _with_a_category(table: Table, fit: Fit, categories: list[str]) -> list[Shap
     terms, by = fit.shape
     errors = fit.errors - fit.errors.mean()
     unused = [name for name in categories if name not in by and len(by) < _MOST_CATEGORIES]
-    return [Shape(terms, (*by, name)) for name in sorted(unused, key=explained)[-1:]]
+    likeliest = sorted(unused, key=explained)[-1:]
+    least = _WORTH_A_FIT * float(errors @ errors)
+    return [Shape(terms, (*by, name)) for name in likeliest if explained(name) > least]
 
 
 def _with_a_term(table: Table, fit: Fit, numbers: list[str]) -> list[Shape]:
@@ -88,23 +91,25 @@ def _with_a_term(table: Table, fit: Fit, numbers: list[str]) -> list[Shape]:
         return []
     used = [name for name in fit.shape.names() if name in numbers]
     singles: list[Term] = [(name,) for name in numbers]
-    hopeful = [name for (name,) in _most_promising(table, fit, singles, _NUMBERS_MULTIPLIED)]
+    hopeful = [name for (name,), _ in _by_promise(table, fit, singles)[:_NUMBERS_MULTIPLIED]]
     factors = sorted({*used, *hopeful}, key=numbers.index)
     # A term may also gain a factor, which is how width x height becomes width x height x steps.
     grown = [(*t, name) for t in terms if 1 < len(t) < _MOST_FACTORS for name in factors]
     new = [*singles, *combinations_with_replacement(factors, 2), *grown]
     shapes = []
-    for term in _most_promising(table, fit, [term for term in new if term not in terms], 2):
+    for term, promise in _by_promise(table, fit, [term for term in new if term not in terms])[:2]:
+        if promise < _WORTH_A_FIT:
+            break
         shapes.append(Shape((*terms, term), by))
         if terms:  # or in place of the last, which may only have stood in for it
             shapes.append(Shape((*terms[:-1], term), by))
     return shapes
 
 
-def _most_promising(table: Table, fit: Fit, terms: list[Term], count: int) -> list[Term]:
-    """By how much each would take off the error, were the weights to stay as they are."""
-    if len(terms) <= count:
-        return terms
+def _by_promise(table: Table, fit: Fit, terms: list[Term]) -> list[tuple[Term, float]]:
+    """With the share of the error that each would take off, were the weights to stay as they are."""
+    if not terms:
+        return []
     index = fit.groups.of
     scale = (np.bincount(index, fit.expected) / np.maximum(np.bincount(index), 1))[index]
     weights = scale / fit.expected
@@ -112,8 +117,9 @@ def _most_promising(table: Table, fit: Fit, terms: list[Term], count: int) -> li
     whole = np.array([table.product(term) for term in terms]) * weights
     novel = whole - whole @ basis @ basis.T
     norms = (novel**2).sum(axis=1) + 1e-9 * (whole**2).sum(axis=1) + 1e-30
-    gains = (novel @ (fit.targets / fit.expected - 1)) ** 2 / norms
-    return [terms[n] for n in np.argsort(-gains, kind="stable")[:count]]
+    errors = fit.targets / fit.expected - 1
+    gains = (novel @ errors) ** 2 / norms / (errors @ errors + 1e-30)
+    return sorted(zip(terms, gains.tolist(), strict=True), key=lambda each: -each[1])
 
 
 def _with_less(shape: Shape) -> Iterator[Shape]:
