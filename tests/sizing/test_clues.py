@@ -169,7 +169,7 @@ async def test_a_server_shows_what_it_found_and_keeps_nothing_that_a_client_said
     settings = {"backend": timed_backend(), "store": str(store), "request_log": str(log)}
     nudge = await serve(**settings)
     for n in range(120):
-        mode, work = (("quickly", "2ms"), ("thoroughly", "40ms"))[n % 2]
+        mode, work = (("carelessly", "2ms"), ("thoroughly", "40ms"))[n % 2]
         body = {
             "mode": mode,
             "token": f"opensesame{n % 2}",
@@ -186,7 +186,7 @@ async def test_a_server_shows_what_it_found_and_keeps_nothing_that_a_client_said
     assert "mode" in replayed.notes[0]
 
     nudge = await serve(**settings)
-    jobs = [await nudge.submit("/run", json={"mode": mode}) for mode in ("quickly", "thoroughly")]
+    jobs = [await nudge.submit("/run", json={"mode": mode}) for mode in ("carelessly", "thoroughly")]
     quick, thorough = [(await nudge.job(job))["estimated_size"] for job in jobs]
     assert thorough > 3 * quick
 
