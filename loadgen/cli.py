@@ -1,5 +1,6 @@
 """The `nudge-loadgen` command."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,14 +11,22 @@ from rich.table import Table
 from loadgen import studies
 from loadgen.backend import Backend
 from loadgen.bench.command import bench
-from loadgen.results import summarise, warnings, write_csv
+from loadgen.results import missed, summarise, warnings, write_csv
 from loadgen.traffic import JobTarget, ProxyTarget, Shot, fire
 from nudge_scheduler import loop
 from nudge_scheduler.analytic.workload import Workload, misjudged
 from nudge_scheduler.cli import shell
-from nudge_scheduler.cli.workload_options import Noise, Seed, finite, takes_workload
+from nudge_scheduler.cli.workload_options import (
+    Noise,
+    Patience,
+    Seed,
+    finite,
+    flag_parser,
+    takes_workload,
+)
+from nudge_scheduler.errors import InputError
 from nudge_scheduler.open_files import raise_open_file_limit
-from nudge_scheduler.units import Address, format_duration
+from nudge_scheduler.units import Address, format_duration, parse_duration
 from nudge_scheduler.wire.server.listener import bind
 
 _USUAL_JOBS = 1000
@@ -64,6 +73,15 @@ def run(
     ] = 1,
     noise: Noise = 0,
     hints: Annotated[bool, typer.Option(help="State each request's size.")] = True,
+    patience: Patience = None,
+    deadline: Annotated[
+        float | None,
+        typer.Option(
+            metavar="DURATION",
+            parser=flag_parser(parse_duration),
+            help="State it, and count misses.",
+        ),
+    ] = None,
     token: Annotated[
         str | None, typer.Option(metavar="TEXT", help="Sent as a bearer token.")
     ] = None,
@@ -73,12 +91,14 @@ def run(
     as_json: shell.AsJson = False,
 ) -> None:
     """Send open-loop traffic and report its response times."""
+    if 0 in (patience, deadline):
+        raise InputError("--patience and --deadline must be above 0")
     target = JobTarget(url, token) if via == "jobs" else ProxyTarget(url, token)
     count = workload.length(jobs, _USUAL_JOBS)
     arrivals, sizes = (times / speed for times in workload.jobs(count, seed))
     stated = misjudged(sizes, noise, np.random.default_rng([seed, 1]))
     shots = [
-        Shot(due, size, hint if hints else None)
+        Shot(due, size, hint if hints else None, deadline=deadline)
         for due, size, hint in zip(arrivals.tolist(), sizes.tolist(), stated.tolist(), strict=True)
     ]
     raise_open_file_limit()
@@ -86,12 +106,14 @@ def run(
         with shell.file_errors("--csv", csv):  # found out now, not after the run
             csv.touch()
     with shell.progress(f"Sending {len(shots):,} requests") as report:
-        loop.run(fire(target, shots, report))
+        loop.run(fire(target, shots, report, patience or math.inf))
     if csv:
         with shell.file_errors("--csv", csv), csv.open("w", newline="") as file:
             write_csv(shots, file)
 
     summary = summarise(shots)
+    if patience or deadline:
+        summary["missed"] = missed(shots)
     for warning in warnings(summary, as_jobs=via == "jobs"):
         shell.warn(warning)
     if as_json:
@@ -101,6 +123,8 @@ def run(
     times = (summary[key] for key in ("mean", "p50", "p99", "p999", "send_lag_p99"))
     table.add_row(str(summary["sent"]), str(summary["ok"]), *map(format_duration, times))
     shell.stdout.print(table)
+    if "missed" in summary:
+        shell.stdout.print(f"{summary['missed']:,} were missed: late, refused or given up.")
 
 
 def main() -> None:

@@ -32,6 +32,10 @@ def summarise(shots: Sequence[Shot]) -> dict[str, Any]:
     }
 
 
+def missed(shots: Sequence[Shot]) -> int:
+    return sum(not shot.ok or shot.latency > (shot.deadline or math.inf) for shot in shots)
+
+
 def warnings(summary: dict[str, Any], as_jobs: bool = False) -> list[str]:
     found = []
     if failed := summary["sent"] - summary["ok"]:

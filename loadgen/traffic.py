@@ -34,6 +34,7 @@ class Shot:
     ok: bool = False
     path: str = ""  # under the target's
     body: bytes = b""
+    deadline: float | None = None
 
 
 class ProxyTarget:
@@ -50,6 +51,8 @@ class ProxyTarget:
         headers = {"X-Work": f"{shot.size:.9f}"}
         if shot.stated_size is not None:
             headers["X-Nudge-Size"] = f"{shot.stated_size:.9f}"
+        if shot.deadline:
+            headers["X-Nudge-Deadline"] = f"{shot.deadline:.6f}"
         return self._outgoing(
             b"POST" if shot.body else b"GET", self._path + shot.path, headers, shot.body
         )
@@ -74,6 +77,7 @@ class JobTarget(ProxyTarget):
             "headers": {"X-Work": f"{shot.size:.9f}"},
             "body": shot.body.decode() or None,
             "size": shot.stated_size,
+            "deadline": shot.deadline,
         }
         path = f"{self._path.removesuffix('/v1/jobs').rstrip('/')}/v1/jobs?wait={_TIMEOUT}"
         return self._outgoing(b"POST", path, {}, json.dumps(job).encode())
@@ -83,9 +87,12 @@ class JobTarget(ProxyTarget):
 
 
 async def fire(
-    target: ProxyTarget, shots: Sequence[Shot], report: Callable[[float], None] | None = None
+    target: ProxyTarget,
+    shots: Sequence[Shot],
+    report: Callable[[float], None] | None = None,
+    patience: float = _TIMEOUT,
 ) -> None:
-    """Sends the shots and fills in what became of each."""
+    """Sends the shots and fills in what became of each. A client hangs up after `patience`."""
     try:
         target.origin.give_back(await target.origin.connect())
     except OSError as error:
@@ -96,7 +103,7 @@ async def fire(
 
     def send(shot: Shot) -> None:
         shot.lag = monotonic() - start - shot.due
-        answer = fetch(target.origin, target.request(shot), _TIMEOUT)
+        answer = fetch(target.origin, target.request(shot), min(patience, _TIMEOUT))
         in_flight.add(answer)
         answer.add_done_callback(lambda _: land(shot, answer))
 

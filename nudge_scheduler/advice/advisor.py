@@ -67,10 +67,13 @@ class Advisor:
         }
 
     async def _of_line(self, scene: Scene) -> dict[str, str | None]:
+        recent, steering = self._metrics.recent, self._learner.steering
+        pairs = recent.latest(min(_PAIRS, recent.count - recent.excused))
         return {
+            "clients_hang_up": findings.clients_hang_up(scene, steering.hang_ups.patience),
             "overload": self._overload(scene),
-            "worse_than_fcfs": findings.worse_than_fcfs(scene, self._metrics.recent.latest(_PAIRS)),
-            "fell_back": self._learner.steering.harm,
+            "worse_than_fcfs": findings.worse_than_fcfs(scene, pairs),
+            "fell_back": steering.harm,
             "auto_would_gain": await self._what_if.advice(self._dispatcher.policy, scene.now),
         }
 

@@ -155,3 +155,12 @@ def worse_than_fcfs(scene: Scene, pairs: NDArray[np.float64]) -> str | None:
         f"{format_duration(ours)} under {policy}, and would have been {format_duration(fcfs)}. "
         f"Set {scene.say('policy', 'fcfs' if policy == 'nudge' else 'nudge')}."
     )
+
+
+def clients_hang_up(scene: Scene, patience: float) -> str | None:
+    if patience == math.inf or scene.dispatcher.policy.parameters.deadline < math.inf:
+        return None
+    return (
+        f"Many clients hang up after {format_duration(patience)}, and slots are spent on requests "
+        f"that cannot be answered by then. Add {scene.say('deadline', 'auto')}."
+    )

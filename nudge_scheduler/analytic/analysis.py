@@ -149,6 +149,11 @@ def simulated_curve(comparison: Comparison) -> list[TailPoint]:
 
 
 def simulated_verdict(comparison: Comparison, target: Target) -> str:
+    if misses := comparison.misses:
+        return (
+            f"Simulated: {misses['policy']:.1%} of all {comparison.jobs:,} requests are missed, "
+            f"and {misses['fcfs']:.1%} under FCFS."
+        )
     ratio = comparison.ratio(target)
     doubt = "" if ratio.high < 1 or ratio.low > 1 else ", which is within the noise"
     if ratio.low == ratio.high == 1:

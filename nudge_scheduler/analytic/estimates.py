@@ -65,7 +65,7 @@ def draw(
         return
     sizer, numbers = Sizer(), itertools.count()
     unfinished: dict[int, tuple[Reading, float]] = {}
-    line = Replay(workload.slots, Policy(), lambda n, end: sizer.learn(*unfinished.pop(n)))
+    line = Replay(workload.slots, Policy(), lambda n, *_: sizer.learn(*unfinished.pop(n)))
     for piece in pieces:
         learned = []
         for (now, size, hint, _), number in zip(piece.rows(), numbers, strict=False):

@@ -25,7 +25,8 @@ def _compiled(function: Function) -> Function:
         return cast(Function, numba.njit(function))
 
 
-_classify, _rank, _slack, _hold = map(numba.njit, (classify, ranks.rank, ranks.slack, ranks.hold))
+_classify, _rank = numba.njit(classify), numba.njit(ranks.rank)
+_cautious, _hold = numba.njit(ranks.cautious), numba.njit(ranks.hold)
 
 
 @functools.cache
@@ -43,7 +44,7 @@ def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, Floats, Floats, int]
             )
             ahead = lead(size_class, sizes[n], spreads[n], parameters)
             ranked[n] = _rank(positions[n], run, ahead, within_run)
-            slacks[n] = _slack(sizes[n], parameters)
+            slacks[n] = parameters.demote_after - _cautious(sizes[n], spreads[n], parameters)
             holds[n] = _hold(size_class, sizes[n], parameters)
             run = run + 1 if size_class == SizeClass.LARGE else 0
         return ranked, slacks, holds, run

@@ -17,22 +17,46 @@ from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.replay import Replay
 from nudge_scheduler.policy.steering import MOST_HISTORY, MOST_PAIRS, REVIEW_EVERY, Aim, Steering
 from nudge_scheduler.sizing.sizer import Reading, Sizer
+from nudge_scheduler.units import format_duration
 
 _ROUTES_NOTED = 3
 
 
+class InOrder:
+    """FCFS, for clients that hang up. The backend finishes what it has begun."""
+
+    def __init__(self, slots: int, patience: float) -> None:
+        self._free_at, self._patience = [0.0] * slots, patience
+        self._arrivals = 0
+
+    def response(self, now: float, size: float) -> float:
+        """Infinity if the client has left by then."""
+        wait = max(self._free_at[0] - now, 0)
+        if wait <= self._patience:
+            heapq.heapreplace(self._free_at, now + wait + size)
+        return wait + size if wait + size <= self._patience else math.inf
+
+    def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
+        first, self._arrivals = self._arrivals, self._arrivals + len(jobs.sizes)
+        responses = map(self.response, jobs.arrivals.tolist(), jobs.sizes.tolist())
+        return np.arange(first, self._arrivals, dtype=float), np.fromiter(responses, float)
+
+
 class Server:
-    def __init__(self, workload: Workload, choice: Choice, total: int, learns_sizes: bool) -> None:
+    def __init__(
+        self, workload: Workload, choice: Choice, total: int, learns_sizes: bool, patience: float
+    ) -> None:
+        self._patience = patience
         self._trace, self._slots, self._total = workload.trace, workload.slots, total
         self._sizer = Sizer() if learns_sizes else None
         self._steering = Steering(choice, Aim())
-        self._line = Replay(workload.slots, Policy(), self._finished)
+        self._line = Replay(workload.slots, Policy(), self._finished, patience)
         self._unfinished: dict[int, tuple[float, float, Reading, float]] = {}
         self._done: list[tuple[int, float]] = []
-        self._free_under_fcfs = [0.0] * workload.slots
+        self._fcfs = InOrder(workload.slots, patience)
         self._ours: deque[float] = deque(maxlen=MOST_PAIRS)
         self._shadow: deque[float] = deque(maxlen=MOST_PAIRS)
-        self._arrivals = 0
+        self._arrivals = self._shadowed = 0
         self._next_review = 0.0
         self._refit(0.0)
 
@@ -41,8 +65,8 @@ class Server:
         return self._line.policy
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
-        """The numbers and response times of the jobs that end meanwhile."""
-        line, sizer, free = self._line, self._sizer, self._free_under_fcfs
+        """The numbers and response times of the jobs that end meanwhile; infinity if unanswered."""
+        line, sizer = self._line, self._sizer
         for number, (now, size, stated, _) in enumerate(jobs.rows(), self._arrivals):
             line.advance(now)
             if now >= self._next_review:
@@ -51,8 +75,7 @@ class Server:
                 reading = sizer.read(features_of(self._trace, number, stated))
             else:
                 reading = Reading(Estimate(stated))
-            heapq.heapreplace(free, end := max(free[0], now) + size)
-            self._unfinished[number] = now, size, reading, end - now
+            self._unfinished[number] = now, size, reading, self._fcfs.response(now, size)
             self._steering.history.arrived(now)
             line.arrive(now, number, size, reading.estimate, reading.kin())
         self._arrivals += len(jobs.sizes)
@@ -69,21 +92,32 @@ class Server:
             for (route, _), model in busiest
             if model.follows
         ]
+        deadline = self.policy.parameters.deadline
+        if self._steering.choice.learns_its_deadline and deadline < math.inf:
+            costs.append(f"Clients were seen to hang up after {format_duration(deadline)}.")
         return tuple(filter(None, [*costs, self._steering.explain()]))
 
-    def _finished(self, number: int, now: float) -> None:
+    def _finished(self, number: int, now: float, ran: bool) -> None:
         arrived, size, reading, under_fcfs = self._unfinished.pop(number)
-        if self._sizer:
-            self._sizer.learn(reading, size)
-        self._steering.history.served(arrived, size, reading.estimate)
-        self._done.append((number, now - arrived))
-        self._ours.append(now - arrived)
-        self._shadow.append(under_fcfs)
+        steering, waited = self._steering, min(now - arrived, self._patience)
+        answered = ran and now - arrived <= self._patience
+        if ran:
+            if self._sizer:
+                self._sizer.learn(reading, size)
+            steering.history.served(arrived, size, reading.estimate)
+        steering.hang_ups.add(waited, left=not answered)
+        self._done.append((number, waited if answered else math.inf))
+        if answered:
+            self._ours.append(waited)
+            self._shadow.append(min(under_fcfs, self._patience))
+            self._shadowed += 1
+        if waited >= self.policy.parameters.deadline:
+            steering.excuse(self._shadowed)
 
     def _review(self, now: float) -> None:
         self._next_review, steering = now + REVIEW_EVERY, self._steering
-        changed = steering.stale
-        if count := steering.pairs_wanted(steering.history.count):
+        changed = steering.needs_refit()
+        if count := steering.pairs_wanted(self._shadowed):
             pair = (np.fromiter(times, float)[-count:] for times in (self._ours, self._shadow))
             changed |= steering.judge(Pair.of(*pair))
         if steering.refinement_due(now):

@@ -1,5 +1,6 @@
 """Runs a policy and FCFS on the same jobs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from nudge_scheduler.analytic.estimates import Estimates, on_arrival
 from nudge_scheduler.analytic.run import Run
-from nudge_scheduler.analytic.server import Server
+from nudge_scheduler.analytic.server import InOrder, Server
 from nudge_scheduler.analytic.tally import Interval, Tally
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
@@ -30,6 +31,7 @@ class Comparison:
     _fcfs: Tally
     _policy: Tally
     notes: tuple[str, ...] = ()  # what was learned on the way
+    misses: dict[str, float] | None = None  # shares of all arrivals, for "fcfs" and "policy"
 
     def fcfs(self, target: Target | str) -> Interval:
         return self._fcfs.interval(_measurable(target))
@@ -63,32 +65,43 @@ def simulate(
     seed: int = 0,
     noise: float = 0.0,
     estimates: Estimates = "exact",
+    patience: float = math.inf,
     progress: Progress | None = None,
 ) -> Comparison:
     """What `choice` leaves out is learned from the whole workload beforehand.
 
     Under `auto`, or with `learned` estimates, all is learned as time goes on, as in the server.
+    Clients hang up after `patience`, and their times then count as that long.
     """
-    workload.check_analysable()
+    limit = min(patience, choice.deadline if isinstance(choice.deadline, int | float) else math.inf)
+    if not patience > 0:
+        raise InputError("--patience must be above 0")
+    workload.check_analysable(any_load=limit < math.inf)
     if (choice.reserve or 0) >= workload.slots:
         raise InputError(f"--reserve must be under --slots, which is {workload.slots}")
-    learning = choice.policy == "auto" or estimates == "learned"
+    learning = choice.policy == "auto" or estimates == "learned" or limit < math.inf
     total = workload.length(jobs, _USUAL_JOBS_LEARNING if learning else USUAL_JOBS)
     if total < ENOUGH_SAMPLES:
         raise InputError(f"--jobs must be at least {ENOUGH_SAMPLES}, to make batches of")
     ours: Run | Server
     if learning:
-        ours = Server(workload, choice, total, learns_sizes=estimates == "learned")
+        ours = Server(workload, choice, total, estimates == "learned", patience)
     else:
         ours = Run(choice.fit(workload.traffic()), workload.slots, total)
-    runs = Run(Policy(), workload.slots, total), ours
+    slots, missed = workload.slots, {"fcfs": 0, "policy": 0}
+    runs = InOrder(slots, patience) if patience < math.inf else Run(Policy(), slots, total), ours
     fcfs, policy = tallies = [Tally(total, workload.sizes.mean) for _ in runs]
     done = 0
     for piece in on_arrival(workload, total, seed, noise, estimates):
-        for run, tally in zip(runs, tallies, strict=True):
-            tally.add(*run.feed(piece))
+        for side, run, tally in zip(missed, runs, tallies, strict=True):
+            numbers, responses = run.feed(piece)
+            if limit < math.inf:
+                missed[side] += int((responses > limit).sum())
+                responses = responses.clip(max=patience)
+            tally.add(numbers, responses)
         done += len(piece.sizes)
         if progress:
             progress(done / total)
     notes = ours.notes() if isinstance(ours, Server) else ()
-    return Comparison(ours.policy, total, fcfs, policy, notes)
+    misses = {side: count / total for side, count in missed.items()} if limit < math.inf else None
+    return Comparison(ours.policy, total, fcfs, policy, notes, misses)

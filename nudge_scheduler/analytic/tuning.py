@@ -1,6 +1,10 @@
 """From a workload to settings, and what they will gain."""
 
+import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from nudge_scheduler.analytic import analysis
 from nudge_scheduler.analytic.analysis import Basis, Figures, TailPoint
@@ -14,7 +18,7 @@ from nudge_scheduler.analytic.threshold_search import best_thresholds, ratio_to_
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.fitting import Choice
-from nudge_scheduler.policy.target import MEAN, Target
+from nudge_scheduler.policy.target import MEAN, P99, Target
 from nudge_scheduler.units import format_duration
 
 _NEGLIGIBLE = 1e-5
@@ -32,6 +36,7 @@ class Tuning:
     policy: Figures
     curve: list[TailPoint] = field(repr=False)
     notes: list[str]
+    misses: dict[str, float] | None = None  # as for a Comparison
 
 
 def tune(
@@ -45,6 +50,8 @@ def tune(
     seed: int = 0,
     noise: float = 0.0,
     estimates: Estimates = "exact",
+    deadline: float | Literal["auto"] | None = None,
+    patience: float = math.inf,
     progress: Progress | None = None,
 ) -> Tuning:
     """`guaranteed` gives thresholds proved to beat FCFS at every t, in place of the best ones.
@@ -52,8 +59,27 @@ def tune(
     Under `auto`, `guard` rules out whatever makes p50, p99 or p99.9 worse than under FCFS.
 
     The default target is the far tail where theory knows it, since thresholds that gain there
-    gain at every t too, in all of the paper's cases. Elsewhere it is p99.
+    gain at every t too, in all of the paper's cases. Elsewhere it is p99. With a `deadline`, or
+    clients of limited `patience`, it is the share of requests that are missed.
     """
+    if patience < math.inf or deadline not in (None, math.inf):
+        if target or guaranteed:
+            raise InputError(
+                "--deadline and --patience aim at misses: drop --target and --guaranteed"
+            )
+        if deadline == "auto" and patience == math.inf:
+            raise InputError("--deadline auto learns from clients that hang up: give --patience")
+        trial = functools.partial(
+            simulate,
+            workload,
+            jobs=jobs,
+            seed=seed,
+            noise=noise,
+            estimates=estimates,
+            patience=patience,
+            progress=progress,
+        )
+        return _fewest_misses(trial, Choice(policy, deadline=deadline or "auto"))
     workload.check_analysable()
     Choice(policy)
     if guaranteed and policy != "nudge":
@@ -127,6 +153,19 @@ def by_replay(
             "some get 503."
         )
     return tuning
+
+
+def _fewest_misses(run: Callable[[Choice], Comparison], choice: Choice) -> Tuning:
+    comparison = run(choice)
+    misses = comparison.misses
+    assert misses
+    ours, fcfs = (misses[side] * comparison.jobs for side in ("policy", "fcfs"))
+    tuning = replace(_simulated(comparison, choice, P99), notes=list(comparison.notes))
+    if fcfs - ours <= 2 * math.sqrt(fcfs):
+        return replace(
+            _as_fcfs(tuning, tuning.verdict), misses=dict.fromkeys(misses, misses["fcfs"])
+        )
+    return replace(tuning, ratio=ours / fcfs, misses=misses)
 
 
 def _left_to_the_server(run: Comparison, goal: Target) -> Tuning | None:

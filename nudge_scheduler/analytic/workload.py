@@ -65,13 +65,13 @@ class Workload:
         sizes = self.trace.sizes if self.trace else self.sizes.sample(rng, _LEARNING_SAMPLE)
         return Traffic(sizes, self.load, self.slots)
 
-    def check_analysable(self) -> None:
+    def check_analysable(self, any_load: bool = False) -> None:
         if self.trace and len(self.trace.sizes) < ENOUGH_SAMPLES:
             raise InputError(
                 f"{len(self.trace.sizes)} requests are too few to say anything of a tail: "
                 f"{ENOUGH_SAMPLES} is the least, and 10,000 or more give a steady p99"
             )
-        if self.load >= 1:
+        if self.load >= 1 and not any_load:
             needed = math.floor(self.load * self.slots) + 1
             remedy = (
                 f"This trace needs --slots {needed} or more; or rescale it with --load, "
@@ -81,7 +81,8 @@ class Workload:
             )
             raise InputError(
                 f"at a load of {self.load:.3g} work arrives at least as fast as it is done, so "
-                f"the queue grows without end in any order. {remedy}"
+                f"the queue grows without end in any order. {remedy} "
+                "To simulate clients that hang up, give --patience."
             )
 
     def outside_theory(self) -> str | None:

@@ -25,6 +25,7 @@ class Autopilot:
 
     def check_shadow(self) -> None:
         steering = self._steering
+        steering.excuse(self._recent.excused)
         count = steering.pairs_wanted(self._recent.count)
         if count and steering.judge(Pair.of(*self._recent.latest(count))):
             self._learner.refit()

@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -19,27 +19,15 @@ from nudge_scheduler.analytic.analysis import (
 from nudge_scheduler.analytic.estimates import Estimates
 from nudge_scheduler.cli import reports, shell
 from nudge_scheduler.cli.policy_file import write_policy
-from nudge_scheduler.cli.workload_options import Noise, Seed, takes_workload
+from nudge_scheduler.cli.workload_options import Noise, Patience, Seed, flag_parser, takes_workload
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.target import HEADLINE, P99
-from nudge_scheduler.runtime.setting_types import parse_threshold
+from nudge_scheduler.runtime.setting_types import parse_deadline, parse_threshold
 from nudge_scheduler.units import parse_duration
 
 
-def _flag_parser(parse: Callable[[str], float]) -> Callable[[str], float]:
-    """So that the message names the flag."""
-
-    def parser(text: str) -> float:
-        try:
-            return parse(text)
-        except InputError as error:
-            raise typer.BadParameter(str(error)) from None
-
-    return parser
-
-
 def _duration(description: str) -> Any:
-    return typer.Option(metavar="DURATION", parser=_flag_parser(parse_threshold), help=description)
+    return typer.Option(metavar="DURATION", parser=flag_parser(parse_threshold), help=description)
 
 
 def _plot_path(path: Path | None) -> Path | None:
@@ -59,6 +47,9 @@ DemoteAfter = Annotated[float | None, _duration("Under Boost, a job too late for
 DemoteBy = Annotated[float | None, _duration("How far back it goes. Default: 20 times that.")]
 Reserve = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Slots closed to large jobs.")
+]
+Deadline = Annotated[
+    str | None, typer.Option(metavar="DURATION|auto", help="As for `nudge serve`.")
 ]
 Knowledge = Annotated[Estimates, typer.Option(help="What the scheduler knows of sizes.")]
 JobCount = Annotated[
@@ -80,6 +71,13 @@ def _or_infinity(duration: float | None) -> float:
     return math.inf if duration is None else duration
 
 
+def _deadline(text: str | None) -> float | Literal["auto"] | None:
+    try:
+        return None if text is None else parse_deadline(text)
+    except InputError as error:
+        raise InputError(f"--deadline: {error}") from None
+
+
 def _nothing_to_learn_from(workload: Workload, estimates: Estimates) -> str | None:
     if estimates != "learned":
         return None
@@ -97,7 +95,8 @@ def _plot(path: Path | None, curve: Sequence[TailPoint], policy: str) -> None:
 
 
 def _document(result: Any) -> dict[str, Any]:
-    return {key: value for key, value in dataclasses.asdict(result).items() if key != "curve"}
+    items = dataclasses.asdict(result).items()
+    return {key: value for key, value in items if key != "curve" and (value or key != "misses")}
 
 
 @takes_workload
@@ -110,7 +109,7 @@ def analyze(
         list[float] | None,
         typer.Option(
             metavar="T",
-            parser=_flag_parser(parse_duration),
+            parser=flag_parser(parse_duration),
             help="A time at which to give the tail. Repeatable.",
         ),
     ] = None,
@@ -142,6 +141,8 @@ def simulate(
     demote_after: DemoteAfter = None,
     demote_by: DemoteBy = None,
     reserve: Reserve = None,
+    deadline: Deadline = None,
+    patience: Patience = None,
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
@@ -161,6 +162,7 @@ def simulate(
         _or_infinity(demote_after),
         demote_by,
         reserve,
+        _deadline(deadline),
     )
     shell.warn(choice.warning())
     shell.warn(_nothing_to_learn_from(workload, estimates))
@@ -168,6 +170,7 @@ def simulate(
         result = analytic.simulate(
             workload,
             choice,
+            patience=_or_infinity(patience),
             jobs=jobs,
             seed=seed,
             noise=noise,
@@ -193,6 +196,7 @@ def simulate(
                 side: {name: figure(target)._asdict() for name, target in HEADLINE.items()}
                 for side, figure in sides.items()
             },
+            **({"misses": result.misses} if result.misses else {}),
         }
     )
 
@@ -219,6 +223,8 @@ def tune(
         Path | None,
         typer.Option(metavar="FILE", help="Write the settings, for `nudge serve --config`."),
     ] = None,
+    deadline: Deadline = None,
+    patience: Patience = None,
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
@@ -236,6 +242,8 @@ def tune(
             target=target,
             guard=guard,
             guaranteed=guaranteed,
+            deadline=_deadline(deadline),
+            patience=_or_infinity(patience),
             jobs=jobs,
             seed=seed,
             noise=noise,

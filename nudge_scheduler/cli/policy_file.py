@@ -12,8 +12,8 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.runtime.sources import parse_toml, read_config
 
-_KEYS = [field.name for field in dataclasses.fields(Choice)]
-_POLICY_LINE = re.compile(rf"""\s*["']?({"|".join(_KEYS).replace("_", "[-_]")})["']?\s*=""")
+# A deadline is a fact about the clients, so it stays unless a new one is given.
+_KEYS = [field.name for field in dataclasses.fields(Choice) if field.name != "deadline"]
 
 
 def as_toml(settings: Mapping[str, str | float]) -> str:
@@ -31,7 +31,9 @@ def write_policy(path: Path, settings: Mapping[str, str | float]) -> None:
         except InputError as error:
             cause = str(error).removeprefix("--config: ")
             raise InputError(f"--output: not overwritten, since {cause}") from None
-        kept = "".join(f"{line}\n" for line in earlier.splitlines() if not _POLICY_LINE.match(line))
+        keys = "|".join({*_KEYS, *settings}).replace("_", "[-_]")
+        replaced = re.compile(rf"""\s*["']?({keys})["']?\s*=""")
+        kept = "".join(f"{line}\n" for line in earlier.splitlines() if not replaced.match(line))
         # Renamed into place: a full disk must not cost the operator their other settings.
         path = path.resolve()
         draft = path.with_name(f".{path.name}.new")

@@ -1,6 +1,7 @@
 """The offline commands' results, for reading."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from rich.table import Table
 
@@ -81,7 +82,8 @@ def show_analysis(result: Analysis) -> None:
 
 
 def settings_of(result: Comparison, choice: Choice) -> dict[str, str | float]:
-    return (choice if choice.policy == "auto" else Choice.of(result.settings)).settings()
+    learned = choice if choice.policy == "auto" else Choice.of(result.settings)
+    return replace(learned, deadline=choice.deadline).settings()
 
 
 def show_simulation(result: Comparison, choice: Choice) -> None:

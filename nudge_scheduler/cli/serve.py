@@ -34,7 +34,7 @@ def metavar(name: str) -> str | None:
     """None for a switch."""
     field = Settings.model_fields[name]
     parts = [*field.metadata, *_parts(field.annotation)]
-    if typing.Literal in parts:
+    if typing.get_origin(field.annotation) is typing.Literal:
         return "|".join(typing.get_args(field.annotation))
     shown = (part.metavar for part in parts if isinstance(part, Shown))
     return None if field.annotation is bool else next(shown, "TEXT")

@@ -12,7 +12,7 @@ from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.cli.shell import stderr
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.traces.reader import Unit, read_trace
-from nudge_scheduler.units import format_duration
+from nudge_scheduler.units import format_duration, parse_duration
 
 
 def _option(metavar: str, description: str) -> Any:
@@ -25,6 +25,24 @@ def finite(value: float) -> float:
     return value
 
 
+def flag_parser(parse: Callable[[str], float]) -> Callable[[str], float]:
+    """So that the message names the flag."""
+
+    def parser(text: str) -> float:
+        try:
+            return parse(text)
+        except InputError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return parser
+
+
+Patience = Annotated[
+    float | None,
+    typer.Option(
+        metavar="DURATION", parser=flag_parser(parse_duration), help="Clients hang up after this."
+    ),
+]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same jobs.")]
 Noise = Annotated[
     float,

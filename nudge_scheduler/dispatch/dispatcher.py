@@ -13,7 +13,9 @@ from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.policy.line import Line
 from nudge_scheduler.policy.ranks import Placement, Policy
 
+_CANCELLED = Outcome.CANCELLED
 _TICK = 0.001  # of the event loop's timers
+_ROUND_TRIP = 0.05
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class QueueLimits:
     close_abandoned: bool
     stall_timeout: float
     outage_grace: float
+    refuse_late: bool = False
 
 
 @dataclass
@@ -92,9 +95,15 @@ class Dispatcher:
     def submit(self, ticket: Ticket) -> None:
         visit = ticket.visit
         visit.arrived = monotonic()
-        placement = self.policy.place(visit.estimate)
+        if visit.live and self.policy.parameters.deadline < visit.deadline:
+            visit.deadline = self.policy.parameters.deadline
+        placement = self.policy.place(visit.estimate, visit.deadline, visit.start_within)
         visit.size_class = placement.size_class
         others_decide = self.sharing or self.held or self.line or placement.hold
+        if placement.due and self._hopeless(visit):
+            self.reports.arrived(visit)
+            self.end(ticket, Outcome.LATE)
+            return
         if not others_decide and (backend := self.pool.vacancy(self.pool.slots_each)):
             ticket.place = self.line.count_in(ticket, placement, visit.arrived)
             self._grant(ticket, backend, False, visit.arrived)
@@ -103,6 +112,8 @@ class Dispatcher:
             self._joined(ticket, placement)
             self._start_patience(ticket)
         self.reports.arrived(visit)
+        if placement.due and not self.sharing:
+            self._refuse_if_asked(self.line.displaced)
 
     def fill(self, since: float | None = None) -> None:
         self._fill_up_to(self.pool.slots_each, since)
@@ -120,6 +131,8 @@ class Dispatcher:
         if visit.outcome:
             return
         visit.outcome = outcome
+        if outcome is _CANCELLED:
+            visit.note_hang_up(monotonic())
         ticket.stop()
         self.release(ticket)
         if visit.ended is None:
@@ -223,10 +236,26 @@ class Dispatcher:
 
     def _start_patience(self, ticket: Ticket) -> None:
         if ticket.backend is None and not ticket.job_id:
-            left = ticket.visit.arrived + self.limits.queue_timeout - monotonic()
-            if left < math.inf:
+            wait, outcome, due = self.limits.queue_timeout, Outcome.QUEUE_TIMEOUT, ticket.place.due
+            if due and self.refuses_when_late(ticket) and due.slack < wait:
+                # Redis must have the time to say whether a slot is free.
+                wait, outcome = max(due.slack, _ROUND_TRIP if self.sharing else 0), Outcome.LATE
+            if (left := ticket.visit.arrived + wait - monotonic()) < math.inf:
                 loop = asyncio.get_running_loop()
-                ticket.patience = loop.call_later(left, self.end, ticket, Outcome.QUEUE_TIMEOUT)
+                ticket.patience = loop.call_later(left, self.end, ticket, outcome)
+
+    def refuses_when_late(self, ticket: Ticket) -> bool:
+        due = ticket.place.due
+        return self.limits.refuse_late and not ticket.job_id and bool(due and not due.firm)
+
+    def _refuse_if_asked(self, late: Ticket | None) -> None:
+        if late and late in self.line and self.refuses_when_late(late):
+            self.end(late, Outcome.LATE)
+
+    def _hopeless(self, visit: Visit) -> bool:
+        """By its client's own word. On ours alone, a route that was once slow would stay shut."""
+        stated = min(visit.features.hint or 0, visit.estimate.size)
+        return self.limits.refuse_late and visit.live and stated > visit.deadline
 
     def _stop_patience(self, ticket: Ticket) -> None:
         if ticket.patience:

@@ -32,6 +32,10 @@ class Learner:
     def finished(self, visit: Visit) -> None:
         if visit.representative:
             self._history.served(visit.arrived, visit.service, visit.estimate)
+        if visit.hung_up is not None:
+            self.steering.hang_ups.add(visit.hung_up, left=True)
+        elif visit.live:
+            self.steering.hang_ups.add(visit.response, left=False)
 
     @property
     def slots(self) -> int:
@@ -61,7 +65,7 @@ class Learner:
         traffic = self.traffic()
         if len(traffic.sizes):
             self.load, self.mean_size = traffic.load, traffic.mean
-        if self.steering.stale or self._fitted_for != (self.slots, self.patience):
+        if self.steering.needs_refit() or self._fitted_for != (self.slots, self.patience):
             self._fitted_for = self.slots, self.patience
             self._dispatcher.propose(self.steering.refit(traffic))
 

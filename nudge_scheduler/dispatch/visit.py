@@ -1,5 +1,6 @@
 """The record of one pass through the line. It is all that telemetry ever sees."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Protocol
@@ -16,6 +17,7 @@ class Outcome(StrEnum):
     BAD_GATEWAY = "bad_gateway"
     REQUEST_TIMEOUT = "request_timeout"
     QUEUE_TIMEOUT = "queue_timeout"
+    LATE = "late"  # refused, since it could not have met its deadline
     QUEUE_FULL = "queue_full"
     NO_BACKEND = "no_backend"
     UNAVAILABLE = "unavailable"  # we are stopping, or short of buffers, connections or a store
@@ -48,6 +50,23 @@ class Visit:
     status: int | None = None
     outcome: Outcome | None = None
     counted: bool = False  # its outcome was counted before it ended
+    live: bool = True  # a client is waiting for it, as none is for a job
+    deadline: float = math.inf  # these three count from its arrival
+    start_within: float = math.inf
+    hung_up: float | None = None
+
+    def note_hang_up(self, now: float) -> None:
+        """One that comes after the answer has begun is no sign of impatience."""
+        if self.live and self.hung_up is None and self.status is None:
+            self.hung_up = now - self.arrived
+
+    @property
+    def response(self) -> float:
+        return 0.0 if self.ended is None else self.ended - self.arrived
+
+    @property
+    def on_time(self) -> bool:
+        return self.outcome is OK and self.response <= self.deadline
 
     @property
     def estimate(self) -> Estimate:
@@ -68,8 +87,13 @@ class Visit:
 
     @property
     def representative(self) -> bool:
-        """Whether its time says anything of its size. Errors tend to be quick or cut short."""
-        return self.outcome is OK and (self.status or 0) < 400
+        """Whether its time says anything of its size. Errors tend to be quick or cut short.
+
+        One that was finished for a client who had left does count, or under overload we would
+        learn only of the quick.
+        """
+        in_vain = self.hung_up is not None and self.status and not self.streams
+        return bool(self.outcome is OK or in_vain) and (self.status or 0) < 400
 
 
 class Observer(Protocol):

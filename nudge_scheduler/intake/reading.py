@@ -1,5 +1,6 @@
 """Reads what the line needs to know from an HTTP request."""
 
+import math
 from collections.abc import Mapping
 
 from nudge_scheduler.dispatch.visit import Visit
@@ -13,6 +14,10 @@ from nudge_scheduler.sizing.sizer import Sizer
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.wire.body import Body
 
+_DEADLINE = b"x-nudge-deadline"
+_WHOLE = {_DEADLINE: "", b"x-envoy-expected-rq-timeout-ms": "ms", b"x-stainless-timeout": "s"}
+_TO_FIRST_BYTE = b"x-stainless-read-timeout"  # it bounds each read, so a stream may outlast it
+
 
 class Intake:
     def __init__(self, sizer: Sizer, metrics: Metrics, refusals: Refusals) -> None:
@@ -21,17 +26,34 @@ class Intake:
         self._sizer = sizer
         self.route_of = sizer.route_of
         self._metrics = metrics
+        self._deadline_headers: frozenset[bytes] = frozenset()
 
     def visit(self, method: str, target: bytes, index: Mapping[bytes, bytes], body: Body) -> Visit:
         path, _, query = target.partition(b"?")
         values = measure(self._sizer.sources, query, index, body.size, body.read)
         found = in_request(query, index, body.size, body.piece) if self._sizer.learns else {}
         features = Features(method, path.decode("latin-1"), self._hint(index), values, found)
-        return Visit(features, self._sizer.read(features))
+        visit = Visit(features, self._sizer.read(features))
+        if not index.keys().isdisjoint(self._deadline_headers):
+            visit.deadline = min(self._seconds(index, name, unit) for name, unit in _WHOLE.items())
+            visit.start_within = self._seconds(index, _TO_FIRST_BYTE, "s")
+        return visit
+
+    def heed(self, clients: bool, timeouts: bool) -> None:
+        """Whether clients may state deadlines, and whether other programs' timeouts are such."""
+        names = [*_WHOLE, _TO_FIRST_BYTE] if timeouts else [_DEADLINE]
+        self._deadline_headers = frozenset(names if clients else ())
 
     def _hint(self, index: Mapping[bytes, bytes]) -> float | None:
-        if (stated := index.get(hints.HEADER)) is None:
-            return None
+        return self._duration(index[hints.HEADER]) if hints.HEADER in index else None
+
+    def _seconds(self, index: Mapping[bytes, bytes], name: bytes, unit: str) -> float:
+        stated = index.get(name) if name in self._deadline_headers else None
+        if stated is None or stated == b"NOT_GIVEN":
+            return math.inf
+        return self._duration(stated + unit.encode()) or math.inf  # to Envoy, 0 is none
+
+    def _duration(self, stated: bytes) -> float | None:
         try:
             return hints.parse_hint(stated.decode(errors="replace"))
         except InputError:

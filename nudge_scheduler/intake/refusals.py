@@ -12,6 +12,7 @@ _LONGEST_RETRY_AFTER = 3600
 _ANSWERS = {
     Outcome.QUEUE_FULL: (429, "The queue is full."),
     Outcome.QUEUE_TIMEOUT: (503, "The request waited too long for a slot."),
+    Outcome.LATE: (503, "The request could not have been answered within its deadline."),
     Outcome.NO_BACKEND: (503, "Every backend is unreachable or unhealthy."),
     Outcome.UNAVAILABLE: (503, "The scheduler is stopping or, if it uses Redis, cannot reach it."),
     Outcome.REQUEST_TIMEOUT: (504, "The backend did not finish in time."),
@@ -33,7 +34,7 @@ class Refusals:
 
     def of(self, outcome: Outcome, detail: str = "") -> Problem:
         problem = problem_of(outcome, detail)
-        if outcome in (Outcome.QUEUE_FULL, Outcome.QUEUE_TIMEOUT):
+        if outcome in (Outcome.QUEUE_FULL, Outcome.QUEUE_TIMEOUT, Outcome.LATE):
             seconds = min(max(math.ceil(self._expected_wait()), 1), _LONGEST_RETRY_AFTER)
             problem.headers["Retry-After"] = str(seconds)
         return problem

@@ -177,6 +177,9 @@ class JobRun:
             return
         visit = self._first_visit or visit_of(job, service.sizer, self._clues)
         self._first_visit = None
+        visit.live = False
+        if job.deadline is not None and service.sizer.uses_hints:
+            visit.deadline = max(job.deadline - time(), 0)
         request = self._request and outgoing(job, self._request)
         self._attempt = Attempt(service.fleet, visit, request, self, service.limits.max_result)
         service.dispatcher.submit(self._attempt)

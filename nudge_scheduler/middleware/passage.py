@@ -110,6 +110,7 @@ class Passage:
         while (message := await self._receive())["type"] != "http.disconnect":
             await asyncio.sleep(0.1)  # only a stand-in for a server has more to say
         self._left = not self._answered
+        self._turn.visit.note_hang_up(monotonic())
         if self._deadline == math.inf:  # the app has not been called
             self._line.dispatcher.end(self._turn, Outcome.CANCELLED)
         elif self._left and self._line.settings.close_abandoned:
@@ -170,6 +171,7 @@ class Passage:
         elif message["type"] in _CARRY_CONTENT:
             self._answered = not message.get("more_body")
             self._streaming |= not self._answered
+            self._turn.visit.streams = self._streaming
         if self._streaming:
             self._allow(settings.send_timeout, Outcome.CANCELLED)
         await self._send(message)

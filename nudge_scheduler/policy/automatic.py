@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nudge_scheduler.policy.ranks import LONGEST_BOOST, USUAL_DEMOTION, Parameters, Policy
+from nudge_scheduler.policy.ranks import LONGEST_BOOST, USUAL_DEMOTION, Policy
 from nudge_scheduler.policy.traffic import Traffic, rule_of_thumb
 
 _REACH, _REACH_PAST_GIANTS = 0.65, 4.0
@@ -33,7 +33,7 @@ class Refinement(NamedTuple):
 def automatic(traffic: Traffic, refinement: Refinement, reserve: int | None = None) -> Policy:
     """A `reserve` that is given stands."""
     if not traffic.enough:
-        return Policy("nudge")
+        return Policy("nudge", traffic.basis())
     x1, slots, giants_work = rule_of_thumb(traffic), traffic.slots, _giants_work(traffic)
     # The reserve holds back whatever is large, and so here only the giants are.
     x2 = _GIANT * traffic.mean if giants_work else x1
@@ -41,7 +41,7 @@ def automatic(traffic: Traffic, refinement: Refinement, reserve: int | None = No
         for_the_rest = int(slots * min(traffic.steady_load * (1 - giants_work), _MOST_RESERVED))
         chosen = giants_work and refinement.boldness
         reserve = max(for_the_rest + refinement.more_reserve, 0) if chosen else 0
-    parameters = Parameters(x1, x2, reserve=min(reserve, slots - 1), patience=traffic.patience)
+    parameters = traffic.basis()._replace(x1=x1, x2=x2, reserve=min(reserve, slots - 1))
     if (limit := refinement.demote_after) < math.inf:
         by = min(USUAL_DEMOTION * limit, traffic.patience)
         parameters = parameters._replace(demote_after=limit, demote_by=by)

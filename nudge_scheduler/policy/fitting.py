@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -29,12 +29,15 @@ class Choice:
     demote_after: float = math.inf
     demote_by: float | None = None
     reserve: int | None = None
+    deadline: float | Literal["auto"] | None = None
 
     def __post_init__(self) -> None:
         if self.policy not in POLICIES:
             raise InputError(f"--policy must be one of {', '.join(POLICIES)}, not {self.policy!r}")
         if (self.reserve or 0) < 0:
             raise InputError("--reserve must be 0 or more")
+        if self.deadline not in (None, "auto") and not float(self.deadline or 0) > 0:
+            raise InputError("--deadline must be above 0")
         if self.x1 == math.inf:
             raise InputError("--x1 must be finite")
         for name, value in (
@@ -73,13 +76,17 @@ class Choice:
     def warning(self) -> str | None:
         """Of parameters that are given and do nothing. Thresholds always name the size classes."""
         rule = RULES.get(self.policy)
-        used = {"policy", "reserve", *(("x1", "x2", "x3", *rule.uses) if rule else ())}
+        used = {"policy", "reserve", "deadline", *(("x1", "x2", "x3", *rule.uses) if rule else ())}
         idle = [f"--{name.replace('_', '-')}" for name in self.settings() if name not in used]
         if idle:
             return f"--policy {self.policy} does not use {', '.join(idle)}"
         if self.demote_by and self.demote_after == math.inf:
             return "--demote-by does nothing without --demote-after"
         return None
+
+    @property
+    def learns_its_deadline(self) -> bool:
+        return self.deadline == "auto" or (self.deadline is None and self.policy == "auto")
 
     @property
     def learns_its_reach(self) -> bool:
@@ -96,10 +103,11 @@ class Choice:
             start = Refinement(boldness)
             return automatic(traffic, start, self.reserve) if traffic else Policy("nudge")
         slots, patience = (traffic.slots, traffic.patience) if traffic else (1, math.inf)
+        basis = traffic.basis() if traffic else Parameters()
         if traffic and not traffic.enough:
             traffic = None
         uses, reserve = RULES[self.policy].uses, min(self.reserve or 0, slots - 1)
-        parameters = Parameters(x3=self.x3, slots=slots, reserve=reserve, patience=patience)
+        parameters = basis._replace(x3=self.x3, slots=slots, reserve=reserve)
         x1 = self.x1
         if x1 is None and traffic:
             x1 = min(rule_of_thumb(traffic), self.x2 or self.x3)

@@ -1,4 +1,9 @@
-"""The waiting line: heaps of ranks. Every operation costs O(log n) or less, amortised."""
+"""The waiting line: heaps of ranks. Every operation costs O(log n) or less, amortised.
+
+A job that cannot be on time yields, and waits behind those that can. That happens in two ways: it
+comes to the front too late; or a newcomer would be late and it is the largest, which is Moore and
+Hodgson's rule for the fewest late jobs.
+"""
 
 import heapq
 import math
@@ -7,43 +12,52 @@ from collections.abc import Hashable, Iterator
 from typing import Generic, TypeVar
 
 from nudge_scheduler.policy.classes import Kin, SizeClass
-from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, Placement, rank
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, Due, Placement, rank
 
 T = TypeVar("T", bound=Hashable)
 _LARGE = SizeClass.LARGE
+LATE_TURN = 10  # the overdue get one start in this many: more, and overload would make all late
+_ALIKE = 1.05  # of two deadlines
+_HAD_ITS_TURN = Due(math.inf, 0.0, firm=True)
+
+Heap = list[tuple[float, int]]  # of keys and numbers; may hold those of items that have moved on
 
 
 class Place(Generic[T]):
     """One item's standing in the line."""
 
-    __slots__ = ("demote_by", "held_until", "item", "kin", "late_from", "number", "rank", "ranked")
+    __slots__ = ("arrived", "due", "held_until", "item", "kin", "late", "number", "rank", "stamp")
 
     def __init__(
         self, item: T, number: int, ranked: float, placement: Placement, now: float
     ) -> None:
         self.item = item
         self.number = number  # of its arrival, which breaks ties
-        self.rank = self.ranked = ranked  # now, and on arrival
+        self.rank = ranked
+        self.arrived = self.stamp = now  # the stamp is the time as of which it is ordered
         self.kin: Kin = ()
-        self.demote_by = placement.demote_by
-        self.late_from = now + placement.slack if placement.demote_by else math.inf
+        self.due = placement.due
+        self.late = False
         self.held_until = now + placement.hold if placement.hold else None
-
-
-Heap = list[tuple[float, int]]  # of ranks and numbers; may hold those of items since removed
 
 
 class Line(Generic[T]):
     def __init__(self) -> None:
         self._open: Heap = []
         self._large: Heap = []  # those that a reserve may hold back
+        self._late: Heap = []
+        self._by_size: Heap = []  # those that may yet be on time: the largest, then the newest
+        self._backlog = 0  # their work
+        self._late_passed = 0
         self._by_number: OrderedDict[int, Place[T]] = OrderedDict()  # oldest first
         self._places: dict[T, Place[T]] = {}
         self._latest_of: dict[int, Place[T]] = {}  # each kin, while it waits
         self._arrivals = 0
         self._position = 0.0
+        self._epoch = 0.0  # the time at position 0
         self._run = 0
         self._last_arrival: float | None = None
+        self.displaced: T | None = None  # whoever yielded at the latest push
 
     def __len__(self) -> int:
         return len(self._places)
@@ -60,10 +74,13 @@ class Line(Generic[T]):
         place = self.count_in(item, placement, now)
         place.kin = kin
         for key in kin:
-            if (twin := self._latest_of.get(key)) and twin.ranked > place.rank:
-                place.rank = place.ranked = twin.ranked
+            if (twin := self._latest_of.get(key)) and twin.rank > place.rank:
+                place.rank = twin.rank
             self._latest_of[key] = place
+        if placement.rule.by_clock:
+            place.stamp = place.rank + self._epoch
         self._insert(place)
+        self.displaced = self._make_room(place, place.due) if place.due and place.due.work else None
         return place
 
     def count_in(self, item: T, placement: Placement, now: float) -> Place[T]:
@@ -75,17 +92,18 @@ class Line(Generic[T]):
             self._position += 1
         elif self._last_arrival is not None:
             self._position += now - self._last_arrival
+        if not rule.by_clock or self._last_arrival is None:
+            self._epoch = now - self._position
         self._last_arrival = now
         self._arrivals += 1
-        ranked = rank(
-            self._position, self._run, placement.lead - placement.usual_lead, rule.within_run
-        )
+        lead = placement.lead - placement.usual_lead
+        ranked = rank(self._position, self._run, lead, rule.within_run)
         self._run = self._run + 1 if placement.size_class is _LARGE else 0
         return Place(item, self._arrivals, ranked, placement, now)
 
     def put_back(self, place: Place[T]) -> None:
         """Return a popped item to the place it had. It has had its turn, and keeps it."""
-        place.rank, place.late_from = place.ranked, math.inf
+        place.due, place.late = place.due and _HAD_ITS_TURN, False
         self._insert(place)
         self._by_number.move_to_end(place.number, last=False)
 
@@ -94,43 +112,77 @@ class Line(Generic[T]):
 
         If the free slot is `reserved`, there may be nobody for it until `held_until`.
         """
-        demoted = 0
-        while True:
-            heap, place = self._open, self._front(self._open)
-            if self._large and (large := self._front(self._large)):
-                may = not reserved or now >= (large.held_until or 0)
-                if may and (not place or self._large[0] < heap[0]):
-                    heap, place = self._large, large
-            if not place:
-                return None
-            if now <= place.late_from or demoted == DEMOTIONS_AT_ONCE:
+        place = self._first_on_time(now, reserved)
+        for _ in range(DEMOTIONS_AT_ONCE):
+            if not (place and place.due and now > place.arrived + place.due.slack):
                 break
-            demoted += 1
-            place.rank, place.late_from = place.rank + place.demote_by, math.inf
-            heapq.heapreplace(heap, (place.rank, place.number))
-        heapq.heappop(heap)
+            self._yield(place, place.due)
+            place = self._first_on_time(now, reserved)
+        if self._late and (late := self._front(self._late)) and _may_start(late, now, reserved):
+            place = self._whose_turn(place, late) if place else late
+        if not place:
+            return None
         passed = next(iter(self._by_number)) < place.number
-        self._forget(place)
+        self.remove(place.item)
         return place.item, passed
 
     @property
     def held_until(self) -> float:
         """When the first of the large may take even a reserved slot."""
-        place = self._front(self._large)
-        return place.held_until if place and place.held_until else math.inf
+        fronts = self._front(self._large), self._front(self._late)
+        return min((p.held_until for p in fronts if p and p.held_until), default=math.inf)
 
     def remove(self, item: T) -> None:
         """A removed item still counts as an arrival: its neighbours keep their ranks."""
-        self._forget(self._places[item])
-        for heap in (self._open, self._large):
-            if len(heap) > 2 * len(self._places) + 16:
-                heap[:] = {entry for entry in heap if entry[1] in self._by_number}
+        place = self._places.pop(item)
+        del self._by_number[place.number]
+        for key in place.kin:
+            if self._latest_of.get(key) is place:
+                del self._latest_of[key]
+        if place.due and not place.late:
+            self._backlog -= place.due.work
+        most = 2 * len(self._places) + 16
+        for heap in (self._open, self._large, self._late, self._by_size):
+            if len(heap) > most:
+                heap[:] = {entry for entry in heap if abs(entry[1]) in self._by_number}
                 heapq.heapify(heap)
+
+    def _first_on_time(self, now: float, reserved: bool) -> Place[T] | None:
+        place = self._front(self._open)
+        large = self._large and self._front(self._large)
+        if large and _may_start(large, now, reserved):
+            return large if not place or self._large[0] < self._open[0] else place
+        return place
+
+    def _whose_turn(self, on_time: Place[T], late: Place[T]) -> Place[T]:
+        if self._late[0] > (on_time.stamp, on_time.number):
+            return on_time
+        if late.due and not late.due.firm:
+            self._late_passed = (self._late_passed + 1) % LATE_TURN
+            return on_time if self._late_passed else late
+        return late
+
+    def _make_room(self, newcomer: Place[T], due: Due) -> T | None:
+        ahead, self._backlog = self._backlog, self._backlog + due.work
+        heapq.heappush(self._by_size, (-due.work, -newcomer.number))
+        if ahead <= due.room:
+            return None
+        largest = self._front(self._by_size)
+        assert largest and largest.due
+        if largest.due.allowance > _ALIKE * due.allowance:  # or a short one would buy a way past
+            return None
+        self._yield(largest, largest.due)
+        return largest.item
+
+    def _yield(self, place: Place[T], due: Due) -> None:
+        place.late = True
+        self._backlog -= due.work
+        heapq.heappush(self._late, (place.stamp + due.back, place.number))
 
     def _front(self, heap: Heap) -> Place[T] | None:
         while heap:
-            ranked, number = heap[0]
-            if (place := self._by_number.get(number)) and place.rank == ranked:
+            place = self._by_number.get(abs(heap[0][1]))
+            if place and place.late == (heap is self._late):
                 return place
             heapq.heappop(heap)
         return None
@@ -140,8 +192,6 @@ class Line(Generic[T]):
         heap = self._open if place.held_until is None else self._large
         heapq.heappush(heap, (place.rank, place.number))
 
-    def _forget(self, place: Place[T]) -> None:
-        del self._by_number[place.number], self._places[place.item]
-        for key in place.kin:
-            if self._latest_of.get(key) is place:
-                del self._latest_of[key]
+
+def _may_start(place: Place[T], now: float, reserved: bool) -> bool:
+    return not reserved or now >= (place.held_until or 0)

@@ -3,8 +3,8 @@
     rank = position - lead
 
 `position` grows with each arrival. `lead` is how far ahead of its own place an arrival may
-stand, and it is all that a policy has to decide. If asked to, Boost also demotes: a job that
-comes to the front too late to finish in time goes back, once, so that those behind it still can.
+stand, and it is all that a policy has to decide. What happens to a job that cannot meet
+its deadline is also fixed on arrival, as its `Due`.
 
 The functions here use only numbers, so that the simulator can compile them as they are.
 """
@@ -38,6 +38,11 @@ class Parameters(NamedTuple):
     typical_size: float = math.nan  # stands in for a size that is not known
     reserve: float = 0
     patience: float = math.inf  # the longest that a reserve may hold a request back
+    deadline: float = math.inf  # of every proxied request
+    all_slots: float = 1
+    mean_size: float = 0.0  # these two stand in for an unknown size, when judging a deadline
+    cautious_size: float = 0.0
+    caution: float = 0.84  # standard deviations; these make the 80th percentile
 
 
 def no_lead(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
@@ -90,9 +95,12 @@ def rank(position: float, run: int, lead: float, within_run: bool) -> float:
     return position - (min(lead, run + 0.5) if within_run else lead)
 
 
-def slack(size: float, parameters: Parameters) -> float:
-    """How long a job may wait, and still finish in time."""
-    return parameters.demote_after - (0.0 if math.isnan(size) else size)
+def cautious(size: float, spread: float, parameters: Parameters) -> float:
+    """A size that the job will probably stay under."""
+    if math.isnan(size):
+        return parameters.cautious_size
+    doubt = min(spread, parameters.caution)  # past this, a lognormal's percentile only falls
+    return size * math.exp(parameters.caution * doubt - doubt**2 / 2)
 
 
 def hold(size_class: int, size: float, parameters: Parameters) -> float:
@@ -102,14 +110,24 @@ def hold(size_class: int, size: float, parameters: Parameters) -> float:
     return 0.0
 
 
+class Due(NamedTuple):
+    """When a job becomes late, and what follows. Work is in whole microseconds, to sum exactly."""
+
+    slack: float  # how long it may wait, and still finish in time
+    back: float  # once late, it is ordered as if it had come this much later
+    firm: bool  # whether that is a promise, or holds for only one start in several
+    allowance: float = math.inf  # its whole deadline
+    work: int = 0  # 0 if it takes no part in choosing the largest
+    room: float = math.inf  # the most work that may be waiting, for it to be on time
+
+
 class Placement(NamedTuple):
     """All that a line needs to know of an arrival."""
 
     size_class: SizeClass
     lead: float
     rule: Rule
-    slack: float
-    demote_by: float
+    due: Due | None
     hold: float
     usual_lead: float  # taken off every lead, so that a new gamma is no gift to all newcomers
 
@@ -119,15 +137,29 @@ class Policy:
     name: str = "fcfs"
     parameters: Parameters = field(default_factory=Parameters)
 
-    def place(self, estimate: Estimate) -> Placement:
+    def place(
+        self, estimate: Estimate, deadline: float = math.inf, start_within: float = math.inf
+    ) -> Placement:
         size, spread = estimate
         rule, parameters = RULES[self.name], self.parameters
         size_class = classify(size, spread, parameters.x1, parameters.x2, parameters.x3)
         lead = rule.lead(size_class, size, spread, parameters)
-        late_after, held = slack(size, parameters), hold(size_class, size, parameters)
-        return Placement(
-            size_class, lead, rule, late_after, parameters.demote_by, held, self._usual
-        )
+        held = parameters.reserve and hold(size_class, size, parameters)
+        timed = parameters.demote_by or deadline < math.inf or start_within < math.inf
+        due = self._due(estimate, deadline, start_within) if timed else None
+        return Placement(size_class, lead, rule, due, held, self._usual)
+
+    def _due(self, estimate: Estimate, deadline: float, start_within: float) -> Due:
+        parameters = self.parameters
+        needs = cautious(*estimate, parameters)
+        slack = min(deadline - needs, start_within)
+        if parameters.demote_after - needs <= slack:
+            return Due(parameters.demote_after - needs, parameters.demote_by, firm=True)
+        allowance = min(deadline, start_within)
+        back = min(USUAL_DEMOTION * allowance, parameters.patience)
+        size = parameters.mean_size if math.isnan(estimate.size) else estimate.size
+        room = slack * parameters.all_slots * 1e6
+        return Due(slack, back, False, allowance, math.ceil(min(size, allowance) * 1e6), room)
 
     @cached_property
     def _usual(self) -> float:

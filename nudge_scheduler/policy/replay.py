@@ -11,13 +11,26 @@ from nudge_scheduler.policy.classes import Estimate, Kin
 from nudge_scheduler.policy.line import Line
 from nudge_scheduler.policy.ranks import Policy
 
+_Job = tuple[
+    int, float, bool, float
+]  # its number and size, whether it is large, and when it leaves
+
 
 class Replay:
-    def __init__(self, slots: int, policy: Policy, finished: Callable[[int, float], None]) -> None:
-        """`finished` hears of each job's number, and of when it ended."""
+    def __init__(
+        self,
+        slots: int,
+        policy: Policy,
+        finished: Callable[[int, float, bool], None],
+        patience: float = math.inf,
+    ) -> None:
+        """`finished` hears a job's number, when it ended, and whether it had run.
+
+        A job leaves the line once it has waited for `patience`.
+        """
         self.policy = policy
-        self._slots, self._finished = slots, finished
-        self._line: Line[tuple[int, float, bool]] = Line()
+        self._slots, self._finished, self._patience = slots, finished, patience
+        self._line: Line[_Job] = Line()
         self._running: list[tuple[float, int, bool]] = []  # a heap, by when each ends
         self._large = 0
 
@@ -25,22 +38,32 @@ class Replay:
         self, now: float, number: int, size: float, estimate: Estimate, kin: Kin = ()
     ) -> None:
         """After an `advance` to the same time."""
-        placement = self.policy.place(estimate)
-        self._line.push((number, size, placement.hold > 0), placement, now, kin)
+        placement = self.policy.place(estimate, self.policy.parameters.deadline)
+        self._line.push(
+            (number, size, placement.hold > 0, now + self._patience), placement, now, kin
+        )
         self._fill(now)
 
     def advance(self, until: float) -> None:
-        running = self._running
+        running, line = self._running, self._line
         while running:
             now = running[0][0]
-            if len(running) < self._slots and self._line:
-                now = min(now, self._line.held_until)
+            if len(running) < self._slots and line:
+                now = min(now, line.held_until)
+            if (
+                self._patience < math.inf
+                and line
+                and (oldest := next(iter(line)))[3] < min(now, until)
+            ):
+                line.remove(oldest)
+                self._finished(oldest[0], oldest[3], False)
+                continue
             if now > until:
                 return
             if now == running[0][0]:
                 _, number, large = heapq.heappop(running)
                 self._large -= large
-                self._finished(number, now)
+                self._finished(number, now, True)
             self._fill(now)
 
     def _fill(self, now: float) -> None:
@@ -48,7 +71,7 @@ class Replay:
         while line and len(self._running) < slots:
             if not (popped := line.pop(now, self._large >= slots - self.policy.parameters.reserve)):
                 return
-            number, size, large = popped[0]
+            number, size, large, _ = popped[0]
             self._large += large
             heapq.heappush(self._running, (now + size, number, large))
 
@@ -59,7 +82,7 @@ def replay(rows: Floats, slots: int, policy: Policy, responses: Floats) -> Itera
     It yields after each, so that a server can go on with its work meanwhile.
     """
     ends = np.empty(len(rows))
-    line = Replay(slots, policy, ends.__setitem__)
+    line = Replay(slots, policy, lambda number, end, ran: ends.put(number, end))
     for number, (now, size, estimate, spread) in enumerate(rows.tolist()):
         line.advance(now)
         line.arrive(now, number, size, Estimate(estimate, spread))

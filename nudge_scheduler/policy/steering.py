@@ -11,6 +11,7 @@ from typing import NamedTuple
 from nudge_scheduler.policy.automatic import Refinement, automatic
 from nudge_scheduler.policy.evidence import Pair
 from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.policy.hang_ups import HangUps
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.target import GUARDED, P50, P99, P999, Target
 from nudge_scheduler.policy.traffic import ENOUGH_SAMPLES, WINDOW, History, Traffic
@@ -38,6 +39,7 @@ class Steering:
 
     def __init__(self, choice: Choice, aim: Aim) -> None:
         self.history = History()
+        self.hang_ups = HangUps()
         self.policy = Policy()
         self.choice = choice
         self._fitted_at = self._refined_at = self._judged_at = self._changed_at = 0
@@ -64,9 +66,11 @@ class Steering:
     def automatic(self) -> bool:
         return self.choice.policy == "auto"
 
-    @property
-    def stale(self) -> bool:
-        return self.history.count - self._fitted_at > min(self._fitted_at, WINDOW) // 32
+    def needs_refit(self) -> bool:
+        return (
+            self.hang_ups.review()
+            or self.history.count - self._fitted_at > min(self._fitted_at, WINDOW) // 32
+        )
 
     def refit(self, traffic: Traffic) -> Policy:
         self._fitted_at, choice = self.history.count, self.choice
@@ -85,8 +89,18 @@ class Steering:
         ):
             longest = choice.max_boost or min(before.max_boost, traffic.patience)
             policy = Policy(policy.name, after._replace(gamma=before.gamma, max_boost=longest))
-        self.policy = policy
-        return policy
+        self.policy = Policy(policy.name, policy.parameters._replace(deadline=self._deadline))
+        return self.policy
+
+    @property
+    def _deadline(self) -> float:
+        if self.choice.learns_its_deadline:
+            return self.hang_ups.patience
+        return float(self.choice.deadline or math.inf)
+
+    def excuse(self, shadowed: int) -> None:
+        """Up to here, some were slow because they had yielded. That is no harm of the policy's."""
+        self._changed_at = max(self._changed_at, shadowed)
 
     def pairs_wanted(self, shadowed: int) -> int:
         """How many of the shadow's latest to `judge`, given how many there have been; or 0."""
@@ -153,13 +167,16 @@ class Steering:
     def dump(self, now: float) -> bytes:
         state = self.refinement, self._replayed, self.steps_back, self._falls, self.harm
         saved = {"format": _FORMAT, "choice": self.choice.settings(), "state": state}
-        return json.dumps(saved | {"history": self.history.dump(now)}).encode()
+        return json.dumps(
+            saved | {"history": self.history.dump(now), "patience": self.hang_ups.patience}
+        ).encode()
 
     def restore(self, dumped: bytes) -> None:
         saved = json.loads(dumped)
         if saved["format"] > _FORMAT:
             return
         self.history.restore(saved["history"])
+        self.hang_ups.patience = saved["patience"]
         if saved["choice"] == self.choice.settings():
             refinement, self._replayed, self.steps_back, self._falls, self.harm = saved["state"]
             self.refinement = Refinement(*refinement)

@@ -6,18 +6,23 @@ from array import array
 from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from nudge_scheduler.policy.asymptotics import Floats, decay_rate
 from nudge_scheduler.policy.classes import Estimate
+from nudge_scheduler.policy.ranks import Parameters
 
 ENOUGH_SAMPLES = 100
 WINDOW = 10_000
 # Toward load 1, theta* falls to 0 and swings with the least change in the load.
 _LEAST_LOAD, _MOST_LOAD = 0.01, 0.85
 _COLUMNS = 4  # arrival, size, estimate, spread
+_A_FEW, _LATEST = 10, 1000
+_SURE, _SURE_IN_OVERLOAD = 0.8, 0.97
+_OVERLOAD, _RUSH = 1.2, 500  # a load, over so many arrivals
 _SAVED = 4000
 
 # The paper says only "low". With x1 at the mean, its low-variability distributions (squared
@@ -33,6 +38,7 @@ class Traffic:
     slots: int = 1
     patience: float = math.inf  # the most that a learned boost, demotion or hold may be
     estimates: Floats | None = None  # NaN where there was none; None if sizes are known
+    overloaded: bool = False  # just now
 
     @cached_property
     def mean(self) -> float:
@@ -45,6 +51,19 @@ class Traffic:
     @property
     def steady_load(self) -> float:
         return min(max(self.load, _LEAST_LOAD), _MOST_LOAD)
+
+    def basis(self) -> Parameters:
+        """What every policy needs to know, for deadlines and a reserve."""
+        known = Parameters(patience=self.patience, all_slots=self.slots)
+        if len(recent := self.sizes[-_LATEST:]) < _A_FEW:
+            return known
+        # In overload there are plenty to choose from, so only a nearly sure one is worth a slot.
+        share = _SURE_IN_OVERLOAD if self.overloaded else _SURE
+        return known._replace(
+            mean_size=float(recent.mean()),
+            cautious_size=float(np.sort(recent)[int(share * len(recent))]),
+            caution=NormalDist().inv_cdf(share),
+        )
 
     @cached_property
     def theta(self) -> float:
@@ -93,8 +112,10 @@ class History:
 
     def traffic(self, now: float, slots: int, patience: float) -> Traffic:
         _, sizes, estimates, _ = self._window().T.copy()
-        load = self._rate(now) * float(sizes.mean()) / slots if len(sizes) else 0.0
-        return Traffic(sizes, load, slots, patience, estimates)
+        work = float(sizes.mean()) / slots if len(sizes) else 0.0
+        rush = min(len(self._arrivals), _RUSH)
+        overloaded = rush > 0 and rush * work > _OVERLOAD * (now - self._arrivals[-rush])
+        return Traffic(sizes, self._rate(now) * work, slots, patience, estimates, overloaded)
 
     def dump(self, now: float) -> dict[str, Any]:
         rows = self._window()[-_SAVED:].astype("<f4")  # as numbers, JSON would take milliseconds

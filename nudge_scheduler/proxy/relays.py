@@ -1,5 +1,7 @@
 """A live client's request at a backend, whose answer is streamed back."""
 
+from time import monotonic
+
 from nudge_scheduler.backends.failures import Failure
 from nudge_scheduler.backends.fleet import Fleet
 from nudge_scheduler.backends.relay import Relay
@@ -86,6 +88,7 @@ class ProxiedRequest(Relay):
         return outcome
 
     def client_left(self) -> None:
+        self.visit.note_hang_up(monotonic())
         self.abandon()
 
     def client_congested(self, congested: bool) -> None:

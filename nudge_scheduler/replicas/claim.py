@@ -7,10 +7,10 @@ from typing import Any
 
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.classes import SizeClass
-from nudge_scheduler.policy.ranks import Placement
+from nudge_scheduler.policy.ranks import Due, Placement
 
 _PROCESS = secrets.token_hex(4)
-_YEAR = 365 * 86400
+_FOR_EVER = 1e14
 _numbers = itertools.count()
 
 
@@ -24,20 +24,24 @@ class Claim:
     leased: bool = False  # its slot came from Redis, not from a local share
     id: str = field(default_factory=lambda: f"{_PROCESS}{next(_numbers):x}")
 
-    def arrival(self, now: float) -> dict[str, Any]:
-        size_class, lead, rule, slack, demote_by, hold, usual_lead = self.placement
-        ticket = self.ticket
+    def arrival(self, now: float, refuse_late: bool = False) -> dict[str, Any]:
+        size_class, lead, rule, due, hold, usual_lead = self.placement
+        ticket, visit = self.ticket, self.ticket.visit
+        waited = now - visit.arrived
         arrival = {
             "id": self.id,
             "lead": repr(float(lead - usual_lead)),
             "within_run": rule.within_run,
             "by_clock": rule.by_clock,
-            "demotion": demote_by
-            and {"slack": slack - (now - ticket.visit.arrived), "by": demote_by},
-            "hold": hold and {"left": min(hold - (now - ticket.visit.arrived), _YEAR)},
+            "due": due
+            and _finite(due._replace(slack=due.slack - waited)) | {"refuse": refuse_late},
+            "hold": hold and {"left": min(hold - waited, _FOR_EVER)},
             "kin": [f"{key:x}" for key in ticket.place.kin],
             "large": size_class is SizeClass.LARGE,
-            "estimate": "{:.6g} {:.3g}".format(*ticket.visit.estimate),
+            # For the leader alone.
+            "estimate": "{:.6g} {:.3g} {:.6g} {:d}".format(
+                *visit.estimate, visit.deadline, visit.live
+            ),
             "job": ticket.job_id,
             "rank": self.rank,
             "backend": ticket.backend and ticket.backend.name,
@@ -46,8 +50,14 @@ class Claim:
 
     def departure(self, stopping: bool) -> dict[str, Any]:
         visit = self.ticket.visit
+        hang_up = "" if visit.hung_up is None else f" {visit.hung_up:.6g} {visit.streams:d}"
         return {
             "id": self.id,
-            "outcome": f"{visit.outcome or 'retried'} {visit.status or 0}",
+            "outcome": f"{visit.outcome or 'retried'} {visit.status or 0}{hang_up}",
             "hand_over": stopping and visit.started is None,
         }
+
+
+def _finite(due: Due) -> dict[str, Any]:
+    """JSON has no infinity."""
+    return {name: min(value, _FOR_EVER) for name, value in due._asdict().items()}

@@ -73,7 +73,7 @@ class SharedDispatcher(Dispatcher):
 
     def reroute(self, ticket: Ticket) -> None:
         claim = self._claims[ticket]
-        claim.placement = claim.placement._replace(demote_by=0.0)  # it has had its turn
+        claim.placement = claim.placement._replace(due=None)  # it has had its turn
         self._claim_again(claim)
         super().reroute(ticket)
 
@@ -105,7 +105,7 @@ class SharedDispatcher(Dispatcher):
         now = monotonic()
         news = {
             "leave": [claim.departure(self.stopping) for claim in self._leaving],
-            "join": [claim.arrival(now) for claim in claims],
+            "join": [claim.arrival(now, self.refuses_when_late(claim.ticket)) for claim in claims],
         }
         self._joining, self._leaving = {}, []
         return news
@@ -127,7 +127,7 @@ class SharedDispatcher(Dispatcher):
             return  # and if it still stands, it comes again when we are back in touch
         backend = next((each for each in self.pool.healthy if each.name == url), None)
         if not url:
-            self.end(claim.ticket, Outcome.CANCELLED)
+            self.end(claim.ticket, Outcome.CANCELLED if claim.ticket.job_id else Outcome.LATE)
         elif backend is None or not self._may_run(claim.ticket):
             self._claim_again(claim)
             self.restate()
@@ -167,7 +167,8 @@ class SharedDispatcher(Dispatcher):
     def _withdraw(self, ticket: Ticket) -> None:
         super()._withdraw(ticket)
         self._jobs_set_aside.pop(ticket, None)
-        self._leave(self._claims.pop(ticket))
+        if claim := self._claims.pop(ticket, None):
+            self._leave(claim)
 
     def _finished(self, visit: Visit) -> None:
         self.tell()  # not at the loop's next turn: a slot may be standing idle

@@ -75,6 +75,8 @@ class Leadership:
         if kind == "arrival":
             reading = Reading(Estimate(float(details[0]), float(details[1])))
             visit = self._visits[claim_id] = Visit(_ELSEWHERE, reading, arrived=now)
+            if details[2:]:  # a replica of 0.1.0 says less
+                visit.deadline, visit.live = float(details[2]), details[3] == "1"
             for observer in self._dispatcher.reports.line_observers:
                 observer.arrived(visit)
         elif claim_id not in self._visits:
@@ -82,6 +84,9 @@ class Leadership:
         elif kind == "start":
             self._visits[claim_id].started = now
         elif kind == "end":
+            if details[2:]:
+                visit = self._visits[claim_id]
+                visit.hung_up, visit.streams = float(details[2]), details[3] == "1"
             self._finish(claim_id, _OUTCOMES.get(details[0], Outcome.UNAVAILABLE), int(details[1]))
 
     def _finish(self, claim_id: str, outcome: Outcome, status: int = 0) -> None:

@@ -1,6 +1,7 @@
 """What every way in has: the line, its learning and its telemetry."""
 
 import logging
+import math
 from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING
 
@@ -46,6 +47,7 @@ def _queue_limits(settings: Settings) -> QueueLimits:
         settings.close_abandoned,
         settings.stall_timeout,
         settings.outage_grace,
+        settings.late == "refuse",
     )
 
 
@@ -123,6 +125,8 @@ class Core:
         self.intake.selection = (
             Selection(settings.bypass, settings.queue_only) if selective else None
         )
+        timeouts = settings.policy == "auto" or settings.deadline is not None
+        self.intake.heed(settings.hints, timeouts and settings.deadline != math.inf)
         self.intake.refusals.origins = settings.cors_origin
 
     async def open_store(self, cleanup: AsyncExitStack) -> JobStore:

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
 
@@ -41,6 +41,18 @@ def _from_text(parse: Callable[[str], Any]) -> BeforeValidator:
 
 def parse_threshold(text: str) -> float:
     return math.inf if text.strip().lower() in ("inf", "infinity") else parse_duration(text)
+
+
+def parse_deadline(text: str) -> float | Literal["auto"]:
+    word = text.strip().lower()
+    return "auto" if word == "auto" else math.inf if word == "none" else parse_threshold(text)
+
+
+def _check_deadline(value: Any) -> Any:
+    with contextlib.suppress(InputError):
+        if (deadline := parse_deadline(str(value))) == "auto" or float(deadline) > 0:
+            return deadline
+    raise ValueError("must be a duration above 0, auto or none")
 
 
 def _as_list(value: Any) -> Any:
@@ -106,6 +118,9 @@ Count = Annotated[int, _from_text(str.strip), Field(le=10**9), Shown("N")]
 Pause = Annotated[float, _from_text(parse_duration), Field(ge=0), _PERIOD, Shown("DURATION")]
 Duration = Annotated[Pause, Field(gt=0)]
 Threshold = Annotated[float, _from_text(parse_threshold), Field(gt=0), Shown("DURATION")]
+Deadline = Annotated[
+    float | Literal["auto"], BeforeValidator(_check_deadline), Shown("DURATION|auto")
+]
 Bytes = Annotated[int, _from_text(parse_bytes), Field(gt=0), Shown("BYTES")]
 Listen = Annotated[Address, BeforeValidator(lambda v: Address.parse(str(v))), Shown("HOST:PORT")]
 Url = Annotated[str, AfterValidator(check_url), Shown("URL")]

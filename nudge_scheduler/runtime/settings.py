@@ -15,6 +15,7 @@ from nudge_scheduler.runtime.setting_types import (
     Bytes,
     Cidr,
     Count,
+    Deadline,
     Duration,
     Feature,
     File,
@@ -138,6 +139,19 @@ class Settings(BaseModel):
         live=True,
         ge=0,
     )
+    deadline: Deadline | None = _setting(
+        POLICY,
+        None,
+        "When a proxied request stops being of use; auto learns it from clients that hang up. "
+        "If not given, none; under --policy auto, auto.",
+        live=True,
+    )
+    late: Literal["serve", "refuse"] = _setting(
+        POLICY,
+        "serve",
+        "A request that cannot meet its deadline waits behind those that can, or gets 503.",
+        live=True,
+    )
     target: Goal = _setting(
         POLICY, "p99", "What auto lowers: a percentile, a deadline such as 2s, or mean.", live=True
     )
@@ -152,7 +166,7 @@ class Settings(BaseModel):
     )
 
     hints: bool = _setting(
-        SIZES, True, "Use the sizes that clients state. Turn it off if they may lie."
+        SIZES, True, "Use the sizes and deadlines that clients state. Turn it off if they may lie."
     )
     learn_sizes: bool = _setting(
         SIZES, True, "Estimate sizes from measured times; otherwise take hints at their word."

@@ -107,7 +107,7 @@ def _with_a_term(table: Table, fit: Fit, numbers: list[str]) -> list[Shape]:
 
 
 def _by_promise(table: Table, fit: Fit, terms: list[Term]) -> list[tuple[Term, float]]:
-    """With the share of the error that each would take off, were the weights to stay as they are."""
+    """With the share of the error that each would take off, under the same weights."""
     if not terms:
         return []
     index = fit.groups.of

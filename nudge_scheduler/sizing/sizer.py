@@ -58,7 +58,7 @@ class Sizer:
     ) -> None:
         self.sources = sources
         self.learns = learn
-        self._use_hints = use_hints
+        self.uses_hints = use_hints
         # A trace may bring more columns than there are sources.
         self._names = [HINT, BODY, *map(str, sources), *(f"feature {n}" for n in range(1, 33))]
         self.route_of = Routes(routes).fold
@@ -70,7 +70,7 @@ class Sizer:
 
     def read(self, features: Features) -> Reading:
         method, path, hint, values, found = features
-        if not self._use_hints:
+        if not self.uses_hints:
             hint = None
         if not self.learns:
             return Reading(UNKNOWN if hint is None else Estimate(hint))

@@ -15,6 +15,7 @@ from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.status import (
     Advice,
+    Arrivals,
     BackendStatus,
     Bypassed,
     Estimates,
@@ -48,7 +49,15 @@ class StatusBoard:
         self.borrowed: Overview | None = None
 
     def overview(self) -> Overview:
+        seen = self._metrics.timeliness
         return Overview(
+            arrivals=Arrivals(
+                on_time=seen.on_time,
+                missed=seen.arrivals - seen.on_time,
+                fcfs_on_time=seen.on_time_under_fcfs,
+                fcfs_missed=seen.arrivals - seen.on_time_under_fcfs,
+                lateness=_percentiles(np.sort(seen.lateness)) if seen.lateness else None,
+            ),
             advice=self.line_advice,
             load=self._learner.load,
             auto=self._learner.steering.explain(),
@@ -79,6 +88,7 @@ class StatusBoard:
             estimates=self._estimates(),
             thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3),
             slots=Slots(total=pool.slots, busy=dispatcher.busy),
+            deadline=parameters.deadline,
             reserve=int(parameters.reserve),
             queue=Queue(
                 depth=dispatcher.depth, limit=dispatcher.limits.max_queue, held=dispatcher.held

@@ -18,6 +18,7 @@ from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
 from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.telemetry.histogram import Histograms, geometric_edges
 from nudge_scheduler.telemetry.recent import RecentPairs
+from nudge_scheduler.telemetry.timeliness import Timeliness
 from nudge_scheduler.version import __version__
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -36,6 +37,7 @@ ADVICE_KINDS = (
     "overload",
     "worse_than_fcfs",
     "fell_back",
+    "clients_hang_up",
     "auto_would_gain",
 )
 
@@ -64,6 +66,7 @@ class Metrics:
         self.swaps = self.malformed_hints = self._unestimated = 0
         self.recent_errors: deque[float] = deque(maxlen=1000)  # NaN where there was no estimate
         self.recent = RecentPairs()
+        self.timeliness = Timeliness()
         self._slot_seconds = self._slot_seconds_shown = 0.0
         self._registry = CollectorRegistry()
         self._registry.register(self)
@@ -87,11 +90,13 @@ class Metrics:
             "The greater of size / estimate and its inverse.",
             _FACTORS,
         )
+        self._lateness = add("nudge_lateness_seconds", "Past its deadline, when answered.", coarse)
         self._gap = add("nudge_handoff_gap_seconds", "From a free slot to a request sent.", brief)
         self._lag = add("nudge_event_loop_lag_seconds", "How late a timer fires.", brief)
 
     def count(self, outcome: Outcome) -> None:
         self.outcomes[outcome] += 1
+        self.timeliness.turned_away(outcome)
 
     def finished(self, visit: Visit) -> None:
         assert visit.outcome
@@ -104,6 +109,8 @@ class Metrics:
             self._by_class[visit.size_class].observe(wait + service)
             self._wait.observe(wait)
             self._service.observe(service)
+            if wait + service > visit.deadline:
+                self._lateness.observe(wait + service - visit.deadline)
             if wait:
                 self._gap.observe(visit.sent - visit.arrived - wait)
 
@@ -122,6 +129,8 @@ class Metrics:
     def shadowed(self, visit: Visit, under_fcfs: float) -> None:
         self._shadow.observe(under_fcfs)
         self.recent.add(visit.wait + visit.service, under_fcfs)
+        if visit.response > visit.deadline:
+            self.recent.excused = self.recent.count
 
     async def watch_event_loop(self) -> None:
         while True:
@@ -146,8 +155,17 @@ class Metrics:
         )
         past = {outcome.value: self.bypass.outcomes[outcome] for outcome in Outcome}
         yield _labelled(counter, "nudge_bypassed", "Requests that took no slot.", "outcome", past)
+        seen = self.timeliness
+        for name, on_time in (
+            ("nudge", seen.on_time),
+            ("nudge_fcfs_shadow", seen.on_time_under_fcfs),
+        ):
+            yield counter(f"{name}_on_time", "Answered before a deadline or a hang-up.", on_time)
+            yield counter(f"{name}_missed", "Every other arrival.", seen.arrivals - on_time)
         yield counter("nudge_swaps", "Starts ahead of an earlier arrival.", self.swaps)
-        yield counter("nudge_malformed_hints", "Stated sizes ignored.", self.malformed_hints)
+        yield counter(
+            "nudge_malformed_hints", "Stated sizes and deadlines ignored.", self.malformed_hints
+        )
         yield counter("nudge_unestimated", "Served with no estimate of size.", self._unestimated)
         yield counter("nudge_slot_seconds", "Time that slots were held.", self._slot_time())
         failures = counter("nudge_backend_failures", "By cause.", labels=["backend", "cause"])
@@ -186,6 +204,7 @@ class Metrics:
             steps = self._learner.steering.steps_back
             yield gauge("nudge_policy_steps_back", "Toward Nudge, which is at 2.", steps)
         yield gauge("nudge_slots_reserved", "Closed to large requests.", policy.parameters.reserve)
+        yield gauge("nudge_deadline_seconds", "In force for all.", policy.parameters.deadline)
         reach = 1 / (policy.parameters.gamma or math.inf)
         yield gauge("nudge_boost_reach_seconds", "1 / gamma, or 0 with no Boost.", reach)
         thresholds = {name: getattr(policy.parameters, name) for name in ("x1", "x2", "x3")}

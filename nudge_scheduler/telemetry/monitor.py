@@ -11,7 +11,7 @@ from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.request_log import RequestLog
-from nudge_scheduler.telemetry.shadow import Shadow
+from nudge_scheduler.telemetry.shadow import Assumptions, Shadow
 
 _SHADOW_BATCH = 64  # small enough that replaying it delays no handoff by much
 _SHADOW_EVERY, _FLUSH_EVERY = 0.1, 0.25
@@ -27,10 +27,12 @@ class Monitor:
         log_path: str | None,
     ) -> None:
         self.metrics = Metrics(dispatcher, bypass, learner, slos)
-        self._shadow = Shadow(dispatcher.pool.slots, self.metrics.shadowed)
+        self._shadow = Shadow(
+            dispatcher.pool.slots, self.metrics.shadowed, self.metrics.timeliness.add
+        )
+        self._dispatcher, self._learner = dispatcher, learner
         self._log = RequestLog(log_path, learner.sizer) if log_path else None
         self._unreplayed = 0
-        self._observed_until = dispatcher.observed_until
         dispatcher.count = self.metrics.count
         dispatcher.reports.listeners.append(self.metrics.finished)
         if self._log:
@@ -57,5 +59,9 @@ class Monitor:
             await self._log.flush()
 
     def _replay(self) -> None:
-        self._shadow.advance(self._observed_until())
+        learner, dispatcher = self._learner, self._dispatcher
+        self._shadow.assumed = Assumptions(
+            learner.mean_size, learner.steering.hang_ups.patience, dispatcher.limits.queue_timeout
+        )
+        self._shadow.advance(dispatcher.observed_until())
         self._unreplayed = 0

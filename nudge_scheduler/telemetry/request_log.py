@@ -79,4 +79,5 @@ def _entry(
         "estimate_s": None if math.isnan(size) else round(size, 6),
         "size_class": visit.size_class.label,
         "swapped": visit.passed,
+        "deadline_s": visit.deadline if visit.deadline < math.inf else None,
     }

@@ -3,21 +3,41 @@
 Arrivals are replayed in order, with their measured slot times, on the same number of slots. It
 runs behind the real line, since a slot time is known only afterwards. A request still in service
 does not hold it up: its time so far is a lower bound, which is usually enough to go on with.
+
+It serves even those that the real line did not, if their clients would still have been there.
 """
 
 import heapq
 import math
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
-from nudge_scheduler.dispatch.visit import ANSWERED, Visit
+from nudge_scheduler.dispatch.visit import ANSWERED, OK, Outcome, Visit
 
 _LEAST_WORTH_TIDYING = 4096
+# These might have been answered, in another order.
+_NOT_THEIR_FAULT = frozenset(
+    {OK, Outcome.CANCELLED, Outcome.EXPIRED, Outcome.LATE, Outcome.QUEUE_TIMEOUT}
+)
+
+
+class Assumptions(NamedTuple):
+    size: float = 0.0  # of a request that never ran, and had no estimate
+    patience: float = math.inf  # of a client that was not seen to hang up
+    queue_timeout: float = math.inf
 
 
 class Shadow:
-    def __init__(self, slots: int, report: Callable[[Visit, float], None]) -> None:
-        self._report = report
+    def __init__(
+        self,
+        slots: int,
+        report: Callable[[Visit, float], None],
+        verdict: Callable[[Visit, bool], None] = lambda visit, on_time: None,
+    ) -> None:
+        """`report` hears the response time of each that was answered; `verdict` hears of all."""
+        self.assumed = Assumptions()
+        self._report, self._verdict = report, verdict
         self._slots = self._latest_slots = slots
         self._resizes: deque[tuple[float, int]] = deque()
         self._clock = -math.inf
@@ -47,22 +67,28 @@ class Shadow:
         )
         while self._pending:
             visit = self._pending[0]
-            if visit.started is None:
-                if not visit.outcome:
-                    break
+            if visit.started is None and not visit.outcome:
+                break
+            if visit.started is None and visit.outcome not in _NOT_THEIR_FAULT:
+                self._verdict(visit, False)
             elif (start := self._next_start(visit.arrived, min(horizon, now))) is None:
                 break
             elif visit.outcome:
                 self._settle(visit, start)
+            elif start - visit.arrived > min(self.assumed.patience, self.assumed.queue_timeout):
+                break  # whether it takes a slot here depends on how it ends
             else:
                 self._open[visit] = start
                 horizon = min(horizon, start + visit.service_until(now))
             self._pending.popleft()
         if len(self._pending) > self._tidy_at:
             # Behind one very long request, only those that gave up waiting can pile up.
-            self._pending = deque(
-                v for v in self._pending if v.started is not None or not v.outcome
-            )
+            waiting, self._pending = self._pending, deque()
+            for visit in waiting:
+                if visit.started is None and visit.outcome:
+                    self._verdict(visit, False)
+                else:
+                    self._pending.append(visit)
             self._tidy_at = 2 * len(self._pending) + _LEAST_WORTH_TIDYING
 
     def _next_start(self, arrived: float, horizon: float) -> float | None:
@@ -82,7 +108,20 @@ class Shadow:
             self._clock = change
 
     def _settle(self, visit: Visit, start: float) -> None:
-        end = start + visit.service
-        heapq.heappush(self._ends, end)
+        wait, size, patience = start - visit.arrived, visit.service, self._patience(visit)
+        if visit.started is None:
+            size = self.assumed.size if math.isnan(visit.estimate.size) else visit.estimate.size
+        timed_out = visit.live and wait > max(self.assumed.queue_timeout, visit.wait)
+        if runs := wait <= patience and not timed_out:
+            heapq.heappush(self._ends, start + size)
         if visit.outcome in ANSWERED:
-            self._report(visit, end - visit.arrived)
+            self._report(visit, wait + size)
+        in_time = runs and wait + size <= min(patience, visit.deadline)
+        self._verdict(visit, in_time and visit.outcome in _NOT_THEIR_FAULT)
+
+    def _patience(self, visit: Visit) -> float:
+        if visit.hung_up is not None:
+            return visit.hung_up
+        if visit.outcome is Outcome.CANCELLED or visit.outcome is Outcome.EXPIRED:
+            return visit.wait if visit.started is None else visit.response
+        return max(self.assumed.patience, visit.response) if visit.live else math.inf

@@ -103,10 +103,23 @@ class Bypassed(BaseModel):
     total: int = Field(description="Requests and handshakes that have ended, since start-up.")
 
 
+class Arrivals(BaseModel):
+    """Since start-up. Refused, failed, abandoned and late requests are all missed."""
+
+    on_time: int = 0
+    missed: int = 0
+    fcfs_on_time: int = 0
+    fcfs_missed: int = 0
+    lateness: Percentiles | None = Field(
+        default=None, description="Of the last 1,000 answered late."
+    )
+
+
 class Overview(BaseModel):
     """What only the replica that leads can know."""
 
     advice: list[Advice] = []
+    arrivals: Arrivals = Arrivals()
     load: float
     auto: str | None = Field(
         description="What auto is doing, or why another policy has fallen back."
@@ -123,6 +136,7 @@ class Status(Overview):
     thresholds: Thresholds
     estimates: Estimates
     slots: Slots
+    deadline: float | None = Field(description="Given or learned, for every proxied request.")
     reserve: int = Field(description="Slots that large requests may not take.")
     queue: Queue
     running: list[Running] = Field(description="At this replica, longest first; 100 at most.")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate
 from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.policy.line import Line
@@ -15,15 +16,26 @@ from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES
 from nudge_scheduler.policy.traffic import Traffic
 from nudge_scheduler.replicas.claim import Claim
 from nudge_scheduler.replicas.link import Link
+from nudge_scheduler.sizing.features import Features
+from nudge_scheduler.sizing.sizer import Reading
 from tests.support.client import eventually
 from tests.support.programs import loadgen
 
 
 @pytest.mark.parametrize("reserve", [0, 1])
 @pytest.mark.parametrize(
-    ("name", "demote_after"), [*((name, math.inf) for name in RULES), ("boost", 0.02)]
+    ("name", "demote_after", "deadlines"),
+    [
+        *((name, math.inf, [math.inf]) for name in RULES),
+        ("boost", 0.02, [math.inf]),
+        ("boost", 0.1, [math.inf, 0.04, 0.15]),
+        ("nudge", math.inf, [math.inf, 0.04, 0.15]),
+        ("nudge-m", math.inf, [0.12]),
+    ],
 )
-async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name, demote_after, reserve):
+async def test_redis_and_the_heap_give_the_same_order(
+    redis, cleanup, name, demote_after, deadlines, reserve
+):
     """Random arrivals, cancellations and completions, with a change of policy halfway."""
     for seed in range(8):
         rng, link = random.Random(seed), Link(redis.url, f"line{seed}")
@@ -59,12 +71,12 @@ async def test_redis_and_the_heap_give_the_same_order(redis, cleanup, name, demo
                     [UNKNOWN, *(Estimate(size) for size in (0.001, 0.005, 0.015, 0.03, 0.05, 0.1))]
                 )
                 ticket = SimpleNamespace(
-                    visit=SimpleNamespace(estimate=estimate, arrived=0),
+                    visit=Visit(Features("", ""), Reading(estimate)),
                     place=SimpleNamespace(kin=(rng.randrange(-9, 9), rng.randrange(10, 30))),
                     job_id=None,
                     backend=None,
                 )
-                claim = Claim(ticket, policies[turn > 100].place(estimate))
+                claim = Claim(ticket, policies[turn > 100].place(estimate, rng.choice(deadlines)))
                 news["join"] = [claim.arrival(now=0)]
             answer = json.loads(await link.run("advance", json.dumps(news)))
             if turn % 10 == 0:  # the same call again changes nothing

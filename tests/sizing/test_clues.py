@@ -186,7 +186,9 @@ async def test_a_server_shows_what_it_found_and_keeps_nothing_that_a_client_said
     assert "mode" in replayed.notes[0]
 
     nudge = await serve(**settings)
-    jobs = [await nudge.submit("/run", json={"mode": mode}) for mode in ("carelessly", "thoroughly")]
+    jobs = [
+        await nudge.submit("/run", json={"mode": mode}) for mode in ("carelessly", "thoroughly")
+    ]
     quick, thorough = [(await nudge.job(job))["estimated_size"] for job in jobs]
     assert thorough > 3 * quick
 

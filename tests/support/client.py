@@ -80,15 +80,16 @@ class Client:
         wire.send(data)
         return wire
 
-    async def get(self, path, size=None):
+    async def get(self, path, size=None, headers=()):
         """Send a request without waiting for its answer."""
         hint = "" if size is None else f"X-Nudge-Size: {size}\r\n"
+        hint += "".join(f"{line}\r\n" for line in headers)
         return await self.wire(f"GET {path} HTTP/1.1\r\nHost: test\r\n{hint}\r\n".encode())
 
-    async def enqueue(self, path, size=None):
+    async def enqueue(self, path, size=None, headers=()):
         """Send a request, and see it into the line."""
         depth = await self.depth()
-        wire = await self.get(path, size)
+        wire = await self.get(path, size, headers)
         await self.depth_becomes(depth + 1)
         return wire
 

@@ -60,7 +60,7 @@ def prometheus(children, cleanup, tmp_path):
 async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
     serve_process, timed_backend, prometheus
 ):
-    nudge = await serve_process("--backend", timed_backend(), "--slo=100ms")
+    nudge = await serve_process("--backend", timed_backend(), "--slo=100ms", "--deadline=300ms")
     query = await prometheus(nudge)
     result = await loadgen(nudge.proxy_url, "--dist=hyperexp:mean=20ms", "--load=1.3", "--jobs=400")
     await query("nudge_fcfs_shadow_response_seconds_count == 400")

@@ -10,7 +10,7 @@ from nudge_scheduler.analytic import Choice, read_trace
 from nudge_scheduler.analytic.estimates import Jobs
 from nudge_scheduler.analytic.run import Run
 from nudge_scheduler.dispatch.visit import Outcome, Visit
-from nudge_scheduler.policy.classes import UNKNOWN
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate
 from nudge_scheduler.sizing.features import Features
 from nudge_scheduler.sizing.sizer import Reading
 from nudge_scheduler.telemetry.shadow import Shadow
@@ -136,3 +136,29 @@ async def test_the_live_gain_is_the_simulators_on_the_request_log(
     assert gain == approx(fcfs.mean() - ours.mean(), rel=0.02)
     assert np.sort(ours)[1484] == approx(recent["response"]["p99"], rel=0.002)
     assert {json.loads(line)["level"] for line in nudge.child.output.splitlines()} == {"info"}
+
+
+def test_it_serves_a_request_that_we_gave_up_if_its_client_would_still_have_been_there():
+    def visit(arrived, started, ended, outcome=Outcome.OK, **more):
+        reading = Reading(Estimate(3))
+        return Visit(
+            Features("", ""),
+            reading,
+            arrived=arrived,
+            started=started,
+            ended=ended,
+            outcome=outcome,
+            **more,
+        )
+
+    verdicts = []
+    shadow = Shadow(1, lambda *_: None, lambda _, on_time: verdicts.append(on_time))
+    for each in (
+        visit(0, 0, 2),
+        visit(1, None, 6, Outcome.CANCELLED, hung_up=5),  # FCFS: from 2 to 5
+        visit(1.2, None, 2, Outcome.CANCELLED, hung_up=0.8),
+        visit(1.5, 2, 6, deadline=5),  # FCFS: from 5 to 9
+    ):
+        shadow.arrived(each)
+    shadow.advance(99)
+    assert verdicts == [True, True, False, False]

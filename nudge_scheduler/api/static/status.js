@@ -58,12 +58,15 @@ function showRunning({ running, bypassed }) {
     : "";
 }
 
-function showTiles({ recent, load, queue, slots }) {
+function showTiles({ recent, load, queue, slots, arrivals }) {
+  const all = arrivals.on_time + arrivals.missed;
+  const share = (part) => (all ? percent(part / all) : "–");
   const slo = recent?.slos[0];
   const avoided = slo?.fcfs_misses ? percent(1 - slo.misses / slo.fcfs_misses) : "–";
   const tiles = [
     ["p99", duration(recent?.response.p99)],
     ["p99 under FCFS", duration(recent?.fcfs.p99)],
+    [`on time; ${share(arrivals.fcfs_on_time)} under FCFS`, share(arrivals.on_time)],
     [slo ? `misses of ${duration(slo.slo)} avoided` : "misses avoided", avoided],
     ["load", load.toFixed(2)],
     [`waiting; ${slots.busy} of ${slots.total} slots busy`, count(queue.depth)],
@@ -73,7 +76,7 @@ function showTiles({ recent, load, queue, slots }) {
   );
 }
 
-function showPercentiles(recent) {
+function showPercentiles(recent, { missed, fcfs_missed, lateness }) {
   const labels = { mean: "mean", p50: "p50", p99: "p99", p999: "p99.9" };
   const times = Object.entries(labels).map(([key, label]) => {
     const [ours, fcfs] = [recent?.response[key], recent?.fcfs[key]];
@@ -82,7 +85,9 @@ function showPercentiles(recent) {
   const misses = (recent?.slos ?? []).map(({ slo, misses, fcfs_misses }) => [
     `over ${duration(slo)}`, count(misses), count(fcfs_misses), change(misses, fcfs_misses),
   ]);
-  fillTable("percentiles", ["", "actual", "FCFS", "change"], [...times, ...misses]);
+  const lost = [["missed, of all arrivals", count(missed), count(fcfs_missed), change(missed, fcfs_missed)]];
+  if (lateness) lost.push(["late by, p50 and p99", `${duration(lateness.p50)}, ${duration(lateness.p99)}`, "", ""]);
+  fillTable("percentiles", ["", "actual", "FCFS", "change"], [...times, ...misses, ...lost]);
   byId("sample").textContent = recent
     ? `The last ${count(recent.count)} answered requests, and the same ones replayed through FCFS.`
     : "No request has been answered yet.";
@@ -113,7 +118,7 @@ function showTail(recent) {
   byId("tail").replaceChildren(...parts);
 }
 
-function showPolicy({ policy, parameters, auto, swaps, slots, reserve }) {
+function showPolicy({ policy, parameters, auto, swaps, slots, reserve, deadline }) {
   const learning = parameters.x1 === 0 || parameters.gamma === 0;
   const formats = { k: count, gamma: (rate) => `${Number(rate.toPrecision(3))} a second` };
   const inUse = ([name]) => parameters.demote_by || !name.startsWith("demote");
@@ -121,6 +126,7 @@ function showPolicy({ policy, parameters, auto, swaps, slots, reserve }) {
     name, learning ? "not learned yet" : value == null ? "infinity" : (formats[name] ?? duration)(value),
   ]);
   const kept = reserve ? [["reserve", `${reserve} of ${slots.total} slots`]] : [];
+  if (deadline) kept.push(["deadline", duration(deadline)]);
   fillTable("policy", ["in force", policy], [...rows, ...kept, ["swaps", count(swaps)]]);
   byId("auto").textContent = auto ?? "";
 }
@@ -141,7 +147,7 @@ function show(status) {
   showAdvice(status.advice);
   showTiles(status);
   showRunning(status);
-  showPercentiles(status.recent);
+  showPercentiles(status.recent, status.arrivals);
   showTail(status.recent);
   showPolicy(status);
   showEstimates(status.estimates);

@@ -2,13 +2,14 @@
 -- With `settings`, the replica states all that it has, and whatever else we hold for it is dropped.
 -- Calls are numbered, so one that comes twice, or late, changes nothing.
 local input = cjson.decode(ARGV[1])
-local me, ranks = input.me, {}
+local me, ranks, displaced = input.me, {}, {}
 
 local function rank_of(arrival)
-  local position, run, last = unpack(call('HMGET', key.meta, 'position', 'run', 'last_arrival'))
+  local position, run, last, epoch = unpack(call('HMGET', key.meta, 'position', 'run', 'last_arrival', 'epoch'))
   position, run = tonumber(position) or 0, tonumber(run) or 0
   position = position + (arrival.by_clock and math.max(now - (tonumber(last) or now), 0) / 1e6 or 1)
-  call('HSET', key.meta, 'position', position, 'run', arrival.large and run + 1 or '0', 'last_arrival', stamp)
+  if not (arrival.by_clock and epoch) then epoch = exact(now / 1e6 - position) end
+  call('HSET', key.meta, 'position', position, 'epoch', epoch, 'run', arrival.large and run + 1 or '0', 'last_arrival', stamp)
   local lead = tonumber(arrival.lead)
   local rank = position - (arrival.within_run and math.min(lead, run + 0.5) or lead)
   for _, kin in ipairs(arrival.kin or {}) do
@@ -16,7 +17,21 @@ local function rank_of(arrival)
     rank = math.max(rank, tonumber(twins) or rank)
   end
   for _, kin in ipairs(arrival.kin or {}) do call('HSET', key.kin, kin, arrival.id .. ' ' .. exact(rank)) end
-  return exact(rank)
+  return exact(rank), arrival.by_clock and rank + epoch
+end
+
+-- As Line._make_room in policy/line.py.
+local function make_room(name, due, room)
+  if call('EXISTS', key.by_size) == 0 then call('HSET', key.meta, 'backlog', '0') end
+  if call('ZADD', key.by_size, due.work, name) == 0 then return end
+  if call('HINCRBY', key.meta, 'backlog', due.work) - due.work <= room then return end
+  local largest = call('ZRANGE', key.by_size, '-1', '-1')[1]
+  local id = largest:sub(17)
+  local ticket = load(id)
+  if not ticket or ticket.backend then return leave_backlog(largest) end
+  if ticket.due.allowance > 1.05 * due.allowance then return end
+  yield(id, ticket)
+  if ticket.due.refuse then displaced[#displaced + 1] = id end
 end
 
 local function join(arrival)
@@ -29,14 +44,18 @@ local function join(arrival)
   if not ticket then
     local kept = arrival.job and call('HGET', key.job(arrival.job), 'rank')
     if kept then call('HDEL', key.job(arrival.job), 'rank') end
-    ticket = {owner = me, job = arrival.job, kin = arrival.kin, rank = arrival.rank or kept or rank_of(arrival)}
+    local rank, as_of = arrival.rank or kept
+    if not rank then rank, as_of = rank_of(arrival) end
+    ticket = {owner = me, job = arrival.job, kin = arrival.kin, rank = rank, stamp = exact(as_of or now / 1e6)}
     if arrival.rank then  -- perhaps from before Redis lost its place, and newcomers go behind it
       local position = tonumber(call('HGET', key.meta, 'position')) or 0
       call('HSET', key.meta, 'position', math.max(position, tonumber(arrival.rank)))
     end
-    if arrival.demotion then
-      ticket.late_from, ticket.demote_by = exact(now + arrival.demotion.slack * 1e6), exact(arrival.demotion.by)
-    end
+    local due = arrival.due
+    ticket.due = due and {
+      late_from = exact(now + due.slack * 1e6), back = due.back, firm = due.firm, refuse = due.refuse,
+      allowance = due.allowance, work = string.format('%d', due.work),
+    }
     ticket.held_until = arrival.hold and exact(now + arrival.hold.left * 1e6)
     ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
     call('HSET', key.tickets, id, cjson.encode(ticket))
@@ -47,14 +66,16 @@ local function join(arrival)
   if ticket.backend then return end
   if arrival.backend then return take_slot(id, ticket, arrival.backend) end
   local name = member(id, ticket)
-  call('ZADD', lane_of(ticket), ticket.demoted_to or ticket.rank, name)
+  call('ZADD', lane_of(ticket), ticket.late or ticket.rank, name)
   call('ZADD', key.arrivals, '0', name)
+  if arrival.due and arrival.due.work > 0 and not ticket.late then make_room(name, ticket.due, arrival.due.room) end
 end
 
 local function enrol(settings)
   local earlier = call('HGET', key.replicas, me)
   if call('EXISTS', key.replicas) == 0 then  -- whatever is left of a line is nobody's
-    call('DEL', key.line, key.arrivals, key.tickets, key.busy, key.large, key.kin, key.large_running)
+    call('DEL', key.line, key.arrivals, key.tickets, key.busy, key.large, key.kin, key.large_running,
+         key.late, key.by_size)
   end
   -- Redis has forgotten a replica, so it has forgotten the others' slots too: let them all speak.
   if settings.returning and not earlier then call('HSET', key.meta, 'paused_until', now + 1500000) end
@@ -82,5 +103,9 @@ for _, arrival in ipairs(input.join) do join(arrival) end
 
 local replicas, limit = roster()
 local grants, busy = fill(me, replicas, limit)
+for _, id in ipairs(displaced) do
+  local ticket = load(id)
+  if not ticket.backend then grant(me, replicas[ticket.owner], id, ticket, '') end
+end
 if input.settings then grants = call('HVALS', key.grants_of(me)) end
 return cjson.encode({state = 'ok', grants = grants, ranks = ranks, busy = busy, depth = call('ZCARD', key.arrivals)})

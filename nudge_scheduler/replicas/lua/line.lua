@@ -1,6 +1,6 @@
 -- Goes before the scripts that change the line. It knows no policy: replicas bring the leads.
 -- Constants that go to `call` are strings, since Redis is slow to format a number.
-local LOOK_AHEAD, DEMOTIONS_AT_ONCE, WEEK = 64, 64, '604800'
+local LOOK_AHEAD, DEMOTIONS_AT_ONCE, LATE_TURN, WEEK = 64, 64, 10, '604800'
 
 even_if_full()  -- the line must go on turning, since that is how memory comes free
 
@@ -17,7 +17,14 @@ end
 -- Equal ranks sort by member, so a member starts with its arrival's number.
 local function member(id, ticket) return string.format('%016d', ticket.number) .. id end
 
-local function lane_of(ticket) return ticket.held_until and key.large or key.line end
+local function lane_of(ticket) return ticket.late and key.late or ticket.held_until and key.large or key.line end
+
+local function leave_backlog(name)
+  local work = call('ZSCORE', key.by_size, name)
+  if not work then return end
+  call('ZREM', key.by_size, name)
+  call('HINCRBY', key.meta, 'backlog', '-' .. work)
+end
 
 local function latest_of(kin) return (call('HGET', key.kin, kin) or ''):match('(%S+) (%S+)') end
 
@@ -26,6 +33,7 @@ local function step_out(id, ticket)
   local name = member(id, ticket)
   call('ZREM', lane_of(ticket), name)
   call('ZREM', key.arrivals, name)
+  if ticket.due then leave_backlog(name) end
   for _, kin in ipairs(ticket.kin or {}) do
     if latest_of(kin) == id then call('HDEL', key.kin, kin) end
   end
@@ -42,10 +50,13 @@ local function take_slot(id, ticket, backend)
   end
 end
 
-local function demote(id, ticket)
-  ticket.demoted_to, ticket.late_from = exact(ticket.rank + ticket.demote_by), nil
+local function yield(id, ticket)
+  local name = member(id, ticket)
+  call('ZREM', lane_of(ticket), name)
+  leave_backlog(name)
+  ticket.late = exact(ticket.stamp + ticket.due.back)
   call('HSET', key.tickets, id, cjson.encode(ticket))
-  call('ZADD', lane_of(ticket), ticket.demoted_to, member(id, ticket))
+  call('ZADD', key.late, ticket.late, name)
 end
 
 local function disown(replica, job)
@@ -147,18 +158,51 @@ local function front(lane, skipped)
   end
 end
 
+local function before(one, rank, name) return one.rank < rank or one.rank == rank and one.name < name end
+
+-- As Line.pop in policy/line.py.
 local function next_in_line(replicas, limit, skipped)
-  local first, large = front(key.line, skipped), front(key.large, skipped)
-  local behind = first and large and (first.rank < large.rank or first.rank == large.rank and first.name < large.name)
-  if not large or behind then return first end
-  local held = now < tonumber(large.ticket.held_until) and large_have_their_share(replicas, limit)
-  if held then return first end
-  return large
+  local function startable(lane)
+    local first = front(lane, skipped)
+    local held_until = first and tonumber(first.ticket.held_until)
+    if not (held_until and now < held_until and large_have_their_share(replicas, limit)) then return first end
+  end
+  local function first_on_time()
+    local first, large = startable(key.line), startable(key.large)
+    return large and (not first or before(large, first.rank, first.name)) and large or first
+  end
+  local first = first_on_time()
+  for _ = 1, DEMOTIONS_AT_ONCE do
+    if not (first and first.ticket.due and now > tonumber(first.ticket.due.late_from)) then break end
+    yield(first.id, first.ticket)
+    first = first_on_time()
+  end
+  local late = startable(key.late)
+  if not (first and late) then return first or late end
+  if not before(late, tonumber(first.ticket.stamp) or now / 1e6, first.name) then return first end
+  local its_turn = late.ticket.due.firm or call('HINCRBY', key.meta, 'late_passed', '1') % LATE_TURN == 0
+  return its_turn and late or first
+end
+
+-- A grant of no backend ends the ticket. Returns whether its replica heard.
+local mine = {}
+local function grant(me, owner, id, ticket, backend)
+  local passed = call('ZRANGE', key.arrivals, '0', '0')[1] ~= member(id, ticket)
+  local text = id .. (passed and ' 1 ' or ' 0 ') .. backend
+  if ticket.owner == me then
+    mine[#mine + 1] = text
+  elseif call('PUBLISH', owner.channel, text) == 0 and owner.listens_here then
+    set_aside(ticket.owner)
+    return false
+  end
+  call('HSET', key.grants_of(ticket.owner), id, text)
+  take_slot(id, ticket, backend)
+  return true
 end
 
 -- Grants every slot that can be. Returns the caller's grants, and pushes the others'.
 local function fill(me, replicas, limit)
-  local busy, mine, skipped, skips, demoted = busy_slots(), {}, {}, 0, 0
+  local busy, skipped, skips = busy_slots(), {}, 0
   local function any_vacancy()
     for _, replica in pairs(replicas) do
       if vacancy(replica, busy, limit, 0) then return true end
@@ -170,28 +214,15 @@ local function fill(me, replicas, limit)
   while skips < LOOK_AHEAD and any_vacancy() do
     local first = next_in_line(replicas, limit, skipped)
     if not first then break end
-    local id, ticket = first.id, first.ticket
+    local ticket = first.ticket
     local owner = replicas[ticket.owner]
     local backend = vacancy(owner, busy, limit, ticket.number)
-    -- A job cancelled through another replica gets a grant of no backend, which ends it.
+    -- It may have been cancelled through another replica.
     if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
-    if ticket.late_from and now > tonumber(ticket.late_from) and demoted < DEMOTIONS_AT_ONCE then
-      demote(id, ticket)
-      demoted = demoted + 1
-    elseif backend then
-      demoted = 0
-      local passed = call('ZRANGE', key.arrivals, '0', '0')[1] ~= first.name
-      local grant = id .. (passed and ' 1 ' or ' 0 ') .. backend
-      if ticket.owner ~= me and call('PUBLISH', owner.channel, grant) == 0 and owner.listens_here then
-        set_aside(ticket.owner)
-      else
-        if ticket.owner == me then mine[#mine + 1] = grant end
-        call('HSET', key.grants_of(ticket.owner), id, grant)
-        take_slot(id, ticket, backend)
-        if backend ~= '' then busy[backend] = (busy[backend] or 0) + 1 end
-      end
-    else  -- its replica cannot reach the backends that have room
+    if not backend then  -- its replica cannot reach the backends that have room
       skipped[first.lane], skips = (skipped[first.lane] or 0) + 1, skips + 1
+    elseif grant(me, owner, first.id, ticket, backend) and backend ~= '' then
+      busy[backend] = (busy[backend] or 0) + 1
     end
   end
   return mine, busy
@@ -206,7 +237,8 @@ end
 local function renew_keys(replicas, seconds)
   local unfinished = call('EXISTS', key.jobs_in('queued'), key.jobs_in('running')) > 0
   local names = {key.format, key.meta, key.line, key.arrivals, key.tickets, key.busy, key.events,
-                 key.leases, key.replicas, key.turns, key.large, key.kin, key.large_running}
+                 key.leases, key.replicas, key.turns, key.large, key.kin, key.large_running,
+                 key.late, key.by_size}
   for replica in pairs(replicas) do
     names[#names + 1] = key.tickets_of(replica)
     names[#names + 1] = key.grants_of(replica)

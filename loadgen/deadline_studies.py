@@ -1,0 +1,81 @@
+"""The studies of deadlines: misses on real traces, and overload beside HAProxy."""
+
+import asyncio
+import time
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from loadgen.bench.rig import rig
+from loadgen.markdown import print_headings, print_row
+from loadgen.results import missed
+from loadgen.traffic import ProxyTarget, Shot, fire
+from nudge_scheduler import loop
+from nudge_scheduler.analytic import Choice, Trace, Workload, read_trace, simulate
+from nudge_scheduler.children import read_json
+
+Traces = Annotated[Path, typer.Argument(metavar="FOLDER", help="With the Azure LLM traces.")]
+_SLOTS, _MEAN, _PATIENCE = 4, 0.04, 0.6
+_QUEUE_TIMEOUTS = 50, 100, 200, 300, 400  # ms
+
+
+def azure(folder: Path, name: str) -> Trace:
+    return read_trace(
+        folder / f"AzureLLMInferenceTrace_{name}.csv",
+        size_columns=["ContextTokens:0.0002", "GeneratedTokens:0.02"],
+        feature_columns=["ContextTokens"],
+    )
+
+
+def deadlines(folder: Traces) -> None:
+    """Misses to FCFS's, with FCFS's p90 as the deadline and only the prompt's length known."""
+    loads = 0.5, 0.8, 0.95
+    print_headings("trace", "slots", *(f"load {load}" for load in loads), "p99 at 0.8")
+    for name in ("conv", "code"):
+        for slots in (1, 4, 16):
+            results = []
+            for load in loads:
+                workload = Workload.replay(azure(folder, name), load, slots)
+                deadline = simulate(workload, Choice("fcfs")).fcfs("p90").value
+                results.append(simulate(workload, Choice(deadline=deadline), estimates="learned"))
+            misses = [
+                each.misses["policy"] / each.misses["fcfs"] for each in results if each.misses
+            ]
+            print_row(name, slots, *(f"{x:.2f}" for x in (*misses, results[1].ratio("p99").value)))
+
+
+def overload(jobs: int = 6000, seed: int = 0) -> None:
+    """Live, at twice the capacity: the share answered before the client hangs up."""
+    print_headings("sizes", "auto", "as it counts", "its shadow", "FCFS", "HAProxy, best", "ratio")
+    for learnable in (False, True):
+        with rig() as processes:
+            proxies = [
+                processes.nudge(processes.backend(_SLOTS), _SLOTS, f"--policy={policy}")
+                for policy in ("auto", "fcfs")
+            ]
+            for timeout in _QUEUE_TIMEOUTS:
+                rules = f"option abortonclose\ntimeout queue {timeout}ms"
+                proxies.append(processes.haproxy(processes.backend(_SLOTS), _SLOTS, rules))
+            runs = {proxy.url: _twice_the_capacity(jobs, seed, learnable) for proxy in proxies}
+            loop.run(_side_by_side(runs))
+            time.sleep(1)  # for the shadow
+            counted = read_json(f"{proxies[0].api}/v1/status")["arrivals"]
+        auto, fcfs, *haproxy = (1 - missed(shots) / jobs for shots in runs.values())
+        shares = auto, counted["on_time"] / jobs, counted["fcfs_on_time"] / jobs, fcfs, max(haproxy)
+        label = "in the query, to 30%" if learnable else "unknown"
+        print_row(label, *(f"{share:.1%}" for share in shares), f"{auto / max(haproxy):.2f}")
+
+
+def _twice_the_capacity(jobs: int, seed: int, learnable: bool) -> list[Shot]:
+    arrivals, sizes = Workload.poisson(f"hyperexp:mean={_MEAN}", 2, _SLOTS).jobs(jobs, seed)
+    pages = np.ceil(1000 * sizes * np.random.default_rng(seed).lognormal(0, 0.3, jobs))
+    rows = zip(arrivals.tolist(), sizes.tolist(), pages.tolist(), strict=True)
+    return [Shot(due, size, None, path=f"?pages={n:.0f}" * learnable) for due, size, n in rows]
+
+
+async def _side_by_side(runs: dict[str, list[Shot]]) -> None:
+    await asyncio.gather(
+        *(fire(ProxyTarget(url), shots, patience=_PATIENCE) for url, shots in runs.items())
+    )

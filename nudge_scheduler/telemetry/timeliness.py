@@ -1,0 +1,26 @@
+"""Every arrival, as on time or missed: in the real line, and in the FCFS shadow."""
+
+from collections import deque
+
+from nudge_scheduler.dispatch.visit import Outcome, Visit
+
+_TURNED_AWAY = frozenset({Outcome.QUEUE_FULL, Outcome.NO_BACKEND, Outcome.UNAVAILABLE})
+
+
+class Timeliness:
+    def __init__(self) -> None:
+        self.arrivals = self.on_time = self.on_time_under_fcfs = 0
+        self.lateness: deque[float] = deque(maxlen=1000)  # of the latest that were answered late
+
+    def add(self, visit: Visit, on_time_under_fcfs: bool) -> None:
+        if visit.outcome is Outcome.RETRIED:  # it will be counted when it ends
+            return
+        self.arrivals += 1
+        self.on_time += visit.on_time
+        self.on_time_under_fcfs += on_time_under_fcfs
+        if visit.outcome is Outcome.OK and visit.response > visit.deadline:
+            self.lateness.append(visit.response - visit.deadline)
+
+    def turned_away(self, outcome: Outcome) -> None:
+        """Before it reached the line. FCFS is taken to have had no more room."""
+        self.arrivals += outcome in _TURNED_AWAY

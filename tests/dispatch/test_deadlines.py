@@ -1,0 +1,134 @@
+import asyncio
+import json
+import math
+
+import pytest
+from pytest import approx
+
+from nudge_scheduler import Gate, Refused
+from tests.support.client import eventually
+from tests.support.programs import loadgen
+
+HOPELESS = {"size": 50, "headers": ["X-Nudge-Deadline: 40s"]}
+
+
+async def held(nudge, backend):
+    await nudge.get("/hold")
+    return await backend.held()
+
+
+async def served(backend, holder, count):
+    holder.answer()
+    await eventually(lambda: len(backend.calls) > count)
+    return backend.targets[1:]
+
+
+async def test_the_late_wait_behind_requests_and_jobs_alike(serve, backend, store):
+    nudge = await serve(store=store, policy="fcfs")
+    holder = await held(nudge, backend)
+    await nudge.enqueue("/late", **HOPELESS)
+    await nudge.submit("/late-job", size=50, deadline=40)
+    await nudge.depth_becomes(2)
+    await nudge.enqueue("/in-time", 1, ["X-Nudge-Deadline: 40s"])
+    assert await served(backend, holder, 3) == ["/in-time", "/late", "/late-job"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "header", "yields"),
+    [
+        ({"deadline": "40s"}, "X-Nudge-Deadline: 1h", True),  # the earliest counts
+        ({"deadline": "1h"}, "x-envoy-expected-rq-timeout-ms: 40000", True),
+        ({"policy": "auto"}, "X-Stainless-Timeout: 40.0", True),
+        ({"deadline": "auto"}, "X-Stainless-Timeout: NOT_GIVEN", False),
+        ({"deadline": "1h"}, "x-envoy-expected-rq-timeout-ms: 0", False),
+        ({"deadline": "1h"}, "X-Stainless-Read-Timeout: 40", False),  # only its start must be soon
+        ({"deadline": "1h"}, "X-Stainless-Read-Timeout: 0.000001", True),
+        ({}, "X-Stainless-Timeout: 40", False),
+        ({"hints": False}, "X-Nudge-Deadline: 1us", False),
+        ({}, "X-Nudge-Deadline: soon", False),
+    ],
+)
+async def test_where_a_deadline_comes_from(serve, backend, settings, header, yields):
+    nudge = await serve(**settings)
+    holder = await held(nudge, backend)
+    await nudge.enqueue("/first", 50, [header])
+    await nudge.enqueue("/second")
+    assert (await served(backend, holder, 2) == ["/second", "/first"]) == yields
+    assert (await nudge.metrics())["nudge_malformed_hints_total"] == header.endswith("soon")
+
+
+async def test_refusing_the_late_as_soon_as_we_know(serve, backend, store):
+    nudge = await serve(store=store, late="refuse", deadline="100s", queue_timeout="1h")
+    await nudge.status_becomes(lambda status: status["deadline"] == 100)
+    assert await (await nudge.get("/hopeless", **HOPELESS)).status() == 503
+    holder = await held(nudge, backend)
+    too_long = await nudge.proxy.get("/waits", headers={"X-Nudge-Deadline": "200ms"})
+    assert (too_long.status_code, too_long.json()["outcome"]) == (503, "late")
+    assert "retry-after" in too_long.headers
+    largest = await nudge.enqueue("/largest", size=45)
+    await nudge.enqueue("/a", size=30)
+    await nudge.get("/b", size=30)
+    assert await largest.status() == 503
+    job = await nudge.submit("/job", size=50, deadline=40)
+    assert await served(backend, holder, 3) == ["/a", "/b", "/job"]
+    assert (await nudge.ended(job))["state"] == "succeeded"
+    assert (await nudge.metrics())["nudge_requests_total{late}"] == 3
+
+
+async def test_a_gate_refuses_too():
+    async with Gate(deadline="50ms", late="refuse") as gate, gate.slot("a"):
+        with pytest.raises(Refused, match="deadline"):
+            await asyncio.create_task(gate.slot("b").__aenter__())
+
+
+@pytest.mark.parametrize("policy", ["auto", "nudge"])
+async def test_patience_is_learned_from_hang_ups(serve, backend, store, policy):
+    nudge = await serve(store=store, policy=policy)
+    holder = await held(nudge, backend)
+    clients = [await nudge.get("/") for _ in range(30)]
+    await nudge.depth_becomes(30)
+    await asyncio.sleep(0.3)
+    for client in clients:
+        client.close()
+    if policy == "auto":
+        assert (await nudge.status_becomes(lambda status: status["deadline"]))["deadline"] > 0.3
+    else:
+        status = await nudge.status_becomes(lambda s: "--deadline auto" in json.dumps(s["advice"]))
+        assert status["deadline"] is None
+    holder.answer()
+
+
+async def test_every_arrival_is_counted_on_both_sides(serve, backend, store):
+    nudge = await serve(store=store, max_queue=3, policy="fcfs")
+    holder = await held(nudge, backend)
+    await nudge.enqueue("/late", headers=["X-Nudge-Deadline: 1us"])
+    await nudge.enqueue("/fine")
+    leaver = await nudge.enqueue("/leaves")
+    assert await (await nudge.get("/no-room")).status() == 429
+    leaver.close()
+    await nudge.depth_becomes(2)
+    holder.answer()
+    arrivals = (
+        await nudge.status_becomes(
+            lambda s: s["arrivals"]["missed"] == 3 and s["arrivals"]["on_time"] == 2
+        )
+    )["arrivals"]
+    assert (arrivals["fcfs_on_time"], arrivals["fcfs_missed"]) == (2, 3)
+    assert 0 < arrivals["lateness"]["p99"] < math.inf
+    metrics = await nudge.metrics()
+    assert metrics["nudge_missed_total"] == metrics["nudge_fcfs_shadow_missed_total"] == 3
+    assert metrics["nudge_on_time_total"] == metrics["nudge_fcfs_shadow_on_time_total"] == 2
+    assert metrics["nudge_lateness_seconds_count"] == 1
+
+
+async def test_under_overload_the_counts_are_the_clients_own(serve, timed_backend):
+    nudge = await serve(backend=timed_backend(), policy="auto")
+    flags = "--dist=hyperexp:mean=20ms", "--load=2", "--jobs=800", "--patience=400ms"
+    clients = await loadgen(nudge.proxy_url, *flags)
+    counted = (
+        await nudge.status_becomes(
+            lambda s: s["arrivals"]["on_time"] + s["arrivals"]["missed"] == 800
+        )
+    )["arrivals"]
+    assert counted["missed"] == approx(clients["missed"], abs=40)
+    assert counted["on_time"] > 1.5 * counted["fcfs_on_time"]

@@ -1,0 +1,120 @@
+import math
+import os
+import random
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from nudge_scheduler.analytic import Choice, Workload, read_trace, simulate, tune
+from nudge_scheduler.policy.classes import Estimate
+from nudge_scheduler.policy.hang_ups import HangUps
+from nudge_scheduler.policy.line import LATE_TURN, Line
+from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
+from tests.policy.test_nudge import drained
+
+
+def order(jobs, now=0, policy=Policy()):  # noqa: B008
+    """Each job is a size and a deadline, and may have a spread. All came at time 0."""
+    line = Line()
+    for number, (size, deadline, *spread) in enumerate(jobs):
+        line.push(number, policy.place(Estimate(size, *spread), deadline), 0)
+    return [number for number, _ in drained(line, now)]
+
+
+@pytest.mark.parametrize("name", RULES)
+@pytest.mark.parametrize("seed", range(3))
+def test_with_nobody_at_risk_the_order_is_the_policys_own(name, seed):
+    rng, policy = random.Random(seed), Choice(name, 1, k=3, gamma=0.5).fit()
+    sizes = [rng.expovariate(1) for _ in range(50)]
+    with_deadlines = [(size, rng.uniform(200, 900)) for size in sizes]
+    assert order(with_deadlines, 5, policy) == order([(s, math.inf) for s in sizes], 5, policy)
+
+
+def test_who_cannot_make_it_yields():
+    assert order([(1, 3), (1, 9), (1, math.inf)], now=2.5) == [1, 2, 0]
+
+
+def test_the_spread_of_a_size_counts():
+    assert order([(2, 3, 0.0), (1, 9)], now=0.5) == [0, 1]
+    assert order([(2, 3, 0.7), (1, 9)], now=0.5) == [1, 0]
+
+
+def test_the_fewest_and_largest_yield():
+    assert order([(2, 10), (7, 10), (1, 10), (2, 10), (2, 10)]) == [0, 2, 3, 4, 1]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_short_deadline_buys_no_way_past_the_line(seed):
+    rng = random.Random(seed)
+    others = [(rng.expovariate(1), rng.choice([20, math.inf])) for _ in range(30)]
+    honest = order([*others, (0.1, 20)]).index(30)
+    assert all(order([*others, (0.1, stated)]).index(30) >= honest for stated in (0.01, 1, 5, 15))
+
+
+def test_the_late_get_a_turn_even_if_the_line_never_empties():
+    line, policy = Line(), Policy(parameters=Parameters(patience=30))
+    line.push("late", policy.place(Estimate(9), 2), 0)
+    for now in range(1, 100):
+        line.push(now, policy.place(Estimate(1), 2), now)
+        if line.pop(now)[0] == "late":
+            break
+    assert now == 30 + LATE_TURN - 1
+
+
+def patience_of(waits, patiences):
+    seen = HangUps()
+    for wait, patience in zip(waits, patiences, strict=True):
+        seen.add(min(wait, patience), left=patience < wait)
+    seen.review()
+    return seen
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_timeout_is_learned_and_a_few_closed_tabs_are_not(seed):
+    rng = np.random.default_rng(seed)
+    waits = rng.exponential(1, 2000)
+    assert patience_of(waits, rng.normal(3, 0.01, 2000)).patience == approx(3, rel=0.02)
+    assert patience_of(waits[:100], np.full(100, 3)).patience == math.inf  # too few yet
+    tabs = np.where(rng.random(2000) < 0.1, rng.exponential(1, 2000), math.inf)
+    assert patience_of(waits, tabs).patience == math.inf
+
+
+def test_a_learned_patience_stands_until_clients_outwait_it():
+    seen = patience_of([5] * 50, [1] * 50)
+    for waited, patience in ((0.5, 1), (4, math.inf)):
+        for _ in range(2000):
+            seen.add(waited, left=False)
+        seen.review()
+        assert seen.patience == patience
+
+
+@pytest.mark.parametrize(
+    ("name", "slots", "deadline", "most"),
+    [("conv", 1, 58, 0.28), ("conv", 4, 18, 0.45), ("code", 4, 149, 0.25)],
+)
+def test_misses_on_real_traffic_knowing_only_the_prompt(name, slots, deadline, most):
+    if not (folder := os.environ.get("AZURE_TRACES")):
+        pytest.skip("set AZURE_TRACES to the folder with the Azure LLM traces")
+    trace = read_trace(
+        f"{folder}/AzureLLMInferenceTrace_{name}.csv",
+        size_columns=["ContextTokens:0.0002", "GeneratedTokens:0.02"],
+        feature_columns=["ContextTokens"],
+    )
+    workload = Workload.replay(trace, 0.8, slots)
+    misses = simulate(workload, Choice(deadline=deadline), estimates="learned").misses
+    assert misses["fcfs"] == approx(0.1, abs=0.005)
+    assert misses["policy"] <= most * misses["fcfs"]
+
+
+def test_auto_does_not_collapse_at_twice_the_capacity():
+    workload = Workload.poisson("hyperexp", 2, 4)
+    tuning = tune(workload, policy="auto", patience=15, noise=0.3, jobs=10_000)
+    assert tuning.settings == {"policy": "auto", "deadline": "auto"}
+    assert tuning.misses["fcfs"] > 0.75
+    assert tuning.misses["policy"] < 0.15
+
+
+def test_with_no_deadline_fcfs_misses_just_what_fcfs_does():
+    misses = simulate(Workload.poisson("exp", 1.5, 2), Choice("fcfs"), patience=6, jobs=5000).misses
+    assert misses["policy"] == misses["fcfs"] > 0.3
