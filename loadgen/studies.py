@@ -4,6 +4,7 @@ from typing import Any
 
 from loadgen.auto_studies import Jobs, auto, live, safety, sizing
 from loadgen.deadline_studies import deadlines, overload
+from loadgen.fairness_studies import dispatch, fairness, flood
 from loadgen.markdown import print_headings, print_row
 from nudge_scheduler.analytic import Choice, Queue, Workload, simulate, tune
 from nudge_scheduler.analytic.families import PAPER, distribution
@@ -54,5 +55,5 @@ def asymptotics(jobs: Jobs = 40_000_000) -> None:
         print_row(name, load, policy, f"{limit:.3f}", _shown(gain))
 
 
-for study in (auto, safety, live, sizing, deadlines, overload):
+for study in (auto, safety, live, sizing, deadlines, overload, fairness, flood, dispatch):
     app.command()(study)

@@ -38,6 +38,7 @@ class Advisor:
         self._board, self._say = board, say
         self._recent: deque[Visit] = deque(maxlen=_KEPT)
         self._backlog: deque[tuple[float, int, int]] = deque(maxlen=_BACKLOG_LOOKS[1])
+        self.address_of: findings.AddressOf | None = None
         self._what_if = WhatIf(learner, say)
         self._last_given: dict[str, float] = {}
         self._pattern_for = lru_cache(maxsize=1024)(pattern_for)
@@ -52,6 +53,7 @@ class Advisor:
             findings.cheap_routes_wait,
             findings.slots_too_high,
             findings.never_queues,
+            findings.one_caller,
         ):
             await asyncio.sleep(0)  # a handoff need not wait for them all
             own[finding.__name__] = finding(scene)
@@ -96,7 +98,9 @@ class Advisor:
         for visit in self._recent:
             if visit.representative and now - (visit.ended or 0) < _FORGET_AFTER:
                 served[self._pattern_of(visit)].append(visit)
-        return Scene(now, self._dispatcher, self._pattern_of, dict(served), self._say)
+        return Scene(
+            now, self._dispatcher, self._pattern_of, dict(served), self._say, self.address_of
+        )
 
     def _pattern_of(self, visit: Visit) -> str:
         method, path, *_ = visit.features

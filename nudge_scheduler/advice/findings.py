@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from statistics import fmean
@@ -14,6 +14,8 @@ from nudge_scheduler.advice.wording import Spelling
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.units import format_duration
+
+AddressOf = Callable[[Mapping[bytes, bytes], str], str]
 
 _LONG = 5.0
 _NOTICEABLE = 1.0
@@ -29,6 +31,7 @@ class Scene:
     pattern_of: Callable[[Visit], str]
     served: dict[str, list[Visit]]  # recent successes, by pattern
     say: Spelling
+    address_of: AddressOf | None  # None if tenants are told apart already
 
 
 def _worth_a_bypass(patterns: Sequence[str]) -> list[str]:
@@ -164,3 +167,26 @@ def clients_hang_up(scene: Scene, patience: float) -> str | None:
         f"Many clients hang up after {format_duration(patience)}, and slots are spent on requests "
         f"that cannot be answered by then. Add {scene.say('deadline', 'auto')}."
     )
+
+
+def one_caller(scene: Scene) -> str | None:
+    dispatcher = scene.dispatcher
+    if not scene.address_of or len(dispatcher.line) < 20:
+        return None
+    tickets = list(islice(dispatcher.line, 2000))
+    callers = [caller for ticket in tickets if (caller := ticket.caller())]
+    if len(callers) < 20 or scene.now - tickets[0].visit.arrived < _NOTICEABLE:
+        return None
+    for source in ("header:Authorization", "header:X-Api-Key", "ip"):
+        header = source.removeprefix("header:").lower().encode()
+        counts = Counter(
+            scene.address_of(index, peer) if source == "ip" else index.get(header)
+            for index, peer in callers
+        )
+        [(name, most)] = counts.most_common(1)
+        if name and len(counts) > 1 and most > 0.7 * len(callers):
+            return (
+                f"One caller has {most:,} of the first {len(tickets):,} places in the line, and "
+                f"others wait behind it. Add {scene.say('tenant', source)}."
+            )
+    return None

@@ -15,6 +15,7 @@ from nudge_scheduler.policy.evidence import Pair
 from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.replay import Replay
+from nudge_scheduler.policy.shares import EVERYONE, Share
 from nudge_scheduler.policy.steering import MOST_HISTORY, MOST_PAIRS, REVIEW_EVERY, Aim, Steering
 from nudge_scheduler.sizing.sizer import Reading, Sizer
 from nudge_scheduler.units import format_duration
@@ -48,9 +49,11 @@ class Server:
     ) -> None:
         self._patience = patience
         self._trace, self._slots, self._total = workload.trace, workload.slots, total
+        self._tenants = workload.trace.tenants if workload.trace else None
+        self._worst: dict[str, tuple[float, float]] = {}  # for each tenant: ours, and FCFS's
         self._sizer = Sizer() if learns_sizes else None
         self._steering = Steering(choice, Aim())
-        self._line = Replay(workload.slots, Policy(), self._finished, patience)
+        self._line = Replay(workload.slots, Policy(), self._finished, patience, bool(self._tenants))
         self._unfinished: dict[int, tuple[float, float, Reading, float]] = {}
         self._done: list[tuple[int, float]] = []
         self._fcfs = InOrder(workload.slots, patience)
@@ -77,13 +80,21 @@ class Server:
                 reading = Reading(Estimate(stated))
             self._unfinished[number] = now, size, reading, self._fcfs.response(now, size)
             self._steering.history.arrived(now)
-            line.arrive(now, number, size, reading.estimate, reading.kin())
+            share = Share(tenant=self._tenants[number]) if self._tenants else EVERYONE
+            line.arrive(now, number, size, reading.estimate, reading.kin(), share)
         self._arrivals += len(jobs.sizes)
         if self._arrivals == self._total:
             line.advance(math.inf)
         done, self._done = self._done, []
         numbers, responses = np.array(done, float).reshape(-1, 2).T.copy()
         return numbers, responses
+
+    def tenants(self) -> dict[str, float] | None:
+        """Their count, and the 90th percentile of their worst response times."""
+        if not self._worst:
+            return None
+        ours, fcfs = np.quantile(list(self._worst.values()), 0.9, axis=0).tolist()
+        return {"count": len(self._worst), "fcfs": fcfs, "policy": ours}
 
     def notes(self) -> tuple[str, ...]:
         busiest = self._sizer.busiest(_ROUTES_NOTED) if self._sizer else []
@@ -111,7 +122,10 @@ class Server:
             self._ours.append(waited)
             self._shadow.append(min(under_fcfs, self._patience))
             self._shadowed += 1
-        if waited >= self.policy.parameters.deadline:
+        if self._tenants:
+            ours, fcfs = self._worst.get(tenant := self._tenants[number], (0, 0))
+            self._worst[tenant] = max(ours, waited), max(fcfs, min(under_fcfs, self._patience))
+        if self._tenants or waited >= self.policy.parameters.deadline:
             steering.excuse(self._shadowed)
 
     def _review(self, now: float) -> None:

@@ -32,6 +32,7 @@ class Comparison:
     _policy: Tally
     notes: tuple[str, ...] = ()  # what was learned on the way
     misses: dict[str, float] | None = None  # shares of all arrivals, for "fcfs" and "policy"
+    tenants: dict[str, float] | None = None  # their "count", and on each side p90 of their worst
 
     def fcfs(self, target: Target | str) -> Interval:
         return self._fcfs.interval(_measurable(target))
@@ -80,6 +81,7 @@ def simulate(
     if (choice.reserve or 0) >= workload.slots:
         raise InputError(f"--reserve must be under --slots, which is {workload.slots}")
     learning = choice.policy == "auto" or estimates == "learned" or limit < math.inf
+    learning |= bool(workload.trace and workload.trace.tenants)
     total = workload.length(jobs, _USUAL_JOBS_LEARNING if learning else USUAL_JOBS)
     if total < ENOUGH_SAMPLES:
         raise InputError(f"--jobs must be at least {ENOUGH_SAMPLES}, to make batches of")
@@ -102,6 +104,6 @@ def simulate(
         done += len(piece.sizes)
         if progress:
             progress(done / total)
-    notes = ours.notes() if isinstance(ours, Server) else ()
+    notes, tenants = (ours.notes(), ours.tenants()) if isinstance(ours, Server) else ((), None)
     misses = {side: count / total for side, count in missed.items()} if limit < math.inf else None
-    return Comparison(ours.policy, total, fcfs, policy, notes, misses)
+    return Comparison(ours.policy, total, fcfs, policy, notes, misses, tenants)

@@ -15,7 +15,7 @@ from nudge_scheduler.api.door import Door
 from nudge_scheduler.api.job_routes import invalid, job_routes
 from nudge_scheduler.api.monitoring import monitoring_routes
 from nudge_scheduler.api.schemas import ProblemDocument, Submission
-from nudge_scheduler.intake.refusals import Refusals
+from nudge_scheduler.intake.reading import Intake
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.telemetry.board import StatusBoard
@@ -63,7 +63,7 @@ def build_app(
     board: StatusBoard,
     access: Access,
     budget: Budget,
-    refusals: Refusals,
+    intake: Intake,
 ) -> Door:
     app = FastAPIOffline(
         title="Nudge Scheduler",
@@ -78,7 +78,7 @@ def build_app(
     expected = Problem, RequestValidationError, HTTPException, StoreUnavailable, ClientDisconnect
     for kind in (*expected, Exception):
         app.add_exception_handler(kind, _answer_with_problem)
-    app.include_router(job_routes(jobs, budget, refusals))
+    app.include_router(job_routes(jobs, budget, intake))
     app.include_router(monitoring_routes(metrics, board))
 
     @app.get("/healthz", tags=["monitoring"], response_class=PlainTextResponse)

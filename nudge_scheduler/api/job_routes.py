@@ -7,7 +7,7 @@ from fastapi import APIRouter, Path, Query, Request, Response
 from pydantic import ValidationError
 
 from nudge_scheduler.api.schemas import Job, JobPage, Listing, Options, Submission, Waiting
-from nudge_scheduler.intake.refusals import Refusals
+from nudge_scheduler.intake.reading import Intake
 from nudge_scheduler.jobs import model
 from nudge_scheduler.jobs.service import JobService, KeyReused, Refused
 from nudge_scheduler.loop import regardless
@@ -55,12 +55,19 @@ def invalid(errors: Iterable[Mapping[str, Any]]) -> Problem:
 
 
 async def submit(
-    jobs: JobService, refusals: Refusals, document: bytes, idempotency_key: str | None
+    jobs: JobService, intake: Intake, document: bytes, idempotency_key: str | None, submitter: bytes
 ) -> model.Job:
     try:
         submission = Submission.model_validate_json(document.removeprefix(b"\xef\xbb\xbf"))
         request = submission.request()
-        job = submission.job(request, jobs.limits.max_attempts, idempotency_key, jobs.sizer.sources)
+        job = submission.job(
+            request,
+            jobs.limits.max_attempts,
+            idempotency_key,
+            jobs.sizer.sources,
+            intake.tenancy,
+            submitter,
+        )
     except ValidationError as error:
         raise invalid(error.errors()) from None
     except ValueError as error:
@@ -69,7 +76,7 @@ async def submit(
         return await jobs.submit(job, request)
     except Refused as refused:
         jobs.count(refused.outcome)
-        raise refusals.of(refused.outcome) from None
+        raise intake.refusals.of(refused.outcome) from None
     except KeyReused:
         raise Problem(422, "This Idempotency-Key was used for a different request.") from None
 
@@ -89,7 +96,7 @@ def _found(job: model.Job | None) -> model.Job:
     return job
 
 
-def job_routes(jobs: JobService, budget: Budget, refusals: Refusals) -> APIRouter:
+def job_routes(jobs: JobService, budget: Budget, intake: Intake) -> APIRouter:
     routes = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
     async def await_job(job_id: str, wait: float) -> model.Job:
@@ -102,7 +109,9 @@ def job_routes(jobs: JobService, budget: Budget, refusals: Refusals) -> APIRoute
         key, wait = request.headers.get("idempotency-key"), _wait_in(request)
         if key is not None and not 0 < len(key) <= _LONGEST_KEY:
             raise Problem(422, f"header.Idempotency-Key: must have 1 to {_LONGEST_KEY} characters")
-        job = await regardless(submit(jobs, refusals, await request.body(), key))
+        tenancy, peer = intake.tenancy, request.scope.get("client") or [""]
+        submitter = tenancy.name(dict(request.scope["headers"]), peer[0]) if tenancy.source else b""
+        job = await regardless(submit(jobs, intake, await request.body(), key, submitter))
         shown = Job.model_validate(await await_job(job.id, wait) if wait else job)
         headers = {"Location": f"/v1/jobs/{job.id}"}
         return Response(shown.model_dump_json(), 202, headers, "application/json")

@@ -21,7 +21,9 @@ from pydantic import (
     model_validator,
 )
 
+from nudge_scheduler.intake.tenancy import PRIORITY_HEADER, Tenancy, digest
 from nudge_scheduler.jobs import model
+from nudge_scheduler.policy.shares import PRIORITIES, Priority
 from nudge_scheduler.sizing.features import Source, measure
 from nudge_scheduler.sizing.hints import YEAR
 from nudge_scheduler.units import parse_duration
@@ -86,6 +88,8 @@ class Submission(BaseModel):
     size: Duration | None = Field(None, description="Expected time at the backend: 0.2 or '200ms'.")
     deadline: Duration | None = Field(None, description="Expire if unfinished after this long.")
     max_attempts: int | None = Field(None, ge=1, le=1000, description="Default: --max-attempts.")
+    priority: Priority | None = Field(None, description="Default: as for a proxied request.")
+    tenant: str | None = Field(None, max_length=8192, description="Default: as --tenant says.")
 
     @field_validator("path")
     @classmethod
@@ -140,10 +144,17 @@ class Submission(BaseModel):
         max_attempts: int,
         idempotency_key: str | None,
         sources: Sequence[Source],
+        tenancy: Tenancy,
+        submitter: bytes,
     ) -> model.Job:
         now, query, body = time(), request.target.partition(b"?")[2], request.body
         headers = {name.lower().encode(): value.encode() for name, value in self.headers.items()}
+        stated = self.priority.encode() if self.priority else headers.get(PRIORITY_HEADER, b"")
+        priority = tenancy.priority(self.method, request.target, headers, stated.lower())
+        name = (self.tenant or "").encode() or headers.get(tenancy.header, b"").strip() or submitter
         return model.Job(
+            priority=PRIORITIES[priority],
+            tenant=digest(name),
             id=model.new_id(),
             method=self.method,
             path=self.path.partition("?")[0],
@@ -197,6 +208,7 @@ class Job(BaseModel):
     size_class: Literal["small", "medium", "large", "very_large"]
     status: int | None = Field(description="The backend's status in the latest attempt.")
     error: str | None
+    priority: Priority
 
 
 class JobPage(BaseModel):

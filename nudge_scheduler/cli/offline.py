@@ -197,6 +197,7 @@ def simulate(
                 for side, figure in sides.items()
             },
             **({"misses": result.misses} if result.misses else {}),
+            **({"tenants": result.tenants} if result.tenants else {}),
         }
     )
 

@@ -98,6 +98,12 @@ def show_simulation(result: Comparison, choice: Choice) -> None:
         ratio = result.ratio(target)
         rows.append([_LABELS[name], *times, f"{ratio.value:.3f} ± {ratio.high - ratio.value:.3f}"])
     show_table(["", "FCFS", choice.policy, "ratio"], rows)
+    if tenants := result.tenants:
+        _say(
+            f"Of {tenants['count']:,} tenants, nine in ten never waited over "
+            f"{format_duration(tenants['policy'])} for an answer; under FCFS, "
+            f"{format_duration(tenants['fcfs'])}."
+        )
     _say(*result.notes, simulated_verdict(result, P99))
 
 

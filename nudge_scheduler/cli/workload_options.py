@@ -70,6 +70,9 @@ def _workload(
     route_column: Annotated[
         str | None, _option("NAME", "Its column of paths, for `--estimates learned`.")
     ] = None,
+    tenant_column: Annotated[
+        str | None, _option("NAME", "Its column of tenants, among whom `simulate` shares fairly.")
+    ] = None,
     feature_column: Annotated[
         list[str] | None, _option("NAME", "A number known on arrival, for `--estimates learned`.")
     ] = None,
@@ -104,6 +107,7 @@ def _workload(
         size_column or (),
         feature_columns=feature_column or (),
         route_column=route_column,
+        tenant_column=tenant_column,
         logged_slots=logged_slots,
         size_unit=size_unit,
         time_unit=time_unit,

@@ -10,6 +10,7 @@ from nudge_scheduler.dispatch.pool import Backend, Pool
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.policy.ranks import Policy
+from nudge_scheduler.policy.shares import EVERYONE, Share
 
 _IN_ORDER = Policy()
 
@@ -31,7 +32,7 @@ class Bypass(Dispatcher):
     def requests(self) -> int:
         return len(self.running) + len(self.line) + self.ticketless
 
-    def refusal(self, durable: bool = False) -> Outcome | None:
+    def refusal(self, durable: bool = False, share: Share = EVERYONE) -> Outcome | None:
         if self._turning_away:
             return Outcome.NO_BACKEND
         return Outcome.UNAVAILABLE if self.requests + self.websockets >= self.bound else None
@@ -52,7 +53,7 @@ class Bypass(Dispatcher):
             backend = min(self.pool.healthy, key=lambda each: (self._open_at[each], each.busy))
             self._open_at[backend] += 1
             self.running.add(ticket)
-            self._stop_patience(ticket)
+            self._stop_waiting(ticket)
             ticket.backend, ticket.visit.started = backend, now
             ticket.start()
 

@@ -6,12 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
+from nudge_scheduler.dispatch.crowd import Crowd
 from nudge_scheduler.dispatch.pool import Backend, Pool
 from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.policy.fair_line import FairLine
 from nudge_scheduler.policy.line import Line
 from nudge_scheduler.policy.ranks import Placement, Policy
+from nudge_scheduler.policy.shares import EVERYONE, Share, Standing, cost_of
 
 _CANCELLED = Outcome.CANCELLED
 _TICK = 0.001  # of the event loop's timers
@@ -48,7 +51,10 @@ class Dispatcher:
         self.sharing: Sharing | None = None
         self.stopping = False
         self.reports = Reports()
-        self.line: Line[Ticket] = Line()
+        self._plain: Line[Ticket] = Line()
+        self._fair: FairLine[Ticket] | None = None  # from the first job, tenant or priority
+        self.line: Line[Ticket] | FairLine[Ticket] = self._plain
+        self.crowd = Crowd()  # kept only with a fair line
         self.running: set[Ticket] = set()
         self.reserved = 0  # room held for jobs that are being stored or wait to be retried
         self.count: Callable[[Outcome], None] = lambda outcome: None
@@ -83,14 +89,40 @@ class Dispatcher:
         self.policy = policy
         self.fill()  # the reserve may have shrunk
 
-    def refusal(self, durable: bool = False) -> Outcome | None:
+    def refusal(self, durable: bool = False, share: Share = EVERYONE) -> Outcome | None:
         """Why a new arrival cannot be taken, if it cannot."""
         if self._turning_away and not durable:
             return Outcome.NO_BACKEND
+        return Outcome.QUEUE_FULL if self._full and not self._loser(share) else None
+
+    def admit(self, durable: bool = False, share: Share = EVERYONE) -> Outcome | None:
+        """The same, but it acts on it: in a full line, another tenant may lose a place."""
+        refusal = self.refusal(durable, share)
+        if not refusal and self._fair is not None and self._full and (loser := self._loser(share)):
+            self.end(
+                loser, Outcome.QUEUE_FULL, "The queue is full, and your requests fill most of it."
+            )
+        return refusal
+
+    @property
+    def _full(self) -> bool:
         excess = self.depth + self.reserved - self.limits.max_queue
-        if excess >= 0 and excess >= self.pool.slots - self.busy:
-            return Outcome.QUEUE_FULL
-        return None
+        return excess >= 0 and excess >= self.pool.slots - self.busy
+
+    def _loser(self, share: Share) -> Ticket | None:
+        if share.tenant:
+            self._share_the_line()
+        return self.crowd.loser(share.tenant)
+
+    def _share_the_line(self) -> None:
+        if self._fair is None:
+            self.line = self._fair = FairLine(self._plain, self.standing_of)
+            for ticket in self.line:
+                self.crowd.add(ticket)
+
+    def standing_of(self, ticket: Ticket) -> Standing:
+        visit, urgent_after = ticket.visit, None if ticket.job_id else self.limits.queue_timeout / 4
+        return Standing(visit.share, cost_of(visit.estimate, self.policy.parameters), urgent_after)
 
     def submit(self, ticket: Ticket) -> None:
         visit = ticket.visit
@@ -99,16 +131,21 @@ class Dispatcher:
             visit.deadline = self.policy.parameters.deadline
         placement = self.policy.place(visit.estimate, visit.deadline, visit.start_within)
         visit.size_class = placement.size_class
-        others_decide = self.sharing or self.held or self.line or placement.hold
+        if visit.share is not EVERYONE or ticket.job_id:
+            self._share_the_line()
+        fair = self._fair is not None
+        others_decide = fair or self.sharing or self.held or self.line or placement.hold
         if placement.due and self._hopeless(visit):
             self.reports.arrived(visit)
             self.end(ticket, Outcome.LATE)
             return
         if not others_decide and (backend := self.pool.vacancy(self.pool.slots_each)):
-            ticket.place = self.line.count_in(ticket, placement, visit.arrived)
+            ticket.place = self._plain.count_in(ticket, placement, visit.arrived)
             self._grant(ticket, backend, False, visit.arrived)
         else:
             ticket.place = self.line.push(ticket, placement, visit.arrived, visit.reading.kin())
+            if fair:
+                self.crowd.add(ticket)
             self._joined(ticket, placement)
             self._start_patience(ticket)
         self.reports.arrived(visit)
@@ -150,7 +187,7 @@ class Dispatcher:
         """The ticket gives up its slot and goes back to its own place."""
         assert ticket.backend
         backend, ticket.backend, ticket.visit.started = ticket.backend, None, None
-        self.line.put_back(ticket.place)
+        self._put_back(ticket)
         self._vacate(ticket, backend, None)
         self._start_patience(ticket)
         self.pool_changed()
@@ -204,13 +241,20 @@ class Dispatcher:
             wait = max(moment - monotonic(), _TICK)
             self._hold_ends = asyncio.get_running_loop().call_later(wait, self.fill)
 
+    def _put_back(self, ticket: Ticket) -> None:
+        self.line.put_back(ticket.place)
+        if self._fair is not None:
+            self.crowd.add(ticket)
+
     def _vacate(self, ticket: Ticket, backend: Backend, since: float | None) -> None:
+        if self._fair is not None:
+            self._fair.settle(ticket, ticket.visit.service)
         self.pool.vacate(backend)
         self.running.remove(ticket)
         self.fill(since)
 
     def _withdraw(self, ticket: Ticket) -> None:
-        self._stop_patience(ticket)
+        self._stop_waiting(ticket)
         if ticket in self.line:
             self.line.remove(ticket)
 
@@ -232,7 +276,7 @@ class Dispatcher:
         ticket.visit.passed, ticket.visit.company = passed, backend.busy
         self.pool.occupy(backend)
         self.running.add(ticket)
-        self._stop_patience(ticket)
+        self._stop_waiting(ticket)
 
     def _start_patience(self, ticket: Ticket) -> None:
         if ticket.backend is None and not ticket.job_id:
@@ -257,7 +301,9 @@ class Dispatcher:
         stated = min(visit.features.hint or 0, visit.estimate.size)
         return self.limits.refuse_late and visit.live and stated > visit.deadline
 
-    def _stop_patience(self, ticket: Ticket) -> None:
+    def _stop_waiting(self, ticket: Ticket) -> None:
+        if self._fair is not None:
+            self.crowd.discard(ticket)
         if ticket.patience:
             ticket.patience.cancel()
             ticket.patience = None

@@ -2,6 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.dispatch.visit import Outcome, Visit
@@ -22,6 +23,10 @@ class Ticket(ABC):
     @abstractmethod
     def start(self) -> None:
         """A slot has been granted."""
+
+    def caller(self) -> tuple[Mapping[bytes, bytes], str] | None:
+        """Its headers and its address, if it has such."""
+        return None
 
     def stop(self) -> None:  # noqa: B027 - not all work can be cut off
         """The ticket is ending, and its slot is about to go to another."""

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.policy.classes import Estimate, SizeClass
+from nudge_scheduler.policy.shares import EVERYONE, Share
 from nudge_scheduler.sizing.features import Features
 from nudge_scheduler.sizing.sizer import Reading
 
@@ -50,6 +51,7 @@ class Visit:
     status: int | None = None
     outcome: Outcome | None = None
     counted: bool = False  # its outcome was counted before it ended
+    share: Share = EVERYONE
     live: bool = True  # a client is waiting for it, as none is for a job
     deadline: float = math.inf  # these three count from its arrival
     start_within: float = math.inf

@@ -7,6 +7,8 @@ from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.intake.patterns import Selection
 from nudge_scheduler.intake.refusals import Refusals
+from nudge_scheduler.intake.tenancy import Tenancy
+from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.sizing import hints
 from nudge_scheduler.sizing.clues import in_request
 from nudge_scheduler.sizing.features import Features, measure
@@ -23,17 +25,20 @@ class Intake:
     def __init__(self, sizer: Sizer, metrics: Metrics, refusals: Refusals) -> None:
         self.refusals = refusals
         self.selection: Selection | None = None  # None if every request waits
+        self.tenancy = Tenancy()
         self._sizer = sizer
         self.route_of = sizer.route_of
         self._metrics = metrics
         self._deadline_headers: frozenset[bytes] = frozenset()
 
-    def visit(self, method: str, target: bytes, index: Mapping[bytes, bytes], body: Body) -> Visit:
+    def visit(
+        self, method: str, target: bytes, index: Mapping[bytes, bytes], body: Body, share: Share
+    ) -> Visit:
         path, _, query = target.partition(b"?")
         values = measure(self._sizer.sources, query, index, body.size, body.read)
         found = in_request(query, index, body.size, body.piece) if self._sizer.learns else {}
         features = Features(method, path.decode("latin-1"), self._hint(index), values, found)
-        visit = Visit(features, self._sizer.read(features))
+        visit = Visit(features, self._sizer.read(features), share=share)
         if not index.keys().isdisjoint(self._deadline_headers):
             visit.deadline = min(self._seconds(index, name, unit) for name, unit in _WHOLE.items())
             visit.start_within = self._seconds(index, _TO_FIRST_BYTE, "s")

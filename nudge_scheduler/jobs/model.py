@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter
 
+from nudge_scheduler.policy.shares import Priority
 from nudge_scheduler.sizing.clues import Clues, in_request
 
 _CONTENT_FIELD = re.compile(rb"^(content-[a-z]+): *([^\r]*)", re.IGNORECASE | re.MULTILINE)
@@ -74,6 +75,8 @@ class Job:
     error: str | None = None
     idempotency_key: str | None = None
     fingerprint: str | None = None  # of the submission, to tell a repeat from a clash of keys
+    priority: Priority = "normal"
+    tenant: str = ""  # a digest of its name
 
     @property
     def ended(self) -> bool:

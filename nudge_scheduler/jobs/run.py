@@ -17,6 +17,7 @@ from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.policy.classes import Estimate, SizeClass
 from nudge_scheduler.policy.ranks import Policy
+from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.sizing.clues import Clues
 from nudge_scheduler.sizing.features import Features
 from nudge_scheduler.sizing.sizer import Reading, Sizer
@@ -48,6 +49,7 @@ class Workshop(Protocol):
     tasks: Tasks
     saves: Tasks
 
+    def share_of(self, job: Job) -> Share: ...
     def forget(self, run: "JobRun") -> None: ...
     def store_failed(self, error: StoreUnavailable) -> None: ...
 
@@ -177,7 +179,7 @@ class JobRun:
             return
         visit = self._first_visit or visit_of(job, service.sizer, self._clues)
         self._first_visit = None
-        visit.live = False
+        visit.live, visit.share = False, service.share_of(job)
         if job.deadline is not None and service.sizer.uses_hints:
             visit.deadline = max(job.deadline - time(), 0)
         request = self._request and outgoing(job, self._request)

@@ -14,6 +14,7 @@ from nudge_scheduler.jobs.model import Job, JobRequest, State
 from nudge_scheduler.jobs.run import JobLimits, JobRun, sized, visit_of
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks, Throttle, until
+from nudge_scheduler.policy.shares import PRIORITIES, Share
 from nudge_scheduler.sizing.sizer import Sizer
 
 log = logging.getLogger(__name__)
@@ -39,7 +40,9 @@ class JobService:
         sizer: Sizer,
         limits: JobLimits,
         count: Callable[[Outcome], None],
+        share: Callable[[int, str], Share],
     ) -> None:
+        self._share = share
         self.store = store
         self.fleet = fleet
         self.dispatcher = fleet.dispatcher
@@ -65,7 +68,11 @@ class JobService:
 
         Not to be cancelled: a job that reaches the store must run, even if its submitter leaves.
         """
-        refusal = Outcome.UNAVAILABLE if self.stopping else self.dispatcher.refusal(durable=True)
+        refusal = (
+            Outcome.UNAVAILABLE
+            if self.stopping
+            else self.dispatcher.admit(True, self.share_of(job))
+        )
         if refusal is None:
             stored = await self._add(job, request)
         elif job.idempotency_key and (earlier := await self.store.find(job.idempotency_key)):
@@ -145,6 +152,9 @@ class JobService:
             self._wake(job_id)
         await self.saves.cancel()
         await self.tasks.cancel()
+
+    def share_of(self, job: Job) -> Share:
+        return self._share(PRIORITIES.index(job.priority), job.tenant)
 
     def forget(self, run: JobRun) -> None:
         if self._runs.get(run.job.id) is run:

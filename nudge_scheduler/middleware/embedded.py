@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from functools import cached_property
 from time import monotonic
@@ -14,6 +15,7 @@ from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.intake.refusals import problem_of, send_problem
 from nudge_scheduler.middleware import threads
+from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.runtime.core import Core
 from nudge_scheduler.runtime.settings import Settings
 from nudge_scheduler.wire.head import index_of
@@ -42,6 +44,10 @@ class Timed(Protocol):
 class Turn(Ticket):
     news: asyncio.Future[None] | None = None  # of a slot, or of the end of waiting
     detail = ""
+    origin: tuple[Mapping[bytes, bytes], str] | None = None
+
+    def caller(self) -> tuple[Mapping[bytes, bytes], str] | None:
+        return self.origin
 
     def start(self) -> None:
         if self.news and not self.news.done():
@@ -85,13 +91,16 @@ class Embedded(Core):
             self._life.cancel()
             await asyncio.wait([self._life])
 
-    def admit(self) -> None:
-        if refusal := self.dispatcher.refusal():
+    def screen(self, share: Share) -> None:
+        self._refuse_for(self.dispatcher.refusal(share=share))
+
+    def _refuse_for(self, refusal: Outcome | None) -> None:
+        if refusal:
             self.metrics.count(refusal)
             raise Refused(refusal)
 
     def join(self, visit: Visit) -> Turn:
-        self.admit()
+        self._refuse_for(self.dispatcher.admit(share=visit.share))
         self.dispatcher.submit(turn := Turn(visit))
         visit.sent = visit.arrived
         return turn

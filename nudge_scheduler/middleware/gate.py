@@ -9,9 +9,11 @@ from typing import Any, Self
 from starlette.types import Receive, Scope, Send
 
 from nudge_scheduler.dispatch.visit import OK, Outcome, Visit
-from nudge_scheduler.errors import NotReady
+from nudge_scheduler.errors import InputError, NotReady
+from nudge_scheduler.intake.tenancy import digest
 from nudge_scheduler.middleware.embedded import Embedded, Refused, Turn
 from nudge_scheduler.middleware.threads import HELD
+from nudge_scheduler.policy.shares import PRIORITIES, Priority, Share
 from nudge_scheduler.runtime.settings import FOR_GATE
 from nudge_scheduler.runtime.sources import from_keywords
 from nudge_scheduler.sizing.features import Features
@@ -26,14 +28,22 @@ class Gate:
         self._entered = 0
 
     def slot(
-        self, name: str = "", size: float | str | None = None
+        self,
+        name: str = "",
+        size: float | str | None = None,
+        *,
+        tenant: str = "",
+        priority: Priority = "normal",
     ) -> AbstractAsyncContextManager[None]:
         """Sizes are learned for each `name`. `size` is the expected seconds, if you know them.
 
         Entering raises Refused if the queue is full, or the wait passes `queue_timeout`.
         """
         hint = None if size is None else parse_hint(str(size))
-        return _Slot(self._line, Features("", name, hint, (0,)))
+        if priority not in PRIORITIES:
+            raise InputError(f"priority must be high, normal or low, not {priority!r}")
+        share = self._line.intake.tenancy.share(PRIORITIES.index(priority), digest(tenant.encode()))
+        return _Slot(self._line, Features("", name, hint, (0,)), share)
 
     def status(self) -> dict[str, Any]:
         """As /v1/status."""
@@ -61,7 +71,8 @@ class Gate:
 
 
 class _Slot:
-    def __init__(self, line: Embedded, features: Features) -> None:
+    def __init__(self, line: Embedded, features: Features, share: Share) -> None:
+        self._share = share
         self._line = line
         self._features = features
         self._turn: Turn | None = None
@@ -75,7 +86,9 @@ class _Slot:
                 await line.start()
             except NotReady as error:
                 raise Refused(Outcome.UNAVAILABLE, str(error)) from None
-        self._turn = turn = line.join(Visit(self._features, line.sizer.read(self._features)))
+        self._turn = turn = line.join(
+            Visit(self._features, line.sizer.read(self._features), share=self._share)
+        )
         if not turn.backend:
             await line.wait(turn)
         HELD.set((*HELD.get(), turn))

@@ -63,16 +63,20 @@ class Passage:
     async def _get_slot(self) -> bool:
         line, scope = self._line, self._scope
         index = index_of(scope["headers"])
+        path, peer = scope.get("raw_path") or scope["path"].encode(), scope.get("client") or [""]
+        target = b"%b?%b" % (path.partition(b"?")[0], scope.get("query_string", b""))
+        share = line.intake.tenancy.of(scope["method"], target, index, peer[0])
         try:
-            line.admit()  # before the first receive, which asks the client for its body
+            line.screen(share)  # before the first receive, which asks the client for its body
             if not await self._take_body(index.get(b"content-length", b"")):
                 return False
-            path = scope.get("raw_path") or scope["path"].encode()
-            target = b"%b?%b" % (path.partition(b"?")[0], scope.get("query_string", b""))
-            self._turn = line.join(line.intake.visit(scope["method"], target, index, self._body))
+            self._turn = line.join(
+                line.intake.visit(scope["method"], target, index, self._body, share)
+            )
             if not self._turn.backend or line.settings.close_abandoned:
                 self._watcher = asyncio.create_task(self._watch())
             if not self._turn.backend:
+                self._turn.origin = index, peer[0]
                 line.timed.remove(self)
                 await line.wait(self._turn)
                 line.timed.add(self)

@@ -6,6 +6,7 @@ Hodgson's rule for the fewest late jobs.
 """
 
 import heapq
+import itertools
 import math
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator
@@ -40,9 +41,13 @@ class Place(Generic[T]):
         self.late = False
         self.held_until = now + placement.hold if placement.hold else None
 
+    def may_start(self, now: float, reserved: bool) -> bool:
+        return not reserved or now >= (self.held_until or 0)
+
 
 class Line(Generic[T]):
-    def __init__(self) -> None:
+    def __init__(self, numbers: Iterator[int] | None = None) -> None:
+        self.numbers = numbers or itertools.count(1)
         self._open: Heap = []
         self._large: Heap = []  # those that a reserve may hold back
         self._late: Heap = []
@@ -52,7 +57,6 @@ class Line(Generic[T]):
         self._by_number: OrderedDict[int, Place[T]] = OrderedDict()  # oldest first
         self._places: dict[T, Place[T]] = {}
         self._latest_of: dict[int, Place[T]] = {}  # each kin, while it waits
-        self._arrivals = 0
         self._position = 0.0
         self._epoch = 0.0  # the time at position 0
         self._run = 0
@@ -68,6 +72,9 @@ class Line(Generic[T]):
     def __iter__(self) -> Iterator[T]:
         """In order of arrival."""
         return (place.item for place in self._by_number.values())
+
+    def places(self) -> list[Place[T]]:
+        return list(self._by_number.values())
 
     def push(self, item: T, placement: Placement, now: float, kin: Kin = ()) -> Place[T]:
         """However parameters and estimates move, nobody passes its own kin."""
@@ -95,11 +102,10 @@ class Line(Generic[T]):
         if not rule.by_clock or self._last_arrival is None:
             self._epoch = now - self._position
         self._last_arrival = now
-        self._arrivals += 1
         lead = placement.lead - placement.usual_lead
         ranked = rank(self._position, self._run, lead, rule.within_run)
         self._run = self._run + 1 if placement.size_class is _LARGE else 0
-        return Place(item, self._arrivals, ranked, placement, now)
+        return Place(item, next(self.numbers), ranked, placement, now)
 
     def put_back(self, place: Place[T]) -> None:
         """Return a popped item to the place it had. It has had its turn, and keeps it."""
@@ -112,19 +118,22 @@ class Line(Generic[T]):
 
         If the free slot is `reserved`, there may be nobody for it until `held_until`.
         """
+        if not (place := self.choose(now, reserved)):
+            return None
+        passed = next(iter(self._by_number)) < place.number
+        self.remove(place.item)
+        return place.item, passed
+
+    def choose(self, now: float, reserved: bool) -> Place[T] | None:
         place = self._first_on_time(now, reserved)
         for _ in range(DEMOTIONS_AT_ONCE):
             if not (place and place.due and now > place.arrived + place.due.slack):
                 break
             self._yield(place, place.due)
             place = self._first_on_time(now, reserved)
-        if self._late and (late := self._front(self._late)) and _may_start(late, now, reserved):
-            place = self._whose_turn(place, late) if place else late
-        if not place:
-            return None
-        passed = next(iter(self._by_number)) < place.number
-        self.remove(place.item)
-        return place.item, passed
+        if self._late and (late := self._front(self._late)) and late.may_start(now, reserved):
+            return self._whose_turn(place, late) if place else late
+        return place
 
     @property
     def held_until(self) -> float:
@@ -150,7 +159,7 @@ class Line(Generic[T]):
     def _first_on_time(self, now: float, reserved: bool) -> Place[T] | None:
         place = self._front(self._open)
         large = self._large and self._front(self._large)
-        if large and _may_start(large, now, reserved):
+        if large and large.may_start(now, reserved):
             return large if not place or self._large[0] < self._open[0] else place
         return place
 
@@ -191,7 +200,3 @@ class Line(Generic[T]):
         self._by_number[place.number] = self._places[place.item] = place
         heap = self._open if place.held_until is None else self._large
         heapq.heappush(heap, (place.rank, place.number))
-
-
-def _may_start(place: Place[T], now: float, reserved: bool) -> bool:
-    return not reserved or now >= (place.held_until or 0)

@@ -3,17 +3,24 @@
 import heapq
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from nudge_scheduler.policy.asymptotics import Floats
 from nudge_scheduler.policy.classes import Estimate, Kin
+from nudge_scheduler.policy.fair_line import FairLine
 from nudge_scheduler.policy.line import Line
 from nudge_scheduler.policy.ranks import Policy
+from nudge_scheduler.policy.shares import EVERYONE, Share, Standing, cost_of
 
-_Job = tuple[
-    int, float, bool, float
-]  # its number and size, whether it is large, and when it leaves
+
+class _Job(NamedTuple):
+    number: int
+    size: float
+    large: bool
+    leaves_at: float
+    standing: Standing | None
 
 
 class Replay:
@@ -23,6 +30,7 @@ class Replay:
         policy: Policy,
         finished: Callable[[int, float, bool], None],
         patience: float = math.inf,
+        fair: bool = False,
     ) -> None:
         """`finished` hears a job's number, when it ended, and whether it had run.
 
@@ -30,18 +38,31 @@ class Replay:
         """
         self.policy = policy
         self._slots, self._finished, self._patience = slots, finished, patience
-        self._line: Line[_Job] = Line()
-        self._running: list[tuple[float, int, bool]] = []  # a heap, by when each ends
+        self._fair = (
+            FairLine[_Job](Line(), lambda job: cast(Standing, job.standing)) if fair else None
+        )
+        self._line = Line[_Job]() if self._fair is None else self._fair
+        self._running: list[tuple[float, _Job]] = []  # a heap, by when each ends
         self._large = 0
 
     def arrive(
-        self, now: float, number: int, size: float, estimate: Estimate, kin: Kin = ()
+        self,
+        now: float,
+        number: int,
+        size: float,
+        estimate: Estimate,
+        kin: Kin = (),
+        share: Share = EVERYONE,
     ) -> None:
         """After an `advance` to the same time."""
         placement = self.policy.place(estimate, self.policy.parameters.deadline)
-        self._line.push(
-            (number, size, placement.hold > 0, now + self._patience), placement, now, kin
+        standing = (
+            None
+            if self._fair is None
+            else Standing(share, cost_of(estimate, self.policy.parameters))
         )
+        job = _Job(number, size, placement.hold > 0, now + self._patience, standing)
+        self._line.push(job, placement, now, kin)
         self._fill(now)
 
     def advance(self, until: float) -> None:
@@ -53,17 +74,19 @@ class Replay:
             if (
                 self._patience < math.inf
                 and line
-                and (oldest := next(iter(line)))[3] < min(now, until)
+                and (oldest := next(iter(line))).leaves_at < min(now, until)
             ):
                 line.remove(oldest)
-                self._finished(oldest[0], oldest[3], False)
+                self._finished(oldest.number, oldest.leaves_at, False)
                 continue
             if now > until:
                 return
             if now == running[0][0]:
-                _, number, large = heapq.heappop(running)
-                self._large -= large
-                self._finished(number, now, True)
+                _, job = heapq.heappop(running)
+                self._large -= job.large
+                if self._fair is not None:
+                    self._fair.settle(job, job.size)
+                self._finished(job.number, now, True)
             self._fill(now)
 
     def _fill(self, now: float) -> None:
@@ -71,9 +94,9 @@ class Replay:
         while line and len(self._running) < slots:
             if not (popped := line.pop(now, self._large >= slots - self.policy.parameters.reserve)):
                 return
-            number, size, large, _ = popped[0]
-            self._large += large
-            heapq.heappush(self._running, (now + size, number, large))
+            job = popped[0]
+            self._large += job.large
+            heapq.heappush(self._running, (now + job.size, job))
 
 
 def replay(rows: Floats, slots: int, policy: Policy, responses: Floats) -> Iterator[None]:

@@ -99,7 +99,7 @@ class Steering:
         return float(self.choice.deadline or math.inf)
 
     def excuse(self, shadowed: int) -> None:
-        """Up to here, some were slow because they had yielded. That is no harm of the policy's."""
+        """Up to here, deadlines or fairness held some back. That is no harm of the policy's."""
         self._changed_at = max(self._changed_at, shadowed)
 
     def pairs_wanted(self, shadowed: int) -> int:

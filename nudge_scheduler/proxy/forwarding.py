@@ -4,12 +4,12 @@ import ipaddress
 from collections.abc import Iterable
 from functools import lru_cache
 
+from nudge_scheduler.intake.tenancy import Network
 from nudge_scheduler.wire.client.messages import Outgoing
 from nudge_scheduler.wire.head import FORWARDING, HOP_BY_HOP, lines
 from nudge_scheduler.wire.server.request import Request
 
 UPGRADE = b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
-Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 # We hold the whole body, so the backend has nothing to expect.
 _FROM_PROXY = HOP_BY_HOP | {b"host", b"expect", b"http2-settings", b"x-forwarded-for"}

@@ -6,6 +6,7 @@ from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.intake.patterns import plain_path
 from nudge_scheduler.intake.reading import Intake
 from nudge_scheduler.policy.classes import UNKNOWN
+from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.proxy.forwarding import Forwarder, hops_left
 from nudge_scheduler.proxy.handshakes import Handshake, Handshakes
 from nudge_scheduler.proxy.relays import BypassedRequest, Front, ProxiedRequest
@@ -30,7 +31,10 @@ class Proxy(Front):
     def screen(self, request: Request) -> Problem | None:
         if self.fleet.has_base_path and climbs(request.target):
             return Problem(400, "The path may not hold a '..' segment.")
-        return self._refusal(self._bypass if request.websocket else self._way_of(request))
+        way = self._bypass if request.websocket else self._way_of(request)
+        # Whose it is matters only to a full line.
+        refusal = way.refusal() and way.refusal(share=self._share_of(request))
+        return self.refusals.of(refusal, way.explain(refusal)) if refusal else None
 
     def handle(self, request: Request, reply: Reply) -> None:
         if b"max-forwards" in request.index and hops_left(request) == 0:
@@ -61,21 +65,22 @@ class Proxy(Front):
             return self._bypass
         return self._dispatcher
 
-    def _refusal(self, way: Dispatcher) -> Problem | None:
-        refusal = way.refusal()
-        return self.refusals.of(refusal, way.explain(refusal)) if refusal else None
+    def _share_of(self, request: Request) -> Share:
+        method = request.method.decode()
+        return self._intake.tenancy.of(method, request.target, request.index, request.client)
 
     def _send(self, way: Dispatcher, request: Request, reply: Reply) -> None:
-        if problem := self._refusal(way):  # the line may have filled while the body came in
-            way.count(Outcome(problem.outcome))
-            self.refuse(reply, problem)
+        share = self._share_of(request)
+        if refusal := way.admit(share=share):  # the line may have filled while the body came in
+            way.count(refusal)
+            self.refuse(reply, self.refusals.of(refusal, way.explain(refusal)))
             return
         outgoing = self._forwarder.outgoing(request)
         if way is self._bypass:
             way.submit(BypassedRequest(self, Visit(*_UNSIZED), outgoing, reply))
         else:
             method = request.method.decode()
-            visit = self._intake.visit(method, request.target, request.index, request.body)
+            visit = self._intake.visit(method, request.target, request.index, request.body, share)
             way.submit(ProxiedRequest(self, visit, outgoing, reply))
 
     def _shake_hands(self, request: Request, reply: Reply) -> None:

@@ -1,5 +1,6 @@
 """A live client's request at a backend, whose answer is streamed back."""
 
+from collections.abc import Mapping
 from time import monotonic
 
 from nudge_scheduler.backends.failures import Failure
@@ -86,6 +87,9 @@ class ProxiedRequest(Relay):
             self._front.refuse(self._reply, self._front.refusals.of(outcome, detail))
         self.request.body.close()
         return outcome
+
+    def caller(self) -> tuple[Mapping[bytes, bytes], str]:
+        return self._reply.request.index, self._reply.request.client
 
     def client_left(self) -> None:
         self.visit.note_hang_up(monotonic())

@@ -8,6 +8,7 @@ from typing import Any
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.policy.ranks import Due, Placement
+from nudge_scheduler.policy.shares import EVERYONE, Standing
 
 _PROCESS = secrets.token_hex(4)
 _FOR_EVER = 1e14
@@ -24,10 +25,12 @@ class Claim:
     leased: bool = False  # its slot came from Redis, not from a local share
     id: str = field(default_factory=lambda: f"{_PROCESS}{next(_numbers):x}")
 
-    def arrival(self, now: float, refuse_late: bool = False) -> dict[str, Any]:
+    def arrival(self, now: float, standing: Standing, refuse_late: bool = False) -> dict[str, Any]:
         size_class, lead, rule, due, hold, usual_lead = self.placement
         ticket, visit = self.ticket, self.ticket.visit
         waited = now - visit.arrived
+        (priority, tenant, weight), cost, urgent_after = standing
+        shared = standing.share != EVERYONE
         arrival = {
             "id": self.id,
             "lead": repr(float(lead - usual_lead)),
@@ -36,11 +39,15 @@ class Claim:
             "due": due
             and _finite(due._replace(slack=due.slack - waited)) | {"refuse": refuse_late},
             "hold": hold and {"left": min(hold - waited, _FOR_EVER)},
-            "kin": [f"{key:x}" for key in ticket.place.kin],
+            "flow": shared and f"{priority}{tenant}",
+            "weight": shared and weight,
+            "cost": repr(float(cost)),
+            "live": urgent_after and {"left": min(urgent_after - waited, _FOR_EVER)},
+            "kin": [f"{priority}{tenant}{key:x}" for key in ticket.place.kin],
             "large": size_class is SizeClass.LARGE,
             # For the leader alone.
-            "estimate": "{:.6g} {:.3g} {:.6g} {:d}".format(
-                *visit.estimate, visit.deadline, visit.live
+            "estimate": "{:.6g} {:.3g} {:.6g} {:d} {:d}".format(
+                *visit.estimate, visit.deadline, visit.live, shared
             ),
             "job": ticket.job_id,
             "rank": self.rank,

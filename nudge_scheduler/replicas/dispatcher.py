@@ -14,6 +14,7 @@ from nudge_scheduler.dispatch.pool import Backend, Pool
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.policy.ranks import Placement, Policy
+from nudge_scheduler.policy.shares import EVERYONE, Share
 from nudge_scheduler.replicas.claim import Claim
 
 
@@ -62,10 +63,10 @@ class SharedDispatcher(Dispatcher):
     def propose(self, policy: Policy) -> None:
         self.proposal = policy
 
-    def refusal(self, durable: bool = False) -> Outcome | None:
+    def refusal(self, durable: bool = False, share: Share = EVERYONE) -> Outcome | None:
         if not self.sharing.connected and (durable or not self._serve_in_outage):
             return Outcome.UNAVAILABLE
-        return super().refusal(durable)
+        return super().refusal(durable, share)
 
     def fill(self, since: float | None = None) -> None:
         if not self.sharing.connected and self._serve_in_outage:
@@ -105,7 +106,12 @@ class SharedDispatcher(Dispatcher):
         now = monotonic()
         news = {
             "leave": [claim.departure(self.stopping) for claim in self._leaving],
-            "join": [claim.arrival(now, self.refuses_when_late(claim.ticket)) for claim in claims],
+            "join": [
+                claim.arrival(
+                    now, self.standing_of(claim.ticket), self.refuses_when_late(claim.ticket)
+                )
+                for claim in claims
+            ],
         }
         self._joining, self._leaving = {}, []
         return news
@@ -141,7 +147,7 @@ class SharedDispatcher(Dispatcher):
         if connected:
             while self._jobs_set_aside:
                 ticket, _ = self._jobs_set_aside.popitem()
-                self.line.put_back(ticket.place)
+                self._put_back(ticket)
         self.fill()
 
     def lease_lost(self) -> None:
@@ -161,6 +167,9 @@ class SharedDispatcher(Dispatcher):
     def _grant(self, ticket: Ticket, backend: Backend, passed: bool, now: float) -> None:
         if ticket.job_id and not self.sharing.connected:  # another replica may have it by now
             self._jobs_set_aside[ticket] = None
+            self._stop_waiting(ticket)
+            if self._fair is not None:
+                self._fair.settle(ticket, 0)
         else:
             super()._grant(ticket, backend, passed, now)
 

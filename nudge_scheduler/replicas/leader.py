@@ -6,6 +6,7 @@ from time import monotonic
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.policy.classes import Estimate
+from nudge_scheduler.policy.shares import EVERYONE, Share
 from nudge_scheduler.replicas.dispatcher import SharedDispatcher
 from nudge_scheduler.replicas.link import Link
 from nudge_scheduler.replicas.session import Session
@@ -18,6 +19,7 @@ from nudge_scheduler.telemetry.status import Overview
 _BATCH = 500
 _OVERVIEW = "overview"
 _ELSEWHERE = Features("", "")
+_SOMEONE = Share(tenant="elsewhere")
 _OUTCOMES = {outcome.value: outcome for outcome in Outcome}
 
 
@@ -77,6 +79,7 @@ class Leadership:
             visit = self._visits[claim_id] = Visit(_ELSEWHERE, reading, arrived=now)
             if details[2:]:  # a replica of 0.1.0 says less
                 visit.deadline, visit.live = float(details[2]), details[3] == "1"
+                visit.share = _SOMEONE if details[4] == "1" else EVERYONE
             for observer in self._dispatcher.reports.line_observers:
                 observer.arrived(visit)
         elif claim_id not in self._visits:

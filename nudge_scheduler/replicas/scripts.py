@@ -7,6 +7,7 @@ from importlib.resources import files
 from typing import NamedTuple
 
 _CHANGE_THE_LINE = ("advance", "heartbeat", "resign")
+_THE_LINE = ("turns", "order", "line")
 _PLACE = re.compile(r"@?user_script: ?(\d+)")
 
 
@@ -22,7 +23,7 @@ _loaded: list[Script] = []
 @functools.cache
 def script(name: str) -> Script:
     lines, places = [], []
-    for part in ("keys", "line", name) if name in _CHANGE_THE_LINE else ("keys", name):
+    for part in ("keys", *(_THE_LINE if name in _CHANGE_THE_LINE else ()), name):
         source = (files("nudge_scheduler.replicas") / "lua" / f"{part}.lua").read_text("utf-8")
         for number, line in enumerate(source.splitlines(), 1):
             lines.append(line)

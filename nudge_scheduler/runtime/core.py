@@ -15,6 +15,7 @@ from nudge_scheduler.dispatch.pool import Pool
 from nudge_scheduler.intake.patterns import Selection
 from nudge_scheduler.intake.reading import Intake
 from nudge_scheduler.intake.refusals import Refusals
+from nudge_scheduler.intake.tenancy import Tenancy
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import JobStore
 from nudge_scheduler.loop import Tasks
@@ -127,6 +128,15 @@ class Core:
         )
         timeouts = settings.policy == "auto" or settings.deadline is not None
         self.intake.heed(settings.hints, timeouts and settings.deadline != math.inf)
+        self.intake.tenancy = tenancy = Tenancy(
+            settings.tenant,
+            settings.tenant_weight,
+            settings.priority,
+            settings.trusted_proxy,
+            settings.hints,
+        )
+        self.board.name_of = tenancy.shown
+        self._advisor.address_of = None if settings.tenant else tenancy.address
         self.intake.refusals.origins = settings.cors_origin
 
     async def open_store(self, cleanup: AsyncExitStack) -> JobStore:

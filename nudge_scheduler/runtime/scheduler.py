@@ -122,7 +122,14 @@ class Scheduler(Core):
         job_limits = JobLimits(
             settings.max_attempts, settings.retry_backoff, settings.max_result, settings.result_ttl
         )
-        self.jobs = JobService(store, self._fleet, self.sizer, job_limits, self.metrics.count)
+        self.jobs = JobService(
+            store,
+            self._fleet,
+            self.sizer,
+            job_limits,
+            self.metrics.count,
+            lambda *whose: self.intake.tenancy.share(*whose),
+        )
 
         forwarder = Forwarder(settings.trusted_proxy, settings.keep_host)
         app = build_app(
@@ -131,7 +138,7 @@ class Scheduler(Core):
             self.board,
             settings.access(),
             self.limits.budget,
-            self.intake.refusals,
+            self.intake,
         )
         self._front = Proxy(self._fleet, forwarder, self.intake)
         self._proxy = HttpServer(self._front, self.limits)

@@ -12,9 +12,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.intake.patterns import check_pattern
+from nudge_scheduler.intake.tenancy import Network, check_rule, check_source, check_weight
 from nudge_scheduler.policy.fitting import POLICIES
 from nudge_scheduler.policy.target import Target
-from nudge_scheduler.proxy.forwarding import Network
 from nudge_scheduler.sizing.features import Source
 from nudge_scheduler.units import Address, parse_bytes, parse_duration
 from nudge_scheduler.wire.client.origin import check_url
@@ -91,6 +91,17 @@ def _as_patterns(value: Any) -> Any:
     return re.findall(r"(?:[A-Za-z-]+ +)?[^\s,]+", value) if isinstance(value, str) else value
 
 
+def _as_pairs(value: Any) -> Any:
+    """In TOML, a table will do. A name may hold spaces."""
+    if isinstance(value, dict):
+        return [f"{name}={each}" for name, each in value.items()]
+    return (
+        [p.strip() for p in re.split(r"[,\n]", value) if p.strip()]
+        if isinstance(value, str)
+        else value
+    )
+
+
 def _check_origin(text: str) -> str:
     origin = text.lower().removesuffix("/")
     if not re.fullmatch(r"\*|[a-z][a-z0-9+.-]*://[a-z0-9._:\[\]-]+", origin):
@@ -143,3 +154,11 @@ Headers = Annotated[list[Header], BeforeValidator(_as_lines)]
 Pattern = Annotated[str, AfterValidator(check_pattern), Shown("PATTERN")]
 Patterns = Annotated[list[Pattern], BeforeValidator(_as_patterns)]
 WebOrigin = Annotated[str, AfterValidator(_check_origin), Shown("ORIGIN")]
+Tenant = Annotated[str, AfterValidator(check_source), Shown("header:NAME|ip")]
+Weights = Annotated[
+    list[Annotated[str, AfterValidator(check_weight), Shown("NAME=W")]], BeforeValidator(_as_pairs)
+]
+Rules = Annotated[
+    list[Annotated[str, AfterValidator(check_rule), Shown("PATTERN=LEVEL")]],
+    BeforeValidator(_as_pairs),
+]

@@ -29,10 +29,13 @@ from nudge_scheduler.runtime.setting_types import (
     PolicyName,
     Rate,
     Route,
+    Rules,
+    Tenant,
     Threshold,
     Url,
     UrlPath,
     WebOrigin,
+    Weights,
 )
 from nudge_scheduler.units import Address
 from nudge_scheduler.wire.client.origin import address_of
@@ -166,7 +169,9 @@ class Settings(BaseModel):
     )
 
     hints: bool = _setting(
-        SIZES, True, "Use the sizes and deadlines that clients state. Turn it off if they may lie."
+        SIZES,
+        True,
+        "Use the sizes, deadlines and priorities that clients state. Turn it off if they may lie.",
     )
     learn_sizes: bool = _setting(
         SIZES, True, "Estimate sizes from measured times; otherwise take hints at their word."
@@ -185,6 +190,21 @@ class Settings(BaseModel):
         QUEUE, [], "These take no slot and never wait, such as 'GET /static/*'.", live=True
     )
     queue_only: Patterns = _setting(QUEUE, [], "Only these take a slot. --bypass wins.", live=True)
+    tenant: Tenant | None = _setting(
+        QUEUE,
+        None,
+        "Who shares the slots fairly: each value of this header, or each address.",
+        live=True,
+    )
+    tenant_weight: Weights = _setting(
+        QUEUE, [], "A tenant's share, where others have 1. Its name is then shown.", live=True
+    )
+    priority: Rules = _setting(
+        QUEUE,
+        [],
+        "high, normal or low, such as '/reports/*=low'. The first match counts.",
+        live=True,
+    )
     max_queue: Count = _setting(
         QUEUE, 10_000, "Waiting requests and jobs; past it, 429.", live=True, ge=0
     )
@@ -367,9 +387,11 @@ def flag(name: str) -> str:
 
 FOR_GATE = _names(
     "slots hints learn_sizes route max_queue queue_timeout slo request_log api_token open_metrics "
-    "store redis_prefix lease redis_outage",
+    "store redis_prefix lease redis_outage tenant_weight",
     POLICY,
 )
 FOR_MIDDLEWARE = FOR_GATE | _names(
-    "close_abandoned cors_origin max_body max_buffered body_timeout send_timeout", SIZES, QUEUE
+    "close_abandoned cors_origin max_body max_buffered body_timeout send_timeout trusted_proxy",
+    SIZES,
+    QUEUE,
 )

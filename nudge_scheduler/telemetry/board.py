@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from collections import defaultdict, deque
 from collections.abc import Callable
 from time import monotonic
 
@@ -29,12 +30,13 @@ from nudge_scheduler.telemetry.status import (
     Slots,
     Status,
     TailPoint,
+    TenantStatus,
     Thresholds,
 )
 from nudge_scheduler.version import __version__
 
 _CURVE_POINTS = 60
-_ROUTES_SHOWN = 8
+_ROUTES_SHOWN = _TENANTS_SHOWN = 8
 
 
 class StatusBoard:
@@ -46,6 +48,9 @@ class StatusBoard:
         self.own_advice: list[Advice] = []
         self.line_advice: list[Advice] = []  # only the replica that leads has any
         self.pattern_of: Callable[[Visit], str] = lambda visit: ""
+        self.name_of: Callable[[str], str] = lambda tenant: ""
+        self._recent: deque[Visit] = deque(maxlen=2000)
+        dispatcher.reports.listeners.append(self._recent.append)
         self.borrowed: Overview | None = None
 
     def overview(self) -> Overview:
@@ -72,6 +77,7 @@ class StatusBoard:
         return Status(
             **dict(overview.model_copy(update={"advice": self.own_advice + overview.advice})),
             running=self._running(),
+            tenants=self._tenants(),
             bypassed=Bypassed(
                 requests=bypass.requests,
                 websockets=bypass.websockets,
@@ -123,6 +129,21 @@ class StatusBoard:
                 )
             )
         return shown
+
+    def _tenants(self) -> list[TenantStatus]:
+        waiting, times = self._dispatcher.crowd.waiting, defaultdict[str, float](float)
+        for visit in self._recent:
+            times[visit.share.tenant] += visit.service
+        heaviest = [name for name, _ in waiting.most_common(_TENANTS_SHOWN // 2)]
+        heaviest += heapq.nlargest(_TENANTS_SHOWN, times, times.__getitem__)
+        total = sum(times.values()) or 1
+        return [
+            TenantStatus(
+                name=self.name_of(name), waiting=waiting[name], slot_share=times[name] / total
+            )
+            for name in list(dict.fromkeys(heaviest))[:_TENANTS_SHOWN]
+            if any(heaviest)
+        ]
 
     def _estimates(self) -> Estimates:
         errors = np.array(self._metrics.recent_errors)

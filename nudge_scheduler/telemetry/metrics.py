@@ -16,6 +16,7 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
 from nudge_scheduler.policy.classes import SizeClass
+from nudge_scheduler.policy.shares import EVERYONE, PRIORITIES
 from nudge_scheduler.telemetry.histogram import Histograms, geometric_edges
 from nudge_scheduler.telemetry.recent import RecentPairs
 from nudge_scheduler.telemetry.timeliness import Timeliness
@@ -33,6 +34,7 @@ ADVICE_KINDS = (
     "slot_held",
     "cheap_routes_wait",
     "slots_too_high",
+    "one_caller",
     "never_queues",
     "overload",
     "worse_than_fcfs",
@@ -85,6 +87,15 @@ class Metrics:
             add("nudge_class_response_seconds", "Response time.", coarse, f'class="{each.label}"')
             for each in SizeClass
         ]
+        self._by_priority = [
+            add(
+                "nudge_priority_wait_seconds",
+                "From arrival to a slot.",
+                coarse,
+                f'priority="{each}"',
+            )
+            for each in PRIORITIES
+        ]
         self._error = add(
             "nudge_estimate_error_ratio",
             "The greater of size / estimate and its inverse.",
@@ -108,6 +119,7 @@ class Metrics:
             self._response.observe(wait + service)
             self._by_class[visit.size_class].observe(wait + service)
             self._wait.observe(wait)
+            self._by_priority[visit.share.priority].observe(wait)
             self._service.observe(service)
             if wait + service > visit.deadline:
                 self._lateness.observe(wait + service - visit.deadline)
@@ -129,7 +141,7 @@ class Metrics:
     def shadowed(self, visit: Visit, under_fcfs: float) -> None:
         self._shadow.observe(under_fcfs)
         self.recent.add(visit.wait + visit.service, under_fcfs)
-        if visit.response > visit.deadline:
+        if visit.share is not EVERYONE or visit.response > visit.deadline:
             self.recent.excused = self.recent.count
 
     async def watch_event_loop(self) -> None:
@@ -190,6 +202,8 @@ class Metrics:
         gauge, dispatcher = GaugeMetricFamily, self._dispatcher
         pool, policy = dispatcher.pool, dispatcher.policy
         yield gauge("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.line))
+        tenants = len(dispatcher.crowd.waiting) or bool(dispatcher.line)
+        yield gauge("nudge_tenants_waiting", "With something in the line.", tenants)
         yield gauge("nudge_line_held", "Whether only trials are sent.", dispatcher.held)
         past = {"request": self.bypass.requests, "websocket": self.bypass.websockets}
         yield _labelled(gauge, "nudge_bypassed_open", "Open, with no slot.", "kind", past)

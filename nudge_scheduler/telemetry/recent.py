@@ -12,7 +12,7 @@ class RecentPairs:
     def __init__(self) -> None:
         self._real, self._fcfs = array("d", bytes(8 * KEPT)), array("d", bytes(8 * KEPT))
         self.count = 0
-        self.excused = 0  # the count at the latest that missed a deadline, and may have yielded
+        self.excused = 0  # the count at the latest that a deadline or fairness may have held back
 
     def add(self, response: float, under_fcfs: float) -> None:
         column = self.count % KEPT

@@ -9,6 +9,7 @@ import time
 
 from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.policy.shares import PRIORITIES
 from nudge_scheduler.sizing.clues import Clues, as_query
 from nudge_scheduler.sizing.sizer import Sizer
 
@@ -79,5 +80,7 @@ def _entry(
         "estimate_s": None if math.isnan(size) else round(size, 6),
         "size_class": visit.size_class.label,
         "swapped": visit.passed,
+        "priority": PRIORITIES[visit.share.priority],
+        "tenant": visit.share.tenant or None,
         "deadline_s": visit.deadline if visit.deadline < math.inf else None,
     }

@@ -9,6 +9,7 @@ It serves even those that the real line did not, if their clients would still ha
 
 import heapq
 import math
+import random
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from typing import NamedTuple
 from nudge_scheduler.dispatch.visit import ANSWERED, OK, Outcome, Visit
 
 _LEAST_WORTH_TIDYING = 4096
+_ENOUGH_ERRORS = 32
 # These might have been answered, in another order.
 _NOT_THEIR_FAULT = frozenset(
     {OK, Outcome.CANCELLED, Outcome.EXPIRED, Outcome.LATE, Outcome.QUEUE_TIMEOUT}
@@ -45,6 +47,9 @@ class Shadow:
         self._tidy_at = _LEAST_WORTH_TIDYING
         self._ends: list[float] = []  # a heap, of the busy slots whose end is known
         self._open: dict[Visit, float] = {}  # the other busy slots, and when each was taken
+        # Sizes over their estimates, lent to those that never ran: real sizes vary.
+        self._errors: deque[float] = deque(maxlen=512)
+        self._random = random.Random(0)
 
     def __len__(self) -> int:
         return len(self._pending) + len(self._open)
@@ -109,8 +114,12 @@ class Shadow:
 
     def _settle(self, visit: Visit, start: float) -> None:
         wait, size, patience = start - visit.arrived, visit.service, self._patience(visit)
+        expected = self.assumed.size if math.isnan(visit.estimate.size) else visit.estimate.size
         if visit.started is None:
-            size = self.assumed.size if math.isnan(visit.estimate.size) else visit.estimate.size
+            errors = self._errors
+            size = expected * (self._random.choice(errors) if len(errors) >= _ENOUGH_ERRORS else 1)
+        elif expected and visit.representative:
+            self._errors.append(size / expected)
         timed_out = visit.live and wait > max(self.assumed.queue_timeout, visit.wait)
         if runs := wait <= patience and not timed_out:
             heapq.heappush(self._ends, start + size)

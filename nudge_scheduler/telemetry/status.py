@@ -94,6 +94,12 @@ class Running(BaseModel):
     job: bool
 
 
+class TenantStatus(BaseModel):
+    name: str = Field(description="The start of a digest, unless --tenant-weight names it.")
+    waiting: int
+    slot_share: float = Field(description="Of the slot time of the last 2,000 requests.")
+
+
 class Bypassed(BaseModel):
     """What is open at this replica, and takes no slot."""
 
@@ -140,6 +146,7 @@ class Status(Overview):
     reserve: int = Field(description="Slots that large requests may not take.")
     queue: Queue
     running: list[Running] = Field(description="At this replica, longest first; 100 at most.")
+    tenants: list[TenantStatus] = Field(description="The heaviest, at this replica.")
     bypassed: Bypassed
     backends: list[BackendStatus]
     outcomes: dict[str, int] = Field(description="Since start-up.")

@@ -62,6 +62,7 @@ class Columns(NamedTuple):
     hint: int | None
     backend: int | None
     status: int | None
+    tenant: int | None = None
 
     @property
     def size(self) -> int:
@@ -69,7 +70,13 @@ class Columns(NamedTuple):
 
     @property
     def wanted(self) -> list[int]:
-        optional = self.hint, self.backend, self.status, self.whole.column if self.whole else None
+        optional = (
+            self.tenant,
+            self.hint,
+            self.backend,
+            self.status,
+            self.whole.column if self.whole else None,
+        )
         summed = [term.column for term in self.terms]
         present = [column for column in optional if column is not None]
         return [*self.clock, *summed, *self.end, *self.route, *self.features, *present]

@@ -30,6 +30,7 @@ def read_trace(
     date_order: Literal["dmy", "mdy"] | None = None,
     decimal_mark: Literal[".", ","] | None = None,
     logged_slots: int | None = None,
+    tenant_column: str | None = None,
 ) -> Trace:
     """`path` may be `-` for standard input. `size_columns` are `NAME[:WEIGHT]`, and are summed.
 
@@ -40,6 +41,8 @@ def read_trace(
         columns = layout.choose(
             table, time_column, size_columns, route_column, feature_columns, stamps
         )
+        if tenant_column:
+            columns = columns._replace(tenant=layout.named(table, tenant_column, "--tenant-column"))
         cells = Cells(table, columns.wanted, decimal_mark)
         notes = cells.notes
 
@@ -84,6 +87,7 @@ def read_trace(
             else None,
             None if columns.hint is None else cells.numbers(columns.hint)[rows],
             notes,
+            None if columns.tenant is None else cells.routes([columns.tenant], rows.tolist()),
         )
     except InputError as error:
         raise InputError(f"{'standard input' if str(path) == STDIN else path}: {error}") from None

@@ -17,3 +17,4 @@ class Trace:
     features: Floats | None = None  # a row for each request, of numbers known on arrival
     hints: Floats | None = None  # the sizes that clients stated; NaN where they did not
     notes: Sequence[str] = field(default=(), compare=False)  # what was understood, for the user
+    tenants: Sequence[str] | None = None

@@ -10,9 +10,11 @@ from pytest import approx
 
 from nudge_scheduler.dispatch.visit import Visit
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate
+from nudge_scheduler.policy.fair_line import FairLine
 from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.policy.line import Line
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES
+from nudge_scheduler.policy.shares import EVERYONE, Share, Standing
 from nudge_scheduler.policy.traffic import Traffic
 from nudge_scheduler.replicas.claim import Claim
 from nudge_scheduler.replicas.link import Link
@@ -21,8 +23,10 @@ from nudge_scheduler.sizing.sizer import Reading
 from tests.support.client import eventually
 from tests.support.programs import loadgen
 
+SHARES = [Share(1, "a", 2.7), Share(1, "b"), EVERYONE, Share(0, "a"), Share(2)]
 
-@pytest.mark.parametrize("reserve", [0, 1])
+
+@pytest.mark.parametrize(("reserve", "fair"), [(0, False), (1, False), (0, True), (1, True)])
 @pytest.mark.parametrize(
     ("name", "demote_after", "deadlines"),
     [
@@ -34,13 +38,15 @@ from tests.support.programs import loadgen
     ],
 )
 async def test_redis_and_the_heap_give_the_same_order(
-    redis, cleanup, name, demote_after, deadlines, reserve
+    redis, cleanup, name, demote_after, deadlines, reserve, fair
 ):
     """Random arrivals, cancellations and completions, with a change of policy halfway."""
     for seed in range(8):
         rng, link = random.Random(seed), Link(redis.url, f"line{seed}")
         cleanup.push_async_callback(link.close)
         heap, serving, large, cursor, slots = Line(), [], set(), "0-0", 1 + seed % 3 + reserve
+        standings, started = {}, {}
+        heap = FairLine(heap, standings.__getitem__) if fair else heap
         given = {"k": 3, "gamma": 100, "demote_after": demote_after, "reserve": reserve}
         traffic = Traffic(np.full(100, 0.02), 0.5, slots, patience=0.02)
         policies = [
@@ -77,12 +83,18 @@ async def test_redis_and_the_heap_give_the_same_order(
                     backend=None,
                 )
                 claim = Claim(ticket, policies[turn > 100].place(estimate, rng.choice(deadlines)))
-                news["join"] = [claim.arrival(now=0)]
+                share = rng.choice(SHARES[: 1 if not standings else None]) if fair else EVERYONE
+                ticket.job_id = fair and rng.random() < 0.3 and claim.id
+                urgent_after = None if ticket.job_id else 0.0100005
+                standings[claim.id] = Standing(share, rng.uniform(0.0001, 0.002), urgent_after)
+                news["join"] = [claim.arrival(0, standings[claim.id])]
             answer = json.loads(await link.run("advance", json.dumps(news)))
             if turn % 10 == 0:  # the same call again changes nothing
                 assert json.loads(await link.run("advance", json.dumps(news)))["state"] == "unsure"
             _, cursor, events = await link.run("read_events", cursor, 99)
             now = int(events[0].split()[0]) % 10**10 / 1e6
+            for leaver in news["leave"] if fair else ():
+                heap.settle(leaver["id"], now - started.get(leaver["id"], now))
             if claim:
                 heap.push(claim.id, claim.placement, now, ticket.place.kin)
                 large |= {claim.id} if claim.placement.hold else set()
@@ -92,6 +104,7 @@ async def test_redis_and_the_heap_give_the_same_order(
             ):
                 expected.append(chosen)
                 serving.append(chosen[0])
+                started[chosen[0]] = now
             assert list(answer["grants"]) == [f"{id} {int(passed)} b" for id, passed in expected]
 
 

@@ -37,7 +37,7 @@ function fillTable(id, headings, rows) {
   byId(id).replaceChildren(row("th", headings), ...rows.map((values) => row("td", values)));
 }
 
-const SETTING = /(--[a-z-]+ (?:'[^']*'|\d+|auto|fcfs|nudge)|\b[a-z_]+=(?:\[.*?\]|"\w+"|\d+))/;
+const SETTING = /(--[a-z-]+ (?:'[^']*'|\d+|auto|fcfs|nudge|ip|header:[\w-]+)|\b[a-z_]+=(?:\[.*?\]|"[\w:-]+"|\d+))/;
 
 function showAdvice(advice) {
   const list = byId("advice");
@@ -45,6 +45,12 @@ function showAdvice(advice) {
   if (list.contains(getSelection().anchorNode) && !getSelection().isCollapsed) return; // being copied
   const marked = (text) => text.split(SETTING).map((part, n) => (n % 2 ? element("code", part) : part));
   list.replaceChildren(...advice.map(({ text }) => element("li", ...marked(text))));
+}
+
+function showTenants(tenants) {
+  byId("tenancy").hidden = !tenants.length;
+  const rows = tenants.map((t) => [t.name, count(t.waiting), percent(t.slot_share)]);
+  fillTable("tenants", ["tenant", "waiting", "recent slot time"], rows);
 }
 
 function showRunning({ running, bypassed }) {
@@ -151,6 +157,7 @@ function show(status) {
   showTail(status.recent);
   showPolicy(status);
   showEstimates(status.estimates);
+  showTenants(status.tenants);
   const state = (b) => (b.trouble ? `${b.healthy ? "FAILING" : "OUT"}: it ${b.trouble}` : "up");
   const backends = status.backends.map((b) => [b.url, state(b), `${b.busy} of ${b.slots}`]);
   fillTable("backends", ["URL", "state", "slots busy"], backends);

@@ -5,11 +5,12 @@ local input = cjson.decode(ARGV[1])
 local me, ranks, displaced = input.me, {}, {}
 
 local function rank_of(arrival)
-  local position, run, last, epoch = unpack(call('HMGET', key.meta, 'position', 'run', 'last_arrival', 'epoch'))
+  local state = key.state(arrival.flow)
+  local position, run, last, epoch = unpack(call('HMGET', state, 'position', 'run', 'last_arrival', 'epoch'))
   position, run = tonumber(position) or 0, tonumber(run) or 0
   position = position + (arrival.by_clock and math.max(now - (tonumber(last) or now), 0) / 1e6 or 1)
   if not (arrival.by_clock and epoch) then epoch = exact(now / 1e6 - position) end
-  call('HSET', key.meta, 'position', position, 'epoch', epoch, 'run', arrival.large and run + 1 or '0', 'last_arrival', stamp)
+  call('HSET', state, 'position', position, 'epoch', epoch, 'run', arrival.large and run + 1 or '0', 'last_arrival', stamp)
   local lead = tonumber(arrival.lead)
   local rank = position - (arrival.within_run and math.min(lead, run + 0.5) or lead)
   for _, kin in ipairs(arrival.kin or {}) do
@@ -20,22 +21,9 @@ local function rank_of(arrival)
   return exact(rank), arrival.by_clock and rank + epoch
 end
 
--- As Line._make_room in policy/line.py.
-local function make_room(name, due, room)
-  if call('EXISTS', key.by_size) == 0 then call('HSET', key.meta, 'backlog', '0') end
-  if call('ZADD', key.by_size, due.work, name) == 0 then return end
-  if call('HINCRBY', key.meta, 'backlog', due.work) - due.work <= room then return end
-  local largest = call('ZRANGE', key.by_size, '-1', '-1')[1]
-  local id = largest:sub(17)
-  local ticket = load(id)
-  if not ticket or ticket.backend then return leave_backlog(largest) end
-  if ticket.due.allowance > 1.05 * due.allowance then return end
-  yield(id, ticket)
-  if ticket.due.refuse then displaced[#displaced + 1] = id end
-end
-
 local function join(arrival)
   local id = arrival.id
+  if arrival.flow and not shared then shared = call('HSET', key.meta, 'shared', '1') end
   local ticket = load(id)
   if ticket and arrival.backend and ticket.backend and ticket.backend ~= arrival.backend then
     drop(id, 'retried 0')
@@ -48,9 +36,11 @@ local function join(arrival)
     if not rank then rank, as_of = rank_of(arrival) end
     ticket = {owner = me, job = arrival.job, kin = arrival.kin, rank = rank, stamp = exact(as_of or now / 1e6)}
     if arrival.rank then  -- perhaps from before Redis lost its place, and newcomers go behind it
-      local position = tonumber(call('HGET', key.meta, 'position')) or 0
-      call('HSET', key.meta, 'position', math.max(position, tonumber(arrival.rank)))
+      local position = tonumber(call('HGET', key.state(arrival.flow), 'position')) or 0
+      call('HSET', key.state(arrival.flow), 'position', math.max(position, tonumber(arrival.rank)))
     end
+    ticket.flow, ticket.cost = arrival.flow, arrival.cost
+    ticket.urgent_from = arrival.live and exact(now + arrival.live.left * 1e6)
     local due = arrival.due
     ticket.due = due and {
       late_from = exact(now + due.slack * 1e6), back = due.back, firm = due.firm, refuse = due.refuse,
@@ -66,16 +56,20 @@ local function join(arrival)
   if ticket.backend then return end
   if arrival.backend then return take_slot(id, ticket, arrival.backend) end
   local name = member(id, ticket)
-  call('ZADD', lane_of(ticket), ticket.late or ticket.rank, name)
+  enter(lane_of(ticket), ticket.late or ticket.rank, name, ticket.flow)
   call('ZADD', key.arrivals, '0', name)
-  if arrival.due and arrival.due.work > 0 and not ticket.late then make_room(name, ticket.due, arrival.due.room) end
+  if ticket.urgent_from then call('ZADD', key.live, ticket.urgent_from, name) end
+  if shared then wake(ticket.flow, arrival.weight, ticket.number) end
+  if arrival.due and arrival.due.work > 0 and not ticket.late then
+    local late_id, late = make_room(name, ticket, arrival.due.room)
+    if late and late.due.refuse then displaced[#displaced + 1] = late_id end
+  end
 end
 
 local function enrol(settings)
   local earlier = call('HGET', key.replicas, me)
   if call('EXISTS', key.replicas) == 0 then  -- whatever is left of a line is nobody's
-    call('DEL', key.line, key.arrivals, key.tickets, key.busy, key.large, key.kin, key.large_running,
-         key.late, key.by_size)
+    call('DEL', unpack(line_keys()))
   end
   -- Redis has forgotten a replica, so it has forgotten the others' slots too: let them all speak.
   if settings.returning and not earlier then call('HSET', key.meta, 'paused_until', now + 1500000) end

@@ -4,12 +4,11 @@ local base = KEYS[1]
 local key = {
   format = base .. 'format',
   meta = base .. 'meta',          -- hash: arrivals, position, run, the policy in force, ...
-  line = base .. 'line',          -- sorted set: waiting tickets, by rank
-  large = base .. 'large',        -- sorted set: the same, for those that a reserve may hold back
-  late = base .. 'late',          -- sorted set: those that have yielded, by when they are overdue
-  by_size = base .. 'by-size',    -- sorted set: those with a deadline that may yet be on time
+  line = base .. 'line',          -- sorted set: the usual flow's waiting tickets, by rank
   arrivals = base .. 'arrivals',  -- sorted set: all that wait, all of score 0, so by arrival
+  live = base .. 'live',          -- sorted set: those that are no jobs, by when they go ahead of jobs
   kin = base .. 'kin',            -- hash: for each kin, the id and rank of its latest that waits
+  idle = base .. 'idle',          -- sorted set: flows with nothing waiting, by since when
   large_running = base .. 'large-running',  -- set
   tickets = base .. 'tickets',    -- hash: every ticket, waiting or holding a slot
   busy = base .. 'busy',          -- hash: slots taken at each backend
@@ -20,6 +19,12 @@ local key = {
   orphans = base .. 'orphans',    -- sorted set: unfinished jobs that no replica has
   ended = base .. 'ended',        -- sorted set: jobs, by when they ended
 }
+-- A flow is a priority's digit and a tenant's digest; the usual one, normal and nameless, is nil.
+-- Each has the lanes 'line', 'large' and 'late', and 'by-size', as a Line in policy/line.py has.
+function key.lane(name, flow) return base .. name .. (flow and ':' .. flow or '') end
+function key.account(id) return base .. 'account:' .. id end
+function key.state(flow) return flow and key.account(flow) or key.meta end
+function key.awake(level) return base .. 'awake:' .. level end  -- sorted set: accounts, by time had
 function key.tickets_of(replica) return base .. 'tickets-of:' .. replica end
 function key.grants_of(replica) return base .. 'grants-of:' .. replica end
 function key.jobs_of(replica) return base .. 'jobs-of:' .. replica end

@@ -1,62 +1,22 @@
--- Goes before the scripts that change the line. It knows no policy: replicas bring the leads.
--- Constants that go to `call` are strings, since Redis is slow to format a number.
-local LOOK_AHEAD, DEMOTIONS_AT_ONCE, LATE_TURN, WEEK = 64, 64, 10, '604800'
-
-even_if_full()  -- the line must go on turning, since that is how memory comes free
-
-local function exact(number) return string.format('%.17g', number) end  -- cjson would round it
+-- Goes before the scripts that change the line: tickets, slots and replicas.
+local WEEK = '604800'
 
 local stamp = string.format('%d', now)
 local function note(event) call('XADD', key.events, '*', 'e', stamp .. ' ' .. event) end
 
-local function load(id)
-  local stored = call('HGET', key.tickets, id)
-  return stored and cjson.decode(stored)
-end
-
--- Equal ranks sort by member, so a member starts with its arrival's number.
-local function member(id, ticket) return string.format('%016d', ticket.number) .. id end
-
-local function lane_of(ticket) return ticket.late and key.late or ticket.held_until and key.large or key.line end
-
-local function leave_backlog(name)
-  local work = call('ZSCORE', key.by_size, name)
-  if not work then return end
-  call('ZREM', key.by_size, name)
-  call('HINCRBY', key.meta, 'backlog', '-' .. work)
-end
-
-local function latest_of(kin) return (call('HGET', key.kin, kin) or ''):match('(%S+) (%S+)') end
-
-local function step_out(id, ticket)
-  if ticket.backend then return end
-  local name = member(id, ticket)
-  call('ZREM', lane_of(ticket), name)
-  call('ZREM', key.arrivals, name)
-  if ticket.due then leave_backlog(name) end
-  for _, kin in ipairs(ticket.kin or {}) do
-    if latest_of(kin) == id then call('HDEL', key.kin, kin) end
-  end
-end
-
 local function take_slot(id, ticket, backend)
   step_out(id, ticket)
   ticket.backend = backend
+  if shared and backend ~= '' then
+    ticket.charged_at = stamp
+    charge(ticket.flow, ticket.cost or 0, 0)
+  end
   call('HSET', key.tickets, id, cjson.encode(ticket))
   if backend ~= '' then
     call('HINCRBY', key.busy, backend, '1')
     if ticket.held_until then call('SADD', key.large_running, id) end
     note('start ' .. id)
   end
-end
-
-local function yield(id, ticket)
-  local name = member(id, ticket)
-  call('ZREM', lane_of(ticket), name)
-  leave_backlog(name)
-  ticket.late = exact(ticket.stamp + ticket.due.back)
-  call('HSET', key.tickets, id, cjson.encode(ticket))
-  call('ZADD', key.late, ticket.late, name)
 end
 
 local function disown(replica, job)
@@ -75,6 +35,7 @@ local function drop(id, outcome, hand_over)
     call('HDEL', key.busy, ticket.backend)
   end
   if ticket.held_until then call('SREM', key.large_running, id) end
+  if ticket.charged_at then charge(ticket.flow, -(ticket.cost or 0), (now - ticket.charged_at) / 1e6) end
   call('HDEL', key.tickets, id)
   call('SREM', key.tickets_of(ticket.owner), id)
   call('HDEL', key.grants_of(ticket.owner), id)
@@ -128,62 +89,6 @@ local function set_aside(replica)
   call('HDEL', key.turns, replica)
 end
 
-local function large_have_their_share(replicas, limit)
-  local policy = call('HGET', key.meta, 'policy')
-  local reserve, backends, slots, running = policy and policy:match('"reserve": (%d+)') or 0, {}, 0, 0
-  for _, replica in pairs(replicas) do
-    for _, backend in ipairs(replica.backends) do
-      if not backends[backend] then backends[backend], slots = true, slots + limit end
-    end
-  end
-  for _, id in ipairs(call('SMEMBERS', key.large_running)) do
-    -- A replica of 0.1.0 that drops a ticket leaves it in the keys that it does not know.
-    if call('HEXISTS', key.tickets, id) == 1 then running = running + 1 else call('SREM', key.large_running, id) end
-  end
-  return running >= math.max(slots - reserve, 1)
-end
-
--- The first in a lane, after those that were skipped.
-local function front(lane, skipped)
-  local at = skipped[lane] or '0'
-  while true do
-    local name, rank = unpack(call('ZRANGE', lane, at, at, 'WITHSCORES'))
-    if not name then return end
-    local id = name:sub(17)
-    local ticket = load(id)
-    if ticket and not ticket.backend then
-      return {lane = lane, name = name, rank = tonumber(rank), id = id, ticket = ticket}
-    end
-    call('ZREM', lane, name)
-  end
-end
-
-local function before(one, rank, name) return one.rank < rank or one.rank == rank and one.name < name end
-
--- As Line.pop in policy/line.py.
-local function next_in_line(replicas, limit, skipped)
-  local function startable(lane)
-    local first = front(lane, skipped)
-    local held_until = first and tonumber(first.ticket.held_until)
-    if not (held_until and now < held_until and large_have_their_share(replicas, limit)) then return first end
-  end
-  local function first_on_time()
-    local first, large = startable(key.line), startable(key.large)
-    return large and (not first or before(large, first.rank, first.name)) and large or first
-  end
-  local first = first_on_time()
-  for _ = 1, DEMOTIONS_AT_ONCE do
-    if not (first and first.ticket.due and now > tonumber(first.ticket.due.late_from)) then break end
-    yield(first.id, first.ticket)
-    first = first_on_time()
-  end
-  local late = startable(key.late)
-  if not (first and late) then return first or late end
-  if not before(late, tonumber(first.ticket.stamp) or now / 1e6, first.name) then return first end
-  local its_turn = late.ticket.due.firm or call('HINCRBY', key.meta, 'late_passed', '1') % LATE_TURN == 0
-  return its_turn and late or first
-end
-
 -- A grant of no backend ends the ticket. Returns whether its replica heard.
 local mine = {}
 local function grant(me, owner, id, ticket, backend)
@@ -233,12 +138,19 @@ local function refusal(me)
   return cjson.encode({state = call('EXISTS', key.lost(me)) == 1 and 'lost' or 'unsure'})
 end
 
+local function line_keys()
+  return {key.line, key.lane('large'), key.lane('late'), key.lane('by-size'), key.arrivals, key.live,
+          key.kin, key.large_running, key.tickets, key.busy,
+          key.awake('all'), key.awake('0'), key.awake('1'), key.awake('2')}
+end
+
 -- An abandoned line's keys end by themselves, unless it has unfinished jobs.
 local function renew_keys(replicas, seconds)
   local unfinished = call('EXISTS', key.jobs_in('queued'), key.jobs_in('running')) > 0
-  local names = {key.format, key.meta, key.line, key.arrivals, key.tickets, key.busy, key.events,
-                 key.leases, key.replicas, key.turns, key.large, key.kin, key.large_running,
-                 key.late, key.by_size}
+  local names = line_keys()
+  for _, name in ipairs({key.format, key.meta, key.events, key.leases, key.replicas, key.turns, key.idle}) do
+    names[#names + 1] = name
+  end
   for replica in pairs(replicas) do
     names[#names + 1] = key.tickets_of(replica)
     names[#names + 1] = key.grants_of(replica)

@@ -1,0 +1,33 @@
+"""Whose a request is: its priority, and its tenant."""
+
+import math
+from typing import Literal, NamedTuple, get_args
+
+from nudge_scheduler.policy.classes import Estimate
+from nudge_scheduler.policy.ranks import Parameters
+
+Priority = Literal["high", "normal", "low"]
+PRIORITIES: tuple[Priority, ...] = get_args(Priority)
+WEIGHTS = 100.0, 10.0, 1.0
+NORMAL = PRIORITIES.index("normal")
+
+
+class Share(NamedTuple):
+    priority: int = NORMAL  # an index of PRIORITIES
+    tenant: str = ""  # a digest of its name
+    weight: float = 1.0
+
+
+EVERYONE = Share()
+
+
+class Standing(NamedTuple):
+    """What a line that is shared needs to know of an arrival, beyond its placement."""
+
+    share: Share
+    cost: float  # charged as it starts, and corrected as it ends
+    urgent_after: float | None = math.inf  # from then it goes ahead of jobs; None for a job
+
+
+def cost_of(estimate: Estimate, parameters: Parameters) -> float:
+    return (parameters.mean_size or 1.0) if math.isnan(estimate.size) else estimate.size
