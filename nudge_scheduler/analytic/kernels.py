@@ -87,31 +87,45 @@ def serve_by_rank(
 
     The first `carried` jobs were left waiting by the call before, which ended at `clock`.
     `demotion` is how far back a late job goes, and how many may go at once; each is written to
-    `ranked` and `late_from`. `large_until` is as `free_at`, for the large jobs alone.
+    `ranked`, and to `late_from` as NaN. `large_until` is as `free_at`, for the large jobs alone.
     """
     ranked, late_from, holds, arrivals, sizes = columns
     demote_by, most_at_once = demotion
     responses = np.full(len(sizes), np.nan)
-    line = [(ranked[n], n) for n in range(carried) if not holds[n]]
-    large = [(ranked[n], n) for n in range(carried) if holds[n]]
-    heapq.heapify(line)
-    heapq.heapify(large)
+    none = [(ranked[n], n) for n in range(0)]  # numba needs to see a type
+    # As in a `Line`: the small, the large, and then the late of each.
+    lanes = none, none.copy(), none.copy(), none.copy()
+    opens = np.empty(4)  # when the first in each may start
+    for n in range(carried):
+        lane = (holds[n] > 0) + 2 * np.isnan(late_from[n])
+        heapq.heappush(lanes[lane], (ranked[n], n))
     for n in range(carried, len(sizes) + 1):
         now = arrivals[n] if n < len(sizes) else np.inf if drain else clock
         demoted = 0
-        while line or large:
-            start, heap = max(free_at[0], clock), line
-            if large:
-                first = large[0][1]
-                allowed = min(large_until[reserve], arrivals[first] + holds[first])
-                if not line or (allowed <= start and large[0] < line[0]):
-                    start, heap = max(start, allowed), large
-            if start > now:
+        while free_at[0] <= now:
+            start = np.inf
+            for lane in range(4):
+                opens[lane] = np.inf
+                if len(lanes[lane]):
+                    first, opens[lane] = lanes[lane][0][1], max(free_at[0], clock)
+                    if holds[first]:
+                        allowed = min(large_until[reserve], arrivals[first] + holds[first])
+                        opens[lane] = max(opens[lane], allowed)
+                    start = min(start, opens[lane])
+            if start > now or start == np.inf:
                 break
-            clock, (_, job) = start, heapq.heappop(heap)
-            if start > late_from[job] and demoted < most_at_once:
-                ranked[job], late_from[job] = ranked[job] + demote_by, np.inf
-                heapq.heappush(heap, (ranked[job], job))
+            clock, best, overdue = start, -1, False
+            for lane in range(4):
+                if opens[lane] <= start and (best < 0 or lanes[lane][0] < lanes[best][0]):
+                    best = lane
+                if lane == 1 and best >= 0 and demoted < most_at_once:
+                    overdue = start > late_from[lanes[best][0][1]]
+                    if overdue:  # it yields before the late are looked at
+                        break
+            _, job = heapq.heappop(lanes[best])
+            if overdue:
+                ranked[job], late_from[job] = ranked[job] + demote_by, np.nan
+                heapq.heappush(lanes[best + 2], (ranked[job], job))
                 demoted += 1
                 continue
             responses[job], demoted = start - arrivals[job] + _occupy(free_at, start, sizes[job]), 0
@@ -120,12 +134,10 @@ def serve_by_rank(
         if n == len(sizes):
             break
         clock = now
-        if holds[n]:
-            heapq.heappush(large, (ranked[n], n))
-        elif free_at[0] <= now:
+        if free_at[0] <= now and not holds[n]:
             responses[n] = _occupy(free_at, now, sizes[n])
         else:
-            heapq.heappush(line, (ranked[n], n))
+            heapq.heappush(lanes[1 if holds[n] else 0], (ranked[n], n))
     return responses
 
 

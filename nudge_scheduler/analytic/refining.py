@@ -44,7 +44,7 @@ def refine(
 
     def safe(refinement: Refinement) -> bool:
         """To go beyond the start takes a clean record in each half."""
-        if refinement.boldness > 1 or refinement.more_reserve > 0:
+        if refinement.boldness > 1:
             excesses = (pair.excess(target) for pair in pairs(refinement) for target in guarded)
             return max(excesses, default=0) <= _UNNOTICED
         return not refinement.boldness or not pairs(refinement)[0].harmed(guarded, _UNNOTICED)
@@ -67,7 +67,9 @@ def _served(jobs: Jobs, policy: Policy, slots: int) -> list[Times]:
 
 def _candidates(current: Refinement, aim: Aim, fcfs: Times) -> Iterator[Refinement]:
     yield from (Refinement(boldness, current.more_reserve) for boldness in _BOLDNESS)
-    yield from (current._replace(more_reserve=current.more_reserve + step) for step in (-1, 1))
+    # Never more than at the start: the large would be near saturation, which a replay can miss.
+    for step in (-1, 1):
+        yield current._replace(more_reserve=min(current.more_reserve + step, 0))
     if not aim.guard and aim.target.kind != "mean":
         # A percentile or a deadline does not care how late the late are.
         limits = [aim.target.value]

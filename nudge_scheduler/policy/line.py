@@ -51,6 +51,7 @@ class Line(Generic[T]):
         self._open: Heap = []
         self._large: Heap = []  # those that a reserve may hold back
         self._late: Heap = []
+        self._late_large: Heap = []
         self._by_size: Heap = []  # those that may yet be on time: the largest, then the newest
         self._backlog = 0  # their work
         self._late_passed = 0
@@ -125,20 +126,22 @@ class Line(Generic[T]):
         return place.item, passed
 
     def choose(self, now: float, reserved: bool) -> Place[T] | None:
-        place = self._first_on_time(now, reserved)
+        place = self._first(self._open, self._large, now, reserved)
         for _ in range(DEMOTIONS_AT_ONCE):
             if not (place and place.due and now > place.arrived + place.due.slack):
                 break
             self._yield(place, place.due)
-            place = self._first_on_time(now, reserved)
-        if self._late and (late := self._front(self._late)) and late.may_start(now, reserved):
+            place = self._first(self._open, self._large, now, reserved)
+        if (self._late or self._late_large) and (
+            late := self._first(self._late, self._late_large, now, reserved)
+        ):
             return self._whose_turn(place, late) if place else late
         return place
 
     @property
     def held_until(self) -> float:
         """When the first of the large may take even a reserved slot."""
-        fronts = self._front(self._large), self._front(self._late)
+        fronts = self._front(self._large), self._front(self._late_large)
         return min((p.held_until for p in fronts if p and p.held_until), default=math.inf)
 
     def remove(self, item: T) -> None:
@@ -151,22 +154,22 @@ class Line(Generic[T]):
         if place.due and not place.late:
             self._backlog -= place.due.work
         most = 2 * len(self._places) + 16
-        for heap in (self._open, self._large, self._late, self._by_size):
+        for heap in (self._open, self._large, self._late, self._late_large, self._by_size):
             if len(heap) > most:
                 heap[:] = {entry for entry in heap if abs(entry[1]) in self._by_number}
                 heapq.heapify(heap)
 
-    def _first_on_time(self, now: float, reserved: bool) -> Place[T] | None:
-        place = self._front(self._open)
-        large = self._large and self._front(self._large)
-        if large and large.may_start(now, reserved):
-            return large if not place or self._large[0] < self._open[0] else place
+    def _first(self, small: Heap, large: Heap, now: float, reserved: bool) -> Place[T] | None:
+        place = self._front(small)
+        if large and (other := self._front(large)) and other.may_start(now, reserved):
+            return other if not place or large[0] < small[0] else place
         return place
 
     def _whose_turn(self, on_time: Place[T], late: Place[T]) -> Place[T]:
-        if self._late[0] > (on_time.stamp, on_time.number):
+        assert late.due
+        if (late.stamp + late.due.back, late.number) > (on_time.stamp, on_time.number):
             return on_time
-        if late.due and not late.due.firm:
+        if not late.due.firm:
             self._late_passed = (self._late_passed + 1) % LATE_TURN
             return on_time if self._late_passed else late
         return late
@@ -186,12 +189,13 @@ class Line(Generic[T]):
     def _yield(self, place: Place[T], due: Due) -> None:
         place.late = True
         self._backlog -= due.work
-        heapq.heappush(self._late, (place.stamp + due.back, place.number))
+        heap = self._late if place.held_until is None else self._late_large
+        heapq.heappush(heap, (place.stamp + due.back, place.number))
 
     def _front(self, heap: Heap) -> Place[T] | None:
         while heap:
             place = self._by_number.get(abs(heap[0][1]))
-            if place and place.late == (heap is self._late):
+            if place and place.late == (heap is self._late or heap is self._late_large):
                 return place
             heapq.heappop(heap)
         return None

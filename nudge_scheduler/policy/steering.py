@@ -107,7 +107,8 @@ class Steering:
         if shadowed - self._judged_at < _JUDGE_EVERY:
             return 0
         self._judged_at = shadowed
-        return min(shadowed - self._changed_at, MOST_PAIRS) if self.choice.learns_its_reach else 0
+        count = min(shadowed - self._changed_at, MOST_PAIRS)
+        return count if count >= _JUDGE_EVERY and self.choice.learns_its_reach else 0
 
     def judge(self, pair: Pair) -> bool:
         """Whether it has stepped back, or forward again; if so, it needs a refit."""
@@ -115,6 +116,8 @@ class Steering:
         if not at_nudge and (target := pair.harmed(self._watched(), _TOLERATED)):
             self.steps_back = min(self.steps_back + 1, len(_BOLDNESS) - 1)
             self._falls += 1
+            # The backlog that did the harm is still there, and must not count a second time.
+            self._changed_at = self._judged_at + pair.count
             self.harm = (
                 f"Fell back {'toward' if _BOLDNESS[self.steps_back] else 'to'} Nudge: under "
                 f"{self.policy.name}, {target} was {pair.ratio(target):.2f} times the shadow's "
@@ -122,10 +125,10 @@ class Steering:
             )
         elif self.steps_back and self._judged_at - self._changed_at > _PROBATION * 2**self._falls:
             self.steps_back -= 1
+            self._changed_at = self._judged_at
             self.harm = self.harm.replace("back to ", "back toward ") if self.steps_back else ""
         else:
             return False
-        self._changed_at = self._judged_at
         return True
 
     def _watched(self) -> tuple[Target, ...]:

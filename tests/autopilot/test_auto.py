@@ -93,7 +93,7 @@ async def test_harm_in_the_shadow_sends_a_learned_policy_back_to_nudge(serve, po
     has_served(nudge, 900)
     for steps, words in enumerate(("toward Nudge", "to Nudge"), 1):
         await nudge.status_becomes(lambda status: status["policy"] != "nudge")
-        for _ in range(3000):
+        for _ in range(3000 * steps):  # after a fall, as many again go unjudged
             nudge.scheduler.metrics.recent.add(1.2, 1.0)
         status = await nudge.status_becomes(lambda s, words=words: words in (s["auto"] or ""))
         assert "was 1.20 times the shadow's" in status["auto"]

@@ -54,6 +54,7 @@ def test_one_rush_is_no_evidence_of_harm_and_a_fall_is_not_for_ever():
     assert not steering.judge(Pair.of(fcfs + 5 * (np.arange(5000) < 200), fcfs))
     assert steering.judge(Pair.of(1.3 * fcfs, fcfs))
     assert steering.refit(Traffic(SIZES, 0.8)).parameters.gamma > 2 * bold
+    assert not steering.pairs_wanted(5000)  # they waited under the policy that fell
     assert steering.pairs_wanted(20_000)
     assert steering.judge(Pair.of(fcfs, fcfs))
     assert steering.refit(Traffic(SIZES, 0.8)).parameters.gamma == bold

@@ -20,7 +20,7 @@ local key = {
   ended = base .. 'ended',        -- sorted set: jobs, by when they ended
 }
 -- A flow is a priority's digit and a tenant's digest; the usual one, normal and nameless, is nil.
--- Each has the lanes 'line', 'large' and 'late', and 'by-size', as a Line in policy/line.py has.
+-- Each has the lanes 'line', 'large', 'late', 'late-large' and 'by-size', as in policy/line.py.
 function key.lane(name, flow) return base .. name .. (flow and ':' .. flow or '') end
 function key.account(id) return base .. 'account:' .. id end
 function key.state(flow) return flow and key.account(flow) or key.meta end

@@ -139,8 +139,8 @@ local function refusal(me)
 end
 
 local function line_keys()
-  return {key.line, key.lane('large'), key.lane('late'), key.lane('by-size'), key.arrivals, key.live,
-          key.kin, key.large_running, key.tickets, key.busy,
+  return {key.line, key.lane('large'), key.lane('late'), key.lane('late-large'), key.lane('by-size'),
+          key.arrivals, key.live, key.kin, key.large_running, key.tickets, key.busy,
           key.awake('all'), key.awake('0'), key.awake('1'), key.awake('2')}
 end
 

@@ -11,7 +11,8 @@ end
 local function member(id, ticket) return numbered(ticket.number, id) end
 
 local function lane_of(ticket)
-  return key.lane(ticket.late and 'late' or ticket.held_until and 'large' or 'line', ticket.flow)
+  local name = ticket.held_until and (ticket.late and 'late-large' or 'large') or ticket.late and 'late' or 'line'
+  return key.lane(name, ticket.flow)
 end
 
 local function enter(lane, score, name, flow)
@@ -76,7 +77,7 @@ local function large_have_their_share(replicas, limit)
     end
   end
   for _, id in ipairs(call('SMEMBERS', key.large_running)) do
-    if call('HEXISTS', key.tickets, id) == 1 then running = running + 1 else call('SREM', key.large_running, id) end
+    if load(id) then running = running + 1 else call('SREM', key.large_running, id) end
   end
   return running >= math.max(slots - reserve, 1)
 end
@@ -104,18 +105,18 @@ local function next_in_line(replicas, limit, skipped)
     local held_until = first and tonumber(first.ticket.held_until)
     if not (held_until and now < held_until and large_have_their_share(replicas, limit)) then return first end
   end
-  local function first_on_time(flow)
-    local first, large = startable(key.lane('line', flow)), startable(key.lane('large', flow))
+  local function first_of(small_lane, large_lane, flow)
+    local first, large = startable(key.lane(small_lane, flow)), startable(key.lane(large_lane, flow))
     return large and (not first or before(large, first.rank, first.name)) and large or first
   end
   local function choose(flow)
-    local first = first_on_time(flow)
+    local first = first_of('line', 'large', flow)
     for _ = 1, DEMOTIONS_AT_ONCE do
       if not (first and first.ticket.due and now > tonumber(first.ticket.due.late_from)) then break end
       yield(first.id, first.ticket)
-      first = first_on_time(flow)
+      first = first_of('line', 'large', flow)
     end
-    local late = startable(key.lane('late', flow))
+    local late = first_of('late', 'late-large', flow)
     if not (first and late) then return first or late end
     if not before(late, tonumber(first.ticket.stamp) or now / 1e6, first.name) then return first end
     local its_turn = late.ticket.due.firm or call('HINCRBY', key.state(flow), 'late_passed', '1') % LATE_TURN == 0

@@ -42,7 +42,8 @@ local function wake(flow, weight, number)
 end
 
 local function has_waiting(flow)
-  return call('EXISTS', key.lane('line', flow), key.lane('large', flow), key.lane('late', flow)) > 0
+  return call('EXISTS', key.lane('line', flow), key.lane('large', flow), key.lane('late', flow),
+              key.lane('late-large', flow)) > 0
 end
 
 local function sleep_at(level, id) call('ZREM', key.awake(level), select(4, account(id)) or '') end
@@ -54,7 +55,11 @@ local function sleep_if_empty(flow)
   sleep_at(priority, id)
   if call('EXISTS', key.awake(priority)) == 0 then sleep_at('all', 'p' .. priority) end
   call('ZADD', key.idle, now, id)
-  if call('ZCARD', key.idle) > IDLE_KEPT then call('DEL', key.account(call('ZPOPMIN', key.idle)[1])) end
+  if call('ZCARD', key.idle) > IDLE_KEPT then
+    local oldest = call('ZRANGE', key.idle, '0', '0')[1]
+    call('ZREM', key.idle, oldest)
+    call('DEL', key.account(oldest))
+  end
 end
 
 local function charge(flow, estimated, measured)
