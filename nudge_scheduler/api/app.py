@@ -12,16 +12,17 @@ from starlette.requests import ClientDisconnect
 
 from nudge_scheduler.api.access import Access
 from nudge_scheduler.api.door import Door
-from nudge_scheduler.api.job_routes import invalid, job_routes
+from nudge_scheduler.api.job_routes import job_routes
 from nudge_scheduler.api.monitoring import monitoring_routes
-from nudge_scheduler.api.schemas import ProblemDocument, Submission
+from nudge_scheduler.api.schemas import Pause, ProblemDocument, Submission
+from nudge_scheduler.intake.job_desk import JobDesk, store_problem
+from nudge_scheduler.intake.job_options import invalid
 from nudge_scheduler.intake.reading import Intake
-from nudge_scheduler.jobs.service import JobService
+from nudge_scheduler.jobs.line_control import LineControl
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.telemetry.board import StatusBoard
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.version import __version__
-from nudge_scheduler.wire.body import Budget
 from nudge_scheduler.wire.problems import MEDIA_TYPE, Problem
 
 _PROBLEM = {
@@ -39,7 +40,7 @@ def as_problem(error: Exception) -> Problem:
         case HTTPException():
             return Problem(error.status_code, error.detail, headers=dict(error.headers or {}))
         case StoreUnavailable():
-            return Problem(503, f"The job store is unavailable: {error}.")
+            return store_problem(error)
     return Problem(500, "The scheduler failed; its log has the cause.")
 
 
@@ -58,11 +59,11 @@ def _complete(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def build_app(
-    jobs: JobService,
+    desk: JobDesk,
+    control: LineControl,
     metrics: Metrics,
     board: StatusBoard,
     access: Access,
-    budget: Budget,
     intake: Intake,
 ) -> Door:
     app = FastAPIOffline(
@@ -78,8 +79,19 @@ def build_app(
     expected = Problem, RequestValidationError, HTTPException, StoreUnavailable, ClientDisconnect
     for kind in (*expected, Exception):
         app.add_exception_handler(kind, _answer_with_problem)
-    app.include_router(job_routes(jobs, budget, intake))
+    app.include_router(job_routes(desk, intake))
     app.include_router(monitoring_routes(metrics, board))
+
+    @app.post("/v1/pause", tags=["line"])
+    async def pause() -> Pause:
+        """Running work finishes and nothing starts, at any replica, until the line is resumed."""
+        await control.pause(True)
+        return Pause(paused=True, running=desk.jobs.dispatcher.busy)
+
+    @app.post("/v1/resume", tags=["line"])
+    async def resume() -> Pause:
+        await control.pause(False)
+        return Pause(paused=False, running=desk.jobs.dispatcher.busy)
 
     @app.get("/healthz", tags=["monitoring"], response_class=PlainTextResponse)
     async def check_health() -> str:

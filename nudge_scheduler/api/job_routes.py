@@ -1,23 +1,26 @@
 """The routes under /v1/jobs."""
 
-from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Path, Query, Request, Response
 from pydantic import ValidationError
+from starlette.datastructures import Headers
 
-from nudge_scheduler.api.schemas import Job, JobPage, Listing, Options, Submission, Waiting
+from nudge_scheduler.api.schemas import JobPage, Listing, Submission
+from nudge_scheduler.intake.job_desk import JobDesk
+from nudge_scheduler.intake.job_options import (
+    LONGEST_KEY,
+    Options,
+    Waiting,
+    check_key,
+    invalid,
+    wait_in,
+)
 from nudge_scheduler.intake.reading import Intake
 from nudge_scheduler.jobs import model
-from nudge_scheduler.jobs.service import JobService, KeyReused, Refused
+from nudge_scheduler.jobs.document import Job
 from nudge_scheduler.loop import regardless
-from nudge_scheduler.wire.body import Budget
 from nudge_scheduler.wire.problems import Problem
-from nudge_scheduler.wire.server.limits import buffers_full
-
-_ALWAYS_SENT = 1 << 20
-_LONGEST_KEY = 255
-_LONGEST_WAIT = 3600.0
 
 JobId = Annotated[str, Path(alias="id")]
 Wait = Annotated[Waiting, Query()]
@@ -31,7 +34,7 @@ _SUBMISSION = {
         {
             "name": "Idempotency-Key",
             "in": "header",
-            "schema": {"type": "string", "minLength": 1, "maxLength": _LONGEST_KEY},
+            "schema": {"type": "string", "minLength": 1, "maxLength": LONGEST_KEY},
         },
     ],
     "requestBody": {
@@ -44,116 +47,87 @@ _RESULT_BODY: dict[int | str, dict[str, Any]] = {
 }
 
 
-def invalid(errors: Iterable[Mapping[str, Any]]) -> Problem:
-    """Names each field and its fault, but never the value, which may be a credential."""
-    faults = []
-    for error in list(errors)[:10]:
-        field = ".".join(str(part)[:80] for part in error["loc"])
-        message = error["msg"].removeprefix("Value error, ")
-        faults.append(f"{field}: {message}" if field else message)
-    return Problem(422, "; ".join(faults))
-
-
-async def submit(
-    jobs: JobService, intake: Intake, document: bytes, idempotency_key: str | None, submitter: bytes
-) -> model.Job:
-    try:
-        submission = Submission.model_validate_json(document.removeprefix(b"\xef\xbb\xbf"))
-        request = submission.request()
-        job = submission.job(
-            request,
-            jobs.limits.max_attempts,
-            idempotency_key,
-            jobs.sizer.sources,
-            intake.tenancy,
-            submitter,
+def _why_not_json(document: bytes, headers: Headers) -> Problem | None:
+    kind = headers.get("content-type", "").lower()
+    if kind.startswith("multipart/"):
+        cause = (
+            "a multipart form. Send a form or a file to the proxy port, with "
+            "'Prefer: respond-async'; the scheduler needs --respond-async for that"
         )
-    except ValidationError as error:
-        raise invalid(error.errors()) from None
-    except ValueError as error:
-        raise Problem(422, str(error)) from None
-    try:
-        return await jobs.submit(job, request)
-    except Refused as refused:
-        jobs.count(refused.outcome)
-        raise intake.refusals.of(refused.outcome) from None
-    except KeyReused:
-        raise Problem(422, "This Idempotency-Key was used for a different request.") from None
+    elif (
+        document.startswith(b"\x1f\x8b")
+        or headers.get("content-encoding", "identity") != "identity"
+    ):
+        cause = "compressed, as by gzip. Send it plain"
+    elif document.startswith((b"\xff\xfe", b"\xfe\xff", b"{\0", b"\0{", b"\0\0")):
+        cause = "in UTF-16 or UTF-32. Send it in UTF-8"
+    else:
+        return None
+    return Problem(422, f"A submission is a JSON document, and this one is {cause}.")
 
 
-def _wait_in(request: Request) -> float:
-    if not request.scope["query_string"]:
-        return 0.0
-    try:
-        return Waiting.model_validate(dict(request.query_params)).wait
-    except ValidationError as error:
-        raise invalid({**each, "loc": ("query", *each["loc"])} for each in error.errors()) from None
+def job_routes(desk: JobDesk, intake: Intake) -> APIRouter:
+    routes, jobs = APIRouter(prefix="/v1/jobs", tags=["jobs"]), desk.jobs
 
-
-def _found(job: model.Job | None) -> model.Job:
-    if job is None:
-        raise Problem(404, "There is no such job. Ended jobs are kept for --result-ttl.")
-    return job
-
-
-def job_routes(jobs: JobService, budget: Budget, intake: Intake) -> APIRouter:
-    routes = APIRouter(prefix="/v1/jobs", tags=["jobs"])
-
-    async def await_job(job_id: str, wait: float) -> model.Job:
-        return _found(await jobs.get(job_id, min(wait, _LONGEST_WAIT)))
+    def read(
+        request: Request, document: bytes, key: str | None
+    ) -> tuple[model.Job, model.JobRequest]:
+        tenancy, peer = intake.tenancy, request.scope.get("client") or [""]
+        submitter = tenancy.name(dict(request.scope["headers"]), peer[0]) if tenancy.source else b""
+        try:
+            submission = Submission.model_validate_json(document.removeprefix(b"\xef\xbb\xbf"))
+            sent, attempts = submission.request(), jobs.limits.max_attempts
+            return submission.job(sent, attempts, key, jobs.sizer.sources, tenancy, submitter), sent
+        except ValidationError as error:
+            errors = error.errors()
+            unparsed = errors[0]["type"] == "json_invalid"
+            raise (unparsed and _why_not_json(document, request.headers)) or invalid(
+                errors
+            ) from None
+        except ValueError as error:
+            raise Problem(422, str(error)) from None
 
     @routes.post("", status_code=202, response_model=Job, openapi_extra=_SUBMISSION)
     async def submit_job(request: Request) -> Response:
         """The answer comes only once the job is stored. The same key returns the same job."""
         # The busiest route reads its own options: FastAPI's injection costs as much as the rest.
-        key, wait = request.headers.get("idempotency-key"), _wait_in(request)
-        if key is not None and not 0 < len(key) <= _LONGEST_KEY:
-            raise Problem(422, f"header.Idempotency-Key: must have 1 to {_LONGEST_KEY} characters")
-        tenancy, peer = intake.tenancy, request.scope.get("client") or [""]
-        submitter = tenancy.name(dict(request.scope["headers"]), peer[0]) if tenancy.source else b""
-        job = await regardless(submit(jobs, intake, await request.body(), key, submitter))
-        shown = Job.model_validate(await await_job(job.id, wait) if wait else job)
-        headers = {"Location": f"/v1/jobs/{job.id}"}
-        return Response(shown.model_dump_json(), 202, headers, "application/json")
+        key, wait = request.headers.get("idempotency-key"), wait_in(request.scope["query_string"])
+        check_key(key)
+        new, sent = read(request, await request.body(), key)
+        job = await regardless(desk.submit(new, sent))
+        if wait:
+            job = await desk.get(job.id, wait)
+        shown = await desk.show_one(job, just_joined=job.id == new.id and not wait)
+        return Response(shown, 202, {"Location": f"/v1/jobs/{job.id}"}, "application/json")
 
     @routes.get("")
     async def list_jobs(options: Annotated[Listing, Query()]) -> JobPage:
         """Newest first."""
         cursor = int(options.cursor) if options.cursor else None
         page = await jobs.store.page(options.state, cursor, options.limit)
-        following = None if page.cursor is None else str(page.cursor)
-        return JobPage(jobs=[Job.model_validate(job) for job in page.jobs], next_cursor=following)
+        documents = await desk.show(page.jobs)
+        for shown in documents:
+            shown.withheld_headers = None
+        return JobPage(
+            jobs=documents, next_cursor=None if page.cursor is None else str(page.cursor)
+        )
 
     @routes.get("/{id}", response_model=Job)
-    async def get_job(job_id: JobId, options: Wait) -> model.Job:
-        return await await_job(job_id, options.wait)
+    async def get_job(job_id: JobId, options: Wait) -> Response:
+        shown = await desk.show_one(await desk.get(job_id, options.wait))
+        return Response(shown, media_type="application/json")
 
     @routes.get("/{id}/result", response_class=Response, responses=_RESULT_BODY)
     async def get_job_result(job_id: JobId, options: Wait) -> Response:
-        """The backend's own status, content type and bytes; 409 while there are none."""
-        job = await await_job(job_id, options.wait)
-        result = await jobs.store.result(job_id) if job.ended else None
-        if result is None:
-            reason = f" {job.error}" if job.error else ""
-            raise Problem(409, f"The job is {job.state} and has no result.{reason}")
-        if len(result.body) > _ALWAYS_SENT and not budget.fits(len(result.body)):
-            raise buffers_full()
-        # The sandbox gives a stored page an origin of its own, with no scripts.
-        headers = {
-            "Content-Security-Policy": "sandbox; default-src 'none'",
-            "Content-Type": result.content_type.decode("latin-1") or "application/octet-stream",
-            "X-Nudge-Job-State": job.state.value,
-        }
-        if result.content_encoding:
-            headers["Content-Encoding"] = result.content_encoding.decode("latin-1")
-        return Response(result.body, result.status, headers)
+        """The backend's own status, headers and bytes; 409 while there are none."""
+        result, fields = await desk.result(job_id, options.wait)
+        response = Response(result.body, result.status)
+        response.raw_headers += [(name.lower(), value) for name, value in fields]
+        return response
 
     @routes.delete("/{id}", response_model=Job)
     async def cancel_job(job_id: JobId, _: Annotated[Options, Query()]) -> model.Job:
         """Cancelling twice is harmless; a job that ended otherwise gives 409."""
-        job = _found(await jobs.cancel(job_id))
-        if job.state is not model.State.CANCELLED:
-            raise Problem(409, f"The job has already ended as {job.state}.")
-        return job
+        return await desk.cancel(job_id)
 
     return routes

@@ -6,27 +6,27 @@ import hashlib
 import json
 import re
 from collections.abc import Sequence
-from datetime import datetime
 from time import time
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Self
 from urllib.parse import quote
 
 from pydantic import (
+    AwareDatetime,
     BaseModel,
-    BeforeValidator,
     ConfigDict,
     Field,
-    WithJsonSchema,
     field_validator,
     model_validator,
 )
 
+from nudge_scheduler.intake.job_options import Duration, Options
 from nudge_scheduler.intake.tenancy import PRIORITY_HEADER, Tenancy, digest
 from nudge_scheduler.jobs import model
+from nudge_scheduler.jobs.document import Job
 from nudge_scheduler.policy.shares import PRIORITIES, Priority
 from nudge_scheduler.sizing.features import Source, measure
 from nudge_scheduler.sizing.hints import YEAR
-from nudge_scheduler.units import parse_duration
+from nudge_scheduler.wire.body import Body
 from nudge_scheduler.wire.head import FORWARDING, HOP_BY_HOP, TOKEN, climbs, lines
 
 _MAX_HEAD = 64 * 1024
@@ -39,30 +39,6 @@ _RESERVED = (
 )
 _TOKEN = re.compile(TOKEN)
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
-
-
-def _seconds(value: Any) -> Any:
-    return parse_duration(value) if isinstance(value, str) else value
-
-
-Duration = Annotated[
-    float,
-    Field(ge=0, le=YEAR, allow_inf_nan=False, strict=True),
-    BeforeValidator(_seconds),
-    WithJsonSchema({"anyOf": [{"type": "number", "minimum": 0}, {"type": "string"}]}),
-]
-
-
-class Options(BaseModel):
-    """A query. A misspelt filter, if it were ignored, would pass every job off as a match."""
-
-    model_config = ConfigDict(extra="forbid")
-
-
-class Waiting(Options):
-    wait: Duration = Field(
-        0, description="Hold the answer until the job ends or this long passes (an hour at most)."
-    )
 
 
 class Listing(Options):
@@ -90,6 +66,9 @@ class Submission(BaseModel):
     max_attempts: int | None = Field(None, ge=1, le=1000, description="Default: --max-attempts.")
     priority: Priority | None = Field(None, description="Default: as for a proxied request.")
     tenant: str | None = Field(None, max_length=8192, description="Default: as --tenant says.")
+    delay: Duration | None = Field(None, description="Join the line only after this long.")
+    run_at: AwareDatetime | None = Field(None, description="Or at this time, with its zone.")
+    webhook: str | None = Field(None, description="Told when the job ends; see --webhook-allow.")
 
     @field_validator("path")
     @classmethod
@@ -130,13 +109,21 @@ class Submission(BaseModel):
             raise ValueError("give only one of json, body and body_base64")
         return self
 
+    @model_validator(mode="after")
+    def _has_one_start(self) -> Self:
+        if self.run_at and self.delay is not None:
+            raise ValueError("give only one of delay and run_at")
+        if self.run_at and not 0 <= self.run_at.timestamp() <= time() + YEAR:
+            raise ValueError("run_at: must lie between 1970 and a year from now")
+        return self
+
     def request(self) -> model.JobRequest:
         """Raises ValueError for a body that cannot be encoded."""
         headers, (content, content_type) = self.headers, self._content()
         if content_type and not any(name.lower() == "content-type" for name in headers):
             headers = {**headers, "Content-Type": content_type}
         fields = lines((name.encode(), value.encode()) for name, value in headers.items())
-        return model.JobRequest(self.path.encode(), fields, content)
+        return model.JobRequest(self.path.encode(), fields, Body(content))
 
     def job(
         self,
@@ -161,8 +148,14 @@ class Submission(BaseModel):
             created_at=now,
             max_attempts=self.max_attempts or max_attempts,
             deadline=None if self.deadline is None else now + self.deadline,
+            run_at=self.run_at.timestamp()
+            if self.run_at
+            else now + self.delay
+            if self.delay
+            else None,
+            webhook=None if self.webhook is None else model.Webhook(self.webhook),
             hint=self.size,
-            features=measure(sources, query, headers, len(body), lambda: body),
+            features=measure(sources, query, headers, body.size, body.read),
             idempotency_key=idempotency_key,
             fingerprint=self._fingerprint() if idempotency_key else None,
         )
@@ -186,34 +179,18 @@ class Submission(BaseModel):
 
     def _fingerprint(self) -> str:
         # Defaults are left out, so that a field added later changes no stored fingerprint.
-        stated = json.dumps(self.model_dump(exclude_defaults=True), sort_keys=True)
+        stated = json.dumps(self.model_dump(exclude_defaults=True), sort_keys=True, default=str)
         return hashlib.sha256(stated.encode()).hexdigest()
-
-
-class Job(BaseModel):
-    model_config = ConfigDict(from_attributes=True)
-
-    id: str
-    state: model.State
-    method: str
-    path: str = Field(description="Without the query, which may hold credentials.")
-    created_at: datetime
-    started_at: datetime | None = Field(description="When the latest attempt began.")
-    finished_at: datetime | None
-    retry_at: datetime | None = Field(description="When the job goes back into the line.")
-    deadline: datetime | None
-    attempts: int
-    max_attempts: int
-    estimated_size: float | None = Field(description="Seconds.")
-    size_class: Literal["small", "medium", "large", "very_large"]
-    status: int | None = Field(description="The backend's status in the latest attempt.")
-    error: str | None
-    priority: Priority
 
 
 class JobPage(BaseModel):
     jobs: list[Job]
     next_cursor: str | None = Field(description="Pass as `cursor` for the next, older, page.")
+
+
+class Pause(BaseModel):
+    paused: bool
+    running: int = Field(description="Slots in use. Pause again to see it fall to 0.")
 
 
 class ProblemDocument(BaseModel):
@@ -223,4 +200,4 @@ class ProblemDocument(BaseModel):
     title: str
     status: int
     detail: str
-    outcome: str = Field(description="As in the metric nudge_requests_total.")
+    outcome: str = Field(description="As in nudge_requests_total; or not_ready, or no_result.")

@@ -197,8 +197,16 @@ class Dispatcher:
         self.held, self._exempt = held, but
         self.pool_changed()
 
+    def pause(self, paused: bool) -> None:
+        """Nothing starts. Backends are then expected to go, so that is no outage."""
+        if paused != self.pool.paused:
+            self.pool.paused = paused
+            self.pool.recount()
+            self.pool_changed()
+
     def pool_changed(self) -> None:
-        if self.pool.healthy or any(backend.starting for backend in self.pool.backends):
+        pool = self.pool
+        if pool.healthy or pool.paused or any(backend.starting for backend in pool.backends):
             if self._grace:
                 self._grace.cancel()
             self._grace, self._turning_away = None, False

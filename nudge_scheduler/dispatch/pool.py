@@ -22,6 +22,7 @@ class Pool:
         self._turns = 0
         self.private = False  # other replicas have backends of their own, and not these
         self.slots_elsewhere = 0
+        self.paused = False
         self.on_resize: Callable[[int], None] = lambda slots: None
         self.configure(backends, slots)
 
@@ -39,7 +40,7 @@ class Pool:
 
     def recount(self) -> None:
         self.healthy = [backend for backend in self.backends if backend.healthy]
-        self.on_resize(self.slots + self.slots_elsewhere)
+        self.on_resize(0 if self.paused else self.slots + self.slots_elsewhere)
 
     @property
     def slots(self) -> int:
@@ -48,6 +49,8 @@ class Pool:
     def vacancy(self, limit: int) -> Backend | None:
         """The least busy backend with fewer than `limit` requests. Equals take turns."""
         best = None
+        if self.paused:
+            return None
         for backend in self.healthy:
             if backend.busy < limit and (
                 best is None or (backend.busy, backend.last_turn) < (best.busy, best.last_turn)

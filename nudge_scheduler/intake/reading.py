@@ -37,7 +37,7 @@ class Intake:
         path, _, query = target.partition(b"?")
         values = measure(self._sizer.sources, query, index, body.size, body.read)
         found = in_request(query, index, body.size, body.piece) if self._sizer.learns else {}
-        features = Features(method, path.decode("latin-1"), self._hint(index), values, found)
+        features = Features(method, path.decode("latin-1"), self.hint(index), values, found)
         visit = Visit(features, self._sizer.read(features), share=share)
         if not index.keys().isdisjoint(self._deadline_headers):
             visit.deadline = min(self._seconds(index, name, unit) for name, unit in _WHOLE.items())
@@ -49,7 +49,7 @@ class Intake:
         names = [*_WHOLE, _TO_FIRST_BYTE] if timeouts else [_DEADLINE]
         self._deadline_headers = frozenset(names if clients else ())
 
-    def _hint(self, index: Mapping[bytes, bytes]) -> float | None:
+    def hint(self, index: Mapping[bytes, bytes]) -> float | None:
         return self._duration(index[hints.HEADER]) if hints.HEADER in index else None
 
     def _seconds(self, index: Mapping[bytes, bytes], name: bytes, unit: str) -> float:

@@ -39,23 +39,28 @@ class Refusals:
             problem.headers["Retry-After"] = str(seconds)
         return problem
 
-    def for_page(self, problem: Problem, method: str, index: Mapping[bytes, bytes]) -> Problem:
-        origin, headers = index.get(b"origin", b"").decode("latin-1"), problem.headers
+    def leave_to_read(self, index: Mapping[bytes, bytes], exposed: str) -> dict[str, str]:
+        """The headers by which a page of an allowed origin may read an answer of ours."""
+        origin, headers = index.get(b"origin", b"").decode("latin-1"), {}
         if origin in self.origins:
             headers["Access-Control-Allow-Origin"] = origin
             headers["Access-Control-Allow-Credentials"] = "true"
-            # A browser shows nothing of a failed preflight. So it passes; the request will not.
-            asked = index.get(b"access-control-request-method")
-            if method == "OPTIONS" and asked and problem.status in (429, 503):
-                named = index.get(b"access-control-request-headers", b"")
-                headers["Access-Control-Allow-Methods"] = asked.decode("latin-1")
-                headers["Access-Control-Allow-Headers"] = named.decode("latin-1")
-                headers["Access-Control-Max-Age"] = "0"
-                problem = Problem(200, problem.detail, problem.outcome, headers)
         elif "*" in self.origins:
             headers["Access-Control-Allow-Origin"] = "*"
         if self.origins:
-            problem.headers |= {"Access-Control-Expose-Headers": "Retry-After", "Vary": "Origin"}
+            headers |= {"Access-Control-Expose-Headers": exposed, "Vary": "Origin"}
+        return headers
+
+    def for_page(self, problem: Problem, method: str, index: Mapping[bytes, bytes]) -> Problem:
+        headers = problem.headers = problem.headers | self.leave_to_read(index, "Retry-After")
+        asked = method == "OPTIONS" and index.get(b"access-control-request-method")
+        # A browser shows nothing of a failed preflight. So it passes; the request will not.
+        if asked and problem.status in (429, 503) and "Access-Control-Allow-Credentials" in headers:
+            named = index.get(b"access-control-request-headers", b"")
+            headers["Access-Control-Allow-Methods"] = asked.decode("latin-1")
+            headers["Access-Control-Allow-Headers"] = named.decode("latin-1")
+            headers["Access-Control-Max-Age"] = "0"
+            return Problem(200, problem.detail, problem.outcome, headers)
         return problem
 
 

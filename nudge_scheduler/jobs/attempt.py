@@ -6,7 +6,8 @@ from nudge_scheduler.backends.fleet import Fleet
 from nudge_scheduler.backends.relay import Relay
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.jobs.model import Job, JobRequest, Result
-from nudge_scheduler.wire.body import Body
+from nudge_scheduler.jobs.results import result_of
+from nudge_scheduler.wire.body import IN_MEMORY
 from nudge_scheduler.wire.client.exchange import Cause, Fault
 from nudge_scheduler.wire.client.messages import Outgoing, Response
 
@@ -21,13 +22,13 @@ class Owner(Protocol):
 
 
 def outgoing(job: Job, request: JobRequest) -> Outgoing:
-    fields = request.fields + b"X-Nudge-Job-Id: %b\r\nX-Nudge-Attempt: %d\r\n" % (
-        job.id.encode(),
-        job.attempts + 1,
-    )
-    if request.body or job.method in ("POST", "PUT", "PATCH"):
-        fields += b"Content-Length: %d\r\n" % len(request.body)
-    return Outgoing(job.method.encode(), request.target, None, fields, Body(request.body))
+    (target, fields, body), host = request, None
+    if request.has_host:
+        host, _, fields = fields.removeprefix(b"Host: ").partition(b"\r\n")
+    fields += b"X-Nudge-Job-Id: %b\r\nX-Nudge-Attempt: %d\r\n" % (job.id.encode(), job.attempts + 1)
+    if body.size or job.method in ("POST", "PUT", "PATCH"):
+        fields += b"Content-Length: %d\r\n" % body.size
+    return Outgoing(job.method.encode(), target, host, fields, body)
 
 
 class Attempt(Relay):
@@ -75,12 +76,12 @@ class Attempt(Relay):
     def deliver_end(self, data: bytes, response: Response) -> None:
         self.deliver_body(data)
         if not self.visit.outcome:
-            self.result = Result(
-                response.status,
-                response.index.get(b"content-type", b""),
-                response.index.get(b"content-encoding", b""),
-                bytes(self._content),
-            )
+            self.result = result_of(response, bytes(self._content))
+
+    def conclude(self, outcome: Outcome, detail: str) -> Outcome:
+        if self.request and self.request.body.size > IN_MEMORY:  # it was read back into a file
+            self.request.body.close()
+        return super().conclude(outcome, detail)
 
     def deliver_outcome(self, outcome: Outcome, detail: str) -> Outcome:
         return self._owner.attempt_over(self, outcome, detail)

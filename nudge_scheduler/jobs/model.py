@@ -5,12 +5,13 @@ import secrets
 from dataclasses import dataclass
 from enum import StrEnum
 from time import time_ns
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from pydantic import TypeAdapter
 
 from nudge_scheduler.policy.shares import Priority
 from nudge_scheduler.sizing.clues import Clues, in_request
+from nudge_scheduler.wire.body import Body
 
 _CONTENT_FIELD = re.compile(rb"^(content-[a-z]+): *([^\r]*)", re.IGNORECASE | re.MULTILINE)
 
@@ -34,15 +35,16 @@ class JobRequest(NamedTuple):
     """What is sent to the backend. It may hold credentials, so it goes when the job ends."""
 
     target: bytes
-    fields: bytes
-    body: bytes
+    fields: bytes  # whole lines; Host comes first, if the client's own is kept
+    body: Body
+
+    @property
+    def has_host(self) -> bool:
+        return self.fields.startswith(b"Host: ")
 
     def clues(self) -> Clues:
-        query, body = self.target.partition(b"?")[2], self.body
         headers = {name.lower(): value for name, value in _CONTENT_FIELD.findall(self.fields)}
-        return in_request(
-            query, headers, len(body), lambda start, count: body[start : start + count]
-        )
+        return in_request(self.target.partition(b"?")[2], headers, self.body.size, self.body.piece)
 
 
 class Result(NamedTuple):
@@ -50,6 +52,16 @@ class Result(NamedTuple):
     content_type: bytes
     content_encoding: bytes
     body: bytes
+    fields: bytes = b""  # the backend's other end-to-end headers, as whole lines
+
+
+@dataclass(frozen=True)
+class Webhook:
+    url: str
+    state: Literal["pending", "delivered", "failed"] = "pending"
+    attempts: int = 0
+    retry_at: float | None = None
+    error: str | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,9 @@ class Job:
     fingerprint: str | None = None  # of the submission, to tell a repeat from a clash of keys
     priority: Priority = "normal"
     tenant: str = ""  # a digest of its name
+    run_at: float | None = None
+    webhook: Webhook | None = None
+    withheld_headers: tuple[tuple[str, str], ...] = ()  # of its result
 
     @property
     def ended(self) -> bool:

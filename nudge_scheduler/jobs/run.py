@@ -12,6 +12,7 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
 from nudge_scheduler.jobs.attempt import Attempt, outgoing
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
+from nudge_scheduler.jobs.results import withheld
 from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks
@@ -21,10 +22,12 @@ from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.sizing.clues import Clues
 from nudge_scheduler.sizing.features import Features
 from nudge_scheduler.sizing.sizer import Reading, Sizer
+from nudge_scheduler.wire.body import Body
 
 # A larger request waits in the store alone, and is read back when its slot is granted.
 _KEPT_IN_MEMORY = 16 * 1024
 _STORE_RETRY = 0.5
+_TIMERS_EARLY_BY = 0.002
 _TRANSIENT = frozenset({Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT})
 _EXPIRED = "The job's deadline passed."
 
@@ -48,6 +51,7 @@ class Workshop(Protocol):
     count: Callable[[Outcome], None]
     tasks: Tasks
     saves: Tasks
+    delayed: int
 
     def share_of(self, job: Job) -> Share: ...
     def forget(self, run: "JobRun") -> None: ...
@@ -73,6 +77,13 @@ def sized(job: Job, estimate: Estimate, policy: Policy) -> Job:
     return job.becomes(job.state, **_sizing(estimate, policy.place(estimate).size_class))
 
 
+def _kept(request: JobRequest) -> JobRequest | None:
+    """A copy, since the body is closed with its client's request."""
+    target, fields, body = request
+    small = len(target) + len(fields) + body.size <= _KEPT_IN_MEMORY
+    return JobRequest(target, fields, Body(body.read())) if small else None
+
+
 class JobRun:
     def __init__(
         self, service: Workshop, job: Job, request: JobRequest | None, visit: Visit | None
@@ -80,14 +91,19 @@ class JobRun:
         self._service = service
         self._first_visit = visit
         self._clues = visit.features.clues if visit else None
-        self._request = request if request and sum(map(len, request)) <= _KEPT_IN_MEMORY else None
+        self._request = _kept(request) if request else None
         self._attempt: Attempt | None = None
+        self._delayed = False
         self._retry: asyncio.TimerHandle | None = None
         self._expiry: asyncio.TimerHandle | None = None
         self._result: Result | None = None
         self._saving = self._let_go = False
         self.job = job
         self.shown = job  # what clients see: an ending shows only once it is stored
+
+    @property
+    def ticket(self) -> Attempt | None:
+        return self._attempt
 
     def begin(self) -> None:
         if self.job.state is State.RUNNING:  # its process died
@@ -99,7 +115,11 @@ class JobRun:
                 return
             loop = asyncio.get_running_loop()
             self._expiry = loop.call_later(job.deadline - now, self.stop, State.EXPIRED)
-        self._queue_after((job.retry_at or now) - now)
+        if job.run_at and job.run_at > now:
+            self._delayed, self._first_visit = True, None
+            self._queue_after(job.run_at - now + _TIMERS_EARLY_BY)
+        else:
+            self._queue_after((job.retry_at or now) - now)
 
     def stop(self, state: State) -> None:
         """Cancel or expire the job, wherever it has got to."""
@@ -167,7 +187,7 @@ class JobRun:
 
     def _queue_after(self, pause: float) -> None:
         if pause > 0:
-            self._service.dispatcher.reserved += 1
+            self._count_outside(1)
             self._retry = asyncio.get_running_loop().call_later(pause, self._queue)
         else:
             self._queue()
@@ -195,8 +215,9 @@ class JobRun:
         except StoreUnavailable:
             request = None
         if attempt is not self._attempt:
-            return
-        if request:
+            if request:
+                request.body.close()
+        elif request:
             attempt.request = outgoing(self.job, request)
             attempt.start()
         else:
@@ -205,6 +226,8 @@ class JobRun:
     def _end(self, state: State, result: Result | None = None, **changes: Any) -> None:
         self._cancel_timers()
         self._result = result
+        if result and (headers := withheld(result)):
+            changes["withheld_headers"] = headers
         self._change(state, finished_at=time(), retry_at=None, **changes)
 
     def _change(self, state: State, **changes: Any) -> None:
@@ -235,7 +258,15 @@ class JobRun:
         if self._retry:
             self._retry.cancel()
             self._retry = None
-            self._service.dispatcher.reserved -= 1
+            self._count_outside(-1)
+            self._delayed = False
+
+    def _count_outside(self, change: int) -> None:
+        """A retry keeps its room in the line. Tomorrow's jobs must not fill it today."""
+        if self._delayed:
+            self._service.delayed += change
+        else:
+            self._service.dispatcher.reserved += change
 
     def _cancel_timers(self) -> None:
         self._cancel_retry()

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from time import monotonic, time
 
 from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.model import Job, JobRequest, State
@@ -51,6 +52,8 @@ class JobService:
         self.count = count  # for endings that the dispatcher never sees
         self.tasks = Tasks()
         self.saves = Tasks()
+        self.delayed = 0  # jobs that are not yet due
+        self.on_webhook_due: Callable[[], None] = lambda: None
         self._closed = False
         self._runs: dict[str, JobRun] = {}
         self._waiters: dict[str, set[asyncio.Event]] = {}
@@ -68,12 +71,7 @@ class JobService:
 
         Not to be cancelled: a job that reaches the store must run, even if its submitter leaves.
         """
-        refusal = (
-            Outcome.UNAVAILABLE
-            if self.stopping
-            else self.dispatcher.admit(True, self.share_of(job))
-        )
-        if refusal is None:
+        if (refusal := self._admit(job)) is None:
             stored = await self._add(job, request)
         elif job.idempotency_key and (earlier := await self.store.find(job.idempotency_key)):
             stored = earlier
@@ -147,11 +145,18 @@ class JobService:
         for run in self._runs.values():
             run.suspend()
         await until(lambda: not self.saves, timeout=5)
+        self.end_waits()
+        await self.saves.cancel()
+        await self.tasks.cancel()
+
+    def end_waits(self) -> None:
+        """Whoever waits for a job hears how it stands, now and from now on."""
         self._closed = True
         for job_id in self._waiters:
             self._wake(job_id)
-        await self.saves.cancel()
-        await self.tasks.cancel()
+
+    def ticket_of(self, job_id: str) -> Ticket | None:
+        return run.ticket if (run := self._runs.get(job_id)) else None
 
     def share_of(self, job: Job) -> Share:
         return self._share(PRIORITIES.index(job.priority), job.tenant)
@@ -160,10 +165,20 @@ class JobService:
         if self._runs.get(run.job.id) is run:
             del self._runs[run.job.id]
         self._wake(run.job.id)
+        if run.job.webhook:
+            self.on_webhook_due()
 
     def store_failed(self, error: StoreUnavailable) -> None:
         if self._store_warning.due():
             log.warning("the store is unavailable (%s); results are held until it is back", error)
+
+    def _admit(self, job: Job) -> Outcome | None:
+        if self.stopping:
+            return Outcome.UNAVAILABLE
+        if job.run_at and job.run_at > time():
+            full = self.delayed >= max(self.dispatcher.limits.max_queue, 1)
+            return Outcome.QUEUE_FULL if full else None
+        return self.dispatcher.admit(True, self.share_of(job))
 
     async def _add(self, job: Job, request: JobRequest) -> Job:
         visit = visit_of(job, self.sizer, request.clues())

@@ -46,6 +46,11 @@ _MIGRATIONS = [
     BEGIN DELETE FROM requests WHERE number = new.number; END;
     CREATE TABLE notes (name TEXT PRIMARY KEY, content BLOB NOT NULL);
     """,
+    """
+    ALTER TABLE results ADD COLUMN fields BLOB NOT NULL DEFAULT x'';
+    CREATE TABLE webhooks (number INTEGER PRIMARY KEY REFERENCES jobs, due REAL NOT NULL);
+    CREATE INDEX webhooks_by_due ON webhooks (due);
+    """,
 ]
 FORMAT = len(_MIGRATIONS)
 

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.sqlite_file import open_database, wipe
-from nudge_scheduler.jobs.store import Page, StoreUnavailable
+from nudge_scheduler.jobs.store import Page, StoreUnavailable, append_piece
+from nudge_scheduler.wire.body import IN_MEMORY, Body
 
 T = TypeVar("T")
 Operation = Callable[[], Any]
@@ -16,6 +17,7 @@ Operation = Callable[[], Any]
 _PURGE_BATCH = 1000
 _LAST_NUMBER = 2**63 - 1
 _WIPE_AFTER, _WIPE_EFFORT = 1.0, 256 * 1024
+_POSTPONE = "UPDATE webhooks SET due = ? WHERE number = ?"
 
 
 class SqliteStore:
@@ -38,7 +40,8 @@ class SqliteStore:
                 "INSERT INTO jobs (id, idempotency_key, state, record) VALUES (?, ?, ?, ?)",
                 (job.id, key, job.state, record),
             ).lastrowid
-            self._db.execute("INSERT INTO requests VALUES (?, ?, ?, ?)", (number, *request))
+            assert number
+            self._write_request(number, request)
             return job
 
         return await self._run(insert)
@@ -55,8 +58,12 @@ class SqliteStore:
                 return self._job("id", job.id)
             if result:
                 self._db.execute(
-                    "INSERT INTO results SELECT number, ?, ?, ?, ? FROM jobs WHERE id = ?",
+                    "INSERT INTO results SELECT number, ?, ?, ?, ?, ? FROM jobs WHERE id = ?",
                     (*result, job.id),
+                )
+            if job.webhook and job.ended:
+                self._db.execute(
+                    "INSERT INTO webhooks SELECT number, 0 FROM jobs WHERE id = ?", (job.id,)
                 )
             return job
 
@@ -79,15 +86,23 @@ class SqliteStore:
         return await self._run(lambda: self._job("idempotency_key", idempotency_key))
 
     async def request(self, job_id: str) -> JobRequest | None:
-        rows = await self._rows(
-            "SELECT target, fields, body FROM requests JOIN jobs USING (number) WHERE id = ?",
-            job_id,
-        )
-        return JobRequest(*rows[0]) if rows else None
+        def read() -> JobRequest | None:
+            for number, target, fields in self._db.execute(
+                "SELECT number, target, fields FROM requests JOIN jobs USING (number) WHERE id = ?",
+                (job_id,),
+            ).fetchall():
+                request = JobRequest(target, fields, Body())
+                with self._db.blobopen("requests", "body", number, readonly=True) as blob:
+                    while piece := blob.read(IN_MEMORY):
+                        append_piece(request.body, piece)
+                return request
+            return None
+
+        return await self._run(read)
 
     async def result(self, job_id: str) -> Result | None:
         rows = await self._rows(
-            "SELECT status, content_type, content_encoding, body"
+            "SELECT status, content_type, content_encoding, body, fields"
             " FROM results JOIN jobs USING (number) WHERE id = ?",
             job_id,
         )
@@ -108,12 +123,41 @@ class SqliteStore:
         def delete_some() -> int:
             return self._db.execute(
                 "DELETE FROM jobs WHERE number IN"
-                " (SELECT number FROM jobs WHERE finished_at < ? LIMIT ?)",
+                " (SELECT number FROM jobs WHERE finished_at < ?"
+                " AND number NOT IN (SELECT number FROM webhooks) LIMIT ?)",
                 (ended_before, _PURGE_BATCH),
             ).rowcount
 
         while await self._run(delete_some) == _PURGE_BATCH:
             pass
+
+    async def claim_webhooks(self, now: float, until: float, limit: int) -> list[Job]:
+        def claim() -> list[Job]:
+            rows = self._db.execute(
+                "SELECT number, record FROM webhooks JOIN jobs USING (number)"
+                " WHERE due <= ? ORDER BY due LIMIT ?",
+                (now, limit),
+            ).fetchall()
+            self._db.executemany(_POSTPONE, [(until, number) for number, _ in rows])
+            return [Job.decode(record) for _, record in rows]
+
+        return await self._run(claim)
+
+    async def save_webhook(self, job: Job) -> None:
+        assert job.webhook
+        record, due = job.encode(), job.webhook.retry_at
+
+        def update() -> None:
+            for (number,) in self._db.execute(
+                "SELECT number FROM webhooks JOIN jobs USING (number) WHERE id = ?", (job.id,)
+            ).fetchall():
+                self._db.execute("UPDATE jobs SET record = ? WHERE number = ?", (record, number))
+                if due is None:
+                    self._db.execute("DELETE FROM webhooks WHERE number = ?", (number,))
+                else:
+                    self._db.execute(_POSTPONE, (due, number))
+
+        await self._run(update)
 
     async def read_note(self, name: str) -> bytes | None:
         rows = await self._rows("SELECT content FROM notes WHERE name = ?", name)
@@ -134,6 +178,19 @@ class SqliteStore:
     def _start_wipe(self) -> None:
         self._wipe = None
         self._thread.submit(wipe, self._db, _WIPE_EFFORT)
+
+    def _write_request(self, number: int, request: JobRequest) -> None:
+        target, fields, body = request
+        if (size := body.size) <= IN_MEMORY:
+            row = number, target, fields, body.read()
+            self._db.execute("INSERT INTO requests VALUES (?, ?, ?, ?)", row)
+            return
+        self._db.execute(
+            "INSERT INTO requests VALUES (?, ?, ?, zeroblob(?))", (number, target, fields, size)
+        )
+        with self._db.blobopen("requests", "body", number) as blob:
+            for piece in body.pieces():
+                blob.write(piece)
 
     def _job(self, column: str, value: str) -> Job | None:
         row = self._db.execute(f"SELECT record FROM jobs WHERE {column} = ?", (value,)).fetchone()

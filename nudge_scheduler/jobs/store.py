@@ -3,10 +3,20 @@
 from typing import NamedTuple, Protocol
 
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
+from nudge_scheduler.wire.body import Body
 
 
 class StoreUnavailable(Exception):
     """The store cannot be used just now. The message says why, and holds no secret."""
+
+
+def append_piece(body: Body, piece: bytes) -> None:
+    """A large body is read back into a temporary file."""
+    try:
+        body.append(piece)
+    except OSError as error:
+        body.close()
+        raise StoreUnavailable(f"a body could not be buffered: {error.strerror}") from None
 
 
 class Page(NamedTuple):
@@ -34,7 +44,14 @@ class JobStore(Protocol):
     async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
         """Newest first."""
 
-    async def purge(self, ended_before: float) -> None: ...
+    async def purge(self, ended_before: float) -> None:
+        """But not a job whose webhook is pending."""
+
+    async def claim_webhooks(self, now: float, until: float, limit: int) -> list[Job]:
+        """Ended jobs whose webhooks are due. Unless saved, they are due again at `until`."""
+
+    async def save_webhook(self, job: Job) -> None:
+        """Record an attempt at one, unless it is settled already."""
 
     async def read_note(self, name: str) -> bytes | None:
         """Notes keep what the scheduler has learned, across restarts."""

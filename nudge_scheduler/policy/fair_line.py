@@ -51,6 +51,9 @@ class FairLine(Generic[T]):
     def __iter__(self) -> Iterator[T]:
         return iter(self._waiting)
 
+    def __reversed__(self) -> Iterator[T]:
+        return reversed(self._waiting)
+
     def push(self, item: T, placement: Placement, now: float, kin: Kin = ()) -> Place[T]:
         standing = self._standing_of(item)
         flow = self._flow_of(standing.share)

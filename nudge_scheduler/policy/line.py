@@ -74,6 +74,9 @@ class Line(Generic[T]):
         """In order of arrival."""
         return (place.item for place in self._by_number.values())
 
+    def __reversed__(self) -> Iterator[T]:
+        return (place.item for place in reversed(self._by_number.values()))
+
     def places(self) -> list[Place[T]]:
         return list(self._by_number.values())
 

@@ -9,6 +9,7 @@ from nudge_scheduler.policy.classes import UNKNOWN
 from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.proxy.forwarding import Forwarder, hops_left
 from nudge_scheduler.proxy.handshakes import Handshake, Handshakes
+from nudge_scheduler.proxy.job_port import JobPort
 from nudge_scheduler.proxy.relays import BypassedRequest, Front, ProxiedRequest
 from nudge_scheduler.sizing.features import Features
 from nudge_scheduler.sizing.sizer import Reading
@@ -21,9 +22,11 @@ _UNSIZED = Features("", ""), Reading(UNKNOWN)
 
 
 class Proxy(Front):
-    def __init__(self, fleet: Fleet, forwarder: Forwarder, intake: Intake) -> None:
+    def __init__(
+        self, fleet: Fleet, forwarder: Forwarder, intake: Intake, jobs: JobPort | None
+    ) -> None:
         super().__init__(fleet, intake.refusals)
-        self._intake = intake
+        self._intake, self._jobs = intake, jobs
         self._dispatcher, self._bypass = fleet.dispatcher, fleet.bypass
         self._forwarder = forwarder
         self._handshakes = Handshakes()
@@ -31,13 +34,17 @@ class Proxy(Front):
     def screen(self, request: Request) -> Problem | None:
         if self.fleet.has_base_path and climbs(request.target):
             return Problem(400, "The path may not hold a '..' segment.")
+        if self._jobs and self._jobs.takes(request):  # a repeat is answered even in a full line
+            return None
         way = self._bypass if request.websocket else self._way_of(request)
         # Whose it is matters only to a full line.
         refusal = way.refusal() and way.refusal(share=self._share_of(request))
         return self.refusals.of(refusal, way.explain(refusal)) if refusal else None
 
     def handle(self, request: Request, reply: Reply) -> None:
-        if b"max-forwards" in request.index and hops_left(request) == 0:
+        if self._jobs and self._jobs.takes(request):
+            self._jobs.handle(request, reply)
+        elif b"max-forwards" in request.index and hops_left(request) == 0:
             self._answer_as_last_hop(request, reply)
         elif (way := self._way_of(request)) is self._dispatcher and request.websocket:
             self._shake_hands(request, reply)

@@ -1,6 +1,7 @@
 """A ticket as Redis knows it."""
 
 import itertools
+import math
 import secrets
 from dataclasses import dataclass, field
 from typing import Any
@@ -42,6 +43,7 @@ class Claim:
             "flow": shared and f"{priority}{tenant}",
             "weight": shared and weight,
             "cost": repr(float(cost)),
+            "unsized": math.isnan(visit.estimate.size),
             "live": urgent_after and {"left": min(urgent_after - waited, _FOR_EVER)},
             "kin": [f"{priority}{tenant}{key:x}" for key in ticket.place.kin],
             "large": size_class is SizeClass.LARGE,

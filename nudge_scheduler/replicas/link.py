@@ -25,7 +25,7 @@ from nudge_scheduler.replicas.scripts import located, script
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 TIMEOUT = 2.0
 _RESUBSCRIBE_AFTER = 0.1
 _ASK_SENTINEL_EVERY = 0.25
@@ -59,6 +59,7 @@ class Link:
         self.grant_channel = f"{self._base}grants:{self.me}"
         self.job_channel = f"{self._base}ended"
         self.listening = False
+        self.mixed = False  # a replica that knows only format 1 is still in the line
         self._hotlines: dict[Hotline, tuple[str, int]] = {}
 
     def renew_identity(self) -> None:
@@ -75,6 +76,10 @@ class Link:
                 f"--store: this Redis holds format {found}, and this release reads up to {FORMAT}; "
                 "upgrade nudge-scheduler"
             )
+
+    def require_no_elders(self) -> None:
+        if self.mixed:
+            raise StoreUnavailable("this needs every replica upgraded, and one still runs 0.1.0")
 
     async def run(self, name: str, *arguments: object) -> Any:
         with _as_unavailable():

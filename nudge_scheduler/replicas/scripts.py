@@ -6,8 +6,10 @@ import re
 from importlib.resources import files
 from typing import NamedTuple
 
-_CHANGE_THE_LINE = ("advance", "heartbeat", "resign")
-_THE_LINE = ("turns", "order", "line")
+_NEEDS = {
+    **dict.fromkeys(("advance", "heartbeat", "resign"), ("turns", "order", "line")),
+    **dict.fromkeys(("save_job", "save_webhook"), ("retire",)),
+}
 _PLACE = re.compile(r"@?user_script: ?(\d+)")
 
 
@@ -23,7 +25,7 @@ _loaded: list[Script] = []
 @functools.cache
 def script(name: str) -> Script:
     lines, places = [], []
-    for part in ("keys", *(_THE_LINE if name in _CHANGE_THE_LINE else ()), name):
+    for part in ("keys", *_NEEDS.get(name, ()), name):
         source = (files("nudge_scheduler.replicas") / "lua" / f"{part}.lua").read_text("utf-8")
         for number, line in enumerate(source.splitlines(), 1):
             lines.append(line)

@@ -22,7 +22,7 @@ from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 from nudge_scheduler.replicas.dispatcher import SharedDispatcher
 from nudge_scheduler.replicas.hotline import Hotline
-from nudge_scheduler.replicas.link import TIMEOUT, Link
+from nudge_scheduler.replicas.link import FORMAT, TIMEOUT, Link
 from nudge_scheduler.replicas.store import RedisStore
 
 log = logging.getLogger(__name__)
@@ -142,6 +142,7 @@ class Session:
         news["settings"] = stated | {
             "channel": self._link.grant_channel,
             "listens_here": not self._link.clustered,
+            "format": FORMAT,
             "lease": self._lease * 1e6,
             "returning": self._enrolled_as == self._link.me,
         }
@@ -159,6 +160,8 @@ class Session:
             sharing.replicas, sharing.leads = answer["replicas"], answer["leads"]
             dispatcher.pool.agree(answer["limit"], answer["elsewhere"])
             dispatcher.policy = _policy(answer["policy"] or policy)
+            dispatcher.pause(bool(answer["paused"]))
+            self._link.mixed = answer["mixed"]
             idle = not self._adopting or self._adopting.done()
             if self._jobs and idle and (answer["orphans"] or self._store.unsure):
                 self._adopting = self._tasks.spawn(self._jobs.adopt())

@@ -5,8 +5,9 @@ import math
 from typing import Any
 
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
-from nudge_scheduler.jobs.store import Page, StoreUnavailable
+from nudge_scheduler.jobs.store import Page, StoreUnavailable, append_piece
 from nudge_scheduler.replicas.link import Link
+from nudge_scheduler.wire.body import IN_MEMORY, Body
 
 _AT_ONCE = 32  # well under the client's pool, whose exhaustion looks like an outage
 _BATCH = 500
@@ -26,62 +27,88 @@ class RedisStore:
         self.unsure = False  # a lost reply may have left us jobs that we do not know we own
 
     async def add(self, job: Job, request: JobRequest) -> Job:
-        key = job.idempotency_key or ""
-        arguments = self._link.me, job.id, key, job.encode(), *request
-        return Job.decode(await self._run("add_job", *arguments, copies=self._copies))
+        if job.webhook or request.has_host:
+            self._link.require_no_elders()
+        key, (target, fields, body), pieces = job.idempotency_key or "", request, 0
+        if body.size > IN_MEMORY and not self._link.mixed:
+            for piece in body.pieces():
+                await self.run("piece", job.id, pieces, piece)
+                pieces += 1
+        whole = b"" if pieces else body.read()
+        arguments = self._link.me, job.id, key, job.encode(), target, fields, whole, pieces
+        return Job.decode(await self.run("add_job", *arguments, copies=self._copies))
 
     async def save(self, job: Job, result: Result | None = None) -> Job | None:
-        ending = job.finished_at or "", self.keep_for, self._link.job_channel, *(result or ())
-        record = await self._run(
+        channel, webhook = self._link.job_channel, "yes" if job.webhook else ""
+        ending = job.finished_at or "", self.keep_for, channel, webhook, *(result or ())
+        record = await self.run(
             "save_job", self._link.me, job.id, job.state.value, job.encode(), *ending
         )
         return Job.decode(record) if record else None
 
     async def adopt(self) -> list[Job]:
         unsure, self.unsure = self.unsure, False
-        records = await self._run("adopt_jobs", self._link.me, _BATCH, int(unsure))
+        records = await self.run("adopt_jobs", self._link.me, _BATCH, int(unsure))
         return sorted(map(Job.decode, records), key=lambda job: job.created_at)
 
     async def get(self, job_id: str) -> Job | None:
-        [record] = await self._run("read_job", "id", job_id, "record")
+        [record] = await self.run("read_job", "id", job_id, "record")
         return Job.decode(record) if record else None
 
     async def find(self, idempotency_key: str) -> Job | None:
-        [record] = await self._run("read_job", "key", idempotency_key, "record")
+        [record] = await self.run("read_job", "key", idempotency_key, "record")
         return Job.decode(record) if record else None
 
     async def request(self, job_id: str) -> JobRequest | None:
-        parts = await self._run("read_job", "id", job_id, "target", "fields", "body")
-        return JobRequest(*parts) if parts[0] else None
+        names = "target", "fields", "body", "pieces"
+        target, fields, whole, pieces = await self.run("read_job", "id", job_id, *names)
+        if not target:
+            return None
+        body = Body(whole)
+        try:
+            for number in range(int(pieces or 0)):
+                if not (piece := await self.run("piece", job_id, number)):
+                    raise StoreUnavailable("the job ended while its body was read")
+                append_piece(body, piece)
+        except BaseException:
+            body.close()
+            raise
+        return JobRequest(target, fields, body)
 
     async def result(self, job_id: str) -> Result | None:
-        fields = "status", "content_type", "encoding", "content"
-        status, *rest = await self._run("read_job", "id", job_id, *fields)
-        return Result(int(status), *rest) if status else None
+        names = "status", "content_type", "encoding", "content", "result_fields"
+        status, *rest = await self.run("read_job", "id", job_id, *names)
+        return Result(int(status), *(each or b"" for each in rest)) if status else None
 
     async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
         states = [each.value for each in ([state] if state else State)]
-        rows = await self._run(
-            "list_jobs", "+inf" if cursor is None else cursor, limit + 1, *states
-        )
+        rows = await self.run("list_jobs", "+inf" if cursor is None else cursor, limit + 1, *states)
         following = rows.pop()[0] if len(rows) > limit else None
         return Page([Job.decode(record) for _, record in rows if record], following)
 
     async def purge(self, ended_before: float) -> None:
-        while await self._run("purge_jobs", ended_before, _BATCH) == _BATCH:
+        while await self.run("purge_jobs", ended_before, _BATCH) == _BATCH:
             pass
 
+    async def claim_webhooks(self, now: float, until: float, limit: int) -> list[Job]:
+        return list(map(Job.decode, await self.run("claim_webhooks", now, until, limit)))
+
+    async def save_webhook(self, job: Job) -> None:
+        assert job.webhook
+        times = job.webhook.retry_at or "", job.finished_at, self.keep_for
+        await self.run("save_webhook", job.id, job.encode(), *times)
+
     async def read_note(self, name: str) -> bytes | None:
-        content: bytes | None = await self._run("note", name)
+        content: bytes | None = await self.run("note", name)
         return content
 
     async def write_note(self, name: str, content: bytes) -> None:
-        await self._run("note", name, content, _WEEK)
+        await self.run("note", name, content, _WEEK)
 
     async def close(self) -> None:
         await self._link.close()
 
-    async def _run(self, script: str, *arguments: object, copies: int = 0) -> Any:
+    async def run(self, script: str, *arguments: object, copies: int = 0) -> Any:
         """Tried twice, which every script can bear: a connection may simply have gone stale."""
         async with self._turns:
             try:

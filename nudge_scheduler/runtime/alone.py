@@ -4,6 +4,7 @@ from contextlib import AsyncExitStack
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
 from nudge_scheduler.dispatch.pool import Pool
+from nudge_scheduler.jobs.line_control import LineControl, LocalControl, was_paused
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
 from nudge_scheduler.jobs.store import JobStore
@@ -25,4 +26,8 @@ class Alone:
         self, jobs: JobService | None, board: StatusBoard, cleanup: AsyncExitStack
     ) -> None:
         if jobs:
+            self.dispatcher.pause(await was_paused(jobs.store))
             await jobs.adopt()
+
+    def control(self, jobs: JobService) -> LineControl:
+        return LocalControl(self.dispatcher, jobs.store, jobs.ticket_of)

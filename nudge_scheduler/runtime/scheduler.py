@@ -16,11 +16,19 @@ from nudge_scheduler.backends.workers import Workers
 from nudge_scheduler.dispatch.pool import Pool
 from nudge_scheduler.dispatch.visit import Outcome
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.intake.job_desk import JobDesk
+from nudge_scheduler.jobs.courier import Courier
+from nudge_scheduler.jobs.forecast import Forecast
+from nudge_scheduler.jobs.line_control import LineControl
 from nudge_scheduler.jobs.run import JobLimits
 from nudge_scheduler.jobs.service import JobService
+from nudge_scheduler.jobs.store import JobStore
+from nudge_scheduler.jobs.webhook_rules import WebhookRules
 from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.proxy.forwarding import Forwarder
 from nudge_scheduler.proxy.handler import Proxy
+from nudge_scheduler.proxy.job_port import JobPort
+from nudge_scheduler.proxy.preference import JobMaker
 from nudge_scheduler.runtime.core import Core
 from nudge_scheduler.runtime.settings import Settings, flag, trait
 from nudge_scheduler.units import Address
@@ -29,7 +37,7 @@ from nudge_scheduler.wire.server.listener import HttpServer, bind
 
 log = logging.getLogger(__name__)
 
-_LAST_WORDS = 1.0
+_LAST_WORDS, _STORING = 1.0, 30.0
 
 
 def _origins(settings: Settings) -> list[Origin]:
@@ -95,6 +103,8 @@ class Scheduler(Core):
         if self.dispatcher.running or self.dispatcher.line:
             return False
         self._front.end_event_streams()  # only now, since results may have been coming by them
+        if self._job_port.tasks and not self.jobs.saves:
+            self.jobs.end_waits()
         return not (self._proxy.busy or self._api.sending)
 
     def _set_backends(self, origins: list[Origin]) -> None:
@@ -119,37 +129,46 @@ class Scheduler(Core):
         self.failure: asyncio.Future[InputError] = asyncio.get_running_loop().create_future()
         if settings.app:
             await self._start_workers(settings.app)
-        job_limits = JobLimits(
-            settings.max_attempts, settings.retry_backoff, settings.max_result, settings.result_ttl
-        )
-        self.jobs = JobService(
-            store,
-            self._fleet,
-            self.sizer,
-            job_limits,
-            self.metrics.count,
-            lambda *whose: self.intake.tenancy.share(*whose),
-        )
-
+        desk, control = self._set_up_jobs(store)
         forwarder = Forwarder(settings.trusted_proxy, settings.keep_host)
-        app = build_app(
-            self.jobs,
-            self.metrics,
-            self.board,
-            settings.access(),
-            self.limits.budget,
-            self.intake,
-        )
-        self._front = Proxy(self._fleet, forwarder, self.intake)
+        maker = JobMaker(self.jobs, self.intake, forwarder)
+        self._job_port = JobPort(desk, maker, self.intake.refusals)
+        job_port = self._job_port if settings.respond_async else None
+        self._front = Proxy(self._fleet, forwarder, self.intake, job_port)
         self._proxy = HttpServer(self._front, self.limits)
+        app = build_app(desk, control, self.metrics, self.board, settings.access(), self.intake)
         self._api = ApiServer(app, self.limits)
 
         await self.begin(cleanup, self.jobs)
         cleanup.push_async_callback(self._stop)
+        if self.dispatcher.pool.paused:
+            log.warning("the line is paused: nothing starts until POST /v1/resume")
         self.jobs.start()
+        self._courier.start()
         await self._proxy.start(proxy_socket)
         await self._api.start(api_socket)
         self._tasks.spawn(self._health.run(self._tasks))
+
+    def _set_up_jobs(self, store: JobStore) -> tuple[JobDesk, LineControl]:
+        settings, intake = self.settings, self.intake
+        limits = JobLimits(
+            settings.max_attempts, settings.retry_backoff, settings.max_result, settings.result_ttl
+        )
+        self.jobs = jobs = JobService(
+            store,
+            self._fleet,
+            self.sizer,
+            limits,
+            self.metrics.count,
+            lambda *whose: intake.tenancy.share(*whose),
+        )
+        secret = settings.webhook_secret
+        rules = WebhookRules(settings.webhook_allow, secret.get_secret_value() if secret else None)
+        self._courier = Courier(store, rules, self.metrics.webhooks)
+        jobs.on_webhook_due, self.metrics.delayed_jobs = self._courier.wake, lambda: jobs.delayed
+        control = self._arrangement.control(jobs)
+        forecast = Forecast(control, self.dispatcher)
+        return JobDesk(jobs, forecast, rules, self.limits.budget, intake.refusals), control
 
     async def _start_workers(self, app: str) -> None:
         settings = self.settings
@@ -181,6 +200,9 @@ class Scheduler(Core):
             self.dispatcher.end(ticket, Outcome.UNAVAILABLE)
         await until(lambda: not (self._proxy.busy or self._api.busy), _LAST_WORDS)
         self._proxy.close()
+        await until(lambda: not self._job_port.tasks, _STORING)
+        await self._job_port.tasks.cancel()
+        await self._courier.close()
         await self._api.close()
         self._fleet.close()
         await asyncio.sleep(0)  # for the transports to close

@@ -13,6 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.intake.patterns import check_pattern
 from nudge_scheduler.intake.tenancy import Network, check_rule, check_source, check_weight
+from nudge_scheduler.jobs.webhook_rules import check_prefix, key_in
 from nudge_scheduler.policy.fitting import POLICIES
 from nudge_scheduler.policy.target import Target
 from nudge_scheduler.sizing.features import Source
@@ -84,6 +85,11 @@ def _check_header(header: SecretStr) -> SecretStr:
     if match[1].lower().encode() in HOP_BY_HOP:
         raise ValueError(f"{match[1]} is set by the scheduler")
     return SecretStr(text)
+
+
+def _check_secret(secret: SecretStr) -> SecretStr:
+    key_in(secret.get_secret_value())
+    return secret
 
 
 def _as_patterns(value: Any) -> Any:
@@ -162,3 +168,5 @@ Rules = Annotated[
     list[Annotated[str, AfterValidator(check_rule), Shown("PATTERN=LEVEL")]],
     BeforeValidator(_as_pairs),
 ]
+UrlPrefix = Annotated[str, AfterValidator(check_prefix), Shown("URL-PREFIX")]
+SigningSecret = Annotated[SecretStr, AfterValidator(_check_secret), Shown("whsec_...")]

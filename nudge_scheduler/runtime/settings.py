@@ -30,10 +30,12 @@ from nudge_scheduler.runtime.setting_types import (
     Rate,
     Route,
     Rules,
+    SigningSecret,
     Tenant,
     Threshold,
     Url,
     UrlPath,
+    UrlPrefix,
     WebOrigin,
     Weights,
 )
@@ -223,6 +225,11 @@ class Settings(BaseModel):
         None,
         "A SQLite file, :memory:, or a Redis URL. If not given, a file in the user's state folder.",
     )
+    respond_async: bool = _setting(
+        JOBS, False, "Make a job of any request to the proxy that has Prefer: respond-async."
+    )
+    webhook_allow: Many[UrlPrefix] = _setting(JOBS, [], "Webhooks may go to URLs under this.")
+    webhook_secret: SigningSecret | None = _setting(JOBS, None, "The key that signs them.")
     max_attempts: Count = _setting(JOBS, 3, "Attempts at a job that does not state its own.", ge=1)
     retry_backoff: Duration = _setting(
         JOBS, "1s", "The pause after a first failed attempt; it doubles with each."
@@ -316,6 +323,11 @@ class Settings(BaseModel):
         self.choice()
         if self.health_header and not self.health_path:
             raise ValueError("--health-header needs --health-path")
+        if self.webhook_allow and not self.webhook_secret:
+            raise ValueError(
+                "--webhook-allow needs --webhook-secret; to make one, "
+                'export NUDGE_WEBHOOK_SECRET="whsec_$(openssl rand -base64 32)"'
+            )
         if self.app and self.backend:
             raise ValueError("give --app or --backend, not both")
         if self.workers > 1 and not self.app:

@@ -5,9 +5,11 @@ from contextlib import AsyncExitStack
 from nudge_scheduler.dispatch.dispatcher import QueueLimits
 from nudge_scheduler.dispatch.pool import Pool
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.jobs.line_control import LineControl
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.loop import Tasks
+from nudge_scheduler.replicas.control import SharedControl
 from nudge_scheduler.replicas.dispatcher import SharedDispatcher
 from nudge_scheduler.replicas.leader import Leadership
 from nudge_scheduler.replicas.link import Link, refusal_to_start
@@ -52,3 +54,6 @@ class Shared:
         await leadership.follow_line()
         tasks.every(_FOLLOW_EVERY, leadership.follow_line)
         tasks.every(_OVERVIEW_EVERY, leadership.share_overview)
+
+    def control(self, jobs: JobService) -> LineControl:
+        return SharedControl(self.dispatcher, self._store, self._link)

@@ -87,6 +87,7 @@ class StatusBoard:
             sharing=dispatcher.sharing,
             version=__version__,
             stopping=self.stopping,
+            paused=pool.paused,
             policy=dispatcher.policy.name,
             parameters={
                 name: getattr(parameters, name) for name in RULES[dispatcher.policy.name].uses

@@ -3,8 +3,8 @@
 import asyncio
 import math
 import platform
-from collections import deque
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from time import monotonic
 from typing import TypeVar
 
@@ -63,6 +63,8 @@ class Metrics:
         self._learner = learner
         self.bypass = bypass
         self.advice: Collection[str] = ()  # the kinds now given
+        self.webhooks: Counter[str] = Counter()
+        self.delayed_jobs: Callable[[], int] = lambda: 0
         self.slos = sorted(set(slos))
         self.outcomes = dict.fromkeys(Outcome, 0)
         self.swaps = self.malformed_hints = self._unestimated = 0
@@ -167,6 +169,8 @@ class Metrics:
         )
         past = {outcome.value: self.bypass.outcomes[outcome] for outcome in Outcome}
         yield _labelled(counter, "nudge_bypassed", "Requests that took no slot.", "outcome", past)
+        sent = {outcome: self.webhooks[outcome] for outcome in ("delivered", "retried", "failed")}
+        yield _labelled(counter, "nudge_webhooks", "Attempts at delivery.", "outcome", sent)
         seen = self.timeliness
         for name, on_time in (
             ("nudge", seen.on_time),
@@ -204,6 +208,8 @@ class Metrics:
         yield gauge("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.line))
         tenants = len(dispatcher.crowd.waiting) or bool(dispatcher.line)
         yield gauge("nudge_tenants_waiting", "With something in the line.", tenants)
+        yield gauge("nudge_jobs_delayed", "Stored, and not yet due.", self.delayed_jobs())
+        yield gauge("nudge_paused", "Whether the line is paused.", pool.paused)
         yield gauge("nudge_line_held", "Whether only trials are sent.", dispatcher.held)
         past = {"request": self.bypass.requests, "websocket": self.bypass.websockets}
         yield _labelled(gauge, "nudge_bypassed_open", "Open, with no slot.", "kind", past)

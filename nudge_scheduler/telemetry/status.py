@@ -137,6 +137,7 @@ class Status(Overview):
     sharing: Sharing | None = Field(description="With a Redis store.")
     version: str
     stopping: bool
+    paused: bool = Field(description="Nothing starts until POST /v1/resume.")
     policy: str
     parameters: dict[str, float | None] = Field(description="Those that the policy uses.")
     thresholds: Thresholds

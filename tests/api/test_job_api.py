@@ -1,5 +1,6 @@
 import asyncio
 import functools
+import gzip
 import json
 
 import pytest
@@ -170,3 +171,16 @@ async def test_the_openapi_document_is_valid_and_names_each_operation(serve):
     assert document["components"]["schemas"]["Submission"]["required"] == ["path"]
     for path in ("/docs", "/healthz", "/readyz"):
         assert (await nudge.api.get(path)).status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("sent", "words"),
+    [
+        ({"files": {"file": b"x"}}, "Prefer: respond-async"),
+        ({"content": gzip.compress(b"{}", mtime=0)}, "gzip"),
+        *(({"content": "{}".encode(f"utf-{n}")}, "UTF-16") for n in ("16", "16-le", "16-be", 32)),
+    ],
+)
+async def test_a_submission_that_is_no_json_is_told_why(serve, sent, words):
+    answer = await (await serve()).api.post("/v1/jobs", **sent)
+    assert (answer.status_code, words in answer.json()["detail"]) == (422, True)

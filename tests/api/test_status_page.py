@@ -93,3 +93,16 @@ async def test_a_page_can_read_a_refusal_even_after_a_preflight(
             (answer) => done([answer.status, answer.headers.has("Retry-After")]), done)"""
     assert browser.execute_async_script(script, nudge.proxy_url) == [429, True]
     nudge.process.kill()
+
+
+async def test_the_page_shows_a_pause_and_cancels_a_job(serve_process, backend, browser):
+    nudge = await serve_process("--backend", backend.url, "--respond-async")
+    await nudge.api.post("/v1/pause")
+    await nudge.get("/<b>?key=s3cret", headers=["Prefer: respond-async"])
+    browser.get(nudge.api_url)
+    see(browser, "state", "Paused")
+    see(browser, "jobs", "GET /<b>")
+    see(browser, "jobs", "queued, 0 ahead")
+    browser.find_element("css selector", "#jobs button").click()
+    see(browser, "jobs", "cancelled")
+    assert "s3cret" not in browser.page_source

@@ -11,6 +11,7 @@ import pytest
 from nudge_scheduler.jobs.model import Job, JobRequest, State
 from nudge_scheduler.jobs.sqlite_file import open_database
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
+from nudge_scheduler.wire.body import Body
 from tests.support.client import eventually
 
 
@@ -40,7 +41,9 @@ async def test_nor_when_jobs_of_all_sizes_end_out_of_order(tmp_path, seed):
     rng, store = random.Random(seed), SqliteStore(str(tmp_path / "jobs.db"))
     jobs = [Job(f"{n}", "POST", "/", 0, 1) for n in range(600)]
     requests = [
-        JobRequest(b"/", b"<token %b>" % job.id.encode(), bytes(int(rng.lognormvariate(5, 2))))
+        JobRequest(
+            b"/", b"<token %b>" % job.id.encode(), Body(bytes(int(rng.lognormvariate(5, 2))))
+        )
         for job in jobs
     ]
     await asyncio.gather(*map(store.add, jobs, requests))

@@ -374,8 +374,8 @@ async def test_start_up_warns_of_losses_and_refuses_a_newer_format(serve, redis_
     await (await serve(store=risky.url)).stop()
     assert "allkeys-lru" in caplog.text
     assert "appendonly" in caplog.text
-    risky.ask("set", "{nudge}:format", "2")
-    with pytest.raises(InputError, match="format 2"):
+    risky.ask("set", "{nudge}:format", "3")
+    with pytest.raises(InputError, match="format 3"):
         await serve(store=risky.url)
 
 

@@ -3,17 +3,19 @@
 import asyncio
 import contextlib
 import json
+import random
 from dataclasses import replace
 
 import pytest
 
-from nudge_scheduler.jobs.model import Job, JobRequest, Result, State, new_id
+from nudge_scheduler.jobs.model import Job, JobRequest, Result, State, Webhook, new_id
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
 from nudge_scheduler.replicas.link import Link
 from nudge_scheduler.replicas.store import RedisStore
+from nudge_scheduler.wire.body import IN_MEMORY, Body
 
-REQUEST = JobRequest(b"/a?\xff", b"A: b\r\n", b"\x00\xff")
-RESULT = Result(201, b"image/png", b"gzip", b"\x00\xfe")
+REQUEST = JobRequest(b"/a?\xff", b"A: b\r\n", Body(b"\x00\xff"))
+RESULT = Result(201, b"image/png", b"gzip", b"\x00\xfe", b"A: \xff\r\n")
 
 
 @pytest.fixture(params=["sqlite", "redis"])
@@ -52,7 +54,9 @@ def ended(job, state=State.SUCCEEDED, at=10.0):
 
 async def test_a_job_comes_back_whole(store):
     job = await add(store, hint=0.1, features=(2.0, None))
-    assert (await store.get(job.id), await store.request(job.id)) == (job, REQUEST)
+    target, fields, body = await store.request(job.id)
+    assert (await store.get(job.id), target, fields) == (job, REQUEST.target, REQUEST.fields)
+    assert body.read() == REQUEST.body.read()
     assert await store.result(job.id) is None
     for read in (store.get, store.find, store.request, store.result, store.read_note):
         assert await read("nothing") is None
@@ -100,3 +104,33 @@ async def test_the_next_process_adopts_what_is_unfinished(store, reopen):
     assert await store.adopt() == [running, waiting]
     assert await store.save(ended(running)) == ended(running)
     assert await store.read_note("n") == b"\xff"
+
+
+@pytest.mark.parametrize("size", [0, IN_MEMORY, IN_MEMORY + 1, 3 * IN_MEMORY])
+async def test_a_body_of_any_size_comes_back_whole(store, size):
+    content = random.Random(size).randbytes(size)
+    job = await store.add(Job(new_id(), "PUT", "/", 1, 3), JobRequest(b"/", b"", Body(content)))
+    with contextlib.closing((await store.request(job.id)).body) as body:
+        assert body.read() == content
+    await store.save(ended(job))
+    assert await store.request(job.id) is None
+
+
+async def test_a_webhook_is_due_until_it_is_settled_and_keeps_its_job(store, reopen):
+    job = await add(store, webhook=Webhook("http://h/"))
+    await store.save(ended(await add(store)))
+    assert await store.claim_webhooks(20, 30, 9) == []
+    job = await store.save(ended(job))
+    assert await store.claim_webhooks(20, 30, 9) == [job]
+    assert await store.claim_webhooks(29, 40, 9) == []
+    await store.purge(99)
+    store = await reopen()
+    assert await store.claim_webhooks(30, 40, 9) == [job]
+    await store.save_webhook(later := replace(job, webhook=Webhook("http://h/", retry_at=50)))
+    assert await store.claim_webhooks(49, 60, 9) == []
+    assert await store.claim_webhooks(50, 60, 9) == [later]
+    await store.save_webhook(done := replace(job, webhook=Webhook("http://h/", "delivered")))
+    await store.save_webhook(later)
+    assert (await store.claim_webhooks(99, 100, 9), await store.get(job.id)) == ([], done)
+    await store.purge(99)
+    assert await store.get(job.id) is None

@@ -12,6 +12,8 @@ import random
 import pytest
 
 from nudge_scheduler.children import free_port
+from tests.support.client import eventually
+from tests.support.webhooks import SECRET, verified
 
 TOTAL = int(os.environ.get("CHAOS_REQUESTS", 3000))
 KILLS_AT = {TOTAL // 10, TOTAL // 5, TOTAL * 3 // 10}
@@ -69,11 +71,24 @@ async def exchange(port, message, leave_after=None):
     indirect=["authority"],
 )
 async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(
-    serve_process, backend, redis_servers, shared
+    serve_process, backends, backend, redis_servers, shared
 ):
     rng, proxy, api = random.Random(7), free_port(), free_port()
     backend.respond = lambda call: misbehave(call, rng)
+    receiver, told, refused = await backends(tls=None), set(), set()
+
+    def receive(call):
+        if rng.random() < 0.02 and call.headers["webhook-id"] not in refused:
+            refused.add(call.headers["webhook-id"])
+            return call.reset()
+        told.add(verified(call)["data"]["id"])
+        return call.answer()
+
+    receiver.respond = receive
     flags = [
+        "--respond-async",
+        f"--webhook-allow={receiver.url}",
+        f"--webhook-secret={SECRET}",
         f"--backend={backend.url}",
         f"--slots={SLOTS}",
         "--retry-backoff=5ms",
@@ -109,9 +124,18 @@ async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(
                 memory.append((await nudge.metrics())["process_resident_memory_bytes"])
             leave_after = size if n % 7 == 0 else None
             if roll < 0.5:
-                job = json.dumps({"path": f"/job/{n}", "size": size}).encode()
+                job = json.dumps(
+                    {"path": f"/job/{n}", "size": size, "webhook": receiver.url}
+                ).encode()
                 head = b"POST /v1/jobs HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
-                answer = await exchange(api, head % len(job) + job, leave_after)
+                port, message = api, head % len(job) + job
+                if roll < 0.25:
+                    head = b"POST /job/%d HTTP/1.1\r\nHost: h\r\nPrefer: respond-async\r\n" % n
+                    port, message = (
+                        proxy,
+                        head + b"X-Nudge-Webhook: %b\r\n\r\n" % receiver.url.encode(),
+                    )
+                answer = await exchange(port, message, leave_after)
                 if answer and answer[0] == 202:
                     acknowledged[json.loads(answer[1])["id"]] = f"/job/{n}"
             else:
@@ -124,6 +148,7 @@ async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(
     for job, path in acknowledged.items():
         head = f"GET /v1/jobs/{job}/result?wait=30 HTTP/1.1\r\nHost: localhost\r\n\r\n"
         assert await exchange(api, head.encode()) == (200, path.encode())
+    await eventually(lambda: told >= acknowledged.keys(), timeout=120)
     requests = [target for target in backend.targets if target.startswith("/request")]
     assert len(requests) == len(set(requests))
 

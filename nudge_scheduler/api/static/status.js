@@ -170,14 +170,58 @@ function say(text, trouble) {
   byId("state").classList.toggle("trouble", trouble);
 }
 
+function ask(path, method = "GET") {
+  const token = sessionStorage.getItem("token");
+  const headers = token ? { Authorization: `Bearer ${token}` } : {};
+  return fetch(path, { method, headers, signal: AbortSignal.timeout(5 * REFRESH_MS) });
+}
+
+function cancelButton(job) {
+  const button = element("button", "Cancel");
+  button.setAttribute("aria-label", `Cancel ${job.method} ${job.path}`);
+  button.addEventListener("click", async () => {
+    const outcome = await ask(`v1/jobs/${job.id}`, "DELETE").then((r) => r.json(), (error) => ({ detail: error.message }));
+    byId("cancelled").textContent = outcome.detail ?? `Cancelled ${job.method} ${job.path}.`;
+    refresh();
+  });
+  return button;
+}
+
+const jobRows = new Map();
+
+// Rows are kept and not made anew, or a click would be lost to a refresh.
+async function showJobs() {
+  const response = await ask("v1/jobs?limit=10");
+  const { jobs = [] } = await response.json();
+  byId("recent-jobs").hidden = !jobs.length;
+  const table = byId("jobs");
+  if (!table.rows.length) fillTable("jobs", ["job", "submitted", "state", ""], []);
+  for (const [id, row] of jobRows) {
+    if (!jobs.some((job) => job.id === id)) row.remove(), jobRows.delete(id);
+  }
+  const clock = (time) => new Date(time).toLocaleTimeString("en-GB");
+  for (const job of jobs.reverse()) {
+    if (!jobRows.has(job.id)) {
+      const cells = [`${job.method} ${job.path}`, clock(job.created_at), "", cancelButton(job)];
+      jobRows.set(job.id, element("tr", ...cells.map((cell) => element("td", cell))));
+      table.rows[0].after(jobRows.get(job.id));
+    }
+    const [, , state, action] = jobRows.get(job.id).cells;
+    state.textContent = [
+      job.state,
+      job.position != null && `${count(job.position)} ahead`,
+      job.expected_start && `starts about ${clock(job.expected_start)}`,
+      job.finished_at && job.webhook && `webhook ${job.webhook.state}`,
+    ].filter(Boolean).join(", ");
+    action.firstChild.hidden = !!job.finished_at;
+  }
+}
+
 async function refresh() {
   const main = document.querySelector("main");
   const token = sessionStorage.getItem("token");
   try {
-    const response = await fetch("v1/status", {
-      headers: token ? { Authorization: `Bearer ${token}` } : {},
-      signal: AbortSignal.timeout(5 * REFRESH_MS),
-    });
+    const response = await ask("v1/status");
     const locked = response.status === 401;
     byId("sign-in").hidden = !locked;
     main.hidden = locked;
@@ -186,13 +230,15 @@ async function refresh() {
     if (!response.ok) throw new Error(status.detail);
     show(status);
     main.classList.remove("stale");
-    const { stopping, sharing, queue, version } = status;
+    const { stopping, paused, sharing, queue, version } = status;
     const trouble =
       (stopping && "Stopping") ||
       (sharing?.connected === false && "Redis is away") ||
+      (paused && "Paused: nothing starts until POST /v1/resume") ||
       (queue.held && "The line is held: every backend keeps failing");
     const replicas = sharing ? `, one of ${sharing.replicas} replicas` : "";
     say(trouble || `Live, version ${version}${replicas}`, !!trouble);
+    if (document.querySelector("nav")) await showJobs(); // a middleware's page has neither
   } catch (error) {
     main.classList.add("stale");
     say(`No status: ${error.message}`, true);

@@ -1,5 +1,5 @@
 -- Stores a new job, unless it or its idempotency key is here already. Returns the job's record.
-local me, id, idempotency, record, target, fields, body = unpack(ARGV)
+local me, id, idempotency, record, target, fields, body, pieces = unpack(ARGV)
 if call('EXISTS', key.lost(me)) == 1 then return redis.error_reply('ERR this replica lost its lease') end
 local earlier = idempotency ~= '' and call('GET', key.idempotency(idempotency)) or id
 local stored = call('HGET', key.job(earlier), 'record')
@@ -10,6 +10,11 @@ local number = math.max(now, (tonumber(call('HGET', key.meta, 'last_job')) or 0)
 call('HSET', key.meta, 'last_job', number)
 if stored then return stored end
 
+if pieces ~= '0' then
+  if call('HLEN', key.body(id)) ~= tonumber(pieces) then return redis.error_reply('ERR a part of the body was lost') end
+  call('PERSIST', key.body(id))
+  call('HSET', key.job(id), 'pieces', pieces)
+end
 call('HSET', key.job(id), 'record', record, 'state', 'queued', 'number', number, 'owner', me,
      'target', target, 'fields', fields, 'body', body)
 if idempotency ~= '' then

@@ -30,7 +30,8 @@ local function join(arrival)
     ticket = nil
   end
   if not ticket then
-    local kept = arrival.job and call('HGET', key.job(arrival.job), 'rank')
+    local kept, owner
+    if arrival.job then kept, owner = unpack(call('HMGET', key.job(arrival.job), 'rank', 'owner')) end
     if kept then call('HDEL', key.job(arrival.job), 'rank') end
     local rank, as_of = arrival.rank or kept
     if not rank then rank, as_of = rank_of(arrival) end
@@ -39,7 +40,7 @@ local function join(arrival)
       local position = tonumber(call('HGET', key.state(arrival.flow), 'position')) or 0
       call('HSET', key.state(arrival.flow), 'position', math.max(position, tonumber(arrival.rank)))
     end
-    ticket.flow, ticket.cost = arrival.flow, arrival.cost
+    ticket.flow, ticket.weight, ticket.cost, ticket.unsized = arrival.flow, arrival.weight, arrival.cost, arrival.unsized
     ticket.urgent_from = arrival.live and exact(now + arrival.live.left * 1e6)
     local due = arrival.due
     ticket.due = due and {
@@ -48,6 +49,7 @@ local function join(arrival)
     }
     ticket.held_until = arrival.hold and exact(now + arrival.hold.left * 1e6)
     ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
+    if owner then call('HSET', key.job(arrival.job), 'arrival', ticket.number) end
     call('HSET', key.tickets, id, cjson.encode(ticket))
     call('SADD', key.tickets_of(me), id)
     note('arrival ' .. id .. ' ' .. arrival.estimate)

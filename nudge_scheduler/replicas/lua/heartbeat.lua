@@ -20,12 +20,14 @@ local _, busy = fill(me, replicas, limit)
 renew_keys(replicas, input.keep_for)
 call('XTRIM', key.events, 'MAXLEN', '~', EVENTS_KEPT)  -- should the leader not be reading them
 
-local elsewhere = 0
+local elsewhere, mixed = 0, false
 for name, replica in pairs(replicas) do
   if name ~= me then elsewhere = elsewhere + #replica.backends end
+  mixed = mixed or not replica.format
 end
 return cjson.encode({
   state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.arrivals),
   limit = limit, replicas = count, leads = leader == me, policy = call('HGET', key.meta, 'policy'),
-  orphans = call('ZCARD', key.orphans), elsewhere = elsewhere,
+  orphans = call('ZCARD', key.orphans), elsewhere = elsewhere, mixed = mixed,
+  paused = call('HGET', key.meta, 'paused'),
 })

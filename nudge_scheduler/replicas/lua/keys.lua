@@ -17,7 +17,8 @@ local key = {
   replicas = base .. 'replicas',  -- hash: each replica's settings
   turns = base .. 'turns',        -- hash: the number of each replica's latest call
   orphans = base .. 'orphans',    -- sorted set: unfinished jobs that no replica has
-  ended = base .. 'ended',        -- sorted set: jobs, by when they ended
+  webhooks = base .. 'webhooks',  -- sorted set: ended jobs, by when their webhook is due
+  ended = base .. 'ended',        -- sorted set: the other ended jobs, by when they ended
 }
 -- A flow is a priority's digit and a tenant's digest; the usual one, normal and nameless, is nil.
 -- Each has the lanes 'line', 'large', 'late', 'late-large' and 'by-size', as in policy/line.py.
@@ -30,6 +31,7 @@ function key.grants_of(replica) return base .. 'grants-of:' .. replica end
 function key.jobs_of(replica) return base .. 'jobs-of:' .. replica end
 function key.lost(replica) return base .. 'lost:' .. replica end
 function key.job(id) return base .. 'job:' .. id end
+function key.body(id) return base .. 'body:' .. id end  -- hash: a large one's pieces, by number
 function key.jobs_in(state) return base .. 'jobs:' .. state end
 function key.idempotency(text) return base .. 'key:' .. text end
 function key.note(name) return base .. 'note:' .. name end

@@ -113,9 +113,9 @@ local function fill(me, replicas, limit)
       if vacancy(replica, busy, limit, 0) then return true end
     end
   end
-  if not any_vacancy() or now < (tonumber(call('HGET', key.meta, 'paused_until')) or 0) then
-    return mine, busy
-  end
+  if not any_vacancy() then return mine, busy end
+  local paused, paused_until = unpack(call('HMGET', key.meta, 'paused', 'paused_until'))
+  if paused or now < (tonumber(paused_until) or 0) then return mine, busy end
   while skips < LOOK_AHEAD and any_vacancy() do
     local first = next_in_line(replicas, limit, skipped)
     if not first then break end
@@ -144,9 +144,9 @@ local function line_keys()
           key.awake('all'), key.awake('0'), key.awake('1'), key.awake('2')}
 end
 
--- An abandoned line's keys end by themselves, unless it has unfinished jobs.
+-- An abandoned line's keys end by themselves, unless it has unfinished jobs or webhooks.
 local function renew_keys(replicas, seconds)
-  local unfinished = call('EXISTS', key.jobs_in('queued'), key.jobs_in('running')) > 0
+  local unfinished = call('EXISTS', key.jobs_in('queued'), key.jobs_in('running'), key.webhooks) > 0
   local names = line_keys()
   for _, name in ipairs({key.format, key.meta, key.events, key.leases, key.replicas, key.turns, key.idle}) do
     names[#names + 1] = name

@@ -1,4 +1,10 @@
--- The format of what is stored under this prefix, which is ours if nothing is.
+-- The format of what is stored under this prefix. An earlier one needs no change but its number,
+-- which keeps replicas of that release from starting.
 even_if_full()
-call('SET', key.format, ARGV[1], 'NX', 'EX', 86400)
+local found = tonumber(call('GET', key.format))
+if not found then
+  call('SET', key.format, ARGV[1], 'EX', 86400)
+elseif found < tonumber(ARGV[1]) then
+  call('SET', key.format, ARGV[1], 'KEEPTTL')
+end
 return call('GET', key.format)

@@ -1,9 +1,10 @@
 -- Records a job's new state. An ending is final. Any replica may cancel a job; all else is its
 -- owner's to say, so the late result of a replica that lost its lease is refused.
 local OVERDRAFT = 128 * 2 ^ 20
-local me, id, state, record, finished_at, keep_for, channel, status, content_type, encoding, content = unpack(ARGV)
+local me, id, state, record, finished_at, keep_for, channel, webhook = unpack(ARGV)
+local status, content_type, encoding, content, fields = unpack(ARGV, 9)
 local job = key.job(id)
-local was, number, owner, idempotency = unpack(call('HMGET', job, 'state', 'number', 'owner', 'idempotency'))
+local was, number, owner, pieces = unpack(call('HMGET', job, 'state', 'number', 'owner', 'pieces'))
 if was ~= 'queued' and was ~= 'running' then return call('HGET', job, 'record') end
 if owner ~= me and state ~= 'cancelled' then return false end
 
@@ -24,14 +25,13 @@ call('ZREM', key.jobs_in(was), id)
 call('ZADD', key.jobs_in(state), number, id)
 if finished_at == '' then return record end
 
-call('HDEL', job, 'owner', 'rank', 'target', 'fields', 'body')
+call('HDEL', job, 'owner', 'rank', 'arrival', 'target', 'fields', 'body', 'pieces')
+if pieces then call('UNLINK', key.body(id)) end
 if status then
-  call('HSET', job, 'status', status, 'content_type', content_type, 'encoding', encoding, 'content', content)
+  call('HSET', job, 'status', status, 'content_type', content_type, 'encoding', encoding, 'content', content,
+       'result_fields', fields)
 end
 if owner then call('SREM', key.jobs_of(owner), id) else call('ZREM', key.orphans, id) end
-call('ZADD', key.ended, finished_at, id)
-for _, name in ipairs({job, key.ended, key.jobs_in(state), idempotency and key.idempotency(idempotency) or nil}) do
-  call('EXPIRE', name, keep_for)
-end
+if webhook == '' then retire(id, finished_at, keep_for) else call('ZADD', key.webhooks, '0', id) end
 call('PUBLISH', channel, id)
 return record

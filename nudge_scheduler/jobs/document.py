@@ -1,0 +1,53 @@
+"""A job as clients see it. The descriptions become the OpenAPI document."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from nudge_scheduler.jobs.model import State
+from nudge_scheduler.policy.shares import Priority
+
+
+class Delivery(BaseModel):
+    model_config = ConfigDict(from_attributes=True)
+
+    url: str = Field(description="Without the query, which may hold credentials.")
+    state: Literal["pending", "delivered", "failed"]
+    attempts: int
+    retry_at: datetime | None
+    error: str | None = Field(description="Why the latest attempt failed.")
+
+    @field_validator("url")
+    @classmethod
+    def _without_query(cls, url: str) -> str:
+        return url.partition("?")[0]
+
+
+class Job(BaseModel):
+    model_config = ConfigDict(from_attributes=True)
+
+    id: str
+    state: State
+    method: str
+    path: str = Field(description="Without the query, which may hold credentials.")
+    created_at: datetime
+    started_at: datetime | None = Field(description="When the latest attempt began.")
+    finished_at: datetime | None
+    retry_at: datetime | None = Field(description="When the job goes back into the line.")
+    deadline: datetime | None
+    attempts: int
+    max_attempts: int
+    estimated_size: float | None = Field(description="Seconds.")
+    size_class: Literal["small", "medium", "large", "very_large"]
+    status: int | None = Field(description="The backend's status in the latest attempt.")
+    error: str | None
+    priority: Priority
+    run_at: datetime | None = Field(description="When it first joins the line, if it was delayed.")
+    position: int | None = Field(None, description="How many wait ahead; null unless in the line.")
+    expected_start: datetime | None = Field(None, description="Null if that cannot be told.")
+    webhook: Delivery | None
+    withheld_headers: list[tuple[str, str]] | None = Field(
+        description="The backend's that the result is served without, such as cookies. "
+        "Null in a listing and in a webhook."
+    )

@@ -1,0 +1,133 @@
+"""How many wait ahead of a job, and when it should start.
+
+The oldest in the line are put in the order in which they would start if nobody else came. That
+survey is of bounded size and takes a bounded share of our time, however many poll. A job further
+back is placed by the number of its arrival.
+"""
+
+import asyncio
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from statistics import fmean
+from time import monotonic, time
+from typing import NamedTuple, Protocol
+
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.policy.shares import WEIGHTS, Share
+
+SURVEYED = 1000
+_SHARE_OF_TIME, _MOST_CREDIT = 0.02, 0.05
+
+
+class Waiter(NamedTuple):
+    late: bool
+    rank: float
+    number: int  # of its arrival
+    share: Share
+    size: float  # NaN if unknown
+    job_id: str | None
+
+
+class Survey(NamedTuple):
+    oldest: list[Waiter]
+    depth: int
+    newest: int  # the number of the latest arrival
+
+
+class Surveyor(Protocol):
+    async def survey(self) -> Survey: ...
+    async def arrivals(self, job_ids: Sequence[str]) -> list[int | None]: ...
+
+
+class Outlook(NamedTuple):
+    position: int | None = None
+    expected_start: float | None = None
+
+
+class Forecast:
+    def __init__(self, surveyor: Surveyor, dispatcher: Dispatcher) -> None:
+        self._surveyor, self._dispatcher = surveyor, dispatcher
+        self._survey = Survey([], 0, 0)
+        self._ahead: dict[str | None, tuple[int, float]] = {}  # how many, and their work
+        self._work = self._size = 0.0  # of all that were surveyed, and of one more
+        self._credit, self._credited_at = _MOST_CREDIT, monotonic()
+        self._surveying, self._surveyed_at = asyncio.Lock(), -math.inf
+
+    async def of(self, job_ids: Sequence[str], just_joined: bool = False) -> list[Outlook]:
+        """For jobs that are in the line."""
+        await self._refresh(_MOST_CREDIT / 2 if just_joined else 0)  # a rush leaves some for polls
+        places = {each: self._ahead[each] for each in job_ids if each in self._ahead}
+        if further := [each for each in job_ids if each not in places]:
+            numbers = (
+                [None] * len(further) if just_joined else await self._surveyor.arrivals(further)
+            )
+            places |= zip(further, map(self._beyond_the_survey, numbers), strict=True)
+        return [self._outlook(*places[each]) for each in job_ids]
+
+    async def _refresh(self, least_credit: float) -> None:
+        asked = monotonic()
+        async with self._surveying:
+            now = monotonic()
+            earned = (now - self._credited_at) * _SHARE_OF_TIME
+            self._credit, self._credited_at = min(self._credit + earned, _MOST_CREDIT), now
+            if self._credit > least_credit and self._surveyed_at < asked:
+                try:
+                    self._take(await self._surveyor.survey())
+                finally:
+                    self._surveyed_at = monotonic()
+                    self._credit -= min(self._surveyed_at - now, _MOST_CREDIT)
+
+    def _take(self, survey: Survey) -> None:
+        usual = self._dispatcher.policy.parameters.mean_size or math.nan
+
+        def size(waiter: Waiter) -> float:
+            return usual if math.isnan(waiter.size) else waiter.size
+
+        order = sorted(survey.oldest)
+        if len({waiter.share for waiter in order}) > 1:
+            costs = {w.number: 1.0 if math.isnan(cost := size(w)) else cost for w in order}
+            order = _in_turns(order, costs, lambda share: (share, share.weight))
+            order = _in_turns(order, costs, lambda share: (share.priority, WEIGHTS[share.priority]))
+        self._survey, self._ahead, self._work = survey, {}, 0.0
+        for position, waiter in enumerate(order):
+            self._ahead[waiter.job_id] = position, self._work
+            self._work += size(waiter)
+        self._size = self._work / len(order) if order else usual
+
+    def _beyond_the_survey(self, number: int | None) -> tuple[int, float]:
+        oldest, depth, newest = self._survey
+        if number is None or number > newest:
+            earlier = depth + number - newest - 1 if number else math.inf
+            position = int(max(min(earlier, self._dispatcher.depth - 1), 0))
+        elif not oldest or number <= (last := oldest[-1].number):  # it is starting
+            position = 0
+        else:
+            position = (
+                len(oldest)
+                - 1
+                + math.ceil((depth - len(oldest)) * (number - last) / (newest - last))
+            )
+        return position, position and position * self._size
+
+    def _outlook(self, position: int, work: float) -> Outlook:
+        dispatcher, pool = self._dispatcher, self._dispatcher.pool
+        slots = pool.slots + pool.slots_elsewhere
+        if dispatcher.busy >= pool.slots:
+            work += self._size / 2  # until the first of those that run is done
+        known = slots and not (pool.paused or dispatcher.held or math.isnan(work))
+        return Outlook(position, time() + work / slots if known else None)
+
+
+def _in_turns(
+    waiters: Iterable[Waiter],
+    costs: dict[int, float],
+    turn: Callable[[Share], tuple[Hashable, float]],
+) -> list[Waiter]:
+    """Their debts are not surveyed, so each is taken to have just had a turn."""
+    had, keyed, usual = defaultdict[Hashable, float](float), [], fmean(costs.values())
+    for waiter in waiters:
+        whose, weight = turn(waiter.share)
+        keyed.append(((usual + had[whose]) / weight, waiter.number, waiter))
+        had[whose] += costs[waiter.number]
+    return [waiter for _, _, waiter in sorted(keyed)]

@@ -1,0 +1,50 @@
+"""What the API sees of the whole line and may do to it, where there is only one process."""
+
+from collections.abc import Callable, Sequence
+from itertools import islice
+from typing import Protocol
+
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.jobs.forecast import SURVEYED, Survey, Surveyor, Waiter
+from nudge_scheduler.jobs.store import JobStore
+
+_PAUSED = "paused"
+
+
+class LineControl(Surveyor, Protocol):
+    async def pause(self, paused: bool) -> None:
+        """It lasts through a restart."""
+
+
+async def was_paused(store: JobStore) -> bool:
+    return bool(await store.read_note(_PAUSED))
+
+
+class LocalControl:
+    def __init__(
+        self, dispatcher: Dispatcher, store: JobStore, ticket_of: Callable[[str], Ticket | None]
+    ) -> None:
+        self._dispatcher, self._store, self._ticket_of = dispatcher, store, ticket_of
+
+    async def pause(self, paused: bool) -> None:
+        await self._store.write_note(_PAUSED, b"yes" * paused)
+        self._dispatcher.pause(paused)
+
+    async def survey(self) -> Survey:
+        line = self._dispatcher.line
+        oldest = [
+            Waiter(
+                t.place.late,
+                t.place.rank,
+                t.place.number,
+                t.visit.share,
+                t.visit.estimate.size,
+                t.job_id,
+            )
+            for t in islice(line, SURVEYED)
+        ]
+        return Survey(oldest, len(line), next(reversed(line)).place.number if line else 0)
+
+    async def arrivals(self, job_ids: Sequence[str]) -> list[int | None]:
+        return [ticket.place.number if ticket else None for ticket in map(self._ticket_of, job_ids)]

@@ -1,0 +1,51 @@
+"""A backend's headers, as they are kept and as they are served from our own origin."""
+
+import re
+
+from nudge_scheduler.jobs.model import Result
+from nudge_scheduler.wire.client.messages import Response
+from nudge_scheduler.wire.head import HOP_BY_HOP, Fields
+
+_NOT_KEPT = HOP_BY_HOP | {b"content-type", b"content-encoding", b"date", b"trailer"}
+# With these a browser, or a cache or proxy before us, would take the backend's word for ours.
+_ACT_ON_AN_ORIGIN = re.compile(
+    rb"(?:set-cookie2?|set-login|clear-site-data|www-authenticate|refresh|alt-svc|accept-ch"
+    rb"|critical-ch|strict-transport-security|public-key-pins.*|expect-ct|nel|report-to"
+    rb"|reporting-endpoints|content-security-policy.*|permissions-policy|access-control-.*"
+    rb"|cross-origin-.*|timing-allow-origin|origin-agent-cluster|service-worker-allowed"
+    rb"|speculation-rules|use-as-dictionary|x-content-type-options|.*cdn-cache-control"
+    rb"|surrogate-control|x-accel-.*|x-sendfile|x-nudge-job-.*)",
+    re.IGNORECASE,
+)
+
+
+def result_of(response: Response, body: bytes) -> Result:
+    kind, coding = (
+        response.index.get(name, b"") for name in (b"content-type", b"content-encoding")
+    )
+    return Result(response.status, kind, coding, body, response.without(_NOT_KEPT))
+
+
+def own_fields(result: Result) -> Fields:
+    """As the backend sent them."""
+    named = (b"Content-Type", result.content_type), (b"Content-Encoding", result.content_encoding)
+    return [*(field for field in named if field[1]), *_others(result)]
+
+
+def sandboxed_fields(result: Result) -> Fields:
+    """The sandbox gives a stored page an origin of its own, with no scripts."""
+    typed = result._replace(content_type=result.content_type or b"application/octet-stream")
+    harmless = [field for field in own_fields(typed) if not _ACT_ON_AN_ORIGIN.fullmatch(field[0])]
+    return [*harmless, (b"Content-Security-Policy", b"sandbox; default-src 'none'")]
+
+
+def withheld(result: Result) -> tuple[tuple[str, str], ...]:
+    return tuple(
+        (name.decode("latin-1"), value.decode("latin-1"))
+        for name, value in _others(result)
+        if _ACT_ON_AN_ORIGIN.fullmatch(name)
+    )
+
+
+def _others(result: Result) -> Fields:
+    return [line.partition(b": ")[::2] for line in result.fields.split(b"\r\n")[:-1]]

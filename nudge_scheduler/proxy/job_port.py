@@ -1,0 +1,139 @@
+"""Jobs on the proxy port: made by a preference, and then reached by their id alone."""
+
+import asyncio
+import logging
+import re
+from http.client import responses
+from typing import NamedTuple
+
+from nudge_scheduler.intake.job_desk import JobDesk, store_problem
+from nudge_scheduler.intake.job_options import wait_in
+from nudge_scheduler.intake.refusals import Refusals
+from nudge_scheduler.jobs.results import own_fields
+from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.loop import Tasks
+from nudge_scheduler.proxy.preference import JobMaker, Preference, preference_of
+from nudge_scheduler.wire.head import Fields, date_line, lines
+from nudge_scheduler.wire.problems import Problem
+from nudge_scheduler.wire.server.reply import Reply
+from nudge_scheduler.wire.server.request import Request
+
+log = logging.getLogger(__name__)
+
+_OURS = re.compile(rb"/_nudge/jobs(?:$|[/?])")
+_ROUTE = re.compile(rb"/_nudge/jobs/([0-9a-f]{1,64})(/result)?")
+_SAFETY = [(b"X-Content-Type-Options", b"nosniff"), (b"Cache-Control", b"no-store")]
+_JSON = (b"Content-Type", b"application/json")
+
+
+class _Answer(NamedTuple):
+    status: int
+    fields: Fields
+    body: bytes = b""
+    ours: bool = True
+
+
+class _Caller:
+    """If it leaves, its wait ends. A job that is being stored is stored all the same."""
+
+    task: asyncio.Task[None]
+
+    def __init__(self) -> None:
+        self.storing = self.left = False
+
+    def client_left(self) -> None:
+        self.left = True
+        if not self.storing:
+            self.task.cancel()
+
+    def client_congested(self, congested: bool) -> None:
+        pass
+
+
+class JobPort:
+    def __init__(self, desk: JobDesk, maker: JobMaker, refusals: Refusals) -> None:
+        self._desk, self._maker, self._refusals = desk, maker, refusals
+        self.tasks = Tasks()
+
+    def takes(self, request: Request) -> bool:
+        return bool(
+            _OURS.match(request.target) or (b"prefer" in request.index and preference_of(request))
+        )
+
+    def handle(self, request: Request, reply: Reply) -> None:
+        reply.responder = caller = _Caller()
+        caller.storing = True  # until its task has begun, and will close the body
+        caller.task = self.tasks.spawn(self._answer(request, reply, caller))
+
+    async def _answer(self, request: Request, reply: Reply, caller: _Caller) -> None:
+        try:
+            if not _OURS.match(request.target) and (preference := preference_of(request)):
+                answer = await self._submit(request, preference, caller)
+            elif caller.left:
+                return
+            else:
+                caller.storing = False
+                answer = await self._about_a_job(request)
+        except Exception as error:
+            problem = _as_problem(error)
+            reply.refuse(self._refusals.for_page(problem, request.method.decode(), request.index))
+            return
+        finally:
+            request.body.close()
+        status, fields, body, ours = answer
+        if ours:
+            page = self._refusals.leave_to_read(request.index, "*, Location, Content-Disposition")
+            fields = [
+                *fields,
+                *_SAFETY,
+                *((n.encode(), v.encode("latin-1")) for n, v in page.items()),
+            ]
+        length = None if status in (204, 304) else len(body)
+        reply.start(status, responses.get(status, "").encode(), lines(fields) + date_line(), length)
+        reply.end(body)
+
+    async def _submit(self, request: Request, preference: Preference, caller: _Caller) -> _Answer:
+        desk, wait = self._desk, preference.wait
+        new, sent = await self._maker.make(request, preference)
+        job = await desk.submit(new, sent)
+        request.body.close()
+        caller.storing = False
+        if wait and not caller.left:
+            job = await desk.get(job.id, wait)
+            if result := await desk.stored_result(job):
+                fields = [*own_fields(result), (b"X-Nudge-Job-Id", job.id.encode())]
+                return _Answer(result.status, fields, result.body, ours=False)
+        location = b"Location", b"/_nudge/jobs/" + job.id.encode()
+        shown = await desk.show_one(job, just_joined=job.id == new.id and not wait)
+        return _Answer(202, [_JSON, location, (b"Preference-Applied", b"respond-async")], shown)
+
+    async def _about_a_job(self, request: Request) -> _Answer:
+        desk, (path, _, query) = self._desk, request.target.partition(b"?")
+        if not (route := _ROUTE.fullmatch(path)):
+            raise Problem(404, "A job is at /_nudge/jobs/{id}. Only the API port lists them.")
+        job_id, methods = route[1].decode(), b"GET, HEAD, OPTIONS" + b", DELETE" * (not route[2])
+        if request.method not in methods.split(b", "):
+            raise Problem(
+                405, "That method is not for this route.", headers={"Allow": methods.decode()}
+            )
+        if request.method == b"OPTIONS":
+            asked = request.index.get(b"access-control-request-headers", b"")
+            allowed = b"Access-Control-Allow-Methods", methods
+            return _Answer(
+                204, [(b"Allow", methods), allowed, (b"Access-Control-Allow-Headers", asked)]
+            )
+        wait = wait_in(query)
+        if route[2]:
+            result, fields = await desk.result(job_id, wait)
+            return _Answer(result.status, fields, result.body)
+        job = await (desk.cancel(job_id) if request.method == b"DELETE" else desk.get(job_id, wait))
+        return _Answer(200, [_JSON], await desk.show_one(job))
+
+
+def _as_problem(error: Exception) -> Problem:
+    if isinstance(error, StoreUnavailable):
+        return store_problem(error)
+    if isinstance(error, Problem):
+        return error
+    log.error("a job's request failed", exc_info=error)
+    return Problem(500, "The scheduler failed; its log has the cause.")

@@ -1,0 +1,141 @@
+"""Turns a request that has `Prefer: respond-async` (RFC 7240) into a job."""
+
+import asyncio
+import hashlib
+import re
+from collections.abc import Iterator
+from time import time
+from typing import NamedTuple
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.intake.job_options import check_key
+from nudge_scheduler.intake.reading import Intake
+from nudge_scheduler.jobs.model import Job, JobRequest, Webhook, new_id
+from nudge_scheduler.jobs.service import JobService
+from nudge_scheduler.policy.shares import PRIORITIES
+from nudge_scheduler.proxy.forwarding import Forwarder
+from nudge_scheduler.sizing.features import measure
+from nudge_scheduler.sizing.hints import parse_hint
+from nudge_scheduler.wire.body import IN_MEMORY, Body
+from nudge_scheduler.wire.problems import Problem
+from nudge_scheduler.wire.server.request import Request
+
+_PREFERENCE = re.compile(rb'(?:"(?:[^"\\]|\\.)*"|[^,"])+')
+_NAME_AND_VALUE = re.compile(rb'\s*([^\s=;]*)\s*(?:=\s*"?([^\s;"]*))?')
+_OURS = re.compile(
+    rb"^(?:prefer|content-length|x-nudge-(?:job-id|attempt|delay|webhook)): .*\n", re.I | re.M
+)
+_CREDENTIAL = re.compile(
+    rb"auth|token|secret|cookie|session|account|user(?!-agent)|(?<!idempotency-)key"
+)
+_BOUNDARY = re.compile(rb'multipart/.*boundary="?([^";]+)', re.IGNORECASE)
+
+
+class Preference(NamedTuple):
+    wait: float
+    others: list[bytes]  # which are the backend's to heed
+
+
+def preference_of(request: Request) -> Preference | None:
+    """None unless it asks for a job."""
+    asked, wait, others = False, None, []
+    for each in _PREFERENCE.findall(request.index.get(b"prefer", b"")):
+        stated = _NAME_AND_VALUE.match(each.lower())
+        assert stated
+        if stated[1] == b"respond-async":
+            asked = True
+        elif stated[1] != b"wait":
+            others += [each.strip()] * bool(stated[1])
+        elif wait is None:
+            wait = _duration(stated[2] or b"") or 0.0
+    return Preference(wait or 0.0, others) if asked and not request.websocket else None
+
+
+class JobMaker:
+    def __init__(self, jobs: JobService, intake: Intake, forwarder: Forwarder) -> None:
+        self._jobs, self._intake, self._forwarder = jobs, intake, forwarder
+
+    async def make(self, request: Request, preference: Preference) -> tuple[Job, JobRequest]:
+        index, body, method = request.index, request.body, request.method.decode()
+        if request.trailers:
+            raise Problem(422, "A job cannot keep a request's trailers; send them as headers.")
+        check_key(key := index.get(b"idempotency-key"))
+        delay, deadline = (
+            _strictly(request, name) for name in ("X-Nudge-Delay", "X-Nudge-Deadline")
+        )
+        fingerprint = None
+        if key:
+            large = body.size > IN_MEMORY
+            fingerprint = (
+                await asyncio.to_thread(_fingerprint, request) if large else _fingerprint(request)
+            )
+        (path, _, query), now = request.target.partition(b"?"), time()
+        share = self._intake.tenancy.of(method, request.target, index, request.client)
+        webhook = index.get(b"x-nudge-webhook")
+        job = Job(
+            id=new_id(),
+            method=method,
+            path=path.decode("latin-1"),
+            created_at=now,
+            max_attempts=self._jobs.limits.max_attempts,
+            deadline=now + deadline if deadline else None,
+            run_at=now + delay if delay else None,
+            hint=self._intake.hint(index),
+            features=measure(self._jobs.sizer.sources, query, index, body.size, body.read),
+            idempotency_key=self._callers_key(request, key) if key else None,
+            fingerprint=fingerprint,
+            priority=PRIORITIES[share.priority],
+            tenant=share.tenant,
+            webhook=None if webhook is None else Webhook(webhook.decode(errors="replace")),
+        )
+        outgoing = self._forwarder.outgoing(request)
+        fields = b"Host: %b\r\n" % outgoing.host if outgoing.host else b""
+        fields += _OURS.sub(b"", outgoing.fields)
+        if preference.others:
+            fields += b"Prefer: %b\r\n" % b", ".join(preference.others)
+        return job, JobRequest(request.target, fields, body)
+
+    def _callers_key(self, request: Request, key: bytes) -> str:
+        """A caller is its credentials or, with none, its address.
+
+        No header holds a line break, so no key given on the API port is one of these.
+        """
+        index, tenancy = request.index, self._intake.tenancy
+        credentials = sorted(field for field in index.items() if _CREDENTIAL.search(field[0]))
+        caller = credentials or tenancy.address(index, request.client)
+        scope = key, caller, index.get(tenancy.header)
+        return "\n" + hashlib.sha256(repr(scope).encode()).hexdigest()
+
+
+def _duration(stated: bytes) -> float | None:
+    try:
+        return parse_hint(stated.decode(errors="replace"))
+    except InputError:
+        return None
+
+
+def _strictly(request: Request, name: str) -> float | None:
+    stated = request.index.get(name.lower().encode())
+    if stated is not None and (seconds := _duration(stated)) is None:
+        raise Problem(422, f"header.{name}: must be a duration of up to a year, such as 90s or 2h")
+    return None if stated is None else seconds
+
+
+def _fingerprint(request: Request) -> str:
+    """A form's boundary is left out, since a client draws a new one for each try."""
+    index = request.index
+    stated = [index.get(name) for name in (b"x-nudge-delay", b"x-nudge-webhook")]
+    digest = hashlib.sha256(repr((request.method, request.target, *stated)).encode())
+    form = _BOUNDARY.match(index.get(b"content-type", b""))
+    for piece in _without(form[1], request.body) if form else request.body.pieces():
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+def _without(boundary: bytes, body: Body) -> Iterator[bytes]:
+    rest = b""
+    for piece in body.pieces():
+        *parts, rest = (rest + piece).split(boundary)
+        yield b"".join(part + b"\0" for part in parts) + rest[: -len(boundary)]
+        rest = rest[-len(boundary) :]  # it may be the start of one
+    yield rest

@@ -1,0 +1,155 @@
+import asyncio
+import random
+
+import pytest
+
+from tests.support.client import eventually
+
+ASYNC = {"Prefer": "respond-async"}
+
+
+@pytest.fixture
+async def nudge(serve, store):
+    return await serve(store=store, respond_async=True)
+
+
+async def result(nudge, accepted):
+    assert accepted.status_code == 202, accepted.text
+    return await nudge.proxy.get(f"{accepted.headers['Location']}/result?wait=40")
+
+
+async def test_the_backend_gets_the_request_as_it_would_have_been_proxied(nudge, backend):
+    headers = [("Host", "app.test"), ("A", "1"), ("a", "2"), ("Authorization", "Bearer x")]
+    await nudge.proxy.put("/a%2Fb?q=%FF", headers=headers, content=b"\0\xff")
+    ours = [("Prefer", 'return=minimal, Respond-Async, x="a, wait=9"'), ("X-Nudge-Job-Id", "mine")]
+    accepted = await nudge.proxy.put("/a%2Fb?q=%FF", headers=headers + ours, content=b"\0\xff")
+    assert accepted.headers["Preference-Applied"] == "respond-async"
+    assert (await result(nudge, accepted)).json() == "/a%2Fb?q=%FF"
+    proxied, job = backend.calls
+    assert (job.method, job.body) == (proxied.method, proxied.body)
+    assert sorted(set(job.fields) ^ set(proxied.fields)) == [
+        (b"Prefer", b'return=minimal, x="a, wait=9"'),
+        (b"X-Nudge-Attempt", b"1"),
+        (b"X-Nudge-Job-Id", accepted.json()["id"].encode()),
+    ]
+
+
+async def test_without_the_flag_all_of_it_passes_through(serve, backend):
+    nudge = await serve()
+    assert (await nudge.proxy.get("/_nudge/jobs/1", headers=ASYNC)).status_code == 200
+    assert backend.calls[0].headers["prefer"] == "respond-async"
+
+
+async def test_wait_gives_the_backends_own_answer_if_it_comes_in_time(nudge, backend):
+    backend.respond = lambda call: call.answer(201, b"made", set_cookie="a=b", location="/made")
+    answer = await nudge.proxy.post("/", headers={"Prefer": "respond-async, wait=30"})
+    assert (answer.status_code, answer.text, answer.headers["Set-Cookie"]) == (201, "made", "a=b")
+    assert "Preference-Applied" not in answer.headers
+    answer = await nudge.proxy.post("/hold", headers={"Prefer": "wait=1;x, respond-async"})
+    assert (answer.status_code, answer.json()["state"]) == (202, "running")
+
+
+async def test_a_job_outlives_a_client_that_stops_waiting(nudge, backend):
+    wire = await nudge.get("/hold", headers=["Prefer: respond-async, wait=600"])
+    call = await backend.held()
+    wire.close()
+    await eventually(lambda: not nudge.scheduler._job_port.tasks)
+    call.answer()
+    assert (await nudge.ended(call.headers["x-nudge-job-id"]))["state"] == "succeeded"
+
+
+async def test_a_drain_does_not_wait_for_those_who_wait_for_a_job(nudge):
+    wire = await nudge.get("/", headers=["Prefer: respond-async, wait=600", "X-Nudge-Delay: 1h"])
+    await eventually(lambda: nudge.scheduler.jobs.delayed)
+    await nudge.scheduler.drain()
+    assert await wire.status() == 202
+
+
+async def test_a_job_is_reached_by_its_id_alone_and_none_is_listed(serve, store, backend):
+    nudge = await serve(store=store, respond_async=True, api_token="t", cors_origin="http://a.test")
+    accepted = await nudge.proxy.post("/hold", headers=ASYNC | {"Origin": "http://a.test"})
+    assert "Location" in accepted.headers["Access-Control-Expose-Headers"]
+    job = accepted.headers["Location"]
+    await backend.held()
+    early = await nudge.proxy.get(f"{job}/result")
+    assert (early.status_code, early.json()["outcome"]) == (409, "not_ready")
+    for path in (
+        "/_nudge/jobs",
+        "/_nudge/jobs/",
+        "/_nudge/jobs?state=queued",
+        f"{job}0",
+        f"{job}/x",
+    ):
+        assert (await nudge.proxy.get(path)).status_code == 404
+    assert (await nudge.proxy.get(f"{job}?wiat=1")).status_code == 422
+    assert (await nudge.proxy.delete(f"{job}/result")).status_code == 405
+    waiting = asyncio.create_task(nudge.proxy.get(f"{job}?wait=30"))
+    assert (await nudge.proxy.delete(job)).json()["state"] == "cancelled"
+    assert (await waiting).json()["state"] == "cancelled"
+    assert (await nudge.proxy.get(f"{job}/result")).json()["outcome"] == "no_result"
+    assert backend.targets == ["/hold"]
+
+
+async def test_a_key_is_its_callers_own(serve, store):
+    nudge = await serve(store=store, respond_async=True, trusted_proxy="127.0.0.1")
+
+    async def post(caller, content=bytes(600_000)):  # each has a boundary of its own
+        headers = ASYNC | {"Idempotency-Key": "k"} | caller
+        return await nudge.proxy.post("/", headers=headers, files={"file": content})
+
+    names = "Authorization", "Cookie", "X-Api-Key", "X-Auth-Token", "X-Forwarded-For"
+    callers = [{}, *({name: f"10.0.0.{n}"} for name in names for n in (1, 2))]
+    jobs = [(await post(caller)).json()["id"] for caller in callers]
+    assert [(await post(caller)).json()["id"] for caller in callers] == jobs
+    by_api = await nudge.api.post("/v1/jobs", json={"path": "/"}, headers={"Idempotency-Key": "k"})
+    assert len({*jobs, by_api.json()["id"]}) == len(callers) + 1
+    assert (await post(callers[1] | {"X-Forwarded-For": "10.0.0.9"})).json()["id"] == jobs[1]
+    assert (await post({}, b"another")).status_code == 422
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "words"),
+    [
+        ("X-Nudge-Delay", "soon", "X-Nudge-Delay"),
+        ("X-Nudge-Deadline", "-1", "X-Nudge-Deadline"),
+        ("X-Nudge-Webhook", "http://127.0.0.1/", "--webhook-allow"),
+        ("Idempotency-Key", "k" * 256, "Idempotency-Key"),
+    ],
+)
+async def test_a_bad_header_is_named(serve, header, value, words):
+    answer = await (await serve(respond_async=True)).proxy.post(
+        "/", headers=ASYNC | {header: value}
+    )
+    assert (answer.status_code, words in answer.json()["detail"]) == (422, True)
+
+
+async def test_fifty_mebibytes_wait_in_the_store_alone_and_outlive_a_kill(
+    serve_process, backend, store
+):
+    flags = "--backend", backend.url, "--respond-async"
+    flags += (f"--store={store}", "--lease=1s") if "redis" in store else ()
+    nudge, content = await serve_process(*flags), random.Random(0).randbytes(50 * 2**20)
+    await nudge.get("/hold")
+    await backend.held()
+    before = (await nudge.metrics())["process_resident_memory_bytes"]
+    accepted = await nudge.proxy.post("/upload", headers=ASYNC, content=content)
+    assert (await nudge.metrics())["process_resident_memory_bytes"] < before + len(content) / 4
+    nudge.process.kill()
+    nudge.process.wait()
+    assert (await result(await serve_process(*flags), accepted)).json() == "/upload"
+    assert backend.calls[-1].body == content
+
+
+async def test_a_result_keeps_its_headers_but_for_those_that_would_act_on_us(nudge, backend):
+    kept = {"content-disposition": 'attachment; filename="a.pdf"', "location": "/a", "etag": '"1"'}
+    acting = {"set-cookie": "a=b", "access-control-allow-origin": "*", "clear-site-data": '"*"'}
+    acting |= {"content-security-policy": "default-src *", "x-accel-redirect": "/secret"}
+    backend.respond = lambda call: call.answer(201, **kept, **acting, keep_alive="timeout=5")
+    accepted = await nudge.proxy.post("/", headers=ASYNC)
+    job = accepted.json()["id"]
+    for answer in (await result(nudge, accepted), await nudge.api.get(f"/v1/jobs/{job}/result")):
+        assert kept.items() <= dict(answer.headers).items()
+        assert answer.headers.pop("content-security-policy").startswith("sandbox;")
+        assert not answer.headers.keys() & {*acting, "keep-alive"}
+    assert dict((await nudge.job(job))["withheld_headers"]) == acting
+    assert "a=b" not in (await nudge.api.get("/v1/jobs")).text
