@@ -73,6 +73,7 @@ async def positions_become(nudge, jobs, expected):
 
 async def test_a_position_follows_the_policy_priorities_and_departures(serve, store, backend):
     nudge = await serve(store=store, x1=1, learn_sizes=False)
+    await nudge.ended(await nudge.submit("/", size=0.1, priority="low"))  # accounts are now kept
     running = await nudge.submit("/hold", size=5)
     call = await backend.held()
     await nudge.enqueue("/live", size=5)
@@ -85,7 +86,7 @@ async def test_a_position_follows_the_policy_priorities_and_departures(serve, st
     await positions_become(reader, [*urgent, large, small], [None, 0, 3, 2])
     call.answer()
     await nudge.ended(large)
-    assert backend.targets[1:] == ["/urgent", "/live", "/small", "/large"]
+    assert backend.targets[2:] == ["/urgent", "/live", "/small", "/large"]
 
 
 async def test_jobs_beyond_the_survey_have_a_place_and_a_start_too(
