@@ -8,7 +8,7 @@ import numpy as np
 
 from nudge_scheduler.analytic.guarantee import Conditions, Guarantee
 from nudge_scheduler.analytic.inversion import Lattice
-from nudge_scheduler.analytic.simulation import Comparison, Progress, simulate
+from nudge_scheduler.analytic.simulation import Comparison, Progress, jobs_to_show, simulate
 from nudge_scheduler.analytic.theory import Queue, Thresholds
 from nudge_scheduler.analytic.variants import Variants, variants
 from nudge_scheduler.analytic.workload import Workload
@@ -18,6 +18,7 @@ from nudge_scheduler.policy.target import HEADLINE, WITNESSES, Target
 Basis = Literal["proved", "computed", "simulated"]
 Figures = dict[str, float]  # mean, p50, p99 and p999, in the sizes' unit
 
+_WORTH_TELLING = 0.03
 _CURVE_POINTS = 200
 _CURVE_REACH = 0.9999
 
@@ -154,13 +155,21 @@ def simulated_verdict(comparison: Comparison, target: Target) -> str:
             f"Simulated: {misses['policy']:.1%} of all {comparison.jobs:,} requests are missed, "
             f"and {misses['fcfs']:.1%} under FCFS."
         )
-    ratio = comparison.ratio(target)
-    doubt = "" if ratio.high < 1 or ratio.low > 1 else ", which is within the noise"
-    if ratio.low == ratio.high == 1:
-        return f"Simulated on {comparison.jobs:,} jobs: {target} is the same as under FCFS."
+    ratio, jobs = comparison.ratio(target), comparison.jobs
+    if ratio.low == ratio.high == 1 and jobs >= jobs_to_show(target):
+        return f"Simulated on {jobs:,} jobs: {target} is the same as under FCFS."
+    interval = f"(ratio to FCFS {ratio.low:.3f} to {ratio.high:.3f}, at 95% confidence)"
+    if comparison.tells(target):
+        return f"Simulated on {jobs:,} jobs: {target} {change(ratio.value)} {interval}."
+    margin = min(ratio.high - ratio.value, 1.0)
+    if margin < _WORTH_TELLING and jobs >= jobs_to_show(target):
+        return f"Simulated on {jobs:,} jobs: {target} is much the same as under FCFS {interval}."
+    # A margin shrinks with the root of the count. So does a difference that was only chance.
+    sought = min(max(abs(1 - ratio.value), _WORTH_TELLING), 0.2)
+    needed = max(jobs * (2 * margin / sought) ** 2, 2 * jobs, 2 * jobs_to_show(target))
     return (
-        f"Simulated on {comparison.jobs:,} jobs: {target} {change(ratio.value)}{doubt} "
-        f"(ratio to FCFS {ratio.low:.3f} to {ratio.high:.3f}, at 95% confidence)."
+        f"This is too short to tell what happens to {target}: {jobs:,} requests were judged, and "
+        f"it would take about {float(f'{needed:.2g}'):,.0f}, or {needed / jobs:,.0f} times as many."
     )
 
 

@@ -63,7 +63,7 @@ def draw(
     if estimates != "learned":
         yield from pieces
         return
-    sizer, numbers = Sizer(), itertools.count()
+    sizer, numbers = sizer_for(workload.trace), itertools.count()
     unfinished: dict[int, tuple[Reading, float]] = {}
     line = Replay(workload.slots, Policy(), lambda n, *_: sizer.learn(*unfinished.pop(n)))
     for piece in pieces:
@@ -75,6 +75,10 @@ def draw(
             learned.append(reading.estimate)
             line.arrive(now, number, size, reading.estimate)
         yield Jobs(piece.arrivals, piece.sizes, *np.array(learned).T.copy())
+
+
+def sizer_for(trace: Trace | None) -> Sizer:
+    return Sizer(routes=trace.route_patterns if trace else ())
 
 
 def features_of(trace: Trace | None, number: int, hint: float) -> Features:

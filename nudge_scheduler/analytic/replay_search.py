@@ -42,8 +42,12 @@ class Trial:
         return tally
 
 
+def joined(pieces: Iterable[Jobs]) -> Jobs:
+    return Jobs(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
+
+
 def halves(pieces: Iterable[Jobs], traffic: Traffic) -> tuple[Trial, Trial]:
-    columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
+    columns = joined(pieces)
     middle = len(columns[0]) // 2
     parts = slice(middle), slice(middle, None)
     first, second = (Trial(Jobs(*(column[part] for column in columns)), traffic) for part in parts)
@@ -125,7 +129,7 @@ def harms(comparison: Comparison, wary: bool = False) -> Target | None:
 
 
 def stands_out(comparison: Comparison, target: Target) -> bool:
-    return comparison.ratio(target).high < 1 - _RESOLUTION
+    return comparison.tells(target) and comparison.ratio(target).high < 1 - _RESOLUTION
 
 
 def _cautious(ratio: Interval) -> float:

@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 
 from nudge_scheduler.analytic.distributions import Floats
-from nudge_scheduler.analytic.estimates import Jobs, features_of
+from nudge_scheduler.analytic.estimates import Jobs, features_of, sizer_for
 from nudge_scheduler.analytic.refining import refine
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.policy.classes import Estimate
@@ -17,7 +17,7 @@ from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.replay import Replay
 from nudge_scheduler.policy.shares import EVERYONE, Share
 from nudge_scheduler.policy.steering import MOST_HISTORY, MOST_PAIRS, REVIEW_EVERY, Aim, Steering
-from nudge_scheduler.sizing.sizer import Reading, Sizer
+from nudge_scheduler.sizing.sizer import Reading
 from nudge_scheduler.units import format_duration
 
 _ROUTES_NOTED = 3
@@ -51,7 +51,7 @@ class Server:
         self._trace, self._slots, self._total = workload.trace, workload.slots, total
         self._tenants = workload.trace.tenants if workload.trace else None
         self._worst: dict[str, tuple[float, float]] = {}  # for each tenant: ours, and FCFS's
-        self._sizer = Sizer() if learns_sizes else None
+        self._sizer = sizer_for(workload.trace) if learns_sizes else None
         self._steering = Steering(choice, Aim())
         self._line = Replay(workload.slots, Policy(), self._finished, patience, bool(self._tenants))
         self._unfinished: dict[int, tuple[float, float, Reading, float]] = {}

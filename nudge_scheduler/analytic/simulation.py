@@ -14,7 +14,7 @@ from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.policy.ranks import Policy
-from nudge_scheduler.policy.target import Target
+from nudge_scheduler.policy.target import WITNESSES, Target
 from nudge_scheduler.policy.traffic import ENOUGH_SAMPLES
 
 Progress = Callable[[float], None]
@@ -47,6 +47,16 @@ class Comparison:
             return Interval(float(ours[0] / theirs[0]) if theirs[0] else 1.0, 0.0, np.inf)
         return Interval.jackknife(ours / theirs)
 
+    def tells(self, target: Target | str) -> bool:
+        """Whether the difference from FCFS is beyond the noise."""
+        ratio = self.ratio(target)
+        return self.jobs >= jobs_to_show(_measurable(target)) and not ratio.low <= 1 <= ratio.high
+
+
+def jobs_to_show(target: Target) -> int:
+    """With only a few beyond a percentile, even its interval is chance."""
+    return round(WITNESSES / 2 / (1 - target.value)) if target.kind == "percentile" else 0
+
 
 def _measurable(target: Target | str) -> Target:
     target = Target.parse(target) if isinstance(target, str) else target
@@ -68,11 +78,13 @@ def simulate(
     estimates: Estimates = "exact",
     patience: float = math.inf,
     progress: Progress | None = None,
+    warm_up: int = 0,
 ) -> Comparison:
     """What `choice` leaves out is learned from the whole workload beforehand.
 
     Under `auto`, or with `learned` estimates, all is learned as time goes on, as in the server.
-    Clients hang up after `patience`, and their times then count as that long.
+    Clients hang up after `patience`, and their times then count as that long. The first
+    `warm_up` jobs are served and learned from, but not counted.
     """
     limit = min(patience, choice.deadline if isinstance(choice.deadline, int | float) else math.inf)
     if not patience > 0:
@@ -83,7 +95,7 @@ def simulate(
     learning = choice.policy == "auto" or estimates == "learned" or limit < math.inf
     learning |= bool(workload.trace and workload.trace.tenants)
     total = workload.length(jobs, _USUAL_JOBS_LEARNING if learning else USUAL_JOBS)
-    if total < ENOUGH_SAMPLES:
+    if total < ENOUGH_SAMPLES or warm_up >= total:
         raise InputError(f"--jobs must be at least {ENOUGH_SAMPLES}, to make batches of")
     ours: Run | Server
     if learning:
@@ -92,11 +104,16 @@ def simulate(
         ours = Run(choice.fit(workload.traffic()), workload.slots, total)
     slots, missed = workload.slots, {"fcfs": 0, "policy": 0}
     runs = InOrder(slots, patience) if patience < math.inf else Run(Policy(), slots, total), ours
-    fcfs, policy = tallies = [Tally(total, workload.sizes.mean) for _ in runs]
+    fcfs, policy = tallies = [Tally(total - warm_up, workload.sizes.mean) for _ in runs]
     done = 0
     for piece in on_arrival(workload, total, seed, noise, estimates):
         for side, run, tally in zip(missed, runs, tallies, strict=True):
             numbers, responses = run.feed(piece)
+            if warm_up:
+                numbers, responses = (
+                    numbers[numbers >= warm_up] - warm_up,
+                    responses[numbers >= warm_up],
+                )
             if limit < math.inf:
                 missed[side] += int((responses > limit).sum())
                 responses = responses.clip(max=patience)
@@ -104,6 +121,7 @@ def simulate(
         done += len(piece.sizes)
         if progress:
             progress(done / total)
+    total -= warm_up
     notes, tenants = (ours.notes(), ours.tenants()) if isinstance(ours, Server) else ((), None)
     misses = {side: count / total for side, count in missed.items()} if limit < math.inf else None
     return Comparison(ours.policy, total, fcfs, policy, notes, misses, tenants)

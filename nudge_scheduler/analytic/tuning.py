@@ -11,7 +11,14 @@ from nudge_scheduler.analytic.analysis import Basis, Figures, TailPoint
 from nudge_scheduler.analytic.estimates import Estimates, draw
 from nudge_scheduler.analytic.guarantee import Guarantee
 from nudge_scheduler.analytic.inversion import FINE
-from nudge_scheduler.analytic.replay_search import Trial, best_choice, halves, harms, stands_out
+from nudge_scheduler.analytic.replay_search import (
+    Trial,
+    best_choice,
+    halves,
+    harms,
+    joined,
+    stands_out,
+)
 from nudge_scheduler.analytic.simulation import USUAL_JOBS, Comparison, Progress, simulate
 from nudge_scheduler.analytic.theory import Queue, Thresholds
 from nudge_scheduler.analytic.threshold_search import best_thresholds, ratio_to_fcfs
@@ -22,6 +29,8 @@ from nudge_scheduler.policy.target import MEAN, P99, Target
 from nudge_scheduler.units import format_duration
 
 _NEGLIGIBLE = 1e-5
+LEARNED_FROM = 200_000  # of a log, at most: learning is a hundred times slower than replay
+_WORTH_THE_SETTINGS = 0.05
 _AMPLE = 200_000  # jobs, with which the held-out half can afford to be as wary as the first
 _NOTHING = "Nothing tried clearly beats FCFS here, so the settings say fcfs."
 
@@ -37,6 +46,7 @@ class Tuning:
     curve: list[TailPoint] = field(repr=False)
     notes: list[str]
     misses: dict[str, float] | None = None  # as for a Comparison
+    interval: tuple[float, float] | None = None  # of the ratio, at 95%, where it was simulated
 
 
 def tune(
@@ -49,7 +59,7 @@ def tune(
     jobs: int | None = None,
     seed: int = 0,
     noise: float = 0.0,
-    estimates: Estimates = "exact",
+    estimates: Estimates | None = None,
     deadline: float | Literal["auto"] | None = None,
     patience: float = math.inf,
     progress: Progress | None = None,
@@ -61,7 +71,12 @@ def tune(
     The default target is the far tail where theory knows it, since thresholds that gain there
     gain at every t too, in all of the paper's cases. Elsewhere it is p99. With a `deadline`, or
     clients of limited `patience`, it is the share of requests that are missed.
+
+    For a trace, `estimates` is what the server would learn, unless `guaranteed` or given `noise`.
     """
+    estimates = estimates or usual_estimates(workload, guaranteed, noise)
+    if workload.trace and estimates == "learned":
+        jobs = jobs or LEARNED_FROM
     if patience < math.inf or deadline not in (None, math.inf):
         if target or guaranteed:
             raise InputError(
@@ -80,13 +95,15 @@ def tune(
             progress=progress,
         )
         return _fewest_misses(trial, Choice(policy, deadline=deadline or "auto"))
-    workload.check_analysable()
+    workload.check_analysable(any_load=bool(workload.trace))
     Choice(policy)
+    if workload.load >= 1:
+        return _overloaded(workload)
     if guaranteed and policy != "nudge":
         raise InputError("--guaranteed is proved only for --policy nudge")
     queue, reason = Queue(workload.sizes, workload.load), workload.outside_theory()
     if policy != "nudge":
-        reason = "The formulas for percentiles are for plain Nudge."
+        reason = reason or "The theory is for plain Nudge."
     elif noise or estimates != "exact":
         reason = reason or "The theory is for exact sizes."
     goal = Target.parse(target or ("tail" if queue.theta and not reason else "p99"))
@@ -108,15 +125,19 @@ def tune(
         tuning.notes.append(f"{reason} So the guarantee does not hold.")
     else:
         pieces = draw(workload, workload.length(jobs, USUAL_JOBS), seed, noise, estimates)
-        tuning = by_replay(*halves(pieces, workload.traffic()), policy, goal, guard, progress)
+        choosing, judging = halves(pieces, workload.traffic())
+        served = functools.partial(
+            simulate, workload, jobs=jobs, seed=seed, noise=noise, estimates=estimates
+        )
+        # Only the server's own line keeps requests in order when their estimates drift.
+        by_server = functools.partial(served, warm_up=len(choosing.traffic.sizes))
+        judge = by_server if estimates == "learned" else judging.compare
+        tuning = by_replay(choosing, judge, policy, goal, guard, progress)
         tuning.notes.append(
             f"{reason} So settings are chosen on one half of the jobs and judged on the other."
         )
-        if policy == "auto" and workload.trace and tuning.settings["policy"] == "fcfs":
-            run = simulate(
-                workload, Choice("auto"), jobs=jobs, seed=seed, noise=noise, estimates=estimates
-            )
-            tuning = _left_to_the_server(run, goal) or tuning
+        if policy == "auto" and workload.trace:
+            tuning = _left_to_the_server(served(Choice("auto")), goal, tuning)
     if workload.trace and estimates == "exact" and not noise:
         tuning.notes.append(
             "This takes each size as known on arrival; --estimates learned does not."
@@ -124,24 +145,28 @@ def tune(
     return tuning
 
 
+def usual_estimates(workload: Workload, guaranteed: bool, noise: float) -> Estimates:
+    return "learned" if workload.trace and not (guaranteed or noise) else "exact"
+
+
 def by_replay(
     choosing: Trial,
-    judging: Trial,
+    judge: Callable[[Choice], Comparison],
     policy: str,
     goal: Target,
     guard: bool,
     progress: Progress | None = None,
 ) -> Tuning:
-    """A named policy need only gain. `auto` must gain clearly, and if guarded, harm nothing."""
+    """It must gain clearly. Under `auto`, if guarded, it must also harm nothing."""
     strict = policy == "auto"
     choice = best_choice(choosing, policy, goal, strict and guard, progress)
-    comparison = judging.compare(choice)
+    comparison = judge(choice)
     tuning = _simulated(comparison, choice, goal)
     evidence = f"The best was {choice.policy}. {tuning.verdict}"
     if choice.policy == "fcfs":
         return _as_fcfs(tuning, "Each may make p50, p99 or p99.9 worse." if strict else "")
-    if not (stands_out(comparison, goal) if strict else tuning.ratio < 1):
-        return _as_fcfs(tuning, evidence + " More jobs may settle it." * (tuning.ratio < 1))
+    if not stands_out(comparison, goal):
+        return _as_fcfs(tuning, evidence)
     if harmed := harms(comparison, wary=comparison.jobs >= _AMPLE):
         if strict and guard:
             return _as_fcfs(tuning, f"{evidence} But it may make {harmed} worse (see --no-guard).")
@@ -165,15 +190,36 @@ def _fewest_misses(run: Callable[[Choice], Comparison], choice: Choice) -> Tunin
         return replace(
             _as_fcfs(tuning, tuning.verdict), misses=dict.fromkeys(misses, misses["fcfs"])
         )
-    return replace(tuning, ratio=ours / fcfs, misses=misses)
+    return replace(tuning, ratio=ours / fcfs, misses=misses, interval=None)
 
 
-def _left_to_the_server(run: Comparison, goal: Target) -> Tuning | None:
-    """A log too short to choose settings on may still show that the server's own auto gains."""
-    if harms(run) or not (stands_out(run, goal) or stands_out(run, MEAN)):
-        return None
-    note = "No fixed setting stands out, but `--policy auto` gains here from a cold start."
-    return replace(_simulated(run, Choice("auto"), goal), notes=[note, *run.notes])
+def _left_to_the_server(run: Comparison, goal: Target, fixed: Tuning) -> Tuning:
+    """The server's own auto follows the traffic, so fixed settings must be clearly better."""
+    gained = next((target for target in (goal, MEAN) if stands_out(run, target)), None)
+    if (
+        harms(run)
+        or not gained
+        or fixed.ratio < min(run.ratio(goal).value, 1) - _WORTH_THE_SETTINGS
+    ):
+        return fixed
+    tuning = _simulated(run, Choice("auto"), goal)
+    if gained != goal:
+        tuning = replace(
+            tuning, verdict=f"{analysis.simulated_verdict(run, MEAN)} {tuning.verdict}"
+        )
+    return replace(tuning, notes=["This is `--policy auto` from a cold start.", *run.notes])
+
+
+def _overloaded(workload: Workload) -> Tuning:
+    pieces = draw(workload, workload.length(None, 0), 0, 0.0, "exact")
+    served = Trial(joined(pieces), workload.traffic()).compare(Choice("fcfs"))
+    verdict = (
+        f"At a load of {workload.load:.3g} work arrives faster than it is done, and no order mends "
+        f"that: it takes --slots {math.floor(workload.load * workload.slots) + 1} or more. If that "
+        "cannot be true, check --slots, --size-unit and --logged-slots. For clients that hang up, "
+        "give --patience."
+    )
+    return replace(_as_fcfs(_simulated(served, Choice("fcfs"), P99), ""), verdict=verdict)
 
 
 def _by_theory(queue: Queue, goal: Target, guaranteed: bool) -> Tuning:
@@ -239,6 +285,7 @@ def _simulated(comparison: Comparison, choice: Choice, goal: Target) -> Tuning:
         *analysis.simulated_figures(comparison),
         analysis.simulated_curve(comparison),
         [],
+        interval=comparison.ratio(goal)[1:],
     )
 
 
@@ -248,6 +295,7 @@ def _as_fcfs(tuning: Tuning, evidence: str) -> Tuning:
         verdict=f"{_NOTHING} {evidence}".strip(),
         settings=Choice("fcfs").settings(),
         ratio=1.0,
+        interval=None,
         policy=tuning.fcfs,
         curve=[replace(point, nudge=point.fcfs, tir=0.0) for point in tuning.curve],
     )

@@ -17,7 +17,10 @@ from nudge_scheduler.analytic.analysis import (
     simulated_verdict,
 )
 from nudge_scheduler.analytic.estimates import Estimates
+from nudge_scheduler.analytic.log_review import review, sizing_settings
+from nudge_scheduler.analytic.tuning import usual_estimates
 from nudge_scheduler.cli import reports, shell
+from nudge_scheduler.cli.log_report import serve_line, show_review
 from nudge_scheduler.cli.policy_file import write_policy
 from nudge_scheduler.cli.workload_options import Noise, Patience, Seed, flag_parser, takes_workload
 from nudge_scheduler.errors import InputError
@@ -51,7 +54,8 @@ Reserve = Annotated[
 Deadline = Annotated[
     str | None, typer.Option(metavar="DURATION|auto", help="As for `nudge serve`.")
 ]
-Knowledge = Annotated[Estimates, typer.Option(help="What the scheduler knows of sizes.")]
+_KNOWLEDGE = "What the scheduler knows of sizes: exact, stated, learned or random."
+Knowledge = Annotated[Estimates, typer.Option(metavar="KIND", help=_KNOWLEDGE)]
 JobCount = Annotated[
     int | None,
     typer.Option(
@@ -205,7 +209,12 @@ def simulate(
 @takes_workload
 def tune(
     workload: Workload,
-    policy: PolicyName = "nudge",
+    policy: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="`auto` tries them all. Default: auto for a log, else nudge."
+        ),
+    ] = None,
     target: Annotated[
         str | None,
         typer.Option(
@@ -229,11 +238,16 @@ def tune(
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
-    estimates: Knowledge = "exact",
+    estimates: Annotated[
+        Estimates | None,
+        typer.Option(metavar="KIND", help=f"{_KNOWLEDGE} Default: learned for a log, else exact."),
+    ] = None,
     plot: Plot = None,
     as_json: shell.AsJson = False,
 ) -> None:
-    """Find the best settings for a workload, and say what they gain."""
+    """Say whether a queue forms, what more slots or a policy would gain, and what to run."""
+    estimates = estimates or usual_estimates(workload, guaranteed, noise)
+    policy = policy or ("auto" if workload.trace and estimates == "learned" else "nudge")
     shell.warn(None if guard or policy == "auto" else "--no-guard is only for --policy auto")
     shell.warn(_nothing_to_learn_from(workload, estimates))
     with shell.progress("Tuning") as progress:
@@ -251,11 +265,21 @@ def tune(
             estimates=estimates,
             progress=progress,
         )
+        found = workload.trace and review(workload, result, estimates, policy, target, jobs)
+    settings: dict[str, Any] = dict(result.settings)
+    if workload.trace:
+        settings |= {"slots": workload.slots, **sizing_settings(workload.trace)}
     if output:
-        write_policy(output, result.settings)
+        write_policy(output, settings)
     _plot(plot, result.curve, str(result.settings["policy"]))
     if as_json:
-        shell.print_json(_document(result))
+        document = _document(result)
+        if found:
+            document |= dataclasses.asdict(found)
+            document |= {"notes": result.notes + found.notes, "command": serve_line(settings)}
+        shell.print_json(document)
+    elif found:
+        show_review(found, result, settings, output)
     else:
         reports.show_tuning(result)
 

@@ -6,8 +6,9 @@ import re
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from nudge_scheduler.cli.shell import file_errors
+from nudge_scheduler.cli.shell import file_errors, warn
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.policy.fitting import Choice
 from nudge_scheduler.runtime.sources import parse_toml, read_config
@@ -16,27 +17,50 @@ from nudge_scheduler.runtime.sources import parse_toml, read_config
 _KEYS = [field.name for field in dataclasses.fields(Choice) if field.name != "deadline"]
 
 
-def as_toml(settings: Mapping[str, str | float]) -> str:
-    return "".join(f"{key} = {json.dumps(value)}\n" for key, value in settings.items())
+def as_toml(settings: Mapping[str, Any]) -> str:
+    return "".join(
+        f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in settings.items()
+    )
 
 
-def write_policy(path: Path, settings: Mapping[str, str | float]) -> None:
+def write_policy(path: Path, settings: Mapping[str, Any]) -> None:
+    """`slots` in the settings is for all backends together."""
     with file_errors("--output", path):
         if not path.is_file():
-            path.write_text(as_toml(settings))
+            path.write_text(as_toml(settings), "utf-8")
             return
         try:
-            earlier = read_config(path)
-            parse_toml(earlier, path)
+            values = parse_toml(earlier := read_config(path), path)
         except InputError as error:
             cause = str(error).removeprefix("--config: ")
             raise InputError(f"--output: not overwritten, since {cause}") from None
+        settings = _beside(values, dict(settings), path)
         keys = "|".join({*_KEYS, *settings}).replace("_", "[-_]")
         replaced = re.compile(rf"""\s*["']?({keys})["']?\s*=""")
         kept = "".join(f"{line}\n" for line in earlier.splitlines() if not replaced.match(line))
+        # Before any table, whose members they would otherwise become.
+        table = re.search(r"^\s*\[[\w\"' -]+\]\s*(#.*)?$", kept, re.MULTILINE)
+        at = table.start() if table else len(kept)
         # Renamed into place: a full disk must not cost the operator their other settings.
         path = path.resolve()
         draft = path.with_name(f".{path.name}.new")
         shutil.copy(path, draft)
-        draft.write_text(kept + as_toml(settings), "utf-8")
+        draft.write_text(kept[:at] + as_toml(settings) + kept[at:], "utf-8")
         draft.replace(path)
+
+
+def _beside(values: Mapping[str, Any], settings: dict[str, Any], path: Path) -> dict[str, Any]:
+    """What the file says of the backends and their requests stands, since its author knows them."""
+    for name in ("route", "feature"):
+        if name in values and (ours := settings.pop(name, values[name])) != values[name]:
+            warn(f"{path} keeps its own {name}, but these figures are for {ours}")
+    if total := settings.pop("slots", None):
+        backends, workers = values.get("backend", ""), values.get("workers")
+        listed = backends if isinstance(backends, list) else str(backends).replace(",", " ").split()
+        count = len(listed) or (workers if isinstance(workers, int) and workers > 0 else 1)
+        # One slot is also what tune takes when it is told nothing.
+        if total % count == 0 and (total > 1 or "slots" not in values):
+            settings["slots"] = total // count
+        elif (each := values.get("slots", 1)) != total / count:
+            warn(f"{path} keeps {count} x {each} slots, but these figures are for --slots {total}")
+    return settings

@@ -40,7 +40,7 @@ def show_figures(fcfs: Figures, ours: Figures, policy: object) -> None:
     )
 
 
-def _say(*sentences: str) -> None:
+def say(*sentences: str) -> None:
     for sentence in sentences:
         stdout.print(sentence, soft_wrap=False)
 
@@ -59,12 +59,12 @@ def show_analysis(result: Analysis) -> None:
         ),
     )
     if result.theta is not None:
-        _say(
+        say(
             f"theta* {result.theta:.6g} a second, "
             f"C_FCFS {result.c_fcfs:.6g}, C_Nudge {result.c_nudge:.6g}."
         )
     if others := result.variants:
-        _say(
+        say(
             f"Its successors cut the far tail by {others.asym_tir_nudge_k:.1%} (nudge-k), "
             f"{others.asym_tir_nudge_m:.1%} (nudge-m), both at k = {others.best_k}, "
             f"and {others.asym_tir_boost:.1%} (boost)."
@@ -74,11 +74,11 @@ def show_analysis(result: Analysis) -> None:
             "holds" if held else "fails"
             for held in (conditions.sizes_far_enough_apart, conditions.large_class_narrow_enough)
         )
-        _say(
+        say(
             f"g_min {conditions.g_min:.4g}, g_max {conditions.g_max:.4g}. "
             f"The theorem's first condition {first}; its second {second}."
         )
-    _say(*result.notes, result.verdict)
+    say(*result.notes, result.verdict)
 
 
 def settings_of(result: Comparison, choice: Choice) -> dict[str, str | float]:
@@ -99,15 +99,15 @@ def show_simulation(result: Comparison, choice: Choice) -> None:
         rows.append([_LABELS[name], *times, f"{ratio.value:.3f} ± {ratio.high - ratio.value:.3f}"])
     show_table(["", "FCFS", choice.policy, "ratio"], rows)
     if tenants := result.tenants:
-        _say(
+        say(
             f"Of {tenants['count']:,} tenants, nine in ten never waited over "
             f"{format_duration(tenants['policy'])} for an answer; under FCFS, "
             f"{format_duration(tenants['fcfs'])}."
         )
-    _say(*result.notes, simulated_verdict(result, P99))
+    say(*result.notes, simulated_verdict(result, P99))
 
 
 def show_tuning(result: Tuning) -> None:
     stdout.print(as_toml(result.settings))
     show_figures(result.fcfs, result.policy, result.settings["policy"])
-    _say(*result.notes, result.verdict)
+    say(*result.notes, result.verdict)

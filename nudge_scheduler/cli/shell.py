@@ -5,13 +5,16 @@ import json
 import math
 import sys
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 from rich.console import Console
 from rich.progress import Progress
+from typer.core import TyperCommand, TyperGroup
 
 from nudge_scheduler.errors import InputError
+
+T = TypeVar("T", bound=Callable[..., Any])
 
 # No markup: file names and other users' text must print as they are.
 stdout = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -20,8 +23,32 @@ stderr = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, std
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 
 
+def _as_switches(parameters: list[Any]) -> list[Any]:
+    """Typer would show each with the type `<bool>`, as if it took a value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _as_switches(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _as_switches(super().get_params(ctx))
+
+
+class _Commands(typer.Typer):
+    def command(self, *names: Any, **options: Any) -> Callable[[T], T]:
+        return super().command(*names, cls=_Command, **options)
+
+
 def command_group(description: str) -> typer.Typer:
-    return typer.Typer(
+    return _Commands(
+        cls=_Group,
         help=description,
         no_args_is_help=True,
         add_completion=False,

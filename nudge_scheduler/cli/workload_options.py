@@ -67,6 +67,12 @@ def _workload(
     size_column: Annotated[
         list[str] | None, _option("NAME[:WEIGHT]", "Its column of sizes. Repeatable, and summed.")
     ] = None,
+    end_column: Annotated[
+        str | None, _option("NAME", "Its column of ends, where it has no sizes.")
+    ] = None,
+    route: Annotated[
+        list[str] | None, _option("PATTERN", "Paths to learn as one, as for `nudge serve`.")
+    ] = None,
     route_column: Annotated[
         str | None, _option("NAME", "Its column of paths, for `--estimates learned`.")
     ] = None,
@@ -108,6 +114,8 @@ def _workload(
         feature_columns=feature_column or (),
         route_column=route_column,
         tenant_column=tenant_column,
+        end_column=end_column,
+        routes=route or (),
         logged_slots=logged_slots,
         size_unit=size_unit,
         time_unit=time_unit,

@@ -121,6 +121,8 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
         table = tomllib.loads(re.sub(r"\r\n?", "\n", text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"--config: {path} is not TOML: {error}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"--config: {path} nests too deep, or holds too long a number") from None
     values: dict[str, Any] = {}
     for key, value in table.items():
         name = key.replace("-", "_")

@@ -4,6 +4,7 @@ The work is bounded: only so many fields are looked at, and only so deep.
 """
 
 import re
+from codecs import BOM_UTF8
 from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import Any
@@ -39,7 +40,7 @@ def in_request(
             _add_parts(clues, b"--" + boundary[1], length, read)
     elif length <= LARGEST_BODY:
         # By the look of it, since `curl -d` calls JSON a form.
-        if read(0, 16).lstrip().startswith((b"{", b"[")):
+        if read(0, 16).removeprefix(BOM_UTF8).lstrip().startswith((b"{", b"[")):
             _add_json(clues, read(0, length))
         elif kind.startswith(b"application/x-www-form-urlencoded"):
             clues |= in_query(read(0, length).decode("latin-1"))
@@ -93,7 +94,7 @@ def _add_text(clues: Clues, names: Names, text: str) -> None:
 
 def _add_json(clues: Clues, body: bytes) -> None:
     try:
-        document = from_json(body, cache_strings="keys")
+        document = from_json(body.removeprefix(BOM_UTF8), cache_strings="keys")
     except ValueError:
         return
     objects = [("", document if type(document) is dict else {"items": document}, 1)]

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+from codecs import BOM_UTF8
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 from urllib.parse import unquote_plus
@@ -49,7 +50,7 @@ def measure(
     document = None
     if 0 < length <= LARGEST_BODY and any(source.place == "json" for source in sources):
         with contextlib.suppress(ValueError):
-            document = from_json(read_body())
+            document = from_json(read_body().removeprefix(BOM_UTF8))
     values: list[float | None] = [length]
     for place, name in sources:
         if place == "json":

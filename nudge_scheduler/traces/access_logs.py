@@ -2,18 +2,30 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from statistics import mode
 from typing import NamedTuple
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.traces.table import Row, Table, first_lines
+from nudge_scheduler.traces.table import LONGEST_LINE, Row, Table, some_lines
 
 _REQUEST = r'"([^" ]* [^" ]*|[^"]*)[^"]*"'
 _QUOTED = r'"[^"\\]*(?:\\.[^"\\]*)*"'
+_WORD = rf"(?:{_QUOTED}|\S+)"
 _STATUS = r"(?!101 )-?\d+"  # but not a WebSocket's
 _COMMON = rf"\[(\d\d/\w+/\d+:[^\]]+)\] {_REQUEST} {_STATUS} \S+"
 # nginx joins the times of several attempts with ", " and " : ".
-_FIELD = re.compile(rf"(?:([A-Za-z_]\w*)[=:] ?)?({_QUOTED}|\[[^\]]*\]|\S+(?:(?:(?<=,) | : )\S+)*)")
+_FIELD = re.compile(
+    rf"(?:([A-Za-z_]\w*)[=:] ?)?({_QUOTED}|\[[^\]]*\](?!\S)|\S+(?:(?:(?<=,) | : )\S+)*)"
+)
 _TIMING = re.compile(r"(-|\d{1,6}\.\d{3})((, | : )(-|\d+\.\d{3}))*")
+# What else a field with no label may be, by the look of all its values.
+_LOOKS = {
+    "msec": r"\d{10}\.\d{3}",
+    "request_time": r"\d{1,6}\.\d{6}",  # gunicorn's %(L)s
+    "duration": r"[\d.]+(ns|us|µs|ms|s)",
+    "backend_name": r"\[[\w.-]*\]",  # ingress-nginx's
+}
+_ASKED = re.compile(r'" (?!101 )\S+ |\[GIN\] ')
 _LABELS = {"rt": "request_time", "urt": "upstream_response_time", "ut": "upstream_response_time"}
 
 
@@ -58,8 +70,13 @@ _FORMATS = (
     ),
     Format(
         "a Traefik log",
-        re.compile(rf"{_COMMON} {_QUOTED} {_QUOTED} \d+ \S+ \S+ (\d+)ms\s*$"),
+        re.compile(rf"{_COMMON} {_QUOTED} {_QUOTED} \d+ {_WORD} {_WORD} (\d+)ms\s*$"),
         ["start_time", "request", "duration_ms"],
+    ),
+    Format(
+        "an Ollama or Gin log",
+        re.compile(r'\[GIN\] (\S+) - (\S+) \| *(?!101)\d+ *\| *(\S+) *\|[^|]*\| *(\w+) +"([^"]*)'),
+        ["date", "end_time", "duration", "method", "path"],
     ),
 )
 _HAPROXY_TCP = re.compile(r"\] \S+ \S+/\S+ -?\d+/-?\d+/\+?\d+ ")
@@ -76,32 +93,76 @@ class AccessLog(Table):
     def rows(self, columns: Sequence[int]) -> Iterator[tuple[int, Row | None]]:
         search, cells_of, needed = self._pattern.search, self._cells, max(columns) + 1
         for number, line in enumerate(self._lines, 1):
-            if (match := search(line)) and len(cells := cells_of(match)) >= needed:
+            if (
+                len(line) <= LONGEST_LINE
+                and (match := search(line))
+                and len(cells := cells_of(match)) >= needed
+            ):
                 yield number, [cells[column] for column in columns]
             elif line.strip():
                 yield number, None
 
+    def resembles_a_request(self, number: int) -> bool:
+        line = self._lines[number - 1]
+        return bool(_ASKED.search(line) and ("HTTP/" in line or "[GIN]" in line))
+
 
 def detect(lines: list[str]) -> AccessLog | None:
-    start = first_lines(lines)
-    for log_format in _FORMATS:
-        if sum(bool(log_format.pattern.search(line)) for line in start) > len(start) / 5:
-            return AccessLog(lines, log_format)
-    matches = [match for line in start if (match := _NGINX.search(line))]
-    if len(matches) > len(start) / 5:
-        return _nginx_log(lines, matches)
-    if sum(bool(_HAPROXY_TCP.search(line)) for line in start) > len(start) / 5:
+    """Whatever stands before a line's first field is ignored, and so are other lines."""
+    some = some_lines(lines)
+    fitting = {
+        each.kind: sum(bool(each.pattern.search(line)) for line in some) for each in _FORMATS
+    }
+    best = max(_FORMATS, key=lambda each: fitting[each.kind])
+    combined = [match for line in some if (match := _NGINX.search(line))]
+    if fitting[best.kind] > len(combined) / 2:
+        return AccessLog(lines, best)
+    if combined:
+        return _combined_log(lines, combined)
+    if sum(bool(_HAPROXY_TCP.search(line)) for line in some) > len(some) / 5:
         raise InputError("is HAProxy's log of connections; requests need `option httplog`")
     return None
 
 
-def _nginx_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
-    names, guessed = _name_fields(matches)
+def _combined_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
+    """That of nginx, Apache or gunicorn, with whatever follows it."""
+    found = [_FIELD.findall(match[3]) for match in matches]
+    width = mode(map(len, found))
+    found = [fields for fields in found if len(fields) == width]
+    labels = [label for label, _ in found[0]]
+    values = list(
+        zip(*([value.strip('"') for _, value in fields] for fields in found), strict=True)
+    )
+    names, guessed = _name_fields(labels, values)
+    timings = [n for n, column in enumerate(values) if _are_timings(column)]
+
+    def cells(match: re.Match[str]) -> Row:
+        fields = _FIELD.findall(match[3])
+        texts = [value.strip('"') for _, value in fields]
+        if len(fields) != width:  # they may have moved, and bytes must not pass for seconds
+            labelled, texts = {name: v for name, v in fields if name}, texts + [""] * width
+            texts = [labelled.get(labels[n], texts[n]).strip('"') for n in range(width)]
+            if not all(_TIMING.fullmatch(texts[n]) for n in timings if texts[n]):
+                return ()
+        return [match[1], match[2], *texts]
+
     columns = ["time_local", "request", *names]
-    log = AccessLog(lines, Format("an nginx log", _NGINX, columns, _nginx_cells))
-    log.lacking = "has no timings: add $request_time $upstream_response_time to nginx's log_format"
+    log = AccessLog(lines, Format("a combined log", _NGINX, columns, cells))
+    log.aliases = {f"field{n + 1}": n + 2 for n in range(width)}
+    log.lacking = (
+        "has no timings: add $request_time $upstream_response_time to nginx's log_format, "
+        "%D to Apache's, or %(L)s to gunicorn's"
+    )
     if names:
         log.lacking += f", or give --size-column from {', '.join(map(repr, names))}"
+    whole = [n for n, column in enumerate(values) if all(map(str.isdecimal, column))]
+    if len(whole) == 1 and not timings:
+        log.unnamed_size = whole[0] + 2
+        log.lacking = (
+            f"nothing says what {values[whole[0]][0]} is. If it is the time taken, give "
+            "--size-unit: us for Apache's %D, ms for gunicorn's %(M)s; or else --size-column"
+        )
+        log.doubts = ["Apache's times mark each request's start: for its log, give --stamps start."]
     if guessed:
         log.doubts = [
             f"Its timings have no labels, so they were taken as ${' and $'.join(guessed)}. "
@@ -110,27 +171,21 @@ def _nginx_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
     return log
 
 
-def _nginx_cells(match: re.Match[str]) -> Row:
-    return [match[1], match[2], *[value.strip('"') for _, value in _FIELD.findall(match[3])]]
+def _are_timings(column: Sequence[str]) -> bool:
+    return all(map(_TIMING.fullmatch, column)) and set(column) != {"-"}
 
 
-def _name_fields(matches: list[re.Match[str]]) -> tuple[list[str], list[str]]:
+def _name_fields(labels: list[str], values: list[tuple[str, ...]]) -> tuple[list[str], list[str]]:
     """Names what follows the combined format: by its label, or else by how its values look.
 
     Also returns the timings whose names are a guess, in the log's order.
     """
-    labels = [label for label, _ in _FIELD.findall(matches[0][3])]
-    rows = [cells for match in matches if len(cells := _nginx_cells(match)[2:]) == len(labels)]
-    values = list(zip(*rows, strict=True))
     names = [_LABELS.get(label, label) or f"field{n + 1}" for n, label in enumerate(labels)]
-    timings = [
-        n
-        for n, column in enumerate(values)
-        if all(map(_TIMING.fullmatch, column)) and set(column) != {"-"}
-    ]
+    timings = [n for n, column in enumerate(values) if _are_timings(column)]
     for n, column in enumerate(values):
-        if not labels[n] and all(re.fullmatch(r"\d{10}\.\d{3}", value) for value in column):
-            names[n] = "msec"
+        for name, look in _LOOKS.items():
+            if not labels[n] and name not in names and all(re.fullmatch(look, v) for v in column):
+                names[n] = name
     if len(timings) > 2 or any(labels[n] for n in timings):
         return names, []
     ranked = sorted(timings, key=lambda n: _likeness_to_whole_time(values[n]), reverse=True)

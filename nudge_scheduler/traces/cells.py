@@ -1,13 +1,14 @@
 """The wanted columns of a table, read in one pass, with an account of what they hold."""
 
 import re
+from itertools import islice
 
 import numpy as np
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.traces import layout
 from nudge_scheduler.traces.layout import Term
-from nudge_scheduler.traces.numbers import has_units, parse_numbers
+from nudge_scheduler.traces.numbers import own_units, parse_numbers
 from nudge_scheduler.traces.table import SAMPLE, Table
 from nudge_scheduler.traces.times import looks_like_time_of_day, parse_times
 from nudge_scheduler.traces.trace import Floats
@@ -15,7 +16,8 @@ from nudge_scheduler.units import SECONDS_IN
 
 _UNIX_TIME = 1e9, 4e9  # the years 2001 to 2096
 _SPREADSHEET_DAYS = 36_000, 73_000  # much the same years
-_PLAUSIBLE_SECONDS = 10
+_LONGEST_CELL = 2048
+_IMPLAUSIBLE_SLOTS = 200
 _UPGRADED = re.compile(r"\s*101([.,]0+)?\s*").fullmatch  # a column with gaps is saved as floats
 
 
@@ -35,9 +37,10 @@ class Cells:
                 self._lines.append(number)
                 flat += row
         if not self._lines:
-            raise InputError(
-                f"no row fits its header, from line {min(self._misfits, default=1)} on"
-            )
+            misfit = self._misfits and f"no row fits its header, from line {self._misfits[0]} on"
+            raise InputError(misfit or f"is {table.kind}, with no requests")
+        if max(map(len, flat)) > _LONGEST_CELL:
+            flat = [text[:_LONGEST_CELL] for text in flat]
         self._texts = {column: flat[n :: len(columns)] for n, column in enumerate(columns)}
 
     def numbers(self, column: int) -> Floats:
@@ -45,40 +48,47 @@ class Cells:
         return parse_numbers(self._texts[column], table.columns[column], self._mark, table.european)
 
     def sizes(self, terms: list[Term], unit: str | None, stated: bool) -> Floats:
+        """A value's own suffix comes first; then a stated weight, the flag, and the name."""
         total, described = np.zeros(len(self._lines)), []
         for column, weight in terms:
             name, values = self._table.columns[column], self.numbers(column)
-            if has_units(self._texts[column]):
-                weight = 1.0
-            elif unit and not (stated and weight):
+            suffixed = own_units(self._texts[column])
+            if unit and not (stated and weight is not None):
                 weight = SECONDS_IN[unit]
             elif weight is None:
-                weight = 1.0 if stated else self._assume_seconds(name, values)
-            total += np.where(values >= 0, values, np.nan) * weight
+                if len(bare := values[~suffixed & (values > 0)]):
+                    raise InputError(
+                        f"nothing says what unit {name!r} is in (a typical value is "
+                        f"{np.median(bare):g}): give --size-unit s, ms, us or ns"
+                    )
+                weight = 1.0
+            total += np.where(values >= 0, values, np.nan) * np.where(suffixed, 1.0, weight)
             known = [each for each, seconds in SECONDS_IN.items() if seconds == weight]
             described.append(f"{name!r} in {known[0]}" if known else f"{weight:g} s x {name!r}")
         self._described.append(f"size is {' + '.join(described)}")
         return total
 
     def times(
-        self, columns: list[int], unit: str | None, order: str | None, role: str = "time"
+        self,
+        columns: list[int],
+        unit: str | None,
+        order: str | None,
+        sizes: Floats | None = None,
+        role: str = "time",
     ) -> Floats:
         name, texts = self._table.columns[columns[-1]], self._texts[columns[-1]]
         if len(columns) > 1:
             texts = [
                 f"{day} {time}" for day, time in zip(self._texts[columns[0]], texts, strict=True)
             ]
-        if looks_like_time_of_day([text for text in texts[:SAMPLE] if text.strip()]):
+        if looks_like_time_of_day(list(islice(filter(str.strip, texts), SAMPLE))):
             self._described.append(f"{role} is {name!r}")
             return parse_times(texts, name, order)
         values = self.numbers(columns[-1])
-        unit = (
-            "s"
-            if has_units(texts)
-            else unit or layout.unit_in_name(name) or _time_unit(name, values)
-        )
-        self._described.append(f"{role} is {name!r} in {unit or 's (else give --time-unit)'}")
-        return values * SECONDS_IN[unit or "s"]
+        suffixed = own_units(texts)
+        unit = unit or layout.unit_in_name(name) or _time_unit(name, values[~suffixed], sizes)
+        self._described.append(f"{role} is {name!r} in {unit}")
+        return values * np.where(suffixed, 1.0, SECONDS_IN[unit])
 
     def usable(self, times: Floats, sizes: Floats, columns: layout.Columns) -> np.ndarray:
         """The requests that have both. A WebSocket is no request, and may last for hours."""
@@ -97,12 +107,13 @@ class Cells:
             upgraded = np.array([status in spellings for status in statuses])
             faults.append((self._lines[int(upgraded.argmax())], "it is a WebSocket"))
             usable &= ~upgraded
-        first = "the first is line {}: {}".format(*min(faults)) if faults else ""
+        first = "the first is {} {}: {}".format(self._table.counts, *min(faults)) if faults else ""
         if not usable.any():
             raise InputError(f"no row has both a time and a size; {first}")
         if faults:
             skipped = len(self._misfits) + int((~usable).sum())
             self.notes.insert(0, f"Skipped {skipped:,} row{'s' * (skipped > 1)}; {first}.")
+        self._note_bias(times, sizes, columns, int(usable.sum()))
         account = "; ".join(reversed(self._described))
         self.notes.insert(0, f"Read {int(usable.sum()):,} rows of {self._table.kind}: {account}.")
         return np.flatnonzero(usable)
@@ -127,27 +138,42 @@ class Cells:
                 "and are taken as one line. If they have a line each, keep one backend's rows."
             )
 
-    def _assume_seconds(self, name: str, values: Floats) -> float:
-        known = values[np.isfinite(values)]
-        if len(known) and (np.median(known) >= _PLAUSIBLE_SECONDS or not (known % 1).any()):
-            raise InputError(
-                f"nothing says what unit {name!r} is in (a typical value is {np.median(known):g}): "
-                "give --size-unit s, ms, us or ns"
+    def _note_bias(self, times: Floats, sizes: Floats, columns: layout.Columns, kept: int) -> None:
+        """A request with no size is often one that timed out, or one too long for its column."""
+        telling = [
+            columns.size,
+            *columns.route[-1:],
+            *([] if columns.status is None else [columns.status]),
+        ]
+        lost = sum(map(self._table.resembles_a_request, self._misfits))
+        for row in np.flatnonzero(np.isfinite(times) & ~np.isfinite(sizes)).tolist():
+            lost += self._table.decimal_mark is None or any(
+                self._texts[c][row].strip() for c in telling
             )
-        self.notes.append(f"{name!r} names no unit and looks like seconds; else give --size-unit.")
-        return 1.0
+        if lost > kept / 1000:
+            self.notes.append(
+                f"The skipped rows may bias the result: {lost:,} ({lost / (lost + kept):.1%}) "
+                "look like requests with no size. If they are the longest, as timeouts are, the "
+                "load and the tail are understated."
+            )
 
 
-def _time_unit(name: str, values: Floats) -> str | None:
-    """The unit that makes these Unix times, if any does."""
+def _time_unit(name: str, values: Floats, sizes: Floats | None) -> str:
+    """The one unit that these times can be in."""
     known = values[np.isfinite(values)]
     if not len(known):
         return "s"
-    if _SPREADSHEET_DAYS[0] < known.min() and known.max() < min(
-        _SPREADSHEET_DAYS[1], known.min() + 31
-    ):
+    typical, span, (earliest, latest) = np.median(known), np.ptp(known), _UNIX_TIME
+    if _SPREADSHEET_DAYS[0] < known.min() and known.max() < _SPREADSHEET_DAYS[1] and span < 31:
         raise InputError(f"{name!r} may hold a spreadsheet's days: give --time-unit d or s")
-    typical, (earliest, latest) = np.median(known), _UNIX_TIME
-    return next(
-        (u for u in ("s", "ms", "us", "ns") if earliest < typical * SECONDS_IN[u] < latest), None
+    for unit in ("s", "ms", "us", "ns"):
+        if earliest < typical * SECONDS_IN[unit] < latest:
+            return unit
+    # In any finer unit, hundreds of requests would have been at the backend at once.
+    work = 0.0 if sizes is None else float(np.nansum(sizes))
+    if work >= _IMPLAUSIBLE_SLOTS * span * SECONDS_IN["ms"]:
+        return "s"
+    raise InputError(
+        f"nothing says what unit {name!r} is in (it runs from {known.min():g} to "
+        f"{known.max():g}): give --time-unit s, ms, us or ns"
     )

@@ -9,6 +9,7 @@ from typing import Any
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.traces.table import SAMPLE, Row, Table
 
+_LONGEST_ROW = 1 << 20
 _KINDS = {
     ",": "CSV",
     ";": "CSV with semicolons",
@@ -20,11 +21,19 @@ _VALUE = re.compile(r"""[\s'="]*[-+]?[.,]?\d[\d\s.,:/'eETZ+-]*(ms|s|us|µs|ns)?[
 
 
 def _reader(lines: Iterator[str], delimiter: str) -> Any:
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_ROW * SAMPLE))
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _is_value(cell: str) -> bool:
+    return len(cell) < 100 and bool(_VALUE.fullmatch(cell))
 
 
 class Delimited(Table):
     decimal_mark = None
+
+    def resembles_a_request(self, number: int) -> bool:
+        return len(self._lines[number - 1]) > _LONGEST_ROW
 
     def __init__(self, lines: list[str], delimiter: str, header: list[str], first: int) -> None:
         self.kind = _KINDS[delimiter]
@@ -35,7 +44,11 @@ class Delimited(Table):
         self._first = first
 
     def rows(self, columns: Sequence[int]) -> Iterator[tuple[int, Row | None]]:
-        reader = _reader(islice(self._lines, self._first, None), self._delimiter)
+        overlong = self._delimiter.join("?" * (len(self.columns) + 1))  # which fits no header
+        lines = islice(self._lines, self._first, None)
+        reader = _reader(
+            (x if len(x) <= _LONGEST_ROW else overlong for x in lines), self._delimiter
+        )
         width, needed = len(self.columns), max(columns) + 1
         number = ended = self._first
         try:
@@ -67,7 +80,7 @@ def detect(lines: list[str]) -> Delimited | None:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     try:
-        return next(_reader(iter([line]), delimiter), [])
+        return next(_reader(iter([line]), delimiter), []) if len(line) <= _LONGEST_ROW else []
     except csv.Error:
         return []
 
@@ -80,7 +93,7 @@ def _with(lines: list[str], delimiter: str) -> Delimited | None:
         filled = [cell for cell in cells if cell.strip()]
         if len(filled) < 2:
             continue
-        if not any(map(_VALUE.fullmatch, filled)):
+        if not any(map(_is_value, filled)):
             if len(cells) >= len(header) or number > header_end + 1:
                 header, header_end = cells, number
         elif header and len(filled) <= len(header) <= 2 * len(cells):
@@ -92,6 +105,6 @@ def _headless(lines: list[str]) -> Delimited | None:
     first = next(filter(str.strip, lines), "")
     for delimiter in "\t;|, ":
         cells = _cells(first, delimiter)
-        if sum(bool(_VALUE.fullmatch(cell)) for cell in cells) >= 2:
+        if sum(_is_value(cell) for cell in cells) >= 2:
             return Delimited(lines, delimiter, [str(n + 1) for n in range(len(cells))], 0)
     return None

@@ -13,7 +13,7 @@ _UNIT_WORDS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
     **dict.fromkeys(("us", "µs", "usec", "micros", "microseconds"), "us"),
-    **dict.fromkeys(("ns", "nanos", "nanoseconds"), "ns"),
+    **dict.fromkeys(("ns", "nano", "nanos", "nanoseconds"), "ns"),
     **dict.fromkeys(("min", "minutes"), "min"),
 }
 # Units that a proxy's own documentation fixes.
@@ -25,13 +25,6 @@ _KNOWN_UNITS = {
     "upstreamservicetime": "ms",
     "xenvoyupstreamservicetime": "ms",
 }
-# What `duration` is in depends on whose log it is, which a neighbouring column gives away.
-_DURATION_BESIDE = {
-    "StartUTC": "ns",
-    "request.uri": "s",
-    "response_flags": "ms",
-    "upstream_host": "ms",
-}
 
 _BACKEND_TIMES = (
     "upstreamresponsetime upstreamservicetime xenvoyupstreamservicetime originduration "
@@ -39,11 +32,27 @@ _BACKEND_TIMES = (
 )
 _WHOLE_TIMES = "requesttime duration latency responsetime elapsed elapsedtime timetaken runtime"
 _SIZES = "size jobsize"  # last, since in a web log it is bytes
-_STARTS = "arrival arrivaltime arrivedat starttime startutc start startedat requestcreationtime"
-_ENDS = "endtime end endedat finishedat completedat msec timelocal timeiso8601"
-_ROUTES = "route path request.uri RequestPath request_uri uri url request endpoint"
-_STATUSES = "status status_code response_code DownstreamStatus elb_status_code"
-_STAMPS = "timestamp datetime time ts t date createdat"
+_STARTS = (
+    "arrival arrivaltime arrivedat starttime startutc start startedat requestcreationtime "
+    "starttimeunix requesttimeepoch edgestarttimestamp"
+)
+_ENDS = "endtime end endedat finishedat completedat msec timelocal timeiso8601 endtimeunix"
+_ROUTES = (
+    "route path request.uri RequestPath request_uri uri url request endpoint cs-uri-stem req.url "
+    "httpRequest.requestUrl data.tags.url ClientRequestURI resourcePath properties.requestUri "
+    "properties.CsUriStem"
+)
+_METHODS = (
+    "method request.method request_method cs-method req.method httpRequest.requestMethod "
+    "data.tags.method ClientRequestMethod httpMethod properties.httpMethod properties.CsMethod"
+)
+_STATUSES = (
+    "status status_code response_code DownstreamStatus elb_status_code sc-status httpRequest.status"
+)
+_STAMPS = "timestamp datetime time ts t date createdat loggedat timegenerated datatime requesttime"
+
+# Not a service's name, nor a date.
+_SPAN = re.compile(r"""[\s'="]*-?[.,]?(?:\d(?!\d?/)|$)""").match
 
 
 class Term(NamedTuple):
@@ -89,11 +98,24 @@ def choose(
     route: str | None,
     features: Sequence[str],
     stamps: str | None,
+    end: str | None = None,
+    has_unit: bool = False,
 ) -> Columns:
     """What the user names, and for the rest what the columns' own names say."""
-    terms = size_terms(table, sizes)
-    clock = time_columns(table, time)
-    at_end = stamps == "end" if stamps else stamps_the_end(table, clock[-1])
+    if end and sizes:
+        raise InputError("give --end-column or --size-column, not both")
+    ends = time_columns(table, end, "--end-column") if end else []
+    terms = [] if end else size_terms(table, sizes, has_unit)
+    if not (terms or ends):
+        ends = time_columns(table, table.columns[_matches(table, _ENDS)[0]])
+    taken = [*(term.column for term in terms), *ends[-1:]]
+    clock = time_columns(table, time, taken=taken)
+    if clock[-1] in taken:
+        raise InputError(
+            f"{table.columns[clock[-1]]!r} cannot be both the time and the size: "
+            "give --time-column and --size-column different columns"
+        )
+    at_end = stamps == "end" if stamps else not end and stamps_the_end(table, clock[-1])
     if at_end and not terms:
         raise InputError("with no column of sizes, the times must mark each request's start")
     logged = [n for n, name in enumerate(table.columns) if name.startswith("features.")]  # by us
@@ -101,7 +123,7 @@ def choose(
         clock,
         at_end,
         terms,
-        [] if terms else time_columns(table, table.columns[_matches(table, _ENDS)[0]]),
+        ends,
         whole_time(table) if at_end else None,
         route_columns(table, route),
         [named(table, name, "--feature-column") for name in features] or logged,
@@ -112,11 +134,12 @@ def choose(
 
 
 def unit_in_name(name: str) -> str | None:
-    words = re.findall(r"[A-Z]?[a-zµ]+|[A-Z]+", name)
+    words = re.findall(r"[A-Z]?[a-zµ]+|[A-Z]+", name[:100])
     return _UNIT_WORDS.get(words[-1].lower()) if len(words) > 1 else None
 
 
 def _stem(name: str) -> str:
+    name = name[:100]
     if unit_in_name(name):
         name = re.sub(r"([A-Z]?[a-zµ]+|[A-Z]+)\W*$", "", name)
     return plain(name)
@@ -129,7 +152,7 @@ def _matches(table: Table, names: str) -> list[int]:
 
 
 def _listing(table: Table) -> str:
-    return ", ".join(repr(name) for name in table.columns[:30])
+    return ", ".join(repr(name[:60]) for name in table.columns[:30])
 
 
 def named(table: Table, name: str, flag: str) -> int:
@@ -142,19 +165,19 @@ def named(table: Table, name: str, flag: str) -> int:
 
 def term(table: Table, column: int) -> Term:
     name = table.columns[column]
-    unit = unit_in_name(name) or _KNOWN_UNITS.get(plain(name))
-    if not unit and plain(name) == "duration":
-        unit = next((u for beside, u in _DURATION_BESIDE.items() if beside in table.columns), None)
+    unit = table.units.get(name) or unit_in_name(name) or _KNOWN_UNITS.get(plain(name))
     return Term(column, SECONDS_IN[unit] if unit else None)
 
 
-def size_terms(table: Table, specs: Sequence[str]) -> list[Term]:
+def size_terms(table: Table, specs: Sequence[str], has_unit: bool) -> list[Term]:
     if specs:
         return [_stated_term(table, spec) for spec in specs]
+    if table.size is not None:
+        return [term(table, table.size)]
     sizes = _matches(table, _SIZES)
     in_time = [column for column in sizes if unit_in_name(table.columns[column])]
     for likely in (_matches(table, _BACKEND_TIMES), in_time, _matches(table, _WHOLE_TIMES), sizes):
-        found = [column for column in likely if table.sample(column)]
+        found = [column for column in likely if any(map(_SPAN, table.sample(column)))]
         if len(found) > 1:
             choices = " or ".join(repr(table.columns[column]) for column in found)
             raise InputError(f"the time at the backend may be {choices}: give --size-column NAME")
@@ -162,6 +185,8 @@ def size_terms(table: Table, specs: Sequence[str]) -> list[Term]:
             return [term(table, found[0])]
     if _matches(table, _STARTS) and _matches(table, _ENDS):
         return []
+    if has_unit and table.unnamed_size is not None:
+        return [Term(table.unnamed_size, None)]
     if table.lacking:
         raise InputError(table.lacking)
     raise InputError(
@@ -185,7 +210,11 @@ def _stated_term(table: Table, spec: str) -> Term:
 
 def may_include_waiting(table: Table, column: int) -> bool:
     """All that a proxy or a client measures does, unless it keeps the backend within its slots."""
-    stays = _matches(table, f"{_BACKEND_TIMES} {_WHOLE_TIMES} {_ENDS}")
+    stays = [
+        table.size,
+        table.unnamed_size,
+        *_matches(table, f"{_BACKEND_TIMES} {_WHOLE_TIMES} {_ENDS}"),
+    ]
     return column in stays and column not in _matches(table, "service servicetime")
 
 
@@ -194,10 +223,19 @@ def whole_time(table: Table) -> Term | None:
     return next((each for each in terms if each.weight), None)
 
 
-def time_columns(table: Table, name: str | None) -> list[int]:
+def time_columns(
+    table: Table, name: str | None, flag: str = "--time-column", taken: Sequence[int] = ()
+) -> list[int]:
+    likely = _matches(table, f"{_STARTS} {_ENDS} {_STAMPS}")
+    # Where requestTime is no duration, it is a date.
+    likely = [
+        n
+        for n in likely
+        if plain(table.columns[n]) != "requesttime" or not any(map(_SPAN, table.sample(n)))
+    ]
     if name:
-        column = named(table, name, "--time-column")
-    elif found := _matches(table, _STARTS) or _matches(table, _ENDS) or _matches(table, _STAMPS):
+        column = named(table, name, flag)
+    elif found := [column for column in likely if column not in taken] or likely:
         column = named(table, table.columns[found[0]], "--time-column")
     else:
         raise InputError(
@@ -211,17 +249,16 @@ def time_columns(table: Table, name: str | None) -> list[int]:
 
 
 def stamps_the_end(table: Table, column: int) -> bool:
-    is_caddy = table.columns[column] == "ts" and "request.uri" in table.columns
     is_nginx_or_alb = table.find("upstream_response_time", "target_processing_time") is not None
     return column in _matches(table, _ENDS) or (
-        (is_caddy or is_nginx_or_alb) and column not in _matches(table, _STARTS)
+        (table.at_end or is_nginx_or_alb) and column not in _matches(table, _STARTS)
     )
 
 
 def route_columns(table: Table, name: str | None) -> list[int]:
     path = named(table, name, "--route-column") if name else table.find(*_ROUTES.split())
-    method = table.find("method", "request.method", "request_method")
+    method = table.find(*_METHODS.split())
     if path is None:
         return []
-    query = table.find("clues", "query", "query_string", "args")
+    query = table.find("clues", "query", "query_string", "args", "cs-uri-query")
     return [column for column in (method, path, query) if column is not None]

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.traces.trace import Floats
@@ -12,11 +13,13 @@ from nudge_scheduler.units import parse_duration
 
 _DRESSING = re.compile(r"""[\s'’="]""")  # noqa: RUF001 - a Swiss thousands mark
 _ATTEMPTS = re.compile(r", | : ")
+_PART = re.compile(r"[\d.]{1,30}(?:e[-+]?\d{1,3})?[a-zµ]{1,3}", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
-def has_units(texts: Sequence[str]) -> bool:
-    return any(re.search(r"\d\s*(ns|us|µs|ms|s|m|min|h)\s*$", text) for text in texts[:200])
+def own_units(texts: Sequence[str]) -> NDArray[np.bool_]:
+    """Which of them end in a unit, and so are read as seconds."""
+    return np.array([text.rstrip(' "').endswith(("s", "m", "min", "h")) for text in texts])
 
 
 def parse_numbers(
@@ -41,8 +44,13 @@ def _number(text: str, mark: str) -> float:
     try:
         return float(text)
     except ValueError:
-        try:
-            return parse_duration(text)
+        try:  # Go writes 1m3.5s
+            parts = _PART.findall(text.replace("\u03bc", "µ"))
+            return (
+                sum(map(parse_duration, parts))
+                if len("".join(parts)) == len(text) > 0
+                else math.nan
+            )
         except InputError:
             return math.nan
 

@@ -1,20 +1,25 @@
 """From a log to arrivals and sizes, with an account of what was understood."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.traces import access_logs, delimited, json_lines, layout, timeline
+from nudge_scheduler.traces import detection, layout, timeline
 from nudge_scheduler.traces.cells import Cells
 from nudge_scheduler.traces.table import Table
-from nudge_scheduler.traces.text import STDIN, read_lines
+from nudge_scheduler.traces.text import SHORTEN, STDIN, read_lines
 from nudge_scheduler.traces.trace import Trace
 
 Unit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
+_UNKNOWN = (
+    "has no rows in a form that we know. Make it CSV, with a header, and give --time-column "
+    "and --size-column"
+)
 
 
 def read_trace(
@@ -31,15 +36,21 @@ def read_trace(
     decimal_mark: Literal[".", ","] | None = None,
     logged_slots: int | None = None,
     tenant_column: str | None = None,
+    end_column: str | None = None,
+    routes: Sequence[str] = (),
 ) -> Trace:
     """`path` may be `-` for standard input. `size_columns` are `NAME[:WEIGHT]`, and are summed.
 
     With `logged_slots`, the time that requests spent waiting inside the backend is taken off.
+    `routes` are patterns of paths to learn as one, as for `nudge serve --route`.
     """
+    source = "standard input" if str(path) == STDIN else path
+    named = time_column, size_columns, route_column, feature_columns, stamps, end_column
+    if not all(pattern.startswith("/") for pattern in routes):
+        raise InputError("--route must start with '/'")
     try:
-        table = _detect(read_lines(path))
-        columns = layout.choose(
-            table, time_column, size_columns, route_column, feature_columns, stamps
+        table, columns = _understand(
+            read_lines(path), lambda table: layout.choose(table, *named, has_unit=bool(size_unit))
         )
         if tenant_column:
             columns = columns._replace(tenant=layout.named(table, tenant_column, "--tenant-column"))
@@ -48,11 +59,11 @@ def read_trace(
 
         if columns.end:
             times = cells.times(columns.clock, time_unit, date_order)
-            ends = cells.times(columns.end, time_unit, date_order, "end")
+            ends = cells.times(columns.end, time_unit, date_order, role="end")
             sizes = timeline.spans(times, ends, notes)
         else:
             sizes = cells.sizes(columns.terms, size_unit, stated=bool(size_columns))
-            times = cells.times(columns.clock, time_unit, date_order)
+            times = cells.times(columns.clock, time_unit, date_order, sizes)
         rows = cells.usable(times, sizes, columns)
         grain = timeline.grain(times[rows])
         times, sizes = times[rows] - times[rows].min(), sizes[rows]
@@ -88,9 +99,13 @@ def read_trace(
             None if columns.hint is None else cells.numbers(columns.hint)[rows],
             notes,
             None if columns.tenant is None else cells.routes([columns.tenant], rows.tolist()),
+            [table.columns[column] for column in columns.features],
+            routes,
         )
     except InputError as error:
-        raise InputError(f"{'standard input' if str(path) == STDIN else path}: {error}") from None
+        raise InputError(f"{source}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{source}: does not fit in memory; {SHORTEN}") from None
 
 
 def _check_logged_slots(slots: int, grain: int) -> None:
@@ -100,14 +115,25 @@ def _check_logged_slots(slots: int, grain: int) -> None:
         raise InputError("--logged-slots needs times finer than a second; in nginx, log $msec")
 
 
-def _detect(lines: list[str]) -> Table:
-    if re.match(r"\s*\[\s*\{", "".join(line[:100] for line in lines[:3])):
-        raise InputError("is a JSON array; give one object on each line, as `jq -c '.[]'` does")
-    if table := json_lines.detect(lines) or access_logs.detect(lines) or delimited.detect(lines):
-        return table
-    if not any(map(str.strip, lines)):
+def _understand(
+    lines: list[str], choose: Callable[[Table], layout.Columns]
+) -> tuple[Table, layout.Columns]:
+    """The first reading that has a time and a size. Else the likeliest one's fault, and a line."""
+    faults = []
+    for table in detection.tables(lines):
+        try:
+            return table, choose(table)
+        except InputError as error:
+            faults.append(str(error))
+    filled = list(islice(((n, line) for n, line in enumerate(lines, 1) if line.strip()), 2))
+    if not filled:
         raise InputError("is empty")
-    raise InputError(
-        "has no rows in a form that we know: CSV or TSV with a time and a size, JSON Lines, "
-        "or a log of nginx, HAProxy, Envoy, Caddy, Traefik or an AWS load balancer"
-    )
+    if (
+        not faults
+        and len(filled) == 1
+        and len(filled[0][1]) < 1000
+        and re.search("[,;\t]", filled[0][1])
+    ):
+        raise InputError("has a header, and no rows under it")
+    fault = next(iter(faults), _UNKNOWN)
+    raise InputError(f"{fault}\nLine {filled[-1][0]} is {filled[-1][1][:200]!r}")

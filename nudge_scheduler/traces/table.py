@@ -2,11 +2,12 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 
 Row = Sequence[str]
 SAMPLE = 200
+LONGEST_LINE = 16 * 1024  # to search with a pattern; servers refuse longer requests
 
 
 def plain(name: str) -> str:
@@ -22,13 +23,26 @@ class Table(ABC):
     lacking = ""  # what to say if no column is evidently the size
     misfit = "it does not fit the format"  # what to say of a line that `rows` gives None for
     european = False  # whether a dot may well be a thousands mark
+    counts = "line"  # what `rows` numbers
+    aliases: Mapping[str, int] = {}
+    units: Mapping[str, str] = {}  # that the format fixes
+    size: int | None = None  # the column, where the format fixes it
+    unnamed_size: int | None = None  # one that can only be the size, once it has a unit
+    at_end = False  # whether a time whose name does not say marks the end
+
+    def resembles_a_request(self, number: int) -> bool:
+        """Of a line that does not fit."""
+        return False
 
     @abstractmethod
     def rows(self, columns: Sequence[int]) -> Iterator[tuple[int, Row | None]]:
         """Each line's number and these cells; None for a line that does not fit the format."""
 
     def sample(self, column: int) -> list[str]:
-        return [row[0] for _, row in islice(self.rows([column]), SAMPLE) if row and row[0].strip()]
+        """Its first values, wherever among other lines they begin."""
+        return list(
+            islice((row[0] for _, row in self.rows([column]) if row and row[0].strip()), SAMPLE)
+        )
 
     def find(self, *names: str) -> int | None:
         """The first of these that is a column."""
@@ -36,10 +50,14 @@ class Table(ABC):
         for name in names:
             if name in self.columns:
                 return self.columns.index(name)
+            if name in self.aliases:
+                return self.aliases[name]
             if plain(name) in spelled:
                 return spelled.index(plain(name))
         return None
 
 
-def first_lines(lines: Sequence[str]) -> list[str]:
-    return list(islice(filter(str.strip, lines), SAMPLE))
+def some_lines(lines: Sequence[str], longest: int = LONGEST_LINE) -> list[str]:
+    """From further on too: a server's log may open with other news than requests."""
+    further = lines[SAMPLE :: (len(lines) // 1000) | 1]
+    return [line for line in (*lines[:SAMPLE], *further) if len(line) <= longest and line.strip()]

@@ -2,14 +2,24 @@
 
 import codecs
 import gzip
+import io
+import re
 import sys
 import zlib
+from collections import deque
+from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from typing import IO
 
 from nudge_scheduler.errors import InputError
 
 STDIN = "-"
+MOST_BYTES, MOST_LINES = 1 << 30, 20_000_000
+SHORTEN = "give a part of it, as with `zcat -f FILE | tail -n 1000000` and --trace -"
 
+_COLOUR = re.compile(r"\x1b\[[\d;]{0,20}m")
+_KANA_OR_KANJI = re.compile("[\u3040-\u30ff\u4e00-\u9fff]{2}")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,9 +38,13 @@ _NOT_TEXT = {
 
 def read_lines(path: str | Path) -> list[str]:
     try:
-        raw = sys.stdin.buffer.read() if str(path) == STDIN else Path(path).read_bytes()
+        with nullcontext(sys.stdin.buffer) if str(path) == STDIN else open(path, "rb") as file:
+            raw = b"".join(_pieces(file))
         if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.decompress(raw)
+            with gzip.open(io.BytesIO(raw)) as unpacked:
+                deque(_pieces(unpacked), maxlen=0)  # measured first, and none of it kept
+                unpacked.seek(0)
+                raw = unpacked.read()
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"its gzip data is damaged or cut short ({error})") from None
     except OSError as error:
@@ -40,9 +54,24 @@ def read_lines(path: str | Path) -> list[str]:
             raise InputError(f"is {what}")
     # Not splitlines(), which also breaks at characters that a logged header may hold.
     text = _decode(raw).replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+    del raw
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.split("\n")
+    if text.count("\n") > MOST_LINES:
+        raise InputError(f"has over {MOST_LINES:,} lines; {SHORTEN}")
+    return uncoloured(text).split("\n")
+
+
+def uncoloured(text: str) -> str:
+    return _COLOUR.sub("", text) if "\x1b" in text else text
+
+
+def _pieces(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
+    size = 0
+    while piece := file.read(1 << 22):
+        if (size := size + len(piece)) > MOST_BYTES:
+            raise InputError(f"holds over {MOST_BYTES >> 30} GiB of text; {SHORTEN}")
+        yield piece
 
 
 def _decode(raw: bytes) -> str:
@@ -57,4 +86,7 @@ def _decode(raw: bytes) -> str:
         return raw.decode()
     except UnicodeDecodeError:
         # Times and numbers are ASCII in every code page, so a wrong guess changes no result.
+        with suppress(UnicodeDecodeError):
+            if _KANA_OR_KANJI.search(japanese := raw.decode("cp932"), 0, 1 << 16):
+                return japanese
         return raw.decode("cp1252", "replace")

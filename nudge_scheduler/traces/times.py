@@ -74,7 +74,7 @@ class _Clock:
         return self._spelled(text)
 
     def _read_spelled(self, text: str) -> float:
-        if not (stamp := _STAMP.fullmatch(text.strip(" \t\xa0[]'\"="))):
+        if len(text) > 100 or not (stamp := _STAMP.fullmatch(text.strip(" \t\xa0[]'\"="))):
             return math.nan
         day, hours, minute, second, half, zone, year = stamp.groups()
         hour = int(hours) % 12 + 12 * (half[0] in "pP") if half else int(hours)

@@ -18,3 +18,5 @@ class Trace:
     hints: Floats | None = None  # the sizes that clients stated; NaN where they did not
     notes: Sequence[str] = field(default=(), compare=False)  # what was understood, for the user
     tenants: Sequence[str] | None = None
+    feature_names: Sequence[str] = ()
+    route_patterns: Sequence[str] = ()  # as for `nudge serve --route`

@@ -134,7 +134,9 @@ def test_bad_input_gets_one_plain_message(command, message):
 
 
 def test_flags_that_can_do_nothing_are_warned_of(tmp_path):
-    (log := tmp_path / "log").write_text("time,size_ms\n" + "".join(f"{n},5\n" for n in range(200)))
+    (log := tmp_path / "log").write_text(
+        "time_s,size_ms\n" + "".join(f"{n},5\n" for n in range(200))
+    )
     result = nudge("simulate", "--trace", log, "--demote-after=1s", "--estimates=learned")
     assert "--policy nudge does not use --demote-after" in result.stderr
     assert "no column tells requests apart" in result.stderr

@@ -12,9 +12,10 @@ from loadgen import mixes
 from nudge_scheduler.analytic import Choice, Workload, read_trace, simulate
 from nudge_scheduler.analytic.estimates import features_of
 from nudge_scheduler.sizing.clues import in_query, in_request
-from nudge_scheduler.sizing.features import Features
+from nudge_scheduler.sizing.features import Features, Source, measure
 from nudge_scheduler.sizing.screening import digest
 from nudge_scheduler.sizing.sizer import Sizer
+from nudge_scheduler.wire.body import Body
 
 
 def found(query="", **content):
@@ -204,3 +205,9 @@ async def test_a_store_written_by_the_first_release_opens_whole(serve, backend, 
     assert sorted(backend.targets) == [f"/chat?n={n}" for n in range(3)]
     job = await nudge.job(await nudge.submit("/chat", json={"max_tokens": 40}))
     assert job["estimated_size"] == approx(0.04, rel=0.1)
+
+
+def test_a_byte_order_mark_hides_nothing():
+    body = b'\xef\xbb\xbf{"pages": 3}'
+    assert in_request(b"", {}, len(body), Body(body).piece) == {"pages": 3}
+    assert measure([Source("json", "pages")], b"", {}, len(body), lambda: body)[1] == 3

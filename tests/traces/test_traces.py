@@ -41,7 +41,7 @@ SAME = {
     "european": CLEAN.replace(",", ";").replace(".", ","),
     "title and blanks": "Report, March\n\n" + CLEAN.replace("\n", "\n,,\n\n"),
     "header case": CLEAN.replace("time,service_s", " TIME ,Service (s)"),
-    "out of order": "arrival,size\n11.5,1.5\n10,0.25",
+    "out of order": "arrival,size_s\n11.5,1.5\n10,0.25",
     "units in values": "timestamp,duration\n1709337598500,250ms\n1709337600000,1.5s",
     "start and end": "start_time,end_time\n10:00:00,10:00:00.25\n10:00:01.5,10:00:03",
     "across midnight": "start_time,end_time\n23:59:59.75,00:00:00\n00:00:01.25,00:00:02.75",
@@ -117,7 +117,7 @@ def test_traefiks_text_log(read):
 
 
 def test_what_was_understood_and_skipped_is_said(read):
-    notes = read("time,service_ms\n0,5\n\n1,oops\n2,-1\n3,4,5\n4,5\n").notes
+    notes = read("time_s,service_ms\n0,5\n\n1,oops\n2,-1\n3,4,5\n4,5\n").notes
     assert notes[0].startswith("Read 2 rows of CSV")
     assert "'service_ms' in ms" in notes[0]
     assert notes[1] == "Skipped 3 rows; the first is line 4: its size is 'oops'."
@@ -197,8 +197,11 @@ def test_waiting_inside_the_backend_is_taken_off(read, slots):
     [
         (SAME["nginx reversed"], "taken as $upstream_response_time and $request_time"),
         (SAME["haproxy"].replace("web/a", "static/a", 1), "2 backends ('static', 'web')"),
-        ("start_time,end_time\n0,0\n1,2\n3,5\n6,7", "25% of requests start and end at the same"),
-        ("time,size_s\n" + "".join(f"{n and 900 + n},1\n" for n in range(99)), "after request 1."),
+        ("start_s,end_s\n0,0\n1,2\n3,5\n6,7", "25% of requests start and end at the same"),
+        (
+            "time_s,size_s\n" + "".join(f"{n and 900 + n},1\n" for n in range(99)),
+            "after request 1.",
+        ),
     ],
 )
 def test_what_may_mislead_is_said(read, content, doubt):
@@ -251,7 +254,18 @@ def test_routes_and_features_are_named_by_their_own_flags(read):
             3,
         ),
         (nginx(1, "2000"), "--size-column", {"size_columns": ["field1:us"]}, 0.002),
-        ("0,2\n1,3", "--size-column", {"time_column": "1", "size_columns": ["2"]}, 2),
+        ("0,2\n1,3", "--size-column", {"time_column": "1", "size_columns": ["2:s"]}, 2),
+        ("time,duration\n0,0.25\n1,0.5", "--size-unit", {"size_unit": "s"}, 0.25),
+        ("time,duration\n0,250\n1,30ms", "--size-unit", {"size_unit": "ms"}, 0.25),
+        ("timestamp,service_s\n433,0.2\n2350,0.4", "--time-unit", {"time_unit": "ms"}, 0.2),
+        (nginx(1, "2000"), "%D", {"size_unit": "us"}, 0.002),
+        ("time_s,gone_s\n0,2", "--size-column", {"end_column": "gone_s"}, 2),
+        (
+            "#Fields: date time time-taken\n2024-03-14 10:00:00 2",
+            "--size-unit",
+            {"size_unit": "s"},
+            2,
+        ),
     ],
 )
 def test_an_ambiguity_names_the_flag_that_settles_it(read, content, flag, settled, size):
@@ -264,8 +278,11 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, content, flag, settle
     ("content", "message"),
     [
         ("\n", "is empty"),
-        ("time,size\n", "no rows"),
-        ('[\n{"time": 1, "size": 2}]', "JSON array"),
+        ("time,size\n", "a header, and no rows"),
+        ('[\n{"time": 1, "size": 2', "cut short"),
+        ('[{"a":' * 5000, "nests too deep"),
+        ("what is\nthis?", "--time-column.*\nLine 2 is 'this\\?'"),
+        ("時刻,処理時間\n1,2".encode("cp932"), "'時刻', '処理時間'"),
         (b"PK\x03\x04", "spreadsheet"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         ("::1:5 [01/Mar/2024:10:00:00.000] in web/a 0/0/250 9 -- 1/1/1/1/0 0/0", "option httplog"),

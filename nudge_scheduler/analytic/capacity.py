@@ -1,0 +1,80 @@
+"""Whether a log's requests queue, when, and what more slots would give. All under FCFS."""
+
+import heapq
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nudge_scheduler.analytic.distributions import Floats
+from nudge_scheduler.analytic.workload import Workload
+
+QUEUE_TIMEOUT = 60.0  # the server's default
+_PEAK_WINDOW, _PEAK_REQUESTS = 60.0, 30  # at least; a shorter rush is chance
+_NOTICED = 0.01  # of requests
+
+
+@dataclass(frozen=True)
+class Staffing:
+    slots: int
+    waited: float  # the share of requests that did
+    timed_out: float  # the share whose wait passed the queue timeout
+    longest_wait: float
+    p90: float  # these two are response times
+    p99: float
+
+
+@dataclass(frozen=True)
+class Capacity:
+    load: float
+    peak_load: float
+    peak_at: float  # seconds into the log
+    peak_for: float
+    now: Staffing
+    more: list[Staffing]
+
+    @property
+    def queues(self) -> bool:
+        return self.now.waited >= _NOTICED
+
+
+def capacity(workload: Workload) -> Capacity:
+    assert workload.trace
+    arrivals, sizes, slots = workload.trace.arrivals, workload.trace.sizes, workload.slots
+    work, began, lasted = _peak(arrivals, sizes)
+    peak, now = max(work / slots, workload.load), _staffing(arrivals, sizes, slots)
+    wanted = {
+        slots + 1,
+        2 * slots,
+        *(math.floor(load * slots) + 1 for load in (workload.load, peak)),
+    }
+    more = [
+        _staffing(arrivals, sizes, n)
+        for n in sorted(wanted)
+        if n > slots and now.waited >= _NOTICED
+    ]
+    return Capacity(workload.load, peak, began, lasted, now, more)
+
+
+def _peak(arrivals: Floats, sizes: Floats) -> tuple[float, float, float]:
+    """The most work that came for each second of a window, and that window's start and length."""
+    window = min(max(_PEAK_WINDOW, 10 * float(sizes.mean())), float(arrivals[-1]) / 4)
+    starts = np.arange(max(len(sizes) - _PEAK_REQUESTS, 1))
+    ends = np.maximum(arrivals.searchsorted(arrivals[starts] + window), starts + _PEAK_REQUESTS)
+    ends = ends.clip(max=len(sizes))
+    spans = np.maximum(arrivals[ends - 1] - arrivals[starts], window)
+    done = np.append(0.0, sizes.cumsum())
+    rates = (done[ends] - done[starts]) / spans
+    busiest = int(rates.argmax())
+    return float(rates[busiest]), float(arrivals[busiest]), float(spans[busiest])
+
+
+def _staffing(arrivals: Floats, sizes: Floats, slots: int) -> Staffing:
+    free_at, starts = [0.0] * min(slots, len(sizes)), []
+    for arrival, size in zip(arrivals.tolist(), sizes.tolist(), strict=True):
+        starts.append(start := max(arrival, free_at[0]))
+        heapq.heapreplace(free_at, start + size)
+    waits = np.array(starts) - arrivals
+    waited, timed_out = (float((waits > limit).mean()) for limit in (0, QUEUE_TIMEOUT))
+    p90, p99 = np.quantile(waits + sizes, [0.9, 0.99]).tolist()
+    return Staffing(slots, waited, timed_out, float(waits.max()), p90, p99)
