@@ -4,7 +4,6 @@ import json
 import sys
 import tempfile
 import time
-import urllib.request
 from operator import itemgetter
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,6 +12,7 @@ import numpy as np
 import typer
 
 from loadgen import mixes
+from loadgen.bench.real_work import timed
 from loadgen.bench.rig import Rig, rig
 from loadgen.markdown import print_headings, print_row
 from loadgen.traffic import ProxyTarget, Shot, fire
@@ -21,6 +21,7 @@ from nudge_scheduler.analytic import Choice, Trace, Workload, simulate
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.estimates import Estimates
 from nudge_scheduler.analytic.families import PAPER
+from nudge_scheduler.children import read_json
 from nudge_scheduler.sizing.clues import in_request
 from nudge_scheduler.sizing.features import Features
 from nudge_scheduler.sizing.sizer import Sizer
@@ -84,8 +85,7 @@ def live(
         nudge = processes.nudge(backend, 1, f"--policy={policy}", f"--request-log={log}")
         loop.run(fire(ProxyTarget(nudge.url), shots))
         time.sleep(1)  # for the log and the shadow
-        with urllib.request.urlopen(f"{nudge.api}/v1/status") as answer:
-            recent = json.load(answer)["recent"]
+        recent = read_json(f"{nudge.api}/v1/status")["recent"]
         entries = sorted(map(json.loads, log.read_text().splitlines()), key=itemgetter("arrival"))
     print_headings(f"{sum(shot.ok for shot in shots)} of {len(shots)} answered", *_FIGURES)
     shadowed = [recent["response"][name] / recent["fcfs"][name] for name in recent["fcfs"]]
@@ -97,11 +97,11 @@ def live(
 def _thumbnails(processes: Rig, shots: list[Shot]) -> str:
     """Starts the server, and spaces the shots for a load of 0.8 on this machine."""
     url = processes.beside(sys.executable, "-P", "-m", "loadgen.thumbnails", "{port}").url
-    sample, start = shots[::5], time.monotonic()
-    for shot in sample:
-        with urllib.request.urlopen(f"{url}/{shot.path}") as answer:
-            answer.read()
-    stretch = (time.monotonic() - start) / len(sample) / 0.8 / (shots[-1].due / len(shots))
+    stretch = (
+        float(np.mean([timed(url, shot) for shot in shots[::5]]))
+        / 0.8
+        / (shots[-1].due / len(shots))
+    )
     for shot in shots:
         shot.due *= stretch
     return url

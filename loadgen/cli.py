@@ -1,8 +1,10 @@
 """The `nudge-loadgen` command."""
 
 import math
+import string
 from pathlib import Path
 from typing import Annotated, Literal
+from urllib.parse import quote
 
 import numpy as np
 import typer
@@ -14,6 +16,7 @@ from loadgen.bench.command import bench
 from loadgen.results import missed, summarise, warnings, write_csv
 from loadgen.traffic import JobTarget, ProxyTarget, Shot, fire
 from nudge_scheduler import loop
+from nudge_scheduler.analytic.estimates import split_route
 from nudge_scheduler.analytic.workload import Workload, misjudged
 from nudge_scheduler.cli import shell
 from nudge_scheduler.cli.workload_options import (
@@ -73,6 +76,9 @@ def run(
     ] = 1,
     noise: Noise = 0,
     hints: Annotated[bool, typer.Option(help="State each request's size.")] = True,
+    paths: Annotated[
+        bool, typer.Option("--paths", help="Send each request to its path in the trace.")
+    ] = False,
     patience: Patience = None,
     deadline: Annotated[
         float | None,
@@ -101,6 +107,14 @@ def run(
         Shot(due, size, hint if hints else None, deadline=deadline)
         for due, size, hint in zip(arrivals.tolist(), sizes.tolist(), stated.tolist(), strict=True)
     ]
+    if paths:
+        if not (workload.trace and workload.trace.routes):
+            raise InputError("--paths needs a --trace with a column of paths")
+        for shot, route in zip(shots, workload.trace.routes, strict=False):
+            _, path, query = split_route(route)
+            shot.path = quote(
+                path.removeprefix("/") + f"?{query}" * bool(query), string.punctuation
+            )
     raise_open_file_limit()
     if csv:
         with shell.file_errors("--csv", csv):  # found out now, not after the run

@@ -5,28 +5,20 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
 from loadgen.bench.rig import rig
 from loadgen.markdown import print_headings, print_row
+from loadgen.mixes import PATIENCE, azure, twice_the_capacity
 from loadgen.results import missed
 from loadgen.traffic import ProxyTarget, Shot, fire
 from nudge_scheduler import loop
-from nudge_scheduler.analytic import Choice, Trace, Workload, read_trace, simulate
+from nudge_scheduler.analytic import Choice, Workload, simulate
 from nudge_scheduler.children import read_json
 
 Traces = Annotated[Path, typer.Argument(metavar="FOLDER", help="With the Azure LLM traces.")]
-_SLOTS, _MEAN, _PATIENCE = 4, 0.04, 0.6
+_SLOTS = 4
 _QUEUE_TIMEOUTS = 50, 100, 200, 300, 400  # ms
-
-
-def azure(folder: Path, name: str) -> Trace:
-    return read_trace(
-        folder / f"AzureLLMInferenceTrace_{name}.csv",
-        size_columns=["ContextTokens:0.0002", "GeneratedTokens:0.02"],
-        feature_columns=["ContextTokens"],
-    )
 
 
 def deadlines(folder: Traces) -> None:
@@ -58,7 +50,7 @@ def overload(jobs: int = 6000, seed: int = 0) -> None:
             for timeout in _QUEUE_TIMEOUTS:
                 rules = f"option abortonclose\ntimeout queue {timeout}ms"
                 proxies.append(processes.haproxy(processes.backend(_SLOTS), _SLOTS, rules))
-            runs = {proxy.url: _twice_the_capacity(jobs, seed, learnable) for proxy in proxies}
+            runs = {proxy.url: twice_the_capacity(jobs, seed, learnable) for proxy in proxies}
             loop.run(_side_by_side(runs))
             time.sleep(1)  # for the shadow
             counted = read_json(f"{proxies[0].api}/v1/status")["arrivals"]
@@ -68,14 +60,7 @@ def overload(jobs: int = 6000, seed: int = 0) -> None:
         print_row(label, *(f"{share:.1%}" for share in shares), f"{auto / max(haproxy):.2f}")
 
 
-def _twice_the_capacity(jobs: int, seed: int, learnable: bool) -> list[Shot]:
-    arrivals, sizes = Workload.poisson(f"hyperexp:mean={_MEAN}", 2, _SLOTS).jobs(jobs, seed)
-    pages = np.ceil(1000 * sizes * np.random.default_rng(seed).lognormal(0, 0.3, jobs))
-    rows = zip(arrivals.tolist(), sizes.tolist(), pages.tolist(), strict=True)
-    return [Shot(due, size, None, path=f"?pages={n:.0f}" * learnable) for due, size, n in rows]
-
-
 async def _side_by_side(runs: dict[str, list[Shot]]) -> None:
     await asyncio.gather(
-        *(fire(ProxyTarget(url), shots, patience=_PATIENCE) for url, shots in runs.items())
+        *(fire(ProxyTarget(url), shots, patience=PATIENCE) for url, shots in runs.items())
     )

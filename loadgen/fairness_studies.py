@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from loadgen.bench.rig import Proxy, rig
-from loadgen.deadline_studies import Traces, azure
+from loadgen.deadline_studies import Traces
 from loadgen.markdown import print_headings, print_row
+from loadgen.mixes import azure
 from loadgen.traffic import ProxyTarget, Shot, fire
 from nudge_scheduler import loop
 from nudge_scheduler.analytic import Choice, Workload, simulate

@@ -1,18 +1,36 @@
-"""Seeded traffic for the studies. Each is a workload to replay with learned sizes."""
+"""Seeded traffic for the studies."""
 
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 
+from loadgen.traffic import Shot
 from nudge_scheduler.analytic import Trace, Workload, read_trace
 from nudge_scheduler.analytic.distributions import Floats
 
+PATIENCE = 0.6  # of the clients that come at twice the capacity
 RECORDINGS = "thumbnails-quiet", "thumbnails-noisy", "embeddings-quiet", "embeddings-noisy"
 
 
 def recording(name: str) -> Workload:
     """A real backend's requests, with the time that each took."""
     return Workload.replay(read_trace(str(files("loadgen") / "recordings" / f"{name}.csv.gz")))
+
+
+def azure(folder: Path, name: str) -> Trace:
+    return read_trace(
+        folder / f"AzureLLMInferenceTrace_{name}.csv",
+        size_columns=["ContextTokens:0.0002", "GeneratedTokens:0.02"],
+        feature_columns=["ContextTokens"],
+    )
+
+
+def twice_the_capacity(jobs: int, seed: int, learnable: bool) -> list[Shot]:
+    arrivals, sizes = Workload.poisson("hyperexp:mean=40ms", 2, slots=4).jobs(jobs, seed)
+    pages = np.ceil(1000 * sizes * np.random.default_rng(seed).lognormal(0, 0.3, jobs))
+    rows = zip(arrivals.tolist(), sizes.tolist(), pages.tolist(), strict=True)
+    return [Shot(due, size, None, path=f"?pages={n:.0f}" * learnable) for due, size, n in rows]
 
 
 def two_routes(share: float, factor: float, slots: int, jobs: int, seed: int = 0) -> Workload:

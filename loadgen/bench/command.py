@@ -2,14 +2,16 @@
 
 import functools
 import statistics
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from loadgen.bench import bypass, overheads, tails, ways_in
-from loadgen.bench.overheads import Measure, Sample
-from loadgen.bench.rig import RequestsFailed, cpu_ticks, rig
+from loadgen.bench import bypass, hard_traffic, overheads, real_work, tails, ways_in
+from loadgen.bench.contest import AUTO, CONTENDERS, TUNED, USUAL, Scores
+from loadgen.bench.overheads import Sample
+from loadgen.bench.rig import Missing, RequestsFailed, Rig, cpu_ticks, rig
 from loadgen.markdown import print_headings, print_row
 from nudge_scheduler.analytic import plots
 from nudge_scheduler.cli import shell
@@ -17,9 +19,19 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.open_files import raise_open_file_limit
 
 _TOLERABLE_THEFT = 0.1
-MEASURES: dict[str, Measure] = {
+Measure = Callable[[Rig, int], Iterator[Sample | Scores]]
+_GAINS: dict[str, Measure] = {
+    "thumbnails": functools.partial(real_work.real_work, real_work.THUMBNAILS),
+    "embeddings": functools.partial(real_work.real_work, real_work.EMBEDDINGS),
+    "exports": hard_traffic.exports,
+    "llm": hard_traffic.llm,
+    "overload": hard_traffic.overload,
+    "flood": hard_traffic.flood,
+}
+_COSTS: dict[str, Measure] = {
     "handoff": overheads.handoff,
     "throughput": overheads.throughput,
+    "features": overheads.features,
     "memory": overheads.memory,
     "dispatch": overheads.dispatch,
     "replicas": overheads.replicas,
@@ -27,12 +39,17 @@ MEASURES: dict[str, Measure] = {
     "websockets": bypass.websockets,
     "middleware": ways_in.middleware,
     "workers": ways_in.workers,
-    **{f"p99-{mean * 1000:g}ms": functools.partial(tails.tails, mean) for mean in tails.PLANS},
 }
+# With exact hints and chosen settings, so only when asked for.
+_IDEALS = {f"p99-{mean * 1000:g}ms": functools.partial(tails.tails, mean) for mean in tails.PLANS}
+MEASURES: dict[str, Measure] = {**_GAINS, **_COSTS, **_IDEALS}
 
 
 def bench(
     rounds: Annotated[int, typer.Option(min=1, metavar="N")] = 3,
+    short: Annotated[
+        bool, typer.Option("--short", help="One round of the gains alone, in ten minutes.")
+    ] = False,
     only: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help=f"Repeatable: {', '.join(MEASURES)}.")
     ] = None,
@@ -43,7 +60,7 @@ def bench(
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the ratios.")] = None,
     as_json: shell.AsJson = False,
 ) -> None:
-    """Measure the scheduler beside a real HAProxy. A round takes about seven minutes."""
+    """Measure the scheduler beside a real HAProxy. A round takes about twenty minutes."""
     measures = dict(MEASURES)
     if against:
         measures["against"] = functools.partial(overheads.against, str(against.absolute()))
@@ -52,22 +69,25 @@ def bench(
     if plot:
         plots.check_plot_path(plot)
     raise_open_file_limit()
-    samples: dict[str, list[Sample]] = {}
-    for seed in range(rounds):
-        for name in only or measures:
+    samples: dict[str, list[Any]] = {}
+    usual = _GAINS if short else [name for name in measures if name not in _IDEALS]
+    for seed in range(rounds := 1 if short else rounds):
+        for name in only or usual:
             for sample in _measure(name, measures[name], seed):
                 samples.setdefault(sample.measure, []).append(sample)
-    rows = [_summary(each) for each in samples.values()]
+    rows = [_summary(each) for each in samples.values() if isinstance(each[0], Sample)]
+    gains = [_standings(each) for each in samples.values() if isinstance(each[0], Scores)]
     if as_json:
-        shell.print_json({"rounds": rounds, "measures": rows})
+        shell.print_json({"rounds": rounds, "measures": rows, "gains": gains})
     else:
+        _print_gains(gains)
         _print_table(rows)
     if plot:
         with shell.file_errors("--plot", plot):
-            _draw([row for row in rows if row["ratio"]], plot)
+            _draw([row for row in gains + rows if row["ratio"]], plot)
 
 
-def _measure(name: str, measure: Measure, seed: int) -> list[Sample]:
+def _measure(name: str, measure: Measure, seed: int) -> list[Sample | Scores]:
     """A round that fails is left out, and does not cost the rest of a long run."""
     try:
         with rig() as processes:
@@ -76,10 +96,14 @@ def _measure(name: str, measure: Measure, seed: int) -> list[Sample]:
     except RequestsFailed as error:
         shell.stderr.print(f"round {seed + 1}: {name} is left out, since requests failed: {error}")
         return []
+    except Missing as error:
+        shell.stderr.print(f"round {seed + 1}: {name} is left out: {error}")
+        return []
     used, stolen = (after - earlier for after, earlier in zip(cpu_ticks(), before, strict=True))
     for sample in samples:
-        against = f" against {_figure(sample.other)}" if sample.other else ""
-        shell.stderr.print(f"round {seed + 1}: {sample.measure}: {_figure(sample.ours)}{against}")
+        figures = sample.figures.values() if isinstance(sample, Scores) else sample[2:]
+        shown = ", ".join(_figure(each) for each in figures if each is not None)
+        shell.stderr.print(f"round {seed + 1}: {sample.measure}: {shown}")
     if stolen > _TOLERABLE_THEFT * used:
         share = stolen / (used + stolen)
         shell.warn(f"the machine's host withheld {share:.0%} of the CPU time wanted")
@@ -105,23 +129,48 @@ def _summary(samples: list[Sample]) -> dict[str, Any]:
     }
 
 
+def _standings(rounds: list[Scores]) -> dict[str, Any]:
+    """The ratio is auto's, to whichever HAProxy did better."""
+    sides = {name: [scores.figures[name] for scores in rounds] for name in CONTENDERS}
+    peer = min(sides[USUAL], sides[TUNED], key=statistics.median)
+    return {
+        "rounds": len(rounds),
+        "measure": rounds[0].measure,
+        "unit": rounds[0].unit,
+        **{name: _spread(figures) for name, figures in sides.items()},
+        "ratio": _spread(
+            [ours / other for ours, other in zip(sides[AUTO], peer, strict=True) if other]
+        ),
+    }
+
+
 def _figure(value: float) -> str:
     return f"{float(f'{value:.3g}'):,g}"
 
 
+def _print_gains(rows: list[dict[str, Any]]) -> None:
+    if rows:
+        print_headings("", *CONTENDERS, "auto, to the better HAProxy")
+        for row in rows:
+            print_row(row["measure"], *_cells(row, *CONTENDERS))
+        print()
+
+
 def _print_table(rows: list[dict[str, Any]]) -> None:
-    print_headings("measure", "ours", "the other", "ratio (least to most)")
-    for row in rows:
-        sides = [
-            f"{_figure(s['median'])} {row['unit']}" if s else ""
-            for s in (row["ours"], row["other"])
-        ]
-        ratio = (
-            "**{median:.2f}** ({min:.2f} to {max:.2f})".format(**row["ratio"])
-            if row["ratio"]
-            else ""
-        )
-        print_row(row["measure"], *sides, ratio)
+    if rows:
+        print_headings("measure", "ours", "the other", "ratio (least to most)")
+        for row in rows:
+            print_row(row["measure"], *_cells(row, "ours", "other"))
+
+
+def _cells(row: dict[str, Any], *sides: str) -> list[str]:
+    figures = [
+        f"{_figure(row[side]['median'])} {row['unit']}" if row[side] else "" for side in sides
+    ]
+    ratio = (
+        "**{median:.2f}** ({min:.2f} to {max:.2f})".format(**row["ratio"]) if row["ratio"] else ""
+    )
+    return [*figures, ratio]
 
 
 def _draw(rows: list[dict[str, Any]], path: Path) -> None:

@@ -27,9 +27,6 @@ class Sample(NamedTuple):
     other: float | None = None
 
 
-Measure = Callable[[Rig, int], Iterator[Sample]]
-
-
 def in_turns(*sides: Callable[[], float]) -> list[float]:
     """Each side's median. Short turns share a noisy machine's moods; the first only warms up."""
     turns = [[side() for side in sides] for _ in range(1 + _TURNS)]
@@ -58,15 +55,34 @@ def handoff(rig: Rig, seed: int) -> Iterator[Sample]:
 
 def throughput(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.trivial_backend()
-    nudge = rig.nudge(backend, _CONNECTIONS, "--max-queue=1000000")
+    nudge = rig.nudge(backend, _CONNECTIONS, "--max-queue=1000000", "--respond-async")
     proxies = nudge, rig.haproxy(backend, _CONNECTIONS)
     rates = in_turns(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
     yield Sample("requests a second on one core, to HAProxy's", "/s", *rates)
     rates = in_turns(
-        partial(_job_rate, rig, nudge),
+        partial(_job_rate, rig, nudge, by_prefer=True),
         lambda: rig.hammer([nudge.url], _CONNECTIONS, _SECONDS)[1],
     )
-    yield Sample("durable jobs a second, submitted and run, to our proxied requests", "/s", *rates)
+    yield Sample("durable jobs a second, by Prefer, to our proxied requests", "/s", *rates)
+
+
+def features(rig: Rig, seed: int) -> Iterator[Sample]:
+    def both(backend: str, slots: int) -> list[Proxy]:
+        flags = "--policy=auto", "--deadline=10s", "--tenant=ip"
+        return [rig.nudge(backend, slots, *flags), rig.nudge(backend, slots)]
+
+    yield from _gap_and_rate(rig, both, "with auto, a deadline and tenants, to the defaults'")
+
+
+def _gap_and_rate(
+    rig: Rig, both: Callable[[str, int], list[Proxy]], label: str
+) -> Iterator[Sample]:
+    backend = rig.backend()
+    gaps = in_turns(*(partial(gap, rig, backend, proxy) for proxy in both(backend, 1)))
+    yield Sample(f"handoff gap, {label}", "µs", *gaps)
+    proxies = both(rig.trivial_backend(), _CONNECTIONS)
+    rates = in_turns(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
+    yield Sample(f"requests a second on one core, {label}", "/s", *rates)
 
 
 def against(other: str, rig: Rig, seed: int) -> Iterator[Sample]:
@@ -76,18 +92,21 @@ def against(other: str, rig: Rig, seed: int) -> Iterator[Sample]:
         flag = "--max-queue=1000000"
         return [rig.nudge(backend, slots, flag, command=each) for each in (NUDGE, [other])]
 
-    backend = rig.backend()
-    gaps = in_turns(*(partial(gap, rig, backend, proxy) for proxy in both(backend, 1)))
-    yield Sample("handoff gap, to the other release's", "µs", *gaps)
+    yield from _gap_and_rate(rig, both, "to the other release's")
     proxies = both(rig.trivial_backend(), _CONNECTIONS)
-    rates = in_turns(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
-    yield Sample("requests a second on one core, to the other release's", "/s", *rates)
     rates = in_turns(*(partial(_job_rate, rig, proxy) for proxy in proxies))
-    yield Sample("durable jobs a second, to the other release's", "/s", *rates)
+    yield Sample("durable jobs a second, by the API, to the other release's", "/s", *rates)
 
 
-def _job_rate(rig: Rig, nudge: Proxy) -> float:
-    return rig.hammer([f"{nudge.api}/v1/jobs"], _CONNECTIONS, _SECONDS, _JOB)[1]
+def _job_rate(rig: Rig, nudge: Proxy, by_prefer: bool = False) -> float:
+    """Submitted and run: any backlog that is left counts against it."""
+    url, header = (
+        (nudge.url, "Prefer: respond-async") if by_prefer else (f"{nudge.api}/v1/jobs", "")
+    )
+    count, rate = rig.hammer([url], _CONNECTIONS, _SECONDS, _JOB, header)
+    left = status_when(nudge)["queue"]["depth"]
+    status_when(nudge, lambda status: not status["queue"]["depth"])
+    return float(rate * (1 - left / count))
 
 
 def ask(proxy: Proxy, path: str) -> socket.socket:

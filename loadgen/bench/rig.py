@@ -44,6 +44,10 @@ class RequestsFailed(Exception):
     pass
 
 
+class Missing(Exception):
+    """What a measure needs is not to be had here."""
+
+
 class Proxy(NamedTuple):
     url: str
     child: Child
@@ -79,7 +83,7 @@ def _listening(child: Child, port: int) -> Proxy:
         with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
             return Proxy(f"http://127.0.0.1:{port}", child)
         time.sleep(0.02)
-    raise InputError(f"a server did not start:\n{child.output}")
+    raise Missing(f"a server did not start:\n{child.output}")
 
 
 class Rig:
@@ -128,10 +132,11 @@ class Rig:
         return Proxy(f"redis://127.0.0.1:{port}", child)
 
     def hammer(
-        self, urls: Sequence[str], connections: int, seconds: int, body: str = ""
+        self, urls: Sequence[str], connections: int, seconds: int, body: str = "", header: str = ""
     ) -> tuple[int, float]:
         """Closed-loop traffic from wrk. Returns the successes, and how many that is a second."""
         command = [program("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=60s"]
+        command += ["-H", header] * bool(header)
         if body:
             script = self._new_file()
             script.write_text(f"wrk.method = 'POST'\nwrk.body = [[{body}]]\n")

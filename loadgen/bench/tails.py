@@ -12,6 +12,7 @@ from loadgen.bench.rig import Proxy, RequestsFailed, Rig
 from loadgen.traffic import ProxyTarget, Shot, fire
 from nudge_scheduler import loop
 from nudge_scheduler.analytic import Workload, tune
+from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.extras import require
 
 _LOAD = 0.8
@@ -27,20 +28,23 @@ def _our_best(mean: float) -> list[str]:
     return [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
 
 
-@functools.cache
-def _haproxys_best() -> tuple[float, float]:
-    """The threshold and offset, in mean sizes, that give two classes their lowest p99."""
+def p99_with_offsets(arrivals: Floats, sizes: Floats, offsets: Floats) -> float:
+    """Simulates HAProxy's set-priority-offset, on one slot."""
     require("numba")
     from nudge_scheduler.analytic.kernels import serve_by_rank
 
+    columns = arrivals + offsets, np.full(len(sizes), np.inf), np.zeros(len(sizes)), arrivals, sizes
+    responses = serve_by_rank(columns, (0.0, 0), 0, 0, np.zeros(1), np.zeros(1), 0.0, True)
+    return float(np.quantile(responses, 0.99))
+
+
+@functools.cache
+def _haproxys_best() -> tuple[float, float]:
+    """The threshold and offset, in mean sizes, that give two classes their lowest p99."""
     arrivals, sizes = Workload.poisson("hyperexp", _LOAD).jobs(400_000, seed=0)
-    never = np.full(len(sizes), np.inf)
 
     def p99(choice: tuple[float, float]) -> float:
-        ranks = arrivals + choice[1] * (sizes >= choice[0])
-        columns = ranks, never, np.zeros(len(sizes)), arrivals, sizes
-        responses = serve_by_rank(columns, (0.0, 0), 0, 0, np.zeros(1), np.zeros(1), 0.0, True)
-        return float(np.quantile(responses, 0.99))
+        return p99_with_offsets(arrivals, sizes, np.where(sizes >= choice[0], choice[1], 0.0))
 
     return min(
         itertools.product([n / 2 for n in range(2, 31)], [10, 20, 40, 80, 160, 1000]), key=p99

@@ -81,10 +81,15 @@ def sizer_for(trace: Trace | None) -> Sizer:
     return Sizer(routes=trace.route_patterns if trace else ())
 
 
-def features_of(trace: Trace | None, number: int, hint: float) -> Features:
-    route = _ROUTE.match(trace.routes[number] if trace and trace.routes else "")
+def split_route(text: str) -> tuple[str, str, str]:
+    """A logged request's method, path and query."""
+    route = _ROUTE.match(text)
     assert route
+    return route[1] or "GET", route[2], route[3] or route[4] or ""
+
+
+def features_of(trace: Trace | None, number: int, hint: float) -> Features:
+    method, path, query = split_route(trace.routes[number] if trace and trace.routes else "")
     row = trace.features[number].tolist() if trace and trace.features is not None else []
     stated, *values = [value if math.isfinite(value) else None for value in (hint, *row)]
-    clues = in_query(query) if (query := route[3] or route[4]) else {}
-    return Features(route[1] or "GET", route[2], stated, tuple(values), clues)
+    return Features(method, path, stated, tuple(values), in_query(query) if query else {})

@@ -1,22 +1,27 @@
-"""`nudge demo`: a synthetic backend, the scheduler and traffic, each in a process of its own."""
+"""`nudge demo`: the same traffic under three policies, each with a synthetic backend of its own."""
 
 import contextlib
+import tempfile
 import time
+from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 from rich.progress import BarColumn, Progress, TextColumn
 
+from nudge_scheduler.analytic import Choice, Workload
 from nudge_scheduler.children import (
     LOADGEN,
     NUDGE,
     Child,
+    Family,
     family,
     free_port,
     read_json,
     without_settings,
 )
-from nudge_scheduler.cli.reports import show_figures
+from nudge_scheduler.cli.reports import show_table
 from nudge_scheduler.cli.shell import stderr, stdout
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.units import format_duration
@@ -28,48 +33,73 @@ _SHADOW_CATCHES_UP = 0.3
 
 
 def demo(
-    seconds: Annotated[float, typer.Option(min=1, help="How long the traffic lasts.")] = 20,
-    policy: Annotated[str, typer.Option(metavar="NAME", help="As for `nudge serve`.")] = "nudge",
+    seconds: Annotated[
+        float, typer.Option(min=1, metavar="N", help="How long the traffic lasts.")
+    ] = 40,
+    policy: Annotated[
+        str, typer.Option(metavar="NAME", help="The one to watch, beside fcfs and nudge.")
+    ] = "auto",
     keep: Annotated[bool, typer.Option("--keep", help="Stay up afterwards, until Ctrl-C.")] = False,
 ) -> None:
-    """Start a synthetic backend, the scheduler and traffic, and show the result."""
-    jobs = round(seconds * _LOAD / _MEAN)
+    """Send the same traffic through FCFS, Nudge and auto, and show the result."""
+    Choice(policy)
+    jobs, names = round(seconds * _LOAD / _MEAN), list(dict.fromkeys(["fcfs", "nudge", policy]))
     with family() as children:
-        backend = children.start(*LOADGEN, "backend", "--listen", "127.0.0.1:0")
-        settings = {
-            "backend": backend.backend_url(),
-            "listen": f"127.0.0.1:{free_port(8080)}",
-            "api-listen": f"127.0.0.1:{free_port(8081)}",
-            "store": ":memory:",
-            "policy": policy,
-            "slo": f"{_SLO}s",
-        }
-        flags = [f"--{name}={value}" for name, value in settings.items()]
-        scheduler = children.start(*NUDGE, "serve", *flags, env=without_settings())
-        proxy, api = scheduler.scheduler_urls()
+        trace = Path(children.enter_context(tempfile.TemporaryDirectory()), "reports.csv")
+        trace.write_text(_reports(jobs))
+        backends = [children.start(*LOADGEN, "backend", "--listen=127.0.0.1:0") for _ in names]
+        schedulers = [
+            _serve(children, backend.backend_url(), name, watched=name == policy)
+            for name, backend in zip(names, backends, strict=True)
+        ]
+        urls = dict(zip(names, (each.scheduler_urls() for each in schedulers), strict=True))
+        proxy, api = urls[policy]
         stdout.print(
-            f"One slot at load {_LOAD}; sizes average {format_duration(_MEAN)} and vary widely.\n\n"
-            f"  proxy   {proxy}\n  status  {api}/\n  API     {api}/docs\n"
-            f"  try     curl -i -H 'X-Nudge-Size: 5ms' '{proxy}/?work=5ms'\n"
+            f"Reports of few pages or many, on one slot at load {_LOAD}. None states its size."
+            f"\n\n  proxy   {proxy}\n  status  {api}/\n  API     {api}/docs\n"
+            f"  try     curl -i '{proxy}/?work=5ms'\n"
         )
-        workload = [f"--dist=hyperexp:mean={_MEAN}", f"--load={_LOAD}", f"--jobs={jobs}"]
-        traffic = children.start(*LOADGEN, "run", proxy, *workload)
-        _watch(traffic, api, jobs)
+        flags = f"--trace={trace}", "--paths", "--no-hints"
+        _watch(
+            [children.start(*LOADGEN, "run", url, *flags) for url, _ in urls.values()], api, jobs
+        )
         time.sleep(_SHADOW_CATCHES_UP)
-        _report(read_json(f"{api}/v1/status"), api)
+        _report({name: read_json(f"{url}/v1/status") for name, (_, url) in urls.items()}, policy)
+        stdout.print(f"The status page shows that comparison live: {api}/")
         if keep:
             stdout.print("\nStill running. Ctrl-C stops it.")
             with contextlib.suppress(KeyboardInterrupt):
-                backend.process.wait()
+                backends[0].process.wait()
         else:
             stdout.print("\nNow stopping. `nudge demo --keep` stays up for you to try.")
 
 
-def _watch(traffic: Child, api: str, jobs: int) -> None:
+def _reports(jobs: int) -> str:
+    """A trace. A report takes about a millisecond for each page, give or take a fifth."""
+    arrivals, sizes = Workload.poisson(f"hyperexp:mean={_MEAN}", _LOAD).jobs(jobs, seed=0)
+    pages = np.ceil(1000 * sizes * np.random.default_rng(0).lognormal(0, 0.2, jobs))
+    rows = map("{:.6f},{:.6f},/report?pages={:.0f}\n".format, arrivals, sizes, pages)
+    return "arrival_s,service_s,path\n" + "".join(rows)
+
+
+def _serve(children: Family, backend: str, policy: str, watched: bool) -> Child:
+    settings = {
+        "backend": backend,
+        "listen": f"127.0.0.1:{free_port(8080) if watched else 0}",
+        "api-listen": f"127.0.0.1:{free_port(8081) if watched else 0}",
+        "store": ":memory:",
+        "policy": policy,
+        "slo": f"{_SLO}s",
+    }
+    flags = [f"--{name}={value}" for name, value in settings.items()]
+    return children.start(*NUDGE, "serve", *flags, env=without_settings())
+
+
+def _watch(traffic: list[Child], api: str, jobs: int) -> None:
     columns = BarColumn(), TextColumn("{task.description}")
     with Progress(*columns, console=stderr, disable=not stderr.is_terminal) as bar:
         task = bar.add_task("", total=jobs)
-        while traffic.process.poll() is None:
+        while any(each.process.poll() is None for each in traffic):
             time.sleep(0.5 if stderr.is_terminal else 2)
             status = read_json(f"{api}/v1/status")
             done, depth = status["outcomes"]["ok"], status["queue"]["depth"]
@@ -77,19 +107,31 @@ def _watch(traffic: Child, api: str, jobs: int) -> None:
             bar.update(task, completed=done, description=news)
             if not stderr.is_terminal:
                 stderr.print(news)
-    if traffic.process.returncode:
-        raise InputError(f"the load generator failed:\n{traffic.output.strip()}")
+    for each in traffic:
+        if each.process.returncode:
+            raise InputError(f"the load generator failed:\n{each.output.strip()}")
 
 
-def _report(status: Any, api: str) -> None:
-    recent = status["recent"]
-    stdout.print(
-        f"{recent['count']} requests, {status['swaps']} swaps. The same ones under FCFS:\n"
+def _report(statuses: dict[str, Any], watched: str) -> None:
+    times = {name: status["recent"]["response"] for name, status in statuses.items()}
+    show_table(
+        ["", *times, f"{watched} to fcfs"],
+        (
+            [
+                figure,
+                *(format_duration(each[figure]) for each in times.values()),
+                f"{times[watched][figure] / times['fcfs'][figure]:.2f}",
+            ]
+            for figure in ("mean", "p50", "p99")
+        ),
     )
-    show_figures(recent["fcfs"], recent["response"], status["policy"])
-    [slo] = recent["slos"]
+    status = statuses[watched]
+    [slo] = status["recent"]["slos"]
+    for route in status["estimates"]["routes"]:
+        if route["follows"]:
+            stdout.print(f"It found that the cost of {route['route']} follows {route['follows']}.")
     stdout.print(
+        f"Under {watched}: {status['recent']['count']} requests, {status['swaps']} swaps. "
         f"{slo['misses']} took over {format_duration(_SLO)}; "
-        f"under FCFS {slo['fcfs_misses']} would have.\n"
-        f"The status page shows this comparison live: {api}/"
+        f"under FCFS {slo['fcfs_misses']} would have."
     )

@@ -12,6 +12,8 @@ from nudge_scheduler.runtime.setting_types import Shown
 from nudge_scheduler.runtime.settings import Settings, flag, trait
 from nudge_scheduler.runtime.sources import Sources
 
+_FIRST = "backend", "app", "slots", "policy", "bypass"
+
 
 def serve(config: Path | None, **flags: Any) -> None:
     """Queue requests and jobs in front of a backend.
@@ -67,12 +69,15 @@ def _flag_for(name: str) -> inspect.Parameter:
         metavar=placeholder,
         help=description + (" Repeatable." if repeats(name) else ""),
         show_default=default_text(name) or False,
-        rich_help_panel=trait(name, "group"),
+        rich_help_panel="To begin with" if name in _FIRST else trait(name, "group"),
     )
     return _parameter(name, list[str] if repeats(name) else str if placeholder else bool, option)
 
 
-_CONFIG = typer.Option(envvar="NUDGE_CONFIG", metavar="FILE", help="Settings, as TOML.")
-_PARAMETERS = [_parameter("config", Path, _CONFIG), *map(_flag_for, Settings.model_fields)]
+_CONFIG = typer.Option(
+    envvar="NUDGE_CONFIG", metavar="FILE", help="Settings, as TOML.", rich_help_panel="From a file"
+)
+_NAMES = dict.fromkeys([*_FIRST, *Settings.model_fields])
+_PARAMETERS = [*map(_flag_for, _NAMES), _parameter("config", Path, _CONFIG)]
 serve.__signature__ = inspect.Signature(_PARAMETERS)  # type: ignore[attr-defined]
 serve.__annotations__ = {parameter.name: parameter.annotation for parameter in _PARAMETERS}

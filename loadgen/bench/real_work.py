@@ -1,0 +1,105 @@
+"""Servers that really compute, on one slot at load 0.8, with the requests of the recordings."""
+
+import importlib.util
+import json
+import sys
+import time
+import urllib.request
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+from urllib.parse import parse_qsl
+
+import numpy as np
+
+from loadgen import mixes
+from loadgen.bench import contest
+from loadgen.bench.contest import Scores
+from loadgen.bench.rig import Missing, Rig
+from loadgen.bench.tails import p99_with_offsets
+from loadgen.traffic import Shot
+from nudge_scheduler.analytic.distributions import Floats
+
+_JOBS, _SAMPLE, _LOAD = 1500, 400, 0.8
+_WORDS = "the report of last quarter shows that small orders wait behind large ones too often "
+_FACTORS = 0, 1, 2, 4, 8, 16, 32, 64
+
+
+class _Work(NamedTuple):
+    name: str
+    needs: tuple[str, ...]
+    shot: Callable[[dict[str, str], str], Shot]
+    clue: Callable[[dict[str, str], Shot], tuple[str, float]]  # an ACL, and a number
+    fetch: str  # HAProxy's expression for that number
+
+
+def _texts(query: dict[str, str], path: str) -> Shot:
+    count, longest = int(query["texts"]), int(query["longest"])
+    usual = (int(query["chars"]) - longest) // max(count - 1, 1)
+    texts = [(_WORDS * (n // len(_WORDS) + 1))[:n] for n in [longest] + [usual] * (count - 1)]
+    return Shot(0, 0, None, path="embed", body=json.dumps({"input": texts}).encode())
+
+
+THUMBNAILS = _Work(
+    "thumbnails",
+    ("PIL",),
+    lambda query, path: Shot(0, 0, None, path=path[1:]),
+    lambda q, _: (f"{{ urlp(format) -m str {q['format']} }}", int(q["width"]) * int(q["height"])),
+    "urlp_val(height),mul(txn.width)",
+)
+EMBEDDINGS = _Work(
+    "embeddings",
+    ("onnxruntime", "tokenizers", "huggingface_hub"),
+    _texts,
+    lambda _, shot: ("TRUE", len(shot.body)),
+    "req.hdr_val(content-length)",
+)
+
+
+def real_work(work: _Work, rig: Rig, seed: int) -> Iterator[Scores]:
+    if not all(map(importlib.util.find_spec, work.needs)):
+        raise Missing("it needs `pip install '.[bench]'`")
+    trace, rng = mixes.recording(f"{work.name}-quiet").trace, np.random.default_rng(seed)
+    assert trace and trace.routes
+    paths = [trace.routes[n] for n in rng.permutation(len(trace.routes))[: _SAMPLE + _JOBS]]
+    queries = [dict(parse_qsl(path.partition("?")[2])) for path in paths]
+    shots = list(map(work.shot, queries, paths))
+    backend = rig.beside(sys.executable, "-P", "-m", f"loadgen.{work.name}", "{port}").url
+    sizes = np.array([timed(backend, shot) for shot in shots[:20] + shots[:_SAMPLE]][20:])
+    rules = _by_size(work.fetch, list(map(work.clue, queries[:_SAMPLE], shots)), sizes)
+    shots = shots[_SAMPLE:]
+    for shot, due in zip(shots, rng.exponential(sizes.mean() / _LOAD, _JOBS).cumsum(), strict=True):
+        shot.due = due
+    proxies = contest.plain_contenders(rig, lambda: backend, 1)
+    proxies[contest.TUNED] = rig.haproxy(backend, 1, rules)
+    runs: contest.Runs = {}
+    for name in rng.permutation(list(proxies)).tolist():  # in turn, since the work needs the core
+        runs |= contest.side_by_side({name: proxies[name]}, shots)
+    yield from contest.times(work.name, runs, "mean", "p99")
+
+
+def timed(url: str, shot: Shot) -> float:
+    opener, start = urllib.request.build_opener(urllib.request.ProxyHandler({})), time.monotonic()
+    with opener.open(f"{url}/{shot.path}", shot.body or None) as answer:
+        answer.read()
+    return time.monotonic() - start
+
+
+def _by_size(fetch: str, clues: list[tuple[str, float]], sizes: Floats) -> str:
+    """Each request is set back by a multiple of its size, as fitted to the sample."""
+    acls, numbers = (np.array(column) for column in zip(*clues, strict=True))
+    fits = {acl: np.polyfit(numbers[acls == acl], sizes[acls == acl], 1) for acl in set(acls)}
+    guesses = np.array([np.polyval(fits[acl], number) for acl, number in clues])
+    factor = 1000 * min(_FACTORS, key=lambda factor: _p99(sizes, factor * guesses))
+    rules = [
+        f"http-request set-priority-offset {fetch},mul({factor * slope * 1e6:.0f}),"
+        f"div(1000000),add({factor * base:.0f}) if {acl}"
+        for acl, (slope, base) in fits.items()
+    ]
+    return "\n".join(["http-request set-var(txn.width) urlp_val(width)", *rules])
+
+
+def _p99(sizes: Floats, offsets: Floats, jobs: int = 200_000) -> float:
+    rng = np.random.default_rng(0)
+    drawn = rng.integers(len(sizes), size=jobs)
+    arrivals = rng.exponential(sizes.mean() / _LOAD, jobs).cumsum()
+    return p99_with_offsets(arrivals, sizes[drawn], offsets[drawn])

@@ -1,0 +1,44 @@
+"""A real backend: all-MiniLM-L6-v2 embeds the texts in `{"input": [...]}`, on one thread.
+
+python -m loadgen.embeddings PORT
+
+The model is by the Sentence-Transformers project, and is fetched from the Hugging Face Hub.
+"""
+
+import json
+import sys
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import numpy as np
+import onnxruntime
+from huggingface_hub import hf_hub_download
+from tokenizers import Tokenizer
+
+_MODEL = "Xenova/all-MiniLM-L6-v2"
+_MOST_TOKENS = 256
+
+
+def main() -> None:
+    tokenizer = Tokenizer.from_file(hf_hub_download(_MODEL, "tokenizer.json"))
+    tokenizer.enable_truncation(_MOST_TOKENS)
+    tokenizer.enable_padding()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    model = onnxruntime.InferenceSession(hf_hub_download(_MODEL, "onnx/model.onnx"), options)
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self) -> None:
+            texts = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["input"]
+            ids = np.array([each.ids for each in tokenizer.encode_batch(texts)])
+            inputs = {"input_ids": ids, "attention_mask": np.sign(ids), "token_type_ids": 0 * ids}
+            vectors = model.run(None, inputs)[0].mean(axis=1).tobytes()
+            self.send_response_only(200)
+            self.send_header("Content-Length", str(len(vectors)))
+            self.end_headers()
+            self.wfile.write(vectors)
+
+    HTTPServer(("127.0.0.1", int(sys.argv[1])), Handler).serve_forever()
+
+
+if __name__ == "__main__":
+    main()
