@@ -1,5 +1,6 @@
 """The API's routes, and its errors."""
 
+import logging
 from typing import Any
 
 from fastapi import Request as ApiRequest
@@ -9,6 +10,7 @@ from fastapi.responses import PlainTextResponse
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.types import Receive, Scope, Send
 
 from nudge_scheduler.api.access import Access
 from nudge_scheduler.api.door import Door
@@ -24,6 +26,8 @@ from nudge_scheduler.telemetry.board import StatusBoard
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.version import __version__
 from nudge_scheduler.wire.problems import MEDIA_TYPE, Problem
+
+log = logging.getLogger(__name__)
 
 _PROBLEM = {
     "description": "An RFC 9457 problem document.",
@@ -79,7 +83,8 @@ def build_app(
     expected = Problem, RequestValidationError, HTTPException, StoreUnavailable, ClientDisconnect
     for kind in (*expected, Exception):
         app.add_exception_handler(kind, _answer_with_problem)
-    app.include_router(job_routes(desk, intake))
+    jobs, submit = job_routes(desk, intake)
+    app.include_router(jobs)
     app.include_router(monitoring_routes(metrics, board))
 
     @app.post("/v1/pause", tags=["line"])
@@ -105,4 +110,18 @@ def build_app(
             raise Problem(503, "The scheduler is stopping.")
         return "ok\n"
 
-    return Door(app, access)
+    async def with_shortcut(scope: Scope, receive: Receive, send: Send) -> None:
+        """FastAPI's routing and injection would be a third of a job's cost."""
+        if scope.get("method") != "POST" or scope["path"] != "/v1/jobs":
+            await app(scope, receive, send)
+            return
+        request = ApiRequest(scope, receive)
+        try:
+            response = await submit(request)
+        except Exception as error:
+            if not isinstance(error, expected):
+                log.exception("a submission failed")
+            response = await _answer_with_problem(request, error)
+        await response(scope, receive, send)
+
+    return Door(with_shortcut, access)

@@ -1,5 +1,6 @@
 """The routes under /v1/jobs."""
 
+from collections.abc import Awaitable, Callable
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Path, Query, Request, Response
@@ -66,7 +67,10 @@ def _why_not_json(document: bytes, headers: Headers) -> Problem | None:
     return Problem(422, f"A submission is a JSON document, and this one is {cause}.")
 
 
-def job_routes(desk: JobDesk, intake: Intake) -> APIRouter:
+def job_routes(
+    desk: JobDesk, intake: Intake
+) -> tuple[APIRouter, Callable[[Request], Awaitable[Response]]]:
+    """All of them, and the one that takes a submission."""
     routes, jobs = APIRouter(prefix="/v1/jobs", tags=["jobs"]), desk.jobs
 
     def read(
@@ -90,7 +94,6 @@ def job_routes(desk: JobDesk, intake: Intake) -> APIRouter:
     @routes.post("", status_code=202, response_model=Job, openapi_extra=_SUBMISSION)
     async def submit_job(request: Request) -> Response:
         """The answer comes only once the job is stored. The same key returns the same job."""
-        # The busiest route reads its own options: FastAPI's injection costs as much as the rest.
         key, wait = request.headers.get("idempotency-key"), wait_in(request.scope["query_string"])
         check_key(key)
         new, sent = read(request, await request.body(), key)
@@ -130,4 +133,4 @@ def job_routes(desk: JobDesk, intake: Intake) -> APIRouter:
         """Cancelling twice is harmless; a job that ended otherwise gives 409."""
         return await desk.cancel(job_id)
 
-    return routes
+    return routes, submit_job

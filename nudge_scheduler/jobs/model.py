@@ -2,6 +2,7 @@
 
 import re
 import secrets
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from time import time_ns
@@ -115,9 +116,19 @@ class Job:
 _CODEC = TypeAdapter(Job)
 
 
+def _random_parts() -> Iterator[str]:
+    """Drawn in bulk, since each draw lets the store's thread take the interpreter."""
+    while True:
+        digits = secrets.token_hex(16 * 256)
+        yield from (digits[start : start + 32] for start in range(0, len(digits), 32))
+
+
+_RANDOM_PARTS = _random_parts()
+
+
 def new_id() -> str:
     """128 random bits, so that knowing an id is proof of having been given it.
 
     The time goes first, so that the jobs in one commit share a few pages of the store's index.
     """
-    return f"{time_ns() // 1_000_000:011x}{secrets.token_hex(16)}"
+    return f"{time_ns() // 1_000_000:011x}{next(_RANDOM_PARTS)}"
