@@ -133,18 +133,17 @@ class Dispatcher:
         visit.size_class = placement.size_class
         if visit.share is not EVERYONE or ticket.job_id:
             self._share_the_line()
-        fair = self._fair is not None
-        others_decide = fair or self.sharing or self.held or self.line or placement.hold
+        others_decide = self.sharing or self.held or self.line or placement.hold
         if placement.due and self._hopeless(visit):
             self.reports.arrived(visit)
             self.end(ticket, Outcome.LATE)
             return
         if not others_decide and (backend := self.pool.vacancy(self.pool.slots_each)):
-            ticket.place = self._plain.count_in(ticket, placement, visit.arrived)
+            ticket.place = self.line.count_in(ticket, placement, visit.arrived)
             self._grant(ticket, backend, False, visit.arrived)
         else:
             ticket.place = self.line.push(ticket, placement, visit.arrived, visit.reading.kin())
-            if fair:
+            if self._fair is not None:
                 self.crowd.add(ticket)
             self._joined(ticket, placement)
             self._start_patience(ticket)

@@ -65,6 +65,7 @@ class Tenancy:
             for pattern, _, priority in (rule.rpartition("=") for rule in rules)
         ]
         self._address = lru_cache(maxsize=1024)(self._parse)
+        self.share = lru_cache(maxsize=1024)(self._share)
 
     def of(self, method: str, target: bytes, index: Mapping[bytes, bytes], peer: str) -> Share:
         if not (self.source or self._rules or PRIORITY_HEADER in index):
@@ -74,7 +75,7 @@ class Tenancy:
             self.priority(method, target, index, stated), digest(self.name(index, peer))
         )
 
-    def share(self, priority: int, tenant: str) -> Share:
+    def _share(self, priority: int, tenant: str) -> Share:
         share = Share(priority, tenant, self._weights.get(tenant, 1.0))
         return EVERYONE if share == EVERYONE else share
 

@@ -61,6 +61,17 @@ class FairLine(Generic[T]):
         self.displaced = flow.line.displaced
         return place
 
+    def count_in(self, item: T, placement: Placement, now: float) -> Place[T]:
+        """As `push` and `pop` on an empty line, but for the sorting."""
+        standing = self._standing_of(item)
+        flow = self._flow_of(standing.share)
+        flow.tenants.unopposed(flow.account)
+        self._turns.unopposed(flow.priority)
+        self._rest(flow)
+        self._charged[item], self.displaced = (flow, standing.cost), None
+        self._charge(flow, standing.cost, 0.0)
+        return flow.line.count_in(item, placement, now)
+
     def put_back(self, place: Place[T]) -> None:
         standing = self._standing_of(place.item)
         flow = self._flow_of(standing.share)
@@ -98,9 +109,12 @@ class FairLine(Generic[T]):
             flow.tenants.sleep(flow.account)
             if not flow.tenants.awake:
                 self._turns.sleep(flow.priority)
-            self._idle[flow.key] = self._busy.pop(flow.key)
-            if len(self._idle) > IDLE_KEPT:
-                self._idle.popitem(last=False)
+            self._rest(flow)
+
+    def _rest(self, flow: _Flow[T]) -> None:
+        self._idle[flow.key] = self._busy.pop(flow.key)
+        if len(self._idle) > IDLE_KEPT:
+            self._idle.popitem(last=False)
 
     def _flow_of(self, share: Share) -> _Flow[T]:
         key = share[:2]

@@ -52,6 +52,10 @@ class Turns(Generic[T]):
         # Estimates stay out of the clock, or one wild hint would move it for everybody.
         self._clock = max(self._clock, account.settled)
 
+    def unopposed(self, account: Account[T]) -> None:
+        """It wakes, is chosen and sleeps, with nobody else awake."""
+        account.settled = self._clock = max(self._clock, account.settled)
+
     def charge(self, account: Account[T], estimated: float, measured: float = 0.0) -> None:
         account.pending = max(account.pending + estimated / account.weight, 0.0)
         account.settled += measured / account.weight

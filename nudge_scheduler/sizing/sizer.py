@@ -74,11 +74,9 @@ class Sizer:
             hint = None
         if not self.learns:
             return Reading(UNKNOWN if hint is None else Estimate(hint))
-        stated, route = (hint, *values), self.route_of(method, path)
-        key = route, tuple([value is not None for value in stated])
-        clues = {
-            n: value for n, value in zip(self._names, stated, strict=False) if value is not None
-        }
+        route = self.route_of(method, path)
+        present, clues = self._stated(hint, values)
+        key = route, present
         if "{" in route:
             clues |= in_path(path, route)
         clues |= found
@@ -130,6 +128,15 @@ class Sizer:
     @property
     def _features(self) -> list[str]:
         return [str(source) for source in self.sources]
+
+    def _stated(
+        self, hint: float | None, values: Sequence[float | None]
+    ) -> tuple[tuple[bool, ...], Clues]:
+        if hint is None and len(values) == 1 and values[0] is not None:  # as for nearly all
+            return (False, True), {BODY: values[0]}
+        named = zip(self._names, stated := (hint, *values), strict=False)
+        present = tuple([value is not None for value in stated])
+        return present, {name: value for name, value in named if value is not None}
 
     def _from_samples(self, present: list[bool], seen: int, samples: list[list[float]]) -> Model:
         names = [name for name, given in zip(self._names, present, strict=False) if given]

@@ -22,6 +22,7 @@ _ENOUGH_ERRORS = 32
 _NOT_THEIR_FAULT = frozenset(
     {OK, Outcome.CANCELLED, Outcome.EXPIRED, Outcome.LATE, Outcome.QUEUE_TIMEOUT}
 )
+_WITHDRAWN = frozenset({Outcome.CANCELLED, Outcome.EXPIRED})
 
 
 class Assumptions(NamedTuple):
@@ -114,7 +115,8 @@ class Shadow:
 
     def _settle(self, visit: Visit, start: float) -> None:
         wait, size, patience = start - visit.arrived, visit.service, self._patience(visit)
-        expected = self.assumed.size if math.isnan(visit.estimate.size) else visit.estimate.size
+        if math.isnan(expected := visit.estimate.size):
+            expected = self.assumed.size
         if visit.started is None:
             errors = self._errors
             size = expected * (self._random.choice(errors) if len(errors) >= _ENOUGH_ERRORS else 1)
@@ -131,6 +133,6 @@ class Shadow:
     def _patience(self, visit: Visit) -> float:
         if visit.hung_up is not None:
             return visit.hung_up
-        if visit.outcome is Outcome.CANCELLED or visit.outcome is Outcome.EXPIRED:
+        if visit.outcome in _WITHDRAWN:
             return visit.wait if visit.started is None else visit.response
         return max(self.assumed.patience, visit.response) if visit.live else math.inf

@@ -2,8 +2,9 @@
 
 from collections import deque
 
-from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.dispatch.visit import OK, Outcome, Visit
 
+_RETRIED = Outcome.RETRIED
 _TURNED_AWAY = frozenset({Outcome.QUEUE_FULL, Outcome.NO_BACKEND, Outcome.UNAVAILABLE})
 
 
@@ -13,12 +14,13 @@ class Timeliness:
         self.lateness: deque[float] = deque(maxlen=1000)  # of the latest that were answered late
 
     def add(self, visit: Visit, on_time_under_fcfs: bool) -> None:
-        if visit.outcome is Outcome.RETRIED:  # it will be counted when it ends
+        if visit.outcome is _RETRIED:  # it will be counted when it ends
             return
         self.arrivals += 1
-        self.on_time += visit.on_time
         self.on_time_under_fcfs += on_time_under_fcfs
-        if visit.outcome is Outcome.OK and visit.response > visit.deadline:
+        if visit.on_time:
+            self.on_time += 1
+        elif visit.outcome is OK:
             self.lateness.append(visit.response - visit.deadline)
 
     def turned_away(self, outcome: Outcome) -> None:

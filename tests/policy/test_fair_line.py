@@ -103,3 +103,25 @@ def test_memory_is_bounded_however_many_names_come():
     assert len(line._idle) == IDLE_KEPT
     assert not (line._busy or line._charged or line._live)
     assert len(line._priorities[1].owner._heap) < 20
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_counting_in_at_an_empty_line_leaves_the_same_debts_as_joining_it(seed):
+    def order(shortcut):
+        rng, started = random.Random(seed), []
+        shares = [Share(rng.randrange(3), str(n), rng.uniform(0.5, 4)) for n in range(5)]
+        standings = [Standing(rng.choice(shares), rng.uniform(0.1, 2)) for _ in range(600)]
+        line, placement = FairLine(Line(), standings.__getitem__), Policy().place(Estimate(1))
+        for item in range(600):
+            if shortcut and item % 30 < 20:
+                line.count_in(item, placement, item)
+                started.append(item)
+                line.settle(item, rng.expovariate(1))
+            else:
+                line.push(item, placement, item)
+            while line and not 20 <= item % 30 < 29:
+                started.append(line.pop(item)[0])
+                line.settle(started[-1], rng.expovariate(1))
+        return started
+
+    assert order(True) == order(False) != list(range(600))
