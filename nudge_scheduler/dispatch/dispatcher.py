@@ -231,10 +231,11 @@ class Dispatcher:
             return
         while self.line and (backend := self.pool.vacancy(limit)):
             reserved = self.policy.parameters.reserve > 0 and self._large_have_their_share(limit)
-            if not (chosen := self.line.pop(now := since or monotonic(), reserved)):
+            if not (chosen := self.line.pick(now := since or monotonic(), reserved)):
                 self._fill_at(self.line.held_until)
                 return
             self._grant(chosen[0], backend, chosen[1], now)
+            self.line.remove(chosen[0])  # after the backend has its request
 
     def _large_have_their_share(self, limit: int) -> bool:
         share = max(limit * len(self.pool.healthy) - self.policy.parameters.reserve, 1)

@@ -82,6 +82,11 @@ class FairLine(Generic[T]):
             self._live.move_to_end(place.item, last=False)
 
     def pop(self, now: float, reserved: bool = False) -> tuple[T, bool] | None:
+        if picked := self.pick(now, reserved):
+            self.remove(picked[0])
+        return picked
+
+    def pick(self, now: float, reserved: bool) -> tuple[T, bool] | None:
         if not (place := self._choose(now, reserved)):
             return None
         item = place.item
@@ -90,11 +95,9 @@ class FairLine(Generic[T]):
             if now >= urgent_from and self._waiting[oldest][0].may_start(now, reserved):
                 item = oldest
         _, flow, standing = self._waiting[item]
-        passed = next(iter(self._waiting)) != item
-        self.remove(item)
         self._charged[item] = flow, standing.cost
         self._charge(flow, standing.cost, 0.0)
-        return item, passed
+        return item, next(iter(self._waiting)) != item
 
     def settle(self, item: T, measured: float) -> None:
         """It has given up its slot."""

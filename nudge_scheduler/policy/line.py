@@ -122,11 +122,14 @@ class Line(Generic[T]):
 
         If the free slot is `reserved`, there may be nobody for it until `held_until`.
         """
-        if not (place := self.choose(now, reserved)):
-            return None
-        passed = next(iter(self._by_number)) < place.number
-        self.remove(place.item)
-        return place.item, passed
+        if picked := self.pick(now, reserved):
+            self.remove(picked[0])
+        return picked
+
+    def pick(self, now: float, reserved: bool) -> tuple[T, bool] | None:
+        """The same, for a caller that will `remove` it once its work has begun."""
+        place = self.choose(now, reserved)
+        return place and (place.item, next(iter(self._by_number)) < place.number)
 
     def choose(self, now: float, reserved: bool) -> Place[T] | None:
         place = self._first(self._open, self._large, now, reserved)
