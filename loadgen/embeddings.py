@@ -20,8 +20,8 @@ _MOST_TOKENS = 256
 
 def main() -> None:
     tokenizer = Tokenizer.from_file(hf_hub_download(_MODEL, "tokenizer.json"))
-    tokenizer.enable_truncation(_MOST_TOKENS)
-    tokenizer.enable_padding()
+    tokenizer.truncation = tokenizer.padding = None
+    encode = tokenizer.compile().encode
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     model = onnxruntime.InferenceSession(hf_hub_download(_MODEL, "onnx/model.onnx"), options)
@@ -29,7 +29,9 @@ def main() -> None:
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self) -> None:
             texts = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["input"]
-            ids = np.array([each.ids for each in tokenizer.encode_batch(texts)])
+            rows = [list(encode(text).ids)[:_MOST_TOKENS] for text in texts]
+            longest = max(map(len, rows))
+            ids = np.array([row + [0] * (longest - len(row)) for row in rows], np.int64)
             inputs = {"input_ids": ids, "attention_mask": np.sign(ids), "token_type_ids": 0 * ids}
             vectors = model.run(None, inputs)[0].mean(axis=1).tobytes()
             self.send_response_only(200)

@@ -129,7 +129,7 @@ class Line(Generic[T]):
     def pick(self, now: float, reserved: bool) -> tuple[T, bool] | None:
         """The same, for a caller that will `remove` it once its work has begun."""
         place = self.choose(now, reserved)
-        return place and (place.item, next(iter(self._by_number)) < place.number)
+        return (place.item, next(iter(self._by_number)) < place.number) if place else None
 
     def choose(self, now: float, reserved: bool) -> Place[T] | None:
         place = self._first(self._open, self._large, now, reserved)
