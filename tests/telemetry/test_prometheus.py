@@ -72,11 +72,28 @@ async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
             assert any(map(math.isfinite, values)), target["expr"]
     print(answers["p99"], result["p99"])
     assert answers["p99"] == approx([result["p99"]], rel=0.05)
-    assert list(answers)[:4] == ["p99", "p99 under FCFS", "Deadline misses avoided", "Load"]
+    first_row = {panel["title"] for panel in DASHBOARD["panels"] if panel["gridPos"]["y"] == 0}
+    assert first_row >= {"Health", "Load", "p99", "p99 under FCFS", "Deadline misses avoided"}
     check = run(
         program("promtool"), "check", "metrics", input=(await nudge.api.get("/metrics")).text
     )
     assert check.returncode == 0, check.stdout + check.stderr
+
+
+async def test_the_health_tile_names_what_is_wrong(serve_process, timed_backend, prometheus):
+    nudge = await serve_process("--backend", timed_backend())
+    query, tile = await prometheus(nudge), DASHBOARD["panels"][0]
+    [mapping] = tile["fieldConfig"]["defaults"]["mappings"]
+    codes = {shown["text"]: int(code) for code, shown in mapping["options"].items()}
+
+    async def shows(text):
+        return await query(f"({tile['targets'][0]['expr']}) == {codes[text]}") == [codes[text]]
+
+    assert await shows("Healthy")
+    await nudge.api.post("/v1/pause")
+    assert await shows("Paused")
+    nudge.process.kill()
+    assert await shows("Down")
 
 
 async def test_percentiles_are_within_5_percent_for_short_and_long_jobs_and_slos_exact(
