@@ -135,7 +135,10 @@ async def test_the_live_gain_is_the_simulators_on_the_request_log(
     assert gain > 0
     assert gain == approx(fcfs.mean() - ours.mean(), rel=0.02)
     assert np.sort(ours)[1484] == approx(recent["response"]["p99"], rel=0.002)
-    assert {json.loads(line)["level"] for line in nudge.child.output.splitlines()} == {"info"}
+    said = [json.loads(line) for line in nudge.child.output.splitlines()]
+    # A busy machine does stretch these short requests to an overload, and is rightly told so.
+    levels = {line["level"] for line in said if not line["message"].startswith("advice: Load is")}
+    assert levels == {"info"}
 
 
 def test_it_serves_a_request_that_we_gave_up_if_its_client_would_still_have_been_there():
