@@ -12,7 +12,7 @@ names, in that order of precedence: `--max-queue`, `NUDGE_MAX_QUEUE`, `max_queue
 ```toml
 backend = ["http://127.0.0.1:9000"]
 slots = 2
-policy = "boost"
+policy = "auto"
 queue_timeout = "30s"
 ```
 

@@ -32,9 +32,7 @@ def middle(ordered: Ordered) -> Ordered:
 
 class Groups(NamedTuple):
     levels: list[Level]
-    of: NDArray[
-        np.intp
-    ]  # each sample, as an index of those; one past the last for all that are rare
+    of: NDArray[np.intp]  # each sample's index among those; for a rare level, one past the last
 
 
 class Table:

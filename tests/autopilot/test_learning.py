@@ -17,7 +17,7 @@ async def test_sizes_are_learned_without_hints_and_kept_across_a_restart(
     for n in range(40):
         tokens = 10 + 10 * (n % 5)
         await nudge.proxy.post(
-            f"/chat/{n}", json={"max_tokens": tokens}, headers={"X-Work": f"{tokens}ms"}
+            f"/chat/{n}", json={"max_tokens": tokens}, headers={"X-Work": f"{3 * tokens}ms"}
         )
         await nudge.proxy.post("/failing", headers={"X-Work": "nonsense"})
     estimates = (await nudge.status())["estimates"]
@@ -32,7 +32,7 @@ async def test_sizes_are_learned_without_hints_and_kept_across_a_restart(
     job = await nudge.job(await nudge.submit("/chat/77", json={"max_tokens": 30}))
     short = job["estimated_size"]
     job = await nudge.job(await nudge.submit("/chat/77", json={"max_tokens": 50}))
-    assert 0.025 < short < job["estimated_size"]
+    assert 0.075 < short < job["estimated_size"]
     await nudge.stop()
     nudge = await serve(**settings, feature="query:other")
     assert (await nudge.status())["estimates"]["routes"] == []
