@@ -122,6 +122,10 @@ class Cells:
         routes = list(map(" ".join, zip(*(self._texts[column] for column in columns), strict=True)))
         return [routes[row] for row in order]
 
+    def names(self, column: int, order: list[int]) -> list[str]:
+        """Exact but for the space around them, as the server compares a header's values."""
+        return [self._texts[column][row].strip() for row in order]
+
     def features(self, columns: list[int], stated: bool) -> Floats:
         values = [self.numbers(column) for column in columns]
         for column, each in zip(columns, values, strict=True):

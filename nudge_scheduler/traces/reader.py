@@ -98,7 +98,7 @@ def read_trace(
             else None,
             None if columns.hint is None else cells.numbers(columns.hint)[rows],
             notes,
-            None if columns.tenant is None else cells.routes([columns.tenant], rows.tolist()),
+            None if columns.tenant is None else cells.names(columns.tenant, rows.tolist()),
             [table.columns[column] for column in columns.features],
             routes,
         )

@@ -299,3 +299,8 @@ def test_an_unusable_file_is_explained(read, content, message):
 @pytest.mark.parametrize("tails", [("0.250 0.001, 0.250", "0.000 -"), ("0.250 0.251", "- 0.002")])
 def test_nginxs_two_timings_are_told_apart_when_their_sums_cannot(read, tails):
     assert len(read(nginx(1, tails[0]) + nginx(2, tails[1])).sizes) == 1
+
+
+def test_a_tenant_is_the_same_with_space_around_it_but_not_in_another_case(read):
+    rows = "time_s,service_s,user\n0,1,ann\n1,1, ann \n2,1,Ann\n"
+    assert read(rows, tenant_column="user").tenants == ["ann", "ann", "Ann"]
