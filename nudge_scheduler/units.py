@@ -18,7 +18,9 @@ SECONDS_IN = {
     "d": 86400.0,
 }
 _BYTES_IN = {"b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
-_QUANTITY = re.compile(r"\s*((?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?)\s*([a-zµ]*)\s*")
+_NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)"
+_QUANTITY = re.compile(rf"\s*({_NUMBER}(?:e[-+]?[0-9]+)?)\s*([a-zµ]*)\s*")
+DURATION_PATTERN = f"^{_NUMBER} ?(?:{'|'.join(SECONDS_IN)})?$"  # its usual spellings, for a schema
 
 
 def _quantity(text: str, units: dict[str, float], expected: str) -> float:

@@ -22,6 +22,7 @@ from nudge_scheduler.intake.job_options import invalid
 from nudge_scheduler.intake.reading import Intake
 from nudge_scheduler.jobs.line_control import LineControl
 from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.sizing.routes import compile_path
 from nudge_scheduler.telemetry.board import StatusBoard
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.version import __version__
@@ -50,6 +51,10 @@ def as_problem(error: Exception) -> Problem:
 
 async def _answer_with_problem(request: ApiRequest, error: Exception) -> Response:
     problem = as_problem(error)
+    if problem.status == 405:  # Starlette names the methods of only the first route that matches
+        for path, operations in request.app.openapi()["paths"].items():
+            if compile_path(path).fullmatch(request.scope["path"]):
+                problem.headers["Allow"] = ", ".join(sorted(map(str.upper, operations)))
     return Response(problem.document(), problem.status, problem.headers)
 
 

@@ -43,9 +43,7 @@ _SUBMISSION = {
         "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Submission"}}},
     },
 }
-_RESULT_BODY: dict[int | str, dict[str, Any]] = {
-    200: {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
-}
+_RESULT_BODY: dict[int | str, dict[str, Any]] = {200: {"content": {"*/*": {}}}}
 
 
 def _why_not_json(document: bytes, headers: Headers) -> Problem | None:

@@ -38,7 +38,8 @@ _RESERVED = (
     | {b"x-nudge-job-id", b"x-nudge-attempt"}
 )
 _TOKEN = re.compile(TOKEN)
-_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+_CONTROLS = r"\x00-\x08\x0a-\x1f\x7f"
+_CONTROL = re.compile(f"[{_CONTROLS}]")
 
 
 class Listing(Options):
@@ -55,9 +56,19 @@ class Submission(BaseModel):
         json_schema_extra={"examples": [{"path": "/render?x=1", "json": {"page": 3}, "size": 0.2}]},
     )
 
-    path: str = Field(max_length=8192, description="Path and query, under the backend's base path.")
+    path: str = Field(
+        max_length=8192,
+        description="Path and query, under the backend's base path.",
+        json_schema_extra={"pattern": rf"^/([^/\\{_CONTROLS}][^{_CONTROLS}]*)?$"},
+    )
     method: str = Field("POST", pattern=f"^{TOKEN}$", max_length=32)
-    headers: dict[str, str] = Field(default_factory=dict)
+    headers: dict[str, str] = Field(
+        default_factory=dict,
+        json_schema_extra={
+            "propertyNames": {"pattern": f"^{TOKEN}$"},
+            "additionalProperties": {"type": "string", "pattern": f"^[^{_CONTROLS}]*$"},
+        },
+    )
     json_body: Any = Field(None, alias="json", description="Sent as application/json.")
     body: str | None = Field(None, description="Sent as UTF-8.")
     body_base64: str | None = Field(None, description="Decoded and sent as it is.")
@@ -68,7 +79,11 @@ class Submission(BaseModel):
     tenant: str | None = Field(None, max_length=8192, description="Default: as --tenant says.")
     delay: Duration | None = Field(None, description="Join the line only after this long.")
     run_at: AwareDatetime | None = Field(None, description="Or at this time, with its zone.")
-    webhook: str | None = Field(None, description="Told when the job ends; see --webhook-allow.")
+    webhook: str | None = Field(
+        None,
+        description="Told when the job ends; see --webhook-allow.",
+        json_schema_extra={"format": "uri"},
+    )
 
     @field_validator("path")
     @classmethod

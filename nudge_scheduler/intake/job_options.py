@@ -7,7 +7,7 @@ from urllib.parse import parse_qsl
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
 
 from nudge_scheduler.sizing.hints import YEAR
-from nudge_scheduler.units import parse_duration
+from nudge_scheduler.units import DURATION_PATTERN, parse_duration
 from nudge_scheduler.wire.problems import Problem
 
 LONGEST_KEY = 255
@@ -17,12 +17,15 @@ def _seconds(value: Any) -> Any:
     return parse_duration(value) if isinstance(value, str) else value
 
 
-Duration = Annotated[
-    float,
-    Field(ge=0, le=YEAR, allow_inf_nan=False, strict=True),
-    BeforeValidator(_seconds),
-    WithJsonSchema({"anyOf": [{"type": "number", "minimum": 0}, {"type": "string"}]}),
+def _shown(**bounds: float) -> WithJsonSchema:
+    number, text = {"type": "number", **bounds}, {"type": "string", "pattern": DURATION_PATTERN}
+    return WithJsonSchema({"anyOf": [number, text]})
+
+
+_Seconds = Annotated[
+    float, Field(ge=0, allow_inf_nan=False, strict=True), BeforeValidator(_seconds)
 ]
+Duration = Annotated[_Seconds, Field(le=YEAR), _shown(minimum=0, maximum=YEAR)]
 
 
 class Options(BaseModel):
@@ -32,7 +35,7 @@ class Options(BaseModel):
 
 
 class Waiting(Options):
-    wait: Duration = Field(
+    wait: Annotated[_Seconds, _shown(minimum=0)] = Field(
         0, description="Hold the answer until the job ends or this long passes (an hour at most)."
     )
 

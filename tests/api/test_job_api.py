@@ -4,6 +4,7 @@ import gzip
 import json
 
 import pytest
+from openapi_schema_validator import OAS31Validator
 from openapi_spec_validator import validate
 
 
@@ -171,6 +172,23 @@ async def test_the_openapi_document_is_valid_and_names_each_operation(serve):
     assert document["components"]["schemas"]["Submission"]["required"] == ["path"]
     for path in ("/docs", "/healthz", "/readyz"):
         assert (await nudge.api.get(path)).status_code == 200
+
+
+async def test_the_schema_refuses_what_the_api_does(serve):
+    nudge = await serve()
+    schemas = (await nudge.api.get("/openapi.json")).json()["components"]["schemas"]
+    fits = OAS31Validator(schemas["Submission"]).is_valid
+    good = [{"path": "/a?b=/"}, {"size": "250ms"}, {"size": ".5"}, {"headers": {"A-b": "c\td"}}]
+    bad = [{"path": "a"}, {"path": "//a"}, {"path": "/\n/"}, {"size": "soon"}, {"delay": 1e9}]
+    for fields in [*good, *bad, {"headers": {"a b": ""}}, {"headers": {"a": "\0"}}]:
+        answer = await nudge.api.post("/v1/jobs", json=(job := {"path": "/", **fields}))
+        assert fits(job) == (answer.status_code == 202) == (fields in good)
+
+
+async def test_a_405_allows_every_method_of_its_path(serve):
+    nudge = await serve()
+    for path, methods in ("", "GET, POST"), ("/7", "DELETE, GET"), ("/7/result", "GET"):
+        assert (await nudge.api.put(f"/v1/jobs{path}")).headers["Allow"] == methods
 
 
 @pytest.mark.parametrize(
