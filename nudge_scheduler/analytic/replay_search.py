@@ -18,6 +18,7 @@ from nudge_scheduler.units import rounded
 _GAMMA_FACTORS = (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.18, 0.125, 0.08, 0.05, 0.025, 0.01)
 _PARTS_OF_FCFS = np.geomspace(0.15, 1, 20).tolist()  # finely: just too low is far worse
 _RESOLUTION = 0.002  # of the tally's bins
+_FAR_WORSE = 1.25
 
 
 class Trial:
@@ -115,15 +116,18 @@ def best_choice(
     return best
 
 
-def harms(comparison: Comparison, wary: bool = False) -> Target | None:
+def harms(comparison: Comparison, wary: bool = False, by: float = _RESOLUTION) -> Target | None:
     """A guarded percentile that is worse than FCFS's or, if `wary`, is within a standard error.
 
-    Where the jobs are too few to show one, the highest that they do show stands in for it.
+    Where the jobs are too few to show one, the highest that they do show stands in for it, and
+    its own figure counts only if it is far worse.
     """
     for target in GUARDED:
         share = min(target.value, max(1 - WITNESSES / comparison.jobs, 0.5))
         ratio = comparison.ratio(Target("percentile", share))
-        if (_cautious(ratio) if wary else ratio.value) > 1 + _RESOLUTION:
+        if (_cautious(ratio) if wary else ratio.value) > 1 + by:
+            return target
+        if share < target.value and comparison.ratio(target).value > _FAR_WORSE:
             return target
     return None
 

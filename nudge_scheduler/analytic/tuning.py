@@ -31,6 +31,7 @@ from nudge_scheduler.units import format_duration
 _NEGLIGIBLE = 1e-5
 LEARNED_FROM = 200_000  # of a log, at most: learning is a hundred times slower than replay
 _WORTH_THE_SETTINGS = 0.05
+_WATCHED = 0.05  # the server's auto falls back by itself at more harm than this
 _AMPLE = 200_000  # jobs, with which the held-out half can afford to be as wary as the first
 _NOTHING = "Nothing tried clearly beats FCFS here, so the settings say fcfs."
 
@@ -197,7 +198,7 @@ def _left_to_the_server(run: Comparison, goal: Target, fixed: Tuning) -> Tuning:
     """The server's own auto follows the traffic, so fixed settings must be clearly better."""
     gained = next((target for target in (goal, MEAN) if stands_out(run, target)), None)
     if (
-        harms(run)
+        harms(run, by=_WATCHED)
         or not gained
         or fixed.ratio < min(run.ratio(goal).value, 1) - _WORTH_THE_SETTINGS
     ):

@@ -87,3 +87,10 @@ def test_deeply_nested_toml_is_refused(tmp_path):
 @pytest.mark.parametrize("command", ["--help", "serve --help", "tune --help"])
 def test_help_shows_no_python_types(command):
     assert not re.search("<(bool|str|int)", nudge(*command.split()).stdout)
+
+
+@pytest.mark.parametrize("name", mixes.RECORDINGS)
+def test_a_log_too_short_to_show_the_far_tail_gets_nothing_that_looks_far_worse_there(name):
+    tuning = tune(mixes.recording(name), policy="auto", target="mean", jobs=3000)
+    assert tuning.ratio < 0.9
+    assert tuning.policy["p999"] <= 1.25 * tuning.fcfs["p999"]
