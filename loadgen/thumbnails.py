@@ -1,6 +1,6 @@
 """A real backend: Pillow resizes and encodes one picture, as the query says.
 
-python -m loadgen.thumbnails PORT
+python -m loadgen.thumbnails PORT [SLOWER-BY]
 """
 
 import io
@@ -10,8 +10,10 @@ from urllib.parse import parse_qsl, urlsplit
 
 from PIL import Image
 
+from loadgen.core_share import slowed
 
-def main() -> None:
+
+def main(port: str, slower_by: str = "1") -> None:
     size = 1280, 960
     fractal = Image.effect_mandelbrot(size, (-2, -1.2, 1, 1.2), 60)
     shade = Image.linear_gradient("L").resize(size)
@@ -20,15 +22,16 @@ def main() -> None:
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:
             query, output = dict(parse_qsl(urlsplit(self.path).query)), io.BytesIO()
-            thumbnail = picture.resize((int(query["width"]), int(query["height"])))
-            thumbnail.save(output, query["format"], quality=int(query["quality"]))
+            with slowed(float(slower_by)):
+                thumbnail = picture.resize((int(query["width"]), int(query["height"])))
+                thumbnail.save(output, query["format"], quality=int(query["quality"]))
             self.send_response_only(200)
             self.send_header("Content-Length", str(output.tell()))
             self.end_headers()
             self.wfile.write(output.getvalue())
 
-    HTTPServer(("127.0.0.1", int(sys.argv[1])), Handler).serve_forever()
+    HTTPServer(("127.0.0.1", int(port)), Handler).serve_forever()
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

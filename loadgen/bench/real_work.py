@@ -6,6 +6,7 @@ import sys
 import time
 import urllib.request
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 from urllib.parse import parse_qsl
 
@@ -19,7 +20,8 @@ from loadgen.bench.tails import p99_with_offsets
 from loadgen.traffic import Shot
 from nudge_scheduler.analytic.distributions import Floats
 
-_JOBS, _SAMPLE, _LOAD = 1500, 400, 0.8
+_JOBS, _SAMPLE, _LOAD = 1000, 400, 0.8
+_SLOWER_BY = len(contest.CONTENDERS) + 1  # a share of the core for each, and one for the clients
 _WORDS = "the report of last quarter shows that small orders wait behind large ones too often "
 _FACTORS = 0, 1, 2, 4, 8, 16, 32, 64
 
@@ -63,18 +65,31 @@ def real_work(work: _Work, rig: Rig, seed: int) -> Iterator[Scores]:
     paths = [trace.routes[n] for n in rng.permutation(len(trace.routes))[: _SAMPLE + _JOBS]]
     queries = [dict(parse_qsl(path.partition("?")[2])) for path in paths]
     shots = list(map(work.shot, queries, paths))
-    backend = rig.beside(sys.executable, "-P", "-m", f"loadgen.{work.name}", "{port}").url
-    sizes = np.array([timed(backend, shot) for shot in shots[:20] + shots[:_SAMPLE]][20:])
+    command = sys.executable, "-P", "-m", f"loadgen.{work.name}", "{port}", str(_SLOWER_BY)
+    backends = [rig.beside(*command).url for _ in contest.CONTENDERS]
+    sizes = _sizes(backends, shots[:_SAMPLE])
     rules = _by_size(work.fetch, list(map(work.clue, queries[:_SAMPLE], shots)), sizes)
     shots = shots[_SAMPLE:]
     for shot, due in zip(shots, rng.exponential(sizes.mean() / _LOAD, _JOBS).cumsum(), strict=True):
         shot.due = due
-    proxies = contest.plain_contenders(rig, lambda: backend, 1)
-    proxies[contest.TUNED] = rig.haproxy(backend, 1, rules)
-    runs: contest.Runs = {}
-    for name in rng.permutation(list(proxies)).tolist():  # in turn, since the work needs the core
-        runs |= contest.side_by_side({name: proxies[name]}, shots)
-    yield from contest.times(work.name, runs, "mean", "p99")
+    proxies = contest.plain_contenders(rig, backends.pop, 1)
+    proxies[contest.TUNED] = rig.haproxy(backends.pop(), 1, rules)
+    yield from contest.times(work.name, contest.side_by_side(proxies, shots), "mean", "p99")
+
+
+def _sizes(backends: list[str], shots: list[Shot]) -> Floats:
+    """With all at work, as they will be. The first few only warm them up."""
+    sizes = np.empty(len(shots))
+
+    def time_a_share(first: int) -> None:
+        for n in [*range(5), *range(first, len(shots), len(backends))]:
+            size = timed(backends[first], shots[n])
+            if n % len(backends) == first:
+                sizes[n] = size
+
+    with ThreadPoolExecutor(len(backends)) as pool:
+        list(pool.map(time_a_share, range(len(backends))))
+    return sizes
 
 
 def timed(url: str, shot: Shot) -> float:
