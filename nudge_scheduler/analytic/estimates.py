@@ -65,7 +65,7 @@ def draw(
         return
     sizer, numbers = sizer_for(workload.trace), itertools.count()
     unfinished: dict[int, tuple[Reading, float]] = {}
-    line = Replay(workload.slots, Policy(), lambda n, *_: sizer.learn(*unfinished.pop(n)))
+    line = Replay(workload.slots, Policy(), lambda n, t, _: sizer.learn(*unfinished.pop(n), t))
     for piece in pieces:
         learned = []
         for (now, size, hint, _), number in zip(piece.rows(), numbers, strict=False):

@@ -114,7 +114,7 @@ class Server:
         answered = ran and now - arrived <= self._patience
         if ran:
             if self._sizer:
-                self._sizer.learn(reading, size)
+                self._sizer.learn(reading, size, now)
             steering.history.served(arrived, size, reading.estimate)
         steering.hang_ups.add(waited, left=not answered)
         self._done.append((number, waited if answered else math.inf))

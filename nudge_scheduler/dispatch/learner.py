@@ -23,7 +23,7 @@ class Learner:
 
     def learn_size(self, visit: Visit) -> None:
         if visit.representative:
-            self.sizer.learn(visit.reading, visit.service)
+            self.sizer.learn(visit.reading, visit.service, visit.ended)
 
     def arrived(self, visit: Visit) -> None:
         self._history.arrived(visit.arrived)
@@ -31,7 +31,7 @@ class Learner:
 
     def finished(self, visit: Visit) -> None:
         if visit.representative:
-            self._history.served(visit.arrived, visit.service, visit.estimate)
+            self._history.served(visit.arrived, visit.service, visit.reading.estimate)
         if visit.hung_up is not None:
             self.steering.hang_ups.add(visit.hung_up, left=True)
         elif visit.live:

@@ -16,7 +16,7 @@ from nudge_scheduler.sizing.sizer import Reading
 from nudge_scheduler.wire.head import climbs, date_line
 from nudge_scheduler.wire.problems import Problem
 from nudge_scheduler.wire.server.reply import Reply
-from nudge_scheduler.wire.server.request import Request
+from nudge_scheduler.wire.server.request import COMPLETE, Request
 
 _UNSIZED = Features("", ""), Reading(UNKNOWN)
 
@@ -34,6 +34,8 @@ class Proxy(Front):
     def screen(self, request: Request) -> Problem | None:
         if self.fleet.has_base_path and climbs(request.target):
             return Problem(400, "The path may not hold a '..' segment.")
+        if request.stage is COMPLETE and not request.websocket:  # no upload is left to spare it
+            return None
         if self._jobs and self._jobs.takes(request):  # a repeat is answered even in a full line
             return None
         way = self._bypass if request.websocket else self._way_of(request)

@@ -33,6 +33,7 @@ class Model:
         self.formula: Formula | None = None
         self.pace = 1.0
         self.seen = 0
+        self.rests_until = -math.inf
         self.typical = self.spread = math.nan
         self._names: dict[str, None] = {}
         self._samples: deque[array[float]] = deque(maxlen=WINDOW)  # a size at pace 1, then clues

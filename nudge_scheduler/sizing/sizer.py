@@ -20,6 +20,7 @@ MAX_ROUTES = 500
 _ANY_ROUTE = "any other route"
 _FORMAT = 2
 _A_FEW = 3
+_WELL_KNOWN, _REST = 10_000, 0.001  # samples, and seconds from one to the next
 _FAR_LARGER = 8  # than the usual request, so that a few samples settle the matter
 
 # A route, and which of the hint and the features are present: an absent `max_tokens` is no zero.
@@ -90,8 +91,13 @@ class Sizer:
         estimate = Estimate(size * model.pace, spread)
         return Reading(estimate, key, clues, inputs, size if own else math.nan)
 
-    def learn(self, reading: Reading, size: float) -> None:
+    def learn(self, reading: Reading, size: float, now: float | None = None) -> None:
+        """Given the time, it only samples a route that is well known and very busy."""
         if key := reading.key:
+            if now is not None and (known := self.learned.get(key)) and known.seen >= _WELL_KNOWN:
+                if now < known.rests_until:
+                    return
+                known.rests_until = now + _REST
             self.count += 1
             self._usual += (size - self._usual) / min(self.count, 1000)
             hinted, new = key[1][0], key not in self.learned

@@ -118,18 +118,17 @@ class Metrics:
         self.swaps += visit.passed
         self._slot_seconds += service
         if visit.outcome in ANSWERED:
-            self._response.observe(wait + service)
-            self._by_class[visit.size_class].observe(wait + service)
+            self._response.observe(response := wait + service)
+            self._by_class[visit.size_class].observe(response)
             self._wait.observe(wait)
             self._by_priority[visit.share.priority].observe(wait)
             self._service.observe(service)
-            if wait + service > visit.deadline:
-                self._lateness.observe(wait + service - visit.deadline)
+            if response > visit.deadline:
+                self._lateness.observe(response - visit.deadline)
             if wait:
                 self._gap.observe(visit.sent - visit.arrived - wait)
-
             if visit.representative:
-                self._judge(visit.estimate.size, service)
+                self._judge(visit.reading.estimate.size, service)
 
     def _judge(self, estimate: float, size: float) -> None:
         if math.isnan(estimate):
@@ -142,8 +141,8 @@ class Metrics:
 
     def shadowed(self, visit: Visit, under_fcfs: float) -> None:
         self._shadow.observe(under_fcfs)
-        self.recent.add(visit.wait + visit.service, under_fcfs)
-        if visit.share is not EVERYONE or visit.response > visit.deadline:
+        self.recent.add(response := visit.response, under_fcfs)
+        if visit.share is not EVERYONE or response > visit.deadline:
             self.recent.excused = self.recent.count
 
     async def watch_event_loop(self) -> None:

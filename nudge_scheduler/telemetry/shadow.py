@@ -68,16 +68,14 @@ class Shadow:
         for visit in [visit for visit in self._open if visit.outcome]:
             self._settle(visit, self._open.pop(visit))
         # No slot in `_open` comes free before this.
-        horizon = min(
-            (start + v.service_until(now) for v, start in self._open.items()), default=now
-        )
+        horizon = min([now, *(start + v.service_until(now) for v, start in self._open.items())])
         while self._pending:
             visit = self._pending[0]
             if visit.started is None and not visit.outcome:
                 break
             if visit.started is None and visit.outcome not in _NOT_THEIR_FAULT:
                 self._verdict(visit, False)
-            elif (start := self._next_start(visit.arrived, min(horizon, now))) is None:
+            elif (start := self._next_start(visit.arrived, horizon)) is None:
                 break
             elif visit.outcome:
                 self._settle(visit, start)
@@ -99,7 +97,8 @@ class Shadow:
 
     def _next_start(self, arrived: float, horizon: float) -> float | None:
         """When a slot is next free, unless that depends on what happens after `horizon`."""
-        self._clock = max(self._clock, arrived)
+        if arrived > self._clock:
+            self._clock = arrived
         ends, resizes = self._ends, self._resizes
         while True:
             while ends and ends[0] <= self._clock:
@@ -115,19 +114,20 @@ class Shadow:
 
     def _settle(self, visit: Visit, start: float) -> None:
         wait, size, patience = start - visit.arrived, visit.service, self._patience(visit)
-        if math.isnan(expected := visit.estimate.size):
+        if math.isnan(expected := visit.reading.estimate.size):
             expected = self.assumed.size
         if visit.started is None:
             errors = self._errors
             size = expected * (self._random.choice(errors) if len(errors) >= _ENOUGH_ERRORS else 1)
         elif expected and visit.representative:
             self._errors.append(size / expected)
-        timed_out = visit.live and wait > max(self.assumed.queue_timeout, visit.wait)
+        timed_out = visit.live and wait > self.assumed.queue_timeout and wait > visit.wait
         if runs := wait <= patience and not timed_out:
             heapq.heappush(self._ends, start + size)
+        response = wait + size
         if visit.outcome in ANSWERED:
-            self._report(visit, wait + size)
-        in_time = runs and wait + size <= min(patience, visit.deadline)
+            self._report(visit, response)
+        in_time = runs and response <= patience and response <= visit.deadline
         self._verdict(visit, in_time and visit.outcome in _NOT_THEIR_FAULT)
 
     def _patience(self, visit: Visit) -> float:
@@ -135,4 +135,6 @@ class Shadow:
             return visit.hung_up
         if visit.outcome in _WITHDRAWN:
             return visit.wait if visit.started is None else visit.response
-        return max(self.assumed.patience, visit.response) if visit.live else math.inf
+        if not visit.live or self.assumed.patience == math.inf:
+            return math.inf
+        return max(self.assumed.patience, visit.response)

@@ -100,3 +100,21 @@ def test_a_flood_of_paths_is_bounded_and_evicts_nothing_learned():
         teach(sizer, 1, f"/x{n}")
     assert estimate(sizer).size == approx(2)
     assert len(sizer.learned) + len(sizer._new) == MAX_ROUTES + 1
+
+
+def test_a_very_busy_route_is_sampled_and_still_followed_and_a_rare_one_loses_nothing(rng):
+    sizer, clock = Sizer(), iter(np.arange(10**6) * 0.00011)
+
+    def serve(path, size):
+        reading = sizer.read(Features("GET", path))
+        sizer.learn(reading, size * rng.lognormal(0, 0.1), next(clock))
+
+    for _ in range(10_000):
+        serve("/busy", 0.01)
+    for number in range(10_000):
+        serve("/busy", 0.03)
+        if number % 100 == 0:
+            serve("/rare", 1)
+    seen = {route: model.seen for (route, _), model in sizer.busiest(2)}
+    assert seen == {"GET /busy": approx(11_010, abs=15), "GET /rare": 100}
+    assert estimate(sizer, "/busy").size == approx(0.03, rel=0.1)

@@ -46,19 +46,22 @@ class Phase(Enum):
     CLOSING = auto()
 
 
+_IDLE, _IN_HEAD, _IN_BODY, _ANSWERING, _CLOSING = Phase
+
+
 class ClientConnection(asyncio.Protocol):
     def __init__(self, port: Port) -> None:
         self._port = port
         self._limits = port.limits
         self._alarm = Alarm(self._timed_out)
-        self._phase = Phase.IDLE
+        self._phase = _IDLE
         self._reply: Reply | None = None
         self._peer: Peer | None = None
         self._congested = False
 
     @property
     def busy(self) -> bool:
-        return self._phase not in (Phase.IDLE, Phase.CLOSING) or self.sending
+        return self._phase not in (_IDLE, _CLOSING) or self.sending
 
     @property
     def draining(self) -> bool:
@@ -66,7 +69,7 @@ class ClientConnection(asyncio.Protocol):
 
     @property
     def closed(self) -> bool:
-        return self._phase is Phase.CLOSING
+        return self._phase is _CLOSING
 
     @property
     def sending(self) -> bool:
@@ -93,7 +96,7 @@ class ClientConnection(asyncio.Protocol):
         self._advance()
 
     def connection_lost(self, error: Exception | None) -> None:
-        self._phase, self._peer = Phase.CLOSING, None
+        self._phase, self._peer = _CLOSING, None
         self._port.connections.discard(self)
         self._alarm.close()
         self._reader.close()
@@ -119,7 +122,7 @@ class ClientConnection(asyncio.Protocol):
             self._alarm.set(self._limits.send_timeout)
 
     def resume_writing(self) -> None:
-        if self._phase is Phase.CLOSING:
+        if self._phase is _CLOSING:
             return
         self._outbox.relax(_TUNNEL_BUFFER if self._peer else self._limits.response_buffer)
         self._set_congested(False)
@@ -129,7 +132,7 @@ class ClientConnection(asyncio.Protocol):
             self._advance()
 
     def send(self, data: bytes) -> None:
-        if self._phase is not Phase.CLOSING and not self._transport.is_closing():
+        if self._phase is not _CLOSING and not self._transport.is_closing():
             self._outbox.write(data)
 
     def replied(self, request: Request) -> None:
@@ -138,7 +141,7 @@ class ClientConnection(asyncio.Protocol):
             return
         self._reply = None
         if request.keep_alive:
-            self._enter(Phase.IDLE, self._limits.idle_timeout)
+            self._enter(_IDLE, self._limits.idle_timeout)
             if self._reader.requests:
                 asyncio.get_running_loop().call_soon(self._advance)
         elif self._reader.more_may_come:
@@ -147,7 +150,7 @@ class ClientConnection(asyncio.Protocol):
             self._close()
 
     def break_off(self, framed: bool) -> None:
-        if self._phase is Phase.CLOSING:
+        if self._phase is _CLOSING:
             return
         if framed:
             self._close()
@@ -181,13 +184,14 @@ class ClientConnection(asyncio.Protocol):
 
     def _advance(self) -> None:
         requests = self._reader.requests
-        if not self._reply:
-            self._outbox.flush()  # so that congestion shows before the next request starts
-        if self._reply or self._congested or not requests or self._transport.is_closing():
+        if self._reply:
+            return
+        self._outbox.flush()  # so that congestion shows before the next request starts
+        if self._congested or not requests or self._transport.is_closing():
             return
         request, handler = requests[0], self._port.handler
         complete = request.stage is COMPLETE
-        if request.stage >= BODY and self._phase is not Phase.BODY and not request.problem:
+        if request.stage >= BODY and self._phase is not _IN_BODY and not request.problem:
             request.problem = handler.screen(request)
             if b"expect" in request.index and not (request.problem or complete):
                 Reply(self, request).interim(100, b"Continue", b"")
@@ -197,13 +201,13 @@ class ClientConnection(asyncio.Protocol):
         elif complete:
             handler.handle(request, self._answer(request))
         elif request.stage is BODY:
-            self._enter(Phase.BODY, self._limits.body_timeout)
+            self._enter(_IN_BODY, self._limits.body_timeout)
         else:
-            self._enter(Phase.HEAD, self._limits.header_timeout)
+            self._enter(_IN_HEAD, self._limits.header_timeout)
 
     def _answer(self, request: Request) -> Reply:
         del self._reader.requests[0]
-        self._phase = Phase.ANSWERING
+        self._phase = _ANSWERING
         self._alarm.clear()
         self._reply = Reply(self, request)
         return self._reply
@@ -215,20 +219,20 @@ class ClientConnection(asyncio.Protocol):
             self._alarm.set(timeout)
 
     def _linger(self) -> None:
-        self._enter(Phase.CLOSING, LINGER)
+        self._enter(_CLOSING, LINGER)
         self._reader.close()
         self._outbox.linger()
 
     def _close(self) -> None:
-        self._phase = Phase.CLOSING
+        self._phase = _CLOSING
         self._alarm.clear()
         self._reader.close()
         self._outbox.finish()
 
     def _timed_out(self) -> None:
-        if self._phase is Phase.ANSWERING:
+        if self._phase is _ANSWERING:
             self._outbox.reset()
-        elif self._phase in (Phase.IDLE, Phase.CLOSING):
+        elif self._phase in (_IDLE, _CLOSING):
             self._close()
         else:
             self._reader.fail(too_slow(self._phase.name.lower()))
