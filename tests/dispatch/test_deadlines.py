@@ -65,6 +65,7 @@ async def test_refusing_the_late_as_soon_as_we_know(serve, backend, store):
     too_long = await nudge.proxy.get("/waits", headers={"X-Nudge-Deadline": "200ms"})
     assert (too_long.status_code, too_long.json()["outcome"]) == (503, "late")
     assert "retry-after" in too_long.headers
+    await nudge.depth_becomes(0)  # Redis hears of it after the client does
     largest = await nudge.enqueue("/largest", size=45)
     await nudge.enqueue("/a", size=30)
     await nudge.get("/b", size=30)

@@ -24,6 +24,8 @@ from tests.support.client import eventually
 from tests.support.programs import loadgen
 
 SHARES = [Share(1, "a", 2.7), Share(1, "b"), EVERYONE, Share(0, "a"), Share(2)]
+# Redis's clock counts microseconds. A limit that fell on one could tie, and be settled by rounding.
+OFF_THE_TICK = 3e-7
 
 
 @pytest.mark.parametrize(("reserve", "fair"), [(0, False), (1, False), (0, True), (1, True)])
@@ -47,10 +49,11 @@ async def test_redis_and_the_heap_give_the_same_order(
         heap, serving, large, cursor, slots = Line(), [], set(), "0-0", 1 + seed % 3 + reserve
         standings, started = {}, {}
         heap = FairLine(heap, standings.__getitem__) if fair else heap
-        given = {"k": 3, "gamma": 100, "demote_after": demote_after, "reserve": reserve}
-        traffic = Traffic(np.full(100, 0.02), 0.5, slots, patience=0.02)
+        given = {"k": 3, "gamma": 100, "max_boost": 0.08, "reserve": reserve}
+        given |= {"demote_after": demote_after + OFF_THE_TICK, "demote_by": 0.4 + OFF_THE_TICK}
+        traffic = Traffic(np.full(100, 0.02), 0.5, slots, patience=0.02 + OFF_THE_TICK)
         policies = [
-            Choice(each, 0.01, 0.02, 0.08, **given, demote_by=0.4, max_boost=0.08).fit(traffic)
+            Choice(each, 0.01, 0.02, 0.08, **given).fit(traffic)
             for each in (name, rng.choice(list(RULES)))
         ]
         in_force = json.dumps([name, policies[0].parameters._asdict()])
@@ -82,10 +85,11 @@ async def test_redis_and_the_heap_give_the_same_order(
                     job_id=None,
                     backend=None,
                 )
-                claim = Claim(ticket, policies[turn > 100].place(estimate, rng.choice(deadlines)))
+                deadline = rng.choice(deadlines) + OFF_THE_TICK
+                claim = Claim(ticket, policies[turn > 100].place(estimate, deadline))
                 share = rng.choice(SHARES[: 1 if not standings else None]) if fair else EVERYONE
                 ticket.job_id = fair and rng.random() < 0.3 and claim.id
-                urgent_after = None if ticket.job_id else 0.0100005
+                urgent_after = None if ticket.job_id else 0.01 + OFF_THE_TICK
                 standings[claim.id] = Standing(share, rng.uniform(0.0001, 0.002), urgent_after)
                 news["join"] = [claim.arrival(0, standings[claim.id])]
             answer = json.loads(await link.run("advance", json.dumps(news)))
