@@ -183,6 +183,6 @@ def _draw(rows: list[dict[str, Any]], path: Path) -> None:
     panel.axvline(1, color="black", linewidth=0.6)
     panel.invert_yaxis()
     panel.set(xlabel="ratio: median and range of the rounds", xscale="log")
-    panel.set_xticks(ticks := [0.125, 0.25, 0.5, 1, 2, 4], [f"{tick:g}" for tick in ticks])
-    panel.minorticks_off()
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.tick_params(axis="x", which="minor", labelbottom=False)
     figure.savefig(path, dpi=100)
