@@ -98,13 +98,17 @@ async def test_a_stream_holds_its_slot_to_its_end_or_until_its_client_leaves(wra
 @pytest.mark.parametrize("path", ["/sync", "/to_thread"])
 @pytest.mark.parametrize("cut_by", ["us", "an outer middleware"])
 async def test_a_handler_still_in_its_thread_keeps_its_slot(wrap, path, cut_by):
-    app, go = FastAPI(), threading.Event()
-    app.get("/sync")(lambda: go.wait(30))
+    app, begun, go = FastAPI(), threading.Event(), threading.Event()
     app.get("/next")(lambda: go.is_set())
+
+    @app.get("/sync")
+    def work():
+        begun.set()
+        go.wait(30)
 
     @app.get("/to_thread")
     async def to_thread():
-        await asyncio.to_thread(go.wait, 30)
+        await asyncio.to_thread(work)
 
     def impatient(inner):
         async def outer(scope, receive, send):
@@ -118,7 +122,8 @@ async def test_a_handler_still_in_its_thread_keeps_its_slot(wrap, path, cut_by):
         return outer
 
     nudge = await wrap(app, **{"request_timeout": 0.3} if cut_by == "us" else {"outer": impatient})
-    assert (await nudge.proxy.get(path)).status_code == 504
+    while not begun.is_set():  # on a busy machine, time may run out before the thread starts
+        assert (await nudge.proxy.get(path)).status_code == 504
     following = await nudge.enqueue("/next")
     await asyncio.sleep(0.1)
     go.set()
