@@ -40,6 +40,7 @@ _COSTS: dict[str, Measure] = {
     "middleware": ways_in.middleware,
     "workers": ways_in.workers,
 }
+_SHORT = [name for name in _GAINS if name != "embeddings"]  # slow, and a download
 # With exact hints and chosen settings, so only when asked for.
 _IDEALS = {f"p99-{mean * 1000:g}ms": functools.partial(tails.tails, mean) for mean in tails.PLANS}
 MEASURES: dict[str, Measure] = {**_GAINS, **_COSTS, **_IDEALS}
@@ -48,7 +49,7 @@ MEASURES: dict[str, Measure] = {**_GAINS, **_COSTS, **_IDEALS}
 def bench(
     rounds: Annotated[int, typer.Option(min=1, metavar="N")] = 3,
     short: Annotated[
-        bool, typer.Option("--short", help="One round of the gains alone, in ten minutes.")
+        bool, typer.Option("--short", help="One round of most gains, in ten minutes.")
     ] = False,
     only: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help=f"Repeatable: {', '.join(MEASURES)}.")
@@ -70,7 +71,7 @@ def bench(
         plots.check_plot_path(plot)
     raise_open_file_limit()
     samples: dict[str, list[Any]] = {}
-    usual = _GAINS if short else [name for name in measures if name not in _IDEALS]
+    usual = _SHORT if short else [name for name in measures if name not in _IDEALS]
     for seed in range(rounds := 1 if short else rounds):
         for name in only or usual:
             for sample in _measure(name, measures[name], seed):
