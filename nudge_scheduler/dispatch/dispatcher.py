@@ -129,7 +129,7 @@ class Dispatcher:
         visit.arrived = monotonic()
         if visit.live and self.policy.parameters.deadline < visit.deadline:
             visit.deadline = self.policy.parameters.deadline
-        placement = self.policy.place(visit.reading.estimate, visit.deadline, visit.start_within)
+        placement = self.policy.place(visit.estimate, visit.deadline, visit.start_within)
         visit.size_class = placement.size_class
         if visit.share is not EVERYONE or ticket.job_id:
             self._share_the_line()

@@ -31,7 +31,7 @@ class Learner:
 
     def finished(self, visit: Visit) -> None:
         if visit.representative:
-            self._history.served(visit.arrived, visit.service, visit.reading.estimate)
+            self._history.served(visit.arrived, visit.service, visit.estimate)
         if visit.hung_up is not None:
             self.steering.hang_ups.add(visit.hung_up, left=True)
         elif visit.live:

@@ -34,7 +34,7 @@ class Proxy(Front):
     def screen(self, request: Request) -> Problem | None:
         if self.fleet.has_base_path and climbs(request.target):
             return Problem(400, "The path may not hold a '..' segment.")
-        if request.stage is COMPLETE and not request.websocket:  # no upload is left to spare it
+        if request.stage is COMPLETE and not request.websocket:  # `_send` will check for room
             return None
         if self._jobs and self._jobs.takes(request):  # a repeat is answered even in a full line
             return None

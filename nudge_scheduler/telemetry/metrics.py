@@ -128,7 +128,7 @@ class Metrics:
             if wait:
                 self._gap.observe(visit.sent - visit.arrived - wait)
             if visit.representative:
-                self._judge(visit.reading.estimate.size, service)
+                self._judge(visit.estimate.size, service)
 
     def _judge(self, estimate: float, size: float) -> None:
         if math.isnan(estimate):

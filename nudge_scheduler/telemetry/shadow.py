@@ -114,7 +114,7 @@ class Shadow:
 
     def _settle(self, visit: Visit, start: float) -> None:
         wait, size, patience = start - visit.arrived, visit.service, self._patience(visit)
-        if math.isnan(expected := visit.reading.estimate.size):
+        if math.isnan(expected := visit.estimate.size):
             expected = self.assumed.size
         if visit.started is None:
             errors = self._errors

@@ -122,8 +122,12 @@ async def test_a_handler_still_in_its_thread_keeps_its_slot(wrap, path, cut_by):
         return outer
 
     nudge = await wrap(app, **{"request_timeout": 0.3} if cut_by == "us" else {"outer": impatient})
-    while not begun.is_set():  # on a busy machine, time may run out before the thread starts
+
+    async def cut_in_its_thread():
         assert (await nudge.proxy.get(path)).status_code == 504
+        return begun.is_set()  # on a busy machine, time may run out before the thread starts
+
+    await eventually(cut_in_its_thread)
     following = await nudge.enqueue("/next")
     await asyncio.sleep(0.1)
     go.set()

@@ -183,10 +183,10 @@ class ClientConnection(asyncio.Protocol):
             self._transport.abort()
 
     def _advance(self) -> None:
-        requests = self._reader.requests
         if self._reply:
             return
         self._outbox.flush()  # so that congestion shows before the next request starts
+        requests = self._reader.requests
         if self._congested or not requests or self._transport.is_closing():
             return
         request, handler = requests[0], self._port.handler
