@@ -62,8 +62,10 @@ async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
 ):
     nudge = await serve_process("--backend", timed_backend(), "--slo=100ms", "--deadline=300ms")
     query = await prometheus(nudge)
-    result = await loadgen(nudge.proxy_url, "--dist=hyperexp:mean=20ms", "--load=1.3", "--jobs=400")
-    await query("nudge_fcfs_shadow_response_seconds_count == 400")
+    # Of 401, both sides take the 397th. Of 400, rounding in rate() picks the 396th or the 397th,
+    # and the late are far apart.
+    result = await loadgen(nudge.proxy_url, "--dist=hyperexp:mean=20ms", "--load=1.3", "--jobs=401")
+    await query("nudge_fcfs_shadow_response_seconds_count == 401")
 
     answers = {}
     for panel in DASHBOARD["panels"]:
