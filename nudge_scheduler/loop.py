@@ -144,4 +144,7 @@ async def regardless(work: Coroutine[Any, Any, T]) -> T:
     except asyncio.CancelledError:
         task.add_done_callback(lambda done: done.cancelled() or done.exception())
         raise
-    return task.result()
+    try:
+        return task.result()
+    finally:
+        del task  # its error refers to this frame, and the cycle would keep the work's data

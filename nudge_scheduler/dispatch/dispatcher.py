@@ -176,6 +176,8 @@ class Dispatcher:
         self._withdraw(ticket)
         visit.outcome = ticket.conclude(outcome, detail)
         self._finished(visit)
+        if hasattr(ticket, "place"):
+            del ticket.place  # it refers back, which would keep all that the ticket holds in memory
 
     def count_now(self, visit: Visit, outcome: Outcome) -> None:
         """For a request that has had its answer, and will keep its slot for a while yet."""

@@ -13,7 +13,7 @@ class Ticket(ABC):
     """A subclass says what the work is. The dispatcher keeps the count of slots true."""
 
     job_id: str | None = None  # a job outwaits the queue timeout and an outage of all backends
-    place: Place["Ticket"]
+    place: Place["Ticket"]  # from joining the line until it ends
 
     def __init__(self, visit: Visit) -> None:
         self.visit = visit

@@ -54,6 +54,7 @@ class Passage:
             self._body.close()
             if self._watcher:
                 self._watcher.cancel()
+                self._watcher = None  # its cancellation refers back to us
 
     def cut_short(self) -> None:
         if self._task and not self._cut:

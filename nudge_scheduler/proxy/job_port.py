@@ -36,14 +36,14 @@ class _Answer(NamedTuple):
 class _Caller:
     """If it leaves, its wait ends. A job that is being stored is stored all the same."""
 
-    task: asyncio.Task[None]
+    task: asyncio.Task[None] | None = None
 
     def __init__(self) -> None:
         self.storing = self.left = False
 
     def client_left(self) -> None:
         self.left = True
-        if not self.storing:
+        if self.task and not self.storing:
             self.task.cancel()
 
     def client_congested(self, congested: bool) -> None:
@@ -75,11 +75,12 @@ class JobPort:
                 caller.storing = False
                 answer = await self._about_a_job(request)
         except Exception as error:
-            problem = _as_problem(error)
-            reply.refuse(self._refusals.for_page(problem, request.method.decode(), request.index))
+            method = request.method.decode()
+            reply.refuse(self._refusals.for_page(_as_problem(error), method, request.index))
             return
         finally:
             request.body.close()
+            caller.task = None  # its cancellation would refer back to it
         status, fields, body, ours = answer
         if ours:
             page = self._refusals.leave_to_read(request.index, "*, Location, Content-Disposition")
