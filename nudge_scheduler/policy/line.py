@@ -132,6 +132,10 @@ class Line(Generic[T]):
         return (place.item, next(iter(self._by_number)) < place.number) if place else None
 
     def choose(self, now: float, reserved: bool) -> Place[T] | None:
+        if self._open and not (self._large or self._late or self._late_large):
+            place = self._by_number.get(self._open[0][1])
+            if place and not place.due:  # the usual case, and a slot stands idle meanwhile
+                return place
         place = self._first(self._open, self._large, now, reserved)
         for _ in range(DEMOTIONS_AT_ONCE):
             if not (place and place.due and now > place.arrived + place.due.slack):
@@ -159,6 +163,7 @@ class Line(Generic[T]):
                 del self._latest_of[key]
         if place.due and not place.late:
             self._backlog -= place.due.work
+        self._front(self._open)  # tidies now what the next choice would have to
         most = 2 * len(self._places) + 16
         for heap in (self._open, self._large, self._late, self._late_large, self._by_size):
             if len(heap) > most:

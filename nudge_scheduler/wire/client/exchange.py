@@ -62,7 +62,10 @@ class Listener(Protocol):
     """Hears the response, then exactly one of `on_end` and `on_fault`, unless it closes first."""
 
     def on_backend_done(self, response: Response) -> None:
-        """The last byte is in. Called before that byte is handed over, so the slot moves first."""
+        """The last byte is in. Called before that byte is handed over, so the slot moves first.
+
+        Unless the status is an error, the response may not have its fields yet.
+        """
 
     def on_overdue(self) -> None:
         """No answer has begun in time. Unless closed now, the exchange waits as long again."""
@@ -285,6 +288,7 @@ class Exchange:
     def _relay(self) -> None:
         """The listener may close the exchange from any of its callbacks."""
         reader = self._reader
+        reader.fill_head()
         while reader.interim and self.state is not OVER:
             self._listener.on_interim(reader.interim.pop(0))
         if reader.response and self.state in (AWAITING, OVERDUE):

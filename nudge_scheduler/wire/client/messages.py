@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import httptools
 
 from nudge_scheduler.wire.body import Body
-from nudge_scheduler.wire.head import Head
+from nudge_scheduler.wire.head import Fields, Head
 
 IDEMPOTENT = frozenset({b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"})
 _MAX_HEAD = 256 * 1024
@@ -68,6 +68,7 @@ class ResponseReader:
         self._bodiless = request.method == b"HEAD"
         self._may_switch = request.websocket
         self._current = Response()
+        self._unsorted: Fields = []
         self._unparsed = 0
         self.interim: list[Response] = []
         self.response: Response | None = None
@@ -93,6 +94,12 @@ class ResponseReader:
         self._unparsed = 0 if self.chunks else self._unparsed + len(data)
         if self._unparsed > _MAX_HEAD:
             raise BadResponse(f"sent more than {_MAX_HEAD} bytes of headers")
+
+    def fill_head(self) -> None:
+        """Gives a good answer its fields. That is put off so that its slot can move on first."""
+        for name, value in self._unsorted:
+            self._current.add(name, value)
+        self._unsorted.clear()
 
     def ends_at_close(self) -> bool:
         """Whether the response has no framing but the end of the connection."""
@@ -121,7 +128,7 @@ class ResponseReader:
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if self.response is None:
-            self._current.add(name, value)
+            self._unsorted.append((name, value))
         else:
             self.response.add_trailer(name, value)
 
@@ -129,6 +136,8 @@ class ResponseReader:
         assert self._parser
         head = self._current
         head.status = self._parser.get_status_code()
+        if not 200 <= head.status < 400:
+            self.fill_head()
         if head.status == 101 and self._parser.should_upgrade():
             return
         if head.status < 100 or head.status == 101:
