@@ -28,6 +28,7 @@ class SharedDispatcher(Dispatcher):
         self.proposal = Policy()  # in force only if this replica leads
         self.tell: Callable[[], None] = lambda: None  # has the session take the news
         self.must_restate = True
+        self.causes_to_restate = 0  # counted, since one may come while Redis is being told
         self.events_read_until = -math.inf
         self._serve_in_outage = serve_in_outage
         self._claims: dict[Ticket, Claim] = {}
@@ -94,6 +95,7 @@ class SharedDispatcher(Dispatcher):
 
     def restate(self) -> None:
         self.must_restate = True
+        self.causes_to_restate += 1
         self._tell_soon()
 
     def take_news(self) -> dict[str, Any]:

@@ -124,13 +124,9 @@ class Session:
     def _restate(self) -> None:
         dispatcher, pool = self._dispatcher, self._dispatcher.pool
 
-        def capacity() -> Document:
-            backends = [backend.name for backend in pool.healthy]
-            return {"slots": pool.configured_slots, "backends": backends}
-
         def enrolled(answer: Document) -> None:
             self._enrolled_as = self._link.me
-            dispatcher.must_restate = stated != capacity()
+            dispatcher.must_restate = dispatcher.causes_to_restate > causes
             if not dispatcher.sharing.connected:
                 log.info("Redis is back")
                 self._store.reachable = True
@@ -138,8 +134,10 @@ class Session:
                 dispatcher.restate()  # local slots may have been taken during that call
             dispatcher.take_answer(answer)
 
-        news, stated = dispatcher.take_news(), capacity()
-        news["settings"] = stated | {
+        news, causes = dispatcher.take_news(), dispatcher.causes_to_restate
+        news["settings"] = {
+            "slots": pool.configured_slots,
+            "backends": [backend.name for backend in pool.healthy],
             "channel": self._link.grant_channel,
             "listens_here": not self._link.clustered,
             "format": FORMAT,

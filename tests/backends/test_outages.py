@@ -7,6 +7,7 @@ from time import monotonic
 import pytest
 
 from tests.support.client import eventually
+from tests.support.redis import Network
 
 
 def held(expected):
@@ -83,3 +84,20 @@ async def test_one_job_that_fails_again_and_again_holds_nothing(serve, backend):
     nudge = await serve(retry_backoff="1ms")
     assert (await nudge.ended(await nudge.submit("/", max_attempts=8)))["attempts"] == 8
     assert held(False)(await nudge.status())
+
+
+async def test_a_hold_that_changes_while_redis_answers_strands_nobody(
+    serve, backend, redis, cleanup
+):
+    network = await cleanup.enter_async_context(Network(redis.port))
+    nudge = await serve(store=network.url)
+    backend.respond = lambda call: call.answer(200 if call.target == "/good" else 503)
+    for _ in range(4):
+        await nudge.proxy.get("/bad")
+    await nudge.get("/hold")
+    last_straw = await backend.held()
+    good = await nudge.enqueue("/good")
+    network.delay = 0.3  # so the trial is chosen before Redis has confirmed the hold
+    last_straw.answer(503)
+    await nudge.status_becomes(held(True))
+    assert await good.status() == 200
