@@ -72,7 +72,8 @@ class Hold:
     def _look(self) -> None:
         self._look_in(_LOOK_EVERY)
         now, trial = monotonic(), self._trial
-        if trial is None or trial.visit.outcome:
+        # It has ended, or is a job that was set aside until Redis is back.
+        if trial is None or not (trial.backend or trial in self._dispatcher.line):
             self._trial = self._choose(now)
             if self._trial:
                 self._dispatcher.hold(True, but=self._trial)

@@ -58,6 +58,7 @@ class Session:
         self._calls = 0  # under way
         self._has_beaten = False
         self._failure: StoreUnavailable | None = None  # the latest, if no call has worked since
+        self._just_restated = False
         self.faults = 0
         dispatcher.tell = self._speak
         dispatcher.restate()
@@ -113,9 +114,11 @@ class Session:
         may_follow = self._dispatcher.has_departures and not self._dispatcher.must_restate
         if not self._hotline or self._calls >= (2 if may_follow else 1):
             return
-        if self._dispatcher.must_restate:
+        beat_due = monotonic() >= self._next_beat
+        just_restated, self._just_restated = self._just_restated, False
+        if self._dispatcher.must_restate and not (beat_due and just_restated):  # they take turns
             self._restate()
-        elif monotonic() >= self._next_beat:
+        elif beat_due:
             self._heartbeat()
         elif self._dispatcher.has_news:
             self._turn += 1
@@ -125,7 +128,7 @@ class Session:
         dispatcher, pool = self._dispatcher, self._dispatcher.pool
 
         def enrolled(answer: Document) -> None:
-            self._enrolled_as = self._link.me
+            self._enrolled_as, self._just_restated = self._link.me, True
             dispatcher.must_restate = dispatcher.causes_to_restate > causes
             if not dispatcher.sharing.connected:
                 log.info("Redis is back")

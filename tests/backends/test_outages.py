@@ -1,6 +1,7 @@
 """Backends that restart, or load for a while, and requests that only look like that."""
 
 import asyncio
+from functools import partial
 from itertools import pairwise
 from time import monotonic
 
@@ -101,3 +102,37 @@ async def test_a_hold_that_changes_while_redis_answers_strands_nobody(
     last_straw.answer(503)
     await nudge.status_becomes(held(True))
     assert await good.status() == 200
+
+
+async def test_a_hold_that_never_stops_changing_leaves_room_for_heartbeats(serve, redis, cleanup):
+    network = await cleanup.enter_async_context(Network(redis.port))
+    nudge = await serve(store=network.url)
+    dispatcher, network.delay = nudge.scheduler.dispatcher, 0.2
+
+    def hears_of(paused):
+        dispatcher.hold(not dispatcher.held)
+        return dispatcher.pool.paused == paused
+
+    for command in (["hset", "{nudge}:meta", "paused", "1"], ["hdel", "{nudge}:meta", "paused"]):
+        redis.ask(*command)
+        await eventually(partial(hears_of, command[0] == "hset"))
+
+
+async def test_a_job_that_must_wait_for_redis_does_not_remain_the_trial(
+    serve, backend, redis, cleanup
+):
+    network = await cleanup.enter_async_context(Network(redis.port))
+    nudge = await serve(store=network.url, redis_outage="share", outage_grace="1h")
+    backend.respond = lambda call: call.answer(200 if call.target == "/good" else 503)
+    for _ in range(4):
+        await nudge.proxy.get("/bad")
+    await nudge.get("/hold")
+    last_straw = await backend.held()
+    await nudge.submit("/job")
+    network.cut()
+    await eventually(lambda: not nudge.scheduler.dispatcher.sharing.connected)
+    last_straw.answer(503)
+    await nudge.status_becomes(held(True))
+    assert await (await nudge.get("/good")).status() == 200
+    network.up = True
+    await eventually(lambda: "/job" in backend.targets)
