@@ -44,6 +44,7 @@ class RedisStore:
         record = await self.run(
             "save_job", self._link.me, job.id, job.state.value, job.encode(), *ending
         )
+        self.unsure |= not record  # it was not ours, but may have been given to us since
         return Job.decode(record) if record else None
 
     async def adopt(self) -> list[Job]:

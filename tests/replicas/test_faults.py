@@ -5,6 +5,7 @@ import itertools
 import random
 import re
 import signal
+import time
 
 import pytest
 import trustme
@@ -12,6 +13,8 @@ from redis.crc import key_slot
 
 from nudge_scheduler.children import free_port
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.jobs.model import Job, JobRequest, new_id
+from nudge_scheduler.wire.body import Body
 from tests.replicas.test_access import documented_rights
 from tests.replicas.test_shared_line import agreed
 from tests.support.client import eventually
@@ -443,3 +446,11 @@ async def test_a_benched_backend_is_granted_no_more(serve, backends, redis):
 async def test_slots_left_by_an_expired_line_are_freed(serve, backend, redis):
     redis.ask("hset", "{nudge}:busy", backend.url, 1)
     assert (await (await serve(store=redis.url)).proxy.get("/")).status_code == 200
+
+
+async def test_a_job_that_was_given_to_us_as_its_save_was_refused_still_runs(serve, redis):
+    nudge = await serve(store=redis.url)
+    store, job = nudge.scheduler.jobs.store, Job(new_id(), "GET", "/", time.time(), 3)
+    await store.add(job, JobRequest(b"/", b"", Body()))  # ours, with nothing to run it
+    assert await store.save(Job(new_id(), "GET", "/", time.time(), 3)) is None
+    assert (await nudge.ended(job.id))["state"] == "succeeded"
