@@ -74,7 +74,7 @@ class JobPort:
             else:
                 caller.storing = False
                 answer = await self._about_a_job(request)
-        except Exception as error:
+        except Exception as error:  # a local name for the problem would make a cycle
             method = request.method.decode()
             reply.refuse(self._refusals.for_page(_as_problem(error), method, request.index))
             return
