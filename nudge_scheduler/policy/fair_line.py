@@ -15,21 +15,34 @@ IDLE_KEPT = 10_000  # tenants with nothing waiting, whose debts are remembered
 _LOOK_AHEAD = 64  # tenants whose work a reserve holds back
 
 
-class _Flow(Generic[T]):
-    __slots__ = ("account", "key", "line", "priority", "tenants")
+class _Priority(Account, Generic[T]):
+    """One priority's account, and the tenants that share it."""
 
-    def __init__(self, share: Share, line: Line[T], priority: Account[Turns["_Flow[T]"]]) -> None:
+    def __init__(self, weight: float) -> None:
+        super().__init__(weight)
+        self.tenants: Turns[_Flow[T]] = Turns()
+
+
+class _Flow(Account, Generic[T]):
+    """One tenant's account and queue, at one priority.
+
+    While it is idle, nothing that it refers to refers back to it, so dropping it frees it at once.
+    """
+
+    __slots__ = ("key", "line", "priority", "tenants")
+
+    def __init__(self, share: Share, line: Line[T], priority: _Priority[T]) -> None:
+        super().__init__(share.weight)
         self.key, self.line = share[:2], line
-        self.priority, self.tenants = priority, priority.owner
-        self.account = Account(self, share.weight)
+        self.priority, self.tenants = priority, priority.tenants
 
 
 class FairLine(Generic[T]):
     def __init__(self, plain: Line[T], standing_of: Callable[[T], Standing]) -> None:
         """Those in the `plain` line keep their places."""
         self._standing_of, self._numbers = standing_of, plain.numbers
-        self._turns: Turns[Turns[_Flow[T]]] = Turns()
-        self._priorities = [Account(Turns[_Flow[T]](), weight) for weight in WEIGHTS]
+        self._turns: Turns[_Priority[T]] = Turns()
+        self._priorities = [_Priority[T](weight) for weight in WEIGHTS]
         self._busy: dict[tuple[int, str], _Flow[T]] = {}
         self._idle: OrderedDict[tuple[int, str], _Flow[T]] = OrderedDict()
         self._waiting: OrderedDict[T, tuple[Place[T], _Flow[T], Standing]] = OrderedDict()
@@ -65,7 +78,7 @@ class FairLine(Generic[T]):
         """As `push` and `pop` on an empty line, but for the sorting."""
         standing = self._standing_of(item)
         flow = self._flow_of(standing.share)
-        flow.tenants.unopposed(flow.account)
+        flow.tenants.unopposed(flow)
         self._turns.unopposed(flow.priority)
         self._rest(flow)
         self._charged[item], self.displaced = (flow, standing.cost), None
@@ -109,7 +122,7 @@ class FairLine(Generic[T]):
         self._live.pop(item, None)
         flow.line.remove(item)
         if not flow.line:
-            flow.tenants.sleep(flow.account)
+            flow.tenants.sleep(flow)
             if not flow.tenants.awake:
                 self._turns.sleep(flow.priority)
             self._rest(flow)
@@ -123,36 +136,36 @@ class FairLine(Generic[T]):
         key = share[:2]
         flow = self._busy.get(key) or self._idle.pop(key, None)
         flow = flow or _Flow(share, Line(self._numbers), self._priorities[share.priority])
-        self._busy[key], flow.account.weight = flow, share.weight
+        self._busy[key], flow.weight = flow, share.weight
         return flow
 
     def _note(self, place: Place[T], flow: _Flow[T], standing: Standing) -> None:
         self._waiting[place.item] = place, flow, standing
         if standing.urgent_after is not None:
             self._live[place.item] = place.arrived + standing.urgent_after
-        flow.tenants.wake(flow.account, place.number)
+        flow.tenants.wake(flow, place.number)
         self._turns.wake(flow.priority, place.number)
 
     def _choose(self, now: float, reserved: bool) -> Place[T] | None:
         place, self.held_until = None, math.inf
         flows_passed: list[tuple[_Flow[T], int]] = []
-        priorities_passed: list[tuple[Account[Turns[_Flow[T]]], int]] = []
+        priorities_passed: list[tuple[_Priority[T], int]] = []
         while len(flows_passed) < _LOOK_AHEAD and (priority := self._turns.first()):
-            if not (account := priority.owner.first()):
+            if not (flow := priority.tenants.first()):
                 priorities_passed.append((priority, self._turns.sleep(priority)))
-            elif place := account.owner.line.choose(now, reserved):
+            elif place := flow.line.choose(now, reserved):
                 self._turns.chose(priority)
-                priority.owner.chose(account)
+                priority.tenants.chose(flow)
                 break
             else:
-                self.held_until = min(self.held_until, account.owner.line.held_until)
-                flows_passed.append((account.owner, priority.owner.sleep(account)))
+                self.held_until = min(self.held_until, flow.line.held_until)
+                flows_passed.append((flow, priority.tenants.sleep(flow)))
         for flow, number in flows_passed:
-            flow.tenants.resume(flow.account, number)
+            flow.tenants.resume(flow, number)
         for priority, number in priorities_passed:
             self._turns.resume(priority, number)
         return place
 
     def _charge(self, flow: _Flow[T], estimated: float, measured: float) -> None:
-        flow.tenants.charge(flow.account, estimated, measured)
+        flow.tenants.charge(flow, estimated, measured)
         self._turns.charge(flow.priority, estimated, measured)

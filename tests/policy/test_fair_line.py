@@ -1,3 +1,4 @@
+import gc
 import heapq
 import math
 import random
@@ -102,7 +103,7 @@ def test_memory_is_bounded_however_many_names_come():
         line.settle(line.pop(0)[0], 1)
     assert len(line._idle) == IDLE_KEPT
     assert not (line._busy or line._charged or line._live)
-    assert len(line._priorities[1].owner._heap) < 20
+    assert len(line._priorities[1].tenants._heap) < 20
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -125,3 +126,21 @@ def test_counting_in_at_an_empty_line_leaves_the_same_debts_as_joining_it(seed):
         return started
 
     assert order(True) == order(False) != list(range(600))
+
+
+def test_a_forgotten_tenant_is_freed_without_the_garbage_collector():
+    line = FairLine(Line(), lambda tenant: Standing(Share(tenant=str(tenant)), 1.0))
+    placement = Policy().place(Estimate(1.0))
+    gc.collect()
+    gc.disable()
+    try:
+        for tenant in range(IDLE_KEPT + 500):
+            line.push(tenant, placement, 0.0)
+            line.pop(0.0)
+            if tenant % 2:  # the others are forgotten while their requests still run
+                line.settle(tenant, 1.0)
+        for tenant in range(0, IDLE_KEPT + 500, 2):
+            line.settle(tenant, 1.0)
+        assert gc.collect() == 0
+    finally:
+        gc.enable()
