@@ -17,7 +17,9 @@ spec:
       terminationGracePeriodSeconds: 40
       # Or the Service below would set NUDGE_* variables of its own.
       enableServiceLinks: false
-      securityContext: {runAsNonRoot: true}
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
       containers:
         - name: nudge
           image: nudge-scheduler
@@ -39,7 +41,10 @@ spec:
           livenessProbe: {httpGet: {path: /healthz, port: api}, initialDelaySeconds: 10}
           resources:
             requests: {cpu: 500m, memory: 512Mi}
-          securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: tmp, mountPath: /tmp}
       volumes:

@@ -5,7 +5,7 @@ kind: StatefulSet
 metadata:
   name: nudge
 spec:
-  serviceName: nudge
+  serviceName: nudge-headless
   replicas: 1
   selector:
     matchLabels: {app: nudge}
@@ -18,7 +18,10 @@ spec:
       terminationGracePeriodSeconds: 40
       # Or the Service below would set NUDGE_* variables of its own.
       enableServiceLinks: false
-      securityContext: {runAsNonRoot: true, fsGroup: 10001}
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
       containers:
         - name: nudge
           image: nudge-scheduler
@@ -38,7 +41,10 @@ spec:
           livenessProbe: {httpGet: {path: /healthz, port: api}, initialDelaySeconds: 10}
           resources:
             requests: {cpu: 500m, memory: 512Mi}
-          securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: tmp, mountPath: /tmp}
             - {name: jobs, mountPath: /var/lib/nudge}
@@ -56,6 +62,18 @@ kind: Service
 metadata:
   name: nudge
 spec:
+  selector: {app: nudge}
+  ports:
+    - {name: proxy, port: 8080}
+    - {name: api, port: 8081}
+---
+# A StatefulSet needs a headless Service, which gives its pod a name in DNS.
+apiVersion: v1
+kind: Service
+metadata:
+  name: nudge-headless
+spec:
+  clusterIP: None
   selector: {app: nudge}
   ports:
     - {name: proxy, port: 8080}

@@ -59,6 +59,25 @@ def test_kubernetes_leaves_time_to_drain(path):
     assert container["readinessProbe"]["httpGet"]["path"] == "/readyz"
 
 
+@pytest.mark.parametrize(
+    "path", sorted(DEPLOY.glob("kubernetes/*.yml")), ids=lambda path: path.name
+)
+def test_kubernetes_pods_meet_the_restricted_security_level(path):
+    pod = next(yaml.safe_load_all(path.read_text()))["spec"]["template"]["spec"]
+    assert pod["securityContext"]["runAsNonRoot"]
+    assert pod["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+    for container in pod["containers"]:
+        assert container["securityContext"]["allowPrivilegeEscalation"] is False
+        assert container["securityContext"]["capabilities"] == {"drop": ["ALL"]}
+
+
+def test_the_statefulset_has_a_headless_service():
+    workload, *services = yaml.safe_load_all((DEPLOY / "kubernetes/single.yml").read_text())
+    named = {service["metadata"]["name"]: service["spec"] for service in services}
+    assert named[workload["spec"]["serviceName"]]["clusterIP"] == "None"
+    assert "clusterIP" not in named["nudge"]  # clients get an address that outlives the pod
+
+
 def test_the_image_is_not_root_and_copies_files_that_exist():
     dockerfile = (DEPLOY / "Dockerfile").read_text()
     assert re.search(r"^USER [1-9]", dockerfile, re.MULTILINE)
