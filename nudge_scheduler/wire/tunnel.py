@@ -1,15 +1,24 @@
 """A WebSocket's bytes, carried both ways. Each side waits while the other is slow to read."""
 
+import os
 from collections.abc import Callable
 
 from nudge_scheduler.wire.client.connection import Connection
 from nudge_scheduler.wire.server.reply import Reply
 
-_GOING_AWAY = b"\x88\x02" + (1001).to_bytes(2)
+_GOING_AWAY = (1001).to_bytes(2)
+
+
+def _close_frame(masked: bool) -> bytes:
+    """A close frame that says "going away". RFC 6455 requires a mask on frames sent to a server."""
+    if not masked:
+        return b"\x88\x02" + _GOING_AWAY
+    mask = os.urandom(4)
+    return b"\x88\x82" + mask + bytes(a ^ b for a, b in zip(_GOING_AWAY, mask, strict=False))
 
 
 class _Frames:
-    """Follows a server's frames only as far as to know when one has ended."""
+    """Follows one direction's frames only as far as to know when one has ended."""
 
     __slots__ = ("_head", "_left")
 
@@ -23,19 +32,22 @@ class _Frames:
     def feed(self, data: bytes) -> None:
         data, at = self._head + data, self._left
         while len(data) - at >= 2:
-            length = data[at + 1] & 127
-            payload = at + 2 + {126: 2, 127: 8}.get(length, 0)
-            if payload > len(data):
+            masked, length = divmod(data[at + 1], 128)
+            after_length = at + 2 + {126: 2, 127: 8}.get(length, 0)
+            if after_length > len(data):
                 break
-            at = payload + (int.from_bytes(data[at + 2 : payload]) if length > 125 else length)
+            if length > 125:
+                length = int.from_bytes(data[at + 2 : after_length])
+            at = after_length + 4 * masked + length
         self._head, self._left = data[at:], max(at - len(data), 0)
 
 
 class Tunnel:
-    __slots__ = ("_backend", "_client", "_frames", "_on_close")
+    __slots__ = ("_backend", "_client", "_on_close", "_to_backend", "_to_client")
 
     def __init__(self, backend: Connection, on_close: Callable[["Tunnel"], object]) -> None:
-        self._backend, self._on_close, self._frames = backend, on_close, _Frames()
+        self._backend, self._on_close = backend, on_close
+        self._to_client, self._to_backend = _Frames(), _Frames()
 
     def open(self, reply: Reply, reason: bytes, fields: bytes, first_bytes: bytes) -> None:
         self._backend.user = self
@@ -44,13 +56,16 @@ class Tunnel:
         self.received(first_bytes)
 
     def close(self) -> None:
-        """Tells the client that we are going away, so that it connects again."""
-        if self._frames.between:
-            self._client.send(_GOING_AWAY)
+        """Tell both ends that we are going away. A side that is in mid-frame is just cut off."""
+        if self._to_client.between:
+            self._client.send(_close_frame(masked=False))
+        if self._to_backend.between:
+            self.from_client(_close_frame(masked=True))
         self.lost(None)
 
     def from_client(self, data: bytes) -> None:
         if not self._backend.transport.is_closing():
+            self._to_backend.feed(data)
             self._backend.write(data)
             if self._backend.congested:
                 self._client.listen(False)
@@ -68,7 +83,7 @@ class Tunnel:
         self._on_close(self)
 
     def received(self, data: bytes) -> None:
-        self._frames.feed(data)
+        self._to_client.feed(data)
         self._client.send(data)
 
     def writable(self) -> None:

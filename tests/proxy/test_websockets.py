@@ -169,3 +169,22 @@ async def test_anything_less_than_a_handshake_is_an_ordinary_request(serve, back
     holder.answer()
     assert await wire.status() == 200
     assert "upgrade" not in backend.calls[1].headers
+
+
+async def test_draining_tells_the_backend_that_the_client_is_going_away(serve, cleanup):
+    codes = []
+
+    async def converse(socket):
+        with contextlib.suppress(websockets.ConnectionClosed):
+            async for message in socket:
+                await socket.send(message)
+        codes.append(socket.close_code)
+
+    server = await cleanup.enter_async_context(websockets.serve(converse, "127.0.0.1", 0))
+    nudge = await serve(backend=f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+    async with connect(nudge, "/") as socket:
+        for size in (1, 200, 70_000):
+            await socket.send(random.randbytes(size))
+            await socket.recv()
+        await nudge.scheduler.drain()
+    assert await eventually(lambda: codes) == [1001]
