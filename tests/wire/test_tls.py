@@ -94,3 +94,20 @@ async def test_a_plain_private_authority_is_trusted(
     assert (await nudge.proxy.get("/")).status_code == 200
     refusal = await (await serve(backend=backend.url, outage_grace=0)).proxy.get("/")
     assert "certificate that failed verification" in refusal.json()["detail"]
+
+
+@https
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
+async def test_a_demand_for_a_client_certificate_is_named(serve, authority, version):
+    authority.server.verify_mode, authority.server.maximum_version = ssl.CERT_REQUIRED, version
+
+    def demand(listener):
+        with listener.accept()[0] as plain, contextlib.suppress(OSError):
+            authority.server.wrap_socket(plain, server_side=True)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        nudge = await serve(
+            backend=f"https://localhost:{listener.getsockname()[1]}", outage_grace=0
+        )
+        _, reply = await asyncio.gather(asyncio.to_thread(demand, listener), nudge.proxy.get("/"))
+    assert "client certificate" in reply.json()["detail"]

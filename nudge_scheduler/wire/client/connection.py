@@ -14,6 +14,20 @@ from nudge_scheduler.loop import Alarm
 
 _LIFETIME = 60.0  # so that even under steady load the name is resolved again
 _READ = 256 * 1024
+_ALERTS = {
+    "TLSV13_ALERT_CERTIFICATE_REQUIRED": "demands a client certificate, which we cannot send",
+    "SSLV3_ALERT_HANDSHAKE_FAILURE": (
+        "refused the TLS handshake: it demands a client certificate, which we cannot send, "
+        "or has no cipher in common with us"
+    ),
+}
+
+
+def describe_tls_error(error: ssl.SSLError) -> str:
+    """Return words that complete "the backend ..."."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"has a certificate that failed verification ({error.verify_message})"
+    return _ALERTS.get(error.reason) or f"failed in TLS ({error.reason})"
 
 
 class User(Protocol):
@@ -29,6 +43,7 @@ class User(Protocol):
 
 class Connection(asyncio.Protocol):
     transport: asyncio.Transport
+    tls_failure = ""  # why TLS ended the connection, if it did; completes "the backend ..."
 
     def __init__(self, on_close: Callable[["Connection"], object]) -> None:
         self._on_close = on_close
@@ -53,6 +68,8 @@ class Connection(asyncio.Protocol):
         """A backend may refuse a large body and hang up. Our write then fails, and the event loop
         drops the connection with the refusal unread; a second handle on the socket still has it.
         """
+        if self._spare:
+            return
         with contextlib.suppress(OSError):
             self._spare = self.transport.get_extra_info("socket").dup()
             self._spare.setblocking(False)
@@ -141,6 +158,9 @@ class TlsConnection(Connection):
         except BaseException:
             self.close()
             raise
+        # Under TLS 1.3, a backend rejects a handshake only after it has ended on our side.
+        if not self.transport.is_closing():
+            self.keep_spare()
 
     def write(self, data: bytes) -> None:
         try:
@@ -175,7 +195,8 @@ class TlsConnection(Connection):
         except ssl.SSLWantReadError:
             pass
         except ssl.SSLError as error:
-            self._ended, doubt = True, f"failed in TLS ({error.reason})"
+            self.tls_failure = doubt = describe_tls_error(error)
+            self._ended = True
             self._fail_handshake(error)
         self._flush()
         if pieces:

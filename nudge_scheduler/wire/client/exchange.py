@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 from nudge_scheduler.units import format_duration
 from nudge_scheduler.wire.body import IN_MEMORY
-from nudge_scheduler.wire.client.connection import Connection
+from nudge_scheduler.wire.client.connection import Connection, describe_tls_error
 from nudge_scheduler.wire.client.messages import (
     IDEMPOTENT,
     BadResponse,
@@ -82,11 +82,11 @@ class Listener(Protocol):
 
 
 def describe(error: OSError) -> str:
-    if isinstance(error, ssl.SSLCertVerificationError):
-        return f"has a certificate that failed verification ({error.verify_message})"
+    if isinstance(error, ssl.SSLError):
+        return describe_tls_error(error)
     if isinstance(error, TimeoutError):
         return UNACCEPTED.detail
-    plain = error.errno and error.errno > 0 and not isinstance(error, ssl.SSLError)
+    plain = error.errno and error.errno > 0
     return f"could not be reached ({os.strerror(error.errno or 0) if plain else error})"
 
 
@@ -172,7 +172,8 @@ class Exchange:
         if self.state is OVER:
             connection.close()
         elif connection.transport.is_closing():
-            self._fail(Fault(Cause.UNREACHABLE, "closed the connection as soon as it was made"))
+            detail = connection.tls_failure or "closed the connection as soon as it was made"
+            self._fail(Fault(Cause.UNREACHABLE, detail))
         else:
             self._send(connection)
 
@@ -242,7 +243,7 @@ class Exchange:
                 return
             detail = f"gave no length, and its connection {doubt}, so the answer may be cut short"
         elif not reader.begun:
-            detail = "closed the connection without answering"
+            detail = self._connection.tls_failure or "closed the connection without answering"
             if self._connection.reused and self.state is AWAITING:
                 self._origin.went_stale()
                 if self.repeatable:
