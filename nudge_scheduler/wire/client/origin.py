@@ -15,6 +15,9 @@ from nudge_scheduler.wire.client.connection import Connection, TlsConnection
 # do not close a connection just as we write to it.
 IDLE_TIMEOUT = 1.0
 _WARY_FOR = 60.0
+# Connections are replaced for the sake of pre-fork servers no more often than once in this many
+# connect times, which bounds the cost, and than once in this many seconds, which spares ports.
+_CONNECT_TIMES_PER_REBALANCE, _LEAST_REBALANCE_INTERVAL = 200, 0.01
 LONGEST_SOCKET_PATH = 103  # on macOS; Linux allows four more
 
 
@@ -68,10 +71,14 @@ class Origin:
         self.idle: dict[Connection, None] = {}  # a stack that can also lose its middle
         self._host, self._port = address_of(url)
         self._wary_until = -math.inf
+        self._open: set[Connection] = set()
+        self._connect_time = math.inf  # the shortest, since longer ones include our own delays
+        self._rebalanced_at = -math.inf
 
     async def connect(self) -> Connection:
         """Resolves the name each time, so that a backend that moves is followed."""
         loop, new = asyncio.get_running_loop(), self._new_connection
+        began = monotonic()
         async with asyncio.timeout(self.connect_timeout):
             if self._socket:
                 _, connection = await loop.create_unix_connection(new, self._socket)
@@ -79,6 +86,9 @@ class Origin:
                 _, connection = await loop.create_connection(new, self._host, self._port)
             if isinstance(connection, TlsConnection):
                 await connection.shake_hands()
+        self._connect_time = min(self._connect_time, monotonic() - began)
+        if not connection.transport.is_closing():
+            self._open.add(connection)
         return connection
 
     def take(self, repeatable: bool) -> Connection | None:
@@ -93,7 +103,8 @@ class Origin:
         return None
 
     def give_back(self, connection: Connection) -> None:
-        if monotonic() > connection.retires_at or connection.transport.is_closing():
+        now = monotonic()
+        if now > connection.retires_at or connection.transport.is_closing() or self._rebalance(now):
             connection.close()
             return
         connection.user = None
@@ -109,6 +120,22 @@ class Origin:
         for connection in list(self.idle):
             connection.close()
 
+    def _rebalance(self, now: float) -> bool:
+        """Return True if a connection that has just come free should be closed, not reused.
+
+        A pre-fork server, such as gunicorn, keeps a connection on the process that accepted it.
+        Two of ours can share one process while another idles, and nothing on the wire shows it.
+        An idle process is the quickest to accept, so replacing a connection while others are in
+        use spreads them out.
+        """
+        if len(self._open) - len(self.idle) < 2:
+            return False
+        interval = max(_CONNECT_TIMES_PER_REBALANCE * self._connect_time, _LEAST_REBALANCE_INTERVAL)
+        if now < self._rebalanced_at + interval:
+            return False
+        self._rebalanced_at = now
+        return True
+
     def _new_connection(self) -> Connection:
         if self.tls:
             return TlsConnection(self._forget, self.tls, self._host)
@@ -116,3 +143,4 @@ class Origin:
 
     def _forget(self, connection: Connection) -> None:
         self.idle.pop(connection, None)
+        self._open.discard(connection)

@@ -1,0 +1,45 @@
+"""A pre-fork server gives a connection to one of its processes, for as long as it stays open."""
+
+import asyncio
+from collections import Counter
+
+from tests.support.client import eventually
+
+
+async def test_connections_that_share_one_process_are_spread_again(serve, backend):
+    """The first two connections land on one process, and each later one on the least busy."""
+    nudge = await serve(slots=2)
+    process_of, busy, served = {}, Counter(a=0, b=0), Counter()
+
+    def respond(call):
+        process = process_of.setdefault(
+            call.writer, "a" if len(process_of) < 2 else min(busy, key=busy.get)
+        )
+        busy[process] += 1
+        served[process] += 1
+        asyncio.get_running_loop().call_later(0.05, finish, call, process)
+
+    def finish(call, process):
+        busy[process] -= 1
+        call.answer()
+
+    backend.respond = respond
+    await asyncio.gather(*(nudge.proxy.post("/") for _ in range(40)))
+    assert served["b"] >= 10
+
+
+async def test_one_request_at_a_time_keeps_its_connection(serve, backend):
+    nudge = await serve(slots=2)
+    backend.respond = lambda call: asyncio.get_running_loop().call_later(0.02, call.answer)
+    for _ in range(20):
+        await nudge.proxy.get("/")
+    assert len({call.writer for call in backend.calls}) == 1
+
+
+async def test_quick_requests_still_reuse_their_connections(serve, backend):
+    nudge = await serve(slots=4)
+    for _ in range(4):
+        wires = [await nudge.get("/") for _ in range(100)]
+        assert {await wire.status() for wire in wires} == {200}
+    await eventually(lambda: len(backend.calls) == 400)
+    assert len({call.writer for call in backend.calls}) < 100
