@@ -72,7 +72,7 @@ class Advisor:
         recent, steering = self._metrics.recent, self._learner.steering
         pairs = recent.latest(min(_PAIRS, recent.count - recent.excused))
         return {
-            "clients_hang_up": findings.clients_hang_up(scene, steering.hang_ups.patience),
+            "clients_hang_up": findings.clients_hang_up(scene, steering.client_timeouts.learned),
             "overload": self._overload(scene),
             "worse_than_fcfs": findings.worse_than_fcfs(scene, pairs),
             "fell_back": steering.harm,

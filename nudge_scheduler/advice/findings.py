@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from nudge_scheduler.advice.wording import Spelling
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.visit import Visit
+from nudge_scheduler.policy.ranks import LearnedDeadline
 from nudge_scheduler.units import format_duration
 
 AddressOf = Callable[[Mapping[bytes, bytes], str], str]
@@ -160,12 +161,14 @@ def worse_than_fcfs(scene: Scene, pairs: NDArray[np.float64]) -> str | None:
     )
 
 
-def clients_hang_up(scene: Scene, patience: float) -> str | None:
-    if patience == math.inf or scene.dispatcher.policy.parameters.deadline < math.inf:
+def clients_hang_up(scene: Scene, timeouts: Mapping[str, LearnedDeadline]) -> str | None:
+    if not timeouts or scene.dispatcher.policy.shortest_deadline < math.inf:
         return None
+    route = min(timeouts, key=timeouts.__getitem__)
     return (
-        f"Many clients hang up after {format_duration(patience)}, and slots are spent on requests "
-        f"that cannot be answered by then. Add {scene.say('deadline', 'auto')}."
+        f"Many clients of {route} hang up after {format_duration(timeouts[route].seconds)}, and "
+        "slots are spent on requests that cannot be answered by then. "
+        f"Add {scene.say('deadline', 'auto')}."
     )
 
 

@@ -81,7 +81,7 @@ class Server:
             self._unfinished[number] = now, size, reading, self._fcfs.response(now, size)
             self._steering.history.arrived(now)
             share = Share(tenant=self._tenants[number]) if self._tenants else EVERYONE
-            line.arrive(now, number, size, reading.estimate, reading.kin(), share)
+            line.arrive(now, number, size, reading.estimate, reading.kin(), share, reading.route)
         self._arrivals += len(jobs.sizes)
         if self._arrivals == self._total:
             line.advance(math.inf)
@@ -103,9 +103,9 @@ class Server:
             for (route, _), model in busiest
             if model.follows
         ]
-        deadline = self.policy.parameters.deadline
-        if self._steering.choice.learns_its_deadline and deadline < math.inf:
-            costs.append(f"Clients were seen to hang up after {format_duration(deadline)}.")
+        if self.policy.learned_deadlines:
+            deadline = format_duration(self.policy.shortest_deadline)
+            costs.append(f"Clients were seen to hang up after {deadline}.")
         return tuple(filter(None, [*costs, self._steering.explain()]))
 
     def _finished(self, number: int, now: float, ran: bool) -> None:
@@ -116,7 +116,7 @@ class Server:
             if self._sizer:
                 self._sizer.learn(reading, size, now)
             steering.history.served(arrived, size, reading.estimate)
-        steering.hang_ups.add(waited, left=not answered)
+        steering.client_timeouts.add(reading.route, waited, not answered, now)
         self._done.append((number, waited if answered else math.inf))
         if answered:
             self._ours.append(waited)
@@ -125,12 +125,12 @@ class Server:
         if self._tenants:
             ours, fcfs = self._worst.get(tenant := self._tenants[number], (0, 0))
             self._worst[tenant] = max(ours, waited), max(fcfs, min(under_fcfs, self._patience))
-        if self._tenants or waited >= self.policy.parameters.deadline:
+        if self._tenants or waited >= self.policy.deadline_for(reading.route)[0]:
             steering.excuse(self._shadowed)
 
     def _review(self, now: float) -> None:
         self._next_review, steering = now + REVIEW_EVERY, self._steering
-        changed = steering.needs_refit()
+        changed = steering.needs_refit(now)
         if count := steering.pairs_wanted(self._shadowed):
             pair = (np.fromiter(times, float)[-count:] for times in (self._ours, self._shadow))
             changed |= steering.judge(Pair.of(*pair))

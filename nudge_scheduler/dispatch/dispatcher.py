@@ -127,8 +127,9 @@ class Dispatcher:
     def submit(self, ticket: Ticket) -> None:
         visit = ticket.visit
         visit.arrived = monotonic()
-        if visit.live and self.policy.parameters.deadline < visit.deadline:
-            visit.deadline = self.policy.parameters.deadline
+        if visit.live:
+            route = visit.reading.route
+            visit.deadline, visit.rejectable = self.policy.deadline_for(route, visit.deadline)
         placement = self.policy.place(visit.estimate, visit.deadline, visit.start_within)
         visit.size_class = placement.size_class
         if visit.share is not EVERYONE or ticket.job_id:
@@ -300,7 +301,8 @@ class Dispatcher:
 
     def refuses_when_late(self, ticket: Ticket) -> bool:
         due = ticket.place.due
-        return self.limits.refuse_late and not ticket.job_id and bool(due and not due.firm)
+        rejects = self.limits.refuse_late and ticket.visit.rejectable
+        return rejects and not ticket.job_id and bool(due and not due.firm)
 
     def _refuse_if_asked(self, late: Ticket | None) -> None:
         if late and late in self.line and self.refuses_when_late(late):
@@ -309,7 +311,9 @@ class Dispatcher:
     def _hopeless(self, visit: Visit) -> bool:
         """By its client's own word. On ours alone, a route that was once slow would stay shut."""
         stated = min(visit.features.hint or 0, visit.estimate.size)
-        return self.limits.refuse_late and visit.live and stated > visit.deadline
+        return (
+            self.limits.refuse_late and visit.live and visit.rejectable and stated > visit.deadline
+        )
 
     def _stop_waiting(self, ticket: Ticket) -> None:
         if self._fair is not None:

@@ -32,10 +32,11 @@ class Learner:
     def finished(self, visit: Visit) -> None:
         if visit.representative:
             self._history.served(visit.arrived, visit.service, visit.estimate)
-        if visit.hung_up is not None:
-            self.steering.hang_ups.add(visit.hung_up, left=True)
-        elif visit.live:
-            self.steering.hang_ups.add(visit.response, left=False)
+        if visit.live:
+            waited = visit.response if visit.hung_up is None else visit.hung_up
+            self.steering.client_timeouts.add(
+                visit.reading.route, waited, visit.hung_up is not None, visit.arrived + waited
+            )
 
     @property
     def slots(self) -> int:
@@ -65,7 +66,10 @@ class Learner:
         traffic = self.traffic()
         if len(traffic.sizes):
             self.load, self.mean_size = traffic.load, traffic.mean
-        if self.steering.needs_refit() or self._fitted_for != (self.slots, self.patience):
+        if self.steering.needs_refit(monotonic()) or self._fitted_for != (
+            self.slots,
+            self.patience,
+        ):
             self._fitted_for = self.slots, self.patience
             self._dispatcher.propose(self.steering.refit(traffic))
 

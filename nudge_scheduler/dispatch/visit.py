@@ -56,6 +56,7 @@ class Visit:
     deadline: float = math.inf  # these three count from its arrival
     start_within: float = math.inf
     hung_up: float | None = None
+    rejectable: bool = True  # False if its deadline is only an unconfirmed guess
 
     def note_hang_up(self, now: float) -> None:
         """One that comes after the answer has begun is no sign of impatience."""

@@ -10,7 +10,7 @@ The functions here use only numbers, so that the simulator can compile them as t
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -132,10 +132,31 @@ class Placement(NamedTuple):
     usual_lead: float  # taken off every lead, so that a new gamma is no gift to all newcomers
 
 
+class LearnedDeadline(NamedTuple):
+    """How long one route's clients wait before they disconnect."""
+
+    seconds: float
+    confirmed: bool  # by recent disconnects; otherwise it may reorder requests but not reject them
+
+
 @dataclass(frozen=True)
 class Policy:
     name: str = "fcfs"
     parameters: Parameters = field(default_factory=Parameters)
+    learned_deadlines: Mapping[str, LearnedDeadline] = field(default_factory=dict, hash=False)
+
+    def deadline_for(self, route: str, stated: float = math.inf) -> tuple[float, bool]:
+        """Return a request's deadline, and whether it may be rejected for missing it."""
+        given = min(stated, self.parameters.deadline)
+        learned = self.learned_deadlines.get(route)
+        if learned and learned.seconds < given and (learned.confirmed or given == math.inf):
+            return learned
+        return given, True
+
+    @property
+    def shortest_deadline(self) -> float:
+        learned = (each.seconds for each in self.learned_deadlines.values())
+        return min([self.parameters.deadline, *learned])
 
     def place(
         self, estimate: Estimate, deadline: float = math.inf, start_within: float = math.inf

@@ -53,9 +53,10 @@ class Replay:
         estimate: Estimate,
         kin: Kin = (),
         share: Share = EVERYONE,
+        route: str = "",
     ) -> None:
         """After an `advance` to the same time."""
-        placement = self.policy.place(estimate, self.policy.parameters.deadline)
+        placement = self.policy.place(estimate, self.policy.deadline_for(route)[0])
         standing = (
             None
             if self._fair is None

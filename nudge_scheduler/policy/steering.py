@@ -9,9 +9,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from nudge_scheduler.policy.automatic import Refinement, automatic
+from nudge_scheduler.policy.client_timeouts import ClientTimeouts
 from nudge_scheduler.policy.evidence import Pair
 from nudge_scheduler.policy.fitting import Choice
-from nudge_scheduler.policy.hang_ups import HangUps
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.target import GUARDED, P50, P99, P999, Target
 from nudge_scheduler.policy.traffic import ENOUGH_SAMPLES, WINDOW, History, Traffic
@@ -39,7 +39,7 @@ class Steering:
 
     def __init__(self, choice: Choice, aim: Aim) -> None:
         self.history = History()
-        self.hang_ups = HangUps()
+        self.client_timeouts = ClientTimeouts()
         self.policy = Policy()
         self.choice = choice
         self._fitted_at = self._refined_at = self._judged_at = self._changed_at = 0
@@ -66,9 +66,9 @@ class Steering:
     def automatic(self) -> bool:
         return self.choice.policy == "auto"
 
-    def needs_refit(self) -> bool:
+    def needs_refit(self, now: float) -> bool:
         return (
-            self.hang_ups.review()
+            self.client_timeouts.update(now)
             or self.history.count - self._fitted_at > min(self._fitted_at, WINDOW) // 32
         )
 
@@ -89,14 +89,12 @@ class Steering:
         ):
             longest = choice.max_boost or min(before.max_boost, traffic.patience)
             policy = Policy(policy.name, after._replace(gamma=before.gamma, max_boost=longest))
-        self.policy = Policy(policy.name, policy.parameters._replace(deadline=self._deadline))
+        if choice.learns_its_deadline:
+            self.policy = Policy(policy.name, policy.parameters, self.client_timeouts.learned)
+        else:
+            deadline = float(choice.deadline or math.inf)
+            self.policy = Policy(policy.name, policy.parameters._replace(deadline=deadline))
         return self.policy
-
-    @property
-    def _deadline(self) -> float:
-        if self.choice.learns_its_deadline:
-            return self.hang_ups.patience
-        return float(self.choice.deadline or math.inf)
 
     def excuse(self, shadowed: int) -> None:
         """Up to here, deadlines or fairness held some back. That is no harm of the policy's."""
@@ -170,16 +168,17 @@ class Steering:
     def dump(self, now: float) -> bytes:
         state = self.refinement, self._replayed, self.steps_back, self._falls, self.harm
         saved = {"format": _FORMAT, "choice": self.choice.settings(), "state": state}
-        return json.dumps(
-            saved | {"history": self.history.dump(now), "patience": self.hang_ups.patience}
-        ).encode()
+        timeouts = {route: each.seconds for route, each in self.client_timeouts.learned.items()}
+        # Replicas of 0.2.0 require "patience", which was one timeout for all routes.
+        saved |= {"history": self.history.dump(now), "timeouts": timeouts, "patience": math.inf}
+        return json.dumps(saved).encode()
 
     def restore(self, dumped: bytes) -> None:
         saved = json.loads(dumped)
         if saved["format"] > _FORMAT:
             return
         self.history.restore(saved["history"])
-        self.hang_ups.patience = saved["patience"]
+        self.client_timeouts.restore(saved.get("timeouts", {}))
         if saved["choice"] == self.choice.settings():
             refinement, self._replayed, self.steps_back, self._falls, self.harm = saved["state"]
             self.refinement = Refinement(*refinement)

@@ -5,6 +5,7 @@ import math
 import secrets
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import quote
 
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.classes import SizeClass
@@ -31,6 +32,7 @@ class Claim:
         ticket, visit = self.ticket, self.ticket.visit
         waited = now - visit.arrived
         (priority, tenant, weight), cost, urgent_after = standing
+        size, spread = visit.estimate
         shared = standing.share != EVERYONE
         arrival = {
             "id": self.id,
@@ -43,13 +45,13 @@ class Claim:
             "flow": shared and f"{priority}{tenant}",
             "weight": shared and weight,
             "cost": repr(float(cost)),
-            "unsized": math.isnan(visit.estimate.size),
+            "unsized": math.isnan(size),
             "live": urgent_after and {"left": min(urgent_after - waited, _FOR_EVER)},
             "kin": [f"{priority}{tenant}{key:x}" for key in ticket.place.kin],
             "large": size_class is SizeClass.LARGE,
             # For the leader alone.
-            "estimate": "{:.6g} {:.3g} {:.6g} {:d} {:d}".format(
-                *visit.estimate, visit.deadline, visit.live, shared
+            "estimate": "{:.6g} {:.3g} {:.6g} {:d} {:d} {}".format(
+                size, spread, visit.deadline, visit.live, shared, quote(visit.reading.route)
             ),
             "job": ticket.job_id,
             "rank": self.rank,

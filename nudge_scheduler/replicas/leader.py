@@ -2,6 +2,7 @@
 
 import contextlib
 from time import monotonic
+from urllib.parse import unquote
 
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.jobs.store import StoreUnavailable
@@ -75,7 +76,8 @@ class Leadership:
     def _hear(self, clock: str, kind: str, claim_id: str, *details: str) -> None:
         now = self._dispatcher.events_read_until = float(clock) / 1e6 + self._offset
         if kind == "arrival":
-            reading = Reading(Estimate(float(details[0]), float(details[1])))
+            route = unquote(details[5]) if details[5:] else ""
+            reading = Reading(Estimate(float(details[0]), float(details[1])), route=route)
             visit = self._visits[claim_id] = Visit(_ELSEWHERE, reading, arrived=now)
             if details[2:]:  # a replica of 0.1.0 says less
                 visit.deadline, visit.live = float(details[2]), details[3] == "1"

@@ -19,7 +19,7 @@ from pydantic_core import from_json, to_json
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
-from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
+from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy
 from nudge_scheduler.replicas.dispatcher import SharedDispatcher
 from nudge_scheduler.replicas.hotline import Hotline
 from nudge_scheduler.replicas.link import FORMAT, TIMEOUT, Link
@@ -152,7 +152,9 @@ class Session:
 
     def _heartbeat(self) -> None:
         dispatcher, sharing = self._dispatcher, self._dispatcher.sharing
-        policy = json.dumps([dispatcher.proposal.name, dispatcher.proposal.parameters._asdict()])
+        proposal = dispatcher.proposal
+        values = proposal.parameters._asdict() | {"by_route": proposal.learned_deadlines}
+        policy = json.dumps([proposal.name, values])
 
         def renewed(answer: Document) -> None:
             # From the answer, or a slow Redis would leave no turn for anything else.
@@ -206,4 +208,7 @@ def _policy(text: str) -> Policy:
     """The leader may be of a later release, with policies and parameters that we do not know."""
     name, values = json.loads(text)
     known = {field: values[field] for field in Parameters._fields if field in values}
-    return Policy(name if name in RULES else "fcfs", Parameters(**known))
+    deadlines = {
+        route: LearnedDeadline(*each) for route, each in values.get("by_route", {}).items()
+    }
+    return Policy(name if name in RULES else "fcfs", Parameters(**known), deadlines)

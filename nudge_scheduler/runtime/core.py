@@ -53,11 +53,11 @@ def _queue_limits(settings: Settings) -> QueueLimits:
 
 
 def _client_limits(settings: Settings) -> ClientLimits:
-    slots = settings.slots * (len(settings.backend) or settings.workers)
+    usual_connections = settings.max_queue + settings.total_slots + _SPARE_CONNECTIONS
     return ClientLimits(
         max_header=settings.max_header,
         max_body=min(settings.max_body, settings.max_buffered),
-        max_connections=settings.max_connections or settings.max_queue + slots + _SPARE_CONNECTIONS,
+        max_connections=settings.max_connections or usual_connections,
         header_timeout=settings.header_timeout,
         body_timeout=settings.body_timeout,
         idle_timeout=settings.idle_timeout,
@@ -120,7 +120,7 @@ class Core:
 
     def _open_the_ways(self) -> None:
         settings, connections = self.settings, self.limits.max_connections
-        spare = connections - settings.max_queue - settings.slots * len(settings.backend)
+        spare = connections - settings.max_queue - settings.total_slots
         self.bypass.configure(self.dispatcher.limits, max(spare, connections // 2, 1))
         selective = settings.bypass or settings.queue_only
         self.intake.selection = (

@@ -332,10 +332,9 @@ class Settings(BaseModel):
             raise ValueError("give --app or --backend, not both")
         if self.workers > 1 and not self.app:
             raise ValueError("--workers needs --app; for a backend, raise --slots")
-        slots = self.slots * (len(self.backend) or self.workers)
-        if (self.reserve or 0) >= slots and not (self.app and self.on_redis):
+        if (self.reserve or 0) >= self.total_slots and not (self.app and self.on_redis):
             raise ValueError(
-                f"--reserve must be under the number of slots in all, which is {slots}"
+                f"--reserve must be under the number of slots in all, which is {self.total_slots}"
             )
         if len(set(self.backend)) < len(self.backend):
             raise ValueError("--backend names one backend twice; raise --slots instead")
@@ -356,6 +355,10 @@ class Settings(BaseModel):
     def access(self, mounted: bool = False) -> Access:
         token = self.api_token.get_secret_value() if self.api_token else None
         return Access(token, self.open_metrics, local_only=not (self.open_api or mounted))
+
+    @property
+    def total_slots(self) -> int:
+        return self.slots * (len(self.backend) or self.workers)
 
     @property
     def on_redis(self) -> bool:

@@ -35,6 +35,7 @@ class Reading(NamedTuple):
     clues: Clues = {}  # noqa: RUF012 - never written to
     inputs: Sequence[float] = ()  # all that the estimate depends on
     predicted: float = math.nan  # by its own route's formula, before the pace
+    route: str = ""  # the route, or group of rare routes, whose clients share a learned deadline
 
     def kin(self) -> Kin:
         """Shared by requests that are the same, and by those that the formula cannot tell apart.
@@ -62,7 +63,8 @@ class Sizer:
         self.uses_hints = use_hints
         # A trace may bring more columns than there are sources.
         self._names = [HINT, BODY, *map(str, sources), *(f"feature {n}" for n in range(1, 33))]
-        self.route_of = Routes(routes).fold
+        self._routes = Routes(routes)
+        self.route_of = self._routes.fold
         # Apart, so that a flood of one-off paths cannot push out what has been learned.
         self.learned: OrderedDict[Key, Model] = OrderedDict()
         self._new: OrderedDict[Key, Model] = OrderedDict()
@@ -73,9 +75,10 @@ class Sizer:
         method, path, hint, values, found = features
         if not self.uses_hints:
             hint = None
-        if not self.learns:
-            return Reading(UNKNOWN if hint is None else Estimate(hint))
         route = self.route_of(method, path)
+        group = self._routes.group(route)
+        if not self.learns:
+            return Reading(UNKNOWN if hint is None else Estimate(hint), route=group)
         present, clues = self._stated(hint, values)
         key = route, present
         if "{" in route:
@@ -84,12 +87,12 @@ class Sizer:
         own = self.learned.get(key)
         model = own or self.learned.get(_stand_in(key))
         if not own and hint is None and (guess := self._early_guess(key)):
-            return Reading(guess, key, clues)
+            return Reading(guess, key, clues, route=group)
         if not (model and model.formula):
-            return Reading(UNKNOWN if hint is None else Estimate(hint), key, clues)
+            return Reading(UNKNOWN if hint is None else Estimate(hint), key, clues, route=group)
         (size, spread), inputs = model.formula.predict(clues)
         estimate = Estimate(size * model.pace, spread)
-        return Reading(estimate, key, clues, inputs, size if own else math.nan)
+        return Reading(estimate, key, clues, inputs, size if own else math.nan, group)
 
     def learn(self, reading: Reading, size: float, now: float | None = None) -> None:
         """Given the time, it only samples a route that is well known and very busy."""

@@ -95,7 +95,10 @@ class StatusBoard:
             estimates=self._estimates(),
             thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3),
             slots=Slots(total=pool.slots, busy=dispatcher.busy),
-            deadline=parameters.deadline,
+            deadline=dispatcher.policy.shortest_deadline,
+            learned_deadlines={
+                route: each.seconds for route, each in dispatcher.policy.learned_deadlines.items()
+            },
             reserve=int(parameters.reserve),
             queue=Queue(
                 depth=dispatcher.depth, limit=dispatcher.limits.max_queue, held=dispatcher.held

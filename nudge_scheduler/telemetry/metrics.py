@@ -223,7 +223,9 @@ class Metrics:
             steps = self._learner.steering.steps_back
             yield gauge("nudge_policy_steps_back", "Toward Nudge, which is at 2.", steps)
         yield gauge("nudge_slots_reserved", "Closed to large requests.", policy.parameters.reserve)
-        yield gauge("nudge_deadline_seconds", "In force for all.", policy.parameters.deadline)
+        yield gauge(
+            "nudge_deadline_seconds", "Given, or the shortest learned.", policy.shortest_deadline
+        )
         reach = 1 / (policy.parameters.gamma or math.inf)
         yield gauge("nudge_boost_reach_seconds", "1 / gamma, or 0 with no Boost.", reach)
         thresholds = {name: getattr(policy.parameters, name) for name in ("x1", "x2", "x3")}

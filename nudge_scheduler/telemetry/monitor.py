@@ -60,8 +60,9 @@ class Monitor:
 
     def _replay(self) -> None:
         learner, dispatcher = self._learner, self._dispatcher
+        timeouts = learner.steering.client_timeouts.learned
         self._shadow.assumed = Assumptions(
-            learner.mean_size, learner.steering.hang_ups.patience, dispatcher.limits.queue_timeout
+            learner.mean_size, timeouts, dispatcher.limits.queue_timeout
         )
         self._shadow.advance(dispatcher.observed_until())
         self._unreplayed = 0

@@ -11,10 +11,11 @@ import heapq
 import math
 import random
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from nudge_scheduler.dispatch.visit import ANSWERED, OK, Outcome, Visit
+from nudge_scheduler.policy.ranks import LearnedDeadline
 
 _LEAST_WORTH_TIDYING = 4096
 _ENOUGH_ERRORS = 32
@@ -27,8 +28,13 @@ _WITHDRAWN = frozenset({Outcome.CANCELLED, Outcome.EXPIRED})
 
 class Assumptions(NamedTuple):
     size: float = 0.0  # of a request that never ran, and had no estimate
-    patience: float = math.inf  # of a client that was not seen to hang up
+    client_timeouts: Mapping[str, LearnedDeadline] = {}  # by route
     queue_timeout: float = math.inf
+
+    def client_timeout(self, visit: Visit) -> float:
+        """Return how long a client that was not seen to disconnect is assumed to wait."""
+        learned = self.client_timeouts.get(visit.reading.route)
+        return learned.seconds if learned else math.inf
 
 
 class Shadow:
@@ -79,7 +85,9 @@ class Shadow:
                 break
             elif visit.outcome:
                 self._settle(visit, start)
-            elif start - visit.arrived > min(self.assumed.patience, self.assumed.queue_timeout):
+            elif start - visit.arrived > min(
+                self.assumed.client_timeout(visit), self.assumed.queue_timeout
+            ):
                 break  # whether it takes a slot here depends on how it ends
             else:
                 self._open[visit] = start
@@ -135,6 +143,4 @@ class Shadow:
             return visit.hung_up
         if visit.outcome in _WITHDRAWN:
             return visit.wait if visit.started is None else visit.response
-        if not visit.live or self.assumed.patience == math.inf:
-            return math.inf
-        return max(self.assumed.patience, visit.response)
+        return max(self.assumed.client_timeout(visit), visit.response) if visit.live else math.inf

@@ -143,7 +143,8 @@ class Status(Overview):
     thresholds: Thresholds
     estimates: Estimates
     slots: Slots
-    deadline: float | None = Field(description="Given or learned, for every proxied request.")
+    deadline: float | None = Field(description="Given, or the shortest that was learned.")
+    learned_deadlines: dict[str, float] = Field(description="Seconds, by route.")
     reserve: int = Field(description="Slots that large requests may not take.")
     queue: Queue
     running: list[Running] = Field(description="At this replica, longest first; 100 at most.")

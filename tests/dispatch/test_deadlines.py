@@ -99,6 +99,59 @@ async def test_patience_is_learned_from_hang_ups(serve, backend, store, policy):
     holder.answer()
 
 
+async def learn_a_deadline(nudge, backend, paths):
+    holder = await held(nudge, backend)
+    clients = [await nudge.get(path) for path in paths]
+    await nudge.depth_becomes(len(paths))
+    for client in clients:
+        client.close()
+    status = await nudge.status_becomes(lambda status: status["deadline"])
+    return holder, status
+
+
+async def outwait(nudge, deadline):
+    """Return once a request that arrived before this call has waited for twice the deadline."""
+    waited = (await nudge.status())["running"][0]["seconds"] + 2 * deadline + 0.1
+    await nudge.status_becomes(lambda status: status["running"][0]["seconds"] > waited)
+
+
+async def test_a_learned_deadline_rejects_only_requests_of_its_own_route(serve, backend, store):
+    nudge = await serve(store=store, policy="auto", late="refuse")
+    holder, status = await learn_a_deadline(nudge, backend, ["/v1/complete"] * 30)
+    chats = [await nudge.get("/v1/chat") for _ in range(3)]
+    assert await (await nudge.get("/v1/complete")).status() == 503
+    await outwait(nudge, status["deadline"])
+    holder.answer()
+    assert [await chat.status() for chat in chats] == [200] * 3
+    assert list(status["learned_deadlines"]) == ["GET /v1/complete"]
+
+
+async def test_paths_that_never_recur_share_a_learned_deadline(serve, backend):
+    nudge = await serve(policy="auto")
+    paths = [f"/thumb/{'x' * length}.jpg" for length in range(30)]
+    holder, status = await learn_a_deadline(nudge, backend, paths)
+    assert list(status["learned_deadlines"]) == ["GET /thumb/*"]
+    holder.answer()
+
+
+async def test_a_deadline_from_before_a_restart_rejects_nobody(serve, backend, tmp_path):
+    options = {"store": str(tmp_path / "jobs.db"), "policy": "auto", "late": "refuse"}
+    nudge = await serve(**options)
+    holder, status = await learn_a_deadline(nudge, backend, ["/chat"] * 30)
+    holder.answer()
+    await nudge.proxy.get("/chat")
+    await nudge.stop()
+
+    nudge = await serve(**options)
+    assert (await nudge.status())["deadline"] == status["deadline"]
+    holder = await held(nudge, backend)
+    chats = [await nudge.get("/chat") for _ in range(20)]
+    await outwait(nudge, status["deadline"])
+    holder.answer()
+    assert [await chat.status() for chat in chats] == [200] * 20
+    await nudge.status_becomes(lambda status: status["deadline"] is None)
+
+
 async def test_every_arrival_is_counted_on_both_sides(serve, backend, store):
     nudge = await serve(store=store, max_queue=3, policy="fcfs")
     holder = await held(nudge, backend)

@@ -8,7 +8,7 @@ from pytest import approx
 
 from nudge_scheduler.analytic import Choice, Workload, read_trace, simulate, tune
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.hang_ups import HangUps
+from nudge_scheduler.policy.client_timeouts import ClientTimeouts, TimeoutEstimator
 from nudge_scheduler.policy.line import LATE_TURN, Line
 from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 from tests.policy.test_nudge import drained
@@ -63,10 +63,10 @@ def test_the_late_get_a_turn_even_if_the_line_never_empties():
 
 
 def patience_of(waits, patiences):
-    seen = HangUps()
+    seen = TimeoutEstimator()
     for wait, patience in zip(waits, patiences, strict=True):
-        seen.add(min(wait, patience), left=patience < wait)
-    seen.review()
+        seen.add(min(wait, patience), disconnected=patience < wait)
+    seen.update()
     return seen
 
 
@@ -74,19 +74,63 @@ def patience_of(waits, patiences):
 def test_a_timeout_is_learned_and_a_few_closed_tabs_are_not(seed):
     rng = np.random.default_rng(seed)
     waits = rng.exponential(1, 2000)
-    assert patience_of(waits, rng.normal(3, 0.01, 2000)).patience == approx(3, rel=0.02)
-    assert patience_of(waits[:100], np.full(100, 3)).patience == math.inf  # too few yet
+    assert patience_of(waits, rng.normal(3, 0.01, 2000)).timeout == approx(3, rel=0.02)
+    assert patience_of(waits[:100], np.full(100, 3)).timeout == math.inf  # too few yet
     tabs = np.where(rng.random(2000) < 0.1, rng.exponential(1, 2000), math.inf)
-    assert patience_of(waits, tabs).patience == math.inf
+    assert patience_of(waits, tabs).timeout == math.inf
 
 
 def test_a_learned_patience_stands_until_clients_outwait_it():
     seen = patience_of([5] * 50, [1] * 50)
     for waited, patience in ((0.5, 1), (4, math.inf)):
         for _ in range(2000):
-            seen.add(waited, left=False)
-        seen.review()
-        assert seen.patience == patience
+            seen.add(waited, disconnected=False)
+        seen.update()
+        assert seen.timeout == patience
+
+
+def after_disconnects(route="GET /complete", count=30):
+    timeouts = ClientTimeouts()
+    for _ in range(count):
+        timeouts.add(route, 1.0, True, now=100.0)
+    assert timeouts.update(100.0)
+    return timeouts
+
+
+def test_a_learned_deadline_applies_only_to_the_route_that_gave_the_evidence():
+    policy = Policy(learned_deadlines=after_disconnects().learned)
+    assert policy.deadline_for("GET /complete") == (1.0, True)
+    assert policy.deadline_for("GET /complete", stated=0.5) == (0.5, True)
+    assert policy.deadline_for("GET /chat") == (math.inf, True)
+
+
+def test_a_learned_deadline_stops_rejecting_when_nobody_has_disconnected_for_a_while():
+    timeouts = after_disconnects()
+    assert not timeouts.update(109.0)
+    assert timeouts.update(111.0)
+    policy = Policy(learned_deadlines=timeouts.learned)
+    assert policy.deadline_for("GET /complete") == (1.0, False)
+    assert policy.deadline_for("GET /complete", stated=5.0) == (5.0, True)
+    timeouts.add("GET /complete", 1.0, True, now=112.0)
+    timeouts.update(112.0)
+    assert timeouts.learned["GET /complete"].confirmed
+
+
+def test_patient_clients_outweigh_any_number_of_earlier_disconnects():
+    timeouts = after_disconnects(count=1500)
+    for _ in range(15):
+        timeouts.add("GET /complete", 2.0, False, now=101.0)
+    assert timeouts.update(101.0)
+    assert timeouts.learned == {}
+
+
+def test_only_so_many_routes_are_remembered():
+    timeouts = ClientTimeouts()
+    for number in range(600):
+        for _ in range(30):
+            timeouts.add(f"GET /{number}", 1.0, True, now=0.0)
+    timeouts.update(0.0)
+    assert len(timeouts.learned) == 256
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,8 @@ import pytest
 
 from nudge_scheduler.cli.reference import reference
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.runtime.scheduler import Scheduler
+from nudge_scheduler.runtime.settings import Settings
 from nudge_scheduler.runtime.sources import Sources, stray_variables
 from tests.support.programs import ROOT, nudge, refusal
 
@@ -106,3 +108,8 @@ async def test_a_store_that_another_process_has_open_stops_start_up(
 
 def test_the_reference_is_in_step_with_the_code():
     assert (ROOT / "docs/settings.md").read_text() == reference(), "run `make settings`"
+
+
+def test_the_room_for_bypassed_requests_allows_for_every_workers_slots():
+    settings = Settings(app="a:b", workers=4, slots=50, max_queue=0, store=":memory:")
+    assert Scheduler(settings).bypass.bound == 2048

@@ -124,7 +124,7 @@ function showTail(recent) {
   byId("tail").replaceChildren(...parts);
 }
 
-function showPolicy({ policy, parameters, auto, swaps, slots, reserve, deadline }) {
+function showPolicy({ policy, parameters, auto, swaps, slots, reserve, deadline, learned_deadlines }) {
   const learning = parameters.x1 === 0 || parameters.gamma === 0;
   const formats = { k: count, gamma: (rate) => `${Number(rate.toPrecision(3))} a second` };
   const inUse = ([name]) => parameters.demote_by || !name.startsWith("demote");
@@ -132,7 +132,9 @@ function showPolicy({ policy, parameters, auto, swaps, slots, reserve, deadline 
     name, learning ? "not learned yet" : value == null ? "infinity" : (formats[name] ?? duration)(value),
   ]);
   const kept = reserve ? [["reserve", `${reserve} of ${slots.total} slots`]] : [];
-  if (deadline) kept.push(["deadline", duration(deadline)]);
+  const learned = Object.entries(learned_deadlines);
+  for (const [route, seconds] of learned) kept.push([`deadline of ${route}`, duration(seconds)]);
+  if (deadline && !learned.length) kept.push(["deadline", duration(deadline)]);
   fillTable("policy", ["in force", policy], [...rows, ...kept, ["swaps", count(swaps)]]);
   byId("auto").textContent = auto ?? "";
 }
