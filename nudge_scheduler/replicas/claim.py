@@ -50,9 +50,8 @@ class Claim:
             "kin": [f"{priority}{tenant}{key:x}" for key in ticket.place.kin],
             "large": size_class is SizeClass.LARGE,
             # For the leader alone.
-            "estimate": "{:.6g} {:.3g} {:.6g} {:d} {:d} {}".format(
-                size, spread, visit.deadline, visit.live, shared, quote(visit.reading.route)
-            ),
+            "estimate": f"{size:.6g} {spread:.3g} {visit.deadline:.6g} {visit.live:d} {shared:d} "
+            f"{quote(visit.reading.route)}",
             "job": ticket.job_id,
             "rank": self.rank,
             "backend": ticket.backend and ticket.backend.name,
