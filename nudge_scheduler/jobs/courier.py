@@ -7,9 +7,11 @@ import random
 from collections import Counter
 from dataclasses import replace
 from time import time
+from typing import NamedTuple
 
 from pydantic_core import to_json
 
+from nudge_scheduler.backends.failures import seconds_asked
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs import document
 from nudge_scheduler.jobs.model import Job, Webhook
@@ -17,7 +19,8 @@ from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.jobs.webhook_rules import WebhookRules, split
 from nudge_scheduler.loop import Tasks, Throttle, until
 from nudge_scheduler.wire.body import Body
-from nudge_scheduler.wire.client.fetch import fetch
+from nudge_scheduler.wire.client.exchange import Fault
+from nudge_scheduler.wire.client.fetch import fetch_head
 from nudge_scheduler.wire.client.messages import Outgoing
 from nudge_scheduler.wire.client.origin import Origin
 
@@ -36,6 +39,7 @@ PAUSES = (
     10 * _HOUR,
     10 * _HOUR,
 )
+_LONGEST_RETRY_AFTER = 24 * _HOUR
 _POLL = 1.0
 _CLAIMED_AT_MOST, _AT_ONE_RECEIVER = 500, 16
 # A claim outlasts the wait for a turn, connecting, and the answer.
@@ -43,11 +47,20 @@ _TURN_WITHIN, _CONNECT_WITHIN, _ANSWER_WITHIN, _CLAIM = 3.0, 5.0, 10.0, 20.0
 _FIELDS = b"Content-Type: application/json\r\nUser-Agent: nudge-webhook\r\nContent-Length: %d\r\n"
 
 
+class _Report(NamedTuple):
+    """How one attempt at delivery went."""
+
+    status: int | None
+    error: str | None
+    retry_after: float = 0.0
+
+
 class Courier:
     def __init__(self, store: JobStore, rules: WebhookRules, outcomes: Counter[str]) -> None:
         self._store, self._rules, self._outcomes = store, rules, outcomes
         self._receivers: dict[str, tuple[Origin, asyncio.Semaphore]] = {}
         self._rounds, self._deliveries = Tasks(), Tasks()
+        self._claimed: dict[str, Job] = {}
         self._news = asyncio.Event()
         self._warning = Throttle()
         self.wake = self._news.set
@@ -60,6 +73,9 @@ class Courier:
         await self._rounds.cancel()
         await until(lambda: not self._deliveries, _POLL)
         await self._deliveries.cancel()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_POLL):
+                await asyncio.gather(*map(self._release_claim, self._claimed.values()))
         for origin, _ in self._receivers.values():
             origin.close()
 
@@ -69,30 +85,41 @@ class Courier:
             if room := _CLAIMED_AT_MOST - len(self._deliveries):
                 with contextlib.suppress(StoreUnavailable):
                     for job in await self._store.claim_webhooks(time(), time() + _CLAIM, room):
-                        self._deliveries.spawn(self._deliver(job))
+                        self._claimed[job.id] = job
+                        delivery = self._deliveries.spawn(self._deliver(job))
+                        delivery.add_done_callback(lambda _: self.wake())
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._news.wait(), _POLL)
 
     async def _deliver(self, job: Job) -> None:
         assert job.webhook
         try:
-            status, error = await self._send(job, job.webhook.url)
-        except TimeoutError:  # its receiver is slow; it comes again when the claim runs out
+            report = await self._send(job, job.webhook.url)
+        except TimeoutError:
+            # Its receiver is busy. It is claimed afresh, after any other webhooks that are due.
+            self._claimed.pop(job.id, None)
+            await self._release_claim(job)
             return
-        webhook = _after_attempt(job.webhook, status, error)
+        self._claimed.pop(job.id, None)
+        webhook, error = _after_attempt(job.webhook, report), report.error
         self._outcomes["retried" if webhook.retry_at else webhook.state] += 1
         if error and self._warning.due():
             log.warning("a webhook to %s was not delivered. %s", split(webhook.url)[0], error)
         with contextlib.suppress(StoreUnavailable):
             await self._store.save_webhook(replace(job, webhook=webhook))
-        if len(self._deliveries) == _CLAIMED_AT_MOST // 2:  # more may have been due than had room
-            self.wake()
 
-    async def _send(self, job: Job, url: str) -> tuple[int | None, str | None]:
+    async def _release_claim(self, job: Job) -> None:
+        """Make the webhook due now, without counting an attempt."""
+        assert job.webhook
+        due_now = replace(job.webhook, retry_at=time())
+        with contextlib.suppress(StoreUnavailable):
+            await self._store.save_webhook(replace(job, webhook=due_now))
+
+    async def _send(self, job: Job, url: str) -> _Report:
         try:
             self._rules.check(url)  # settings may have changed since it was stored
         except InputError as error:
-            return None, f"The URL {error}."
+            return _Report(None, f"The URL {error}.")
         server, target = split(url)
         if server not in self._receivers:
             turns = asyncio.Semaphore(_AT_ONE_RECEIVER)
@@ -106,15 +133,14 @@ class Courier:
                 f"msg_{job.id}", time(), payload
             )
             request = Outgoing(b"POST", target, None, fields, Body(payload))
-            status, _, fault = await fetch(origin, request, _ANSWER_WITHIN)
+            answer = await fetch_head(origin, request, _ANSWER_WITHIN)
         finally:
             turns.release()
-        if fault:
-            return None, f"The receiver {fault.detail}."
-        return (
-            status,
-            None if status and 200 <= status < 300 else f"The receiver answered {status}.",
-        )
+        if isinstance(answer, Fault):
+            return _Report(None, f"The receiver {answer.detail}.")
+        status, retry_after = answer.status, answer.index.get(b"retry-after", b"")
+        failure = None if 200 <= status < 300 else f"The receiver answered {status}."
+        return _Report(status, failure, seconds_asked(retry_after, time()))
 
 
 def _payload(job: Job) -> bytes:
@@ -124,10 +150,12 @@ def _payload(job: Job) -> bytes:
     return to_json({"type": f"job.{job.state}", "timestamp": shown.finished_at, "data": shown})
 
 
-def _after_attempt(webhook: Webhook, status: int | None, error: str | None) -> Webhook:
+def _after_attempt(webhook: Webhook, report: _Report) -> Webhook:
+    status, error, retry_after = report
     tried = replace(webhook, attempts=webhook.attempts + 1, error=error, retry_at=None)
     if not error:
         return replace(tried, state="delivered")
     if status == 410 or webhook.attempts >= len(PAUSES):
         return replace(tried, state="failed")
-    return replace(tried, retry_at=time() + PAUSES[webhook.attempts] * random.uniform(1, 1.2))
+    pause = max(PAUSES[webhook.attempts], min(retry_after, _LONGEST_RETRY_AFTER))
+    return replace(tried, retry_at=time() + pause * random.uniform(1, 1.2))

@@ -1,3 +1,8 @@
+import asyncio
+import time
+from datetime import datetime
+from email.utils import formatdate
+
 import pytest
 from pydantic import ValidationError
 
@@ -6,6 +11,7 @@ from nudge_scheduler.jobs import courier
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
 from nudge_scheduler.runtime.settings import Settings
 from tests.support.client import eventually
+from tests.support.tls import Authority
 from tests.support.webhooks import SECRET, verified
 
 
@@ -76,6 +82,67 @@ async def test_a_receiver_that_hangs_holds_up_neither_the_line_nor_another(serve
     shown = await nudge.job(jobs[0])
     assert (shown["state"], shown["webhook"]["attempts"]) == ("succeeded", 0)
     assert len(dead.calls) == 16
+
+
+async def test_a_backlog_does_not_wait_for_its_claims_to_run_out(nudge, receiver, monkeypatch):
+    monkeypatch.setattr(courier, "_TURN_WITHIN", 0.05)
+    monkeypatch.setattr(courier, "_CLAIM", 3600)
+    receiver.respond = lambda call: None
+    jobs = [await nudge.submit("/", webhook=receiver.url) for _ in range(40)]
+    await nudge.ended(jobs[-1])
+    await asyncio.sleep(0.3)  # The webhooks beyond the first 16 give up their wait for a turn.
+    receiver.respond = lambda call: call.answer()
+    for call in receiver.calls:
+        call.answer()
+    assert [(await settled(nudge, job))["attempts"] for job in jobs] == [1] * 40
+    assert len(receiver.calls) == 40
+
+
+async def test_an_orderly_stop_gives_up_its_claims(serve, store, receiver, monkeypatch, tmp_path):
+    monkeypatch.setattr(courier, "_CLAIM", 3600)
+    store = store if "redis" in store else str(tmp_path / "jobs.db")
+    values = {"store": store, "webhook_allow": receiver.url, "webhook_secret": SECRET}
+    nudge = await serve(**values)
+    job = await nudge.submit("/", webhook=f"{receiver.url}/hold")
+    await receiver.held()
+    await nudge.stop()
+    nudge = await serve(**values)
+    (await receiver.held()).answer()
+    assert (await settled(nudge, job))["state"] == "delivered"
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [b"\r\nok", b"Content-Length: 9\r\n\r\nok", b"Transfer-Encoding: chunked\r\n\r\nnonsense"],
+    ids=["no length", "cut short", "malformed"],
+)
+async def test_a_2xx_is_a_delivery_whatever_its_body(serve, backends, tmp_path, monkeypatch, rest):
+    monkeypatch.setattr(courier, "PAUSES", ())
+    authority = Authority(tmp_path)
+    monkeypatch.setenv("SSL_CERT_FILE", authority.file)
+    receiver = await backends(tls=authority.server)
+    receiver.respond = lambda call: (call.send(b"HTTP/1.1 200 OK\r\n" + rest), call.reset())
+    nudge = await serve(webhook_allow=receiver.url, webhook_secret=SECRET)
+    shown = await settled(nudge, await nudge.submit("/", webhook=receiver.url))
+    assert (shown["state"], shown["error"], len(receiver.calls)) == ("delivered", None, 1)
+
+
+@pytest.mark.parametrize(
+    ("asked", "pause"),
+    [("900", 900), ("date", 900), ("9" * 400, 86400)],
+    ids=["seconds", "date", "huge"],
+)
+async def test_a_retry_honours_retry_after(nudge, receiver, asked, pause):
+    began = time.time()
+    asked = formatdate(began + 901, usegmt=True) if asked == "date" else asked
+    receiver.respond = lambda call: call.answer(429, retry_after=asked)
+    job = await nudge.submit("/", webhook=receiver.url)
+
+    async def retry_at():
+        return (await nudge.job(job))["webhook"]["retry_at"]
+
+    due = datetime.fromisoformat(await eventually(retry_at)).timestamp()
+    assert began + pause <= due <= time.time() + 1.21 * pause
 
 
 async def test_another_replica_tells_of_a_job_that_it_cancelled(serve, redis, receiver):

@@ -125,6 +125,14 @@ class Exchange:
     def sent(self) -> bool:
         return self.state is not CONNECTING
 
+    @property
+    def response(self) -> Response | None:
+        """The response's head, if it has arrived. It can still be read after a fault."""
+        if not hasattr(self, "_reader"):
+            return None
+        self._reader.fill_head()
+        return self._reader.response
+
     def pause(self, paused: bool) -> None:
         """Stop or resume reading, for a listener that cannot keep up."""
         if self._connection and paused != self.paused:

@@ -24,6 +24,20 @@ def fetch(origin: Origin, request: Outgoing, timeout: float) -> asyncio.Future[A
     return collector.answer
 
 
+async def fetch_head(origin: Origin, request: Outgoing, timeout: float) -> Response | Fault:
+    """Return the response's head if one arrived, whatever became of its body.
+
+    The body is still read, so that the connection can be used again.
+    """
+    collector = _Collector()
+    exchange = Exchange(origin, request, collector, timeout)
+    try:
+        answer = await collector.answer
+    finally:
+        exchange.close()
+    return exchange.response or answer.fault or LATE
+
+
 class _Collector:
     def __init__(self) -> None:
         self.answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
