@@ -30,6 +30,8 @@ class Door:
             await self._app(scope, receive, send)
         elif problem := self._access.check(path_within(scope), scope["headers"]):
             await send_problem(problem, answer)
-        else:  # the server drops the body
-            seen = {**scope, "method": "GET"} if scope["method"] == "HEAD" else scope
-            await self._app(seen, receive, answer)
+        elif scope["method"] == "HEAD":  # The server drops the body. Range applies only to GET.
+            headers = [field for field in scope["headers"] if field[0] != b"range"]
+            await self._app({**scope, "method": "GET", "headers": headers}, receive, answer)
+        else:
+            await self._app(scope, receive, answer)

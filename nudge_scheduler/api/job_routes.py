@@ -21,6 +21,7 @@ from nudge_scheduler.intake.reading import Intake
 from nudge_scheduler.jobs import model
 from nudge_scheduler.jobs.document import Job
 from nudge_scheduler.loop import regardless
+from nudge_scheduler.wire.head import index_of
 from nudge_scheduler.wire.problems import Problem
 
 JobId = Annotated[str, Path(alias="id")]
@@ -119,9 +120,9 @@ def job_routes(
         return Response(shown, media_type="application/json")
 
     @routes.get("/{id}/result", response_class=Response, responses=_RESULT_BODY)
-    async def get_job_result(job_id: JobId, options: Wait) -> Response:
+    async def get_job_result(job_id: JobId, options: Wait, request: Request) -> Response:
         """The backend's own status, headers and bytes; 409 while there are none."""
-        result, fields = await desk.result(job_id, options.wait)
+        result, fields = await desk.result(job_id, options.wait, index_of(request.scope["headers"]))
         response = Response(result.body, result.status)
         response.raw_headers += [(name.lower(), value) for name, value in fields]
         return response

@@ -10,7 +10,7 @@ from asyncio import Transport
 from typing import Any, cast
 
 import httptools
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from nudge_scheduler.loop import Alarm
 from nudge_scheduler.wire.problems import Problem
@@ -22,6 +22,10 @@ from nudge_scheduler.wire.server.request import BODY, Request, fault_in
 
 # It would log each bad request and each handler that we cancel. The app logs its own errors.
 _SILENT = logging.Logger("uvicorn", logging.CRITICAL + 1)
+
+# A job's result has the backend's status, which can be any three digits. uvicorn's table of status
+# lines ends at 599, and it drops the connection on a status that is not in the table.
+STATUS_LINE.update({status: b"HTTP/1.1 %d \r\n" % status for status in range(600, 1000)})
 
 
 class _Output:

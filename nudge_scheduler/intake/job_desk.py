@@ -1,10 +1,11 @@
 """What both ports do with jobs, and the answer for each thing that can go wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from time import time
 
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.intake.job_ranges import select_range
 from nudge_scheduler.intake.refusals import Refusals
 from nudge_scheduler.jobs import document
 from nudge_scheduler.jobs.forecast import Forecast, Outlook
@@ -71,10 +72,14 @@ class JobDesk:
             raise buffers_full()
         return result
 
-    async def result(self, job_id: str, wait: float) -> tuple[Result, Fields]:
+    async def result(
+        self, job_id: str, wait: float, headers: Mapping[bytes, bytes]
+    ) -> tuple[Result, Fields]:
+        """The result, or the part of it that the request's `headers` ask for."""
         job = await self.get(job_id, wait)
         if result := await self.stored_result(job):
-            return result, [*sandboxed_fields(result), (b"X-Nudge-Job-State", job.state.encode())]
+            fields = [*sandboxed_fields(result), (b"X-Nudge-Job-State", job.state.encode())]
+            return select_range(result, fields, headers)
         detail = f"The job is {job.state} and has no result.{f' {job.error}' if job.error else ''}"
         if job.ended:
             raise Problem(409, detail, "no_result")

@@ -15,7 +15,9 @@ from nudge_scheduler.wire.client.messages import Outgoing, Response
 class Owner(Protocol):
     job: Job
 
-    def attempt_needs_request(self) -> None: ...
+    @property
+    def must_store_start(self) -> bool: ...
+    def attempt_needs_store(self) -> None: ...
     def attempt_sent(self) -> None: ...
     def attempt_unsent(self) -> None: ...
     def attempt_over(self, attempt: "Attempt", outcome: Outcome, detail: str) -> Outcome: ...
@@ -49,12 +51,13 @@ class Attempt(Relay):
         self._content = bytearray()
         self.result: Result | None = None
         self.retry_after = b""
+        self.content_length: int | None = None
 
     def start(self) -> None:
-        if self.request:
+        if self.request and not self._owner.must_store_start:
             super().start()
         else:
-            self._owner.attempt_needs_request()
+            self._owner.attempt_needs_store()
 
     def on_sent(self) -> None:
         super().on_sent()
@@ -67,6 +70,7 @@ class Attempt(Relay):
 
     def deliver_head(self, response: Response) -> None:
         self.retry_after = response.index.get(b"retry-after", b"")
+        self.content_length = response.length
 
     def deliver_body(self, data: bytes) -> None:
         self._content += data

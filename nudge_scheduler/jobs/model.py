@@ -93,6 +93,8 @@ class Job:
     run_at: float | None = None
     webhook: Webhook | None = None
     withheld_headers: tuple[tuple[str, str], ...] = ()  # of its result
+    crashes: int = 0  # how many attempts in a row were cut off by the death of the process
+    head_length: int | None = None  # the Content-Length in the response to a HEAD request
 
     @property
     def ended(self) -> bool:

@@ -7,6 +7,8 @@ from nudge_scheduler.wire.client.messages import Response
 from nudge_scheduler.wire.head import HOP_BY_HOP, Fields
 
 _NOT_KEPT = HOP_BY_HOP | {b"content-type", b"content-encoding", b"date", b"trailer"}
+_NO_CODING = frozenset({b"", b"chunked", b"identity"})
+_DIGESTS = frozenset({b"content-digest", b"content-md5", b"digest", b"repr-digest"})
 # With these a browser, or a cache or proxy before us, would take the backend's word for ours.
 _ACT_ON_AN_ORIGIN = re.compile(
     rb"(?:set-cookie2?|set-login|clear-site-data|www-authenticate|refresh|alt-svc|accept-ch"
@@ -23,7 +25,12 @@ def result_of(response: Response, body: bytes) -> Result:
     kind, coding = (
         response.index.get(name, b"") for name in (b"content-type", b"content-encoding")
     )
-    return Result(response.status, kind, coding, body, response.without(_NOT_KEPT))
+    # The parser removes only the chunking. Any other transfer coding, such as gzip, is still on
+    # the body, and the content coding of the same name tells a client how to remove it.
+    left = [c for c in response.tokens(b"transfer-encoding") if c not in _NO_CODING and body]
+    coding = b", ".join(filter(None, [coding, *left]))
+    dropped = _NOT_KEPT | _DIGESTS if left else _NOT_KEPT
+    return Result(response.status, kind, coding, body, response.without(dropped))
 
 
 def own_fields(result: Result) -> Fields:

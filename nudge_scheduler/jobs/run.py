@@ -1,6 +1,8 @@
 """The life of one unfinished job: into the line, to a backend, perhaps again, and to its end."""
 
 import asyncio
+import contextlib
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,10 +13,12 @@ from nudge_scheduler.backends.fleet import Fleet
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
 from nudge_scheduler.jobs.attempt import Attempt, outgoing
+from nudge_scheduler.jobs.isolation import IsolationLock
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.results import withheld
 from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
+from nudge_scheduler.jobs.wall_clock import WallClock, WallTimer
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.policy.classes import Estimate, SizeClass
 from nudge_scheduler.policy.ranks import Policy
@@ -24,12 +28,21 @@ from nudge_scheduler.sizing.features import Features
 from nudge_scheduler.sizing.sizer import Reading, Sizer
 from nudge_scheduler.wire.body import Body
 
+log = logging.getLogger(__name__)
+
 # A larger request waits in the store alone, and is read back when its slot is granted.
 _KEPT_IN_MEMORY = 16 * 1024
 _STORE_RETRY = 0.5
-_TIMERS_EARLY_BY = 0.002
 _TRANSIENT = frozenset({Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT})
 _EXPIRED = "The job's deadline passed."
+# One crash says nothing about the jobs that it cut off, so they run again as usual. After two they
+# run alone, and only crashes that happen then can fail a job.
+_CRASHES_TO_ISOLATE, _CRASHES_TO_FAIL = 2, 4
+_CRASHED = (
+    f"The scheduler's process died during {_CRASHES_TO_FAIL} attempts in a row at this job, and "
+    f"ran no other job during the last {_CRASHES_TO_FAIL - _CRASHES_TO_ISOLATE}. "
+    "The job may be exhausting the memory."
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,8 @@ class Workshop(Protocol):
     tasks: Tasks
     saves: Tasks
     delayed: int
+    clock: WallClock
+    isolation: IsolationLock
 
     def share_of(self, job: Job) -> Share: ...
     def forget(self, run: "JobRun") -> None: ...
@@ -93,9 +108,12 @@ class JobRun:
         self._clues = visit.features.clues if visit else None
         self._request = _kept(request) if request else None
         self._attempt: Attempt | None = None
+        self._adopted = request is None
         self._delayed = False
-        self._retry: asyncio.TimerHandle | None = None
-        self._expiry: asyncio.TimerHandle | None = None
+        self._outside = False  # whether it is waiting to join the queue
+        self._retry: WallTimer | None = None
+        self._expiry: WallTimer | None = None
+        self._save_tried: asyncio.Event | None = None
         self._result: Result | None = None
         self._saving = self._let_go = False
         self.job = job
@@ -105,21 +123,38 @@ class JobRun:
     def ticket(self) -> Attempt | None:
         return self._attempt
 
+    @property
+    def must_store_start(self) -> bool:
+        """Whether the store must show the job as running before its request may be sent.
+
+        Otherwise a job that kills the process quickly would never have a crash counted. A new job
+        does not wait for that write, since it is adopted after its first crash.
+        """
+        return self._adopted and self.job.state is State.QUEUED
+
     def begin(self) -> None:
         if self.job.state is State.RUNNING:  # its process died
-            self._change(State.QUEUED)
+            crashes = self.job.crashes + 1
+            if crashes >= _CRASHES_TO_FAIL:
+                log.warning("a job for %r has failed. %s", self.job.path, _CRASHED)
+                self._end(State.FAILED, crashes=crashes, status=None, error=_CRASHED)
+                self._service.count(Outcome.UNAVAILABLE)
+                return
+            if crashes >= _CRASHES_TO_ISOLATE:
+                message = "a job for %r was running during %d crashes, and will now run alone"
+                log.warning(message, self.job.path, crashes)
+            self._change(State.QUEUED, crashes=crashes)
         job, now = self.job, time()
         if job.deadline is not None:
             if job.deadline <= now:
                 self.stop(State.EXPIRED)
                 return
-            loop = asyncio.get_running_loop()
-            self._expiry = loop.call_later(job.deadline - now, self.stop, State.EXPIRED)
+            self._expiry = self._service.clock.call_at(job.deadline, self._expire)
         if job.run_at and job.run_at > now:
             self._delayed, self._first_visit = True, None
-            self._queue_after(job.run_at - now + _TIMERS_EARLY_BY)
+            self._queue_at(job.run_at)
         else:
-            self._queue_after((job.retry_at or now) - now)
+            self._queue_at(job.retry_at or 0)
 
     def stop(self, state: State) -> None:
         """Cancel or expire the job, wherever it has got to."""
@@ -139,6 +174,8 @@ class JobRun:
         attempt, self._attempt = self._attempt, None
         if attempt:
             attempt.end(Outcome.RETRIED)
+        if self.job.state is State.RUNNING:  # The next process must not take this for a crash.
+            self._change(State.QUEUED)
 
     def let_go(self) -> None:
         """The job has ended, or become another replica's. Nothing more of ours is to be stored."""
@@ -147,11 +184,12 @@ class JobRun:
         attempt, self._attempt = self._attempt, None
         if attempt:
             attempt.abandon()
+        self._service.isolation.release(self)
         self._service.forget(self)
 
-    def attempt_needs_request(self) -> None:
+    def attempt_needs_store(self) -> None:
         assert self._attempt
-        self._service.tasks.spawn(self._load_request(self._attempt))
+        self._service.tasks.spawn(self._prepare(self._attempt))
 
     def attempt_sent(self) -> None:
         # A second call is the same attempt, sent again after a stale connection.
@@ -160,7 +198,7 @@ class JobRun:
             self._change(State.RUNNING, attempts=attempts, started_at=time(), retry_at=None)
 
     def attempt_unsent(self) -> None:
-        if self.job.state is State.RUNNING:  # on a stale connection, and now none can be made
+        if self.job.state is State.RUNNING:  # It was counted as sent, but was not.
             self._change(State.QUEUED, attempts=self.job.attempts - 1)
 
     def attempt_over(self, attempt: Attempt, outcome: Outcome, detail: str) -> Outcome:
@@ -171,31 +209,48 @@ class JobRun:
             self.let_go()
             return outcome
         job, status = self.job, attempt.visit.status
+        head: dict[str, Any] = (
+            {"head_length": attempt.content_length} if job.method == "HEAD" else {}
+        )
         if outcome in ANSWERED and status and status < 400:
-            self._end(State.SUCCEEDED, attempt.result, status=status, error=None)
+            self._end(State.SUCCEEDED, attempt.result, status=status, error=None, **head)
             return outcome
         error = detail or f"The backend answered {status}."
         transient = status in RETRYABLE_STATUSES if outcome in ANSWERED else outcome in _TRANSIENT
         if job.state is State.QUEUED or (transient and job.attempts < job.max_attempts):
             now, backoff = time(), self._service.limits.retry_backoff
             pause = pause_before_retry(job.attempts, backoff, attempt.retry_after, now)
-            self._change(State.QUEUED, status=status, error=error, retry_at=now + pause)
-            self._queue_after(pause)
+            crashes = job.crashes if job.state is State.QUEUED else 0
+            due = now + pause
+            self._change(State.QUEUED, status=status, error=error, retry_at=due, crashes=crashes)
+            self._service.isolation.release(self)
+            self._queue_at(due)
             return Outcome.RETRIED
-        self._end(State.FAILED, attempt.result, status=status, error=error)
+        self._end(State.FAILED, attempt.result, status=status, error=error, **head)
         return outcome
 
-    def _queue_after(self, pause: float) -> None:
-        if pause > 0:
-            self._count_outside(1)
-            self._retry = asyncio.get_running_loop().call_later(pause, self._queue)
+    def _expire(self) -> None:
+        self.stop(State.EXPIRED)
+
+    def _queue_at(self, when: float) -> None:
+        if when > time():
+            self._wait_outside()
+            self._retry = self._service.clock.call_at(when, self._become_due)
         else:
-            self._queue()
+            self._become_due()
+
+    def _become_due(self) -> None:
+        self._cancel_retry()
+        self._wait_outside()
+        self._service.isolation.acquire(self, self.job.crashes >= _CRASHES_TO_ISOLATE, self._queue)
 
     def _queue(self) -> None:
         self._cancel_retry()
         service, job = self._service, self.job
-        if service.dispatcher.stopping:
+        if service.dispatcher.stopping or job.ended:
+            return
+        if job.deadline is not None and job.deadline <= time():  # The clock has stepped past it.
+            self._expire()
             return
         visit = self._first_visit or visit_of(job, service.sizer, self._clues)
         self._first_visit = None
@@ -209,18 +264,27 @@ class JobRun:
         if any(getattr(job, name) != value for name, value in sizing.items()):
             self._change(self.job.state, **sizing)
 
-    async def _load_request(self, attempt: Attempt) -> None:
-        try:
-            request = await self._service.store.request(self.job.id)
-        except StoreUnavailable:
-            request = None
+    async def _prepare(self, attempt: Attempt) -> None:
+        """Store the attempt's start and read back its request, as far as needed, and send it."""
+        if attempt is not self._attempt:
+            return
+        job, request, save_tried = self.job, None, None
+        if self.must_store_start:
+            self._save_tried = save_tried = asyncio.Event()
+            self.attempt_sent()
+        if not attempt.request:
+            with contextlib.suppress(StoreUnavailable):
+                request = await self._service.store.request(job.id)
+        if save_tried:
+            await save_tried.wait()
         if attempt is not self._attempt:
             if request:
                 request.body.close()
-        elif request:
-            attempt.request = outgoing(self.job, request)
+        elif request or attempt.request:
+            attempt.request = outgoing(job, request) if request else attempt.request
             attempt.start()
         else:
+            self.attempt_unsent()
             attempt.end(Outcome.UNAVAILABLE, "The job's request could not be read from the store.")
 
     def _end(self, state: State, result: Result | None = None, **changes: Any) -> None:
@@ -247,19 +311,31 @@ class JobRun:
                 stored = await self._service.store.save(job, self._result)
             except StoreUnavailable as error:
                 self._service.store_failed(error)
+                self._report_save_tried()  # A full disk must not leave a slot idle.
                 await asyncio.sleep(_STORE_RETRY)
             else:
                 written = job
         self._saving = False
+        self._report_save_tried()
         if (stored is None or stored.ended) and not self._let_go:
             self.let_go()
+
+    def _report_save_tried(self) -> None:
+        if self._save_tried:
+            self._save_tried.set()
+            self._save_tried = None
+
+    def _wait_outside(self) -> None:
+        self._outside = True
+        self._count_outside(1)
 
     def _cancel_retry(self) -> None:
         if self._retry:
             self._retry.cancel()
             self._retry = None
+        if self._outside:
             self._count_outside(-1)
-            self._delayed = False
+            self._outside = self._delayed = False
 
     def _count_outside(self, change: int) -> None:
         """A retry keeps its room in the line. Tomorrow's jobs must not fill it today."""

@@ -11,9 +11,11 @@ from nudge_scheduler.backends.fleet import Fleet
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.jobs.isolation import IsolationLock
 from nudge_scheduler.jobs.model import Job, JobRequest, State
 from nudge_scheduler.jobs.run import JobLimits, JobRun, sized, visit_of
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
+from nudge_scheduler.jobs.wall_clock import CHECK_INTERVAL, WallClock
 from nudge_scheduler.loop import Tasks, Throttle, until
 from nudge_scheduler.policy.shares import PRIORITIES, Share
 from nudge_scheduler.sizing.sizer import Sizer
@@ -53,6 +55,8 @@ class JobService:
         self.tasks = Tasks()
         self.saves = Tasks()
         self.delayed = 0  # jobs that are not yet due
+        self.clock = WallClock()
+        self.isolation = IsolationLock()
         self.on_webhook_due: Callable[[], None] = lambda: None
         self._closed = False
         self._runs: dict[str, JobRun] = {}
@@ -65,6 +69,7 @@ class JobService:
 
     def start(self) -> None:
         self.tasks.every(min(max(self.limits.result_ttl / 10, 0.1), 60), self._purge)
+        self.tasks.every(CHECK_INTERVAL, self.clock.check_for_step)
 
     async def submit(self, job: Job, request: JobRequest) -> Job:
         """Returns once the job is stored. A repeat is answered even when the queue is full.

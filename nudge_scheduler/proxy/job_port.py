@@ -24,6 +24,8 @@ _OURS = re.compile(rb"/_nudge/jobs(?:$|[/?])")
 _ROUTE = re.compile(rb"/_nudge/jobs/([0-9a-f]{1,64})(/result)?")
 _SAFETY = [(b"X-Content-Type-Options", b"nosniff"), (b"Cache-Control", b"no-store")]
 _JSON = (b"Content-Type", b"application/json")
+_VARY = (b"Vary", b"Prefer")
+_EXPOSED = "*, Location, Content-Disposition, Accept-Ranges, Content-Range"
 
 
 class _Answer(NamedTuple):
@@ -31,6 +33,7 @@ class _Answer(NamedTuple):
     fields: Fields
     body: bytes = b""
     ours: bool = True
+    head_length: int | None = None  # the length that the backend stated in response to HEAD
 
 
 class _Caller:
@@ -81,15 +84,17 @@ class JobPort:
         finally:
             request.body.close()
             caller.task = None  # its cancellation would refer back to it
-        status, fields, body, ours = answer
+        status, fields, body, ours, head_length = answer
         if ours:
-            page = self._refusals.leave_to_read(request.index, "*, Location, Content-Disposition")
+            page = self._refusals.leave_to_read(request.index, _EXPOSED)
             fields = [
                 *fields,
                 *_SAFETY,
                 *((n.encode(), v.encode("latin-1")) for n, v in page.items()),
             ]
-        length = None if status in (204, 304) else len(body)
+        length = head_length if request.method == b"HEAD" and not ours else len(body)
+        if status in (204, 304):
+            length = None
         reply.start(status, responses.get(status, "").encode(), lines(fields) + date_line(), length)
         reply.end(body)
 
@@ -102,11 +107,15 @@ class JobPort:
         if wait and not caller.left:
             job = await desk.get(job.id, wait)
             if result := await desk.stored_result(job):
-                fields = [*own_fields(result), (b"X-Nudge-Job-Id", job.id.encode())]
-                return _Answer(result.status, fields, result.body, ours=False)
+                fields = [*own_fields(result), _VARY, (b"X-Nudge-Job-Id", job.id.encode())]
+                return _Answer(
+                    result.status, fields, result.body, ours=False, head_length=job.head_length
+                )
         location = b"Location", b"/_nudge/jobs/" + job.id.encode()
         shown = await desk.show_one(job, just_joined=job.id == new.id and not wait)
-        return _Answer(202, [_JSON, location, (b"Preference-Applied", b"respond-async")], shown)
+        return _Answer(
+            202, [_JSON, _VARY, location, (b"Preference-Applied", b"respond-async")], shown
+        )
 
     async def _about_a_job(self, request: Request) -> _Answer:
         desk, (path, _, query) = self._desk, request.target.partition(b"?")
@@ -125,7 +134,8 @@ class JobPort:
             )
         wait = wait_in(query)
         if route[2]:
-            result, fields = await desk.result(job_id, wait)
+            headers = request.index if request.method == b"GET" else {}  # HEAD has no ranges.
+            result, fields = await desk.result(job_id, wait, headers)
             return _Answer(result.status, fields, result.body)
         job = await (desk.cancel(job_id) if request.method == b"DELETE" else desk.get(job_id, wait))
         return _Answer(200, [_JSON], await desk.show_one(job))
