@@ -14,6 +14,7 @@ from nudge_scheduler.intake.patterns import Selection
 from nudge_scheduler.intake.refusals import problem_of
 from nudge_scheduler.loop import Throttle
 from nudge_scheduler.middleware.embedded import Embedded
+from nudge_scheduler.middleware.litestar import shared_queue
 from nudge_scheduler.middleware.passage import Passage
 from nudge_scheduler.runtime.settings import FOR_MIDDLEWARE
 from nudge_scheduler.runtime.sources import from_keywords
@@ -55,11 +56,21 @@ class NudgeMiddleware:
         self._mount = mount and mount.rstrip("/")
         self._page = self._line.page if mount else app
         self._warning = Throttle()
+        self._keywords = {"mount": mount, **settings}
+        self._first_request, self._shares_queue = True, False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self._first_request and scope["type"] != "lifespan":
+            self._first_request = False
+            if shared := shared_queue(scope, self._line, self._keywords):
+                self._line, self._shares_queue = shared, True
+                self._page = shared.page if self._mount else self.app
         line = self._line
         if scope["type"] == "lifespan":
             await self._lifespan(scope, receive, send)
+        elif self._shares_queue and scope.setdefault(f"nudge.{id(line)}", self) is not self:
+            # An outer copy has admitted this request, and a second slot could be a deadlock.
+            await self.app(scope, receive, send)
         elif scope["type"] != "http":
             await self._carry_websocket(scope, receive, send)
         elif self._mount and f"{path_within(scope)}/".startswith(f"{self._mount}/"):
@@ -83,21 +94,33 @@ class NudgeMiddleware:
             await self._line.refuse(problem_of(refusal, bypass.explain(refusal)), scope, send)
             return
 
+        client_left = False
+
+        async def listen() -> Message:
+            nonlocal client_left
+            message = await receive()
+            client_left |= message["type"] == "http.disconnect" and outcome is Outcome.CANCELLED
+            return message
+
         async def answer(message: Message) -> None:
-            nonlocal outcome
+            nonlocal outcome, client_left
             if message["type"] == "http.response.start":
                 outcome = Outcome.OK if message["status"] < 500 else Outcome.BACKEND_ERROR
-            await send(message)
+            try:
+                await send(message)
+            except OSError:
+                client_left = True
+                raise
 
         bypass.ticketless += 1
         try:
-            await self.app(scope, receive, answer)
+            await self.app(scope, listen, answer)
         except Exception:
             outcome = Outcome.BACKEND_ERROR
             raise
         finally:
             bypass.ticketless -= 1
-            bypass.count(outcome)
+            bypass.count(Outcome.CANCELLED if client_left else outcome)
 
     async def _serve_mount(self, mount: str, scope: Scope, receive: Receive, send: Send) -> None:
         root, path = scope.get("root_path", ""), path_within(scope)

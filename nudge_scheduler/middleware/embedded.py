@@ -2,11 +2,13 @@
 
 import asyncio
 import contextvars
+import logging
 from collections.abc import Mapping
+from concurrent.futures import Future
 from contextlib import AsyncExitStack
 from functools import cached_property
 from time import monotonic
-from typing import Protocol
+from typing import Any, Protocol
 
 from starlette.types import ASGIApp, Scope, Send
 
@@ -21,7 +23,10 @@ from nudge_scheduler.runtime.settings import Settings
 from nudge_scheduler.wire.head import index_of
 from nudge_scheduler.wire.problems import Problem
 
+log = logging.getLogger(__name__)
+
 _SWEEP_EVERY, _THREADS_EVERY = 0.05, 0.01
+_LEAST_THREAD_WAIT = 600.0
 
 
 class Refused(Exception):
@@ -46,6 +51,10 @@ class Turn(Ticket):
     detail = ""
     origin: tuple[Mapping[bytes, bytes], str] | None = None
 
+    def __init__(self, visit: Visit) -> None:
+        super().__init__(visit)
+        self.thread_work: set[Future[Any]] = set()
+
     def caller(self) -> tuple[Mapping[bytes, bytes], str] | None:
         return self.origin
 
@@ -64,6 +73,7 @@ class Embedded(Core):
 
     def __init__(self, settings: Settings, name: str, keywords: frozenset[str]) -> None:
         super().__init__(settings, Pool([Backend(name)], settings.slots), keywords)
+        threads.start_tracking()
         self.timed: set[Timed] = set()  # swept, since a timer for each costs more
         self._running_in: asyncio.AbstractEventLoop | None = None
         self._life: asyncio.Task[None] | None = None
@@ -119,11 +129,22 @@ class Embedded(Core):
         turn.visit.sent = monotonic()
 
     def leave_after_threads(self, turn: Turn, outcome: Outcome) -> None:
-        if threads.at_work_for(turn):
+        """Frees the slot once its threads have finished, or at a time limit if one never does."""
+        limit = max(self.settings.request_timeout, _LEAST_THREAD_WAIT)
+        self._poll_threads(turn, outcome, monotonic() + limit)
+
+    def _poll_threads(self, turn: Turn, outcome: Outcome, deadline: float) -> None:
+        if turn.thread_work and monotonic() < deadline:
             loop = asyncio.get_running_loop()
-            loop.call_later(_THREADS_EVERY, self.leave_after_threads, turn, outcome)
-        else:
-            self.dispatcher.end(turn, outcome)
+            loop.call_later(_THREADS_EVERY, self._poll_threads, turn, outcome, deadline)
+            return
+        if turn.thread_work:
+            log.warning(
+                "a thread is still running for %r long after its caller ended. Its slot is now "
+                "free, so the limit may be exceeded",
+                turn.visit.features.path,
+            )
+        self.dispatcher.end(turn, outcome)
 
     async def refuse(self, problem: Problem, scope: Scope, send: Send) -> None:
         index = index_of(scope["headers"])

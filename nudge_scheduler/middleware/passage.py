@@ -1,9 +1,11 @@
 """One HTTP request's way through the middleware: its body, its wait, and its run in the app."""
 
 import asyncio
+import contextlib
 import math
 from collections.abc import Iterator
 from time import monotonic
+from urllib.parse import quote, unquote_to_bytes
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -17,6 +19,18 @@ from nudge_scheduler.wire.problems import Problem
 from nudge_scheduler.wire.server.limits import too_slow
 
 _CARRY_CONTENT = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
+_CLIENT_CLOSED_REQUEST = 499  # This is the status that nginx logs.
+
+
+def _target(scope: Scope) -> bytes:
+    """Returns the encoded path and query, without the root path, as the app's routes see them."""
+    path: bytes = scope.get("raw_path") or quote(scope["path"], errors="replace").encode()
+    path = path.partition(b"?")[0]
+    if root := scope.get("root_path"):
+        prefix = b"/".join(path.split(b"/")[: root.count("/") + 1])
+        if unquote_to_bytes(prefix).decode(errors="replace") == root:
+            path = path.removeprefix(prefix) or b"/"
+    return b"%b?%b" % (path, scope.get("query_string", b""))
 
 
 def _messages(body: Body) -> Iterator[Message]:
@@ -64,12 +78,12 @@ class Passage:
     async def _get_slot(self) -> bool:
         line, scope = self._line, self._scope
         index = index_of(scope["headers"])
-        path, peer = scope.get("raw_path") or scope["path"].encode(), scope.get("client") or [""]
-        target = b"%b?%b" % (path.partition(b"?")[0], scope.get("query_string", b""))
+        target, peer = _target(scope), scope.get("client") or [""]
         share = line.intake.tenancy.of(scope["method"], target, index, peer[0])
         try:
             line.screen(share)  # before the first receive, which asks the client for its body
             if not await self._take_body(index.get(b"content-length", b"")):
+                await self._respond_to_departed_client()
                 return False
             self._turn = line.join(
                 line.intake.visit(scope["method"], target, index, self._body, share)
@@ -82,7 +96,9 @@ class Passage:
                 await line.wait(self._turn)
                 line.timed.add(self)
         except Refused as refused:
-            if not self._left:
+            if self._left:
+                await self._respond_to_departed_client()
+            else:
                 problem = line.intake.refusals.of(Outcome(refused.outcome), str(refused))
                 await line.refuse(problem, scope, self._send)
         except Problem as problem:
@@ -91,6 +107,13 @@ class Passage:
         else:
             return True
         return False
+
+    async def _respond_to_departed_client(self) -> None:
+        """Nobody reads this response, but an outer middleware may raise an error without one."""
+        with contextlib.suppress(OSError):
+            start = {"type": "http.response.start", "status": _CLIENT_CLOSED_REQUEST, "headers": []}
+            await self._send(start)
+            await self._send({"type": "http.response.body", "body": b""})
 
     async def _take_body(self, stated: bytes) -> bool:
         """Whole, since a slow upload must hold no slot, and an unread one hides a disconnect."""
@@ -114,7 +137,7 @@ class Passage:
     async def _watch(self) -> Message:
         while (message := await self._receive())["type"] != "http.disconnect":
             await asyncio.sleep(0.1)  # only a stand-in for a server has more to say
-        self._left = not self._answered
+        self._left |= not self._answered
         self._turn.visit.note_hang_up(monotonic())
         if self._deadline == math.inf:  # the app has not been called
             self._line.dispatcher.end(self._turn, Outcome.CANCELLED)
@@ -133,7 +156,9 @@ class Passage:
             self._line.leave_after_threads(self._turn, self._outcome(error))
             if not (self._only_we_cancelled() and isinstance(error, asyncio.CancelledError)):
                 raise
-            if visit.status is None and not self._left:
+            if visit.status is None and self._left:
+                await self._respond_to_departed_client()
+            elif visit.status is None:
                 await self._line.refuse(
                     problem_of(Outcome.REQUEST_TIMEOUT), self._scope, self._send
                 )
@@ -179,7 +204,11 @@ class Passage:
             self._turn.visit.streams = self._streaming
         if self._streaming:
             self._allow(settings.send_timeout, Outcome.CANCELLED)
-        await self._send(message)
+        try:
+            await self._send(message)
+        except OSError:  # From ASGI 2.4, this is how a server reports that the client has left.
+            self._left = True
+            raise
         if self._streaming or settings.stall_timeout < math.inf:
             silence = math.inf if self._answered else settings.stall_timeout
             self._allow(silence, Outcome.REQUEST_TIMEOUT)

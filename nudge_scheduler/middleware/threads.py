@@ -1,45 +1,83 @@
-"""Finds the threads that work on for a slot whose holder was cut short.
+"""Records the work that a slot's holder passes to threads, which cancellation cannot stop.
 
-asyncio and anyio (and so Starlette) run such work in a copy of the caller's context, so a context
-variable names the slots that it belongs to. No API gives a thread's context, so we look for it at
-the bottom of each thread's stack. That is slow, and is done only when something went wrong.
+No API reports such work, so we wrap the two functions that start it. `ThreadPoolExecutor.submit`
+serves asyncio and asgiref, and anyio's backend serves Starlette, FastAPI and Litestar. A context
+variable names the slots that the caller holds. Outside a slot, the wrappers only pass the call on.
 """
 
-import sys
-from collections.abc import Iterator
-from contextvars import Context, ContextVar
-from functools import partial
-from types import BuiltinMethodType, FrameType
+import logging
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
+from functools import cache, wraps
+from typing import Any, Protocol
 
-HELD: ContextVar[tuple[object, ...]] = ContextVar("nudge_slots", default=())
-_POOLS = ("concurrent.futures.thread", "anyio._backends._asyncio")
-
-
-def at_work_for(turn: object) -> bool:
-    for top in sys._current_frames().values():
-        for frame in _outermost(top):
-            if frame.f_code.co_name == "run" and frame.f_globals.get("__name__") in _POOLS:
-                names = frame.f_locals
-                held = [names.get("context"), *getattr(names.get("self"), "__dict__", {}).values()]
-                if any(turn in context.get(HELD, ()) for context in _contexts_in(held)):
-                    return True
-    return False
+log = logging.getLogger(__name__)
 
 
-def _outermost(frame: FrameType | None) -> list[FrameType]:
-    frames = []
-    while frame:
-        frames.append(frame)
-        frame = frame.f_back
-    return frames[-6:]
+class SlotHolder(Protocol):
+    """A request with a slot. `thread_work` has a future for each unfinished call in a thread."""
+
+    thread_work: set[Future[Any]]
 
 
-def _contexts_in(value: object, depth: int = 4) -> Iterator[Context]:
-    if isinstance(value, Context):
-        yield value
-    elif isinstance(value, BuiltinMethodType) and isinstance(value.__self__, Context):
-        yield value.__self__
-    elif depth and isinstance(value, list | tuple | partial):
-        parts = [value.func, *value.args] if isinstance(value, partial) else value
-        for part in parts[:16]:
-            yield from _contexts_in(part, depth - 1)
+HELD: ContextVar[tuple[SlotHolder, ...]] = ContextVar("nudge_slots", default=())
+
+
+@cache
+def start_tracking() -> None:
+    """Installs the wrappers, once for each process."""
+    _track_executors()
+    try:
+        _track_anyio()
+    except (ImportError, AttributeError) as error:
+        log.warning(
+            "cannot track the threads of this version of anyio, so a cancelled `def` handler "
+            "will free its slot while it is still running: %s",
+            error,
+        )
+
+
+def _record(work: Future[Any]) -> None:
+    for holder in HELD.get():
+        holder.thread_work.add(work)
+        work.add_done_callback(holder.thread_work.discard)
+
+
+def _track_executors() -> None:
+    original: Callable[..., Future[Any]] = ThreadPoolExecutor.submit
+
+    @wraps(original)
+    def submit(*args: Any, **kwargs: Any) -> Future[Any]:
+        _record(work := original(*args, **kwargs))
+        return work
+
+    ThreadPoolExecutor.submit = submit  # type: ignore[method-assign]
+
+
+def _track_anyio() -> None:
+    # Wrapping the public `to_thread.run_sync` would miss callers that have already imported it.
+    from anyio._backends._asyncio import AsyncIOBackend
+
+    original = AsyncIOBackend.run_sync_in_worker_thread
+
+    async def run_sync(func: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        if not HELD.get():
+            return await original(func, *args, **kwargs)
+        work: Future[None] = Future()
+
+        def tracked(*arguments: Any) -> Any:
+            if not work.set_running_or_notify_cancel():
+                return None  # The caller was cancelled first, and its slot may already be free.
+            try:
+                return func(*arguments)
+            finally:
+                work.set_result(None)
+
+        _record(work)
+        try:
+            return await original(tracked, *args, **kwargs)
+        finally:
+            work.cancel()  # This has no effect once the thread has started the call.
+
+    AsyncIOBackend.run_sync_in_worker_thread = staticmethod(run_sync)  # type: ignore[method-assign]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import secrets
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,9 +13,19 @@ from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.policy.ranks import Due, Placement
 from nudge_scheduler.policy.shares import EVERYONE, Standing
 
-_PROCESS = secrets.token_hex(4)
+_process = secrets.token_hex(4)
 _FOR_EVER = 1e14
 _numbers = itertools.count()
+
+
+def _renew_process_prefix() -> None:
+    """Forked workers must not issue the same ids, or Redis takes their requests for one."""
+    global _process
+    _process = secrets.token_hex(4)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_process_prefix)
 
 
 @dataclass(eq=False, slots=True)
@@ -25,7 +36,7 @@ class Claim:
     placement: Placement
     rank: str | None = None  # as Redis gave it, to come back to after a fault
     leased: bool = False  # its slot came from Redis, not from a local share
-    id: str = field(default_factory=lambda: f"{_PROCESS}{next(_numbers):x}")
+    id: str = field(default_factory=lambda: f"{_process}{next(_numbers):x}")
 
     def arrival(self, now: float, standing: Standing, refuse_late: bool = False) -> dict[str, Any]:
         size_class, lead, rule, due, hold, usual_lead = self.placement
