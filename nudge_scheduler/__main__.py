@@ -1,5 +1,6 @@
 """Where the `nudge` command begins."""
 
+import os
 import signal
 import sys
 
@@ -9,6 +10,10 @@ def main() -> None:
     # any import starts a thread, the signal waits until the scheduler is ready for it.
     if sys.argv[1:2] == ["serve"] and hasattr(signal, "SIGHUP"):
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+        if os.getpid() == 1:
+            from nudge_scheduler.runtime.init_process import fork_and_reap
+
+            fork_and_reap()
 
     from nudge_scheduler.cli.main import app
     from nudge_scheduler.cli.shell import launch

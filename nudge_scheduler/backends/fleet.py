@@ -31,6 +31,7 @@ class HttpBackend(Backend):
         self.failing = False  # until it serves a request; meanwhile one more failure is enough
         self.benched_until = -math.inf
         self.ours = False  # a worker process, which we can replace
+        self.stuck = False  # We gave up on this worker's process, so it must be replaced.
         self.warning = Throttle()
 
 
@@ -113,6 +114,7 @@ class Fleet:
     def gave_up_on(self, backend: HttpBackend) -> None:
         """We hung up on a request that it may still be at work on."""
         if backend.ours:
+            backend.stuck = True
             self.starting(backend, "is being replaced")
 
     def starting(self, worker: HttpBackend, detail: str) -> None:

@@ -1,14 +1,18 @@
 """One worker process: the user's app on uvicorn, on a Unix socket. Its brief is its argument."""
 
+import asyncio
 import contextlib
 import fcntl
+import io
 import json
+import mmap
 import os
 import signal
 import socket
 import sys
 import threading
 import traceback
+from time import monotonic
 from types import FrameType
 from typing import Any
 
@@ -45,6 +49,52 @@ def _seeing_clients(app: Any, trusted: list[str]) -> Any:
     return serve
 
 
+class _BackgroundTracker:
+    """Wraps the app, and shows the scheduler whether it is still running after it has responded.
+
+    The shared number is the time of its latest message while that is so, and otherwise 0. It is
+    set before the message is sent, since a task that blocks would leave no later chance.
+    """
+
+    def __init__(self, app: Any, shared_file: int) -> None:
+        self._app = app
+        self._responded_at = memoryview(mmap.mmap(shared_file, 0)).cast("d")
+        self._unfinished = 0
+        os.close(shared_file)
+
+    async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        responded, ends_early = False, scope["method"] == "HEAD"
+
+        async def respond(message: Any) -> None:
+            nonlocal responded, ends_early
+            # The scheduler may see the end before the last message: at the head of a response
+            # that has no body, or at the last byte of a stated length.
+            if is_head := message["type"] == "http.response.start":
+                message = {**message, "headers": list(message.get("headers", ()))}
+                ends_early |= message["status"] in (204, 304) or any(
+                    name.lower() == b"content-length" for name, _ in message["headers"]
+                )
+            if ends_early or not (is_head or message.get("more_body")):
+                self._unfinished += not responded
+                responded = True
+                self._responded_at[0] = monotonic()
+            await send(message)
+
+        try:
+            await self._app(scope, receive, respond)
+        finally:
+            if responded:  # Tasks that the handler has just created run before this callback.
+                asyncio.get_running_loop().call_soon(self._finished)
+
+    def _finished(self) -> None:
+        self._unfinished -= 1
+        if not self._unfinished:
+            self._responded_at[0] = 0.0
+
+
 class _Server(uvicorn.Server):
     report: socket.socket
 
@@ -58,8 +108,15 @@ class _Server(uvicorn.Server):
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
         if self.started:
-            with self.report:
-                self.report.sendall(b"ready")
+            self.report.sendall(b"ready")
+            asyncio.get_running_loop().add_reader(self.report, self._answer_ping)
+
+    def _answer_ping(self) -> None:
+        with contextlib.suppress(OSError):
+            if ping := self.report.recv(64):
+                self.report.sendall(ping)
+                return
+        asyncio.get_running_loop().remove_reader(self.report)
 
 
 def main() -> None:
@@ -67,6 +124,9 @@ def main() -> None:
     _die_with_the_scheduler(brief["lifeline"])
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     report = socket.socket(fileno=brief["report"])
+    report.set_inheritable(False)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe or file would hold back `print` output.
+        sys.stdout.reconfigure(line_buffering=True)
     sys.path.insert(0, os.getcwd())
     config = uvicorn.Config(
         brief["app"],
@@ -75,7 +135,7 @@ def main() -> None:
         workers=1,
         proxy_headers=False,
         access_log=False,
-        log_level="warning",
+        log_config=brief["log_config"],
     )
     try:
         config.app = import_from_string(brief["app"])
@@ -86,7 +146,8 @@ def main() -> None:
         report.sendall((str(error) if not_found else _own_traceback(error)).encode()[-60_000:])
         sys.exit(1)
     config.load()
-    config.loaded_app = _seeing_clients(config.loaded_app, brief["trusted"])
+    tracked = _BackgroundTracker(config.loaded_app, brief["shared"])
+    config.loaded_app = _seeing_clients(tracked, brief["trusted"])
     server = _Server(config)
     server.report = report
     server.run()

@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import json
 import logging
+import math
+import mmap
 import os
 import signal
 import socket
@@ -12,11 +14,13 @@ import sys
 import tempfile
 from collections.abc import AsyncIterator, Sequence
 from time import monotonic
+from typing import Any
 
 from nudge_scheduler.backends.fleet import Fleet, HttpBackend
+from nudge_scheduler.backends.worker_origin import WorkerMonitor, WorkerOrigin
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.loop import Tasks, until
-from nudge_scheduler.wire.client.origin import LONGEST_SOCKET_PATH, Origin
+from nudge_scheduler.wire.client.origin import LONGEST_SOCKET_PATH
 
 log = logging.getLogger(__name__)
 
@@ -30,12 +34,24 @@ class _Failed(Exception):
     """The message completes "it ..."."""
 
 
+class _Worker(HttpBackend):
+    origin: WorkerOrigin
+    blocked_at = math.inf  # It has been out of the pool since then, for a background task.
+
+
 class Workers:
+    """Starts the worker processes, and replaces those that die or get stuck."""
+
     def __init__(
-        self, fleet: Fleet, app: str, trusted: Sequence[object], failure: asyncio.Future[InputError]
+        self,
+        fleet: Fleet,
+        app: str,
+        trusted: Sequence[object],
+        log_config: dict[str, Any],
+        failure: asyncio.Future[InputError],
     ) -> None:
         self._fleet = fleet
-        self._brief = {"app": app, "trusted": list(map(str, trusted))}
+        self._brief = {"app": app, "trusted": list(map(str, trusted)), "log_config": log_config}
         self._has_worked = False
         self.finish_by = 0.0  # when we stop, an app's background tasks have until then
         self._failure = failure  # set if the app has never worked
@@ -46,9 +62,10 @@ class Workers:
     ) -> AsyncIterator[list[HttpBackend]]:
         roomy = len(os.fsencode(tempfile.gettempdir())) < LONGEST_SOCKET_PATH - 25
         with tempfile.TemporaryDirectory(prefix="nudge-", dir=None if roomy else "/tmp") as folder:
-            backends, tasks = [], Tasks()
+            backends: list[HttpBackend] = []
+            tasks = Tasks()
             for n, name in enumerate(names):
-                backend = HttpBackend(Origin(f"unix:{folder}/{n}", timeout=timeout), name)
+                backend = _Worker(WorkerOrigin(f"unix:{folder}/{n}", timeout=timeout), name)
                 backend.ours = backend.starting = True
                 backend.healthy = False
                 backends.append(backend)
@@ -58,7 +75,7 @@ class Workers:
             finally:
                 await tasks.cancel_once()
 
-    async def _keep(self, backend: HttpBackend, path: str) -> None:
+    async def _keep(self, backend: _Worker, path: str) -> None:
         pause = _FIRST_PAUSE
         while not self._failure.done():
             self._fleet.starting(backend, "is starting")
@@ -78,32 +95,54 @@ class Workers:
                 await asyncio.sleep(pause)
                 pause = min(2 * pause, _LONGEST_PAUSE)
 
-    async def _run(self, backend: HttpBackend, path: str) -> None:
+    async def _run(self, backend: _Worker, path: str) -> None:
         """One process's life. Returns if it is to be replaced at once."""
-        async with self._process(backend, path) as (process, report):
+        async with self._process(backend, path) as (process, report, shared):
             words = await _hear(report, process)
             if words != "ready":
                 raise _Failed(f"cannot be loaded: {words}" if words else "failed to start")
             self._has_worked = True
             log.info("%s is ready, as process %d", backend.name, process.pid)
-            self._fleet.started(backend)
-            while process.poll() is None and not backend.starting:
-                await asyncio.sleep(_LOOK_EVERY)
+            backend.stuck = False
+            monitor = WorkerMonitor(
+                report, shared, lambda: self._blocked(backend), lambda: self._replied(backend)
+            )
+            with backend.origin.monitored(monitor, report):
+                self._fleet.started(backend)
+                while process.poll() is None and not backend.stuck:
+                    await asyncio.sleep(_LOOK_EVERY)
+                    # A request that has timed out is also given as long again.
+                    limit = 2 * self._fleet.dispatcher.limits.request_timeout
+                    if monotonic() - backend.blocked_at > limit:
+                        self._fleet.gave_up_on(backend)
             if (status := process.returncode) is not None:
                 raise _Failed(f"ended with {'signal' if status < 0 else 'status'} {abs(status)}")
             log.warning("%s held a slot past its time, and is being replaced", backend.name)
             while backend.busy:  # its other requests may finish, or time out in their turn
                 await asyncio.sleep(_LOOK_EVERY)
 
+    def _blocked(self, backend: _Worker) -> None:
+        if backend.healthy:
+            backend.blocked_at = monotonic()
+            self._fleet.starting(backend, "is blocked in a background task")
+
+    def _replied(self, backend: _Worker) -> None:
+        if backend.blocked_at < math.inf and not backend.stuck:
+            backend.blocked_at = math.inf
+            self._fleet.started(backend)
+
     @contextlib.asynccontextmanager
     async def _process(
-        self, backend: HttpBackend, path: str
-    ) -> AsyncIterator[tuple[subprocess.Popen[bytes], socket.socket]]:
+        self, backend: _Worker, path: str
+    ) -> AsyncIterator[tuple[subprocess.Popen[bytes], socket.socket, "memoryview[float]"]]:
         report, its_report = socket.socketpair()
         its_lifeline, lifeline = (open(end, "rb", 0) for end in os.pipe())  # noqa: SIM115
         with report, lifeline:
-            with its_report, its_lifeline:
+            with its_report, its_lifeline, tempfile.TemporaryFile(buffering=0) as file:
+                file.write(bytes(8))
+                shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("d")
                 ends = {"report": its_report.fileno(), "lifeline": its_lifeline.fileno()}
+                ends["shared"] = file.fileno()
                 brief = json.dumps(self._brief | ends | {"socket": path})
                 process = subprocess.Popen(
                     [sys.executable, "-P", "-m", "nudge_scheduler.backends.worker", brief],
@@ -112,9 +151,11 @@ class Workers:
                     start_new_session=True,  # Ctrl-C is for us, so that we can drain first
                 )
             try:
-                yield process, report
+                yield process, report, shared
             finally:
-                if backend.starting:
+                only_blocked = backend.blocked_at < math.inf and not backend.stuck
+                backend.blocked_at = math.inf
+                if backend.starting and not only_blocked:
                     await _stop(process, 0, _TIME_IF_UNREADY)
                 elif not await _stop(process, self.finish_by - monotonic(), _TIME_TO_STOP):
                     log.warning("%s did not stop in time, and was killed", backend.name)

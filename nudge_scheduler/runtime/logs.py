@@ -3,6 +3,7 @@
 import json
 import logging
 from datetime import UTC, datetime
+from typing import Any
 
 
 class _JsonLines(logging.Formatter):
@@ -17,8 +18,25 @@ class _JsonLines(logging.Formatter):
         return json.dumps(entry)
 
 
+def formatter(as_json: bool) -> logging.Formatter:
+    return _JsonLines() if as_json else logging.Formatter("%(asctime)s %(levelname)-7s %(message)s")
+
+
+def worker_log_config(level: str, as_json: bool) -> dict[str, Any]:
+    """Gives uvicorn's log our level and format. The root logger is left for the app to set up."""
+    return {
+        "version": 1,
+        "disable_existing_loggers": False,
+        "formatters": {"nudge": {"()": f"{__name__}.{formatter.__name__}", "as_json": as_json}},
+        "handlers": {"nudge": {"class": "logging.StreamHandler", "formatter": "nudge"}},
+        "loggers": {
+            "uvicorn": {"handlers": ["nudge"], "level": level.upper(), "propagate": False},
+            "uvicorn.error": {"level": level.upper()},
+        },
+    }
+
+
 def start_logging(level: str, as_json: bool) -> None:
     handler = logging.StreamHandler()
-    plain = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s")
-    handler.setFormatter(_JsonLines() if as_json else plain)
+    handler.setFormatter(formatter(as_json))
     logging.basicConfig(level=level.upper(), handlers=[handler])

@@ -30,6 +30,7 @@ from nudge_scheduler.proxy.handler import Proxy
 from nudge_scheduler.proxy.job_port import JobPort
 from nudge_scheduler.proxy.preference import JobMaker
 from nudge_scheduler.runtime.core import Core
+from nudge_scheduler.runtime.logs import worker_log_config
 from nudge_scheduler.runtime.settings import Settings, flag, trait
 from nudge_scheduler.units import Address
 from nudge_scheduler.wire.client.origin import Origin, trusting
@@ -113,6 +114,8 @@ class Scheduler(Core):
         self._health.request = probe(path, headers) if (path := settings.health_path) else None
         self._health.interval = settings.health_interval
         if settings.app:
+            for worker in self._workers:
+                worker.origin.connect_timeout = settings.connect_timeout
             self._fleet.consist_of(self._workers, settings.slots)
         else:
             self._fleet.configure(origins, settings.slots)
@@ -177,7 +180,9 @@ class Scheduler(Core):
         # In Redis a backend's name is the name of its limit, and these are ours alone.
         whose = f" at {socket.gethostname()}:{self.proxy_address.port}" if settings.on_redis else ""
         names = [f"worker {n + 1}{whose}" for n in range(settings.workers)]
-        workers = self._keeper = Workers(self._fleet, app, settings.trusted_proxy, self.failure)
+        logs = worker_log_config(settings.log_level, as_json=settings.log_format == "json")
+        workers = Workers(self._fleet, app, settings.trusted_proxy, logs, self.failure)
+        self._keeper = workers
         running = workers.running(names, settings.connect_timeout)
         self._workers = await self._cleanup.enter_async_context(running)
         self.dispatcher.pool.private = True

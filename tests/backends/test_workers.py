@@ -1,14 +1,17 @@
 import asyncio
+import json
 import os
 import re
 import signal
 import tempfile
 from pathlib import Path
 
+import httpx
 import pytest
 
+from nudge_scheduler.children import NUDGE, free_port
 from tests.support.client import eventually
-from tests.support.programs import nudge, refusal
+from tests.support.programs import nudge, program, refusal, run, wait_for_port
 
 APP = """
 import asyncio, os, pathlib, re, subprocess, time
@@ -51,16 +54,57 @@ app = FastAPI(lifespan=contextlib.asynccontextmanager(lifespan))
 def begin(tasks: BackgroundTasks):
     tasks.add_task(end, "task", 2)
 """
+MORE_ROUTES = """
+import logging
+from fastapi import BackgroundTasks
+
+async def wait_for(name, sleep):
+    while not os.path.exists(name):
+        await sleep(0.01)
+
+async def block(seconds):
+    pathlib.Path("blocked").touch()
+    time.sleep(seconds)
+
+@app.get("/background")
+async def background(tasks: BackgroundTasks, how: str = "block", after: str = "."):
+    await wait_for(after, asyncio.sleep)
+    if how == "await first":
+        tasks.add_task(asyncio.sleep, 0.001)
+    if how == "create_task":
+        app.state.task = asyncio.create_task(wait_for("done", block))
+    else:
+        tasks.add_task(wait_for, "done", asyncio.sleep if how == "await" else block)
+    return {"pid": os.getpid()}
+
+@app.get("/until")
+async def until(name: str):
+    await wait_for(name, asyncio.sleep)
+
+@app.get("/speak")
+def speak():
+    print("printed")
+    logging.getLogger("uvicorn.error").info("logged")
+
+@app.get("/orphan")
+def orphan():
+    return int(subprocess.check_output("sleep 0.05 & echo $!", shell=True))
+
+@app.get("/exists")
+def exists(pid: int):
+    return os.path.exists(f"/proc/{pid}")
+"""
 
 
 @pytest.fixture
 def start(serve_process, tmp_path, monkeypatch):
-    (tmp_path / "main.py").write_text(APP)
+    (tmp_path / "main.py").write_text(APP + MORE_ROUTES)
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TMPDIR", str(tmp_path))
 
-    async def start(workers, *flags, ready=True):
-        client = await serve_process("--app=main:app", f"--workers={workers}", *flags)
+    async def start(workers, *flags, ready=True, **options):
+        client = await serve_process("--app=main:app", f"--workers={workers}", *flags, **options)
         if ready:
             await client.status_becomes(lambda s: all(b["healthy"] for b in s["backends"]))
         return client
@@ -185,3 +229,96 @@ async def test_background_tasks_have_the_drain_and_the_lifespan_ends(start, tmp_
     client.process.terminate()
     assert await asyncio.to_thread(client.process.wait, 30) == 0
     assert (tmp_path / "ended").read_text() == left
+
+
+@pytest.mark.parametrize("how", ["block", "await first", "create_task"])
+async def test_an_idle_worker_is_chosen_over_one_in_a_background_task(start, tmp_path, store, how):
+    client = await start(2, f"--store={store}")
+    blocked = (await client.proxy.get("/background", params={"how": how})).json()["pid"]
+    await eventually((tmp_path / "blocked").exists)
+    for _ in range(4):
+        assert (await client.proxy.get("/", timeout=10)).json()["pid"] != blocked
+    (tmp_path / "done").touch()
+    await client.status_becomes(lambda status: status["slots"]["total"] == 2)
+
+
+async def test_a_waiting_request_is_not_handed_to_a_blocked_worker(start, tmp_path):
+    client = await start(2)
+    first = await client.get("/background?after=first")
+    await client.get("/until?name=second")
+    await client.status_becomes(lambda status: status["slots"]["busy"] == 2)
+    waiting = await client.enqueue("/")
+    (tmp_path / "first").touch()
+    assert await first.status() == 200
+    await client.status_becomes(lambda status: status["slots"]["total"] == 1)
+    (tmp_path / "second").touch()
+    assert await waiting.status() == 200
+    (tmp_path / "done").touch()
+
+
+async def test_a_worker_takes_requests_unless_its_background_task_blocks(start, tmp_path):
+    client = await start(1)
+    await client.proxy.get("/background?how=await")
+    assert (await client.proxy.get("/background")).status_code == 200
+    waiting = await client.enqueue("/")
+    (tmp_path / "done").touch()
+    assert await waiting.status() == 200
+
+
+async def test_a_worker_that_stays_blocked_in_a_background_task_is_replaced(start):
+    client = await start(1, "--request-timeout=1s")
+    blocked = (await client.proxy.get("/background")).json()["pid"]
+    assert (await client.proxy.get("/")).json()["pid"] != blocked
+
+
+async def test_a_blocked_background_task_has_the_drain_time(start, tmp_path):
+    client = await start(2, "--drain-timeout=60s")
+    blocked = (await client.proxy.get("/background")).json()["pid"]
+    for _ in range(2):
+        await client.proxy.get("/", timeout=10)
+    client.process.terminate()
+    await asyncio.sleep(1)
+    assert alive(blocked)
+    (tmp_path / "done").touch()
+    assert await asyncio.to_thread(client.process.wait, 30) == 0
+
+
+@pytest.mark.parametrize("level", ["info", "warning"])
+async def test_the_apps_output_is_shown_at_once(start, children, level):
+    port = free_port()
+    flags = f"--listen=127.0.0.1:{port}", "--api-listen=127.0.0.1:0", "--store=:memory:"
+    child = children(
+        *NUDGE, "serve", "--app=main:app", "--log-format=json", f"--log-level={level}", *flags
+    )
+    await asyncio.to_thread(wait_for_port, port)
+    async with httpx.AsyncClient(timeout=60, trust_env=False) as http:
+        await http.get(f"http://127.0.0.1:{port}/speak")
+    lines = child.output.splitlines()
+    assert "printed" in lines
+    messages = {json.loads(line)["message"] for line in lines if line != "printed"}
+    expected = {"logged", "Application startup complete."}
+    assert messages & expected == (expected if level == "info" else set())
+
+
+async def test_as_process_1_we_reap_orphans(start):
+    as_init = program("unshare"), "--map-root-user", "--pid", "--kill-child", "--mount-proc"
+    if run(*as_init, "true").returncode:
+        pytest.skip("this system allows no user namespaces")
+    client = await start(1, prefix=as_init)
+    orphan = (await client.proxy.get("/orphan")).json()
+
+    async def reaped():
+        return not (await client.proxy.get("/exists", params={"pid": orphan})).json()
+
+    await eventually(reaped, timeout=10)
+    init = int(Path(f"/proc/{client.process.pid}/task/{client.process.pid}/children").read_text())
+    os.kill(init, signal.SIGHUP)
+    await eventually(lambda: "reloaded" in client.child.output)
+    os.kill(init, signal.SIGTERM)
+    assert await asyncio.to_thread(client.process.wait, 30) == 0
+
+
+async def test_a_reloaded_connect_timeout_reaches_the_workers(start, serve):
+    scheduler = (await serve(backend=[], app="main:app", workers=2)).scheduler
+    scheduler.reload(scheduler.settings.model_copy(update={"connect_timeout": 7.0}))
+    assert [each.origin.connect_timeout for each in scheduler.dispatcher.pool.backends] == [7, 7]

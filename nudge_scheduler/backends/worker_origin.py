@@ -1,0 +1,98 @@
+"""Keeps requests away from a worker that is blocked in a background task.
+
+An app can go on working after its response, when its slot is already free. The worker shows that
+in shared memory. While it does, each request is sent only after the worker's event loop has
+answered a ping. If the reply is late, the request returns to its place in the queue, and the worker
+is out of the pool until it replies.
+"""
+
+import asyncio
+import contextlib
+import os
+import socket
+from collections.abc import Callable, Iterator
+from time import monotonic
+
+from nudge_scheduler.wire.client.connection import Connection
+from nudge_scheduler.wire.client.origin import Origin
+
+_TIME_TO_RETURN = 0.0002  # An app with no background task usually returns within this time.
+_PING_TIMEOUT = 0.01
+
+
+class WorkerMonitor:
+    """The scheduler's view of one worker process's background tasks and event loop."""
+
+    def __init__(
+        self,
+        channel: socket.socket,
+        responded_at: "memoryview[float]",
+        on_blocked: Callable[[], None],
+        on_reply: Callable[[], None],
+    ) -> None:
+        self._channel = channel
+        self._responded_at = responded_at  # The worker writes this; see its `_BackgroundTracker`.
+        self._on_blocked = on_blocked
+        self._on_reply = on_reply
+        self._reply: asyncio.Future[None] | None = None
+
+    def has_background_work(self) -> bool:
+        while responded_at := self._responded_at[0]:
+            if not 0 <= monotonic() - responded_at < _TIME_TO_RETURN:
+                return True
+            # This is quicker than a ping, and the worker could not start a request any sooner.
+            os.sched_yield()
+        return False
+
+    async def ping(self) -> None:
+        """Raises OSError unless the worker's event loop replies promptly."""
+        if not self._reply:
+            self._channel.send(b"?")
+            self._reply = asyncio.get_running_loop().create_future()
+        replied, _ = await asyncio.wait([self._reply], timeout=_PING_TIMEOUT)
+        if not replied:
+            self._on_blocked()
+            raise OSError("it is blocked in a background task")
+
+    def read_reply(self) -> None:
+        try:
+            alive = bool(self._channel.recv(64))
+        except BlockingIOError:
+            return
+        except OSError:
+            alive = False
+        if reply := self._reply:
+            self._reply = None
+            reply.set_result(None)
+        if alive:
+            self._on_reply()
+        else:
+            asyncio.get_running_loop().remove_reader(self._channel.fileno())
+
+
+class WorkerOrigin(Origin):
+    """A worker's socket, which gives out no connection while the worker is blocked."""
+
+    _monitor: WorkerMonitor | None = None
+
+    @contextlib.contextmanager
+    def monitored(self, monitor: WorkerMonitor, channel: socket.socket) -> Iterator[None]:
+        loop, self._monitor = asyncio.get_running_loop(), monitor
+        loop.add_reader(channel.fileno(), monitor.read_reply)
+        try:
+            yield
+        finally:
+            loop.remove_reader(channel.fileno())
+            self._monitor = None
+
+    def take(self, repeatable: bool) -> Connection | None:
+        if self._monitor and self._monitor.has_background_work():
+            return None
+        return super().take(repeatable)
+
+    async def connect(self) -> Connection:
+        if self._monitor and self._monitor.has_background_work():
+            await self._monitor.ping()
+            if connection := super().take(repeatable=False):
+                return connection
+        return await super().connect()
