@@ -30,6 +30,8 @@ class Proxy(Front):
         self._dispatcher, self._bypass = fleet.dispatcher, fleet.bypass
         self._forwarder = forwarder
         self._handshakes = Handshakes()
+        if jobs:  # With `Prefer: respond-async`, the same request would get another response.
+            self.added_fields = b"Vary: Prefer\r\n"
 
     def screen(self, request: Request) -> Problem | None:
         if self.fleet.has_base_path and climbs(request.target):

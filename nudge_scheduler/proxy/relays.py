@@ -25,6 +25,7 @@ class Front:
         self.refusals = refusals
         self.tunnels: set[Tunnel] = set()
         self.closing = False
+        self.added_fields = b""  # header lines for every response from a backend
 
     def refuse(self, reply: Reply, problem: Problem) -> None:
         request = reply.request
@@ -65,7 +66,7 @@ class ProxiedRequest(Relay):
         self.end(Outcome.OK)
 
     def deliver_head(self, response: Response) -> None:
-        fields = response.without(HOP_BY_HOP)
+        fields = response.without(HOP_BY_HOP) + self._front.added_fields
         fields += b"Server-Timing: queue;dur=%.3f\r\n" % (self.visit.wait * 1000)
         codings = b""
         if b"transfer-encoding" in response.index:

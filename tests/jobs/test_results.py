@@ -82,3 +82,4 @@ async def test_a_response_to_a_preference_varies_by_it(nudge, backend):
     assert (await nudge.proxy.get("/", headers=WAIT)).headers["Vary"] == "Accept, Prefer"
     accepted = await nudge.proxy.get("/", headers={"Prefer": "respond-async"})
     assert (accepted.status_code, accepted.headers["Vary"]) == (202, "Prefer")
+    assert (await nudge.proxy.get("/")).headers["Vary"] == "Accept, Prefer"
