@@ -18,7 +18,6 @@ from nudge_scheduler.policy.shares import EVERYONE, Share, Standing, cost_of
 
 _CANCELLED = Outcome.CANCELLED
 _TICK = 0.001  # of the event loop's timers
-_ROUND_TRIP = 0.05
 
 
 @dataclass(frozen=True)
@@ -293,11 +292,13 @@ class Dispatcher:
         if ticket.backend is None and not ticket.job_id:
             wait, outcome, due = self.limits.queue_timeout, Outcome.QUEUE_TIMEOUT, ticket.place.due
             if due and self.refuses_when_late(ticket) and due.slack < wait:
-                # Redis must have the time to say whether a slot is free.
-                wait, outcome = max(due.slack, _ROUND_TRIP if self.sharing else 0), Outcome.LATE
+                wait, outcome = max(due.slack, 0), Outcome.LATE
             if (left := ticket.visit.arrived + wait - monotonic()) < math.inf:
                 loop = asyncio.get_running_loop()
-                ticket.patience = loop.call_later(left, self.end, ticket, outcome)
+                ticket.patience = loop.call_later(left, self._time_out, ticket, outcome)
+
+    def _time_out(self, ticket: Ticket, outcome: Outcome) -> None:
+        self.end(ticket, outcome)
 
     def refuses_when_late(self, ticket: Ticket) -> bool:
         due = ticket.place.due

@@ -5,6 +5,7 @@ import math
 import os
 import secrets
 from dataclasses import dataclass, field
+from time import monotonic
 from typing import Any
 from urllib.parse import quote
 
@@ -36,6 +37,7 @@ class Claim:
     placement: Placement
     rank: str | None = None  # as Redis gave it, to come back to after a fault
     leased: bool = False  # its slot came from Redis, not from a local share
+    sent: bool = False  # Redis may have it, and so must be told when it leaves
     id: str = field(default_factory=lambda: f"{_process}{next(_numbers):x}")
 
     def arrival(self, now: float, standing: Standing, refuse_late: bool = False) -> dict[str, Any]:
@@ -76,6 +78,7 @@ class Claim:
             "id": self.id,
             "outcome": f"{visit.outcome or 'retried'} {visit.status or 0}{hang_up}",
             "hand_over": stopping and visit.started is None,
+            "service": 0 if visit.started is None else monotonic() - visit.started,
         }
 
 

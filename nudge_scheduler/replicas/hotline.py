@@ -26,17 +26,20 @@ class Hotline(asyncio.Protocol):
         self._timeout = timeout
         self._reader = hiredis.Reader()
         self._alarm = Alarm(lambda: self.close("no answer in time"))
-        self._awaiting: deque[Callable[[Any], object]] = deque()
+        self._awaiting: deque[tuple[Callable[[Any], object], str | None]] = deque()
         self.on_message: Callable[[bytes, bytes], None] | None = None  # set once subscribed
         self.scripts_sent: set[str] = set()
         self.fault: asyncio.Future[StoreUnavailable] = asyncio.get_running_loop().create_future()
 
-    def send(self, command: Command, on_reply: Callable[[Any], object]) -> None:
+    def send(
+        self, command: Command, on_reply: Callable[[Any], object], script: str | None = None
+    ) -> None:
+        """`script` names the script that the command runs, so that an error can be located."""
         if not self._transport.is_closing():
             self._transport.write(hiredis.pack_command(command))  # type: ignore[arg-type]
             if not self._awaiting:
                 self._alarm.set(self._timeout)
-            self._awaiting.append(on_reply)
+            self._awaiting.append((on_reply, script))
 
     async def ask(self, *command: str | bytes | int) -> None:
         reply = asyncio.get_running_loop().create_future()
@@ -58,11 +61,12 @@ class Hotline(asyncio.Protocol):
         self._reader.feed(data)
         while not self.fault.done() and (reply := self._reader.gets()) is not False:
             if isinstance(reply, hiredis.ReplyError):
-                self.close(located(str(reply)).rstrip("."))
+                script = self._awaiting[0][1] if self._awaiting else None
+                self.close(located(str(reply), script).rstrip("."))
             elif self.on_message and reply[0] == b"message":
                 self.on_message(reply[1], reply[2])
             elif self._awaiting:
-                on_reply = self._awaiting.popleft()
+                on_reply, _ = self._awaiting.popleft()
                 self._alarm.set(self._timeout if self._awaiting else math.inf)
                 on_reply(reply)
 

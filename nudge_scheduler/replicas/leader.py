@@ -41,6 +41,7 @@ class Leadership:
         self._visits: dict[str, Visit] = {}
         self._cursor = b""
         self._offset = 0.0  # from Redis's clock to ours
+        self._earlier_offset = 0.0  # as of the last time that every event had been read
         self._faults = 0
 
     async def follow_line(self) -> None:
@@ -63,18 +64,36 @@ class Leadership:
                 self._board.borrowed = Overview.model_validate_json(note)
 
     async def _read(self) -> int:
-        starting = not self._cursor
+        starting, asked = not self._cursor, monotonic()
         clock, self._cursor, events = await self._link.run("read_events", self._cursor, _BATCH)
-        if starting:
-            self._offset = monotonic() - clock / 1e6
+        clock, answered = clock / 1e6, monotonic()
+        # Redis read its clock during the call. If the offset says otherwise, the clock has moved.
+        if starting or not asked <= clock + self._offset <= answered:
+            self._offset = answered - clock
         for event in events:
-            self._hear(*event.decode().split())
+            stamp, *words = event.decode().split()
+            self._advance_to(float(stamp) / 1e6, answered)
+            self._hear(*words)
         if len(events) < _BATCH:
-            self._dispatcher.events_read_until = clock / 1e6 + self._offset
+            self._earlier_offset = self._offset
+            self._advance_to(clock, answered)
         return len(events)
 
-    def _hear(self, clock: str, kind: str, claim_id: str, *details: str) -> None:
-        now = self._dispatcher.events_read_until = float(clock) / 1e6 + self._offset
+    def _advance_to(self, stamp: float, latest: float) -> None:
+        """Moves `events_read_until` to a time on Redis's clock, but never back or past `latest`.
+
+        An event may date from before or after a step in that clock, so the offset that puts it
+        nearer to the possible range is used.
+        """
+        earliest = self._dispatcher.events_read_until
+        moment = min(
+            (stamp + self._earlier_offset, stamp + self._offset),
+            key=lambda moment: max(earliest - moment, moment - latest, 0),
+        )
+        self._dispatcher.events_read_until = max(earliest, min(moment, latest))
+
+    def _hear(self, kind: str, claim_id: str, *details: str) -> None:
+        now = self._dispatcher.events_read_until
         if kind == "arrival":
             route = unquote(details[5]) if details[5:] else ""
             reading = Reading(Estimate(float(details[0]), float(details[1])), route=route)

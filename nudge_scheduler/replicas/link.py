@@ -33,12 +33,12 @@ _CLUSTER_RETRY = 0.05
 
 
 @contextlib.contextmanager
-def _as_unavailable() -> Iterator[None]:
+def _as_unavailable(script_name: str | None = None) -> Iterator[None]:
     try:
         yield
     except (RedisError, RedisClusterException, OSError) as error:
         # A pipeline's message quotes its command, which may hold a job's credentials.
-        cause = located(str(error).rpartition("caused error: ")[2]).partition(" : ")[0]
+        cause = located(str(error).rpartition("caused error: ")[2], script_name).partition(" : ")[0]
         raise StoreUnavailable(f"Redis: {cause.rstrip('.') or type(error).__name__}") from None
 
 
@@ -59,6 +59,8 @@ class Link:
         self.grant_channel = f"{self._base}grants:{self.me}"
         self.job_channel = f"{self._base}ended"
         self.listening = False
+        self.listen_failure: StoreUnavailable | None = None  # the latest
+        self.too_full_to_listen = False
         self.mixed = False  # a replica that knows only format 1 is still in the line
         self._hotlines: dict[Hotline, tuple[str, int]] = {}
 
@@ -82,7 +84,7 @@ class Link:
             raise StoreUnavailable("this needs every replica upgraded, and one still runs 0.1.0")
 
     async def run(self, name: str, *arguments: object) -> Any:
-        with _as_unavailable():
+        with _as_unavailable(name):
             async with asyncio.timeout(TIMEOUT):
                 while True:
                     try:
@@ -92,7 +94,7 @@ class Link:
 
     async def run_and_replicate(self, copies: int, name: str, *arguments: object) -> Any:
         """In a pipeline, since WAIT speaks only of its own connection's writes."""
-        with _as_unavailable():
+        with _as_unavailable(name):
             pipeline = self._client.pipeline(transaction=False)
             pipeline.eval(script(name).text, *self._keys, *arguments)
             pipeline.wait(copies, round(TIMEOUT * 500))
@@ -141,20 +143,37 @@ class Link:
         hotline.scripts_sent.add(name)
         return "EVAL", text, *self._keys, argument
 
-    async def listen(self, on_grant: Callable[[str], None], on_job: Callable[[str], None]) -> None:
-        """For ever. Messages can be lost, so each is only a hint that a poll would also give."""
+    async def listen(
+        self,
+        on_grant: Callable[[str], None],
+        on_job: Callable[[str], None],
+        on_change: Callable[[], None],
+    ) -> None:
+        """For ever. Messages can be lost, so each is only a hint that a poll would also give.
+
+        Some versions of Redis reject SUBSCRIBE while they are out of memory. `on_change` is called
+        when that begins and when it ends.
+        """
         hear = {self.grant_channel.encode(): on_grant, self.job_channel.encode(): on_job}
         while True:
-            with contextlib.suppress(StoreUnavailable):
+            try:
                 async with self.hotline() as hotline:
                     hotline.on_message = lambda channel, text: hear[channel](text.decode())
                     for channel in hear:
                         await hotline.ask("SUBSCRIBE", channel)
                     self.listening = True
+                    if self.too_full_to_listen:
+                        self.too_full_to_listen = False
+                        on_change()
                     while True:
                         await asyncio.wait([hotline.fault], timeout=TIMEOUT)
                         await hotline.ask("PING")
-            self.listening = False
+            except StoreUnavailable as error:
+                self.listening, self.listen_failure = False, error
+            if "OOM " in str(self.listen_failure) and not self.too_full_to_listen:
+                log.warning("Redis is out of memory and rejects SUBSCRIBE: polling it instead")
+                self.too_full_to_listen = True
+                on_change()
             await asyncio.sleep(_RESUBSCRIBE_AFTER)
 
     async def close(self) -> None:

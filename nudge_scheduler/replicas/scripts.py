@@ -10,16 +10,15 @@ _NEEDS = {
     **dict.fromkeys(("advance", "heartbeat", "resign"), ("turns", "order", "line")),
     **dict.fromkeys(("save_job", "save_webhook"), ("retire",)),
 }
-_PLACE = re.compile(r"@?user_script: ?(\d+)")
+_PLACE = re.compile(r"@?user_script: ?(\d+)(?:: -?)?")
+# Redis 6.2 puts its own words before the cause. Later versions, and Valkey, put them after it.
+_WRAPPING = re.compile(r"(?:ERR )?Error running script \(call to \w+\): | script: (?:\w+, )?on @.*")
 
 
 class Script(NamedTuple):
     text: str
     digest: str
     places: list[str]  # for each line of the text, its file and its line there
-
-
-_loaded: list[Script] = []
 
 
 @functools.cache
@@ -32,14 +31,13 @@ def script(name: str) -> Script:
             places.append(f"{part}.lua:{number}")
     text = "\n".join(lines)
     digest = hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
-    _loaded.append(Script(text, digest, places))
-    return _loaded[-1]
+    return Script(text, digest, places)
 
 
-def located(error: str) -> str:
-    """An error from Redis, with a script's digest and line turned into a file and line."""
-    for _, digest, places in _loaded:
-        if digest in error and (place := _PLACE.search(error)):
-            cause = _PLACE.sub("", re.sub(rf"script: {digest}.*|f_{digest}", "", error))
-            return f"{cause.strip(' :.')}, at {places[int(place[1]) - 1]}"
-    return error
+def located(error: str, name: str | None) -> str:
+    """Rewrites an error from the named script as its cause, followed by the file and line."""
+    if not name or not (place := _PLACE.search(error)):
+        return error
+    cause = _PLACE.sub("", _WRAPPING.sub("", error)).strip(" :.")
+    places, line = script(name).places, int(place[1])
+    return f"{cause}, at {places[line - 1]}" if 0 < line <= len(places) else cause

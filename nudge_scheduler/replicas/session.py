@@ -2,7 +2,7 @@
 
 Changes that pile up during a call share the next, but a release may follow close behind. After any
 fault, the replica restates all that it has, so that lost replies, restarts and failovers all have
-the one remedy.
+the one remedy. Each call carries a bounded batch, so a long queue takes many calls.
 """
 
 import asyncio
@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 _BEAT = 0.25
 _OUTAGE_AFTER = 1.0  # a briefer fault is ridden out, with no local share of slots
 _RETRY = 0.05
+_POLL = 0.02  # between heartbeats, while they are the only way to hear of grants
 
 Document = dict[str, Any]
 
@@ -59,17 +60,19 @@ class Session:
         self._has_beaten = False
         self._failure: StoreUnavailable | None = None  # the latest, if no call has worked since
         self._just_restated = False
+        self._work_left = False  # a script stopped at its limit, and must be called again
         self.faults = 0
         dispatcher.tell = self._speak
         dispatcher.restate()
 
     async def start(self) -> None:
         on_job = self._jobs.heard_of if self._jobs else lambda job_id: None
-        self._tasks.spawn(self._link.listen(self._dispatcher.granted, on_job))
-        if not await until(lambda: self._link.listening, 3 * TIMEOUT):
-            raise StoreUnavailable(
-                "cannot subscribe; does this Redis user have rights to channels?"
-            )
+        link = self._link
+        self._tasks.spawn(link.listen(self._dispatcher.granted, on_job, self._dispatcher.restate))
+        if not await until(lambda: link.listening or link.too_full_to_listen, 3 * TIMEOUT):
+            cause = str(link.listen_failure or "no answer in time")
+            hint = "; give this Redis user rights to channels" if "NOPERM" in cause else ""
+            raise StoreUnavailable(f"cannot subscribe ({cause}){hint}")
         self._answered_at = monotonic()
         self._tasks.spawn(self._link.follow_master())
         self._tasks.spawn(self._stay_connected())
@@ -82,7 +85,8 @@ class Session:
         await until(lambda: not self._calls, TIMEOUT)
         await self._tasks.cancel()
         with contextlib.suppress(StoreUnavailable):
-            await self._link.run("resign", self._link.me, self._store.keep_for)
+            while await self._link.run("resign", self._link.me, self._store.keep_for):
+                pass
 
     async def _stay_connected(self) -> None:
         while True:
@@ -120,9 +124,12 @@ class Session:
             self._restate()
         elif beat_due:
             self._heartbeat()
-        elif self._dispatcher.has_news:
+        elif self._dispatcher.has_news or self._work_left:
             self._turn += 1
-            self._call("advance", self._dispatcher.take_news(), self._dispatcher.take_answer)
+            news = self._dispatcher.take_news()
+            if self._work_left:
+                news["reclaim"] = True
+            self._call("advance", news, self._dispatcher.take_answer)
 
     def _restate(self) -> None:
         dispatcher, pool = self._dispatcher, self._dispatcher.pool
@@ -137,12 +144,13 @@ class Session:
                 dispatcher.restate()  # local slots may have been taken during that call
             dispatcher.take_answer(answer)
 
+        dispatcher.begin_restating()
         news, causes = dispatcher.take_news(), dispatcher.causes_to_restate
         news["settings"] = {
             "slots": pool.configured_slots,
             "backends": [backend.name for backend in pool.healthy],
             "channel": self._link.grant_channel,
-            "listens_here": not self._link.clustered,
+            "listens_here": not (self._link.clustered or self._link.too_full_to_listen),
             "format": FORMAT,
             "lease": self._lease * 1e6,
             "returning": self._enrolled_as == self._link.me,
@@ -159,6 +167,9 @@ class Session:
         def renewed(answer: Document) -> None:
             # From the answer, or a slow Redis would leave no turn for anything else.
             self._next_beat, self._has_beaten = monotonic() + self._beat, True
+            if self._link.too_full_to_listen:
+                self._next_beat = monotonic() + _POLL / 2  # early, since timers are not exact
+                asyncio.get_running_loop().call_later(_POLL, self._speak)
             dispatcher.take_answer(answer)
             sharing.replicas, sharing.leads = answer["replicas"], answer["leads"]
             dispatcher.pool.agree(answer["limit"], answer["elsewhere"])
@@ -178,6 +189,7 @@ class Session:
             answer = from_json(reply)
             self._answered_at, self._failure = monotonic(), None
             if answer["state"] == "ok":
+                self._work_left = answer.get("more", False)
                 then(answer)
             else:  # two calls may hear of the same loss
                 self._refused(answer["state"] == "lost" and document["me"] == self._link.me)
@@ -187,7 +199,8 @@ class Session:
         assert self._hotline
         self._calls += 1
         document["me"], document["turn"] = self._link.me, self._turn
-        self._hotline.send(self._link.command(self._hotline, script, to_json(document)), answered)
+        command = self._link.command(self._hotline, script, to_json(document))
+        self._hotline.send(command, answered, script)
 
     def _refused(self, lease_lost: bool) -> None:
         self._doubt()
@@ -202,6 +215,7 @@ class Session:
         self.faults += 1
         self._store.unsure = True
         self._dispatcher.restate()
+        self._dispatcher.end_timed_out()
 
 
 def _policy(text: str) -> Policy:

@@ -42,7 +42,8 @@ async def test_they_are_enough_with_a_sentinel_that_has_a_user_of_its_own(
     assert (await replica.proxy.get("/")).status_code == 200
     await replica.stop()
     refused = re.findall(r"object\n(.*)", redis.ask("acl", "log"))
-    assert all(command.startswith("client|") for command in refused)  # redis-py stating its name
+    # redis-py states its name with CLIENT SETINFO. Redis 6.2 logs that without the subcommand.
+    assert {command.partition("|")[0] for command in refused} <= {"client"}
 
 
 def test_a_redis_that_is_away_is_no_bad_setting(redis_servers):

@@ -56,3 +56,21 @@ async def test_results_overdraw_it_only_so_far_and_then_wait(serve, backend, red
     assert redis.ask("zcard", "{nudge}:jobs:succeeded") == "2"
     redis.ask("config", "set", "maxmemory", 0)
     assert {(await nudge.ended(job))["state"] for job in jobs} == {"succeeded"}
+
+
+async def test_replicas_that_start_while_it_is_full_hear_of_their_grants(serve, backend, redis):
+    """Redis 8, and the latest patches of 6.2 and 7.2, refuse SUBSCRIBE when they are full."""
+    first = await serve(store=redis.url, redis_outage="refuse")
+    redis.ask("config", "set", "maxmemory", 1)
+    second = await serve(store=redis.url, redis_outage="refuse")
+    await first.get("/hold")
+    holder = await backend.held()
+    waiting = await second.enqueue("/waiting")
+    await eventually(lambda: redis.ask("zcard", "{nudge}:line") == "1")
+    await first.get("/last")
+    await eventually(lambda: redis.ask("zcard", "{nudge}:line") == "2")
+    holder.answer()
+    assert await waiting.status() == 200
+    assert backend.targets[1] == "/waiting"
+    redis.ask("config", "set", "maxmemory", 0)
+    await eventually(lambda: redis.ask("pubsub", "numsub", "{nudge}:ended").split()[1] == "2")

@@ -43,6 +43,8 @@ class Network:
         self.dropped = 0
         self.delay = 0  # of each reply
         self.up = True
+        self.replying = asyncio.Event()  # replies are held back while it is clear
+        self.replying.set()
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._relay, "127.0.0.1", 0)
@@ -52,6 +54,7 @@ class Network:
     async def __aexit__(self, *_):
         self._server.close()
         self.cut()
+        self.replying.set()
         await asyncio.gather(*self._tasks)
 
     def cut(self):
@@ -72,6 +75,7 @@ class Network:
                         break
                     if reader is from_server:
                         await asyncio.sleep(self.delay)
+                        await self.replying.wait()
                     writer.write(data)
             to_client.transport.abort()
             to_server.transport.abort()

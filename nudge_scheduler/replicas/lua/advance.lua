@@ -1,5 +1,6 @@
 -- One replica's tickets leave and join the line, and whatever slots are then free are granted.
--- With `settings`, the replica states all that it has, and whatever else we hold for it is dropped.
+-- With `settings`, the replica begins to state all that it has. With `scan`, it is given a page of
+-- the ids that we hold for it, so that it can remove those that have ended.
 -- Calls are numbered, so one that comes twice, or late, changes nothing.
 local input = cjson.decode(ARGV[1])
 local me, ranks, displaced = input.me, {}, {}
@@ -25,7 +26,8 @@ local function join(arrival)
   local id = arrival.id
   if arrival.flow and not shared then shared = call('HSET', key.meta, 'shared', '1') end
   local ticket = load(id)
-  if ticket and arrival.backend and ticket.backend and ticket.backend ~= arrival.backend then
+  local moved = ticket and arrival.backend and ticket.backend and ticket.backend ~= arrival.backend
+  if moved or ticket and ticket.owner ~= me then  -- the owner may be a name whose lease was lost
     drop(id, 'retried 0')
     ticket = nil
   end
@@ -71,18 +73,20 @@ end
 local function enrol(settings)
   local earlier = call('HGET', key.replicas, me)
   if call('EXISTS', key.replicas) == 0 then  -- whatever is left of a line is nobody's
-    call('DEL', unpack(line_keys()))
+    call('UNLINK', unpack(line_keys()))
   end
   -- Redis has forgotten a replica, so it has forgotten the others' slots too: let them all speak.
-  if settings.returning and not earlier then call('HSET', key.meta, 'paused_until', now + 1500000) end
+  if settings.returning and not earlier then call('HSET', key.meta, 'paused_until', now + RECOVERY_PAUSE) end
   settings.since = earlier and cjson.decode(earlier).since or stamp
   call('HSET', key.replicas, me, cjson.encode(settings))
   call('ZADD', key.leases, now + settings.lease, me)
-  local stated = {}
-  for _, arrival in ipairs(input.join) do stated[arrival.id] = true end
-  for _, id in ipairs(call('SMEMBERS', key.tickets_of(me))) do
-    if not stated[id] then drop(id, 'unavailable 0') end
-  end
+end
+
+-- Removes a ticket that has timed out. If it has a slot already, the grant is repeated instead.
+local function expire(id, outcome)
+  local text = call('HGET', key.grants_of(me), id)
+  if text then mine[#mine + 1] = text else drop(id, outcome) end
+  return not text
 end
 
 local turn = tonumber(call('HGET', key.turns, me))
@@ -93,15 +97,26 @@ elseif turn ~= input.turn - 1 then
 end
 call('HSET', key.turns, me, input.turn)
 
-for _, leaver in ipairs(input.leave) do drop(leaver.id, leaver.outcome, leaver.hand_over) end
+for _, leaver in ipairs(input.leave) do drop(leaver.id, leaver.outcome, leaver.hand_over, leaver.service) end
 if input.settings then enrol(input.settings) end
 for _, arrival in ipairs(input.join) do join(arrival) end
+if input.reclaim then reclaim_expired(0) end
 
 local replicas, limit = roster()
-local grants, busy = fill(me, replicas, limit)
+local answer = {state = 'ok', grants = mine, ranks = ranks}
+answer.busy = input.slots_unreported and busy_slots() or select(2, fill(me, replicas, limit))
 for _, id in ipairs(displaced) do
   local ticket = load(id)
-  if not ticket.backend then grant(me, replicas[ticket.owner], id, ticket, '') end
+  local owner = ticket and not ticket.backend and replicas[ticket.owner]
+  if owner then grant(me, owner, id, ticket, '') end
 end
-if input.settings then grants = call('HVALS', key.grants_of(me)) end
-return cjson.encode({state = 'ok', grants = grants, ranks = ranks, busy = busy, depth = call('ZCARD', key.arrivals)})
+if input.expire then
+  answer.expired = {}
+  for _, each in ipairs(input.expire) do
+    if expire(each.id, each.outcome) then table.insert(answer.expired, each.id) end
+  end
+end
+if input.scan then answer.cursor, answer.found = scan(key.tickets_of(me), input.scan, '1000') end
+if input.settings then answer.grants = call('HVALS', key.grants_of(me)) end
+answer.depth, answer.more = call('ZCARD', key.arrivals), more
+return cjson.encode(answer)

@@ -4,15 +4,16 @@ local input = cjson.decode(ARGV[1])
 local me = input.me
 if tonumber(call('HGET', key.turns, me)) ~= input.turn then return refusal(me) end
 
--- If nobody has been heard from, it is Redis that was away: everyone gets a new lease.
-if now - (tonumber(call('HGET', key.meta, 'last_beat')) or 0) > input.lease / 2 then
-  for _, replica in ipairs(call('ZRANGE', key.leases, 0, -1)) do
-    call('ZADD', key.leases, 'GT', now + input.lease, replica)
+-- If nobody has been heard from, Redis was away or its clock has stepped: everyone gets a new lease.
+local silence = now - (tonumber(call('HGET', key.meta, 'last_beat')) or 0)
+if silence > input.lease / 2 or silence < 0 then
+  for _, replica in ipairs(call('ZRANGEBYSCORE', key.leases, '(0', '+inf')) do
+    call('ZADD', key.leases, silence < 0 and 'LT' or 'GT', now + input.lease, replica)
   end
 end
 call('HSET', key.meta, 'last_beat', now)
 call('ZADD', key.leases, now + input.lease, me)
-for _, replica in ipairs(call('ZRANGEBYSCORE', key.leases, 0, now)) do reclaim(replica) end
+reclaim_expired(now)
 
 local replicas, limit, leader, count = roster()
 if leader == me then call('HSET', key.meta, 'policy', input.policy) end
@@ -29,5 +30,5 @@ return cjson.encode({
   state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.arrivals),
   limit = limit, replicas = count, leads = leader == me, policy = call('HGET', key.meta, 'policy'),
   orphans = call('ZCARD', key.orphans), elsewhere = elsewhere, mixed = mixed,
-  paused = call('HGET', key.meta, 'paused'),
+  paused = call('HGET', key.meta, 'paused'), more = more,
 })

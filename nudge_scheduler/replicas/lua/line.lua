@@ -1,5 +1,17 @@
 -- Goes before the scripts that change the line: tickets, slots and replicas.
 local WEEK = '604800'
+local RECOVERY_PAUSE = 1500000  -- after Redis has lost its data
+
+-- Redis serves nobody else while a script runs. So a loop over tickets stops after a batch and sets
+-- `more`, and the replica calls again.
+local BATCH, more = 150, nil
+
+-- Returns the next cursor and some members of a set. A user with no right to SSCAN gets them all.
+local function scan(name, cursor, count)
+  local page = redis.pcall('SSCAN', name, cursor, 'COUNT', count)
+  if page.err then return '0', call('SMEMBERS', name) end
+  return page[1], page[2]
+end
 
 local stamp = string.format('%d', now)
 local function note(event) call('XADD', key.events, '*', 'e', stamp .. ' ' .. event) end
@@ -27,7 +39,8 @@ local function disown(replica, job)
 end
 
 -- With `hand_over`, a job's place is kept for the replica that adopts it.
-local function drop(id, outcome, hand_over)
+-- `service` is how long the slot was held by the replica's clock, which unlike Redis's never steps.
+local function drop(id, outcome, hand_over, service)
   local ticket = load(id)
   if not ticket then return end
   step_out(id, ticket)
@@ -35,7 +48,11 @@ local function drop(id, outcome, hand_over)
     call('HDEL', key.busy, ticket.backend)
   end
   if ticket.held_until then call('SREM', key.large_running, id) end
-  if ticket.charged_at then charge(ticket.flow, -(ticket.cost or 0), (now - ticket.charged_at) / 1e6) end
+  if ticket.charged_at then
+    local held = (now - ticket.charged_at) / 1e6
+    if service and math.abs(held - service) > 1 then held = service end
+    charge(ticket.flow, -(ticket.cost or 0), math.max(held, 0))
+  end
   call('HDEL', key.tickets, id)
   call('SREM', key.tickets_of(ticket.owner), id)
   call('HDEL', key.grants_of(ticket.owner), id)
@@ -46,24 +63,59 @@ local function drop(id, outcome, hand_over)
   end
 end
 
-local function reclaim(replica)
-  for _, id in ipairs(call('SMEMBERS', key.tickets_of(replica))) do drop(id, 'unavailable 0', true) end
-  for _, job in ipairs(call('SMEMBERS', key.jobs_of(replica))) do disown(replica, job) end
-  call('ZREM', key.leases, replica)
-  call('HDEL', key.replicas, replica)
-  call('HDEL', key.turns, replica)
-  call('SET', key.lost(replica), 1, 'EX', WEEK)
+-- Calls `remove` for a batch of a set's members. Returns whether the set is then empty.
+local function drain(name, remove)
+  local cursor, members = '0', nil
+  repeat cursor, members = scan(name, cursor, BATCH) until #members > 0 or cursor == '0'
+  for i = 1, math.min(#members, BATCH) do
+    remove(members[i])
+    call('SREM', name, members[i])
+  end
+  return call('EXISTS', name) == 0
 end
 
--- The replicas, the least of their limits, and the longest-serving, which leads.
+local function abandon(id) drop(id, 'unavailable 0', true) end
+
+-- Frees a batch of what a replica held, its slots first. Returns whether that was the last.
+-- Until then it stays listed, since the scripts of 0.2.0 expect every ticket's owner to be.
+local function reclaim(replica)
+  call('SET', key.lost(replica), 1, 'EX', WEEK)
+  call('HDEL', key.turns, replica)
+  local grants = call('HVALS', key.grants_of(replica))
+  for i = 1, math.min(#grants, BATCH) do abandon(grants[i]:match('%S+')) end
+  if drain(key.tickets_of(replica), abandon)
+      and drain(key.jobs_of(replica), function(job) disown(replica, job) end) then
+    call('ZREM', key.leases, replica)
+    call('HDEL', key.replicas, replica)
+    return true
+  end
+  local settings = cjson.decode(call('HGET', key.replicas, replica) or 'false')
+  if settings then
+    settings.gone = true
+    call('HSET', key.replicas, replica, cjson.encode(settings))
+  end
+  call('ZADD', key.leases, '0', replica)
+  return false
+end
+
+-- Reclaims one batch from the replicas whose leases ended by the given time. A lease of 0 marks a
+-- replica that is already known to be gone.
+local function reclaim_expired(time)
+  local expired = call('ZRANGEBYSCORE', key.leases, 0, time, 'LIMIT', 0, 2)
+  if expired[1] and (not reclaim(expired[1]) or expired[2]) then more = true end
+end
+
+-- The living replicas, the least of their limits, and the longest-serving, which leads.
 local function roster()
-  local stored, replicas, limit, leader = call('HGETALL', key.replicas), {}, math.huge, nil
+  local stored, replicas, limit, leader, count = call('HGETALL', key.replicas), {}, math.huge, nil, 0
   for i = 1, #stored, 2 do
     local replica = cjson.decode(stored[i + 1])
-    replicas[stored[i]], limit = replica, math.min(limit, replica.slots)
-    if not leader or replica.since + 0 < replicas[leader].since + 0 then leader = stored[i] end
+    if not replica.gone then
+      replicas[stored[i]], limit, count = replica, math.min(limit, replica.slots), count + 1
+      if not leader or replica.since + 0 < replicas[leader].since + 0 then leader = stored[i] end
+    end
   end
-  return replicas, limit, leader, #stored / 2
+  return replicas, limit, leader, count
 end
 
 local function busy_slots()
@@ -82,11 +134,12 @@ local function vacancy(replica, busy, limit, turn)
   return best
 end
 
--- A replica that is not listening has probably died. Its tickets step aside, so that they take
--- no slots while its lease runs out. If it lives, its next call puts them back.
-local function set_aside(replica)
-  for _, id in ipairs(call('SMEMBERS', key.tickets_of(replica))) do step_out(id, load(id)) end
-  call('HDEL', key.turns, replica)
+-- A replica that is not listening has probably died. Each of its tickets steps aside when its turn
+-- comes, so that it takes no slot while the lease runs out. If the replica lives, its next call is
+-- refused, and it puts them back.
+local function set_aside(id, ticket)
+  step_out(id, ticket)
+  call('HDEL', key.turns, ticket.owner)
 end
 
 -- A grant of no backend ends the ticket. Returns whether its replica heard.
@@ -97,7 +150,7 @@ local function grant(me, owner, id, ticket, backend)
   if ticket.owner == me then
     mine[#mine + 1] = text
   elseif call('PUBLISH', owner.channel, text) == 0 and owner.listens_here then
-    set_aside(ticket.owner)
+    set_aside(id, ticket)
     return false
   end
   call('HSET', key.grants_of(ticket.owner), id, text)
@@ -105,7 +158,19 @@ local function grant(me, owner, id, ticket, backend)
   return true
 end
 
--- Grants every slot that can be. Returns the caller's grants, and pushes the others'.
+local function is_paused()
+  local paused, paused_until = unpack(call('HMGET', key.meta, 'paused', 'paused_until'))
+  if not paused_until then return paused end
+  local left = paused_until - now
+  if left <= 0 then
+    call('HDEL', key.meta, 'paused_until')
+  elseif left > RECOVERY_PAUSE then  -- the clock has stepped back
+    call('HSET', key.meta, 'paused_until', now + RECOVERY_PAUSE)
+  end
+  return paused or left > 0
+end
+
+-- Grants a batch of the free slots. Returns the caller's grants, and pushes the others'.
 local function fill(me, replicas, limit)
   local busy, skipped, skips = busy_slots(), {}, 0
   local function any_vacancy()
@@ -113,21 +178,27 @@ local function fill(me, replicas, limit)
       if vacancy(replica, busy, limit, 0) then return true end
     end
   end
-  if not any_vacancy() then return mine, busy end
-  local paused, paused_until = unpack(call('HMGET', key.meta, 'paused', 'paused_until'))
-  if paused or now < (tonumber(paused_until) or 0) then return mine, busy end
+  if not any_vacancy() or is_paused() then return mine, busy end
+  local stop_at = loaded + BATCH
   while skips < LOOK_AHEAD and any_vacancy() do
     local first = next_in_line(replicas, limit, skipped)
     if not first then break end
     local ticket = first.ticket
     local owner = replicas[ticket.owner]
-    local backend = vacancy(owner, busy, limit, ticket.number)
+    local backend = owner and vacancy(owner, busy, limit, ticket.number)
     -- It may have been cancelled through another replica.
     if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
-    if not backend then  -- its replica cannot reach the backends that have room
+    if not owner then
+      abandon(first.id)
+    elseif not backend then  -- its replica cannot reach the backends that have room
       skipped[first.lane], skips = (skipped[first.lane] or 0) + 1, skips + 1
     elseif grant(me, owner, first.id, ticket, backend) and backend ~= '' then
       busy[backend] = (busy[backend] or 0) + 1
+    end
+    -- Skipping changes nothing, so a call that stopped after a skip would be repeated for ever.
+    if loaded >= stop_at and (backend or not owner) then
+      more = true
+      break
     end
   end
   return mine, busy

@@ -3,7 +3,9 @@
 -- is found in those is checked against the tickets.
 local LOOK_AHEAD, DEMOTIONS_AT_ONCE, LATE_TURN, ALIKE = 64, 64, 10, 1.05
 
+local loaded = 0  -- tickets, which is the measure of how much work this script has done
 local function load(id)
+  loaded = loaded + 1
   local stored = call('HGET', key.tickets, id)
   return stored and cjson.decode(stored)
 end
@@ -68,6 +70,7 @@ local function make_room(name, newcomer, room)
   return id, ticket
 end
 
+local seen_running = {}
 local function large_have_their_share(replicas, limit)
   local policy = call('HGET', key.meta, 'policy')
   local reserve, backends, slots, running = policy and policy:match('"reserve": (%d+)') or 0, {}, 0, 0
@@ -77,7 +80,8 @@ local function large_have_their_share(replicas, limit)
     end
   end
   for _, id in ipairs(call('SMEMBERS', key.large_running)) do
-    if load(id) then running = running + 1 else call('SREM', key.large_running, id) end
+    seen_running[id] = seen_running[id] or call('HGET', key.tickets, id)
+    if seen_running[id] then running = running + 1 else call('SREM', key.large_running, id) end
   end
   return running >= math.max(slots - reserve, 1)
 end

@@ -1,0 +1,83 @@
+"""Redis has only a wall clock, which may be stepped forwards or backwards."""
+
+import hashlib
+from time import monotonic
+
+import pytest
+
+from nudge_scheduler.replicas import link
+from nudge_scheduler.replicas.scripts import script
+from tests.replicas.test_shared_line import agreed
+from tests.support.client import eventually
+from tests.support.redis import Network
+
+both_ways = pytest.mark.parametrize("seconds", [-3000, 3000])
+
+
+@pytest.fixture
+def step_clock(redis, monkeypatch):
+    """Shifts what TIME tells the scripts, since a test cannot set the machine's clock."""
+
+    def shifted(name):
+        original, reading = script(name), "local clock = call('TIME')"
+        assert reading in original.text
+        shift = " clock[1] = clock[1] + (call('GET', 'step') or 0)"
+        text = original.text.replace(reading, reading + shift)
+        return original._replace(text=text, digest=hashlib.sha1(text.encode()).hexdigest())
+
+    monkeypatch.setattr(link, "script", shifted)
+    return lambda seconds: redis.ask("set", "step", seconds)
+
+
+@both_ways
+async def test_the_leader_keeps_its_own_time(serve, backend, redis, step_clock, seconds):
+    class Observer(list):
+        finished = list.append
+
+        def arrived(self, visit):
+            pass
+
+    nudge, visits, began = await serve(store=redis.url), Observer(), monotonic()
+    nudge.scheduler.dispatcher.reports.line_observers.append(visits)
+    await nudge.get("/hold")
+    holder = await backend.held()
+    step_clock(seconds)
+    holder.answer()
+    for _ in range(5):
+        await nudge.proxy.get("/")
+    await eventually(lambda: len(visits) == 6)
+    assert all(began < each.arrived <= each.started <= each.ended < monotonic() for each in visits)
+    await nudge.status_becomes(lambda status: status["recent"] and status["recent"]["count"] == 6)
+
+
+@both_ways
+async def test_a_tenant_is_not_charged_for_the_step(serve, backend, redis, step_clock, seconds):
+    nudge = await serve(store=redis.url, tenant="header:X-Tenant")
+    await nudge.get("/hold", headers=["X-Tenant: a"])
+    holder = await backend.held()
+    step_clock(seconds)
+    holder.answer()
+    await eventually(lambda: redis.ask("hlen", "{nudge}:tickets") == "0")
+    [account] = redis.ask("keys", "{nudge}:account:1?*").split()
+    assert 0 <= float(redis.ask("hget", account, "settled")) < 60
+
+
+@both_ways
+async def test_only_the_dead_lose_their_leases(serve, redis, cleanup, step_clock, seconds, caplog):
+    network = await cleanup.enter_async_context(Network(redis.port))
+    replicas = [await serve(store=url, lease="2s") for url in (network.url, redis.url, redis.url)]
+    await agreed(replicas)
+    network.cut()
+    step_clock(seconds)
+    await agreed(replicas[1:])
+    assert "lost its lease" not in caplog.text
+
+
+async def test_a_step_back_does_not_prolong_the_pause_after_a_loss_of_data(
+    serve, redis, step_clock
+):
+    nudge = await serve(store=redis.url, queue_timeout="10s")
+    redis.ask("flushall")
+    await eventually(lambda: redis.ask("hget", "{nudge}:meta", "paused_until"))
+    step_clock(-3000)
+    assert (await nudge.proxy.get("/")).status_code == 200
