@@ -123,7 +123,7 @@ class JobService:
     async def adopt(self) -> None:
         """Take on the unfinished jobs that no living process has."""
         try:
-            for job in [] if self.stopping else await self.store.adopt():
+            for job in [] if self.stopping else await self.store.adopt(self._runs):
                 self._begin(job)
         except StoreUnavailable as error:
             if not self.store.shared:

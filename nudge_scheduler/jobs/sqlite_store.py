@@ -2,7 +2,7 @@
 
 import asyncio
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -72,7 +72,7 @@ class SqliteStore:
             self._wipe = asyncio.get_running_loop().call_later(_WIPE_AFTER, self._start_wipe)
         return stored
 
-    async def adopt(self) -> list[Job]:
+    async def adopt(self, known: Container[str] = ()) -> list[Job]:
         # The file has one process at a time, so this is asked once, at start-up.
         rows = await self._rows(
             "SELECT record FROM jobs WHERE state IN ('queued', 'running') ORDER BY number"

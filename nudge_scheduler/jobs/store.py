@@ -1,5 +1,6 @@
 """What a store of jobs must do. A write that returns is durable."""
 
+from collections.abc import Container
 from typing import NamedTuple, Protocol
 
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
@@ -33,8 +34,11 @@ class JobStore(Protocol):
     async def save(self, job: Job, result: Result | None = None) -> Job | None:
         """Record a change, unless the job has ended. Returns it as stored, or None if not ours."""
 
-    async def adopt(self) -> list[Job]:
-        """The unfinished jobs that no living process has, oldest first. They are now ours."""
+    async def adopt(self, known: Container[str] = ()) -> list[Job]:
+        """Take the unfinished jobs that no living process has, and return them oldest first.
+
+        Those whose ids are `known` may be left out.
+        """
 
     async def get(self, job_id: str) -> Job | None: ...
     async def find(self, idempotency_key: str) -> Job | None: ...

@@ -29,7 +29,7 @@ class SharedControl:
 
     async def arrivals(self, job_ids: Sequence[str]) -> list[int | None]:
         return [
-            number and int(number) for number in await self._store.run("read_arrivals", *job_ids)
+            each and int(each) for each in await self._store.run("read_jobs", "arrival", *job_ids)
         ]
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections.abc import Container
 from typing import Any
 
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
@@ -47,10 +48,15 @@ class RedisStore:
         self.unsure |= not record  # it was not ours, but may have been given to us since
         return Job.decode(record) if record else None
 
-    async def adopt(self) -> list[Job]:
-        unsure, self.unsure = self.unsure, False
-        records = await self.run("adopt_jobs", self._link.me, _BATCH, int(unsure))
-        return sorted(map(Job.decode, records), key=lambda job: job.created_at)
+    async def adopt(self, known: Container[str] = ()) -> list[Job]:
+        me, unsure, self.unsure = self._link.me, self.unsure, False
+        owned = await self.run("adopt_jobs", me, _BATCH, int(unsure))
+        ids, records = [each for each in owned if each.decode() not in known], []
+        for first in range(0, len(ids), _BATCH):
+            records += await self.run("read_jobs", "record", *ids[first : first + _BATCH])
+        if me != self._link.me:  # We lost our lease meanwhile, and these jobs with it.
+            return []
+        return sorted(map(Job.decode, filter(None, records)), key=lambda job: job.created_at)
 
     async def get(self, job_id: str) -> Job | None:
         [record] = await self.run("read_job", "id", job_id, "record")

@@ -122,3 +122,15 @@ async def test_a_resumed_queue_fills_many_slots_in_batches(serve, redis, cleanup
     cancel(nudge, tickets)
     await holds(redis, 0)
     assert await longest_script() < MOST_COMMANDS
+
+
+async def test_a_replica_that_is_unsure_of_its_jobs_reads_them_in_batches(serve, redis):
+    store = (await serve(store=redis.url)).scheduler.jobs.store
+    fill = """for n = 1, ARGV[2] do redis.call('SADD', '{nudge}:jobs-of:' .. ARGV[1], n) end"""
+    redis.ask("eval", fill, 0, store._link.me, 2 * MOST_COMMANDS)
+    redis.ask("config", "resetstat")
+    store.unsure = True
+    assert await store.adopt() == []
+    calls = dict(re.findall(r"cmdstat_(\w+):calls=(\d+)", redis.ask("info", "commandstats")))
+    assert int(calls["hget"]) >= 2 * MOST_COMMANDS
+    assert int(calls["hget"]) / int(calls["evalsha"]) < 600
