@@ -10,13 +10,13 @@ import numpy as np
 import typer
 from rich.table import Table
 
-from loadgen import studies
-from loadgen.backend import Backend
+from loadgen.backends.synthetic import Backend
 from loadgen.bench.command import bench
 from loadgen.results import missed, summarise, warnings, write_csv
+from loadgen.studies import command as studies
 from loadgen.traffic import JobTarget, ProxyTarget, Shot, fire
 from nudge_scheduler import loop
-from nudge_scheduler.analytic.estimates import split_route
+from nudge_scheduler.analytic.simulation.estimates import split_route
 from nudge_scheduler.analytic.workload import Workload, misjudged
 from nudge_scheduler.cli import shell
 from nudge_scheduler.cli.workload_options import (
@@ -28,9 +28,9 @@ from nudge_scheduler.cli.workload_options import (
     takes_workload,
 )
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.http.server.listener import bind
 from nudge_scheduler.open_files import raise_open_file_limit
 from nudge_scheduler.units import Address, format_duration, parse_duration
-from nudge_scheduler.wire.server.listener import bind
 
 _USUAL_JOBS = 1000
 

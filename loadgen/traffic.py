@@ -10,12 +10,12 @@ from time import monotonic
 from urllib.parse import urlsplit
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.wire.body import Body
-from nudge_scheduler.wire.client.exchange import describe
-from nudge_scheduler.wire.client.fetch import Answer, fetch
-from nudge_scheduler.wire.client.messages import Outgoing
-from nudge_scheduler.wire.client.origin import Origin, check_url
-from nudge_scheduler.wire.head import lines
+from nudge_scheduler.http.body import Body
+from nudge_scheduler.http.client.exchange import describe
+from nudge_scheduler.http.client.fetch import Answer, fetch
+from nudge_scheduler.http.client.messages import Outgoing
+from nudge_scheduler.http.client.origin import Origin, check_url
+from nudge_scheduler.http.head import lines
 
 _HEAD_START = 0.05
 _TIMEOUT = 3600.0

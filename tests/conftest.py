@@ -9,7 +9,7 @@ from hypothesis import settings
 
 from nudge_scheduler.children import LOADGEN, NUDGE, Child, free_port
 from nudge_scheduler.runtime.scheduler import Scheduler
-from nudge_scheduler.runtime.settings import Settings
+from nudge_scheduler.settings.declarations import Settings
 from tests.support.backend import Backend
 from tests.support.client import Client
 from tests.support.programs import program

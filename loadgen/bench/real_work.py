@@ -65,7 +65,7 @@ def real_work(work: _Work, rig: Rig, seed: int) -> Iterator[Scores]:
     paths = [trace.routes[n] for n in rng.permutation(len(trace.routes))[: _SAMPLE + _JOBS]]
     queries = [dict(parse_qsl(path.partition("?")[2])) for path in paths]
     shots = list(map(work.shot, queries, paths))
-    command = sys.executable, "-P", "-m", f"loadgen.{work.name}", "{port}", str(_SLOWER_BY)
+    command = sys.executable, "-P", "-m", f"loadgen.backends.{work.name}", "{port}", str(_SLOWER_BY)
     backends = [rig.beside(*command).url for _ in contest.CONTENDERS]
     sizes = _sizes(backends, shots[:_SAMPLE])
     rules = _by_size(work.fetch, list(map(work.clue, queries[:_SAMPLE], shots)), sizes)

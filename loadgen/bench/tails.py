@@ -31,7 +31,7 @@ def _our_best(mean: float) -> list[str]:
 def p99_with_offsets(arrivals: Floats, sizes: Floats, offsets: Floats) -> float:
     """Simulates HAProxy's set-priority-offset, on one slot."""
     require("numba")
-    from nudge_scheduler.analytic.kernels import serve_by_rank
+    from nudge_scheduler.analytic.simulation.kernels import serve_by_rank
 
     columns = arrivals + offsets, np.full(len(sizes), np.inf), np.zeros(len(sizes)), arrivals, sizes
     responses = serve_by_rank(columns, (0.0, 0), 0, 0, np.zeros(1), np.zeros(1), 0.0, True)

@@ -6,12 +6,12 @@ The names here are public.
 from nudge_scheduler.analytic.analysis import Analysis, analyze
 from nudge_scheduler.analytic.distributions import Empirical
 from nudge_scheduler.analytic.families import distribution
-from nudge_scheduler.analytic.simulation import Comparison, simulate
-from nudge_scheduler.analytic.theory import Queue, Thresholds
-from nudge_scheduler.analytic.tuning import Tuning, tune
+from nudge_scheduler.analytic.simulation.comparison import Comparison, simulate
+from nudge_scheduler.analytic.theory.formulas import Queue, Thresholds
+from nudge_scheduler.analytic.tuning.tuner import Tuning, tune
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.policy.fitting import Choice
+from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.traces import Trace, read_trace
 
 __all__ = [

@@ -6,14 +6,19 @@ from typing import Literal
 
 import numpy as np
 
-from nudge_scheduler.analytic.guarantee import Conditions, Guarantee
-from nudge_scheduler.analytic.inversion import Lattice
-from nudge_scheduler.analytic.simulation import Comparison, Progress, jobs_to_show, simulate
-from nudge_scheduler.analytic.theory import Queue, Thresholds
-from nudge_scheduler.analytic.variants import Variants, variants
+from nudge_scheduler.analytic.simulation.comparison import (
+    Comparison,
+    Progress,
+    jobs_to_show,
+    simulate,
+)
+from nudge_scheduler.analytic.theory.formulas import Queue, Thresholds
+from nudge_scheduler.analytic.theory.guarantee import Conditions, Guarantee
+from nudge_scheduler.analytic.theory.inversion import Lattice
+from nudge_scheduler.analytic.theory.variants import Variants, variants
 from nudge_scheduler.analytic.workload import Workload
-from nudge_scheduler.policy.fitting import Choice
-from nudge_scheduler.policy.target import HEADLINE, WITNESSES, Target
+from nudge_scheduler.learning.fitting import Choice
+from nudge_scheduler.learning.target import HEADLINE, WITNESSES, Target
 
 Basis = Literal["proved", "computed", "simulated"]
 Figures = dict[str, float]  # mean, p50, p99 and p999, in the sizes' unit

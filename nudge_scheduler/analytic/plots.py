@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from nudge_scheduler.analytic.analysis import TailPoint, computed_curve
 from nudge_scheduler.analytic.extras import require
 from nudge_scheduler.analytic.families import distribution
-from nudge_scheduler.analytic.theory import Queue, Thresholds
+from nudge_scheduler.analytic.theory.formulas import Queue, Thresholds
 from nudge_scheduler.errors import InputError
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 from nudge_scheduler.analytic.distributions import Distribution, Empirical, Floats
 from nudge_scheduler.analytic.families import distribution
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.policy.traffic import ENOUGH_SAMPLES, Traffic
+from nudge_scheduler.learning.traffic import ENOUGH_SAMPLES, Traffic
 from nudge_scheduler.traces.trace import Trace
 
 _CHUNK = 1 << 14

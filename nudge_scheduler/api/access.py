@@ -5,8 +5,8 @@ import ipaddress
 from dataclasses import dataclass
 from functools import lru_cache
 
-from nudge_scheduler.wire.head import Fields, index_of
-from nudge_scheduler.wire.problems import Problem
+from nudge_scheduler.http.head import Fields, index_of
+from nudge_scheduler.http.problems import Problem
 
 # These hold no data: the probes, and the pages that go on to ask for the token.
 _OPEN = frozenset({"/healthz", "/readyz", "/", "/docs", "/openapi.json"})

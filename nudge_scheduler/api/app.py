@@ -13,20 +13,20 @@ from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
 from nudge_scheduler.api.access import Access
-from nudge_scheduler.api.door import Door
+from nudge_scheduler.api.authentication import Door
 from nudge_scheduler.api.job_routes import job_routes
 from nudge_scheduler.api.monitoring import monitoring_routes
 from nudge_scheduler.api.schemas import Pause, ProblemDocument, Submission
-from nudge_scheduler.intake.job_desk import JobDesk, store_problem
-from nudge_scheduler.intake.job_options import invalid
-from nudge_scheduler.intake.reading import Intake
-from nudge_scheduler.jobs.line_control import LineControl
+from nudge_scheduler.http.problems import MEDIA_TYPE, Problem
+from nudge_scheduler.ingress.inspector import Intake
+from nudge_scheduler.jobs.api import JobDesk, store_problem
+from nudge_scheduler.jobs.options import invalid
+from nudge_scheduler.jobs.queue_control import LineControl
 from nudge_scheduler.jobs.store import StoreUnavailable
-from nudge_scheduler.sizing.routes import compile_path
-from nudge_scheduler.telemetry.board import StatusBoard
+from nudge_scheduler.learning.sizes.routes import compile_path
 from nudge_scheduler.telemetry.metrics import Metrics
+from nudge_scheduler.telemetry.status_builder import StatusBoard
 from nudge_scheduler.version import __version__
-from nudge_scheduler.wire.problems import MEDIA_TYPE, Problem
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,13 @@ from pydantic import ValidationError
 from starlette.datastructures import Headers
 
 from nudge_scheduler.api.schemas import JobPage, Listing, Submission
-from nudge_scheduler.intake.job_desk import JobDesk
-from nudge_scheduler.intake.job_options import (
+from nudge_scheduler.http.head import index_of
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.ingress.inspector import Intake
+from nudge_scheduler.jobs import model
+from nudge_scheduler.jobs.api import JobDesk
+from nudge_scheduler.jobs.document import Job
+from nudge_scheduler.jobs.options import (
     LONGEST_KEY,
     Options,
     Waiting,
@@ -17,12 +22,7 @@ from nudge_scheduler.intake.job_options import (
     invalid,
     wait_in,
 )
-from nudge_scheduler.intake.reading import Intake
-from nudge_scheduler.jobs import model
-from nudge_scheduler.jobs.document import Job
 from nudge_scheduler.loop import regardless
-from nudge_scheduler.wire.head import index_of
-from nudge_scheduler.wire.problems import Problem
 
 JobId = Annotated[str, Path(alias="id")]
 Wait = Annotated[Waiting, Query()]

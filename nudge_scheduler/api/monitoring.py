@@ -7,10 +7,10 @@ from fastapi import APIRouter, FastAPI, Response
 from fastapi.responses import PlainTextResponse
 
 from nudge_scheduler.api.access import Access
-from nudge_scheduler.api.door import Door
-from nudge_scheduler.telemetry.board import StatusBoard
+from nudge_scheduler.api.authentication import Door
 from nudge_scheduler.telemetry.metrics import CONTENT_TYPE, Metrics
 from nudge_scheduler.telemetry.status import Status
+from nudge_scheduler.telemetry.status_builder import StatusBoard
 
 _FILES = {
     "/": ("index.html", "text/html"),

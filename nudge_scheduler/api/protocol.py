@@ -12,13 +12,13 @@ from typing import Any, cast
 import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.http.server import limits
+from nudge_scheduler.http.server.limits import ClientLimits
+from nudge_scheduler.http.server.outbox import Outbox
+from nudge_scheduler.http.server.reader import problem_behind, without_upgrade
+from nudge_scheduler.http.server.request import BODY, Request, fault_in
 from nudge_scheduler.loop import Alarm
-from nudge_scheduler.wire.problems import Problem
-from nudge_scheduler.wire.server import limits
-from nudge_scheduler.wire.server.limits import ClientLimits
-from nudge_scheduler.wire.server.outbox import Outbox
-from nudge_scheduler.wire.server.reader import problem_behind, without_upgrade
-from nudge_scheduler.wire.server.request import BODY, Request, fault_in
 
 # It would log each bad request and each handler that we cancel. The app logs its own errors.
 _SILENT = logging.Logger("uvicorn", logging.CRITICAL + 1)

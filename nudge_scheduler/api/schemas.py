@@ -19,15 +19,15 @@ from pydantic import (
     model_validator,
 )
 
-from nudge_scheduler.intake.job_options import Duration, Options
-from nudge_scheduler.intake.tenancy import PRIORITY_HEADER, Tenancy, digest
+from nudge_scheduler.http.body import Body
+from nudge_scheduler.http.head import FORWARDING, HOP_BY_HOP, TOKEN, climbs, lines
+from nudge_scheduler.ingress.tenancy import PRIORITY_HEADER, Tenancy, digest
 from nudge_scheduler.jobs import model
 from nudge_scheduler.jobs.document import Job
+from nudge_scheduler.jobs.options import Duration, Options
+from nudge_scheduler.learning.sizes.features import Source, measure
+from nudge_scheduler.learning.sizes.hints import YEAR
 from nudge_scheduler.policy.shares import PRIORITIES, Priority
-from nudge_scheduler.sizing.features import Source, measure
-from nudge_scheduler.sizing.hints import YEAR
-from nudge_scheduler.wire.body import Body
-from nudge_scheduler.wire.head import FORWARDING, HOP_BY_HOP, TOKEN, climbs, lines
 
 _MAX_HEAD = 64 * 1024
 # These would let a job choose its host or path, reframe its body, or speak in our name.

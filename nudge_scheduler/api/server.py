@@ -9,9 +9,9 @@ import uvicorn
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from nudge_scheduler.api.protocol import LimitedProtocol
+from nudge_scheduler.http.server.limits import ClientLimits
+from nudge_scheduler.http.server.listener import BACKLOG
 from nudge_scheduler.loop import Tasks
-from nudge_scheduler.wire.server.limits import ClientLimits
-from nudge_scheduler.wire.server.listener import BACKLOG
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from email.utils import parsedate_to_datetime
 from time import time
 from typing import NamedTuple
 
-from nudge_scheduler.wire.client.messages import Response
+from nudge_scheduler.http.client.messages import Response
 
 _UNWELL = frozenset({429, 502, 503, 504})
 FAILING_STATUSES = _UNWELL | {500}

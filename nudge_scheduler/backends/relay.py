@@ -6,13 +6,13 @@ from collections.abc import Hashable
 from functools import cached_property
 from time import monotonic
 
+from nudge_scheduler.backends.circuit_breaker import Candidate
 from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure
-from nudge_scheduler.backends.fleet import Fleet, HttpBackend
-from nudge_scheduler.backends.hold import Candidate
-from nudge_scheduler.dispatch.visit import OK, Outcome, Visit
-from nudge_scheduler.wire.client.connection import Connection
-from nudge_scheduler.wire.client.exchange import AWAITING, LATE, OVERDUE, Cause, Exchange, Fault
-from nudge_scheduler.wire.client.messages import Outgoing, Response
+from nudge_scheduler.backends.health import Fleet, HttpBackend
+from nudge_scheduler.dispatch.record import OK, Outcome, Visit
+from nudge_scheduler.http.client.connection import Connection
+from nudge_scheduler.http.client.exchange import AWAITING, LATE, OVERDUE, Cause, Exchange, Fault
+from nudge_scheduler.http.client.messages import Outgoing, Response
 
 _CALLER = re.compile(rb"^(?:authorization|(?:x-)?api-key|x-forwarded-for):.*", re.I | re.M)
 

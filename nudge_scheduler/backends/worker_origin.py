@@ -13,8 +13,8 @@ import socket
 from collections.abc import Callable, Iterator
 from time import monotonic
 
-from nudge_scheduler.wire.client.connection import Connection
-from nudge_scheduler.wire.client.origin import Origin
+from nudge_scheduler.http.client.connection import Connection
+from nudge_scheduler.http.client.origin import Origin
 
 _TIME_TO_RETURN = 0.0002  # An app with no background task usually returns within this time.
 _PING_TIMEOUT = 0.01

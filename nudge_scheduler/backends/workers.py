@@ -16,11 +16,11 @@ from collections.abc import AsyncIterator, Sequence
 from time import monotonic
 from typing import Any
 
-from nudge_scheduler.backends.fleet import Fleet, HttpBackend
+from nudge_scheduler.backends.health import Fleet, HttpBackend
 from nudge_scheduler.backends.worker_origin import WorkerMonitor, WorkerOrigin
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.http.client.origin import LONGEST_SOCKET_PATH
 from nudge_scheduler.loop import Tasks, until
-from nudge_scheduler.wire.client.origin import LONGEST_SOCKET_PATH
 
 log = logging.getLogger(__name__)
 

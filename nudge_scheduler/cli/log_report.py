@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from nudge_scheduler.analytic import Tuning
-from nudge_scheduler.analytic.capacity import QUEUE_TIMEOUT, Capacity
-from nudge_scheduler.analytic.log_review import Review
+from nudge_scheduler.analytic.tuning.capacity import QUEUE_TIMEOUT, Capacity
+from nudge_scheduler.analytic.tuning.log_review import Review
 from nudge_scheduler.cli.reports import say, show_figures, show_table
 from nudge_scheduler.cli.shell import stdout
-from nudge_scheduler.runtime.settings import flag
+from nudge_scheduler.settings.declarations import flag
 from nudge_scheduler.units import format_duration
 
 

@@ -16,16 +16,16 @@ from nudge_scheduler.analytic.analysis import (
     simulated_figures,
     simulated_verdict,
 )
-from nudge_scheduler.analytic.estimates import Estimates
-from nudge_scheduler.analytic.log_review import review, sizing_settings
-from nudge_scheduler.analytic.tuning import usual_estimates
+from nudge_scheduler.analytic.simulation.estimates import Estimates
+from nudge_scheduler.analytic.tuning.log_review import review, sizing_settings
+from nudge_scheduler.analytic.tuning.tuner import usual_estimates
 from nudge_scheduler.cli import reports, shell
 from nudge_scheduler.cli.log_report import serve_line, show_review
 from nudge_scheduler.cli.policy_file import write_policy
 from nudge_scheduler.cli.workload_options import Noise, Patience, Seed, flag_parser, takes_workload
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.policy.target import HEADLINE, P99
-from nudge_scheduler.runtime.setting_types import parse_deadline, parse_threshold
+from nudge_scheduler.learning.target import HEADLINE, P99
+from nudge_scheduler.settings.types import parse_deadline, parse_threshold
 from nudge_scheduler.units import parse_duration
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from nudge_scheduler.cli.shell import file_errors, warn
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.policy.fitting import Choice
-from nudge_scheduler.runtime.sources import parse_toml, read_config
+from nudge_scheduler.learning.fitting import Choice
+from nudge_scheduler.settings.sources import parse_toml, read_config
 
 # A deadline is a fact about the clients, so it stays unless a new one is given.
 _KEYS = [field.name for field in dataclasses.fields(Choice) if field.name != "deadline"]

@@ -1,7 +1,7 @@
 """Prints docs/settings.md."""
 
 from nudge_scheduler.cli.serve import default_text, metavar, repeats
-from nudge_scheduler.runtime.settings import FOR_GATE, FOR_MIDDLEWARE, Settings, flag, trait
+from nudge_scheduler.settings.declarations import FOR_GATE, FOR_MIDDLEWARE, Settings, flag, trait
 
 _INTRODUCTION = """\
 # Settings

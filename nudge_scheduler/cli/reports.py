@@ -9,7 +9,7 @@ from nudge_scheduler.analytic import Analysis, Choice, Comparison, Tuning
 from nudge_scheduler.analytic.analysis import Figures, simulated_verdict
 from nudge_scheduler.cli.policy_file import as_toml
 from nudge_scheduler.cli.shell import stdout
-from nudge_scheduler.policy.target import HEADLINE, P99
+from nudge_scheduler.learning.target import HEADLINE, P99
 from nudge_scheduler.units import format_duration, rounded
 
 _LABELS = {"mean": "mean", "p50": "p50", "p99": "p99", "p999": "p99.9"}

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from nudge_scheduler.runtime.setting_types import Shown
-from nudge_scheduler.runtime.settings import Settings, flag, trait
-from nudge_scheduler.runtime.sources import Sources
+from nudge_scheduler.settings.declarations import Settings, flag, trait
+from nudge_scheduler.settings.sources import Sources
+from nudge_scheduler.settings.types import Shown
 
 _FIRST = "backend", "app", "slots", "policy", "bypass"
 

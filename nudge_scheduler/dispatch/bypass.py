@@ -7,8 +7,8 @@ from time import monotonic
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
 from nudge_scheduler.dispatch.pool import Backend, Pool
+from nudge_scheduler.dispatch.record import Outcome, Visit
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.shares import EVERYONE, Share
 

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
-from nudge_scheduler.dispatch.crowd import Crowd
+from nudge_scheduler.dispatch.backlog import Crowd
 from nudge_scheduler.dispatch.pool import Backend, Pool
+from nudge_scheduler.dispatch.record import Outcome, Visit
 from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.dispatch.visit import Outcome, Visit
-from nudge_scheduler.policy.fair_line import FairLine
-from nudge_scheduler.policy.line import Line
+from nudge_scheduler.policy.fair_queue import FairLine
+from nudge_scheduler.policy.queue import Line
 from nudge_scheduler.policy.ranks import Placement, Policy
 from nudge_scheduler.policy.shares import EVERYONE, Share, Standing, cost_of
 

@@ -7,7 +7,7 @@ in a batch it takes a fraction of the time.
 import asyncio
 from collections.abc import Callable
 
-from nudge_scheduler.dispatch.visit import Observer, Visit
+from nudge_scheduler.dispatch.record import Observer, Visit
 
 _BATCH = 32  # small enough to delay no handoff by much
 

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 from nudge_scheduler.dispatch.pool import Backend
-from nudge_scheduler.dispatch.visit import Outcome, Visit
-from nudge_scheduler.policy.line import Place
+from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.policy.queue import Place
 
 
 class Ticket(ABC):

@@ -2,14 +2,14 @@
 
 from typing import Protocol
 
-from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.backends.health import Fleet
 from nudge_scheduler.backends.relay import Relay
-from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.http.body import IN_MEMORY
+from nudge_scheduler.http.client.exchange import Cause, Fault
+from nudge_scheduler.http.client.messages import Outgoing, Response
 from nudge_scheduler.jobs.model import Job, JobRequest, Result
 from nudge_scheduler.jobs.results import result_of
-from nudge_scheduler.wire.body import IN_MEMORY
-from nudge_scheduler.wire.client.exchange import Cause, Fault
-from nudge_scheduler.wire.client.messages import Outgoing, Response
 
 
 class Owner(Protocol):

@@ -10,9 +10,9 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import TypeAdapter
 
+from nudge_scheduler.http.body import Body
+from nudge_scheduler.learning.sizes.extraction import Clues, in_request
 from nudge_scheduler.policy.shares import Priority
-from nudge_scheduler.sizing.clues import Clues, in_request
-from nudge_scheduler.wire.body import Body
 
 _CONTENT_FIELD = re.compile(rb"^(content-[a-z]+): *([^\r]*)", re.IGNORECASE | re.MULTILINE)
 

@@ -2,9 +2,9 @@
 
 import re
 
+from nudge_scheduler.http.client.messages import Response
+from nudge_scheduler.http.head import HOP_BY_HOP, Fields
 from nudge_scheduler.jobs.model import Result
-from nudge_scheduler.wire.client.messages import Response
-from nudge_scheduler.wire.head import HOP_BY_HOP, Fields
 
 _NOT_KEPT = HOP_BY_HOP | {b"content-type", b"content-encoding", b"date", b"trailer"}
 _NO_CODING = frozenset({b"", b"chunked", b"identity"})

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from time import time
 from typing import Any, Protocol
 
-from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.backends.health import Fleet
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
+from nudge_scheduler.dispatch.record import ANSWERED, Outcome, Visit
+from nudge_scheduler.http.body import Body
 from nudge_scheduler.jobs.attempt import Attempt, outgoing
 from nudge_scheduler.jobs.isolation import IsolationLock
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
@@ -19,14 +20,13 @@ from nudge_scheduler.jobs.results import withheld
 from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.jobs.wall_clock import WallClock, WallTimer
+from nudge_scheduler.learning.sizes.estimator import Reading, Sizer
+from nudge_scheduler.learning.sizes.extraction import Clues
+from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.policy.classes import Estimate, SizeClass
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.shares import Share
-from nudge_scheduler.sizing.clues import Clues
-from nudge_scheduler.sizing.features import Features
-from nudge_scheduler.sizing.sizer import Reading, Sizer
-from nudge_scheduler.wire.body import Body
 
 log = logging.getLogger(__name__)
 

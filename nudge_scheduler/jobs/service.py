@@ -7,18 +7,18 @@ import math
 from collections.abc import Callable
 from time import monotonic, time
 
-from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.backends.health import Fleet
+from nudge_scheduler.dispatch.record import Outcome, Visit
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.dispatch.visit import Outcome, Visit
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.isolation import IsolationLock
 from nudge_scheduler.jobs.model import Job, JobRequest, State
 from nudge_scheduler.jobs.run import JobLimits, JobRun, sized, visit_of
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.jobs.wall_clock import CHECK_INTERVAL, WallClock
+from nudge_scheduler.learning.sizes.estimator import Sizer
 from nudge_scheduler.loop import Tasks, Throttle, until
 from nudge_scheduler.policy.shares import PRIORITIES, Share
-from nudge_scheduler.sizing.sizer import Sizer
 
 log = logging.getLogger(__name__)
 

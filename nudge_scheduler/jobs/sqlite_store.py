@@ -6,10 +6,10 @@ from collections.abc import Callable, Container
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.sqlite_file import open_database, wipe
 from nudge_scheduler.jobs.store import Page, StoreUnavailable, append_piece
-from nudge_scheduler.wire.body import IN_MEMORY, Body
 
 T = TypeVar("T")
 Operation = Callable[[], Any]

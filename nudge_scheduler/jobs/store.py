@@ -3,8 +3,8 @@
 from collections.abc import Container
 from typing import NamedTuple, Protocol
 
+from nudge_scheduler.http.body import Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
-from nudge_scheduler.wire.body import Body
 
 
 class StoreUnavailable(Exception):

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from urllib.parse import quote, urlsplit
 
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.http.client.origin import address_of, check_url
+from nudge_scheduler.http.head import climbs
 from nudge_scheduler.units import Address
-from nudge_scheduler.wire.client.origin import address_of, check_url
-from nudge_scheduler.wire.head import climbs
 
 _URL = re.compile(r"(https?://[^/?#]*)([^?#]*)(\?[^#]*)?(?:#.*)?", re.IGNORECASE)
 _UNSAFE = re.compile(r"[\x00-\x20\x7f\\\ud800-\udfff]")

@@ -7,18 +7,18 @@ from urllib.parse import quote
 from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from nudge_scheduler.api.door import path_within
-from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.api.authentication import path_within
+from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.errors import InputError, NotReady
-from nudge_scheduler.intake.patterns import Selection
-from nudge_scheduler.intake.refusals import problem_of
+from nudge_scheduler.http.head import index_of
+from nudge_scheduler.ingress.patterns import Selection
+from nudge_scheduler.ingress.rejections import problem_of
 from nudge_scheduler.loop import Throttle
 from nudge_scheduler.middleware.embedded import Embedded
+from nudge_scheduler.middleware.handler import Passage
 from nudge_scheduler.middleware.litestar import shared_queue
-from nudge_scheduler.middleware.passage import Passage
-from nudge_scheduler.runtime.settings import FOR_MIDDLEWARE
-from nudge_scheduler.runtime.sources import from_keywords
-from nudge_scheduler.wire.head import index_of
+from nudge_scheduler.settings.declarations import FOR_MIDDLEWARE
+from nudge_scheduler.settings.sources import from_keywords
 
 log = logging.getLogger(__name__)
 

@@ -13,15 +13,15 @@ from typing import Any, Protocol
 from starlette.types import ASGIApp, Scope, Send
 
 from nudge_scheduler.dispatch.pool import Backend, Pool
+from nudge_scheduler.dispatch.record import Outcome, Visit
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.dispatch.visit import Outcome, Visit
-from nudge_scheduler.intake.refusals import problem_of, send_problem
+from nudge_scheduler.http.head import index_of
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.ingress.rejections import problem_of, send_problem
 from nudge_scheduler.middleware import threads
 from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.runtime.core import Core
-from nudge_scheduler.runtime.settings import Settings
-from nudge_scheduler.wire.head import index_of
-from nudge_scheduler.wire.problems import Problem
+from nudge_scheduler.settings.declarations import Settings
 
 log = logging.getLogger(__name__)
 

@@ -8,16 +8,16 @@ from typing import Any, Self
 
 from starlette.types import Receive, Scope, Send
 
-from nudge_scheduler.dispatch.visit import OK, Outcome, Visit
+from nudge_scheduler.dispatch.record import OK, Outcome, Visit
 from nudge_scheduler.errors import InputError, NotReady
-from nudge_scheduler.intake.tenancy import digest
+from nudge_scheduler.ingress.tenancy import digest
+from nudge_scheduler.learning.sizes.features import Features
+from nudge_scheduler.learning.sizes.hints import parse_hint
 from nudge_scheduler.middleware.embedded import Embedded, Refused, Turn
 from nudge_scheduler.middleware.threads import HELD
 from nudge_scheduler.policy.shares import PRIORITIES, Priority, Share
-from nudge_scheduler.runtime.settings import FOR_GATE
-from nudge_scheduler.runtime.sources import from_keywords
-from nudge_scheduler.sizing.features import Features
-from nudge_scheduler.sizing.hints import parse_hint
+from nudge_scheduler.settings.declarations import FOR_GATE
+from nudge_scheduler.settings.sources import from_keywords
 
 
 class Gate:

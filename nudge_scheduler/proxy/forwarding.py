@@ -4,10 +4,10 @@ import ipaddress
 from collections.abc import Iterable
 from functools import lru_cache
 
-from nudge_scheduler.intake.tenancy import Network
-from nudge_scheduler.wire.client.messages import Outgoing
-from nudge_scheduler.wire.head import FORWARDING, HOP_BY_HOP, lines
-from nudge_scheduler.wire.server.request import Request
+from nudge_scheduler.http.client.messages import Outgoing
+from nudge_scheduler.http.head import FORWARDING, HOP_BY_HOP, lines
+from nudge_scheduler.http.server.request import Request
+from nudge_scheduler.ingress.tenancy import Network
 
 UPGRADE = b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
 

@@ -1,22 +1,22 @@
 """The proxy port: sends each request into the line or past it, or refuses it."""
 
-from nudge_scheduler.backends.fleet import Fleet
+from nudge_scheduler.backends.health import Fleet
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.visit import Outcome, Visit
-from nudge_scheduler.intake.patterns import plain_path
-from nudge_scheduler.intake.reading import Intake
+from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.http.head import climbs, date_line
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.http.server.reply import Reply
+from nudge_scheduler.http.server.request import COMPLETE, Request
+from nudge_scheduler.ingress.inspector import Intake
+from nudge_scheduler.ingress.patterns import plain_path
+from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import UNKNOWN
 from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.proxy.forwarding import Forwarder, hops_left
 from nudge_scheduler.proxy.handshakes import Handshake, Handshakes
 from nudge_scheduler.proxy.job_port import JobPort
-from nudge_scheduler.proxy.relays import BypassedRequest, Front, ProxiedRequest
-from nudge_scheduler.sizing.features import Features
-from nudge_scheduler.sizing.sizer import Reading
-from nudge_scheduler.wire.head import climbs, date_line
-from nudge_scheduler.wire.problems import Problem
-from nudge_scheduler.wire.server.reply import Reply
-from nudge_scheduler.wire.server.request import COMPLETE, Request
+from nudge_scheduler.proxy.sinks import BypassedRequest, Front, ProxiedRequest
 
 _UNSIZED = Features("", ""), Reading(UNKNOWN)
 

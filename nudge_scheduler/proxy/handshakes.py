@@ -12,10 +12,10 @@ from collections.abc import Callable
 from time import monotonic
 
 from nudge_scheduler.dispatch.pool import Backend
-from nudge_scheduler.dispatch.visit import Outcome, Visit
-from nudge_scheduler.proxy.relays import BypassedRequest, Front
-from nudge_scheduler.wire.client.messages import Outgoing
-from nudge_scheduler.wire.server.reply import Reply
+from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.http.client.messages import Outgoing
+from nudge_scheduler.http.server.reply import Reply
+from nudge_scheduler.proxy.sinks import BypassedRequest, Front
 
 _ROUTES_KEPT = 1024
 _WARY_FOR = 60.0

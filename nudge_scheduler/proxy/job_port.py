@@ -6,17 +6,17 @@ import re
 from http.client import responses
 from typing import NamedTuple
 
-from nudge_scheduler.intake.job_desk import JobDesk, store_problem
-from nudge_scheduler.intake.job_options import wait_in
-from nudge_scheduler.intake.refusals import Refusals
+from nudge_scheduler.http.head import Fields, date_line, lines
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.http.server.reply import Reply
+from nudge_scheduler.http.server.request import Request
+from nudge_scheduler.ingress.rejections import Refusals
+from nudge_scheduler.jobs.api import JobDesk, store_problem
+from nudge_scheduler.jobs.options import wait_in
 from nudge_scheduler.jobs.results import own_fields
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.proxy.preference import JobMaker, Preference, preference_of
-from nudge_scheduler.wire.head import Fields, date_line, lines
-from nudge_scheduler.wire.problems import Problem
-from nudge_scheduler.wire.server.reply import Reply
-from nudge_scheduler.wire.server.request import Request
 
 log = logging.getLogger(__name__)
 

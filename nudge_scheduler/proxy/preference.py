@@ -8,17 +8,17 @@ from time import time
 from typing import NamedTuple
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.intake.job_options import check_key
-from nudge_scheduler.intake.reading import Intake
+from nudge_scheduler.http.body import IN_MEMORY, Body
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.http.server.request import Request
+from nudge_scheduler.ingress.inspector import Intake
 from nudge_scheduler.jobs.model import Job, JobRequest, Webhook, new_id
+from nudge_scheduler.jobs.options import check_key
 from nudge_scheduler.jobs.service import JobService
+from nudge_scheduler.learning.sizes.features import measure
+from nudge_scheduler.learning.sizes.hints import parse_hint
 from nudge_scheduler.policy.shares import PRIORITIES
 from nudge_scheduler.proxy.forwarding import Forwarder
-from nudge_scheduler.sizing.features import measure
-from nudge_scheduler.sizing.hints import parse_hint
-from nudge_scheduler.wire.body import IN_MEMORY, Body
-from nudge_scheduler.wire.problems import Problem
-from nudge_scheduler.wire.server.request import Request
 
 _PREFERENCE = re.compile(rb'(?:"(?:[^"\\]|\\.)*"|[^,"])+')
 _NAME_AND_VALUE = re.compile(rb'\s*([^\s=;]*)\s*(?:=\s*"?([^\s;"]*))?')

@@ -4,18 +4,18 @@ import contextlib
 from time import monotonic
 from urllib.parse import unquote
 
-from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.dispatch.record import Outcome, Visit
 from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.shares import EVERYONE, Share
-from nudge_scheduler.replicas.dispatcher import SharedDispatcher
-from nudge_scheduler.replicas.link import Link
+from nudge_scheduler.replicas.allocator import SharedDispatcher
+from nudge_scheduler.replicas.client import Link
 from nudge_scheduler.replicas.session import Session
 from nudge_scheduler.replicas.store import RedisStore
-from nudge_scheduler.sizing.features import Features
-from nudge_scheduler.sizing.sizer import Reading
-from nudge_scheduler.telemetry.board import StatusBoard
 from nudge_scheduler.telemetry.status import Overview
+from nudge_scheduler.telemetry.status_builder import StatusBoard
 
 _BATCH = 500
 _OVERVIEW = "overview"

@@ -20,9 +20,9 @@ from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy
-from nudge_scheduler.replicas.dispatcher import SharedDispatcher
-from nudge_scheduler.replicas.hotline import Hotline
-from nudge_scheduler.replicas.link import FORMAT, TIMEOUT, Link
+from nudge_scheduler.replicas.allocator import SharedDispatcher
+from nudge_scheduler.replicas.client import FORMAT, TIMEOUT, Link
+from nudge_scheduler.replicas.raw_connection import Hotline
 from nudge_scheduler.replicas.store import RedisStore
 
 log = logging.getLogger(__name__)

@@ -5,10 +5,10 @@ import math
 from collections.abc import Container
 from typing import Any
 
+from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.store import Page, StoreUnavailable, append_piece
-from nudge_scheduler.replicas.link import Link
-from nudge_scheduler.wire.body import IN_MEMORY, Body
+from nudge_scheduler.replicas.client import Link
 
 _AT_ONCE = 32  # well under the client's pool, whose exhaustion looks like an outage
 _BATCH = 500

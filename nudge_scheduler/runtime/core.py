@@ -5,34 +5,34 @@ import math
 from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING
 
-from nudge_scheduler.advice.advisor import Advisor
-from nudge_scheduler.advice.wording import Spelling
-from nudge_scheduler.autopilot.pilot import Autopilot
+from nudge_scheduler.control.advice.advisor import Advisor
+from nudge_scheduler.control.advice.wording import Spelling
+from nudge_scheduler.control.auto_tuner import Autopilot
+from nudge_scheduler.control.checkpoint import Memory
+from nudge_scheduler.control.loop import Learner
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
-from nudge_scheduler.dispatch.learner import Learner
 from nudge_scheduler.dispatch.pool import Pool
-from nudge_scheduler.intake.patterns import Selection
-from nudge_scheduler.intake.reading import Intake
-from nudge_scheduler.intake.refusals import Refusals
-from nudge_scheduler.intake.tenancy import Tenancy
+from nudge_scheduler.http.body import Budget
+from nudge_scheduler.http.server.limits import ClientLimits
+from nudge_scheduler.ingress.inspector import Intake
+from nudge_scheduler.ingress.patterns import Selection
+from nudge_scheduler.ingress.rejections import Refusals
+from nudge_scheduler.ingress.tenancy import Tenancy
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import JobStore
+from nudge_scheduler.learning.controller import REVIEW_EVERY, Aim, Steering
+from nudge_scheduler.learning.fitting import Choice
+from nudge_scheduler.learning.sizes.estimator import Sizer
+from nudge_scheduler.learning.target import Target
 from nudge_scheduler.loop import Tasks
-from nudge_scheduler.policy.fitting import Choice
-from nudge_scheduler.policy.steering import REVIEW_EVERY, Aim, Steering
-from nudge_scheduler.policy.target import Target
-from nudge_scheduler.runtime.alone import Alone
-from nudge_scheduler.runtime.memory import Memory
-from nudge_scheduler.runtime.settings import Settings
-from nudge_scheduler.sizing.sizer import Sizer
-from nudge_scheduler.telemetry.board import StatusBoard
+from nudge_scheduler.runtime.standalone import Alone
+from nudge_scheduler.settings.declarations import Settings
 from nudge_scheduler.telemetry.monitor import Monitor
-from nudge_scheduler.wire.body import Budget
-from nudge_scheduler.wire.server.limits import ClientLimits
+from nudge_scheduler.telemetry.status_builder import StatusBoard
 
 if TYPE_CHECKING:
-    from nudge_scheduler.runtime.shared import Shared
+    from nudge_scheduler.runtime.replicated import Shared
 
 log = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ def _orders(settings: Settings) -> tuple[Choice, Aim]:
 def _arrange(settings: Settings, pool: Pool) -> "Alone | Shared":
     if not settings.on_redis:
         return Alone(settings, pool, _queue_limits(settings))
-    from nudge_scheduler.runtime.shared import Shared  # redis-py is slow to import
+    from nudge_scheduler.runtime.replicated import Shared  # redis-py is slow to import
 
     return Shared(settings, pool, _queue_limits(settings))
 

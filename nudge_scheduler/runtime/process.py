@@ -12,7 +12,7 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.open_files import raise_open_file_limit
 from nudge_scheduler.runtime.logs import start_logging
 from nudge_scheduler.runtime.scheduler import Scheduler
-from nudge_scheduler.runtime.sources import Sources, stray_variables
+from nudge_scheduler.settings.sources import Sources, stray_variables
 from nudge_scheduler.version import __version__
 
 log = logging.getLogger(__name__)

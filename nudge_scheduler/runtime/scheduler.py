@@ -10,20 +10,22 @@ from time import monotonic
 
 from nudge_scheduler.api.app import build_app
 from nudge_scheduler.api.server import ApiServer
-from nudge_scheduler.backends.fleet import Fleet, HttpBackend
-from nudge_scheduler.backends.health import HealthChecks, probe
+from nudge_scheduler.backends.health import Fleet, HttpBackend
+from nudge_scheduler.backends.probes import HealthChecks, probe
 from nudge_scheduler.backends.workers import Workers
 from nudge_scheduler.dispatch.pool import Pool
-from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.intake.job_desk import JobDesk
-from nudge_scheduler.jobs.courier import Courier
+from nudge_scheduler.http.client.origin import Origin, trusting
+from nudge_scheduler.http.server.listener import HttpServer, bind
+from nudge_scheduler.jobs.api import JobDesk
 from nudge_scheduler.jobs.forecast import Forecast
-from nudge_scheduler.jobs.line_control import LineControl
+from nudge_scheduler.jobs.queue_control import LineControl
 from nudge_scheduler.jobs.run import JobLimits
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import JobStore
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
+from nudge_scheduler.jobs.webhook_sender import Courier
 from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.proxy.forwarding import Forwarder
 from nudge_scheduler.proxy.handler import Proxy
@@ -31,10 +33,8 @@ from nudge_scheduler.proxy.job_port import JobPort
 from nudge_scheduler.proxy.preference import JobMaker
 from nudge_scheduler.runtime.core import Core
 from nudge_scheduler.runtime.logs import worker_log_config
-from nudge_scheduler.runtime.settings import Settings, flag, trait
+from nudge_scheduler.settings.declarations import Settings, flag, trait
 from nudge_scheduler.units import Address
-from nudge_scheduler.wire.client.origin import Origin, trusting
-from nudge_scheduler.wire.server.listener import HttpServer, bind
 
 log = logging.getLogger(__name__)
 

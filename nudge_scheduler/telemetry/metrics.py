@@ -11,14 +11,14 @@ from typing import TypeVar
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from nudge_scheduler.control.loop import Learner
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.learner import Learner
-from nudge_scheduler.dispatch.visit import ANSWERED, Outcome, Visit
+from nudge_scheduler.dispatch.record import ANSWERED, Outcome, Visit
+from nudge_scheduler.learning.recent import RecentPairs
 from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.policy.shares import EVERYONE, PRIORITIES
 from nudge_scheduler.telemetry.histogram import Histograms, geometric_edges
-from nudge_scheduler.telemetry.recent import RecentPairs
 from nudge_scheduler.telemetry.timeliness import Timeliness
 from nudge_scheduler.version import __version__
 

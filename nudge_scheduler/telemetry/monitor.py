@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Sequence
 from time import monotonic
 
+from nudge_scheduler.control.loop import Learner
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.learner import Learner
-from nudge_scheduler.dispatch.visit import Visit
+from nudge_scheduler.dispatch.record import Visit
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.request_log import RequestLog

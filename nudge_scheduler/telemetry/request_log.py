@@ -7,11 +7,11 @@ import math
 import os
 import time
 
-from nudge_scheduler.dispatch.visit import Visit
+from nudge_scheduler.dispatch.record import Visit
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.learning.sizes.estimator import Sizer
+from nudge_scheduler.learning.sizes.extraction import Clues, as_query
 from nudge_scheduler.policy.shares import PRIORITIES
-from nudge_scheduler.sizing.clues import Clues, as_query
-from nudge_scheduler.sizing.sizer import Sizer
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from nudge_scheduler.dispatch.visit import ANSWERED, OK, Outcome, Visit
+from nudge_scheduler.dispatch.record import ANSWERED, OK, Outcome, Visit
 from nudge_scheduler.policy.ranks import LearnedDeadline
 
 _LEAST_WORTH_TIDYING = 4096

@@ -3,7 +3,7 @@
 from pydantic import BaseModel, Field
 
 from nudge_scheduler.dispatch.dispatcher import Sharing
-from nudge_scheduler.telemetry.recent import KEPT
+from nudge_scheduler.learning.recent import KEPT
 
 
 class Thresholds(BaseModel):

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from nudge_scheduler.dispatch.visit import OK, Outcome, Visit
+from nudge_scheduler.dispatch.record import OK, Outcome, Visit
 
 _RETRIED = Outcome.RETRIED
 _TURNED_AWAY = frozenset({Outcome.QUEUE_FULL, Outcome.NO_BACKEND, Outcome.UNAVAILABLE})

@@ -7,12 +7,12 @@ from pytest import approx
 
 from nudge_scheduler.analytic import Choice, Queue, Thresholds, Workload, simulate
 from nudge_scheduler.analytic.analysis import computed_point
-from nudge_scheduler.analytic.estimates import Jobs
 from nudge_scheduler.analytic.families import PAPER, lognormal
-from nudge_scheduler.analytic.run import Run
+from nudge_scheduler.analytic.simulation.estimates import Jobs
+from nudge_scheduler.analytic.simulation.run import Run
+from nudge_scheduler.learning.replay import replay
+from nudge_scheduler.learning.target import HEADLINE, Target
 from nudge_scheduler.policy.ranks import RULES
-from nudge_scheduler.policy.replay import replay
-from nudge_scheduler.policy.target import HEADLINE, Target
 from tests.support.literal import RankedQueue, schedule
 
 # Some 200 comparisons are made below, so each gets a 99.99% interval, not a 95% one.

@@ -7,8 +7,8 @@ from pytest import approx
 from nudge_scheduler.analytic import Empirical, Queue, Thresholds, distribution
 from nudge_scheduler.analytic.analysis import computed_point
 from nudge_scheduler.analytic.families import PAPER
-from nudge_scheduler.analytic.guarantee import Guarantee
-from nudge_scheduler.analytic.inversion import Lattice
+from nudge_scheduler.analytic.theory.guarantee import Guarantee
+from nudge_scheduler.analytic.theory.inversion import Lattice
 from tests.analytic.reference import ASYMPTOTICS, TABLE_1, TAILS
 
 # The x1 that the paper's Table 1 ticks, in both its "Asym." and its "Stoc." column.

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.runtime.sources import Sources
+from nudge_scheduler.settings.sources import Sources
 from tests.support.client import eventually
 
 POST = b"POST /v1/jobs HTTP/1.1\r\nHost: localhost\r\n"

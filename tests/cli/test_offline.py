@@ -9,7 +9,7 @@ from pytest import approx
 
 from nudge_scheduler.analytic import InputError, Trace, Workload, analyze, tune
 from nudge_scheduler.children import NUDGE
-from nudge_scheduler.runtime.sources import Sources
+from nudge_scheduler.settings.sources import Sources
 from tests.support.programs import AZURE_SIZE, azure_trace, json_of, nudge, refusal, run
 
 

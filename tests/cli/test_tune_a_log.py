@@ -10,7 +10,7 @@ from pytest import approx
 from loadgen import mixes
 from nudge_scheduler.analytic import Choice, InputError, Workload, read_trace, simulate, tune
 from nudge_scheduler.cli.policy_file import write_policy
-from nudge_scheduler.runtime.sources import Sources
+from nudge_scheduler.settings.sources import Sources
 from tests.support.programs import json_of, nudge
 
 LOGS = Path(__file__).parents[1] / "fixtures/logs"

@@ -10,7 +10,7 @@ import yaml
 
 from loadgen.cli import app as loadgen_app
 from nudge_scheduler.cli.main import app as nudge_app
-from nudge_scheduler.runtime.settings import Settings
+from nudge_scheduler.settings.declarations import Settings
 from tests.support.programs import ROOT, program, run
 
 DEPLOY = ROOT / "deploy"

@@ -6,8 +6,8 @@ from pydantic import ValidationError
 
 from nudge_scheduler import Gate
 from nudge_scheduler.analytic import Choice, Workload, read_trace, simulate
-from nudge_scheduler.intake.tenancy import Tenancy
-from nudge_scheduler.runtime.settings import Settings
+from nudge_scheduler.ingress.tenancy import Tenancy
+from nudge_scheduler.settings.declarations import Settings
 from tests.dispatch.test_deadlines import held, served
 from tests.support.client import eventually
 

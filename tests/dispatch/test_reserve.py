@@ -4,7 +4,7 @@ import pytest
 from pydantic import ValidationError
 
 from nudge_scheduler import Gate
-from nudge_scheduler.runtime.settings import Settings
+from nudge_scheduler.settings.declarations import Settings
 from tests.support.client import eventually
 
 

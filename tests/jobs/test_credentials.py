@@ -8,10 +8,10 @@ import sqlite3
 
 import pytest
 
+from nudge_scheduler.http.body import Body
 from nudge_scheduler.jobs.model import Job, JobRequest, State
 from nudge_scheduler.jobs.sqlite_file import open_database
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
-from nudge_scheduler.wire.body import Body
 from tests.support.client import eventually
 
 

@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from nudge_scheduler.jobs import line_control
-from nudge_scheduler.replicas import control
+from nudge_scheduler.jobs import queue_control as line_control
+from nudge_scheduler.replicas import queue_control as control
 from tests.support.client import eventually
 
 

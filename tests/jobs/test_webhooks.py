@@ -7,9 +7,9 @@ import pytest
 from pydantic import ValidationError
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.jobs import courier
+from nudge_scheduler.jobs import webhook_sender as courier
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
-from nudge_scheduler.runtime.settings import Settings
+from nudge_scheduler.settings.declarations import Settings
 from tests.support.client import eventually
 from tests.support.tls import Authority
 from tests.support.webhooks import SECRET, verified

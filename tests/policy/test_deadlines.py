@@ -7,9 +7,9 @@ import pytest
 from pytest import approx
 
 from nudge_scheduler.analytic import Choice, Workload, read_trace, simulate, tune
+from nudge_scheduler.learning.client_timeouts import ClientTimeouts, TimeoutEstimator
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.client_timeouts import ClientTimeouts, TimeoutEstimator
-from nudge_scheduler.policy.line import LATE_TURN, Line
+from nudge_scheduler.policy.queue import LATE_TURN, Line
 from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 from tests.policy.test_nudge import drained
 

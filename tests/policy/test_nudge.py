@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nudge_scheduler.learning.fitting import Choice
+from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
-from nudge_scheduler.policy.fitting import Choice
-from nudge_scheduler.policy.line import Line
-from nudge_scheduler.policy.traffic import Traffic
+from nudge_scheduler.policy.queue import Line
 from tests.support.literal import PaperQueue, RankedQueue, schedule
 
 NUDGE = Choice("nudge", 1, 2, 4).fit()

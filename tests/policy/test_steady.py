@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from nudge_scheduler.learning.comparison import Pair
+from nudge_scheduler.learning.controller import Aim, Steering
+from nudge_scheduler.learning.fitting import Choice
+from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.evidence import Pair
-from nudge_scheduler.policy.fitting import Choice
-from nudge_scheduler.policy.line import Line
+from nudge_scheduler.policy.queue import Line
 from nudge_scheduler.policy.ranks import RULES
-from nudge_scheduler.policy.steering import Aim, Steering
-from nudge_scheduler.policy.traffic import Traffic
 from tests.policy.test_nudge import drained
 
 SIZES = np.random.default_rng(0).exponential(1, 2000)

@@ -6,13 +6,13 @@ import pytest
 from pytest import approx
 
 from nudge_scheduler.analytic import Queue, Workload, distribution, simulate, tune
-from nudge_scheduler.analytic.variants import variants
+from nudge_scheduler.analytic.theory.variants import variants
+from nudge_scheduler.learning.fitting import Choice
+from nudge_scheduler.learning.target import Target
+from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
-from nudge_scheduler.policy.fitting import Choice
-from nudge_scheduler.policy.line import Line
+from nudge_scheduler.policy.queue import Line
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
-from nudge_scheduler.policy.target import Target
-from nudge_scheduler.policy.traffic import Traffic
 from tests.analytic.reference import ASYMPTOTICS, VARIANTS
 from tests.policy.test_nudge import NUDGE, drained, lined_up
 

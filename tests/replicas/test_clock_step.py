@@ -5,9 +5,9 @@ from time import monotonic
 
 import pytest
 
-from nudge_scheduler.replicas import link
+from nudge_scheduler.replicas import client as link
 from nudge_scheduler.replicas.scripts import script
-from tests.replicas.test_shared_line import agreed
+from tests.replicas.test_shared_queue import agreed
 from tests.support.client import eventually
 from tests.support.redis import Network
 

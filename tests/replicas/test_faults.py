@@ -13,10 +13,10 @@ from redis.crc import key_slot
 
 from nudge_scheduler.children import free_port
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.http.body import Body
 from nudge_scheduler.jobs.model import Job, JobRequest, new_id
-from nudge_scheduler.wire.body import Body
 from tests.replicas.test_access import documented_rights
-from tests.replicas.test_shared_line import agreed
+from tests.replicas.test_shared_queue import agreed
 from tests.support.client import eventually
 from tests.support.programs import program, run
 from tests.support.redis import Network

@@ -8,11 +8,11 @@ import re
 
 import pytest
 
+from nudge_scheduler.dispatch.record import Outcome, Visit
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import UNKNOWN
-from nudge_scheduler.sizing.features import Features
-from nudge_scheduler.sizing.sizer import Reading
 from tests.support.client import eventually
 from tests.support.redis import Network
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import pytest
 
+from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State, Webhook, new_id
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
-from nudge_scheduler.replicas.link import Link
+from nudge_scheduler.replicas.client import Link
 from nudge_scheduler.replicas.store import RedisStore
-from nudge_scheduler.wire.body import IN_MEMORY, Body
 
 REQUEST = JobRequest(b"/a?\xff", b"A: b\r\n", Body(b"\x00\xff"))
 RESULT = Result(201, b"image/png", b"gzip", b"\x00\xfe", b"A: \xff\r\n")

@@ -10,8 +10,8 @@ import pytest
 
 from nudge_scheduler import NudgeMiddleware
 from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.http.body import Body
 from nudge_scheduler.jobs.model import Result
-from nudge_scheduler.wire.body import Body
 from tests.support.apps import Puppet, served
 from tests.support.client import eventually
 

@@ -13,10 +13,10 @@ import httptools
 import pytest
 
 from nudge_scheduler.children import free_port
-from nudge_scheduler.wire.body import Body
-from nudge_scheduler.wire.client.fetch import fetch
-from nudge_scheduler.wire.client.messages import Outgoing
-from nudge_scheduler.wire.client.origin import Origin
+from nudge_scheduler.http.body import Body
+from nudge_scheduler.http.client.fetch import fetch
+from nudge_scheduler.http.client.messages import Outgoing
+from nudge_scheduler.http.client.origin import Origin
 from tests.support.client import eventually
 from tests.support.webhooks import SECRET
 

@@ -5,8 +5,8 @@ import pytest
 from nudge_scheduler.cli.reference import reference
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.runtime.scheduler import Scheduler
-from nudge_scheduler.runtime.settings import Settings
-from nudge_scheduler.runtime.sources import Sources, stray_variables
+from nudge_scheduler.settings.declarations import Settings
+from nudge_scheduler.settings.sources import Sources, stray_variables
 from tests.support.programs import ROOT, nudge, refusal
 
 BACKEND = {"backend": ["http://127.0.0.1:1"]}

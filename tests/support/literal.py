@@ -4,7 +4,7 @@ import heapq
 import math
 
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.line import Line
+from nudge_scheduler.policy.queue import Line
 
 
 class PaperQueue:

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from nudge_scheduler.children import free_port
-from nudge_scheduler.dispatch.visit import Outcome
+from nudge_scheduler.dispatch.record import Outcome
 from tests.support.client import eventually
 from tests.support.programs import ROOT, loadgen, program, run, wait_for_port
 from tests.telemetry.test_shadow import visit

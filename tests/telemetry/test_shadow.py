@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from nudge_scheduler.analytic import Choice, read_trace
-from nudge_scheduler.analytic.estimates import Jobs
-from nudge_scheduler.analytic.run import Run
-from nudge_scheduler.dispatch.visit import Outcome, Visit
+from nudge_scheduler.analytic.simulation.estimates import Jobs
+from nudge_scheduler.analytic.simulation.run import Run
+from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate
-from nudge_scheduler.sizing.features import Features
-from nudge_scheduler.sizing.sizer import Reading
 from nudge_scheduler.telemetry.shadow import Shadow
 from tests.support.literal import RankedQueue, schedule
 from tests.support.programs import loadgen

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from nudge_scheduler.analytic import InputError, Workload, read_trace
-from nudge_scheduler.analytic.kernels import serve_in_order
+from nudge_scheduler.analytic.simulation.kernels import serve_in_order
 
 CLEAN = "time,service_s,note\n2024-03-01 23:59:58.5,0.25,é\n2024-03-02 00:00:00.0,1.5,b\n"
 

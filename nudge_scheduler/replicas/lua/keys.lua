@@ -21,7 +21,7 @@ local key = {
   ended = base .. 'ended',        -- sorted set: the other ended jobs, by when they ended
 }
 -- A flow is a priority's digit and a tenant's digest; the usual one, normal and nameless, is nil.
--- Each has the lanes 'line', 'large', 'late', 'late-large' and 'by-size', as in policy/line.py.
+-- Each has the lanes 'line', 'large', 'late', 'late-large' and 'by-size', as in policy/queue.py.
 function key.lane(name, flow) return base .. name .. (flow and ':' .. flow or '') end
 function key.account(id) return base .. 'account:' .. id end
 function key.state(flow) return flow and key.account(flow) or key.meta end

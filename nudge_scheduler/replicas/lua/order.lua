@@ -1,4 +1,4 @@
--- Who is next, as in policy/line.py and policy/fair_line.py. Replicas bring the leads and the slack.
+-- Who is next, as in policy/queue.py and policy/fair_queue.py. Replicas bring the leads and the slack.
 -- A replica of 0.1.0 that drops a ticket leaves it in the keys that it does not know, so whatever
 -- is found in those is checked against the tickets.
 local LOOK_AHEAD, DEMOTIONS_AT_ONCE, LATE_TURN, ALIKE = 64, 64, 10, 1.05

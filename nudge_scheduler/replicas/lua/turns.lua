@@ -1,4 +1,4 @@
--- Whose turn it is, as in policy/turns.py. The level 'all' has the priorities, and each of those
+-- Whose turn it is, as in policy/fair_share.py. The level 'all' has the priorities, and each of those
 -- is a level with its flows. No account is kept until there is a flow other than the usual one.
 -- Constants that go to `call` are strings, since Redis is slow to format a number.
 local USUAL, WEIGHTS, IDLE_KEPT, MONTH = '1', {['0'] = 100, ['1'] = 10, ['2'] = 1}, 10000, '2592000'

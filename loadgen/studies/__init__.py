@@ -1,0 +1,1 @@
+"""Seeded studies of the policies, behind the figures in the docs."""

@@ -1,0 +1,137 @@
+"""The studies of `--policy auto`, each from a cold start and with no other setting."""
+
+import json
+import sys
+import tempfile
+import time
+from operator import itemgetter
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import typer
+
+from loadgen import mixes
+from loadgen.bench.real_work import timed
+from loadgen.bench.rig import Rig, rig
+from loadgen.markdown import print_headings, print_row
+from loadgen.traffic import ProxyTarget, Shot, fire
+from nudge_scheduler import loop
+from nudge_scheduler.analytic import Choice, Trace, Workload, simulate
+from nudge_scheduler.analytic.distributions import Floats
+from nudge_scheduler.analytic.families import PAPER
+from nudge_scheduler.analytic.simulation.estimates import Estimates
+from nudge_scheduler.children import read_json
+from nudge_scheduler.learning.sizes.estimator import Sizer
+from nudge_scheduler.learning.sizes.extraction import in_request
+from nudge_scheduler.learning.sizes.features import Features
+
+Jobs = Annotated[int, typer.Option(min=1000, metavar="N")]
+_FIGURES = "mean", "p50", "p99", "p99.9"
+
+
+def _ratios(
+    workload: Workload,
+    policy: str = "auto",
+    estimates: Estimates = "learned",
+    jobs: int | None = None,
+) -> Floats:
+    result = simulate(workload, Choice(policy), estimates=estimates, jobs=jobs)
+    return np.array([result.ratio(figure).value for figure in _FIGURES])
+
+
+def _print(*labels: object, ratios: Floats) -> None:
+    print_row(*labels, *(f"{ratio:.2f}" for ratio in ratios))
+
+
+def auto(jobs: Jobs = 500_000) -> None:
+    """The recordings of real backends, and traffic with rare giants, drift or bursts."""
+    print_headings("traffic", "slots", *_FIGURES)
+    recorded = [_ratios(mixes.recording(name)) for name in mixes.RECORDINGS]
+    for name, ratios in zip(mixes.RECORDINGS, recorded, strict=True):
+        _print(name, 1, ratios=ratios)
+    _print("their geometric mean", 1, ratios=np.exp(np.log(recorded).mean(axis=0)))
+    for share, factor, slots in ((0.005, 200, 4), (0.005, 200, 8), (0.05, 50, 4), (0.2, 20, 4)):
+        workload = mixes.two_routes(share, factor, slots, jobs)
+        _print(f"{share * 100:g}% are {factor} times the size", slots, ratios=_ratios(workload))
+    for mix in (mixes.drifting, mixes.bursty):
+        for slots in (1, 4):
+            _print(mix.__name__, slots, ratios=_ratios(mix(slots, jobs)))
+
+
+def safety(jobs: Jobs = 200_000, estimates: Literal["exact", "random"] = "exact") -> None:
+    """Each of the paper's distributions."""
+    print_headings("slots", "load", "mean, median", "p99, median", "worst of p50, p99, p99.9")
+    for slots in (1, 4, 16):
+        for load in (0.4, 0.8, 0.95):
+            workloads = (Workload.poisson(family(), load, slots) for family in PAPER)
+            each = np.array([_ratios(w, estimates=estimates, jobs=jobs) for w in workloads])
+            _print(slots, load, ratios=np.append(np.median(each, axis=0)[::2], each[:, 1:].max()))
+
+
+def live(
+    recording: str = "thumbnails-quiet",
+    policy: str = "auto",
+    pillow: Annotated[bool, typer.Option(help="Do the work, not just take its time.")] = False,
+) -> None:
+    """A recording's requests through a real server, and the simulator's replay of that run."""
+    trace = mixes.recording(recording).trace
+    assert trace and trace.routes
+    rows = zip(trace.arrivals.tolist(), trace.sizes.tolist(), trace.routes, strict=True)
+    shots = [Shot(due, size, None, path=route[1:]) for due, size, route in rows]
+    with rig() as processes, tempfile.TemporaryDirectory() as folder:
+        backend = _thumbnails(processes, shots) if pillow else processes.backend()
+        log = Path(folder, "log")
+        nudge = processes.nudge(backend, 1, f"--policy={policy}", f"--request-log={log}")
+        loop.run(fire(ProxyTarget(nudge.url), shots))
+        time.sleep(1)  # for the log and the shadow
+        recent = read_json(f"{nudge.api}/v1/status")["recent"]
+        entries = sorted(map(json.loads, log.read_text().splitlines()), key=itemgetter("arrival"))
+    print_headings(f"{sum(shot.ok for shot in shots)} of {len(shots)} answered", *_FIGURES)
+    shadowed = [recent["response"][name] / recent["fcfs"][name] for name in recent["fcfs"]]
+    _print("live, to the shadow", ratios=np.array(shadowed))
+    replayed = _as_workload(entries, [shot.path for shot in shots])
+    _print(f"simulated (load {replayed.load:.2f})", ratios=_ratios(replayed, policy))
+
+
+def _thumbnails(processes: Rig, shots: list[Shot]) -> str:
+    """Starts the server, and spaces the shots for a load of 0.8 on this machine."""
+    url = processes.beside(sys.executable, "-P", "-m", "loadgen.backends.thumbnails", "{port}").url
+    stretch = (
+        float(np.mean([timed(url, shot) for shot in shots[::5]]))
+        / 0.8
+        / (shots[-1].due / len(shots))
+    )
+    for shot in shots:
+        shot.due *= stretch
+    return url
+
+
+def _as_workload(entries: list[dict[str, Any]], paths: list[str]) -> Workload:
+    arrivals, sizes = (
+        np.array([each[name] for each in entries]) for name in ("arrival", "service_s")
+    )
+    return Workload.replay(Trace(arrivals - arrivals[0], sizes, [f"/{path}" for path in paths]))
+
+
+def sizing(jobs: Jobs = 20_000) -> None:
+    """The time to find a 2 KB JSON body's clues, estimate its size and learn from it."""
+    rng, sizer, requests = np.random.default_rng(0), Sizer(), []
+    for n, tokens in enumerate(rng.integers(1, 500, jobs).tolist()):
+        messages = [
+            {"role": "user", "content": "x" * k} for k in rng.integers(200, 700, 4).tolist()
+        ]
+        chat = {"model": ("small", "large")[n % 2], "messages": messages, "max_tokens": tokens}
+        chat |= {"temperature": 0.7, "stream": False, "user": f"u{n}"}
+        size = 0.001 * tokens * (1 + 4 * (n % 2)) * rng.lognormal(0, 0.1)
+        requests.append((json.dumps(chat).encode(), size))
+    start = time.perf_counter()
+    for body, _ in requests:
+        json.loads(body)
+    parsed = time.perf_counter()
+    for body, size in requests:
+        clues = in_request(b"", {}, len(body), lambda at, count: body[at : at + count])  # noqa: B023
+        sizer.learn(sizer.read(Features("POST", "/chat", None, (len(body),), clues)), size)
+    ours, loads = time.perf_counter() - parsed, parsed - start
+    print_headings("each request", "to json.loads", "cost follows")
+    print_row(f"{ours / jobs * 1e6:.0f} µs", f"{ours / loads:.1f}", sizer.busiest(1)[0][1].follows)

@@ -1,0 +1,1 @@
+"""Simulates a policy and its baselines on the same requests."""

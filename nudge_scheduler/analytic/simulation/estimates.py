@@ -1,0 +1,95 @@
+"""What the simulated scheduler takes each job's size to be."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from nudge_scheduler.analytic.distributions import Floats
+from nudge_scheduler.analytic.workload import Workload, misjudged
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.learning.replay import Replay
+from nudge_scheduler.learning.sizes.estimator import Reading, Sizer
+from nudge_scheduler.learning.sizes.extraction import in_query
+from nudge_scheduler.learning.sizes.features import Features
+from nudge_scheduler.policy.ranks import Policy
+from nudge_scheduler.traces.trace import Trace
+
+Estimates = Literal["exact", "stated", "learned", "random"]
+
+# The query may follow the path, or come from a column of its own.
+_ROUTE = re.compile(r"(?:([A-Z]+) )?(?:\w+://[^/ ]*)?([^? ]*)(?:\?(\S+)|.* (\S+=\S*)$)?")
+
+
+class Jobs(NamedTuple):
+    arrivals: Floats
+    sizes: Floats
+    estimates: Floats
+    spreads: Floats
+
+    def rows(self) -> list[list[float]]:
+        return list(np.column_stack(self).tolist())
+
+
+def on_arrival(
+    workload: Workload, count: int, seed: int, noise: float, estimates: Estimates
+) -> Iterator[Jobs]:
+    """`exact` sizes, less any `noise`; the sizes `stated` in a request log; or `random` ones that
+    say nothing. Where sizes are to be `learned`, these are the hints."""
+    rng, trace, first = np.random.default_rng([seed, 1]), workload.trace, 0
+    for arrivals, sizes in workload.chunks(count, seed):
+        part = slice(first, first := first + len(sizes))
+        if estimates == "random":
+            guesses = workload.sizes.sample(rng, len(sizes))
+        elif estimates == "exact" or not trace:
+            guesses = misjudged(sizes, noise, rng)
+        elif trace.hints is not None:
+            guesses = trace.hints[part]
+        elif estimates == "learned":
+            guesses = np.full(len(sizes), np.nan)
+        else:
+            raise InputError("--estimates stated needs a log with a hint_s column")
+        yield Jobs(arrivals, sizes, guesses, np.zeros(len(sizes)))
+
+
+def draw(
+    workload: Workload, count: int, seed: int, noise: float, estimates: Estimates
+) -> Iterator[Jobs]:
+    """Estimates that serve for any policy: a size is learned once FCFS would have shown it."""
+    pieces = on_arrival(workload, count, seed, noise, estimates)
+    if estimates != "learned":
+        yield from pieces
+        return
+    sizer, numbers = sizer_for(workload.trace), itertools.count()
+    unfinished: dict[int, tuple[Reading, float]] = {}
+    line = Replay(workload.slots, Policy(), lambda n, t, _: sizer.learn(*unfinished.pop(n), t))
+    for piece in pieces:
+        learned = []
+        for (now, size, hint, _), number in zip(piece.rows(), numbers, strict=False):
+            line.advance(now)
+            reading = sizer.read(features_of(workload.trace, number, hint))
+            unfinished[number] = reading, size
+            learned.append(reading.estimate)
+            line.arrive(now, number, size, reading.estimate)
+        yield Jobs(piece.arrivals, piece.sizes, *np.array(learned).T.copy())
+
+
+def sizer_for(trace: Trace | None) -> Sizer:
+    return Sizer(routes=trace.route_patterns if trace else ())
+
+
+def split_route(text: str) -> tuple[str, str, str]:
+    """A logged request's method, path and query."""
+    route = _ROUTE.match(text)
+    assert route
+    return route[1] or "GET", route[2], route[3] or route[4] or ""
+
+
+def features_of(trace: Trace | None, number: int, hint: float) -> Features:
+    method, path, query = split_route(trace.routes[number] if trace and trace.routes else "")
+    row = trace.features[number].tolist() if trace and trace.features is not None else []
+    stated, *values = [value if math.isfinite(value) else None for value in (hint, *row)]
+    return Features(method, path, stated, tuple(values), in_query(query) if query else {})

@@ -1,0 +1,83 @@
+"""Replays a server's history under bolder and milder forms of `auto`, to find a better one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nudge_scheduler.analytic.distributions import Floats
+from nudge_scheduler.analytic.simulation.estimates import Jobs
+from nudge_scheduler.analytic.simulation.run import Run
+from nudge_scheduler.learning.automatic import Refinement, automatic
+from nudge_scheduler.learning.comparison import Pair, Times
+from nudge_scheduler.learning.controller import Aim
+from nudge_scheduler.learning.target import GUARDED, MEAN, Target
+from nudge_scheduler.learning.traffic import WINDOW, Traffic
+from nudge_scheduler.policy.ranks import Policy
+from nudge_scheduler.units import rounded
+
+_BOLDNESS = 0.0, 0.35, 0.6, 1.0, 1.5, 2.5, 5.0
+_PARTS_OF_FCFS = np.geomspace(0.2, 1, 10).tolist()
+_WEIGHT_OF_MEAN = 0.2
+_WORTH_A_CHANGE = 0.015
+_UNNOTICED, _TOLERATED = 0.005, 0.015
+
+
+def refine(
+    rows: Floats, slots: int, patience: float, aim: Aim, current: Refinement, reserve: int | None
+) -> tuple[Refinement, str]:
+    """It changes only for what is better in both halves, or to undo harm. Also says why."""
+    jobs = Jobs(*rows[rows[:, 0].argsort()].T.copy())
+    jobs.arrivals[:] -= jobs.arrivals[0]
+    load = float(jobs.sizes.sum()) / max(float(jobs.arrivals[-1]), 1e-9) / slots
+    sample = slice(-2 * WINDOW, None)
+    traffic = Traffic(jobs.sizes[sample], load, slots, patience, jobs.estimates[sample])
+    fcfs = _served(jobs, Policy(), slots)
+    trials: dict[Policy, list[Pair]] = {}
+
+    def pairs(refinement: Refinement) -> list[Pair]:
+        if (policy := automatic(traffic, refinement, reserve)) not in trials:
+            trials[policy] = list(map(Pair, _served(jobs, policy, slots), fcfs))
+        return trials[policy]
+
+    def scores(refinement: Refinement) -> Floats:
+        return np.array([_score(pair, aim.target) for pair in pairs(refinement)])
+
+    def safe(refinement: Refinement) -> bool:
+        """To go beyond the start takes a clean record in each half."""
+        if refinement.boldness > 1:
+            excesses = (pair.excess(target) for pair in pairs(refinement) for target in guarded)
+            return max(excesses, default=0) <= _UNNOTICED
+        return not refinement.boldness or not pairs(refinement)[0].harmed(guarded, _UNNOTICED)
+
+    guarded = GUARDED if aim.guard else ()
+    harmful = pairs(current)[0].harmed(guarded, _TOLERATED)
+    bar = np.inf if harmful else scores(current) - _WORTH_A_CHANGE
+    better = (c for c in _candidates(current, aim, fcfs[0]) if (scores(c) < bar).all() and safe(c))
+    best = min(better, key=lambda each: float(scores(each)[0]), default=current)
+    whole = pairs(best)[0]
+    shown = " and ".join(f"{t} is {whole.ratio(t):.2f}" for t in dict.fromkeys((aim.target, MEAN)))
+    return best, f"In a replay of the last {whole.count:,} requests, {shown} of FCFS's."
+
+
+def _served(jobs: Jobs, policy: Policy, slots: int) -> list[Times]:
+    """The whole, and each half."""
+    _, responses = Run(policy, slots, len(jobs.sizes)).feed(jobs)
+    return [Times(times) for times in (responses, *np.array_split(responses, 2))]
+
+
+def _candidates(current: Refinement, aim: Aim, fcfs: Times) -> Iterator[Refinement]:
+    yield from (Refinement(boldness, current.more_reserve) for boldness in _BOLDNESS)
+    # Never more than at the start: the large would be near saturation, which a replay can miss.
+    for step in (-1, 1):
+        yield current._replace(more_reserve=min(current.more_reserve + step, 0))
+    if not aim.guard and aim.target.kind != "mean":
+        # A percentile or a deadline does not care how late the late are.
+        limits = [aim.target.value]
+        if aim.target.kind == "percentile":
+            limits = [rounded(fcfs.figure(aim.target) * part) for part in _PARTS_OF_FCFS]
+        yield from (Refinement(0.6, current.more_reserve, limit) for limit in limits)
+
+
+def _score(pair: Pair, target: Target) -> float:
+    ratios = [pair.ratio(each) for each in target.with_neighbours()]
+    return sum(ratios) / len(ratios) + _WEIGHT_OF_MEAN * pair.ratio(MEAN)

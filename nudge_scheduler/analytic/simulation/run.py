@@ -1,0 +1,53 @@
+"""The quick way to simulate a policy whose parameters and estimates are settled beforehand."""
+
+import numpy as np
+
+from nudge_scheduler.analytic.distributions import Floats
+from nudge_scheduler.analytic.extras import require
+from nudge_scheduler.analytic.simulation.estimates import Jobs
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES, Parameters, Policy
+
+
+class Run:
+    """One policy's queue, fed `total` jobs a piece at a time."""
+
+    def __init__(self, policy: Policy, slots: int, total: int) -> None:
+        require("numba")
+        self.policy = policy
+        self._total = total
+        self._seen = self._run = 0
+        self._waiting = [np.empty(0)] * 6  # numbers, ranks, when late, holds, arrivals and sizes
+        self._free_at, self._large_until = np.zeros((2, slots))
+        self._clock = 0.0
+
+    def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
+        """The numbers and response times of the jobs that start meanwhile."""
+        from nudge_scheduler.analytic.simulation import kernels
+
+        first, rule = self._seen, RULES[self.policy.name]
+        self._seen += len(jobs.sizes)
+        numbers = np.arange(first, self._seen, dtype=float)
+        if self.policy.name == "fcfs" and not self.policy.parameters.reserve:
+            return numbers, kernels.serve_in_order(jobs.arrivals, jobs.sizes, self._free_at)
+        positions = jobs.arrivals if rule.by_clock else numbers
+        parameters = Parameters(*map(float, self.policy.parameters))
+        ranked, slacks, holds, self._run = kernels.ranker(rule)(
+            positions, jobs.estimates, jobs.spreads, parameters, self._run
+        )
+        arrived = numbers, ranked, jobs.arrivals + slacks, holds, jobs.arrivals, jobs.sizes
+        columns = [np.concatenate(pair) for pair in zip(self._waiting, arrived, strict=True)]
+        numbers = columns[0]
+        responses = kernels.serve_by_rank(
+            (columns[1], columns[2], columns[3], columns[4], columns[5]),
+            (parameters.demote_by, DEMOTIONS_AT_ONCE),
+            int(parameters.reserve),
+            len(self._waiting[0]),
+            self._free_at,
+            self._large_until,
+            self._clock,
+            self._seen == self._total,
+        )
+        self._clock = float(jobs.arrivals[-1])
+        waits = np.isnan(responses)
+        self._waiting = [column[waits] for column in columns]
+        return numbers[~waits], responses[~waits]

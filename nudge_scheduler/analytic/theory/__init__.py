@@ -1,0 +1,1 @@
+"""Exact results from queueing theory, for one slot and Poisson arrivals."""

@@ -1,0 +1,1 @@
+"""Searches for the best settings for a workload."""

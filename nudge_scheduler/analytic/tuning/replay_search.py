@@ -1,0 +1,145 @@
+"""The settings that do best in simulation: chosen on one part of the data, judged on another."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from nudge_scheduler.analytic.simulation.comparison import Comparison, Progress
+from nudge_scheduler.analytic.simulation.estimates import Jobs
+from nudge_scheduler.analytic.simulation.run import Run
+from nudge_scheduler.analytic.simulation.tally import Interval, Tally
+from nudge_scheduler.learning.fitting import Choice
+from nudge_scheduler.learning.target import GUARDED, WITNESSES, Target
+from nudge_scheduler.learning.traffic import Traffic
+from nudge_scheduler.policy.ranks import LONGEST_BOOST, USUAL_DEMOTION, Policy
+from nudge_scheduler.units import rounded
+
+_GAMMA_FACTORS = (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.18, 0.125, 0.08, 0.05, 0.025, 0.01)
+_PARTS_OF_FCFS = np.geomspace(0.15, 1, 20).tolist()  # finely: just too low is far worse
+_RESOLUTION = 0.002  # of the tally's bins
+_FAR_WORSE = 1.25
+
+
+class Trial:
+    """Jobs held in memory, to be served again and again."""
+
+    def __init__(self, jobs: Jobs, traffic: Traffic) -> None:
+        self._jobs = jobs
+        self.traffic = replace(traffic, sizes=jobs.sizes)
+        self._fcfs = self._tally(Policy())
+
+    def compare(self, choice: Choice) -> Comparison:
+        policy = choice.fit(self.traffic)
+        return Comparison(policy, len(self._jobs.sizes), self._fcfs, self._tally(policy))
+
+    def under_fcfs(self, target: Target) -> float:
+        return self._fcfs.interval(target).value
+
+    def _tally(self, policy: Policy) -> Tally:
+        total = len(self._jobs.sizes)
+        tally = Tally(total, self.traffic.mean)
+        tally.add(*Run(policy, self.traffic.slots, total).feed(self._jobs))
+        return tally
+
+
+def joined(pieces: Iterable[Jobs]) -> Jobs:
+    return Jobs(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
+
+
+def halves(pieces: Iterable[Jobs], traffic: Traffic) -> tuple[Trial, Trial]:
+    columns = joined(pieces)
+    middle = len(columns[0]) // 2
+    parts = slice(middle), slice(middle, None)
+    first, second = (Trial(Jobs(*(column[part] for column in columns)), traffic) for part in parts)
+    return first, second
+
+
+def candidates(policy: str, traffic: Traffic) -> Iterator[Choice]:
+    """Under `auto`, every policy, with fewer thresholds for each."""
+    spread = (0.25, 1, 2) if policy == "auto" else np.geomspace(1 / 8, 4, 11).tolist()
+    thresholds = [rounded(traffic.mean * factor) for factor in spread]
+    for name in ("nudge", "nudge-k", "nudge-m"):
+        for x1 in thresholds if policy in (name, "auto") else ():
+            if name == "nudge":
+                yield Choice(name, x1)
+                yield Choice(name, x1, rounded(3 * x1))
+            else:
+                best = Choice(name, x1).fit(traffic).parameters.k
+                factors = (1, 4) if name == "nudge-m" else (1,)
+                yield from (Choice(name, x1, k=int(best * factor)) for factor in factors)
+    if policy in ("boost", "auto"):
+        yield from _boosts(traffic, _GAMMA_FACTORS)
+
+
+def sacrifices(trial: Trial, target: Target) -> Iterator[Choice]:
+    """A percentile or a deadline does not care how late the late are, so it gains if they wait."""
+    if target.kind == "deadline":
+        limits = [target.value]
+    elif target.kind == "percentile":
+        limits = [rounded(trial.under_fcfs(target) * part) for part in _PARTS_OF_FCFS]
+    else:
+        return
+    mild = _boosts(trial.traffic, (1.5, 5))  # demotion does most of the work
+    for limit in filter(None, limits):
+        by = rounded(min(USUAL_DEMOTION * limit, trial.traffic.patience))
+        yield from (replace(boost, demote_after=limit, demote_by=by) for boost in mild)
+
+
+def _boosts(traffic: Traffic, factors: Iterable[float]) -> list[Choice]:
+    """With these multiples of the gamma that theory gives."""
+    theory = Choice("boost").fit(traffic).parameters.gamma or 1 / traffic.mean
+    return [
+        Choice(
+            "boost", gamma=gamma, max_boost=rounded(min(LONGEST_BOOST / gamma, traffic.patience))
+        )
+        for gamma in (rounded(theory * factor) for factor in factors)
+    ]
+
+
+def best_choice(
+    trial: Trial, policy: str, target: Target, guarded: bool, progress: Progress | None = None
+) -> Choice:
+    """FCFS if the guard rules out all the rest."""
+    choices, best, lowest = list(candidates(policy, trial.traffic)), Choice("fcfs"), np.inf
+    if not choices and policy != "fcfs":  # a policy with nothing listed to search over
+        choices = [Choice(policy)]
+    if policy == "auto" and not guarded:
+        choices += sacrifices(trial, target)
+    for done, choice in enumerate(choices, 1):
+        comparison = trial.compare(choice)
+        score = _steadied(comparison, target)
+        if score < lowest and not (guarded and harms(comparison, wary=True)):
+            best, lowest = choice, score
+        if progress:
+            progress(done / len(choices))
+    return best
+
+
+def harms(comparison: Comparison, wary: bool = False, by: float = _RESOLUTION) -> Target | None:
+    """A guarded percentile that is worse than FCFS's or, if `wary`, is within a standard error.
+
+    Where the jobs are too few to show one, the highest that they do show stands in for it, and
+    its own figure counts only if it is far worse.
+    """
+    for target in GUARDED:
+        share = min(target.value, max(1 - WITNESSES / comparison.jobs, 0.5))
+        ratio = comparison.ratio(Target("percentile", share))
+        if (_cautious(ratio) if wary else ratio.value) > 1 + by:
+            return target
+        if share < target.value and comparison.ratio(target).value > _FAR_WORSE:
+            return target
+    return None
+
+
+def stands_out(comparison: Comparison, target: Target) -> bool:
+    return comparison.tells(target) and comparison.ratio(target).high < 1 - _RESOLUTION
+
+
+def _cautious(ratio: Interval) -> float:
+    """The ratio plus one standard error, near enough."""
+    return (ratio.value + ratio.high) / 2
+
+
+def _steadied(comparison: Comparison, target: Target) -> float:
+    return float(np.mean([_cautious(comparison.ratio(each)) for each in target.with_neighbours()]))

@@ -1,0 +1,37 @@
+"""What stands before every route: access, HEAD, and the headers that all answers have."""
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from nudge_scheduler.api.access import Access
+from nudge_scheduler.ingress.rejections import send_problem
+
+_SAFETY = (b"x-content-type-options", b"nosniff"), (b"cache-control", b"no-store")
+
+
+def path_within(scope: Scope) -> str:
+    """As a router sees it, without the path that the app is mounted at."""
+    path: str = scope["path"]
+    root = scope.get("root_path")
+    return path.removeprefix(root) if root and f"{path}/".startswith(f"{root}/") else path
+
+
+class Door:
+    def __init__(self, app: ASGIApp, access: Access) -> None:
+        self._app = app
+        self._access = access
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def answer(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                message["headers"] = [*message["headers"], *_SAFETY]
+            await send(message)
+
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+        elif problem := self._access.check(path_within(scope), scope["headers"]):
+            await send_problem(problem, answer)
+        elif scope["method"] == "HEAD":  # The server drops the body. Range applies only to GET.
+            headers = [field for field in scope["headers"] if field[0] != b"range"]
+            await self._app({**scope, "method": "GET", "headers": headers}, receive, answer)
+        else:
+            await self._app(scope, receive, answer)

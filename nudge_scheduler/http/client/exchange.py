@@ -1,0 +1,325 @@
+"""One request and its response, on one backend."""
+
+import asyncio
+import math
+import os
+import ssl
+from collections.abc import Iterator
+from enum import IntEnum, StrEnum, auto
+from time import monotonic
+from typing import NamedTuple, Protocol
+
+from nudge_scheduler.http.body import IN_MEMORY
+from nudge_scheduler.http.client.connection import Connection, describe_tls_error
+from nudge_scheduler.http.client.messages import (
+    IDEMPOTENT,
+    BadResponse,
+    Outgoing,
+    Response,
+    ResponseReader,
+)
+from nudge_scheduler.http.client.origin import Origin
+from nudge_scheduler.units import format_duration
+
+
+class State(IntEnum):
+    CONNECTING = auto()  # the backend knows nothing of it
+    AWAITING = auto()  # it is sent, or on its way
+    OVERDUE = auto()  # its time is up, and the backend may still be at work on it
+    RELAYING = auto()  # the answer's head has come
+    OVER = auto()
+
+
+CONNECTING, AWAITING, OVERDUE, RELAYING, OVER = State
+
+# Besides these, any state may become OVER.
+_MOVES = {
+    (CONNECTING, AWAITING),
+    (AWAITING, CONNECTING),  # a kept connection turned out to be dead
+    (AWAITING, OVERDUE),
+    (AWAITING, RELAYING),
+    (OVERDUE, RELAYING),
+}
+
+
+class Cause(StrEnum):
+    UNREACHABLE = auto()  # nothing was sent, so another backend may have the request
+    BROKEN = auto()
+    TIMED_OUT = auto()
+    STALLED = auto()
+
+
+class Fault(NamedTuple):
+    cause: Cause
+    detail: str  # completes "the backend ..."
+
+
+LATE = Fault(Cause.TIMED_OUT, "did not finish in time")
+UNACCEPTED = Fault(Cause.UNREACHABLE, "did not accept a connection in time")
+
+
+class Listener(Protocol):
+    """Hears the response, then exactly one of `on_end` and `on_fault`, unless it closes first."""
+
+    def on_backend_done(self, response: Response) -> None:
+        """The last byte is in. Called before that byte is handed over, so the slot moves first.
+
+        Unless the status is an error, the response may not have its fields yet.
+        """
+
+    def on_overdue(self) -> None:
+        """No answer has begun in time. Unless closed now, the exchange waits as long again."""
+
+    def on_switch(self, response: Response, connection: Connection, rest: bytes) -> None:
+        """In place of an end: it accepted a WebSocket, and the connection is the listener's."""
+
+    def on_sent(self) -> None: ...
+    def on_interim(self, response: Response) -> None: ...
+    def on_head(self, response: Response) -> None: ...
+    def on_body(self, data: bytes) -> None: ...
+    def on_end(self, data: bytes, response: Response) -> None: ...
+    def on_fault(self, fault: Fault) -> None: ...
+
+
+def describe(error: OSError) -> str:
+    if isinstance(error, ssl.SSLError):
+        return describe_tls_error(error)
+    if isinstance(error, TimeoutError):
+        return UNACCEPTED.detail
+    plain = error.errno and error.errno > 0
+    return f"could not be reached ({os.strerror(error.errno or 0) if plain else error})"
+
+
+class Exchange:
+    """Never ends before the constructor returns.
+
+    Unless `urgent`, it starts at the end of the loop's turn, since sends cost less in a run.
+    """
+
+    state = CONNECTING
+    paused = False
+    _connection: Connection | None = None
+    _connecting: asyncio.Task[None] | asyncio.Handle | None = None
+    _unsent: Iterator[bytes] | None = None
+    _stalls_at = math.inf
+
+    def __init__(
+        self,
+        origin: Origin,
+        request: Outgoing,
+        listener: Listener,
+        timeout: float,
+        stall_timeout: float = math.inf,
+        urgent: bool = True,
+    ) -> None:
+        self.repeatable = request.method in IDEMPOTENT
+        self._origin, self._request, self._listener = origin, request, listener
+        self._timeout, self._stall_timeout = timeout, stall_timeout
+        self._deadline = monotonic() + timeout
+        if urgent:
+            self._begin()
+        else:
+            self._connecting = asyncio.get_running_loop().call_soon(self._begin)
+
+    @property
+    def sent(self) -> bool:
+        return self.state is not CONNECTING
+
+    @property
+    def response(self) -> Response | None:
+        """The response's head, if it has arrived. It can still be read after a fault."""
+        if not hasattr(self, "_reader"):
+            return None
+        self._reader.fill_head()
+        return self._reader.response
+
+    def pause(self, paused: bool) -> None:
+        """Stop or resume reading, for a listener that cannot keep up."""
+        if self._connection and paused != self.paused:
+            self.paused = paused
+            if paused:
+                self._connection.transport.pause_reading()
+            else:
+                self._connection.transport.resume_reading()
+            self._set_alarm()
+
+    def lift_timeout(self) -> None:
+        self._deadline = math.inf
+        if self._connection:
+            self._set_alarm()
+
+    def close(self) -> None:
+        """Hang up on the backend. The listener hears nothing more."""
+        if self.state is not OVER:
+            self.state = OVER
+            del self._listener  # it refers back to us
+            if self._connecting:
+                self._connecting.cancel()
+                self._connecting = None
+            self._hang_up()
+
+    def _move(self, state: State) -> None:
+        assert (self.state, state) in _MOVES, f"{self.state.name} cannot become {state.name}"
+        self.state = state
+
+    def _begin(self) -> None:
+        if connection := self._origin.take(self.repeatable):
+            self._connecting = None
+            self._send(connection)
+        else:
+            self._connecting = asyncio.create_task(self._connect())
+
+    async def _connect(self) -> None:
+        try:
+            connection = await self._origin.connect()
+        except OSError as error:
+            self._connecting = None
+            self._fail(Fault(Cause.UNREACHABLE, describe(error)))
+            return
+        self._connecting = None
+        if self.state is OVER:
+            connection.close()
+        elif connection.transport.is_closing():
+            detail = connection.tls_failure or "closed the connection as soon as it was made"
+            self._fail(Fault(Cause.UNREACHABLE, detail))
+        else:
+            self._send(connection)
+
+    def _send(self, connection: Connection) -> None:
+        request = self._request
+        head = request.head(self._origin.base_path, self._origin.authority)
+        if request.body.size <= IN_MEMORY and not request.trailers:
+            connection.write(head + request.body.read())
+        else:
+            connection.keep_spare()
+            connection.write(head)
+            self._unsent = request.content()
+        # The backend is at work from here; the bookkeeping can follow.
+        self._move(AWAITING)
+        self._reader = ResponseReader(request)
+        self._connection = connection
+        connection.user = self
+        connection.alarm.set(self._deadline - monotonic())
+        self.writable()
+        self._listener.on_sent()
+
+    # What the connection tells us.
+
+    def writable(self) -> None:
+        connection = self._connection
+        while self._unsent and connection and not connection.congested:
+            if connection.transport.is_closing():
+                return
+            if (piece := next(self._unsent, None)) is None:
+                self._unsent = None
+            else:
+                connection.write(piece)
+
+    def received(self, data: bytes) -> None:
+        try:
+            self._reader.feed(data)
+        except BadResponse as error:
+            self._fail(Fault(Cause.BROKEN, str(error)))
+            return
+        if self._reader.complete:
+            self._finish()
+        elif self._reader.after_switch is not None:
+            self._switch(self._reader.after_switch)
+        else:
+            self._set_alarm()
+            self._relay()
+
+    def timed_out(self) -> None:
+        if self._stalls_at < self._deadline:
+            silence = format_duration(self._stall_timeout)
+            self._fail(Fault(Cause.STALLED, f"went silent for {silence} in mid-response"))
+        elif self.state is AWAITING and not self._unsent:
+            self._move(OVERDUE)
+            self._deadline += self._timeout
+            self._set_alarm()
+            self._listener.on_overdue()
+        else:
+            self._fail(LATE)
+
+    def lost(self, doubt: str | None) -> None:
+        assert self._connection
+        reader, detail = self._reader, "closed the connection in mid-response"
+        if reader.ends_at_close():
+            if doubt is None:
+                reader.complete, reader.keep_alive = True, False
+                self._finish()
+                return
+            detail = f"gave no length, and its connection {doubt}, so the answer may be cut short"
+        elif not reader.begun:
+            detail = self._connection.tls_failure or "closed the connection without answering"
+            if self._connection.reused and self.state is AWAITING:
+                self._origin.went_stale()
+                if self.repeatable:
+                    self._hang_up()
+                    self._move(CONNECTING)
+                    self._connecting = asyncio.create_task(self._connect())
+                    return
+        self._fail(Fault(Cause.BROKEN, detail))
+
+    def _set_alarm(self) -> None:
+        """Silence counts from the answer's first byte, and only while we are listening."""
+        assert self._connection
+        now, listening = monotonic(), self._reader.within_answer and not self.paused
+        self._stalls_at = now + self._stall_timeout if listening else math.inf
+        self._connection.alarm.set(min(self._stalls_at, self._deadline) - now)
+
+    def _switch(self, rest: bytes) -> None:
+        connection, response, listener = self._connection, self._reader.response, self._listener
+        assert connection and response
+        self.pause(False)
+        connection.alarm.clear()
+        self._reader.close()
+        self._connection = None
+        self.close()
+        listener.on_switch(response, connection, rest)
+
+    def _finish(self) -> None:
+        connection, reader = self._connection, self._reader
+        assert connection and reader.response
+        if self.paused and not connection.transport.is_closing():
+            self.pause(False)
+        connection.drop_spare()
+        # A backend that answered before reading the whole request would take the rest for another.
+        if reader.keep_alive and not self._unsent and not connection.congested:
+            self._origin.give_back(connection)
+        else:
+            connection.close()
+        self._connection = self._unsent = None
+        self._listener.on_backend_done(reader.response)
+        reader.close()
+        self._relay()
+
+    def _relay(self) -> None:
+        """The listener may close the exchange from any of its callbacks."""
+        reader = self._reader
+        reader.fill_head()
+        while reader.interim and self.state is not OVER:
+            self._listener.on_interim(reader.interim.pop(0))
+        if reader.response and self.state in (AWAITING, OVERDUE):
+            self._move(RELAYING)
+            self._listener.on_head(reader.response)
+        if reader.response and self.state is RELAYING:
+            data, listener = b"".join(reader.chunks), self._listener
+            reader.chunks.clear()
+            if reader.complete:
+                self.close()
+                listener.on_end(data, reader.response)
+            else:
+                listener.on_body(data)
+
+    def _hang_up(self) -> None:
+        if self._connection:
+            self._connection.close()
+            self._reader.close()
+            self._connection = self._unsent = None
+
+    def _fail(self, fault: Fault) -> None:
+        if self.state is not OVER:
+            listener = self._listener
+            self.close()
+            listener.on_fault(fault)

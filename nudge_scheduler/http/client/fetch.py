@@ -1,0 +1,66 @@
+"""A whole response at once, for callers with nothing to stream."""
+
+import asyncio
+from typing import NamedTuple
+
+from nudge_scheduler.http.client.exchange import LATE, Exchange, Fault
+from nudge_scheduler.http.client.messages import Outgoing, Response
+from nudge_scheduler.http.client.origin import Origin
+
+_KEPT = 1 << 20
+
+
+class Answer(NamedTuple):
+    status: int | None
+    body: bytes = b""  # its first mebibyte or so
+    fault: Fault | None = None
+
+
+def fetch(origin: Origin, request: Outgoing, timeout: float) -> asyncio.Future[Answer]:
+    """Starts at once. Cancelling the future hangs up."""
+    collector = _Collector()
+    exchange = Exchange(origin, request, collector, timeout)
+    collector.answer.add_done_callback(lambda _: exchange.close())
+    return collector.answer
+
+
+async def fetch_head(origin: Origin, request: Outgoing, timeout: float) -> Response | Fault:
+    """Return the response's head if one arrived, whatever became of its body.
+
+    The body is still read, so that the connection can be used again.
+    """
+    collector = _Collector()
+    exchange = Exchange(origin, request, collector, timeout)
+    try:
+        answer = await collector.answer
+    finally:
+        exchange.close()
+    return exchange.response or answer.fault or LATE
+
+
+class _Collector:
+    def __init__(self) -> None:
+        self.answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
+        self._body = b""
+
+    def on_body(self, data: bytes) -> None:
+        if len(self._body) < _KEPT:
+            self._body += data
+
+    def on_end(self, data: bytes, response: Response) -> None:
+        self._settle(Answer(response.status, self._body + data))
+
+    def on_fault(self, fault: Fault) -> None:
+        self._settle(Answer(None, fault=fault))
+
+    def on_overdue(self) -> None:
+        self.on_fault(LATE)
+
+    def _settle(self, answer: Answer) -> None:
+        if not self.answer.done():
+            self.answer.set_result(answer)
+
+    def _ignore(self, *_: object, **__: object) -> None:
+        pass
+
+    on_backend_done = on_switch = on_sent = on_interim = on_head = _ignore

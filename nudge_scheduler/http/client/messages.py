@@ -1,0 +1,160 @@
+"""What goes to a backend, and how its answer is read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import httptools
+
+from nudge_scheduler.http.body import Body
+from nudge_scheduler.http.head import Fields, Head
+
+IDEMPOTENT = frozenset({b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"})
+_MAX_HEAD = 256 * 1024
+
+
+@dataclass(slots=True)
+class Outgoing:
+    """A request made ready while it waits, lacking only what depends on the backend."""
+
+    method: bytes
+    target: bytes
+    host: bytes | None  # None for the backend's own name
+    fields: bytes  # whole lines, framing included
+    body: Body
+    trailers: bytes = b""  # when present, the body goes as one chunk
+    websocket: bool = False  # it offers an upgrade
+
+    def head(self, base_path: bytes, authority: bytes) -> bytes:
+        return b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (
+            self.method,
+            b"" if self.target == b"*" else base_path,
+            self.target,
+            self.host or authority,
+            self.fields,
+        )
+
+    def content(self) -> Iterator[bytes]:
+        chunk = self.trailers and self.body.size
+        if chunk:
+            yield b"%x\r\n" % self.body.size
+        yield from self.body.pieces()
+        if self.trailers:
+            yield b"%b0\r\n%b\r\n" % (b"\r\n" if chunk else b"", self.trailers)
+
+
+class Response(Head):
+    __slots__ = ("reason", "status")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.status = 0
+        self.reason = b""
+
+    @property
+    def length(self) -> int | None:
+        stated = self.index.get(b"content-length")
+        return None if stated is None else int(stated)
+
+
+class BadResponse(Exception):
+    pass
+
+
+class ResponseReader:
+    """Collects what llhttp finds in one response. The `on_` methods are its callbacks."""
+
+    def __init__(self, request: Outgoing) -> None:
+        self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
+        self._bodiless = request.method == b"HEAD"
+        self._may_switch = request.websocket
+        self._current = Response()
+        self._unsorted: Fields = []
+        self._unparsed = 0
+        self.interim: list[Response] = []
+        self.response: Response | None = None
+        self.chunks: list[bytes] = []
+        self.begun = False
+        self.within_answer = False  # not so between an interim response and the next
+        self.complete = False
+        self.keep_alive = False
+        self.after_switch: bytes | None = None  # what came with a 101
+
+    def feed(self, data: bytes) -> None:
+        assert self._parser
+        self.begun = True
+        try:
+            self._parser.feed_data(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+            if isinstance(error, httptools.HttpParserUpgrade) and self._current.status == 101:
+                self._switch(data[error.args[0] :])
+                return
+            if not self.complete:
+                raise BadResponse(f"sent a response that is not HTTP/1.1 ({error})") from None
+            self.keep_alive = False  # a whole answer, with something after it
+        self._unparsed = 0 if self.chunks else self._unparsed + len(data)
+        if self._unparsed > _MAX_HEAD:
+            raise BadResponse(f"sent more than {_MAX_HEAD} bytes of headers")
+
+    def fill_head(self) -> None:
+        """Gives a good answer its fields. That is put off so that its slot can move on first."""
+        for name, value in self._unsorted:
+            self._current.add(name, value)
+        self._unsorted.clear()
+
+    def ends_at_close(self) -> bool:
+        """Whether the response has no framing but the end of the connection."""
+        head = self.response
+        return (
+            head is not None
+            and head.length is None
+            and head.tokens(b"transfer-encoding")[-1:] != [b"chunked"]
+        )
+
+    def close(self) -> None:
+        self._parser = None  # it refers back to us
+
+    def _switch(self, rest: bytes) -> None:
+        if not (self._may_switch and self._current.tokens(b"upgrade") == [b"websocket"]):
+            raise BadResponse("switched to a protocol that was not offered")
+        self.response, self.after_switch = self._current, rest
+
+    def on_message_begin(self) -> None:
+        if self.complete:
+            raise BadResponse
+        self.within_answer = True
+
+    def on_status(self, reason: bytes) -> None:
+        self._current.reason += reason
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if self.response is None:
+            self._unsorted.append((name, value))
+        else:
+            self.response.add_trailer(name, value)
+
+    def on_headers_complete(self) -> None:
+        assert self._parser
+        head = self._current
+        head.status = self._parser.get_status_code()
+        if not 200 <= head.status < 400:
+            self.fill_head()
+        if head.status == 101 and self._parser.should_upgrade():
+            return
+        if head.status < 100 or head.status == 101:
+            raise BadResponse
+        if head.status < 200:
+            self.interim.append(head)
+            self._current, self.within_answer = Response(), False
+            return
+        self.response = head
+        self.keep_alive = self._parser.should_keep_alive()
+        # llhttp is not told the method, and would wait for the body that the head describes.
+        self.complete = self._bodiless or head.status in (204, 304)
+
+    def on_body(self, data: bytes) -> None:
+        if self.complete:
+            raise BadResponse
+        self.chunks.append(data)
+
+    def on_message_complete(self) -> None:
+        self.complete = self.response is not None

@@ -1,0 +1,244 @@
+"""One client's connection: its requests in turn, its timeouts, and its pace of reading."""
+
+import asyncio
+import contextlib
+import socket
+from enum import Enum, auto
+from typing import Protocol, cast
+
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.http.server.limits import LINGER, ClientLimits, too_many_connections, too_slow
+from nudge_scheduler.http.server.outbox import Outbox
+from nudge_scheduler.http.server.reader import RequestReader
+from nudge_scheduler.http.server.reply import Peer, Reply
+from nudge_scheduler.http.server.request import BODY, COMPLETE, Request
+from nudge_scheduler.loop import Alarm
+
+_TUNNEL_BUFFER = 64 * 1024
+
+
+class Handler(Protocol):
+    def screen(self, request: Request) -> Problem | None:
+        """A chance to refuse on the head alone, before the client sends its body."""
+
+    def handle(self, request: Request, reply: Reply) -> None:
+        """Answer a whole request. If the client leaves first, closing the body falls to us."""
+
+    def refused(self, request: Request, problem: Problem) -> Problem:
+        """Hears of any refusal before `handle`, and returns what to answer."""
+
+
+class Port:
+    """What the connections of one listening port share."""
+
+    def __init__(self, handler: Handler, limits: ClientLimits) -> None:
+        self.handler = handler
+        self.limits = limits
+        self.connections: set[ClientConnection] = set()
+        self.draining = False  # every answer now closes its connection
+
+
+class Phase(Enum):
+    IDLE = auto()
+    HEAD = auto()
+    BODY = auto()
+    ANSWERING = auto()
+    CLOSING = auto()
+
+
+_IDLE, _IN_HEAD, _IN_BODY, _ANSWERING, _CLOSING = Phase
+
+
+class ClientConnection(asyncio.Protocol):
+    def __init__(self, port: Port) -> None:
+        self._port = port
+        self._limits = port.limits
+        self._alarm = Alarm(self._timed_out)
+        self._phase = _IDLE
+        self._reply: Reply | None = None
+        self._peer: Peer | None = None
+        self._congested = False
+
+    @property
+    def busy(self) -> bool:
+        return self._phase not in (_IDLE, _CLOSING) or self.sending
+
+    @property
+    def draining(self) -> bool:
+        return self._port.draining
+
+    @property
+    def closed(self) -> bool:
+        return self._phase is _CLOSING
+
+    @property
+    def sending(self) -> bool:
+        return self._outbox.backlog > 0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._outbox = Outbox(self._transport, self._limits)
+        peer = transport.get_extra_info("peername")
+        self._reader = RequestReader(peer[0] if peer else "unknown", self._limits)
+        self._alarm.set(self._limits.header_timeout)
+        self._port.connections.add(self)
+        if len(self._port.connections) > self._limits.max_connections:
+            self._reader.fail(too_many_connections())
+            self._advance()
+
+    def data_received(self, data: bytes) -> None:
+        if self._peer:
+            self._peer.from_client(data)
+            return
+        self._reader.feed(data)
+        if (early := self._reader.after_handshake) and len(early) > _TUNNEL_BUFFER:
+            self.listen(False)
+        self._advance()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._phase, self._peer = _CLOSING, None
+        self._port.connections.discard(self)
+        self._alarm.close()
+        self._reader.close()
+        self._outbox.close()
+        if reply := self._reply:
+            self._reply = None
+            responder, reply.responder = reply.responder, None
+            if responder:
+                responder.client_left()
+            else:
+                reply.request.body.close()
+
+    def eof_received(self) -> None:
+        # A half-close cannot be told from a client that has given up, so it counts as one.
+        if self._reply and not self._peer:
+            self.abort()
+        else:
+            self._close()
+
+    def pause_writing(self) -> None:
+        self._set_congested(True)
+        if self._reply:  # a slot may be waiting on this reader
+            self._alarm.set(self._limits.send_timeout)
+
+    def resume_writing(self) -> None:
+        if self._phase is _CLOSING:
+            return
+        self._outbox.relax(_TUNNEL_BUFFER if self._peer else self._limits.response_buffer)
+        self._set_congested(False)
+        if self._reply:
+            self._alarm.clear()
+        else:
+            self._advance()
+
+    def send(self, data: bytes) -> None:
+        if self._phase is not _CLOSING and not self._transport.is_closing():
+            self._outbox.write(data)
+
+    def replied(self, request: Request) -> None:
+        request.body.close()
+        if not self._reply or request is not self._reply.request:
+            return
+        self._reply = None
+        if request.keep_alive:
+            self._enter(_IDLE, self._limits.idle_timeout)
+            if self._reader.requests:
+                asyncio.get_running_loop().call_soon(self._advance)
+        elif self._reader.more_may_come:
+            self._linger()
+        else:
+            self._close()
+
+    def break_off(self, framed: bool) -> None:
+        if self._phase is _CLOSING:
+            return
+        if framed:
+            self._close()
+        else:
+            self._outbox.reset()
+
+    def hand_over(self, peer: Peer) -> None:
+        early, self._peer = self._reader.after_handshake, peer
+        self._reader.close()
+        self._outbox.relax(_TUNNEL_BUFFER)
+        with contextlib.suppress(OSError):  # else a client that vanishes would never be noticed
+            sock = self._transport.get_extra_info("socket")
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        self.listen(True)
+        if early:
+            peer.from_client(early)
+
+    def listen(self, listening: bool) -> None:
+        if self._transport.is_closing():
+            return
+        if listening:
+            self._transport.resume_reading()
+        else:
+            self._transport.pause_reading()
+
+    def abort(self) -> None:
+        if self._reply or self.sending:
+            self._outbox.reset()
+        else:
+            self._transport.abort()
+
+    def _advance(self) -> None:
+        if self._reply:
+            return
+        self._outbox.flush()  # so that congestion shows before the next request starts
+        requests = self._reader.requests
+        if self._congested or not requests or self._transport.is_closing():
+            return
+        request, handler = requests[0], self._port.handler
+        complete = request.stage is COMPLETE
+        if request.stage >= BODY and self._phase is not _IN_BODY and not request.problem:
+            request.problem = handler.screen(request)
+            if b"expect" in request.index and not (request.problem or complete):
+                Reply(self, request).interim(100, b"Continue", b"")
+        if problem := request.problem:
+            request.keep_alive &= complete
+            self._answer(request).refuse(handler.refused(request, problem))
+        elif complete:
+            handler.handle(request, self._answer(request))
+        elif request.stage is BODY:
+            self._enter(_IN_BODY, self._limits.body_timeout)
+        else:
+            self._enter(_IN_HEAD, self._limits.header_timeout)
+
+    def _answer(self, request: Request) -> Reply:
+        del self._reader.requests[0]
+        self._phase = _ANSWERING
+        self._alarm.clear()
+        self._reply = Reply(self, request)
+        return self._reply
+
+    def _enter(self, phase: Phase, timeout: float) -> None:
+        """The clock runs from the start of a phase, so a trickle of bytes cannot extend it."""
+        if phase is not self._phase:
+            self._phase = phase
+            self._alarm.set(timeout)
+
+    def _linger(self) -> None:
+        self._enter(_CLOSING, LINGER)
+        self._reader.close()
+        self._outbox.linger()
+
+    def _close(self) -> None:
+        self._phase = _CLOSING
+        self._alarm.clear()
+        self._reader.close()
+        self._outbox.finish()
+
+    def _timed_out(self) -> None:
+        if self._phase is _ANSWERING:
+            self._outbox.reset()
+        elif self._phase in (_IDLE, _CLOSING):
+            self._close()
+        else:
+            self._reader.fail(too_slow(self._phase.name.lower()))
+            self._advance()
+
+    def _set_congested(self, congested: bool) -> None:
+        self._congested = congested
+        if self._reply and self._reply.responder:
+            self._reply.responder.client_congested(congested)

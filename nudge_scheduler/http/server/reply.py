@@ -1,0 +1,103 @@
+"""Frames one response for one client."""
+
+from typing import Protocol
+
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.http.server.request import Request
+
+
+class Responder(Protocol):
+    def client_left(self) -> None: ...
+    def client_congested(self, congested: bool) -> None: ...
+
+
+class Peer(Responder, Protocol):
+    """Takes a client's bytes, once they are no longer HTTP."""
+
+    def from_client(self, data: bytes) -> None: ...
+
+
+class Channel(Protocol):
+    """The connection that a reply goes out on."""
+
+    @property
+    def draining(self) -> bool: ...
+    @property
+    def closed(self) -> bool: ...
+    def send(self, data: bytes) -> None: ...
+    def replied(self, request: Request) -> None: ...
+    def break_off(self, framed: bool) -> None: ...
+    def hand_over(self, peer: Peer) -> None: ...
+    def listen(self, listening: bool) -> None: ...
+
+
+class Reply:
+    """`start`, any number of `write`s, then `end`. Once the client has gone, all are harmless."""
+
+    __slots__ = ("_bodiless", "_chunked", "_connection", "_head", "request", "responder", "started")
+
+    def __init__(self, connection: Channel, request: Request) -> None:
+        self._connection = connection
+        self._head = b""  # held back to share a packet with the first of the body
+        self._bodiless = self._chunked = self.started = False
+        self.request = request
+        self.responder: Responder | None = None
+
+    @property
+    def abandoned(self) -> bool:
+        return self._connection.closed
+
+    def interim(self, status: int, reason: bytes, fields: bytes) -> None:
+        if self.request.http11:
+            self._connection.send(b"HTTP/1.1 %d %b\r\n%b\r\n" % (status, reason, fields))
+
+    def start(
+        self, status: int, reason: bytes, fields: bytes, length: int | None, codings: bytes = b""
+    ) -> None:
+        """`codings` are transfer codings that the body already has, each followed by a comma."""
+        request = self.request
+        self.started = True
+        self._bodiless = request.method == b"HEAD" or status in (204, 304)
+        if length is not None:
+            fields += b"Content-Length: %d\r\n" % length
+        elif request.http11 and not self._bodiless:
+            fields += b"Transfer-Encoding: %bchunked\r\n" % codings
+            self._chunked = True
+        elif not self._bodiless:
+            request.keep_alive = False
+        if not request.keep_alive or self._connection.draining:
+            request.keep_alive = False
+            fields += b"Connection: close\r\n"
+        elif not request.http11:
+            fields += b"Connection: keep-alive\r\n"
+        self._head = b"HTTP/1.1 %d %b\r\n%b\r\n" % (status, reason, fields)
+
+    def write(self, data: bytes, ending: bytes = b"") -> None:
+        if self._bodiless:
+            data = b""
+        elif self._chunked and data:
+            data = b"%x\r\n%b\r\n" % (len(data), data)
+        data, self._head = self._head + data + ending, b""
+        if data:
+            self._connection.send(data)
+
+    def end(self, data: bytes = b"", trailers: bytes = b"") -> None:
+        self.responder = None
+        self.write(data, b"0\r\n%b\r\n" % trailers if self._chunked else b"")
+        self._connection.replied(self.request)
+
+    def switch(self, reason: bytes, fields: bytes, peer: Peer) -> Channel:
+        """Answer 101. The connection is then the peer's, until it breaks it off."""
+        self.started, self.responder = True, peer
+        self.interim(101, reason, fields)
+        return self._connection
+
+    def refuse(self, problem: Problem) -> None:
+        """If it is too late for a document, break off in a way that no client takes for whole."""
+        if self.started:
+            self.responder = None
+            self._connection.break_off(framed=self.request.http11)
+            return
+        document = problem.document()
+        self.start(problem.status, problem.title.encode(), problem.fields(), len(document))
+        self.end(document)

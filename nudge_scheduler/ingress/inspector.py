@@ -1,0 +1,66 @@
+"""Reads what the line needs to know from an HTTP request."""
+
+import math
+from collections.abc import Mapping
+
+from nudge_scheduler.dispatch.record import Visit
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.http.body import Body
+from nudge_scheduler.ingress.patterns import Selection
+from nudge_scheduler.ingress.rejections import Refusals
+from nudge_scheduler.ingress.tenancy import Tenancy
+from nudge_scheduler.learning.sizes import hints
+from nudge_scheduler.learning.sizes.estimator import Sizer
+from nudge_scheduler.learning.sizes.extraction import in_request
+from nudge_scheduler.learning.sizes.features import Features, measure
+from nudge_scheduler.policy.shares import Share
+from nudge_scheduler.telemetry.metrics import Metrics
+
+_DEADLINE = b"x-nudge-deadline"
+_WHOLE = {_DEADLINE: "", b"x-envoy-expected-rq-timeout-ms": "ms", b"x-stainless-timeout": "s"}
+_TO_FIRST_BYTE = b"x-stainless-read-timeout"  # it bounds each read, so a stream may outlast it
+
+
+class Intake:
+    def __init__(self, sizer: Sizer, metrics: Metrics, refusals: Refusals) -> None:
+        self.refusals = refusals
+        self.selection: Selection | None = None  # None if every request waits
+        self.tenancy = Tenancy()
+        self._sizer = sizer
+        self.route_of = sizer.route_of
+        self._metrics = metrics
+        self._deadline_headers: frozenset[bytes] = frozenset()
+
+    def visit(
+        self, method: str, target: bytes, index: Mapping[bytes, bytes], body: Body, share: Share
+    ) -> Visit:
+        path, _, query = target.partition(b"?")
+        values = measure(self._sizer.sources, query, index, body.size, body.read)
+        found = in_request(query, index, body.size, body.piece) if self._sizer.learns else {}
+        features = Features(method, path.decode("latin-1"), self.hint(index), values, found)
+        visit = Visit(features, self._sizer.read(features), share=share)
+        if not index.keys().isdisjoint(self._deadline_headers):
+            visit.deadline = min(self._seconds(index, name, unit) for name, unit in _WHOLE.items())
+            visit.start_within = self._seconds(index, _TO_FIRST_BYTE, "s")
+        return visit
+
+    def heed(self, clients: bool, timeouts: bool) -> None:
+        """Whether clients may state deadlines, and whether other programs' timeouts are such."""
+        names = [*_WHOLE, _TO_FIRST_BYTE] if timeouts else [_DEADLINE]
+        self._deadline_headers = frozenset(names if clients else ())
+
+    def hint(self, index: Mapping[bytes, bytes]) -> float | None:
+        return self._duration(index[hints.HEADER]) if hints.HEADER in index else None
+
+    def _seconds(self, index: Mapping[bytes, bytes], name: bytes, unit: str) -> float:
+        stated = index.get(name) if name in self._deadline_headers else None
+        if stated is None or stated == b"NOT_GIVEN":
+            return math.inf
+        return self._duration(stated + unit.encode()) or math.inf  # to Envoy, 0 is none
+
+    def _duration(self, stated: bytes) -> float | None:
+        try:
+            return hints.parse_hint(stated.decode(errors="replace"))
+        except InputError:
+            self._metrics.malformed_hints += 1
+            return None

@@ -1,0 +1,118 @@
+"""Reads whose a request is. A tenant's name may be a credential, so only its digest goes on."""
+
+import hashlib
+import ipaddress
+import re
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.http.head import TOKEN
+from nudge_scheduler.ingress.patterns import Patterns, check_pattern, plain_path
+from nudge_scheduler.policy.shares import EVERYONE, NORMAL, PRIORITIES, Share
+
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+PRIORITY_HEADER = b"x-nudge-priority"
+_LEVELS = {name.encode(): level for level, name in enumerate(PRIORITIES)}
+_MOST_HOPS = 16
+
+
+def check_source(text: str) -> str:
+    if not re.fullmatch(rf"ip|header:{TOKEN}", text):
+        raise InputError("must be header:NAME or ip")
+    return text
+
+
+def check_weight(text: str) -> str:
+    name, _, weight = text.rpartition("=")
+    if not (
+        name.strip()
+        and re.fullmatch(r" *[0-9]*\.?[0-9]+ *", weight)
+        and 1e-3 <= float(weight) <= 1e6
+    ):
+        raise InputError("must be NAME=WEIGHT, with a weight from 0.001 to 1000000")
+    return f"{name.strip()}={weight.strip()}"
+
+
+def check_rule(text: str) -> str:
+    pattern, _, priority = text.rpartition("=")
+    if priority not in PRIORITIES:
+        raise InputError("must be PATTERN=high, normal or low, such as '/reports/*=low'")
+    return f"{check_pattern(pattern)}={priority}"
+
+
+def digest(name: bytes) -> str:
+    return hashlib.blake2b(name, digest_size=8, person=b"nudge tenant").hexdigest() if name else ""
+
+
+class Tenancy:
+    def __init__(
+        self,
+        source: str | None = None,
+        weights: Sequence[str] = (),
+        rules: Sequence[str] = (),
+        trusted: Sequence[Network] = (),
+        hints: bool = True,
+    ) -> None:
+        self.source, self._trusted, self._hints = source, trusted, hints
+        self.header = (source or "").partition(":")[2].lower().encode()
+        named = [weight.rpartition("=") for weight in weights]
+        self._names = {digest(name.encode()): name for name, _, _ in named}
+        self._weights = {digest(name.encode()): float(weight) for name, _, weight in named}
+        self._rules = [
+            (Patterns([pattern]), _LEVELS[priority.encode()])
+            for pattern, _, priority in (rule.rpartition("=") for rule in rules)
+        ]
+        self._address = lru_cache(maxsize=1024)(self._parse)
+        self.share = lru_cache(maxsize=1024)(self._share)
+
+    def of(self, method: str, target: bytes, index: Mapping[bytes, bytes], peer: str) -> Share:
+        if not (self.source or self._rules or PRIORITY_HEADER in index):
+            return EVERYONE
+        stated = index.get(PRIORITY_HEADER, b"").lower()
+        return self.share(
+            self.priority(method, target, index, stated), digest(self.name(index, peer))
+        )
+
+    def _share(self, priority: int, tenant: str) -> Share:
+        share = Share(priority, tenant, self._weights.get(tenant, 1.0))
+        return EVERYONE if share == EVERYONE else share
+
+    def shown(self, tenant: str) -> str:
+        return self._names.get(tenant) or (f"#{tenant[:6]}" if tenant else "no name")
+
+    def name(self, index: Mapping[bytes, bytes], peer: str) -> bytes:
+        if self.source == "ip":
+            return self.address(index, peer).encode()
+        return index.get(self.header, b"")
+
+    def address(self, index: Mapping[bytes, bytes], peer: str) -> str:
+        """The last hop that is not our own proxy. Whatever stands before it, a client can forge."""
+        name, trusted = self._address(peer)
+        hops = index.get(b"x-forwarded-for", b"").rsplit(b",", _MOST_HOPS) if trusted else []
+        while trusted and hops and (hop := hops.pop().strip()):
+            name, trusted = self._address(hop[:64].decode("latin-1"))
+        return name
+
+    def priority(
+        self, method: str, target: bytes, index: Mapping[bytes, bytes], stated: bytes
+    ) -> int:
+        given = NORMAL
+        if self._rules and (path := plain_path(target, index)) is not None:
+            given = next((level for each, level in self._rules if each.match(method, path)), NORMAL)
+        elif self._rules:  # so that no spelling of a path escapes a low priority
+            given = max(NORMAL, *(level for _, level in self._rules))
+        asked = _LEVELS.get(stated, given)
+        return asked if self._hints else max(asked, given)
+
+    def _parse(self, text: str) -> tuple[str, bool]:
+        """Its name, and whether it is trusted."""
+        bare = re.sub(r"^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$", r"\1\2", text)
+        try:
+            address = ipaddress.ip_address(bare.removeprefix("::ffff:"))
+        except ValueError:
+            return text, False
+        # One subscriber has a whole /64.
+        name = address if address.version == 4 else ipaddress.ip_network((address, 64), False)
+        return str(name), any(address in network for network in self._trusted)

@@ -1,0 +1,117 @@
+"""What both ports do with jobs, and the answer for each thing that can go wrong."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from time import time
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.http.body import Budget
+from nudge_scheduler.http.head import Fields
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.http.server.limits import buffers_full
+from nudge_scheduler.ingress.rejections import Refusals
+from nudge_scheduler.jobs import document
+from nudge_scheduler.jobs.forecast import Forecast, Outlook
+from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
+from nudge_scheduler.jobs.ranges import select_range
+from nudge_scheduler.jobs.results import sandboxed_fields
+from nudge_scheduler.jobs.service import JobService, KeyReused, Refused
+from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.jobs.webhook_rules import WebhookRules
+
+_ALWAYS_SENT = 1 << 20
+_LONGEST_WAIT = 3600.0
+
+
+def store_problem(error: StoreUnavailable) -> Problem:
+    return Problem(503, f"The job store is unavailable: {error}.")
+
+
+class JobDesk:
+    def __init__(
+        self,
+        jobs: JobService,
+        forecast: Forecast,
+        webhooks: WebhookRules,
+        budget: Budget,
+        refusals: Refusals,
+    ) -> None:
+        self.jobs = jobs
+        self._forecast, self._webhooks = forecast, webhooks
+        self._budget, self._refusals = budget, refusals
+
+    async def submit(self, job: Job, request: JobRequest) -> Job:
+        """Not to be cancelled."""
+        if job.run_at and job.deadline is not None and job.deadline <= job.run_at:
+            raise Problem(422, "deadline: counts from now, and would pass before the job is due")
+        try:
+            if job.webhook:
+                self._webhooks.check(job.webhook.url)
+        except InputError as error:
+            raise Problem(422, f"webhook: {error}") from None
+        try:
+            return await self.jobs.submit(job, request)
+        except Refused as refused:
+            self.jobs.count(refused.outcome)
+            raise self._refusals.of(refused.outcome) from None
+        except KeyReused:
+            raise Problem(422, "This Idempotency-Key was used for a different request.") from None
+
+    async def get(self, job_id: str, wait: float) -> Job:
+        return _found(await self.jobs.get(job_id, min(wait, _LONGEST_WAIT)))
+
+    async def cancel(self, job_id: str) -> Job:
+        job = _found(await self.jobs.cancel(job_id))
+        if job.state is not State.CANCELLED:
+            raise Problem(409, f"The job has already ended as {job.state}.")
+        return job
+
+    async def stored_result(self, job: Job) -> Result | None:
+        result = await self.jobs.store.result(job.id) if job.ended else None
+        if result and len(result.body) > _ALWAYS_SENT and not self._budget.fits(len(result.body)):
+            raise buffers_full()
+        return result
+
+    async def result(
+        self, job_id: str, wait: float, headers: Mapping[bytes, bytes]
+    ) -> tuple[Result, Fields]:
+        """The result, or the part of it that the request's `headers` ask for."""
+        job = await self.get(job_id, wait)
+        if result := await self.stored_result(job):
+            fields = [*sandboxed_fields(result), (b"X-Nudge-Job-State", job.state.encode())]
+            return select_range(result, fields, headers)
+        detail = f"The job is {job.state} and has no result.{f' {job.error}' if job.error else ''}"
+        if job.ended:
+            raise Problem(409, detail, "no_result")
+        advice = f"{detail} Ask again, or add ?wait=30s."
+        raise Problem(409, advice, "not_ready", {"Retry-After": "1"})
+
+    async def show(self, jobs: Sequence[Job], just_joined: bool = False) -> list[document.Job]:
+        now, outlooks, waiting = time(), {}, []
+        for job in jobs:
+            if job.state is State.QUEUED:
+                if (due := job.retry_at or job.run_at or 0) > now:
+                    outlooks[job.id] = Outlook(None, due)
+                else:
+                    waiting.append(job.id)
+        if waiting:
+            try:
+                outlooks |= zip(waiting, await self._forecast.of(waiting, just_joined), strict=True)
+            except StoreUnavailable as error:  # a job that is stored must still get its 202
+                self.jobs.store_failed(error)
+        documents = [document.Job.model_validate(job) for job in jobs]
+        for shown in documents:
+            if outlook := outlooks.get(shown.id):
+                shown.position, start = outlook
+                shown.expected_start = datetime.fromtimestamp(start, UTC) if start else None
+        return documents
+
+    async def show_one(self, job: Job, just_joined: bool = False) -> bytes:
+        [shown] = await self.show([job], just_joined)
+        return shown.model_dump_json().encode()
+
+
+def _found(job: Job | None) -> Job:
+    if job is None:
+        raise Problem(404, "There is no such job. Ended jobs are kept for --result-ttl.")
+    return job

@@ -1,0 +1,64 @@
+"""What a client may ask of a job, on either port."""
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any
+from urllib.parse import parse_qsl
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
+
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.learning.sizes.hints import YEAR
+from nudge_scheduler.units import DURATION_PATTERN, parse_duration
+
+LONGEST_KEY = 255
+
+
+def _seconds(value: Any) -> Any:
+    return parse_duration(value) if isinstance(value, str) else value
+
+
+def _shown(**bounds: float) -> WithJsonSchema:
+    number, text = {"type": "number", **bounds}, {"type": "string", "pattern": DURATION_PATTERN}
+    return WithJsonSchema({"anyOf": [number, text]})
+
+
+_Seconds = Annotated[
+    float, Field(ge=0, allow_inf_nan=False, strict=True), BeforeValidator(_seconds)
+]
+Duration = Annotated[_Seconds, Field(le=YEAR), _shown(minimum=0, maximum=YEAR)]
+
+
+class Options(BaseModel):
+    """A query. A misspelt filter, if it were ignored, would pass every job off as a match."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
+class Waiting(Options):
+    wait: Annotated[_Seconds, _shown(minimum=0)] = Field(
+        0, description="Hold the answer until the job ends or this long passes (an hour at most)."
+    )
+
+
+def invalid(errors: Iterable[Mapping[str, Any]]) -> Problem:
+    """Names each field and its fault, but never the value, which may be a credential."""
+    faults = []
+    for error in list(errors)[:10]:
+        field = ".".join(str(part)[:80] for part in error["loc"])
+        message = error["msg"].removeprefix("Value error, ")
+        faults.append(f"{field}: {message}" if field else message)
+    return Problem(422, "; ".join(faults))
+
+
+def wait_in(query: bytes) -> float:
+    if not query:
+        return 0.0
+    try:
+        return Waiting.model_validate(dict(parse_qsl(query.decode("latin-1"), True))).wait
+    except ValidationError as error:
+        raise invalid({**each, "loc": ("query", *each["loc"])} for each in error.errors()) from None
+
+
+def check_key(key: str | bytes | None) -> None:
+    if key is not None and not 0 < len(key) <= LONGEST_KEY:
+        raise Problem(422, f"header.Idempotency-Key: must have 1 to {LONGEST_KEY} characters")

@@ -1,0 +1,115 @@
+"""The server's own line in front of imagined slots, with the time passed in."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.policy.classes import Estimate, Kin
+from nudge_scheduler.policy.fair_queue import FairLine
+from nudge_scheduler.policy.queue import Line
+from nudge_scheduler.policy.ranks import Policy
+from nudge_scheduler.policy.shares import EVERYONE, Share, Standing, cost_of
+
+
+class _Job(NamedTuple):
+    number: int
+    size: float
+    large: bool
+    leaves_at: float
+    standing: Standing | None
+
+
+class Replay:
+    def __init__(
+        self,
+        slots: int,
+        policy: Policy,
+        finished: Callable[[int, float, bool], None],
+        patience: float = math.inf,
+        fair: bool = False,
+    ) -> None:
+        """`finished` hears a job's number, when it ended, and whether it had run.
+
+        A job leaves the line once it has waited for `patience`.
+        """
+        self.policy = policy
+        self._slots, self._finished, self._patience = slots, finished, patience
+        self._fair = (
+            FairLine[_Job](Line(), lambda job: cast(Standing, job.standing)) if fair else None
+        )
+        self._line = Line[_Job]() if self._fair is None else self._fair
+        self._running: list[tuple[float, _Job]] = []  # a heap, by when each ends
+        self._large = 0
+
+    def arrive(
+        self,
+        now: float,
+        number: int,
+        size: float,
+        estimate: Estimate,
+        kin: Kin = (),
+        share: Share = EVERYONE,
+        route: str = "",
+    ) -> None:
+        """After an `advance` to the same time."""
+        placement = self.policy.place(estimate, self.policy.deadline_for(route)[0])
+        standing = (
+            None
+            if self._fair is None
+            else Standing(share, cost_of(estimate, self.policy.parameters))
+        )
+        job = _Job(number, size, placement.hold > 0, now + self._patience, standing)
+        self._line.push(job, placement, now, kin)
+        self._fill(now)
+
+    def advance(self, until: float) -> None:
+        running, line = self._running, self._line
+        while running:
+            now = running[0][0]
+            if len(running) < self._slots and line:
+                now = min(now, line.held_until)
+            if (
+                self._patience < math.inf
+                and line
+                and (oldest := next(iter(line))).leaves_at < min(now, until)
+            ):
+                line.remove(oldest)
+                self._finished(oldest.number, oldest.leaves_at, False)
+                continue
+            if now > until:
+                return
+            if now == running[0][0]:
+                _, job = heapq.heappop(running)
+                self._large -= job.large
+                if self._fair is not None:
+                    self._fair.settle(job, job.size)
+                self._finished(job.number, now, True)
+            self._fill(now)
+
+    def _fill(self, now: float) -> None:
+        slots, line = self._slots, self._line
+        while line and len(self._running) < slots:
+            if not (popped := line.pop(now, self._large >= slots - self.policy.parameters.reserve)):
+                return
+            job = popped[0]
+            self._large += job.large
+            heapq.heappush(self._running, (now + job.size, job))
+
+
+def replay(rows: Floats, slots: int, policy: Policy, responses: Floats) -> Iterator[None]:
+    """Fills in the response times for a history's rows, which are in order of arrival.
+
+    It yields after each, so that a server can go on with its work meanwhile.
+    """
+    ends = np.empty(len(rows))
+    line = Replay(slots, policy, lambda number, end, ran: ends.put(number, end))
+    for number, (now, size, estimate, spread) in enumerate(rows.tolist()):
+        line.advance(now)
+        line.arrive(now, number, size, Estimate(estimate, spread))
+        yield
+    line.advance(math.inf)
+    responses[:] = ends - rows[:, 0]

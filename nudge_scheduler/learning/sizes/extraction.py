@@ -1,0 +1,157 @@
+"""Finds what may predict a request's size: numbers, lengths and categories, each under a name.
+
+The work is bounded: only so many fields are looked at, and only so deep.
+"""
+
+import re
+from codecs import BOM_UTF8
+from collections.abc import Callable, Mapping
+from itertools import islice
+from typing import Any
+from urllib.parse import unquote_plus
+
+from pydantic_core import from_json
+
+from nudge_scheduler.learning.sizes.screening import CATEGORY, LONGEST, Names, digest, names_of
+
+Clues = dict[str, float]
+
+LARGEST_BODY = 256 * 1024  # parsing holds up the event loop
+LARGEST_VALUE = 1e12
+SEGMENT = "path segment "
+_FIELDS, _DEPTH, _MEMBERS = 24, 3, 32
+_EDGE = 16 * 1024
+_AS_LETTERS = str.maketrans("0123456789", "ghijklmnop")
+_NUMBER = re.compile(r"(-?\d+(?:\.\d+)?)(?:x(\d+))?", re.ASCII)
+_BOUNDARY = re.compile(rb'boundary="?([^";]{1,70})')
+_PART = re.compile(rb'[ ;]name="([^"]{1,48})"(; *filename)?')
+
+
+def in_request(
+    query: bytes, headers: Mapping[bytes, bytes], length: int, read: Callable[[int, int], bytes]
+) -> Clues:
+    """`read` takes an offset into the body and a count."""
+    clues = in_query(query.decode("latin-1")) if query else {}
+    if not length or b"content-encoding" in headers:
+        return clues
+    kind = headers.get(b"content-type", b"")
+    if kind.startswith(b"multipart/"):
+        if boundary := _BOUNDARY.search(kind):
+            _add_parts(clues, b"--" + boundary[1], length, read)
+    elif length <= LARGEST_BODY:
+        # By the look of it, since `curl -d` calls JSON a form.
+        if read(0, 16).removeprefix(BOM_UTF8).lstrip().startswith((b"{", b"[")):
+            _add_json(clues, read(0, length))
+        elif kind.startswith(b"application/x-www-form-urlencoded"):
+            clues |= in_query(read(0, length).decode("latin-1"))
+    return clues
+
+
+def in_query(query: str) -> Clues:
+    clues: Clues = {}
+    for pair in query.split("&", _FIELDS)[:_FIELDS]:
+        field, _, text = pair.partition("=")
+        if "%" in field or ("%" in text and len(text) <= 3 * LONGEST):
+            field, text = unquote_plus(field[: 3 * LONGEST + 3]), unquote_plus(text)
+        if names := names_of(field):
+            _add_text(clues, names, text)
+    return clues
+
+
+def as_query(clues: Clues) -> str:
+    """For a log. `in_query` reads it as clues that predict just as well."""
+    return "&".join(
+        name + f"{int(value):04x}".translate(_AS_LETTERS)
+        if name.endswith(CATEGORY)
+        else f"{name.replace(' ', '_')}={value:.6f}".rstrip("0").rstrip(".")
+        for name, value in clues.items()
+    )
+
+
+def in_path(path: str, route: str) -> Clues:
+    """The segments that the route folds away."""
+    clues: Clues = {}
+    pairs = zip(route.split("/", _FIELDS)[1:], path.split("/", _FIELDS)[1:], strict=False)
+    for n, (folded, segment) in enumerate(pairs, 1):
+        if folded.startswith("{") and len(segment) <= LONGEST:
+            name = f"{SEGMENT}{n}"
+            _add_text(clues, Names(name, None, name + CATEGORY, "", ""), segment.partition(".")[0])
+    return clues
+
+
+def _add_text(clues: Clues, names: Names, text: str) -> None:
+    if len(text) <= LONGEST:
+        if text < ":" and (number := _NUMBER.fullmatch(text)):
+            value = float(number[1]) * float(number[2] or 1)  # 640x480 is an area
+            if names.number and abs(value) < LARGEST_VALUE:
+                clues[names.number] = value
+            return
+        if names.category and (level := digest(text)) is not None:
+            clues[names.category] = level
+    if names.length:
+        clues[names.length] = len(text)
+
+
+def _add_json(clues: Clues, body: bytes) -> None:
+    try:
+        document = from_json(body.removeprefix(BOM_UTF8), cache_strings="keys")
+    except ValueError:
+        return
+    objects = [("", document if type(document) is dict else {"items": document}, 1)]
+    left = _FIELDS
+    for prefix, members, depth in objects:  # which grows: the outer fields come first
+        for key, value in islice(members.items(), left):
+            left -= 1
+            if not (names := names_of(prefix + key)):
+                continue
+            kind = type(value)
+            if kind is str:
+                _add_text(clues, names, value)
+            elif kind is list:
+                _add_list(clues, names, value)
+            elif kind is dict:
+                if depth < _DEPTH:
+                    objects.append((f"{prefix}{key}.", value, depth + 1))
+            elif kind is bool:
+                if names.category:
+                    clues[names.category] = float(value)
+            elif names.number and value is not None and abs(value) < LARGEST_VALUE:
+                clues[names.number] = float(value)
+
+
+def _add_list(clues: Clues, names: Names, members: list[Any]) -> None:
+    clues[names.members] = len(members)
+    if names.length and members and type(members[0]) in (str, list, dict):
+        lengths = list(map(_length, members[:_MEMBERS]))
+        clues[names.length] = sum(lengths) * len(members) / len(lengths)
+        clues[names.longest] = max(lengths)
+
+
+def _length(value: Any) -> int:
+    if type(value) is dict:
+        total = 0
+        for each in value.values() if len(value) <= _FIELDS else ():
+            if type(each) is str:
+                total += len(each)
+        return total
+    return len(value) if type(value) in (str, list) else 0
+
+
+def _add_parts(
+    clues: Clues, boundary: bytes, length: int, read: Callable[[int, int], bytes]
+) -> None:
+    """Of a large form only the ends are read, and the part that spans them gets the rest."""
+    head = read(0, _EDGE)
+    skipped = max(length - 2 * _EDGE, 0)
+    body, end = head + read(len(head) + skipped, _EDGE), 0
+    for part in body.split(boundary, _FIELDS + 1)[: _FIELDS + 1]:
+        start, end = end, end + len(part) + len(boundary)
+        fields, _, content = part.removesuffix(b"\r\n").partition(b"\r\n\r\n")
+        named = _PART.search(fields, 0, 512)
+        if not named or not (names := names_of(named[1].decode("latin-1"))):
+            continue
+        unread = skipped if start < _EDGE <= end else 0
+        if not (named[2] or unread):
+            _add_text(clues, names, content.decode("latin-1"))
+        elif names.length:
+            clues[names.length] = clues.get(names.length, 0) + len(content) + unread

@@ -1,0 +1,83 @@
+"""What is known of a request when it arrives."""
+
+import contextlib
+import math
+import re
+from codecs import BOM_UTF8
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+from urllib.parse import unquote_plus
+
+from pydantic_core import from_json
+
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.learning.sizes.extraction import LARGEST_BODY, LARGEST_VALUE, Clues
+
+
+class Features(NamedTuple):
+    method: str
+    path: str  # without the query
+    hint: float | None = None
+    values: tuple[float | None, ...] = ()  # the body's length, then each configured feature
+    clues: Clues = {}  # noqa: RUF012 - those found with no setting; never written to
+
+
+class Source(NamedTuple):
+    place: str
+    name: str
+
+    @classmethod
+    def parse(cls, text: str) -> "Source":
+        place, _, name = text.partition(":")
+        if place not in ("query", "header", "json") or not name:
+            raise InputError(f"{text!r} is not query:NAME, header:NAME or json:PATH")
+        return cls(place, name)
+
+    def __str__(self) -> str:
+        return f"{self.place}:{self.name}"
+
+
+def measure(
+    sources: Sequence[Source],
+    query: bytes,
+    headers: Mapping[bytes, bytes],
+    length: int,
+    read_body: Callable[[], bytes],
+) -> tuple[float | None, ...]:
+    """A number is itself; a text, an array or an object is its length. None if it is absent."""
+    if not sources:
+        return (length,)
+    document = None
+    if 0 < length <= LARGEST_BODY and any(source.place == "json" for source in sources):
+        with contextlib.suppress(ValueError):
+            document = from_json(read_body().removeprefix(BOM_UTF8))
+    values: list[float | None] = [length]
+    for place, name in sources:
+        if place == "json":
+            value = _in_json(document, name.split("."))
+        elif place == "header":
+            value = _in_text(headers.get(name.lower().encode()))
+        else:
+            found = re.search(rb"(?:^|&)%b=([^&]*)" % re.escape(name.encode()), query)
+            value = _in_text(found[1] if found else None)
+        values.append(float(value) if value is not None and abs(value) < LARGEST_VALUE else None)
+    return tuple(values)
+
+
+def _in_text(raw: bytes | None) -> float | None:
+    if raw is None:
+        return None
+    try:
+        return float(raw)
+    except ValueError:
+        return len(unquote_plus(raw.decode("latin-1")))
+
+
+def _in_json(value: Any, path: list[str]) -> float | None:
+    """`*` in a path sums over an array."""
+    for n, key in enumerate(path):
+        if key == "*" and isinstance(value, list):
+            parts = (_in_json(member, path[n + 1 :]) or 0 for member in value)
+            return math.fsum(part for part in parts if abs(part) < LARGEST_VALUE)
+        value = value.get(key) if isinstance(value, dict) else None
+    return len(value) if isinstance(value, str | list | dict) else value

@@ -1,0 +1,144 @@
+"""One route's sizes: a formula, and the pace at which the backend works through it.
+
+The formula is fitted only now and then, so a request costs a few multiplications. The pace moves
+sooner, but only on evidence, so that estimates stand still while the backend does.
+"""
+
+import math
+from array import array
+from collections import deque
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from nudge_scheduler.learning.sizes.extraction import Clues
+from nudge_scheduler.learning.sizes.formula import Curve, Formula, Shape
+from nudge_scheduler.learning.sizes.regression import Fit, Table, middle
+from nudge_scheduler.learning.sizes.selection import select
+
+READY_AT = 32
+WINDOW = 400
+MOST_CLUES = 32
+_BLOCK = 16  # samples from one look at the pace to the next
+_SELECT_EVERY = 3200
+_RARE = 0.02
+_DOUBT = 2.5  # standard errors
+_SURPRISE = 0.3
+_TINY = 1e-6
+
+
+class Model:
+    def __init__(self) -> None:
+        self.formula: Formula | None = None
+        self.pace = 1.0
+        self.seen = 0
+        self.rests_until = -math.inf
+        self.typical = self.spread = math.nan
+        self._names: dict[str, None] = {}
+        self._samples: deque[array[float]] = deque(maxlen=WINDOW)  # a size at pace 1, then clues
+        self._block: list[float] = []  # logarithms of size over the formula's
+        self._unpaced = 0
+        self._bias = 0.0  # of those logarithms, since the formula gives the mean
+        self._next_fit = self._next_selection = READY_AT
+        self._surprised = False
+        self._loss_as_selected = 0.0
+
+    @property
+    def follows(self) -> str | None:
+        return str(self.formula.shape) or None if self.formula else None
+
+    def sizes(self) -> list[float]:
+        return [sample[0] for sample in self._samples]
+
+    def learn(self, clues: Clues, size: float, predicted: float = math.nan) -> None:
+        """`predicted` is what the formula said, before the pace."""
+        names = self._names
+        if len(names) < MOST_CLUES and not clues.keys() <= names.keys():
+            new = (name for name in clues if name not in names)
+            names.update(dict.fromkeys(islice(new, MOST_CLUES - len(names))))
+        self._samples.append(array("d", [size, *[clues.get(name, math.nan) for name in names]]))
+        self.seen += 1
+        self._unpaced += 1
+        if predicted > 0:
+            self._block.append(math.log(max(size, _TINY) / predicted))
+        if self._unpaced == _BLOCK:
+            self._follow_pace()
+            if self.seen >= self._next_fit and len(self._samples) >= READY_AT:
+                self.fit()
+
+    def fit(self) -> None:
+        table, count = self._table(), len(self._samples)
+        fit = Fit(table, self.formula.shape) if self.formula else None
+        if not fit or self.seen >= self._next_selection or fit.loss > 2 * self._loss_as_selected:
+            fit = select(table)
+            self._next_selection = self.seen + (count if count < WINDOW else _SELECT_EVERY)
+            self._loss_as_selected = fit.loss
+            self._make_room(table, fit.shape)
+        self._next_fit = self.seen + (count // 2 if count < WINDOW else WINDOW)
+        self.formula, self._bias = fit.formula(), fit.bias
+        self.typical, self.spread = float(fit.targets.mean()), fit.spread
+
+    def dump(self) -> dict[str, Any]:
+        """No sample is in it, so nothing that a client sent."""
+        assert self.formula
+        shape, curves = self.formula
+        figures = {name: getattr(self, name) for name in ("seen", "pace", "typical", "spread")}
+        return figures | {"bias": self._bias, "shape": shape, "curves": list(curves.items())}
+
+    @classmethod
+    def restore(cls, dumped: dict[str, Any]) -> "Model":
+        model, (terms, by) = cls(), dumped["shape"]
+        shape = Shape(tuple(map(tuple, terms)), tuple(by))
+        model.formula = Formula(shape, {tuple(at): Curve(*curve) for at, curve in dumped["curves"]})
+        model.seen, model.pace, model._bias = dumped["seen"], dumped["pace"], dumped["bias"]
+        model.typical, model.spread = dumped["typical"], dumped["spread"]
+        model._names = dict.fromkeys(shape.names())
+        model._fit_from(min(model.seen, WINDOW))
+        return model
+
+    def _fit_from(self, more_samples: int) -> None:
+        self._next_fit = self._next_selection = self.seen + more_samples
+        self._surprised = False
+
+    def _follow_pace(self) -> None:
+        block, self._block = middle(sorted(self._block)), []
+        if (count := len(block)) >= _BLOCK // 2:
+            mean = sum(block) / count
+            spread = math.sqrt(sum([(each - mean) ** 2 for each in block]) / (count - 1))
+            twice, settled = self._surprised, len(self._samples) > READY_AT
+            self._surprised = settled and spread > 2 * self.spread + _SURPRISE
+            doubt = _DOUBT * max(spread, self.spread) / math.sqrt(count)
+            if self._surprised and twice:  # the formula no longer holds, nor do the samples
+                self._samples = deque(list(self._samples)[-self._unpaced :], WINDOW)
+                self._fit_from(READY_AT - _BLOCK)
+            elif self._surprised:  # the pace may have changed in the middle of these
+                for _ in range(self._unpaced):
+                    self._samples.pop()
+                self._unpaced = 0
+            elif abs(mean - self._bias - math.log(self.pace)) > doubt:
+                self.pace = math.exp(mean - self._bias)
+        for sample in islice(reversed(self._samples), self._unpaced):
+            sample[0] /= self.pace
+        self._unpaced = 0
+
+    def _table(self) -> Table:
+        width, lacking = 1 + len(self._names), array("d", [math.nan])
+        for sample in self._samples:
+            if len(sample) == width:  # and so are all later ones
+                break
+            sample.extend(lacking * (width - len(sample)))
+        sizes, *columns = np.frombuffer(b"".join(self._samples)).reshape(-1, width).T.copy()
+        return Table(sizes, dict(zip(self._names, columns, strict=True)))
+
+    def _make_room(self, table: Table, shape: Shape) -> None:
+        """Names that hardly ever come must not keep out those that do."""
+        if len(self._names) == MOST_CLUES:
+            kept = {
+                name: column
+                for name, column in table.columns.items()
+                if name in shape.names() or np.isfinite(column).sum() > max(_RARE * len(column), 1)
+            }
+            rows = np.column_stack([table.sizes, *kept.values()])
+            self._names = dict.fromkeys(kept)
+            self._samples = deque((array("d", row.tobytes()) for row in rows), WINDOW)

@@ -1,0 +1,141 @@
+"""What is known of recent traffic: all that a policy's parameters are learned from."""
+
+import base64
+import math
+from array import array
+from collections import deque
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from nudge_scheduler.learning.asymptotics import Floats, decay_rate
+from nudge_scheduler.policy.classes import Estimate
+from nudge_scheduler.policy.ranks import Parameters
+
+ENOUGH_SAMPLES = 100
+WINDOW = 10_000
+# Toward load 1, theta* falls to 0 and swings with the least change in the load.
+_LEAST_LOAD, _MOST_LOAD = 0.01, 0.85
+_COLUMNS = 4  # arrival, size, estimate, spread
+_A_FEW, _LATEST = 10, 1000
+_SURE, _SURE_IN_OVERLOAD = 0.8, 0.97
+_OVERLOAD, _RUSH = 1.2, 500  # a load, over so many arrivals
+_SAVED = 4000
+
+# The paper says only "low". With x1 at the mean, its low-variability distributions (squared
+# variation up to 0.5) lose to FCFS at load 0.4 and win at 0.8; the exponential (1) wins at both.
+_LOW_LOAD = 0.7
+_LOW_VARIABILITY = 0.75
+
+
+@dataclass(frozen=True)
+class Traffic:
+    sizes: Floats
+    load: float  # for each slot
+    slots: int = 1
+    patience: float = math.inf  # the most that a learned boost, demotion or hold may be
+    estimates: Floats | None = None  # NaN where there was none; None if sizes are known
+    overloaded: bool = False  # just now
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.sizes.mean())
+
+    @property
+    def enough(self) -> bool:
+        return len(self.sizes) >= ENOUGH_SAMPLES and self.mean > 0
+
+    @property
+    def steady_load(self) -> float:
+        return min(max(self.load, _LEAST_LOAD), _MOST_LOAD)
+
+    def basis(self) -> Parameters:
+        """What every policy needs to know, for deadlines and a reserve."""
+        known = Parameters(patience=self.patience, all_slots=self.slots)
+        if len(recent := self.sizes[-_LATEST:]) < _A_FEW:
+            return known
+        # In overload there are plenty to choose from, so only a nearly sure one is worth a slot.
+        share = _SURE_IN_OVERLOAD if self.overloaded else _SURE
+        return known._replace(
+            mean_size=float(recent.mean()),
+            cautious_size=float(np.sort(recent)[int(share * len(recent))]),
+            caution=NormalDist().inv_cdf(share),
+        )
+
+    @cached_property
+    def theta(self) -> float:
+        """theta* for one slot's share of the arrivals."""
+        shares = np.full(len(self.sizes), -math.log(len(self.sizes)))
+        return decay_rate(self.sizes, shares, self.steady_load / self.mean) or 1 / self.mean
+
+    @cached_property
+    def expected(self) -> Floats:
+        """Each size as it was taken to be on arrival."""
+        known = self.sizes if self.estimates is None else self.estimates
+        return np.where(np.isnan(known), self.mean, known)
+
+
+def rule_of_thumb(traffic: Traffic) -> float:
+    """The paper's x1: the mean size, or a fifth of it when load and variability are both low."""
+    mean = traffic.mean
+    variability = float(traffic.sizes.var()) / mean**2
+    return mean / 5 if traffic.load < _LOW_LOAD and variability < _LOW_VARIABILITY else mean
+
+
+class History:
+    """The latest requests that were served."""
+
+    def __init__(self) -> None:
+        self.kept = WINDOW
+        self.count = 0
+        self._rows = array("d")
+        self._arrivals: deque[float] = deque(maxlen=WINDOW)
+        self.arrived = self._arrivals.append
+        self._earlier = np.empty((0, _COLUMNS))  # from before a restart, or another leader
+        self._earlier_rate = 0.0
+
+    def __len__(self) -> int:
+        return min(len(self._rows) // _COLUMNS, self.kept)
+
+    def served(self, arrived: float, size: float, estimate: Estimate) -> None:
+        self._rows.extend((arrived, size, *estimate))
+        self.count += 1
+        if len(self._rows) > 1.25 * self.kept * _COLUMNS:
+            del self._rows[: -self.kept * _COLUMNS]
+
+    def latest(self, count: int) -> Floats:
+        """A row for each, in order of finishing."""
+        return np.frombuffer(self._rows[-count * _COLUMNS :]).reshape(-1, _COLUMNS)
+
+    def traffic(self, now: float, slots: int, patience: float) -> Traffic:
+        _, sizes, estimates, _ = self._window().T.copy()
+        work = float(sizes.mean()) / slots if len(sizes) else 0.0
+        rush = min(len(self._arrivals), _RUSH)
+        overloaded = rush > 0 and rush * work > _OVERLOAD * (now - self._arrivals[-rush])
+        return Traffic(sizes, self._rate(now) * work, slots, patience, estimates, overloaded)
+
+    def dump(self, now: float) -> dict[str, Any]:
+        rows = self._window()[-_SAVED:].astype("<f4")  # as numbers, JSON would take milliseconds
+        return {"rate": self._rate(now), "rows": base64.b64encode(rows.tobytes()).decode()}
+
+    def restore(self, dumped: dict[str, Any]) -> None:
+        self._earlier = (
+            np.frombuffer(base64.b64decode(dumped["rows"]), "<f4")
+            .reshape(-1, _COLUMNS)
+            .astype(float)
+        )
+        self._earlier_rate = dumped["rate"]
+        self._arrivals.clear()
+        del self._rows[:]
+
+    def _window(self) -> Floats:
+        return np.concatenate([self._earlier, self.latest(WINDOW)])[-WINDOW:]
+
+    def _rate(self, now: float) -> float:
+        arrivals = self._arrivals
+        if not arrivals or (self._earlier_rate and len(arrivals) < ENOUGH_SAMPLES):
+            return self._earlier_rate
+        return len(arrivals) / max(now - arrivals[0], 1e-3)

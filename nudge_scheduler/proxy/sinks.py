@@ -1,0 +1,118 @@
+"""A live client's request at a backend, whose answer is streamed back."""
+
+from collections.abc import Mapping
+from time import monotonic
+
+from nudge_scheduler.backends.failures import Failure
+from nudge_scheduler.backends.health import Fleet
+from nudge_scheduler.backends.relay import Relay
+from nudge_scheduler.dispatch.record import ANSWERED, Outcome, Visit
+from nudge_scheduler.http.client.connection import Connection
+from nudge_scheduler.http.client.messages import Outgoing, Response
+from nudge_scheduler.http.head import HOP_BY_HOP, lines
+from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.http.server.reply import Reply
+from nudge_scheduler.http.tunnel import Tunnel
+from nudge_scheduler.ingress.rejections import Refusals
+from nudge_scheduler.proxy.forwarding import UPGRADE
+
+
+class Front:
+    """What the requests of the proxy port share."""
+
+    def __init__(self, fleet: Fleet, refusals: Refusals) -> None:
+        self.fleet = fleet
+        self.refusals = refusals
+        self.tunnels: set[Tunnel] = set()
+        self.closing = False
+        self.added_fields = b""  # header lines for every response from a backend
+
+    def refuse(self, reply: Reply, problem: Problem) -> None:
+        request = reply.request
+        reply.refuse(self.refusals.for_page(problem, request.method.decode(), request.index))
+
+    def open_tunnel(self, backend: Connection, reply: Reply, head: Response, rest: bytes) -> None:
+        self.tunnels.add(tunnel := Tunnel(backend, self._forget))
+        self.fleet.bypass.websockets = len(self.tunnels)
+        tunnel.open(reply, head.reason, head.without(HOP_BY_HOP) + UPGRADE, rest)
+        if self.closing:
+            tunnel.close()
+
+    def _forget(self, tunnel: Tunnel) -> None:
+        self.tunnels.discard(tunnel)
+        self.fleet.bypass.websockets = len(self.tunnels)
+
+
+class ProxiedRequest(Relay):
+    request: Outgoing
+    endless = False  # an event stream that holds no slot, which no drain need wait for
+
+    def __init__(self, front: Front, visit: Visit, request: Outgoing, reply: Reply) -> None:
+        super().__init__(front.fleet, visit, request)
+        self._front = front
+        self._reply = reply
+        reply.responder = self
+
+    def on_interim(self, response: Response) -> None:
+        if response.status != 100 and self._reply.responder:  # the client has had ours
+            self._reply.interim(response.status, response.reason, response.without(HOP_BY_HOP))
+
+    def on_switch(self, response: Response, connection: Connection, rest: bytes) -> None:
+        self.visit.status = response.status
+        if self._reply.responder:
+            self._front.open_tunnel(connection, self._reply, response, rest)
+        else:
+            connection.close()
+        self.end(Outcome.OK)
+
+    def deliver_head(self, response: Response) -> None:
+        fields = response.without(HOP_BY_HOP) + self._front.added_fields
+        fields += b"Server-Timing: queue;dur=%.3f\r\n" % (self.visit.wait * 1000)
+        codings = b""
+        if b"transfer-encoding" in response.index:
+            named = response.tokens(b"transfer-encoding")
+            codings = b"".join(coding + b", " for coding in named if coding != b"chunked")
+        if codings and not self._reply.request.http11:
+            self.end(Outcome.BAD_GATEWAY, "The backend used a coding that HTTP/1.0 cannot carry.")
+        else:
+            self._reply.start(response.status, response.reason, fields, response.length, codings)
+
+    def deliver_body(self, data: bytes) -> None:
+        self._reply.write(data)
+
+    def deliver_end(self, data: bytes, response: Response) -> None:
+        self._reply.end(data, lines(response.trailers, HOP_BY_HOP) if response.trailers else b"")
+
+    def deliver_outcome(self, outcome: Outcome, detail: str) -> Outcome:
+        if outcome not in ANSWERED and self._reply.responder:
+            self._front.refuse(self._reply, self._front.refusals.of(outcome, detail))
+        self.request.body.close()
+        return outcome
+
+    def caller(self) -> tuple[Mapping[bytes, bytes], str]:
+        return self._reply.request.index, self._reply.request.client
+
+    def client_left(self) -> None:
+        self.visit.note_hang_up(monotonic())
+        self.abandon()
+
+    def client_congested(self, congested: bool) -> None:
+        if self.exchange:
+            self.exchange.pause(congested)
+
+
+class BypassedRequest(ProxiedRequest):
+    """It says nothing of a backend's health: a model server can serve /health while it loads."""
+
+    def __init__(self, front: Front, visit: Visit, request: Outgoing, reply: Reply) -> None:
+        super().__init__(front, visit, request, reply)
+        self._dispatcher = self._fleet.bypass
+
+    def deliver_head(self, response: Response) -> None:
+        assert self.exchange
+        self.exchange.lift_timeout()
+        self.endless = response.index.get(b"content-type", b"").startswith(b"text/event-stream")
+        super().deliver_head(response)
+
+    def _judge(self, failure: Failure | None) -> None:
+        pass

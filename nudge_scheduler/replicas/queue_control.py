@@ -1,0 +1,42 @@
+"""What the API sees of the shared line, and may do to it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from pydantic_core import from_json
+
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.jobs.forecast import SURVEYED, Survey, Waiter
+from nudge_scheduler.policy.shares import EVERYONE, Share
+from nudge_scheduler.replicas.client import Link
+from nudge_scheduler.replicas.store import RedisStore
+
+
+class SharedControl:
+    def __init__(self, dispatcher: Dispatcher, store: RedisStore, link: Link) -> None:
+        self._dispatcher, self._store, self._link = dispatcher, store, link
+
+    async def pause(self, paused: bool) -> None:
+        if paused:
+            self._link.require_no_elders()
+        await self._store.run("pause", int(paused))
+        self._dispatcher.pause(paused)
+
+    async def survey(self) -> Survey:
+        depth, newest, tickets = await self._store.run("survey", SURVEYED)
+        return Survey([_waiter(from_json(each)) for each in tickets if each], depth, int(newest))
+
+    async def arrivals(self, job_ids: Sequence[str]) -> list[int | None]:
+        return [
+            each and int(each) for each in await self._store.run("read_jobs", "arrival", *job_ids)
+        ]
+
+
+def _waiter(ticket: dict[str, Any]) -> Waiter:
+    flow, late = ticket.get("flow"), ticket.get("late")
+    share = Share(int(flow[0]), flow[1:], ticket.get("weight", 1.0)) if flow else EVERYONE
+    size = math.nan if ticket.get("unsized") else float(ticket.get("cost", "nan"))
+    return Waiter(
+        bool(late), float(ticket["rank"]), ticket["number"], share, size, ticket.get("job")
+    )

@@ -1,0 +1,412 @@
+"""Every setting of `nudge serve`. Flags, variables, TOML keys and the reference come from here."""
+
+import os
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, model_validator
+
+from nudge_scheduler.api.access import Access, is_loopback
+from nudge_scheduler.http.client.origin import address_of
+from nudge_scheduler.learning.fitting import Choice
+from nudge_scheduler.settings.types import (
+    AppName,
+    Bytes,
+    Cidr,
+    Count,
+    Deadline,
+    Duration,
+    Feature,
+    File,
+    Goal,
+    Headers,
+    Listen,
+    Many,
+    Name,
+    Patterns,
+    Pause,
+    PolicyName,
+    Rate,
+    Route,
+    Rules,
+    SigningSecret,
+    Tenant,
+    Threshold,
+    Url,
+    UrlPath,
+    UrlPrefix,
+    WebOrigin,
+    Weights,
+)
+from nudge_scheduler.units import Address
+
+
+def _setting(
+    group: str, default: Any, description: str, *, live: bool = False, **bounds: Any
+) -> Any:
+    """A `live` setting is taken up on SIGHUP; the others need a restart."""
+    extra: dict[str, Any] = {"group": group, "live": live}
+    return Field(default, description=description, json_schema_extra=extra, **bounds)
+
+
+BACKENDS, POLICY, QUEUE, JOBS = "Backends", "Policy", "Queue", "Jobs"
+REDIS, PORTS, LIMITS = "Redis", "Ports and access", "Limits on clients"
+SIZES, MONITORING, STOPPING = "Sizes", "Monitoring", "Stopping"
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
+
+    backend: Many[Url] = _setting(
+        BACKENDS,
+        [],
+        "The service behind: http or https, with an optional base path, or unix:PATH.",
+        live=True,
+    )
+    app: AppName | None = _setting(
+        BACKENDS, None, "Run this ASGI app on uvicorn, in place of --backend."
+    )
+    workers: Count = _setting(
+        BACKENDS, 1, "Processes for --app. Each is a backend, with --slots.", ge=1, le=1024
+    )
+    slots: Count = _setting(
+        BACKENDS, 1, "Requests that each backend may have at once.", live=True, ge=1
+    )
+    backend_ca: File | None = _setting(
+        BACKENDS, None, "PEM certificates to trust for https, in place of the system's.", live=True
+    )
+    connect_timeout: Duration = _setting(
+        BACKENDS, "5s", "Time to connect, and to answer a health check.", live=True
+    )
+    health_path: UrlPath | None = _setting(
+        BACKENDS, None, "Check backends actively, with a GET of this path.", live=True
+    )
+    health_interval: Duration = _setting(BACKENDS, "1s", "Time between health checks.", live=True)
+    health_header: Headers = _setting(
+        BACKENDS, [], "Sent with health checks, and kept secret.", live=True
+    )
+    outage_grace: Pause = _setting(
+        BACKENDS, "15s", "How long proxied requests wait with every backend out.", live=True
+    )
+    keep_host: bool = _setting(
+        BACKENDS, True, "Pass on the client's Host header; otherwise send the backend's own name."
+    )
+    close_abandoned: bool = _setting(
+        BACKENDS,
+        False,
+        "Hang up on the backend as soon as a request is abandoned or times out.",
+        live=True,
+    )
+
+    policy: PolicyName = _setting(POLICY, "nudge", "The order of service.", live=True)
+    x1: Threshold | None = _setting(
+        POLICY, None, "Sizes under this are small. Learned if not given.", live=True
+    )
+    x2: Threshold | None = _setting(
+        POLICY, None, "Sizes from this up are large. x1 if not given.", live=True
+    )
+    x3: Threshold = _setting(POLICY, "infinity", "Sizes from this up are very large.", live=True)
+    k: Count | None = _setting(
+        POLICY, None, "K of nudge-k, or M of nudge-m. Learned if not given.", live=True, ge=1
+    )
+    gamma: Rate | None = _setting(
+        POLICY,
+        None,
+        "Boost's rate, for each second; lower is bolder. Learned if not given.",
+        live=True,
+    )
+    max_boost: Duration | None = _setting(
+        POLICY,
+        None,
+        "The most that Boost moves a request forward. "
+        "If not given, 8 / gamma, up to half of --queue-timeout.",
+        live=True,
+    )
+    demote_after: Threshold = _setting(
+        POLICY,
+        "infinity",
+        "Under Boost, a request that can no longer finish within this yields to those that can.",
+        live=True,
+    )
+    demote_by: Duration | None = _setting(
+        POLICY,
+        None,
+        "How far back it goes. If not given, 20 times --demote-after, up to half of "
+        "--queue-timeout.",
+        live=True,
+    )
+    reserve: Count | None = _setting(
+        POLICY,
+        None,
+        "Slots that large requests may not take. If not given, 0; under auto, it is chosen.",
+        live=True,
+        ge=0,
+    )
+    deadline: Deadline | None = _setting(
+        POLICY,
+        None,
+        "When a proxied request stops being of use; auto learns it from clients that hang up. "
+        "If not given, none; under --policy auto, auto.",
+        live=True,
+    )
+    late: Literal["serve", "refuse"] = _setting(
+        POLICY,
+        "serve",
+        "A request that cannot meet its deadline waits behind those that can, or gets 503.",
+        live=True,
+    )
+    target: Goal = _setting(
+        POLICY, "p99", "What auto lowers: a percentile, a deadline such as 2s, or mean.", live=True
+    )
+    guard: bool = _setting(
+        POLICY,
+        True,
+        "Let auto choose only what leaves p50, p99 and p99.9 no worse than FCFS.",
+        live=True,
+    )
+    auto_interval: Duration = _setting(
+        POLICY, "60s", "The least time between auto's replays.", live=True
+    )
+
+    hints: bool = _setting(
+        SIZES,
+        True,
+        "Use the sizes, deadlines and priorities that clients state. Turn it off if they may lie.",
+    )
+    learn_sizes: bool = _setting(
+        SIZES, True, "Estimate sizes from measured times; otherwise take hints at their word."
+    )
+    route: Many[Route] = _setting(
+        SIZES, [], "Paths to learn as one, such as /models/{name}/run or /static/*."
+    )
+    feature: Many[Feature] = _setting(
+        SIZES,
+        [],
+        "A number that predicts size: query:NAME, header:NAME or json:PATH.",
+        max_length=8,
+    )
+
+    bypass: Patterns = _setting(
+        QUEUE, [], "These take no slot and never wait, such as 'GET /static/*'.", live=True
+    )
+    queue_only: Patterns = _setting(QUEUE, [], "Only these take a slot. --bypass wins.", live=True)
+    tenant: Tenant | None = _setting(
+        QUEUE,
+        None,
+        "Who shares the slots fairly: each value of this header, or each address.",
+        live=True,
+    )
+    tenant_weight: Weights = _setting(
+        QUEUE, [], "A tenant's share, where others have 1. Its name is then shown.", live=True
+    )
+    priority: Rules = _setting(
+        QUEUE,
+        [],
+        "high, normal or low, such as '/reports/*=low'. The first match counts.",
+        live=True,
+    )
+    max_queue: Count = _setting(
+        QUEUE, 10_000, "Waiting requests and jobs; past it, 429.", live=True, ge=0
+    )
+    queue_timeout: Duration = _setting(
+        QUEUE, "60s", "A proxied request's longest wait; past it, 503.", live=True
+    )
+    request_timeout: Duration = _setting(
+        QUEUE, "10m", "Time at the backend, apart from waiting; past it, 504.", live=True
+    )
+    stall_timeout: Threshold = _setting(
+        QUEUE, "infinity", "The longest silence within an answer; past it, we hang up.", live=True
+    )
+
+    store: File | None = _setting(
+        JOBS,
+        None,
+        "A SQLite file, :memory:, or a Redis URL. If not given, a file in the user's state folder.",
+    )
+    respond_async: bool = _setting(
+        JOBS, False, "Make a job of any request to the proxy that has Prefer: respond-async."
+    )
+    webhook_allow: Many[UrlPrefix] = _setting(JOBS, [], "Webhooks may go to URLs under this.")
+    webhook_secret: SigningSecret | None = _setting(JOBS, None, "The key that signs them.")
+    max_attempts: Count = _setting(JOBS, 3, "Attempts at a job that does not state its own.", ge=1)
+    retry_backoff: Duration = _setting(
+        JOBS, "1s", "The pause after a first failed attempt; it doubles with each."
+    )
+    max_result: Bytes = _setting(JOBS, "16MiB", "A job with a larger result fails.", le=512 * 2**20)
+    result_ttl: Duration = _setting(
+        JOBS, "24h", "How long an ended job, its result and its idempotency key are kept."
+    )
+
+    redis_prefix: Name = _setting(
+        REDIS, "nudge", "Names the line. Replicas with the same prefix share it."
+    )
+    lease: Duration = _setting(
+        REDIS, "10s", "How long a silent replica keeps its slots and jobs.", ge=0.5
+    )
+    redis_outage: Literal["share", "refuse"] = _setting(
+        REDIS,
+        "share",
+        "While Redis is away, proxy under a local share of the slots, or answer 503.",
+    )
+    redis_wait: Count = _setting(
+        REDIS, 0, "Redis replicas that must have a job before its 202.", ge=0
+    )
+
+    listen: Listen = _setting(PORTS, "127.0.0.1:8080", "The proxy: every path goes to the backend.")
+    api_listen: Listen = _setting(PORTS, "127.0.0.1:8081", "Jobs, metrics, health and status.")
+    api_token: SecretStr | None = _setting(
+        PORTS, None, "Bearer token for the API port.", min_length=1
+    )
+    open_api: bool = _setting(
+        PORTS, False, "Let the API port listen beyond loopback with no token."
+    )
+    open_metrics: bool = _setting(PORTS, False, "Serve /metrics without the token.")
+    cors_origin: Many[WebOrigin] = _setting(
+        PORTS, [], "Pages of this origin, or of any with *, may read our refusals.", live=True
+    )
+    trusted_proxy: Many[Cidr] = _setting(
+        PORTS, [], "Addresses whose X-Forwarded-* headers are believed."
+    )
+
+    max_body: Bytes = _setting(LIMITS, "64MiB", "A request's body; past it, 413.")
+    max_header: Bytes = _setting(
+        LIMITS, "64KiB", "A request's line and headers; past it, 431.", ge=1024
+    )
+    max_buffered: Bytes = _setting(
+        LIMITS, "1GiB", "All bodies and unsent responses together; past it, 503."
+    )
+    max_connections: Count | None = _setting(
+        LIMITS,
+        None,
+        "Open connections on each port; past it, 503. If not given, --max-queue plus 2048.",
+        ge=1,
+    )
+    header_timeout: Duration = _setting(LIMITS, "10s", "Time to send a head; past it, 408.")
+    body_timeout: Duration = _setting(LIMITS, "60s", "Time to send a body; past it, 408.")
+    idle_timeout: Duration = _setting(
+        LIMITS, "75s", "How long an idle connection is kept. Keep it over your load balancer's."
+    )
+    response_buffer: Bytes = _setting(
+        LIMITS,
+        "8MiB",
+        "What is held for a slow reader before its backend is made to wait.",
+        le=2**30,
+    )
+    send_timeout: Duration = _setting(
+        LIMITS,
+        "30s",
+        "How long a reader may stall, or keep its backend waiting, before it is cut off.",
+    )
+
+    drain_delay: Pause = _setting(
+        STOPPING, "0s", "After SIGTERM, how long to serve on with /readyz failing.", live=True
+    )
+    drain_timeout: Pause = _setting(
+        STOPPING, "25s", "Then, how long requests have to finish.", live=True
+    )
+
+    slo: Many[Duration] = _setting(
+        MONITORING, "1s", "A response time whose misses are counted exactly."
+    )
+    request_log: File | None = _setting(MONITORING, None, "Append a JSON line for each request.")
+    log_level: Literal["debug", "info", "warning", "error"] = _setting(
+        MONITORING, "info", "The least that is logged."
+    )
+    log_format: Literal["plain", "json"] = _setting(
+        MONITORING, "plain", "Of the scheduler's own log."
+    )
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        self.choice()
+        if self.health_header and not self.health_path:
+            raise ValueError("--health-header needs --health-path")
+        if self.webhook_allow and not self.webhook_secret:
+            raise ValueError(
+                "--webhook-allow needs --webhook-secret; to make one, "
+                'export NUDGE_WEBHOOK_SECRET="whsec_$(openssl rand -base64 32)"'
+            )
+        if self.app and self.backend:
+            raise ValueError("give --app or --backend, not both")
+        if self.workers > 1 and not self.app:
+            raise ValueError("--workers needs --app; for a backend, raise --slots")
+        if (self.reserve or 0) >= self.total_slots and not (self.app and self.on_redis):
+            raise ValueError(
+                f"--reserve must be under the number of slots in all, which is {self.total_slots}"
+            )
+        if len(set(self.backend)) < len(self.backend):
+            raise ValueError("--backend names one backend twice; raise --slots instead")
+        if any(_leads_to(address_of(url), self.listen) for url in self.backend):
+            raise ValueError(
+                f"--backend is our own proxy port, {self.listen}; give --listen another port"
+            )
+        if not (is_loopback(self.api_listen.host) or self.api_token or self.open_api):
+            raise ValueError(
+                f"--api-listen {self.api_listen} is beyond loopback: set --api-token, "
+                "or --open-api if the network keeps strangers out"
+            )
+        return self
+
+    def choice(self) -> Choice:
+        return Choice(**{field.name: getattr(self, field.name) for field in fields(Choice)})
+
+    def access(self, mounted: bool = False) -> Access:
+        token = self.api_token.get_secret_value() if self.api_token else None
+        return Access(token, self.open_metrics, local_only=not (self.open_api or mounted))
+
+    @property
+    def total_slots(self) -> int:
+        return self.slots * (len(self.backend) or self.workers)
+
+    @property
+    def on_redis(self) -> bool:
+        return "://" in (self.store or "")
+
+    @property
+    def store_location(self) -> str:
+        return self.store or str(_state_folder() / "nudge" / "jobs.db")
+
+
+def _names(text: str, *groups: str) -> frozenset[str]:
+    grouped = (name for name in Settings.model_fields if trait(name, "group") in groups)
+    return frozenset({*text.split(), *grouped})
+
+
+def _leads_to(backend: Address, listener: Address) -> bool:
+    """As far as can be told without resolving a name."""
+    hosts = backend.host, listener.host
+    theirs, ours = ("127.0.0.1" if host == "localhost" else host for host in hosts)
+    same_host = theirs == ours or (ours == "0.0.0.0" and theirs == "127.0.0.1")
+    return same_host and backend.port == listener.port
+
+
+def _state_folder() -> Path:
+    if stated := os.environ.get("XDG_STATE_HOME"):
+        return Path(stated)
+    usual = {"darwin": "Library/Application Support", "win32": "AppData/Local"}
+    return Path.home() / usual.get(sys.platform, ".local/state")
+
+
+def trait(name: str, key: str) -> Any:
+    """A setting's `group`, or whether it is `live`."""
+    extra = Settings.model_fields[name].json_schema_extra
+    assert isinstance(extra, dict)
+    return extra[key]
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+FOR_GATE = _names(
+    "slots hints learn_sizes route max_queue queue_timeout slo request_log api_token open_metrics "
+    "store redis_prefix lease redis_outage tenant_weight",
+    POLICY,
+)
+FOR_MIDDLEWARE = FOR_GATE | _names(
+    "close_abandoned cors_origin max_body max_buffered body_timeout send_timeout trusted_proxy",
+    SIZES,
+    QUEUE,
+)

@@ -1,0 +1,136 @@
+import asyncio
+
+import pytest
+
+from nudge_scheduler import Gate, NudgeMiddleware
+from nudge_scheduler.control.advice.wording import pattern_for
+from tests.support.apps import Puppet, served
+from tests.support.client import eventually
+from tests.support.programs import loadgen
+
+
+async def advised(nudge, kind):
+    def texts(status):
+        return [item["text"] for item in status["advice"] if item["kind"] == kind]
+
+    async def given():
+        await asyncio.sleep(0.1)
+        return texts(await nudge.status())
+
+    [text] = await eventually(given)
+    assert (await nudge.metrics())[f"nudge_advice{{{kind}}}"] == 1
+    return text
+
+
+async def test_a_stream_that_holds_the_slot(serve, backend, store, caplog):
+    backend.respond = lambda call: call.send(b"HTTP/1.1 200 OK\r\n\r\n")
+    nudge = await serve(store=store)
+    stream = await nudge.get("/gradio_api/heartbeat/qwertzuiop?key=s3cret")
+    await stream.head()
+    waiting = await nudge.enqueue("/config")
+    text = await advised(nudge, "slot_held")
+    assert text.endswith("add --bypass 'GET /gradio_api/heartbeat/*'.")
+    await asyncio.sleep(1.1)
+    assert (caplog.text.count("advice: A stream"), "s3cret" in caplog.text) == (1, False)
+    waiting.close(), stream.close()
+    await nudge.status_becomes(lambda status: not status["advice"])
+
+
+async def test_a_renderer_that_waits_for_its_own_assets_in_the_middleware(cleanup):
+    middleware = NudgeMiddleware(app := Puppet(), mount="/_nudge")
+    cleanup.push_async_callback(middleware._line.stop)
+    nudge = await cleanup.enter_async_context(served(middleware))
+    await nudge.wire(b"POST /hold HTTP/1.1\r\nHost: h\r\n\r\n")
+    holder = await app.held()
+    await nudge.enqueue("/assets/logo.png")
+    assert (await advised(nudge, "slot_held")).endswith('add bypass=["GET /assets/*"].')
+    holder.set()
+
+
+async def test_cheap_routes_behind_slow_ones(serve, backend):
+    nudge = await serve()
+    await nudge.get("/hold")
+    holder = await backend.held()
+    await nudge.enqueue("/health")
+    await asyncio.sleep(1.2)
+    holder.answer()
+    assert (await advised(nudge, "cheap_routes_wait")).endswith("Add --bypass 'GET /health'.")
+
+
+async def test_load_over_1(serve, backend, store):
+    loop = asyncio.get_running_loop()
+    backend.respond = lambda call: loop.call_later(0.1, lambda: call.over or call.answer())
+    nudge = await serve(store=store, max_queue=5)
+
+    async def flood():
+        while True:
+            await nudge.api.post("/v1/jobs", json={"path": "/"})
+            await asyncio.sleep(0.02)
+
+    flooding = asyncio.create_task(flood())
+    assert "--slots" in await advised(nudge, "overload")
+    flooding.cancel()
+    await nudge.status_becomes(lambda status: not status["slots"]["busy"])
+
+
+async def test_a_policy_that_clients_mislead(serve, backend):
+    loop = asyncio.get_running_loop()
+    backend.respond = lambda call: loop.call_later(0.005, call.answer)
+    nudge = await serve(policy="boost", gamma=0.1, learn_sizes=False)
+    await nudge.get("/hold")
+    holder = await backend.held()
+    passed_over = [await nudge.enqueue("/", 100) for _ in range(3)]
+
+    async def keep_asking():
+        for _ in range(50):
+            await nudge.proxy.get("/", headers={"X-Nudge-Size": "1ms"})
+
+    askers = asyncio.gather(*(keep_asking() for _ in range(4)))
+    await nudge.depth_becomes(7)
+    holder.answer()
+    await askers, await passed_over[-1].status()
+    assert (await advised(nudge, "worse_than_fcfs")).endswith("Set --policy nudge.")
+
+
+async def test_nothing_ever_queues():
+    async with Gate(slots=8) as gate:
+        for _ in range(200):
+            async with gate.slot():
+                pass
+        [advice] = await eventually(lambda: gate.status()["advice"])
+    assert (advice["kind"], advice["text"].endswith("set slots=1.")) == ("never_queues", True)
+
+
+async def test_requests_that_wait_inside_the_backend(serve_process, timed_backend):
+    nudge = await serve_process("--backend", timed_backend("--slots=1"), "--slots=16")
+    await loadgen(nudge.proxy_url, "--dist=exp:mean=10ms", "--load=0.8", "--jobs=400")
+    assert "Try --slots 1," in await advised(nudge, "slots_too_high")
+
+
+@pytest.mark.parametrize("slots", [1, 4])
+async def test_a_healthy_line_gets_none(serve_process, timed_backend, slots):
+    nudge = await serve_process("--backend", timed_backend(f"--slots={slots}"), f"--slots={slots}")
+    workload = (
+        "--dist=hyperexp:mean=25ms",
+        "--load=0.65",
+        f"--slots={slots}",
+        f"--jobs={260 * slots}",
+    )
+    await loadgen(nudge.proxy_url, *workload)
+    assert (await nudge.status())["advice"] == []
+    assert "advice" not in nudge.child.output
+
+
+@pytest.mark.parametrize(
+    ("route", "pattern"),
+    [
+        ("GET /-/static/app.css", "GET /-/static/*"),
+        ("GET /jobs/{id}/events", "GET /jobs/{id}/events"),
+        ("GET /stream/k3j2h4g5f6", "GET /stream/*"),
+        ("GET /favicon.ico", "GET /favicon.ico"),
+        ("GET /a/'$(b)'/c", "GET /a/*"),
+        ("`X` /a", "/a"),
+    ],
+)
+def test_the_pattern_that_fits(route, pattern):
+    assert pattern_for(route) == pattern

@@ -1,0 +1,244 @@
+import asyncio
+import json
+import math
+import random
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from nudge_scheduler.dispatch.record import Visit
+from nudge_scheduler.learning.fitting import Choice
+from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.learning.sizes.features import Features
+from nudge_scheduler.learning.traffic import Traffic
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate
+from nudge_scheduler.policy.fair_queue import FairLine
+from nudge_scheduler.policy.queue import Line
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES
+from nudge_scheduler.policy.shares import EVERYONE, Share, Standing
+from nudge_scheduler.replicas.client import Link
+from nudge_scheduler.replicas.lease_request import Claim
+from tests.support.client import eventually
+from tests.support.programs import loadgen
+
+SHARES = [Share(1, "a", 2.7), Share(1, "b"), EVERYONE, Share(0, "a"), Share(2)]
+# Redis's clock counts microseconds. A limit that fell on one could tie, and be settled by rounding.
+OFF_THE_TICK = 3e-7
+
+
+@pytest.mark.parametrize(("reserve", "fair"), [(0, False), (1, False), (0, True), (1, True)])
+@pytest.mark.parametrize(
+    ("name", "demote_after", "deadlines"),
+    [
+        *((name, math.inf, [math.inf]) for name in RULES),
+        ("boost", 0.02, [math.inf]),
+        ("boost", 0.1, [math.inf, 0.04, 0.15]),
+        ("nudge", math.inf, [math.inf, 0.04, 0.15]),
+        ("nudge-m", math.inf, [0.12]),
+    ],
+)
+async def test_redis_and_the_heap_give_the_same_order(
+    redis, cleanup, name, demote_after, deadlines, reserve, fair
+):
+    """Random arrivals, cancellations and completions, with a change of policy halfway."""
+    for seed in range(8):
+        rng, link = random.Random(seed), Link(redis.url, f"line{seed}")
+        cleanup.push_async_callback(link.close)
+        heap, serving, large, cursor, slots = Line(), [], set(), "0-0", 1 + seed % 3 + reserve
+        standings, started = {}, {}
+        heap = FairLine(heap, standings.__getitem__) if fair else heap
+        given = {"k": 3, "gamma": 100, "max_boost": 0.08, "reserve": reserve}
+        given |= {"demote_after": demote_after + OFF_THE_TICK, "demote_by": 0.4 + OFF_THE_TICK}
+        traffic = Traffic(np.full(100, 0.02), 0.5, slots, patience=0.02 + OFF_THE_TICK)
+        policies = [
+            Choice(each, 0.01, 0.02, 0.08, **given).fit(traffic)
+            for each in (name, rng.choice(list(RULES)))
+        ]
+        in_force = json.dumps([name, policies[0].parameters._asdict()])
+        redis.ask("hset", f"{{line{seed}}}:meta", "policy", in_force)
+        settings = {"settings": {"slots": slots, "backends": ["b"], "lease": 60e6}}
+        for turn in range(1, 200):
+            news = {
+                "me": link.me,
+                "turn": turn,
+                "join": [],
+                "leave": [],
+                **(settings if turn == 1 else {}),
+            }
+            roll, claim = rng.random(), None
+            if roll < 0.35 and serving:
+                news["leave"] = [
+                    {"id": serving.pop(rng.randrange(len(serving))), "outcome": "ok 200"}
+                ]
+            elif roll < 0.42 and heap:
+                heap.remove(leaver := rng.choice(list(heap)))
+                news["leave"] = [{"id": leaver, "outcome": "cancelled 0"}]
+            else:
+                estimate = rng.choice(
+                    [UNKNOWN, *(Estimate(size) for size in (0.001, 0.005, 0.015, 0.03, 0.05, 0.1))]
+                )
+                ticket = SimpleNamespace(
+                    visit=Visit(Features("", ""), Reading(estimate)),
+                    place=SimpleNamespace(kin=(rng.randrange(-9, 9), rng.randrange(10, 30))),
+                    job_id=None,
+                    backend=None,
+                )
+                deadline = rng.choice(deadlines) + OFF_THE_TICK
+                claim = Claim(ticket, policies[turn > 100].place(estimate, deadline))
+                share = rng.choice(SHARES[: 1 if not standings else None]) if fair else EVERYONE
+                ticket.job_id = fair and rng.random() < 0.3 and claim.id
+                urgent_after = None if ticket.job_id else 0.01 + OFF_THE_TICK
+                standings[claim.id] = Standing(share, rng.uniform(0.0001, 0.002), urgent_after)
+                news["join"] = [claim.arrival(0, standings[claim.id])]
+            answer = json.loads(await link.run("advance", json.dumps(news)))
+            if turn % 10 == 0:  # the same call again changes nothing
+                assert json.loads(await link.run("advance", json.dumps(news)))["state"] == "unsure"
+            _, cursor, events = await link.run("read_events", cursor, 99)
+            now = int(events[0].split()[0]) % 10**10 / 1e6
+            for leaver in news["leave"] if fair else ():
+                heap.settle(leaver["id"], now - started.get(leaver["id"], now))
+            if claim:
+                heap.push(claim.id, claim.placement, now, ticket.place.kin)
+                large |= {claim.id} if claim.placement.hold else set()
+            expected = []
+            while len(serving) < slots and (
+                chosen := heap.pop(now, len(large.intersection(serving)) >= slots - reserve)
+            ):
+                expected.append(chosen)
+                serving.append(chosen[0])
+                started[chosen[0]] = now
+            assert list(answer["grants"]) == [f"{id} {int(passed)} b" for id, passed in expected]
+
+
+async def agreed(replicas, check=lambda status: True):
+    for nudge in replicas:
+        await nudge.status_becomes(lambda s: s["sharing"]["replicas"] == len(replicas) and check(s))
+
+
+async def test_requests_and_jobs_at_different_replicas_share_one_nudge_order(serve, backend, redis):
+    a, b = [await serve(store=redis.url, x1=1) for _ in range(2)]
+    await agreed([a, b])
+    await a.get("/hold")
+    holder = await backend.held()
+    for depth, send in enumerate([a.get, b.submit, b.get, a.submit], 1):
+        await send(f"/{depth}", size=5 if depth % 2 else 0.1)
+        await a.depth_becomes(depth)
+    holder.answer()
+    await eventually(lambda: len(backend.calls) == 5)
+    assert backend.targets[1:] == ["/2", "/1", "/4", "/3"]
+
+
+async def test_a_line_that_is_all_late_is_demoted_a_little_at_a_time(serve, backend, redis):
+    nudge = await serve(store=redis.url, policy="boost", gamma=1, demote_after="30s")
+    await nudge.get("/hold")
+    holder = await backend.held()
+    for n in range(DEMOTIONS_AT_ONCE + 1):
+        await nudge.enqueue(f"/{n}", size=60)
+    await eventually(lambda: redis.ask("zcard", "{nudge}:line") == str(DEMOTIONS_AT_ONCE + 1))
+    holder.answer()
+    await eventually(lambda: len(backend.calls) > 2)
+    assert backend.targets[1:3] == [f"/{DEMOTIONS_AT_ONCE}", "/0"]
+
+
+async def test_a_job_is_submitted_at_one_replica_and_awaited_or_cancelled_at_another(
+    serve, backend, redis
+):
+    a, b = [await serve(store=redis.url) for _ in range(2)]
+    running, waiting = await a.submit("/hold"), await a.submit("/never")
+    call = await backend.held()
+    assert (await b.api.delete(f"/v1/jobs/{waiting}")).json()["state"] == "cancelled"
+    assert (await a.job(waiting))["state"] == "cancelled"
+    result = asyncio.create_task(b.api.get(f"/v1/jobs/{running}/result?wait=30"))
+    call.answer(body=b"done")
+    assert (await result).content == b"done"
+    await b.proxy.get("/last")
+    assert backend.targets == ["/hold", "/last"]
+
+
+async def test_three_replicas_keep_the_limit_and_leave_no_slot_idle(serve_process, backend, redis):
+    flags = "--backend", backend.url, "--store", redis.url, "--slots=4"
+    replicas = await asyncio.gather(*(serve_process(*flags) for _ in range(3)))
+    await agreed(replicas)
+    for n in range(150):
+        await (replicas[n % 3].submit if n % 2 else replicas[n % 3].get)("/hold")
+    calls, rng = [await backend.held() for _ in range(4)], random.Random(0)
+    for _ in range(146):  # each slot that comes free is filled again before the next is freed
+        calls.pop(rng.randrange(4)).answer()
+        calls.append(await backend.held())
+    for call in calls:
+        call.answer()
+    await replicas[0].status_becomes(lambda status: status["slots"]["busy"] == 0)
+    assert (len(backend.calls), backend.peak) == (150, 4)
+
+
+async def test_under_load_the_sums_are_right_and_the_shadow_is_made_once(
+    serve_process, timed_backend, redis
+):
+    backend = timed_backend("--slots=8")
+    flags = "--backend", backend, "--store", redis.url, "--slots=2", "--policy=fcfs"
+    replicas = await asyncio.gather(*(serve_process(*flags) for _ in range(3)))
+    await agreed(replicas)
+    workload = "--dist=exp:mean=10ms", "--load=1", "--jobs=200"
+    await asyncio.gather(
+        *(loadgen(r.proxy_url, *workload, f"--seed={n}") for n, r in enumerate(replicas))
+    )
+    await agreed(replicas, lambda status: status["recent"] and status["recent"]["count"] == 600)
+    assert (await replicas[0].proxy.get(f"{backend}/_stats")).json()["peak"] == 2
+
+    metrics = [await nudge.metrics() for nudge in replicas]
+
+    def each(name):
+        return sorted(m[f"nudge_{name}"] for m in metrics)
+
+    assert each("response_seconds_count") == [200, 200, 200]
+    assert each("fcfs_shadow_response_seconds_count") == [0, 0, 600]
+    assert sum(each("fcfs_shadow_response_seconds_sum")) == approx(
+        sum(each("response_seconds_sum")), rel=0.05
+    )
+    assert sum(each("slots")) == approx(2)
+    await agreed(replicas, lambda status: status["thresholds"]["x1"])  # learned by one, for all
+
+
+async def test_a_rolling_change_keeps_the_lower_limit_and_one_policy(serve, backend, redis):
+    old = await serve(store=redis.url, slots=1, x1=1)
+    new = await serve(store=redis.url, slots=3, policy="boost", gamma=2)
+    await agreed(
+        [old, new],
+        lambda s: (s["policy"], s["thresholds"]["x1"], s["slots"]["total"]) == ("nudge", 1, 1),
+    )
+    await new.get("/hold")
+    await backend.held()
+    await old.submit("/hold/1")
+    await old.submit("/hold/2")
+    await new.depth_becomes(2)
+    await old.stop()
+    await agreed([new], lambda s: (s["policy"], s["slots"]) == ("boost", {"total": 3, "busy": 3}))
+    assert {(await backend.held()).target for _ in range(2)} == {"/hold/1", "/hold/2"}
+
+
+async def test_a_replica_that_reaches_no_backend_is_in_nobodys_way(serve, backends, redis):
+    down, up = await backends(), await backends()
+    await down.stop()
+    stuck, working = [
+        await serve(store=redis.url, backend=b.url, health_interval="50ms") for b in (down, up)
+    ]
+    jobs = [await stuck.submit("/") for _ in range(80)]
+    assert (await working.proxy.get("/")).status_code == 200
+    await down.start()
+    assert (await stuck.ended(jobs[-1]))["attempts"] == 1
+
+
+async def test_every_key_has_the_prefix_and_an_end(serve, redis):
+    nudge = await serve(store=redis.url, redis_prefix="ours")
+    await nudge.api.post("/v1/jobs?wait=30", json={"path": "/"}, headers={"Idempotency-Key": "k"})
+
+    def mortal():
+        keys = redis.ask("keys", "*").split()
+        assert all(key.startswith("{ours}:") for key in keys)
+        return len(keys) > 5 and all(redis.ask("ttl", key) != "-1" for key in keys)
+
+    await eventually(mortal)
+    await nudge.stop()
+    assert mortal()
