@@ -89,7 +89,7 @@ async def serve(backend, authority, cleanup, caplog):
     def assert_clean(scheduler):
         assert scheduler.dispatcher.pool.busy == 0
         assert not scheduler.dispatcher.running
-        assert not scheduler.dispatcher.line
+        assert not scheduler.dispatcher.queue
         assert scheduler.dispatcher.reserved == 0
         assert scheduler.limits.budget.used == 0
 

@@ -99,11 +99,11 @@ def timed(url: str, shot: Shot) -> float:
     return time.monotonic() - start
 
 
-def _by_size(fetch: str, clues: list[tuple[str, float]], sizes: Floats) -> str:
+def _by_size(fetch: str, feature_map: list[tuple[str, float]], sizes: Floats) -> str:
     """Each request is set back by a multiple of its size, as fitted to the sample."""
-    acls, numbers = (np.array(column) for column in zip(*clues, strict=True))
+    acls, numbers = (np.array(column) for column in zip(*feature_map, strict=True))
     fits = {acl: np.polyfit(numbers[acls == acl], sizes[acls == acl], 1) for acl in set(acls)}
-    guesses = np.array([np.polyval(fits[acl], number) for acl, number in clues])
+    guesses = np.array([np.polyval(fits[acl], number) for acl, number in feature_map])
     factor = 1000 * min(_FACTORS, key=lambda factor: _p99(sizes, factor * guesses))
     rules = [
         f"http-request set-priority-offset {fetch},mul({factor * slope * 1e6:.0f}),"

@@ -22,7 +22,7 @@ from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.families import PAPER
 from nudge_scheduler.analytic.simulation.estimates import Estimates
 from nudge_scheduler.children import read_json
-from nudge_scheduler.learning.sizes.estimator import Sizer
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import in_request
 from nudge_scheduler.learning.sizes.features import Features
 
@@ -116,7 +116,7 @@ def _as_workload(entries: list[dict[str, Any]], paths: list[str]) -> Workload:
 
 def sizing(jobs: Jobs = 20_000) -> None:
     """The time to find a 2 KB JSON body's clues, estimate its size and learn from it."""
-    rng, sizer, requests = np.random.default_rng(0), Sizer(), []
+    rng, estimator, requests = np.random.default_rng(0), SizeEstimator(), []
     for n, tokens in enumerate(rng.integers(1, 500, jobs).tolist()):
         messages = [
             {"role": "user", "content": "x" * k} for k in rng.integers(200, 700, 4).tolist()
@@ -130,8 +130,12 @@ def sizing(jobs: Jobs = 20_000) -> None:
         json.loads(body)
     parsed = time.perf_counter()
     for body, size in requests:
-        clues = in_request(b"", {}, len(body), lambda at, count: body[at : at + count])  # noqa: B023
-        sizer.learn(sizer.read(Features("POST", "/chat", None, (len(body),), clues)), size)
+        feature_map = in_request(b"", {}, len(body), lambda at, count: body[at : at + count])  # noqa: B023
+        estimator.learn(
+            estimator.read(Features("POST", "/chat", None, (len(body),), feature_map)), size
+        )
     ours, loads = time.perf_counter() - parsed, parsed - start
     print_headings("each request", "to json.loads", "cost follows")
-    print_row(f"{ours / jobs * 1e6:.0f} µs", f"{ours / loads:.1f}", sizer.busiest(1)[0][1].follows)
+    print_row(
+        f"{ours / jobs * 1e6:.0f} µs", f"{ours / loads:.1f}", estimator.busiest(1)[0][1].follows
+    )

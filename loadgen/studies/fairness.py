@@ -18,8 +18,8 @@ from nudge_scheduler import loop
 from nudge_scheduler.analytic import Choice, Workload, simulate
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
 from nudge_scheduler.dispatch.pool import Backend, Pool
-from nudge_scheduler.dispatch.record import OK, Visit
-from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.dispatch.record import OK, RequestRecord
+from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.middleware.embedded import Turn
 from nudge_scheduler.open_files import raise_open_file_limit
@@ -87,17 +87,17 @@ async def _cost(waiting: int, tenants: int, turns: int = 20_000) -> float:
     dispatcher, rng = Dispatcher(Pool([Backend("one")], 1), limits), random.Random(0)
 
     def arrive(share: Share | None) -> None:
-        visit = Visit(Features("GET", "/"), Reading(Estimate(rng.expovariate(1), 0.3)))
+        record = RequestRecord(Features("GET", "/"), Prediction(Estimate(rng.expovariate(1), 0.3)))
         if share:
-            visit.share = share
+            record.share = share
         else:
-            visit.deadline = waiting * 0.9  # so that some must yield
-        dispatcher.submit(Turn(visit))
+            record.deadline = waiting * 0.9  # so that some must yield
+        dispatcher.submit(Turn(record))
 
     for number in range(waiting):
         arrive(Share(tenant=str(number % tenants)) if tenants else None)
     start = time.perf_counter()
     for _ in range(turns):
         dispatcher.end(ticket := next(iter(dispatcher.running)), OK)
-        arrive(ticket.visit.share if tenants else None)
+        arrive(ticket.record.share if tenants else None)
     return (time.perf_counter() - start) / turns

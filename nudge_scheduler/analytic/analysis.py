@@ -18,7 +18,7 @@ from nudge_scheduler.analytic.theory.inversion import Lattice
 from nudge_scheduler.analytic.theory.variants import Variants, variants
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.learning.target import HEADLINE, WITNESSES, Target
+from nudge_scheduler.learning.target import HEADLINE, MIN_TAIL_SAMPLES, Target
 
 Basis = Literal["proved", "computed", "simulated"]
 Figures = dict[str, float]  # mean, p50, p99 and p999, in the sizes' unit
@@ -149,7 +149,7 @@ def simulated_point(comparison: Comparison, t: float) -> TailPoint:
 
 
 def simulated_curve(comparison: Comparison) -> list[TailPoint]:
-    reach = min(_CURVE_REACH, 1 - WITNESSES / comparison.jobs)
+    reach = min(_CURVE_REACH, 1 - MIN_TAIL_SAMPLES / comparison.jobs)
     until = comparison.fcfs(Target("percentile", reach)).value
     return [simulated_point(comparison, t) for t in np.linspace(0, until, _CURVE_POINTS).tolist()]
 

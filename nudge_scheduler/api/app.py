@@ -13,19 +13,19 @@ from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
 from nudge_scheduler.api.access import Access
-from nudge_scheduler.api.authentication import Door
+from nudge_scheduler.api.authentication import Authentication
 from nudge_scheduler.api.job_routes import job_routes
 from nudge_scheduler.api.monitoring import monitoring_routes
 from nudge_scheduler.api.schemas import Pause, ProblemDocument, Submission
 from nudge_scheduler.http.problems import MEDIA_TYPE, Problem
-from nudge_scheduler.ingress.inspector import Intake
-from nudge_scheduler.jobs.api import JobDesk, store_problem
+from nudge_scheduler.ingress.inspector import Inspector
+from nudge_scheduler.jobs.api import JobApi, store_problem
 from nudge_scheduler.jobs.options import invalid
-from nudge_scheduler.jobs.queue_control import LineControl
+from nudge_scheduler.jobs.queue_control import QueueControl
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.learning.sizes.routes import compile_path
 from nudge_scheduler.telemetry.metrics import Metrics
-from nudge_scheduler.telemetry.status_builder import StatusBoard
+from nudge_scheduler.telemetry.status_builder import StatusBuilder
 from nudge_scheduler.version import __version__
 
 log = logging.getLogger(__name__)
@@ -68,13 +68,13 @@ def _complete(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def build_app(
-    desk: JobDesk,
-    control: LineControl,
+    job_api: JobApi,
+    control: QueueControl,
     metrics: Metrics,
-    board: StatusBoard,
+    status_builder: StatusBuilder,
     access: Access,
-    intake: Intake,
-) -> Door:
+    inspector: Inspector,
+) -> Authentication:
     app = FastAPIOffline(
         title="Nudge Scheduler",
         version=__version__,
@@ -88,20 +88,20 @@ def build_app(
     expected = Problem, RequestValidationError, HTTPException, StoreUnavailable, ClientDisconnect
     for kind in (*expected, Exception):
         app.add_exception_handler(kind, _answer_with_problem)
-    jobs, submit = job_routes(desk, intake)
+    jobs, submit = job_routes(job_api, inspector)
     app.include_router(jobs)
-    app.include_router(monitoring_routes(metrics, board))
+    app.include_router(monitoring_routes(metrics, status_builder))
 
     @app.post("/v1/pause", tags=["line"])
     async def pause() -> Pause:
         """Running work finishes and nothing starts, at any replica, until the line is resumed."""
         await control.pause(True)
-        return Pause(paused=True, running=desk.jobs.dispatcher.busy)
+        return Pause(paused=True, running=job_api.jobs.dispatcher.busy)
 
     @app.post("/v1/resume", tags=["line"])
     async def resume() -> Pause:
         await control.pause(False)
-        return Pause(paused=False, running=desk.jobs.dispatcher.busy)
+        return Pause(paused=False, running=job_api.jobs.dispatcher.busy)
 
     @app.get("/healthz", tags=["monitoring"], response_class=PlainTextResponse)
     async def check_health() -> str:
@@ -111,7 +111,7 @@ def build_app(
     @app.get("/readyz", tags=["monitoring"], response_class=PlainTextResponse)
     async def check_readiness() -> str:
         """503 once the scheduler is stopping. Backends do not count: jobs can wait for them."""
-        if board.stopping:
+        if status_builder.stopping:
             raise Problem(503, "The scheduler is stopping.")
         return "ok\n"
 
@@ -129,4 +129,4 @@ def build_app(
             response = await _answer_with_problem(request, error)
         await response(scope, receive, send)
 
-    return Door(with_shortcut, access)
+    return Authentication(with_shortcut, access)

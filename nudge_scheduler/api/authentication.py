@@ -15,7 +15,7 @@ def path_within(scope: Scope) -> str:
     return path.removeprefix(root) if root and f"{path}/".startswith(f"{root}/") else path
 
 
-class Door:
+class Authentication:
     def __init__(self, app: ASGIApp, access: Access) -> None:
         self._app = app
         self._access = access

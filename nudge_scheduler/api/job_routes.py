@@ -10,9 +10,9 @@ from starlette.datastructures import Headers
 from nudge_scheduler.api.schemas import JobPage, Listing, Submission
 from nudge_scheduler.http.head import index_of
 from nudge_scheduler.http.problems import Problem
-from nudge_scheduler.ingress.inspector import Intake
+from nudge_scheduler.ingress.inspector import Inspector
 from nudge_scheduler.jobs import model
-from nudge_scheduler.jobs.api import JobDesk
+from nudge_scheduler.jobs.api import JobApi
 from nudge_scheduler.jobs.document import Job
 from nudge_scheduler.jobs.options import (
     LONGEST_KEY,
@@ -67,20 +67,22 @@ def _why_not_json(document: bytes, headers: Headers) -> Problem | None:
 
 
 def job_routes(
-    desk: JobDesk, intake: Intake
+    job_api: JobApi, inspector: Inspector
 ) -> tuple[APIRouter, Callable[[Request], Awaitable[Response]]]:
     """All of them, and the one that takes a submission."""
-    routes, jobs = APIRouter(prefix="/v1/jobs", tags=["jobs"]), desk.jobs
+    routes, jobs = APIRouter(prefix="/v1/jobs", tags=["jobs"]), job_api.jobs
 
     def read(
         request: Request, document: bytes, key: str | None
     ) -> tuple[model.Job, model.JobRequest]:
-        tenancy, peer = intake.tenancy, request.scope.get("client") or [""]
+        tenancy, peer = inspector.tenancy, request.scope.get("client") or [""]
         submitter = tenancy.name(dict(request.scope["headers"]), peer[0]) if tenancy.source else b""
         try:
             submission = Submission.model_validate_json(document.removeprefix(b"\xef\xbb\xbf"))
             sent, attempts = submission.request(), jobs.limits.max_attempts
-            return submission.job(sent, attempts, key, jobs.sizer.sources, tenancy, submitter), sent
+            return submission.job(
+                sent, attempts, key, jobs.estimator.sources, tenancy, submitter
+            ), sent
         except ValidationError as error:
             errors = error.errors()
             unparsed = errors[0]["type"] == "json_invalid"
@@ -96,10 +98,10 @@ def job_routes(
         key, wait = request.headers.get("idempotency-key"), wait_in(request.scope["query_string"])
         check_key(key)
         new, sent = read(request, await request.body(), key)
-        job = await regardless(desk.submit(new, sent))
+        job = await regardless(job_api.submit(new, sent))
         if wait:
-            job = await desk.get(job.id, wait)
-        shown = await desk.show_one(job, just_joined=job.id == new.id and not wait)
+            job = await job_api.get(job.id, wait)
+        shown = await job_api.show_one(job, just_joined=job.id == new.id and not wait)
         return Response(shown, 202, {"Location": f"/v1/jobs/{job.id}"}, "application/json")
 
     @routes.get("")
@@ -107,7 +109,7 @@ def job_routes(
         """Newest first."""
         cursor = int(options.cursor) if options.cursor else None
         page = await jobs.store.page(options.state, cursor, options.limit)
-        documents = await desk.show(page.jobs)
+        documents = await job_api.show(page.jobs)
         for shown in documents:
             shown.withheld_headers = None
         return JobPage(
@@ -116,13 +118,15 @@ def job_routes(
 
     @routes.get("/{id}", response_model=Job)
     async def get_job(job_id: JobId, options: Wait) -> Response:
-        shown = await desk.show_one(await desk.get(job_id, options.wait))
+        shown = await job_api.show_one(await job_api.get(job_id, options.wait))
         return Response(shown, media_type="application/json")
 
     @routes.get("/{id}/result", response_class=Response, responses=_RESULT_BODY)
     async def get_job_result(job_id: JobId, options: Wait, request: Request) -> Response:
         """The backend's own status, headers and bytes; 409 while there are none."""
-        result, fields = await desk.result(job_id, options.wait, index_of(request.scope["headers"]))
+        result, fields = await job_api.result(
+            job_id, options.wait, index_of(request.scope["headers"])
+        )
         response = Response(result.body, result.status)
         response.raw_headers += [(name.lower(), value) for name, value in fields]
         return response
@@ -130,6 +134,6 @@ def job_routes(
     @routes.delete("/{id}", response_model=Job)
     async def cancel_job(job_id: JobId, _: Annotated[Options, Query()]) -> model.Job:
         """Cancelling twice is harmless; a job that ended otherwise gives 409."""
-        return await desk.cancel(job_id)
+        return await job_api.cancel(job_id)
 
     return routes, submit_job

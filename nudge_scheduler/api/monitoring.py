@@ -7,10 +7,10 @@ from fastapi import APIRouter, FastAPI, Response
 from fastapi.responses import PlainTextResponse
 
 from nudge_scheduler.api.access import Access
-from nudge_scheduler.api.authentication import Door
+from nudge_scheduler.api.authentication import Authentication
 from nudge_scheduler.telemetry.metrics import CONTENT_TYPE, Metrics
 from nudge_scheduler.telemetry.status import Status
-from nudge_scheduler.telemetry.status_builder import StatusBoard
+from nudge_scheduler.telemetry.status_builder import StatusBuilder
 
 _FILES = {
     "/": ("index.html", "text/html"),
@@ -20,13 +20,15 @@ _FILES = {
 _HEADERS = {"Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'"}
 
 
-def monitoring_routes(metrics: Metrics, board: StatusBoard, alone: bool = False) -> APIRouter:
+def monitoring_routes(
+    metrics: Metrics, status_builder: StatusBuilder, alone: bool = False
+) -> APIRouter:
     routes = APIRouter(tags=["monitoring"])
 
     @routes.get("/v1/status", response_model=Status)
     async def get_status() -> Response:
         # pydantic writes infinity as null, where FastAPI before 0.130 would fail on it.
-        return Response(board.status().model_dump_json(), media_type="application/json")
+        return Response(status_builder.status().model_dump_json(), media_type="application/json")
 
     @routes.get("/metrics", response_class=PlainTextResponse)
     async def get_metrics() -> Response:
@@ -43,8 +45,10 @@ def monitoring_routes(metrics: Metrics, board: StatusBoard, alone: bool = False)
     return routes
 
 
-def monitoring_app(metrics: Metrics, board: StatusBoard, access: Access) -> Door:
+def monitoring_app(
+    metrics: Metrics, status_builder: StatusBuilder, access: Access
+) -> Authentication:
     """Without the rest of the API, to be mounted in someone else's app."""
     app = FastAPI(openapi_url=None)
-    app.include_router(monitoring_routes(metrics, board, alone=True))
-    return Door(app, access)
+    app.include_router(monitoring_routes(metrics, status_builder, alone=True))
+    return Authentication(app, access)

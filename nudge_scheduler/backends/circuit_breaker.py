@@ -33,7 +33,7 @@ class Candidate(Ticket):
         return None
 
 
-class Hold:
+class CircuitBreaker:
     def __init__(
         self,
         dispatcher: Dispatcher,
@@ -52,7 +52,7 @@ class Hold:
 
     def failed(self, ticket: Candidate, failure: Failure) -> None:
         now = monotonic()
-        self._slowest_failure = max(self._slowest_failure, ticket.visit.service_until(now))
+        self._slowest_failure = max(self._slowest_failure, ticket.record.service_until(now))
         if ticket is self._trial:
             self._trial = None
             self._trials += 1
@@ -73,15 +73,15 @@ class Hold:
         self._look_in(_LOOK_EVERY)
         now, trial = monotonic(), self._trial
         # It has ended, or is a job that was set aside until Redis is back.
-        if trial is None or not (trial.backend or trial in self._dispatcher.line):
+        if trial is None or not (trial.backend or trial in self._dispatcher.queue):
             self._trial = self._choose(now)
             if self._trial:
                 self._dispatcher.hold(True, but=self._trial)
-        elif trial.visit.service_until(now) > max(2 * self._slowest_failure, _LONGEST_PAUSE):
+        elif trial.record.service_until(now) > max(2 * self._slowest_failure, _LONGEST_PAUSE):
             self._on_passed(trial)  # a long request need not keep the other slots idle to its end
 
     def _choose(self, now: float) -> Candidate | None:
-        waiting = cast(list[Candidate], list(self._dispatcher.line))
+        waiting = cast(list[Candidate], list(self._dispatcher.queue))
         failed = self._failed_kinds
         in_grace = now < self._began + self._dispatcher.limits.outage_grace
         unproven = len(failed) < _PROOF

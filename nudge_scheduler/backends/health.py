@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from time import monotonic
 from typing import cast
 
-from nudge_scheduler.backends.circuit_breaker import Candidate, Hold
+from nudge_scheduler.backends.circuit_breaker import Candidate, CircuitBreaker
 from nudge_scheduler.backends.failures import Failure
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
@@ -35,7 +35,7 @@ class HttpBackend(Backend):
         self.warning = Throttle()
 
 
-class Fleet:
+class HealthTracker:
     def __init__(self, dispatcher: Dispatcher, bypass: Bypass) -> None:
         self.dispatcher = dispatcher
         self.bypass = bypass
@@ -43,7 +43,7 @@ class Fleet:
         self.on_outage: Callable[[], None] = lambda: None
         self._known: dict[str, HttpBackend] = {}  # also those removed while still at work
         self.wary = False  # something has failed, so a success may be news
-        self._hold: Hold | None = None
+        self._hold: CircuitBreaker | None = None
         self._failed_kinds: set[Hashable] = set()  # since the last success anywhere
         self._failed_at = -math.inf
         self._blamed: dict[Hashable, float] = {}  # kinds that fail by their own fault, until when
@@ -69,7 +69,7 @@ class Fleet:
         if self._blamed:
             self._blamed.pop(ticket.kind, None)
         if backend.strikes or self._failed_kinds:
-            tried_since = (ticket.visit.started or 0) >= self._failed_at
+            tried_since = (ticket.record.started or 0) >= self._failed_at
             if self._all_failing and tried_since and ticket.kind not in self._failed_kinds:
                 self._blamed = dict.fromkeys(self._failed_kinds, monotonic() + _BLAMED_FOR)
             self._failed_kinds.clear()
@@ -146,7 +146,7 @@ class Fleet:
         else:
             if not self._hold:
                 log.warning("the line is held: %s keeps failing; it %s", last.name, failure.detail)
-                self._hold = Hold(self.dispatcher, self._failed_kinds, self._trial_passed)
+                self._hold = CircuitBreaker(self.dispatcher, self._failed_kinds, self._trial_passed)
             self._hold.failed(ticket, failure)
         for backend in self.backends:
             if backend.benched_until > -math.inf:

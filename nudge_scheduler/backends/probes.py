@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from nudge_scheduler.backends.health import Fleet, HttpBackend
+from nudge_scheduler.backends.health import HealthTracker, HttpBackend
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.client.exchange import LATE, UNACCEPTED, describe
 from nudge_scheduler.http.client.fetch import fetch
@@ -53,14 +53,14 @@ async def _ask(origin: Origin, request: Outgoing) -> Miss | None:
 
 
 class HealthChecks:
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, health: HealthTracker) -> None:
         self.request: Outgoing | None = None
         self.interval = 1.0
-        self._fleet = fleet
+        self._health = health
         self._misses: Counter[HttpBackend] = Counter()
         self._under_way: set[HttpBackend] = set()
         self._outage = asyncio.Event()
-        fleet.on_outage = self._outage.set
+        health.on_outage = self._outage.set
 
     async def run(self, tasks: Tasks) -> None:
         pause = self.interval
@@ -71,14 +71,14 @@ class HealthChecks:
                 self._outage.clear()
                 pause = _SOONEST
                 continue
-            pause = self.interval if self._fleet.dispatcher.pool.healthy else pause * 1.5
+            pause = self.interval if self._health.dispatcher.pool.healthy else pause * 1.5
             pause = min(pause, self.interval)
-            for backend in self._fleet.backends:
+            for backend in self._health.backends:
                 if not (backend in self._under_way or backend.starting):
                     tasks.spawn(self._check(backend))  # a slow one must not delay the rest
 
     async def _check(self, backend: HttpBackend) -> None:
-        dispatcher = self._fleet.dispatcher
+        dispatcher = self._health.dispatcher
         pool, busy = dispatcher.pool, max(backend.busy, dispatcher.busy_at(backend))
         # A backend at work may be unable to answer a probe, and real requests are testing it.
         if backend.healthy and (not self.request or backend.busy >= pool.slots_each):
@@ -95,9 +95,9 @@ class HealthChecks:
         at_work = busy or dispatcher.busy_at(backend) or backend.last_turn != turn
         if miss is None:
             del self._misses[backend]
-            self._fleet.reachable(backend)
+            self._health.reachable(backend)
         elif not (miss.may_be_busy and at_work):
             self._misses[backend] += 1
             if self._misses[backend] >= _MISSES:
-                self._fleet.unreachable(backend, miss.detail)
+                self._health.unreachable(backend, miss.detail)
         dispatcher.fill()

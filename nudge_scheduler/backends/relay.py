@@ -8,8 +8,8 @@ from time import monotonic
 
 from nudge_scheduler.backends.circuit_breaker import Candidate
 from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure
-from nudge_scheduler.backends.health import Fleet, HttpBackend
-from nudge_scheduler.dispatch.record import OK, Outcome, Visit
+from nudge_scheduler.backends.health import HealthTracker, HttpBackend
+from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
 from nudge_scheduler.http.client.connection import Connection
 from nudge_scheduler.http.client.exchange import AWAITING, LATE, OVERDUE, Cause, Exchange, Fault
 from nudge_scheduler.http.client.messages import Outgoing, Response
@@ -22,12 +22,14 @@ class Relay(Candidate):
 
     backend: HttpBackend | None
 
-    def __init__(self, fleet: Fleet, visit: Visit, request: Outgoing | None) -> None:
-        super().__init__(visit)
+    def __init__(
+        self, health: HealthTracker, record: RequestRecord, request: Outgoing | None
+    ) -> None:
+        super().__init__(record)
         self.request = request
         self.exchange: Exchange | None = None
-        self._fleet = fleet
-        self._dispatcher = fleet.dispatcher
+        self._health = health
+        self._dispatcher = health.dispatcher
         self._abandoned_as: Outcome | None = None
         self._judged = False
 
@@ -47,14 +49,14 @@ class Relay(Candidate):
     @cached_property
     def kind(self) -> Hashable:
         """The route, and the caller, since a backend may refuse one caller alone."""
-        key, features = self.visit.reading.key, self.visit.features
+        key, features = self.record.prediction.key, self.record.features
         caller = _CALLER.findall(self.request.fields) if self.request else ()
         return hash((key[0] if key else features.path, *caller))
 
     def start(self) -> None:
         assert self.backend and self.request
         limits = self._dispatcher.limits
-        waited = self.visit.started != self.visit.arrived  # then idle time is lost work
+        waited = self.record.started != self.record.arrived  # then idle time is lost work
         self.exchange = Exchange(
             self.backend.origin,
             self.request,
@@ -70,7 +72,7 @@ class Relay(Candidate):
             self.exchange = None
 
     def conclude(self, outcome: Outcome, detail: str) -> Outcome:
-        return outcome if self.visit.counted else self.deliver_outcome(outcome, detail)
+        return outcome if self.record.counted else self.deliver_outcome(outcome, detail)
 
     def end(self, outcome: Outcome, detail: str = "") -> None:
         self._dispatcher.end(self, self._abandoned_as or outcome, detail)
@@ -83,14 +85,14 @@ class Relay(Candidate):
             self._abandoned_as = outcome
             exchange.repeatable = False
             return
-        if self.backend and self.visit.status and self.visit.status not in FAILING_STATUSES:
+        if self.backend and self.record.status and self.record.status not in FAILING_STATUSES:
             self._judge(None)  # the only good word for a backend whose streams never end
         self.end(outcome)
 
     # What the exchange tells us.
 
     def on_sent(self) -> None:
-        self.visit.sent = monotonic()
+        self.record.sent = monotonic()
 
     def on_switch(self, response: Response, connection: Connection, rest: bytes) -> None:
         connection.close()  # only a live client offers an upgrade
@@ -99,8 +101,8 @@ class Relay(Candidate):
         """Of use only to a live client."""
 
     def on_head(self, response: Response) -> None:
-        self.visit.status = response.status
-        self.visit.streams = b"content-length" not in response.index
+        self.record.status = response.status
+        self.record.streams = b"content-length" not in response.index
         if self._abandoned_as:
             self.end(self._abandoned_as)
         else:
@@ -112,7 +114,7 @@ class Relay(Candidate):
     def on_backend_done(self, response: Response) -> None:
         if response.status in FAILING_STATUSES:
             self._judge(Failure.of(response))
-        elif self._fleet.wary:
+        elif self._health.wary:
             self._judge(None)
         self._dispatcher.release(self)
 
@@ -128,21 +130,21 @@ class Relay(Candidate):
         if not self._abandoned_as:
             outcome = self.deliver_outcome(Outcome.REQUEST_TIMEOUT, f"The backend {LATE.detail}.")
             self._abandoned_as = outcome
-            self._dispatcher.count_now(self.visit, outcome)
+            self._dispatcher.count_now(self.record, outcome)
 
     def on_fault(self, fault: Fault) -> None:
         assert self.backend and self.exchange
         if fault.cause is Cause.UNREACHABLE:
-            self._fleet.unreachable(self.backend, fault.detail)
+            self._health.unreachable(self.backend, fault.detail)
             if not self._abandoned_as:
                 self.exchange = None
-                self._dispatcher.reroute(self)
+                self._dispatcher.requeue(self)
                 return
         elif not self.exchange.paused:  # else it was waiting for our client
             self._judge(Failure(*fault))
         late = fault.cause in (Cause.TIMED_OUT, Cause.STALLED)
-        if late and self._dispatcher is self._fleet.dispatcher and not self.exchange.paused:
-            self._fleet.gave_up_on(self.backend)
+        if late and self._dispatcher is self._health.dispatcher and not self.exchange.paused:
+            self._health.gave_up_on(self.backend)
         outcome = Outcome.REQUEST_TIMEOUT if late else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")
 
@@ -152,6 +154,6 @@ class Relay(Candidate):
         if not self._judged:
             self._judged = True
             if failure:
-                self._fleet.failed(self.backend, self, failure)
+                self._health.failed(self.backend, self, failure)
             else:
-                self._fleet.served(self.backend, self)
+                self._health.served(self.backend, self)

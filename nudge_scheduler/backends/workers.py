@@ -16,7 +16,7 @@ from collections.abc import AsyncIterator, Sequence
 from time import monotonic
 from typing import Any
 
-from nudge_scheduler.backends.health import Fleet, HttpBackend
+from nudge_scheduler.backends.health import HealthTracker, HttpBackend
 from nudge_scheduler.backends.worker_origin import WorkerMonitor, WorkerOrigin
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import LONGEST_SOCKET_PATH
@@ -44,13 +44,13 @@ class Workers:
 
     def __init__(
         self,
-        fleet: Fleet,
+        health: HealthTracker,
         app: str,
         trusted: Sequence[object],
         log_config: dict[str, Any],
         failure: asyncio.Future[InputError],
     ) -> None:
-        self._fleet = fleet
+        self._health = health
         self._brief = {"app": app, "trusted": list(map(str, trusted)), "log_config": log_config}
         self._has_worked = False
         self.finish_by = 0.0  # when we stop, an app's background tasks have until then
@@ -78,7 +78,7 @@ class Workers:
     async def _keep(self, backend: _Worker, path: str) -> None:
         pause = _FIRST_PAUSE
         while not self._failure.done():
-            self._fleet.starting(backend, "is starting")
+            self._health.starting(backend, "is starting")
             began = monotonic()
             try:
                 await self._run(backend, path)
@@ -91,7 +91,7 @@ class Workers:
                     return
                 pause = _FIRST_PAUSE if monotonic() - began > _STEADY_AFTER else pause
                 log.warning("%s %s; it starts again in %g s", backend.name, failure, pause)
-                self._fleet.stopped(backend, "has stopped")
+                self._health.stopped(backend, "has stopped")
                 await asyncio.sleep(pause)
                 pause = min(2 * pause, _LONGEST_PAUSE)
 
@@ -108,13 +108,13 @@ class Workers:
                 report, shared, lambda: self._blocked(backend), lambda: self._replied(backend)
             )
             with backend.origin.monitored(monitor, report):
-                self._fleet.started(backend)
+                self._health.started(backend)
                 while process.poll() is None and not backend.stuck:
                     await asyncio.sleep(_LOOK_EVERY)
                     # A request that has timed out is also given as long again.
-                    limit = 2 * self._fleet.dispatcher.limits.request_timeout
+                    limit = 2 * self._health.dispatcher.limits.request_timeout
                     if monotonic() - backend.blocked_at > limit:
-                        self._fleet.gave_up_on(backend)
+                        self._health.gave_up_on(backend)
             if (status := process.returncode) is not None:
                 raise _Failed(f"ended with {'signal' if status < 0 else 'status'} {abs(status)}")
             log.warning("%s held a slot past its time, and is being replaced", backend.name)
@@ -124,12 +124,12 @@ class Workers:
     def _blocked(self, backend: _Worker) -> None:
         if backend.healthy:
             backend.blocked_at = monotonic()
-            self._fleet.starting(backend, "is blocked in a background task")
+            self._health.starting(backend, "is blocked in a background task")
 
     def _replied(self, backend: _Worker) -> None:
         if backend.blocked_at < math.inf and not backend.stuck:
             backend.blocked_at = math.inf
-            self._fleet.started(backend)
+            self._health.started(backend)
 
     @contextlib.asynccontextmanager
     async def _process(

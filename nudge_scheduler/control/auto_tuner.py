@@ -8,53 +8,55 @@ import os
 import sys
 from time import monotonic
 
-from nudge_scheduler.control.loop import Learner
+from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.learning.automatic import Refinement
-from nudge_scheduler.learning.comparison import Pair
+from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.controller import MOST_HISTORY
 from nudge_scheduler.learning.recent import RecentPairs
 
 log = logging.getLogger(__name__)
 
 
-class Autopilot:
-    def __init__(self, learner: Learner, recent: RecentPairs) -> None:
-        self._learner = learner
-        self._steering = learner.steering
+class AutoTuner:
+    def __init__(self, control: ControlLoop, recent: RecentPairs) -> None:
+        self._control = control
+        self._controller = control.controller
         self._recent = recent
 
     def check_shadow(self) -> None:
-        steering = self._steering
-        steering.excuse(self._recent.excused)
-        count = steering.pairs_wanted(self._recent.count)
-        if count and steering.judge(Pair.of(*self._recent.latest(count))):
-            self._learner.refit()
-            log.info("policy: %s", steering.harm or "No more harm is seen, so it is itself again.")
+        controller = self._controller
+        controller.excuse(self._recent.excused)
+        count = controller.pairs_wanted(self._recent.count)
+        if count and controller.judge(PairedTimes.of(*self._recent.latest(count))):
+            self._control.refit()
+            log.info(
+                "policy: %s", controller.harm or "No more harm is seen, so it is itself again."
+            )
 
     async def refine(self) -> None:
-        steering, learner = self._steering, self._learner
-        if not (steering.refinement_due(monotonic()) and importlib.util.find_spec("numba")):
+        controller, control = self._controller, self._control
+        if not (controller.refinement_due(monotonic()) and importlib.util.find_spec("numba")):
             return
-        before, (target, guard, _) = (steering.choice, steering.aim), steering.aim
+        before, (target, guard, _) = (controller.choice, controller.objective), controller.objective
         brief = {
-            "slots": learner.slots,
-            "patience": learner.patience,
+            "slots": control.slots,
+            "patience": control.patience,
             "target": [target.kind, target.value],
             "guard": guard,
-            "current": steering.refinement,
-            "reserve": steering.choice.reserve,
+            "current": controller.refinement,
+            "reserve": controller.choice.reserve,
         }
-        history = steering.history.latest(MOST_HISTORY).tobytes()
+        history = controller.history.latest(MOST_HISTORY).tobytes()
         try:
             found, evidence = json.loads(await _in_own_process(json.dumps(brief), history))
         except (OSError, ValueError) as error:
             log.warning("auto: the replay failed, so the policy stays: %s", error)
             return
-        if (steering.choice, steering.aim) == before:  # no reload came first
-            if (refinement := Refinement(*found)) != steering.refinement:
+        if (controller.choice, controller.objective) == before:  # no reload came first
+            if (refinement := Refinement(*found)) != controller.refinement:
                 log.info("auto: now %s. %s", refinement._asdict(), evidence)
-            steering.refine(refinement, evidence)
-            learner.refit()
+            controller.refine(refinement, evidence)
+            control.refit()
 
 
 async def _in_own_process(brief: str, history: bytes) -> bytes:

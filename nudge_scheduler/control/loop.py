@@ -3,39 +3,46 @@
 from time import monotonic
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import Visit
-from nudge_scheduler.learning.controller import Steering
-from nudge_scheduler.learning.sizes.estimator import Sizer
+from nudge_scheduler.dispatch.record import RequestRecord
+from nudge_scheduler.learning.controller import Controller
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.traffic import Traffic
 
 
-class Learner:
-    def __init__(self, dispatcher: Dispatcher, sizer: Sizer, steering: Steering) -> None:
-        self.sizer = sizer
-        self.steering = steering
+class ControlLoop:
+    def __init__(
+        self, dispatcher: Dispatcher, estimator: SizeEstimator, controller: Controller
+    ) -> None:
+        self.estimator = estimator
+        self.controller = controller
         self._dispatcher = dispatcher
-        self._history = steering.history
+        self._history = controller.history
         self.load = self.mean_size = 0.0
         self.arrival_count = 0
         self._fitted_for = 0, 0.0
         dispatcher.reports.listeners.append(self.learn_size)
         dispatcher.reports.line_observers.append(self)
 
-    def learn_size(self, visit: Visit) -> None:
-        if visit.representative:
-            self.sizer.learn(visit.reading, visit.service, visit.ended)
+    def learn_size(self, record: RequestRecord) -> None:
+        if record.representative:
+            self.estimator.learn(record.prediction, record.service, record.ended)
 
-    def arrived(self, visit: Visit) -> None:
-        self._history.arrived(visit.arrived)
+    def arrived(self, record: RequestRecord) -> None:
+        self._history.arrived(record.arrived)
         self.arrival_count += 1
 
-    def finished(self, visit: Visit) -> None:
-        if visit.representative:
-            self._history.served(visit.arrived, visit.service, visit.estimate)
-        if visit.live:
-            waited = visit.response if visit.hung_up is None else visit.hung_up
-            self.steering.client_timeouts.add(
-                visit.reading.route, waited, visit.hung_up is not None, visit.arrived + waited
+    def finished(self, record: RequestRecord) -> None:
+        if record.representative:
+            self._history.served(record.arrived, record.service, record.estimate)
+        if record.live:
+            waited = (
+                record.response if record.disconnected_after is None else record.disconnected_after
+            )
+            self.controller.client_timeouts.add(
+                record.prediction.route,
+                waited,
+                record.disconnected_after is not None,
+                record.arrived + waited,
             )
 
     @property
@@ -54,7 +61,7 @@ class Learner:
         if not size and len(self._history):
             size = self.traffic().mean
         elif not size and (ticket := next(iter(dispatcher.running), None)):
-            size = ticket.visit.service_until(monotonic())
+            size = ticket.record.service_until(monotonic())
         return (dispatcher.depth + 1) * size / self.slots
 
     def traffic(self) -> Traffic:
@@ -66,12 +73,12 @@ class Learner:
         traffic = self.traffic()
         if len(traffic.sizes):
             self.load, self.mean_size = traffic.load, traffic.mean
-        if self.steering.needs_refit(monotonic()) or self._fitted_for != (
+        if self.controller.needs_refit(monotonic()) or self._fitted_for != (
             self.slots,
             self.patience,
         ):
             self._fitted_for = self.slots, self.patience
-            self._dispatcher.propose(self.steering.refit(traffic))
+            self._dispatcher.propose(self.controller.refit(traffic))
 
     def refit(self) -> None:
         self._fitted_for = 0, 0.0

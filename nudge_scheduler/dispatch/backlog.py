@@ -5,7 +5,7 @@ from collections import Counter
 from nudge_scheduler.dispatch.ticket import Ticket
 
 
-class Crowd:
+class TenantBacklog:
     def __init__(self) -> None:
         self.waiting: Counter[str] = Counter()
         self._members: set[Ticket] = set()
@@ -31,7 +31,7 @@ class Crowd:
         return next(reversed(self._live[next(iter(self._with[self._most]))]))
 
     def _count(self, ticket: Ticket, change: int) -> None:
-        tenant = ticket.visit.share.tenant
+        tenant = ticket.record.share.tenant
         before, live = self.waiting.pop(tenant, 0), self._live.pop(tenant, {})
         if live:
             del self._with[before][tenant]

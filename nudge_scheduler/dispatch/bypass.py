@@ -7,7 +7,7 @@ from time import monotonic
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
 from nudge_scheduler.dispatch.pool import Backend, Pool
-from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.shares import EVERYONE, Share
@@ -42,8 +42,8 @@ class Bypass(Dispatcher):
         return full if refusal is Outcome.UNAVAILABLE else super().explain(refusal)
 
     def submit(self, ticket: Ticket) -> None:
-        ticket.visit.arrived = now = monotonic()
-        ticket.place = self.line.push(ticket, _IN_ORDER.place(ticket.visit.estimate), now)
+        ticket.record.arrived = now = monotonic()
+        ticket.place = self.line.push(ticket, _IN_ORDER.place(ticket.record.estimate), now)
         self.fill()
         self._start_patience(ticket)
 
@@ -54,13 +54,13 @@ class Bypass(Dispatcher):
             self._open_at[backend] += 1
             self.running.add(ticket)
             self._stop_waiting(ticket)
-            ticket.backend, ticket.visit.started = backend, now
+            ticket.backend, ticket.record.started = backend, now
             ticket.start()
 
     def _vacate(self, ticket: Ticket, backend: Backend, since: float | None) -> None:
         self._open_at -= Counter([backend])
         self.running.remove(ticket)
 
-    def _finished(self, visit: Visit) -> None:
-        assert visit.outcome
-        self.outcomes[visit.outcome] += 1
+    def _finished(self, record: RequestRecord) -> None:
+        assert record.outcome
+        self.outcomes[record.outcome] += 1

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
-from nudge_scheduler.dispatch.backlog import Crowd
+from nudge_scheduler.dispatch.backlog import TenantBacklog
 from nudge_scheduler.dispatch.pool import Backend, Pool
-from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.policy.fair_queue import FairLine
-from nudge_scheduler.policy.queue import Line
+from nudge_scheduler.policy.fair_queue import FairQueue
+from nudge_scheduler.policy.queue import RankedQueue
 from nudge_scheduler.policy.ranks import Placement, Policy
-from nudge_scheduler.policy.shares import EVERYONE, Share, Standing, cost_of
+from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share, cost_of
 
 _CANCELLED = Outcome.CANCELLED
 _TICK = 0.001  # of the event loop's timers
@@ -32,7 +32,7 @@ class QueueLimits:
 
 
 @dataclass
-class Sharing:
+class ReplicaState:
     """How things stand among replicas."""
 
     replicas: int = 1
@@ -47,13 +47,13 @@ class Dispatcher:
         self.pool = pool
         self.policy = Policy()
         self.limits = limits
-        self.sharing: Sharing | None = None
+        self.sharing: ReplicaState | None = None
         self.stopping = False
         self.reports = Reports()
-        self._plain: Line[Ticket] = Line()
-        self._fair: FairLine[Ticket] | None = None  # from the first job, tenant or priority
-        self.line: Line[Ticket] | FairLine[Ticket] = self._plain
-        self.crowd = Crowd()  # kept only with a fair line
+        self._plain: RankedQueue[Ticket] = RankedQueue()
+        self._fair: FairQueue[Ticket] | None = None  # from the first job, tenant or priority
+        self.line: RankedQueue[Ticket] | FairQueue[Ticket] = self._plain
+        self.backlog = TenantBacklog()  # kept only with a fair line
         self.running: set[Ticket] = set()
         self.reserved = 0  # room held for jobs that are being stored or wait to be retried
         self.count: Callable[[Outcome], None] = lambda outcome: None
@@ -111,43 +111,50 @@ class Dispatcher:
     def _loser(self, share: Share) -> Ticket | None:
         if share.tenant:
             self._share_the_line()
-        return self.crowd.loser(share.tenant)
+        return self.backlog.loser(share.tenant)
 
     def _share_the_line(self) -> None:
         if self._fair is None:
-            self.line = self._fair = FairLine(self._plain, self.standing_of)
+            self.line = self._fair = FairQueue(self._plain, self.flow_info_of)
             for ticket in self.line:
-                self.crowd.add(ticket)
+                self.backlog.add(ticket)
 
-    def standing_of(self, ticket: Ticket) -> Standing:
-        visit, urgent_after = ticket.visit, None if ticket.job_id else self.limits.queue_timeout / 4
-        return Standing(visit.share, cost_of(visit.estimate, self.policy.parameters), urgent_after)
+    def flow_info_of(self, ticket: Ticket) -> FlowInfo:
+        record, urgent_after = (
+            ticket.record,
+            None if ticket.job_id else self.limits.queue_timeout / 4,
+        )
+        return FlowInfo(
+            record.share, cost_of(record.estimate, self.policy.parameters), urgent_after
+        )
 
     def submit(self, ticket: Ticket) -> None:
-        visit = ticket.visit
-        visit.arrived = monotonic()
-        if visit.live:
-            route = visit.reading.route
-            visit.deadline, visit.rejectable = self.policy.deadline_for(route, visit.deadline)
-        placement = self.policy.place(visit.estimate, visit.deadline, visit.start_within)
-        visit.size_class = placement.size_class
-        if visit.share is not EVERYONE or ticket.job_id:
+        record = ticket.record
+        record.arrived = monotonic()
+        if record.live:
+            route = record.prediction.route
+            record.deadline, record.rejectable = self.policy.deadline_for(route, record.deadline)
+        placement = self.policy.place(record.estimate, record.deadline, record.start_within)
+        record.size_class = placement.size_class
+        if record.share is not EVERYONE or ticket.job_id:
             self._share_the_line()
         others_decide = self.sharing or self.held or self.line or placement.hold
-        if placement.due and self._hopeless(visit):
-            self.reports.arrived(visit)
+        if placement.due and self._hopeless(record):
+            self.reports.arrived(record)
             self.end(ticket, Outcome.LATE)
             return
         if not others_decide and (backend := self.pool.vacancy(self.pool.slots_each)):
-            ticket.place = self.line.count_in(ticket, placement, visit.arrived)
-            self._grant(ticket, backend, False, visit.arrived)
+            ticket.place = self.line.count_arrival(ticket, placement, record.arrived)
+            self._grant(ticket, backend, False, record.arrived)
         else:
-            ticket.place = self.line.push(ticket, placement, visit.arrived, visit.reading.kin())
+            ticket.place = self.line.push(
+                ticket, placement, record.arrived, record.prediction.ordering_keys()
+            )
             if self._fair is not None:
-                self.crowd.add(ticket)
+                self.backlog.add(ticket)
             self._joined(ticket, placement)
             self._start_patience(ticket)
-        self.reports.arrived(visit)
+        self.reports.arrived(record)
         if placement.due and not self.sharing:
             self._refuse_if_asked(self.line.displaced)
 
@@ -157,37 +164,37 @@ class Dispatcher:
     def release(self, ticket: Ticket) -> None:
         """Frees the ticket's slot, if it has one. It forgets the backend, so cannot do so twice."""
         if backend := ticket.backend:
-            ticket.backend, ticket.visit.served_by = None, backend
-            ticket.visit.ended = monotonic()
-            self._vacate(ticket, backend, ticket.visit.ended)
+            ticket.backend, ticket.record.served_by = None, backend
+            ticket.record.ended = monotonic()
+            self._vacate(ticket, backend, ticket.record.ended)
 
     def end(self, ticket: Ticket, outcome: Outcome, detail: str = "") -> None:
         """Every path ends here. Only the first call counts."""
-        visit = ticket.visit
-        if visit.outcome:
+        record = ticket.record
+        if record.outcome:
             return
-        visit.outcome = outcome
+        record.outcome = outcome
         if outcome is _CANCELLED:
-            visit.note_hang_up(monotonic())
+            record.note_disconnect(monotonic())
         ticket.stop()
         self.release(ticket)
-        if visit.ended is None:
-            visit.ended = monotonic()
+        if record.ended is None:
+            record.ended = monotonic()
         self._withdraw(ticket)
-        visit.outcome = ticket.conclude(outcome, detail)
-        self._finished(visit)
+        record.outcome = ticket.conclude(outcome, detail)
+        self._finished(record)
         if hasattr(ticket, "place"):
             del ticket.place  # it refers back, which would keep all that the ticket holds in memory
 
-    def count_now(self, visit: Visit, outcome: Outcome) -> None:
+    def count_now(self, record: RequestRecord, outcome: Outcome) -> None:
         """For a request that has had its answer, and will keep its slot for a while yet."""
-        visit.counted = True
+        record.counted = True
         self.count(outcome)
 
-    def reroute(self, ticket: Ticket) -> None:
+    def requeue(self, ticket: Ticket) -> None:
         """The ticket gives up its slot and goes back to its own place."""
         assert ticket.backend
-        backend, ticket.backend, ticket.visit.started = ticket.backend, None, None
+        backend, ticket.backend, ticket.record.started = ticket.backend, None, None
         self._put_back(ticket)
         self._vacate(ticket, backend, None)
         self._start_patience(ticket)
@@ -234,7 +241,7 @@ class Dispatcher:
         while self.line and (backend := self.pool.vacancy(limit)):
             reserved = self.policy.parameters.reserve > 0 and self._large_have_their_share(limit)
             if not (chosen := self.line.pick(now := since or monotonic(), reserved)):
-                self._fill_at(self.line.held_until)
+                self._fill_at(self.line.deferred_until)
                 return
             self._grant(chosen[0], backend, chosen[1], now)
             self.line.remove(chosen[0])  # after the backend has its request
@@ -242,7 +249,7 @@ class Dispatcher:
     def _large_have_their_share(self, limit: int) -> bool:
         share = max(limit * len(self.pool.healthy) - self.policy.parameters.reserve, 1)
         running = self.running
-        return len(running) >= share <= sum(t.place.held_until is not None for t in running)
+        return len(running) >= share <= sum(t.place.deferred_until is not None for t in running)
 
     def _fill_at(self, moment: float) -> None:
         if self._hold_ends:
@@ -252,13 +259,13 @@ class Dispatcher:
             self._hold_ends = asyncio.get_running_loop().call_later(wait, self.fill)
 
     def _put_back(self, ticket: Ticket) -> None:
-        self.line.put_back(ticket.place)
+        self.line.requeue(ticket.place)
         if self._fair is not None:
-            self.crowd.add(ticket)
+            self.backlog.add(ticket)
 
     def _vacate(self, ticket: Ticket, backend: Backend, since: float | None) -> None:
         if self._fair is not None:
-            self._fair.settle(ticket, ticket.visit.service)
+            self._fair.settle(ticket, ticket.record.service)
         self.pool.vacate(backend)
         self.running.remove(ticket)
         self.fill(since)
@@ -268,8 +275,8 @@ class Dispatcher:
         if ticket in self.line:
             self.line.remove(ticket)
 
-    def _finished(self, visit: Visit) -> None:
-        self.reports.finished(visit)
+    def _finished(self, record: RequestRecord) -> None:
+        self.reports.finished(record)
 
     def _turn_away(self) -> None:
         self._turning_away = True
@@ -277,13 +284,13 @@ class Dispatcher:
             self.end(ticket, Outcome.NO_BACKEND, self.explain(Outcome.NO_BACKEND))
 
     def _joined(self, ticket: Ticket, placement: Placement) -> None:
-        self.fill(ticket.visit.arrived)
+        self.fill(ticket.record.arrived)
 
     def _grant(self, ticket: Ticket, backend: Backend, passed: bool, now: float) -> None:
         ticket.backend = backend
-        ticket.visit.started = now
+        ticket.record.started = now
         ticket.start()
-        ticket.visit.passed, ticket.visit.company = passed, backend.busy
+        ticket.record.passed, ticket.record.concurrency_at_start = passed, backend.busy
         self.pool.occupy(backend)
         self.running.add(ticket)
         self._stop_waiting(ticket)
@@ -293,7 +300,7 @@ class Dispatcher:
             wait, outcome, due = self.limits.queue_timeout, Outcome.QUEUE_TIMEOUT, ticket.place.due
             if due and self.refuses_when_late(ticket) and due.slack < wait:
                 wait, outcome = max(due.slack, 0), Outcome.LATE
-            if (left := ticket.visit.arrived + wait - monotonic()) < math.inf:
+            if (left := ticket.record.arrived + wait - monotonic()) < math.inf:
                 loop = asyncio.get_running_loop()
                 ticket.patience = loop.call_later(left, self._time_out, ticket, outcome)
 
@@ -302,23 +309,26 @@ class Dispatcher:
 
     def refuses_when_late(self, ticket: Ticket) -> bool:
         due = ticket.place.due
-        rejects = self.limits.refuse_late and ticket.visit.rejectable
+        rejects = self.limits.refuse_late and ticket.record.rejectable
         return rejects and not ticket.job_id and bool(due and not due.firm)
 
     def _refuse_if_asked(self, late: Ticket | None) -> None:
         if late and late in self.line and self.refuses_when_late(late):
             self.end(late, Outcome.LATE)
 
-    def _hopeless(self, visit: Visit) -> bool:
+    def _hopeless(self, record: RequestRecord) -> bool:
         """By its client's own word. On ours alone, a route that was once slow would stay shut."""
-        stated = min(visit.features.hint or 0, visit.estimate.size)
+        stated = min(record.features.hint or 0, record.estimate.size)
         return (
-            self.limits.refuse_late and visit.live and visit.rejectable and stated > visit.deadline
+            self.limits.refuse_late
+            and record.live
+            and record.rejectable
+            and stated > record.deadline
         )
 
     def _stop_waiting(self, ticket: Ticket) -> None:
         if self._fair is not None:
-            self.crowd.discard(ticket)
+            self.backlog.discard(ticket)
         if ticket.patience:
             ticket.patience.cancel()
             ticket.patience = None

@@ -6,7 +6,7 @@ from enum import StrEnum
 from typing import Protocol
 
 from nudge_scheduler.dispatch.pool import Backend
-from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import Estimate, SizeClass
 from nudge_scheduler.policy.shares import EVERYONE, Share
@@ -30,22 +30,22 @@ class Outcome(StrEnum):
 
 
 OK = Outcome.OK  # looking up a member takes as long as several calls
-ANSWERED = frozenset({OK, Outcome.BACKEND_ERROR})
+RESPONDED = frozenset({OK, Outcome.BACKEND_ERROR})
 
 
 @dataclass(slots=True, eq=False)
-class Visit:
+class RequestRecord:
     """Times are monotonic seconds."""
 
     features: Features
-    reading: Reading
+    prediction: Prediction
     size_class: SizeClass = SizeClass.MEDIUM
     arrived: float = 0.0
     started: float | None = None
     sent: float = 0.0
     ended: float | None = None
     passed: bool = False  # started while an earlier arrival still waited
-    company: int = 0  # the requests that its backend already had as it started
+    concurrency_at_start: int = 0  # the requests that its backend already had as it started
     streams: bool = False  # its answer has begun, with no length
     served_by: Backend | None = None  # set as its slot is given back
     status: int | None = None
@@ -55,13 +55,13 @@ class Visit:
     live: bool = True  # a client is waiting for it, as none is for a job
     deadline: float = math.inf  # these three count from its arrival
     start_within: float = math.inf
-    hung_up: float | None = None
+    disconnected_after: float | None = None
     rejectable: bool = True  # False if its deadline is only an unconfirmed guess
 
-    def note_hang_up(self, now: float) -> None:
+    def note_disconnect(self, now: float) -> None:
         """One that comes after the answer has begun is no sign of impatience."""
-        if self.live and self.hung_up is None and self.status is None:
-            self.hung_up = now - self.arrived
+        if self.live and self.disconnected_after is None and self.status is None:
+            self.disconnected_after = now - self.arrived
 
     @property
     def response(self) -> float:
@@ -73,7 +73,7 @@ class Visit:
 
     @property
     def estimate(self) -> Estimate:
-        return self.reading.estimate
+        return self.prediction.estimate
 
     @property
     def service(self) -> float:
@@ -95,10 +95,10 @@ class Visit:
         One that was finished for a client who had left does count, or under overload we would
         learn only of the quick.
         """
-        in_vain = self.hung_up is not None and self.status and not self.streams
+        in_vain = self.disconnected_after is not None and self.status and not self.streams
         return bool(self.outcome is OK or in_vain) and (self.status or 0) < 400
 
 
 class Observer(Protocol):
-    def arrived(self, visit: Visit) -> None: ...
-    def finished(self, visit: Visit) -> None: ...
+    def arrived(self, record: RequestRecord) -> None: ...
+    def finished(self, record: RequestRecord) -> None: ...

@@ -5,18 +5,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 from nudge_scheduler.dispatch.pool import Backend
-from nudge_scheduler.dispatch.record import Outcome, Visit
-from nudge_scheduler.policy.queue import Place
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
+from nudge_scheduler.policy.queue import QueueEntry
 
 
 class Ticket(ABC):
     """A subclass says what the work is. The dispatcher keeps the count of slots true."""
 
     job_id: str | None = None  # a job outwaits the queue timeout and an outage of all backends
-    place: Place["Ticket"]  # from joining the line until it ends
+    place: QueueEntry["Ticket"]  # from joining the line until it ends
 
-    def __init__(self, visit: Visit) -> None:
-        self.visit = visit
+    def __init__(self, record: RequestRecord) -> None:
+        self.record = record
         self.backend: Backend | None = None  # set for exactly as long as a slot is held
         self.patience: asyncio.TimerHandle | None = None
 

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Mapping
 
-from nudge_scheduler.dispatch.record import Visit
+from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.ingress.patterns import Selection
-from nudge_scheduler.ingress.rejections import Refusals
+from nudge_scheduler.ingress.rejections import Rejections
 from nudge_scheduler.ingress.tenancy import Tenancy
 from nudge_scheduler.learning.sizes import hints
-from nudge_scheduler.learning.sizes.estimator import Sizer
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import in_request
 from nudge_scheduler.learning.sizes.features import Features, measure
 from nudge_scheduler.policy.shares import Share
@@ -21,28 +21,28 @@ _WHOLE = {_DEADLINE: "", b"x-envoy-expected-rq-timeout-ms": "ms", b"x-stainless-
 _TO_FIRST_BYTE = b"x-stainless-read-timeout"  # it bounds each read, so a stream may outlast it
 
 
-class Intake:
-    def __init__(self, sizer: Sizer, metrics: Metrics, refusals: Refusals) -> None:
-        self.refusals = refusals
+class Inspector:
+    def __init__(self, estimator: SizeEstimator, metrics: Metrics, rejections: Rejections) -> None:
+        self.rejections = rejections
         self.selection: Selection | None = None  # None if every request waits
         self.tenancy = Tenancy()
-        self._sizer = sizer
-        self.route_of = sizer.route_of
+        self._estimator = estimator
+        self.route_of = estimator.route_of
         self._metrics = metrics
         self._deadline_headers: frozenset[bytes] = frozenset()
 
-    def visit(
+    def record(
         self, method: str, target: bytes, index: Mapping[bytes, bytes], body: Body, share: Share
-    ) -> Visit:
+    ) -> RequestRecord:
         path, _, query = target.partition(b"?")
-        values = measure(self._sizer.sources, query, index, body.size, body.read)
-        found = in_request(query, index, body.size, body.piece) if self._sizer.learns else {}
+        values = measure(self._estimator.sources, query, index, body.size, body.read)
+        found = in_request(query, index, body.size, body.piece) if self._estimator.learns else {}
         features = Features(method, path.decode("latin-1"), self.hint(index), values, found)
-        visit = Visit(features, self._sizer.read(features), share=share)
+        record = RequestRecord(features, self._estimator.read(features), share=share)
         if not index.keys().isdisjoint(self._deadline_headers):
-            visit.deadline = min(self._seconds(index, name, unit) for name, unit in _WHOLE.items())
-            visit.start_within = self._seconds(index, _TO_FIRST_BYTE, "s")
-        return visit
+            record.deadline = min(self._seconds(index, name, unit) for name, unit in _WHOLE.items())
+            record.start_within = self._seconds(index, _TO_FIRST_BYTE, "s")
+        return record
 
     def heed(self, clients: bool, timeouts: bool) -> None:
         """Whether clients may state deadlines, and whether other programs' timeouts are such."""

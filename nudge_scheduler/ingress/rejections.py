@@ -25,7 +25,7 @@ def problem_of(outcome: Outcome, detail: str = "") -> Problem:
     return Problem(status, detail or usual_detail, outcome)
 
 
-class Refusals:
+class Rejections:
     """Makes a refusal of use to its client: when to come back, and leave for a page to read it."""
 
     def __init__(self, expected_wait: Callable[[], float]) -> None:

@@ -9,7 +9,7 @@ from nudge_scheduler.http.body import Budget
 from nudge_scheduler.http.head import Fields
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server.limits import buffers_full
-from nudge_scheduler.ingress.rejections import Refusals
+from nudge_scheduler.ingress.rejections import Rejections
 from nudge_scheduler.jobs import document
 from nudge_scheduler.jobs.forecast import Forecast, Outlook
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
@@ -27,18 +27,18 @@ def store_problem(error: StoreUnavailable) -> Problem:
     return Problem(503, f"The job store is unavailable: {error}.")
 
 
-class JobDesk:
+class JobApi:
     def __init__(
         self,
         jobs: JobService,
         forecast: Forecast,
         webhooks: WebhookRules,
         budget: Budget,
-        refusals: Refusals,
+        rejections: Rejections,
     ) -> None:
         self.jobs = jobs
         self._forecast, self._webhooks = forecast, webhooks
-        self._budget, self._refusals = budget, refusals
+        self._budget, self._rejections = budget, rejections
 
     async def submit(self, job: Job, request: JobRequest) -> Job:
         """Not to be cancelled."""
@@ -53,7 +53,7 @@ class JobDesk:
             return await self.jobs.submit(job, request)
         except Refused as refused:
             self.jobs.count(refused.outcome)
-            raise self._refusals.of(refused.outcome) from None
+            raise self._rejections.of(refused.outcome) from None
         except KeyReused:
             raise Problem(422, "This Idempotency-Key was used for a different request.") from None
 

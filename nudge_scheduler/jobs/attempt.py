@@ -2,9 +2,9 @@
 
 from typing import Protocol
 
-from nudge_scheduler.backends.health import Fleet
+from nudge_scheduler.backends.health import HealthTracker
 from nudge_scheduler.backends.relay import Relay
-from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.http.body import IN_MEMORY
 from nudge_scheduler.http.client.exchange import Cause, Fault
 from nudge_scheduler.http.client.messages import Outgoing, Response
@@ -36,13 +36,13 @@ def outgoing(job: Job, request: JobRequest) -> Outgoing:
 class Attempt(Relay):
     def __init__(
         self,
-        fleet: Fleet,
-        visit: Visit,
+        health: HealthTracker,
+        record: RequestRecord,
         request: Outgoing | None,
         owner: Owner,
         max_result: int,
     ) -> None:
-        super().__init__(fleet, visit, request)
+        super().__init__(health, record, request)
         self.job_id = owner.job.id
         self.failed_before = owner.job.attempts
         self.last_chance = 0 < owner.job.attempts >= owner.job.max_attempts - 1
@@ -79,7 +79,7 @@ class Attempt(Relay):
 
     def deliver_end(self, data: bytes, response: Response) -> None:
         self.deliver_body(data)
-        if not self.visit.outcome:
+        if not self.record.outcome:
             self.result = result_of(response, bytes(self._content))
 
     def conclude(self, outcome: Outcome, detail: str) -> Outcome:

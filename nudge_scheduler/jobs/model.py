@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 from pydantic import TypeAdapter
 
 from nudge_scheduler.http.body import Body
-from nudge_scheduler.learning.sizes.extraction import Clues, in_request
+from nudge_scheduler.learning.sizes.extraction import FeatureMap, in_request
 from nudge_scheduler.policy.shares import Priority
 
 _CONTENT_FIELD = re.compile(rb"^(content-[a-z]+): *([^\r]*)", re.IGNORECASE | re.MULTILINE)
@@ -43,7 +43,7 @@ class JobRequest(NamedTuple):
     def has_host(self) -> bool:
         return self.fields.startswith(b"Host: ")
 
-    def clues(self) -> Clues:
+    def feature_map(self) -> FeatureMap:
         headers = {name.lower(): value for name, value in _CONTENT_FIELD.findall(self.fields)}
         return in_request(self.target.partition(b"?")[2], headers, self.body.size, self.body.piece)
 

@@ -12,7 +12,7 @@ from nudge_scheduler.jobs.store import JobStore
 _PAUSED = "paused"
 
 
-class LineControl(Surveyor, Protocol):
+class QueueControl(Surveyor, Protocol):
     async def pause(self, paused: bool) -> None:
         """It lasts through a restart."""
 
@@ -21,7 +21,7 @@ async def was_paused(store: JobStore) -> bool:
     return bool(await store.read_note(_PAUSED))
 
 
-class LocalControl:
+class LocalQueueControl:
     def __init__(
         self, dispatcher: Dispatcher, store: JobStore, ticket_of: Callable[[str], Ticket | None]
     ) -> None:
@@ -32,19 +32,19 @@ class LocalControl:
         self._dispatcher.pause(paused)
 
     async def survey(self) -> Survey:
-        line = self._dispatcher.line
+        queue = self._dispatcher.queue
         oldest = [
             Waiter(
                 t.place.late,
                 t.place.rank,
                 t.place.number,
-                t.visit.share,
-                t.visit.estimate.size,
+                t.record.share,
+                t.record.estimate.size,
                 t.job_id,
             )
-            for t in islice(line, SURVEYED)
+            for t in islice(queue, SURVEYED)
         ]
-        return Survey(oldest, len(line), next(reversed(line)).place.number if line else 0)
+        return Survey(oldest, len(queue), next(reversed(queue)).place.number if queue else 0)
 
     async def arrivals(self, job_ids: Sequence[str]) -> list[int | None]:
         return [ticket.place.number if ticket else None for ticket in map(self._ticket_of, job_ids)]

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from time import time
 from typing import Any, Protocol
 
-from nudge_scheduler.backends.health import Fleet
+from nudge_scheduler.backends.health import HealthTracker
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import ANSWERED, Outcome, Visit
+from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.jobs.attempt import Attempt, outgoing
 from nudge_scheduler.jobs.isolation import IsolationLock
@@ -20,8 +20,8 @@ from nudge_scheduler.jobs.results import withheld
 from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.jobs.wall_clock import WallClock, WallTimer
-from nudge_scheduler.learning.sizes.estimator import Reading, Sizer
-from nudge_scheduler.learning.sizes.extraction import Clues
+from nudge_scheduler.learning.sizes.estimator import Prediction, SizeEstimator
+from nudge_scheduler.learning.sizes.extraction import FeatureMap
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.policy.classes import Estimate, SizeClass
@@ -53,13 +53,13 @@ class JobLimits:
     result_ttl: float
 
 
-class Workshop(Protocol):
+class JobContext(Protocol):
     """What the runs of one process share."""
 
     store: JobStore
-    fleet: Fleet
+    health: HealthTracker
     dispatcher: Dispatcher
-    sizer: Sizer
+    estimator: SizeEstimator
     limits: JobLimits
     count: Callable[[Outcome], None]
     tasks: Tasks
@@ -73,13 +73,15 @@ class Workshop(Protocol):
     def store_failed(self, error: StoreUnavailable) -> None: ...
 
 
-def visit_of(job: Job, sizer: Sizer, clues: Clues | None) -> Visit:
+def record_of(job: Job, estimator: SizeEstimator, feature_map: FeatureMap | None) -> RequestRecord:
     """Clues are not stored, so a job that comes back from the store keeps the estimate it had."""
-    features = Features(job.method, job.path, job.hint, job.features, clues or {})
-    if clues is None and job.estimated_size is not None:
-        return Visit(features, Reading(Estimate(job.estimated_size)))
-    reading = sizer.read(features)
-    return Visit(features, Reading(reading.estimate) if clues is None else reading)
+    features = Features(job.method, job.path, job.hint, job.features, feature_map or {})
+    if feature_map is None and job.estimated_size is not None:
+        return RequestRecord(features, Prediction(Estimate(job.estimated_size)))
+    prediction = estimator.read(features)
+    return RequestRecord(
+        features, Prediction(prediction.estimate) if feature_map is None else prediction
+    )
 
 
 def _sizing(estimate: Estimate, size_class: SizeClass) -> dict[str, Any]:
@@ -101,11 +103,15 @@ def _kept(request: JobRequest) -> JobRequest | None:
 
 class JobRun:
     def __init__(
-        self, service: Workshop, job: Job, request: JobRequest | None, visit: Visit | None
+        self,
+        service: JobContext,
+        job: Job,
+        request: JobRequest | None,
+        record: RequestRecord | None,
     ) -> None:
         self._service = service
-        self._first_visit = visit
-        self._clues = visit.features.clues if visit else None
+        self._first_record = record
+        self._feature_map = record.features.feature_map if record else None
         self._request = _kept(request) if request else None
         self._attempt: Attempt | None = None
         self._adopted = request is None
@@ -151,7 +157,7 @@ class JobRun:
                 return
             self._expiry = self._service.clock.call_at(job.deadline, self._expire)
         if job.run_at and job.run_at > now:
-            self._delayed, self._first_visit = True, None
+            self._delayed, self._first_record = True, None
             self._queue_at(job.run_at)
         else:
             self._queue_at(job.retry_at or 0)
@@ -208,15 +214,15 @@ class JobRun:
         if outcome is Outcome.CANCELLED:  # through another replica
             self.let_go()
             return outcome
-        job, status = self.job, attempt.visit.status
+        job, status = self.job, attempt.record.status
         head: dict[str, Any] = (
             {"head_length": attempt.content_length} if job.method == "HEAD" else {}
         )
-        if outcome in ANSWERED and status and status < 400:
+        if outcome in RESPONDED and status and status < 400:
             self._end(State.SUCCEEDED, attempt.result, status=status, error=None, **head)
             return outcome
         error = detail or f"The backend answered {status}."
-        transient = status in RETRYABLE_STATUSES if outcome in ANSWERED else outcome in _TRANSIENT
+        transient = status in RETRYABLE_STATUSES if outcome in RESPONDED else outcome in _TRANSIENT
         if job.state is State.QUEUED or (transient and job.attempts < job.max_attempts):
             now, backoff = time(), self._service.limits.retry_backoff
             pause = pause_before_retry(job.attempts, backoff, attempt.retry_after, now)
@@ -252,15 +258,15 @@ class JobRun:
         if job.deadline is not None and job.deadline <= time():  # The clock has stepped past it.
             self._expire()
             return
-        visit = self._first_visit or visit_of(job, service.sizer, self._clues)
-        self._first_visit = None
-        visit.live, visit.share = False, service.share_of(job)
-        if job.deadline is not None and service.sizer.uses_hints:
-            visit.deadline = max(job.deadline - time(), 0)
+        record = self._first_record or record_of(job, service.estimator, self._feature_map)
+        self._first_record = None
+        record.live, record.share = False, service.share_of(job)
+        if job.deadline is not None and service.estimator.uses_hints:
+            record.deadline = max(job.deadline - time(), 0)
         request = self._request and outgoing(job, self._request)
-        self._attempt = Attempt(service.fleet, visit, request, self, service.limits.max_result)
+        self._attempt = Attempt(service.health, record, request, self, service.limits.max_result)
         service.dispatcher.submit(self._attempt)
-        sizing = _sizing(visit.estimate, visit.size_class)
+        sizing = _sizing(record.estimate, record.size_class)
         if any(getattr(job, name) != value for name, value in sizing.items()):
             self._change(self.job.state, **sizing)
 

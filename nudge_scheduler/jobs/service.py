@@ -7,16 +7,16 @@ import math
 from collections.abc import Callable
 from time import monotonic, time
 
-from nudge_scheduler.backends.health import Fleet
-from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.backends.health import HealthTracker
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.isolation import IsolationLock
 from nudge_scheduler.jobs.model import Job, JobRequest, State
-from nudge_scheduler.jobs.run import JobLimits, JobRun, sized, visit_of
+from nudge_scheduler.jobs.run import JobLimits, JobRun, record_of, sized
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.jobs.wall_clock import CHECK_INTERVAL, WallClock
-from nudge_scheduler.learning.sizes.estimator import Sizer
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.loop import Tasks, Throttle, until
 from nudge_scheduler.policy.shares import PRIORITIES, Share
 
@@ -39,17 +39,17 @@ class JobService:
     def __init__(
         self,
         store: JobStore,
-        fleet: Fleet,
-        sizer: Sizer,
+        health: HealthTracker,
+        estimator: SizeEstimator,
         limits: JobLimits,
         count: Callable[[Outcome], None],
         share: Callable[[int, str], Share],
     ) -> None:
         self._share = share
         self.store = store
-        self.fleet = fleet
-        self.dispatcher = fleet.dispatcher
-        self.sizer = sizer
+        self.health = health
+        self.dispatcher = health.dispatcher
+        self.estimator = estimator
         self.limits = limits
         self.count = count  # for endings that the dispatcher never sees
         self.tasks = Tasks()
@@ -186,8 +186,8 @@ class JobService:
         return self.dispatcher.admit(True, self.share_of(job))
 
     async def _add(self, job: Job, request: JobRequest) -> Job:
-        visit = visit_of(job, self.sizer, request.clues())
-        job = sized(job, visit.estimate, self.dispatcher.policy)
+        record = record_of(job, self.estimator, request.feature_map())
+        job = sized(job, record.estimate, self.dispatcher.policy)
         self.dispatcher.reserved += 1
         try:
             stored = await self.store.add(job, request)
@@ -197,14 +197,14 @@ class JobService:
         finally:
             self.dispatcher.reserved -= 1
         if stored.id == job.id:
-            self._begin(stored, request, visit)
+            self._begin(stored, request, record)
         return stored
 
     def _begin(
-        self, job: Job, request: JobRequest | None = None, visit: Visit | None = None
+        self, job: Job, request: JobRequest | None = None, record: RequestRecord | None = None
     ) -> None:
         if job.id not in self._runs and not job.ended:
-            run = self._runs[job.id] = JobRun(self, job, request, visit)
+            run = self._runs[job.id] = JobRun(self, job, request, record)
             run.begin()
 
     async def _look(self, job_id: str) -> Job | None:

@@ -55,7 +55,7 @@ class _Report(NamedTuple):
     retry_after: float = 0.0
 
 
-class Courier:
+class WebhookSender:
     def __init__(self, store: JobStore, rules: WebhookRules, outcomes: Counter[str]) -> None:
         self._store, self._rules, self._outcomes = store, rules, outcomes
         self._receivers: dict[str, tuple[Origin, asyncio.Semaphore]] = {}

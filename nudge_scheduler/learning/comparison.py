@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from nudge_scheduler.learning.asymptotics import Floats
-from nudge_scheduler.learning.target import P99, P999, WITNESSES, Target
+from nudge_scheduler.learning.target import MIN_TAIL_SAMPLES, P99, P999, Target
 
 _BATCHES = 10
 _FEW = 3
 _MOST_TRADED = 0.25
 
 
-class Times:
+class ResponseTimes:
     def __init__(self, times: Floats) -> None:
         self.times = times
 
@@ -34,18 +34,22 @@ def _figure(ascending: Floats, target: Target) -> float:
     if target.kind == "mean":
         return float(ascending.mean()) + 1e-12
     if target.kind == "deadline":  # so that a handful of misses makes no great ratio
-        return len(ascending) - int(ascending.searchsorted(target.value, "right")) + WITNESSES / 2
+        return (
+            len(ascending)
+            - int(ascending.searchsorted(target.value, "right"))
+            + MIN_TAIL_SAMPLES / 2
+        )
     return float(ascending[math.ceil(target.value * len(ascending)) - 1]) + 1e-12
 
 
-class Pair:
-    def __init__(self, ours: Times, theirs: Times) -> None:
+class PairedTimes:
+    def __init__(self, ours: ResponseTimes, theirs: ResponseTimes) -> None:
         self.ours, self.theirs = ours, theirs
         self.count = len(ours.times)
 
     @classmethod
-    def of(cls, ours: Floats, theirs: Floats) -> "Pair":
-        return cls(Times(ours), Times(theirs))
+    def of(cls, ours: Floats, theirs: Floats) -> "PairedTimes":
+        return cls(ResponseTimes(ours), ResponseTimes(theirs))
 
     def ratio(self, target: Target) -> float:
         return self.ours.figure(target) / self.theirs.figure(target)
@@ -62,7 +66,7 @@ class Pair:
         traded = _MOST_TRADED * max(1 - self.ratio(P99), 0) ** 2 if target == P999 else 0
         return self.ratio(target) - 1 - traded
 
-    def harmed(self, targets: tuple[Target, ...], tolerance: float) -> Target | None:
+    def regression(self, targets: tuple[Target, ...], tolerance: float) -> Target | None:
         """One that is worse by more than the tolerance, and not by chance."""
         for target in targets:
             # Slow requests come in runs, so a short record must be far off to be believed.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from nudge_scheduler.learning.automatic import Refinement, automatic
 from nudge_scheduler.learning.client_timeouts import ClientTimeouts
-from nudge_scheduler.learning.comparison import Pair
+from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.target import GUARDED, P50, P99, P999, Target
 from nudge_scheduler.learning.traffic import ENOUGH_SAMPLES, WINDOW, History, Traffic
@@ -28,16 +28,16 @@ _STEADY_WITHIN = 1.15
 _FORMAT = 1
 
 
-class Aim(NamedTuple):
+class Objective(NamedTuple):
     target: Target = P99
     guard: bool = True
     interval: float = 60.0  # the least time between refinements
 
 
-class Steering:
+class Controller:
     refinement: Refinement
 
-    def __init__(self, choice: Choice, aim: Aim) -> None:
+    def __init__(self, choice: Choice, objective: Objective) -> None:
         self.history = History()
         self.client_timeouts = ClientTimeouts()
         self.policy = Policy()
@@ -45,14 +45,14 @@ class Steering:
         self._fitted_at = self._refined_at = self._judged_at = self._changed_at = 0
         self._next_refinement = -math.inf
         self._start_afresh()
-        self.configure(choice, aim)
+        self.configure(choice, objective)
 
-    def configure(self, choice: Choice, aim: Aim) -> None:
+    def configure(self, choice: Choice, objective: Objective) -> None:
         if choice != self.choice:
             self._start_afresh()
-        self.choice, self.aim = choice, aim
+        self.choice, self.objective = choice, objective
         self.history.kept = MOST_HISTORY if self.automatic else WINDOW
-        if aim.guard:
+        if objective.guard:
             self.refinement = self.refinement._replace(demote_after=math.inf)
 
     def _start_afresh(self) -> None:
@@ -108,10 +108,10 @@ class Steering:
         count = min(shadowed - self._changed_at, MOST_PAIRS)
         return count if count >= _JUDGE_EVERY and self.choice.learns_its_reach else 0
 
-    def judge(self, pair: Pair) -> bool:
+    def judge(self, pair: PairedTimes) -> bool:
         """Whether it has stepped back, or forward again; if so, it needs a refit."""
         at_nudge = self.policy.name == "nudge"
-        if not at_nudge and (target := pair.harmed(self._watched(), _TOLERATED)):
+        if not at_nudge and (target := pair.regression(self._watched(), _TOLERATED)):
             self.steps_back = min(self.steps_back + 1, len(_BOLDNESS) - 1)
             self._falls += 1
             # The backlog that did the harm is still there, and must not count a second time.
@@ -131,7 +131,7 @@ class Steering:
 
     def _watched(self) -> tuple[Target, ...]:
         if self.automatic:
-            return self.aim.target, *(GUARDED if self.aim.guard else ())
+            return self.objective.target, *(GUARDED if self.objective.guard else ())
         if self.choice.demote_after < math.inf or self.choice.reserve:
             return (P50,)  # these give up some of the tail, and were asked for
         return P50, P99, P999
@@ -143,7 +143,7 @@ class Steering:
             return False
         if len(self.history) < LEAST_HISTORY or new < max(LEAST_HISTORY, len(self.history) / 3):
             return False
-        self._refined_at, self._next_refinement = self.history.count, now + self.aim.interval
+        self._refined_at, self._next_refinement = self.history.count, now + self.objective.interval
         return True
 
     def refine(self, refinement: Refinement, evidence: str) -> None:
@@ -182,4 +182,4 @@ class Steering:
         if saved["choice"] == self.choice.settings():
             refinement, self._replayed, self.steps_back, self._falls, self.harm = saved["state"]
             self.refinement = Refinement(*refinement)
-            self.configure(self.choice, self.aim)
+            self.configure(self.choice, self.objective)

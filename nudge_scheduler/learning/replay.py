@@ -8,11 +8,11 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from nudge_scheduler.learning.asymptotics import Floats
-from nudge_scheduler.policy.classes import Estimate, Kin
-from nudge_scheduler.policy.fair_queue import FairLine
-from nudge_scheduler.policy.queue import Line
+from nudge_scheduler.policy.classes import Estimate, OrderingKeys
+from nudge_scheduler.policy.fair_queue import FairQueue
+from nudge_scheduler.policy.queue import RankedQueue
 from nudge_scheduler.policy.ranks import Policy
-from nudge_scheduler.policy.shares import EVERYONE, Share, Standing, cost_of
+from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share, cost_of
 
 
 class _Job(NamedTuple):
@@ -20,7 +20,7 @@ class _Job(NamedTuple):
     size: float
     large: bool
     leaves_at: float
-    standing: Standing | None
+    flow_info: FlowInfo | None
 
 
 class Replay:
@@ -39,9 +39,11 @@ class Replay:
         self.policy = policy
         self._slots, self._finished, self._patience = slots, finished, patience
         self._fair = (
-            FairLine[_Job](Line(), lambda job: cast(Standing, job.standing)) if fair else None
+            FairQueue[_Job](RankedQueue(), lambda job: cast(FlowInfo, job.flow_info))
+            if fair
+            else None
         )
-        self._line = Line[_Job]() if self._fair is None else self._fair
+        self._queue = RankedQueue[_Job]() if self._fair is None else self._fair
         self._running: list[tuple[float, _Job]] = []  # a heap, by when each ends
         self._large = 0
 
@@ -51,33 +53,33 @@ class Replay:
         number: int,
         size: float,
         estimate: Estimate,
-        kin: Kin = (),
+        ordering_keys: OrderingKeys = (),
         share: Share = EVERYONE,
         route: str = "",
     ) -> None:
         """After an `advance` to the same time."""
         placement = self.policy.place(estimate, self.policy.deadline_for(route)[0])
-        standing = (
+        flow_info = (
             None
             if self._fair is None
-            else Standing(share, cost_of(estimate, self.policy.parameters))
+            else FlowInfo(share, cost_of(estimate, self.policy.parameters))
         )
-        job = _Job(number, size, placement.hold > 0, now + self._patience, standing)
-        self._line.push(job, placement, now, kin)
+        job = _Job(number, size, placement.hold > 0, now + self._patience, flow_info)
+        self._queue.push(job, placement, now, ordering_keys)
         self._fill(now)
 
     def advance(self, until: float) -> None:
-        running, line = self._running, self._line
+        running, queue = self._running, self._queue
         while running:
             now = running[0][0]
-            if len(running) < self._slots and line:
-                now = min(now, line.held_until)
+            if len(running) < self._slots and queue:
+                now = min(now, queue.deferred_until)
             if (
                 self._patience < math.inf
-                and line
-                and (oldest := next(iter(line))).leaves_at < min(now, until)
+                and queue
+                and (oldest := next(iter(queue))).leaves_at < min(now, until)
             ):
-                line.remove(oldest)
+                queue.remove(oldest)
                 self._finished(oldest.number, oldest.leaves_at, False)
                 continue
             if now > until:
@@ -91,9 +93,11 @@ class Replay:
             self._fill(now)
 
     def _fill(self, now: float) -> None:
-        slots, line = self._slots, self._line
-        while line and len(self._running) < slots:
-            if not (popped := line.pop(now, self._large >= slots - self.policy.parameters.reserve)):
+        slots, queue = self._slots, self._queue
+        while queue and len(self._running) < slots:
+            if not (
+                popped := queue.pop(now, self._large >= slots - self.policy.parameters.reserve)
+            ):
                 return
             job = popped[0]
             self._large += job.large
@@ -106,10 +110,10 @@ def replay(rows: Floats, slots: int, policy: Policy, responses: Floats) -> Itera
     It yields after each, so that a server can go on with its work meanwhile.
     """
     ends = np.empty(len(rows))
-    line = Replay(slots, policy, lambda number, end, ran: ends.put(number, end))
+    queue = Replay(slots, policy, lambda number, end, ran: ends.put(number, end))
     for number, (now, size, estimate, spread) in enumerate(rows.tolist()):
-        line.advance(now)
-        line.arrive(now, number, size, Estimate(estimate, spread))
+        queue.advance(now)
+        queue.arrive(now, number, size, Estimate(estimate, spread))
         yield
-    line.advance(math.inf)
+    queue.advance(math.inf)
     responses[:] = ends - rows[:, 0]

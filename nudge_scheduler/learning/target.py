@@ -50,4 +50,4 @@ MEAN = Target("mean")
 P50, P99, P999 = (Target("percentile", share) for share in (0.5, 0.99, 0.999))
 HEADLINE = {"mean": MEAN, "p50": P50, "p99": P99, "p999": P999}
 GUARDED = P50, P99, P999  # what auto may not make worse
-WITNESSES = 20  # jobs beyond a percentile, before it is believed
+MIN_TAIL_SAMPLES = 20  # jobs beyond a percentile, before it is believed

@@ -15,7 +15,7 @@ from nudge_scheduler.ingress.patterns import Selection
 from nudge_scheduler.ingress.rejections import problem_of
 from nudge_scheduler.loop import Throttle
 from nudge_scheduler.middleware.embedded import Embedded
-from nudge_scheduler.middleware.handler import Passage
+from nudge_scheduler.middleware.handler import RequestHandler
 from nudge_scheduler.middleware.litestar import shared_queue
 from nudge_scheduler.settings.declarations import FOR_MIDDLEWARE
 from nudge_scheduler.settings.sources import from_keywords
@@ -75,10 +75,10 @@ class NudgeMiddleware:
             await self._carry_websocket(scope, receive, send)
         elif self._mount and f"{path_within(scope)}/".startswith(f"{self._mount}/"):
             await self._serve_mount(self._mount, scope, receive, send)
-        elif line.intake.selection and _bypasses(line.intake.selection, scope):
+        elif line.inspector.selection and _bypasses(line.inspector.selection, scope):
             await self._let_past(scope, receive, send)
         elif line.running or await self._start(scope, send):
-            await Passage(line, scope, receive, send).run(self.app)
+            await RequestHandler(line, scope, receive, send).run(self.app)
 
     async def _carry_websocket(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._line.bypass.websockets += 1

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 from starlette.types import ASGIApp, Scope, Send
 
 from nudge_scheduler.dispatch.pool import Backend, Pool
-from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.head import index_of
 from nudge_scheduler.http.problems import Problem
@@ -51,8 +51,8 @@ class Turn(Ticket):
     detail = ""
     origin: tuple[Mapping[bytes, bytes], str] | None = None
 
-    def __init__(self, visit: Visit) -> None:
-        super().__init__(visit)
+    def __init__(self, record: RequestRecord) -> None:
+        super().__init__(record)
         self.thread_work: set[Future[Any]] = set()
 
     def caller(self) -> tuple[Mapping[bytes, bytes], str] | None:
@@ -109,24 +109,24 @@ class Embedded(Core):
             self.metrics.count(refusal)
             raise Refused(refusal)
 
-    def join(self, visit: Visit) -> Turn:
-        self._refuse_for(self.dispatcher.admit(share=visit.share))
-        self.dispatcher.submit(turn := Turn(visit))
-        visit.sent = visit.arrived
+    def join(self, record: RequestRecord) -> Turn:
+        self._refuse_for(self.dispatcher.admit(share=record.share))
+        self.dispatcher.submit(turn := Turn(record))
+        record.sent = record.arrived
         return turn
 
     async def wait(self, turn: Turn) -> None:
         """Returns with the slot. However else it ends, the turn has ended too."""
         try:
-            if not turn.visit.outcome:
+            if not turn.record.outcome:
                 turn.news = asyncio.get_running_loop().create_future()
                 await turn.news
         except BaseException:
             self.dispatcher.end(turn, Outcome.CANCELLED)
             raise
-        if turn.visit.outcome:
-            raise Refused(turn.visit.outcome, turn.detail)
-        turn.visit.sent = monotonic()
+        if turn.record.outcome:
+            raise Refused(turn.record.outcome, turn.detail)
+        turn.record.sent = monotonic()
 
     def leave_after_threads(self, turn: Turn, outcome: Outcome) -> None:
         """Frees the slot once its threads have finished, or at a time limit if one never does."""
@@ -142,19 +142,21 @@ class Embedded(Core):
             log.warning(
                 "a thread is still running for %r long after its caller ended. Its slot is now "
                 "free, so the limit may be exceeded",
-                turn.visit.features.path,
+                turn.record.features.path,
             )
         self.dispatcher.end(turn, outcome)
 
     async def refuse(self, problem: Problem, scope: Scope, send: Send) -> None:
         index = index_of(scope["headers"])
-        await send_problem(self.intake.refusals.for_page(problem, scope["method"], index), send)
+        await send_problem(
+            self.inspector.rejections.for_page(problem, scope["method"], index), send
+        )
 
     @cached_property
     def page(self) -> ASGIApp:
         from nudge_scheduler.api.monitoring import monitoring_app  # FastAPI is slow to import
 
-        return monitoring_app(self.metrics, self.board, self.settings.access(mounted=True))
+        return monitoring_app(self.metrics, self.status_builder, self.settings.access(mounted=True))
 
     async def _sweep(self) -> None:
         while True:
@@ -184,5 +186,5 @@ class Embedded(Core):
                 self._running_in = self._started = None
                 if not started.done():
                     started.set_result(failure)
-                for turn in list(self.dispatcher.line):
+                for turn in list(self.dispatcher.queue):
                     self.dispatcher.end(turn, Outcome.UNAVAILABLE)

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from starlette.types import Receive, Scope, Send
 
-from nudge_scheduler.dispatch.record import OK, Outcome, Visit
+from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
 from nudge_scheduler.errors import InputError, NotReady
 from nudge_scheduler.ingress.tenancy import digest
 from nudge_scheduler.learning.sizes.features import Features
@@ -42,12 +42,14 @@ class Gate:
         hint = None if size is None else parse_hint(str(size))
         if priority not in PRIORITIES:
             raise InputError(f"priority must be high, normal or low, not {priority!r}")
-        share = self._line.intake.tenancy.share(PRIORITIES.index(priority), digest(tenant.encode()))
+        share = self._line.inspector.tenancy.share(
+            PRIORITIES.index(priority), digest(tenant.encode())
+        )
         return _Slot(self._line, Features("", name, hint, (0,)), share)
 
     def status(self) -> dict[str, Any]:
         """As /v1/status."""
-        status: dict[str, Any] = json.loads(self._line.board.status().model_dump_json())
+        status: dict[str, Any] = json.loads(self._line.status_builder.status().model_dump_json())
         return status
 
     def metrics(self) -> str:
@@ -66,7 +68,7 @@ class Gate:
 
     async def __aexit__(self, *_: object) -> None:
         self._entered -= 1
-        if not (self._entered or self._line.dispatcher.running or self._line.dispatcher.line):
+        if not (self._entered or self._line.dispatcher.running or self._line.dispatcher.queue):
             await self._line.stop()
 
 
@@ -87,7 +89,7 @@ class _Slot:
             except NotReady as error:
                 raise Refused(Outcome.UNAVAILABLE, str(error)) from None
         self._turn = turn = line.join(
-            Visit(self._features, line.sizer.read(self._features), share=self._share)
+            RequestRecord(self._features, line.estimator.read(self._features), share=self._share)
         )
         if not turn.backend:
             await line.wait(turn)

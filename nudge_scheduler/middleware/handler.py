@@ -40,7 +40,7 @@ def _messages(body: Body) -> Iterator[Message]:
         yield {"type": "http.request", "body": piece, "more_body": left > 0}
 
 
-class Passage:
+class RequestHandler:
     """The app runs in the caller's own task, so context variables and cancellation work as ever."""
 
     _turn: Turn
@@ -79,14 +79,14 @@ class Passage:
         line, scope = self._line, self._scope
         index = index_of(scope["headers"])
         target, peer = _target(scope), scope.get("client") or [""]
-        share = line.intake.tenancy.of(scope["method"], target, index, peer[0])
+        share = line.inspector.tenancy.of(scope["method"], target, index, peer[0])
         try:
             line.screen(share)  # before the first receive, which asks the client for its body
             if not await self._take_body(index.get(b"content-length", b"")):
                 await self._respond_to_departed_client()
                 return False
             self._turn = line.join(
-                line.intake.visit(scope["method"], target, index, self._body, share)
+                line.inspector.record(scope["method"], target, index, self._body, share)
             )
             if not self._turn.backend or line.settings.close_abandoned:
                 self._watcher = asyncio.create_task(self._watch())
@@ -99,7 +99,7 @@ class Passage:
             if self._left:
                 await self._respond_to_departed_client()
             else:
-                problem = line.intake.refusals.of(Outcome(refused.outcome), str(refused))
+                problem = line.inspector.rejections.of(Outcome(refused.outcome), str(refused))
                 await line.refuse(problem, scope, self._send)
         except Problem as problem:
             line.metrics.count(Outcome(problem.outcome))
@@ -138,7 +138,7 @@ class Passage:
         while (message := await self._receive())["type"] != "http.disconnect":
             await asyncio.sleep(0.1)  # only a stand-in for a server has more to say
         self._left |= not self._answered
-        self._turn.visit.note_hang_up(monotonic())
+        self._turn.record.note_disconnect(monotonic())
         if self._deadline == math.inf:  # the app has not been called
             self._line.dispatcher.end(self._turn, Outcome.CANCELLED)
         elif self._left and self._line.settings.close_abandoned:
@@ -147,8 +147,8 @@ class Passage:
         return message
 
     async def _call(self, app: ASGIApp) -> None:
-        visit = self._turn.visit
-        self.due = self._deadline = visit.sent + self._line.settings.request_timeout
+        record = self._turn.record
+        self.due = self._deadline = record.sent + self._line.settings.request_timeout
         outer = HELD.set((*HELD.get(), self._turn))
         try:
             await app(self._scope, self._listen, self._answer)
@@ -156,9 +156,9 @@ class Passage:
             self._line.leave_after_threads(self._turn, self._outcome(error))
             if not (self._only_we_cancelled() and isinstance(error, asyncio.CancelledError)):
                 raise
-            if visit.status is None and self._left:
+            if record.status is None and self._left:
                 await self._respond_to_departed_client()
-            elif visit.status is None:
+            elif record.status is None:
                 await self._line.refuse(
                     problem_of(Outcome.REQUEST_TIMEOUT), self._scope, self._send
                 )
@@ -176,7 +176,7 @@ class Passage:
 
     def _outcome(self, error: BaseException | None) -> Outcome:
         if self._answered and not self._left:
-            return OK if (self._turn.visit.status or 0) < 500 else Outcome.BACKEND_ERROR
+            return OK if (self._turn.record.status or 0) < 500 else Outcome.BACKEND_ERROR
         if self._cut:
             return self._if_late
         gone = self._left or isinstance(error, asyncio.CancelledError)
@@ -194,14 +194,14 @@ class Passage:
     async def _answer(self, message: Message) -> None:
         settings = self._line.settings
         if message["type"] == "http.response.start":
-            visit = self._turn.visit
-            visit.status, visit.streams = message["status"], True
-            timing = b"server-timing", b"queue;dur=%.3f" % (visit.wait * 1000)
+            record = self._turn.record
+            record.status, record.streams = message["status"], True
+            timing = b"server-timing", b"queue;dur=%.3f" % (record.wait * 1000)
             message = {**message, "headers": [*message.get("headers", ()), timing]}
         elif message["type"] in _CARRY_CONTENT:
             self._answered = not message.get("more_body")
             self._streaming |= not self._answered
-            self._turn.visit.streams = self._streaming
+            self._turn.record.streams = self._streaming
         if self._streaming:
             self._allow(settings.send_timeout, Outcome.CANCELLED)
         try:

@@ -25,7 +25,7 @@ class Estimate(NamedTuple):
 
 UNKNOWN = Estimate(math.nan)
 
-Kin = tuple[int, ...]  # requests that share any of these cannot be told apart
+OrderingKeys = tuple[int, ...]  # requests that share any of these cannot be told apart
 
 
 def classify(size: float, spread: float, x1: float, x2: float, x3: float) -> SizeClass:

@@ -5,11 +5,11 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Generic
 
-from nudge_scheduler.policy.classes import Kin
-from nudge_scheduler.policy.fair_share import Account, Turns
-from nudge_scheduler.policy.queue import Line, Place, T
+from nudge_scheduler.policy.classes import OrderingKeys
+from nudge_scheduler.policy.fair_share import Account, FairScheduler
+from nudge_scheduler.policy.queue import QueueEntry, RankedQueue, T
 from nudge_scheduler.policy.ranks import Placement
-from nudge_scheduler.policy.shares import EVERYONE, WEIGHTS, Share, Standing
+from nudge_scheduler.policy.shares import EVERYONE, WEIGHTS, FlowInfo, Share
 
 IDLE_KEPT = 10_000  # tenants with nothing waiting, whose debts are remembered
 _LOOK_AHEAD = 64  # tenants whose work a reserve holds back
@@ -20,7 +20,7 @@ class _Priority(Account, Generic[T]):
 
     def __init__(self, weight: float) -> None:
         super().__init__(weight)
-        self.tenants: Turns[_Flow[T]] = Turns()
+        self.tenants: FairScheduler[_Flow[T]] = FairScheduler()
 
 
 class _Flow(Account, Generic[T]):
@@ -29,31 +29,31 @@ class _Flow(Account, Generic[T]):
     While it is idle, nothing that it refers to refers back to it, so dropping it frees it at once.
     """
 
-    __slots__ = ("key", "line", "priority", "tenants")
+    __slots__ = ("key", "priority", "queue", "tenants")
 
-    def __init__(self, share: Share, line: Line[T], priority: _Priority[T]) -> None:
+    def __init__(self, share: Share, queue: RankedQueue[T], priority: _Priority[T]) -> None:
         super().__init__(share.weight)
-        self.key, self.line = share[:2], line
+        self.key, self.queue = share[:2], queue
         self.priority, self.tenants = priority, priority.tenants
 
 
-class FairLine(Generic[T]):
-    def __init__(self, plain: Line[T], standing_of: Callable[[T], Standing]) -> None:
+class FairQueue(Generic[T]):
+    def __init__(self, plain: RankedQueue[T], flow_info_of: Callable[[T], FlowInfo]) -> None:
         """Those in the `plain` line keep their places."""
-        self._standing_of, self._numbers = standing_of, plain.numbers
-        self._turns: Turns[_Priority[T]] = Turns()
+        self._flow_info_of, self._numbers = flow_info_of, plain.numbers
+        self._turns: FairScheduler[_Priority[T]] = FairScheduler()
         self._priorities = [_Priority[T](weight) for weight in WEIGHTS]
         self._busy: dict[tuple[int, str], _Flow[T]] = {}
         self._idle: OrderedDict[tuple[int, str], _Flow[T]] = OrderedDict()
-        self._waiting: OrderedDict[T, tuple[Place[T], _Flow[T], Standing]] = OrderedDict()
+        self._waiting: OrderedDict[T, tuple[QueueEntry[T], _Flow[T], FlowInfo]] = OrderedDict()
         self._live: OrderedDict[T, float] = OrderedDict()  # when each goes ahead of jobs
         self._charged: dict[T, tuple[_Flow[T], float]] = {}
         self.displaced: T | None = None
-        self.held_until = math.inf  # as of the latest pop that found nobody
+        self.deferred_until = math.inf  # as of the latest pop that found nobody
         first = _Flow(EVERYONE, plain, self._priorities[EVERYONE.priority])
         self._idle[first.key] = first
         for place in plain.places():
-            self._note(place, self._flow_of(EVERYONE), standing_of(place.item))
+            self._note(place, self._flow_of(EVERYONE), flow_info_of(place.item))
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -67,29 +67,31 @@ class FairLine(Generic[T]):
     def __reversed__(self) -> Iterator[T]:
         return reversed(self._waiting)
 
-    def push(self, item: T, placement: Placement, now: float, kin: Kin = ()) -> Place[T]:
-        standing = self._standing_of(item)
-        flow = self._flow_of(standing.share)
-        self._note(place := flow.line.push(item, placement, now, kin), flow, standing)
-        self.displaced = flow.line.displaced
+    def push(
+        self, item: T, placement: Placement, now: float, ordering_keys: OrderingKeys = ()
+    ) -> QueueEntry[T]:
+        flow_info = self._flow_info_of(item)
+        flow = self._flow_of(flow_info.share)
+        self._note(place := flow.queue.push(item, placement, now, ordering_keys), flow, flow_info)
+        self.displaced = flow.queue.displaced
         return place
 
-    def count_in(self, item: T, placement: Placement, now: float) -> Place[T]:
+    def count_arrival(self, item: T, placement: Placement, now: float) -> QueueEntry[T]:
         """As `push` and `pop` on an empty line, but for the sorting."""
-        standing = self._standing_of(item)
-        flow = self._flow_of(standing.share)
+        flow_info = self._flow_info_of(item)
+        flow = self._flow_of(flow_info.share)
         flow.tenants.unopposed(flow)
         self._turns.unopposed(flow.priority)
         self._rest(flow)
-        self._charged[item], self.displaced = (flow, standing.cost), None
-        self._charge(flow, standing.cost, 0.0)
-        return flow.line.count_in(item, placement, now)
+        self._charged[item], self.displaced = (flow, flow_info.cost), None
+        self._charge(flow, flow_info.cost, 0.0)
+        return flow.queue.count_arrival(item, placement, now)
 
-    def put_back(self, place: Place[T]) -> None:
-        standing = self._standing_of(place.item)
-        flow = self._flow_of(standing.share)
-        flow.line.put_back(place)
-        self._note(place, flow, standing)
+    def requeue(self, place: QueueEntry[T]) -> None:
+        flow_info = self._flow_info_of(place.item)
+        flow = self._flow_of(flow_info.share)
+        flow.queue.requeue(place)
+        self._note(place, flow, flow_info)
         self._waiting.move_to_end(place.item, last=False)
         if place.item in self._live:
             self._live.move_to_end(place.item, last=False)
@@ -107,9 +109,9 @@ class FairLine(Generic[T]):
             oldest, urgent_from = next(iter(self._live.items()))
             if now >= urgent_from and self._waiting[oldest][0].may_start(now, reserved):
                 item = oldest
-        _, flow, standing = self._waiting[item]
-        self._charged[item] = flow, standing.cost
-        self._charge(flow, standing.cost, 0.0)
+        _, flow, flow_info = self._waiting[item]
+        self._charged[item] = flow, flow_info.cost
+        self._charge(flow, flow_info.cost, 0.0)
         return item, next(iter(self._waiting)) != item
 
     def settle(self, item: T, measured: float) -> None:
@@ -120,8 +122,8 @@ class FairLine(Generic[T]):
     def remove(self, item: T) -> None:
         _, flow, _ = self._waiting.pop(item)
         self._live.pop(item, None)
-        flow.line.remove(item)
-        if not flow.line:
+        flow.queue.remove(item)
+        if not flow.queue:
             flow.tenants.sleep(flow)
             if not flow.tenants.awake:
                 self._turns.sleep(flow.priority)
@@ -135,30 +137,30 @@ class FairLine(Generic[T]):
     def _flow_of(self, share: Share) -> _Flow[T]:
         key = share[:2]
         flow = self._busy.get(key) or self._idle.pop(key, None)
-        flow = flow or _Flow(share, Line(self._numbers), self._priorities[share.priority])
+        flow = flow or _Flow(share, RankedQueue(self._numbers), self._priorities[share.priority])
         self._busy[key], flow.weight = flow, share.weight
         return flow
 
-    def _note(self, place: Place[T], flow: _Flow[T], standing: Standing) -> None:
-        self._waiting[place.item] = place, flow, standing
-        if standing.urgent_after is not None:
-            self._live[place.item] = place.arrived + standing.urgent_after
+    def _note(self, place: QueueEntry[T], flow: _Flow[T], flow_info: FlowInfo) -> None:
+        self._waiting[place.item] = place, flow, flow_info
+        if flow_info.urgent_after is not None:
+            self._live[place.item] = place.arrived + flow_info.urgent_after
         flow.tenants.wake(flow, place.number)
         self._turns.wake(flow.priority, place.number)
 
-    def _choose(self, now: float, reserved: bool) -> Place[T] | None:
-        place, self.held_until = None, math.inf
+    def _choose(self, now: float, reserved: bool) -> QueueEntry[T] | None:
+        place, self.deferred_until = None, math.inf
         flows_passed: list[tuple[_Flow[T], int]] = []
         priorities_passed: list[tuple[_Priority[T], int]] = []
         while len(flows_passed) < _LOOK_AHEAD and (priority := self._turns.first()):
             if not (flow := priority.tenants.first()):
                 priorities_passed.append((priority, self._turns.sleep(priority)))
-            elif place := flow.line.choose(now, reserved):
+            elif place := flow.queue.choose(now, reserved):
                 self._turns.chose(priority)
                 priority.tenants.chose(flow)
                 break
             else:
-                self.held_until = min(self.held_until, flow.line.held_until)
+                self.deferred_until = min(self.deferred_until, flow.queue.deferred_until)
                 flows_passed.append((flow, priority.tenants.sleep(flow)))
         for flow, number in flows_passed:
             flow.tenants.resume(flow, number)

@@ -19,7 +19,7 @@ class Account:
 T = TypeVar("T", bound=Account)
 
 
-class Turns(Generic[T]):
+class FairScheduler(Generic[T]):
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, int, T]] = []  # may hold outdated entries
         self._serial = itertools.count()

@@ -12,22 +12,32 @@ from collections import OrderedDict
 from collections.abc import Hashable, Iterator
 from typing import Generic, TypeVar
 
-from nudge_scheduler.policy.classes import Kin, SizeClass
-from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, Due, Placement, rank
+from nudge_scheduler.policy.classes import OrderingKeys, SizeClass
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, DeadlineState, Placement, rank
 
 T = TypeVar("T", bound=Hashable)
 _LARGE = SizeClass.LARGE
-LATE_TURN = 10  # the overdue get one start in this many: more, and overload would make all late
+OVERDUE_EVERY = 10  # the overdue get one start in this many: more, and overload would make all late
 _ALIKE = 1.05  # of two deadlines
-_HAD_ITS_TURN = Due(math.inf, 0.0, firm=True)
+_HAD_ITS_TURN = DeadlineState(math.inf, 0.0, firm=True)
 
 Heap = list[tuple[float, int]]  # of keys and numbers; may hold those of items that have moved on
 
 
-class Place(Generic[T]):
+class QueueEntry(Generic[T]):
     """One item's standing in the line."""
 
-    __slots__ = ("arrived", "due", "held_until", "item", "kin", "late", "number", "rank", "stamp")
+    __slots__ = (
+        "arrived",
+        "deferred_until",
+        "due",
+        "item",
+        "late",
+        "number",
+        "ordering_keys",
+        "rank",
+        "stamp",
+    )
 
     def __init__(
         self, item: T, number: int, ranked: float, placement: Placement, now: float
@@ -36,16 +46,16 @@ class Place(Generic[T]):
         self.number = number  # of its arrival, which breaks ties
         self.rank = ranked
         self.arrived = self.stamp = now  # the stamp is the time as of which it is ordered
-        self.kin: Kin = ()
+        self.ordering_keys: OrderingKeys = ()
         self.due = placement.due
         self.late = False
-        self.held_until = now + placement.hold if placement.hold else None
+        self.deferred_until = now + placement.hold if placement.hold else None
 
     def may_start(self, now: float, reserved: bool) -> bool:
-        return not reserved or now >= (self.held_until or 0)
+        return not reserved or now >= (self.deferred_until or 0)
 
 
-class Line(Generic[T]):
+class RankedQueue(Generic[T]):
     def __init__(self, numbers: Iterator[int] | None = None) -> None:
         self.numbers = numbers or itertools.count(1)
         self._open: Heap = []
@@ -55,9 +65,9 @@ class Line(Generic[T]):
         self._by_size: Heap = []  # those that may yet be on time: the largest, then the newest
         self._backlog = 0  # their work
         self._late_passed = 0
-        self._by_number: OrderedDict[int, Place[T]] = OrderedDict()  # oldest first
-        self._places: dict[T, Place[T]] = {}
-        self._latest_of: dict[int, Place[T]] = {}  # each kin, while it waits
+        self._by_number: OrderedDict[int, QueueEntry[T]] = OrderedDict()  # oldest first
+        self._places: dict[T, QueueEntry[T]] = {}
+        self._latest_of: dict[int, QueueEntry[T]] = {}  # each kin, while it waits
         self._position = 0.0
         self._epoch = 0.0  # the time at position 0
         self._run = 0
@@ -77,14 +87,16 @@ class Line(Generic[T]):
     def __reversed__(self) -> Iterator[T]:
         return (place.item for place in reversed(self._by_number.values()))
 
-    def places(self) -> list[Place[T]]:
+    def places(self) -> list[QueueEntry[T]]:
         return list(self._by_number.values())
 
-    def push(self, item: T, placement: Placement, now: float, kin: Kin = ()) -> Place[T]:
+    def push(
+        self, item: T, placement: Placement, now: float, ordering_keys: OrderingKeys = ()
+    ) -> QueueEntry[T]:
         """However parameters and estimates move, nobody passes its own kin."""
-        place = self.count_in(item, placement, now)
-        place.kin = kin
-        for key in kin:
+        place = self.count_arrival(item, placement, now)
+        place.ordering_keys = ordering_keys
+        for key in ordering_keys:
             if (twin := self._latest_of.get(key)) and twin.rank > place.rank:
                 place.rank = twin.rank
             self._latest_of[key] = place
@@ -94,7 +106,7 @@ class Line(Generic[T]):
         self.displaced = self._make_room(place, place.due) if place.due and place.due.work else None
         return place
 
-    def count_in(self, item: T, placement: Placement, now: float) -> Place[T]:
+    def count_arrival(self, item: T, placement: Placement, now: float) -> QueueEntry[T]:
         """The place of an arrival, which counts even if it need not wait."""
         rule = placement.rule
         # One position serves both kinds of rule and only grows, so no change of policy can
@@ -109,9 +121,9 @@ class Line(Generic[T]):
         lead = placement.lead - placement.usual_lead
         ranked = rank(self._position, self._run, lead, rule.within_run)
         self._run = self._run + 1 if placement.size_class is _LARGE else 0
-        return Place(item, next(self.numbers), ranked, placement, now)
+        return QueueEntry(item, next(self.numbers), ranked, placement, now)
 
-    def put_back(self, place: Place[T]) -> None:
+    def requeue(self, place: QueueEntry[T]) -> None:
         """Return a popped item to the place it had. It has had its turn, and keeps it."""
         place.due, place.late = place.due and _HAD_ITS_TURN, False
         self._insert(place)
@@ -131,7 +143,7 @@ class Line(Generic[T]):
         place = self.choose(now, reserved)
         return (place.item, next(iter(self._by_number)) < place.number) if place else None
 
-    def choose(self, now: float, reserved: bool) -> Place[T] | None:
+    def choose(self, now: float, reserved: bool) -> QueueEntry[T] | None:
         if self._open and not (self._large or self._late or self._late_large):
             place = self._by_number.get(self._open[0][1])
             if place and not place.due:  # the usual case, and a slot stands idle meanwhile
@@ -149,16 +161,16 @@ class Line(Generic[T]):
         return place
 
     @property
-    def held_until(self) -> float:
+    def deferred_until(self) -> float:
         """When the first of the large may take even a reserved slot."""
         fronts = self._front(self._large), self._front(self._late_large)
-        return min((p.held_until for p in fronts if p and p.held_until), default=math.inf)
+        return min((p.deferred_until for p in fronts if p and p.deferred_until), default=math.inf)
 
     def remove(self, item: T) -> None:
         """A removed item still counts as an arrival: its neighbours keep their ranks."""
         place = self._places.pop(item)
         del self._by_number[place.number]
-        for key in place.kin:
+        for key in place.ordering_keys:
             if self._latest_of.get(key) is place:
                 del self._latest_of[key]
         if place.due and not place.late:
@@ -170,22 +182,22 @@ class Line(Generic[T]):
                 heap[:] = {entry for entry in heap if abs(entry[1]) in self._by_number}
                 heapq.heapify(heap)
 
-    def _first(self, small: Heap, large: Heap, now: float, reserved: bool) -> Place[T] | None:
+    def _first(self, small: Heap, large: Heap, now: float, reserved: bool) -> QueueEntry[T] | None:
         place = self._front(small)
         if large and (other := self._front(large)) and other.may_start(now, reserved):
             return other if not place or large[0] < small[0] else place
         return place
 
-    def _whose_turn(self, on_time: Place[T], late: Place[T]) -> Place[T]:
+    def _whose_turn(self, on_time: QueueEntry[T], late: QueueEntry[T]) -> QueueEntry[T]:
         assert late.due
         if (late.stamp + late.due.back, late.number) > (on_time.stamp, on_time.number):
             return on_time
         if not late.due.firm:
-            self._late_passed = (self._late_passed + 1) % LATE_TURN
+            self._late_passed = (self._late_passed + 1) % OVERDUE_EVERY
             return on_time if self._late_passed else late
         return late
 
-    def _make_room(self, newcomer: Place[T], due: Due) -> T | None:
+    def _make_room(self, newcomer: QueueEntry[T], due: DeadlineState) -> T | None:
         ahead, self._backlog = self._backlog, self._backlog + due.work
         heapq.heappush(self._by_size, (-due.work, -newcomer.number))
         if ahead <= due.room:
@@ -197,13 +209,13 @@ class Line(Generic[T]):
         self._yield(largest, largest.due)
         return largest.item
 
-    def _yield(self, place: Place[T], due: Due) -> None:
+    def _yield(self, place: QueueEntry[T], due: DeadlineState) -> None:
         place.late = True
         self._backlog -= due.work
-        heap = self._late if place.held_until is None else self._late_large
+        heap = self._late if place.deferred_until is None else self._late_large
         heapq.heappush(heap, (place.stamp + due.back, place.number))
 
-    def _front(self, heap: Heap) -> Place[T] | None:
+    def _front(self, heap: Heap) -> QueueEntry[T] | None:
         while heap:
             place = self._by_number.get(abs(heap[0][1]))
             if place and place.late == (heap is self._late or heap is self._late_large):
@@ -211,7 +223,7 @@ class Line(Generic[T]):
             heapq.heappop(heap)
         return None
 
-    def _insert(self, place: Place[T]) -> None:
+    def _insert(self, place: QueueEntry[T]) -> None:
         self._by_number[place.number] = self._places[place.item] = place
-        heap = self._open if place.held_until is None else self._large
+        heap = self._open if place.deferred_until is None else self._large
         heapq.heappush(heap, (place.rank, place.number))

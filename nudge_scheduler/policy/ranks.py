@@ -20,7 +20,7 @@ from nudge_scheduler.policy.classes import Estimate, SizeClass, classify
 DEMOTIONS_AT_ONCE = 64  # after an outage the whole line is late, and a free slot cannot wait
 LONGEST_BOOST = 8  # in units of 1 / gamma; only a job under 1/3000 of that would get more
 USUAL_DEMOTION = 20  # in units of demote_after: long enough to outlast most spells of congestion
-LONGEST_HOLD = 20  # for a reserve, in units of the request's own size
+LONGEST_RESERVE_DELAY = 20  # for a reserve, in units of the request's own size
 
 
 class Parameters(NamedTuple):
@@ -106,11 +106,11 @@ def cautious(size: float, spread: float, parameters: Parameters) -> float:
 def hold(size_class: int, size: float, parameters: Parameters) -> float:
     """How long a job may be kept from the reserved slots; 0 if they are open to it."""
     if parameters.reserve and size_class >= SizeClass.LARGE:
-        return min(LONGEST_HOLD * size, parameters.patience)
+        return min(LONGEST_RESERVE_DELAY * size, parameters.patience)
     return 0.0
 
 
-class Due(NamedTuple):
+class DeadlineState(NamedTuple):
     """When a job becomes late, and what follows. Work is in whole microseconds, to sum exactly."""
 
     slack: float  # how long it may wait, and still finish in time
@@ -127,7 +127,7 @@ class Placement(NamedTuple):
     size_class: SizeClass
     lead: float
     rule: Rule
-    due: Due | None
+    due: DeadlineState | None
     hold: float
     usual_lead: float  # taken off every lead, so that a new gamma is no gift to all newcomers
 
@@ -170,17 +170,19 @@ class Policy:
         due = self._due(estimate, deadline, start_within) if timed else None
         return Placement(size_class, lead, rule, due, held, self._usual)
 
-    def _due(self, estimate: Estimate, deadline: float, start_within: float) -> Due:
+    def _due(self, estimate: Estimate, deadline: float, start_within: float) -> DeadlineState:
         parameters = self.parameters
         needs = cautious(*estimate, parameters)
         slack = min(deadline - needs, start_within)
         if parameters.demote_after - needs <= slack:
-            return Due(parameters.demote_after - needs, parameters.demote_by, firm=True)
+            return DeadlineState(parameters.demote_after - needs, parameters.demote_by, firm=True)
         allowance = min(deadline, start_within)
         back = min(USUAL_DEMOTION * allowance, parameters.patience)
         size = parameters.mean_size if math.isnan(estimate.size) else estimate.size
         room = slack * parameters.all_slots * 1e6
-        return Due(slack, back, False, allowance, math.ceil(min(size, allowance) * 1e6), room)
+        return DeadlineState(
+            slack, back, False, allowance, math.ceil(min(size, allowance) * 1e6), room
+        )
 
     @cached_property
     def _usual(self) -> float:

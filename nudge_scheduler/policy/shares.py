@@ -21,7 +21,7 @@ class Share(NamedTuple):
 EVERYONE = Share()
 
 
-class Standing(NamedTuple):
+class FlowInfo(NamedTuple):
     """What a line that is shared needs to know of an arrival, beyond its placement."""
 
     share: Share

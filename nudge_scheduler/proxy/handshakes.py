@@ -12,7 +12,7 @@ from collections.abc import Callable
 from time import monotonic
 
 from nudge_scheduler.dispatch.pool import Backend
-from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.http.client.messages import Outgoing
 from nudge_scheduler.http.server.reply import Reply
 from nudge_scheduler.proxy.sinks import BypassedRequest, Front
@@ -51,12 +51,12 @@ class Handshakes:
         self._trial_began = None
         asyncio.get_running_loop().call_soon(self._wake)
 
-    def learn(self, route: str, visit: Visit) -> None:
-        if visit.status == 101:
+    def learn(self, route: str, record: RequestRecord) -> None:
+        if record.status == 101:
             self._proven[route] = None
             if len(self._proven) > _ROUTES_KEPT:
                 self._proven.popitem(last=False)
-        elif visit.service > _QUICK or 200 <= (visit.status or 0) < 300:
+        elif record.service > _QUICK or 200 <= (record.status or 0) < 300:
             self._proven.pop(route, None)
             self._wary_until = monotonic() + _WARY_FOR
 
@@ -72,13 +72,13 @@ class Handshake(BypassedRequest):
     def __init__(
         self,
         front: Front,
-        visit: Visit,
+        record: RequestRecord,
         request: Outgoing,
         reply: Reply,
         book: Handshakes,
         route: str,
     ) -> None:
-        super().__init__(front, visit, request, reply)
+        super().__init__(front, record, request, reply)
         self._book, self._route = book, route
         self._trial = not book.proven(route)
         self._borrowed: Backend | None = None
@@ -87,24 +87,24 @@ class Handshake(BypassedRequest):
         self._give_back()
         if self._trial and self.backend:
             self._borrowed = self.backend
-            self._fleet.dispatcher.pool.occupy(self.backend)
+            self._health.dispatcher.pool.occupy(self.backend)
         super().start()
 
     def client_left(self) -> None:
-        if self.backend and not self.visit.status:
+        if self.backend and not self.record.status:
             self._abandoned_as = Outcome.CANCELLED
         else:
             self.abandon()
 
     def conclude(self, outcome: Outcome, detail: str) -> Outcome:
         self._give_back()
-        self._book.learn(self._route, self.visit)
+        self._book.learn(self._route, self.record)
         if self._trial:
             self._book.end_trial()
         return super().conclude(outcome, detail)
 
     def _give_back(self) -> None:
         if self._borrowed:
-            self._fleet.dispatcher.pool.vacate(self._borrowed)
+            self._health.dispatcher.pool.vacate(self._borrowed)
             self._borrowed = None
-            self._fleet.dispatcher.fill()
+            self._health.dispatcher.fill()

@@ -10,8 +10,8 @@ from nudge_scheduler.http.head import Fields, date_line, lines
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server.reply import Reply
 from nudge_scheduler.http.server.request import Request
-from nudge_scheduler.ingress.rejections import Refusals
-from nudge_scheduler.jobs.api import JobDesk, store_problem
+from nudge_scheduler.ingress.rejections import Rejections
+from nudge_scheduler.jobs.api import JobApi, store_problem
 from nudge_scheduler.jobs.options import wait_in
 from nudge_scheduler.jobs.results import own_fields
 from nudge_scheduler.jobs.store import StoreUnavailable
@@ -54,8 +54,8 @@ class _Caller:
 
 
 class JobPort:
-    def __init__(self, desk: JobDesk, maker: JobMaker, refusals: Refusals) -> None:
-        self._desk, self._maker, self._refusals = desk, maker, refusals
+    def __init__(self, job_api: JobApi, maker: JobMaker, rejections: Rejections) -> None:
+        self._job_api, self._maker, self._rejections = job_api, maker, rejections
         self.tasks = Tasks()
 
     def takes(self, request: Request) -> bool:
@@ -79,14 +79,14 @@ class JobPort:
                 answer = await self._about_a_job(request)
         except Exception as error:  # a local name for the problem would make a cycle
             method = request.method.decode()
-            reply.refuse(self._refusals.for_page(_as_problem(error), method, request.index))
+            reply.refuse(self._rejections.for_page(_as_problem(error), method, request.index))
             return
         finally:
             request.body.close()
             caller.task = None  # its cancellation would refer back to it
         status, fields, body, ours, head_length = answer
         if ours:
-            page = self._refusals.leave_to_read(request.index, _EXPOSED)
+            page = self._rejections.leave_to_read(request.index, _EXPOSED)
             fields = [
                 *fields,
                 *_SAFETY,
@@ -99,26 +99,26 @@ class JobPort:
         reply.end(body)
 
     async def _submit(self, request: Request, preference: Preference, caller: _Caller) -> _Answer:
-        desk, wait = self._desk, preference.wait
+        job_api, wait = self._job_api, preference.wait
         new, sent = await self._maker.make(request, preference)
-        job = await desk.submit(new, sent)
+        job = await job_api.submit(new, sent)
         request.body.close()
         caller.storing = False
         if wait and not caller.left:
-            job = await desk.get(job.id, wait)
-            if result := await desk.stored_result(job):
+            job = await job_api.get(job.id, wait)
+            if result := await job_api.stored_result(job):
                 fields = [*own_fields(result), _VARY, (b"X-Nudge-Job-Id", job.id.encode())]
                 return _Answer(
                     result.status, fields, result.body, ours=False, head_length=job.head_length
                 )
         location = b"Location", b"/_nudge/jobs/" + job.id.encode()
-        shown = await desk.show_one(job, just_joined=job.id == new.id and not wait)
+        shown = await job_api.show_one(job, just_joined=job.id == new.id and not wait)
         return _Answer(
             202, [_JSON, _VARY, location, (b"Preference-Applied", b"respond-async")], shown
         )
 
     async def _about_a_job(self, request: Request) -> _Answer:
-        desk, (path, _, query) = self._desk, request.target.partition(b"?")
+        job_api, (path, _, query) = self._job_api, request.target.partition(b"?")
         if not (route := _ROUTE.fullmatch(path)):
             raise Problem(404, "A job is at /_nudge/jobs/{id}. Only the API port lists them.")
         job_id, methods = route[1].decode(), b"GET, HEAD, OPTIONS" + b", DELETE" * (not route[2])
@@ -135,10 +135,12 @@ class JobPort:
         wait = wait_in(query)
         if route[2]:
             headers = request.index if request.method == b"GET" else {}  # HEAD has no ranges.
-            result, fields = await desk.result(job_id, wait, headers)
+            result, fields = await job_api.result(job_id, wait, headers)
             return _Answer(result.status, fields, result.body)
-        job = await (desk.cancel(job_id) if request.method == b"DELETE" else desk.get(job_id, wait))
-        return _Answer(200, [_JSON], await desk.show_one(job))
+        job = await (
+            job_api.cancel(job_id) if request.method == b"DELETE" else job_api.get(job_id, wait)
+        )
+        return _Answer(200, [_JSON], await job_api.show_one(job))
 
 
 def _as_problem(error: Exception) -> Problem:

@@ -11,7 +11,7 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server.request import Request
-from nudge_scheduler.ingress.inspector import Intake
+from nudge_scheduler.ingress.inspector import Inspector
 from nudge_scheduler.jobs.model import Job, JobRequest, Webhook, new_id
 from nudge_scheduler.jobs.options import check_key
 from nudge_scheduler.jobs.service import JobService
@@ -52,8 +52,8 @@ def preference_of(request: Request) -> Preference | None:
 
 
 class JobMaker:
-    def __init__(self, jobs: JobService, intake: Intake, forwarder: Forwarder) -> None:
-        self._jobs, self._intake, self._forwarder = jobs, intake, forwarder
+    def __init__(self, jobs: JobService, inspector: Inspector, forwarder: Forwarder) -> None:
+        self._jobs, self._inspector, self._forwarder = jobs, inspector, forwarder
 
     async def make(self, request: Request, preference: Preference) -> tuple[Job, JobRequest]:
         index, body, method = request.index, request.body, request.method.decode()
@@ -70,7 +70,7 @@ class JobMaker:
                 await asyncio.to_thread(_fingerprint, request) if large else _fingerprint(request)
             )
         (path, _, query), now = request.target.partition(b"?"), time()
-        share = self._intake.tenancy.of(method, request.target, index, request.client)
+        share = self._inspector.tenancy.of(method, request.target, index, request.client)
         webhook = index.get(b"x-nudge-webhook")
         job = Job(
             id=new_id(),
@@ -80,8 +80,8 @@ class JobMaker:
             max_attempts=self._jobs.limits.max_attempts,
             deadline=now + deadline if deadline else None,
             run_at=now + delay if delay else None,
-            hint=self._intake.hint(index),
-            features=measure(self._jobs.sizer.sources, query, index, body.size, body.read),
+            hint=self._inspector.hint(index),
+            features=measure(self._jobs.estimator.sources, query, index, body.size, body.read),
             idempotency_key=self._callers_key(request, key) if key else None,
             fingerprint=fingerprint,
             priority=PRIORITIES[share.priority],
@@ -100,7 +100,7 @@ class JobMaker:
 
         No header holds a line break, so no key given on the API port is one of these.
         """
-        index, tenancy = request.index, self._intake.tenancy
+        index, tenancy = request.index, self._inspector.tenancy
         credentials = sorted(field for field in index.items() if _CREDENTIAL.search(field[0]))
         caller = credentials or tenancy.address(index, request.client)
         scope = key, caller, index.get(tenancy.header)

@@ -11,13 +11,13 @@ from itertools import islice
 from time import monotonic
 from typing import Any, TypeVar
 
-from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits, Sharing
+from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits, ReplicaState
 from nudge_scheduler.dispatch.pool import Backend, Pool
-from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.ranks import Placement, Policy
 from nudge_scheduler.policy.shares import EVERYONE, Share
-from nudge_scheduler.replicas.lease_request import Claim
+from nudge_scheduler.replicas.lease_request import LeaseRequest
 
 T = TypeVar("T")
 
@@ -29,11 +29,11 @@ _TIMEOUTS_PER_CALL = 100
 
 
 class SharedDispatcher(Dispatcher):
-    sharing: Sharing
+    sharing: ReplicaState
 
     def __init__(self, pool: Pool, limits: QueueLimits, serve_in_outage: bool) -> None:
         super().__init__(pool, limits)
-        self.sharing = Sharing()
+        self.sharing = ReplicaState()
         self.reports.whole_line = False
         self.proposal = Policy()  # in force only if this replica leads
         self.tell: Callable[[], None] = lambda: None  # has the session take the news
@@ -41,16 +41,16 @@ class SharedDispatcher(Dispatcher):
         self.causes_to_restate = 0  # counted, since one may come while Redis is being told
         self.events_read_until = -math.inf
         self._serve_in_outage = serve_in_outage
-        self._claims: dict[Ticket, Claim] = {}
-        self._by_id: dict[str, Claim] = {}
-        self._joining: dict[Claim, None] = {}
+        self._claims: dict[Ticket, LeaseRequest] = {}
+        self._by_id: dict[str, LeaseRequest] = {}
+        self._joining: dict[LeaseRequest, None] = {}
         self._leaving: deque[dict[str, Any]] = deque()
         self._timed_out: dict[Ticket, Outcome] = {}  # until Redis says whether they had a slot
         self._timeouts_to_send: deque[Ticket] = deque()
         self._scan_cursor: str | None = None  # set while Redis's tickets are compared with ours
         self._jobs_set_aside: dict[Ticket, None] = {}
         self._depth = 0  # of the shared line, at Redis's latest answer
-        self._uncounted: set[Claim] = set()  # ours that wait, and are not in that figure
+        self._uncounted: set[LeaseRequest] = set()  # ours that wait, and are not in that figure
         self._busy: dict[str, int] = {}
 
     @property
@@ -86,11 +86,11 @@ class SharedDispatcher(Dispatcher):
         if not self.sharing.connected and self._serve_in_outage:
             self._fill_up_to(math.ceil(self.pool.slots_each / self._sharers), since)
 
-    def reroute(self, ticket: Ticket) -> None:
+    def requeue(self, ticket: Ticket) -> None:
         claim = self._claims[ticket]
         claim.placement = claim.placement._replace(due=None)  # it has had its turn
         self._claim_again(claim)
-        super().reroute(ticket)
+        super().requeue(ticket)
 
     def pool_changed(self) -> None:
         super().pool_changed()
@@ -129,8 +129,8 @@ class SharedDispatcher(Dispatcher):
             del self._joining[claim]
             if self._may_run(ticket := claim.ticket):
                 claim.sent = True
-                standing, refuses = self.standing_of(ticket), self.refuses_when_late(ticket)
-                join.append(claim.arrival(now, standing, refuses))
+                flow_info, refuses = self.flow_info_of(ticket), self.refuses_when_late(ticket)
+                join.append(claim.arrival(now, flow_info, refuses))
             elif claim.sent:  # it would only stand in other replicas' way
                 leave.append(_removal(claim.id))
                 if claim not in self._uncounted:
@@ -246,27 +246,27 @@ class SharedDispatcher(Dispatcher):
         if claim := self._claims.pop(ticket, None):
             self._leave(claim)
 
-    def _finished(self, visit: Visit) -> None:
+    def _finished(self, record: RequestRecord) -> None:
         self.tell()  # not at the loop's next turn: a slot may be standing idle
-        super()._finished(visit)
+        super()._finished(record)
 
     def _joined(self, ticket: Ticket, placement: Placement) -> None:
-        self._join(Claim(ticket, placement))
-        self.fill(ticket.visit.arrived)
+        self._join(LeaseRequest(ticket, placement))
+        self.fill(ticket.record.arrived)
 
-    def _claim_again(self, claim: Claim) -> None:
+    def _claim_again(self, claim: LeaseRequest) -> None:
         self._leave(claim)
-        self._join(Claim(claim.ticket, claim.placement, claim.rank))
+        self._join(LeaseRequest(claim.ticket, claim.placement, claim.rank))
         if claim.ticket in self._timed_out:
             self._timeouts_to_send.append(claim.ticket)
 
-    def _join(self, claim: Claim) -> None:
+    def _join(self, claim: LeaseRequest) -> None:
         self._claims[claim.ticket] = self._by_id[claim.id] = claim
         self._joining[claim] = None
         self._uncounted.add(claim)
         self._tell_soon()
 
-    def _leave(self, claim: Claim) -> None:
+    def _leave(self, claim: LeaseRequest) -> None:
         del self._by_id[claim.id]
         self._uncounted.discard(claim)
         self._joining.pop(claim, None)

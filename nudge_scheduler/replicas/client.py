@@ -20,7 +20,7 @@ from redis.exceptions import (
 from nudge_scheduler.errors import InputError, NotReady
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.replicas import topologies as clients
-from nudge_scheduler.replicas.raw_connection import Command, Hotline
+from nudge_scheduler.replicas.raw_connection import Command, RawConnection
 from nudge_scheduler.replicas.scripts import located, script
 
 log = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ def refusal_to_start(error: StoreUnavailable) -> InputError:
     return (InputError if mendable else NotReady)(f"--store: {error}")
 
 
-class Link:
+class RedisClient:
     def __init__(self, url: str, prefix: str) -> None:
         self._client = clients.connect(url, TIMEOUT)
         self._base = f"{{{prefix}}}:"
@@ -62,7 +62,7 @@ class Link:
         self.listen_failure: StoreUnavailable | None = None  # the latest
         self.too_full_to_listen = False
         self.mixed = False  # a replica that knows only format 1 is still in the line
-        self._hotlines: dict[Hotline, tuple[str, int]] = {}
+        self._hotlines: dict[RawConnection, tuple[str, int]] = {}
 
     def renew_identity(self) -> None:
         """A name whose lease was lost is never used again, which fences off its late writes."""
@@ -79,7 +79,7 @@ class Link:
                 "upgrade nudge-scheduler"
             )
 
-    def require_no_elders(self) -> None:
+    def require_no_older_replicas(self) -> None:
         if self.mixed:
             raise StoreUnavailable("this needs every replica upgraded, and one still runs 0.1.0")
 
@@ -104,23 +104,23 @@ class Link:
         return answer
 
     @contextlib.asynccontextmanager
-    async def hotline(self) -> AsyncIterator[Hotline]:
+    async def raw_connection(self) -> AsyncIterator[RawConnection]:
         with _as_unavailable():
             async with asyncio.timeout(TIMEOUT):
                 server = await clients.locate(self._client, self._base)
-                _, hotline = await asyncio.get_running_loop().create_connection(
-                    lambda: Hotline(TIMEOUT), server.host, server.port, ssl=server.tls
+                _, raw_connection = await asyncio.get_running_loop().create_connection(
+                    lambda: RawConnection(TIMEOUT), server.host, server.port, ssl=server.tls
                 )
-        self._hotlines[hotline] = server.host, server.port
+        self._hotlines[raw_connection] = server.host, server.port
         try:
             if server.login:
-                await hotline.ask("AUTH", *server.login)
+                await raw_connection.ask("AUTH", *server.login)
             if server.database:
-                await hotline.ask("SELECT", server.database)
-            yield hotline
+                await raw_connection.ask("SELECT", server.database)
+            yield raw_connection
         finally:
-            del self._hotlines[hotline]
-            hotline.close()
+            del self._hotlines[raw_connection]
+            raw_connection.close()
 
     async def follow_master(self) -> None:
         """After a planned failover the old master takes writes for some seconds, and loses them.
@@ -131,16 +131,16 @@ class Link:
             await asyncio.sleep(_ASK_SENTINEL_EVERY)
             with contextlib.suppress(StoreUnavailable), _as_unavailable():
                 master = await self._client.connection_pool.get_master_address()
-                for hotline, server in self._hotlines.items():
+                for raw_connection, server in self._hotlines.items():
                     if server != master:
-                        hotline.close("Sentinel names a new master")
+                        raw_connection.close("Sentinel names a new master")
 
-    def command(self, hotline: Hotline, name: str, argument: bytes) -> Command:
+    def command(self, raw_connection: RawConnection, name: str, argument: bytes) -> Command:
         """To run a script. A server that has had its text once knows it by its digest."""
         text, digest, _ = script(name)
-        if name in hotline.scripts_sent:
+        if name in raw_connection.scripts_sent:
             return "EVALSHA", digest, *self._keys, argument
-        hotline.scripts_sent.add(name)
+        raw_connection.scripts_sent.add(name)
         return "EVAL", text, *self._keys, argument
 
     async def listen(
@@ -157,17 +157,17 @@ class Link:
         hear = {self.grant_channel.encode(): on_grant, self.job_channel.encode(): on_job}
         while True:
             try:
-                async with self.hotline() as hotline:
-                    hotline.on_message = lambda channel, text: hear[channel](text.decode())
+                async with self.raw_connection() as raw_connection:
+                    raw_connection.on_message = lambda channel, text: hear[channel](text.decode())
                     for channel in hear:
-                        await hotline.ask("SUBSCRIBE", channel)
+                        await raw_connection.ask("SUBSCRIBE", channel)
                     self.listening = True
                     if self.too_full_to_listen:
                         self.too_full_to_listen = False
                         on_change()
                     while True:
-                        await asyncio.wait([hotline.fault], timeout=TIMEOUT)
-                        await hotline.ask("PING")
+                        await asyncio.wait([raw_connection.fault], timeout=TIMEOUT)
+                        await raw_connection.ask("PING")
             except StoreUnavailable as error:
                 self.listening, self.listen_failure = False, error
             if "OOM " in str(self.listen_failure) and not self.too_full_to_listen:

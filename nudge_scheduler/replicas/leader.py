@@ -4,18 +4,18 @@ import contextlib
 from time import monotonic
 from urllib.parse import unquote
 
-from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.jobs.store import StoreUnavailable
-from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.shares import EVERYONE, Share
 from nudge_scheduler.replicas.allocator import SharedDispatcher
-from nudge_scheduler.replicas.client import Link
+from nudge_scheduler.replicas.client import RedisClient
 from nudge_scheduler.replicas.session import Session
 from nudge_scheduler.replicas.store import RedisStore
 from nudge_scheduler.telemetry.status import Overview
-from nudge_scheduler.telemetry.status_builder import StatusBoard
+from nudge_scheduler.telemetry.status_builder import StatusBuilder
 
 _BATCH = 500
 _OVERVIEW = "overview"
@@ -27,18 +27,18 @@ _OUTCOMES = {outcome.value: outcome for outcome in Outcome}
 class Leadership:
     def __init__(
         self,
-        link: Link,
+        redis: RedisClient,
         dispatcher: SharedDispatcher,
         session: Session,
         store: RedisStore,
-        board: StatusBoard,
+        status_builder: StatusBuilder,
     ) -> None:
-        self._link = link
+        self._redis = redis
         self._dispatcher = dispatcher
         self._session = session
         self._store = store
-        self._board = board
-        self._visits: dict[str, Visit] = {}
+        self._status_builder = status_builder
+        self._records: dict[str, RequestRecord] = {}
         self._cursor = b""
         self._offset = 0.0  # from Redis's clock to ours
         self._earlier_offset = 0.0  # as of the last time that every event had been read
@@ -56,16 +56,16 @@ class Leadership:
         """So that every replica's status shows the whole line."""
         with contextlib.suppress(StoreUnavailable):
             if self._dispatcher.sharing.leads:
-                self._board.borrowed = None
+                self._status_builder.borrowed = None
                 await self._store.write_note(
-                    _OVERVIEW, self._board.overview().model_dump_json().encode()
+                    _OVERVIEW, self._status_builder.overview().model_dump_json().encode()
                 )
             elif note := await self._store.read_note(_OVERVIEW):
-                self._board.borrowed = Overview.model_validate_json(note)
+                self._status_builder.borrowed = Overview.model_validate_json(note)
 
     async def _read(self) -> int:
         starting, asked = not self._cursor, monotonic()
-        clock, self._cursor, events = await self._link.run("read_events", self._cursor, _BATCH)
+        clock, self._cursor, events = await self._redis.run("read_events", self._cursor, _BATCH)
         clock, answered = clock / 1e6, monotonic()
         # Redis read its clock during the call. If the offset says otherwise, the clock has moved.
         if starting or not asked <= clock + self._offset <= answered:
@@ -96,31 +96,31 @@ class Leadership:
         now = self._dispatcher.events_read_until
         if kind == "arrival":
             route = unquote(details[5]) if details[5:] else ""
-            reading = Reading(Estimate(float(details[0]), float(details[1])), route=route)
-            visit = self._visits[claim_id] = Visit(_ELSEWHERE, reading, arrived=now)
+            prediction = Prediction(Estimate(float(details[0]), float(details[1])), route=route)
+            record = self._records[claim_id] = RequestRecord(_ELSEWHERE, prediction, arrived=now)
             if details[2:]:  # a replica of 0.1.0 says less
-                visit.deadline, visit.live = float(details[2]), details[3] == "1"
-                visit.share = _SOMEONE if details[4] == "1" else EVERYONE
+                record.deadline, record.live = float(details[2]), details[3] == "1"
+                record.share = _SOMEONE if details[4] == "1" else EVERYONE
             for observer in self._dispatcher.reports.line_observers:
-                observer.arrived(visit)
-        elif claim_id not in self._visits:
+                observer.arrived(record)
+        elif claim_id not in self._records:
             return
         elif kind == "start":
-            self._visits[claim_id].started = now
+            self._records[claim_id].started = now
         elif kind == "end":
             if details[2:]:
-                visit = self._visits[claim_id]
-                visit.hung_up, visit.streams = float(details[2]), details[3] == "1"
+                record = self._records[claim_id]
+                record.disconnected_after, record.streams = float(details[2]), details[3] == "1"
             self._finish(claim_id, _OUTCOMES.get(details[0], Outcome.UNAVAILABLE), int(details[1]))
 
     def _finish(self, claim_id: str, outcome: Outcome, status: int = 0) -> None:
-        visit = self._visits.pop(claim_id)
-        visit.ended = self._dispatcher.events_read_until
-        visit.outcome, visit.status = outcome, status
+        record = self._records.pop(claim_id)
+        record.ended = self._dispatcher.events_read_until
+        record.outcome, record.status = outcome, status
         for observer in self._dispatcher.reports.line_observers:
-            observer.finished(visit)
+            observer.finished(record)
 
     def _forget(self) -> None:
         self._cursor, self._faults = b"", self._session.faults
-        for claim_id in list(self._visits):
+        for claim_id in list(self._records):
             self._finish(claim_id, Outcome.UNAVAILABLE)

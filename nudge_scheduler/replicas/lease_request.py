@@ -11,8 +11,8 @@ from urllib.parse import quote
 
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.classes import SizeClass
-from nudge_scheduler.policy.ranks import Due, Placement
-from nudge_scheduler.policy.shares import EVERYONE, Standing
+from nudge_scheduler.policy.ranks import DeadlineState, Placement
+from nudge_scheduler.policy.shares import EVERYONE, FlowInfo
 
 _process = secrets.token_hex(4)
 _FOR_EVER = 1e14
@@ -30,7 +30,7 @@ if hasattr(os, "register_at_fork"):
 
 
 @dataclass(eq=False, slots=True)
-class Claim:
+class LeaseRequest:
     """Its id is the token of one attempt: a grant names it, and no other attempt can use that."""
 
     ticket: Ticket
@@ -40,13 +40,13 @@ class Claim:
     sent: bool = False  # Redis may have it, and so must be told when it leaves
     id: str = field(default_factory=lambda: f"{_process}{next(_numbers):x}")
 
-    def arrival(self, now: float, standing: Standing, refuse_late: bool = False) -> dict[str, Any]:
+    def arrival(self, now: float, flow_info: FlowInfo, refuse_late: bool = False) -> dict[str, Any]:
         size_class, lead, rule, due, hold, usual_lead = self.placement
-        ticket, visit = self.ticket, self.ticket.visit
-        waited = now - visit.arrived
-        (priority, tenant, weight), cost, urgent_after = standing
-        size, spread = visit.estimate
-        shared = standing.share != EVERYONE
+        ticket, record = self.ticket, self.ticket.record
+        waited = now - record.arrived
+        (priority, tenant, weight), cost, urgent_after = flow_info
+        size, spread = record.estimate
+        shared = flow_info.share != EVERYONE
         arrival = {
             "id": self.id,
             "lead": repr(float(lead - usual_lead)),
@@ -60,11 +60,11 @@ class Claim:
             "cost": repr(float(cost)),
             "unsized": math.isnan(size),
             "live": urgent_after and {"left": min(urgent_after - waited, _FOR_EVER)},
-            "kin": [f"{priority}{tenant}{key:x}" for key in ticket.place.kin],
+            "kin": [f"{priority}{tenant}{key:x}" for key in ticket.place.ordering_keys],
             "large": size_class is SizeClass.LARGE,
             # For the leader alone.
-            "estimate": f"{size:.6g} {spread:.3g} {visit.deadline:.6g} {visit.live:d} {shared:d} "
-            f"{quote(visit.reading.route)}",
+            "estimate": f"{size:.6g} {spread:.3g} {record.deadline:.6g} {record.live:d} {shared:d} "
+            f"{quote(record.prediction.route)}",
             "job": ticket.job_id,
             "rank": self.rank,
             "backend": ticket.backend and ticket.backend.name,
@@ -72,16 +72,20 @@ class Claim:
         return {name: value for name, value in arrival.items() if value}
 
     def departure(self, stopping: bool) -> dict[str, Any]:
-        visit = self.ticket.visit
-        hang_up = "" if visit.hung_up is None else f" {visit.hung_up:.6g} {visit.streams:d}"
+        record = self.ticket.record
+        hang_up = (
+            ""
+            if record.disconnected_after is None
+            else f" {record.disconnected_after:.6g} {record.streams:d}"
+        )
         return {
             "id": self.id,
-            "outcome": f"{visit.outcome or 'retried'} {visit.status or 0}{hang_up}",
-            "hand_over": stopping and visit.started is None,
-            "service": 0 if visit.started is None else monotonic() - visit.started,
+            "outcome": f"{record.outcome or 'retried'} {record.status or 0}{hang_up}",
+            "hand_over": stopping and record.started is None,
+            "service": 0 if record.started is None else monotonic() - record.started,
         }
 
 
-def _finite(due: Due) -> dict[str, Any]:
+def _finite(due: DeadlineState) -> dict[str, Any]:
     """JSON has no infinity."""
     return {name: min(value, _FOR_EVER) for name, value in due._asdict().items()}

@@ -19,7 +19,7 @@ from nudge_scheduler.replicas.scripts import located
 Command = tuple[str | bytes | int, ...]
 
 
-class Hotline(asyncio.Protocol):
+class RawConnection(asyncio.Protocol):
     """Any fault ends it, an error reply or a late one included."""
 
     def __init__(self, timeout: float) -> None:

@@ -21,8 +21,8 @@ from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy
 from nudge_scheduler.replicas.allocator import SharedDispatcher
-from nudge_scheduler.replicas.client import FORMAT, TIMEOUT, Link
-from nudge_scheduler.replicas.raw_connection import Hotline
+from nudge_scheduler.replicas.client import FORMAT, TIMEOUT, RedisClient
+from nudge_scheduler.replicas.raw_connection import RawConnection
 from nudge_scheduler.replicas.store import RedisStore
 
 log = logging.getLogger(__name__)
@@ -38,13 +38,13 @@ Document = dict[str, Any]
 class Session:
     def __init__(
         self,
-        link: Link,
+        redis: RedisClient,
         dispatcher: SharedDispatcher,
         store: RedisStore,
         jobs: JobService | None,
         lease: float,
     ) -> None:
-        self._link = link
+        self._redis = redis
         self._dispatcher = dispatcher
         self._store = store
         self._jobs = jobs
@@ -55,7 +55,7 @@ class Session:
         self._enrolled_as = ""
         self._next_beat = self._answered_at = -math.inf
         self._adopting: asyncio.Task[None] | None = None
-        self._hotline: Hotline | None = None
+        self._raw_connection: RawConnection | None = None
         self._calls = 0  # under way
         self._has_beaten = False
         self._failure: StoreUnavailable | None = None  # the latest, if no call has worked since
@@ -67,14 +67,14 @@ class Session:
 
     async def start(self) -> None:
         on_job = self._jobs.heard_of if self._jobs else lambda job_id: None
-        link = self._link
-        self._tasks.spawn(link.listen(self._dispatcher.granted, on_job, self._dispatcher.restate))
-        if not await until(lambda: link.listening or link.too_full_to_listen, 3 * TIMEOUT):
-            cause = str(link.listen_failure or "no answer in time")
+        redis = self._redis
+        self._tasks.spawn(redis.listen(self._dispatcher.granted, on_job, self._dispatcher.restate))
+        if not await until(lambda: redis.listening or redis.too_full_to_listen, 3 * TIMEOUT):
+            cause = str(redis.listen_failure or "no answer in time")
             hint = "; give this Redis user rights to channels" if "NOPERM" in cause else ""
             raise StoreUnavailable(f"cannot subscribe ({cause}){hint}")
         self._answered_at = monotonic()
-        self._tasks.spawn(self._link.follow_master())
+        self._tasks.spawn(self._redis.follow_master())
         self._tasks.spawn(self._stay_connected())
         self._tasks.every(self._beat / 2, self._tick)
         if not await until(lambda: self._has_beaten, 3 * TIMEOUT):
@@ -85,19 +85,19 @@ class Session:
         await until(lambda: not self._calls, TIMEOUT)
         await self._tasks.cancel()
         with contextlib.suppress(StoreUnavailable):
-            while await self._link.run("resign", self._link.me, self._store.keep_for):
+            while await self._redis.run("resign", self._redis.me, self._store.keep_for):
                 pass
 
     async def _stay_connected(self) -> None:
         while True:
             try:
-                async with self._link.hotline() as self._hotline:
+                async with self._redis.raw_connection() as self._raw_connection:
                     self._speak()
-                    raise await self._hotline.fault
+                    raise await self._raw_connection.fault
             except StoreUnavailable as error:
                 earlier, self._failure = self._failure, error
             finally:
-                self._hotline, self._calls = None, 0
+                self._raw_connection, self._calls = None, 0
             self._doubt()
             if earlier:
                 await asyncio.sleep(_RETRY if self._dispatcher.sharing.connected else _BEAT)
@@ -116,7 +116,7 @@ class Session:
     def _speak(self) -> None:
         """Makes whichever call is due. Each answer comes back here."""
         may_follow = self._dispatcher.has_departures and not self._dispatcher.must_restate
-        if not self._hotline or self._calls >= (2 if may_follow else 1):
+        if not self._raw_connection or self._calls >= (2 if may_follow else 1):
             return
         beat_due = monotonic() >= self._next_beat
         just_restated, self._just_restated = self._just_restated, False
@@ -135,7 +135,7 @@ class Session:
         dispatcher, pool = self._dispatcher, self._dispatcher.pool
 
         def enrolled(answer: Document) -> None:
-            self._enrolled_as, self._just_restated = self._link.me, True
+            self._enrolled_as, self._just_restated = self._redis.me, True
             dispatcher.must_restate = dispatcher.causes_to_restate > causes
             if not dispatcher.sharing.connected:
                 log.info("Redis is back")
@@ -149,11 +149,11 @@ class Session:
         news["settings"] = {
             "slots": pool.configured_slots,
             "backends": [backend.name for backend in pool.healthy],
-            "channel": self._link.grant_channel,
-            "listens_here": not (self._link.clustered or self._link.too_full_to_listen),
+            "channel": self._redis.grant_channel,
+            "listens_here": not (self._redis.clustered or self._redis.too_full_to_listen),
             "format": FORMAT,
             "lease": self._lease * 1e6,
-            "returning": self._enrolled_as == self._link.me,
+            "returning": self._enrolled_as == self._redis.me,
         }
         self._turn += 1
         self._call("advance", news, enrolled)
@@ -167,7 +167,7 @@ class Session:
         def renewed(answer: Document) -> None:
             # From the answer, or a slow Redis would leave no turn for anything else.
             self._next_beat, self._has_beaten = monotonic() + self._beat, True
-            if self._link.too_full_to_listen:
+            if self._redis.too_full_to_listen:
                 self._next_beat = monotonic() + _POLL / 2  # early, since timers are not exact
                 asyncio.get_running_loop().call_later(_POLL, self._speak)
             dispatcher.take_answer(answer)
@@ -175,7 +175,7 @@ class Session:
             dispatcher.pool.agree(answer["limit"], answer["elsewhere"])
             dispatcher.policy = _policy(answer["policy"] or policy)
             dispatcher.pause(bool(answer["paused"]))
-            self._link.mixed = answer["mixed"]
+            self._redis.mixed = answer["mixed"]
             idle = not self._adopting or self._adopting.done()
             if self._jobs and idle and (answer["orphans"] or self._store.unsure):
                 self._adopting = self._tasks.spawn(self._jobs.adopt())
@@ -192,15 +192,15 @@ class Session:
                 self._work_left = answer.get("more", False)
                 then(answer)
             else:  # two calls may hear of the same loss
-                self._refused(answer["state"] == "lost" and document["me"] == self._link.me)
+                self._refused(answer["state"] == "lost" and document["me"] == self._redis.me)
             self._calls -= 1
             self._speak()
 
-        assert self._hotline
+        assert self._raw_connection
         self._calls += 1
-        document["me"], document["turn"] = self._link.me, self._turn
-        command = self._link.command(self._hotline, script, to_json(document))
-        self._hotline.send(command, answered, script)
+        document["me"], document["turn"] = self._redis.me, self._turn
+        command = self._redis.command(self._raw_connection, script, to_json(document))
+        self._raw_connection.send(command, answered, script)
 
     def _refused(self, lease_lost: bool) -> None:
         self._doubt()
@@ -209,7 +209,7 @@ class Session:
             if self._jobs:
                 self._jobs.let_all_go()
             self._dispatcher.lease_lost()
-            self._link.renew_identity()
+            self._redis.renew_identity()
 
     def _doubt(self) -> None:
         self.faults += 1

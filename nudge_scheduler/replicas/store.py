@@ -8,7 +8,7 @@ from typing import Any
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.store import Page, StoreUnavailable, append_piece
-from nudge_scheduler.replicas.client import Link
+from nudge_scheduler.replicas.client import RedisClient
 
 _AT_ONCE = 32  # well under the client's pool, whose exhaustion looks like an outage
 _BATCH = 500
@@ -18,8 +18,8 @@ _WEEK = 7 * 86400
 class RedisStore:
     shared = True
 
-    def __init__(self, link: Link, result_ttl: float, copies: int = 0) -> None:
-        self._link = link
+    def __init__(self, redis: RedisClient, result_ttl: float, copies: int = 0) -> None:
+        self._redis = redis
         self._copies = copies
         self._turns = asyncio.Semaphore(_AT_ONCE)
         # Redis expires what no replica is left to purge.
@@ -29,32 +29,32 @@ class RedisStore:
 
     async def add(self, job: Job, request: JobRequest) -> Job:
         if job.webhook or request.has_host:
-            self._link.require_no_elders()
+            self._redis.require_no_older_replicas()
         key, (target, fields, body), pieces = job.idempotency_key or "", request, 0
-        if body.size > IN_MEMORY and not self._link.mixed:
+        if body.size > IN_MEMORY and not self._redis.mixed:
             for piece in body.pieces():
                 await self.run("piece", job.id, pieces, piece)
                 pieces += 1
         whole = b"" if pieces else body.read()
-        arguments = self._link.me, job.id, key, job.encode(), target, fields, whole, pieces
+        arguments = self._redis.me, job.id, key, job.encode(), target, fields, whole, pieces
         return Job.decode(await self.run("add_job", *arguments, copies=self._copies))
 
     async def save(self, job: Job, result: Result | None = None) -> Job | None:
-        channel, webhook = self._link.job_channel, "yes" if job.webhook else ""
+        channel, webhook = self._redis.job_channel, "yes" if job.webhook else ""
         ending = job.finished_at or "", self.keep_for, channel, webhook, *(result or ())
         record = await self.run(
-            "save_job", self._link.me, job.id, job.state.value, job.encode(), *ending
+            "save_job", self._redis.me, job.id, job.state.value, job.encode(), *ending
         )
         self.unsure |= not record  # it was not ours, but may have been given to us since
         return Job.decode(record) if record else None
 
     async def adopt(self, known: Container[str] = ()) -> list[Job]:
-        me, unsure, self.unsure = self._link.me, self.unsure, False
+        me, unsure, self.unsure = self._redis.me, self.unsure, False
         owned = await self.run("adopt_jobs", me, _BATCH, int(unsure))
         ids, records = [each for each in owned if each.decode() not in known], []
         for first in range(0, len(ids), _BATCH):
             records += await self.run("read_jobs", "record", *ids[first : first + _BATCH])
-        if me != self._link.me:  # We lost our lease meanwhile, and these jobs with it.
+        if me != self._redis.me:  # We lost our lease meanwhile, and these jobs with it.
             return []
         return sorted(map(Job.decode, filter(None, records)), key=lambda job: job.created_at)
 
@@ -113,7 +113,7 @@ class RedisStore:
         await self.run("note", name, content, _WEEK)
 
     async def close(self) -> None:
-        await self._link.close()
+        await self._redis.close()
 
     async def run(self, script: str, *arguments: object, copies: int = 0) -> Any:
         """Tried twice, which every script can bear: a connection may simply have gone stale."""
@@ -128,8 +128,8 @@ class RedisStore:
             if not self.reachable:
                 raise StoreUnavailable("Redis cannot be reached")
             if copies:
-                return await self._link.run_and_replicate(copies, script, *arguments)
-            return await self._link.run(script, *arguments)
+                return await self._redis.run_and_replicate(copies, script, *arguments)
+            return await self._redis.run(script, *arguments)
         except StoreUnavailable:
             self.unsure = True
             raise

@@ -10,7 +10,7 @@ from time import monotonic
 
 from nudge_scheduler.api.app import build_app
 from nudge_scheduler.api.server import ApiServer
-from nudge_scheduler.backends.health import Fleet, HttpBackend
+from nudge_scheduler.backends.health import HealthTracker, HttpBackend
 from nudge_scheduler.backends.probes import HealthChecks, probe
 from nudge_scheduler.backends.workers import Workers
 from nudge_scheduler.dispatch.pool import Pool
@@ -18,14 +18,14 @@ from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import Origin, trusting
 from nudge_scheduler.http.server.listener import HttpServer, bind
-from nudge_scheduler.jobs.api import JobDesk
+from nudge_scheduler.jobs.api import JobApi
 from nudge_scheduler.jobs.forecast import Forecast
-from nudge_scheduler.jobs.queue_control import LineControl
+from nudge_scheduler.jobs.queue_control import QueueControl
 from nudge_scheduler.jobs.run import JobLimits
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import JobStore
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
-from nudge_scheduler.jobs.webhook_sender import Courier
+from nudge_scheduler.jobs.webhook_sender import WebhookSender
 from nudge_scheduler.loop import Tasks, until
 from nudge_scheduler.proxy.forwarding import Forwarder
 from nudge_scheduler.proxy.handler import Proxy
@@ -54,8 +54,8 @@ class Scheduler(Core):
     def __init__(self, settings: Settings) -> None:
         origins = _origins(settings)
         super().__init__(settings, Pool([], settings.slots))
-        self._fleet = Fleet(self.dispatcher, self.bypass)
-        self._health = HealthChecks(self._fleet)
+        self._health = HealthTracker(self.dispatcher, self.bypass)
+        self._health = HealthChecks(self._health)
         self._keeper: Workers | None = None
         self._workers: list[HttpBackend] = []
         self._set_backends(origins)
@@ -90,7 +90,7 @@ class Scheduler(Core):
         log.info("reloaded: %s", ", ".join(map(flag, live)) or "nothing changed")
 
     async def drain(self) -> None:
-        self.board.stopping = self._proxy.draining = self._api.draining = True
+        self.status_builder.stopping = self._proxy.draining = self._api.draining = True
         await asyncio.sleep(self.settings.drain_delay)
         self._proxy.stop_listening()
         self.jobs.stop_starting()
@@ -101,7 +101,7 @@ class Scheduler(Core):
             self._keeper.finish_by = deadline
 
     def _drained(self) -> bool:
-        if self.dispatcher.running or self.dispatcher.line:
+        if self.dispatcher.running or self.dispatcher.queue:
             return False
         self._front.end_event_streams()  # only now, since results may have been coming by them
         if self._job_port.tasks and not self.jobs.saves:
@@ -116,10 +116,10 @@ class Scheduler(Core):
         if settings.app:
             for worker in self._workers:
                 worker.origin.connect_timeout = settings.connect_timeout
-            self._fleet.consist_of(self._workers, settings.slots)
+            self._health.consist_of(self._workers, settings.slots)
         else:
-            self._fleet.configure(origins, settings.slots)
-        self.learner.refit()
+            self._health.configure(origins, settings.slots)
+        self.control.refit()
 
     async def _start(self) -> None:
         settings, cleanup = self.settings, self._cleanup
@@ -132,14 +132,16 @@ class Scheduler(Core):
         self.failure: asyncio.Future[InputError] = asyncio.get_running_loop().create_future()
         if settings.app:
             await self._start_workers(settings.app)
-        desk, control = self._set_up_jobs(store)
+        job_api, control = self._set_up_jobs(store)
         forwarder = Forwarder(settings.trusted_proxy, settings.keep_host)
-        maker = JobMaker(self.jobs, self.intake, forwarder)
-        self._job_port = JobPort(desk, maker, self.intake.refusals)
+        maker = JobMaker(self.jobs, self.inspector, forwarder)
+        self._job_port = JobPort(job_api, maker, self.inspector.rejections)
         job_port = self._job_port if settings.respond_async else None
-        self._front = Proxy(self._fleet, forwarder, self.intake, job_port)
+        self._front = Proxy(self._health, forwarder, self.inspector, job_port)
         self._proxy = HttpServer(self._front, self.limits)
-        app = build_app(desk, control, self.metrics, self.board, settings.access(), self.intake)
+        app = build_app(
+            job_api, control, self.metrics, self.status_builder, settings.access(), self.inspector
+        )
         self._api = ApiServer(app, self.limits)
 
         await self.begin(cleanup, self.jobs)
@@ -152,26 +154,26 @@ class Scheduler(Core):
         await self._api.start(api_socket)
         self._tasks.spawn(self._health.run(self._tasks))
 
-    def _set_up_jobs(self, store: JobStore) -> tuple[JobDesk, LineControl]:
-        settings, intake = self.settings, self.intake
+    def _set_up_jobs(self, store: JobStore) -> tuple[JobApi, QueueControl]:
+        settings, inspector = self.settings, self.inspector
         limits = JobLimits(
             settings.max_attempts, settings.retry_backoff, settings.max_result, settings.result_ttl
         )
         self.jobs = jobs = JobService(
             store,
-            self._fleet,
-            self.sizer,
+            self._health,
+            self.estimator,
             limits,
             self.metrics.count,
-            lambda *whose: intake.tenancy.share(*whose),
+            lambda *whose: inspector.tenancy.share(*whose),
         )
         secret = settings.webhook_secret
         rules = WebhookRules(settings.webhook_allow, secret.get_secret_value() if secret else None)
-        self._courier = Courier(store, rules, self.metrics.webhooks)
+        self._courier = WebhookSender(store, rules, self.metrics.webhooks)
         jobs.on_webhook_due, self.metrics.delayed_jobs = self._courier.wake, lambda: jobs.delayed
         control = self._arrangement.control(jobs)
         forecast = Forecast(control, self.dispatcher)
-        return JobDesk(jobs, forecast, rules, self.limits.budget, intake.refusals), control
+        return JobApi(jobs, forecast, rules, self.limits.budget, inspector.rejections), control
 
     async def _start_workers(self, app: str) -> None:
         settings = self.settings
@@ -181,7 +183,7 @@ class Scheduler(Core):
         whose = f" at {socket.gethostname()}:{self.proxy_address.port}" if settings.on_redis else ""
         names = [f"worker {n + 1}{whose}" for n in range(settings.workers)]
         logs = worker_log_config(settings.log_level, as_json=settings.log_format == "json")
-        workers = Workers(self._fleet, app, settings.trusted_proxy, logs, self.failure)
+        workers = Workers(self._health, app, settings.trusted_proxy, logs, self.failure)
         self._keeper = workers
         running = workers.running(names, settings.connect_timeout)
         self._workers = await self._cleanup.enter_async_context(running)
@@ -194,11 +196,11 @@ class Scheduler(Core):
         self._api.stop_listening()
         self.jobs.stop_starting()
         # The line first, so that no slot freed below is granted again.
-        for ticket in [*self.dispatcher.line, *self.dispatcher.running]:
+        for ticket in [*self.dispatcher.queue, *self.dispatcher.running]:
             if not ticket.job_id:
                 self.dispatcher.end(ticket, Outcome.UNAVAILABLE)
         self._front.close_websockets()
-        for ticket in [*self.bypass.line, *self.bypass.running]:
+        for ticket in [*self.bypass.queue, *self.bypass.running]:
             self.bypass.end(ticket, Outcome.UNAVAILABLE)
         await self.jobs.close()
         for ticket in list(self.dispatcher.running):  # cancelled jobs still at a backend
@@ -209,5 +211,5 @@ class Scheduler(Core):
         await self._job_port.tasks.cancel()
         await self._courier.close()
         await self._api.close()
-        self._fleet.close()
+        self._health.close()
         await asyncio.sleep(0)  # for the transports to close

@@ -11,10 +11,10 @@ from typing import TypeVar
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from nudge_scheduler.control.loop import Learner
+from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import ANSWERED, Outcome, Visit
+from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
 from nudge_scheduler.learning.recent import RecentPairs
 from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.policy.shares import EVERYONE, PRIORITIES
@@ -57,10 +57,10 @@ def _labelled(
 
 class Metrics:
     def __init__(
-        self, dispatcher: Dispatcher, bypass: Bypass, learner: Learner, slos: Sequence[float]
+        self, dispatcher: Dispatcher, bypass: Bypass, control: ControlLoop, slos: Sequence[float]
     ) -> None:
         self._dispatcher = dispatcher
-        self._learner = learner
+        self._control = control
         self.bypass = bypass
         self.advice: Collection[str] = ()  # the kinds now given
         self.webhooks: Counter[str] = Counter()
@@ -111,24 +111,24 @@ class Metrics:
         self.outcomes[outcome] += 1
         self.timeliness.turned_away(outcome)
 
-    def finished(self, visit: Visit) -> None:
-        assert visit.outcome
-        wait, service = visit.wait, visit.service
-        self.outcomes[visit.outcome] += not visit.counted
-        self.swaps += visit.passed
+    def finished(self, record: RequestRecord) -> None:
+        assert record.outcome
+        wait, service = record.wait, record.service
+        self.outcomes[record.outcome] += not record.counted
+        self.swaps += record.passed
         self._slot_seconds += service
-        if visit.outcome in ANSWERED:
+        if record.outcome in RESPONDED:
             self._response.observe(response := wait + service)
-            self._by_class[visit.size_class].observe(response)
+            self._by_class[record.size_class].observe(response)
             self._wait.observe(wait)
-            self._by_priority[visit.share.priority].observe(wait)
+            self._by_priority[record.share.priority].observe(wait)
             self._service.observe(service)
-            if response > visit.deadline:
-                self._lateness.observe(response - visit.deadline)
+            if response > record.deadline:
+                self._lateness.observe(response - record.deadline)
             if wait:
-                self._gap.observe(visit.sent - visit.arrived - wait)
-            if visit.representative:
-                self._judge(visit.estimate.size, service)
+                self._gap.observe(record.sent - record.arrived - wait)
+            if record.representative:
+                self._judge(record.estimate.size, service)
 
     def _judge(self, estimate: float, size: float) -> None:
         if math.isnan(estimate):
@@ -139,10 +139,10 @@ class Metrics:
             self._error.observe(error := max(ratio, 1 / ratio))
             self.recent_errors.append(error)
 
-    def shadowed(self, visit: Visit, under_fcfs: float) -> None:
+    def shadowed(self, record: RequestRecord, under_fcfs: float) -> None:
         self._shadow.observe(under_fcfs)
-        self.recent.add(response := visit.response, under_fcfs)
-        if visit.share is not EVERYONE or response > visit.deadline:
+        self.recent.add(response := record.response, under_fcfs)
+        if record.share is not EVERYONE or response > record.deadline:
             self.recent.excused = self.recent.count
 
     async def watch_event_loop(self) -> None:
@@ -196,7 +196,7 @@ class Metrics:
 
     def _slot_time(self) -> float:
         now = monotonic()
-        so_far = sum(ticket.visit.service_until(now) for ticket in self._dispatcher.running)
+        so_far = sum(ticket.record.service_until(now) for ticket in self._dispatcher.running)
         # A request that could not connect goes back to the line, and a counter must never fall.
         self._slot_seconds_shown = max(self._slot_seconds_shown, self._slot_seconds + so_far)
         return self._slot_seconds_shown
@@ -204,8 +204,8 @@ class Metrics:
     def _gauges(self) -> Iterator[Metric]:
         gauge, dispatcher = GaugeMetricFamily, self._dispatcher
         pool, policy = dispatcher.pool, dispatcher.policy
-        yield gauge("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.line))
-        tenants = len(dispatcher.crowd.waiting) or bool(dispatcher.line)
+        yield gauge("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.queue))
+        tenants = len(dispatcher.backlog.waiting) or bool(dispatcher.queue)
         yield gauge("nudge_tenants_waiting", "With something in the line.", tenants)
         yield gauge("nudge_jobs_delayed", "Stored, and not yet due.", self.delayed_jobs())
         yield gauge("nudge_paused", "Whether the line is paused.", pool.paused)
@@ -219,8 +219,8 @@ class Metrics:
         if sharing := dispatcher.sharing:
             yield gauge("nudge_redis_up", "Whether this replica reaches Redis.", sharing.connected)
         if not sharing or sharing.leads:
-            yield gauge("nudge_load", "Recent work offered, for each slot.", self._learner.load)
-            steps = self._learner.steering.steps_back
+            yield gauge("nudge_load", "Recent work offered, for each slot.", self._control.load)
+            steps = self._control.controller.steps_back
             yield gauge("nudge_policy_steps_back", "Toward Nudge, which is at 2.", steps)
         yield gauge("nudge_slots_reserved", "Closed to large requests.", policy.parameters.reserve)
         yield gauge(

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Sequence
 from time import monotonic
 
-from nudge_scheduler.control.loop import Learner
+from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import Visit
+from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.request_log import RequestLog
@@ -22,16 +22,16 @@ class Monitor:
         self,
         dispatcher: Dispatcher,
         bypass: Bypass,
-        learner: Learner,
+        control: ControlLoop,
         slos: Sequence[float],
         log_path: str | None,
     ) -> None:
-        self.metrics = Metrics(dispatcher, bypass, learner, slos)
+        self.metrics = Metrics(dispatcher, bypass, control, slos)
         self._shadow = Shadow(
             dispatcher.pool.slots, self.metrics.shadowed, self.metrics.timeliness.add
         )
-        self._dispatcher, self._learner = dispatcher, learner
-        self._log = RequestLog(log_path, learner.sizer) if log_path else None
+        self._dispatcher, self._control = dispatcher, control
+        self._log = RequestLog(log_path, control.estimator) if log_path else None
         self._unreplayed = 0
         dispatcher.count = self.metrics.count
         dispatcher.reports.listeners.append(self.metrics.finished)
@@ -40,10 +40,10 @@ class Monitor:
         dispatcher.reports.line_observers.append(self)
         dispatcher.pool.on_resize = lambda slots: self._shadow.resized(slots, monotonic())
 
-    def arrived(self, visit: Visit) -> None:
-        self._shadow.arrived(visit)
+    def arrived(self, record: RequestRecord) -> None:
+        self._shadow.arrived(record)
 
-    def finished(self, visit: Visit) -> None:
+    def finished(self, record: RequestRecord) -> None:
         self._unreplayed += 1
         if self._unreplayed == _SHADOW_BATCH:
             asyncio.get_running_loop().call_soon(self._replay)
@@ -59,10 +59,10 @@ class Monitor:
             await self._log.flush()
 
     def _replay(self) -> None:
-        learner, dispatcher = self._learner, self._dispatcher
-        timeouts = learner.steering.client_timeouts.learned
+        control, dispatcher = self._control, self._dispatcher
+        timeouts = control.controller.client_timeouts.learned
         self._shadow.assumed = Assumptions(
-            learner.mean_size, timeouts, dispatcher.limits.queue_timeout
+            control.mean_size, timeouts, dispatcher.limits.queue_timeout
         )
         self._shadow.advance(dispatcher.observed_until())
         self._unreplayed = 0

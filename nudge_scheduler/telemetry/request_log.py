@@ -7,10 +7,10 @@ import math
 import os
 import time
 
-from nudge_scheduler.dispatch.record import Visit
+from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.learning.sizes.estimator import Sizer
-from nudge_scheduler.learning.sizes.extraction import Clues, as_query
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
+from nudge_scheduler.learning.sizes.extraction import FeatureMap, as_query
 from nudge_scheduler.policy.shares import PRIORITIES
 
 log = logging.getLogger(__name__)
@@ -20,11 +20,11 @@ _CLOCK_STEP = 0.5
 
 
 class RequestLog:
-    def __init__(self, path: str, sizer: Sizer) -> None:
-        self._feature_names = ["length", *map(str, sizer.sources)]
-        self._telling = sizer.telling
+    def __init__(self, path: str, estimator: SizeEstimator) -> None:
+        self._feature_names = ["length", *map(str, estimator.sources)]
+        self._selected = estimator.selected
         self._path = os.path.expanduser(path)
-        self._unwritten: list[tuple[Visit, Clues]] = []
+        self._unwritten: list[tuple[RequestRecord, FeatureMap]] = []
         self._dropped = 0
         self._epoch = time.time() - time.monotonic()
         try:
@@ -32,55 +32,59 @@ class RequestLog:
         except OSError as error:
             raise InputError(f"--request-log: cannot write {path}: {error.strerror}") from None
 
-    def add(self, visit: Visit) -> None:
+    def add(self, record: RequestRecord) -> None:
         if len(self._unwritten) < _MOST_UNWRITTEN:
-            self._unwritten.append((visit, self._telling(visit.reading)))
+            self._unwritten.append((record, self._selected(record.prediction)))
         else:
             self._dropped += 1
 
     async def flush(self) -> None:
-        visits, self._unwritten = self._unwritten, []
-        if visits:
+        records, self._unwritten = self._unwritten, []
+        if records:
             try:
-                await asyncio.to_thread(self._append, visits)
+                await asyncio.to_thread(self._append, records)
             except OSError as error:
-                log.warning("%d lines of the request log are lost: %s", len(visits), error.strerror)
+                log.warning(
+                    "%d lines of the request log are lost: %s", len(records), error.strerror
+                )
         if self._dropped:
             log.warning("%d lines of the request log are lost: the disk is too slow", self._dropped)
             self._dropped = 0
 
-    def _append(self, visits: list[tuple[Visit, Clues]]) -> None:
+    def _append(self, records: list[tuple[RequestRecord, FeatureMap]]) -> None:
         # Read afresh, it would jitter by however long this thread waits between the two clocks.
         if abs((epoch := time.time() - time.monotonic()) - self._epoch) > _CLOCK_STEP:
             self._epoch = epoch
         # Opened each time, so that rotating the file needs no signal.
         with open(self._path, "a", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.writelines(
-                json.dumps(_entry(visit, telling, self._epoch, self._feature_names)) + "\n"
-                for visit, telling in visits
+                json.dumps(_entry(record, selected, self._epoch, self._feature_names)) + "\n"
+                for record, selected in records
             )
 
 
 def _entry(
-    visit: Visit, telling: Clues, epoch: float, feature_names: list[str]
+    record: RequestRecord, selected: FeatureMap, epoch: float, feature_names: list[str]
 ) -> dict[str, object]:
-    features, size, served = visit.features, visit.estimate.size, visit.started is not None
+    features, size, served = record.features, record.estimate.size, record.started is not None
     return {
-        "arrival": round(epoch + visit.arrived, 6),
+        "arrival": round(epoch + record.arrived, 6),
         "method": features.method,
         "path": features.path,
-        "outcome": visit.outcome,
-        "served_by": visit.served_by and visit.served_by.name,
-        "status": visit.status,
-        "wait_s": round(visit.wait, 6),
-        "service_s": round(visit.service, 6) if served else None,
+        "outcome": record.outcome,
+        "served_by": record.served_by and record.served_by.name,
+        "status": record.status,
+        "wait_s": round(record.wait, 6),
+        "service_s": round(record.service, 6) if served else None,
         "hint_s": features.hint,
         "features": dict(zip(feature_names, features.values, strict=False)),
-        "clues": as_query({name: v for name, v in telling.items() if name in features.clues}),
+        "clues": as_query(
+            {name: v for name, v in selected.items() if name in features.feature_map}
+        ),
         "estimate_s": None if math.isnan(size) else round(size, 6),
-        "size_class": visit.size_class.label,
-        "swapped": visit.passed,
-        "priority": PRIORITIES[visit.share.priority],
-        "tenant": visit.share.tenant or None,
-        "deadline_s": visit.deadline if visit.deadline < math.inf else None,
+        "size_class": record.size_class.label,
+        "swapped": record.passed,
+        "priority": PRIORITIES[record.share.priority],
+        "tenant": record.share.tenant or None,
+        "deadline_s": record.deadline if record.deadline < math.inf else None,
     }

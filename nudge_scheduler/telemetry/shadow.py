@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from nudge_scheduler.dispatch.record import ANSWERED, OK, Outcome, Visit
+from nudge_scheduler.dispatch.record import OK, RESPONDED, Outcome, RequestRecord
 from nudge_scheduler.policy.ranks import LearnedDeadline
 
 _LEAST_WORTH_TIDYING = 4096
@@ -31,9 +31,9 @@ class Assumptions(NamedTuple):
     client_timeouts: Mapping[str, LearnedDeadline] = {}  # by route
     queue_timeout: float = math.inf
 
-    def client_timeout(self, visit: Visit) -> float:
+    def client_timeout(self, record: RequestRecord) -> float:
         """Return how long a client that was not seen to disconnect is assumed to wait."""
-        learned = self.client_timeouts.get(visit.reading.route)
+        learned = self.client_timeouts.get(record.prediction.route)
         return learned.seconds if learned else math.inf
 
 
@@ -41,8 +41,8 @@ class Shadow:
     def __init__(
         self,
         slots: int,
-        report: Callable[[Visit, float], None],
-        verdict: Callable[[Visit, bool], None] = lambda visit, on_time: None,
+        report: Callable[[RequestRecord, float], None],
+        verdict: Callable[[RequestRecord, bool], None] = lambda record, on_time: None,
     ) -> None:
         """`report` hears the response time of each that was answered; `verdict` hears of all."""
         self.assumed = Assumptions()
@@ -50,10 +50,10 @@ class Shadow:
         self._slots = self._latest_slots = slots
         self._resizes: deque[tuple[float, int]] = deque()
         self._clock = -math.inf
-        self._pending: deque[Visit] = deque()
+        self._pending: deque[RequestRecord] = deque()
         self._tidy_at = _LEAST_WORTH_TIDYING
         self._ends: list[float] = []  # a heap, of the busy slots whose end is known
-        self._open: dict[Visit, float] = {}  # the other busy slots, and when each was taken
+        self._open: dict[RequestRecord, float] = {}  # the other busy slots, and when each was taken
         # Sizes over their estimates, lent to those that never ran: real sizes vary.
         self._errors: deque[float] = deque(maxlen=512)
         self._random = random.Random(0)
@@ -61,8 +61,8 @@ class Shadow:
     def __len__(self) -> int:
         return len(self._pending) + len(self._open)
 
-    def arrived(self, visit: Visit) -> None:
-        self._pending.append(visit)
+    def arrived(self, record: RequestRecord) -> None:
+        self._pending.append(record)
 
     def resized(self, slots: int, now: float) -> None:
         if slots != self._latest_slots:
@@ -71,36 +71,36 @@ class Shadow:
 
     def advance(self, now: float) -> None:
         """Replay as far as is certain."""
-        for visit in [visit for visit in self._open if visit.outcome]:
-            self._settle(visit, self._open.pop(visit))
+        for record in [record for record in self._open if record.outcome]:
+            self._settle(record, self._open.pop(record))
         # No slot in `_open` comes free before this.
         horizon = min([now, *(start + v.service_until(now) for v, start in self._open.items())])
         while self._pending:
-            visit = self._pending[0]
-            if visit.started is None and not visit.outcome:
+            record = self._pending[0]
+            if record.started is None and not record.outcome:
                 break
-            if visit.started is None and visit.outcome not in _NOT_THEIR_FAULT:
-                self._verdict(visit, False)
-            elif (start := self._next_start(visit.arrived, horizon)) is None:
+            if record.started is None and record.outcome not in _NOT_THEIR_FAULT:
+                self._verdict(record, False)
+            elif (start := self._next_start(record.arrived, horizon)) is None:
                 break
-            elif visit.outcome:
-                self._settle(visit, start)
-            elif start - visit.arrived > min(
-                self.assumed.client_timeout(visit), self.assumed.queue_timeout
+            elif record.outcome:
+                self._settle(record, start)
+            elif start - record.arrived > min(
+                self.assumed.client_timeout(record), self.assumed.queue_timeout
             ):
                 break  # whether it takes a slot here depends on how it ends
             else:
-                self._open[visit] = start
-                horizon = min(horizon, start + visit.service_until(now))
+                self._open[record] = start
+                horizon = min(horizon, start + record.service_until(now))
             self._pending.popleft()
         if len(self._pending) > self._tidy_at:
             # Behind one very long request, only those that gave up waiting can pile up.
             waiting, self._pending = self._pending, deque()
-            for visit in waiting:
-                if visit.started is None and visit.outcome:
-                    self._verdict(visit, False)
+            for record in waiting:
+                if record.started is None and record.outcome:
+                    self._verdict(record, False)
                 else:
-                    self._pending.append(visit)
+                    self._pending.append(record)
             self._tidy_at = 2 * len(self._pending) + _LEAST_WORTH_TIDYING
 
     def _next_start(self, arrived: float, horizon: float) -> float | None:
@@ -120,27 +120,29 @@ class Shadow:
                 return None
             self._clock = change
 
-    def _settle(self, visit: Visit, start: float) -> None:
-        wait, size, patience = start - visit.arrived, visit.service, self._patience(visit)
-        if math.isnan(expected := visit.estimate.size):
+    def _settle(self, record: RequestRecord, start: float) -> None:
+        wait, size, patience = start - record.arrived, record.service, self._patience(record)
+        if math.isnan(expected := record.estimate.size):
             expected = self.assumed.size
-        if visit.started is None:
+        if record.started is None:
             errors = self._errors
             size = expected * (self._random.choice(errors) if len(errors) >= _ENOUGH_ERRORS else 1)
-        elif expected and visit.representative:
+        elif expected and record.representative:
             self._errors.append(size / expected)
-        timed_out = visit.live and wait > self.assumed.queue_timeout and wait > visit.wait
+        timed_out = record.live and wait > self.assumed.queue_timeout and wait > record.wait
         if runs := wait <= patience and not timed_out:
             heapq.heappush(self._ends, start + size)
         response = wait + size
-        if visit.outcome in ANSWERED:
-            self._report(visit, response)
-        in_time = runs and response <= patience and response <= visit.deadline
-        self._verdict(visit, in_time and visit.outcome in _NOT_THEIR_FAULT)
+        if record.outcome in RESPONDED:
+            self._report(record, response)
+        in_time = runs and response <= patience and response <= record.deadline
+        self._verdict(record, in_time and record.outcome in _NOT_THEIR_FAULT)
 
-    def _patience(self, visit: Visit) -> float:
-        if visit.hung_up is not None:
-            return visit.hung_up
-        if visit.outcome in _WITHDRAWN:
-            return visit.wait if visit.started is None else visit.response
-        return max(self.assumed.client_timeout(visit), visit.response) if visit.live else math.inf
+    def _patience(self, record: RequestRecord) -> float:
+        if record.disconnected_after is not None:
+            return record.disconnected_after
+        if record.outcome in _WITHDRAWN:
+            return record.wait if record.started is None else record.response
+        return (
+            max(self.assumed.client_timeout(record), record.response) if record.live else math.inf
+        )

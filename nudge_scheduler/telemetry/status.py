@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, Field
 
-from nudge_scheduler.dispatch.dispatcher import Sharing
+from nudge_scheduler.dispatch.dispatcher import ReplicaState
 from nudge_scheduler.learning.recent import KEPT
 
 
@@ -134,7 +134,7 @@ class Overview(BaseModel):
 
 
 class Status(Overview):
-    sharing: Sharing | None = Field(description="With a Redis store.")
+    sharing: ReplicaState | None = Field(description="With a Redis store.")
     version: str
     stopping: bool
     paused: bool = Field(description="Nothing starts until POST /v1/resume.")

@@ -9,9 +9,9 @@ from time import monotonic
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_scheduler.control.loop import Learner
+from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import Visit
+from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.status import (
@@ -39,17 +39,17 @@ _CURVE_POINTS = 60
 _ROUTES_SHOWN = _TENANTS_SHOWN = 8
 
 
-class StatusBoard:
-    def __init__(self, dispatcher: Dispatcher, learner: Learner, metrics: Metrics) -> None:
+class StatusBuilder:
+    def __init__(self, dispatcher: Dispatcher, control: ControlLoop, metrics: Metrics) -> None:
         self._dispatcher = dispatcher
-        self._learner = learner
+        self._control = control
         self._metrics = metrics
         self.stopping = False
         self.own_advice: list[Advice] = []
         self.line_advice: list[Advice] = []  # only the replica that leads has any
-        self.pattern_of: Callable[[Visit], str] = lambda visit: ""
+        self.pattern_of: Callable[[RequestRecord], str] = lambda record: ""
         self.name_of: Callable[[str], str] = lambda tenant: ""
-        self._recent: deque[Visit] = deque(maxlen=2000)
+        self._recent: deque[RequestRecord] = deque(maxlen=2000)
         dispatcher.reports.listeners.append(self._recent.append)
         self.borrowed: Overview | None = None
 
@@ -64,8 +64,8 @@ class StatusBoard:
                 lateness=_percentiles(np.sort(seen.lateness)) if seen.lateness else None,
             ),
             advice=self.line_advice,
-            load=self._learner.load,
-            auto=self._learner.steering.explain(),
+            load=self._control.load,
+            auto=self._control.controller.explain(),
             recent=self._summary(),
         )
 
@@ -120,14 +120,14 @@ class StatusBoard:
     def _running(self) -> list[Running]:
         now, shown = monotonic(), []
         for ticket in heapq.nsmallest(
-            100, self._dispatcher.running, lambda t: t.visit.started or 0
+            100, self._dispatcher.running, lambda t: t.record.started or 0
         ):
-            method = ticket.visit.features.method
+            method = ticket.record.features.method
             shown.append(
                 Running(
                     method=method,
-                    route=self.pattern_of(ticket.visit).removeprefix(f"{method} "),
-                    seconds=ticket.visit.service_until(now),
+                    route=self.pattern_of(ticket.record).removeprefix(f"{method} "),
+                    seconds=ticket.record.service_until(now),
                     backend=ticket.backend.name if ticket.backend else "",
                     job=bool(ticket.job_id),
                 )
@@ -135,9 +135,9 @@ class StatusBoard:
         return shown
 
     def _tenants(self) -> list[TenantStatus]:
-        waiting, times = self._dispatcher.crowd.waiting, defaultdict[str, float](float)
-        for visit in self._recent:
-            times[visit.share.tenant] += visit.service
+        waiting, times = self._dispatcher.backlog.waiting, defaultdict[str, float](float)
+        for record in self._recent:
+            times[record.share.tenant] += record.service
         heaviest = [name for name, _ in waiting.most_common(_TENANTS_SHOWN // 2)]
         heaviest += heapq.nlargest(_TENANTS_SHOWN, times, times.__getitem__)
         total = sum(times.values()) or 1
@@ -164,7 +164,7 @@ class StatusBoard:
                     follows=model.follows,
                     error=math.exp(model.spread),
                 )
-                for (route, present), model in self._learner.sizer.busiest(_ROUTES_SHOWN)
+                for (route, present), model in self._control.estimator.busiest(_ROUTES_SHOWN)
             ],
         )
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from nudge_scheduler.dispatch.record import OK, Outcome, Visit
+from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
 
 _RETRIED = Outcome.RETRIED
 _TURNED_AWAY = frozenset({Outcome.QUEUE_FULL, Outcome.NO_BACKEND, Outcome.UNAVAILABLE})
@@ -13,15 +13,15 @@ class Timeliness:
         self.arrivals = self.on_time = self.on_time_under_fcfs = 0
         self.lateness: deque[float] = deque(maxlen=1000)  # of the latest that were answered late
 
-    def add(self, visit: Visit, on_time_under_fcfs: bool) -> None:
-        if visit.outcome is _RETRIED:  # it will be counted when it ends
+    def add(self, record: RequestRecord, on_time_under_fcfs: bool) -> None:
+        if record.outcome is _RETRIED:  # it will be counted when it ends
             return
         self.arrivals += 1
         self.on_time_under_fcfs += on_time_under_fcfs
-        if visit.on_time:
+        if record.on_time:
             self.on_time += 1
-        elif visit.outcome is OK:
-            self.lateness.append(visit.response - visit.deadline)
+        elif record.outcome is OK:
+            self.lateness.append(record.response - record.deadline)
 
     def turned_away(self, outcome: Outcome) -> None:
         """Before it reached the line. FCFS is taken to have had no more room."""

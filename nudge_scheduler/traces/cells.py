@@ -144,7 +144,7 @@ class Cells:
 
     def _note_bias(self, times: Floats, sizes: Floats, columns: layout.Columns, kept: int) -> None:
         """A request with no size is often one that timed out, or one too long for its column."""
-        telling = [
+        selected = [
             columns.size,
             *columns.route[-1:],
             *([] if columns.status is None else [columns.status]),
@@ -152,7 +152,7 @@ class Cells:
         lost = sum(map(self._table.resembles_a_request, self._misfits))
         for row in np.flatnonzero(np.isfinite(times) & ~np.isfinite(sizes)).tolist():
             lost += self._table.decimal_mark is None or any(
-                self._texts[c][row].strip() for c in telling
+                self._texts[c][row].strip() for c in selected
             )
         if lost > kept / 1000:
             self.notes.append(

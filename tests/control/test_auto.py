@@ -54,7 +54,7 @@ def has_served(nudge, count, mean="50ms"):
     """As if that much traffic had just gone through, with its sizes known."""
     arrivals, sizes = Workload.poisson(f"hyperexp:mean={mean}", 0.8).jobs(count, seed=0)
     arrivals += time.monotonic() - arrivals[-1]
-    history = nudge.scheduler.learner.steering.history
+    history = nudge.scheduler.control.controller.history
     for arrived, size in zip(arrivals.tolist(), sizes.tolist(), strict=True):
         history.arrived(arrived)
         history.served(arrived, size, Estimate(size))
@@ -75,8 +75,8 @@ async def test_it_switches_with_requests_waiting_and_refines_itself_by_replay(se
     later = await nudge.enqueue("/small", size=0.001)
     holder.answer()
     assert [await waiting.status(), await later.status()] == [200, 200]
-    steering = nudge.scheduler.learner.steering
-    await eventually(lambda: "In a replay of the last 30,00" in steering.explain(), timeout=100)
+    controller = nudge.scheduler.control.controller
+    await eventually(lambda: "In a replay of the last 30,00" in controller.explain(), timeout=100)
 
 
 async def test_it_needs_no_extra(serve, monkeypatch):
@@ -103,8 +103,8 @@ async def test_harm_in_the_shadow_sends_a_learned_policy_back_to_nudge(serve, po
 
 
 async def test_parameters_that_were_given_stand(serve):
-    steering = (await serve(policy="boost", gamma=2)).scheduler.learner.steering
-    assert steering.pairs_wanted(5000) == 0
+    controller = (await serve(policy="boost", gamma=2)).scheduler.control.controller
+    assert controller.pairs_wanted(5000) == 0
 
 
 async def test_what_it_has_learned_outlasts_a_restart(serve, tmp_path):

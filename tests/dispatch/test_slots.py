@@ -92,7 +92,7 @@ async def test_leaving_hangs_up_at_once(serve, backend, kind, why):
     call = await backend.held()
     if why == "streaming":
         call.send(STREAM)
-        await eventually(lambda: all(t.visit.status for t in nudge.scheduler.dispatcher.running))
+        await eventually(lambda: all(t.record.status for t in nudge.scheduler.dispatcher.running))
     await leave()
     await call.hung_up.wait()
     assert (await nudge.proxy.get("/next")).status_code == 200

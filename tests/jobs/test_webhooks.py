@@ -7,7 +7,7 @@ import pytest
 from pydantic import ValidationError
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.jobs import webhook_sender as courier
+from nudge_scheduler.jobs import webhook_sender as webhook_sender
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
 from nudge_scheduler.settings.declarations import Settings
 from tests.support.client import eventually
@@ -64,7 +64,7 @@ async def test_every_ending_is_told_and_signed(nudge, backend, receiver):
     [([500, 204], "delivered"), ([410], "failed"), ([302, 307, 500], "failed")],
 )
 async def test_retries_and_no_redirect(nudge, receiver, monkeypatch, statuses, state):
-    monkeypatch.setattr(courier, "PAUSES", (0.01, 0.01))
+    monkeypatch.setattr(webhook_sender, "PAUSES", (0.01, 0.01))
     answers = iter(statuses)
     receiver.respond = lambda call: call.answer(next(answers), b"", location="/elsewhere")
     shown = await settled(nudge, await nudge.submit("/", webhook=f"{receiver.url}/hook"))
@@ -85,8 +85,8 @@ async def test_a_receiver_that_hangs_holds_up_neither_the_line_nor_another(serve
 
 
 async def test_a_backlog_does_not_wait_for_its_claims_to_run_out(nudge, receiver, monkeypatch):
-    monkeypatch.setattr(courier, "_TURN_WITHIN", 0.05)
-    monkeypatch.setattr(courier, "_CLAIM", 3600)
+    monkeypatch.setattr(webhook_sender, "_TURN_WITHIN", 0.05)
+    monkeypatch.setattr(webhook_sender, "_CLAIM", 3600)
     receiver.respond = lambda call: None
     jobs = [await nudge.submit("/", webhook=receiver.url) for _ in range(40)]
     await nudge.ended(jobs[-1])
@@ -99,7 +99,7 @@ async def test_a_backlog_does_not_wait_for_its_claims_to_run_out(nudge, receiver
 
 
 async def test_an_orderly_stop_gives_up_its_claims(serve, store, receiver, monkeypatch, tmp_path):
-    monkeypatch.setattr(courier, "_CLAIM", 3600)
+    monkeypatch.setattr(webhook_sender, "_CLAIM", 3600)
     store = store if "redis" in store else str(tmp_path / "jobs.db")
     values = {"store": store, "webhook_allow": receiver.url, "webhook_secret": SECRET}
     nudge = await serve(**values)
@@ -117,7 +117,7 @@ async def test_an_orderly_stop_gives_up_its_claims(serve, store, receiver, monke
     ids=["no length", "cut short", "malformed"],
 )
 async def test_a_2xx_is_a_delivery_whatever_its_body(serve, backends, tmp_path, monkeypatch, rest):
-    monkeypatch.setattr(courier, "PAUSES", ())
+    monkeypatch.setattr(webhook_sender, "PAUSES", ())
     authority = Authority(tmp_path)
     monkeypatch.setenv("SSL_CERT_FILE", authority.file)
     receiver = await backends(tls=authority.server)

@@ -12,7 +12,7 @@ from loadgen import mixes
 from nudge_scheduler.analytic import Choice, Workload, read_trace, simulate
 from nudge_scheduler.analytic.simulation.estimates import features_of
 from nudge_scheduler.http.body import Body
-from nudge_scheduler.learning.sizes.estimator import Sizer
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import in_query, in_request
 from nudge_scheduler.learning.sizes.features import Features, Source, measure
 from nudge_scheduler.learning.sizes.screening import digest
@@ -24,20 +24,20 @@ def found(query="", **content):
     return in_request(query.encode(), headers, len(body), lambda at, count: body[at : at + count])
 
 
-def reading(sizer, target):
+def prediction(estimator, target):
     path, _, query = target.partition("?")
-    return sizer.read(Features("GET", path, None, (0,), in_query(query)))
+    return estimator.read(Features("GET", path, None, (0,), in_query(query)))
 
 
 def taught(requests):
-    sizer = Sizer()
+    estimator = SizeEstimator()
     for target, size in requests:
-        sizer.learn(reading(sizer, target), size)
-    return sizer
+        estimator.learn(prediction(estimator, target), size)
+    return estimator
 
 
-def follows(sizer):
-    return sizer.busiest(1)[0][1].follows
+def follows(estimator):
+    return estimator.busiest(1)[0][1].follows
 
 
 @pytest.fixture
@@ -101,49 +101,51 @@ def test_no_body_gives_a_clue_that_is_not_a_number(body):
     [("thumbnails-quiet", "width x height, by format"), ("embeddings-quiet", "texts x longest")],
 )
 def test_what_a_real_backends_cost_follows(name, words):
-    trace, sizer, errors = mixes.recording(name).trace, Sizer(), []
+    trace, estimator, errors = mixes.recording(name).trace, SizeEstimator(), []
     for number, size in enumerate(trace.sizes):
-        estimate = sizer.read(features_of(trace, number, np.nan))
+        estimate = estimator.read(features_of(trace, number, np.nan))
         errors.append(estimate.estimate.size - size)
-        sizer.learn(estimate, size)
-    assert follows(sizer) == words
+        estimator.learn(estimate, size)
+    assert follows(estimator) == words
     assert 1 - np.mean(np.square(errors[100:])) / trace.sizes.var() > 0.8
 
 
 def test_path_segments_count_and_one_off_paths_are_learned_together(rng):
-    sizer = taught(
+    estimator = taught(
         (f"/thumb/{w}/{h}/picture-{n}.jpg", 1e-6 * w * h * rng.lognormal(0, 0.1))
         for n, (w, h) in enumerate(rng.integers(50, 2000, (300, 2)))
     )
-    assert follows(sizer) == "path segment 2 x path segment 3"
-    assert reading(sizer, "/thumb/1000/500/new.jpg").estimate.size == approx(0.5, rel=0.1)
+    assert follows(estimator) == "path segment 2 x path segment 3"
+    assert prediction(estimator, "/thumb/1000/500/new.jpg").estimate.size == approx(0.5, rel=0.1)
 
 
 def test_an_absent_field_is_no_zero(rng):
-    sizer = taught(
+    estimator = taught(
         (f"/a?limit={n}", 0.001 * n) if n % 3 else ("/a", 5) for n in rng.integers(1, 999, 300)
     )
-    assert reading(sizer, "/a").estimate.size == approx(5, rel=0.05)
-    assert reading(sizer, "/a?limit=100").estimate.size == approx(0.1, rel=0.1)
+    assert prediction(estimator, "/a").estimate.size == approx(5, rel=0.05)
+    assert prediction(estimator, "/a?limit=100").estimate.size == approx(0.1, rel=0.1)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_what_predicts_nothing_is_not_kept_and_tells_no_two_apart(seed):
     rng = np.random.default_rng(seed)
-    sizer = taught(
+    estimator = taught(
         (f"/a?page={n % 7}&order={n}&sort={'ab'[n % 2]}&x={rng.random()}", rng.exponential())
         for n in range(500)
     )
-    assert follows(sizer) is None
-    assert {*reading(sizer, "/a?order=1").kin()} & {*reading(sizer, "/a?order=2").kin()}
+    assert follows(estimator) is None
+    assert {*prediction(estimator, "/a?order=1").ordering_keys()} & {
+        *prediction(estimator, "/a?order=2").ordering_keys()
+    }
 
 
 def test_a_change_of_speed_is_followed_within_fifty_requests(rng):
     def requests(count, pace):
         return [(f"/a?n={n}", pace * n * rng.lognormal(0, 0.1)) for n in rng.integers(1, 99, count)]
 
-    sizer = taught(requests(500, 1) + requests(50, 2))
-    assert reading(sizer, "/a?n=50").estimate.size == approx(100, rel=0.1)
+    estimator = taught(requests(500, 1) + requests(50, 2))
+    assert prediction(estimator, "/a?n=50").estimate.size == approx(100, rel=0.1)
 
 
 def test_a_flood_of_names_is_bounded_and_gives_way_to_one_that_predicts(rng):
@@ -151,16 +153,16 @@ def test_a_flood_of_names_is_bounded_and_gives_way_to_one_that_predicts(rng):
         for _ in range(count):
             yield "/a?" + "&".join(f"f{n}=1" for n in rng.integers(0, 9999, 40)), 1.0
 
-    sizer = taught(flood(500))
+    estimator = taught(flood(500))
     tracemalloc.start()
     for target, size in flood(1000):
-        sizer.learn(reading(sizer, target), size)
+        estimator.learn(prediction(estimator, target), size)
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert held < 2**21
     for n in rng.integers(1, 99, 4000):
-        sizer.learn(reading(sizer, f"/a?n={n}"), float(n))
-    assert follows(sizer) == "n"
+        estimator.learn(prediction(estimator, f"/a?n={n}"), float(n))
+    assert follows(estimator) == "n"
 
 
 async def test_a_server_shows_what_it_found_and_keeps_nothing_that_a_client_said(

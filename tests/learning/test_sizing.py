@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from nudge_scheduler.learning.sizes.estimator import MAX_ROUTES, Sizer
+from nudge_scheduler.learning.sizes.estimator import MAX_ROUTES, SizeEstimator
 from nudge_scheduler.learning.sizes.features import Features, Source, measure
 from nudge_scheduler.learning.sizes.routes import Routes
 
@@ -14,12 +14,12 @@ def rng():
     return np.random.default_rng(1)
 
 
-def teach(sizer, size, path="/a", hint=None, values=()):
-    sizer.learn(sizer.read(Features("GET", path, hint, values)), size)
+def teach(estimator, size, path="/a", hint=None, values=()):
+    estimator.learn(estimator.read(Features("GET", path, hint, values)), size)
 
 
-def estimate(sizer, path="/a", hint=None, values=()):
-    return sizer.read(Features("GET", path, hint, values)).estimate
+def estimate(estimator, path="/a", hint=None, values=()):
+    return estimator.read(Features("GET", path, hint, values)).estimate
 
 
 @pytest.mark.parametrize(
@@ -56,58 +56,58 @@ def test_features_are_numbers_or_lengths():
 
 
 def test_routes_and_features_are_learned_with_their_uncertainty(rng):
-    sizer = Sizer()
-    assert math.isnan(estimate(sizer).size)
+    estimator = SizeEstimator()
+    assert math.isnan(estimate(estimator).size)
     for tokens in rng.exponential(200, 500):
-        teach(sizer, (0.05 + 0.002 * tokens) * rng.lognormal(0, 0.1), values=(64, tokens))
-        teach(sizer, 3 * rng.lognormal(0, 0.05), values=(64, None))
-        teach(sizer, rng.lognormal(-0.32, 0.8), f"/users/{int(tokens)}")
-    assert estimate(sizer, values=(64, 1000)) == approx((2.05, 0.1), rel=0.15)
-    assert estimate(sizer, values=(64, 5)).size == approx(0.06, rel=0.1)
-    assert estimate(sizer, values=(64, None)).size == approx(3, rel=0.02)
-    assert estimate(sizer, "/users/99999") == approx((1, 0.8), rel=0.15)
+        teach(estimator, (0.05 + 0.002 * tokens) * rng.lognormal(0, 0.1), values=(64, tokens))
+        teach(estimator, 3 * rng.lognormal(0, 0.05), values=(64, None))
+        teach(estimator, rng.lognormal(-0.32, 0.8), f"/users/{int(tokens)}")
+    assert estimate(estimator, values=(64, 1000)) == approx((2.05, 0.1), rel=0.15)
+    assert estimate(estimator, values=(64, 5)).size == approx(0.06, rel=0.1)
+    assert estimate(estimator, values=(64, None)).size == approx(3, rel=0.02)
+    assert estimate(estimator, "/users/99999") == approx((1, 0.8), rel=0.15)
 
 
 def test_hints_are_believed_then_calibrated_or_found_worthless(rng):
-    sizer = Sizer()
-    assert estimate(sizer, hint=4) == (4, 0)
+    estimator = SizeEstimator()
+    assert estimate(estimator, hint=4) == (4, 0)
     for size in rng.exponential(1, 300):
-        teach(sizer, size, hint=1000 * size)
-    assert estimate(sizer, hint=500).size == approx(0.5)
-    assert estimate(sizer, "/never-seen", hint=500).size == approx(0.5)
+        teach(estimator, size, hint=1000 * size)
+    assert estimate(estimator, hint=500).size == approx(0.5)
+    assert estimate(estimator, "/never-seen", hint=500).size == approx(0.5)
     for size, hint in rng.exponential(1, (500, 2)):
-        teach(sizer, size, hint=hint)
-    assert estimate(sizer, hint=0.001).size == approx(1, rel=0.3)
-    assert estimate(sizer, hint=0.001).spread > 0.9
+        teach(estimator, size, hint=hint)
+    assert estimate(estimator, hint=0.001).size == approx(1, rel=0.3)
+    assert estimate(estimator, hint=0.001).spread > 0.9
 
 
 def test_it_survives_outliers_and_follows_drift(rng):
-    sizer = Sizer()
+    estimator = SizeEstimator()
     for n, x in enumerate(rng.uniform(1, 10, 600)):
         size, stated = {0: (1e4, x), 1: (1e-5, x), 2: (x, 1e9)}.get(n % 150, (x, x))
-        teach(sizer, size, values=(stated,))
-    assert estimate(sizer, values=(5,)).size == approx(5, rel=0.05)
+        teach(estimator, size, values=(stated,))
+    assert estimate(estimator, values=(5,)).size == approx(5, rel=0.05)
     for x in rng.uniform(1, 10, 400):
-        teach(sizer, 3 * x, values=(x,))
-    assert estimate(sizer, values=(5,)).size == approx(15, rel=0.01)
+        teach(estimator, 3 * x, values=(x,))
+    assert estimate(estimator, values=(5,)).size == approx(15, rel=0.01)
 
 
 def test_a_flood_of_paths_is_bounded_and_evicts_nothing_learned():
-    sizer = Sizer()
+    estimator = SizeEstimator()
     for _ in range(32):
-        teach(sizer, 2)
+        teach(estimator, 2)
     for n in range(5 * MAX_ROUTES):
-        teach(sizer, 1, f"/x{n}")
-    assert estimate(sizer).size == approx(2)
-    assert len(sizer.learned) + len(sizer._new) == MAX_ROUTES + 1
+        teach(estimator, 1, f"/x{n}")
+    assert estimate(estimator).size == approx(2)
+    assert len(estimator.learned) + len(estimator._new) == MAX_ROUTES + 1
 
 
 def test_a_very_busy_route_is_sampled_and_still_followed_and_a_rare_one_loses_nothing(rng):
-    sizer, clock = Sizer(), iter(np.arange(10**6) * 0.00011)
+    estimator, clock = SizeEstimator(), iter(np.arange(10**6) * 0.00011)
 
     def serve(path, size):
-        reading = sizer.read(Features("GET", path))
-        sizer.learn(reading, size * rng.lognormal(0, 0.1), next(clock))
+        prediction = estimator.read(Features("GET", path))
+        estimator.learn(prediction, size * rng.lognormal(0, 0.1), next(clock))
 
     for _ in range(10_000):
         serve("/busy", 0.01)
@@ -115,6 +115,6 @@ def test_a_very_busy_route_is_sampled_and_still_followed_and_a_rare_one_loses_no
         serve("/busy", 0.03)
         if number % 100 == 0:
             serve("/rare", 1)
-    seen = {route: model.seen for (route, _), model in sizer.busiest(2)}
+    seen = {route: model.seen for (route, _), model in estimator.busiest(2)}
     assert seen == {"GET /busy": approx(11_010, abs=15), "GET /rare": 100}
-    assert estimate(sizer, "/busy").size == approx(0.03, rel=0.1)
+    assert estimate(estimator, "/busy").size == approx(0.03, rel=0.1)

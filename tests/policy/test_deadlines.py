@@ -9,17 +9,17 @@ from pytest import approx
 from nudge_scheduler.analytic import Choice, Workload, read_trace, simulate, tune
 from nudge_scheduler.learning.client_timeouts import ClientTimeouts, TimeoutEstimator
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.queue import LATE_TURN, Line
+from nudge_scheduler.policy.queue import OVERDUE_EVERY, RankedQueue
 from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 from tests.policy.test_nudge import drained
 
 
 def order(jobs, now=0, policy=Policy()):  # noqa: B008
     """Each job is a size and a deadline, and may have a spread. All came at time 0."""
-    line = Line()
+    queue = RankedQueue()
     for number, (size, deadline, *spread) in enumerate(jobs):
-        line.push(number, policy.place(Estimate(size, *spread), deadline), 0)
-    return [number for number, _ in drained(line, now)]
+        queue.push(number, policy.place(Estimate(size, *spread), deadline), 0)
+    return [number for number, _ in drained(queue, now)]
 
 
 @pytest.mark.parametrize("name", RULES)
@@ -53,13 +53,13 @@ def test_a_short_deadline_buys_no_way_past_the_line(seed):
 
 
 def test_the_late_get_a_turn_even_if_the_line_never_empties():
-    line, policy = Line(), Policy(parameters=Parameters(patience=30))
-    line.push("late", policy.place(Estimate(9), 2), 0)
+    queue, policy = RankedQueue(), Policy(parameters=Parameters(patience=30))
+    queue.push("late", policy.place(Estimate(9), 2), 0)
     for now in range(1, 100):
-        line.push(now, policy.place(Estimate(1), 2), now)
-        if line.pop(now)[0] == "late":
+        queue.push(now, policy.place(Estimate(1), 2), now)
+        if queue.pop(now)[0] == "late":
             break
-    assert now == 30 + LATE_TURN - 1
+    assert now == 30 + OVERDUE_EVERY - 1
 
 
 def patience_of(waits, patiences):

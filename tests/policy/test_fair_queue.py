@@ -10,20 +10,20 @@ from pytest import approx
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.replay import Replay
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.fair_queue import IDLE_KEPT, FairLine
-from nudge_scheduler.policy.queue import Line
+from nudge_scheduler.policy.fair_queue import IDLE_KEPT, FairQueue
+from nudge_scheduler.policy.queue import RankedQueue
 from nudge_scheduler.policy.ranks import RULES, Policy
-from nudge_scheduler.policy.shares import EVERYONE, Share, Standing
+from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
 
 
 def ends_of(jobs, slots=1, policy=Policy(), fair=True):  # noqa: B008
     """Each job is an arrival, a size, an estimate and a share."""
     ends = {}
-    line = Replay(slots, policy, lambda number, end, _: ends.update({number: end}), fair=fair)
+    queue = Replay(slots, policy, lambda number, end, _: ends.update({number: end}), fair=fair)
     for number, (now, size, estimate, share) in enumerate(jobs):
-        line.advance(now)
-        line.arrive(now, number, size, Estimate(estimate), share=share)
-    line.advance(math.inf)
+        queue.advance(now)
+        queue.arrive(now, number, size, Estimate(estimate), share=share)
+    queue.advance(math.inf)
     return ends
 
 
@@ -96,14 +96,14 @@ def test_nudge_holds_within_a_tenant_whoever_comes_between():
 
 
 def test_memory_is_bounded_however_many_names_come():
-    line = FairLine(Line(), lambda n: Standing(Share(tenant=str(n)), 1.0))
+    queue = FairQueue(RankedQueue(), lambda n: FlowInfo(Share(tenant=str(n)), 1.0))
     placement = Policy().place(Estimate(1))
     for number in range(3 * IDLE_KEPT):
-        line.push(number, placement, 0)
-        line.settle(line.pop(0)[0], 1)
-    assert len(line._idle) == IDLE_KEPT
-    assert not (line._busy or line._charged or line._live)
-    assert len(line._priorities[1].tenants._heap) < 20
+        queue.push(number, placement, 0)
+        queue.settle(queue.pop(0)[0], 1)
+    assert len(queue._idle) == IDLE_KEPT
+    assert not (queue._busy or queue._charged or queue._live)
+    assert len(queue._priorities[1].tenants._heap) < 20
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -111,36 +111,39 @@ def test_counting_in_at_an_empty_line_leaves_the_same_debts_as_joining_it(seed):
     def order(shortcut):
         rng, started = random.Random(seed), []
         shares = [Share(rng.randrange(3), str(n), rng.uniform(0.5, 4)) for n in range(5)]
-        standings = [Standing(rng.choice(shares), rng.uniform(0.1, 2)) for _ in range(600)]
-        line, placement = FairLine(Line(), standings.__getitem__), Policy().place(Estimate(1))
+        standings = [FlowInfo(rng.choice(shares), rng.uniform(0.1, 2)) for _ in range(600)]
+        queue, placement = (
+            FairQueue(RankedQueue(), standings.__getitem__),
+            Policy().place(Estimate(1)),
+        )
         for item in range(600):
             if shortcut and item % 30 < 20:
-                line.count_in(item, placement, item)
+                queue.count_arrival(item, placement, item)
                 started.append(item)
-                line.settle(item, rng.expovariate(1))
+                queue.settle(item, rng.expovariate(1))
             else:
-                line.push(item, placement, item)
-            while line and not 20 <= item % 30 < 29:
-                started.append(line.pop(item)[0])
-                line.settle(started[-1], rng.expovariate(1))
+                queue.push(item, placement, item)
+            while queue and not 20 <= item % 30 < 29:
+                started.append(queue.pop(item)[0])
+                queue.settle(started[-1], rng.expovariate(1))
         return started
 
     assert order(True) == order(False) != list(range(600))
 
 
 def test_a_forgotten_tenant_is_freed_without_the_garbage_collector():
-    line = FairLine(Line(), lambda tenant: Standing(Share(tenant=str(tenant)), 1.0))
+    queue = FairQueue(RankedQueue(), lambda tenant: FlowInfo(Share(tenant=str(tenant)), 1.0))
     placement = Policy().place(Estimate(1.0))
     gc.collect()
     gc.disable()
     try:
         for tenant in range(IDLE_KEPT + 500):
-            line.push(tenant, placement, 0.0)
-            line.pop(0.0)
+            queue.push(tenant, placement, 0.0)
+            queue.pop(0.0)
             if tenant % 2:  # the others are forgotten while their requests still run
-                line.settle(tenant, 1.0)
+                queue.settle(tenant, 1.0)
         for tenant in range(0, IDLE_KEPT + 500, 2):
-            line.settle(tenant, 1.0)
+            queue.settle(tenant, 1.0)
         assert gc.collect() == 0
     finally:
         gc.enable()

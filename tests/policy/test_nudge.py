@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
-from nudge_scheduler.policy.queue import Line
+from nudge_scheduler.policy.queue import RankedQueue
 from tests.support.literal import PaperQueue, RankedQueue, schedule
 
 NUDGE = Choice("nudge", 1, 2, 4).fit()
@@ -34,14 +34,14 @@ def test_the_order_is_the_papers(slots, jobs, thresholds):
 
 
 def lined_up(kinds, policy=NUDGE):
-    line = Line()
+    queue = RankedQueue()
     for number, kind in enumerate(kinds):
-        line.push(number, policy.place(SIZES[kind]), number)
-    return line
+        queue.push(number, policy.place(SIZES[kind]), number)
+    return queue
 
 
-def drained(line, now=0):
-    return [line.pop(now) for _ in range(len(line))]
+def drained(queue, now=0):
+    return [queue.pop(now) for _ in range(len(queue))]
 
 
 @pytest.mark.parametrize(
@@ -65,17 +65,17 @@ def test_fcfs_ignores_sizes():
 
 
 def test_passing_a_cancelled_job_is_no_swap_and_earns_no_second_pass():
-    line = lined_up("LLs")
-    line.remove(1)
-    assert drained(line) == [(0, False), (2, False)]
+    queue = lined_up("LLs")
+    queue.remove(1)
+    assert drained(queue) == [(0, False), (2, False)]
 
 
 def test_cancelled_jobs_do_not_pile_up():
-    line = lined_up("m" * 5000)
+    queue = lined_up("m" * 5000)
     for number in range(1, 4999):
-        line.remove(number)
-    assert len(line._open) < 30
-    assert drained(line) == [(0, False), (4999, False)]
+        queue.remove(number)
+    assert len(queue._open) < 30
+    assert drained(queue) == [(0, False), (4999, False)]
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.target import Target
 from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
-from nudge_scheduler.policy.queue import Line
+from nudge_scheduler.policy.queue import RankedQueue
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
 from tests.analytic.reference import ASYMPTOTICS, VARIANTS
 from tests.policy.test_nudge import NUDGE, drained, lined_up
@@ -84,22 +84,22 @@ def test_an_uncertain_size_near_a_threshold_is_medium():
 @pytest.mark.parametrize("after", ["nudge-k", "nudge-m", "boost"])
 def test_neither_liars_nor_overload_nor_a_change_of_policy_starve_a_large_job(before, after):
     overload = Traffic(np.random.default_rng(0).exponential(1, 1000), load=3, patience=30)
-    line = Line()
-    line.push("large", Choice(before).fit(overload).place(Estimate(1000)), now=0)
+    queue = RankedQueue()
+    queue.push("large", Choice(before).fit(overload).place(Estimate(1000)), now=0)
     policy = Choice(after).fit(overload)
     for now in range(1, 200):
-        line.push(now, policy.place(Estimate(0)), now)
-    assert [item for item, _ in drained(line)].index("large") <= max(30, policy.parameters.k)
+        queue.push(now, policy.place(Estimate(0)), now)
+    assert [item for item, _ in drained(queue)].index("large") <= max(30, policy.parameters.k)
     assert policy.parameters.k < 100
 
 
 def demoting(sizes, patience=math.inf):
     """A line of jobs that came a second apart, with too little boost to pass each other."""
     choice = Choice("boost", gamma=1, max_boost=0.1, demote_after=10)
-    policy, line = choice.fit(Traffic(np.ones(100), 0.5, patience=patience)), Line()
+    policy, queue = choice.fit(Traffic(np.ones(100), 0.5, patience=patience)), RankedQueue()
     for now, size in enumerate(sizes):
-        line.push(now, policy.place(Estimate(size)), now)
-    return line
+        queue.push(now, policy.place(Estimate(size)), now)
+    return queue
 
 
 @pytest.mark.parametrize(

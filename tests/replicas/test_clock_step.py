@@ -19,10 +19,10 @@ def step_clock(redis, monkeypatch):
     """Shifts what TIME tells the scripts, since a test cannot set the machine's clock."""
 
     def shifted(name):
-        original, reading = script(name), "local clock = call('TIME')"
-        assert reading in original.text
+        original, prediction = script(name), "local clock = call('TIME')"
+        assert prediction in original.text
         shift = " clock[1] = clock[1] + (call('GET', 'step') or 0)"
-        text = original.text.replace(reading, reading + shift)
+        text = original.text.replace(prediction, prediction + shift)
         return original._replace(text=text, digest=hashlib.sha1(text.encode()).hexdigest())
 
     monkeypatch.setattr(link, "script", shifted)
@@ -34,19 +34,19 @@ async def test_the_leader_keeps_its_own_time(serve, backend, redis, step_clock, 
     class Observer(list):
         finished = list.append
 
-        def arrived(self, visit):
+        def arrived(self, record):
             pass
 
-    nudge, visits, began = await serve(store=redis.url), Observer(), monotonic()
-    nudge.scheduler.dispatcher.reports.line_observers.append(visits)
+    nudge, records, began = await serve(store=redis.url), Observer(), monotonic()
+    nudge.scheduler.dispatcher.reports.line_observers.append(records)
     await nudge.get("/hold")
     holder = await backend.held()
     step_clock(seconds)
     holder.answer()
     for _ in range(5):
         await nudge.proxy.get("/")
-    await eventually(lambda: len(visits) == 6)
-    assert all(began < each.arrived <= each.started <= each.ended < monotonic() for each in visits)
+    await eventually(lambda: len(records) == 6)
+    assert all(began < each.arrived <= each.started <= each.ended < monotonic() for each in records)
     await nudge.status_becomes(lambda status: status["recent"] and status["recent"]["count"] == 6)
 
 

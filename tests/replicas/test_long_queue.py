@@ -8,9 +8,9 @@ import re
 
 import pytest
 
-from nudge_scheduler.dispatch.record import Outcome, Visit
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import UNKNOWN
 from tests.support.client import eventually
@@ -31,7 +31,7 @@ class Idle(Ticket):
 
 
 def submit(nudge, cleanup, count):
-    tickets = [Idle(Visit(Features("", ""), Reading(UNKNOWN))) for _ in range(count)]
+    tickets = [Idle(RequestRecord(Features("", ""), Prediction(UNKNOWN))) for _ in range(count)]
     for ticket in tickets:
         nudge.scheduler.dispatcher.submit(ticket)
     cleanup.callback(cancel, nudge, tickets)

@@ -8,18 +8,18 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from nudge_scheduler.dispatch.record import Visit
+from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate
-from nudge_scheduler.policy.fair_queue import FairLine
-from nudge_scheduler.policy.queue import Line
+from nudge_scheduler.policy.fair_queue import FairQueue
+from nudge_scheduler.policy.queue import RankedQueue
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES
-from nudge_scheduler.policy.shares import EVERYONE, Share, Standing
-from nudge_scheduler.replicas.client import Link
-from nudge_scheduler.replicas.lease_request import Claim
+from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
+from nudge_scheduler.replicas.client import RedisClient
+from nudge_scheduler.replicas.lease_request import LeaseRequest
 from tests.support.client import eventually
 from tests.support.programs import loadgen
 
@@ -44,11 +44,17 @@ async def test_redis_and_the_heap_give_the_same_order(
 ):
     """Random arrivals, cancellations and completions, with a change of policy halfway."""
     for seed in range(8):
-        rng, link = random.Random(seed), Link(redis.url, f"line{seed}")
+        rng, link = random.Random(seed), RedisClient(redis.url, f"line{seed}")
         cleanup.push_async_callback(link.close)
-        heap, serving, large, cursor, slots = Line(), [], set(), "0-0", 1 + seed % 3 + reserve
+        heap, serving, large, cursor, slots = (
+            RankedQueue(),
+            [],
+            set(),
+            "0-0",
+            1 + seed % 3 + reserve,
+        )
         standings, started = {}, {}
-        heap = FairLine(heap, standings.__getitem__) if fair else heap
+        heap = FairQueue(heap, standings.__getitem__) if fair else heap
         given = {"k": 3, "gamma": 100, "max_boost": 0.08, "reserve": reserve}
         given |= {"demote_after": demote_after + OFF_THE_TICK, "demote_by": 0.4 + OFF_THE_TICK}
         traffic = Traffic(np.full(100, 0.02), 0.5, slots, patience=0.02 + OFF_THE_TICK)
@@ -80,17 +86,19 @@ async def test_redis_and_the_heap_give_the_same_order(
                     [UNKNOWN, *(Estimate(size) for size in (0.001, 0.005, 0.015, 0.03, 0.05, 0.1))]
                 )
                 ticket = SimpleNamespace(
-                    visit=Visit(Features("", ""), Reading(estimate)),
-                    place=SimpleNamespace(kin=(rng.randrange(-9, 9), rng.randrange(10, 30))),
+                    record=RequestRecord(Features("", ""), Prediction(estimate)),
+                    place=SimpleNamespace(
+                        ordering_keys=(rng.randrange(-9, 9), rng.randrange(10, 30))
+                    ),
                     job_id=None,
                     backend=None,
                 )
                 deadline = rng.choice(deadlines) + OFF_THE_TICK
-                claim = Claim(ticket, policies[turn > 100].place(estimate, deadline))
+                claim = LeaseRequest(ticket, policies[turn > 100].place(estimate, deadline))
                 share = rng.choice(SHARES[: 1 if not standings else None]) if fair else EVERYONE
                 ticket.job_id = fair and rng.random() < 0.3 and claim.id
                 urgent_after = None if ticket.job_id else 0.01 + OFF_THE_TICK
-                standings[claim.id] = Standing(share, rng.uniform(0.0001, 0.002), urgent_after)
+                standings[claim.id] = FlowInfo(share, rng.uniform(0.0001, 0.002), urgent_after)
                 news["join"] = [claim.arrival(0, standings[claim.id])]
             answer = json.loads(await link.run("advance", json.dumps(news)))
             if turn % 10 == 0:  # the same call again changes nothing
@@ -100,7 +108,7 @@ async def test_redis_and_the_heap_give_the_same_order(
             for leaver in news["leave"] if fair else ():
                 heap.settle(leaver["id"], now - started.get(leaver["id"], now))
             if claim:
-                heap.push(claim.id, claim.placement, now, ticket.place.kin)
+                heap.push(claim.id, claim.placement, now, ticket.place.ordering_keys)
                 large |= {claim.id} if claim.placement.hold else set()
             expected = []
             while len(serving) < slots and (

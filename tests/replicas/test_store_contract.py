@@ -11,7 +11,7 @@ import pytest
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State, Webhook, new_id
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
-from nudge_scheduler.replicas.client import Link
+from nudge_scheduler.replicas.client import RedisClient
 from nudge_scheduler.replicas.store import RedisStore
 
 REQUEST = JobRequest(b"/a?\xff", b"A: b\r\n", Body(b"\x00\xff"))
@@ -26,7 +26,7 @@ async def reopen(request, tmp_path, cleanup):
 
     async def start():
         await stop.aclose()
-        link = Link(url, "test") if url else None
+        link = RedisClient(url, "test") if url else None
         store = RedisStore(link, 60) if link else SqliteStore(str(tmp_path / "jobs.db"))
         stop.push_async_callback(store.close)
         if link:

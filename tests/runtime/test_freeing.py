@@ -50,12 +50,12 @@ async def test_those_that_leave_or_are_refused(left_in_cycles, serve, backend):
     leavers = [
         await nudge.enqueue("/", headers=h) for h in ([], ["Prefer: respond-async, wait=60"])
     ]
-    refusals = [
+    rejections = [
         await nudge.proxy.post("/", content=b"x"),
         await nudge.proxy.post("/", content=b"x", headers=ASYNC),
         await nudge.api.post("/v1/jobs", json={"path": "/"}),
     ]
-    assert [refusal.json()["outcome"] for refusal in refusals] == ["queue_full"] * 3
+    assert [refusal.json()["outcome"] for refusal in rejections] == ["queue_full"] * 3
     for leaver in leavers:
         leaver.close()
     await eventually(lambda: not nudge.scheduler._job_port.tasks)

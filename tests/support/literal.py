@@ -4,7 +4,7 @@ import heapq
 import math
 
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.queue import Line
+from nudge_scheduler.policy.queue import RankedQueue
 
 
 class PaperQueue:
@@ -35,7 +35,7 @@ class PaperQueue:
 class RankedQueue:
     def __init__(self, policy):
         self.policy = policy
-        self.line = Line()
+        self.line = RankedQueue()
         self.swaps = 0
 
     def __len__(self):

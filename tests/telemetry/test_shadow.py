@@ -9,8 +9,8 @@ from pytest import approx
 from nudge_scheduler.analytic import Choice, read_trace
 from nudge_scheduler.analytic.simulation.estimates import Jobs
 from nudge_scheduler.analytic.simulation.run import Run
-from nudge_scheduler.dispatch.record import Outcome, Visit
-from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
+from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate
 from nudge_scheduler.telemetry.shadow import Shadow
@@ -18,11 +18,11 @@ from tests.support.literal import RankedQueue, schedule
 from tests.support.programs import loadgen
 
 
-def visit(arrived, started=None, ended=None, outcome=Outcome.OK):
+def record(arrived, started=None, ended=None, outcome=Outcome.OK):
     outcome = None if ended is None else outcome
-    return Visit(
+    return RequestRecord(
         Features("GET", "/"),
-        Reading(UNKNOWN),
+        Prediction(UNKNOWN),
         arrived=arrived,
         started=started,
         ended=ended,
@@ -30,10 +30,10 @@ def visit(arrived, started=None, ended=None, outcome=Outcome.OK):
     )
 
 
-def shadow_of(slots, *visits):
+def shadow_of(slots, *records):
     reported = {}
-    shadow = Shadow(slots, lambda visit, response: reported.update({visit.arrived: response}))
-    for each in visits:
+    shadow = Shadow(slots, lambda record, response: reported.update({record.arrived: response}))
+    for each in records:
         shadow.arrived(each)
     return shadow, reported
 
@@ -50,40 +50,40 @@ def test_replayed_as_events_unfold_it_is_exactly_fcfs(slots, seed):
         for name in ("nudge", "fcfs")
     )
     shadow, reported = shadow_of(slots)
-    visits = [visit(arrived) for arrived in arrivals]
+    records = [record(arrived) for arrived in arrivals]
     moments = [(arrivals[n], real[n], real[n] + sizes[n]) for n in range(60)]
     events = sorted((t, step, n) for n in range(60) for step, t in enumerate(moments[n]))
     for now, step, n in events:
         if step == 0:
-            shadow.arrived(visits[n])
+            shadow.arrived(records[n])
         elif step == 1:
-            visits[n].started = now
+            records[n].started = now
         else:
-            visits[n].ended, visits[n].outcome = now, Outcome.OK
+            records[n].ended, records[n].outcome = now, Outcome.OK
         shadow.advance(now)
     shadow.advance(1e9)
     assert reported == approx({arrivals[n]: fcfs[n] + sizes[n] - arrivals[n] for n in range(60)})
 
 
 def test_a_cancellation_takes_no_slot_and_a_failed_attempt_does():
-    retried, cancelled = visit(0, 0, 5, Outcome.RETRIED), visit(1, None, 2, Outcome.CANCELLED)
-    shadow, reported = shadow_of(1, retried, cancelled, visit(3, 5, 6))
+    retried, cancelled = record(0, 0, 5, Outcome.RETRIED), record(1, None, 2, Outcome.CANCELLED)
+    shadow, reported = shadow_of(1, retried, cancelled, record(3, 5, 6))
     shadow.advance(10)
     assert reported == {3: 3}
 
 
 def test_one_very_long_request_holds_up_neither_the_rest_nor_memory():
-    shadow, reported = shadow_of(2, visit(0, 0), *(visit(n, n, n + 0.5) for n in range(1, 1000)))
+    shadow, reported = shadow_of(2, record(0, 0), *(record(n, n, n + 0.5) for n in range(1, 1000)))
     shadow.advance(1000)
     assert (len(reported), len(shadow)) == (999, 1)
-    gave_up = (visit(n, None, n + 1, Outcome.QUEUE_TIMEOUT) for n in range(2, 10_000))
-    shadow, _ = shadow_of(1, visit(0, 0), visit(1), *gave_up)
+    gave_up = (record(n, None, n + 1, Outcome.QUEUE_TIMEOUT) for n in range(2, 10_000))
+    shadow, _ = shadow_of(1, record(0, 0), record(1), *gave_up)
     shadow.advance(10_001)
     assert len(shadow) == 2
 
 
 def test_the_pool_shrinks_to_nothing_and_grows():
-    shadow, reported = shadow_of(1, visit(0, 0, 2), visit(1, 10, 13), visit(4, 10, 11))
+    shadow, reported = shadow_of(1, record(0, 0, 2), record(1, 10, 13), record(4, 10, 11))
     shadow.resized(0, 0.5)
     shadow.resized(2, 10)
     shadow.advance(20)
@@ -142,11 +142,11 @@ async def test_the_live_gain_is_the_simulators_on_the_request_log(
 
 
 def test_it_serves_a_request_that_we_gave_up_if_its_client_would_still_have_been_there():
-    def visit(arrived, started, ended, outcome=Outcome.OK, **more):
-        reading = Reading(Estimate(3))
-        return Visit(
+    def record(arrived, started, ended, outcome=Outcome.OK, **more):
+        prediction = Prediction(Estimate(3))
+        return RequestRecord(
             Features("", ""),
-            reading,
+            prediction,
             arrived=arrived,
             started=started,
             ended=ended,
@@ -157,10 +157,10 @@ def test_it_serves_a_request_that_we_gave_up_if_its_client_would_still_have_been
     verdicts = []
     shadow = Shadow(1, lambda *_: None, lambda _, on_time: verdicts.append(on_time))
     for each in (
-        visit(0, 0, 2),
-        visit(1, None, 6, Outcome.CANCELLED, hung_up=5),  # FCFS: from 2 to 5
-        visit(1.2, None, 2, Outcome.CANCELLED, hung_up=0.8),
-        visit(1.5, 2, 6, deadline=5),  # FCFS: from 5 to 9
+        record(0, 0, 2),
+        record(1, None, 6, Outcome.CANCELLED, hung_up=5),  # FCFS: from 2 to 5
+        record(1.2, None, 2, Outcome.CANCELLED, hung_up=0.8),
+        record(1.5, 2, 6, deadline=5),  # FCFS: from 5 to 9
     ):
         shadow.arrived(each)
     shadow.advance(99)

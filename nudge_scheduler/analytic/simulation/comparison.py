@@ -13,7 +13,7 @@ from nudge_scheduler.analytic.simulation.tally import Interval, Tally
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.learning.target import WITNESSES, Target
+from nudge_scheduler.learning.target import MIN_TAIL_SAMPLES, Target
 from nudge_scheduler.learning.traffic import ENOUGH_SAMPLES
 from nudge_scheduler.policy.ranks import Policy
 
@@ -55,7 +55,7 @@ class Comparison:
 
 def jobs_to_show(target: Target) -> int:
     """With only a few beyond a percentile, even its interval is chance."""
-    return round(WITNESSES / 2 / (1 - target.value)) if target.kind == "percentile" else 0
+    return round(MIN_TAIL_SAMPLES / 2 / (1 - target.value)) if target.kind == "percentile" else 0
 
 
 def _measurable(target: Target | str) -> Target:

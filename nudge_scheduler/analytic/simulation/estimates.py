@@ -12,7 +12,7 @@ from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.workload import Workload, misjudged
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.replay import Replay
-from nudge_scheduler.learning.sizes.estimator import Reading, Sizer
+from nudge_scheduler.learning.sizes.estimator import Prediction, SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import in_query
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.ranks import Policy
@@ -63,22 +63,22 @@ def draw(
     if estimates != "learned":
         yield from pieces
         return
-    sizer, numbers = sizer_for(workload.trace), itertools.count()
-    unfinished: dict[int, tuple[Reading, float]] = {}
-    line = Replay(workload.slots, Policy(), lambda n, t, _: sizer.learn(*unfinished.pop(n), t))
+    estimator, numbers = estimator_for(workload.trace), itertools.count()
+    unfinished: dict[int, tuple[Prediction, float]] = {}
+    queue = Replay(workload.slots, Policy(), lambda n, t, _: estimator.learn(*unfinished.pop(n), t))
     for piece in pieces:
         learned = []
         for (now, size, hint, _), number in zip(piece.rows(), numbers, strict=False):
-            line.advance(now)
-            reading = sizer.read(features_of(workload.trace, number, hint))
-            unfinished[number] = reading, size
-            learned.append(reading.estimate)
-            line.arrive(now, number, size, reading.estimate)
+            queue.advance(now)
+            prediction = estimator.read(features_of(workload.trace, number, hint))
+            unfinished[number] = prediction, size
+            learned.append(prediction.estimate)
+            queue.arrive(now, number, size, prediction.estimate)
         yield Jobs(piece.arrivals, piece.sizes, *np.array(learned).T.copy())
 
 
-def sizer_for(trace: Trace | None) -> Sizer:
-    return Sizer(routes=trace.route_patterns if trace else ())
+def estimator_for(trace: Trace | None) -> SizeEstimator:
+    return SizeEstimator(routes=trace.route_patterns if trace else ())
 
 
 def split_route(text: str) -> tuple[str, str, str]:

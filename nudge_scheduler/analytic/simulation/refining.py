@@ -8,8 +8,8 @@ from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.simulation.estimates import Jobs
 from nudge_scheduler.analytic.simulation.run import Run
 from nudge_scheduler.learning.automatic import Refinement, automatic
-from nudge_scheduler.learning.comparison import Pair, Times
-from nudge_scheduler.learning.controller import Aim
+from nudge_scheduler.learning.comparison import PairedTimes, ResponseTimes
+from nudge_scheduler.learning.controller import Objective
 from nudge_scheduler.learning.target import GUARDED, MEAN, Target
 from nudge_scheduler.learning.traffic import WINDOW, Traffic
 from nudge_scheduler.policy.ranks import Policy
@@ -23,7 +23,12 @@ _UNNOTICED, _TOLERATED = 0.005, 0.015
 
 
 def refine(
-    rows: Floats, slots: int, patience: float, aim: Aim, current: Refinement, reserve: int | None
+    rows: Floats,
+    slots: int,
+    patience: float,
+    objective: Objective,
+    current: Refinement,
+    reserve: int | None,
 ) -> tuple[Refinement, str]:
     """It changes only for what is better in both halves, or to undo harm. Also says why."""
     jobs = Jobs(*rows[rows[:, 0].argsort()].T.copy())
@@ -32,52 +37,58 @@ def refine(
     sample = slice(-2 * WINDOW, None)
     traffic = Traffic(jobs.sizes[sample], load, slots, patience, jobs.estimates[sample])
     fcfs = _served(jobs, Policy(), slots)
-    trials: dict[Policy, list[Pair]] = {}
+    trials: dict[Policy, list[PairedTimes]] = {}
 
-    def pairs(refinement: Refinement) -> list[Pair]:
+    def pairs(refinement: Refinement) -> list[PairedTimes]:
         if (policy := automatic(traffic, refinement, reserve)) not in trials:
-            trials[policy] = list(map(Pair, _served(jobs, policy, slots), fcfs))
+            trials[policy] = list(map(PairedTimes, _served(jobs, policy, slots), fcfs))
         return trials[policy]
 
     def scores(refinement: Refinement) -> Floats:
-        return np.array([_score(pair, aim.target) for pair in pairs(refinement)])
+        return np.array([_score(pair, objective.target) for pair in pairs(refinement)])
 
     def safe(refinement: Refinement) -> bool:
         """To go beyond the start takes a clean record in each half."""
         if refinement.boldness > 1:
             excesses = (pair.excess(target) for pair in pairs(refinement) for target in guarded)
             return max(excesses, default=0) <= _UNNOTICED
-        return not refinement.boldness or not pairs(refinement)[0].harmed(guarded, _UNNOTICED)
+        return not refinement.boldness or not pairs(refinement)[0].regression(guarded, _UNNOTICED)
 
-    guarded = GUARDED if aim.guard else ()
-    harmful = pairs(current)[0].harmed(guarded, _TOLERATED)
+    guarded = GUARDED if objective.guard else ()
+    harmful = pairs(current)[0].regression(guarded, _TOLERATED)
     bar = np.inf if harmful else scores(current) - _WORTH_A_CHANGE
-    better = (c for c in _candidates(current, aim, fcfs[0]) if (scores(c) < bar).all() and safe(c))
+    better = (
+        c for c in _candidates(current, objective, fcfs[0]) if (scores(c) < bar).all() and safe(c)
+    )
     best = min(better, key=lambda each: float(scores(each)[0]), default=current)
     whole = pairs(best)[0]
-    shown = " and ".join(f"{t} is {whole.ratio(t):.2f}" for t in dict.fromkeys((aim.target, MEAN)))
+    shown = " and ".join(
+        f"{t} is {whole.ratio(t):.2f}" for t in dict.fromkeys((objective.target, MEAN))
+    )
     return best, f"In a replay of the last {whole.count:,} requests, {shown} of FCFS's."
 
 
-def _served(jobs: Jobs, policy: Policy, slots: int) -> list[Times]:
+def _served(jobs: Jobs, policy: Policy, slots: int) -> list[ResponseTimes]:
     """The whole, and each half."""
     _, responses = Run(policy, slots, len(jobs.sizes)).feed(jobs)
-    return [Times(times) for times in (responses, *np.array_split(responses, 2))]
+    return [ResponseTimes(times) for times in (responses, *np.array_split(responses, 2))]
 
 
-def _candidates(current: Refinement, aim: Aim, fcfs: Times) -> Iterator[Refinement]:
+def _candidates(
+    current: Refinement, objective: Objective, fcfs: ResponseTimes
+) -> Iterator[Refinement]:
     yield from (Refinement(boldness, current.more_reserve) for boldness in _BOLDNESS)
     # Never more than at the start: the large would be near saturation, which a replay can miss.
     for step in (-1, 1):
         yield current._replace(more_reserve=min(current.more_reserve + step, 0))
-    if not aim.guard and aim.target.kind != "mean":
+    if not objective.guard and objective.target.kind != "mean":
         # A percentile or a deadline does not care how late the late are.
-        limits = [aim.target.value]
-        if aim.target.kind == "percentile":
-            limits = [rounded(fcfs.figure(aim.target) * part) for part in _PARTS_OF_FCFS]
+        limits = [objective.target.value]
+        if objective.target.kind == "percentile":
+            limits = [rounded(fcfs.figure(objective.target) * part) for part in _PARTS_OF_FCFS]
         yield from (Refinement(0.6, current.more_reserve, limit) for limit in limits)
 
 
-def _score(pair: Pair, target: Target) -> float:
+def _score(pair: PairedTimes, target: Target) -> float:
     ratios = [pair.ratio(each) for each in target.with_neighbours()]
     return sum(ratios) / len(ratios) + _WEIGHT_OF_MEAN * pair.ratio(MEAN)

@@ -7,20 +7,20 @@ from collections import deque
 import numpy as np
 
 from nudge_scheduler.analytic.distributions import Floats
-from nudge_scheduler.analytic.simulation.estimates import Jobs, features_of, sizer_for
+from nudge_scheduler.analytic.simulation.estimates import Jobs, estimator_for, features_of
 from nudge_scheduler.analytic.simulation.refining import refine
 from nudge_scheduler.analytic.workload import Workload
-from nudge_scheduler.learning.comparison import Pair
+from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.controller import (
     MOST_HISTORY,
     MOST_PAIRS,
     REVIEW_EVERY,
-    Aim,
-    Steering,
+    Controller,
+    Objective,
 )
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.replay import Replay
-from nudge_scheduler.learning.sizes.estimator import Reading
+from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.shares import EVERYONE, Share
@@ -57,10 +57,12 @@ class Server:
         self._trace, self._slots, self._total = workload.trace, workload.slots, total
         self._tenants = workload.trace.tenants if workload.trace else None
         self._worst: dict[str, tuple[float, float]] = {}  # for each tenant: ours, and FCFS's
-        self._sizer = sizer_for(workload.trace) if learns_sizes else None
-        self._steering = Steering(choice, Aim())
-        self._line = Replay(workload.slots, Policy(), self._finished, patience, bool(self._tenants))
-        self._unfinished: dict[int, tuple[float, float, Reading, float]] = {}
+        self._estimator = estimator_for(workload.trace) if learns_sizes else None
+        self._controller = Controller(choice, Objective())
+        self._queue = Replay(
+            workload.slots, Policy(), self._finished, patience, bool(self._tenants)
+        )
+        self._unfinished: dict[int, tuple[float, float, Prediction, float]] = {}
         self._done: list[tuple[int, float]] = []
         self._fcfs = InOrder(workload.slots, patience)
         self._ours: deque[float] = deque(maxlen=MOST_PAIRS)
@@ -71,26 +73,34 @@ class Server:
 
     @property
     def policy(self) -> Policy:
-        return self._line.policy
+        return self._queue.policy
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
         """The numbers and response times of the jobs that end meanwhile; infinity if unanswered."""
-        line, sizer = self._line, self._sizer
+        queue, estimator = self._queue, self._estimator
         for number, (now, size, stated, _) in enumerate(jobs.rows(), self._arrivals):
-            line.advance(now)
+            queue.advance(now)
             if now >= self._next_review:
                 self._review(now)
-            if sizer:
-                reading = sizer.read(features_of(self._trace, number, stated))
+            if estimator:
+                prediction = estimator.read(features_of(self._trace, number, stated))
             else:
-                reading = Reading(Estimate(stated))
-            self._unfinished[number] = now, size, reading, self._fcfs.response(now, size)
-            self._steering.history.arrived(now)
+                prediction = Prediction(Estimate(stated))
+            self._unfinished[number] = now, size, prediction, self._fcfs.response(now, size)
+            self._controller.history.arrived(now)
             share = Share(tenant=self._tenants[number]) if self._tenants else EVERYONE
-            line.arrive(now, number, size, reading.estimate, reading.kin(), share, reading.route)
+            queue.arrive(
+                now,
+                number,
+                size,
+                prediction.estimate,
+                prediction.ordering_keys(),
+                share,
+                prediction.route,
+            )
         self._arrivals += len(jobs.sizes)
         if self._arrivals == self._total:
-            line.advance(math.inf)
+            queue.advance(math.inf)
         done, self._done = self._done, []
         numbers, responses = np.array(done, float).reshape(-1, 2).T.copy()
         return numbers, responses
@@ -103,7 +113,7 @@ class Server:
         return {"count": len(self._worst), "fcfs": fcfs, "policy": ours}
 
     def notes(self) -> tuple[str, ...]:
-        busiest = self._sizer.busiest(_ROUTES_NOTED) if self._sizer else []
+        busiest = self._estimator.busiest(_ROUTES_NOTED) if self._estimator else []
         costs = [
             f"The cost of {route!r} follows {model.follows}."
             for (route, _), model in busiest
@@ -112,17 +122,17 @@ class Server:
         if self.policy.learned_deadlines:
             deadline = format_duration(self.policy.shortest_deadline)
             costs.append(f"Clients were seen to hang up after {deadline}.")
-        return tuple(filter(None, [*costs, self._steering.explain()]))
+        return tuple(filter(None, [*costs, self._controller.explain()]))
 
     def _finished(self, number: int, now: float, ran: bool) -> None:
-        arrived, size, reading, under_fcfs = self._unfinished.pop(number)
-        steering, waited = self._steering, min(now - arrived, self._patience)
+        arrived, size, prediction, under_fcfs = self._unfinished.pop(number)
+        controller, waited = self._controller, min(now - arrived, self._patience)
         answered = ran and now - arrived <= self._patience
         if ran:
-            if self._sizer:
-                self._sizer.learn(reading, size, now)
-            steering.history.served(arrived, size, reading.estimate)
-        steering.client_timeouts.add(reading.route, waited, not answered, now)
+            if self._estimator:
+                self._estimator.learn(prediction, size, now)
+            controller.history.served(arrived, size, prediction.estimate)
+        controller.client_timeouts.add(prediction.route, waited, not answered, now)
         self._done.append((number, waited if answered else math.inf))
         if answered:
             self._ours.append(waited)
@@ -131,24 +141,31 @@ class Server:
         if self._tenants:
             ours, fcfs = self._worst.get(tenant := self._tenants[number], (0, 0))
             self._worst[tenant] = max(ours, waited), max(fcfs, min(under_fcfs, self._patience))
-        if self._tenants or waited >= self.policy.deadline_for(reading.route)[0]:
-            steering.excuse(self._shadowed)
+        if self._tenants or waited >= self.policy.deadline_for(prediction.route)[0]:
+            controller.excuse(self._shadowed)
 
     def _review(self, now: float) -> None:
-        self._next_review, steering = now + REVIEW_EVERY, self._steering
-        changed = steering.needs_refit(now)
-        if count := steering.pairs_wanted(self._shadowed):
+        self._next_review, controller = now + REVIEW_EVERY, self._controller
+        changed = controller.needs_refit(now)
+        if count := controller.pairs_wanted(self._shadowed):
             pair = (np.fromiter(times, float)[-count:] for times in (self._ours, self._shadow))
-            changed |= steering.judge(Pair.of(*pair))
-        if steering.refinement_due(now):
-            rows, reserve = steering.history.latest(MOST_HISTORY), steering.choice.reserve
-            steering.refine(
-                *refine(rows, self._slots, math.inf, steering.aim, steering.refinement, reserve)
+            changed |= controller.judge(PairedTimes.of(*pair))
+        if controller.refinement_due(now):
+            rows, reserve = controller.history.latest(MOST_HISTORY), controller.choice.reserve
+            controller.refine(
+                *refine(
+                    rows,
+                    self._slots,
+                    math.inf,
+                    controller.objective,
+                    controller.refinement,
+                    reserve,
+                )
             )
             changed = True
         if changed:
             self._refit(now)
 
     def _refit(self, now: float) -> None:
-        traffic = self._steering.history.traffic(now, self._slots, math.inf)
-        self._line.policy = self._steering.refit(traffic)
+        traffic = self._controller.history.traffic(now, self._slots, math.inf)
+        self._queue.policy = self._controller.refit(traffic)

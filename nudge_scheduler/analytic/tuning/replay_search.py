@@ -10,7 +10,7 @@ from nudge_scheduler.analytic.simulation.estimates import Jobs
 from nudge_scheduler.analytic.simulation.run import Run
 from nudge_scheduler.analytic.simulation.tally import Interval, Tally
 from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.learning.target import GUARDED, WITNESSES, Target
+from nudge_scheduler.learning.target import GUARDED, MIN_TAIL_SAMPLES, Target
 from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.ranks import LONGEST_BOOST, USUAL_DEMOTION, Policy
 from nudge_scheduler.units import rounded
@@ -123,7 +123,7 @@ def harms(comparison: Comparison, wary: bool = False, by: float = _RESOLUTION) -
     its own figure counts only if it is far worse.
     """
     for target in GUARDED:
-        share = min(target.value, max(1 - WITNESSES / comparison.jobs, 0.5))
+        share = min(target.value, max(1 - MIN_TAIL_SAMPLES / comparison.jobs, 0.5))
         ratio = comparison.ratio(Target("percentile", share))
         if (_cautious(ratio) if wary else ratio.value) > 1 + by:
             return target

@@ -173,10 +173,12 @@ def by_replay(
         return _as_fcfs(tuning, "Each may make p50, p99 or p99.9 worse." if strict else "")
     if not stands_out(comparison, goal):
         return _as_fcfs(tuning, evidence)
-    if harmed := harms(comparison, wary=comparison.jobs >= _AMPLE):
+    if regression := harms(comparison, wary=comparison.jobs >= _AMPLE):
         if strict and guard:
-            return _as_fcfs(tuning, f"{evidence} But it may make {harmed} worse (see --no-guard).")
-        tuning.notes.append(f"The price: {harmed} may be worse than under FCFS.")
+            return _as_fcfs(
+                tuning, f"{evidence} But it may make {regression} worse (see --no-guard)."
+            )
+        tuning.notes.append(f"The price: {regression} may be worse than under FCFS.")
     if choice.demote_by:
         longest = format_duration(comparison.policy("p99.99").value)
         tuning.notes.append(

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nudge_scheduler.control.advice.wording import Spelling
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import Visit
+from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.policy.ranks import LearnedDeadline
 from nudge_scheduler.units import format_duration
 
@@ -26,11 +26,11 @@ _COMFORTABLE_LOAD = 0.8
 
 
 @dataclass(frozen=True)
-class Scene:
+class Snapshot:
     now: float
     dispatcher: Dispatcher
-    pattern_of: Callable[[Visit], str]
-    served: dict[str, list[Visit]]  # recent successes, by pattern
+    pattern_of: Callable[[RequestRecord], str]
+    served: dict[str, list[RequestRecord]]  # recent successes, by pattern
     say: Spelling
     address_of: AddressOf | None  # None if tenants are told apart already
 
@@ -39,22 +39,22 @@ def _worth_a_bypass(patterns: Sequence[str]) -> list[str]:
     return [each for each in patterns if "/" in each and not each.endswith(" /*")][:3]
 
 
-def slot_held(scene: Scene) -> str | None:
-    dispatcher, say = scene.dispatcher, scene.say
-    waiting = [ticket.visit for ticket in islice(dispatcher.line, 100)]
-    elsewhere = dispatcher.depth > len(dispatcher.line)
-    if not (elsewhere or (waiting and scene.now - waiting[0].arrived > _NOTICEABLE)):
+def slot_held(snapshot: Snapshot) -> str | None:
+    dispatcher, say = snapshot.dispatcher, snapshot.say
+    waiting = [ticket.record for ticket in islice(dispatcher.queue, 100)]
+    elsewhere = dispatcher.depth > len(dispatcher.queue)
+    if not (elsewhere or (waiting and snapshot.now - waiting[0].arrived > _NOTICEABLE)):
         return None
-    others = Counter(map(scene.pattern_of, waiting))
-    for visit in sorted((t.visit for t in dispatcher.running), key=lambda v: v.started or 0):
-        age, pattern = visit.service_until(scene.now), scene.pattern_of(visit)
-        usual = max((each.service for each in scene.served.get(pattern, ())), default=0)
-        stream = visit.streams and pattern.startswith(_READING)
+    others = Counter(map(snapshot.pattern_of, waiting))
+    for record in sorted((t.record for t in dispatcher.running), key=lambda v: v.started or 0):
+        age, pattern = record.service_until(snapshot.now), snapshot.pattern_of(record)
+        usual = max((each.service for each in snapshot.served.get(pattern, ())), default=0)
+        stream = record.streams and pattern.startswith(_READING)
         # Work that waits behind more of the same is only a queue.
         if age < max(_LONG, 5 * usual) or not (stream or usual or others.keys() != {pattern}):
             continue
         text = (
-            f"{'A stream, ' * visit.streams}{pattern}{',' * visit.streams} has held a slot for "
+            f"{'A stream, ' * record.streams}{pattern}{',' * record.streams} has held a slot for "
             f"{format_duration(age)}, with {dispatcher.depth} waiting."
         )
         behind = [p for p, _ in others.most_common() if p != pattern and p.startswith(_READING)]
@@ -69,18 +69,18 @@ def slot_held(scene: Scene) -> str | None:
     return None
 
 
-def cheap_routes_wait(scene: Scene) -> str | None:
-    if len(scene.served) < 2 or not scene.say.has("bypass"):
+def cheap_routes_wait(snapshot: Snapshot) -> str | None:
+    if len(snapshot.served) < 2 or not snapshot.say.has("bypass"):
         return None
-    sizes = {name: fmean(v.service for v in visits) for name, visits in scene.served.items()}
+    sizes = {name: fmean(v.service for v in records) for name, records in snapshot.served.items()}
     slowest = max(sizes, key=sizes.__getitem__)
-    all_work = sum(size * len(scene.served[name]) for name, size in sizes.items())
+    all_work = sum(size * len(snapshot.served[name]) for name, size in sizes.items())
     waits = {
-        name: max(visit.wait for visit in visits)
-        for name, visits in scene.served.items()
+        name: max(record.wait for record in records)
+        for name, records in snapshot.served.items()
         if name.startswith(_READING)
         and sizes[name] < _CHEAP * min(1, sizes[slowest])
-        and sizes[name] * len(visits) < _CHEAP * all_work
+        and sizes[name] * len(records) < _CHEAP * all_work
     }
     worst_first = sorted(waits, key=waits.__getitem__, reverse=True)
     if not (cheap := _worth_a_bypass([name for name in worst_first if waits[name] > _NOTICEABLE])):
@@ -88,35 +88,43 @@ def cheap_routes_wait(scene: Scene) -> str | None:
     return (
         f"{cheap[0]} takes {format_duration(sizes[cheap[0]])}, but has waited "
         f"{format_duration(waits[cheap[0]])} behind slower work such as {slowest} "
-        f"({format_duration(sizes[slowest])}). Add {scene.say('bypass', cheap)}."
+        f"({format_duration(sizes[slowest])}). Add {snapshot.say('bypass', cheap)}."
     )
 
 
-def never_queues(scene: Scene) -> str | None:
-    visits = [visit for each in scene.served.values() for visit in each]
-    unnoticed = 0.01 if scene.dispatcher.sharing else 0  # Redis's answer takes a moment
-    if len(visits) < 200 or scene.dispatcher.depth or any(v.wait > unnoticed for v in visits):
+def never_queues(snapshot: Snapshot) -> str | None:
+    records = [record for each in snapshot.served.values() for record in each]
+    unnoticed = 0.01 if snapshot.dispatcher.sharing else 0  # Redis's answer takes a moment
+    if len(records) < 200 or snapshot.dispatcher.depth or any(v.wait > unnoticed for v in records):
         return None
-    text = f"None of the last {len(visits):,} requests had to wait, so no order can gain anything."
-    slots, most = scene.dispatcher.pool.slots_each, 1 + max(visit.company for visit in visits)
+    text = f"None of the last {len(records):,} requests had to wait, so no order can gain anything."
+    slots, most = (
+        snapshot.dispatcher.pool.slots_each,
+        1 + max(record.concurrency_at_start for record in records),
+    )
     if slots == 1:
-        return f"{text} Keep {scene.say('slots', 1)} as a guard against bursts."
+        return f"{text} Keep {snapshot.say('slots', 1)} as a guard against bursts."
     return (
         f"{text} At most {most} of {slots} slots were in use; if the backend really does one thing "
-        f"at a time, set {scene.say('slots', 1)}."
+        f"at a time, set {snapshot.say('slots', 1)}."
     )
 
 
-def slots_too_high(scene: Scene) -> str | None:
+def slots_too_high(snapshot: Snapshot) -> str | None:
     """A request takes longer the more company it has, if it waits for them inside the backend."""
-    slots = scene.dispatcher.pool.slots_each
-    if slots == 1 or not scene.served:
+    slots = snapshot.dispatcher.pool.slots_each
+    if slots == 1 or not snapshot.served:
         return None
-    pattern, visits = max(scene.served.items(), key=lambda item: sum(v.service for v in item[1]))
-    company = np.array([visit.company for visit in visits])
-    times = np.log([max(visit.service, 1e-6) for visit in visits])
-    least = company.min()
-    quiet, crowded = company == least, company >= max(np.quantile(company, 0.75), least + 1)
+    pattern, records = max(
+        snapshot.served.items(), key=lambda item: sum(v.service for v in item[1])
+    )
+    concurrency_at_start = np.array([record.concurrency_at_start for record in records])
+    times = np.log([max(record.service, 1e-6) for record in records])
+    least = concurrency_at_start.min()
+    quiet, crowded = (
+        concurrency_at_start == least,
+        concurrency_at_start >= max(np.quantile(concurrency_at_start, 0.75), least + 1),
+    )
     if crowded.sum() < 20:
         return None
     low, high = times[quiet], times[crowded]
@@ -125,30 +133,34 @@ def slots_too_high(scene: Scene) -> str | None:
     alone, among = (float(np.exp(each).mean()) for each in (low, high))
     if high.mean() - low.mean() < 6 * doubt or among < 1.7 * alone or among - alone < 0.01:
         return None
-    at_once = float(company[crowded].mean()) + 1
+    at_once = float(concurrency_at_start[crowded].mean()) + 1
     real = min(max(round(at_once * alone / among), 1), slots - 1)
     return (
         f"Requests seem to wait inside the backend: {pattern} takes {format_duration(alone)} with "
         f"{least + 1} at once, and {format_duration(among)} with {at_once:.0f}. "
-        f"Try {scene.say('slots', real)}, so that they wait where they can be ordered."
+        f"Try {snapshot.say('slots', real)}, so that they wait where they can be ordered."
     )
 
 
-def overload(scene: Scene, arrivals: int, seconds: float, size: float, slots: int) -> str | None:
+def overload(
+    snapshot: Snapshot, arrivals: int, seconds: float, size: float, slots: int
+) -> str | None:
     load = arrivals * size / (seconds * slots)
     if arrivals < 10 or load < 1 + 2 / math.sqrt(arrivals):
         return None
-    needed = math.ceil(load * scene.dispatcher.pool.slots_each / _COMFORTABLE_LOAD)
-    more = "another --backend or more --workers" if scene.say.has("backend") else "more processes"
+    needed = math.ceil(load * snapshot.dispatcher.pool.slots_each / _COMFORTABLE_LOAD)
+    more = (
+        "another --backend or more --workers" if snapshot.say.has("backend") else "more processes"
+    )
     return (
         f"Load is {load:.2f}: over the last {format_duration(seconds)}, more work arrived than the "
-        f"slots can do, and no order mends that. Add {more}, or set {scene.say('slots', needed)} "
+        f"slots can do, and no order mends that. Add {more}, or set {snapshot.say('slots', needed)} "
         "if that many can really run at once."
     )
 
 
-def worse_than_fcfs(scene: Scene, pairs: NDArray[np.float64]) -> str | None:
-    policy = scene.dispatcher.policy.name
+def worse_than_fcfs(snapshot: Snapshot, pairs: NDArray[np.float64]) -> str | None:
+    policy = snapshot.dispatcher.policy.name
     if policy == "fcfs" or pairs.shape[1] < 100:
         return None
     ours, fcfs = np.quantile(pairs, 0.99, axis=1)
@@ -157,39 +169,39 @@ def worse_than_fcfs(scene: Scene, pairs: NDArray[np.float64]) -> str | None:
     return (
         f"The policy is doing worse than FCFS: over the last {pairs.shape[1]:,} requests, p99 is "
         f"{format_duration(ours)} under {policy}, and would have been {format_duration(fcfs)}. "
-        f"Set {scene.say('policy', 'fcfs' if policy == 'nudge' else 'nudge')}."
+        f"Set {snapshot.say('policy', 'fcfs' if policy == 'nudge' else 'nudge')}."
     )
 
 
-def clients_hang_up(scene: Scene, timeouts: Mapping[str, LearnedDeadline]) -> str | None:
-    if not timeouts or scene.dispatcher.policy.shortest_deadline < math.inf:
+def clients_hang_up(snapshot: Snapshot, timeouts: Mapping[str, LearnedDeadline]) -> str | None:
+    if not timeouts or snapshot.dispatcher.policy.shortest_deadline < math.inf:
         return None
     route = min(timeouts, key=timeouts.__getitem__)
     return (
         f"Many clients of {route} hang up after {format_duration(timeouts[route].seconds)}, and "
         "slots are spent on requests that cannot be answered by then. "
-        f"Add {scene.say('deadline', 'auto')}."
+        f"Add {snapshot.say('deadline', 'auto')}."
     )
 
 
-def one_caller(scene: Scene) -> str | None:
-    dispatcher = scene.dispatcher
-    if not scene.address_of or len(dispatcher.line) < 20:
+def one_caller(snapshot: Snapshot) -> str | None:
+    dispatcher = snapshot.dispatcher
+    if not snapshot.address_of or len(dispatcher.queue) < 20:
         return None
-    tickets = list(islice(dispatcher.line, 2000))
+    tickets = list(islice(dispatcher.queue, 2000))
     callers = [caller for ticket in tickets if (caller := ticket.caller())]
-    if len(callers) < 20 or scene.now - tickets[0].visit.arrived < _NOTICEABLE:
+    if len(callers) < 20 or snapshot.now - tickets[0].record.arrived < _NOTICEABLE:
         return None
     for source in ("header:Authorization", "header:X-Api-Key", "ip"):
         header = source.removeprefix("header:").lower().encode()
         counts = Counter(
-            scene.address_of(index, peer) if source == "ip" else index.get(header)
+            snapshot.address_of(index, peer) if source == "ip" else index.get(header)
             for index, peer in callers
         )
         [(name, most)] = counts.most_common(1)
         if name and len(counts) > 1 and most > 0.7 * len(callers):
             return (
                 f"One caller has {most:,} of the first {len(tickets):,} places in the line, and "
-                f"others wait behind it. Add {scene.say('tenant', source)}."
+                f"others wait behind it. Add {snapshot.say('tenant', source)}."
             )
     return None

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from nudge_scheduler.control.advice.wording import Spelling
-from nudge_scheduler.control.loop import Learner
-from nudge_scheduler.learning.comparison import Pair
+from nudge_scheduler.control.loop import ControlLoop
+from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.replay import replay
 from nudge_scheduler.learning.target import GUARDED, MEAN, P99
@@ -22,33 +22,33 @@ _NOTICEABLE = 0.005
 
 
 class WhatIf:
-    def __init__(self, learner: Learner, say: Spelling) -> None:
-        self._learner, self._say = learner, say
+    def __init__(self, control: ControlLoop, say: Spelling) -> None:
+        self._control, self._say = control, say
         self._text: str | None = None
         self._count, self._time = 0, -math.inf
 
     async def advice(self, policy: Policy, now: float) -> str | None:
-        steering = self._learner.steering
-        if steering.automatic:
+        controller = self._control.controller
+        if controller.automatic:
             return None
-        if steering.history.count - self._count >= _LEAST and now - self._time >= _EVERY:
-            self._count, self._time = steering.history.count, now
+        if controller.history.count - self._count >= _LEAST and now - self._time >= _EVERY:
+            self._count, self._time = controller.history.count, now
             self._text = await self._compare(policy)
         return self._text
 
     async def _compare(self, policy: Policy) -> str | None:
-        traffic = self._learner.traffic()
+        traffic = self._control.traffic()
         auto = Choice("auto").fit(traffic)
         if auto.name != "boost":
             return None
-        rows = self._learner.steering.history.latest(_MOST)
+        rows = self._control.controller.history.latest(_MOST)
         rows = rows[rows[:, 0].argsort()]
         ours, theirs = times = np.empty((2, len(rows)))
         for each, responses in zip((auto, policy), times, strict=True):
             for n, _ in enumerate(replay(rows, traffic.slots, each, responses)):
                 if not n % _AT_A_TIME:
                     await asyncio.sleep(0)
-        pair = Pair.of(ours, theirs)
+        pair = PairedTimes.of(ours, theirs)
         gains = [
             f"{target} {format_duration(pair.ours.figure(target))} in place of "
             f"{format_duration(pair.theirs.figure(target))}"
@@ -56,7 +56,7 @@ class WhatIf:
             if pair.theirs.figure(target) - pair.ours.figure(target) > _NOTICEABLE
             and pair.ratio(target) < min(bar, 1 - 2 * pair.doubt(target))
         ]
-        if not gains or pair.ratio(P99) > 1.02 or pair.harmed(GUARDED, 0.05):
+        if not gains or pair.ratio(P99) > 1.02 or pair.regression(GUARDED, 0.05):
             return None
         return (
             f"In a replay of the last {len(rows):,} requests, auto made {' and '.join(gains)}. "

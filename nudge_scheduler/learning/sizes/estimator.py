@@ -9,12 +9,12 @@ from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from nudge_scheduler.learning.sizes.extraction import Clues, in_path
+from nudge_scheduler.learning.sizes.extraction import FeatureMap, in_path
 from nudge_scheduler.learning.sizes.features import Features, Source
 from nudge_scheduler.learning.sizes.model import Model
 from nudge_scheduler.learning.sizes.routes import Routes
 from nudge_scheduler.learning.sizes.screening import BODY, HINT
-from nudge_scheduler.policy.classes import UNKNOWN, Estimate, Kin
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate, OrderingKeys
 
 MAX_ROUTES = 500
 _ANY_ROUTE = "any other route"
@@ -27,30 +27,30 @@ _FAR_LARGER = 8  # than the usual request, so that a few samples settle the matt
 Key = tuple[str, tuple[bool, ...]]
 
 
-class Reading(NamedTuple):
+class Prediction(NamedTuple):
     """A request's estimate, with what is needed to learn from it afterwards."""
 
     estimate: Estimate
     key: Key | None = None
-    clues: Clues = {}  # noqa: RUF012 - never written to
+    feature_map: FeatureMap = {}  # noqa: RUF012 - never written to
     inputs: Sequence[float] = ()  # all that the estimate depends on
     predicted: float = math.nan  # by its own route's formula, before the pace
     route: str = ""  # the route, or group of rare routes, whose clients share a learned deadline
 
-    def kin(self) -> Kin:
+    def ordering_keys(self) -> OrderingKeys:
         """Shared by requests that are the same, and by those that the formula cannot tell apart.
 
         Only numbers are hashed, so that every replica gets the same result.
         """
         if not self.key:
             return ()
-        route, clues = zlib.crc32(ascii(self.key).encode()), self.clues
-        same = hash((route, *clues.values()))
-        believed = clues.get(HINT) == self.estimate.size
+        route, feature_map = zlib.crc32(ascii(self.key).encode()), self.feature_map
+        same = hash((route, *feature_map.values()))
+        believed = feature_map.get(HINT) == self.estimate.size
         return (same,) if believed else (same, hash((*self.inputs, route)))
 
 
-class Sizer:
+class SizeEstimator:
     def __init__(
         self,
         use_hints: bool = True,
@@ -71,32 +71,34 @@ class Sizer:
         self._usual = 0.0  # a running mean of all sizes
         self.count = 0
 
-    def read(self, features: Features) -> Reading:
+    def read(self, features: Features) -> Prediction:
         method, path, hint, values, found = features
         if not self.uses_hints:
             hint = None
         route = self.route_of(method, path)
         group = self._routes.group(route)
         if not self.learns:
-            return Reading(UNKNOWN if hint is None else Estimate(hint), route=group)
-        present, clues = self._stated(hint, values)
+            return Prediction(UNKNOWN if hint is None else Estimate(hint), route=group)
+        present, feature_map = self._stated(hint, values)
         key = route, present
         if "{" in route:
-            clues |= in_path(path, route)
-        clues |= found
+            feature_map |= in_path(path, route)
+        feature_map |= found
         own = self.learned.get(key)
         model = own or self.learned.get(_stand_in(key))
         if not own and hint is None and (guess := self._early_guess(key)):
-            return Reading(guess, key, clues, route=group)
+            return Prediction(guess, key, feature_map, route=group)
         if not (model and model.formula):
-            return Reading(UNKNOWN if hint is None else Estimate(hint), key, clues, route=group)
-        (size, spread), inputs = model.formula.predict(clues)
+            return Prediction(
+                UNKNOWN if hint is None else Estimate(hint), key, feature_map, route=group
+            )
+        (size, spread), inputs = model.formula.predict(feature_map)
         estimate = Estimate(size * model.pace, spread)
-        return Reading(estimate, key, clues, inputs, size if own else math.nan, group)
+        return Prediction(estimate, key, feature_map, inputs, size if own else math.nan, group)
 
-    def learn(self, reading: Reading, size: float, now: float | None = None) -> None:
+    def learn(self, prediction: Prediction, size: float, now: float | None = None) -> None:
         """Given the time, it only samples a route that is well known and very busy."""
-        if key := reading.key:
+        if key := prediction.key:
             if now is not None and (known := self.learned.get(key)) and known.seen >= _WELL_KNOWN:
                 if now < known.rests_until:
                     return
@@ -104,18 +106,20 @@ class Sizer:
             self.count += 1
             self._usual += (size - self._usual) / min(self.count, 1000)
             hinted, new = key[1][0], key not in self.learned
-            model = self._teach(key, reading.clues, size, reading.predicted)
+            model = self._teach(key, prediction.feature_map, size, prediction.predicted)
             if new and (hinted or model.seen <= _A_FEW) and _stand_in(key) != key:
-                self._teach(_stand_in(key), reading.clues, size, math.nan)
+                self._teach(_stand_in(key), prediction.feature_map, size, math.nan)
 
     def busiest(self, count: int) -> list[tuple[Key, Model]]:
         return heapq.nlargest(count, self.learned.items(), lambda item: item[1].seen)
 
-    def telling(self, reading: Reading) -> Clues:
+    def selected(self, prediction: Prediction) -> FeatureMap:
         """Those of a request's clues that have been found to predict."""
-        model = self.learned.get(reading.key) if reading.key else None
+        model = self.learned.get(prediction.key) if prediction.key else None
         names = model.formula.shape.names() if model and model.formula else ()
-        return {name: reading.clues[name] for name in names if name in reading.clues}
+        return {
+            name: prediction.feature_map[name] for name in names if name in prediction.feature_map
+        }
 
     def dump(self) -> Iterator[bytes]:
         """Lines of JSON: what the models mean, then each model."""
@@ -140,7 +144,7 @@ class Sizer:
 
     def _stated(
         self, hint: float | None, values: Sequence[float | None]
-    ) -> tuple[tuple[bool, ...], Clues]:
+    ) -> tuple[tuple[bool, ...], FeatureMap]:
         if hint is None and len(values) == 1 and values[0] is not None:  # as for nearly all
             return (False, True), {BODY: values[0]}
         named = zip(self._names, stated := (hint, *values), strict=False)
@@ -165,9 +169,9 @@ class Sizer:
                 return Estimate(mean, 1.0)
         return None
 
-    def _teach(self, key: Key, clues: Clues, size: float, predicted: float) -> Model:
+    def _teach(self, key: Key, feature_map: FeatureMap, size: float, predicted: float) -> Model:
         model = self.learned.pop(key, None) or self._new.pop(key, None) or Model()
-        model.learn(clues, size, predicted)
+        model.learn(feature_map, size, predicted)
         shelf = self.learned if model.formula else self._new
         shelf[key] = model
         if len(shelf) > MAX_ROUTES:

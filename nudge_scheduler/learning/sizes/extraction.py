@@ -14,7 +14,7 @@ from pydantic_core import from_json
 
 from nudge_scheduler.learning.sizes.screening import CATEGORY, LONGEST, Names, digest, names_of
 
-Clues = dict[str, float]
+FeatureMap = dict[str, float]
 
 LARGEST_BODY = 256 * 1024  # parsing holds up the event loop
 LARGEST_VALUE = 1e12
@@ -29,70 +29,72 @@ _PART = re.compile(rb'[ ;]name="([^"]{1,48})"(; *filename)?')
 
 def in_request(
     query: bytes, headers: Mapping[bytes, bytes], length: int, read: Callable[[int, int], bytes]
-) -> Clues:
+) -> FeatureMap:
     """`read` takes an offset into the body and a count."""
-    clues = in_query(query.decode("latin-1")) if query else {}
+    feature_map = in_query(query.decode("latin-1")) if query else {}
     if not length or b"content-encoding" in headers:
-        return clues
+        return feature_map
     kind = headers.get(b"content-type", b"")
     if kind.startswith(b"multipart/"):
         if boundary := _BOUNDARY.search(kind):
-            _add_parts(clues, b"--" + boundary[1], length, read)
+            _add_parts(feature_map, b"--" + boundary[1], length, read)
     elif length <= LARGEST_BODY:
         # By the look of it, since `curl -d` calls JSON a form.
         if read(0, 16).removeprefix(BOM_UTF8).lstrip().startswith((b"{", b"[")):
-            _add_json(clues, read(0, length))
+            _add_json(feature_map, read(0, length))
         elif kind.startswith(b"application/x-www-form-urlencoded"):
-            clues |= in_query(read(0, length).decode("latin-1"))
-    return clues
+            feature_map |= in_query(read(0, length).decode("latin-1"))
+    return feature_map
 
 
-def in_query(query: str) -> Clues:
-    clues: Clues = {}
+def in_query(query: str) -> FeatureMap:
+    feature_map: FeatureMap = {}
     for pair in query.split("&", _FIELDS)[:_FIELDS]:
         field, _, text = pair.partition("=")
         if "%" in field or ("%" in text and len(text) <= 3 * LONGEST):
             field, text = unquote_plus(field[: 3 * LONGEST + 3]), unquote_plus(text)
         if names := names_of(field):
-            _add_text(clues, names, text)
-    return clues
+            _add_text(feature_map, names, text)
+    return feature_map
 
 
-def as_query(clues: Clues) -> str:
+def as_query(feature_map: FeatureMap) -> str:
     """For a log. `in_query` reads it as clues that predict just as well."""
     return "&".join(
         name + f"{int(value):04x}".translate(_AS_LETTERS)
         if name.endswith(CATEGORY)
         else f"{name.replace(' ', '_')}={value:.6f}".rstrip("0").rstrip(".")
-        for name, value in clues.items()
+        for name, value in feature_map.items()
     )
 
 
-def in_path(path: str, route: str) -> Clues:
+def in_path(path: str, route: str) -> FeatureMap:
     """The segments that the route folds away."""
-    clues: Clues = {}
+    feature_map: FeatureMap = {}
     pairs = zip(route.split("/", _FIELDS)[1:], path.split("/", _FIELDS)[1:], strict=False)
     for n, (folded, segment) in enumerate(pairs, 1):
         if folded.startswith("{") and len(segment) <= LONGEST:
             name = f"{SEGMENT}{n}"
-            _add_text(clues, Names(name, None, name + CATEGORY, "", ""), segment.partition(".")[0])
-    return clues
+            _add_text(
+                feature_map, Names(name, None, name + CATEGORY, "", ""), segment.partition(".")[0]
+            )
+    return feature_map
 
 
-def _add_text(clues: Clues, names: Names, text: str) -> None:
+def _add_text(feature_map: FeatureMap, names: Names, text: str) -> None:
     if len(text) <= LONGEST:
         if text < ":" and (number := _NUMBER.fullmatch(text)):
             value = float(number[1]) * float(number[2] or 1)  # 640x480 is an area
             if names.number and abs(value) < LARGEST_VALUE:
-                clues[names.number] = value
+                feature_map[names.number] = value
             return
         if names.category and (level := digest(text)) is not None:
-            clues[names.category] = level
+            feature_map[names.category] = level
     if names.length:
-        clues[names.length] = len(text)
+        feature_map[names.length] = len(text)
 
 
-def _add_json(clues: Clues, body: bytes) -> None:
+def _add_json(feature_map: FeatureMap, body: bytes) -> None:
     try:
         document = from_json(body.removeprefix(BOM_UTF8), cache_strings="keys")
     except ValueError:
@@ -106,25 +108,25 @@ def _add_json(clues: Clues, body: bytes) -> None:
                 continue
             kind = type(value)
             if kind is str:
-                _add_text(clues, names, value)
+                _add_text(feature_map, names, value)
             elif kind is list:
-                _add_list(clues, names, value)
+                _add_list(feature_map, names, value)
             elif kind is dict:
                 if depth < _DEPTH:
                     objects.append((f"{prefix}{key}.", value, depth + 1))
             elif kind is bool:
                 if names.category:
-                    clues[names.category] = float(value)
+                    feature_map[names.category] = float(value)
             elif names.number and value is not None and abs(value) < LARGEST_VALUE:
-                clues[names.number] = float(value)
+                feature_map[names.number] = float(value)
 
 
-def _add_list(clues: Clues, names: Names, members: list[Any]) -> None:
-    clues[names.members] = len(members)
+def _add_list(feature_map: FeatureMap, names: Names, members: list[Any]) -> None:
+    feature_map[names.members] = len(members)
     if names.length and members and type(members[0]) in (str, list, dict):
         lengths = list(map(_length, members[:_MEMBERS]))
-        clues[names.length] = sum(lengths) * len(members) / len(lengths)
-        clues[names.longest] = max(lengths)
+        feature_map[names.length] = sum(lengths) * len(members) / len(lengths)
+        feature_map[names.longest] = max(lengths)
 
 
 def _length(value: Any) -> int:
@@ -138,7 +140,7 @@ def _length(value: Any) -> int:
 
 
 def _add_parts(
-    clues: Clues, boundary: bytes, length: int, read: Callable[[int, int], bytes]
+    feature_map: FeatureMap, boundary: bytes, length: int, read: Callable[[int, int], bytes]
 ) -> None:
     """Of a large form only the ends are read, and the part that spans them gets the rest."""
     head = read(0, _EDGE)
@@ -152,6 +154,6 @@ def _add_parts(
             continue
         unread = skipped if start < _EDGE <= end else 0
         if not (named[2] or unread):
-            _add_text(clues, names, content.decode("latin-1"))
+            _add_text(feature_map, names, content.decode("latin-1"))
         elif names.length:
-            clues[names.length] = clues.get(names.length, 0) + len(content) + unread
+            feature_map[names.length] = feature_map.get(names.length, 0) + len(content) + unread

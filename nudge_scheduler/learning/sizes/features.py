@@ -11,7 +11,7 @@ from urllib.parse import unquote_plus
 from pydantic_core import from_json
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.learning.sizes.extraction import LARGEST_BODY, LARGEST_VALUE, Clues
+from nudge_scheduler.learning.sizes.extraction import LARGEST_BODY, LARGEST_VALUE, FeatureMap
 
 
 class Features(NamedTuple):
@@ -19,7 +19,7 @@ class Features(NamedTuple):
     path: str  # without the query
     hint: float | None = None
     values: tuple[float | None, ...] = ()  # the body's length, then each configured feature
-    clues: Clues = {}  # noqa: RUF012 - those found with no setting; never written to
+    feature_map: FeatureMap = {}  # noqa: RUF012 - those found with no setting; never written to
 
 
 class Source(NamedTuple):

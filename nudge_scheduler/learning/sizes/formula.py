@@ -40,11 +40,13 @@ class Formula(NamedTuple):
     shape: Shape
     curves: dict[Level, Curve]  # the one under () serves any level that has none
 
-    def predict(self, clues: Mapping[str, float]) -> tuple[Estimate, list[float]]:
+    def predict(self, feature_map: Mapping[str, float]) -> tuple[Estimate, list[float]]:
         """Also gives all that the estimate depends on."""
         terms, by = self.shape
         inputs = [
-            float(name[:-1] in clues) if name[-1] == PRESENCE else clues.get(name, ABSENT)
+            float(name[:-1] in feature_map)
+            if name[-1] == PRESENCE
+            else feature_map.get(name, ABSENT)
             for name in by
         ]
         coefficients, spread, floor = self.curves.get(tuple(inputs)) or self.curves[()]
@@ -52,7 +54,7 @@ class Formula(NamedTuple):
         for n, term in enumerate(terms, 1):
             product = 1.0
             for name in term:
-                product *= clues.get(name, 0.0)
+                product *= feature_map.get(name, 0.0)
             inputs.append(product)
             size += coefficients[n] * product
         return Estimate(size if size > floor else floor, spread), inputs

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from nudge_scheduler.learning.sizes.extraction import Clues
+from nudge_scheduler.learning.sizes.extraction import FeatureMap
 from nudge_scheduler.learning.sizes.formula import Curve, Formula, Shape
 from nudge_scheduler.learning.sizes.regression import Fit, Table, middle
 from nudge_scheduler.learning.sizes.selection import select
 
 READY_AT = 32
 WINDOW = 400
-MOST_CLUES = 32
+MAX_FEATURES = 32
 _BLOCK = 16  # samples from one look at the pace to the next
 _SELECT_EVERY = 3200
 _RARE = 0.02
@@ -51,13 +51,15 @@ class Model:
     def sizes(self) -> list[float]:
         return [sample[0] for sample in self._samples]
 
-    def learn(self, clues: Clues, size: float, predicted: float = math.nan) -> None:
+    def learn(self, feature_map: FeatureMap, size: float, predicted: float = math.nan) -> None:
         """`predicted` is what the formula said, before the pace."""
         names = self._names
-        if len(names) < MOST_CLUES and not clues.keys() <= names.keys():
-            new = (name for name in clues if name not in names)
-            names.update(dict.fromkeys(islice(new, MOST_CLUES - len(names))))
-        self._samples.append(array("d", [size, *[clues.get(name, math.nan) for name in names]]))
+        if len(names) < MAX_FEATURES and not feature_map.keys() <= names.keys():
+            new = (name for name in feature_map if name not in names)
+            names.update(dict.fromkeys(islice(new, MAX_FEATURES - len(names))))
+        self._samples.append(
+            array("d", [size, *[feature_map.get(name, math.nan) for name in names]])
+        )
         self.seen += 1
         self._unpaced += 1
         if predicted > 0:
@@ -133,7 +135,7 @@ class Model:
 
     def _make_room(self, table: Table, shape: Shape) -> None:
         """Names that hardly ever come must not keep out those that do."""
-        if len(self._names) == MOST_CLUES:
+        if len(self._names) == MAX_FEATURES:
             kept = {
                 name: column
                 for name, column in table.columns.items()
