@@ -87,11 +87,11 @@ async def serve(backend, authority, cleanup, caplog):
     """A scheduler in this process, on real sockets. Afterwards nothing may have leaked."""
 
     def assert_clean(scheduler):
-        assert scheduler.dispatcher.pool.busy == 0
-        assert not scheduler.dispatcher.running
-        assert not scheduler.dispatcher.queue
-        assert scheduler.dispatcher.reserved == 0
-        assert scheduler.limits.budget.used == 0
+        assert scheduler.core.dispatcher.pool.busy == 0
+        assert not scheduler.core.dispatcher.running
+        assert not scheduler.core.dispatcher.queue
+        assert scheduler.core.dispatcher.room_for_jobs == 0
+        assert scheduler.core.limits.budget.used == 0
 
     async def start(**values):
         ports = {"listen": "127.0.0.1:0", "api_listen": "127.0.0.1:0"}

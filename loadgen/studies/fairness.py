@@ -16,12 +16,16 @@ from loadgen.studies.deadlines import Traces
 from loadgen.traffic import ProxyTarget, Shot, fire
 from nudge_scheduler import loop
 from nudge_scheduler.analytic import Choice, Workload, simulate
-from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
+from nudge_scheduler.clock import LoopClock
+from nudge_scheduler.dispatch.allocator import LocalAllocator
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.limits import QueueLimits
 from nudge_scheduler.dispatch.pool import Backend, Pool
 from nudge_scheduler.dispatch.record import OK, RequestRecord
+from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
-from nudge_scheduler.middleware.embedded import Turn
+from nudge_scheduler.middleware.embedded import Permit
 from nudge_scheduler.open_files import raise_open_file_limit
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.shares import Share
@@ -83,8 +87,11 @@ def dispatch() -> None:
 
 
 async def _cost(waiting: int, tenants: int, turns: int = 20_000) -> float:
-    limits = QueueLimits(10**9, 3600, 3600, False, math.inf, 15)
-    dispatcher, rng = Dispatcher(Pool([Backend("one")], 1), limits), random.Random(0)
+    clock, pool, rng = LoopClock(), Pool(lambda slots: None), random.Random(0)
+    pool.set_backends([Backend("one", slots=1)])
+    reports = Reports(clock, lambda outcome: None, [], [])
+    dispatcher = Dispatcher(pool, reports, clock, LocalAllocator)
+    dispatcher.limits = QueueLimits(max_queue=10**9, queue_timeout=3600)
 
     def arrive(share: Share | None) -> None:
         record = RequestRecord(Features("GET", "/"), Prediction(Estimate(rng.expovariate(1), 0.3)))
@@ -92,7 +99,7 @@ async def _cost(waiting: int, tenants: int, turns: int = 20_000) -> float:
             record.share = share
         else:
             record.deadline = waiting * 0.9  # so that some must yield
-        dispatcher.submit(Turn(record))
+        dispatcher.submit(Permit(record))
 
     for number in range(waiting):
         arrive(Share(tenant=str(number % tenants)) if tenants else None)

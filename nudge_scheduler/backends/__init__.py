@@ -1,1 +1,1 @@
-"""HTTP backends: relaying a request to one, and judging its health."""
+"""HTTP backends: relaying requests to them, tracking their health, and running our own workers."""

@@ -1,29 +1,40 @@
-"""Which answers and faults count against a backend."""
+"""What a backend's status codes mean for learning and for its health."""
 
 from datetime import UTC
 from email.utils import parsedate_to_datetime
 from time import time
 from typing import NamedTuple
 
+from nudge_scheduler.dispatch.record import RequestRecord, ResponseKind
 from nudge_scheduler.http.client.messages import Response
 
-_UNWELL = frozenset({429, 502, 503, 504})
-FAILING_STATUSES = _UNWELL | {500}
+_UNAVAILABLE_STATUSES = frozenset({429, 502, 503, 504})
+FAILING_STATUSES = _UNAVAILABLE_STATUSES | {500}
+_SUCCESS, _ERROR = ResponseKind.SUCCESS, ResponseKind.ERROR
+
+
+def note_status(record: RequestRecord, status: int) -> None:
+    """Record that a response has begun."""
+    record.status, record.response_kind = status, _SUCCESS if status < 400 else _ERROR
 
 
 class Failure(NamedTuple):
+    """One request's failure, as it counts against a backend."""
+
     cause: str  # a label of nudge_backend_failures_total
     detail: str  # completes "it ..."
-    holds: bool = True  # a 500 does not hold the line: it is usually the request's own doing
+    opens_circuit: bool = True  # A 500 does not, because the request is usually its cause.
     retry_after: float = 0.0
 
     @classmethod
     def of(cls, response: Response) -> "Failure":
+        status = response.status
         asked = seconds_asked(response.index.get(b"retry-after", b""), time())
-        return cls("status", f"answered {response.status}", response.status in _UNWELL, asked)
+        return cls("status", f"answered {status}", status in _UNAVAILABLE_STATUSES, asked)
 
 
 def seconds_asked(retry_after: bytes, now: float) -> float:
+    """Return the wait that a Retry-After header asks for, or 0 if it cannot be read."""
     if retry_after.isdigit():
         return float(retry_after)
     try:

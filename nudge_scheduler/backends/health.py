@@ -1,84 +1,127 @@
-"""The HTTP backends, and what follows when they fail: out of the pool, or a held line."""
+"""Tracks each HTTP backend's health from the requests that it serves or fails.
+
+A backend that keeps failing is ejected for a while. If every backend keeps failing, none is
+ejected; the circuit breaker opens instead, and requests wait in the queue.
+"""
 
 import logging
 import math
 from collections.abc import Callable, Hashable, Iterable
-from time import monotonic
 from typing import cast
 
-from nudge_scheduler.backends.circuit_breaker import Candidate, CircuitBreaker
+from nudge_scheduler.backends.circuit_breaker import CircuitBreaker
 from nudge_scheduler.backends.failures import Failure
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.pool import Backend
+from nudge_scheduler.dispatch.pool import Backend, BackendState
+from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.client.origin import Origin
 from nudge_scheduler.loop import Throttle
 
 log = logging.getLogger(__name__)
 
-_STRIKES = 5
-_BENCHED_FOR, _LONGEST_BENCH = 5.0, 60.0
+_CONSECUTIVE_FAILURES = 5
+_SHORTEST_EJECTION, _LONGEST_EJECTION = 5.0, 60.0
 _BLAMED_FOR = 60.0
-_KINDS_KEPT = 256
+_MAX_FAILED_KINDS = 256
+
+HEALTHY, UNREACHABLE, EJECTED, STARTING, BLOCKED, STUCK, STOPPED = BackendState
+# The states that may follow each state. Any other change is ignored.
+_NEXT_STATES = {
+    HEALTHY: {UNREACHABLE, EJECTED, STARTING, BLOCKED, STUCK, STOPPED},
+    UNREACHABLE: {HEALTHY, STARTING, STUCK, STOPPED},
+    EJECTED: {HEALTHY, UNREACHABLE, STARTING, STUCK, STOPPED},
+    STARTING: {HEALTHY, STOPPED},
+    BLOCKED: {HEALTHY, STUCK, STOPPED},
+    STUCK: {STARTING, STOPPED},
+    STOPPED: {STARTING},
+}
+
+
+class FailureStreak:
+    """A backend's failures since its last success."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.conclusive = False  # The backend is at fault, so any further failure ejects it.
+        self._first_request: object = None
+
+    def add(self, ticket: Ticket) -> None:
+        # One job that fails again and again says nothing about the backend.
+        request = ticket.job_id or object()
+        if not self.count:
+            self._first_request = request
+        self.count += 1
+        self.conclusive |= self.count >= _CONSECUTIVE_FAILURES and request != self._first_request
 
 
 class HttpBackend(Backend):
-    def __init__(self, origin: Origin, name: str = "") -> None:
-        super().__init__(name or origin.url)
+    """A backend that is reached over HTTP."""
+
+    replaceable = False  # True for our own worker processes
+
+    def __init__(self, origin: Origin, slots: int, name: str = "") -> None:
+        super().__init__(name or origin.url, slots)
         self.origin = origin
-        self.strikes = 0  # failures in a row
-        self.first_to_fail: object = None
-        self.failing = False  # until it serves a request; meanwhile one more failure is enough
-        self.benched_until = -math.inf
-        self.ours = False  # a worker process, which we can replace
-        self.stuck = False  # We gave up on this worker's process, so it must be replaced.
+        self.streak = FailureStreak()
+        self.ejected_until = -math.inf
         self.warning = Throttle()
 
 
 class HealthTracker:
-    def __init__(self, dispatcher: Dispatcher, bypass: Bypass) -> None:
+    """Owns the list of backends, and every change in their states.
+
+    `on_outage` is called when no healthy backend is left, so that probes can begin at once.
+    """
+
+    def __init__(
+        self, dispatcher: Dispatcher, bypass: Bypass, on_outage: Callable[[], None]
+    ) -> None:
         self.dispatcher = dispatcher
-        self.bypass = bypass
         self.backends: list[HttpBackend] = []
-        self.on_outage: Callable[[], None] = lambda: None
-        self._known: dict[str, HttpBackend] = {}  # also those removed while still at work
-        self.wary = False  # something has failed, so a success may be news
-        self._hold: CircuitBreaker | None = None
-        self._failed_kinds: set[Hashable] = set()  # since the last success anywhere
+        self.has_base_path = False
+        self.wants_successes = False  # True after a failure; until then `served` can be skipped
+        self._bypass, self._on_outage, self._clock = bypass, on_outage, dispatcher.clock
+        self._by_url: dict[str, HttpBackend] = {}  # includes removed ones that are still busy
+        self._breaker: CircuitBreaker | None = None  # set while the circuit is open
+        self._failed_kinds: set[Hashable] = set()  # of request, since the last success anywhere
         self._failed_at = -math.inf
-        self._blamed: dict[Hashable, float] = {}  # kinds that fail by their own fault, until when
+        # Kinds of request that fail while others succeed, and until when they are ignored.
+        self._blamed: dict[Hashable, float] = {}
 
-    def configure(self, origins: Iterable[Origin], slots: int) -> None:
-        """A backend that stays keeps its count of busy slots. One that goes finishes its work."""
-        backends = []
-        for origin in origins:
-            backend = self._known.get(origin.url) or HttpBackend(origin)
-            backend.origin = origin
-            backends.append(backend)
-        self.consist_of(backends, slots)
+    def backend_for(self, origin: Origin, slots: int) -> HttpBackend:
+        """Return the backend at an origin. One that is known keeps its state and its busy slots."""
+        backend = self._by_url.get(origin.url) or HttpBackend(origin, slots)
+        backend.origin, backend.configured_slots, backend.slots = origin, slots, slots
+        return backend
 
-    def consist_of(self, backends: list[HttpBackend], slots: int) -> None:
-        self.backends = backends
-        at_work = [backend for backend in self._known.values() if backend.busy]
-        self._known = {backend.origin.url: backend for backend in (*at_work, *backends)}
+    def set_backends(self, backends: Iterable[HttpBackend]) -> None:
+        """Replace the pool's backends. One that is removed finishes its work."""
+        self.backends = list(backends)
+        busy = [backend for backend in self._by_url.values() if backend.busy]
+        self._by_url = {backend.origin.url: backend for backend in (*busy, *self.backends)}
         self.has_base_path = any(backend.origin.base_path for backend in self.backends)
-        self.dispatcher.pool.configure(self.backends, slots)
-        self._lift_if_any_is_well()
+        self.dispatcher.pool.set_backends(self.backends)
+        self._close_circuit_if_any_works()
 
-    def served(self, backend: HttpBackend, ticket: Candidate) -> None:
+    def served(self, ticket: Ticket) -> None:
+        """Note that a ticket's backend has served it."""
+        backend = cast(HttpBackend, ticket.backend)
         if self._blamed:
             self._blamed.pop(ticket.kind, None)
-        if backend.strikes or self._failed_kinds:
+        if backend.streak.count or self._failed_kinds:
             tried_since = (ticket.record.started or 0) >= self._failed_at
             if self._all_failing and tried_since and ticket.kind not in self._failed_kinds:
-                self._blamed = dict.fromkeys(self._failed_kinds, monotonic() + _BLAMED_FOR)
+                self._blamed = dict.fromkeys(self._failed_kinds, self._clock.now() + _BLAMED_FOR)
             self._failed_kinds.clear()
-            backend.strikes, backend.failing = 0, False
-            self._lift_if_any_is_well()
-        self.wary = bool(self._blamed) or any(each.strikes for each in self.backends)
+            backend.streak = FailureStreak()
+            self._close_circuit_if_any_works()
+        self.wants_successes = bool(self._blamed) or any(b.streak.count for b in self.backends)
 
-    def failed(self, backend: HttpBackend, ticket: Candidate, failure: Failure) -> None:
-        now, self.wary = monotonic(), True
+    def failed(self, ticket: Ticket, failure: Failure) -> None:
+        """Note that a ticket's backend has failed it, and eject the backend if that is enough."""
+        backend = cast(HttpBackend, ticket.backend)
+        now, self.wants_successes = self._clock.now(), True
         backend.failures[failure.cause] += 1
         backend.trouble = failure.detail
         if backend.warning.due():
@@ -86,110 +129,86 @@ class HealthTracker:
         if now < self._blamed.get(ticket.kind, -math.inf):
             return
         self._failed_at = now
-        if len(self._failed_kinds) < _KINDS_KEPT:
+        if len(self._failed_kinds) < _MAX_FAILED_KINDS:
             self._failed_kinds.add(ticket.kind)
-        request = ticket.job_id or object()  # a job that fails again and again proves nothing
-        if not backend.strikes:
-            backend.first_to_fail = request
-        backend.strikes += 1
-        backend.failing |= backend.strikes >= _STRIKES and request != backend.first_to_fail
-        if backend.failing and backend.healthy:
-            if self._all_failing:
-                self._all_have_failed(backend, ticket, failure)
-            else:
-                self._take_out(backend, f"keeps failing; at last it {failure.detail}")
-                pause = min(max(failure.retry_after, _BENCHED_FOR), _LONGEST_BENCH)
-                backend.benched_until = now + pause
+        backend.streak.add(ticket)
+        if not (backend.streak.conclusive and backend.healthy):
+            return
+        if self._all_failing:
+            self._all_have_failed(backend, ticket, failure)
+        else:
+            pause = min(max(failure.retry_after, _SHORTEST_EJECTION), _LONGEST_EJECTION)
+            backend.ejected_until = now + pause
+            self.change_state(backend, EJECTED, f"keeps failing; at last it {failure.detail}")
 
     def unreachable(self, backend: HttpBackend, detail: str) -> None:
-        """What failed as it went down is not held against it when it is back."""
         backend.failures["unreachable"] += backend.healthy
-        backend.strikes, backend.failing, backend.benched_until = 0, False, -math.inf
-        self._take_out(backend, detail)
+        backend.trouble = detail
+        self.change_state(backend, UNREACHABLE, detail)
 
     def reachable(self, backend: HttpBackend) -> None:
-        if monotonic() >= backend.benched_until or not self.dispatcher.pool.healthy:
-            self._bring_back(backend)
+        """Note a successful probe. An ejection ends early only if no other backend is healthy."""
+        over = self._clock.now() >= backend.ejected_until or not self.dispatcher.pool.healthy
+        if backend.state is UNREACHABLE or (backend.state is EJECTED and over):
+            self.change_state(backend, HEALTHY)
 
     def gave_up_on(self, backend: HttpBackend) -> None:
-        """We hung up on a request that it may still be at work on."""
-        if backend.ours:
-            backend.stuck = True
-            self.starting(backend, "is being replaced")
+        """Note that we closed a request that the backend may still be working on."""
+        if backend.replaceable:
+            self.change_state(backend, STUCK, "is being replaced")
 
-    def starting(self, worker: HttpBackend, detail: str) -> None:
-        """It is out until it has `started`, and meanwhile there is no outage."""
-        worker.starting = True
-        self._set_aside(worker, detail)
-
-    def started(self, worker: HttpBackend) -> None:
-        worker.starting, worker.healthy = False, True
-        self._changed()
-
-    def stopped(self, worker: HttpBackend, detail: str) -> None:
-        worker.starting = False
-        self._set_aside(worker, detail)
+    def change_state(self, backend: HttpBackend, state: BackendState, trouble: str = "") -> None:
+        """Move a backend to a state, if that may follow its present one, and tell the queue."""
+        before = backend.state
+        if state not in _NEXT_STATES[before]:
+            return
+        backend.state = state
+        if state is not HEALTHY:
+            backend.trouble = trouble
+            backend.origin.close()
+        if state not in (HEALTHY, EJECTED):
+            # Requests that failed as it went down do not count against it when it is back.
+            backend.streak = FailureStreak()
+        if before is HEALTHY and state in (UNREACHABLE, EJECTED):
+            log.warning("backend %s is out: it %s", backend.name, trouble)
+        elif state is HEALTHY and before in (UNREACHABLE, EJECTED):
+            log.info("backend %s is back", backend.name)
+        self.dispatcher.pool.recount()
+        if not self.dispatcher.pool.healthy:
+            self._close_circuit()
+            self._on_outage()
+        self._close_circuit_if_any_works()
+        self.dispatcher.pool_changed()
+        self._bypass.pool_changed()
 
     def close(self) -> None:
-        self._lift()
-        for backend in self._known.values():
+        self._close_circuit()
+        for backend in self._by_url.values():
             backend.origin.close()
 
     @property
     def _all_failing(self) -> bool:
-        return all(backend.failing for backend in self.backends if backend.healthy)
+        return all(backend.streak.conclusive for backend in self.backends if backend.healthy)
 
-    def _all_have_failed(self, last: HttpBackend, ticket: Candidate, failure: Failure) -> None:
-        """None is worse than another, so none stays out for it."""
-        if not failure.holds:
-            self._lift()
+    def _all_have_failed(self, last: HttpBackend, ticket: Ticket, failure: Failure) -> None:
+        """Open the circuit, and bring back the ejected backends, which are no worse."""
+        if not failure.opens_circuit:
+            self._close_circuit()
         else:
-            if not self._hold:
-                log.warning("the line is held: %s keeps failing; it %s", last.name, failure.detail)
-                self._hold = CircuitBreaker(self.dispatcher, self._failed_kinds, self._trial_passed)
-            self._hold.failed(ticket, failure)
+            if not self._breaker:
+                log.warning("the queue is held: %s keeps failing; it %s", last.name, failure.detail)
+                self._breaker = CircuitBreaker(self.dispatcher, self._failed_kinds, self.served)
+            self._breaker.failed(ticket, failure)
         for backend in self.backends:
-            if backend.benched_until > -math.inf:
-                self._bring_back(backend)
+            if backend.state is EJECTED:
+                self.change_state(backend, HEALTHY)
 
-    def _trial_passed(self, trial: Candidate) -> None:
-        self.served(cast(HttpBackend, trial.backend), trial)
+    def _close_circuit_if_any_works(self) -> None:
+        if self._breaker and not self._all_failing:
+            log.info("the queue moves again")
+            self._close_circuit()
 
-    def _take_out(self, backend: HttpBackend, detail: str) -> None:
-        backend.trouble = detail
-        if backend.healthy:
-            log.warning("backend %s is out: it %s", backend.name, detail)
-            backend.healthy = False
-            backend.origin.close()
-            self._changed()
-
-    def _set_aside(self, worker: HttpBackend, detail: str) -> None:
-        worker.healthy, worker.trouble = False, detail
-        worker.strikes, worker.failing, worker.benched_until = 0, False, -math.inf
-        worker.origin.close()
-        self._changed()
-
-    def _bring_back(self, backend: HttpBackend) -> None:
-        if not (backend.healthy or backend.starting):
-            log.info("backend %s is back", backend.name)
-            backend.healthy, backend.benched_until = True, -math.inf
-            self._changed()
-
-    def _changed(self) -> None:
-        self.dispatcher.pool.recount()
-        if not self.dispatcher.pool.healthy:
-            self._lift()
-            self.on_outage()
-        self._lift_if_any_is_well()
-        self.dispatcher.pool_changed()
-        self.bypass.pool_changed()
-
-    def _lift_if_any_is_well(self) -> None:
-        if self._hold and not self._all_failing:
-            log.info("the line moves again")
-            self._lift()
-
-    def _lift(self) -> None:
-        hold, self._hold = self._hold, None
-        if hold:
-            hold.lift()
+    def _close_circuit(self) -> None:
+        breaker, self._breaker = self._breaker, None
+        if breaker:
+            breaker.close()

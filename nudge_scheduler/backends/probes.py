@@ -1,4 +1,4 @@
-"""Probes that bring a backend back and, given a path to ask, also take it out."""
+"""Active health checks. They bring a backend back and, with `--health-path`, also take one out."""
 
 import asyncio
 import contextlib
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
+from nudge_scheduler.dispatch.pool import RETURNING
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.client.exchange import LATE, UNACCEPTED, describe
 from nudge_scheduler.http.client.fetch import fetch
@@ -15,16 +16,18 @@ from nudge_scheduler.http.client.origin import Origin
 from nudge_scheduler.http.head import Head
 from nudge_scheduler.loop import Tasks
 
-_MISSES = 2
-_SOONEST = 0.05  # with every backend out, the pause starts here and grows to the interval
+_MISSES = 2  # in a row, to take a backend out
+_FIRST_PAUSE_IN_OUTAGE = 0.05  # The pause then grows to the usual interval.
 
 
 class Miss(NamedTuple):
-    detail: str
-    may_be_busy: bool = False
+    """A failed health check."""
+
+    detail: str  # completes "it ..."
+    may_be_busy: bool = False  # A busy backend could fail in this way while it is healthy.
 
 
-def probe(path: str, headers: Sequence[str]) -> Outgoing:
+def probe_request(path: str, headers: Sequence[str]) -> Outgoing:
     head = Head()
     for header in headers:
         name, _, value = header.encode().partition(b":")
@@ -35,7 +38,7 @@ def probe(path: str, headers: Sequence[str]) -> Outgoing:
     return Outgoing(b"GET", path.encode(), head.index.get(b"host"), fields, Body())
 
 
-async def _knock(origin: Origin) -> Miss | None:
+async def _check_by_connecting(origin: Origin) -> Miss | None:
     try:
         (await origin.connect()).close()
     except OSError as error:
@@ -43,7 +46,7 @@ async def _knock(origin: Origin) -> Miss | None:
     return None
 
 
-async def _ask(origin: Origin, request: Outgoing) -> Miss | None:
+async def _check_by_request(origin: Origin, request: Outgoing) -> Miss | None:
     status, _, fault = await fetch(origin, request, origin.connect_timeout)
     if fault:
         return Miss(fault.detail, fault in (LATE, UNACCEPTED))
@@ -53,14 +56,14 @@ async def _ask(origin: Origin, request: Outgoing) -> Miss | None:
 
 
 class HealthChecks:
-    def __init__(self, health: HealthTracker) -> None:
-        self.request: Outgoing | None = None
+    """Checks the backends periodically, and more often once `outage` has been set."""
+
+    def __init__(self, health: HealthTracker, outage: asyncio.Event) -> None:
+        self.request: Outgoing | None = None  # If None, a check only connects.
         self.interval = 1.0
-        self._health = health
+        self._health, self._outage = health, outage
         self._misses: Counter[HttpBackend] = Counter()
         self._under_way: set[HttpBackend] = set()
-        self._outage = asyncio.Event()
-        health.on_outage = self._outage.set
 
     async def run(self, tasks: Tasks) -> None:
         pause = self.interval
@@ -69,35 +72,37 @@ class HealthChecks:
                 await asyncio.wait_for(self._outage.wait(), min(pause, self.interval))
             if self._outage.is_set():
                 self._outage.clear()
-                pause = _SOONEST
+                pause = _FIRST_PAUSE_IN_OUTAGE
                 continue
             pause = self.interval if self._health.dispatcher.pool.healthy else pause * 1.5
             pause = min(pause, self.interval)
             for backend in self._health.backends:
-                if not (backend in self._under_way or backend.starting):
-                    tasks.spawn(self._check(backend))  # a slow one must not delay the rest
+                if not (backend in self._under_way or backend.state in RETURNING):
+                    tasks.spawn(self._check(backend))  # A slow backend must not delay the rest.
 
     async def _check(self, backend: HttpBackend) -> None:
-        dispatcher = self._health.dispatcher
-        pool, busy = dispatcher.pool, max(backend.busy, dispatcher.busy_at(backend))
-        # A backend at work may be unable to answer a probe, and real requests are testing it.
-        if backend.healthy and (not self.request or backend.busy >= pool.slots_each):
+        pool, allocator = self._health.dispatcher.pool, self._health.dispatcher.allocator
+        was_busy = backend.busy or allocator.busy_at(backend)
+        # A full backend may be unable to answer a check, and real requests are testing it anyway.
+        if backend.healthy and (not self.request or backend.busy >= backend.slots):
             return
-        pool.occupy(backend)  # a probe is a request like any other
-        turn = backend.last_turn
+        pool.occupy(backend)  # A check takes a slot, like any other request.
+        our_start = backend.last_used
         self._under_way.add(backend)
         try:
             origin, request = backend.origin, self.request
-            miss = await (_ask(origin, request) if request else _knock(origin))
+            miss = await (
+                _check_by_request(origin, request) if request else _check_by_connecting(origin)
+            )
         finally:
             self._under_way.remove(backend)
             pool.vacate(backend)
-        at_work = busy or dispatcher.busy_at(backend) or backend.last_turn != turn
+        busy = was_busy or allocator.busy_at(backend) or backend.last_used != our_start
         if miss is None:
             del self._misses[backend]
             self._health.reachable(backend)
-        elif not (miss.may_be_busy and at_work):
+        elif not (miss.may_be_busy and busy):
             self._misses[backend] += 1
             if self._misses[backend] >= _MISSES:
                 self._health.unreachable(backend, miss.detail)
-        dispatcher.fill()
+        allocator.fill()

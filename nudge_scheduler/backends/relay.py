@@ -1,15 +1,17 @@
-"""A ticket whose work is an HTTP exchange with a backend."""
+"""Sends one request to a backend, and passes the response to a sink."""
 
 import re
-from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from time import monotonic
+from typing import NamedTuple
 
-from nudge_scheduler.backends.circuit_breaker import Candidate
-from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure
+from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure, note_status
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
+from nudge_scheduler.dispatch.bypass import Bypass
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
+from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.client.connection import Connection
 from nudge_scheduler.http.client.exchange import AWAITING, LATE, OVERDUE, Cause, Exchange, Fault
 from nudge_scheduler.http.client.messages import Outgoing, Response
@@ -17,46 +19,100 @@ from nudge_scheduler.http.client.messages import Outgoing, Response
 _CALLER = re.compile(rb"^(?:authorization|(?:x-)?api-key|x-forwarded-for):.*", re.I | re.M)
 
 
-class Relay(Candidate):
-    """A subclass says where the answer goes."""
+class ResponseSink:
+    """Where a relay delivers its response: to a client, or into a job's result.
+
+    The methods are in the order in which they are called. By default they do nothing.
+    """
+
+    def ready_to_send(self) -> bool:
+        """The relay has a slot. Return False to call `Relay.send` later instead of at once."""
+        return True
+
+    def sent(self) -> None:
+        """The request has been written."""
+
+    def unsent(self) -> None:
+        """The backend could not be reached, so the request will wait for another."""
+
+    def interim(self, response: Response) -> None:
+        """A 1xx response has arrived."""
+
+    def switched(self, response: Response, connection: Connection, rest: bytes) -> None:
+        """The backend has accepted a WebSocket. The sink now owns the connection."""
+        connection.close()
+
+    def head(self, response: Response) -> None:
+        """The status and headers have arrived."""
+
+    def body(self, data: bytes) -> None:
+        """Part of the body has arrived."""
+
+    def end(self, data: bytes, response: Response) -> None:
+        """The last of the body has arrived."""
+
+    def outcome(self, outcome: Outcome, detail: str) -> Outcome:
+        """The request is over for whoever waits for it. Return the outcome to record.
+
+        The slot is already free, unless the request timed out and the backend is still working.
+        """
+        return outcome
+
+    def caller(self) -> tuple[Mapping[bytes, bytes], str] | None:
+        return None
+
+
+_NO_SINK = ResponseSink()
+
+
+class RelayContext(NamedTuple):
+    """What all the queued relays share, or all the bypassed ones."""
+
+    scheduler: Dispatcher | Bypass
+    on_unreachable: Callable[[HttpBackend, str], None]
+    # Bypassed requests do not report, because a model server can serve /health while it loads.
+    health: HealthTracker | None
+
+
+class Relay(Ticket):
+    """A ticket whose work is one HTTP exchange. The `on_*` methods are the exchange's callbacks."""
 
     backend: HttpBackend | None
 
     def __init__(
-        self, health: HealthTracker, record: RequestRecord, request: Outgoing | None
+        self,
+        context: RelayContext,
+        record: RequestRecord,
+        request: Outgoing | None,
+        sink: ResponseSink,
     ) -> None:
         super().__init__(record)
-        self.request = request
+        self.request = request  # A job's request may stay in the store until it has a slot.
+        self.sink = sink
         self.exchange: Exchange | None = None
-        self._health = health
-        self._dispatcher = health.dispatcher
-        self._abandoned_as: Outcome | None = None
-        self._judged = False
-
-    @abstractmethod
-    def deliver_head(self, response: Response) -> None: ...
-
-    @abstractmethod
-    def deliver_body(self, data: bytes) -> None: ...
-
-    @abstractmethod
-    def deliver_end(self, data: bytes, response: Response) -> None: ...
-
-    @abstractmethod
-    def deliver_outcome(self, outcome: Outcome, detail: str) -> Outcome:
-        """Called once, as a rule after the slot is free. Returns the outcome to record."""
+        self.abandoned_as: Outcome | None = None  # set if nobody wants the response any more
+        self._scheduler, self._on_unreachable, self._health = context
+        self._reported = False
 
     @cached_property
     def kind(self) -> Hashable:
-        """The route, and the caller, since a backend may refuse one caller alone."""
+        """The route and the caller, since a backend may reject one caller alone."""
         key, features = self.record.prediction.key, self.record.features
         caller = _CALLER.findall(self.request.fields) if self.request else ()
         return hash((key[0] if key else features.path, *caller))
 
+    def caller(self) -> tuple[Mapping[bytes, bytes], str] | None:
+        return self.sink.caller()
+
     def start(self) -> None:
+        if self.sink.ready_to_send():
+            self.send()
+
+    def send(self) -> None:
         assert self.backend and self.request
-        limits = self._dispatcher.limits
-        waited = self.record.started != self.record.arrived  # then idle time is lost work
+        limits = self._scheduler.limits
+        # If it has waited, the backend is idle now, so it is written without any batching.
+        waited = self.record.started != self.record.arrived
         self.exchange = Exchange(
             self.backend.origin,
             self.request,
@@ -72,88 +128,93 @@ class Relay(Candidate):
             self.exchange = None
 
     def conclude(self, outcome: Outcome, detail: str) -> Outcome:
-        return outcome if self.record.counted else self.deliver_outcome(outcome, detail)
+        sink, self.sink = self.sink, _NO_SINK  # The sink refers to us, so this breaks a cycle.
+        return outcome if self.record.counted else sink.outcome(outcome, detail)
 
     def end(self, outcome: Outcome, detail: str = "") -> None:
-        self._dispatcher.end(self, self._abandoned_as or outcome, detail)
+        self._scheduler.end(self, self.abandoned_as or outcome, detail)
 
     def abandon(self, outcome: Outcome = Outcome.CANCELLED) -> None:
-        """Nobody wants the answer. Most backends work on regardless, so the slot stays taken."""
-        exchange = self.exchange
-        patient = not self._dispatcher.limits.close_abandoned
-        if patient and exchange and exchange.state in (AWAITING, OVERDUE):
-            self._abandoned_as = outcome
+        """Give up on the response. Most backends work on regardless, so the slot stays taken."""
+        exchange, status = self.exchange, self.record.status
+        keeps_slot = not self._scheduler.limits.close_abandoned
+        if keeps_slot and exchange and exchange.state in (AWAITING, OVERDUE):
+            self.abandoned_as = outcome
             exchange.repeatable = False
             return
-        if self.backend and self.record.status and self.record.status not in FAILING_STATUSES:
-            self._judge(None)  # the only good word for a backend whose streams never end
+        if self.backend and status and status not in FAILING_STATUSES:
+            self._report(None)  # A backend whose streams never end has no other successes.
         self.end(outcome)
-
-    # What the exchange tells us.
 
     def on_sent(self) -> None:
         self.record.sent = monotonic()
-
-    def on_switch(self, response: Response, connection: Connection, rest: bytes) -> None:
-        connection.close()  # only a live client offers an upgrade
+        self.sink.sent()
 
     def on_interim(self, response: Response) -> None:
-        """Of use only to a live client."""
+        self.sink.interim(response)
+
+    def on_switch(self, response: Response, connection: Connection, rest: bytes) -> None:
+        note_status(self.record, response.status)
+        self.sink.switched(response, connection, rest)
+        self.end(OK)
 
     def on_head(self, response: Response) -> None:
-        self.record.status = response.status
+        note_status(self.record, response.status)
         self.record.streams = b"content-length" not in response.index
-        if self._abandoned_as:
-            self.end(self._abandoned_as)
+        if self.abandoned_as:
+            self.end(self.abandoned_as)
         else:
-            self.deliver_head(response)
+            self.sink.head(response)
 
     def on_body(self, data: bytes) -> None:
-        self.deliver_body(data)
+        self.sink.body(data)
 
     def on_backend_done(self, response: Response) -> None:
+        """Hand the slot on, before the last of the response goes to the sink."""
         if response.status in FAILING_STATUSES:
-            self._judge(Failure.of(response))
-        elif self._health.wary:
-            self._judge(None)
-        self._dispatcher.release(self)
+            self._report(Failure.of(response))
+        elif self._health and self._health.wants_successes:
+            self._report(None)
+        self._scheduler.release(self)
 
     def on_end(self, data: bytes, response: Response) -> None:
-        self.deliver_end(data, response)
+        self.sink.end(data, response)
         self.end(OK if response.status < 500 else Outcome.BACKEND_ERROR)
 
     def on_overdue(self) -> None:
-        if self._dispatcher.limits.close_abandoned:
+        """At `--request-timeout`, tell the sink, but keep the slot while the backend works on."""
+        if self._scheduler.limits.close_abandoned:
             self.on_fault(LATE)
             return
-        self._judge(Failure(*LATE))
-        if not self._abandoned_as:
-            outcome = self.deliver_outcome(Outcome.REQUEST_TIMEOUT, f"The backend {LATE.detail}.")
-            self._abandoned_as = outcome
-            self._dispatcher.count_now(self.record, outcome)
+        self._report(Failure(*LATE))
+        if not self.abandoned_as:
+            outcome = self.sink.outcome(Outcome.REQUEST_TIMEOUT, f"The backend {LATE.detail}.")
+            self.abandoned_as, self.record.counted = outcome, True
+            self._scheduler.count(outcome)
 
     def on_fault(self, fault: Fault) -> None:
         assert self.backend and self.exchange
+        backends_fault = not self.exchange.paused  # If paused, it was waiting for a slow client.
         if fault.cause is Cause.UNREACHABLE:
-            self._health.unreachable(self.backend, fault.detail)
-            if not self._abandoned_as:
+            self.sink.unsent()
+            self._on_unreachable(self.backend, fault.detail)
+            if not self.abandoned_as:
                 self.exchange = None
-                self._dispatcher.requeue(self)
+                self._scheduler.requeue(self)
                 return
-        elif not self.exchange.paused:  # else it was waiting for our client
-            self._judge(Failure(*fault))
-        late = fault.cause in (Cause.TIMED_OUT, Cause.STALLED)
-        if late and self._dispatcher is self._health.dispatcher and not self.exchange.paused:
+        elif backends_fault:
+            self._report(Failure(*fault))
+        timed_out = fault.cause in (Cause.TIMED_OUT, Cause.STALLED)
+        if timed_out and backends_fault and self._health:
             self._health.gave_up_on(self.backend)
-        outcome = Outcome.REQUEST_TIMEOUT if late else Outcome.BAD_GATEWAY
+        outcome = Outcome.REQUEST_TIMEOUT if timed_out else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")
 
-    def _judge(self, failure: Failure | None) -> None:
-        """Before the slot is given back, so that the verdict bears on who gets it."""
-        assert self.backend
-        if not self._judged:
-            self._judged = True
+    def _report(self, failure: Failure | None) -> None:
+        """Report to health tracking, once. The slot is still taken, so this affects who gets it."""
+        if self._health and not self._reported:
+            self._reported = True
             if failure:
-                self._health.failed(self.backend, self, failure)
+                self._health.failed(self, failure)
             else:
-                self._health.served(self.backend, self)
+                self._health.served(self)

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import json
 import logging
-import math
 import mmap
 import os
 import signal
@@ -18,6 +17,7 @@ from typing import Any
 
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
 from nudge_scheduler.backends.worker_origin import WorkerMonitor, WorkerOrigin
+from nudge_scheduler.dispatch.pool import BackendState
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import LONGEST_SOCKET_PATH
 from nudge_scheduler.loop import Tasks, until
@@ -36,7 +36,8 @@ class _Failed(Exception):
 
 class _Worker(HttpBackend):
     origin: WorkerOrigin
-    blocked_at = math.inf  # It has been out of the pool since then, for a background task.
+    replaceable = True
+    blocked_at = 0.0  # when it last became blocked
 
 
 class Workers:
@@ -52,33 +53,32 @@ class Workers:
     ) -> None:
         self._health = health
         self._brief = {"app": app, "trusted": list(map(str, trusted)), "log_config": log_config}
+        self.backends: list[HttpBackend] = []
         self._has_worked = False
         self.finish_by = 0.0  # when we stop, an app's background tasks have until then
         self._failure = failure  # set if the app has never worked
 
     @contextlib.asynccontextmanager
     async def running(
-        self, names: Sequence[str], timeout: float
-    ) -> AsyncIterator[list[HttpBackend]]:
+        self, names: Sequence[str], slots: int, timeout: float
+    ) -> AsyncIterator[None]:
         roomy = len(os.fsencode(tempfile.gettempdir())) < LONGEST_SOCKET_PATH - 25
         with tempfile.TemporaryDirectory(prefix="nudge-", dir=None if roomy else "/tmp") as folder:
-            backends: list[HttpBackend] = []
             tasks = Tasks()
             for n, name in enumerate(names):
-                backend = _Worker(WorkerOrigin(f"unix:{folder}/{n}", timeout=timeout), name)
-                backend.ours = backend.starting = True
-                backend.healthy = False
-                backends.append(backend)
+                backend = _Worker(WorkerOrigin(f"unix:{folder}/{n}", timeout=timeout), slots, name)
+                backend.state, backend.trouble = BackendState.STARTING, "is starting"
+                self.backends.append(backend)
                 tasks.spawn(self._keep(backend, f"{folder}/{n}"))
             try:
-                yield backends
+                yield
             finally:
                 await tasks.cancel_once()
 
     async def _keep(self, backend: _Worker, path: str) -> None:
         pause = _FIRST_PAUSE
         while not self._failure.done():
-            self._health.starting(backend, "is starting")
+            self._health.change_state(backend, BackendState.STARTING, "is starting")
             began = monotonic()
             try:
                 await self._run(backend, path)
@@ -91,7 +91,7 @@ class Workers:
                     return
                 pause = _FIRST_PAUSE if monotonic() - began > _STEADY_AFTER else pause
                 log.warning("%s %s; it starts again in %g s", backend.name, failure, pause)
-                self._health.stopped(backend, "has stopped")
+                self._health.change_state(backend, BackendState.STOPPED, "has stopped")
                 await asyncio.sleep(pause)
                 pause = min(2 * pause, _LONGEST_PAUSE)
 
@@ -103,17 +103,17 @@ class Workers:
                 raise _Failed(f"cannot be loaded: {words}" if words else "failed to start")
             self._has_worked = True
             log.info("%s is ready, as process %d", backend.name, process.pid)
-            backend.stuck = False
             monitor = WorkerMonitor(
                 report, shared, lambda: self._blocked(backend), lambda: self._replied(backend)
             )
             with backend.origin.monitored(monitor, report):
-                self._health.started(backend)
-                while process.poll() is None and not backend.stuck:
+                self._health.change_state(backend, BackendState.HEALTHY)
+                while process.poll() is None and backend.state is not BackendState.STUCK:
                     await asyncio.sleep(_LOOK_EVERY)
                     # A request that has timed out is also given as long again.
                     limit = 2 * self._health.dispatcher.limits.request_timeout
-                    if monotonic() - backend.blocked_at > limit:
+                    blocked = backend.state is BackendState.BLOCKED
+                    if blocked and monotonic() - backend.blocked_at > limit:
                         self._health.gave_up_on(backend)
             if (status := process.returncode) is not None:
                 raise _Failed(f"ended with {'signal' if status < 0 else 'status'} {abs(status)}")
@@ -124,12 +124,12 @@ class Workers:
     def _blocked(self, backend: _Worker) -> None:
         if backend.healthy:
             backend.blocked_at = monotonic()
-            self._health.starting(backend, "is blocked in a background task")
+            trouble = "is blocked in a background task"
+            self._health.change_state(backend, BackendState.BLOCKED, trouble)
 
     def _replied(self, backend: _Worker) -> None:
-        if backend.blocked_at < math.inf and not backend.stuck:
-            backend.blocked_at = math.inf
-            self._health.started(backend)
+        if backend.state is BackendState.BLOCKED:
+            self._health.change_state(backend, BackendState.HEALTHY)
 
     @contextlib.asynccontextmanager
     async def _process(
@@ -153,9 +153,7 @@ class Workers:
             try:
                 yield process, report, shared
             finally:
-                only_blocked = backend.blocked_at < math.inf and not backend.stuck
-                backend.blocked_at = math.inf
-                if backend.starting and not only_blocked:
+                if backend.state in (BackendState.STARTING, BackendState.STUCK):
                     await _stop(process, 0, _TIME_IF_UNREADY)
                 elif not await _stop(process, self.finish_by - monotonic(), _TIME_TO_STOP):
                     log.warning("%s did not stop in time, and was killed", backend.name)

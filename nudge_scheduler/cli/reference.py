@@ -1,7 +1,8 @@
 """Prints docs/settings.md."""
 
 from nudge_scheduler.cli.serve import default_text, metavar, repeats
-from nudge_scheduler.settings.declarations import FOR_GATE, FOR_MIDDLEWARE, Settings, flag, trait
+from nudge_scheduler.runtime.scheduler import RELOADABLE
+from nudge_scheduler.settings.declarations import FOR_GATE, FOR_MIDDLEWARE, Settings, flag, group_of
 
 _INTRODUCTION = """\
 # Settings
@@ -30,10 +31,12 @@ def reference() -> str:
         default = default_text(name)
         meaning = f"{field.description}{' Repeatable.' * repeats(name)}"
         marks = (
-            " ↻" * trait(name, "live") + " M" * (name in FOR_MIDDLEWARE) + " G" * (name in FOR_GATE)
+            " ↻" * (name in RELOADABLE)
+            + " M" * (name in FOR_MIDDLEWARE)
+            + " G" * (name in FOR_GATE)
         )
         row = f"| `{usage}`{marks} | {default} | {meaning} |\n"
-        groups.setdefault(trait(name, "group"), []).append(row)
+        groups.setdefault(group_of(name), []).append(row)
     heading = "| flag | default | |\n| --- | --- | --- |\n"
     return _INTRODUCTION + "".join(
         f"\n## {g}\n\n{heading}{''.join(rows)}" for g, rows in groups.items()

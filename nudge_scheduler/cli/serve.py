@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nudge_scheduler.settings.declarations import Settings, flag, trait
+from nudge_scheduler.settings.declarations import Settings, flag, group_of
 from nudge_scheduler.settings.sources import Sources
 from nudge_scheduler.settings.types import Shown
 
@@ -69,7 +69,7 @@ def _flag_for(name: str) -> inspect.Parameter:
         metavar=placeholder,
         help=description + (" Repeatable." if repeats(name) else ""),
         show_default=default_text(name) or False,
-        rich_help_panel="To begin with" if name in _FIRST else trait(name, "group"),
+        rich_help_panel="To begin with" if name in _FIRST else group_of(name),
     )
     return _parameter(name, list[str] if repeats(name) else str if placeholder else bool, option)
 

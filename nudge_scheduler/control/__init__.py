@@ -1,1 +1,1 @@
-"""Runs the steering against the shadow, and refines `--policy auto` in another process."""
+"""Runs the learning loop on the server's clock, keeps its checkpoints, and gives advice."""

@@ -4,51 +4,60 @@ import asyncio
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from time import monotonic
 
 from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 
 log = logging.getLogger(__name__)
 
-_SIZES, _STEERING = "sizes", "steering"
+_SIZES, _CONTROLLER = "sizes", "steering"  # These are the stored names of the two checkpoints.
 
 
 class Checkpoint:
-    def __init__(self, store: JobStore, dispatcher: Dispatcher, control: ControlLoop) -> None:
-        self._store, self._dispatcher, self._control = store, dispatcher, control
-        self._sizes_saved = self._history_saved = 0
+    """Saves and loads the size estimator and the controller."""
 
-    async def recall(self) -> None:
-        await self._read(_SIZES, self._control.estimator.restore)
-        await self._recall_steering()
+    def __init__(
+        self,
+        store: JobStore,
+        dispatcher: Dispatcher,
+        estimator: SizeEstimator,
+        control: ControlLoop,
+    ) -> None:
+        self._store, self._dispatcher = store, dispatcher
+        self._estimator, self._control = estimator, control
+        self._sizes_saved = self._history_saved = 0  # their counts, as of the latest save
+
+    async def load(self) -> None:
+        await self._read(_SIZES, self._estimator.restore)
+        await self._load_controller()
 
     async def save(self) -> None:
-        sharing, controller = self._dispatcher.sharing, self._control.controller
-        self._dispatcher.reports.flush()
+        """Save what has changed. A follower loads the controller instead, to be ready to lead."""
+        dispatcher, controller = self._dispatcher, self._control.controller
+        dispatcher.reports.flush()
         with suppress(StoreUnavailable):
             await self._save_sizes()
-            if sharing and not sharing.leads:
-                await self._recall_steering()  # so as to be ready to take over
+            if (replica := dispatcher.allocator.replica) and not replica.leads:
+                await self._load_controller()
             elif (count := controller.history.count) != self._history_saved:
-                await self._store.write_note(_STEERING, controller.dump(monotonic()))
+                await self._store.write_note(_CONTROLLER, controller.dump(dispatcher.clock.now()))
                 self._history_saved = count
 
     async def _save_sizes(self) -> None:
-        estimator = self._control.estimator
+        estimator = self._estimator
         if estimator.learned and (count := estimator.count) != self._sizes_saved:
-            # A piece at a time: all at once, many routes would hold up the next handoff.
             pieces = []
             for piece in estimator.dump():
                 pieces.append(piece)
-                await asyncio.sleep(0)
+                await asyncio.sleep(0)  # Dumping many routes at once would delay the next handoff.
             await self._store.write_note(_SIZES, b"\n".join(pieces))
             self._sizes_saved = count
 
-    async def _recall_steering(self) -> None:
-        await self._read(_STEERING, self._control.controller.restore)
-        self._control.refit()
+    async def _load_controller(self) -> None:
+        await self._read(_CONTROLLER, self._control.controller.restore)
+        self._control.review()
 
     async def _read(self, name: str, restore: Callable[[bytes], None]) -> None:
         if note := await self._store.read_note(name):

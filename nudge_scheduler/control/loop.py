@@ -1,6 +1,6 @@
-"""Keeps the size estimates and the policy's learned parameters in step with recent traffic."""
+"""Connects the clock-free controller to the running dispatcher."""
 
-from time import monotonic
+import logging
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import RequestRecord
@@ -8,78 +8,72 @@ from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.traffic import Traffic
 
+log = logging.getLogger(__name__)
 
-class ControlLoop:
-    def __init__(
-        self, dispatcher: Dispatcher, estimator: SizeEstimator, controller: Controller
-    ) -> None:
-        self.estimator = estimator
-        self.controller = controller
-        self._dispatcher = dispatcher
-        self._history = controller.history
-        self.load = self.mean_size = 0.0
-        self.arrival_count = 0
-        self._fitted_for = 0, 0.0
-        dispatcher.reports.listeners.append(self.learn_size)
-        dispatcher.reports.line_observers.append(self)
+
+class LearningFeed:
+    """Passes request records to the size estimator and the controller."""
+
+    def __init__(self, estimator: SizeEstimator, controller: Controller) -> None:
+        self._estimator = estimator
+        self._history, self._timeouts = controller.history, controller.client_timeouts
 
     def learn_size(self, record: RequestRecord) -> None:
+        """Each replica learns sizes from its own requests, since only it has their features."""
         if record.representative:
-            self.estimator.learn(record.prediction, record.service, record.ended)
+            self._estimator.learn(record.prediction, record.service, record.ended)
 
     def arrived(self, record: RequestRecord) -> None:
         self._history.arrived(record.arrived)
-        self.arrival_count += 1
 
     def finished(self, record: RequestRecord) -> None:
         if record.representative:
             self._history.served(record.arrived, record.service, record.estimate)
         if record.live:
-            waited = (
-                record.response if record.disconnected_after is None else record.disconnected_after
-            )
-            self.controller.client_timeouts.add(
-                record.prediction.route,
-                waited,
-                record.disconnected_after is not None,
-                record.arrived + waited,
-            )
+            left = record.disconnected_after
+            waited = record.response if left is None else left
+            route = record.prediction.route
+            self._timeouts.add(route, waited, left is not None, record.arrived + waited)
+
+
+class ControlLoop:
+    """Reviews the controller each second, and puts its policy in force."""
+
+    def __init__(self, dispatcher: Dispatcher, controller: Controller) -> None:
+        self.controller = controller
+        self._dispatcher, self._clock = dispatcher, dispatcher.clock
 
     @property
     def slots(self) -> int:
+        """The slots that serve the whole queue, including those at other replicas."""
         pool = self._dispatcher.pool
         return max(pool.slots + pool.slots_elsewhere, 1)
 
     @property
-    def patience(self) -> float:
-        """A request that others pass for this long still has half its time left."""
+    def max_delay(self) -> float:
+        """The most that the policy may delay a request: half of its queue timeout."""
         return self._dispatcher.limits.queue_timeout / 2
 
-    def expected_wait(self) -> float:
-        """For a newcomer at the back. With no sizes known, a running request's age stands in."""
-        dispatcher, size = self._dispatcher, self.mean_size
-        if not size and len(self._history):
-            size = self.traffic().mean
-        elif not size and (ticket := next(iter(dispatcher.running), None)):
-            size = ticket.record.service_until(monotonic())
-        return (dispatcher.depth + 1) * size / self.slots
+    def review(self) -> None:
+        controller, now = self.controller, self._clock.now()
+        self._dispatcher.reports.flush()
+        controller.history.measure(now, self.slots)
+        steps_back = controller.guard.steps_back
+        if controller.review(now, self.slots, self.max_delay):
+            self._dispatcher.allocator.propose(controller.policy)
+        if controller.guard.steps_back != steps_back:
+            log.info("policy: %s", controller.guard.message or "The fallback is over.")
 
     def traffic(self) -> Traffic:
         self._dispatcher.reports.flush()
-        return self._history.traffic(monotonic(), self.slots, self.patience)
+        return self.controller.history.traffic(self._clock.now(), self.slots, self.max_delay)
 
-    def review(self) -> None:
-        """Refits if there is enough that is new."""
-        traffic = self.traffic()
-        if len(traffic.sizes):
-            self.load, self.mean_size = traffic.load, traffic.mean
-        if self.controller.needs_refit(monotonic()) or self._fitted_for != (
-            self.slots,
-            self.patience,
-        ):
-            self._fitted_for = self.slots, self.patience
-            self._dispatcher.propose(self.controller.refit(traffic))
-
-    def refit(self) -> None:
-        self._fitted_for = 0, 0.0
-        self.review()
+    def expected_wait(self) -> float:
+        """Return the wait of a newcomer at the back of the queue, for Retry-After."""
+        dispatcher, history = self._dispatcher, self.controller.history
+        size = history.mean_size
+        if not size and len(history):
+            size = self.traffic().mean
+        elif not size and (ticket := next(iter(dispatcher.running), None)):
+            size = ticket.record.service_until(self._clock.now())  # Nothing has finished yet.
+        return (dispatcher.allocator.depth + 1) * size / self.slots

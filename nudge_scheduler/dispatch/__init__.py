@@ -1,1 +1,1 @@
-"""The line, slots and tickets. It knows no HTTP, and serves every way in."""
+"""Admission, the queue and slots, for all three entry points. Nothing here knows about HTTP."""

@@ -1,4 +1,4 @@
-"""How many each tenant has waiting, to find at once who should lose a place in a full line."""
+"""Counts each tenant's waiting requests, to find in O(1) which one to evict from a full queue."""
 
 from collections import Counter
 
@@ -6,11 +6,14 @@ from nudge_scheduler.dispatch.ticket import Ticket
 
 
 class TenantBacklog:
+    """The waiting tickets by tenant. Jobs are counted, but an accepted job is never evicted."""
+
     def __init__(self) -> None:
         self.waiting: Counter[str] = Counter()
         self._members: set[Ticket] = set()
-        self._live: dict[str, dict[Ticket, None]] = {}  # a job that was accepted is never dropped
-        self._with: dict[int, dict[str, None]] = {}  # so many waiting, some of them live
+        self._evictable: dict[str, dict[Ticket, None]] = {}  # by tenant, oldest first
+        # The tenants that have an evictable ticket, by how many tickets they have waiting.
+        self._tenants_with: dict[int, dict[str, None]] = {}
         self._most = 0
 
     def add(self, ticket: Ticket) -> None:
@@ -22,29 +25,29 @@ class TenantBacklog:
             self._members.remove(ticket)
             self._count(ticket, -1)
 
-    def loser(self, tenant: str) -> Ticket | None:
-        """The newest request of whoever has the most, if that is clearly not this tenant."""
-        while self._most and self._most not in self._with:
+    def eviction_candidate(self, tenant: str) -> Ticket | None:
+        """Return the newest request of the tenant with the most, if it has more than this one."""
+        while self._most and self._most not in self._tenants_with:
             self._most -= 1
         if self._most <= self.waiting[tenant] + 1:
             return None
-        return next(reversed(self._live[next(iter(self._with[self._most]))]))
+        return next(reversed(self._evictable[next(iter(self._tenants_with[self._most]))]))
 
     def _count(self, ticket: Ticket, change: int) -> None:
         tenant = ticket.record.share.tenant
-        before, live = self.waiting.pop(tenant, 0), self._live.pop(tenant, {})
-        if live:
-            del self._with[before][tenant]
-            if not self._with[before]:
-                del self._with[before]
+        before, evictable = self.waiting.pop(tenant, 0), self._evictable.pop(tenant, {})
+        if evictable:
+            del self._tenants_with[before][tenant]
+            if not self._tenants_with[before]:
+                del self._tenants_with[before]
         if not ticket.job_id:
             if change > 0:
-                live[ticket] = None
+                evictable[ticket] = None
             else:
-                del live[ticket]
+                del evictable[ticket]
         if after := before + change:
             self.waiting[tenant] = after
-        if live:
-            self._live[tenant] = live
-            self._with.setdefault(after, {})[tenant] = None
+        if evictable:
+            self._evictable[tenant] = evictable
+            self._tenants_with.setdefault(after, {})[tenant] = None
             self._most = max(self._most, after)

@@ -1,66 +1,102 @@
-"""The way past the line, for work that takes no slot. It waits only while every backend is out."""
+"""Runs the requests that take no slot: WebSockets, and those that match `--bypass`."""
 
-import math
 from collections import Counter
-from dataclasses import replace
-from time import monotonic
 
-from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
+from nudge_scheduler.clock import Clock
+from nudge_scheduler.dispatch.limits import Outage, QueueLimits
 from nudge_scheduler.dispatch.pool import Backend, Pool
-from nudge_scheduler.dispatch.record import Outcome, RequestRecord
+from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.shares import EVERYONE, Share
 
-_IN_ORDER = Policy()
 
+class Bypass:
+    """Starts each ticket at once, on the backend that has the fewest bypassed requests.
 
-class Bypass(Dispatcher):
-    def __init__(self, pool: Pool, limits: QueueLimits, bound: int) -> None:
-        super().__init__(pool, limits)
-        self.configure(limits, bound)
+    Tickets wait, in order of arrival, only while every backend is out. The methods mean the same
+    as those of `Dispatcher`, so a relay can use either.
+    """
+
+    def __init__(self, pool: Pool, clock: Clock) -> None:
+        self.limits = QueueLimits()
+        self.bound = 0  # on open requests and WebSockets together
         self.outcomes: Counter[Outcome] = Counter()
-        self.count = lambda outcome: self.outcomes.update([outcome])
-        self.websockets = self.ticketless = 0
+        self.websockets = 0
+        self.ticketless = 0  # requests that the middleware passes straight to its app
+        self.waiting: dict[Ticket, None] = {}
+        self.running: set[Ticket] = set()
+        self._pool, self._clock = pool, clock
         self._open_at: Counter[Backend] = Counter()
-
-    def configure(self, limits: QueueLimits, bound: int) -> None:
-        self.limits = replace(limits, close_abandoned=True, stall_timeout=math.inf)
-        self.bound = bound
+        self._outage = Outage(pool, clock, self._reject_waiting)
 
     @property
     def requests(self) -> int:
-        return len(self.running) + len(self.line) + self.ticketless
+        return len(self.running) + len(self.waiting) + self.ticketless
 
-    def refusal(self, durable: bool = False, share: Share = EVERYONE) -> Outcome | None:
-        if self._turning_away:
+    def count(self, outcome: Outcome) -> None:
+        self.outcomes[outcome] += 1
+
+    def rejection(self, share: Share = EVERYONE) -> Outcome | None:
+        if self._outage.past_grace:
             return Outcome.NO_BACKEND
         return Outcome.UNAVAILABLE if self.requests + self.websockets >= self.bound else None
 
-    def explain(self, refusal: Outcome) -> str:
-        full = f"{self.bound} WebSockets and requests that bypass the line are open already."
-        return full if refusal is Outcome.UNAVAILABLE else super().explain(refusal)
+    admit = rejection
+
+    def explain(self, rejection: Outcome) -> str:
+        if rejection is Outcome.NO_BACKEND:
+            return self._outage.explain()
+        return f"{self.bound} WebSockets and requests that bypass the queue are open already."
 
     def submit(self, ticket: Ticket) -> None:
-        ticket.record.arrived = now = monotonic()
-        ticket.place = self.line.push(ticket, _IN_ORDER.place(ticket.record.estimate), now)
-        self.fill()
-        self._start_patience(ticket)
+        ticket.record.arrived = self._clock.now()
+        self._start_or_wait(ticket)
 
-    def fill(self, since: float | None = None) -> None:
-        while self.pool.healthy and (chosen := self.line.pop(now := monotonic())):
-            ticket = chosen[0]
-            backend = min(self.pool.healthy, key=lambda each: (self._open_at[each], each.busy))
+    def release(self, ticket: Ticket) -> None:
+        if backend := ticket.backend:
+            ticket.backend, ticket.record.ended = None, self._clock.now()
+            self._open_at -= Counter([backend])
+            self.running.remove(ticket)
+
+    def end(self, ticket: Ticket, outcome: Outcome, detail: str = "") -> None:
+        if not ticket.record.outcome:
+            ticket.record.outcome = outcome
+            ticket.stop()
+            self.release(ticket)
+            self._stop_waiting(ticket)
+            self.count(ticket.conclude(outcome, detail))
+
+    def requeue(self, ticket: Ticket) -> None:
+        self.release(ticket)
+        ticket.record.started = ticket.record.ended = None
+        self._start_or_wait(ticket)
+        self.pool_changed()
+
+    def pool_changed(self) -> None:
+        self._outage.update(self.limits.outage_grace)
+        for ticket in list(self.waiting) if self._pool.healthy else ():
+            self._stop_waiting(ticket)
+            self._start_or_wait(ticket)
+
+    def _start_or_wait(self, ticket: Ticket) -> None:
+        now = self._clock.now()
+        if healthy := self._pool.healthy:
+            backend = min(healthy, key=lambda each: (self._open_at[each], each.busy))
             self._open_at[backend] += 1
             self.running.add(ticket)
-            self._stop_waiting(ticket)
             ticket.backend, ticket.record.started = backend, now
             ticket.start()
+        else:
+            self.waiting[ticket] = None
+            left = ticket.record.arrived + self.limits.queue_timeout - now
+            ticket.timeout = self._clock.call_later(left, self.end, ticket, Outcome.QUEUE_TIMEOUT)
 
-    def _vacate(self, ticket: Ticket, backend: Backend, since: float | None) -> None:
-        self._open_at -= Counter([backend])
-        self.running.remove(ticket)
+    def _stop_waiting(self, ticket: Ticket) -> None:
+        self.waiting.pop(ticket, None)
+        if ticket.timeout:
+            ticket.timeout.cancel()
+            ticket.timeout = None
 
-    def _finished(self, record: RequestRecord) -> None:
-        assert record.outcome
-        self.outcomes[record.outcome] += 1
+    def _reject_waiting(self) -> None:
+        for ticket in list(self.waiting):
+            self.end(ticket, Outcome.NO_BACKEND, self._outage.explain())

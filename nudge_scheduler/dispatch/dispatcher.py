@@ -1,334 +1,304 @@
-"""One line in front of one pool of slots. It knows no HTTP, and it never awaits."""
+"""The dispatcher, which takes each request from its arrival to its end. It never awaits."""
 
-import asyncio
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from time import monotonic
+from typing import Protocol
 
+from nudge_scheduler.clock import Clock
 from nudge_scheduler.dispatch.backlog import TenantBacklog
+from nudge_scheduler.dispatch.limits import Outage, QueueLimits
 from nudge_scheduler.dispatch.pool import Backend, Pool
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.fair_queue import FairQueue
-from nudge_scheduler.policy.queue import RankedQueue
 from nudge_scheduler.policy.ranks import Placement, Policy
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share, cost_of
 
 _CANCELLED = Outcome.CANCELLED
-_TICK = 0.001  # of the event loop's timers
-
-
-@dataclass(frozen=True)
-class QueueLimits:
-    max_queue: int
-    queue_timeout: float
-    request_timeout: float
-    close_abandoned: bool
-    stall_timeout: float
-    outage_grace: float
-    refuse_late: bool = False
+_EVICTED = "The queue is full, and your requests fill most of it."
 
 
 @dataclass
 class ReplicaState:
-    """How things stand among replicas."""
+    """This replica's place among those that share a queue on Redis."""
 
     replicas: int = 1
     leads: bool = False
     connected: bool = True
 
 
-class Dispatcher:
-    """Whatever frees a slot or adds to the line calls `fill`, so only a reserve idles a slot."""
+class SlotAllocator(Protocol):
+    """Decides which waiting ticket gets which slot, and then calls `Dispatcher.start`.
 
-    def __init__(self, pool: Pool, limits: QueueLimits) -> None:
-        self.pool = pool
-        self.policy = Policy()
-        self.limits = limits
-        self.sharing: ReplicaState | None = None
-        self.stopping = False
-        self.reports = Reports()
-        self._plain: RankedQueue[Ticket] = RankedQueue()
-        self._fair: FairQueue[Ticket] | None = None  # from the first job, tenant or priority
-        self.line: RankedQueue[Ticket] | FairQueue[Ticket] = self._plain
-        self.backlog = TenantBacklog()  # kept only with a fair line
-        self.running: set[Ticket] = set()
-        self.reserved = 0  # room held for jobs that are being stored or wait to be retried
-        self.count: Callable[[Outcome], None] = lambda outcome: None
-        self.held = False
-        self._exempt: Ticket | None = None  # from the hold
-        self._grace: asyncio.TimerHandle | None = None  # set while every backend is out
-        self._turning_away = False
-        self._hold_ends: asyncio.TimerHandle | None = None  # of a slot kept idle by the reserve
+    `LocalAllocator` decides at once, in this process. `RedisAllocator` asks Redis.
+    """
+
+    @property
+    def replica(self) -> ReplicaState | None:
+        """None for a standalone process."""
 
     @property
     def depth(self) -> int:
-        return len(self.line)
+        """The number of requests waiting, at all replicas."""
 
     @property
     def own_slots(self) -> float:
-        """This process's share, such that the shares of all replicas add up to the whole."""
-        return self.pool.slots
+        """This process's part of the slots. The parts of all replicas add up to the whole."""
+
+    def busy_at(self, backend: Backend) -> int:
+        """Return the slots taken at a backend, by all replicas."""
+
+    def observed_until(self) -> float:
+        """Return the time up to which the queue's observers have seen everything."""
+
+    def accepts(self, job: bool) -> bool:
+        """Return False if a new request or job cannot be scheduled at all just now."""
+
+    def propose(self, policy: Policy) -> None:
+        """Put a policy in force. On Redis, only the leader's proposal counts."""
+
+    def submit(self, ticket: Ticket, placement: Placement) -> None:
+        """Start a new ticket, or have it wait by calling `Dispatcher.enqueue`."""
+
+    def fill(self, since: float | None = None) -> None:
+        """Give away the free slots. `since` is when one came free, if that is known."""
+
+    def time_out(self, ticket: Ticket, outcome: Outcome) -> None:
+        """End a ticket that has waited for as long as it may."""
+
+    def requeued(self, ticket: Ticket) -> None:
+        """Note that a ticket is giving up its slot, and will wait again."""
+
+    def ended(self, ticket: Ticket) -> None:
+        """Note that a ticket has ended, and has left its slot or the queue."""
+
+    def pool_changed(self) -> None:
+        """Note that the backends, the pause or the circuit breaker have changed."""
+
+
+class Dispatcher:
+    """Admits requests, keeps the queue and the count of busy slots true, and ends each ticket once.
+
+    It leaves the choice of who gets a slot to its allocator. Whatever frees a slot or adds to the
+    queue calls the allocator, so a slot stays idle only if it is reserved.
+    """
+
+    def __init__(
+        self,
+        pool: Pool,
+        reports: Reports,
+        clock: Clock,
+        allocator: Callable[["Dispatcher"], SlotAllocator],
+    ) -> None:
+        self.pool, self.reports, self.clock = pool, reports, clock
+        self.count = reports.count
+        self.limits = QueueLimits()
+        self.policy = Policy()
+        self.queue: FairQueue[Ticket] = FairQueue(self.flow_info_of)  # this process's tickets
+        self.backlog = TenantBacklog()  # kept only once the queue has several flows
+        self.running: set[Ticket] = set()
+        self.room_for_jobs = 0  # queue room kept for jobs that are being stored or await a retry
+        self.stopping = False
+        self.circuit_open = False  # while it is, only `probe` may start
+        self.probe: Ticket | None = None
+        self._outage = Outage(pool, clock, self._reject_waiting)
+        self.allocator = allocator(self)
 
     @property
     def busy(self) -> int:
-        return sum(map(self.busy_at, self.pool.backends))
+        """The slots taken at all backends, by all replicas."""
+        return sum(map(self.allocator.busy_at, self.pool.backends))
 
-    def busy_at(self, backend: Backend) -> int:
-        return backend.busy
-
-    def observed_until(self) -> float:
-        """The time up to which the line's observers have heard everything."""
-        self.reports.flush()
-        return monotonic()
-
-    def propose(self, policy: Policy) -> None:
-        self.policy = policy
-        self.fill()  # the reserve may have shrunk
-
-    def refusal(self, durable: bool = False, share: Share = EVERYONE) -> Outcome | None:
-        """Why a new arrival cannot be taken, if it cannot."""
-        if self._turning_away and not durable:
+    def rejection(self, job: bool = False, share: Share = EVERYONE) -> Outcome | None:
+        """Return the reason that a new arrival would be rejected, or None if there is room."""
+        if not self.allocator.accepts(job):
+            return Outcome.UNAVAILABLE
+        if self._outage.past_grace and not job:
             return Outcome.NO_BACKEND
-        return Outcome.QUEUE_FULL if self._full and not self._loser(share) else None
+        return Outcome.QUEUE_FULL if self._full() and not self._eviction_for(share) else None
 
-    def admit(self, durable: bool = False, share: Share = EVERYONE) -> Outcome | None:
-        """The same, but it acts on it: in a full line, another tenant may lose a place."""
-        refusal = self.refusal(durable, share)
-        if not refusal and self._fair is not None and self._full and (loser := self._loser(share)):
-            self.end(
-                loser, Outcome.QUEUE_FULL, "The queue is full, and your requests fill most of it."
-            )
-        return refusal
+    def admit(self, job: bool = False, share: Share = EVERYONE) -> Outcome | None:
+        """Like `rejection`, but evict another tenant's request if that is what makes the room."""
+        rejection = self.rejection(job, share)
+        if not rejection and self.queue.shared and self._full():  # noqa: SIM102
+            if evicted := self._eviction_for(share):
+                self.end(evicted, Outcome.QUEUE_FULL, _EVICTED)
+        return rejection
 
-    @property
-    def _full(self) -> bool:
-        excess = self.depth + self.reserved - self.limits.max_queue
-        return excess >= 0 and excess >= self.pool.slots - self.busy
-
-    def _loser(self, share: Share) -> Ticket | None:
-        if share.tenant:
-            self._share_the_line()
-        return self.backlog.loser(share.tenant)
-
-    def _share_the_line(self) -> None:
-        if self._fair is None:
-            self.line = self._fair = FairQueue(self._plain, self.flow_info_of)
-            for ticket in self.line:
-                self.backlog.add(ticket)
-
-    def flow_info_of(self, ticket: Ticket) -> FlowInfo:
-        record, urgent_after = (
-            ticket.record,
-            None if ticket.job_id else self.limits.queue_timeout / 4,
-        )
-        return FlowInfo(
-            record.share, cost_of(record.estimate, self.policy.parameters), urgent_after
-        )
+    def explain(self, rejection: Outcome) -> str:
+        """Return what the client should be told, beyond the usual words for the outcome."""
+        return self._outage.explain() if rejection is Outcome.NO_BACKEND else ""
 
     def submit(self, ticket: Ticket) -> None:
-        record = ticket.record
-        record.arrived = monotonic()
+        """Schedule a ticket that `admit` has allowed.
+
+        1. Settle its deadline, from what its client stated and what the policy sets or has learned.
+        2. Ask the policy for its placement, which fixes its order.
+        3. Reject it now if it cannot meet its deadline even with a free slot.
+        4. Pass it to the allocator, which starts it or has it wait.
+        """
+        record, policy = ticket.record, self.policy
+        record.arrived = self.clock.now()
         if record.live:
             route = record.prediction.route
-            record.deadline, record.rejectable = self.policy.deadline_for(route, record.deadline)
-        placement = self.policy.place(record.estimate, record.deadline, record.start_within)
+            record.deadline, record.rejectable = policy.deadline_for(route, record.deadline)
+        placement = policy.place(record.estimate, record.deadline, record.start_within)
         record.size_class = placement.size_class
-        if record.share is not EVERYONE or ticket.job_id:
-            self._share_the_line()
-        others_decide = self.sharing or self.held or self.line or placement.hold
-        if placement.due and self._hopeless(record):
-            self.reports.arrived(record)
-            self.end(ticket, Outcome.LATE)
-            return
-        if not others_decide and (backend := self.pool.vacancy(self.pool.slots_each)):
-            ticket.place = self.line.count_arrival(ticket, placement, record.arrived)
-            self._grant(ticket, backend, False, record.arrived)
-        else:
-            ticket.place = self.line.push(
-                ticket, placement, record.arrived, record.prediction.ordering_keys()
-            )
-            if self._fair is not None:
-                self.backlog.add(ticket)
-            self._joined(ticket, placement)
-            self._start_patience(ticket)
         self.reports.arrived(record)
-        if placement.due and not self.sharing:
-            self._refuse_if_asked(self.line.displaced)
+        if record.share is not EVERYONE or ticket.job_id:
+            self._share_queue()
+        if placement.deadline and self._cannot_meet_deadline(record):
+            self.end(ticket, Outcome.LATE)
+        else:
+            self.allocator.submit(ticket, placement)
 
-    def fill(self, since: float | None = None) -> None:
-        self._fill_up_to(self.pool.slots_each, since)
+    def enqueue(self, ticket: Ticket, placement: Placement) -> None:
+        """Add a new ticket to the queue, and start its timeout. Only the allocator calls this."""
+        record = ticket.record
+        keys = record.prediction.ordering_keys()
+        ticket.entry = self.queue.push(ticket, placement, record.arrived, keys)
+        self._begin_waiting(ticket)
+
+    def start(self, ticket: Ticket, backend: Backend, passed: bool, now: float) -> None:
+        """Give a ticket a slot. Only the allocator calls this.
+
+        The work starts before any bookkeeping, because the backend is idle until it does.
+        """
+        record = ticket.record
+        ticket.backend, record.started = backend, now
+        ticket.start()
+        record.passed, record.concurrency_at_start = passed, backend.busy
+        self.pool.occupy(backend)
+        self.running.add(ticket)
+        self.dequeue(ticket)
+
+    def dequeue(self, ticket: Ticket) -> None:
+        """Remove a ticket from the queue, if it is there, and cancel its timeout."""
+        if ticket in self.queue.entries:
+            self.queue.remove(ticket)
+            if self.queue.shared:
+                self.backlog.discard(ticket)
+            if ticket.timeout:
+                ticket.timeout.cancel()
+                ticket.timeout = None
 
     def release(self, ticket: Ticket) -> None:
-        """Frees the ticket's slot, if it has one. It forgets the backend, so cannot do so twice."""
+        """Free the ticket's slot, if it has one, and start the next request: the handoff."""
         if backend := ticket.backend:
-            ticket.backend, ticket.record.served_by = None, backend
-            ticket.record.ended = monotonic()
-            self._vacate(ticket, backend, ticket.record.ended)
+            record = ticket.record
+            record.served_by, record.ended = backend, self.clock.now()
+            self._vacate(ticket, backend)
+            self.allocator.fill(record.ended)
 
     def end(self, ticket: Ticket, outcome: Outcome, detail: str = "") -> None:
-        """Every path ends here. Only the first call counts."""
+        """End a ticket, wherever it is. Every path comes here, and only the first call counts.
+
+        1. Stop its work, and free its slot or its place in the queue.
+        2. Let the ticket tell its client or its job.
+        3. Report its record to telemetry and learning.
+        """
         record = ticket.record
         if record.outcome:
             return
         record.outcome = outcome
         if outcome is _CANCELLED:
-            record.note_disconnect(monotonic())
+            record.note_disconnect(self.clock.now())
         ticket.stop()
         self.release(ticket)
         if record.ended is None:
-            record.ended = monotonic()
-        self._withdraw(ticket)
+            record.ended = self.clock.now()
+        self.dequeue(ticket)
         record.outcome = ticket.conclude(outcome, detail)
-        self._finished(record)
-        if hasattr(ticket, "place"):
-            del ticket.place  # it refers back, which would keep all that the ticket holds in memory
-
-    def count_now(self, record: RequestRecord, outcome: Outcome) -> None:
-        """For a request that has had its answer, and will keep its slot for a while yet."""
-        record.counted = True
-        self.count(outcome)
+        self.allocator.ended(ticket)
+        self.reports.finished(record)
+        if hasattr(ticket, "entry"):
+            del ticket.entry  # It refers back to the ticket, and a cycle would delay freeing both.
 
     def requeue(self, ticket: Ticket) -> None:
-        """The ticket gives up its slot and goes back to its own place."""
-        assert ticket.backend
-        backend, ticket.backend, ticket.record.started = ticket.backend, None, None
-        self._put_back(ticket)
-        self._vacate(ticket, backend, None)
-        self._start_patience(ticket)
-        self.pool_changed()
+        """Take back a ticket's slot, if it has one, and have it wait again with the same rank."""
+        if backend := ticket.backend:
+            ticket.record.started = None
+            self._vacate(ticket, backend)
+            self.allocator.requeued(ticket)
+        self.queue.requeue(ticket.entry)
+        self._begin_waiting(ticket)
+        if backend:
+            self.pool_changed()
 
-    def hold(self, held: bool, but: Ticket | None = None) -> None:
-        """While the line is held, nothing starts but the one ticket named."""
-        self.held, self._exempt = held, but
+    def set_circuit(self, is_open: bool, probe: Ticket | None = None) -> None:
+        """Open or close the circuit breaker. While it is open, only the probe may start."""
+        self.circuit_open, self.probe = is_open, probe
         self.pool_changed()
 
     def pause(self, paused: bool) -> None:
-        """Nothing starts. Backends are then expected to go, so that is no outage."""
+        """Stop or resume starting requests, at the operator's request."""
         if paused != self.pool.paused:
             self.pool.paused = paused
             self.pool.recount()
             self.pool_changed()
 
     def pool_changed(self) -> None:
-        pool = self.pool
-        if pool.healthy or pool.paused or any(backend.starting for backend in pool.backends):
-            if self._grace:
-                self._grace.cancel()
-            self._grace, self._turning_away = None, False
-        elif self._turning_away or not self.limits.outage_grace:
-            self._turn_away()
-        elif not self._grace:
-            loop = asyncio.get_running_loop()
-            self._grace = loop.call_later(self.limits.outage_grace, self._turn_away)
-        self.fill()
+        self._outage.update(self.limits.outage_grace)
+        self.allocator.pool_changed()
 
-    def explain(self, refusal: Outcome) -> str:
-        if refusal is Outcome.NO_BACKEND:
-            return f"Every backend is out. The first {self.pool.backends[0].trouble}."
-        return ""
-
-    def _fill_up_to(self, limit: int, since: float | None) -> None:
-        """A slot counts as taken from the moment that it could be, so our own delay shows."""
-        if self.held:
-            ticket = self._exempt
-            if ticket and ticket in self.line and (backend := self.pool.vacancy(limit)):
-                self.line.remove(ticket)
-                self._grant(ticket, backend, False, monotonic())
-            return
-        while self.line and (backend := self.pool.vacancy(limit)):
-            reserved = self.policy.parameters.reserve > 0 and self._large_have_their_share(limit)
-            if not (chosen := self.line.pick(now := since or monotonic(), reserved)):
-                self._fill_at(self.line.deferred_until)
-                return
-            self._grant(chosen[0], backend, chosen[1], now)
-            self.line.remove(chosen[0])  # after the backend has its request
-
-    def _large_have_their_share(self, limit: int) -> bool:
-        share = max(limit * len(self.pool.healthy) - self.policy.parameters.reserve, 1)
-        running = self.running
-        return len(running) >= share <= sum(t.place.deferred_until is not None for t in running)
-
-    def _fill_at(self, moment: float) -> None:
-        if self._hold_ends:
-            self._hold_ends.cancel()
-        if moment < math.inf:
-            wait = max(moment - monotonic(), _TICK)
-            self._hold_ends = asyncio.get_running_loop().call_later(wait, self.fill)
-
-    def _put_back(self, ticket: Ticket) -> None:
-        self.line.requeue(ticket.place)
-        if self._fair is not None:
-            self.backlog.add(ticket)
-
-    def _vacate(self, ticket: Ticket, backend: Backend, since: float | None) -> None:
-        if self._fair is not None:
-            self._fair.settle(ticket, ticket.record.service)
-        self.pool.vacate(backend)
-        self.running.remove(ticket)
-        self.fill(since)
-
-    def _withdraw(self, ticket: Ticket) -> None:
-        self._stop_waiting(ticket)
-        if ticket in self.line:
-            self.line.remove(ticket)
-
-    def _finished(self, record: RequestRecord) -> None:
-        self.reports.finished(record)
-
-    def _turn_away(self) -> None:
-        self._turning_away = True
-        for ticket in [ticket for ticket in self.line if not ticket.job_id]:
-            self.end(ticket, Outcome.NO_BACKEND, self.explain(Outcome.NO_BACKEND))
-
-    def _joined(self, ticket: Ticket, placement: Placement) -> None:
-        self.fill(ticket.record.arrived)
-
-    def _grant(self, ticket: Ticket, backend: Backend, passed: bool, now: float) -> None:
-        ticket.backend = backend
-        ticket.record.started = now
-        ticket.start()
-        ticket.record.passed, ticket.record.concurrency_at_start = passed, backend.busy
-        self.pool.occupy(backend)
-        self.running.add(ticket)
-        self._stop_waiting(ticket)
-
-    def _start_patience(self, ticket: Ticket) -> None:
-        if ticket.backend is None and not ticket.job_id:
-            wait, outcome, due = self.limits.queue_timeout, Outcome.QUEUE_TIMEOUT, ticket.place.due
-            if due and self.refuses_when_late(ticket) and due.slack < wait:
-                wait, outcome = max(due.slack, 0), Outcome.LATE
-            if (left := ticket.record.arrived + wait - monotonic()) < math.inf:
-                loop = asyncio.get_running_loop()
-                ticket.patience = loop.call_later(left, self._time_out, ticket, outcome)
-
-    def _time_out(self, ticket: Ticket, outcome: Outcome) -> None:
-        self.end(ticket, outcome)
-
-    def refuses_when_late(self, ticket: Ticket) -> bool:
-        due = ticket.place.due
-        rejects = self.limits.refuse_late and ticket.record.rejectable
-        return rejects and not ticket.job_id and bool(due and not due.firm)
-
-    def _refuse_if_asked(self, late: Ticket | None) -> None:
-        if late and late in self.line and self.refuses_when_late(late):
-            self.end(late, Outcome.LATE)
-
-    def _hopeless(self, record: RequestRecord) -> bool:
-        """By its client's own word. On ours alone, a route that was once slow would stay shut."""
-        stated = min(record.features.hint or 0, record.estimate.size)
-        return (
-            self.limits.refuse_late
-            and record.live
-            and record.rejectable
-            and stated > record.deadline
+    def flow_info_of(self, ticket: Ticket) -> FlowInfo:
+        urgent_after = None if ticket.job_id else self.limits.queue_timeout / 4
+        record = ticket.record
+        return FlowInfo(
+            record.share, cost_of(record.estimate, self.policy.parameters), urgent_after
         )
 
-    def _stop_waiting(self, ticket: Ticket) -> None:
-        if self._fair is not None:
-            self.backlog.discard(ticket)
-        if ticket.patience:
-            ticket.patience.cancel()
-            ticket.patience = None
+    def rejects_when_late(self, ticket: Ticket) -> bool:
+        """Return True if the ticket is to be rejected, not demoted, once it cannot be on time."""
+        deadline, rejects = ticket.entry.deadline, self.limits.reject_late and not ticket.job_id
+        return rejects and ticket.record.rejectable and bool(deadline and not deadline.firm)
+
+    def _cannot_meet_deadline(self, record: RequestRecord) -> bool:
+        """Return True if both the client's hint and our estimate exceed a deadline that rejects.
+
+        The hint is required because rejected requests are never measured, so a stale estimate
+        would otherwise reject its route forever.
+        """
+        size = min(record.features.hint or 0, record.estimate.size)
+        rejects = self.limits.reject_late and record.live and record.rejectable
+        return rejects and size > record.deadline
+
+    def _full(self) -> bool:
+        excess = self.allocator.depth + self.room_for_jobs - self.limits.max_queue
+        return excess >= 0 and excess >= self.pool.slots - self.busy
+
+    def _eviction_for(self, share: Share) -> Ticket | None:
+        if share.tenant:
+            self._share_queue()
+        return self.backlog.eviction_candidate(share.tenant)
+
+    def _share_queue(self) -> None:
+        if not self.queue.shared:
+            self.queue.start_sharing()
+            for ticket in self.queue:
+                self.backlog.add(ticket)
+
+    def _begin_waiting(self, ticket: Ticket) -> None:
+        if self.queue.shared:
+            self.backlog.add(ticket)
+        if ticket.job_id:
+            return
+        wait, outcome = self.limits.queue_timeout, Outcome.QUEUE_TIMEOUT
+        deadline = ticket.entry.deadline
+        if deadline and self.rejects_when_late(ticket) and deadline.slack < wait:
+            wait, outcome = max(deadline.slack, 0), Outcome.LATE
+        if (left := ticket.record.arrived + wait - self.clock.now()) < math.inf:
+            ticket.timeout = self.clock.call_later(left, self.allocator.time_out, ticket, outcome)
+
+    def _vacate(self, ticket: Ticket, backend: Backend) -> None:
+        ticket.backend = None
+        if self.queue.shared:
+            self.queue.settle(ticket, ticket.record.service)
+        self.pool.vacate(backend)
+        self.running.remove(ticket)
+
+    def _reject_waiting(self) -> None:
+        for ticket in [ticket for ticket in self.queue if not ticket.job_id]:
+            self.end(ticket, Outcome.NO_BACKEND, self._outage.explain())

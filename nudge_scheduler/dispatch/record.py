@@ -1,8 +1,8 @@
-"""The record of one pass through the line. It is all that telemetry ever sees."""
+"""The record of one request, which is all that telemetry and learning ever see of it."""
 
 import math
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
 from typing import Protocol
 
 from nudge_scheduler.dispatch.pool import Backend
@@ -13,12 +13,14 @@ from nudge_scheduler.policy.shares import EVERYONE, Share
 
 
 class Outcome(StrEnum):
-    OK = "ok"  # the backend answered in full, with a status under 500
-    BACKEND_ERROR = "backend_error"  # likewise, with 500 or more
+    """How a request ended. The values are the labels of nudge_requests_total."""
+
+    OK = "ok"  # the backend responded in full
+    BACKEND_ERROR = "backend_error"  # it responded in full, and reported a failure of its own
     BAD_GATEWAY = "bad_gateway"
     REQUEST_TIMEOUT = "request_timeout"
     QUEUE_TIMEOUT = "queue_timeout"
-    LATE = "late"  # refused, since it could not have met its deadline
+    LATE = "late"  # rejected, because it could not have met its deadline
     QUEUE_FULL = "queue_full"
     NO_BACKEND = "no_backend"
     UNAVAILABLE = "unavailable"  # we are stopping, or short of buffers, connections or a store
@@ -29,42 +31,55 @@ class Outcome(StrEnum):
     RETRIED = "retried"  # an attempt at a job that will have another
 
 
-OK = Outcome.OK  # looking up a member takes as long as several calls
+OK = Outcome.OK  # Looking up an enum member costs as much as several calls.
 RESPONDED = frozenset({OK, Outcome.BACKEND_ERROR})
+
+
+class ResponseKind(Enum):
+    """What the start of a response says. `backends/failures.py` derives it from the status."""
+
+    SUCCESS = auto()
+    ERROR = auto()
+
+
+_SUCCESS = ResponseKind.SUCCESS
 
 
 @dataclass(slots=True, eq=False)
 class RequestRecord:
-    """Times are monotonic seconds."""
+    """What is known about one request, or one attempt at a job. Times are monotonic seconds."""
 
     features: Features
     prediction: Prediction
     size_class: SizeClass = SizeClass.MEDIUM
     arrived: float = 0.0
-    started: float | None = None
-    sent: float = 0.0
+    started: float | None = None  # when it was given a slot
+    sent: float = 0.0  # when it was written to its backend
     ended: float | None = None
-    passed: bool = False  # started while an earlier arrival still waited
-    concurrency_at_start: int = 0  # the requests that its backend already had as it started
-    streams: bool = False  # its answer has begun, with no length
-    served_by: Backend | None = None  # set as its slot is given back
-    status: int | None = None
-    outcome: Outcome | None = None
+    passed: bool = False  # it started while an earlier arrival was still waiting
+    concurrency_at_start: int = 0  # the other requests at its backend as it started
+    streams: bool = False  # its response has begun, with no stated length
+    served_by: Backend | None = None  # set when its slot is released
+    status: int | None = None  # for logs and jobs; the dispatcher never reads it
+    response_kind: ResponseKind | None = None  # None until a response begins
+    outcome: Outcome | None = None  # None until it ends
     counted: bool = False  # its outcome was counted before it ended
     share: Share = EVERYONE
-    live: bool = True  # a client is waiting for it, as none is for a job
-    deadline: float = math.inf  # these three count from its arrival
+    live: bool = True  # a client is waiting for it, which is not so for a job
+    # These three count from its arrival.
+    deadline: float = math.inf
     start_within: float = math.inf
     disconnected_after: float | None = None
     rejectable: bool = True  # False if its deadline is only an unconfirmed guess
 
     def note_disconnect(self, now: float) -> None:
-        """One that comes after the answer has begun is no sign of impatience."""
-        if self.live and self.disconnected_after is None and self.status is None:
+        """Record that the client left. After a response has begun, that is not a timeout."""
+        if self.live and self.disconnected_after is None and self.response_kind is None:
             self.disconnected_after = now - self.arrived
 
     @property
     def response(self) -> float:
+        """The response time, from arrival to the end."""
         return 0.0 if self.ended is None else self.ended - self.arrived
 
     @property
@@ -77,11 +92,12 @@ class RequestRecord:
 
     @property
     def service(self) -> float:
-        """How long it held a slot."""
+        """The time for which it had a slot."""
         return 0.0 if self.started is None or self.ended is None else self.ended - self.started
 
     @property
     def wait(self) -> float:
+        """The time that it spent in the queue."""
         left = self.ended if self.started is None else self.started
         return 0.0 if left is None else left - self.arrived
 
@@ -90,15 +106,19 @@ class RequestRecord:
 
     @property
     def representative(self) -> bool:
-        """Whether its time says anything of its size. Errors tend to be quick or cut short.
+        """True if its service time shows its size. Errors tend to be quick or cut short.
 
-        One that was finished for a client who had left does count, or under overload we would
-        learn only of the quick.
+        A request that was finished for a client that had left does count. Otherwise, under
+        overload, we would learn only from the quick ones.
         """
-        in_vain = self.disconnected_after is not None and self.status and not self.streams
-        return bool(self.outcome is OK or in_vain) and (self.status or 0) < 400
+        if self.outcome is OK:
+            return self.response_kind is _SUCCESS or self.response_kind is None
+        finished_in_vain = self.disconnected_after is not None and not self.streams
+        return finished_in_vain and self.response_kind is _SUCCESS
 
 
-class Observer(Protocol):
+class QueueObserver(Protocol):
+    """Follows every request in the queue. On Redis, that includes other replicas' requests."""
+
     def arrived(self, record: RequestRecord) -> None: ...
     def finished(self, record: RequestRecord) -> None: ...

@@ -1,45 +1,54 @@
-"""Tells those who listen what the line has done, at the end of the event loop's turn.
+"""Passes finished requests to telemetry and learning, at the end of an event-loop iteration.
 
-That keeps their work away from the handoff. And code that runs once for each request runs cold:
-in a batch it takes a fraction of the time.
+The delay keeps that work out of the handoff. It is also several times cheaper in a batch, because
+the code stays in the processor's cache.
 """
 
-import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from nudge_scheduler.dispatch.record import Observer, RequestRecord
+from nudge_scheduler.clock import Clock, Timer
+from nudge_scheduler.dispatch.record import Outcome, QueueObserver, RequestRecord
 
-_BATCH = 32  # small enough to delay no handoff by much
+_BATCH = 32  # small enough that one batch delays no handoff by much
 
 
 class Reports:
-    def __init__(self) -> None:
-        self.listeners: list[
-            Callable[[RequestRecord], None]
-        ] = []  # hear of this process's requests
-        self.line_observers: list[Observer] = []  # of every replica's, if this one leads
-        self.whole_line = True  # whether this process's requests are all that there are
+    """Buffers the records of this process's requests, and delivers them in batches.
+
+    `count` receives the outcomes of requests that were rejected before they had a record.
+    On Redis there are no `observers` here, because the leader feeds them from Redis's events.
+    """
+
+    def __init__(
+        self,
+        clock: Clock,
+        count: Callable[[Outcome], None],
+        listeners: Sequence[Callable[[RequestRecord], None]],
+        observers: Sequence[QueueObserver],
+    ) -> None:
+        self.count = count
+        self._clock, self._listeners, self._observers = clock, listeners, observers
         self._arrived: list[RequestRecord] = []
         self._finished: list[RequestRecord] = []
-        self._due: asyncio.Handle | None = None
+        self._scheduled: Timer | None = None
         self.arrived = self._arrived.append
 
     def finished(self, record: RequestRecord) -> None:
         self._finished.append(record)
-        if not self._due:
-            self._due = asyncio.get_running_loop().call_soon(self.flush)
+        if not self._scheduled:
+            self._scheduled = self._clock.call_soon(self.flush)
         elif len(self._finished) >= _BATCH:
             self.flush()
 
     def flush(self) -> None:
-        """Whoever is about to read what the listeners know calls this first."""
-        if self._due:
-            self._due.cancel()
-        finished, self._finished, self._due = self._finished, [], None
-        for listener in self.listeners:
+        """Deliver everything now. Call this before reading what the listeners have gathered."""
+        if self._scheduled:
+            self._scheduled.cancel()
+        finished, self._finished, self._scheduled = self._finished, [], None
+        for listener in self._listeners:
             for record in finished:
                 listener(record)
-        for observer in self.line_observers if self.whole_line else ():
+        for observer in self._observers:
             for record in self._arrived:
                 observer.arrived(record)
             for record in finished:

@@ -1,36 +1,48 @@
-"""A request's claim on a slot, from joining the line to its one ending."""
+"""The interface between the dispatcher and the work that it schedules."""
 
-import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
+from nudge_scheduler.clock import Timer
 from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.policy.queue import QueueEntry
 
 
 class Ticket(ABC):
-    """A subclass says what the work is. The dispatcher keeps the count of slots true."""
+    """One request's need for a slot, from its arrival to its end.
 
-    job_id: str | None = None  # a job outwaits the queue timeout and an outage of all backends
-    place: QueueEntry["Ticket"]  # from joining the line until it ends
+    There are two kinds: a `Relay` sends a request to a backend, and a `Permit` lets code in this
+    process run.
+    """
+
+    entry: QueueEntry["Ticket"]  # set from its arrival until it ends
+    # These three are set for an attempt at a job, which outlasts queue timeouts and outages.
+    job_id: str | None = None
+    failed_attempts = 0
+    last_attempt = False
 
     def __init__(self, record: RequestRecord) -> None:
         self.record = record
-        self.backend: Backend | None = None  # set for exactly as long as a slot is held
-        self.patience: asyncio.TimerHandle | None = None
+        self.backend: Backend | None = None  # set for exactly as long as it has a slot
+        self.timeout: Timer | None = None  # ends its wait in the queue
+
+    @property
+    def kind(self) -> Hashable:
+        """A value that is equal for requests that are likely to succeed or fail alike."""
+        return None
 
     @abstractmethod
     def start(self) -> None:
-        """A slot has been granted."""
+        """Begin the work, now that `backend` is set. It must not call the dispatcher back."""
 
     def caller(self) -> tuple[Mapping[bytes, bytes], str] | None:
-        """Its headers and its address, if it has such."""
+        """Return the client's headers and address, if there is a client."""
         return None
 
     def stop(self) -> None:  # noqa: B027 - not all work can be cut off
-        """The ticket is ending, and its slot is about to go to another."""
+        """Cut off the work, because its slot is about to go to another request."""
 
     @abstractmethod
     def conclude(self, outcome: Outcome, detail: str) -> Outcome:
-        """The visit is over and its slot is free. Returns the outcome to record."""
+        """Tell whoever is waiting that it has ended. Return the outcome to record."""

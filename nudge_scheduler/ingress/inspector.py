@@ -14,7 +14,7 @@ from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import in_request
 from nudge_scheduler.learning.sizes.features import Features, measure
 from nudge_scheduler.policy.shares import Share
-from nudge_scheduler.telemetry.metrics import Metrics
+from nudge_scheduler.telemetry.measurements import Measurements
 
 _DEADLINE = b"x-nudge-deadline"
 _WHOLE = {_DEADLINE: "", b"x-envoy-expected-rq-timeout-ms": "ms", b"x-stainless-timeout": "s"}
@@ -22,13 +22,15 @@ _TO_FIRST_BYTE = b"x-stainless-read-timeout"  # it bounds each read, so a stream
 
 
 class Inspector:
-    def __init__(self, estimator: SizeEstimator, metrics: Metrics, rejections: Rejections) -> None:
+    def __init__(
+        self, estimator: SizeEstimator, measurements: Measurements, rejections: Rejections
+    ) -> None:
         self.rejections = rejections
         self.selection: Selection | None = None  # None if every request waits
         self.tenancy = Tenancy()
         self._estimator = estimator
         self.route_of = estimator.route_of
-        self._metrics = metrics
+        self._measurements = measurements
         self._deadline_headers: frozenset[bytes] = frozenset()
 
     def record(
@@ -44,7 +46,7 @@ class Inspector:
             record.start_within = self._seconds(index, _TO_FIRST_BYTE, "s")
         return record
 
-    def heed(self, clients: bool, timeouts: bool) -> None:
+    def read_deadlines(self, clients: bool, timeouts: bool) -> None:
         """Whether clients may state deadlines, and whether other programs' timeouts are such."""
         names = [*_WHOLE, _TO_FIRST_BYTE] if timeouts else [_DEADLINE]
         self._deadline_headers = frozenset(names if clients else ())
@@ -62,5 +64,5 @@ class Inspector:
         try:
             return hints.parse_hint(stated.decode(errors="replace"))
         except InputError:
-            self._metrics.malformed_hints += 1
+            self._measurements.malformed_hints += 1
             return None

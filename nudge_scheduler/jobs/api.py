@@ -52,7 +52,7 @@ class JobApi:
         try:
             return await self.jobs.submit(job, request)
         except Refused as refused:
-            self.jobs.count(refused.outcome)
+            self.jobs.measurements.count(refused.outcome)
             raise self._rejections.of(refused.outcome) from None
         except KeyReused:
             raise Problem(422, "This Idempotency-Key was used for a different request.") from None

@@ -1,18 +1,18 @@
-"""One attempt at a job: a ticket whose answer is kept instead of streamed."""
+"""One attempt at a job, whose response is collected instead of being streamed to a client."""
 
 from typing import Protocol
 
-from nudge_scheduler.backends.health import HealthTracker
-from nudge_scheduler.backends.relay import Relay
+from nudge_scheduler.backends.relay import Relay, RelayContext, ResponseSink
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.http.body import IN_MEMORY
-from nudge_scheduler.http.client.exchange import Cause, Fault
 from nudge_scheduler.http.client.messages import Outgoing, Response
 from nudge_scheduler.jobs.model import Job, JobRequest, Result
 from nudge_scheduler.jobs.results import result_of
 
 
-class Owner(Protocol):
+class AttemptOwner(Protocol):
+    """What an attempt needs from the `JobRun` that made it."""
+
     job: Job
 
     @property
@@ -24,6 +24,7 @@ class Owner(Protocol):
 
 
 def outgoing(job: Job, request: JobRequest) -> Outgoing:
+    """Return the request to send for the job's next attempt."""
     (target, fields, body), host = request, None
     if request.has_host:
         host, _, fields = fields.removeprefix(b"Host: ").partition(b"\r\n")
@@ -33,59 +34,54 @@ def outgoing(job: Job, request: JobRequest) -> Outgoing:
     return Outgoing(job.method.encode(), target, host, fields, body)
 
 
-class Attempt(Relay):
+class Attempt(ResponseSink):
+    """The sink of one attempt's relay. It keeps the response, up to `max_result` bytes."""
+
     def __init__(
         self,
-        health: HealthTracker,
+        context: RelayContext,
         record: RequestRecord,
         request: Outgoing | None,
-        owner: Owner,
+        owner: AttemptOwner,
         max_result: int,
     ) -> None:
-        super().__init__(health, record, request)
-        self.job_id = owner.job.id
-        self.failed_before = owner.job.attempts
-        self.last_chance = 0 < owner.job.attempts >= owner.job.max_attempts - 1
-        self._owner = owner
-        self._max_result = max_result
+        self.relay = relay = Relay(context, record, request, self)
+        relay.job_id, relay.failed_attempts = owner.job.id, owner.job.attempts
+        relay.last_attempt = 0 < owner.job.attempts >= owner.job.max_attempts - 1
+        self._owner, self._max_result = owner, max_result
         self._content = bytearray()
         self.result: Result | None = None
         self.retry_after = b""
         self.content_length: int | None = None
 
-    def start(self) -> None:
-        if self.request and not self._owner.must_store_start:
-            super().start()
-        else:
-            self._owner.attempt_needs_store()
+    def ready_to_send(self) -> bool:
+        if self.relay.request and not self._owner.must_store_start:
+            return True
+        self._owner.attempt_needs_store()
+        return False
 
-    def on_sent(self) -> None:
-        super().on_sent()
+    def sent(self) -> None:
         self._owner.attempt_sent()
 
-    def on_fault(self, fault: Fault) -> None:
-        if fault.cause is Cause.UNREACHABLE:
-            self._owner.attempt_unsent()
-        super().on_fault(fault)
+    def unsent(self) -> None:
+        self._owner.attempt_unsent()
 
-    def deliver_head(self, response: Response) -> None:
+    def head(self, response: Response) -> None:
         self.retry_after = response.index.get(b"retry-after", b"")
         self.content_length = response.length
 
-    def deliver_body(self, data: bytes) -> None:
+    def body(self, data: bytes) -> None:
         self._content += data
         if len(self._content) > self._max_result:
-            self.end(Outcome.TOO_LARGE, f"The result is over {self._max_result} bytes.")
+            self.relay.end(Outcome.TOO_LARGE, f"The result is over {self._max_result} bytes.")
 
-    def deliver_end(self, data: bytes, response: Response) -> None:
-        self.deliver_body(data)
-        if not self.record.outcome:
+    def end(self, data: bytes, response: Response) -> None:
+        self.body(data)
+        if not self.relay.record.outcome:
             self.result = result_of(response, bytes(self._content))
 
-    def conclude(self, outcome: Outcome, detail: str) -> Outcome:
-        if self.request and self.request.body.size > IN_MEMORY:  # it was read back into a file
-            self.request.body.close()
-        return super().conclude(outcome, detail)
-
-    def deliver_outcome(self, outcome: Outcome, detail: str) -> Outcome:
+    def outcome(self, outcome: Outcome, detail: str) -> Outcome:
+        # A body this large was read back from the store into a temporary file.
+        if (request := self.relay.request) and request.body.size > IN_MEMORY:
+            request.body.close()
         return self._owner.attempt_over(self, outcome, detail)

@@ -99,7 +99,7 @@ class Forecast:
         oldest, depth, newest = self._survey
         if number is None or number > newest:
             earlier = depth + number - newest - 1 if number else math.inf
-            position = int(max(min(earlier, self._dispatcher.depth - 1), 0))
+            position = int(max(min(earlier, self._dispatcher.allocator.depth - 1), 0))
         elif not oldest or number <= (last := oldest[-1].number):  # it is starting
             position = 0
         else:
@@ -115,7 +115,7 @@ class Forecast:
         slots = pool.slots + pool.slots_elsewhere
         if dispatcher.busy >= pool.slots:
             work += self._size / 2  # until the first of those that run is done
-        known = slots and not (pool.paused or dispatcher.held or math.isnan(work))
+        known = slots and not (pool.paused or dispatcher.circuit_open or math.isnan(work))
         return Outlook(position, time() + work / slots if known else None)
 
 

@@ -35,16 +35,18 @@ class LocalQueueControl:
         queue = self._dispatcher.queue
         oldest = [
             Waiter(
-                t.place.late,
-                t.place.rank,
-                t.place.number,
+                t.entry.demoted,
+                t.entry.rank,
+                t.entry.number,
                 t.record.share,
                 t.record.estimate.size,
                 t.job_id,
             )
             for t in islice(queue, SURVEYED)
         ]
-        return Survey(oldest, len(queue), next(reversed(queue)).place.number if queue else 0)
+        return Survey(
+            oldest, len(queue), next(reversed(queue.entries)).entry.number if queue else 0
+        )
 
     async def arrivals(self, job_ids: Sequence[str]) -> list[int | None]:
-        return [ticket.place.number if ticket else None for ticket in map(self._ticket_of, job_ids)]
+        return [ticket.entry.number if ticket else None for ticket in map(self._ticket_of, job_ids)]

@@ -4,12 +4,11 @@ import asyncio
 import contextlib
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from time import time
 from typing import Any, Protocol
 
-from nudge_scheduler.backends.health import HealthTracker
+from nudge_scheduler.backends.relay import Relay, RelayContext
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
 from nudge_scheduler.http.body import Body
@@ -27,6 +26,7 @@ from nudge_scheduler.loop import Tasks
 from nudge_scheduler.policy.classes import Estimate, SizeClass
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.shares import Share
+from nudge_scheduler.telemetry.measurements import Measurements
 
 log = logging.getLogger(__name__)
 
@@ -57,14 +57,13 @@ class JobContext(Protocol):
     """What the runs of one process share."""
 
     store: JobStore
-    health: HealthTracker
+    relays: RelayContext
     dispatcher: Dispatcher
     estimator: SizeEstimator
     limits: JobLimits
-    count: Callable[[Outcome], None]
+    measurements: Measurements
     tasks: Tasks
     saves: Tasks
-    delayed: int
     clock: WallClock
     isolation: IsolationLock
 
@@ -126,8 +125,8 @@ class JobRun:
         self.shown = job  # what clients see: an ending shows only once it is stored
 
     @property
-    def ticket(self) -> Attempt | None:
-        return self._attempt
+    def ticket(self) -> Relay | None:
+        return self._attempt.relay if self._attempt else None
 
     @property
     def must_store_start(self) -> bool:
@@ -144,7 +143,7 @@ class JobRun:
             if crashes >= _CRASHES_TO_FAIL:
                 log.warning("a job for %r has failed. %s", self.job.path, _CRASHED)
                 self._end(State.FAILED, crashes=crashes, status=None, error=_CRASHED)
-                self._service.count(Outcome.UNAVAILABLE)
+                self._service.measurements.count(Outcome.UNAVAILABLE)
                 return
             if crashes >= _CRASHES_TO_ISOLATE:
                 message = "a job for %r was running during %d crashes, and will now run alone"
@@ -170,16 +169,16 @@ class JobRun:
         attempt, self._attempt = self._attempt, None
         self._end(state, error=_EXPIRED if state is State.EXPIRED else None)
         if attempt:
-            attempt.abandon(outcome)
+            attempt.relay.abandon(outcome)
         else:
-            self._service.count(outcome)
+            self._service.measurements.count(outcome)
 
     def suspend(self) -> None:
         """Leave the job to whoever has the store next. An attempt under way is cut off."""
         self._cancel_timers()
         attempt, self._attempt = self._attempt, None
         if attempt:
-            attempt.end(Outcome.RETRIED)
+            attempt.relay.end(Outcome.RETRIED)
         if self.job.state is State.RUNNING:  # The next process must not take this for a crash.
             self._change(State.QUEUED)
 
@@ -189,7 +188,7 @@ class JobRun:
         self._cancel_timers()
         attempt, self._attempt = self._attempt, None
         if attempt:
-            attempt.abandon()
+            attempt.relay.abandon()
         self._service.isolation.release(self)
         self._service.forget(self)
 
@@ -214,7 +213,7 @@ class JobRun:
         if outcome is Outcome.CANCELLED:  # through another replica
             self.let_go()
             return outcome
-        job, status = self.job, attempt.record.status
+        job, status = self.job, attempt.relay.record.status
         head: dict[str, Any] = (
             {"head_length": attempt.content_length} if job.method == "HEAD" else {}
         )
@@ -264,8 +263,8 @@ class JobRun:
         if job.deadline is not None and service.estimator.uses_hints:
             record.deadline = max(job.deadline - time(), 0)
         request = self._request and outgoing(job, self._request)
-        self._attempt = Attempt(service.health, record, request, self, service.limits.max_result)
-        service.dispatcher.submit(self._attempt)
+        self._attempt = Attempt(service.relays, record, request, self, service.limits.max_result)
+        service.dispatcher.submit(self._attempt.relay)
         sizing = _sizing(record.estimate, record.size_class)
         if any(getattr(job, name) != value for name, value in sizing.items()):
             self._change(self.job.state, **sizing)
@@ -278,7 +277,7 @@ class JobRun:
         if self.must_store_start:
             self._save_tried = save_tried = asyncio.Event()
             self.attempt_sent()
-        if not attempt.request:
+        if not attempt.relay.request:
             with contextlib.suppress(StoreUnavailable):
                 request = await self._service.store.request(job.id)
         if save_tried:
@@ -286,12 +285,14 @@ class JobRun:
         if attempt is not self._attempt:
             if request:
                 request.body.close()
-        elif request or attempt.request:
-            attempt.request = outgoing(job, request) if request else attempt.request
-            attempt.start()
+        elif request or attempt.relay.request:
+            attempt.relay.request = outgoing(job, request) if request else attempt.relay.request
+            attempt.relay.start()
         else:
             self.attempt_unsent()
-            attempt.end(Outcome.UNAVAILABLE, "The job's request could not be read from the store.")
+            attempt.relay.end(
+                Outcome.UNAVAILABLE, "The job's request could not be read from the store."
+            )
 
     def _end(self, state: State, result: Result | None = None, **changes: Any) -> None:
         self._cancel_timers()
@@ -346,9 +347,9 @@ class JobRun:
     def _count_outside(self, change: int) -> None:
         """A retry keeps its room in the line. Tomorrow's jobs must not fill it today."""
         if self._delayed:
-            self._service.delayed += change
+            self._service.measurements.delayed_jobs += change
         else:
-            self._service.dispatcher.reserved += change
+            self._service.dispatcher.room_for_jobs += change
 
     def _cancel_timers(self) -> None:
         self._cancel_retry()

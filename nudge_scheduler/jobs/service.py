@@ -8,6 +8,7 @@ from collections.abc import Callable
 from time import monotonic, time
 
 from nudge_scheduler.backends.health import HealthTracker
+from nudge_scheduler.backends.relay import RelayContext
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.errors import InputError
@@ -19,6 +20,7 @@ from nudge_scheduler.jobs.wall_clock import CHECK_INTERVAL, WallClock
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.loop import Tasks, Throttle, until
 from nudge_scheduler.policy.shares import PRIORITIES, Share
+from nudge_scheduler.telemetry.measurements import Measurements
 
 log = logging.getLogger(__name__)
 
@@ -42,22 +44,22 @@ class JobService:
         health: HealthTracker,
         estimator: SizeEstimator,
         limits: JobLimits,
-        count: Callable[[Outcome], None],
+        measurements: Measurements,
         share: Callable[[int, str], Share],
+        on_webhook_due: Callable[[], None],
     ) -> None:
         self._share = share
         self.store = store
-        self.health = health
+        self.relays = RelayContext(health.dispatcher, health.unreachable, health)
         self.dispatcher = health.dispatcher
         self.estimator = estimator
         self.limits = limits
-        self.count = count  # for endings that the dispatcher never sees
+        self.measurements = measurements
         self.tasks = Tasks()
         self.saves = Tasks()
-        self.delayed = 0  # jobs that are not yet due
         self.clock = WallClock()
         self.isolation = IsolationLock()
-        self.on_webhook_due: Callable[[], None] = lambda: None
+        self._on_webhook_due = on_webhook_due
         self._closed = False
         self._runs: dict[str, JobRun] = {}
         self._waiters: dict[str, set[asyncio.Event]] = {}
@@ -171,7 +173,7 @@ class JobService:
             del self._runs[run.job.id]
         self._wake(run.job.id)
         if run.job.webhook:
-            self.on_webhook_due()
+            self._on_webhook_due()
 
     def store_failed(self, error: StoreUnavailable) -> None:
         if self._store_warning.due():
@@ -181,21 +183,21 @@ class JobService:
         if self.stopping:
             return Outcome.UNAVAILABLE
         if job.run_at and job.run_at > time():
-            full = self.delayed >= max(self.dispatcher.limits.max_queue, 1)
+            full = self.measurements.delayed_jobs >= max(self.dispatcher.limits.max_queue, 1)
             return Outcome.QUEUE_FULL if full else None
         return self.dispatcher.admit(True, self.share_of(job))
 
     async def _add(self, job: Job, request: JobRequest) -> Job:
         record = record_of(job, self.estimator, request.feature_map())
         job = sized(job, record.estimate, self.dispatcher.policy)
-        self.dispatcher.reserved += 1
+        self.dispatcher.room_for_jobs += 1
         try:
             stored = await self.store.add(job, request)
         except StoreUnavailable as error:
             self.store_failed(error)
             raise
         finally:
-            self.dispatcher.reserved -= 1
+            self.dispatcher.room_for_jobs -= 1
         if stored.id == job.id:
             self._begin(stored, request, record)
         return stored

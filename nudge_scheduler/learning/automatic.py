@@ -25,7 +25,7 @@ _JUDGED_ON = 1000
 class Refinement(NamedTuple):
     """What replay has found better than the start."""
 
-    boldness: float = 1.0  # multiplies the reach; 0 leaves plain Nudge
+    gain: float = 1.0  # multiplies the reach; 0 leaves plain Nudge
     more_reserve: int = 0
     demote_after: float = math.inf
 
@@ -39,18 +39,18 @@ def automatic(traffic: Traffic, refinement: Refinement, reserve: int | None = No
     x2 = _GIANT * traffic.mean if giants_work else x1
     if reserve is None:
         for_the_rest = int(slots * min(traffic.steady_load * (1 - giants_work), _MOST_RESERVED))
-        chosen = giants_work and refinement.boldness
+        chosen = giants_work and refinement.gain
         reserve = max(for_the_rest + refinement.more_reserve, 0) if chosen else 0
     parameters = traffic.basis()._replace(x1=x1, x2=x2, reserve=min(reserve, slots - 1))
     if (limit := refinement.demote_after) < math.inf:
-        by = min(USUAL_DEMOTION * limit, traffic.patience)
+        by = min(USUAL_DEMOTION * limit, traffic.max_delay)
         parameters = parameters._replace(demote_after=limit, demote_by=by)
     share = _REACH_PAST_GIANTS if giants_work else _REACH * _trust(traffic)
     # Leads that were all cut off at the limit would be all the same.
-    reach = min(refinement.boldness * share / (traffic.theta * slots), traffic.patience / 5)
+    reach = min(refinement.gain * share / (traffic.theta * slots), traffic.max_delay / 5)
     if not reach:
         return Policy("nudge", parameters)
-    longest = min(LONGEST_BOOST * reach, traffic.patience)
+    longest = min(LONGEST_BOOST * reach, traffic.max_delay)
     # `slots` stays 1: starting large requests early costs the median more than the tail gains.
     return Policy(
         "boost", parameters._replace(gamma=1 / reach, max_boost=longest, typical_size=traffic.mean)

@@ -1,6 +1,7 @@
-"""Keeps a policy's learned parameters steady, and draws them back if they do harm.
+"""The learning loop: it takes in what happened to requests, and gives out the policy to use.
 
-The server and the simulator both run this, each with its own clock.
+It has no clock of its own. The server (`control/loop.py`) and the simulator
+(`analytic/simulation/server.py`) both feed it and call `review`, each on its own time.
 """
 
 import json
@@ -8,178 +9,188 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+from nudge_scheduler.learning.asymptotics import Floats
 from nudge_scheduler.learning.automatic import Refinement, automatic
 from nudge_scheduler.learning.client_timeouts import ClientTimeouts
-from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.learning.target import GUARDED, P50, P99, P999, Target
+from nudge_scheduler.learning.guard import RegressionGuard
+from nudge_scheduler.learning.recent import RecentPairs
+from nudge_scheduler.learning.target import GUARDED, P50, P99, Target
 from nudge_scheduler.learning.traffic import ENOUGH_SAMPLES, WINDOW, History, Traffic
 from nudge_scheduler.policy.ranks import Policy
 
-REVIEW_EVERY = 1.0
-LEAST_HISTORY, MOST_HISTORY = 1000, 100_000
-MOST_PAIRS = 10_000
-_JUDGE_EVERY = 250
-_TOLERATED = 0.05
-_BOLDNESS = 1.0, 0.4, 0.0  # at each step back
-_PROBATION = 5000  # requests, doubling with each fall, before a step forward
-_SURE_AT = 400  # requests; before that, it is bold only in proportion
-_STEADY_WITHIN = 1.15
+REVIEW_EVERY = 1.0  # seconds
+LEAST_HISTORY, MOST_HISTORY = 1000, 100_000  # requests, for the auto-tuner
+_FULL_GAIN_AT = 400  # requests; before that, the gain grows in proportion
+_STEADY_WITHIN = 1.15  # A smaller change in gamma is ignored.
 _FORMAT = 1
 
 
 class Objective(NamedTuple):
+    """What `--policy auto` tries to improve: the settings `target`, `guard` and `auto_interval`."""
+
     target: Target = P99
     guard: bool = True
-    interval: float = 60.0  # the least time between refinements
+    interval: float = 60.0
+
+
+class TuningRequest(NamedTuple):
+    """The input to one run of the auto-tuner, which is too slow to run inside `review`."""
+
+    rows: Floats  # from `History.latest`
+    slots: int
+    max_delay: float
+    objective: Objective
+    current: Refinement
+    choice: Choice
 
 
 class Controller:
+    """Fits the parameters that the operator left out, and keeps them steady and safe.
+
+    Its caller feeds `history`, `client_timeouts` and `recent`, and calls `review` every second.
+    """
+
+    policy: Policy
     refinement: Refinement
+    guard: RegressionGuard
 
     def __init__(self, choice: Choice, objective: Objective) -> None:
         self.history = History()
         self.client_timeouts = ClientTimeouts()
-        self.policy = Policy()
+        self.recent = RecentPairs()  # against the FCFS shadow
         self.choice = choice
-        self._fitted_at = self._refined_at = self._judged_at = self._changed_at = 0
-        self._next_refinement = -math.inf
-        self._start_afresh()
+        self._fitted_at = self._tuned_at = 0  # values of `history.count`
+        self._next_tuning = -math.inf
+        self._forget_policy()
         self.configure(choice, objective)
 
     def configure(self, choice: Choice, objective: Objective) -> None:
+        """Take the operator's settings. They are in force after the next `review`."""
         if choice != self.choice:
-            self._start_afresh()
+            self._forget_policy()
         self.choice, self.objective = choice, objective
         self.history.kept = MOST_HISTORY if self.automatic else WINDOW
         if objective.guard:
             self.refinement = self.refinement._replace(demote_after=math.inf)
-
-    def _start_afresh(self) -> None:
-        self.refinement = Refinement()
-        self.steps_back = self._falls = 0
-        self.harm = self._replayed = ""
-        self._changed_at = self._judged_at
-        self.policy = Policy()
+        self._fitted_for: tuple[int, float] | None = None  # None forces a new fit
 
     @property
     def automatic(self) -> bool:
         return self.choice.policy == "auto"
 
-    def needs_refit(self, now: float) -> bool:
-        return (
-            self.client_timeouts.update(now)
-            or self.history.count - self._fitted_at > min(self._fitted_at, WINDOW) // 32
-        )
+    def review(self, now: float, slots: int, max_delay: float) -> bool:
+        """Bring `policy` up to date, and return True if it was fitted again.
+
+        That happens if a learned deadline has changed, the guard has stepped back or forward, the
+        number of slots has changed, or a thirty-second of the history is new.
+        """
+        stale = self.client_timeouts.update(now)
+        if self.choice.learns_its_reach:
+            stale |= self.guard.check(self.policy.name, self._watched_targets())
+        stale |= self._fitted_for != (slots, max_delay)
+        if stale or self.history.count - self._fitted_at > min(self._fitted_at, WINDOW) // 32:
+            self._fitted_at, self._fitted_for = self.history.count, (slots, max_delay)
+            self.refit(self.history.traffic(now, slots, max_delay))
+            return True
+        return False
 
     def refit(self, traffic: Traffic) -> Policy:
-        self._fitted_at, choice = self.history.count, self.choice
-        boldness = _BOLDNESS[self.steps_back] * min((len(traffic.sizes) + 1) / _SURE_AT, 1)
-        if self.automatic:
-            refinement = self.refinement._replace(boldness=self.refinement.boldness * boldness)
-            policy = automatic(traffic, refinement, choice.reserve)
-        elif boldness:
-            policy = choice.fit(traffic, boldness)
-        else:
-            policy = replace(choice, policy="nudge").fit(traffic)
-        before, after = self.policy.parameters, policy.parameters
-        if (
-            not choice.gamma
-            and 1 / _STEADY_WITHIN < before.gamma / (after.gamma or math.inf) < _STEADY_WITHIN
-        ):
-            longest = choice.max_boost or min(before.max_boost, traffic.patience)
-            policy = Policy(policy.name, after._replace(gamma=before.gamma, max_boost=longest))
-        if choice.learns_its_deadline:
-            self.policy = Policy(policy.name, policy.parameters, self.client_timeouts.learned)
-        else:
-            deadline = float(choice.deadline or math.inf)
-            self.policy = Policy(policy.name, policy.parameters._replace(deadline=deadline))
+        self.policy = self._with_deadlines(self._fit(traffic))
         return self.policy
 
-    def excuse(self, shadowed: int) -> None:
-        """Up to here, deadlines or fairness held some back. That is no harm of the policy's."""
-        self._changed_at = max(self._changed_at, shadowed)
+    def tuning_request(self, now: float, slots: int, max_delay: float) -> TuningRequest | None:
+        """Return work for the auto-tuner, if enough time has passed and enough is new."""
+        history, new = self.history, self.history.count - self._tuned_at
+        if not self.automatic or now < self._next_tuning:
+            return None
+        if len(history) < LEAST_HISTORY or new < max(LEAST_HISTORY, len(history) / 3):
+            return None
+        self._tuned_at, self._next_tuning = history.count, now + self.objective.interval
+        rows = history.latest(MOST_HISTORY)
+        return TuningRequest(rows, slots, max_delay, self.objective, self.refinement, self.choice)
 
-    def pairs_wanted(self, shadowed: int) -> int:
-        """How many of the shadow's latest to `judge`, given how many there have been; or 0."""
-        if shadowed - self._judged_at < _JUDGE_EVERY:
-            return 0
-        self._judged_at = shadowed
-        count = min(shadowed - self._changed_at, MOST_PAIRS)
-        return count if count >= _JUDGE_EVERY and self.choice.learns_its_reach else 0
-
-    def judge(self, pair: PairedTimes) -> bool:
-        """Whether it has stepped back, or forward again; if so, it needs a refit."""
-        at_nudge = self.policy.name == "nudge"
-        if not at_nudge and (target := pair.regression(self._watched(), _TOLERATED)):
-            self.steps_back = min(self.steps_back + 1, len(_BOLDNESS) - 1)
-            self._falls += 1
-            # The backlog that did the harm is still there, and must not count a second time.
-            self._changed_at = self._judged_at + pair.count
-            self.harm = (
-                f"Fell back {'toward' if _BOLDNESS[self.steps_back] else 'to'} Nudge: under "
-                f"{self.policy.name}, {target} was {pair.ratio(target):.2f} times the shadow's "
-                f"over {pair.count:,} requests."
-            )
-        elif self.steps_back and self._judged_at - self._changed_at > _PROBATION * 2**self._falls:
-            self.steps_back -= 1
-            self._changed_at = self._judged_at
-            self.harm = self.harm.replace("back to ", "back toward ") if self.steps_back else ""
-        else:
-            return False
-        return True
-
-    def _watched(self) -> tuple[Target, ...]:
-        if self.automatic:
-            return self.objective.target, *(GUARDED if self.objective.guard else ())
-        if self.choice.demote_after < math.inf or self.choice.reserve:
-            return (P50,)  # these give up some of the tail, and were asked for
-        return P50, P99, P999
-
-    def refinement_due(self, now: float) -> bool:
-        """Once there is enough that is new. Saying yes starts the next wait."""
-        new = self.history.count - self._refined_at
-        if not self.automatic or now < self._next_refinement:
-            return False
-        if len(self.history) < LEAST_HISTORY or new < max(LEAST_HISTORY, len(self.history) / 3):
-            return False
-        self._refined_at, self._next_refinement = self.history.count, now + self.objective.interval
-        return True
-
-    def refine(self, refinement: Refinement, evidence: str) -> None:
-        self.refinement, self._replayed = refinement, evidence
+    def apply_tuning(self, request: TuningRequest, refinement: Refinement, evidence: str) -> None:
+        """Take the auto-tuner's result, unless the settings were reloaded while it ran."""
+        if (request.choice, request.objective) == (self.choice, self.objective):
+            self.refinement, self._evidence, self._fitted_for = refinement, evidence, None
 
     def explain(self) -> str | None:
+        """Say in plain words what auto is doing, or why another policy has fallen back."""
         if not self.automatic:
-            return self.harm or None
+            return self.guard.message or None
         parameters = self.policy.parameters
         if not parameters.x1:
             doing = f"Arrival order, until {ENOUGH_SAMPLES} requests have been served."
         elif self.policy.name == "boost":
             doing = "Boost: the smaller a request, the further it moves forward."
-        elif self.steps_back or not self.refinement.boldness:
+        elif self.guard.steps_back or not self.refinement.gain:
             doing = ""
         else:
             doing = "Nudge, since the estimates cannot tell small requests from large."
         if reserve := int(parameters.reserve):
             doing += f" Large requests leave {reserve} slot{'s' * (reserve > 1)} to the rest."
-        return " ".join(filter(None, (doing, self.harm or self._replayed))).strip()
+        return " ".join(filter(None, (doing, self.guard.message or self._evidence))).strip()
 
     def dump(self, now: float) -> bytes:
-        state = self.refinement, self._replayed, self.steps_back, self._falls, self.harm
-        saved = {"format": _FORMAT, "choice": self.choice.settings(), "state": state}
-        timeouts = {route: each.seconds for route, each in self.client_timeouts.learned.items()}
-        # Replicas of 0.2.0 require "patience", which was one timeout for all routes.
-        saved |= {"history": self.history.dump(now), "timeouts": timeouts, "patience": math.inf}
-        return json.dumps(saved).encode()
+        """Return a checkpoint, for the next start or the next leader."""
+        guard, learned = self.guard, self.client_timeouts.learned
+        state = self.refinement, self._evidence, guard.steps_back, guard.regressions, guard.message
+        checkpoint = {
+            "format": _FORMAT,
+            "choice": self.choice.settings(),
+            "state": state,
+            "history": self.history.dump(now),
+            "timeouts": {route: each.seconds for route, each in learned.items()},
+            "patience": math.inf,  # Replicas of 0.2.0 require this: one timeout for all routes.
+        }
+        return json.dumps(checkpoint).encode()
 
     def restore(self, dumped: bytes) -> None:
-        saved = json.loads(dumped)
+        """Load a checkpoint. What was tuned under other settings is not used."""
+        saved, guard = json.loads(dumped), self.guard
         if saved["format"] > _FORMAT:
             return
         self.history.restore(saved["history"])
         self.client_timeouts.restore(saved.get("timeouts", {}))
         if saved["choice"] == self.choice.settings():
-            refinement, self._replayed, self.steps_back, self._falls, self.harm = saved["state"]
+            refinement, self._evidence, *guard_state = saved["state"]
+            guard.steps_back, guard.regressions, guard.message = guard_state
             self.refinement = Refinement(*refinement)
-            self.configure(self.choice, self.objective)
+        self.configure(self.choice, self.objective)
+
+    def _forget_policy(self) -> None:
+        self.policy = Policy()
+        self.refinement = Refinement()
+        self.guard = RegressionGuard(self.recent)
+        self._evidence = ""  # what the auto-tuner's latest replay showed
+
+    def _fit(self, traffic: Traffic) -> Policy:
+        choice, refinement = self.choice, self.refinement
+        gain = self.guard.gain * min((len(traffic.sizes) + 1) / _FULL_GAIN_AT, 1)
+        if self.automatic:
+            scaled = refinement._replace(gain=refinement.gain * gain)
+            policy = automatic(traffic, scaled, choice.reserve)
+        elif gain:
+            policy = choice.fit(traffic, gain)
+        else:
+            policy = replace(choice, policy="nudge").fit(traffic)
+        before, after = self.policy.parameters, policy.parameters
+        change = before.gamma / (after.gamma or math.inf)
+        if not choice.gamma and 1 / _STEADY_WITHIN < change < _STEADY_WITHIN:
+            longest = choice.max_boost or min(before.max_boost, traffic.max_delay)
+            return Policy(policy.name, after._replace(gamma=before.gamma, max_boost=longest))
+        return policy
+
+    def _with_deadlines(self, policy: Policy) -> Policy:
+        if self.choice.learns_its_deadline:
+            return replace(policy, learned_deadlines=self.client_timeouts.learned)
+        deadline = float(self.choice.deadline or math.inf)
+        return replace(policy, parameters=policy.parameters._replace(deadline=deadline))
+
+    def _watched_targets(self) -> tuple[Target, ...]:
+        if self.automatic:
+            return self.objective.target, *(GUARDED if self.objective.guard else ())
+        if self.choice.demote_after < math.inf or self.choice.reserve:
+            return (P50,)  # These settings give up some of the tail, and the operator chose them.
+        return GUARDED

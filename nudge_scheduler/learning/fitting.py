@@ -102,7 +102,7 @@ class Choice:
         if self.policy == "auto":
             start = Refinement(boldness)
             return automatic(traffic, start, self.reserve) if traffic else Policy("nudge")
-        slots, patience = (traffic.slots, traffic.patience) if traffic else (1, math.inf)
+        slots, max_delay = (traffic.slots, traffic.max_delay) if traffic else (1, math.inf)
         basis = traffic.basis() if traffic else Parameters()
         if traffic and not traffic.enough:
             traffic = None
@@ -119,13 +119,13 @@ class Choice:
         if "gamma" in uses and (
             gamma := self.gamma or (traffic.theta / boldness if traffic else 0)
         ):
-            cap = min(LONGEST_BOOST / gamma, patience)
+            cap = min(LONGEST_BOOST / gamma, max_delay)
             typical = traffic.mean if traffic else math.nan
             parameters = parameters._replace(
                 gamma=gamma, max_boost=self.max_boost or cap, typical_size=typical
             )
         if "demote_after" in uses and self.demote_after < math.inf:
-            by = self.demote_by or min(USUAL_DEMOTION * self.demote_after, patience)
+            by = self.demote_by or min(USUAL_DEMOTION * self.demote_after, max_delay)
             parameters = parameters._replace(demote_after=self.demote_after, demote_by=by)
         return Policy(self.policy, parameters)
 

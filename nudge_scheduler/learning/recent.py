@@ -1,4 +1,4 @@
-"""The latest response times, each beside what FCFS would have given the same request."""
+"""The latest response times, each paired with what a shadow gave the same request."""
 
 from array import array
 
@@ -9,17 +9,25 @@ KEPT = 10_000
 
 
 class RecentPairs:
-    def __init__(self) -> None:
-        self._real, self._fcfs = array("d", bytes(8 * KEPT)), array("d", bytes(8 * KEPT))
-        self.count = 0
-        self.excused = 0  # the count at the latest that a deadline or fairness may have held back
+    """A ring buffer of real and shadow response times."""
 
-    def add(self, response: float, under_fcfs: float) -> None:
+    def __init__(self) -> None:
+        self._real, self._shadow = array("d", bytes(8 * KEPT)), array("d", bytes(8 * KEPT))
+        self.count = 0  # of all that were ever added
+        self.excused = 0  # the value of `count` at the latest excused request
+
+    def add(self, response: float, in_shadow: float, excused: bool = False) -> None:
+        """Add a pair. It is `excused` if a deadline or fair queuing may have delayed it.
+
+        Such delays are intended, so nothing up to an excused request counts against the policy.
+        """
         column = self.count % KEPT
-        self._real[column], self._fcfs[column] = response, under_fcfs
+        self._real[column], self._shadow[column] = response, in_shadow
         self.count += 1
+        if excused:
+            self.excused = self.count
 
     def latest(self, count: int = KEPT) -> NDArray[np.float64]:
-        """Two rows, real and FCFS, oldest first."""
+        """Return two rows, the real times and the shadow's, oldest first."""
         columns = np.arange(self.count - min(count, self.count, KEPT), self.count) % KEPT
-        return np.array([np.frombuffer(times)[columns] for times in (self._real, self._fcfs)])
+        return np.array([np.frombuffer(times)[columns] for times in (self._real, self._shadow)])

@@ -36,9 +36,14 @@ class Traffic:
     sizes: Floats
     load: float  # for each slot
     slots: int = 1
-    patience: float = math.inf  # the most that a learned boost, demotion or hold may be
+    max_delay: float = math.inf  # the most that a learned boost, demotion or the reserve may delay
     estimates: Floats | None = None  # NaN where there was none; None if sizes are known
     overloaded: bool = False  # just now
+
+    @property
+    def patience(self) -> float:
+        """The released name of `max_delay`."""
+        return self.max_delay
 
     @cached_property
     def mean(self) -> float:
@@ -54,7 +59,7 @@ class Traffic:
 
     def basis(self) -> Parameters:
         """What every policy needs to know, for deadlines and a reserve."""
-        known = Parameters(patience=self.patience, all_slots=self.slots)
+        known = Parameters(max_delay=self.max_delay, all_slots=self.slots)
         if len(recent := self.sizes[-_LATEST:]) < _A_FEW:
             return known
         # In overload there are plenty to choose from, so only a nearly sure one is worth a slot.
@@ -90,15 +95,20 @@ class History:
 
     def __init__(self) -> None:
         self.kept = WINDOW
-        self.count = 0
+        self.count = 0  # of all that were ever served
+        self.arrival_count = 0
+        self.load = self.mean_size = 0.0  # as of the latest `measure`
         self._rows = array("d")
         self._arrivals: deque[float] = deque(maxlen=WINDOW)
-        self.arrived = self._arrivals.append
         self._earlier = np.empty((0, _COLUMNS))  # from before a restart, or another leader
         self._earlier_rate = 0.0
 
     def __len__(self) -> int:
         return min(len(self._rows) // _COLUMNS, self.kept)
+
+    def arrived(self, now: float) -> None:
+        self._arrivals.append(now)
+        self.arrival_count += 1
 
     def served(self, arrived: float, size: float, estimate: Estimate) -> None:
         self._rows.extend((arrived, size, *estimate))
@@ -110,12 +120,17 @@ class History:
         """A row for each, in order of finishing."""
         return np.frombuffer(self._rows[-count * _COLUMNS :]).reshape(-1, _COLUMNS)
 
-    def traffic(self, now: float, slots: int, patience: float) -> Traffic:
+    def traffic(self, now: float, slots: int, max_delay: float) -> Traffic:
         _, sizes, estimates, _ = self._window().T.copy()
         work = float(sizes.mean()) / slots if len(sizes) else 0.0
         rush = min(len(self._arrivals), _RUSH)
         overloaded = rush > 0 and rush * work > _OVERLOAD * (now - self._arrivals[-rush])
-        return Traffic(sizes, self._rate(now) * work, slots, patience, estimates, overloaded)
+        return Traffic(sizes, self._rate(now) * work, slots, max_delay, estimates, overloaded)
+
+    def measure(self, now: float, slots: int) -> None:
+        """Update `load` and `mean_size`, which are read too often to compute each time."""
+        if len((traffic := self.traffic(now, slots, math.inf)).sizes):
+            self.load, self.mean_size = traffic.load, traffic.mean
 
     def dump(self, now: float) -> dict[str, Any]:
         rows = self._window()[-_SAVED:].astype("<f4")  # as numbers, JSON would take milliseconds

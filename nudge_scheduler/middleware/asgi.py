@@ -1,4 +1,4 @@
-"""A line in front of any ASGI app, in its own process."""
+"""A queue in front of any ASGI app, in its own process."""
 
 import logging
 from typing import Any, overload
@@ -14,7 +14,7 @@ from nudge_scheduler.http.head import index_of
 from nudge_scheduler.ingress.patterns import Selection
 from nudge_scheduler.ingress.rejections import problem_of
 from nudge_scheduler.loop import Throttle
-from nudge_scheduler.middleware.embedded import Embedded
+from nudge_scheduler.middleware.embedded import EmbeddedQueue
 from nudge_scheduler.middleware.handler import RequestHandler
 from nudge_scheduler.middleware.litestar import shared_queue
 from nudge_scheduler.settings.declarations import FOR_MIDDLEWARE
@@ -47,14 +47,14 @@ class NudgeMiddleware:
             if mount is not None and not (mount.startswith("/") and mount.strip("/")):
                 raise InputError("mount: must be a path such as '/_nudge'")
             stated = from_keywords("NudgeMiddleware", settings, FOR_MIDDLEWARE)
-            self._line = Embedded(stated, "app", FOR_MIDDLEWARE)
+            self._queue = EmbeddedQueue(stated, "app", FOR_MIDDLEWARE)
         except InputError as error:
             # Starlette makes us during the lifespan, where uvicorn would swallow the error.
             log.error("every request will fail: %s", error)
             raise
         self.app = app
         self._mount = mount and mount.rstrip("/")
-        self._page = self._line.page if mount else app
+        self._page = self._queue.page if mount else app
         self._warning = Throttle()
         self._keywords = {"mount": mount, **settings}
         self._first_request, self._shares_queue = True, False
@@ -62,36 +62,36 @@ class NudgeMiddleware:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self._first_request and scope["type"] != "lifespan":
             self._first_request = False
-            if shared := shared_queue(scope, self._line, self._keywords):
-                self._line, self._shares_queue = shared, True
+            if shared := shared_queue(scope, self._queue, self._keywords):
+                self._queue, self._shares_queue = shared, True
                 self._page = shared.page if self._mount else self.app
-        line = self._line
+        queue = self._queue
         if scope["type"] == "lifespan":
             await self._lifespan(scope, receive, send)
-        elif self._shares_queue and scope.setdefault(f"nudge.{id(line)}", self) is not self:
+        elif self._shares_queue and scope.setdefault(f"nudge.{id(queue)}", self) is not self:
             # An outer copy has admitted this request, and a second slot could be a deadlock.
             await self.app(scope, receive, send)
         elif scope["type"] != "http":
             await self._carry_websocket(scope, receive, send)
         elif self._mount and f"{path_within(scope)}/".startswith(f"{self._mount}/"):
             await self._serve_mount(self._mount, scope, receive, send)
-        elif line.inspector.selection and _bypasses(line.inspector.selection, scope):
+        elif queue.core.inspector.selection and _bypasses(queue.core.inspector.selection, scope):
             await self._let_past(scope, receive, send)
-        elif line.running or await self._start(scope, send):
-            await RequestHandler(line, scope, receive, send).run(self.app)
+        elif queue.running or await self._start(scope, send):
+            await RequestHandler(queue, scope, receive, send).run(self.app)
 
     async def _carry_websocket(self, scope: Scope, receive: Receive, send: Send) -> None:
-        self._line.bypass.websockets += 1
+        self._queue.core.bypass.websockets += 1
         try:
             await self.app(scope, receive, send)
         finally:
-            self._line.bypass.websockets -= 1
+            self._queue.core.bypass.websockets -= 1
 
     async def _let_past(self, scope: Scope, receive: Receive, send: Send) -> None:
-        bypass, outcome = self._line.bypass, Outcome.CANCELLED
-        if refusal := bypass.refusal():
-            bypass.count(refusal)
-            await self._line.refuse(problem_of(refusal, bypass.explain(refusal)), scope, send)
+        bypass, outcome = self._queue.core.bypass, Outcome.CANCELLED
+        if rejection := bypass.rejection():
+            bypass.count(rejection)
+            await self._queue.reject(problem_of(rejection, bypass.explain(rejection)), scope, send)
             return
 
         client_left = False
@@ -133,12 +133,12 @@ class NudgeMiddleware:
     async def _start(self, scope: Scope, send: Send) -> bool:
         """For a server, or an app, that has no lifespan."""
         try:
-            await self._line.start()
+            await self._queue.start()
         except NotReady as error:
             if self._warning.due():
                 log.warning("%s", error)
-            self._line.metrics.count(Outcome.UNAVAILABLE)
-            await self._line.refuse(problem_of(Outcome.UNAVAILABLE), scope, send)
+            self._queue.dispatcher.count(Outcome.UNAVAILABLE)
+            await self._queue.reject(problem_of(Outcome.UNAVAILABLE), scope, send)
             return False
         return True
 
@@ -146,10 +146,10 @@ class NudgeMiddleware:
         async def listen() -> Message:
             message = await receive()
             if message["type"] == "lifespan.shutdown":
-                await self._line.stop()
+                await self._queue.stop()
             elif message["type"] == "lifespan.startup":
                 try:
-                    await self._line.start()
+                    await self._queue.start()
                 except InputError as error:
                     await send({"type": "lifespan.startup.failed", "message": str(error)})
                     raise

@@ -1,4 +1,4 @@
-"""The core with no ports and no backends: a slot is leave to run the caller's own code."""
+"""The queue inside someone else's program, where a slot is permission to run their own code."""
 
 import asyncio
 import contextvars
@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 from starlette.types import ASGIApp, Scope, Send
 
-from nudge_scheduler.dispatch.pool import Backend, Pool
+from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.head import index_of
@@ -25,7 +25,7 @@ from nudge_scheduler.settings.declarations import Settings
 
 log = logging.getLogger(__name__)
 
-_SWEEP_EVERY, _THREADS_EVERY = 0.05, 0.01
+_SWEEP_INTERVAL, _THREAD_POLL_INTERVAL = 0.05, 0.01
 _LEAST_THREAD_WAIT = 600.0
 
 
@@ -41,26 +41,30 @@ class Refused(Exception):
 
 
 class Timed(Protocol):
-    due: float
+    """Work that is interrupted if it is still going on at the monotonic time `expires_at`."""
 
-    def cut_short(self) -> None: ...
+    expires_at: float
+
+    def interrupt(self) -> None: ...
 
 
-class Turn(Ticket):
-    news: asyncio.Future[None] | None = None  # of a slot, or of the end of waiting
-    detail = ""
-    origin: tuple[Mapping[bytes, bytes], str] | None = None
+class Permit(Ticket):
+    """A ticket whose work is to wake a task, which then runs its own code in the slot."""
+
+    wakeup: asyncio.Future[None] | None = None  # set while a task waits for the slot
+    detail = ""  # why it ended, if that was without a slot
+    client: tuple[Mapping[bytes, bytes], str] | None = None
 
     def __init__(self, record: RequestRecord) -> None:
         super().__init__(record)
         self.thread_work: set[Future[Any]] = set()
 
     def caller(self) -> tuple[Mapping[bytes, bytes], str] | None:
-        return self.origin
+        return self.client
 
     def start(self) -> None:
-        if self.news and not self.news.done():
-            self.news.set_result(None)
+        if self.wakeup and not self.wakeup.done():
+            self.wakeup.set_result(None)
 
     def conclude(self, outcome: Outcome, detail: str) -> Outcome:
         self.detail = detail
@@ -68,15 +72,20 @@ class Turn(Ticket):
         return outcome
 
 
-class Embedded(Core):
-    """Made before there is an event loop. It starts in the first that uses it, and ends with it."""
+class EmbeddedQueue:
+    """Holds a core with one backend, which stands for the caller's own code.
+
+    It can be made before there is an event loop. It starts in the first loop that uses it, and
+    stops when that loop ends.
+    """
 
     def __init__(self, settings: Settings, name: str, keywords: frozenset[str]) -> None:
-        super().__init__(settings, Pool([Backend(name)], settings.slots), keywords)
+        self.core = Core(settings, [Backend(name, settings.slots)], keywords)
+        self.settings, self.dispatcher = settings, self.core.dispatcher
         threads.start_tracking()
-        self.timed: set[Timed] = set()  # swept, since a timer for each costs more
+        self.timed: set[Timed] = set()  # Sweeping these costs less than a timer for each.
         self._running_in: asyncio.AbstractEventLoop | None = None
-        self._life: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[None] | None = None
         self._started: asyncio.Future[Exception | None] | None = None
 
     @property
@@ -84,99 +93,102 @@ class Embedded(Core):
         return self._running_in is asyncio.get_running_loop()
 
     async def start(self) -> None:
-        loop, earlier = asyncio.get_running_loop(), self._life
+        loop, earlier = asyncio.get_running_loop(), self._task
         if earlier and earlier.get_loop() is not loop:
             if earlier.get_loop().is_running() and not earlier.done():
-                raise RuntimeError("a line serves one event loop at a time; give each its own")
+                raise RuntimeError("a queue serves one event loop at a time; give each its own")
             earlier = self._started = None
         if not self._started:
             self._started = loop.create_future()
-            life = self._live(self._started, earlier)
-            self._life = loop.create_task(life, context=contextvars.Context())
+            run = self._run(self._started, earlier)
+            self._task = loop.create_task(run, context=contextvars.Context())
         if error := await asyncio.shield(self._started):
             raise error
 
     async def stop(self) -> None:
-        if self._life and self._life.get_loop() is asyncio.get_running_loop():
-            self._life.cancel()
-            await asyncio.wait([self._life])
+        if self._task and self._task.get_loop() is asyncio.get_running_loop():
+            self._task.cancel()
+            await asyncio.wait([self._task])
 
     def screen(self, share: Share) -> None:
-        self._refuse_for(self.dispatcher.refusal(share=share))
+        """Raise `Refused` now if there is no room, so that a body need not be read."""
+        self._raise_if(self.dispatcher.rejection(share=share))
 
-    def _refuse_for(self, refusal: Outcome | None) -> None:
-        if refusal:
-            self.metrics.count(refusal)
-            raise Refused(refusal)
-
-    def join(self, record: RequestRecord) -> Turn:
-        self._refuse_for(self.dispatcher.admit(share=record.share))
-        self.dispatcher.submit(turn := Turn(record))
+    def join(self, record: RequestRecord) -> Permit:
+        """Submit a request, or raise `Refused`. If the permit has no backend yet, call `wait`."""
+        self._raise_if(self.dispatcher.admit(share=record.share))
+        self.dispatcher.submit(permit := Permit(record))
         record.sent = record.arrived
-        return turn
+        return permit
 
-    async def wait(self, turn: Turn) -> None:
-        """Returns with the slot. However else it ends, the turn has ended too."""
+    async def wait(self, permit: Permit) -> None:
+        """Return once the permit has a slot. If this raises, the permit has ended."""
         try:
-            if not turn.record.outcome:
-                turn.news = asyncio.get_running_loop().create_future()
-                await turn.news
+            if not permit.record.outcome:
+                permit.wakeup = asyncio.get_running_loop().create_future()
+                await permit.wakeup
         except BaseException:
-            self.dispatcher.end(turn, Outcome.CANCELLED)
+            self.dispatcher.end(permit, Outcome.CANCELLED)
             raise
-        if turn.record.outcome:
-            raise Refused(turn.record.outcome, turn.detail)
-        turn.record.sent = monotonic()
+        if permit.record.outcome:
+            raise Refused(permit.record.outcome, permit.detail)
+        permit.record.sent = monotonic()
 
-    def leave_after_threads(self, turn: Turn, outcome: Outcome) -> None:
-        """Frees the slot once its threads have finished, or at a time limit if one never does."""
+    def end_after_threads(self, permit: Permit, outcome: Outcome) -> None:
+        """Free the slot once its threads have finished, or at a time limit if one never does."""
         limit = max(self.settings.request_timeout, _LEAST_THREAD_WAIT)
-        self._poll_threads(turn, outcome, monotonic() + limit)
+        self._poll_threads(permit, outcome, monotonic() + limit)
 
-    def _poll_threads(self, turn: Turn, outcome: Outcome, deadline: float) -> None:
-        if turn.thread_work and monotonic() < deadline:
-            loop = asyncio.get_running_loop()
-            loop.call_later(_THREADS_EVERY, self._poll_threads, turn, outcome, deadline)
-            return
-        if turn.thread_work:
-            log.warning(
-                "a thread is still running for %r long after its caller ended. Its slot is now "
-                "free, so the limit may be exceeded",
-                turn.record.features.path,
-            )
-        self.dispatcher.end(turn, outcome)
-
-    async def refuse(self, problem: Problem, scope: Scope, send: Send) -> None:
-        index = index_of(scope["headers"])
-        await send_problem(
-            self.inspector.rejections.for_page(problem, scope["method"], index), send
-        )
+    async def reject(self, problem: Problem, scope: Scope, send: Send) -> None:
+        rejections, index = self.core.inspector.rejections, index_of(scope["headers"])
+        await send_problem(rejections.for_page(problem, scope["method"], index), send)
 
     @cached_property
     def page(self) -> ASGIApp:
-        from nudge_scheduler.api.monitoring import monitoring_app  # FastAPI is slow to import
+        """An app that serves the status page, /v1/status and /metrics."""
+        from nudge_scheduler.api.monitoring import monitoring_app  # FastAPI is slow to import.
 
-        return monitoring_app(self.metrics, self.status_builder, self.settings.access(mounted=True))
+        core = self.core
+        return monitoring_app(core.metrics, core.status_builder, self.settings.access(mounted=True))
+
+    def _raise_if(self, rejection: Outcome | None) -> None:
+        if rejection:
+            self.dispatcher.count(rejection)
+            raise Refused(rejection)
+
+    def _poll_threads(self, permit: Permit, outcome: Outcome, deadline: float) -> None:
+        if permit.thread_work and monotonic() < deadline:
+            loop = asyncio.get_running_loop()
+            loop.call_later(_THREAD_POLL_INTERVAL, self._poll_threads, permit, outcome, deadline)
+            return
+        if permit.thread_work:
+            log.warning(
+                "a thread is still running for %r long after its caller ended. Its slot is now "
+                "free, so the limit may be exceeded",
+                permit.record.features.path,
+            )
+        self.dispatcher.end(permit, outcome)
 
     async def _sweep(self) -> None:
         while True:
-            await asyncio.sleep(_SWEEP_EVERY)
+            await asyncio.sleep(_SWEEP_INTERVAL)
             now = monotonic()
             for each in self.timed:
-                if each.due < now:
-                    each.cut_short()
+                if each.expires_at < now:
+                    each.interrupt()
 
-    async def _live(
+    async def _run(
         self, started: asyncio.Future[Exception | None], earlier: asyncio.Task[None] | None
     ) -> None:
+        """Keep the core running until cancelled. `started` gets None, or the reason it failed."""
         failure: Exception = Refused(Outcome.UNAVAILABLE)
         async with AsyncExitStack() as cleanup:
             try:
                 if earlier:
                     await asyncio.wait([earlier])
                 if self.settings.on_redis:
-                    await self.open_store(cleanup)
-                await self.begin(cleanup)
+                    await self.core.open_store(cleanup)
+                await self.core.start(cleanup)
                 self._running_in = asyncio.get_running_loop()
                 started.set_result(None)
                 await self._sweep()
@@ -186,5 +198,5 @@ class Embedded(Core):
                 self._running_in = self._started = None
                 if not started.done():
                     started.set_result(failure)
-                for turn in list(self.dispatcher.queue):
-                    self.dispatcher.end(turn, Outcome.UNAVAILABLE)
+                for permit in list(self.dispatcher.queue):
+                    self.dispatcher.end(permit, Outcome.UNAVAILABLE)

@@ -1,4 +1,4 @@
-"""A line for any asyncio code."""
+"""A queue for any asyncio code."""
 
 import asyncio
 import json
@@ -13,7 +13,7 @@ from nudge_scheduler.errors import InputError, NotReady
 from nudge_scheduler.ingress.tenancy import digest
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.learning.sizes.hints import parse_hint
-from nudge_scheduler.middleware.embedded import Embedded, Refused, Turn
+from nudge_scheduler.middleware.embedded import EmbeddedQueue, Permit, Refused
 from nudge_scheduler.middleware.threads import HELD
 from nudge_scheduler.policy.shares import PRIORITIES, Priority, Share
 from nudge_scheduler.settings.declarations import FOR_GATE
@@ -24,7 +24,7 @@ class Gate:
     """Lets `slots` callers through at once. Keywords are the keys of the TOML file."""
 
     def __init__(self, **settings: Any) -> None:
-        self._line = Embedded(from_keywords("Gate", settings, FOR_GATE), "gate", FOR_GATE)
+        self._queue = EmbeddedQueue(from_keywords("Gate", settings, FOR_GATE), "gate", FOR_GATE)
         self._entered = 0
 
     def slot(
@@ -42,68 +42,72 @@ class Gate:
         hint = None if size is None else parse_hint(str(size))
         if priority not in PRIORITIES:
             raise InputError(f"priority must be high, normal or low, not {priority!r}")
-        share = self._line.inspector.tenancy.share(
+        share = self._queue.core.inspector.tenancy.share(
             PRIORITIES.index(priority), digest(tenant.encode())
         )
-        return _Slot(self._line, Features("", name, hint, (0,)), share)
+        return _Slot(self._queue, Features("", name, hint, (0,)), share)
 
     def status(self) -> dict[str, Any]:
         """As /v1/status."""
-        status: dict[str, Any] = json.loads(self._line.status_builder.status().model_dump_json())
+        status: dict[str, Any] = json.loads(
+            self._queue.core.status_builder.status().model_dump_json()
+        )
         return status
 
     def metrics(self) -> str:
         """As /metrics."""
-        return self._line.metrics.render().decode()
+        return self._queue.core.metrics.render().decode()
 
     async def page(self, scope: Scope, receive: Receive, send: Send) -> None:
         """An ASGI app to mount, with the status page, /v1/status and /metrics."""
-        await self._line.page(scope, receive, send)
+        await self._queue.page(scope, receive, send)
 
     async def __aenter__(self) -> Self:
         """Optional: it connects to Redis now, and on leaving gives up its place there at once."""
-        await self._line.start()
+        await self._queue.start()
         self._entered += 1
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self._entered -= 1
-        if not (self._entered or self._line.dispatcher.running or self._line.dispatcher.queue):
-            await self._line.stop()
+        if not (self._entered or self._queue.dispatcher.running or self._queue.dispatcher.queue):
+            await self._queue.stop()
 
 
 class _Slot:
-    def __init__(self, line: Embedded, features: Features, share: Share) -> None:
+    def __init__(self, queue: EmbeddedQueue, features: Features, share: Share) -> None:
         self._share = share
-        self._line = line
+        self._queue = queue
         self._features = features
-        self._turn: Turn | None = None
+        self._permit: Permit | None = None
 
     async def __aenter__(self) -> None:
-        line = self._line
-        if self._turn:
+        queue = self._queue
+        if self._permit:
             raise RuntimeError("call gate.slot() anew for each use")
-        if not line.running:
+        if not queue.running:
             try:
-                await line.start()
+                await queue.start()
             except NotReady as error:
                 raise Refused(Outcome.UNAVAILABLE, str(error)) from None
-        self._turn = turn = line.join(
-            RequestRecord(self._features, line.estimator.read(self._features), share=self._share)
+        self._permit = permit = queue.join(
+            RequestRecord(
+                self._features, queue.core.estimator.read(self._features), share=self._share
+            )
         )
-        if not turn.backend:
-            await line.wait(turn)
-        HELD.set((*HELD.get(), turn))
+        if not permit.backend:
+            await queue.wait(permit)
+        HELD.set((*HELD.get(), permit))
 
     async def __aexit__(
         self, kind: object, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        assert self._turn
+        assert self._permit
         # Not `reset`, which fails if a fixture or a generator leaves in another context.
-        HELD.set(tuple(turn for turn in HELD.get() if turn is not self._turn))
+        HELD.set(tuple(permit for permit in HELD.get() if permit is not self._permit))
         if error is None:
-            self._line.dispatcher.end(self._turn, OK)
+            self._queue.dispatcher.end(self._permit, OK)
         elif isinstance(error, asyncio.CancelledError | GeneratorExit):
-            self._line.leave_after_threads(self._turn, Outcome.CANCELLED)
+            self._queue.end_after_threads(self._permit, Outcome.CANCELLED)
         else:
-            self._line.leave_after_threads(self._turn, Outcome.BACKEND_ERROR)
+            self._queue.end_after_threads(self._permit, Outcome.BACKEND_ERROR)

@@ -1,21 +1,23 @@
-"""One HTTP request's way through the middleware: its body, its wait, and its run in the app."""
+"""Handles one HTTP request in the middleware: its body, its wait, and its run in the app."""
 
 import asyncio
 import contextlib
 import math
 from collections.abc import Iterator
+from enum import Enum, auto
 from time import monotonic
 from urllib.parse import quote, unquote_to_bytes
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from nudge_scheduler.backends.failures import note_status
 from nudge_scheduler.dispatch.record import OK, Outcome
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.head import index_of
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server.limits import too_slow
 from nudge_scheduler.ingress.rejections import problem_of
-from nudge_scheduler.middleware.embedded import Embedded, Refused, Turn
+from nudge_scheduler.middleware.embedded import EmbeddedQueue, Permit, Refused
 from nudge_scheduler.middleware.threads import HELD
 
 _CARRY_CONTENT = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
@@ -40,70 +42,87 @@ def _messages(body: Body) -> Iterator[Message]:
         yield {"type": "http.request", "body": piece, "more_body": left > 0}
 
 
+class Phase(Enum):
+    """How far a request has got. It moves through these in order, and may skip some."""
+
+    READING = auto()  # its body
+    WAITING = auto()  # for a slot
+    RUNNING = auto()  # The app has been called.
+    STREAMING = auto()  # The app has sent part of a body.
+    RESPONDED = auto()  # The app has sent all of it, but may go on with a background task.
+
+
 class RequestHandler:
-    """The app runs in the caller's own task, so context variables and cancellation work as ever."""
+    """One request's passage through the queue and the app.
 
-    _turn: Turn
-    _unread: Iterator[Message]
+    The app runs in the server's own task, so context variables and cancellation work as usual.
+    Apart from its phase, two things can happen to a request at any time: its client can leave, and
+    we can interrupt it.
+    """
 
-    # Defaults, which most requests never change.
-    _watcher: asyncio.Task[Message] | None = None  # for the client leaving
-    _deadline = due = math.inf
-    _if_late = Outcome.REQUEST_TIMEOUT  # what it would mean to pass `due`
-    _cut = _left = _streaming = _answered = False
+    _permit: Permit
+    _unread: Iterator[Message]  # the body, for the app to receive
 
-    def __init__(self, line: Embedded, scope: Scope, receive: Receive, send: Send) -> None:
-        self._line = line
+    # These defaults live on the class, because most requests never change them.
+    expires_at = math.inf
+    _phase = Phase.READING
+    _request_deadline = math.inf
+    _outcome_if_interrupted = Outcome.REQUEST_TIMEOUT
+    _interrupted = _client_left = False
+    _watcher: asyncio.Task[Message] | None = None  # waits for the client to leave
+
+    def __init__(self, queue: EmbeddedQueue, scope: Scope, receive: Receive, send: Send) -> None:
+        self._queue = queue
         self._scope, self._receive, self._send = scope, receive, send
-        self._body = Body(b"", line.limits.budget)
+        self._body = Body(b"", queue.core.limits.budget)
         self._task = asyncio.current_task()
 
     async def run(self, app: ASGIApp) -> None:
-        self._line.timed.add(self)
+        self._queue.timed.add(self)
         try:
             if await self._get_slot():
                 await self._call(app)
         finally:
-            self._line.timed.discard(self)
+            self._queue.timed.discard(self)
             self._body.close()
             if self._watcher:
                 self._watcher.cancel()
-                self._watcher = None  # its cancellation refers back to us
+                self._watcher = None  # Its cancellation refers back to us, which makes a cycle.
 
-    def cut_short(self) -> None:
-        if self._task and not self._cut:
-            self._cut = True
+    def interrupt(self) -> None:
+        if self._task and not self._interrupted:
+            self._interrupted = True
             self._task.cancel()
 
     async def _get_slot(self) -> bool:
-        line, scope = self._line, self._scope
-        index = index_of(scope["headers"])
+        """Read the body and wait for a slot. Return False if a response was sent instead."""
+        queue, scope, inspector = self._queue, self._scope, self._queue.core.inspector
+        method, index = scope["method"], index_of(scope["headers"])
         target, peer = _target(scope), scope.get("client") or [""]
-        share = line.inspector.tenancy.of(scope["method"], target, index, peer[0])
+        share = inspector.tenancy.of(method, target, index, peer[0])
         try:
-            line.screen(share)  # before the first receive, which asks the client for its body
-            if not await self._take_body(index.get(b"content-length", b"")):
+            queue.screen(share)  # This precedes `receive`, which asks the client for its body.
+            if not await self._read_body(index.get(b"content-length", b"")):
                 await self._respond_to_departed_client()
                 return False
-            self._turn = line.join(
-                line.inspector.record(scope["method"], target, index, self._body, share)
-            )
-            if not self._turn.backend or line.settings.close_abandoned:
-                self._watcher = asyncio.create_task(self._watch())
-            if not self._turn.backend:
-                self._turn.origin = index, peer[0]
-                line.timed.remove(self)
-                await line.wait(self._turn)
-                line.timed.add(self)
+            self._phase = Phase.WAITING
+            self._permit = queue.join(inspector.record(method, target, index, self._body, share))
+            if not self._permit.backend or queue.settings.close_abandoned:
+                self._watcher = asyncio.create_task(self._watch_for_disconnect())
+            if not self._permit.backend:
+                self._permit.client = index, peer[0]
+                queue.timed.remove(self)  # The dispatcher times the wait.
+                await queue.wait(self._permit)
+                queue.timed.add(self)
         except Refused as refused:
-            if self._left:
+            if self._client_left:
                 await self._respond_to_departed_client()
             else:
-                problem = line.inspector.rejections.of(Outcome(refused.outcome), str(refused))
-                await line.refuse(problem, scope, self._send)
+                problem = inspector.rejections.of(Outcome(refused.outcome), str(refused))
+                await queue.reject(problem, scope, self._send)
         except Problem as problem:
-            line.metrics.count(Outcome(problem.outcome))
-            await line.refuse(problem, scope, self._send)
+            queue.dispatcher.count(Outcome(problem.outcome))
+            await queue.reject(problem, scope, self._send)
         else:
             return True
         return False
@@ -115,109 +134,115 @@ class RequestHandler:
             await self._send(start)
             await self._send({"type": "http.response.body", "body": b""})
 
-    async def _take_body(self, stated: bytes) -> bool:
-        """Whole, since a slow upload must hold no slot, and an unread one hides a disconnect."""
-        limits, body = self._line.limits, self._body
-        if stated.isdigit() and (problem := limits.no_room(int(stated), int(stated))):
+    async def _read_body(self, stated_length: bytes) -> bool:
+        """Read the whole body, and return False if the client leaves first.
+
+        A slow upload must not take up a slot, and an unread body would hide a disconnect.
+        """
+        limits, body = self._queue.core.limits, self._body
+        length = int(stated_length) if stated_length.isdigit() else None
+        if length is not None and (problem := limits.no_room(length, length)):
             raise problem
-        self.due = monotonic() + limits.body_timeout
+        self.expires_at = monotonic() + limits.body_timeout
         try:
             while (message := await self._receive())["type"] == "http.request":
                 if data := message.get("body"):
                     limits.store(body, data)
                 if not message.get("more_body"):
-                    self.due, self._unread = math.inf, _messages(body)
+                    self.expires_at, self._unread = math.inf, _messages(body)
                     return True
         except asyncio.CancelledError:
-            if self._only_we_cancelled():
+            if self._undo_interruption():
                 raise too_slow("body") from None
             raise
         return False
 
-    async def _watch(self) -> Message:
+    async def _watch_for_disconnect(self) -> Message:
         while (message := await self._receive())["type"] != "http.disconnect":
-            await asyncio.sleep(0.1)  # only a stand-in for a server has more to say
-        self._left |= not self._answered
-        self._turn.record.note_disconnect(monotonic())
-        if self._deadline == math.inf:  # the app has not been called
-            self._line.dispatcher.end(self._turn, Outcome.CANCELLED)
-        elif self._left and self._line.settings.close_abandoned:
-            self._if_late = Outcome.CANCELLED
-            self.cut_short()
+            await asyncio.sleep(0.1)  # Only a test client sends more messages after the body.
+        self._client_left |= self._phase is not Phase.RESPONDED
+        self._permit.record.note_disconnect(monotonic())
+        if self._phase is Phase.WAITING:
+            self._queue.dispatcher.end(self._permit, Outcome.CANCELLED)
+        elif self._client_left and self._queue.settings.close_abandoned:
+            self._outcome_if_interrupted = Outcome.CANCELLED
+            self.interrupt()
         return message
 
     async def _call(self, app: ASGIApp) -> None:
-        record = self._turn.record
-        self.due = self._deadline = record.sent + self._line.settings.request_timeout
-        outer = HELD.set((*HELD.get(), self._turn))
+        """Run the app in the slot, and free the slot however the app ends."""
+        queue, permit, record = self._queue, self._permit, self._permit.record
+        self._phase = Phase.RUNNING
+        self.expires_at = self._request_deadline = record.sent + queue.settings.request_timeout
+        outer = HELD.set((*HELD.get(), permit))
         try:
-            await app(self._scope, self._listen, self._answer)
+            await app(self._scope, self._app_receive, self._app_send)
         except BaseException as error:
-            self._line.leave_after_threads(self._turn, self._outcome(error))
-            if not (self._only_we_cancelled() and isinstance(error, asyncio.CancelledError)):
+            queue.end_after_threads(permit, self._outcome(error))
+            if not (self._undo_interruption() and isinstance(error, asyncio.CancelledError)):
                 raise
-            if record.status is None and self._left:
+            if record.status is None and self._client_left:
                 await self._respond_to_departed_client()
             elif record.status is None:
-                await self._line.refuse(
-                    problem_of(Outcome.REQUEST_TIMEOUT), self._scope, self._send
-                )
-            elif not self._left:  # so that the server logs it, and breaks the answer off
-                part = "after its answer" if self._answered else "or its client, in an answer"
+                await queue.reject(problem_of(Outcome.REQUEST_TIMEOUT), self._scope, self._send)
+            elif not self._client_left:  # Raising makes the server log it and cut the response off.
+                responded = self._phase is Phase.RESPONDED
+                part = "after its answer" if responded else "or its client, in an answer"
                 raise TimeoutError(f"the app took too long, {part}") from None
         else:
-            if (outcome := self._outcome(None)) is OK and not self._cut:
-                self._line.dispatcher.end(self._turn, outcome)
+            if (outcome := self._outcome(None)) is OK and not self._interrupted:
+                queue.dispatcher.end(permit, outcome)
             else:
-                self._line.leave_after_threads(self._turn, outcome)
-                self._only_we_cancelled()
+                queue.end_after_threads(permit, outcome)
+                self._undo_interruption()
         finally:
             HELD.reset(outer)
 
     def _outcome(self, error: BaseException | None) -> Outcome:
-        if self._answered and not self._left:
-            return OK if (self._turn.record.status or 0) < 500 else Outcome.BACKEND_ERROR
-        if self._cut:
-            return self._if_late
-        gone = self._left or isinstance(error, asyncio.CancelledError)
+        if self._phase is Phase.RESPONDED and not self._client_left:
+            return OK if (self._permit.record.status or 0) < 500 else Outcome.BACKEND_ERROR
+        if self._interrupted:
+            return self._outcome_if_interrupted
+        gone = self._client_left or isinstance(error, asyncio.CancelledError)
         return Outcome.CANCELLED if gone else Outcome.BACKEND_ERROR
 
-    async def _listen(self) -> Message:
+    async def _app_receive(self) -> Message:
         if message := next(self._unread, None):
             return message
         if watcher := self._watcher:
             return watcher.result() if watcher.done() else await asyncio.shield(watcher)
         message = await self._receive()
-        self._left |= message["type"] == "http.disconnect" and not self._answered
+        if message["type"] == "http.disconnect" and self._phase is not Phase.RESPONDED:
+            self._client_left = True
         return message
 
-    async def _answer(self, message: Message) -> None:
-        settings = self._line.settings
+    async def _app_send(self, message: Message) -> None:
+        settings, record = self._queue.settings, self._permit.record
+        streaming = self._phase is Phase.STREAMING
         if message["type"] == "http.response.start":
-            record = self._turn.record
-            record.status, record.streams = message["status"], True
+            note_status(record, message["status"])
+            record.streams = True
             timing = b"server-timing", b"queue;dur=%.3f" % (record.wait * 1000)
             message = {**message, "headers": [*message.get("headers", ()), timing]}
         elif message["type"] in _CARRY_CONTENT:
-            self._answered = not message.get("more_body")
-            self._streaming |= not self._answered
-            self._turn.record.streams = self._streaming
-        if self._streaming:
-            self._allow(settings.send_timeout, Outcome.CANCELLED)
+            self._phase = Phase.STREAMING if message.get("more_body") else Phase.RESPONDED
+            record.streams = streaming = streaming or self._phase is Phase.STREAMING
+        if streaming:
+            self._expire_in(settings.send_timeout, Outcome.CANCELLED)
         try:
             await self._send(message)
         except OSError:  # From ASGI 2.4, this is how a server reports that the client has left.
-            self._left = True
+            self._client_left = True
             raise
-        if self._streaming or settings.stall_timeout < math.inf:
-            silence = math.inf if self._answered else settings.stall_timeout
-            self._allow(silence, Outcome.REQUEST_TIMEOUT)
+        if streaming or settings.stall_timeout < math.inf:
+            silence = math.inf if self._phase is Phase.RESPONDED else settings.stall_timeout
+            self._expire_in(silence, Outcome.REQUEST_TIMEOUT)
 
-    def _allow(self, seconds: float, if_late: Outcome) -> None:
-        if not self._cut:
-            self._if_late = if_late
-            self.due = min(monotonic() + seconds, self._deadline)
+    def _expire_in(self, seconds: float, outcome: Outcome) -> None:
+        if not self._interrupted:
+            self._outcome_if_interrupted = outcome
+            self.expires_at = min(monotonic() + seconds, self._request_deadline)
 
-    def _only_we_cancelled(self) -> bool:
-        """Takes back our own cancellation, if there was one."""
-        return bool(self._cut and self._task and not self._task.uncancel())
+    def _undo_interruption(self) -> bool:
+        """Take back our own cancellation, if any. Return True if it was the task's only one."""
+        return bool(self._interrupted and self._task and not self._task.uncancel())

@@ -5,12 +5,14 @@ from typing import Any
 
 from starlette.types import Scope
 
-from nudge_scheduler.middleware.embedded import Embedded
+from nudge_scheduler.middleware.embedded import EmbeddedQueue
 
 log = logging.getLogger(__name__)
 
 
-def shared_queue(scope: Scope, own: Embedded, keywords: dict[str, Any]) -> Embedded | None:
+def shared_queue(
+    scope: Scope, own: EmbeddedQueue, keywords: dict[str, Any]
+) -> EmbeddedQueue | None:
     """Returns the queue for all copies of one declaration, or None outside Litestar's lists.
 
     The first copy to get a request contributes its `own` queue. `keywords` are its arguments.
@@ -22,7 +24,7 @@ def shared_queue(scope: Scope, own: Embedded, keywords: dict[str, Any]) -> Embed
         return None
     # A factory function hides its keywords, so its copies are matched by their settings alone.
     declaration = next((e for e in entries if _keywords_of(e) == keywords), None)
-    queues: list[tuple[object, Embedded]] = layers[0].state.setdefault("nudge_queues", [])
+    queues: list[tuple[object, EmbeddedQueue]] = layers[0].state.setdefault("nudge_queues", [])
     for declared_by, queue in queues:
         if declared_by is declaration and queue.settings == own.settings:
             return queue

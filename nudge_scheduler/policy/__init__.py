@@ -1,1 +1,4 @@
-"""Who goes next. Synchronous, with no I/O and no clock of its own."""
+"""The order of service: ranks, the queue, and fair queuing.
+
+Nothing here does I/O or reads a clock, so the server and the simulator share it.
+"""

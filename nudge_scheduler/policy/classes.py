@@ -1,4 +1,4 @@
-"""The paper's four size classes."""
+"""Size estimates, and the four size classes of the Nudge paper."""
 
 import math
 from enum import IntEnum
@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 
 class SizeClass(IntEnum):
+    """Where a size falls among the thresholds x1, x2 and x3. Under Nudge, small passes large."""
+
     SMALL = 0
     MEDIUM = 1
     LARGE = 2
@@ -25,11 +27,12 @@ class Estimate(NamedTuple):
 
 UNKNOWN = Estimate(math.nan)
 
-OrderingKeys = tuple[int, ...]  # requests that share any of these cannot be told apart
+# Requests that share any of these keys look alike, and so keep their arrival order.
+OrderingKeys = tuple[int, ...]
 
 
 def classify(size: float, spread: float, x1: float, x2: float, x3: float) -> SizeClass:
-    """A size that could fall on either side of a threshold is medium, and so is an unknown one."""
+    """Return the class. A size that is unknown, or within its error of a threshold, is medium."""
     margin = math.exp(spread)
     low, high = size / margin, size * margin
     if high < x1:

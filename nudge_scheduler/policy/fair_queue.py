@@ -1,5 +1,10 @@
-"""A line for each tenant and priority, and turns among them. It stands in for a plain `Line`."""
+"""The queue that the dispatcher holds: a ranked queue for each flow, and fair queuing among them.
 
+A flow is one tenant's requests at one priority. Priorities share the slots by weight, and so do
+the tenants within each priority.
+"""
+
+import itertools
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -11,8 +16,8 @@ from nudge_scheduler.policy.queue import QueueEntry, RankedQueue, T
 from nudge_scheduler.policy.ranks import Placement
 from nudge_scheduler.policy.shares import EVERYONE, WEIGHTS, FlowInfo, Share
 
-IDLE_KEPT = 10_000  # tenants with nothing waiting, whose debts are remembered
-_LOOK_AHEAD = 64  # tenants whose work a reserve holds back
+IDLE_KEPT = 10_000  # flows with nothing waiting, whose use of the slots is still remembered
+LOOK_AHEAD = 64  # flows that one choice may skip because the reserve defers their requests
 
 
 class _Priority(Account, Generic[T]):
@@ -38,98 +43,120 @@ class _Flow(Account, Generic[T]):
 
 
 class FairQueue(Generic[T]):
-    def __init__(self, plain: RankedQueue[T], flow_info_of: Callable[[T], FlowInfo]) -> None:
-        """Those in the `plain` line keep their places."""
-        self._flow_info_of, self._numbers = flow_info_of, plain.numbers
-        self._turns: FairScheduler[_Priority[T]] = FairScheduler()
+    """All the waiting items. It iterates in order of arrival.
+
+    Until `start_sharing` is called there is one flow and no accounts are kept, so that fairness
+    costs nothing where it is not used.
+    """
+
+    def __init__(self, flow_info_of: Callable[[T], FlowInfo]) -> None:
+        self.shared = False
+        self.entries: OrderedDict[T, QueueEntry[T]] = OrderedDict()  # oldest first
+        self.displaced: T | None = None  # the item that the latest push demoted, if any
+        self.deferred_until = math.inf  # when to try again after a pick that found nothing
+        self._flow_info_of = flow_info_of
+        self._numbers = itertools.count(1)
+        self._only_queue: RankedQueue[T] = RankedQueue(self._numbers)
+        self._scheduler: FairScheduler[_Priority[T]] = FairScheduler()
         self._priorities = [_Priority[T](weight) for weight in WEIGHTS]
         self._busy: dict[tuple[int, str], _Flow[T]] = {}
         self._idle: OrderedDict[tuple[int, str], _Flow[T]] = OrderedDict()
-        self._waiting: OrderedDict[T, tuple[QueueEntry[T], _Flow[T], FlowInfo]] = OrderedDict()
-        self._live: OrderedDict[T, float] = OrderedDict()  # when each goes ahead of jobs
-        self._charged: dict[T, tuple[_Flow[T], float]] = {}
-        self.displaced: T | None = None
-        self.deferred_until = math.inf  # as of the latest pop that found nobody
-        first = _Flow(EVERYONE, plain, self._priorities[EVERYONE.priority])
-        self._idle[first.key] = first
-        for place in plain.places():
-            self._note(place, self._flow_of(EVERYONE), flow_info_of(place.item))
+        self._waiting: dict[T, tuple[_Flow[T], float]] = {}  # each item's flow and estimated cost
+        self._running: dict[T, tuple[_Flow[T], float]] = {}
+        self._urgent_from: OrderedDict[T, float] = OrderedDict()  # when each goes ahead of jobs
 
     def __len__(self) -> int:
-        return len(self._waiting)
+        return len(self.entries)
 
     def __contains__(self, item: T) -> bool:
-        return item in self._waiting
+        return item in self.entries
 
     def __iter__(self) -> Iterator[T]:
-        return iter(self._waiting)
+        return iter(self.entries)
 
-    def __reversed__(self) -> Iterator[T]:
-        return reversed(self._waiting)
+    def start_sharing(self) -> None:
+        """Begin to keep accounts. The items that are waiting keep their order."""
+        self.shared = True
+        flow = _Flow(EVERYONE, self._only_queue, self._priorities[EVERYONE.priority])
+        self._idle[flow.key] = flow
+        for item, entry in self.entries.items():
+            self._activate(entry, self._flow_of(EVERYONE), self._flow_info_of(item))
 
     def push(
         self, item: T, placement: Placement, now: float, ordering_keys: OrderingKeys = ()
     ) -> QueueEntry[T]:
-        flow_info = self._flow_info_of(item)
-        flow = self._flow_of(flow_info.share)
-        self._note(place := flow.queue.push(item, placement, now, ordering_keys), flow, flow_info)
-        self.displaced = flow.queue.displaced
-        return place
+        if self.shared:
+            info = self._flow_info_of(item)
+            queue = (flow := self._flow_of(info.share)).queue
+            self._activate(entry := queue.push(item, placement, now, ordering_keys), flow, info)
+        else:
+            entry = (queue := self._only_queue).push(item, placement, now, ordering_keys)
+        self.entries[item], self.displaced = entry, queue.displaced
+        return entry
 
     def count_arrival(self, item: T, placement: Placement, now: float) -> QueueEntry[T]:
-        """As `push` and `pop` on an empty line, but for the sorting."""
-        flow_info = self._flow_info_of(item)
-        flow = self._flow_of(flow_info.share)
-        flow.tenants.unopposed(flow)
-        self._turns.unopposed(flow.priority)
-        self._rest(flow)
-        self._charged[item], self.displaced = (flow, flow_info.cost), None
-        self._charge(flow, flow_info.cost, 0.0)
+        """Account for an item that starts at once, as a push and a pop would on an empty queue."""
+        if not self.shared:
+            return self._only_queue.count_arrival(item, placement, now)
+        info = self._flow_info_of(item)
+        flow = self._flow_of(info.share)
+        flow.tenants.choose_unopposed(flow)
+        self._scheduler.choose_unopposed(flow.priority)
+        self._make_idle(flow)
+        self._running[item] = flow, info.cost
+        self._charge(flow, info.cost, 0.0)
         return flow.queue.count_arrival(item, placement, now)
 
-    def requeue(self, place: QueueEntry[T]) -> None:
-        flow_info = self._flow_info_of(place.item)
-        flow = self._flow_of(flow_info.share)
-        flow.queue.requeue(place)
-        self._note(place, flow, flow_info)
-        self._waiting.move_to_end(place.item, last=False)
-        if place.item in self._live:
-            self._live.move_to_end(place.item, last=False)
+    def requeue(self, entry: QueueEntry[T]) -> None:
+        """Put back an entry that had started, with the rank that it had."""
+        item = entry.item
+        if self.shared:
+            info = self._flow_info_of(item)
+            (flow := self._flow_of(info.share)).queue.requeue(entry)
+            self._activate(entry, flow, info)
+            if item in self._urgent_from:
+                self._urgent_from.move_to_end(item, last=False)
+        else:
+            self._only_queue.requeue(entry)
+        self.entries[item] = entry
+        self.entries.move_to_end(item, last=False)
 
-    def pop(self, now: float, reserved: bool = False) -> tuple[T, bool] | None:
-        if picked := self.pick(now, reserved):
+    def pick(self, now: float, reserved_slot: bool = False) -> tuple[T, bool] | None:
+        """Return the item to serve next, and whether it passes an earlier arrival.
+
+        The item stays in the queue, so that the caller can start its work before it calls `remove`.
+        """
+        if self.shared:
+            entry = self._choose_fairly(now, reserved_slot)
+        elif not (entry := self._only_queue.choose(now, reserved_slot)):
+            self.deferred_until = self._only_queue.deferred_until
+        return (entry.item, next(iter(self.entries)) != entry.item) if entry else None
+
+    def pop(self, now: float, reserved_slot: bool = False) -> tuple[T, bool] | None:
+        if picked := self.pick(now, reserved_slot):
             self.remove(picked[0])
         return picked
 
-    def pick(self, now: float, reserved: bool) -> tuple[T, bool] | None:
-        if not (place := self._choose(now, reserved)):
-            return None
-        item = place.item
-        if self._live and item not in self._live:
-            oldest, urgent_from = next(iter(self._live.items()))
-            if now >= urgent_from and self._waiting[oldest][0].may_start(now, reserved):
-                item = oldest
-        _, flow, flow_info = self._waiting[item]
-        self._charged[item] = flow, flow_info.cost
-        self._charge(flow, flow_info.cost, 0.0)
-        return item, next(iter(self._waiting)) != item
+    def remove(self, item: T) -> None:
+        entry = self.entries.pop(item)
+        if not self.shared:
+            self._only_queue.remove(entry)
+            return
+        flow, _ = self._waiting.pop(item)
+        self._urgent_from.pop(item, None)
+        flow.queue.remove(entry)
+        if not flow.queue:
+            flow.tenants.deactivate(flow)
+            if not flow.tenants.active:
+                self._scheduler.deactivate(flow.priority)
+            self._make_idle(flow)
 
     def settle(self, item: T, measured: float) -> None:
-        """It has given up its slot."""
-        if charged := self._charged.pop(item, None):
+        """Replace the estimated cost of an item that has left its slot with the measured one."""
+        if charged := self._running.pop(item, None):
             self._charge(charged[0], -charged[1], measured)
 
-    def remove(self, item: T) -> None:
-        _, flow, _ = self._waiting.pop(item)
-        self._live.pop(item, None)
-        flow.queue.remove(item)
-        if not flow.queue:
-            flow.tenants.sleep(flow)
-            if not flow.tenants.awake:
-                self._turns.sleep(flow.priority)
-            self._rest(flow)
-
-    def _rest(self, flow: _Flow[T]) -> None:
+    def _make_idle(self, flow: _Flow[T]) -> None:
         self._idle[flow.key] = self._busy.pop(flow.key)
         if len(self._idle) > IDLE_KEPT:
             self._idle.popitem(last=False)
@@ -141,33 +168,45 @@ class FairQueue(Generic[T]):
         self._busy[key], flow.weight = flow, share.weight
         return flow
 
-    def _note(self, place: QueueEntry[T], flow: _Flow[T], flow_info: FlowInfo) -> None:
-        self._waiting[place.item] = place, flow, flow_info
-        if flow_info.urgent_after is not None:
-            self._live[place.item] = place.arrived + flow_info.urgent_after
-        flow.tenants.wake(flow, place.number)
-        self._turns.wake(flow.priority, place.number)
+    def _activate(self, entry: QueueEntry[T], flow: _Flow[T], info: FlowInfo) -> None:
+        self._waiting[entry.item] = flow, info.cost
+        if info.urgent_after is not None:
+            self._urgent_from[entry.item] = entry.arrived + info.urgent_after
+        flow.tenants.activate(flow, entry.number)
+        self._scheduler.activate(flow.priority, entry.number)
 
-    def _choose(self, now: float, reserved: bool) -> QueueEntry[T] | None:
-        place, self.deferred_until = None, math.inf
-        flows_passed: list[tuple[_Flow[T], int]] = []
-        priorities_passed: list[tuple[_Priority[T], int]] = []
-        while len(flows_passed) < _LOOK_AHEAD and (priority := self._turns.first()):
+    def _choose_fairly(self, now: float, reserved_slot: bool) -> QueueEntry[T] | None:
+        """Choose an entry and charge its flow. A client that has waited long goes before a job."""
+        if not (entry := self._first_of_next_flow(now, reserved_slot)):
+            return None
+        if self._urgent_from and entry.item not in self._urgent_from:
+            oldest, urgent_from = next(iter(self._urgent_from.items()))
+            if now >= urgent_from and self.entries[oldest].may_start(now, reserved_slot):
+                entry = self.entries[oldest]
+        flow, cost = self._running[entry.item] = self._waiting[entry.item]
+        self._charge(flow, cost, 0.0)
+        return entry
+
+    def _first_of_next_flow(self, now: float, reserved_slot: bool) -> QueueEntry[T] | None:
+        entry, self.deferred_until = None, math.inf
+        flows_skipped: list[tuple[_Flow[T], int]] = []
+        priorities_skipped: list[tuple[_Priority[T], int]] = []
+        while len(flows_skipped) < LOOK_AHEAD and (priority := self._scheduler.first()):
             if not (flow := priority.tenants.first()):
-                priorities_passed.append((priority, self._turns.sleep(priority)))
-            elif place := flow.queue.choose(now, reserved):
-                self._turns.chose(priority)
+                priorities_skipped.append((priority, self._scheduler.deactivate(priority)))
+            elif entry := flow.queue.choose(now, reserved_slot):
+                self._scheduler.chose(priority)
                 priority.tenants.chose(flow)
                 break
             else:
                 self.deferred_until = min(self.deferred_until, flow.queue.deferred_until)
-                flows_passed.append((flow, priority.tenants.sleep(flow)))
-        for flow, number in flows_passed:
+                flows_skipped.append((flow, priority.tenants.deactivate(flow)))
+        for flow, number in flows_skipped:
             flow.tenants.resume(flow, number)
-        for priority, number in priorities_passed:
-            self._turns.resume(priority, number)
-        return place
+        for priority, number in priorities_skipped:
+            self._scheduler.resume(priority, number)
+        return entry
 
     def _charge(self, flow: _Flow[T], estimated: float, measured: float) -> None:
         flow.tenants.charge(flow, estimated, measured)
-        self._turns.charge(flow.priority, estimated, measured)
+        self._scheduler.charge(flow.priority, estimated, measured)

@@ -1,4 +1,4 @@
-"""Whose turn it is: of those with work waiting, whoever has had the least time for its weight."""
+"""Weighted fair queuing: the account that has used the least slot time for its weight goes next."""
 
 import heapq
 import itertools
@@ -6,41 +6,45 @@ from typing import Generic, Self, TypeVar
 
 
 class Account:
-    """Slot time over weight: `settled` is measured, and `pending` estimated, for what runs now."""
+    """The slot time that one tenant or priority has used, divided by its weight."""
 
     __slots__ = ("entry", "pending", "settled", "weight")
 
     def __init__(self, weight: float) -> None:
         self.weight = weight
-        self.settled = self.pending = 0.0
-        self.entry: tuple[float, int, int, Self] | None = None  # while it has work waiting
+        self.settled = 0.0  # measured, for requests that have ended
+        self.pending = 0.0  # estimated, for requests that are running
+        self.entry: tuple[float, int, int, Self] | None = None  # in the heap, while it is active
 
 
 T = TypeVar("T", bound=Account)
 
 
 class FairScheduler(Generic[T]):
+    """Orders the active accounts, which are those that have a request waiting."""
+
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, int, T]] = []  # may hold outdated entries
         self._serial = itertools.count()
-        self._clock = 0.0  # what the latest to be chosen had settled
-        self.awake = 0
+        self._virtual_time = 0.0  # the settled time of the latest account to be chosen
+        self.active = 0
 
-    def wake(self, account: T, number: int) -> None:
-        """Idleness earns no credit. Equals go in order of `number`."""
+    def activate(self, account: T, number: int) -> None:
+        """Add an account. It gets no credit for being idle, and ties go in order of `number`."""
         if not account.entry:
-            account.settled = max(account.settled, self._clock)
+            account.settled = max(account.settled, self._virtual_time)
             self.resume(account, number)
 
     def resume(self, account: T, number: int) -> None:
-        self.awake += 1
+        """Undo `deactivate`, for an account that was only being skipped."""
+        self.active += 1
         self._enter(account, number)
 
-    def sleep(self, account: T) -> int:
-        """Returns its number, to `resume` with."""
+    def deactivate(self, account: T) -> int:
+        """Remove an account, and return the number to `resume` it with."""
         assert account.entry
         number, account.entry = account.entry[1], None
-        self.awake -= 1
+        self.active -= 1
         return number
 
     def first(self) -> T | None:
@@ -50,12 +54,12 @@ class FairScheduler(Generic[T]):
         return heap[0][3] if heap else None
 
     def chose(self, account: T) -> None:
-        # Estimates stay out of the clock, or one wild hint would move it for everybody.
-        self._clock = max(self._clock, account.settled)
+        # Estimates are left out, or one client's wild size hint would move the time for everybody.
+        self._virtual_time = max(self._virtual_time, account.settled)
 
-    def unopposed(self, account: T) -> None:
-        """It wakes, is chosen and sleeps, with nobody else awake."""
-        account.settled = self._clock = max(self._clock, account.settled)
+    def choose_unopposed(self, account: T) -> None:
+        """Activate, choose and deactivate an account in one step, while no other is active."""
+        account.settled = self._virtual_time = max(self._virtual_time, account.settled)
 
     def charge(self, account: T, estimated: float, measured: float = 0.0) -> None:
         account.pending = max(account.pending + estimated / account.weight, 0.0)
@@ -66,6 +70,6 @@ class FairScheduler(Generic[T]):
     def _enter(self, account: T, number: int) -> None:
         account.entry = account.settled + account.pending, number, next(self._serial), account
         heapq.heappush(self._heap, account.entry)
-        if len(self._heap) > 2 * self.awake + 16:
+        if len(self._heap) > 2 * self.active + 16:
             self._heap = [entry for entry in self._heap if entry[3].entry is entry]
             heapq.heapify(self._heap)

@@ -1,14 +1,13 @@
-"""The waiting line: heaps of ranks. Every operation costs O(log n) or less, amortised.
+"""A priority queue of ranks. Every operation costs O(log n) or less, amortised.
 
-A job that cannot be on time yields, and waits behind those that can. That happens in two ways: it
-comes to the front too late; or a newcomer would be late and it is the largest, which is Moore and
-Hodgson's rule for the fewest late jobs.
+A request that cannot be on time is demoted, and waits behind those that can. That happens in two
+ways: it reaches the front too late; or a newcomer would be late and it is the largest, which is
+Moore and Hodgson's rule for the fewest late requests.
 """
 
 import heapq
 import itertools
 import math
-from collections import OrderedDict
 from collections.abc import Hashable, Iterator
 from typing import Generic, TypeVar
 
@@ -17,100 +16,95 @@ from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, DeadlineState, Place
 
 T = TypeVar("T", bound=Hashable)
 _LARGE = SizeClass.LARGE
-OVERDUE_EVERY = 10  # the overdue get one start in this many: more, and overload would make all late
-_ALIKE = 1.05  # of two deadlines
-_HAD_ITS_TURN = DeadlineState(math.inf, 0.0, firm=True)
+# Demoted requests that have served their penalty get one start in this many. With a larger share,
+# overload would make every request late.
+OVERDUE_EVERY = 10
+SIMILAR_DEADLINES = 1.05  # two deadlines within this ratio count as the same
+_NEVER_DEMOTED = DeadlineState(math.inf, 0.0, firm=True)
 
-Heap = list[tuple[float, int]]  # of keys and numbers; may hold those of items that have moved on
+# Pairs of a sort key and an arrival number. Pairs of entries that have left are dropped lazily.
+Heap = list[tuple[float, int]]
 
 
 class QueueEntry(Generic[T]):
-    """One item's standing in the line."""
+    """One waiting item, with all that decides when it is served."""
 
     __slots__ = (
         "arrived",
+        "deadline",
         "deferred_until",
-        "due",
+        "demoted",
         "item",
-        "late",
         "number",
+        "ordered_at",
         "ordering_keys",
         "rank",
-        "stamp",
     )
 
     def __init__(
         self, item: T, number: int, ranked: float, placement: Placement, now: float
     ) -> None:
         self.item = item
-        self.number = number  # of its arrival, which breaks ties
+        self.number = number  # counts arrivals, and breaks ties
         self.rank = ranked
-        self.arrived = self.stamp = now  # the stamp is the time as of which it is ordered
+        self.arrived = now
+        self.ordered_at = now  # its rank as a time, for comparison with demoted entries
         self.ordering_keys: OrderingKeys = ()
-        self.due = placement.due
-        self.late = False
-        self.deferred_until = now + placement.hold if placement.hold else None
+        self.deadline = placement.deadline
+        self.demoted = False
+        # Until this time it may not take a reserved slot. It is None if the entry is not large.
+        self.deferred_until = now + placement.reserve_delay if placement.reserve_delay else None
 
-    def may_start(self, now: float, reserved: bool) -> bool:
-        return not reserved or now >= (self.deferred_until or 0)
+    def may_start(self, now: float, reserved_slot: bool) -> bool:
+        return not reserved_slot or now >= (self.deferred_until or 0)
 
 
 class RankedQueue(Generic[T]):
+    """One flow's waiting items, served by rank. `FairQueue` holds one of these for each flow."""
+
     def __init__(self, numbers: Iterator[int] | None = None) -> None:
-        self.numbers = numbers or itertools.count(1)
-        self._open: Heap = []
-        self._large: Heap = []  # those that a reserve may hold back
-        self._late: Heap = []
-        self._late_large: Heap = []
-        self._by_size: Heap = []  # those that may yet be on time: the largest, then the newest
-        self._backlog = 0  # their work
-        self._late_passed = 0
-        self._by_number: OrderedDict[int, QueueEntry[T]] = OrderedDict()  # oldest first
-        self._places: dict[T, QueueEntry[T]] = {}
-        self._latest_of: dict[int, QueueEntry[T]] = {}  # each kin, while it waits
+        self._numbers = numbers or itertools.count(1)
+        # An entry is in one of four heaps. Those that the reserve may defer are kept apart.
+        self._on_time: Heap = []
+        self._on_time_large: Heap = []
+        self._demoted: Heap = []
+        self._demoted_large: Heap = []
+        self._by_size: Heap = []  # entries that may still be on time: largest first, then newest
+        self._backlog = 0  # the sum of their work
+        self._overdue_passed = 0
+        self._by_number: dict[int, QueueEntry[T]] = {}
+        self._latest_with_key: dict[int, QueueEntry[T]] = {}
         self._position = 0.0
         self._epoch = 0.0  # the time at position 0
-        self._run = 0
+        self._run = 0  # large arrivals in a row
         self._last_arrival: float | None = None
-        self.displaced: T | None = None  # whoever yielded at the latest push
+        self.displaced: T | None = None  # the item that the latest push demoted, if any
 
     def __len__(self) -> int:
-        return len(self._places)
-
-    def __contains__(self, item: T) -> bool:
-        return item in self._places
-
-    def __iter__(self) -> Iterator[T]:
-        """In order of arrival."""
-        return (place.item for place in self._by_number.values())
-
-    def __reversed__(self) -> Iterator[T]:
-        return (place.item for place in reversed(self._by_number.values()))
-
-    def places(self) -> list[QueueEntry[T]]:
-        return list(self._by_number.values())
+        return len(self._by_number)
 
     def push(
         self, item: T, placement: Placement, now: float, ordering_keys: OrderingKeys = ()
     ) -> QueueEntry[T]:
-        """However parameters and estimates move, nobody passes its own kin."""
-        place = self.count_arrival(item, placement, now)
-        place.ordering_keys = ordering_keys
+        """Add an item. It never passes one with the same ordering key, whatever the estimates."""
+        entry = self.count_arrival(item, placement, now)
+        entry.ordering_keys = ordering_keys
         for key in ordering_keys:
-            if (twin := self._latest_of.get(key)) and twin.rank > place.rank:
-                place.rank = twin.rank
-            self._latest_of[key] = place
+            if (earlier := self._latest_with_key.get(key)) and earlier.rank > entry.rank:
+                entry.rank = earlier.rank
+            self._latest_with_key[key] = entry
         if placement.rule.by_clock:
-            place.stamp = place.rank + self._epoch
-        self._insert(place)
-        self.displaced = self._make_room(place, place.due) if place.due and place.due.work else None
-        return place
+            entry.ordered_at = entry.rank + self._epoch
+        self._insert(entry)
+        deadline = entry.deadline
+        self.displaced = self._make_room(entry, deadline) if deadline and deadline.work else None
+        return entry
 
     def count_arrival(self, item: T, placement: Placement, now: float) -> QueueEntry[T]:
-        """The place of an arrival, which counts even if it need not wait."""
+        """Rank an arrival without adding it. One that starts at once still affects later ranks."""
         rule = placement.rule
         # One position serves both kinds of rule and only grows, so no change of policy can
-        # strand those already waiting.
+        # leave those already waiting behind every newcomer.
         if not rule.by_clock:
             self._position += 1
         elif self._last_arrival is not None:
@@ -118,112 +112,105 @@ class RankedQueue(Generic[T]):
         if not rule.by_clock or self._last_arrival is None:
             self._epoch = now - self._position
         self._last_arrival = now
-        lead = placement.lead - placement.usual_lead
-        ranked = rank(self._position, self._run, lead, rule.within_run)
+        ranked = rank(self._position, self._run, placement.offset, rule.within_run)
         self._run = self._run + 1 if placement.size_class is _LARGE else 0
-        return QueueEntry(item, next(self.numbers), ranked, placement, now)
+        return QueueEntry(item, next(self._numbers), ranked, placement, now)
 
-    def requeue(self, place: QueueEntry[T]) -> None:
-        """Return a popped item to the place it had. It has had its turn, and keeps it."""
-        place.due, place.late = place.due and _HAD_ITS_TURN, False
-        self._insert(place)
-        self._by_number.move_to_end(place.number, last=False)
+    def requeue(self, entry: QueueEntry[T]) -> None:
+        """Put back an entry that had started. It keeps its rank, and can no longer be demoted."""
+        entry.deadline, entry.demoted = entry.deadline and _NEVER_DEMOTED, False
+        self._insert(entry)
 
-    def pop(self, now: float, reserved: bool = False) -> tuple[T, bool] | None:
-        """The next to serve, and whether it leaves an earlier arrival still waiting.
+    def choose(self, now: float, reserved_slot: bool) -> QueueEntry[T] | None:
+        """Return the entry to serve next, without removing it.
 
-        If the free slot is `reserved`, there may be nobody for it until `held_until`.
+        If only a reserved slot is free, there may be no entry for it until `deferred_until`.
         """
-        if picked := self.pick(now, reserved):
-            self.remove(picked[0])
-        return picked
-
-    def pick(self, now: float, reserved: bool) -> tuple[T, bool] | None:
-        """The same, for a caller that will `remove` it once its work has begun."""
-        place = self.choose(now, reserved)
-        return (place.item, next(iter(self._by_number)) < place.number) if place else None
-
-    def choose(self, now: float, reserved: bool) -> QueueEntry[T] | None:
-        if self._open and not (self._large or self._late or self._late_large):
-            place = self._by_number.get(self._open[0][1])
-            if place and not place.due:  # the usual case, and a slot stands idle meanwhile
-                return place
-        place = self._first(self._open, self._large, now, reserved)
+        if self._on_time and not (self._on_time_large or self._demoted or self._demoted_large):
+            entry = self._by_number.get(self._on_time[0][1])
+            if entry and not entry.deadline:  # The usual case is kept short, since a slot is idle.
+                return entry
+        entry = self._first(self._on_time, self._on_time_large, now, reserved_slot)
         for _ in range(DEMOTIONS_AT_ONCE):
-            if not (place and place.due and now > place.arrived + place.due.slack):
+            if not (entry and entry.deadline and now > entry.arrived + entry.deadline.slack):
                 break
-            self._yield(place, place.due)
-            place = self._first(self._open, self._large, now, reserved)
-        if (self._late or self._late_large) and (
-            late := self._first(self._late, self._late_large, now, reserved)
+            self._demote(entry, entry.deadline)
+            entry = self._first(self._on_time, self._on_time_large, now, reserved_slot)
+        if (self._demoted or self._demoted_large) and (
+            demoted := self._first(self._demoted, self._demoted_large, now, reserved_slot)
         ):
-            return self._whose_turn(place, late) if place else late
-        return place
+            return self._choose_between(entry, demoted) if entry else demoted
+        return entry
 
     @property
     def deferred_until(self) -> float:
-        """When the first of the large may take even a reserved slot."""
-        fronts = self._front(self._large), self._front(self._late_large)
-        return min((p.deferred_until for p in fronts if p and p.deferred_until), default=math.inf)
+        """The time at which the first large entry may take even a reserved slot."""
+        fronts = self._front(self._on_time_large), self._front(self._demoted_large)
+        return min((e.deferred_until for e in fronts if e and e.deferred_until), default=math.inf)
 
-    def remove(self, item: T) -> None:
-        """A removed item still counts as an arrival: its neighbours keep their ranks."""
-        place = self._places.pop(item)
-        del self._by_number[place.number]
-        for key in place.ordering_keys:
-            if self._latest_of.get(key) is place:
-                del self._latest_of[key]
-        if place.due and not place.late:
-            self._backlog -= place.due.work
-        self._front(self._open)  # tidies now what the next choice would have to
-        most = 2 * len(self._places) + 16
-        for heap in (self._open, self._large, self._late, self._late_large, self._by_size):
+    def remove(self, entry: QueueEntry[T]) -> None:
+        """Remove an entry. It still counts as an arrival, so its neighbours keep their ranks."""
+        del self._by_number[entry.number]
+        for key in entry.ordering_keys:
+            if self._latest_with_key.get(key) is entry:
+                del self._latest_with_key[key]
+        if entry.deadline and not entry.demoted:
+            self._backlog -= entry.deadline.work
+        self._front(self._on_time)  # This cleans up now, so that the next handoff need not.
+        most = 2 * len(self._by_number) + 16
+        large = self._on_time_large, self._demoted_large
+        for heap in (self._on_time, self._demoted, self._by_size, *large):
             if len(heap) > most:
-                heap[:] = {entry for entry in heap if abs(entry[1]) in self._by_number}
+                heap[:] = {pair for pair in heap if abs(pair[1]) in self._by_number}
                 heapq.heapify(heap)
 
-    def _first(self, small: Heap, large: Heap, now: float, reserved: bool) -> QueueEntry[T] | None:
-        place = self._front(small)
-        if large and (other := self._front(large)) and other.may_start(now, reserved):
-            return other if not place or large[0] < small[0] else place
-        return place
+    def _first(
+        self, small: Heap, large: Heap, now: float, reserved_slot: bool
+    ) -> QueueEntry[T] | None:
+        entry = self._front(small)
+        if large and (other := self._front(large)) and other.may_start(now, reserved_slot):
+            return other if not entry or large[0] < small[0] else entry
+        return entry
 
-    def _whose_turn(self, on_time: QueueEntry[T], late: QueueEntry[T]) -> QueueEntry[T]:
-        assert late.due
-        if (late.stamp + late.due.back, late.number) > (on_time.stamp, on_time.number):
+    def _choose_between(self, on_time: QueueEntry[T], demoted: QueueEntry[T]) -> QueueEntry[T]:
+        assert demoted.deadline
+        penalised = demoted.ordered_at + demoted.deadline.penalty
+        if (penalised, demoted.number) > (on_time.ordered_at, on_time.number):
             return on_time
-        if not late.due.firm:
-            self._late_passed = (self._late_passed + 1) % OVERDUE_EVERY
-            return on_time if self._late_passed else late
-        return late
+        if not demoted.deadline.firm:
+            self._overdue_passed = (self._overdue_passed + 1) % OVERDUE_EVERY
+            return on_time if self._overdue_passed else demoted
+        return demoted
 
-    def _make_room(self, newcomer: QueueEntry[T], due: DeadlineState) -> T | None:
-        ahead, self._backlog = self._backlog, self._backlog + due.work
-        heapq.heappush(self._by_size, (-due.work, -newcomer.number))
-        if ahead <= due.room:
+    def _make_room(self, newcomer: QueueEntry[T], deadline: DeadlineState) -> T | None:
+        """If the newcomer would be late, demote the largest entry and return its item."""
+        ahead, self._backlog = self._backlog, self._backlog + deadline.work
+        heapq.heappush(self._by_size, (-deadline.work, -newcomer.number))
+        if ahead <= deadline.room:
             return None
         largest = self._front(self._by_size)
-        assert largest and largest.due
-        if largest.due.allowance > _ALIKE * due.allowance:  # or a short one would buy a way past
+        assert largest and largest.deadline
+        # A client must not be able to push others back by stating a short deadline.
+        if largest.deadline.allowance > SIMILAR_DEADLINES * deadline.allowance:
             return None
-        self._yield(largest, largest.due)
+        self._demote(largest, largest.deadline)
         return largest.item
 
-    def _yield(self, place: QueueEntry[T], due: DeadlineState) -> None:
-        place.late = True
-        self._backlog -= due.work
-        heap = self._late if place.deferred_until is None else self._late_large
-        heapq.heappush(heap, (place.stamp + due.back, place.number))
+    def _demote(self, entry: QueueEntry[T], deadline: DeadlineState) -> None:
+        entry.demoted = True
+        self._backlog -= deadline.work
+        heap = self._demoted if entry.deferred_until is None else self._demoted_large
+        heapq.heappush(heap, (entry.ordered_at + deadline.penalty, entry.number))
 
     def _front(self, heap: Heap) -> QueueEntry[T] | None:
         while heap:
-            place = self._by_number.get(abs(heap[0][1]))
-            if place and place.late == (heap is self._late or heap is self._late_large):
-                return place
+            entry = self._by_number.get(abs(heap[0][1]))
+            if entry and entry.demoted == (heap is self._demoted or heap is self._demoted_large):
+                return entry
             heapq.heappop(heap)
         return None
 
-    def _insert(self, place: QueueEntry[T]) -> None:
-        self._by_number[place.number] = self._places[place.item] = place
-        heap = self._open if place.deferred_until is None else self._large
-        heapq.heappush(heap, (place.rank, place.number))
+    def _insert(self, entry: QueueEntry[T]) -> None:
+        self._by_number[entry.number] = entry
+        heap = self._on_time if entry.deferred_until is None else self._on_time_large
+        heapq.heappush(heap, (entry.rank, entry.number))

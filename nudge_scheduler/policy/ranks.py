@@ -1,10 +1,10 @@
 """A policy is a rank, fixed on arrival. The lowest rank is served first, ties in arrival order.
 
-    rank = position - lead
+    rank = position - priority offset
 
-`position` grows with each arrival. `lead` is how far ahead of its own place an arrival may
-stand, and it is all that a policy has to decide. What happens to a job that cannot meet
-its deadline is also fixed on arrival, as its `Due`.
+The position grows with each arrival. The priority offset is how far a request may move ahead of
+its own position, and it is all that a policy has to decide. What happens to a request that cannot
+meet its deadline is also fixed on arrival, as its `DeadlineState`.
 
 The functions here use only numbers, so that the simulator can compile them as they are.
 """
@@ -17,40 +17,50 @@ from typing import NamedTuple
 
 from nudge_scheduler.policy.classes import Estimate, SizeClass, classify
 
-DEMOTIONS_AT_ONCE = 64  # after an outage the whole line is late, and a free slot cannot wait
-LONGEST_BOOST = 8  # in units of 1 / gamma; only a job under 1/3000 of that would get more
-USUAL_DEMOTION = 20  # in units of demote_after: long enough to outlast most spells of congestion
-LONGEST_RESERVE_DELAY = 20  # for a reserve, in units of the request's own size
+# After an outage every waiting request is late. Demoting them all at once would idle a free slot.
+DEMOTIONS_AT_ONCE = 64
+LONGEST_BOOST = 8  # in units of 1 / gamma; only a size under 1/3000 of that would get more
+USUAL_DEMOTION = 20  # in deadlines: long enough to outlast most periods of congestion
+LONGEST_RESERVE_DELAY = 20  # in units of the delayed request's own size
 
 
 class Parameters(NamedTuple):
-    """The defaults make every job medium, which is FCFS under any policy."""
+    """The numbers that ranks depend on. Times and sizes are in seconds.
 
-    x1: float = 0.0
-    x2: float = math.inf
-    x3: float = math.inf
-    k: float = 1
-    gamma: float = 0.0
+    The defaults make every request medium, which gives FCFS under any policy.
+    """
+
+    x1: float = 0.0  # sizes under this are small
+    x2: float = math.inf  # sizes from this up are large
+    x3: float = math.inf  # sizes from this up are very large
+    k: float = 1  # how many requests a small one may pass, under nudge-k and nudge-m
+    gamma: float = 0.0  # Boost's rate; its reach, 1 / gamma, scales every priority offset
     max_boost: float = math.inf
     demote_after: float = math.inf
     demote_by: float = 0.0
-    slots: float = 1
-    typical_size: float = math.nan  # stands in for a size that is not known
-    reserve: float = 0
-    patience: float = math.inf  # the longest that a reserve may hold a request back
+    slots: float = 1  # as Boost's formula counts them
+    typical_size: float = math.nan  # what Boost assumes for a request with no estimate
+    reserve: float = 0  # slots that large requests may not take
+    max_delay: float = math.inf  # the most that a demotion or the reserve may delay a request
     deadline: float = math.inf  # of every proxied request
-    all_slots: float = 1
-    mean_size: float = 0.0  # these two stand in for an unknown size, when judging a deadline
+    all_slots: float = 1  # on all backends together
+    # Deadlines assume these two for a request with no estimate.
+    mean_size: float = 0.0
     cautious_size: float = 0.0
-    caution: float = 0.84  # standard deviations; these make the 80th percentile
+    caution: float = 0.84  # standard deviations added to an estimate; 0.84 is the 80th percentile
+
+    @property
+    def patience(self) -> float:
+        """The released name of `max_delay`."""
+        return self.max_delay
 
 
-def no_lead(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
+def no_offset(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
     return 0.0
 
 
 def one_place(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
-    # The half puts a job between two places, not level with one.
+    # The extra half puts the request between two others, instead of tying with one.
     return 1.5 if size_class == SizeClass.SMALL else 0.0
 
 
@@ -59,30 +69,32 @@ def k_places(size_class: int, size: float, spread: float, parameters: Parameters
 
 
 def boost(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
-    """b = ln(a / (a - 1)) / gamma, where a = E[exp(gamma S)] given what is known of the job."""
+    """Return ln(a / (a - 1)) / gamma, where a = E[exp(gamma S)] given the size estimate."""
     gamma, slots = parameters.gamma, parameters.slots
     if math.isnan(size):
         size = parameters.typical_size
     if gamma == 0 or math.isnan(size):
         return 0.0
-    # a - 1 for a lognormal size, by three-point Gauss-Hermite quadrature.
+    # This is a - 1 for a lognormal size, by three-point Gauss-Hermite quadrature.
     median, step = gamma * size * math.exp(-(spread**2) / 2), math.exp(math.sqrt(3) * spread)
     excess = 2 / 3 * math.expm1(min(median, 50.0))
     excess += (math.expm1(min(median / step, 50.0)) + math.expm1(min(median * step, 50.0))) / 6
     alone = math.log1p(1 / max(excess, 1e-300)) / gamma
-    # With other slots to serve the rest, a long job gains more by starting early than it costs.
+    # With other slots to serve the rest, starting a long request early gains more than it costs.
     return min((alone + size * (slots - 1)) / slots, parameters.max_boost)
 
 
 class Rule(NamedTuple):
-    lead: Callable[[int, float, float, Parameters], float]
+    """One named policy: its priority offset, and how that offset is applied."""
+
+    offset: Callable[[int, float, float, Parameters], float]
     uses: tuple[str, ...] = ()  # the parameters that matter to it
     within_run: bool = False  # pass only the unbroken run of large arrivals directly ahead
-    by_clock: bool = False  # position and lead are in seconds, not in arrivals
+    by_clock: bool = False  # position and offset are in seconds, not in arrivals
 
 
 RULES = {
-    "fcfs": Rule(no_lead),
+    "fcfs": Rule(no_offset),
     "nudge": Rule(one_place, ("x1", "x2", "x3"), within_run=True),
     "nudge-k": Rule(k_places, ("x1", "x2", "x3", "k"), within_run=True),
     "nudge-m": Rule(k_places, ("x1", "k")),
@@ -90,46 +102,52 @@ RULES = {
 }
 
 
-def rank(position: float, run: int, lead: float, within_run: bool) -> float:
-    """`run` counts the large arrivals directly before this one."""
-    return position - (min(lead, run + 0.5) if within_run else lead)
+def rank(position: float, run: int, offset: float, within_run: bool) -> float:
+    """Return an arrival's rank. `run` counts the large arrivals directly before it."""
+    return position - (min(offset, run + 0.5) if within_run else offset)
 
 
 def cautious(size: float, spread: float, parameters: Parameters) -> float:
-    """A size that the job will probably stay under."""
+    """Return a size that the request will probably stay under."""
     if math.isnan(size):
         return parameters.cautious_size
-    doubt = min(spread, parameters.caution)  # past this, a lognormal's percentile only falls
-    return size * math.exp(parameters.caution * doubt - doubt**2 / 2)
+    # With a wider spread than this, the percentile of a lognormal with a fixed mean would fall.
+    spread = min(spread, parameters.caution)
+    return size * math.exp(parameters.caution * spread - spread**2 / 2)
 
 
-def hold(size_class: int, size: float, parameters: Parameters) -> float:
-    """How long a job may be kept from the reserved slots; 0 if they are open to it."""
+def reserve_delay(size_class: int, size: float, parameters: Parameters) -> float:
+    """Return how long a request may be kept out of the reserved slots, or 0 if it may take one."""
     if parameters.reserve and size_class >= SizeClass.LARGE:
-        return min(LONGEST_RESERVE_DELAY * size, parameters.patience)
+        return min(LONGEST_RESERVE_DELAY * size, parameters.max_delay)
     return 0.0
 
 
-class DeadlineState(NamedTuple):
-    """When a job becomes late, and what follows. Work is in whole microseconds, to sum exactly."""
+def slots_for_large(slots: int, parameters: Parameters) -> int:
+    """Return how many of the slots large requests may fill. It is at least one, so none starves."""
+    return max(slots - int(parameters.reserve), 1)
 
-    slack: float  # how long it may wait, and still finish in time
-    back: float  # once late, it is ordered as if it had come this much later
-    firm: bool  # whether that is a promise, or holds for only one start in several
+
+class DeadlineState(NamedTuple):
+    """When a waiting request can no longer be on time, and what happens to it then."""
+
+    slack: float  # how long it may wait and still finish in time
+    penalty: float  # once demoted, it is ordered as if it had arrived this much later
+    firm: bool  # if False, even after the penalty it gets only one start in several
     allowance: float = math.inf  # its whole deadline
-    work: int = 0  # 0 if it takes no part in choosing the largest
-    room: float = math.inf  # the most work that may be waiting, for it to be on time
+    # These two are in whole microseconds, so that sums are exact.
+    work: int = 0  # its size, or 0 if it is never demoted to make room for another
+    room: float = math.inf  # the most work that may be waiting ahead for it to be on time
 
 
 class Placement(NamedTuple):
-    """All that a line needs to know of an arrival."""
+    """All that a queue needs to know about an arrival."""
 
     size_class: SizeClass
-    lead: float
+    offset: float  # the priority offset, less that of a typical request
     rule: Rule
-    due: DeadlineState | None
-    hold: float
-    usual_lead: float  # taken off every lead, so that a new gamma is no gift to all newcomers
+    deadline: DeadlineState | None
+    reserve_delay: float
 
 
 class LearnedDeadline(NamedTuple):
@@ -141,6 +159,8 @@ class LearnedDeadline(NamedTuple):
 
 @dataclass(frozen=True)
 class Policy:
+    """A rule from `RULES`, with the parameters and learned deadlines that are in force."""
+
     name: str = "fcfs"
     parameters: Parameters = field(default_factory=Parameters)
     learned_deadlines: Mapping[str, LearnedDeadline] = field(default_factory=dict, hash=False)
@@ -161,29 +181,34 @@ class Policy:
     def place(
         self, estimate: Estimate, deadline: float = math.inf, start_within: float = math.inf
     ) -> Placement:
+        """Decide everything about a request's order of service, once, as it arrives."""
         size, spread = estimate
         rule, parameters = RULES[self.name], self.parameters
         size_class = classify(size, spread, parameters.x1, parameters.x2, parameters.x3)
-        lead = rule.lead(size_class, size, spread, parameters)
-        held = parameters.reserve and hold(size_class, size, parameters)
+        offset = rule.offset(size_class, size, spread, parameters) - self._typical_offset
+        delay = parameters.reserve and reserve_delay(size_class, size, parameters)
         timed = parameters.demote_by or deadline < math.inf or start_within < math.inf
-        due = self._due(estimate, deadline, start_within) if timed else None
-        return Placement(size_class, lead, rule, due, held, self._usual)
+        state = self._deadline_state(estimate, deadline, start_within) if timed else None
+        return Placement(size_class, offset, rule, state, delay)
 
-    def _due(self, estimate: Estimate, deadline: float, start_within: float) -> DeadlineState:
+    def _deadline_state(
+        self, estimate: Estimate, deadline: float, start_within: float
+    ) -> DeadlineState:
         parameters = self.parameters
         needs = cautious(*estimate, parameters)
         slack = min(deadline - needs, start_within)
         if parameters.demote_after - needs <= slack:
             return DeadlineState(parameters.demote_after - needs, parameters.demote_by, firm=True)
         allowance = min(deadline, start_within)
-        back = min(USUAL_DEMOTION * allowance, parameters.patience)
+        penalty = min(USUAL_DEMOTION * allowance, parameters.max_delay)
         size = parameters.mean_size if math.isnan(estimate.size) else estimate.size
-        room = slack * parameters.all_slots * 1e6
-        return DeadlineState(
-            slack, back, False, allowance, math.ceil(min(size, allowance) * 1e6), room
-        )
+        work, room = math.ceil(min(size, allowance) * 1e6), slack * parameters.all_slots * 1e6
+        return DeadlineState(slack, penalty, False, allowance, work, room)
 
     @cached_property
-    def _usual(self) -> float:
-        return RULES[self.name].lead(SizeClass.MEDIUM, math.nan, 0.0, self.parameters)
+    def _typical_offset(self) -> float:
+        """This is subtracted from every offset.
+
+        Otherwise a change to a longer reach would put every newcomer ahead of all that wait.
+        """
+        return RULES[self.name].offset(SizeClass.MEDIUM, math.nan, 0.0, self.parameters)

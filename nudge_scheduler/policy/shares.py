@@ -1,4 +1,4 @@
-"""Whose a request is: its priority, and its tenant."""
+"""Whom a request belongs to, for fair queuing: its priority and its tenant."""
 
 import math
 from typing import Literal, NamedTuple, get_args
@@ -13,8 +13,10 @@ NORMAL = PRIORITIES.index("normal")
 
 
 class Share(NamedTuple):
-    priority: int = NORMAL  # an index of PRIORITIES
-    tenant: str = ""  # a digest of its name
+    """Names a request's flow, and gives that flow's weight among the tenants."""
+
+    priority: int = NORMAL  # an index into PRIORITIES
+    tenant: str = ""  # a digest of the tenant's name
     weight: float = 1.0
 
 
@@ -22,11 +24,11 @@ EVERYONE = Share()
 
 
 class FlowInfo(NamedTuple):
-    """What a line that is shared needs to know of an arrival, beyond its placement."""
+    """What fair queuing needs to know about an arrival, beyond its placement."""
 
     share: Share
-    cost: float  # charged as it starts, and corrected as it ends
-    urgent_after: float | None = math.inf  # from then it goes ahead of jobs; None for a job
+    cost: float  # charged when it starts, and corrected when it ends
+    urgent_after: float | None = math.inf  # after this wait it goes ahead of jobs; None for a job
 
 
 def cost_of(estimate: Estimate, parameters: Parameters) -> float:

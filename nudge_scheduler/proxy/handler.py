@@ -1,6 +1,8 @@
-"""The proxy port: sends each request into the line or past it, or refuses it."""
+"""The proxy port: queues each request, lets it bypass the queue, or rejects it."""
 
 from nudge_scheduler.backends.health import HealthTracker
+from nudge_scheduler.backends.relay import Relay
+from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.http.head import climbs, date_line
@@ -14,67 +16,70 @@ from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import UNKNOWN
 from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.proxy.forwarding import Forwarder, hops_left
-from nudge_scheduler.proxy.handshakes import Handshake, Handshakes
+from nudge_scheduler.proxy.handshakes import Handshakes, HandshakeSink
 from nudge_scheduler.proxy.job_port import JobPort
-from nudge_scheduler.proxy.sinks import BypassedRequest, Front, ProxiedRequest
+from nudge_scheduler.proxy.sinks import ClientSink, ProxyContext
 
 _UNSIZED = Features("", ""), Prediction(UNKNOWN)
 
 
-class Proxy(Front):
+class Proxy:
+    """Handles the requests that the HTTP server reads. `jobs` is given under `--respond-async`."""
+
     def __init__(
         self,
         health: HealthTracker,
+        bypass: Bypass,
         forwarder: Forwarder,
         inspector: Inspector,
         jobs: JobPort | None,
     ) -> None:
-        super().__init__(health, inspector.rejections)
-        self._inspector, self._jobs = inspector, jobs
-        self._dispatcher, self._bypass = health.dispatcher, health.bypass
-        self._forwarder = forwarder
+        # With `Prefer: respond-async`, the same request would get a different response.
+        added_fields = b"Vary: Prefer\r\n" if jobs else b""
+        self._context = ProxyContext(health, bypass, inspector.rejections, added_fields)
+        self._health, self._dispatcher, self._bypass = health, health.dispatcher, bypass
+        self._forwarder, self._inspector, self._jobs = forwarder, inspector, jobs
+        self._rejections = inspector.rejections
         self._handshakes = Handshakes()
-        if jobs:  # With `Prefer: respond-async`, the same request would get another response.
-            self.added_fields = b"Vary: Prefer\r\n"
+        self.close_websockets = self._context.close_websockets
 
     def screen(self, request: Request) -> Problem | None:
-        if self.health.has_base_path and climbs(request.target):
+        """Reject a request on its headers alone, so that its body need not be read."""
+        if self._health.has_base_path and climbs(request.target):
             return Problem(400, "The path may not hold a '..' segment.")
-        if request.stage is COMPLETE and not request.websocket:  # `_send` will check for room
+        if request.stage is COMPLETE and not request.websocket:  # `_submit` will check for room.
             return None
-        if self._jobs and self._jobs.takes(request):  # a repeat is answered even in a full line
+        if self._jobs and self._jobs.takes(request):  # A repeat is answered even in a full queue.
             return None
-        way = self._bypass if request.websocket else self._way_of(request)
-        # Whose it is matters only to a full line.
-        refusal = way.refusal() and way.refusal(share=self._share_of(request))
-        return self.rejections.of(refusal, way.explain(refusal)) if refusal else None
+        scheduler = self._bypass if request.websocket else self._scheduler_for(request)
+        # The tenant matters only if the queue is full, so it is not read unless it is.
+        rejection = scheduler.rejection() and scheduler.rejection(share=self._share_of(request))
+        return self._rejections.of(rejection, scheduler.explain(rejection)) if rejection else None
 
     def handle(self, request: Request, reply: Reply) -> None:
+        """Serve a request that has been read in full."""
         if self._jobs and self._jobs.takes(request):
             self._jobs.handle(request, reply)
         elif b"max-forwards" in request.index and hops_left(request) == 0:
-            self._answer_as_last_hop(request, reply)
-        elif (way := self._way_of(request)) is self._dispatcher and request.websocket:
-            self._shake_hands(request, reply)
+            self._respond_as_last_hop(request, reply)
+        elif (scheduler := self._scheduler_for(request)) is self._dispatcher and request.websocket:
+            self._submit_handshake(request, reply)
         else:
-            self._send(way, request, reply)
+            self._submit(scheduler, request, reply)
 
     def refused(self, request: Request, problem: Problem) -> Problem:
-        way = self._bypass if request.websocket else self._way_of(request)
-        way.count(Outcome(problem.outcome))
-        return self.rejections.for_page(problem, request.method.decode(), request.index)
-
-    def close_websockets(self) -> None:
-        self.closing = True
-        for tunnel in list(self.tunnels):
-            tunnel.close()
+        """Count a request that the HTTP server is rejecting, and finish its error response."""
+        scheduler = self._bypass if request.websocket else self._scheduler_for(request)
+        scheduler.count(Outcome(problem.outcome))
+        return self._rejections.for_page(problem, request.method.decode(), request.index)
 
     def end_event_streams(self) -> None:
-        for ticket in list(self._bypass.running):
-            if isinstance(ticket, ProxiedRequest) and ticket.endless:
-                ticket.end(Outcome.UNAVAILABLE)
+        for relay in list(self._bypass.running):
+            assert isinstance(relay, Relay)
+            if isinstance(relay.sink, ClientSink) and relay.sink.endless:
+                relay.end(Outcome.UNAVAILABLE)
 
-    def _way_of(self, request: Request) -> Dispatcher:
+    def _scheduler_for(self, request: Request) -> Dispatcher | Bypass:
         selection = self._inspector.selection
         if selection and selection.bypasses(request.method.decode(), request.target, request.index):
             return self._bypass
@@ -84,39 +89,40 @@ class Proxy(Front):
         method = request.method.decode()
         return self._inspector.tenancy.of(method, request.target, request.index, request.client)
 
-    def _send(self, way: Dispatcher, request: Request, reply: Reply) -> None:
+    def _submit(self, scheduler: Dispatcher | Bypass, request: Request, reply: Reply) -> None:
+        """Check for room, estimate the request's size, and submit a relay for it."""
         share = self._share_of(request)
-        if refusal := way.admit(share=share):  # the line may have filled while the body came in
-            way.count(refusal)
-            self.refuse(reply, self.rejections.of(refusal, way.explain(refusal)))
+        if rejection := scheduler.admit(share=share):
+            scheduler.count(rejection)
+            problem = self._rejections.of(rejection, scheduler.explain(rejection))
+            self._context.reject(reply, problem)
             return
-        outgoing = self._forwarder.outgoing(request)
-        if way is self._bypass:
-            way.submit(BypassedRequest(self, RequestRecord(*_UNSIZED), outgoing, reply))
+        if bypassed := scheduler is self._bypass:
+            record = RequestRecord(*_UNSIZED)
         else:
-            method = request.method.decode()
-            record = self._inspector.record(
-                method, request.target, request.index, request.body, share
-            )
-            way.submit(ProxiedRequest(self, record, outgoing, reply))
+            method, target = request.method.decode(), request.target
+            record = self._inspector.record(method, target, request.index, request.body, share)
+        outgoing = self._forwarder.outgoing(request)
+        scheduler.submit(ClientSink(self._context, record, outgoing, reply, bypassed).relay)
 
-    def _shake_hands(self, request: Request, reply: Reply) -> None:
-        book, path = self._handshakes, plain_path(request.target, request.index)
+    def _submit_handshake(self, request: Request, reply: Reply) -> None:
+        handshakes, path = self._handshakes, plain_path(request.target, request.index)
         route = self._inspector.route_of("GET", path or "")
         if reply.abandoned:
             return
-        if path is None or (book.wary and not book.proven(route)):
-            self._send(self._dispatcher, request, reply)
-        elif self._bypass.refusal():
-            self._send(self._bypass, request, reply)
-        elif book.proven(route) or book.begin_trial(lambda: self._shake_hands(request, reply)):
-            outgoing = self._forwarder.outgoing(request)
-            self._bypass.submit(
-                Handshake(self, RequestRecord(*_UNSIZED), outgoing, reply, book, route)
-            )
+        if path is None or handshakes.must_queue(route):
+            self._submit(self._dispatcher, request, reply)
+        elif self._bypass.rejection():
+            self._submit(self._bypass, request, reply)
+        elif handshakes.proven(route) or handshakes.begin_trial(
+            retry=lambda: self._submit_handshake(request, reply)
+        ):
+            record, outgoing = RequestRecord(*_UNSIZED), self._forwarder.outgoing(request)
+            sink = HandshakeSink(self._context, record, outgoing, reply, handshakes, route)
+            self._bypass.submit(sink.relay)
 
-    def _answer_as_last_hop(self, request: Request, reply: Reply) -> None:
-        if request.method == b"TRACE":  # an echo would show a page its visitor's cookies
+    def _respond_as_last_hop(self, request: Request, reply: Reply) -> None:
+        if request.method == b"TRACE":  # An echo would show a web page its visitor's cookies.
             problem = Problem(501, "The scheduler does not answer TRACE.")
             reply.refuse(self.refused(request, problem))
         else:

@@ -1,8 +1,9 @@
-"""Lets WebSocket handshakes past the line, without making `Upgrade` a way round the limit.
+"""Lets WebSocket handshakes bypass the queue, without making `Upgrade` a way around the limit.
 
-A backend may ignore the header and do the work, and only trying can show it. So handshakes go
-freely only on a route that has accepted one. On any other, one at a time is tried, on a borrowed
-slot. Once an offer has been ignored, such handshakes wait in the line for a while, as requests do.
+A backend may ignore the header and do the request's work, and only trying can show that. So
+handshakes bypass freely only on a route that has accepted one. On any other route, one at a time
+is sent as a trial, on a borrowed slot. Once a backend has ignored an upgrade, handshakes on
+unproven routes wait in the queue for a while, like ordinary requests.
 """
 
 import asyncio
@@ -15,36 +16,39 @@ from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.http.client.messages import Outgoing
 from nudge_scheduler.http.server.reply import Reply
-from nudge_scheduler.proxy.sinks import BypassedRequest, Front
+from nudge_scheduler.proxy.sinks import ClientSink, ProxyContext
 
-_ROUTES_KEPT = 1024
-_WARY_FOR = 60.0
-_QUICK = 0.25  # a refusal that comes within this took no work to speak of
-_PATIENCE = 2.0  # behind a trial
+_MAX_ROUTES = 1024
+_QUEUE_UNPROVEN_FOR = 60.0
+_QUICK_REJECTION = 0.25  # A backend that rejects a handshake this quickly did no real work.
+_WAIT_FOR_TRIAL = 2.0
 
 
 class Handshakes:
+    """Remembers which routes accept WebSockets, and allows one trial at a time on the others."""
+
     def __init__(self) -> None:
         self._proven: OrderedDict[str, None] = OrderedDict()
         self._trial_began: float | None = None
-        self._wary_until = -math.inf
+        self._queue_until = -math.inf
         self._behind_trial: list[Callable[[], None]] = []
 
     def proven(self, route: str) -> bool:
         return route in self._proven
 
-    @property
-    def wary(self) -> bool:
+    def must_queue(self, route: str) -> bool:
         now = monotonic()
-        return now < self._wary_until or now - (self._trial_began or now) >= _PATIENCE
+        slow_trial = now - (self._trial_began or now) >= _WAIT_FOR_TRIAL
+        return (now < self._queue_until or slow_trial) and not self.proven(route)
 
-    def begin_trial(self, or_later: Callable[[], None]) -> bool:
+    def begin_trial(self, retry: Callable[[], None]) -> bool:
+        """Return True if the caller may make a trial. Otherwise `retry` will be called later."""
         if self._trial_began is None:
             self._trial_began = monotonic()
             return True
         if not self._behind_trial:
-            asyncio.get_running_loop().call_later(_PATIENCE, self._wake)
-        self._behind_trial.append(or_later)
+            asyncio.get_running_loop().call_later(_WAIT_FOR_TRIAL, self._wake)
+        self._behind_trial.append(retry)
         return False
 
     def end_trial(self) -> None:
@@ -54,11 +58,11 @@ class Handshakes:
     def learn(self, route: str, record: RequestRecord) -> None:
         if record.status == 101:
             self._proven[route] = None
-            if len(self._proven) > _ROUTES_KEPT:
+            if len(self._proven) > _MAX_ROUTES:
                 self._proven.popitem(last=False)
-        elif record.service > _QUICK or 200 <= (record.status or 0) < 300:
+        elif record.service > _QUICK_REJECTION or 200 <= (record.status or 0) < 300:
             self._proven.pop(route, None)
-            self._wary_until = monotonic() + _WARY_FOR
+            self._queue_until = monotonic() + _QUEUE_UNPROVEN_FOR
 
     def _wake(self) -> None:
         waiting, self._behind_trial = self._behind_trial, []
@@ -66,45 +70,45 @@ class Handshakes:
             retry()
 
 
-class Handshake(BypassedRequest):
-    """It runs on if its client leaves, so that we learn what the backend made of it."""
+class HandshakeSink(ClientSink):
+    """A bypassed handshake. It goes on if its client leaves, so that we still learn the result."""
 
     def __init__(
         self,
-        front: Front,
+        context: ProxyContext,
         record: RequestRecord,
         request: Outgoing,
         reply: Reply,
-        book: Handshakes,
+        handshakes: Handshakes,
         route: str,
     ) -> None:
-        super().__init__(front, record, request, reply)
-        self._book, self._route = book, route
-        self._trial = not book.proven(route)
+        super().__init__(context, record, request, reply, bypassed=True)
+        self._handshakes, self._route = handshakes, route
+        self._is_trial = not handshakes.proven(route)
         self._borrowed: Backend | None = None
 
-    def start(self) -> None:
-        self._give_back()
-        if self._trial and self.backend:
-            self._borrowed = self.backend
-            self._health.dispatcher.pool.occupy(self.backend)
-        super().start()
+    def ready_to_send(self) -> bool:
+        self._return_slot()
+        if self._is_trial and (backend := self.relay.backend):
+            self._borrowed = backend
+            self._context.dispatcher.pool.occupy(backend)
+        return True
 
     def client_left(self) -> None:
-        if self.backend and not self.record.status:
-            self._abandoned_as = Outcome.CANCELLED
+        if self.relay.backend and not self.relay.record.status:
+            self.relay.abandoned_as = Outcome.CANCELLED
         else:
-            self.abandon()
+            self.relay.abandon()
 
-    def conclude(self, outcome: Outcome, detail: str) -> Outcome:
-        self._give_back()
-        self._book.learn(self._route, self.record)
-        if self._trial:
-            self._book.end_trial()
-        return super().conclude(outcome, detail)
+    def outcome(self, outcome: Outcome, detail: str) -> Outcome:
+        self._return_slot()
+        self._handshakes.learn(self._route, self.relay.record)
+        if self._is_trial:
+            self._handshakes.end_trial()
+        return super().outcome(outcome, detail)
 
-    def _give_back(self) -> None:
+    def _return_slot(self) -> None:
         if self._borrowed:
-            self._health.dispatcher.pool.vacate(self._borrowed)
+            self._context.dispatcher.pool.vacate(self._borrowed)
             self._borrowed = None
-            self._health.dispatcher.fill()
+            self._context.dispatcher.allocator.fill()

@@ -1,11 +1,11 @@
-"""A live client's request at a backend, whose answer is streamed back."""
+"""Streams a backend's response to the client that is waiting for it."""
 
 from collections.abc import Mapping
 from time import monotonic
 
-from nudge_scheduler.backends.failures import Failure
 from nudge_scheduler.backends.health import HealthTracker
-from nudge_scheduler.backends.relay import Relay
+from nudge_scheduler.backends.relay import Relay, RelayContext, ResponseSink
+from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
 from nudge_scheduler.http.client.connection import Connection
 from nudge_scheduler.http.client.messages import Outgoing, Response
@@ -17,106 +17,109 @@ from nudge_scheduler.ingress.rejections import Rejections
 from nudge_scheduler.proxy.forwarding import UPGRADE
 
 
-class Front:
-    """What the requests of the proxy port share."""
+class ProxyContext:
+    """What all the requests of the proxy port share, including its open WebSockets.
 
-    def __init__(self, health: HealthTracker, rejections: Rejections) -> None:
-        self.health = health
-        self.rejections = rejections
-        self.tunnels: set[Tunnel] = set()
-        self.closing = False
-        self.added_fields = b""  # header lines for every response from a backend
+    `added_fields` are header lines to add to every response from a backend.
+    """
 
-    def refuse(self, reply: Reply, problem: Problem) -> None:
+    def __init__(
+        self, health: HealthTracker, bypass: Bypass, rejections: Rejections, added_fields: bytes
+    ) -> None:
+        self.queued = RelayContext(health.dispatcher, health.unreachable, health)
+        self.bypassed = RelayContext(bypass, health.unreachable, None)
+        self.dispatcher, self.bypass = health.dispatcher, bypass
+        self.rejections, self.added_fields = rejections, added_fields
+        self._tunnels: set[Tunnel] = set()
+        self._closing = False
+
+    def reject(self, reply: Reply, problem: Problem) -> None:
         request = reply.request
         reply.refuse(self.rejections.for_page(problem, request.method.decode(), request.index))
 
     def open_tunnel(self, backend: Connection, reply: Reply, head: Response, rest: bytes) -> None:
-        self.tunnels.add(tunnel := Tunnel(backend, self._forget))
-        self.health.bypass.websockets = len(self.tunnels)
+        self._tunnels.add(tunnel := Tunnel(backend, self._forget))
+        self.bypass.websockets = len(self._tunnels)
         tunnel.open(reply, head.reason, head.without(HOP_BY_HOP) + UPGRADE, rest)
-        if self.closing:
+        if self._closing:
+            tunnel.close()
+
+    def close_websockets(self) -> None:
+        """Close those that are open, and any that open from now on."""
+        self._closing = True
+        for tunnel in list(self._tunnels):
             tunnel.close()
 
     def _forget(self, tunnel: Tunnel) -> None:
-        self.tunnels.discard(tunnel)
-        self.health.bypass.websockets = len(self.tunnels)
+        self._tunnels.discard(tunnel)
+        self.bypass.websockets = len(self._tunnels)
 
 
-class ProxiedRequest(Relay):
-    request: Outgoing
-    endless = False  # an event stream that holds no slot, which no drain need wait for
+class ClientSink(ResponseSink):
+    """Joins a client's reply to a relay: the response goes one way, and backpressure the other."""
+
+    endless = False  # True for a bypassed event stream, which a drain does not wait for
 
     def __init__(
-        self, front: Front, record: RequestRecord, request: Outgoing, reply: Reply
+        self,
+        context: ProxyContext,
+        record: RequestRecord,
+        request: Outgoing,
+        reply: Reply,
+        bypassed: bool,
     ) -> None:
-        super().__init__(front.health, record, request)
-        self._front = front
-        self._reply = reply
+        self.relay = Relay(context.bypassed if bypassed else context.queued, record, request, self)
+        self._context, self._reply, self._bypassed = context, reply, bypassed
         reply.responder = self
 
-    def on_interim(self, response: Response) -> None:
-        if response.status != 100 and self._reply.responder:  # the client has had ours
+    def interim(self, response: Response) -> None:
+        if response.status != 100 and self._reply.responder:  # We have sent our own 100 Continue.
             self._reply.interim(response.status, response.reason, response.without(HOP_BY_HOP))
 
-    def on_switch(self, response: Response, connection: Connection, rest: bytes) -> None:
-        self.record.status = response.status
+    def switched(self, response: Response, connection: Connection, rest: bytes) -> None:
         if self._reply.responder:
-            self._front.open_tunnel(connection, self._reply, response, rest)
+            self._context.open_tunnel(connection, self._reply, response, rest)
         else:
             connection.close()
-        self.end(Outcome.OK)
 
-    def deliver_head(self, response: Response) -> None:
-        fields = response.without(HOP_BY_HOP) + self._front.added_fields
-        fields += b"Server-Timing: queue;dur=%.3f\r\n" % (self.record.wait * 1000)
+    def head(self, response: Response) -> None:
+        relay, index = self.relay, response.index
+        if self._bypassed and relay.exchange:  # It takes no slot, so it may stream without end.
+            relay.exchange.lift_timeout()
+            self.endless = index.get(b"content-type", b"").startswith(b"text/event-stream")
+        fields = response.without(HOP_BY_HOP) + self._context.added_fields
+        fields += b"Server-Timing: queue;dur=%.3f\r\n" % (relay.record.wait * 1000)
         codings = b""
-        if b"transfer-encoding" in response.index:
+        if b"transfer-encoding" in index:
             named = response.tokens(b"transfer-encoding")
             codings = b"".join(coding + b", " for coding in named if coding != b"chunked")
         if codings and not self._reply.request.http11:
-            self.end(Outcome.BAD_GATEWAY, "The backend used a coding that HTTP/1.0 cannot carry.")
+            relay.end(Outcome.BAD_GATEWAY, "The backend used a coding that HTTP/1.0 cannot carry.")
         else:
             self._reply.start(response.status, response.reason, fields, response.length, codings)
 
-    def deliver_body(self, data: bytes) -> None:
+    def body(self, data: bytes) -> None:
         self._reply.write(data)
 
-    def deliver_end(self, data: bytes, response: Response) -> None:
+    def end(self, data: bytes, response: Response) -> None:
         self._reply.end(data, lines(response.trailers, HOP_BY_HOP) if response.trailers else b"")
 
-    def deliver_outcome(self, outcome: Outcome, detail: str) -> Outcome:
+    def outcome(self, outcome: Outcome, detail: str) -> Outcome:
         if outcome not in RESPONDED and self._reply.responder:
-            self._front.refuse(self._reply, self._front.rejections.of(outcome, detail))
-        self.request.body.close()
+            self._context.reject(self._reply, self._context.rejections.of(outcome, detail))
+        assert self.relay.request
+        self.relay.request.body.close()
         return outcome
 
     def caller(self) -> tuple[Mapping[bytes, bytes], str]:
         return self._reply.request.index, self._reply.request.client
 
+    # The client's connection calls these two.
+
     def client_left(self) -> None:
-        self.record.note_disconnect(monotonic())
-        self.abandon()
+        self.relay.record.note_disconnect(monotonic())
+        self.relay.abandon()
 
     def client_congested(self, congested: bool) -> None:
-        if self.exchange:
-            self.exchange.pause(congested)
-
-
-class BypassedRequest(ProxiedRequest):
-    """It says nothing of a backend's health: a model server can serve /health while it loads."""
-
-    def __init__(
-        self, front: Front, record: RequestRecord, request: Outgoing, reply: Reply
-    ) -> None:
-        super().__init__(front, record, request, reply)
-        self._dispatcher = self._health.bypass
-
-    def deliver_head(self, response: Response) -> None:
-        assert self.exchange
-        self.exchange.lift_timeout()
-        self.endless = response.index.get(b"content-type", b"").startswith(b"text/event-stream")
-        super().deliver_head(response)
-
-    def _judge(self, failure: Failure | None) -> None:
-        pass
+        if self.relay.exchange:
+            self.relay.exchange.pause(congested)

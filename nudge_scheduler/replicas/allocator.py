@@ -1,25 +1,21 @@
-"""A dispatcher whose order and slots are decided in Redis.
+"""Gets slots from Redis, which keeps one queue and one count of slots for all replicas."""
 
-It still keeps its own tickets in a local line, which takes over while Redis is away.
-"""
-
-import asyncio
 import math
 from collections import deque
 from collections.abc import Callable
 from itertools import islice
-from time import monotonic
 from typing import Any, TypeVar
 
-from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits, ReplicaState
-from nudge_scheduler.dispatch.pool import Backend, Pool
-from nudge_scheduler.dispatch.record import Outcome, RequestRecord
+from nudge_scheduler.dispatch.allocator import LocalAllocator
+from nudge_scheduler.dispatch.dispatcher import Dispatcher, ReplicaState
+from nudge_scheduler.dispatch.pool import Backend
+from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.ranks import Placement, Policy
-from nudge_scheduler.policy.shares import EVERYONE, Share
-from nudge_scheduler.replicas.lease_request import LeaseRequest
+from nudge_scheduler.replicas.lease_request import LeaseRequest, removal
 
 T = TypeVar("T")
+Document = dict[str, Any]
 
 # Redis serves nobody else while a script runs, so one call carries only so many changes. Arrivals
 # get whatever room the other two kinds leave.
@@ -28,259 +24,261 @@ _DEPARTURES_PER_CALL = 150
 _TIMEOUTS_PER_CALL = 100
 
 
-class SharedDispatcher(Dispatcher):
-    sharing: ReplicaState
+class RedisAllocator:
+    """The `SlotAllocator` of a replica.
 
-    def __init__(self, pool: Pool, limits: QueueLimits, serve_in_outage: bool) -> None:
-        super().__init__(pool, limits)
-        self.sharing = ReplicaState()
-        self.reports.whole_line = False
+    It collects a delta of arrivals, departures and timeouts, which the `Session` sends to Redis,
+    and it starts tickets as grants come back. The tickets also stay in the dispatcher's own queue,
+    so that a `LocalAllocator` can take over while Redis is away.
+
+    `send` asks the session to send the delta now. `resync` asks it to send everything again.
+    """
+
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        serve_in_outage: bool,
+        send: Callable[[], None],
+        resync: Callable[[], None],
+    ) -> None:
+        self.replica = ReplicaState()
         self.proposal = Policy()  # in force only if this replica leads
-        self.tell: Callable[[], None] = lambda: None  # has the session take the news
-        self.must_restate = True
-        self.causes_to_restate = 0  # counted, since one may come while Redis is being told
         self.events_read_until = -math.inf
-        self._serve_in_outage = serve_in_outage
-        self._claims: dict[Ticket, LeaseRequest] = {}
+        self._dispatcher, self._pool, self._clock = dispatcher, dispatcher.pool, dispatcher.clock
+        self._serve_in_outage, self._send, self._resync = serve_in_outage, send, resync
+        self._local = LocalAllocator(dispatcher, self._start_in_outage)
+        self._requests: dict[Ticket, LeaseRequest] = {}
         self._by_id: dict[str, LeaseRequest] = {}
-        self._joining: dict[LeaseRequest, None] = {}
-        self._leaving: deque[dict[str, Any]] = deque()
         self._timed_out: dict[Ticket, Outcome] = {}  # until Redis says whether they had a slot
-        self._timeouts_to_send: deque[Ticket] = deque()
+        self._jobs_set_aside: dict[Ticket, None] = {}  # until Redis is back
+
+        # The delta that has yet to be sent.
+        self._arrivals: dict[LeaseRequest, None] = {}
+        self._departures: deque[Document] = deque()
+        self._timeouts: deque[Ticket] = deque()
         self._scan_cursor: str | None = None  # set while Redis's tickets are compared with ours
-        self._jobs_set_aside: dict[Ticket, None] = {}
-        self._depth = 0  # of the shared line, at Redis's latest answer
-        self._uncounted: set[LeaseRequest] = set()  # ours that wait, and are not in that figure
+
+        # What Redis said in its latest reply.
         self._busy: dict[str, int] = {}
+        self._depth = 0
+        self._uncounted: set[LeaseRequest] = set()  # ours that wait, and are not in that depth
+
+    # The dispatcher's side. `SlotAllocator` describes these methods.
 
     @property
     def depth(self) -> int:
-        if not self.sharing.connected:
-            return len(self.line) + len(self._jobs_set_aside)
+        if not self.replica.connected:
+            return len(self._dispatcher.queue) + len(self._jobs_set_aside)
         return self._depth + len(self._uncounted)
 
     @property
     def own_slots(self) -> float:
-        return self.pool.slots / self._sharers
-
-    @property
-    def _sharers(self) -> int:
-        return 1 if self.pool.private else self.sharing.replicas
+        return self._pool.slots / self._sharers
 
     def busy_at(self, backend: Backend) -> int:
-        return self._busy.get(backend.name, 0) if self.sharing.connected else backend.busy
+        return self._busy.get(backend.name, 0) if self.replica.connected else backend.busy
 
     def observed_until(self) -> float:
-        self.reports.flush()
         return self.events_read_until
+
+    def accepts(self, job: bool) -> bool:
+        return self.replica.connected or (self._serve_in_outage and not job)
 
     def propose(self, policy: Policy) -> None:
         self.proposal = policy
 
-    def refusal(self, durable: bool = False, share: Share = EVERYONE) -> Outcome | None:
-        if not self.sharing.connected and (durable or not self._serve_in_outage):
-            return Outcome.UNAVAILABLE
-        return super().refusal(durable, share)
+    def submit(self, ticket: Ticket, placement: Placement) -> None:
+        self._dispatcher.enqueue(ticket, placement)
+        self._add(LeaseRequest(ticket, placement))
+        self.fill(ticket.record.arrived)
 
     def fill(self, since: float | None = None) -> None:
-        if not self.sharing.connected and self._serve_in_outage:
-            self._fill_up_to(math.ceil(self.pool.slots_each / self._sharers), since)
+        if not self.replica.connected and self._serve_in_outage:
+            self._local.sharers = self._sharers
+            self._local.fill(since)
 
-    def requeue(self, ticket: Ticket) -> None:
-        claim = self._claims[ticket]
-        claim.placement = claim.placement._replace(due=None)  # it has had its turn
-        self._claim_again(claim)
-        super().requeue(ticket)
+    def time_out(self, ticket: Ticket, outcome: Outcome) -> None:
+        """Ask Redis to remove the ticket, unless it has been granted a slot.
+
+        Under overload, the next request in the queue is always about to time out. If it ended
+        here, nearly every grant would arrive too late, and the slots would stay idle.
+        """
+        if self.replica.connected:
+            self._timed_out[ticket] = outcome
+            self._timeouts.append(ticket)
+            self._clock.call_soon(self._send)
+        else:
+            self._dispatcher.end(ticket, outcome)
+
+    def requeued(self, ticket: Ticket) -> None:
+        request = self._requests[ticket]
+        # It has already started once, so it can no longer be demoted.
+        request.placement = request.placement._replace(deadline=None)
+        self._request_again(request)
+
+    def ended(self, ticket: Ticket) -> None:
+        self._timed_out.pop(ticket, None)
+        self._jobs_set_aside.pop(ticket, None)
+        if request := self._requests.pop(ticket, None):
+            self._remove(request)
+        self._send()  # This does not wait for the event loop, because a slot may be idle.
 
     def pool_changed(self) -> None:
-        super().pool_changed()
-        self.restate()
+        self.fill()
+        self._resync()
 
-    # What the session asks, and tells.
+    # The session's side.
 
     @property
-    def has_news(self) -> bool:
-        return bool(self._leaving or self._joining or self._timeouts_to_send or self._scan_cursor)
+    def has_delta(self) -> bool:
+        return bool(self._departures or self._arrivals or self._timeouts or self._scan_cursor)
 
     @property
     def has_departures(self) -> bool:
-        return bool(self._leaving)
+        return bool(self._departures)
 
-    def restate(self) -> None:
-        self.must_restate = True
-        self.causes_to_restate += 1
-        self._tell_soon()
+    def begin_resync(self) -> None:
+        """Put every request in the delta again, and start a search for those that have ended.
 
-    def begin_restating(self) -> None:
-        """Queues every claim to be sent again, and starts a search for those that have ended.
-
-        Claims that hold a slot go first, so that Redis counts them before it grants any more.
+        Requests that have a slot go first, so that Redis counts them before it grants any more.
         """
-        running = [self._claims[ticket] for ticket in self.running if ticket in self._claims]
-        self._joining = dict.fromkeys([*running, *self._joining, *self._claims.values()])
+        running = [self._requests[t] for t in self._dispatcher.running if t in self._requests]
+        self._arrivals = dict.fromkeys([*running, *self._arrivals, *self._requests.values()])
         self._scan_cursor = "0"
 
-    def take_news(self) -> dict[str, Any]:
-        """Returns the next batch of changes for Redis. The rest waits for later calls."""
-        leave = _take(self._leaving, _DEPARTURES_PER_CALL)
-        timed_out = _take(self._timeouts_to_send, _TIMEOUTS_PER_CALL)
-        join, now = [], monotonic()
-        for claim in list(islice(self._joining, _CHANGES_PER_CALL - len(leave) - len(timed_out))):
-            del self._joining[claim]
-            if self._may_run(ticket := claim.ticket):
-                claim.sent = True
-                flow_info, refuses = self.flow_info_of(ticket), self.refuses_when_late(ticket)
-                join.append(claim.arrival(now, flow_info, refuses))
-            elif claim.sent:  # it would only stand in other replicas' way
-                leave.append(_removal(claim.id))
-                if claim not in self._uncounted:
+    def take_delta(self) -> Document:
+        """Return the next batch of changes for `advance.lua`. The rest waits for later calls."""
+        dispatcher, now = self._dispatcher, self._clock.now()
+        leave = _take(self._departures, _DEPARTURES_PER_CALL)
+        timed_out = _take(self._timeouts, _TIMEOUTS_PER_CALL)
+        join, room = [], _CHANGES_PER_CALL - len(leave) - len(timed_out)
+        for request in list(islice(self._arrivals, room)):
+            del self._arrivals[request]
+            if self._may_run(ticket := request.ticket):
+                request.sent = True
+                info, rejects = (
+                    dispatcher.flow_info_of(ticket),
+                    dispatcher.rejects_when_late(ticket),
+                )
+                join.append(request.arrival(now, info, rejects))
+            elif request.sent:  # It would only be in the way of other replicas' requests.
+                leave.append(removal(request.id))
+                if request not in self._uncounted:
                     self._depth = max(self._depth - 1, 0)
-                    self._uncounted.add(claim)
-        news: dict[str, Any] = {"leave": leave, "join": join}
+                    self._uncounted.add(request)
+        delta: Document = {"leave": leave, "join": join}
         for ticket in timed_out:
             if outcome := self._timed_out.get(ticket):
-                claim = self._claims[ticket]
-                self._joining.pop(claim, None)
-                news.setdefault("expire", []).append({"id": claim.id, "outcome": f"{outcome} 0"})
-        if self._joining and next(iter(self._joining)).ticket.backend:
-            news["slots_unreported"] = True
+                self._arrivals.pop(request := self._requests[ticket], None)
+                delta.setdefault("expire", []).append(removal(request.id, outcome))
+        if self._arrivals and next(iter(self._arrivals)).ticket.backend:
+            delta["slots_unreported"] = True
         if self._scan_cursor:
-            news["scan"], self._scan_cursor = self._scan_cursor, None
-        return news
+            delta["scan"], self._scan_cursor = self._scan_cursor, None
+        return delta
 
-    def take_answer(self, answer: dict[str, Any]) -> None:
-        for grant in answer["grants"]:
+    def take_reply(self, reply: Document) -> None:
+        """Act on the reply of `advance.lua` or `heartbeat.lua`."""
+        for grant in reply["grants"]:
             self.granted(grant)
-        for claim_id, rank in answer.get("ranks", {}).items():
-            if claim := self._by_id.get(claim_id):
-                claim.rank = rank
-                self._uncounted.discard(claim)
-        self._depth, self._busy = answer["depth"], answer["busy"]
-        for claim_id in answer.get("expired", ()):
-            if (claim := self._by_id.get(claim_id)) and claim.ticket in self._timed_out:
-                claim.sent = False
-                self.end(claim.ticket, self._timed_out[claim.ticket])
-        if cursor := answer.get("cursor"):
+        for request_id, rank in reply.get("ranks", {}).items():
+            if request := self._by_id.get(request_id):
+                request.rank = rank
+                self._uncounted.discard(request)
+        self._depth, self._busy = reply["depth"], reply["busy"]
+        for request_id in reply.get("expired", ()):
+            if (request := self._by_id.get(request_id)) and request.ticket in self._timed_out:
+                request.sent = False
+                self._dispatcher.end(request.ticket, self._timed_out[request.ticket])
+        if cursor := reply.get("cursor"):
             self._scan_cursor = None if cursor == "0" else cursor
-            self._leaving.extend(_removal(id_) for id_ in answer["found"] if id_ not in self._by_id)
-
-    def end_timed_out(self) -> None:
-        """Ends the requests that have timed out, when Redis's answer about them will not come."""
-        self._timeouts_to_send.clear()
-        for ticket, outcome in list(self._timed_out.items()):
-            if ticket in self._timed_out:  # ending an earlier one may have started it
-                self.end(ticket, outcome)
+            self._departures.extend(
+                removal(id_) for id_ in reply["found"] if id_ not in self._by_id
+            )
 
     def granted(self, grant: str) -> None:
-        """A grant may come twice, or after its ticket has gone."""
-        claim_id, passed, url = grant.split(" ", 2)
-        claim = self._by_id.get(claim_id)
-        if claim is None or claim.ticket not in self.line or not self.sharing.connected:
-            return  # and if it still stands, it comes again when we are back in touch
-        backend = next((each for each in self.pool.healthy if each.name == url), None)
-        if not url:
-            self.end(claim.ticket, Outcome.CANCELLED if claim.ticket.job_id else Outcome.LATE)
-        elif backend is None or not self._may_run(claim.ticket):
-            self._claim_again(claim)
+        """Start the ticket that a grant names. A grant may come twice, or too late."""
+        request_id, passed, name = grant.split(" ", 2)
+        request, dispatcher = self._by_id.get(request_id), self._dispatcher
+        if request is None or request.ticket not in dispatcher.queue or not self.replica.connected:
+            return  # If the grant still stands, it is repeated after the next resync.
+        ticket = request.ticket
+        backend = next((each for each in self._pool.healthy if each.name == name), None)
+        if not name:  # Redis has ended the ticket.
+            dispatcher.end(ticket, Outcome.CANCELLED if ticket.job_id else Outcome.LATE)
+        elif backend is None or not self._may_run(ticket):
+            self._request_again(request)
             if backend is None:
-                self.restate()
+                self._resync()
         else:
-            self._grant(claim.ticket, backend, passed == "1", monotonic())
-            self.line.remove(claim.ticket)
-            claim.leased = True
+            dispatcher.start(ticket, backend, passed == "1", self._clock.now())
+            self._timed_out.pop(ticket, None)
+            request.leased = True
+
+    def end_timed_out(self) -> None:
+        """End the requests that have timed out, when Redis's reply about them will not come."""
+        self._timeouts.clear()
+        for ticket, outcome in list(self._timed_out.items()):
+            if ticket in self._timed_out:  # Ending an earlier one may have started this one.
+                self._dispatcher.end(ticket, outcome)
 
     def set_connected(self, connected: bool) -> None:
-        self.sharing.connected = connected
+        self.replica.connected = connected
         if connected:
             while self._jobs_set_aside:
-                ticket, _ = self._jobs_set_aside.popitem()
-                self._put_back(ticket)
+                self._dispatcher.requeue(self._jobs_set_aside.popitem()[0])
         else:
             self.end_timed_out()
         self.fill()
 
     def lease_lost(self) -> None:
-        """Our slots are now someone else's, and our places in the line are void."""
-        for claim in list(self._claims.values()):
-            if claim.leased:
-                self.end(
-                    claim.ticket, Outcome.UNAVAILABLE, "This replica lost its lease on the slot."
-                )
-            elif claim.ticket.backend is None:
-                self._claim_again(claim)
+        """End what Redis granted, since others now have those slots, and ask again for the rest."""
+        for request in list(self._requests.values()):
+            if request.leased:
+                detail = "This replica lost its lease on the slot."
+                self._dispatcher.end(request.ticket, Outcome.UNAVAILABLE, detail)
+            elif request.ticket.backend is None:
+                self._request_again(request)
+
+    @property
+    def _sharers(self) -> int:
+        return 1 if self._pool.private else self.replica.replicas
 
     def _may_run(self, ticket: Ticket) -> bool:
-        its_turn = not self.held or ticket is self._exempt
-        return bool(ticket.backend or (self.pool.healthy and its_turn))
+        allowed = not self._dispatcher.circuit_open or ticket is self._dispatcher.probe
+        return bool(ticket.backend or (self._pool.healthy and allowed))
 
-    def _grant(self, ticket: Ticket, backend: Backend, passed: bool, now: float) -> None:
-        if ticket.job_id and not self.sharing.connected:  # another replica may have it by now
-            self._jobs_set_aside[ticket] = None
-            self._stop_waiting(ticket)
-            if self._fair is not None:
-                self._fair.settle(ticket, 0)
-        else:
-            super()._grant(ticket, backend, passed, now)
-
-    def _time_out(self, ticket: Ticket, outcome: Outcome) -> None:
-        """Asks Redis to remove the ticket, unless it has been granted a slot.
-
-        Under overload, the next request in the queue is always about to time out. If it ended
-        here, nearly every grant would arrive too late, and the slots would stay idle.
-        """
-        if not self.sharing.connected:
-            self.end(ticket, outcome)
-            return
-        ticket.patience = None
-        self._timed_out[ticket] = outcome
-        self._timeouts_to_send.append(ticket)
-        self._tell_soon()
-
-    def _stop_waiting(self, ticket: Ticket) -> None:
-        super()._stop_waiting(ticket)
+    def _start_in_outage(self, ticket: Ticket, backend: Backend, passed: bool, now: float) -> None:
         self._timed_out.pop(ticket, None)
+        if ticket.job_id:  # Another replica may have adopted the job by now, so it must not start.
+            self._jobs_set_aside[ticket] = None
+            self._dispatcher.dequeue(ticket)
+            self._dispatcher.queue.settle(ticket, 0)
+        else:
+            self._dispatcher.start(ticket, backend, passed, now)
 
-    def _withdraw(self, ticket: Ticket) -> None:
-        super()._withdraw(ticket)
-        self._jobs_set_aside.pop(ticket, None)
-        if claim := self._claims.pop(ticket, None):
-            self._leave(claim)
+    def _request_again(self, request: LeaseRequest) -> None:
+        """Replace a request with a new one of the same rank, so that no earlier grant applies."""
+        self._remove(request)
+        self._add(LeaseRequest(request.ticket, request.placement, request.rank))
+        if request.ticket in self._timed_out:
+            self._timeouts.append(request.ticket)
 
-    def _finished(self, record: RequestRecord) -> None:
-        self.tell()  # not at the loop's next turn: a slot may be standing idle
-        super()._finished(record)
+    def _add(self, request: LeaseRequest) -> None:
+        self._requests[request.ticket] = self._by_id[request.id] = request
+        self._arrivals[request] = None
+        self._uncounted.add(request)
+        self._clock.call_soon(
+            self._send
+        )  # Others may arrive in this iteration, and share the call.
 
-    def _joined(self, ticket: Ticket, placement: Placement) -> None:
-        self._join(LeaseRequest(ticket, placement))
-        self.fill(ticket.record.arrived)
-
-    def _claim_again(self, claim: LeaseRequest) -> None:
-        self._leave(claim)
-        self._join(LeaseRequest(claim.ticket, claim.placement, claim.rank))
-        if claim.ticket in self._timed_out:
-            self._timeouts_to_send.append(claim.ticket)
-
-    def _join(self, claim: LeaseRequest) -> None:
-        self._claims[claim.ticket] = self._by_id[claim.id] = claim
-        self._joining[claim] = None
-        self._uncounted.add(claim)
-        self._tell_soon()
-
-    def _leave(self, claim: LeaseRequest) -> None:
-        del self._by_id[claim.id]
-        self._uncounted.discard(claim)
-        self._joining.pop(claim, None)
-        if claim.sent:
-            self._leaving.append(claim.departure(self.stopping))
-
-    def _tell_soon(self) -> None:
-        """Once the change under way is complete, and with whatever else this turn brings."""
-        asyncio.get_running_loop().call_soon(self.tell)
+    def _remove(self, request: LeaseRequest) -> None:
+        del self._by_id[request.id]
+        self._uncounted.discard(request)
+        self._arrivals.pop(request, None)
+        if request.sent:
+            self._departures.append(request.departure(self._clock.now(), self._dispatcher.stopping))
 
 
 def _take(queue: deque[T], most: int) -> list[T]:
     return [queue.popleft() for _ in range(min(len(queue), most))]
-
-
-def _removal(claim_id: str) -> dict[str, Any]:
-    return {"id": claim_id, "outcome": "unavailable 0"}

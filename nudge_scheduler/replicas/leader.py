@@ -1,16 +1,21 @@
-"""The longest-serving replica follows the whole line, for the shadow and for learning."""
+"""The leader, which is the longest-serving replica, follows every replica's requests.
+
+Only it can feed the shadow and the controller, because they need the whole queue.
+"""
 
 import contextlib
+import math
+from collections.abc import Sequence
 from time import monotonic
-from urllib.parse import unquote
 
-from nudge_scheduler.dispatch.record import Outcome, RequestRecord
+from nudge_scheduler.backends.failures import note_status
+from nudge_scheduler.dispatch.record import Outcome, QueueObserver, RequestRecord
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.shares import EVERYONE, Share
-from nudge_scheduler.replicas.allocator import SharedDispatcher
+from nudge_scheduler.replicas import events
 from nudge_scheduler.replicas.client import RedisClient
 from nudge_scheduler.replicas.session import Session
 from nudge_scheduler.replicas.store import RedisStore
@@ -19,108 +24,104 @@ from nudge_scheduler.telemetry.status_builder import StatusBuilder
 
 _BATCH = 500
 _OVERVIEW = "overview"
-_ELSEWHERE = Features("", "")
-_SOMEONE = Share(tenant="elsewhere")
+_NO_FEATURES = Features("", "")
+_SOME_TENANT = Share(tenant="elsewhere")
 _OUTCOMES = {outcome.value: outcome for outcome in Outcome}
 
 
 class Leadership:
+    """While this replica leads, turns Redis's events into request records for the observers."""
+
     def __init__(
         self,
         redis: RedisClient,
-        dispatcher: SharedDispatcher,
         session: Session,
         store: RedisStore,
+        observers: Sequence[QueueObserver],
         status_builder: StatusBuilder,
     ) -> None:
-        self._redis = redis
-        self._dispatcher = dispatcher
-        self._session = session
-        self._store = store
-        self._status_builder = status_builder
+        self._redis, self._session, self._store = redis, session, store
+        self._allocator, self._replica = session.allocator, session.allocator.replica
+        self._observers, self._status_builder = observers, status_builder
         self._records: dict[str, RequestRecord] = {}
         self._cursor = b""
         self._offset = 0.0  # from Redis's clock to ours
         self._earlier_offset = 0.0  # as of the last time that every event had been read
         self._faults = 0
 
-    async def follow_line(self) -> None:
-        # After a fault Redis may have forgotten events, and a visit with no end stalls the shadow.
-        if not self._dispatcher.sharing.leads or self._faults != self._session.faults:
-            self._forget()
+    async def follow_events(self) -> None:
+        # After a fault Redis may have lost events, and a record with no end would stall the shadow.
+        if not self._replica.leads or self._faults != self._session.faults:
+            self._cursor, self._faults = b"", self._session.faults
+            for request_id in list(self._records):
+                self._finish(request_id, events.End(Outcome.UNAVAILABLE))
         with contextlib.suppress(StoreUnavailable):
-            while self._dispatcher.sharing.leads and await self._read() == _BATCH:
+            while self._replica.leads and await self._read_batch() == _BATCH:
                 pass
 
     async def share_overview(self) -> None:
-        """So that every replica's status shows the whole line."""
+        """Publish what only the leader knows, or fetch it, so that every status page shows it."""
+        builder = self._status_builder
         with contextlib.suppress(StoreUnavailable):
-            if self._dispatcher.sharing.leads:
-                self._status_builder.borrowed = None
+            if self._replica.leads:
+                builder.leaders_overview = None
                 await self._store.write_note(
-                    _OVERVIEW, self._status_builder.overview().model_dump_json().encode()
+                    _OVERVIEW, builder.overview().model_dump_json().encode()
                 )
             elif note := await self._store.read_note(_OVERVIEW):
-                self._status_builder.borrowed = Overview.model_validate_json(note)
+                builder.leaders_overview = Overview.model_validate_json(note)
 
-    async def _read(self) -> int:
+    async def _read_batch(self) -> int:
         starting, asked = not self._cursor, monotonic()
-        clock, self._cursor, events = await self._redis.run("read_events", self._cursor, _BATCH)
+        clock, self._cursor, lines = await self._redis.run("read_events", self._cursor, _BATCH)
         clock, answered = clock / 1e6, monotonic()
         # Redis read its clock during the call. If the offset says otherwise, the clock has moved.
         if starting or not asked <= clock + self._offset <= answered:
             self._offset = answered - clock
-        for event in events:
-            stamp, *words = event.decode().split()
-            self._advance_to(float(stamp) / 1e6, answered)
-            self._hear(*words)
-        if len(events) < _BATCH:
+        for stamp, request_id, event in map(events.decode, lines):
+            now = self._advance_to(stamp, answered)
+            if isinstance(event, events.Arrival):
+                self._arrive(request_id, event, now)
+            elif request_id not in self._records:
+                continue
+            elif isinstance(event, events.Start):
+                self._records[request_id].started = now
+            elif isinstance(event, events.End):
+                self._finish(request_id, event)
+        if len(lines) < _BATCH:
             self._earlier_offset = self._offset
             self._advance_to(clock, answered)
-        return len(events)
+        return len(lines)
 
-    def _advance_to(self, stamp: float, latest: float) -> None:
-        """Moves `events_read_until` to a time on Redis's clock, but never back or past `latest`.
+    def _advance_to(self, stamp: float, latest: float) -> float:
+        """Move `events_read_until` to a time on Redis's clock, but never back or past `latest`.
 
         An event may date from before or after a step in that clock, so the offset that puts it
         nearer to the possible range is used.
         """
-        earliest = self._dispatcher.events_read_until
+        earliest = self._allocator.events_read_until
         moment = min(
             (stamp + self._earlier_offset, stamp + self._offset),
             key=lambda moment: max(earliest - moment, moment - latest, 0),
         )
-        self._dispatcher.events_read_until = max(earliest, min(moment, latest))
+        self._allocator.events_read_until = max(earliest, min(moment, latest))
+        return self._allocator.events_read_until
 
-    def _hear(self, kind: str, claim_id: str, *details: str) -> None:
-        now = self._dispatcher.events_read_until
-        if kind == "arrival":
-            route = unquote(details[5]) if details[5:] else ""
-            prediction = Prediction(Estimate(float(details[0]), float(details[1])), route=route)
-            record = self._records[claim_id] = RequestRecord(_ELSEWHERE, prediction, arrived=now)
-            if details[2:]:  # a replica of 0.1.0 says less
-                record.deadline, record.live = float(details[2]), details[3] == "1"
-                record.share = _SOMEONE if details[4] == "1" else EVERYONE
-            for observer in self._dispatcher.reports.line_observers:
-                observer.arrived(record)
-        elif claim_id not in self._records:
-            return
-        elif kind == "start":
-            self._records[claim_id].started = now
-        elif kind == "end":
-            if details[2:]:
-                record = self._records[claim_id]
-                record.disconnected_after, record.streams = float(details[2]), details[3] == "1"
-            self._finish(claim_id, _OUTCOMES.get(details[0], Outcome.UNAVAILABLE), int(details[1]))
+    def _arrive(self, request_id: str, event: events.Arrival, now: float) -> None:
+        prediction = Prediction(Estimate(event.size, event.spread), route=event.route)
+        record = self._records[request_id] = RequestRecord(_NO_FEATURES, prediction, arrived=now)
+        record.deadline, record.live = event.deadline, event.live
+        record.share = _SOME_TENANT if event.shared else EVERYONE
+        for observer in self._observers:
+            observer.arrived(record)
 
-    def _finish(self, claim_id: str, outcome: Outcome, status: int = 0) -> None:
-        record = self._records.pop(claim_id)
-        record.ended = self._dispatcher.events_read_until
-        record.outcome, record.status = outcome, status
-        for observer in self._dispatcher.reports.line_observers:
+    def _finish(self, request_id: str, event: events.End) -> None:
+        record = self._records.pop(request_id)
+        record.ended = self._allocator.events_read_until
+        record.outcome = _OUTCOMES.get(event.outcome, Outcome.UNAVAILABLE)
+        if event.status:
+            note_status(record, event.status)
+        if not math.isnan(event.disconnected_after):
+            record.disconnected_after, record.streams = event.disconnected_after, event.streams
+        for observer in self._observers:
             observer.finished(record)
-
-    def _forget(self) -> None:
-        self._cursor, self._faults = b"", self._session.faults
-        for claim_id in list(self._records):
-            self._finish(claim_id, Outcome.UNAVAILABLE)

@@ -1,21 +1,21 @@
-"""A ticket as Redis knows it."""
+"""A ticket's request to Redis for a slot, and the JSON in which the scripts receive it."""
 
 import itertools
 import math
 import os
 import secrets
 from dataclasses import dataclass, field
-from time import monotonic
 from typing import Any
-from urllib.parse import quote
 
+from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.classes import SizeClass
-from nudge_scheduler.policy.ranks import DeadlineState, Placement
+from nudge_scheduler.policy.ranks import Placement
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo
+from nudge_scheduler.replicas.events import Arrival, End, encode_arrival, encode_end
 
+_FOREVER = 1e14  # JSON has no infinity.
 _process = secrets.token_hex(4)
-_FOR_EVER = 1e14
 _numbers = itertools.count()
 
 
@@ -31,61 +31,60 @@ if hasattr(os, "register_at_fork"):
 
 @dataclass(eq=False, slots=True)
 class LeaseRequest:
-    """Its id is the token of one attempt: a grant names it, and no other attempt can use that."""
+    """One try at getting a slot for a ticket. A grant names its id, so no later try can use it."""
 
     ticket: Ticket
     placement: Placement
-    rank: str | None = None  # as Redis gave it, to come back to after a fault
-    leased: bool = False  # its slot came from Redis, not from a local share
+    rank: str | None = None  # as Redis gave it, so that it keeps its place after a fault
+    leased: bool = False  # its slot came from Redis, and not from this replica's part in an outage
     sent: bool = False  # Redis may have it, and so must be told when it leaves
     id: str = field(default_factory=lambda: f"{_process}{next(_numbers):x}")
 
-    def arrival(self, now: float, flow_info: FlowInfo, refuse_late: bool = False) -> dict[str, Any]:
-        size_class, lead, rule, due, hold, usual_lead = self.placement
+    def arrival(self, now: float, flow: FlowInfo, reject_late: bool = False) -> dict[str, Any]:
+        """Return an item of `join` for `advance.lua`. Times in it count from now."""
+        size_class, offset, rule, deadline, reserve_delay = self.placement
         ticket, record = self.ticket, self.ticket.record
         waited = now - record.arrived
-        (priority, tenant, weight), cost, urgent_after = flow_info
-        size, spread = record.estimate
-        shared = flow_info.share != EVERYONE
+        (priority, tenant, weight), cost, urgent_after = flow
+        shared, route = flow.share != EVERYONE, record.prediction.route
+        event = Arrival(*record.estimate, record.deadline, record.live, shared, route)
         arrival = {
             "id": self.id,
-            "lead": repr(float(lead - usual_lead)),
+            "offset": repr(float(offset)),
             "within_run": rule.within_run,
             "by_clock": rule.by_clock,
-            "due": due
-            and _finite(due._replace(slack=due.slack - waited)) | {"refuse": refuse_late},
-            "hold": hold and {"left": min(hold - waited, _FOR_EVER)},
+            "large": size_class is SizeClass.LARGE,
+            "ordering_keys": [f"{priority}{tenant}{key:x}" for key in ticket.entry.ordering_keys],
+            "reserve_delay": reserve_delay and {"left": min(reserve_delay - waited, _FOREVER)},
+            "urgent_after": urgent_after and {"left": min(urgent_after - waited, _FOREVER)},
             "flow": shared and f"{priority}{tenant}",
             "weight": shared and weight,
             "cost": repr(float(cost)),
-            "unsized": math.isnan(size),
-            "live": urgent_after and {"left": min(urgent_after - waited, _FOR_EVER)},
-            "kin": [f"{priority}{tenant}{key:x}" for key in ticket.place.ordering_keys],
-            "large": size_class is SizeClass.LARGE,
-            # For the leader alone.
-            "estimate": f"{size:.6g} {spread:.3g} {record.deadline:.6g} {record.live:d} {shared:d} "
-            f"{quote(record.prediction.route)}",
+            "unsized": math.isnan(record.estimate.size),
+            "event": encode_arrival(event),
             "job": ticket.job_id,
             "rank": self.rank,
             "backend": ticket.backend and ticket.backend.name,
         }
+        if deadline:
+            fields = deadline._replace(slack=deadline.slack - waited)._asdict().items()
+            finite = {name: min(value, _FOREVER) for name, value in fields}
+            arrival["deadline"] = finite | {"reject": reject_late}
         return {name: value for name, value in arrival.items() if value}
 
-    def departure(self, stopping: bool) -> dict[str, Any]:
+    def departure(self, now: float, stopping: bool) -> dict[str, Any]:
+        """Return an item of `leave` for `advance.lua`."""
         record = self.ticket.record
-        hang_up = (
-            ""
-            if record.disconnected_after is None
-            else f" {record.disconnected_after:.6g} {record.streams:d}"
-        )
+        left = math.nan if record.disconnected_after is None else record.disconnected_after
+        event = End(record.outcome or Outcome.RETRIED, record.status or 0, left, record.streams)
         return {
             "id": self.id,
-            "outcome": f"{record.outcome or 'retried'} {record.status or 0}{hang_up}",
+            "outcome": encode_end(event),
             "hand_over": stopping and record.started is None,
-            "service": 0 if record.started is None else monotonic() - record.started,
+            "service": record.service_until(now),
         }
 
 
-def _finite(due: DeadlineState) -> dict[str, Any]:
-    """JSON has no infinity."""
-    return {name: min(value, _FOR_EVER) for name, value in due._asdict().items()}
+def removal(request_id: str, outcome: Outcome = Outcome.UNAVAILABLE) -> dict[str, Any]:
+    """Return an item of `leave` or `expire`, for a request that has no record to go by."""
+    return {"id": request_id, "outcome": encode_end(End(outcome))}

@@ -6,9 +6,24 @@ import re
 from importlib.resources import files
 from typing import NamedTuple
 
+from nudge_scheduler.policy.fair_queue import IDLE_KEPT, LOOK_AHEAD
+from nudge_scheduler.policy.queue import OVERDUE_EVERY, SIMILAR_DEADLINES
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
+from nudge_scheduler.policy.shares import NORMAL, WEIGHTS
+
 _NEEDS = {
-    **dict.fromkeys(("advance", "heartbeat", "resign"), ("turns", "order", "line")),
+    **dict.fromkeys(("advance", "heartbeat", "resign"), ("fair_share", "queue", "slots")),
     **dict.fromkeys(("save_job", "save_webhook"), ("retire",)),
+}
+# A script says `@NAME@` for each of these, so that Python has the only definition.
+_CONSTANTS = {
+    "DEMOTIONS_AT_ONCE": DEMOTIONS_AT_ONCE,
+    "IDLE_KEPT": IDLE_KEPT,
+    "LOOK_AHEAD": LOOK_AHEAD,
+    "NORMAL": f"'{NORMAL}'",
+    "OVERDUE_EVERY": OVERDUE_EVERY,
+    "SIMILAR_DEADLINES": SIMILAR_DEADLINES,
+    "WEIGHTS": "{" + ", ".join(f"['{n}'] = {weight}" for n, weight in enumerate(WEIGHTS)) + "}",
 }
 _PLACE = re.compile(r"@?user_script: ?(\d+)(?:: -?)?")
 # Redis 6.2 puts its own words before the cause. Later versions, and Valkey, put them after it.
@@ -16,6 +31,8 @@ _WRAPPING = re.compile(r"(?:ERR )?Error running script \(call to \w+\): | script
 
 
 class Script(NamedTuple):
+    """A complete script, as it is sent to Redis."""
+
     text: str
     digest: str
     places: list[str]  # for each line of the text, its file and its line there
@@ -29,7 +46,7 @@ def script(name: str) -> Script:
         for number, line in enumerate(source.splitlines(), 1):
             lines.append(line)
             places.append(f"{part}.lua:{number}")
-    text = "\n".join(lines)
+    text = re.sub(r"@([A-Z_]+)@", lambda name: str(_CONSTANTS[name[1]]), "\n".join(lines))
     digest = hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
     return Script(text, digest, places)
 

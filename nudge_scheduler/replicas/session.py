@@ -1,8 +1,8 @@
 """Keeps one replica and Redis in agreement.
 
-Changes that pile up during a call share the next, but a release may follow close behind. After any
-fault, the replica restates all that it has, so that lost replies, restarts and failovers all have
-the one remedy. Each call carries a bounded batch, so a long queue takes many calls.
+The replica sends a delta of what has changed, and a heartbeat that renews its lease. Changes that
+pile up during one call share the next. After any fault the replica resyncs, by sending everything
+that it has, so lost replies, restarts and failovers all have the same remedy.
 """
 
 import asyncio
@@ -11,218 +11,250 @@ import json
 import logging
 import math
 from collections.abc import Callable
-from time import monotonic
-from typing import Any
+from enum import Enum, auto
 
 from pydantic_core import from_json, to_json
 
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
-from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy
-from nudge_scheduler.replicas.allocator import SharedDispatcher
+from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy, slots_for_large
+from nudge_scheduler.replicas.allocator import Document, RedisAllocator
 from nudge_scheduler.replicas.client import FORMAT, TIMEOUT, RedisClient
 from nudge_scheduler.replicas.raw_connection import RawConnection
 from nudge_scheduler.replicas.store import RedisStore
 
 log = logging.getLogger(__name__)
 
-_BEAT = 0.25
-_OUTAGE_AFTER = 1.0  # a briefer fault is ridden out, with no local share of slots
-_RETRY = 0.05
-_POLL = 0.02  # between heartbeats, while they are the only way to hear of grants
+_HEARTBEAT_INTERVAL = 0.25
+_OUTAGE_AFTER = 1.0  # Requests wait out a briefer fault, instead of using a part of the slots.
+_RECONNECT_AFTER = 0.05
+_POLL_INTERVAL = 0.02  # between heartbeats, while they are the only way to hear of grants
 
-Document = dict[str, Any]
+
+class State(Enum):
+    """Whether Redis has a true picture of this replica.
+
+    From any state, a fault or a change in the pool leads to STALE. Sending a resync leads from
+    STALE to RESYNCING, and its reply leads from RESYNCING to IN_SYNC.
+    """
+
+    STALE = auto()
+    RESYNCING = auto()
+    IN_SYNC = auto()
 
 
 class Session:
-    def __init__(
-        self,
-        redis: RedisClient,
-        dispatcher: SharedDispatcher,
-        store: RedisStore,
-        jobs: JobService | None,
-        lease: float,
-    ) -> None:
-        self._redis = redis
-        self._dispatcher = dispatcher
-        self._store = store
-        self._jobs = jobs
-        self._lease = lease
-        self._beat = min(_BEAT, lease / 8)
-        self._tasks = Tasks()
-        self._turn = 0
-        self._enrolled_as = ""
-        self._next_beat = self._answered_at = -math.inf
-        self._adopting: asyncio.Task[None] | None = None
-        self._raw_connection: RawConnection | None = None
-        self._calls = 0  # under way
-        self._has_beaten = False
-        self._failure: StoreUnavailable | None = None  # the latest, if no call has worked since
-        self._just_restated = False
-        self._work_left = False  # a script stopped at its limit, and must be called again
-        self.faults = 0
-        dispatcher.tell = self._speak
-        dispatcher.restate()
+    """Makes the calls to Redis on behalf of its `allocator`, from `start` until `close`."""
 
-    async def start(self) -> None:
-        on_job = self._jobs.heard_of if self._jobs else lambda job_id: None
-        redis = self._redis
-        self._tasks.spawn(redis.listen(self._dispatcher.granted, on_job, self._dispatcher.restate))
+    def __init__(self, dispatcher: Dispatcher, serve_in_outage: bool, lease: float) -> None:
+        self.allocator = RedisAllocator(dispatcher, serve_in_outage, self._send, self._mark_stale)
+        self.state = State.STALE
+        self.faults = 0
+        self._dispatcher, self._clock, self._lease = dispatcher, dispatcher.clock, lease
+        self._interval = min(_HEARTBEAT_INTERVAL, lease / 8)
+        self._connection: RawConnection | None = None
+        self._sequence = 0  # numbers the calls, so that Redis can ignore a repeated or late one
+        self._enrolled_as = ""  # the name under which Redis last accepted a resync
+
+    async def start(self, redis: RedisClient, store: RedisStore, jobs: JobService | None) -> None:
+        """Return once Redis has admitted this replica. A gate may start again after closing."""
+        self._redis, self._store, self._jobs = redis, store, jobs
+        self._tasks = Tasks()
+        self._adopting: asyncio.Task[None] | None = None
+        self._failure: StoreUnavailable | None = None  # the latest, if no call has worked since
+        self._connection, self._calls_in_flight, self.state = None, 0, State.STALE
+        self._next_heartbeat, self._heartbeats = -math.inf, 0
+        self._resync_was_last = self._script_unfinished = False
+
+        on_job = jobs.heard_of if jobs else lambda job_id: None
+        self._tasks.spawn(redis.listen(self.allocator.granted, on_job, self._mark_stale))
         if not await until(lambda: redis.listening or redis.too_full_to_listen, 3 * TIMEOUT):
             cause = str(redis.listen_failure or "no answer in time")
             hint = "; give this Redis user rights to channels" if "NOPERM" in cause else ""
             raise StoreUnavailable(f"cannot subscribe ({cause}){hint}")
-        self._answered_at = monotonic()
-        self._tasks.spawn(self._redis.follow_master())
+        self._replied_at = self._clock.now()
+        self._tasks.spawn(redis.follow_master())
         self._tasks.spawn(self._stay_connected())
-        self._tasks.every(self._beat / 2, self._tick)
-        if not await until(lambda: self._has_beaten, 3 * TIMEOUT):
+        self._tasks.every(self._interval / 2, self.tick)
+        if not await until(lambda: self._heartbeats, 3 * TIMEOUT):
             raise self._failure or StoreUnavailable("Redis did not admit this replica")
 
     async def close(self) -> None:
-        self._speak()  # so that the shadow hears how the last requests ended
-        await until(lambda: not self._calls, TIMEOUT)
+        self._send()  # This lets the shadow hear how the last requests ended.
+        await until(lambda: not self._calls_in_flight, TIMEOUT)
         await self._tasks.cancel()
         with contextlib.suppress(StoreUnavailable):
-            while await self._redis.run("resign", self._redis.me, self._store.keep_for):
+            arguments = self._redis.me, self._store.keep_for, self._large_slots() or ""
+            while await self._redis.run("resign", *arguments):
                 pass
+
+    def tick(self) -> None:
+        """Send a heartbeat if one is due, and declare an outage if Redis has been silent."""
+        self._send()
+        silent = self._clock.now() - self._replied_at > _OUTAGE_AFTER
+        # Silence alone is not enough, because our own event loop may be what stood still.
+        if silent and self.state is not State.IN_SYNC and self.allocator.replica.connected:
+            log.warning("Redis is away: jobs wait, and requests follow --redis-outage")
+            self._store.reachable = False
+            self.allocator.set_connected(False)
 
     async def _stay_connected(self) -> None:
         while True:
             try:
-                async with self._redis.raw_connection() as self._raw_connection:
-                    self._speak()
-                    raise await self._raw_connection.fault
+                async with self._redis.raw_connection() as self._connection:
+                    self._send()
+                    raise await self._connection.fault
             except StoreUnavailable as error:
                 earlier, self._failure = self._failure, error
             finally:
-                self._raw_connection, self._calls = None, 0
-            self._doubt()
-            if earlier:
-                await asyncio.sleep(_RETRY if self._dispatcher.sharing.connected else _BEAT)
-            else:
+                self._connection, self._calls_in_flight = None, 0
+            self._note_fault()
+            if not earlier:
                 log.warning("%s; trying again", self._failure)
+            else:
+                connected = self.allocator.replica.connected
+                await asyncio.sleep(_RECONNECT_AFTER if connected else _HEARTBEAT_INTERVAL)
 
-    def _tick(self) -> None:
-        self._speak()
-        # Only with a fault to show for it: our own event loop may be what stood still.
-        silent = monotonic() - self._answered_at > _OUTAGE_AFTER
-        if silent and self._dispatcher.must_restate and self._dispatcher.sharing.connected:
-            log.warning("Redis is away: jobs wait, and requests follow --redis-outage")
-            self._store.reachable = False
-            self._dispatcher.set_connected(False)
-
-    def _speak(self) -> None:
-        """Makes whichever call is due. Each answer comes back here."""
-        may_follow = self._dispatcher.has_departures and not self._dispatcher.must_restate
-        if not self._raw_connection or self._calls >= (2 if may_follow else 1):
+    def _send(self) -> None:
+        """Make whichever call is due. Every reply leads back here."""
+        allocator, in_sync = self.allocator, self.state is State.IN_SYNC
+        # A departure frees a slot, so it need not wait for the reply to the call before it.
+        most_calls = 2 if in_sync and allocator.has_departures else 1
+        if not self._connection or self._calls_in_flight >= most_calls:
             return
-        beat_due = monotonic() >= self._next_beat
-        just_restated, self._just_restated = self._just_restated, False
-        if self._dispatcher.must_restate and not (beat_due and just_restated):  # they take turns
-            self._restate()
-        elif beat_due:
-            self._heartbeat()
-        elif self._dispatcher.has_news or self._work_left:
-            self._turn += 1
-            news = self._dispatcher.take_news()
-            if self._work_left:
-                news["reclaim"] = True
-            self._call("advance", news, self._dispatcher.take_answer)
+        heartbeat_due = self._clock.now() >= self._next_heartbeat
+        # Resyncs alternate with heartbeats, or a pool that keeps changing would cost us the lease.
+        after_resync, self._resync_was_last = self._resync_was_last, False
+        if not in_sync and not (heartbeat_due and after_resync):
+            self._send_resync()
+        elif heartbeat_due:
+            self._send_heartbeat()
+        elif allocator.has_delta or self._script_unfinished:
+            self._sequence += 1
+            delta = allocator.take_delta()
+            if self._script_unfinished:
+                delta["reclaim"] = True
+            self._call("advance", delta, allocator.take_reply)
 
-    def _restate(self) -> None:
-        dispatcher, pool = self._dispatcher, self._dispatcher.pool
-
-        def enrolled(answer: Document) -> None:
-            self._enrolled_as, self._just_restated = self._redis.me, True
-            dispatcher.must_restate = dispatcher.causes_to_restate > causes
-            if not dispatcher.sharing.connected:
-                log.info("Redis is back")
-                self._store.reachable = True
-                dispatcher.set_connected(True)
-                dispatcher.restate()  # local slots may have been taken during that call
-            dispatcher.take_answer(answer)
-
-        dispatcher.begin_restating()
-        news, causes = dispatcher.take_news(), dispatcher.causes_to_restate
-        news["settings"] = {
-            "slots": pool.configured_slots,
+    def _send_resync(self) -> None:
+        redis, pool = self._redis, self._dispatcher.pool
+        self.state = State.RESYNCING
+        self.allocator.begin_resync()
+        delta = self.allocator.take_delta()
+        limits = {backend.name: backend.configured_slots for backend in pool.backends}
+        delta["settings"] = {
+            "limits": limits,
+            "slots": min(limits.values()),  # Replicas of 0.2.0 have one limit for all backends.
             "backends": [backend.name for backend in pool.healthy],
-            "channel": self._redis.grant_channel,
-            "listens_here": not (self._redis.clustered or self._redis.too_full_to_listen),
+            "channel": redis.grant_channel,
+            "listens_here": not (redis.clustered or redis.too_full_to_listen),
             "format": FORMAT,
             "lease": self._lease * 1e6,
-            "returning": self._enrolled_as == self._redis.me,
+            "returning": self._enrolled_as == redis.me,
         }
-        self._turn += 1
-        self._call("advance", news, enrolled)
+        self._sequence += 1
+        self._call("advance", delta, self._resynced)
 
-    def _heartbeat(self) -> None:
-        dispatcher, sharing = self._dispatcher, self._dispatcher.sharing
-        proposal = dispatcher.proposal
-        values = proposal.parameters._asdict() | {"by_route": proposal.learned_deadlines}
-        policy = json.dumps([proposal.name, values])
+    def _resynced(self, reply: Document) -> None:
+        self._enrolled_as, self._resync_was_last = self._redis.me, True
+        if self.state is State.RESYNCING:
+            self.state = State.IN_SYNC
+        if not self.allocator.replica.connected:
+            log.info("Redis is back")
+            self._store.reachable = True
+            self.allocator.set_connected(True)
+            self._mark_stale()  # Requests may have started here while that call was in flight.
+        self.allocator.take_reply(reply)
 
-        def renewed(answer: Document) -> None:
-            # From the answer, or a slow Redis would leave no turn for anything else.
-            self._next_beat, self._has_beaten = monotonic() + self._beat, True
-            if self._redis.too_full_to_listen:
-                self._next_beat = monotonic() + _POLL / 2  # early, since timers are not exact
-                asyncio.get_running_loop().call_later(_POLL, self._speak)
-            dispatcher.take_answer(answer)
-            sharing.replicas, sharing.leads = answer["replicas"], answer["leads"]
-            dispatcher.pool.agree(answer["limit"], answer["elsewhere"])
-            dispatcher.policy = _policy(answer["policy"] or policy)
-            dispatcher.pause(bool(answer["paused"]))
-            self._redis.mixed = answer["mixed"]
-            idle = not self._adopting or self._adopting.done()
-            if self._jobs and idle and (answer["orphans"] or self._store.unsure):
-                self._adopting = self._tasks.spawn(self._jobs.adopt())
+    def _send_heartbeat(self) -> None:
+        self._next_heartbeat = self._clock.now() + self._interval
+        policy, keep_for = _encode_policy(self.allocator.proposal), self._store.keep_for
+        heartbeat = {"lease": self._lease * 1e6, "policy": policy, "keep_for": keep_for}
+        self._call("heartbeat", heartbeat, self._lease_renewed)
 
-        self._next_beat = monotonic() + self._beat
-        beat = {"lease": self._lease * 1e6, "policy": policy, "keep_for": self._store.keep_for}
-        self._call("heartbeat", beat, renewed)
+    def _lease_renewed(self, reply: Document) -> None:
+        """Take in what a heartbeat's reply says about the other replicas and the leader."""
+        dispatcher, allocator = self._dispatcher, self.allocator
+        self._heartbeats += 1
+        # This counts from the reply, or a slow Redis would leave no time for any other call.
+        self._next_heartbeat = self._clock.now() + self._interval
+        if self._redis.too_full_to_listen:
+            self._next_heartbeat = self._clock.now() + _POLL_INTERVAL / 2  # Timers are not exact.
+            self._clock.call_later(_POLL_INTERVAL, self._send)
+        allocator.take_reply(reply)
+        allocator.replica.replicas, allocator.replica.leads = reply["replicas"], reply["leads"]
+        for backend in dispatcher.pool.backends:
+            backend.slots = reply["limits"].get(backend.name, backend.slots)
+        dispatcher.pool.slots_elsewhere = reply["elsewhere"] if dispatcher.pool.private else 0
+        dispatcher.pool.recount()
+        dispatcher.policy = (
+            _decode_policy(text) if (text := reply["policy"]) else allocator.proposal
+        )
+        dispatcher.pause(bool(reply["paused"]))
+        self._redis.mixed = reply["mixed"]
+        idle = not self._adopting or self._adopting.done()
+        if self._jobs and idle and (reply["orphans"] or self._store.unsure):
+            self._adopting = self._tasks.spawn(self._jobs.adopt())
 
     def _call(self, script: str, document: Document, then: Callable[[Document], None]) -> None:
-        def answered(reply: bytes) -> None:
-            answer = from_json(reply)
-            self._answered_at, self._failure = monotonic(), None
-            if answer["state"] == "ok":
-                self._work_left = answer.get("more", False)
-                then(answer)
-            else:  # two calls may hear of the same loss
-                self._refused(answer["state"] == "lost" and document["me"] == self._redis.me)
-            self._calls -= 1
-            self._speak()
+        def replied(text: bytes) -> None:
+            reply = from_json(text)
+            self._replied_at, self._failure = self._clock.now(), None
+            if reply["state"] == "ok":
+                self._script_unfinished = reply.get("more", False)
+                then(reply)
+            else:
+                self._note_fault()
+                # Two calls may hear of the same loss, and only the first must act on it.
+                if reply["state"] == "lost" and document["me"] == self._redis.me:
+                    self._lease_lost()
+            self._calls_in_flight -= 1
+            self._send()
 
-        assert self._raw_connection
-        self._calls += 1
-        document["me"], document["turn"] = self._redis.me, self._turn
-        command = self._redis.command(self._raw_connection, script, to_json(document))
-        self._raw_connection.send(command, answered, script)
+        assert self._connection
+        self._calls_in_flight += 1
+        document["me"], document["sequence"] = self._redis.me, self._sequence
+        if large_slots := self._large_slots():
+            document["large_slots"] = large_slots
+        command = self._redis.command(self._connection, script, to_json(document))
+        self._connection.send(command, replied, script)
 
-    def _refused(self, lease_lost: bool) -> None:
-        self._doubt()
-        if lease_lost:
-            log.warning("this replica lost its lease: its jobs have gone to others")
-            if self._jobs:
-                self._jobs.let_all_go()
-            self._dispatcher.lease_lost()
-            self._redis.renew_identity()
+    def _large_slots(self) -> int:
+        """Return how many slots large requests may fill, or 0 if there is no reserve."""
+        pool, parameters = self._dispatcher.pool, self._dispatcher.policy.parameters
+        slots = pool.slots + pool.slots_elsewhere
+        return slots_for_large(slots, parameters) if parameters.reserve else 0
 
-    def _doubt(self) -> None:
+    def _lease_lost(self) -> None:
+        log.warning("this replica lost its lease: its jobs have gone to others")
+        if self._jobs:
+            self._jobs.let_all_go()
+        self.allocator.lease_lost()
+        self._redis.renew_identity()
+
+    def _note_fault(self) -> None:
         self.faults += 1
         self._store.unsure = True
-        self._dispatcher.restate()
-        self._dispatcher.end_timed_out()
+        self._mark_stale()
+        self.allocator.end_timed_out()
+
+    def _mark_stale(self) -> None:
+        self.state = State.STALE
+        self._clock.call_soon(self._send)
 
 
-def _policy(text: str) -> Policy:
-    """The leader may be of a later release, with policies and parameters that we do not know."""
+def _encode_policy(policy: Policy) -> str:
+    values = policy.parameters._asdict() | {"by_route": policy.learned_deadlines}
+    values["patience"] = values.pop("max_delay")  # This is its stored name.
+    return json.dumps([policy.name, values])
+
+
+def _decode_policy(text: str) -> Policy:
+    """The leader may be of a later release, so unknown policies and parameters are ignored."""
     name, values = json.loads(text)
+    values["max_delay"] = values.get("patience", math.inf)
     known = {field: values[field] for field in Parameters._fields if field in values}
-    deadlines = {
-        route: LearnedDeadline(*each) for route, each in values.get("by_route", {}).items()
-    }
-    return Policy(name if name in RULES else "fcfs", Parameters(**known), deadlines)
+    by_route = {route: LearnedDeadline(*each) for route, each in values.get("by_route", {}).items()}
+    return Policy(name if name in RULES else "fcfs", Parameters(**known), by_route)

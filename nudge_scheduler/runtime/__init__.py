@@ -1,1 +1,1 @@
-"""Settings, and the wiring that starts, reloads and drains what they describe."""
+"""Assembles the parts into a running program, reloads its settings, and drains it."""

@@ -1,18 +1,24 @@
-"""What every way in has: the line, its learning and its telemetry."""
+"""Assembles what all three entry points share: the queue, its learning and its telemetry."""
 
 import logging
 import math
+from collections.abc import Sequence
 from contextlib import AsyncExitStack
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import Literal
 
+from nudge_scheduler.clock import LoopClock
 from nudge_scheduler.control.advice.advisor import Advisor
-from nudge_scheduler.control.advice.wording import Spelling
-from nudge_scheduler.control.auto_tuner import AutoTuner
+from nudge_scheduler.control.advice.wording import Spelling, route_patterns
+from nudge_scheduler.control.auto_tuner import tune_if_due
 from nudge_scheduler.control.checkpoint import Checkpoint
-from nudge_scheduler.control.loop import ControlLoop
+from nudge_scheduler.control.loop import ControlLoop, LearningFeed
 from nudge_scheduler.dispatch.bypass import Bypass
-from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
-from nudge_scheduler.dispatch.pool import Pool
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.limits import QueueLimits
+from nudge_scheduler.dispatch.pool import Backend, Pool
+from nudge_scheduler.dispatch.record import QueueObserver
+from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.http.body import Budget
 from nudge_scheduler.http.server.limits import ClientLimits
 from nudge_scheduler.ingress.inspector import Inspector
@@ -26,38 +32,178 @@ from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.target import Target
 from nudge_scheduler.loop import Tasks
-from nudge_scheduler.runtime.standalone import Standalone
+from nudge_scheduler.runtime.standalone import Deployment, Standalone
 from nudge_scheduler.settings.declarations import Settings
+from nudge_scheduler.settings.reloading import applies_settings, apply_settings
+from nudge_scheduler.telemetry.measurements import Measurements
+from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.monitor import Monitor
+from nudge_scheduler.telemetry.request_log import RequestLog
+from nudge_scheduler.telemetry.shadow import Shadow
 from nudge_scheduler.telemetry.status_builder import StatusBuilder
-
-if TYPE_CHECKING:
-    pass
 
 log = logging.getLogger(__name__)
 
-_SAVE_EVERY = 10.0
+_CHECKPOINT_INTERVAL = 10.0
 _SPARE_CONNECTIONS = 2048
 
 
-def _queue_limits(settings: Settings) -> QueueLimits:
-    return QueueLimits(
-        settings.max_queue,
-        settings.queue_timeout,
-        settings.request_timeout,
-        settings.close_abandoned,
-        settings.stall_timeout,
-        settings.outage_grace,
-        settings.late == "refuse",
-    )
+class Core:
+    """The parts that every entry point needs. The server and the middleware each hold one.
+
+    `keywords` are the settings that an embedded caller can give. Advice then names those in place
+    of flags.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        backends: Sequence[Backend] = (),
+        keywords: frozenset[str] | None = None,
+    ) -> None:
+        """Build the parts in three steps, each of which depends only on those before it."""
+        self.settings, clock = settings, LoopClock()
+
+        # 1. The parts that take in request records.
+        self.estimator = estimator = SizeEstimator(
+            settings.hints, settings.learn_sizes, settings.route, settings.feature
+        )
+        self.controller = controller = Controller(Choice(), Objective())
+        longest = settings.queue_timeout + settings.request_timeout
+        self.measurements = seen = Measurements(settings.slo, longest, controller.recent)
+        feed = LearningFeed(estimator, controller)
+        shadow = Shadow(0, seen.shadowed, seen.timeliness.add)
+        request_log = RequestLog(path, estimator) if (path := settings.request_log) else None
+        listeners = [feed.learn_size, seen.finished, *([request_log.add] if request_log else [])]
+        observers: list[QueueObserver] = [feed, shadow]
+
+        # 2. The queue, which produces the records.
+        pool = Pool(lambda slots: shadow.resized(slots, clock.now()), private=bool(settings.app))
+        pool.set_backends(backends)
+        self.deployment = _deployment(settings, observers)
+        reports = Reports(clock, seen.count, listeners, [] if settings.on_redis else observers)
+        self.dispatcher = dispatcher = Dispatcher(pool, reports, clock, self.deployment.allocator)
+        self.bypass = Bypass(pool, clock)
+
+        # 3. The parts that feed, control or describe the queue.
+        self.control = control = ControlLoop(dispatcher, controller)
+        self.inspector = inspector = Inspector(estimator, seen, Rejections(control.expected_wait))
+        self.limits = _client_limits(settings)
+        self.metrics = Metrics(dispatcher, self.bypass, controller, seen)
+        pattern_of = route_patterns(estimator)
+        self.status_builder = StatusBuilder(
+            dispatcher,
+            self.bypass,
+            estimator,
+            controller,
+            seen,
+            pattern_of,
+            name_of=lambda tenant: inspector.tenancy.shown(tenant),
+        )
+        self._advisor = Advisor(
+            dispatcher, control, seen, Spelling(keywords), pattern_of, lambda: inspector.tenancy
+        )
+        self._monitor = Monitor(dispatcher, controller, shadow, request_log)
+        self._checkpoint: Checkpoint | None = None
+        self.apply(settings)
+
+    def apply(self, settings: Settings) -> None:
+        """Put the reloadable settings in force."""
+        self.settings = settings
+        apply_settings(self, settings)
+        self.control.review()
+
+    async def open_store(self, cleanup: AsyncExitStack) -> JobStore:
+        """Open the store, and load what an earlier run learned."""
+        store = await self.deployment.open_store(cleanup)
+        self._checkpoint = Checkpoint(store, self.dispatcher, self.estimator, self.control)
+        await self._checkpoint.load()
+        return store
+
+    async def start(self, cleanup: AsyncExitStack, jobs: JobService | None = None) -> None:
+        """Start the periodic tasks. They run until `cleanup` is closed."""
+        await self.deployment.start(jobs, self.status_builder, cleanup)
+        cleanup.push_async_callback(self._monitor.flush)
+        tasks = Tasks()
+        if self._checkpoint:
+            cleanup.push_async_callback(self._checkpoint.save)
+            tasks.every(_CHECKPOINT_INTERVAL, self._checkpoint.save)
+        cleanup.push_async_callback(tasks.cancel)
+        self._monitor.start(tasks)
+        tasks.spawn(self.measurements.watch_event_loop())
+        tasks.every(REVIEW_EVERY, self.control.review)
+        tasks.every(REVIEW_EVERY, lambda: tune_if_due(self.control))
+        tasks.every(REVIEW_EVERY, self._advisor.review)
+
+    @applies_settings
+    def _apply_policy(
+        self, *, choice: Choice, target: str, guard: bool, auto_interval: float
+    ) -> None:
+        if warning := choice.warning():
+            log.warning(warning)
+        self.controller.configure(choice, Objective(Target.parse(target), guard, auto_interval))
+        uses_deadlines = choice.policy == "auto" or choice.deadline is not None
+        self.inspector.read_deadlines(
+            self.settings.hints, timeouts=uses_deadlines and choice.deadline != math.inf
+        )
+
+    @applies_settings
+    def _apply_queue_limits(
+        self,
+        *,
+        max_queue: int,
+        queue_timeout: float,
+        request_timeout: float,
+        close_abandoned: bool,
+        stall_timeout: float,
+        outage_grace: float,
+        late: Literal["serve", "refuse"],
+    ) -> None:
+        self.dispatcher.limits = limits = QueueLimits(
+            max_queue,
+            queue_timeout,
+            request_timeout,
+            close_abandoned,
+            stall_timeout,
+            outage_grace,
+            reject_late=late == "refuse",
+        )
+        self.bypass.limits = replace(limits, close_abandoned=True, stall_timeout=math.inf)
+        for_queue = max_queue + self.settings.total_slots
+        connections = self.settings.max_connections or for_queue + _SPARE_CONNECTIONS
+        self.limits.max_connections = connections
+        self.bypass.bound = max(connections - for_queue, connections // 2, 1)
+
+    @applies_settings
+    def _apply_request_rules(
+        self,
+        *,
+        bypass: Sequence[str],
+        queue_only: Sequence[str],
+        tenant: str | None,
+        tenant_weight: Sequence[str],
+        priority: Sequence[str],
+        cors_origin: Sequence[str],
+    ) -> None:
+        inspector, trusted, hints = self.inspector, self.settings.trusted_proxy, self.settings.hints
+        inspector.selection = Selection(bypass, queue_only) if bypass or queue_only else None
+        inspector.tenancy = Tenancy(tenant, tenant_weight, priority, trusted, hints)
+        inspector.rejections.origins = cors_origin
+
+
+def _deployment(settings: Settings, observers: Sequence[QueueObserver]) -> Deployment:
+    if not settings.on_redis:
+        return Standalone(settings)
+    from nudge_scheduler.runtime.replicated import Replicated  # redis-py is slow to import.
+
+    return Replicated(settings, observers)
 
 
 def _client_limits(settings: Settings) -> ClientLimits:
-    usual_connections = settings.max_queue + settings.total_slots + _SPARE_CONNECTIONS
     return ClientLimits(
         max_header=settings.max_header,
         max_body=min(settings.max_body, settings.max_buffered),
-        max_connections=settings.max_connections or usual_connections,
+        max_connections=0,  # It follows --max-queue, so it is set with the queue's limits.
         header_timeout=settings.header_timeout,
         body_timeout=settings.body_timeout,
         idle_timeout=settings.idle_timeout,
@@ -65,100 +211,3 @@ def _client_limits(settings: Settings) -> ClientLimits:
         response_buffer=settings.response_buffer,
         budget=Budget(settings.max_buffered),
     )
-
-
-def _orders(settings: Settings) -> tuple[Choice, Objective]:
-    if warning := settings.choice().warning():
-        log.warning(warning)
-    return settings.choice(), Objective(
-        Target.parse(settings.target), settings.guard, settings.auto_interval
-    )
-
-
-def _arrange(settings: Settings, pool: Pool) -> "Alone | Shared":
-    if not settings.on_redis:
-        return Standalone(settings, pool, _queue_limits(settings))
-    from nudge_scheduler.runtime.replicated import Replicated  # redis-py is slow to import
-
-    return Replicated(settings, pool, _queue_limits(settings))
-
-
-class Core:
-    def __init__(
-        self, settings: Settings, pool: Pool, keywords: frozenset[str] | None = None
-    ) -> None:
-        """`keywords` are the settings that can be given, where they are not flags."""
-        self.settings = settings
-        self._arrangement = _arrange(settings, pool)
-        self.dispatcher: Dispatcher = self._arrangement.dispatcher
-        self.estimator = SizeEstimator(
-            settings.hints, settings.learn_sizes, settings.route, settings.feature
-        )
-        self.control = ControlLoop(self.dispatcher, self.estimator, Controller(*_orders(settings)))
-        self.bypass = Bypass(pool, self.dispatcher.limits, 0)
-        self._monitor = Monitor(
-            self.dispatcher, self.bypass, self.control, settings.slo, settings.request_log
-        )
-        self.metrics = self._monitor.metrics
-        self.inspector = Inspector(
-            self.estimator, self.metrics, Rejections(self.control.expected_wait)
-        )
-        self.limits = _client_limits(settings)
-        self.status_builder = StatusBuilder(self.dispatcher, self.control, self.metrics)
-        self._autopilot = AutoTuner(self.control, self.metrics.recent)
-        self._advisor = Advisor(
-            self.dispatcher, self.control, self.metrics, self.status_builder, Spelling(keywords)
-        )
-        self._open_the_ways()
-        self.control.refit()
-        self._memory: Checkpoint | None = None
-
-    def configure(self, settings: Settings) -> None:
-        """Takes up the settings that can change while it runs. If it fails, nothing has changed."""
-        self.control.controller.configure(*_orders(settings))
-        self.settings = settings
-        self.dispatcher.limits = _queue_limits(settings)
-        self.limits.max_connections = _client_limits(settings).max_connections
-        self._open_the_ways()
-        self.control.refit()
-
-    def _open_the_ways(self) -> None:
-        settings, connections = self.settings, self.limits.max_connections
-        spare = connections - settings.max_queue - settings.total_slots
-        self.bypass.configure(self.dispatcher.limits, max(spare, connections // 2, 1))
-        selective = settings.bypass or settings.queue_only
-        self.inspector.selection = (
-            Selection(settings.bypass, settings.queue_only) if selective else None
-        )
-        timeouts = settings.policy == "auto" or settings.deadline is not None
-        self.inspector.heed(settings.hints, timeouts and settings.deadline != math.inf)
-        self.inspector.tenancy = tenancy = Tenancy(
-            settings.tenant,
-            settings.tenant_weight,
-            settings.priority,
-            settings.trusted_proxy,
-            settings.hints,
-        )
-        self.status_builder.name_of = tenancy.shown
-        self._advisor.address_of = None if settings.tenant else tenancy.address
-        self.inspector.rejections.origins = settings.cors_origin
-
-    async def open_store(self, cleanup: AsyncExitStack) -> JobStore:
-        store = await self._arrangement.open_store(cleanup)
-        self._memory = Checkpoint(store, self.dispatcher, self.control)
-        await self._memory.recall()
-        return store
-
-    async def begin(self, cleanup: AsyncExitStack, jobs: JobService | None = None) -> None:
-        await self._arrangement.start(jobs, self.status_builder, cleanup)
-        cleanup.push_async_callback(self._monitor.flush)
-        chores = Tasks()
-        if self._memory:
-            cleanup.push_async_callback(self._memory.save)
-            chores.every(_SAVE_EVERY, self._memory.save)
-        cleanup.push_async_callback(chores.cancel)
-        self._monitor.start(chores)
-        chores.every(REVIEW_EVERY, self.control.review)
-        chores.every(REVIEW_EVERY, self._autopilot.check_shadow)
-        chores.every(REVIEW_EVERY, self._autopilot.refine)
-        chores.every(REVIEW_EVERY, self._advisor.review)

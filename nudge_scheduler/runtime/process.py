@@ -42,7 +42,7 @@ async def _serve(scheduler: Scheduler, sources: Sources) -> None:
             __version__,
             scheduler.proxy_address,
             scheduler.api_address,
-            scheduler.settings.policy,
+            scheduler.core.settings.policy,
         )
         _on_signal("SIGHUP", lambda: _reload(scheduler, sources))
         scheduler.failure.add_done_callback(lambda _: stop.set())
@@ -78,16 +78,18 @@ def _reload(scheduler: Scheduler, sources: Sources) -> None:
 def _fit_open_files(scheduler: Scheduler) -> None:
     """Each waiting request is an open socket."""
     allowed = raise_open_file_limit()
-    needed = scheduler.limits.max_connections + scheduler.dispatcher.pool.slots + _OTHER_FILES
+    needed = (
+        scheduler.core.limits.max_connections + scheduler.core.dispatcher.pool.slots + _OTHER_FILES
+    )
     if allowed < needed:
-        scheduler.limits.max_connections = max(allowed - _OTHER_FILES, allowed // 2)
+        scheduler.core.limits.max_connections = max(allowed - _OTHER_FILES, allowed // 2)
         log.warning(
             "the open-file limit is %d and a full queue needs %d: only %d connections will be "
             "taken. Raise the hard limit (ulimit -Hn), or lower --max-queue",
             allowed,
             needed,
-            scheduler.limits.max_connections,
+            scheduler.core.limits.max_connections,
         )
     # One that bypasses the line also has a socket to its backend.
-    spare = allowed - scheduler.limits.max_connections - _OTHER_FILES
-    scheduler.bypass.bound = min(scheduler.bypass.bound, max(spare, allowed // 4))
+    spare = allowed - scheduler.core.limits.max_connections - _OTHER_FILES
+    scheduler.core.bypass.bound = min(scheduler.core.bypass.bound, max(spare, allowed // 4))

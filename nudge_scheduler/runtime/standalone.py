@@ -1,9 +1,10 @@
-"""The arrangement for one process: the line in memory, and jobs in SQLite."""
+"""The deployment with one process: the queue in memory, and jobs in SQLite."""
 
 from contextlib import AsyncExitStack
+from typing import Protocol
 
-from nudge_scheduler.dispatch.dispatcher import Dispatcher, QueueLimits
-from nudge_scheduler.dispatch.pool import Pool
+from nudge_scheduler.dispatch.allocator import LocalAllocator
+from nudge_scheduler.dispatch.dispatcher import Dispatcher, SlotAllocator
 from nudge_scheduler.jobs.queue_control import LocalQueueControl, QueueControl, was_paused
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
@@ -12,10 +13,25 @@ from nudge_scheduler.settings.declarations import Settings
 from nudge_scheduler.telemetry.status_builder import StatusBuilder
 
 
+class Deployment(Protocol):
+    """All that differs between one process and replicas on Redis."""
+
+    def allocator(self, dispatcher: Dispatcher) -> SlotAllocator: ...
+    async def open_store(self, cleanup: AsyncExitStack) -> JobStore: ...
+    async def start(
+        self, jobs: JobService | None, status_builder: StatusBuilder, cleanup: AsyncExitStack
+    ) -> None: ...
+    def queue_control(self, jobs: JobService) -> QueueControl: ...
+
+
 class Standalone:
-    def __init__(self, settings: Settings, pool: Pool, limits: QueueLimits) -> None:
+    """The `Deployment` of one process."""
+
+    def __init__(self, settings: Settings) -> None:
         self._location = settings.store_location
-        self.dispatcher = Dispatcher(pool, limits)
+
+    def allocator(self, dispatcher: Dispatcher) -> SlotAllocator:
+        return LocalAllocator(dispatcher)
 
     async def open_store(self, cleanup: AsyncExitStack) -> JobStore:
         store = SqliteStore(self._location)
@@ -26,8 +42,8 @@ class Standalone:
         self, jobs: JobService | None, status_builder: StatusBuilder, cleanup: AsyncExitStack
     ) -> None:
         if jobs:
-            self.dispatcher.pause(await was_paused(jobs.store))
+            jobs.dispatcher.pause(await was_paused(jobs.store))
             await jobs.adopt()
 
-    def control(self, jobs: JobService) -> QueueControl:
-        return LocalQueueControl(self.dispatcher, jobs.store, jobs.ticket_of)
+    def queue_control(self, jobs: JobService) -> QueueControl:
+        return LocalQueueControl(jobs.dispatcher, jobs.store, jobs.ticket_of)

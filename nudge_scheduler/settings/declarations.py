@@ -1,4 +1,7 @@
-"""Every setting of `nudge serve`. Flags, variables, TOML keys and the reference come from here."""
+"""Every setting of `nudge serve`. Flags, variables, TOML keys and the reference come from here.
+
+A setting needs a restart, unless it is applied as `reloading.py` describes.
+"""
 
 import os
 import sys
@@ -43,12 +46,8 @@ from nudge_scheduler.settings.types import (
 from nudge_scheduler.units import Address
 
 
-def _setting(
-    group: str, default: Any, description: str, *, live: bool = False, **bounds: Any
-) -> Any:
-    """A `live` setting is taken up on SIGHUP; the others need a restart."""
-    extra: dict[str, Any] = {"group": group, "live": live}
-    return Field(default, description=description, json_schema_extra=extra, **bounds)
+def _setting(group: str, default: Any, description: str, **bounds: Any) -> Any:
+    return Field(default, description=description, json_schema_extra={"group": group}, **bounds)
 
 
 BACKENDS, POLICY, QUEUE, JOBS = "Backends", "Policy", "Queue", "Jobs"
@@ -57,13 +56,12 @@ SIZES, MONITORING, STOPPING = "Sizes", "Monitoring", "Stopping"
 
 
 class Settings(BaseModel):
+    """The validated settings. The middleware and `Gate` take some of them as keywords."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
 
     backend: Many[Url] = _setting(
-        BACKENDS,
-        [],
-        "The service behind: http or https, with an optional base path, or unix:PATH.",
-        live=True,
+        BACKENDS, [], "The service behind: http or https, with an optional base path, or unix:PATH."
     )
     app: AppName | None = _setting(
         BACKENDS, None, "Run this ASGI app on uvicorn, in place of --backend."
@@ -71,77 +69,61 @@ class Settings(BaseModel):
     workers: Count = _setting(
         BACKENDS, 1, "Processes for --app. Each is a backend, with --slots.", ge=1, le=1024
     )
-    slots: Count = _setting(
-        BACKENDS, 1, "Requests that each backend may have at once.", live=True, ge=1
-    )
+    slots: Count = _setting(BACKENDS, 1, "Requests that each backend may have at once.", ge=1)
     backend_ca: File | None = _setting(
-        BACKENDS, None, "PEM certificates to trust for https, in place of the system's.", live=True
+        BACKENDS, None, "PEM certificates to trust for https, in place of the system's."
     )
     connect_timeout: Duration = _setting(
-        BACKENDS, "5s", "Time to connect, and to answer a health check.", live=True
+        BACKENDS, "5s", "Time to connect, and to answer a health check."
     )
     health_path: UrlPath | None = _setting(
-        BACKENDS, None, "Check backends actively, with a GET of this path.", live=True
+        BACKENDS, None, "Check backends actively, with a GET of this path."
     )
-    health_interval: Duration = _setting(BACKENDS, "1s", "Time between health checks.", live=True)
-    health_header: Headers = _setting(
-        BACKENDS, [], "Sent with health checks, and kept secret.", live=True
-    )
+    health_interval: Duration = _setting(BACKENDS, "1s", "Time between health checks.")
+    health_header: Headers = _setting(BACKENDS, [], "Sent with health checks, and kept secret.")
     outage_grace: Pause = _setting(
-        BACKENDS, "15s", "How long proxied requests wait with every backend out.", live=True
+        BACKENDS, "15s", "How long proxied requests wait with every backend out."
     )
     keep_host: bool = _setting(
         BACKENDS, True, "Pass on the client's Host header; otherwise send the backend's own name."
     )
     close_abandoned: bool = _setting(
-        BACKENDS,
-        False,
-        "Hang up on the backend as soon as a request is abandoned or times out.",
-        live=True,
+        BACKENDS, False, "Hang up on the backend as soon as a request is abandoned or times out."
     )
 
-    policy: PolicyName = _setting(POLICY, "nudge", "The order of service.", live=True)
+    policy: PolicyName = _setting(POLICY, "nudge", "The order of service.")
     x1: Threshold | None = _setting(
-        POLICY, None, "Sizes under this are small. Learned if not given.", live=True
+        POLICY, None, "Sizes under this are small. Learned if not given."
     )
-    x2: Threshold | None = _setting(
-        POLICY, None, "Sizes from this up are large. x1 if not given.", live=True
-    )
-    x3: Threshold = _setting(POLICY, "infinity", "Sizes from this up are very large.", live=True)
+    x2: Threshold | None = _setting(POLICY, None, "Sizes from this up are large. x1 if not given.")
+    x3: Threshold = _setting(POLICY, "infinity", "Sizes from this up are very large.")
     k: Count | None = _setting(
-        POLICY, None, "K of nudge-k, or M of nudge-m. Learned if not given.", live=True, ge=1
+        POLICY, None, "K of nudge-k, or M of nudge-m. Learned if not given.", ge=1
     )
     gamma: Rate | None = _setting(
-        POLICY,
-        None,
-        "Boost's rate, for each second; lower is bolder. Learned if not given.",
-        live=True,
+        POLICY, None, "Boost's rate, for each second; lower is bolder. Learned if not given."
     )
     max_boost: Duration | None = _setting(
         POLICY,
         None,
         "The most that Boost moves a request forward. "
         "If not given, 8 / gamma, up to half of --queue-timeout.",
-        live=True,
     )
     demote_after: Threshold = _setting(
         POLICY,
         "infinity",
         "Under Boost, a request that can no longer finish within this yields to those that can.",
-        live=True,
     )
     demote_by: Duration | None = _setting(
         POLICY,
         None,
         "How far back it goes. If not given, 20 times --demote-after, up to half of "
         "--queue-timeout.",
-        live=True,
     )
     reserve: Count | None = _setting(
         POLICY,
         None,
         "Slots that large requests may not take. If not given, 0; under auto, it is chosen.",
-        live=True,
         ge=0,
     )
     deadline: Deadline | None = _setting(
@@ -149,26 +131,19 @@ class Settings(BaseModel):
         None,
         "When a proxied request stops being of use; auto learns it from clients that hang up. "
         "If not given, none; under --policy auto, auto.",
-        live=True,
     )
     late: Literal["serve", "refuse"] = _setting(
         POLICY,
         "serve",
         "A request that cannot meet its deadline waits behind those that can, or gets 503.",
-        live=True,
     )
     target: Goal = _setting(
-        POLICY, "p99", "What auto lowers: a percentile, a deadline such as 2s, or mean.", live=True
+        POLICY, "p99", "What auto lowers: a percentile, a deadline such as 2s, or mean."
     )
     guard: bool = _setting(
-        POLICY,
-        True,
-        "Let auto choose only what leaves p50, p99 and p99.9 no worse than FCFS.",
-        live=True,
+        POLICY, True, "Let auto choose only what leaves p50, p99 and p99.9 no worse than FCFS."
     )
-    auto_interval: Duration = _setting(
-        POLICY, "60s", "The least time between auto's replays.", live=True
-    )
+    auto_interval: Duration = _setting(POLICY, "60s", "The least time between auto's replays.")
 
     hints: bool = _setting(
         SIZES,
@@ -189,35 +164,27 @@ class Settings(BaseModel):
     )
 
     bypass: Patterns = _setting(
-        QUEUE, [], "These take no slot and never wait, such as 'GET /static/*'.", live=True
+        QUEUE, [], "These take no slot and never wait, such as 'GET /static/*'."
     )
-    queue_only: Patterns = _setting(QUEUE, [], "Only these take a slot. --bypass wins.", live=True)
+    queue_only: Patterns = _setting(QUEUE, [], "Only these take a slot. --bypass wins.")
     tenant: Tenant | None = _setting(
-        QUEUE,
-        None,
-        "Who shares the slots fairly: each value of this header, or each address.",
-        live=True,
+        QUEUE, None, "Who shares the slots fairly: each value of this header, or each address."
     )
     tenant_weight: Weights = _setting(
-        QUEUE, [], "A tenant's share, where others have 1. Its name is then shown.", live=True
+        QUEUE, [], "A tenant's share, where others have 1. Its name is then shown."
     )
     priority: Rules = _setting(
-        QUEUE,
-        [],
-        "high, normal or low, such as '/reports/*=low'. The first match counts.",
-        live=True,
+        QUEUE, [], "high, normal or low, such as '/reports/*=low'. The first match counts."
     )
-    max_queue: Count = _setting(
-        QUEUE, 10_000, "Waiting requests and jobs; past it, 429.", live=True, ge=0
-    )
+    max_queue: Count = _setting(QUEUE, 10_000, "Waiting requests and jobs; past it, 429.", ge=0)
     queue_timeout: Duration = _setting(
-        QUEUE, "60s", "A proxied request's longest wait; past it, 503.", live=True
+        QUEUE, "60s", "A proxied request's longest wait; past it, 503."
     )
     request_timeout: Duration = _setting(
-        QUEUE, "10m", "Time at the backend, apart from waiting; past it, 504.", live=True
+        QUEUE, "10m", "Time at the backend, apart from waiting; past it, 504."
     )
     stall_timeout: Threshold = _setting(
-        QUEUE, "infinity", "The longest silence within an answer; past it, we hang up.", live=True
+        QUEUE, "infinity", "The longest silence within an answer; past it, we hang up."
     )
 
     store: File | None = _setting(
@@ -264,7 +231,7 @@ class Settings(BaseModel):
     )
     open_metrics: bool = _setting(PORTS, False, "Serve /metrics without the token.")
     cors_origin: Many[WebOrigin] = _setting(
-        PORTS, [], "Pages of this origin, or of any with *, may read our refusals.", live=True
+        PORTS, [], "Pages of this origin, or of any with *, may read our refusals."
     )
     trusted_proxy: Many[Cidr] = _setting(
         PORTS, [], "Addresses whose X-Forwarded-* headers are believed."
@@ -301,11 +268,9 @@ class Settings(BaseModel):
     )
 
     drain_delay: Pause = _setting(
-        STOPPING, "0s", "After SIGTERM, how long to serve on with /readyz failing.", live=True
+        STOPPING, "0s", "After SIGTERM, how long to serve on with /readyz failing."
     )
-    drain_timeout: Pause = _setting(
-        STOPPING, "25s", "Then, how long requests have to finish.", live=True
-    )
+    drain_timeout: Pause = _setting(STOPPING, "25s", "Then, how long requests have to finish.")
 
     slo: Many[Duration] = _setting(
         MONITORING, "1s", "A response time whose misses are counted exactly."
@@ -320,7 +285,7 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
-        self.choice()
+        _ = self.choice  # Building it checks the policy's settings against each other.
         if self.health_header and not self.health_path:
             raise ValueError("--health-header needs --health-path")
         if self.webhook_allow and not self.webhook_secret:
@@ -349,6 +314,7 @@ class Settings(BaseModel):
             )
         return self
 
+    @property
     def choice(self) -> Choice:
         return Choice(**{field.name: getattr(self, field.name) for field in fields(Choice)})
 
@@ -370,7 +336,7 @@ class Settings(BaseModel):
 
 
 def _names(text: str, *groups: str) -> frozenset[str]:
-    grouped = (name for name in Settings.model_fields if trait(name, "group") in groups)
+    grouped = (name for name in Settings.model_fields if group_of(name) in groups)
     return frozenset({*text.split(), *grouped})
 
 
@@ -389,11 +355,11 @@ def _state_folder() -> Path:
     return Path.home() / usual.get(sys.platform, ".local/state")
 
 
-def trait(name: str, key: str) -> Any:
-    """A setting's `group`, or whether it is `live`."""
+def group_of(name: str) -> str:
+    """Return the heading under which a setting is listed."""
     extra = Settings.model_fields[name].json_schema_extra
     assert isinstance(extra, dict)
-    return extra[key]
+    return str(extra["group"])
 
 
 def flag(name: str) -> str:

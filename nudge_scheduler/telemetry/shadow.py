@@ -10,6 +10,7 @@ It serves even those that the real line did not, if their clients would still ha
 import heapq
 import math
 import random
+import sys
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -69,13 +70,18 @@ class Shadow:
             self._latest_slots = slots
             self._resizes.append((now, slots))
 
-    def advance(self, now: float) -> None:
-        """Replay as far as is certain."""
+    def finished(self, record: RequestRecord) -> None:
+        """Do nothing: the shadow already has the record, and reads its end in `advance`."""
+
+    def advance(self, now: float, most: int = sys.maxsize) -> bool:
+        """Replay as far as is certain. Return True if it stopped only after `most` requests."""
         for record in [record for record in self._open if record.outcome]:
             self._settle(record, self._open.pop(record))
         # No slot in `_open` comes free before this.
         horizon = min([now, *(start + v.service_until(now) for v, start in self._open.items())])
         while self._pending:
+            if (most := most - 1) < 0:
+                return True
             record = self._pending[0]
             if record.started is None and not record.outcome:
                 break
@@ -102,6 +108,7 @@ class Shadow:
                 else:
                     self._pending.append(record)
             self._tidy_at = 2 * len(self._pending) + _LEAST_WORTH_TIDYING
+        return False
 
     def _next_start(self, arrived: float, horizon: float) -> float | None:
         """When a slot is next free, unless that depends on what happens after `horizon`."""

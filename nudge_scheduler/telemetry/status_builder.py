@@ -2,20 +2,21 @@
 
 import heapq
 import math
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable
 from time import monotonic
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_scheduler.control.loop import ControlLoop
+from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import RequestRecord
+from nudge_scheduler.learning.controller import Controller
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.policy.ranks import RULES
-from nudge_scheduler.telemetry.metrics import Metrics
+from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.status import (
-    Advice,
     Arrivals,
     BackendStatus,
     Bypassed,
@@ -40,21 +41,29 @@ _ROUTES_SHOWN = _TENANTS_SHOWN = 8
 
 
 class StatusBuilder:
-    def __init__(self, dispatcher: Dispatcher, control: ControlLoop, metrics: Metrics) -> None:
-        self._dispatcher = dispatcher
-        self._control = control
-        self._metrics = metrics
+    """Builds the document of /v1/status, which the status page shows.
+
+    `pattern_of` and `name_of` give a request's route and a tenant's name as they may be shown.
+    """
+
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        bypass: Bypass,
+        estimator: SizeEstimator,
+        controller: Controller,
+        measurements: Measurements,
+        pattern_of: Callable[[RequestRecord], str],
+        name_of: Callable[[str], str],
+    ) -> None:
+        self._dispatcher, self._bypass = dispatcher, bypass
+        self._estimator, self._controller, self._measurements = estimator, controller, measurements
+        self._pattern_of, self._name_of = pattern_of, name_of
         self.stopping = False
-        self.own_advice: list[Advice] = []
-        self.line_advice: list[Advice] = []  # only the replica that leads has any
-        self.pattern_of: Callable[[RequestRecord], str] = lambda record: ""
-        self.name_of: Callable[[str], str] = lambda tenant: ""
-        self._recent: deque[RequestRecord] = deque(maxlen=2000)
-        dispatcher.reports.listeners.append(self._recent.append)
-        self.borrowed: Overview | None = None
+        self.leaders_overview: Overview | None = None  # set on a replica that does not lead
 
     def overview(self) -> Overview:
-        seen = self._metrics.timeliness
+        seen = self._measurements.timeliness
         return Overview(
             arrivals=Arrivals(
                 on_time=seen.on_time,
@@ -63,9 +72,9 @@ class StatusBuilder:
                 fcfs_missed=seen.arrivals - seen.on_time_under_fcfs,
                 lateness=_percentiles(np.sort(seen.lateness)) if seen.lateness else None,
             ),
-            advice=self.line_advice,
-            load=self._control.load,
-            auto=self._control.controller.explain(),
+            advice=self._measurements.queue_advice,
+            load=self._controller.history.load,
+            auto=self._controller.explain(),
             recent=self._summary(),
         )
 
@@ -73,9 +82,10 @@ class StatusBuilder:
         dispatcher = self._dispatcher
         dispatcher.reports.flush()
         pool, parameters = dispatcher.pool, dispatcher.policy.parameters
-        overview, bypass = self.borrowed or self.overview(), self._metrics.bypass
+        overview, bypass = self.leaders_overview or self.overview(), self._bypass
+        advice = self._measurements.replica_advice + overview.advice
         return Status(
-            **dict(overview.model_copy(update={"advice": self.own_advice + overview.advice})),
+            **dict(overview.model_copy(update={"advice": advice})),
             running=self._running(),
             tenants=self._tenants(),
             bypassed=Bypassed(
@@ -84,7 +94,7 @@ class StatusBuilder:
                 limit=bypass.bound,
                 total=bypass.outcomes.total(),
             ),
-            sharing=dispatcher.sharing,
+            sharing=dispatcher.allocator.replica,
             version=__version__,
             stopping=self.stopping,
             paused=pool.paused,
@@ -101,20 +111,24 @@ class StatusBuilder:
             },
             reserve=int(parameters.reserve),
             queue=Queue(
-                depth=dispatcher.depth, limit=dispatcher.limits.max_queue, held=dispatcher.held
+                depth=dispatcher.allocator.depth,
+                limit=dispatcher.limits.max_queue,
+                held=dispatcher.circuit_open,
             ),
             backends=[
                 BackendStatus(
                     url=b.name,
                     healthy=b.healthy,
-                    trouble=b.trouble if dispatcher.held or not b.healthy else None,
-                    busy=dispatcher.busy_at(b),
-                    slots=pool.slots_each,
+                    trouble=b.trouble if dispatcher.circuit_open or not b.healthy else None,
+                    busy=dispatcher.allocator.busy_at(b),
+                    slots=b.slots,
                 )
                 for b in pool.backends
             ],
-            outcomes={outcome.value: count for outcome, count in self._metrics.outcomes.items()},
-            swaps=self._metrics.swaps,
+            outcomes={
+                outcome.value: count for outcome, count in self._measurements.outcomes.items()
+            },
+            swaps=self._measurements.swaps,
         )
 
     def _running(self) -> list[Running]:
@@ -126,7 +140,7 @@ class StatusBuilder:
             shown.append(
                 Running(
                     method=method,
-                    route=self.pattern_of(ticket.record).removeprefix(f"{method} "),
+                    route=self._pattern_of(ticket.record).removeprefix(f"{method} "),
                     seconds=ticket.record.service_until(now),
                     backend=ticket.backend.name if ticket.backend else "",
                     job=bool(ticket.job_id),
@@ -136,21 +150,21 @@ class StatusBuilder:
 
     def _tenants(self) -> list[TenantStatus]:
         waiting, times = self._dispatcher.backlog.waiting, defaultdict[str, float](float)
-        for record in self._recent:
+        for record in self._measurements.latest_records:
             times[record.share.tenant] += record.service
         heaviest = [name for name, _ in waiting.most_common(_TENANTS_SHOWN // 2)]
         heaviest += heapq.nlargest(_TENANTS_SHOWN, times, times.__getitem__)
         total = sum(times.values()) or 1
         return [
             TenantStatus(
-                name=self.name_of(name), waiting=waiting[name], slot_share=times[name] / total
+                name=self._name_of(name), waiting=waiting[name], slot_share=times[name] / total
             )
             for name in list(dict.fromkeys(heaviest))[:_TENANTS_SHOWN]
             if any(heaviest)
         ]
 
     def _estimates(self) -> Estimates:
-        errors = np.array(self._metrics.recent_errors)
+        errors = np.array(self._measurements.latest_errors)
         known = errors[~np.isnan(errors)]
         return Estimates(
             coverage=len(known) / len(errors) if len(errors) else None,
@@ -164,12 +178,12 @@ class StatusBuilder:
                     follows=model.follows,
                     error=math.exp(model.spread),
                 )
-                for (route, present), model in self._control.estimator.busiest(_ROUTES_SHOWN)
+                for (route, present), model in self._estimator.busiest(_ROUTES_SHOWN)
             ],
         )
 
     def _summary(self) -> Recent | None:
-        real, fcfs = np.sort(self._metrics.recent.latest())
+        real, fcfs = np.sort(self._measurements.recent.latest())
         if not (count := len(real)):
             return None
 
@@ -177,7 +191,7 @@ class StatusBuilder:
             ours, theirs = (count - int(times.searchsorted(t, "right")) for times in (real, fcfs))
             return ours, theirs
 
-        misses = {slo: over(slo) for slo in self._metrics.slos}
+        misses = {slo: over(slo) for slo in self._measurements.slos}
         tail = {t: over(t) for t in np.linspace(0, max(real[-1], fcfs[-1]), _CURVE_POINTS).tolist()}
         return Recent(
             count=count,

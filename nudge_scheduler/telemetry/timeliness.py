@@ -23,6 +23,6 @@ class Timeliness:
         elif record.outcome is OK:
             self.lateness.append(record.response - record.deadline)
 
-    def turned_away(self, outcome: Outcome) -> None:
+    def rejected(self, outcome: Outcome) -> None:
         """Before it reached the line. FCFS is taken to have had no more room."""
         self.arrivals += outcome in _TURNED_AWAY

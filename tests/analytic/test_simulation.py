@@ -13,7 +13,7 @@ from nudge_scheduler.analytic.simulation.run import Run
 from nudge_scheduler.learning.replay import replay
 from nudge_scheduler.learning.target import HEADLINE, Target
 from nudge_scheduler.policy.ranks import RULES
-from tests.support.literal import RankedQueue, schedule
+from tests.support.literal import OurQueue, schedule
 
 # Some 200 comparisons are made below, so each gets a 99.99% interval, not a 95% one.
 WIDEN = 4.9 / 2.093
@@ -45,7 +45,7 @@ def test_the_simulator_keeps_the_servers_order_across_pieces(choice, slots):
     workload = Workload.poisson("hyperexp", 0.9, slots)
     arrivals, sizes = workload.jobs(3000, seed=2)
     policy = choice.fit(workload.traffic())
-    starts = schedule(RankedQueue(policy), arrivals.tolist(), sizes.tolist(), slots)
+    starts = schedule(OurQueue(policy), arrivals.tolist(), sizes.tolist(), slots)
     run, responses = Run(policy, slots, 3000), np.full(3000, np.nan)
     for part in np.array_split(np.arange(3000), 40):
         numbers, times = run.feed(
@@ -85,7 +85,7 @@ def test_the_quick_simulator_holds_a_reserve_as_the_servers_line_does(name, pati
     workload = Workload.poisson("hyperexp", 0.8, 4)
     arrivals, sizes = workload.jobs(3000, seed=2)
     choice = Choice(name, 0.7, 1, reserve=2, demote_after=8)
-    policy = choice.fit(replace(workload.traffic(), patience=patience))
+    policy = choice.fit(replace(workload.traffic(), max_delay=patience))
     jobs, expected, responses = Jobs(arrivals, sizes, sizes, 0 * sizes), *np.empty((2, 3000))
     list(replay(np.column_stack(jobs), 4, policy, expected))
     run = Run(policy, 4, 3000)

@@ -53,7 +53,7 @@ async def test_all_buffers_together_have_a_limit(serve, backend):
     call = await backend.held()
     assert (await nudge.proxy.post("/", content=bytes(600))).status_code == 503
     call.answer()
-    await eventually(lambda: nudge.scheduler.limits.budget.used == 0)
+    await eventually(lambda: nudge.scheduler.core.limits.budget.used == 0)
     assert (await nudge.proxy.post("/", content=bytes(600))).status_code == 200
 
 

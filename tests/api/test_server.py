@@ -63,8 +63,8 @@ async def test_a_reader_that_stalls_is_cut_off(serve, backend):
     nudge = await serve(send_timeout="200ms")
     backend.respond = lambda call: call.answer(body=bytes(15_000_000))
     await nudge.wire(GET % f"/v1/jobs/{await nudge.submit('/')}/result?wait=30".encode(), api=True)
-    await eventually(lambda: nudge.scheduler.limits.budget.used > 1000)
-    await eventually(lambda: not nudge.scheduler.limits.budget.used)
+    await eventually(lambda: nudge.scheduler.core.limits.budget.used > 1000)
+    await eventually(lambda: not nudge.scheduler.core.limits.budget.used)
 
 
 async def test_head_is_get_without_the_body(serve):

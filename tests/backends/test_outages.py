@@ -107,10 +107,10 @@ async def test_a_hold_that_changes_while_redis_answers_strands_nobody(
 async def test_a_hold_that_never_stops_changing_leaves_room_for_heartbeats(serve, redis, cleanup):
     network = await cleanup.enter_async_context(Network(redis.port))
     nudge = await serve(store=network.url)
-    dispatcher, network.delay = nudge.scheduler.dispatcher, 0.2
+    dispatcher, network.delay = nudge.scheduler.core.dispatcher, 0.2
 
     def hears_of(paused):
-        dispatcher.hold(not dispatcher.held)
+        dispatcher.set_circuit(not dispatcher.circuit_open)
         return dispatcher.pool.paused == paused
 
     for command in (["hset", "{nudge}:meta", "paused", "1"], ["hdel", "{nudge}:meta", "paused"]):
@@ -130,7 +130,7 @@ async def test_a_job_that_must_wait_for_redis_does_not_remain_the_trial(
     last_straw = await backend.held()
     await nudge.submit("/job")
     network.cut()
-    await eventually(lambda: not nudge.scheduler.dispatcher.sharing.connected)
+    await eventually(lambda: not nudge.scheduler.core.dispatcher.allocator.replica.connected)
     last_straw.answer(503)
     await nudge.status_becomes(held(True))
     assert await (await nudge.get("/good")).status() == 200

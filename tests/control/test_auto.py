@@ -54,7 +54,7 @@ def has_served(nudge, count, mean="50ms"):
     """As if that much traffic had just gone through, with its sizes known."""
     arrivals, sizes = Workload.poisson(f"hyperexp:mean={mean}", 0.8).jobs(count, seed=0)
     arrivals += time.monotonic() - arrivals[-1]
-    history = nudge.scheduler.control.controller.history
+    history = nudge.scheduler.core.controller.history
     for arrived, size in zip(arrivals.tolist(), sizes.tolist(), strict=True):
         history.arrived(arrived)
         history.served(arrived, size, Estimate(size))
@@ -75,7 +75,7 @@ async def test_it_switches_with_requests_waiting_and_refines_itself_by_replay(se
     later = await nudge.enqueue("/small", size=0.001)
     holder.answer()
     assert [await waiting.status(), await later.status()] == [200, 200]
-    controller = nudge.scheduler.control.controller
+    controller = nudge.scheduler.core.controller
     await eventually(lambda: "In a replay of the last 30,00" in controller.explain(), timeout=100)
 
 
@@ -94,7 +94,7 @@ async def test_harm_in_the_shadow_sends_a_learned_policy_back_to_nudge(serve, po
     for steps, words in enumerate(("toward Nudge", "to Nudge"), 1):
         await nudge.status_becomes(lambda status: status["policy"] != "nudge")
         for _ in range(3000 * steps):  # after a fall, as many again go unjudged
-            nudge.scheduler.metrics.recent.add(1.2, 1.0)
+            nudge.scheduler.core.controller.recent.add(1.2, 1.0)
         status = await nudge.status_becomes(lambda s, words=words: words in (s["auto"] or ""))
         assert "was 1.20 times the shadow's" in status["auto"]
         assert (await nudge.metrics())["nudge_policy_steps_back"] == steps
@@ -103,8 +103,11 @@ async def test_harm_in_the_shadow_sends_a_learned_policy_back_to_nudge(serve, po
 
 
 async def test_parameters_that_were_given_stand(serve):
-    controller = (await serve(policy="boost", gamma=2)).scheduler.control.controller
-    assert controller.pairs_wanted(5000) == 0
+    controller = (await serve(policy="boost", gamma=2)).scheduler.core.controller
+    for _ in range(5000):
+        controller.recent.add(2.0, 1.0)
+    controller.review(0.0, 1, 30.0)
+    assert controller.guard.steps_back == 0
 
 
 async def test_what_it_has_learned_outlasts_a_restart(serve, tmp_path):
@@ -121,7 +124,9 @@ async def test_a_new_leader_carries_on(serve, redis):
     first, second = [await serve(policy="auto", store=redis.url) for _ in range(2)]
     await second.status_becomes(lambda status: status["sharing"]["replicas"] == 2)
     has_served(first, 900)
-    await eventually(lambda: second.scheduler.dispatcher.proposal.name == "boost", timeout=60)
+    await eventually(
+        lambda: second.scheduler.core.dispatcher.allocator.proposal.name == "boost", timeout=60
+    )
     await first.stop()
     status = await second.status_becomes(lambda status: status["sharing"]["leads"])
     assert status["policy"] == "boost"

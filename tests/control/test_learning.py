@@ -81,7 +81,7 @@ async def test_each_policy_works_with_no_parameter_given(serve, timed_backend, p
     workload = "--dist=hyperexp:mean=20ms", "--load=0.9"  # well over a busy machine's jitter
     # It learns first, or on a slow machine every request might arrive before it had.
     await loadgen(nudge.proxy_url, *workload, "--jobs=150")
-    nudge.scheduler.control.refit()
+    nudge.scheduler.core.apply(nudge.scheduler.core.settings)
     assert (await loadgen(nudge.proxy_url, *workload, "--jobs=300"))["ok"] == 300
     status = await nudge.status_becomes(lambda status: status["recent"]["count"] == 450)
     assert status["swaps"] > 0

@@ -71,8 +71,8 @@ async def test_a_parameter_that_does_nothing_is_warned_of(serve, caplog, setting
 
 async def test_the_next_request_is_written_before_the_last_is_recorded(serve, backend):
     nudge = await serve()
-    dispatcher, written = nudge.scheduler.dispatcher, []
-    dispatcher.reports.listeners.append(
+    dispatcher, written = nudge.scheduler.core.dispatcher, []
+    dispatcher.reports._listeners.append(
         lambda _: written.append([ticket.exchange.sent for ticket in dispatcher.running])
     )
     await nudge.get("/hold")
@@ -158,7 +158,7 @@ async def test_x1_is_learned_from_service_times(serve):
     assert (await nudge.status())["thresholds"] == {"x1": None, "x2": None, "x3": None}
     for _ in range(100):
         await nudge.proxy.get("/")
-    await eventually(lambda: nudge.scheduler.dispatcher.policy.parameters.x1)
+    await eventually(lambda: nudge.scheduler.core.dispatcher.policy.parameters.x1)
     x1 = (await nudge.status())["thresholds"]["x1"]
     mean = (await nudge.metrics())["nudge_service_seconds_sum"] / 100
     assert x1 in (pytest.approx(mean), pytest.approx(mean / 5))

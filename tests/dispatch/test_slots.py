@@ -17,7 +17,7 @@ async def start(nudge, kind):
     wire = await nudge.get("/hold")
 
     async def leave():
-        connections = nudge.scheduler._proxy.connections
+        connections = nudge.scheduler._proxy_port.connections
         before = len(connections)
         wire.close()
         await eventually(lambda: len(connections) < before)
@@ -92,7 +92,9 @@ async def test_leaving_hangs_up_at_once(serve, backend, kind, why):
     call = await backend.held()
     if why == "streaming":
         call.send(STREAM)
-        await eventually(lambda: all(t.record.status for t in nudge.scheduler.dispatcher.running))
+        await eventually(
+            lambda: all(t.record.status for t in nudge.scheduler.core.dispatcher.running)
+        )
     await leave()
     await call.hung_up.wait()
     assert (await nudge.proxy.get("/next")).status_code == 200
@@ -117,7 +119,7 @@ async def test_leaving_at_the_very_moment_of_the_grant(serve, backend, turns):
 async def test_a_buffered_answer_gives_its_budget_back(serve, backend, ending):
     nudge = await serve(response_buffer="32MiB", send_timeout="1s")
     backend.respond = lambda call: call.answer(body=bytes(20_000_000))
-    wire, budget = await nudge.get("/"), nudge.scheduler.limits.budget
+    wire, budget = await nudge.get("/"), nudge.scheduler.core.limits.budget
     await nudge.status_becomes(lambda status: status["outcomes"]["ok"])
     assert budget.used > 1_000_000
     if ending == "reads it all":
@@ -140,7 +142,7 @@ async def test_a_steady_reader_that_holds_no_slot_may_outlast_the_send_timeout(s
 async def test_a_pipelined_request_waits_for_a_reader_that_has_just_fallen_behind(serve, backend):
     nudge = await serve(response_buffer=1_000_000)
     wire, call = await nudge.get("/hold"), await backend.held()
-    [connection] = nudge.scheduler._proxy.connections
+    [connection] = nudge.scheduler._proxy_port.connections
     chunk = b"%x\r\n%b\r\n" % (30_000, bytes(30_000))
     call.send(STREAM)
     await wire.until(b"one")

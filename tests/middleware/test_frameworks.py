@@ -152,7 +152,7 @@ async def test_an_oserror_from_send_means_that_the_client_left(cleanup, bypass, 
         )
 
     def counted():
-        lines = middleware._line.metrics.render().decode().splitlines()
+        lines = middleware._queue.core.metrics.render().decode().splitlines()
         return [line for line in lines if "outcome=" in line and line.endswith(" 1.0")]
 
     (line,) = await eventually(counted)

@@ -9,14 +9,15 @@ from pytest import approx
 from nudge_scheduler.analytic import Choice, Workload, read_trace, simulate, tune
 from nudge_scheduler.learning.client_timeouts import ClientTimeouts, TimeoutEstimator
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.queue import OVERDUE_EVERY, RankedQueue
+from nudge_scheduler.policy.queue import OVERDUE_EVERY
 from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 from tests.policy.test_nudge import drained
+from tests.support.literal import plain_queue
 
 
 def order(jobs, now=0, policy=Policy()):  # noqa: B008
     """Each job is a size and a deadline, and may have a spread. All came at time 0."""
-    queue = RankedQueue()
+    queue = plain_queue()
     for number, (size, deadline, *spread) in enumerate(jobs):
         queue.push(number, policy.place(Estimate(size, *spread), deadline), 0)
     return [number for number, _ in drained(queue, now)]
@@ -53,7 +54,7 @@ def test_a_short_deadline_buys_no_way_past_the_line(seed):
 
 
 def test_the_late_get_a_turn_even_if_the_line_never_empties():
-    queue, policy = RankedQueue(), Policy(parameters=Parameters(patience=30))
+    queue, policy = plain_queue(), Policy(parameters=Parameters(max_delay=30))
     queue.push("late", policy.place(Estimate(9), 2), 0)
     for now in range(1, 100):
         queue.push(now, policy.place(Estimate(1), 2), now)

@@ -10,10 +10,10 @@ from pytest import approx
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.replay import Replay
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.fair_queue import IDLE_KEPT, FairQueue
-from nudge_scheduler.policy.queue import RankedQueue
+from nudge_scheduler.policy.fair_queue import IDLE_KEPT
 from nudge_scheduler.policy.ranks import RULES, Policy
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
+from tests.support.literal import shared_queue
 
 
 def ends_of(jobs, slots=1, policy=Policy(), fair=True):  # noqa: B008
@@ -96,13 +96,13 @@ def test_nudge_holds_within_a_tenant_whoever_comes_between():
 
 
 def test_memory_is_bounded_however_many_names_come():
-    queue = FairQueue(RankedQueue(), lambda n: FlowInfo(Share(tenant=str(n)), 1.0))
+    queue = shared_queue(lambda n: FlowInfo(Share(tenant=str(n)), 1.0))
     placement = Policy().place(Estimate(1))
     for number in range(3 * IDLE_KEPT):
         queue.push(number, placement, 0)
         queue.settle(queue.pop(0)[0], 1)
     assert len(queue._idle) == IDLE_KEPT
-    assert not (queue._busy or queue._charged or queue._live)
+    assert not (queue._busy or queue._running or queue._urgent_from)
     assert len(queue._priorities[1].tenants._heap) < 20
 
 
@@ -113,7 +113,7 @@ def test_counting_in_at_an_empty_line_leaves_the_same_debts_as_joining_it(seed):
         shares = [Share(rng.randrange(3), str(n), rng.uniform(0.5, 4)) for n in range(5)]
         standings = [FlowInfo(rng.choice(shares), rng.uniform(0.1, 2)) for _ in range(600)]
         queue, placement = (
-            FairQueue(RankedQueue(), standings.__getitem__),
+            shared_queue(standings.__getitem__),
             Policy().place(Estimate(1)),
         )
         for item in range(600):
@@ -132,7 +132,7 @@ def test_counting_in_at_an_empty_line_leaves_the_same_debts_as_joining_it(seed):
 
 
 def test_a_forgotten_tenant_is_freed_without_the_garbage_collector():
-    queue = FairQueue(RankedQueue(), lambda tenant: FlowInfo(Share(tenant=str(tenant)), 1.0))
+    queue = shared_queue(lambda tenant: FlowInfo(Share(tenant=str(tenant)), 1.0))
     placement = Policy().place(Estimate(1.0))
     gc.collect()
     gc.disable()

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
-from nudge_scheduler.policy.queue import RankedQueue
-from tests.support.literal import PaperQueue, RankedQueue, schedule
+from tests.support.literal import OurQueue, PaperQueue, plain_queue, schedule
 
 NUDGE = Choice("nudge", 1, 2, 4).fit()
 SIZES = {"s": Estimate(0.5), "m": Estimate(1.5), "L": Estimate(3), "V": Estimate(9), "?": UNKNOWN}
@@ -27,14 +26,14 @@ thresholds = st.tuples(quarters, quarters, quarters | st.just(math.inf)).map(sor
 def test_the_order_is_the_papers(slots, jobs, thresholds):
     gaps, sizes = zip(*jobs, strict=True)
     arrivals = list(itertools.accumulate(gaps))
-    paper, ours = PaperQueue(*thresholds), RankedQueue(Choice("nudge", *thresholds).fit())
+    paper, ours = PaperQueue(*thresholds), OurQueue(Choice("nudge", *thresholds).fit())
     expected = schedule(paper, arrivals, sizes, slots)
     assert list(schedule(ours, arrivals, sizes, slots).items()) == list(expected.items())
     assert ours.swaps == paper.swaps
 
 
 def lined_up(kinds, policy=NUDGE):
-    queue = RankedQueue()
+    queue = plain_queue()
     for number, kind in enumerate(kinds):
         queue.push(number, policy.place(SIZES[kind]), number)
     return queue
@@ -74,7 +73,7 @@ def test_cancelled_jobs_do_not_pile_up():
     queue = lined_up("m" * 5000)
     for number in range(1, 4999):
         queue.remove(number)
-    assert len(queue._open) < 30
+    assert len(queue._only_queue._on_time) < 30
     assert drained(queue) == [(0, False), (4999, False)]
 
 

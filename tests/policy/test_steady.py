@@ -5,21 +5,21 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.controller import Controller, Objective
 from nudge_scheduler.learning.fitting import Choice
+from nudge_scheduler.learning.target import GUARDED
 from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.queue import RankedQueue
 from nudge_scheduler.policy.ranks import RULES
 from tests.policy.test_nudge import drained
+from tests.support.literal import plain_queue
 
 SIZES = np.random.default_rng(0).exponential(1, 2000)
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_no_refit_and_no_drift_reorders_twins(seed):
-    rng, queue = random.Random(seed), RankedQueue()
+    rng, queue = random.Random(seed), plain_queue()
     for number in range(300):
         kind, x1 = rng.randrange(3), rng.uniform(0.5, 5)
         policy = Choice(rng.choice(list(RULES)), x1, k=5, gamma=10 ** rng.uniform(-2, 1)).fit()
@@ -33,7 +33,7 @@ def test_no_refit_and_no_drift_reorders_twins(seed):
 
 
 def test_a_bolder_gamma_lets_no_usual_request_pass_another():
-    queue, usual = RankedQueue(), Estimate(SIZES.mean())
+    queue, usual = plain_queue(), Estimate(SIZES.mean())
     for now, gamma in enumerate([10, 1, 0.1, 0.01]):
         queue.push(now, Choice("boost", gamma=gamma).fit(Traffic(SIZES, 0.8)).place(usual), now)
     assert [item for item, _ in drained(queue)] == [0, 1, 2, 3]
@@ -49,27 +49,31 @@ def test_gamma_is_sane_near_and_over_load_one_and_does_not_follow_noise():
 
 
 def test_one_rush_is_no_evidence_of_harm_and_a_fall_is_not_for_ever():
-    controller, fcfs = (
-        Controller(Choice("boost"), Objective()),
-        np.random.default_rng(0).exponential(1, 5000),
-    )
+    controller = Controller(Choice("boost"), Objective())
+    fcfs = np.random.default_rng(0).exponential(1, 5000)
+
+    def steps_after(*batches):
+        for ours in batches:
+            for pair in zip(ours, fcfs, strict=True):
+                controller.recent.add(*pair)
+        return controller.guard.check("boost", GUARDED)
+
     bold = controller.refit(Traffic(SIZES, 0.8)).parameters.gamma
-    assert not controller.judge(PairedTimes.of(fcfs + 5 * (np.arange(5000) < 200), fcfs))
-    assert controller.judge(PairedTimes.of(1.3 * fcfs, fcfs))
+    assert not steps_after(fcfs + 5 * (np.arange(5000) < 200))
+    assert steps_after(1.3 * fcfs, 1.3 * fcfs)
     assert controller.refit(Traffic(SIZES, 0.8)).parameters.gamma > 2 * bold
-    assert not controller.pairs_wanted(5000)  # they waited under the policy that fell
-    assert controller.pairs_wanted(20_000)
-    assert controller.judge(PairedTimes.of(fcfs, fcfs))
+    assert not steps_after(1.3 * fcfs, 1.3 * fcfs)  # These waited under the policy that fell.
+    assert steps_after(fcfs, fcfs, fcfs)
     assert controller.refit(Traffic(SIZES, 0.8)).parameters.gamma == bold
     assert controller.explain() is None
 
 
 def test_a_reserved_slot_goes_to_the_small_or_to_one_that_has_been_held_long_enough():
-    policy = Choice("fcfs", x1=1, reserve=1).fit(Traffic(SIZES, 0.8, slots=2, patience=30))
-    queue = RankedQueue()
+    policy = Choice("fcfs", x1=1, reserve=1).fit(Traffic(SIZES, 0.8, slots=2, max_delay=30))
+    queue = plain_queue()
     for name, size in (("large", 5), ("unknown", math.nan)):
         queue.push(name, policy.place(Estimate(size)), now=0)
-    assert queue.pop(1, reserved=True) == ("unknown", True)
-    assert queue.pop(29, reserved=True) is None
+    assert queue.pop(1, reserved_slot=True) == ("unknown", True)
+    assert queue.pop(29, reserved_slot=True) is None
     assert queue.deferred_until == 30
-    assert queue.pop(30, reserved=True) == ("large", False)
+    assert queue.pop(30, reserved_slot=True) == ("large", False)

@@ -11,10 +11,10 @@ from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.target import Target
 from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
-from nudge_scheduler.policy.queue import RankedQueue
-from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES
 from tests.analytic.reference import ASYMPTOTICS, VARIANTS
 from tests.policy.test_nudge import NUDGE, drained, lined_up
+from tests.support.literal import plain_queue
 
 
 @pytest.mark.parametrize(
@@ -56,20 +56,19 @@ def test_boost_learns_theta_and_reaches_its_formula():
     assert 1 - ratio.value == approx(0.27827, abs=2 * (ratio.high - ratio.value))
 
 
-def lead(estimate, slots=1):
-    return (
-        Choice("boost", gamma=0.5).fit(Traffic(np.full(100, 3.0), 0.5, slots)).place(estimate).lead
-    )
+def offset(estimate, slots=1):
+    policy = Choice("boost", gamma=0.5).fit(Traffic(np.full(100, 3.0), 0.5, slots))
+    return RULES["boost"].offset(0, *estimate, policy.parameters)
 
 
-def test_boosts_lead():
+def test_boosts_offset():
     exact = math.log(1 / (1 - math.exp(-1))) / 0.5
-    assert lead(Estimate(2)) == approx(exact)
-    assert lead(Estimate(2), slots=4) == approx(exact / 4 + 2 * 3 / 4)
-    assert lead(UNKNOWN) == lead(Estimate(3))
-    assert lead(Estimate(0)) == lead(Estimate(1e7), slots=4) == 16
+    assert offset(Estimate(2)) == approx(exact)
+    assert offset(Estimate(2), slots=4) == approx(exact / 4 + 2 * 3 / 4)
+    assert offset(UNKNOWN) == offset(Estimate(3))
+    assert offset(Estimate(0)) == offset(Estimate(1e7), slots=4) == 16
     a = np.exp(0.5 * 2 * np.random.default_rng(0).lognormal(-0.045, 0.3, 1_000_000)).mean()
-    assert lead(Estimate(2, 0.3)) == approx(math.log(a / (a - 1)) / 0.5, rel=0.005)
+    assert offset(Estimate(2, 0.3)) == approx(math.log(a / (a - 1)) / 0.5, rel=0.005)
 
 
 def test_an_uncertain_size_near_a_threshold_is_medium():
@@ -83,8 +82,8 @@ def test_an_uncertain_size_near_a_threshold_is_medium():
 @pytest.mark.parametrize("before", ["fcfs", "nudge-m", "boost"])
 @pytest.mark.parametrize("after", ["nudge-k", "nudge-m", "boost"])
 def test_neither_liars_nor_overload_nor_a_change_of_policy_starve_a_large_job(before, after):
-    overload = Traffic(np.random.default_rng(0).exponential(1, 1000), load=3, patience=30)
-    queue = RankedQueue()
+    overload = Traffic(np.random.default_rng(0).exponential(1, 1000), load=3, max_delay=30)
+    queue = plain_queue()
     queue.push("large", Choice(before).fit(overload).place(Estimate(1000)), now=0)
     policy = Choice(after).fit(overload)
     for now in range(1, 200):
@@ -96,7 +95,7 @@ def test_neither_liars_nor_overload_nor_a_change_of_policy_starve_a_large_job(be
 def demoting(sizes, patience=math.inf):
     """A line of jobs that came a second apart, with too little boost to pass each other."""
     choice = Choice("boost", gamma=1, max_boost=0.1, demote_after=10)
-    policy, queue = choice.fit(Traffic(np.ones(100), 0.5, patience=patience)), RankedQueue()
+    policy, queue = choice.fit(Traffic(np.ones(100), 0.5, max_delay=patience)), plain_queue()
     for now, size in enumerate(sizes):
         queue.push(now, policy.place(Estimate(size)), now)
     return queue
@@ -123,6 +122,6 @@ def test_one_slot_waits_for_only_so_many_demotions():
 def test_tuned_demotion_means_the_same_to_a_server_with_a_short_queue_timeout():
     workload = Workload.poisson("hyperexp", 0.8)
     tuning = tune(workload, policy="auto", guard=False, target="25s", jobs=100_000)
-    served = Choice(**tuning.settings).fit(replace(workload.traffic(), patience=30)).parameters
+    served = Choice(**tuning.settings).fit(replace(workload.traffic(), max_delay=30)).parameters
     assert (served.demote_after, served.demote_by) == (25, 500)
     assert any("--queue-timeout" in note for note in tuning.notes)

@@ -8,7 +8,7 @@ EVENTS = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encodi
 
 async def test_a_bypassed_stream_has_no_timeout_but_a_bound(serve, backend):
     nudge = await serve(bypass="/hold", request_timeout="300ms", stall_timeout="50ms")
-    nudge.scheduler.bypass.bound = 1
+    nudge.scheduler.core.bypass.bound = 1
     wire = await nudge.get("/hold")
     call = await backend.held()
     call.send(EVENTS)

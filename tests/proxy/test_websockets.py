@@ -103,7 +103,7 @@ async def test_a_side_that_does_not_read_makes_the_other_wait(echo, serve, path)
         while (sent := sent + len(frame)) < 200_000_000:
             wire.send(frame)
             await asyncio.wait_for(wire.writer.drain(), 1)
-    assert nudge.scheduler.limits.budget.used < 1_000_000
+    assert nudge.scheduler.core.limits.budget.used < 1_000_000
 
 
 async def test_draining_closes_them(echo, serve_process):

@@ -19,10 +19,10 @@ def step_clock(redis, monkeypatch):
     """Shifts what TIME tells the scripts, since a test cannot set the machine's clock."""
 
     def shifted(name):
-        original, prediction = script(name), "local clock = call('TIME')"
-        assert prediction in original.text
+        original, reading = script(name), "local clock = call('TIME')"
+        assert reading in original.text
         shift = " clock[1] = clock[1] + (call('GET', 'step') or 0)"
-        text = original.text.replace(prediction, prediction + shift)
+        text = original.text.replace(reading, reading + shift)
         return original._replace(text=text, digest=hashlib.sha1(text.encode()).hexdigest())
 
     monkeypatch.setattr(link, "script", shifted)
@@ -38,7 +38,7 @@ async def test_the_leader_keeps_its_own_time(serve, backend, redis, step_clock, 
             pass
 
     nudge, records, began = await serve(store=redis.url), Observer(), monotonic()
-    nudge.scheduler.dispatcher.reports.line_observers.append(records)
+    nudge.scheduler.core.dispatcher.reports.line_observers.append(records)
     await nudge.get("/hold")
     holder = await backend.held()
     step_clock(seconds)

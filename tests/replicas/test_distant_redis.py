@@ -21,7 +21,7 @@ async def test_a_request_that_was_granted_in_time_is_served(
     await nudge.get("/hold")
     holder = await backend.held()
     waiting = await nudge.enqueue("/waiting", size=0.01, headers=headers)
-    [ticket] = nudge.scheduler.dispatcher.queue
+    [ticket] = nudge.scheduler.core.dispatcher.queue
     await eventually(lambda: redis.ask("hlen", "{nudge}:tickets") == "2")
     timer = ticket.patience
     network.replying.clear()

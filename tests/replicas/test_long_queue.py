@@ -33,14 +33,14 @@ class Idle(Ticket):
 def submit(nudge, cleanup, count):
     tickets = [Idle(RequestRecord(Features("", ""), Prediction(UNKNOWN))) for _ in range(count)]
     for ticket in tickets:
-        nudge.scheduler.dispatcher.submit(ticket)
+        nudge.scheduler.core.dispatcher.submit(ticket)
     cleanup.callback(cancel, nudge, tickets)
     return tickets
 
 
 def cancel(nudge, tickets):
     for ticket in reversed(tickets):
-        nudge.scheduler.dispatcher.end(ticket, Outcome.CANCELLED)
+        nudge.scheduler.core.dispatcher.end(ticket, Outcome.CANCELLED)
 
 
 @pytest.fixture
@@ -127,7 +127,7 @@ async def test_a_resumed_queue_fills_many_slots_in_batches(serve, redis, cleanup
 async def test_a_replica_that_is_unsure_of_its_jobs_reads_them_in_batches(serve, redis):
     store = (await serve(store=redis.url)).scheduler.jobs.store
     fill = """for n = 1, ARGV[2] do redis.call('SADD', '{nudge}:jobs-of:' .. ARGV[1], n) end"""
-    redis.ask("eval", fill, 0, store._link.me, 2 * MOST_COMMANDS)
+    redis.ask("eval", fill, 0, store._redis.me, 2 * MOST_COMMANDS)
     redis.ask("config", "resetstat")
     store.unsure = True
     assert await store.adopt() == []

@@ -14,13 +14,12 @@ from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate
-from nudge_scheduler.policy.fair_queue import FairQueue
-from nudge_scheduler.policy.queue import RankedQueue
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
 from nudge_scheduler.replicas.client import RedisClient
 from nudge_scheduler.replicas.lease_request import LeaseRequest
 from tests.support.client import eventually
+from tests.support.literal import plain_queue, shared_queue
 from tests.support.programs import loadgen
 
 SHARES = [Share(1, "a", 2.7), Share(1, "b"), EVERYONE, Share(0, "a"), Share(2)]
@@ -47,28 +46,27 @@ async def test_redis_and_the_heap_give_the_same_order(
         rng, link = random.Random(seed), RedisClient(redis.url, f"line{seed}")
         cleanup.push_async_callback(link.close)
         heap, serving, large, cursor, slots = (
-            RankedQueue(),
+            plain_queue(),
             [],
             set(),
             "0-0",
             1 + seed % 3 + reserve,
         )
         standings, started = {}, {}
-        heap = FairQueue(heap, standings.__getitem__) if fair else heap
+        heap = shared_queue(standings.__getitem__) if fair else heap
         given = {"k": 3, "gamma": 100, "max_boost": 0.08, "reserve": reserve}
         given |= {"demote_after": demote_after + OFF_THE_TICK, "demote_by": 0.4 + OFF_THE_TICK}
-        traffic = Traffic(np.full(100, 0.02), 0.5, slots, patience=0.02 + OFF_THE_TICK)
+        traffic = Traffic(np.full(100, 0.02), 0.5, slots, max_delay=0.02 + OFF_THE_TICK)
         policies = [
             Choice(each, 0.01, 0.02, 0.08, **given).fit(traffic)
             for each in (name, rng.choice(list(RULES)))
         ]
-        in_force = json.dumps([name, policies[0].parameters._asdict()])
-        redis.ask("hset", f"{{line{seed}}}:meta", "policy", in_force)
         settings = {"settings": {"slots": slots, "backends": ["b"], "lease": 60e6}}
         for turn in range(1, 200):
             news = {
                 "me": link.me,
-                "turn": turn,
+                "sequence": turn,
+                "large_slots": slots - reserve,
                 "join": [],
                 "leave": [],
                 **(settings if turn == 1 else {}),
@@ -87,7 +85,7 @@ async def test_redis_and_the_heap_give_the_same_order(
                 )
                 ticket = SimpleNamespace(
                     record=RequestRecord(Features("", ""), Prediction(estimate)),
-                    place=SimpleNamespace(
+                    entry=SimpleNamespace(
                         ordering_keys=(rng.randrange(-9, 9), rng.randrange(10, 30))
                     ),
                     job_id=None,
@@ -108,8 +106,8 @@ async def test_redis_and_the_heap_give_the_same_order(
             for leaver in news["leave"] if fair else ():
                 heap.settle(leaver["id"], now - started.get(leaver["id"], now))
             if claim:
-                heap.push(claim.id, claim.placement, now, ticket.place.ordering_keys)
-                large |= {claim.id} if claim.placement.hold else set()
+                heap.push(claim.id, claim.placement, now, ticket.entry.ordering_keys)
+                large |= {claim.id} if claim.placement.reserve_delay else set()
             expected = []
             while len(serving) < slots and (
                 chosen := heap.pop(now, len(large.intersection(serving)) >= slots - reserve)

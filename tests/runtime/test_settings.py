@@ -112,4 +112,4 @@ def test_the_reference_is_in_step_with_the_code():
 
 def test_the_room_for_bypassed_requests_allows_for_every_workers_slots():
     settings = Settings(app="a:b", workers=4, slots=50, max_queue=0, store=":memory:")
-    assert Scheduler(settings).bypass.bound == 2048
+    assert Scheduler(settings).core.bypass.bound == 2048

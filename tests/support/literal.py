@@ -1,10 +1,11 @@
-"""The paper's policy word for word, and the product's line, driven by the same arrivals."""
+"""The paper's policy word for word, and the product's queue, driven by the same arrivals."""
 
 import heapq
 import math
 
 from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.queue import RankedQueue
+from nudge_scheduler.policy.fair_queue import FairQueue
+from nudge_scheduler.policy.shares import EVERYONE, FlowInfo
 
 
 class PaperQueue:
@@ -32,20 +33,31 @@ class PaperQueue:
         return self.queue.pop(0)["number"]
 
 
-class RankedQueue:
+def plain_queue():
+    """Return a queue with one flow."""
+    return FairQueue(lambda item: FlowInfo(EVERYONE, 1.0))
+
+
+def shared_queue(flow_info_of):
+    queue = FairQueue(flow_info_of)
+    queue.start_sharing()
+    return queue
+
+
+class OurQueue:
     def __init__(self, policy):
         self.policy = policy
-        self.line = RankedQueue()
+        self.queue = plain_queue()
         self.swaps = 0
 
     def __len__(self):
-        return len(self.line)
+        return len(self.queue)
 
     def arrive(self, number, size, now):
-        self.line.push(number, self.policy.place(Estimate(size)), now)
+        self.queue.push(number, self.policy.place(Estimate(size)), now)
 
     def next(self, now):
-        number, passed = self.line.pop(now)
+        number, passed = self.queue.pop(now)
         self.swaps += passed
         return number
 

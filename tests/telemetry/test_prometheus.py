@@ -108,7 +108,7 @@ async def test_percentiles_are_within_5_percent_for_short_and_long_jobs_and_slos
     schedulers = [await serve(slo=["7ms", "77s"]) for _ in samples]
     for nudge, times in zip(schedulers, samples, strict=True):
         for time in times.tolist():
-            nudge.scheduler.metrics.finished(record(0, 0, time, Outcome.OK))
+            nudge.scheduler.core.measurements.finished(record(0, 0, time, Outcome.OK))
     query = await prometheus(*schedulers)
     for nudge, times in zip(schedulers, samples, strict=True):
         own = f'instance="{nudge.api_url.removeprefix("http://")}"'

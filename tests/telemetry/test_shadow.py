@@ -14,7 +14,7 @@ from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate
 from nudge_scheduler.telemetry.shadow import Shadow
-from tests.support.literal import RankedQueue, schedule
+from tests.support.literal import OurQueue, schedule
 from tests.support.programs import loadgen
 
 
@@ -46,7 +46,7 @@ def test_replayed_as_events_unfold_it_is_exactly_fcfs(slots, seed):
         rng.gamma(0.3, 3, 60).tolist(),
     )
     real, fcfs = (
-        schedule(RankedQueue(Choice(name, 1).fit()), arrivals, sizes, slots)
+        schedule(OurQueue(Choice(name, 1).fit()), arrivals, sizes, slots)
         for name in ("nudge", "fcfs")
     )
     shadow, reported = shadow_of(slots)

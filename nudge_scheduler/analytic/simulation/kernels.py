@@ -26,13 +26,13 @@ def _compiled(function: Function) -> Function:
 
 
 _classify, _rank = numba.njit(classify), numba.njit(ranks.rank)
-_cautious, _hold = numba.njit(ranks.cautious), numba.njit(ranks.hold)
+_cautious, _hold = numba.njit(ranks.cautious), numba.njit(ranks.reserve_delay)
 
 
 @functools.cache
 def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, Floats, Floats, int]]:
     """The server's own functions, looped over many arrivals."""
-    lead, within_run = numba.njit(rule.lead), rule.within_run
+    offset, within_run = numba.njit(rule.offset), rule.within_run
 
     def rank_all(
         positions: Floats, sizes: Floats, spreads: Floats, parameters: ranks.Parameters, run: int
@@ -42,7 +42,7 @@ def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, Floats, Floats, int]
             size_class = _classify(
                 sizes[n], spreads[n], parameters.x1, parameters.x2, parameters.x3
             )
-            ahead = lead(size_class, sizes[n], spreads[n], parameters)
+            ahead = offset(size_class, sizes[n], spreads[n], parameters)
             ranked[n] = _rank(positions[n], run, ahead, within_run)
             slacks[n] = parameters.demote_after - _cautious(sizes[n], spreads[n], parameters)
             holds[n] = _hold(size_class, sizes[n], parameters)
@@ -76,7 +76,6 @@ def serve_in_order(arrivals: Floats, sizes: Floats, free_at: Floats) -> Floats:
 def serve_by_rank(
     columns: tuple[Floats, Floats, Floats, Floats, Floats],
     demotion: tuple[float, int],
-    reserve: int,
     carried: int,
     free_at: Floats,
     large_until: Floats,
@@ -87,7 +86,8 @@ def serve_by_rank(
 
     The first `carried` jobs were left waiting by the call before, which ended at `clock`.
     `demotion` is how far back a late job goes, and how many may go at once; each is written to
-    `ranked`, and to `late_from` as NaN. `large_until` is as `free_at`, for the large jobs alone.
+    `ranked`, and to `late_from` as NaN.
+    `large_until` is as `free_at`, for the slots open to large jobs.
     """
     ranked, late_from, holds, arrivals, sizes = columns
     demote_by, most_at_once = demotion
@@ -109,7 +109,7 @@ def serve_by_rank(
                 if len(lanes[lane]):
                     first, opens[lane] = lanes[lane][0][1], max(free_at[0], clock)
                     if holds[first]:
-                        allowed = min(large_until[reserve], arrivals[first] + holds[first])
+                        allowed = min(large_until[0], arrivals[first] + holds[first])
                         opens[lane] = max(opens[lane], allowed)
                     start = min(start, opens[lane])
             if start > now or start == np.inf:

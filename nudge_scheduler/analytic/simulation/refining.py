@@ -9,38 +9,32 @@ from nudge_scheduler.analytic.simulation.estimates import Jobs
 from nudge_scheduler.analytic.simulation.run import Run
 from nudge_scheduler.learning.automatic import Refinement, automatic
 from nudge_scheduler.learning.comparison import PairedTimes, ResponseTimes
-from nudge_scheduler.learning.controller import Objective
+from nudge_scheduler.learning.controller import Objective, TuningRequest
 from nudge_scheduler.learning.target import GUARDED, MEAN, Target
 from nudge_scheduler.learning.traffic import WINDOW, Traffic
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.units import rounded
 
-_BOLDNESS = 0.0, 0.35, 0.6, 1.0, 1.5, 2.5, 5.0
+_GAINS = 0.0, 0.35, 0.6, 1.0, 1.5, 2.5, 5.0
 _PARTS_OF_FCFS = np.geomspace(0.2, 1, 10).tolist()
 _WEIGHT_OF_MEAN = 0.2
 _WORTH_A_CHANGE = 0.015
 _UNNOTICED, _TOLERATED = 0.005, 0.015
 
 
-def refine(
-    rows: Floats,
-    slots: int,
-    patience: float,
-    objective: Objective,
-    current: Refinement,
-    reserve: int | None,
-) -> tuple[Refinement, str]:
+def refine(request: TuningRequest) -> tuple[Refinement, str]:
     """It changes only for what is better in both halves, or to undo harm. Also says why."""
+    rows, slots, max_delay, objective, current, choice = request
     jobs = Jobs(*rows[rows[:, 0].argsort()].T.copy())
     jobs.arrivals[:] -= jobs.arrivals[0]
     load = float(jobs.sizes.sum()) / max(float(jobs.arrivals[-1]), 1e-9) / slots
     sample = slice(-2 * WINDOW, None)
-    traffic = Traffic(jobs.sizes[sample], load, slots, patience, jobs.estimates[sample])
+    traffic = Traffic(jobs.sizes[sample], load, slots, max_delay, jobs.estimates[sample])
     fcfs = _served(jobs, Policy(), slots)
     trials: dict[Policy, list[PairedTimes]] = {}
 
     def pairs(refinement: Refinement) -> list[PairedTimes]:
-        if (policy := automatic(traffic, refinement, reserve)) not in trials:
+        if (policy := automatic(traffic, refinement, choice.reserve)) not in trials:
             trials[policy] = list(map(PairedTimes, _served(jobs, policy, slots), fcfs))
         return trials[policy]
 
@@ -49,10 +43,10 @@ def refine(
 
     def safe(refinement: Refinement) -> bool:
         """To go beyond the start takes a clean record in each half."""
-        if refinement.boldness > 1:
+        if refinement.gain > 1:
             excesses = (pair.excess(target) for pair in pairs(refinement) for target in guarded)
             return max(excesses, default=0) <= _UNNOTICED
-        return not refinement.boldness or not pairs(refinement)[0].regression(guarded, _UNNOTICED)
+        return not refinement.gain or not pairs(refinement)[0].regression(guarded, _UNNOTICED)
 
     guarded = GUARDED if objective.guard else ()
     harmful = pairs(current)[0].regression(guarded, _TOLERATED)
@@ -77,7 +71,7 @@ def _served(jobs: Jobs, policy: Policy, slots: int) -> list[ResponseTimes]:
 def _candidates(
     current: Refinement, objective: Objective, fcfs: ResponseTimes
 ) -> Iterator[Refinement]:
-    yield from (Refinement(boldness, current.more_reserve) for boldness in _BOLDNESS)
+    yield from (Refinement(gain, current.more_reserve) for gain in _GAINS)
     # Never more than at the start: the large would be near saturation, which a replay can miss.
     for step in (-1, 1):
         yield current._replace(more_reserve=min(current.more_reserve + step, 0))

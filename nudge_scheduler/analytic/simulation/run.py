@@ -5,7 +5,13 @@ import numpy as np
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.extras import require
 from nudge_scheduler.analytic.simulation.estimates import Jobs
-from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES, Parameters, Policy
+from nudge_scheduler.policy.ranks import (
+    DEMOTIONS_AT_ONCE,
+    RULES,
+    Parameters,
+    Policy,
+    slots_for_large,
+)
 
 
 class Run:
@@ -17,7 +23,8 @@ class Run:
         self._total = total
         self._seen = self._run = 0
         self._waiting = [np.empty(0)] * 6  # numbers, ranks, when late, holds, arrivals and sizes
-        self._free_at, self._large_until = np.zeros((2, slots))
+        self._free_at = np.zeros(slots)
+        self._large_until = np.zeros(slots_for_large(slots, policy.parameters))
         self._clock = 0.0
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
@@ -40,7 +47,6 @@ class Run:
         responses = kernels.serve_by_rank(
             (columns[1], columns[2], columns[3], columns[4], columns[5]),
             (parameters.demote_by, DEMOTIONS_AT_ONCE),
-            int(parameters.reserve),
             len(self._waiting[0]),
             self._free_at,
             self._large_until,

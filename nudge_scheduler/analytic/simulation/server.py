@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +10,7 @@ from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.simulation.estimates import Jobs, estimator_for, features_of
 from nudge_scheduler.analytic.simulation.refining import refine
 from nudge_scheduler.analytic.workload import Workload
-from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.controller import (
-    MOST_HISTORY,
-    MOST_PAIRS,
     REVIEW_EVERY,
     Controller,
     Objective,
@@ -32,16 +29,16 @@ _ROUTES_NOTED = 3
 class InOrder:
     """FCFS, for clients that hang up. The backend finishes what it has begun."""
 
-    def __init__(self, slots: int, patience: float) -> None:
-        self._free_at, self._patience = [0.0] * slots, patience
+    def __init__(self, slots: int, client_timeout: float) -> None:
+        self._free_at, self._client_timeout = [0.0] * slots, client_timeout
         self._arrivals = 0
 
     def response(self, now: float, size: float) -> float:
         """Infinity if the client has left by then."""
         wait = max(self._free_at[0] - now, 0)
-        if wait <= self._patience:
+        if wait <= self._client_timeout:
             heapq.heapreplace(self._free_at, now + wait + size)
-        return wait + size if wait + size <= self._patience else math.inf
+        return wait + size if wait + size <= self._client_timeout else math.inf
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
         first, self._arrivals = self._arrivals, self._arrivals + len(jobs.sizes)
@@ -51,29 +48,34 @@ class InOrder:
 
 class Server:
     def __init__(
-        self, workload: Workload, choice: Choice, total: int, learns_sizes: bool, patience: float
+        self,
+        workload: Workload,
+        choice: Choice,
+        total: int,
+        learns_sizes: bool,
+        client_timeout: float,
     ) -> None:
-        self._patience = patience
+        self._client_timeout = client_timeout
         self._trace, self._slots, self._total = workload.trace, workload.slots, total
         self._tenants = workload.trace.tenants if workload.trace else None
         self._worst: dict[str, tuple[float, float]] = {}  # for each tenant: ours, and FCFS's
         self._estimator = estimator_for(workload.trace) if learns_sizes else None
         self._controller = Controller(choice, Objective())
         self._queue = Replay(
-            workload.slots, Policy(), self._finished, patience, bool(self._tenants)
+            workload.slots, Policy(), self._finished, client_timeout, bool(self._tenants)
         )
         self._unfinished: dict[int, tuple[float, float, Prediction, float]] = {}
         self._done: list[tuple[int, float]] = []
-        self._fcfs = InOrder(workload.slots, patience)
-        self._ours: deque[float] = deque(maxlen=MOST_PAIRS)
-        self._shadow: deque[float] = deque(maxlen=MOST_PAIRS)
-        self._arrivals = self._shadowed = 0
-        self._next_review = 0.0
-        self._refit(0.0)
+        self._fcfs = InOrder(workload.slots, client_timeout)
+        self._arrivals = 0
+        self._review(0.0)
 
     @property
     def policy(self) -> Policy:
-        return self._queue.policy
+        """The policy at the end, with the shortest learned deadline as its deadline."""
+        policy = self._queue.policy
+        parameters = policy.parameters._replace(deadline=policy.shortest_deadline)
+        return replace(policy, parameters=parameters)
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
         """The numbers and response times of the jobs that end meanwhile; infinity if unanswered."""
@@ -126,46 +128,28 @@ class Server:
 
     def _finished(self, number: int, now: float, ran: bool) -> None:
         arrived, size, prediction, under_fcfs = self._unfinished.pop(number)
-        controller, waited = self._controller, min(now - arrived, self._patience)
-        answered = ran and now - arrived <= self._patience
+        controller, waited = self._controller, min(now - arrived, self._client_timeout)
+        answered = ran and now - arrived <= self._client_timeout
         if ran:
             if self._estimator:
                 self._estimator.learn(prediction, size, now)
             controller.history.served(arrived, size, prediction.estimate)
-        controller.client_timeouts.add(prediction.route, waited, not answered, now)
+        controller.client_timeouts.add(route := prediction.route, waited, not answered, now)
         self._done.append((number, waited if answered else math.inf))
         if answered:
-            self._ours.append(waited)
-            self._shadow.append(min(under_fcfs, self._patience))
-            self._shadowed += 1
+            excused = bool(self._tenants) or waited > self._queue.policy.deadline_for(route)[0]
+            controller.recent.add(waited, min(under_fcfs, self._client_timeout), excused)
         if self._tenants:
             ours, fcfs = self._worst.get(tenant := self._tenants[number], (0, 0))
-            self._worst[tenant] = max(ours, waited), max(fcfs, min(under_fcfs, self._patience))
-        if self._tenants or waited >= self.policy.deadline_for(prediction.route)[0]:
-            controller.excuse(self._shadowed)
+            self._worst[tenant] = (
+                max(ours, waited),
+                max(fcfs, min(under_fcfs, self._client_timeout)),
+            )
 
     def _review(self, now: float) -> None:
+        """Do what the server's control loop does each second, but run the auto-tuner in place."""
         self._next_review, controller = now + REVIEW_EVERY, self._controller
-        changed = controller.needs_refit(now)
-        if count := controller.pairs_wanted(self._shadowed):
-            pair = (np.fromiter(times, float)[-count:] for times in (self._ours, self._shadow))
-            changed |= controller.judge(PairedTimes.of(*pair))
-        if controller.refinement_due(now):
-            rows, reserve = controller.history.latest(MOST_HISTORY), controller.choice.reserve
-            controller.refine(
-                *refine(
-                    rows,
-                    self._slots,
-                    math.inf,
-                    controller.objective,
-                    controller.refinement,
-                    reserve,
-                )
-            )
-            changed = True
-        if changed:
-            self._refit(now)
-
-    def _refit(self, now: float) -> None:
-        traffic = self._controller.history.traffic(now, self._slots, math.inf)
-        self._queue.policy = self._controller.refit(traffic)
+        if request := controller.tuning_request(now, self._slots, math.inf):
+            controller.apply_tuning(request, *refine(request))
+        if controller.review(now, self._slots, math.inf):
+            self._queue.policy = controller.policy

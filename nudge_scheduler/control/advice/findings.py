@@ -34,6 +34,10 @@ class Snapshot:
     say: Spelling
     address_of: AddressOf | None  # None if tenants are told apart already
 
+    @property
+    def slots_each(self) -> int:
+        return max((backend.slots for backend in self.dispatcher.pool.backends), default=1)
+
 
 def _worth_a_bypass(patterns: Sequence[str]) -> list[str]:
     return [each for each in patterns if "/" in each and not each.endswith(" /*")][:3]
@@ -42,7 +46,7 @@ def _worth_a_bypass(patterns: Sequence[str]) -> list[str]:
 def slot_held(snapshot: Snapshot) -> str | None:
     dispatcher, say = snapshot.dispatcher, snapshot.say
     waiting = [ticket.record for ticket in islice(dispatcher.queue, 100)]
-    elsewhere = dispatcher.depth > len(dispatcher.queue)
+    elsewhere = dispatcher.allocator.depth > len(dispatcher.queue)
     if not (elsewhere or (waiting and snapshot.now - waiting[0].arrived > _NOTICEABLE)):
         return None
     others = Counter(map(snapshot.pattern_of, waiting))
@@ -55,7 +59,7 @@ def slot_held(snapshot: Snapshot) -> str | None:
             continue
         text = (
             f"{'A stream, ' * record.streams}{pattern}{',' * record.streams} has held a slot for "
-            f"{format_duration(age)}, with {dispatcher.depth} waiting."
+            f"{format_duration(age)}, with {dispatcher.allocator.depth} waiting."
         )
         behind = [p for p, _ in others.most_common() if p != pattern and p.startswith(_READING)]
         if say.has("bypass"):
@@ -94,12 +98,18 @@ def cheap_routes_wait(snapshot: Snapshot) -> str | None:
 
 def never_queues(snapshot: Snapshot) -> str | None:
     records = [record for each in snapshot.served.values() for record in each]
-    unnoticed = 0.01 if snapshot.dispatcher.sharing else 0  # Redis's answer takes a moment
-    if len(records) < 200 or snapshot.dispatcher.depth or any(v.wait > unnoticed for v in records):
+    unnoticed = (
+        0.01 if snapshot.dispatcher.allocator.replica else 0
+    )  # Redis's answer takes a moment
+    if (
+        len(records) < 200
+        or snapshot.dispatcher.allocator.depth
+        or any(v.wait > unnoticed for v in records)
+    ):
         return None
     text = f"None of the last {len(records):,} requests had to wait, so no order can gain anything."
     slots, most = (
-        snapshot.dispatcher.pool.slots_each,
+        snapshot.slots_each,
         1 + max(record.concurrency_at_start for record in records),
     )
     if slots == 1:
@@ -112,7 +122,7 @@ def never_queues(snapshot: Snapshot) -> str | None:
 
 def slots_too_high(snapshot: Snapshot) -> str | None:
     """A request takes longer the more company it has, if it waits for them inside the backend."""
-    slots = snapshot.dispatcher.pool.slots_each
+    slots = snapshot.slots_each
     if slots == 1 or not snapshot.served:
         return None
     pattern, records = max(
@@ -148,14 +158,14 @@ def overload(
     load = arrivals * size / (seconds * slots)
     if arrivals < 10 or load < 1 + 2 / math.sqrt(arrivals):
         return None
-    needed = math.ceil(load * snapshot.dispatcher.pool.slots_each / _COMFORTABLE_LOAD)
+    needed = math.ceil(load * snapshot.slots_each / _COMFORTABLE_LOAD)
     more = (
         "another --backend or more --workers" if snapshot.say.has("backend") else "more processes"
     )
     return (
         f"Load is {load:.2f}: over the last {format_duration(seconds)}, more work arrived than the "
-        f"slots can do, and no order mends that. Add {more}, or set {snapshot.say('slots', needed)} "
-        "if that many can really run at once."
+        f"slots can do, and no order mends that. Add {more}, or set "
+        f"{snapshot.say('slots', needed)} if that many can really run at once."
     )
 
 

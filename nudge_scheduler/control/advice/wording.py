@@ -3,7 +3,11 @@
 import json
 import re
 import shlex
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import lru_cache
+
+from nudge_scheduler.dispatch.record import RequestRecord
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 
 _SAFE = re.compile(r"[A-Za-z0-9_.~={}@:+*-]{0,60}")
 _TOKEN = re.compile(r"(?=[A-Za-z_-]*\d)[A-Za-z0-9_-]{8,}")
@@ -42,3 +46,9 @@ class Spelling:
             return f"{name}={json.dumps(value)}"
         values = value if isinstance(value, list) else [str(value)]
         return " ".join(f"--{name.replace('_', '-')} {shlex.quote(each)}" for each in values)
+
+
+def route_patterns(estimator: SizeEstimator) -> Callable[[RequestRecord], str]:
+    """Return a function that gives the pattern covering a request's route."""
+    cached = lru_cache(maxsize=1024)(pattern_for)
+    return lambda record: cached(estimator.route_of(record.features.method, record.features.path))

@@ -12,13 +12,13 @@ local function rank_of(arrival)
   position = position + (arrival.by_clock and math.max(now - (tonumber(last) or now), 0) / 1e6 or 1)
   if not (arrival.by_clock and epoch) then epoch = exact(now / 1e6 - position) end
   call('HSET', state, 'position', position, 'epoch', epoch, 'run', arrival.large and run + 1 or '0', 'last_arrival', stamp)
-  local lead = tonumber(arrival.lead)
-  local rank = position - (arrival.within_run and math.min(lead, run + 0.5) or lead)
-  for _, kin in ipairs(arrival.kin or {}) do
+  local offset = tonumber(arrival.offset)
+  local rank = position - (arrival.within_run and math.min(offset, run + 0.5) or offset)
+  for _, kin in ipairs(arrival.ordering_keys or {}) do
     local _, twins = latest_of(kin)
     rank = math.max(rank, tonumber(twins) or rank)
   end
-  for _, kin in ipairs(arrival.kin or {}) do call('HSET', key.kin, kin, arrival.id .. ' ' .. exact(rank)) end
+  for _, kin in ipairs(arrival.ordering_keys or {}) do call('HSET', key.kin, kin, arrival.id .. ' ' .. exact(rank)) end
   return exact(rank), arrival.by_clock and rank + epoch
 end
 
@@ -37,24 +37,24 @@ local function join(arrival)
     if kept then call('HDEL', key.job(arrival.job), 'rank') end
     local rank, as_of = arrival.rank or kept
     if not rank then rank, as_of = rank_of(arrival) end
-    ticket = {owner = me, job = arrival.job, kin = arrival.kin, rank = rank, stamp = exact(as_of or now / 1e6)}
+    ticket = {owner = me, job = arrival.job, kin = arrival.ordering_keys, rank = rank, stamp = exact(as_of or now / 1e6)}
     if arrival.rank then  -- perhaps from before Redis lost its place, and newcomers go behind it
       local position = tonumber(call('HGET', key.state(arrival.flow), 'position')) or 0
       call('HSET', key.state(arrival.flow), 'position', math.max(position, tonumber(arrival.rank)))
     end
     ticket.flow, ticket.weight, ticket.cost, ticket.unsized = arrival.flow, arrival.weight, arrival.cost, arrival.unsized
-    ticket.urgent_from = arrival.live and exact(now + arrival.live.left * 1e6)
-    local due = arrival.due
+    ticket.urgent_from = arrival.urgent_after and exact(now + arrival.urgent_after.left * 1e6)
+    local due = arrival.deadline
     ticket.due = due and {
-      late_from = exact(now + due.slack * 1e6), back = due.back, firm = due.firm, refuse = due.refuse,
+      late_from = exact(now + due.slack * 1e6), back = due.penalty, firm = due.firm, refuse = due.reject,
       allowance = due.allowance, work = string.format('%d', due.work),
     }
-    ticket.held_until = arrival.hold and exact(now + arrival.hold.left * 1e6)
+    ticket.held_until = arrival.reserve_delay and exact(now + arrival.reserve_delay.left * 1e6)
     ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
     if owner then call('HSET', key.job(arrival.job), 'arrival', ticket.number) end
     call('HSET', key.tickets, id, cjson.encode(ticket))
     call('SADD', key.tickets_of(me), id)
-    note('arrival ' .. id .. ' ' .. arrival.estimate)
+    note('arrival ' .. id .. ' ' .. arrival.event)
   end
   ranks[id] = ticket.rank
   if ticket.backend then return end
@@ -64,8 +64,8 @@ local function join(arrival)
   call('ZADD', key.arrivals, '0', name)
   if ticket.urgent_from then call('ZADD', key.live, ticket.urgent_from, name) end
   if shared then wake(ticket.flow, arrival.weight, ticket.number) end
-  if arrival.due and arrival.due.work > 0 and not ticket.late then
-    local late_id, late = make_room(name, ticket, arrival.due.room)
+  if arrival.deadline and arrival.deadline.work > 0 and not ticket.late then
+    local late_id, late = make_room(name, ticket, arrival.deadline.room)
     if late and late.due.refuse then displaced[#displaced + 1] = late_id end
   end
 end
@@ -91,20 +91,20 @@ end
 
 local turn = tonumber(call('HGET', key.turns, me))
 if input.settings then
-  if input.turn <= (turn or 0) or call('EXISTS', key.lost(me)) == 1 then return refusal(me) end
-elseif turn ~= input.turn - 1 then
+  if input.sequence <= (turn or 0) or call('EXISTS', key.lost(me)) == 1 then return refusal(me) end
+elseif turn ~= input.sequence - 1 then
   return refusal(me)
 end
-call('HSET', key.turns, me, input.turn)
+call('HSET', key.turns, me, input.sequence)
 
 for _, leaver in ipairs(input.leave) do drop(leaver.id, leaver.outcome, leaver.hand_over, leaver.service) end
 if input.settings then enrol(input.settings) end
 for _, arrival in ipairs(input.join) do join(arrival) end
 if input.reclaim then reclaim_expired(0) end
 
-local replicas, limit = roster()
+local replicas, limits = roster()
 local answer = {state = 'ok', grants = mine, ranks = ranks}
-answer.busy = input.slots_unreported and busy_slots() or select(2, fill(me, replicas, limit))
+answer.busy = input.slots_unreported and busy_slots() or select(2, fill(me, replicas, limits, input.large_slots))
 for _, id in ipairs(displaced) do
   local ticket = load(id)
   local owner = ticket and not ticket.backend and replicas[ticket.owner]

@@ -1,7 +1,7 @@
 -- Whose turn it is, as in policy/fair_share.py. The level 'all' has the priorities, and each of those
 -- is a level with its flows. No account is kept until there is a flow other than the usual one.
 -- Constants that go to `call` are strings, since Redis is slow to format a number.
-local USUAL, WEIGHTS, IDLE_KEPT, MONTH = '1', {['0'] = 100, ['1'] = 10, ['2'] = 1}, 10000, '2592000'
+local USUAL, WEIGHTS, IDLE_KEPT, MONTH = @NORMAL@, @WEIGHTS@, @IDLE_KEPT@, '2592000'
 
 even_if_full()  -- the line must go on turning, since that is how memory comes free
 

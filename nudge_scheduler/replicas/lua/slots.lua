@@ -105,17 +105,24 @@ local function reclaim_expired(time)
   if expired[1] and (not reclaim(expired[1]) or expired[2]) then more = true end
 end
 
--- The living replicas, the least of their limits, and the longest-serving, which leads.
+-- Returns the living replicas, the limit of each backend, the leader, and the number of replicas.
+-- A backend's limit is the lowest that any replica gives it. The longest-serving replica leads.
 local function roster()
-  local stored, replicas, limit, leader, count = call('HGETALL', key.replicas), {}, math.huge, nil, 0
+  local stored, replicas, limits, leader, count = call('HGETALL', key.replicas), {}, {}, nil, 0
+  local function lower(backend, slots) limits[backend] = math.min(limits[backend] or slots, slots) end
   for i = 1, #stored, 2 do
     local replica = cjson.decode(stored[i + 1])
     if not replica.gone then
-      replicas[stored[i]], limit, count = replica, math.min(limit, replica.slots), count + 1
+      replicas[stored[i]], count = replica, count + 1
+      if replica.limits then
+        for backend, slots in pairs(replica.limits) do lower(backend, slots) end
+      else  -- Before 0.3.0, a replica had one limit for all its backends.
+        for _, backend in ipairs(replica.backends) do lower(backend, replica.slots) end
+      end
       if not leader or replica.since + 0 < replicas[leader].since + 0 then leader = stored[i] end
     end
   end
-  return replicas, limit, leader, count
+  return replicas, limits, leader, count
 end
 
 local function busy_slots()
@@ -125,11 +132,12 @@ local function busy_slots()
 end
 
 -- The least busy backend with room. Equals take turns.
-local function vacancy(replica, busy, limit, turn)
+local function vacancy(replica, busy, limits, turn)
   local best, backends = nil, replica.backends
   for i = 1, #backends do
     local backend = backends[(i + turn) % #backends + 1]
-    if (busy[backend] or 0) < (best and (busy[best] or 0) or limit) then best = backend end
+    local taken = busy[backend] or 0
+    if taken < limits[backend] and (not best or taken < (busy[best] or 0)) then best = backend end
   end
   return best
 end
@@ -171,21 +179,21 @@ local function is_paused()
 end
 
 -- Grants a batch of the free slots. Returns the caller's grants, and pushes the others'.
-local function fill(me, replicas, limit)
+local function fill(me, replicas, limits, large_slots)
   local busy, skipped, skips = busy_slots(), {}, 0
   local function any_vacancy()
     for _, replica in pairs(replicas) do
-      if vacancy(replica, busy, limit, 0) then return true end
+      if vacancy(replica, busy, limits, 0) then return true end
     end
   end
   if not any_vacancy() or is_paused() then return mine, busy end
   local stop_at = loaded + BATCH
   while skips < LOOK_AHEAD and any_vacancy() do
-    local first = next_in_line(replicas, limit, skipped)
+    local first = next_in_line(large_slots, skipped)
     if not first then break end
     local ticket = first.ticket
     local owner = replicas[ticket.owner]
-    local backend = owner and vacancy(owner, busy, limit, ticket.number)
+    local backend = owner and vacancy(owner, busy, limits, ticket.number)
     -- It may have been cancelled through another replica.
     if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
     if not owner then

@@ -1,7 +1,8 @@
 -- Who is next, as in policy/queue.py and policy/fair_queue.py. Replicas bring the leads and the slack.
 -- A replica of 0.1.0 that drops a ticket leaves it in the keys that it does not know, so whatever
 -- is found in those is checked against the tickets.
-local LOOK_AHEAD, DEMOTIONS_AT_ONCE, LATE_TURN, ALIKE = 64, 64, 10, 1.05
+local LOOK_AHEAD, DEMOTIONS_AT_ONCE = @LOOK_AHEAD@, @DEMOTIONS_AT_ONCE@
+local OVERDUE_EVERY, SIMILAR_DEADLINES = @OVERDUE_EVERY@, @SIMILAR_DEADLINES@
 
 local loaded = 0  -- tickets, which is the measure of how much work this script has done
 local function load(id)
@@ -65,25 +66,19 @@ local function make_room(name, newcomer, room)
   local id = largest:sub(17)
   local ticket = load(id)
   if not ticket or ticket.backend then return leave_backlog(largest, flow) end
-  if ticket.due.allowance > ALIKE * due.allowance then return end
+  if ticket.due.allowance > SIMILAR_DEADLINES * due.allowance then return end
   yield(id, ticket)
   return id, ticket
 end
 
 local seen_running = {}
-local function large_have_their_share(replicas, limit)
-  local policy = call('HGET', key.meta, 'policy')
-  local reserve, backends, slots, running = policy and policy:match('"reserve": (%d+)') or 0, {}, 0, 0
-  for _, replica in pairs(replicas) do
-    for _, backend in ipairs(replica.backends) do
-      if not backends[backend] then backends[backend], slots = true, slots + limit end
-    end
-  end
+local function count_large_running()
+  local running = 0
   for _, id in ipairs(call('SMEMBERS', key.large_running)) do
     seen_running[id] = seen_running[id] or call('HGET', key.tickets, id)
     if seen_running[id] then running = running + 1 else call('SREM', key.large_running, id) end
   end
-  return running >= math.max(slots - reserve, 1)
+  return running
 end
 
 -- The first in a lane, after those that were skipped.
@@ -103,11 +98,12 @@ end
 
 local function before(one, rank, name) return one.rank < rank or one.rank == rank and one.name < name end
 
-local function next_in_line(replicas, limit, skipped)
+local function next_in_line(large_slots, skipped)
   local function startable(lane)
     local first = front(lane, skipped)
     local held_until = first and tonumber(first.ticket.held_until)
-    if not (held_until and now < held_until and large_have_their_share(replicas, limit)) then return first end
+    local deferred = large_slots and held_until and now < held_until
+    if not (deferred and count_large_running() >= large_slots) then return first end
   end
   local function first_of(small_lane, large_lane, flow)
     local first, large = startable(key.lane(small_lane, flow)), startable(key.lane(large_lane, flow))
@@ -123,7 +119,7 @@ local function next_in_line(replicas, limit, skipped)
     local late = first_of('late', 'late-large', flow)
     if not (first and late) then return first or late end
     if not before(late, tonumber(first.ticket.stamp) or now / 1e6, first.name) then return first end
-    local its_turn = late.ticket.due.firm or call('HINCRBY', key.state(flow), 'late_passed', '1') % LATE_TURN == 0
+    local its_turn = late.ticket.due.firm or call('HINCRBY', key.state(flow), 'late_passed', '1') % OVERDUE_EVERY == 0
     return its_turn and late or first
   end
   local chosen = in_turn(choose, LOOK_AHEAD)

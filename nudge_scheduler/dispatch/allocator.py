@@ -1,0 +1,111 @@
+"""Gives slots to waiting tickets within one process."""
+
+import math
+from collections.abc import Callable
+
+from nudge_scheduler.clock import Timer
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.pool import Backend
+from nudge_scheduler.dispatch.record import Outcome
+from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.policy.ranks import Placement, Policy, slots_for_large
+
+_TIMER_RESOLUTION = 0.001
+
+
+class LocalAllocator:
+    """The `SlotAllocator` of a standalone process. A replica also uses one while Redis is away.
+
+    `start` replaces `Dispatcher.start`, for a replica that must keep its jobs from starting.
+    """
+
+    replica = None
+
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        start: Callable[[Ticket, Backend, bool, float], None] | None = None,
+    ) -> None:
+        self.sharers = 1  # the processes that divide the slots equally among them
+        self._dispatcher, self._start = dispatcher, start or dispatcher.start
+        self._pool, self._queue, self._clock = dispatcher.pool, dispatcher.queue, dispatcher.clock
+        self._reserve_timer: Timer | None = None
+
+    @property
+    def depth(self) -> int:
+        return len(self._queue.entries)
+
+    @property
+    def own_slots(self) -> float:
+        return self._pool.slots
+
+    def busy_at(self, backend: Backend) -> int:
+        return backend.busy
+
+    def observed_until(self) -> float:
+        return self._clock.now()
+
+    def accepts(self, job: bool) -> bool:
+        return True
+
+    def propose(self, policy: Policy) -> None:
+        self._dispatcher.policy = policy
+        self.fill()  # The reserve may have shrunk.
+
+    def submit(self, ticket: Ticket, placement: Placement) -> None:
+        dispatcher, queue, now = self._dispatcher, self._queue, ticket.record.arrived
+        contested = queue.entries or dispatcher.circuit_open or placement.reserve_delay
+        if not contested and (backend := self._pool.vacancy()):
+            ticket.entry = queue.count_arrival(ticket, placement, now)
+            self._start(ticket, backend, False, now)
+            return
+        dispatcher.enqueue(ticket, placement)
+        displaced = queue.displaced
+        self.fill(now)
+        if displaced and displaced in queue and dispatcher.rejects_when_late(displaced):
+            dispatcher.end(displaced, Outcome.LATE)
+
+    def fill(self, since: float | None = None) -> None:
+        """Start tickets while slots are free.
+
+        A slot counts as taken from `since`, so that our own delay shows in the service time.
+        """
+        dispatcher, queue, vacancy = self._dispatcher, self._queue, self._pool.vacancy
+        if dispatcher.circuit_open:
+            probe = dispatcher.probe
+            if probe and probe in queue and (backend := vacancy(self.sharers)):
+                self._start(probe, backend, False, self._clock.now())
+            return
+        while queue.entries and (backend := vacancy(self.sharers)):
+            reserved = dispatcher.policy.parameters.reserve > 0 and self._only_reserved_slots_free()
+            if not (picked := queue.pick(now := since or self._clock.now(), reserved)):
+                self._fill_at(queue.deferred_until)
+                return
+            self._start(picked[0], backend, picked[1], now)
+
+    def time_out(self, ticket: Ticket, outcome: Outcome) -> None:
+        self._dispatcher.end(ticket, outcome)
+
+    def requeued(self, ticket: Ticket) -> None:
+        pass
+
+    def ended(self, ticket: Ticket) -> None:
+        pass
+
+    def pool_changed(self) -> None:
+        self.fill()
+
+    def _only_reserved_slots_free(self) -> bool:
+        """Return True if large requests already fill all the slots that they may."""
+        slots = sum(math.ceil(backend.slots / self.sharers) for backend in self._pool.healthy)
+        most = slots_for_large(slots, self._dispatcher.policy.parameters)
+        running = self._dispatcher.running
+        return len(running) >= most <= sum(t.entry.deferred_until is not None for t in running)
+
+    def _fill_at(self, moment: float) -> None:
+        """Look again when a large request will have waited long enough to take a reserved slot."""
+        if self._reserve_timer:
+            self._reserve_timer.cancel()
+        if moment < math.inf:
+            wait = max(moment - self._clock.now(), _TIMER_RESOLUTION)
+            self._reserve_timer = self._clock.call_later(wait, self._dispatcher.allocator.fill)

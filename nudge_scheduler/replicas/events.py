@@ -1,0 +1,59 @@
+"""The events that Redis records for the leader: each request's arrival, start and end.
+
+An event is a line of words: Redis's time, the kind, the request's id, and then the fields of that
+kind in the order declared here. A release may only append fields, so that replicas of different
+releases can read each other's events: missing fields take their defaults, and extra ones are
+ignored.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from urllib.parse import quote, unquote
+
+
+class Arrival(NamedTuple):
+    """A request has joined the queue."""
+
+    size: float
+    spread: float
+    deadline: float = math.inf
+    live: bool = True
+    shared: bool = False  # it has a tenant or a priority
+    route: str = ""
+
+
+class Start(NamedTuple):
+    """A request has been granted a slot."""
+
+
+class End(NamedTuple):
+    """A request has left its slot or the queue. The last two fields follow only a disconnect."""
+
+    outcome: str
+    status: int = 0
+    disconnected_after: float = math.nan
+    streams: bool = False
+
+
+_KINDS: dict[str, Any] = {"arrival": Arrival, "start": Start, "end": End}
+_READ: dict[type, Callable[[str], Any]] = {float: float, int: int, bool: "1".__eq__, str: unquote}
+
+
+def encode_arrival(event: Arrival) -> str:
+    size, spread, deadline, live, shared, route = event
+    return f"{size:.6g} {spread:.3g} {deadline:.6g} {live:d} {shared:d} {quote(route)}"
+
+
+def encode_end(event: End) -> str:
+    outcome, status, left, streams = event
+    return f"{outcome} {status}" + ("" if math.isnan(left) else f" {left:.6g} {streams:d}")
+
+
+def decode(line: bytes) -> tuple[float, str, Arrival | Start | End | None]:
+    """Return the time in seconds, the request's id, and the event, or None for an unknown kind."""
+    microseconds, name, request_id, *words = line.decode().split()
+    kind = _KINDS.get(name)
+    types = kind.__annotations__.values() if kind else ()
+    fields = [_READ[of](word) for of, word in zip(types, words, strict=False)]
+    return float(microseconds) / 1e6, request_id, kind(*fields) if kind else None

@@ -1,0 +1,112 @@
+"""Counts and histograms of what has happened to requests. `metrics.py` exports them."""
+
+import asyncio
+import math
+from collections import Counter, deque
+from collections.abc import Sequence
+from time import monotonic
+
+from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
+from nudge_scheduler.learning.recent import RecentPairs
+from nudge_scheduler.policy.classes import SizeClass
+from nudge_scheduler.policy.shares import EVERYONE, PRIORITIES
+from nudge_scheduler.telemetry.histogram import Histograms, geometric_edges
+from nudge_scheduler.telemetry.status import Advice
+from nudge_scheduler.telemetry.timeliness import Timeliness
+
+# The ratios between bucket edges. Prometheus can be off by one bucket, and we want the percentiles
+# of the fine histograms to be within 5%.
+_FINE, _COARSE = 1.048, 1.4
+_ERROR_FACTORS = [1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2, 2.5, 3, 4, 6, 10, 30, 100]
+_LAG_PROBE_INTERVAL = 0.25
+
+
+class Measurements:
+    """Everything that is accumulated for the metrics, the status page and the advice.
+
+    `longest` is the longest response time that the histograms need to cover. `recent` receives
+    each response time with the FCFS shadow's, and is shared with the controller.
+    """
+
+    def __init__(self, slos: Sequence[float], longest: float, recent: RecentPairs) -> None:
+        self.slos = sorted(set(slos))
+        self.recent = recent
+        self.outcomes = dict.fromkeys(Outcome, 0)
+        self.webhooks: Counter[str] = Counter()
+        self.swaps = self.malformed_hints = self.unestimated = self.delayed_jobs = 0
+        self.slot_seconds = 0.0
+        self.latest_records: deque[RequestRecord] = deque(maxlen=2000)
+        self.latest_errors: deque[float] = deque(maxlen=1000)  # NaN where there was no estimate
+        self.timeliness = Timeliness()
+        self.replica_advice: list[Advice] = []  # about this process's own requests
+        self.queue_advice: list[Advice] = []  # about the whole queue; only a leader has any
+
+        fine, coarse = (geometric_edges(0.001, longest, r, slos) for r in (_FINE, _COARSE))
+        brief = geometric_edges(1e-5, 10, _COARSE**2)
+        self.histograms = Histograms()
+        add = self.histograms.add
+        self.response = add("nudge_response_seconds", "From arrival to the last byte.", fine)
+        self.shadow = add("nudge_fcfs_shadow_response_seconds", "The same, under FCFS.", fine)
+        self._wait = add("nudge_queue_wait_seconds", "From arrival to a slot.", fine)
+        self._service = add("nudge_service_seconds", "Time holding a slot.", fine)
+        self._by_class = [
+            add("nudge_class_response_seconds", "Response time.", coarse, f'class="{each.label}"')
+            for each in SizeClass
+        ]
+        self._by_priority = [
+            add("nudge_priority_wait_seconds", "From arrival to a slot.", coarse, label)
+            for label in (f'priority="{each}"' for each in PRIORITIES)
+        ]
+        meaning = "The greater of size / estimate and its inverse."
+        self._error = add("nudge_estimate_error_ratio", meaning, _ERROR_FACTORS)
+        self._lateness = add("nudge_lateness_seconds", "Past its deadline, when answered.", coarse)
+        self._gap = add("nudge_handoff_gap_seconds", "From a free slot to a request sent.", brief)
+        self._lag = add("nudge_event_loop_lag_seconds", "How late a timer fires.", brief)
+
+    def count(self, outcome: Outcome) -> None:
+        """Count a request that will not come to `finished`, or not yet."""
+        self.outcomes[outcome] += 1
+        self.timeliness.rejected(outcome)
+
+    def finished(self, record: RequestRecord) -> None:
+        assert record.outcome
+        wait, service = record.wait, record.service
+        self.latest_records.append(record)
+        self.outcomes[record.outcome] += not record.counted
+        self.swaps += record.passed
+        self.slot_seconds += service
+        if record.outcome in RESPONDED:
+            self.response.observe(response := wait + service)
+            self._by_class[record.size_class].observe(response)
+            self._wait.observe(wait)
+            self._by_priority[record.share.priority].observe(wait)
+            self._service.observe(service)
+            if response > record.deadline:
+                self._lateness.observe(response - record.deadline)
+            if wait:
+                self._gap.observe(record.sent - record.arrived - wait)
+            if record.representative:
+                self._note_estimate(record.estimate.size, service)
+
+    def shadowed(self, record: RequestRecord, under_fcfs: float) -> None:
+        self.shadow.observe(under_fcfs)
+        response = record.response
+        excused = record.share is not EVERYONE or response > record.deadline
+        self.recent.add(response, under_fcfs, excused)
+
+    async def watch_event_loop(self) -> None:
+        """Measure the event loop's lag, and sort new observations into buckets meanwhile."""
+        while True:
+            due = monotonic() + _LAG_PROBE_INTERVAL
+            await asyncio.sleep(_LAG_PROBE_INTERVAL)
+            self._lag.observe(max(monotonic() - due, 0))
+            self.histograms.fold()
+
+    def _note_estimate(self, estimate: float, size: float) -> None:
+        if math.isnan(estimate):
+            self.unestimated += 1
+            self.latest_errors.append(estimate)
+        else:
+            ratio = max(size, 1e-6) / max(estimate, 1e-6)
+            self._error.observe(error := max(ratio, 1 / ratio))
+            self.latest_errors.append(error)
