@@ -320,7 +320,7 @@ async def test_as_process_1_we_reap_orphans(start):
 
 async def test_a_reloaded_connect_timeout_reaches_the_workers(start, serve):
     scheduler = (await serve(backend=[], app="main:app", workers=2)).scheduler
-    scheduler.reload(scheduler.settings.model_copy(update={"connect_timeout": 7.0}))
+    scheduler.reload(scheduler.core.settings.model_copy(update={"connect_timeout": 7.0}))
     assert [each.origin.connect_timeout for each in scheduler.core.dispatcher.pool.backends] == [
         7,
         7,

@@ -38,7 +38,7 @@ async def test_a_stream_that_holds_the_slot(serve, backend, store, caplog):
 
 async def test_a_renderer_that_waits_for_its_own_assets_in_the_middleware(cleanup):
     middleware = NudgeMiddleware(app := Puppet(), mount="/_nudge")
-    cleanup.push_async_callback(middleware._line.stop)
+    cleanup.push_async_callback(middleware._queue.stop)
     nudge = await cleanup.enter_async_context(served(middleware))
     await nudge.wire(b"POST /hold HTTP/1.1\r\nHost: h\r\n\r\n")
     holder = await app.held()

@@ -17,7 +17,7 @@ def full(request, serve, backend, cleanup):
             nudge, holder = await serve(**settings), backend
         else:
             app = NudgeMiddleware(holder := Puppet(), mount="/_nudge", **settings)
-            cleanup.push_async_callback(app._line.stop)
+            cleanup.push_async_callback(app._queue.stop)
             nudge = await cleanup.enter_async_context(served(app))
         await nudge.get("/hold/12345?key=s3cret")
         await holder.held()

@@ -16,10 +16,10 @@ def wrap(app, cleanup):
 
     async def start(inner=app, outer=lambda app: app, **settings):
         middleware = NudgeMiddleware(inner, mount="/_nudge", **settings)
-        line = middleware._line
+        line = middleware._queue
         cleanup.push_async_callback(line.stop)
         cleanup.push_async_callback(
-            eventually, lambda: not (line.dispatcher.running or line.limits.budget.used)
+            eventually, lambda: not (line.dispatcher.running or line.core.limits.budget.used)
         )
         return await cleanup.enter_async_context(served(outer(middleware)))
 

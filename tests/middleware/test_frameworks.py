@@ -77,7 +77,7 @@ async def test_patterns_match_the_path_without_the_root_path(app, cleanup, tmp_p
     for path in ["/usual"] + ["/urgent/b"] * 40:
         await nudge.proxy.get(path)
     routes = (await nudge.status())["estimates"]["routes"]
-    await middleware._line.stop()
+    await middleware._queue.stop()
     priorities = [json.loads(line)["priority"] for line in log.read_text().splitlines()]
     assert priorities[:2] == ["normal", "high"]
     assert "GET /urgent/{name}" in [route["route"] for route in routes]
@@ -145,7 +145,7 @@ async def test_an_oserror_from_send_means_that_the_client_left(cleanup, bypass, 
             raise BrokenPipeError
 
     middleware = NudgeMiddleware(app, bypass=bypass)
-    cleanup.push_async_callback(middleware._line.stop)
+    cleanup.push_async_callback(middleware._queue.stop)
     with pytest.raises(OSError):
         await middleware(
             {"type": "http", "method": "GET", "path": "/", "headers": []}, receive, send

@@ -108,7 +108,7 @@ async def test_work_that_was_cancelled_before_it_started_keeps_no_slot():
 async def test_a_thread_that_never_ends_loses_its_slot_with_a_warning(monkeypatch, caplog):
     monkeypatch.setattr(embedded, "_LEAST_THREAD_WAIT", 0.05)
     gate, go = Gate(), threading.Event()
-    gate._line.settings = gate._line.settings.model_copy(update={"request_timeout": 0.05})
+    gate._queue.settings = gate._queue.settings.model_copy(update={"request_timeout": 0.05})
     await cancel_in_a_thread(gate, asyncio.to_thread, go)
     await eventually(lambda: not busy(gate), timeout=10)
     go.set()

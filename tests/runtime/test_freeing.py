@@ -68,7 +68,7 @@ async def test_those_that_leave_or_are_refused(left_in_cycles, serve, backend):
 
 async def test_one_that_waited_in_the_middleware(left_in_cycles, cleanup):
     middleware = NudgeMiddleware(app := Puppet(), mount="/_nudge")
-    cleanup.push_async_callback(middleware._line.stop)
+    cleanup.push_async_callback(middleware._queue.stop)
     nudge = await cleanup.enter_async_context(served(middleware))
     await nudge.get("/hold")
     holder = await app.held()
