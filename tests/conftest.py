@@ -48,7 +48,7 @@ def redis(redis_servers):
     return redis_servers()
 
 
-@pytest.fixture(params=["alone", "redis"])
+@pytest.fixture(params=["standalone", "redis"])
 def store(request):
     return request.getfixturevalue("redis").url if request.param == "redis" else ":memory:"
 

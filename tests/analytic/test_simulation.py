@@ -79,13 +79,13 @@ def test_bad_estimates_cost_gain_and_leave_fcfs_alone():
     assert exact.ratio("mean").high < noisy.ratio("mean").low
 
 
-@pytest.mark.parametrize("patience", [math.inf, 3])
+@pytest.mark.parametrize("max_delay", [math.inf, 3])
 @pytest.mark.parametrize("name", RULES)
-def test_the_quick_simulator_holds_a_reserve_as_the_servers_line_does(name, patience):
+def test_the_quick_simulator_holds_a_reserve_as_the_servers_queue_does(name, max_delay):
     workload = Workload.poisson("hyperexp", 0.8, 4)
     arrivals, sizes = workload.jobs(3000, seed=2)
     choice = Choice(name, 0.7, 1, reserve=2, demote_after=8)
-    policy = choice.fit(replace(workload.traffic(), max_delay=patience))
+    policy = choice.fit(replace(workload.traffic(), max_delay=max_delay))
     jobs, expected, responses = Jobs(arrivals, sizes, sizes, 0 * sizes), *np.empty((2, 3000))
     list(replay(np.column_stack(jobs), 4, policy, expected))
     run = Run(policy, 4, 3000)

@@ -18,7 +18,7 @@ def serve(request, serve):
 
 async def test_a_job_runs_and_keeps_the_backends_answer(serve, backend):
     nudge = await serve(x1=1)
-    backend.respond = lambda call: call.answer(201, b"\x89PNG\xff", content_type="image/png")
+    backend.handler = lambda call: call.respond(201, b"\x89PNG\xff", content_type="image/png")
     response = await nudge.api.post(
         "/v1/jobs?wait=30",
         json={"path": "/render?x=1", "headers": {"X-A": "b"}, "json": {"é": 1}, "size": "200ms"},
@@ -69,7 +69,7 @@ async def test_each_form_of_body(serve, backend, fields, body):
         ('{"path": "/", "body_base64": "!"}', "body_base64"),
     ],
 )
-async def test_a_bad_job_is_refused_with_its_cause(serve, document, named):
+async def test_a_bad_job_is_rejected_with_its_cause(serve, document, named):
     nudge = await serve()
     response = await nudge.api.post("/v1/jobs", content=document)
     assert response.status_code == 422
@@ -101,7 +101,7 @@ async def test_cancelling(serve, backend):
     for _ in range(2):
         assert (await nudge.api.delete(f"/v1/jobs/{waiting}")).json()["state"] == "cancelled"
     assert (await nudge.api.get(f"/v1/jobs/{waiting}/result")).status_code == 409
-    holder.answer()
+    holder.respond()
     await nudge.ended(running)
     assert (await nudge.api.delete(f"/v1/jobs/{running}")).status_code == 409
     assert backend.targets == ["/hold"]
@@ -109,7 +109,7 @@ async def test_cancelling(serve, backend):
 
 async def test_listing_by_state_and_cursor(serve, backend):
     nudge = await serve()
-    backend.respond = lambda call: call.answer(int(call.target[1:]))
+    backend.handler = lambda call: call.respond(int(call.target[1:]))
     ids = [await nudge.submit(f"/{status}") for status in (200, 404, 200, 200, 404, 200, 200)]
     await nudge.ended(ids[-1])
     seen, query = [], {"state": "succeeded", "limit": 2}
@@ -174,7 +174,7 @@ async def test_the_openapi_document_is_valid_and_names_each_operation(serve):
         assert (await nudge.api.get(path)).status_code == 200
 
 
-async def test_the_schema_refuses_what_the_api_does(serve):
+async def test_the_schema_rejects_what_the_api_does(serve):
     nudge = await serve()
     schemas = (await nudge.api.get("/openapi.json")).json()["components"]["schemas"]
     fits = OAS31Validator(schemas["Submission"]).is_valid

@@ -37,22 +37,24 @@ async def test_limits_hold_on_both_ports(serve, backend, api, message, status):
     nudge = await serve(
         max_header="2KiB", max_body=100, header_timeout="300ms", body_timeout="50ms"
     )
-    assert await (await nudge.wire(message, api)).status() == status
+    assert await (await nudge.connect(message, api)).status() == status
     assert not backend.calls
 
 
 async def test_silent_and_idle_connections_are_closed(serve):
     nudge = await serve(header_timeout="200ms", idle_timeout="50ms")
-    assert await (await nudge.wire()).rest() == b""
+    assert await (await nudge.connect()).rest() == b""
     assert (await (await nudge.get("/a")).rest()).endswith(b'"/a"')
 
 
 async def test_all_buffers_together_have_a_limit(serve, backend):
     nudge = await serve(max_buffered=1000)
-    await nudge.wire(b"POST /hold HTTP/1.1\r\nHost: h\r\nContent-Length: 600\r\n\r\n" + bytes(600))
+    await nudge.connect(
+        b"POST /hold HTTP/1.1\r\nHost: h\r\nContent-Length: 600\r\n\r\n" + bytes(600)
+    )
     call = await backend.held()
     assert (await nudge.proxy.post("/", content=bytes(600))).status_code == 503
-    call.answer()
+    call.respond()
     await eventually(lambda: nudge.scheduler.core.limits.budget.used == 0)
     assert (await nudge.proxy.post("/", content=bytes(600))).status_code == 200
 
@@ -107,7 +109,7 @@ async def test_an_odd_but_harmless_path_is_encoded(serve, backend):
     assert backend.targets == ["/base/@other.test/%C3%A9%20..x?q=../a%23b"]
 
 
-async def test_deep_json_is_refused(serve):
+async def test_deep_json_is_rejected(serve):
     document = '{"path": "/", "json": ' + "[" * 100_000 + "]" * 100_000 + "}"
     response = await (await serve()).api.post("/v1/jobs", content=document)
     assert response.status_code == 422
@@ -157,7 +159,7 @@ async def test_credentials_show_nowhere(serve_process, backend, tmp_path):
         "--backend", backend.url, "--api-token=t-s3cret", "--log-level=debug"
     )
     nudge.api.headers["Authorization"] = "Bearer t-s3cret"
-    backend.respond = lambda call: call.reset()
+    backend.handler = lambda call: call.reset()
     job = await nudge.submit("/a?key=s3cret", headers={"Authorization": "s3cret"}, max_attempts=1)
     assert re.fullmatch("[0-9a-f]{43}", job)
     paths = [
@@ -179,7 +181,7 @@ async def test_credentials_show_nowhere(serve_process, backend, tmp_path):
 
 async def test_a_stored_page_is_sandboxed(serve, backend):
     nudge = await serve()
-    backend.respond = lambda call: call.answer(
+    backend.handler = lambda call: call.respond(
         body=b"<script>", content_type="text/html", set_cookie="a=b"
     )
     result = await nudge.api.get(f"/v1/jobs/{await nudge.submit('/')}/result?wait=30")
@@ -194,15 +196,17 @@ async def test_hints_can_be_turned_off(serve, backend):
     holder = await backend.held()
     await nudge.submit("/large", size=5)
     liar = await nudge.enqueue("/liar", 0.001)
-    holder.answer()
+    holder.respond()
     await liar.status()
     assert backend.targets == ["/hold", "/large", "/liar"]
 
 
 async def test_results_being_read_count_as_buffered(serve, backend):
     nudge = await serve(max_buffered="16MB")
-    backend.respond = lambda call: call.answer(body=bytes(15_000_000))
+    backend.handler = lambda call: call.respond(body=bytes(15_000_000))
     path = f"/v1/jobs/{await nudge.submit('/')}/result?wait=30"
-    stalled = await nudge.wire(f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode(), api=True)
+    stalled = await nudge.connect(
+        f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode(), api=True
+    )
     assert await stalled.status() == 200
     assert (await nudge.api.get(path)).status_code == 503

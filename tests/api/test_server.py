@@ -15,54 +15,58 @@ def statuses(answers):
 
 async def test_an_offer_of_h2c_keeps_its_body_and_what_follows(serve):
     offer = POST + b"Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: A\r\n"
-    wire = await (await serve()).wire((offer + JOB) * 2 + b"nonsense\r\n", api=True)
-    assert statuses(await wire.rest()) == [202, 202, 400]
+    connection = await (await serve()).connect((offer + JOB) * 2 + b"nonsense\r\n", api=True)
+    assert statuses(await connection.rest()) == [202, 202, 400]
 
 
 async def test_a_bad_body_is_answered_in_its_turn_and_makes_no_job(serve):
     nudge = await serve()
     broken = POST + b'Transfer-Encoding: chunked\r\n\r\nd\r\n{"path": "/"}\r\nnonsense'
-    wire = await nudge.wire(GET % b"/healthz" + broken, api=True)
-    assert statuses(await wire.rest()) == [200, 400]
+    connection = await nudge.connect(GET % b"/healthz" + broken, api=True)
+    assert statuses(await connection.rest()) == [200, 400]
     assert (await nudge.api.get("/v1/jobs")).json()["jobs"] == []
 
 
 async def test_an_endless_pipeline_is_answered_up_to_a_point(serve):
-    wire = await (await serve()).wire(GET % b"/healthz" * 600, api=True)
-    assert statuses(await wire.rest()) == [200] * 64
+    connection = await (await serve()).connect(GET % b"/healthz" * 600, api=True)
+    assert statuses(await connection.rest()) == [200] * 64
 
 
 async def test_silent_idle_and_surplus_connections_are_closed(serve):
     nudge = await serve(header_timeout="500ms", idle_timeout="50ms", max_connections=2)
-    silent = [await nudge.wire(api=True) for _ in range(3)]
-    assert [statuses(await wire.rest()) for wire in silent] == [[], [], [503]]
+    silent = [await nudge.connect(api=True) for _ in range(3)]
+    assert [statuses(await connection.rest()) for connection in silent] == [[], [], [503]]
     silent[2].close()
-    assert (await (await nudge.wire(GET % b"/healthz", api=True)).rest()).endswith(b"ok\n")
+    assert (await (await nudge.connect(GET % b"/healthz", api=True)).rest()).endswith(b"ok\n")
 
 
-async def test_a_stranger_is_refused_before_its_body_and_a_trailer_is_no_token(serve):
+async def test_a_stranger_is_rejected_before_its_body_and_a_trailer_is_no_token(serve):
     nudge = await serve(api_token="sesame")
-    asking = await nudge.wire(POST + b"Expect: 100-continue\r\nContent-Length: 9\r\n\r\n", api=True)
+    asking = await nudge.connect(
+        POST + b"Expect: 100-continue\r\nContent-Length: 9\r\n\r\n", api=True
+    )
     assert await asking.status() == 401
     late = b"Transfer-Encoding: chunked\r\n\r\n0\r\nAuthorization: Bearer sesame\r\n\r\n"
-    assert await (await nudge.wire(POST + late, api=True)).status() == 401
+    assert await (await nudge.connect(POST + late, api=True)).status() == 401
     for path in (b"/%761/jobs", b"/static/../v1/jobs", b"/static/%2e%2e/v1/jobs"):
-        assert await (await nudge.wire(GET % path, api=True)).status() in (401, 404)
+        assert await (await nudge.connect(GET % path, api=True)).status() in (401, 404)
 
 
 async def test_a_wait_ends_with_its_connection(serve):
     nudge = await serve()
     path = f"/v1/jobs/{await nudge.submit('/hold')}?wait=1h"
-    wire = await nudge.wire(GET % path.encode(), api=True)
+    connection = await nudge.connect(GET % path.encode(), api=True)
     await eventually(lambda: nudge.scheduler.jobs._waiters)
-    wire.close()
+    connection.close()
     await eventually(lambda: not nudge.scheduler.jobs._waiters)
 
 
 async def test_a_reader_that_stalls_is_cut_off(serve, backend):
     nudge = await serve(send_timeout="200ms")
-    backend.respond = lambda call: call.answer(body=bytes(15_000_000))
-    await nudge.wire(GET % f"/v1/jobs/{await nudge.submit('/')}/result?wait=30".encode(), api=True)
+    backend.handler = lambda call: call.respond(body=bytes(15_000_000))
+    await nudge.connect(
+        GET % f"/v1/jobs/{await nudge.submit('/')}/result?wait=30".encode(), api=True
+    )
     await eventually(lambda: nudge.scheduler.core.limits.budget.used > 1000)
     await eventually(lambda: not nudge.scheduler.core.limits.budget.used)
 

@@ -43,7 +43,7 @@ async def test_the_page_takes_a_token_and_shows_live_figures_as_text(
 async def test_a_stored_result_cannot_run_as_a_page(serve, backend, browser):
     nudge = await serve()
     page = b"<p id=mark>inert</p><script>mark.textContent = 'ran'</script>"
-    backend.respond = lambda call: call.answer(body=page, content_type="text/html")
+    backend.handler = lambda call: call.respond(body=page, content_type="text/html")
     await asyncio.to_thread(
         browser.get, f"{nudge.api_url}/v1/jobs/{await nudge.submit('/')}/result?wait=30"
     )
@@ -81,7 +81,7 @@ async def test_a_page_can_read_a_refusal_even_after_a_preflight(
     serve_process, backends, backend, browser
 ):
     site = await backends()
-    site.respond = lambda call: call.answer(content_type="text/html")
+    site.handler = lambda call: call.respond(content_type="text/html")
     nudge = await serve_process(
         "--backend", backend.url, "--max-queue=0", "--cors-origin", site.url
     )

@@ -48,7 +48,7 @@ async def test_requests_already_waiting_fail_when_the_last_backend_dies(serve, b
     await backend.held()
     waiting = [await nudge.enqueue("/"), await nudge.enqueue("/")]
     await backend.stop()
-    assert [await wire.status() for wire in (served, *waiting)] == [502, 503, 503]
+    assert [await connection.status() for connection in (served, *waiting)] == [502, 503, 503]
 
 
 @pytest.mark.parametrize("failure", ["reset", "503"])
@@ -57,7 +57,7 @@ async def test_a_backend_that_keeps_failing_stays_in_if_the_others_fail_too(
 ):
     both = [await backends(), await backends()]
     for backend in both:
-        backend.respond = lambda call: call.reset() if failure == "reset" else call.answer(503)
+        backend.handler = lambda call: call.reset() if failure == "reset" else call.respond(503)
     nudge = await serve(backend=[backend.url for backend in both])
     for _ in range(12):
         assert (await nudge.proxy.post("/")).status_code == (502 if failure == "reset" else 503)
@@ -69,7 +69,7 @@ async def test_the_logs_name_the_backend_that_failed_without_a_flood(
     serve, backends, caplog, tmp_path
 ):
     bad, good = await backends(), await backends()
-    bad.respond = lambda call: call.answer(503)
+    bad.handler = lambda call: call.respond(503)
     nudge = await serve(backend=[bad.url, good.url], request_log=str(tmp_path / "log"))
     for _ in range(6):
         await nudge.proxy.post("/")
@@ -83,7 +83,7 @@ async def test_the_logs_name_the_backend_that_failed_without_a_flood(
 async def test_active_checks_take_out_and_bring_back(serve, backend):
     nudge = await serve(health_path="/health", **QUICK)
     for status, healthy in ((500, False), (200, True)):
-        backend.respond = lambda call, status=status: call.answer(status)
+        backend.handler = lambda call, status=status: call.respond(status)
         await nudge.status_becomes(health(healthy))
     assert set(backend.targets) == {"/health"}
 
@@ -96,10 +96,10 @@ async def test_only_an_idempotent_request_is_resent_after_a_stale_connection(
     used = set()
 
     def once_per_connection(call):
-        call.close() if call.writer in used else call.answer()
+        call.close() if call.writer in used else call.respond()
         used.add(call.writer)
 
-    backend.respond = once_per_connection
+    backend.handler = once_per_connection
     nudge = await serve()
     await nudge.proxy.get("/first")
     assert (await nudge.proxy.request(method, "/second")).status_code == status
@@ -113,7 +113,7 @@ async def test_a_connection_closed_while_idle_is_not_used(serve, backend):
     for _ in range(20):
         assert (await nudge.proxy.post("/")).status_code == 200
         backend.calls[-1].close()
-        await backend.calls[-1].hung_up.wait()
+        await backend.calls[-1].disconnected.wait()
     assert len(backend.calls) == 20
 
 
@@ -128,13 +128,13 @@ async def test_a_connection_closed_while_idle_is_not_used(serve, backend):
     ids=["not http", "upgrade", "endless header"],
 )
 async def test_a_garbled_answer_is_a_502(serve, backend, answer):
-    backend.respond = lambda call: call.send(answer)
+    backend.handler = lambda call: call.send(answer)
     assert (await (await serve()).proxy.get("/")).status_code == 502
 
 
 @over_tls_too
-async def test_bytes_after_an_answer_never_reach_the_next_client(serve, backend):
-    backend.respond = lambda call: call.send(
+async def test_bytes_after_a_response_never_reach_the_next_client(serve, backend):
+    backend.handler = lambda call: call.send(
         b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n%b" * 2 % (b"a", b"b")
     )
     nudge = await serve()
@@ -159,8 +159,8 @@ async def test_a_name_is_resolved_again(serve_process, backend, tmp_path):
 
 
 BAD_ANSWERS = {
-    "500": lambda call: call.answer(500),
-    "429": lambda call: call.answer(429),
+    "500": lambda call: call.respond(500),
+    "429": lambda call: call.respond(429),
     "broken stream": lambda call: (
         call.send(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n"),
         asyncio.get_running_loop().call_later(0.002, call.close),
@@ -171,11 +171,11 @@ BAD_ANSWERS = {
 @pytest.mark.parametrize("failure", BAD_ANSWERS)
 async def test_a_backend_that_fails_fast_does_not_take_the_traffic(serve, backends, store, failure):
     bad, good = await backends(), await backends()
-    bad.respond = BAD_ANSWERS[failure]
-    good.respond = lambda call: asyncio.get_running_loop().call_later(0.02, call.answer)
+    bad.handler = BAD_ANSWERS[failure]
+    good.handler = lambda call: asyncio.get_running_loop().call_later(0.02, call.respond)
     nudge = await serve(backend=[bad.url, good.url], store=store, health_interval="1h")
-    for wire in [await nudge.get(f"/{n}") for n in range(40)]:
-        await wire.head()
+    for connection in [await nudge.get(f"/{n}") for n in range(40)]:
+        await connection.head()
     assert (len(bad.calls), len(good.calls)) == (5, 35)
     cause = "broken" if failure == "broken stream" else "status"
     assert (await nudge.metrics())[f"nudge_backend_failures_total{{{bad.url},{cause}}}"] == 5
@@ -183,18 +183,18 @@ async def test_a_backend_that_fails_fast_does_not_take_the_traffic(serve, backen
 
 async def test_a_backend_too_busy_with_our_request_to_answer_a_probe_stays_in(serve, backend):
     nudge = await serve(slots=2, health_path="/health", connect_timeout="200ms", **QUICK)
-    wire = await nudge.get("/hold")
+    connection = await nudge.get("/hold")
     call = await backend.held()
-    backend.respond, before = lambda call: None, len(backend.calls)
+    backend.handler, before = lambda call: None, len(backend.calls)
     await eventually(lambda: len(backend.calls) >= before + 4)
     assert health(True)(await nudge.status())
-    call.answer()
-    assert await wire.status() == 200
+    call.respond()
+    assert await connection.status() == 200
     await nudge.status_becomes(health(False))  # now that it has no excuse
 
 
 async def test_a_probe_carries_its_key_which_shows_nowhere(serve_process, backend):
-    backend.respond = lambda call: call.answer(401)
+    backend.handler = lambda call: call.respond(401)
     nudge = await serve_process(
         f"--backend={backend.url}",
         "--health-path=/health",

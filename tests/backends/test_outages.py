@@ -24,7 +24,7 @@ async def test_requests_keep_their_places_while_the_backend_restarts(serve, back
     await nudge.status_becomes(lambda status: not status["backends"][0]["healthy"])
     waiting.append(await nudge.enqueue("/20"))
     await backend.start()
-    assert [await wire.status() for wire in (served, *waiting)] == [502] + [200] * 21
+    assert [await connection.status() for connection in (served, *waiting)] == [502] + [200] * 21
     assert backend.targets[1:] == [f"/{n}" for n in range(21)]
 
 
@@ -39,20 +39,20 @@ async def test_past_the_grace_a_refusal_names_the_cause(serve, backend, store):
 
 @pytest.mark.parametrize("status", [503, 429])
 async def test_jobs_outlast_a_backend_that_is_loading(serve, backend, store, status):
-    backend.respond = lambda call: call.answer(status)
+    backend.handler = lambda call: call.respond(status)
     nudge = await serve(store=store, slots=2, retry_backoff="50ms")
     jobs = [await nudge.submit(f"/job/{n}") for n in range(40)]
     await asyncio.sleep(1.5)
     assert (await nudge.metrics()).get("nudge_line_held") == 1
     assert len(backend.calls) < 20
-    backend.respond = lambda call: call.answer()
+    backend.handler = lambda call: call.respond()
     assert {(await nudge.ended(job))["state"] for job in jobs} == {"succeeded"}
     await nudge.status_becomes(held(False))
 
 
-async def test_trials_go_one_at_a_time_ever_further_apart_and_heed_retry_after(serve, backend):
+async def test_probes_go_one_at_a_time_ever_further_apart_and_heed_retry_after(serve, backend):
     times, asked = [], {}
-    backend.respond = lambda call: (times.append(monotonic()), call.answer(503, **asked))
+    backend.handler = lambda call: (times.append(monotonic()), call.respond(503, **asked))
     nudge = await serve(slots=3, max_attempts=50, retry_backoff="1ms")
     for _ in range(20):
         await nudge.submit("/job")
@@ -69,7 +69,7 @@ async def test_trials_go_one_at_a_time_ever_further_apart_and_heed_retry_after(s
 async def test_requests_that_are_the_cause_end_and_let_good_ones_by(
     serve, backend, store, bad_path
 ):
-    backend.respond = lambda call: call.answer(503 if "bad" in call.target else 200)
+    backend.handler = lambda call: call.respond(503 if "bad" in call.target else 200)
     nudge = await serve(store=store, retry_backoff="10ms", max_attempts=2, outage_grace="500ms")
     bad = [await nudge.submit(bad_path) for _ in range(6)]
     await nudge.status_becomes(held(True))
@@ -81,7 +81,7 @@ async def test_requests_that_are_the_cause_end_and_let_good_ones_by(
 
 
 async def test_one_job_that_fails_again_and_again_holds_nothing(serve, backend):
-    backend.respond = lambda call: call.answer(503)
+    backend.handler = lambda call: call.respond(503)
     nudge = await serve(retry_backoff="1ms")
     assert (await nudge.ended(await nudge.submit("/", max_attempts=8)))["attempts"] == 8
     assert held(False)(await nudge.status())
@@ -92,14 +92,16 @@ async def test_a_hold_that_changes_while_redis_answers_strands_nobody(
 ):
     network = await cleanup.enter_async_context(Network(redis.port))
     nudge = await serve(store=network.url)
-    backend.respond = lambda call: call.answer(200 if call.target == "/good" else 503)
+    backend.handler = lambda call: call.respond(200 if call.target == "/good" else 503)
     for _ in range(4):
         await nudge.proxy.get("/bad")
     await nudge.get("/hold")
     last_straw = await backend.held()
     good = await nudge.enqueue("/good")
-    network.delay = 0.3  # so the trial is chosen before Redis has confirmed the hold
-    last_straw.answer(503)
+    network.delay = (
+        0.3  # so the probe is chosen before Redis has confirmed that the circuit is open
+    )
+    last_straw.respond(503)
     await nudge.status_becomes(held(True))
     assert await good.status() == 200
 
@@ -118,12 +120,12 @@ async def test_a_hold_that_never_stops_changing_leaves_room_for_heartbeats(serve
         await eventually(partial(hears_of, command[0] == "hset"))
 
 
-async def test_a_job_that_must_wait_for_redis_does_not_remain_the_trial(
+async def test_a_job_that_must_wait_for_redis_does_not_remain_the_probe(
     serve, backend, redis, cleanup
 ):
     network = await cleanup.enter_async_context(Network(redis.port))
     nudge = await serve(store=network.url, redis_outage="share", outage_grace="1h")
-    backend.respond = lambda call: call.answer(200 if call.target == "/good" else 503)
+    backend.handler = lambda call: call.respond(200 if call.target == "/good" else 503)
     for _ in range(4):
         await nudge.proxy.get("/bad")
     await nudge.get("/hold")
@@ -131,7 +133,7 @@ async def test_a_job_that_must_wait_for_redis_does_not_remain_the_trial(
     await nudge.submit("/job")
     network.cut()
     await eventually(lambda: not nudge.scheduler.core.dispatcher.allocator.replica.connected)
-    last_straw.answer(503)
+    last_straw.respond(503)
     await nudge.status_becomes(held(True))
     assert await (await nudge.get("/good")).status() == 200
     network.up = True

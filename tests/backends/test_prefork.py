@@ -21,16 +21,16 @@ async def test_connections_that_share_one_process_are_spread_again(serve, backen
 
     def finish(call, process):
         busy[process] -= 1
-        call.answer()
+        call.respond()
 
-    backend.respond = respond
+    backend.handler = respond
     await asyncio.gather(*(nudge.proxy.post("/") for _ in range(40)))
     assert served["b"] >= 10
 
 
 async def test_one_request_at_a_time_keeps_its_connection(serve, backend):
     nudge = await serve(slots=2)
-    backend.respond = lambda call: asyncio.get_running_loop().call_later(0.02, call.answer)
+    backend.handler = lambda call: asyncio.get_running_loop().call_later(0.02, call.respond)
     for _ in range(20):
         await nudge.proxy.get("/")
     assert len({call.writer for call in backend.calls}) == 1
@@ -39,7 +39,7 @@ async def test_one_request_at_a_time_keeps_its_connection(serve, backend):
 async def test_quick_requests_still_reuse_their_connections(serve, backend):
     nudge = await serve(slots=4)
     for _ in range(4):
-        wires = [await nudge.get("/") for _ in range(100)]
-        assert {await wire.status() for wire in wires} == {200}
+        connections = [await nudge.get("/") for _ in range(100)]
+        assert {await connection.status() for connection in connections} == {200}
     await eventually(lambda: len(backend.calls) == 400)
     assert len({call.writer for call in backend.calls}) < 100

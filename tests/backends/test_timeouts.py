@@ -19,7 +19,7 @@ async def test_the_504_is_on_time_but_the_slot_waits_for_the_backend(serve, back
     status = await nudge.status()
     assert (status["slots"]["busy"], backend.targets) == (1, ["/hold"])
     assert status["outcomes"]["request_timeout"] == 1
-    call.answer()
+    call.respond()
     assert await following.status() == 200
     assert (await nudge.status())["outcomes"]["request_timeout"] == 1
 
@@ -29,7 +29,7 @@ async def test_but_for_no_more_than_as_long_again(serve, backend, close_abandone
     nudge = await serve(request_timeout="400ms", close_abandoned=close_abandoned)
     assert await (await nudge.get("/hold")).status() == 504
     assert (await nudge.status())["slots"]["busy"] == (not close_abandoned)
-    await (await backend.held()).hung_up.wait()
+    await (await backend.held()).disconnected.wait()
     assert (await nudge.metrics())["nudge_slot_seconds_total"] > held_for - 0.01
 
 
@@ -38,33 +38,33 @@ async def test_a_retry_does_not_run_beside_its_first_try(serve, backend):
     job = await nudge.submit("/hold")
     first = await backend.held()
     await nudge.depth_becomes(1)
-    first.answer()
-    (await backend.held()).answer()
+    first.respond()
+    (await backend.held()).respond()
     assert ((await nudge.ended(job))["attempts"], backend.peak) == (2, 1)
 
 
 async def test_a_stream_may_be_slow_to_begin_and_long_but_not_silent(serve, backend):
     nudge = await serve(stall_timeout="500ms")
-    wire = await nudge.get("/hold")
+    connection = await nudge.get("/hold")
     call = await backend.held()
     await asyncio.sleep(0.6)
     call.send(STREAM)
     for _ in range(7):
         call.send(b"1\r\na\r\n")
-        await wire.until(b"a\r\n")
+        await connection.until(b"a\r\n")
         await asyncio.sleep(0.1)
-    assert await wire.rest() == b""  # with no last chunk
-    await call.hung_up.wait()
+    assert await connection.rest() == b""  # with no last chunk
+    await call.disconnected.wait()
     assert (await nudge.metrics())[f"nudge_backend_failures_total{{{backend.url},stalled}}"] == 1
 
 
 async def test_a_slow_reader_is_no_stall(serve, backend):
-    backend.respond = lambda call: call.answer(body=bytes(30_000_000))
+    backend.handler = lambda call: call.respond(body=bytes(30_000_000))
     nudge = await serve(stall_timeout="500ms", response_buffer="64KiB")
-    wire = await nudge.get("/")
-    await wire.head()
+    connection = await nudge.get("/")
+    await connection.head()
     await asyncio.sleep(0.8)
-    await wire.reader.readexactly(30_000_000)
+    await connection.reader.readexactly(30_000_000)
     await nudge.status_becomes(lambda status: status["outcomes"]["ok"] == 1)
 
 

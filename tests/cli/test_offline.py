@@ -109,7 +109,7 @@ def test_several_slots_are_simulated_and_a_poisson_log_is_computed():
     assert analyze(Workload.replay(log), 1).basis == "computed"
 
 
-def test_too_few_samples_are_refused():
+def test_too_few_samples_are_rejected():
     with pytest.raises(InputError, match="50 requests are too few"):
         tune(Workload.replay(Trace(np.arange(50.0), np.full(50, 0.5))))
 

@@ -78,7 +78,7 @@ def test_slots_are_written_for_each_backend(tmp_path, earlier, total, slots):
     }
 
 
-def test_deeply_nested_toml_is_refused(tmp_path):
+def test_deeply_nested_toml_is_rejected(tmp_path):
     (file := tmp_path / "n.toml").write_text("route = " + "[" * 5000 + "]" * 5000)
     with pytest.raises(InputError, match="nests too deep"):
         Sources({}, file).load()

@@ -4,7 +4,7 @@ import pytest
 
 from nudge_scheduler import Gate, NudgeMiddleware
 from nudge_scheduler.control.advice.wording import pattern_for
-from tests.support.apps import Puppet, served
+from tests.support.apps import ScriptedApp, served
 from tests.support.client import eventually
 from tests.support.programs import loadgen
 
@@ -23,7 +23,7 @@ async def advised(nudge, kind):
 
 
 async def test_a_stream_that_holds_the_slot(serve, backend, store, caplog):
-    backend.respond = lambda call: call.send(b"HTTP/1.1 200 OK\r\n\r\n")
+    backend.handler = lambda call: call.send(b"HTTP/1.1 200 OK\r\n\r\n")
     nudge = await serve(store=store)
     stream = await nudge.get("/gradio_api/heartbeat/qwertzuiop?key=s3cret")
     await stream.head()
@@ -37,10 +37,10 @@ async def test_a_stream_that_holds_the_slot(serve, backend, store, caplog):
 
 
 async def test_a_renderer_that_waits_for_its_own_assets_in_the_middleware(cleanup):
-    middleware = NudgeMiddleware(app := Puppet(), mount="/_nudge")
+    middleware = NudgeMiddleware(app := ScriptedApp(), mount="/_nudge")
     cleanup.push_async_callback(middleware._queue.stop)
     nudge = await cleanup.enter_async_context(served(middleware))
-    await nudge.wire(b"POST /hold HTTP/1.1\r\nHost: h\r\n\r\n")
+    await nudge.connect(b"POST /hold HTTP/1.1\r\nHost: h\r\n\r\n")
     holder = await app.held()
     await nudge.enqueue("/assets/logo.png")
     assert (await advised(nudge, "slot_held")).endswith('add bypass=["GET /assets/*"].')
@@ -53,13 +53,13 @@ async def test_cheap_routes_behind_slow_ones(serve, backend):
     holder = await backend.held()
     await nudge.enqueue("/health")
     await asyncio.sleep(1.2)
-    holder.answer()
+    holder.respond()
     assert (await advised(nudge, "cheap_routes_wait")).endswith("Add --bypass 'GET /health'.")
 
 
 async def test_load_over_1(serve, backend, store):
     loop = asyncio.get_running_loop()
-    backend.respond = lambda call: loop.call_later(0.1, lambda: call.over or call.answer())
+    backend.handler = lambda call: loop.call_later(0.1, lambda: call.over or call.respond())
     nudge = await serve(store=store, max_queue=5)
 
     async def flood():
@@ -75,7 +75,7 @@ async def test_load_over_1(serve, backend, store):
 
 async def test_a_policy_that_clients_mislead(serve, backend):
     loop = asyncio.get_running_loop()
-    backend.respond = lambda call: loop.call_later(0.005, call.answer)
+    backend.handler = lambda call: loop.call_later(0.005, call.respond)
     nudge = await serve(policy="boost", gamma=0.1, learn_sizes=False)
     await nudge.get("/hold")
     holder = await backend.held()
@@ -87,7 +87,7 @@ async def test_a_policy_that_clients_mislead(serve, backend):
 
     askers = asyncio.gather(*(keep_asking() for _ in range(4)))
     await nudge.depth_becomes(7)
-    holder.answer()
+    holder.respond()
     await askers, await passed_over[-1].status()
     assert (await advised(nudge, "worse_than_fcfs")).endswith("Set --policy nudge.")
 
@@ -108,7 +108,7 @@ async def test_requests_that_wait_inside_the_backend(serve_process, timed_backen
 
 
 @pytest.mark.parametrize("slots", [1, 4])
-async def test_a_healthy_line_gets_none(serve_process, timed_backend, slots):
+async def test_a_healthy_queue_gets_none(serve_process, timed_backend, slots):
     nudge = await serve_process("--backend", timed_backend(f"--slots={slots}"), f"--slots={slots}")
     workload = (
         "--dist=hyperexp:mean=25ms",

@@ -73,7 +73,7 @@ async def test_it_switches_with_requests_waiting_and_refines_itself_by_replay(se
     has_served(nudge, 30_000)
     await nudge.status_becomes(policy_is("boost"))
     later = await nudge.enqueue("/small", size=0.001)
-    holder.answer()
+    holder.respond()
     assert [await waiting.status(), await later.status()] == [200, 200]
     controller = nudge.scheduler.core.controller
     await eventually(lambda: "In a replay of the last 30,00" in controller.explain(), timeout=100)

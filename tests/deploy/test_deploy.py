@@ -18,7 +18,7 @@ IMAGE = dict(re.findall(r"(NUDGE_\w+)=(\S+)", (DEPLOY / "Dockerfile").read_text(
 
 
 def settings_of(variables):
-    """Fails on a variable that does not exist, or a value that is refused."""
+    """Fails on a variable that does not exist, or a value that is rejected."""
     return Settings(
         **{name.removeprefix("NUDGE_").lower(): v for name, v in (IMAGE | variables).items()}
     )

@@ -18,7 +18,7 @@ async def held(nudge, backend):
 
 
 async def served(backend, holder, count):
-    holder.answer()
+    holder.respond()
     await eventually(lambda: len(backend.calls) > count)
     return backend.targets[1:]
 
@@ -76,14 +76,14 @@ async def test_refusing_the_late_as_soon_as_we_know(serve, backend, store):
     assert (await nudge.metrics())["nudge_requests_total{late}"] == 3
 
 
-async def test_a_gate_refuses_too():
+async def test_a_gate_rejects_too():
     async with Gate(deadline="50ms", late="refuse") as gate, gate.slot("a"):
         with pytest.raises(Refused, match="deadline"):
             await asyncio.create_task(gate.slot("b").__aenter__())
 
 
 @pytest.mark.parametrize("policy", ["auto", "nudge"])
-async def test_patience_is_learned_from_hang_ups(serve, backend, store, policy):
+async def test_the_client_timeout_is_learned_from_disconnects(serve, backend, store, policy):
     nudge = await serve(store=store, policy=policy)
     holder = await held(nudge, backend)
     clients = [await nudge.get("/") for _ in range(30)]
@@ -96,7 +96,7 @@ async def test_patience_is_learned_from_hang_ups(serve, backend, store, policy):
     else:
         status = await nudge.status_becomes(lambda s: "--deadline auto" in json.dumps(s["advice"]))
         assert status["deadline"] is None
-    holder.answer()
+    holder.respond()
 
 
 async def learn_a_deadline(nudge, backend, paths):
@@ -121,7 +121,7 @@ async def test_a_learned_deadline_rejects_only_requests_of_its_own_route(serve, 
     chats = [await nudge.get("/v1/chat") for _ in range(3)]
     assert await (await nudge.get("/v1/complete")).status() == 503
     await outwait(nudge, status["deadline"])
-    holder.answer()
+    holder.respond()
     assert [await chat.status() for chat in chats] == [200] * 3
     assert list(status["learned_deadlines"]) == ["GET /v1/complete"]
 
@@ -131,14 +131,14 @@ async def test_paths_that_never_recur_share_a_learned_deadline(serve, backend):
     paths = [f"/thumb/{'x' * length}.jpg" for length in range(30)]
     holder, status = await learn_a_deadline(nudge, backend, paths)
     assert list(status["learned_deadlines"]) == ["GET /thumb/*"]
-    holder.answer()
+    holder.respond()
 
 
 async def test_a_deadline_from_before_a_restart_rejects_nobody(serve, backend, tmp_path):
     options = {"store": str(tmp_path / "jobs.db"), "policy": "auto", "late": "refuse"}
     nudge = await serve(**options)
     holder, status = await learn_a_deadline(nudge, backend, ["/chat"] * 30)
-    holder.answer()
+    holder.respond()
     await nudge.proxy.get("/chat")
     await nudge.stop()
 
@@ -147,7 +147,7 @@ async def test_a_deadline_from_before_a_restart_rejects_nobody(serve, backend, t
     holder = await held(nudge, backend)
     chats = [await nudge.get("/chat") for _ in range(20)]
     await outwait(nudge, status["deadline"])
-    holder.answer()
+    holder.respond()
     assert [await chat.status() for chat in chats] == [200] * 20
     await nudge.status_becomes(lambda status: status["deadline"] is None)
 
@@ -161,7 +161,7 @@ async def test_every_arrival_is_counted_on_both_sides(serve, backend, store):
     assert await (await nudge.get("/no-room")).status() == 429
     leaver.close()
     await nudge.depth_becomes(2)
-    holder.answer()
+    holder.respond()
     arrivals = (
         await nudge.status_becomes(
             lambda s: s["arrivals"]["missed"] == 3 and s["arrivals"]["on_time"] == 2

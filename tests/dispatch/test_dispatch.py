@@ -21,7 +21,7 @@ async def test_requests_and_jobs_reach_the_backend_in_nudge_order(serve, backend
     await nudge.enqueue("/large-9", 3)
     await nudge.enqueue("/unknown-10")
     last = await nudge.submit("/small-11", size=0.1)
-    holder.answer()
+    holder.respond()
     await nudge.ended(last)
 
     order = [int(target.rpartition("-")[2]) for target in backend.targets[1:]]
@@ -37,7 +37,7 @@ async def test_a_large_request_already_in_service_is_not_a_swap(serve, backend):
     await nudge.get("/hold", 5)
     holder = await backend.held()
     small = await nudge.enqueue("/small", 0.1)
-    holder.answer()
+    holder.respond()
     assert await small.status() == 200
     assert (await nudge.metrics())["nudge_swaps_total"] == 0
 
@@ -49,7 +49,7 @@ async def test_a_request_that_has_become_late_yields(serve, backend):
     late = await nudge.enqueue("/late", 29.9)
     await asyncio.sleep(0.15)
     await nudge.submit("/in-time", size=1)
-    holder.answer()
+    holder.respond()
     assert await late.status() == 200
     assert backend.targets[1:] == ["/in-time", "/late"]
 
@@ -78,7 +78,7 @@ async def test_the_next_request_is_written_before_the_last_is_recorded(serve, ba
     await nudge.get("/hold")
     holder = await backend.held()
     waiting = await nudge.enqueue("/next")
-    holder.answer()
+    holder.respond()
     assert await waiting.status() == 200
     assert written == [[True], []]
 
@@ -92,14 +92,14 @@ async def test_the_backend_is_chosen_when_a_slot_comes_free(serve, backends):
     waiting = [await nudge.enqueue(f"/{n}") for n in range(3)]
     metrics = await nudge.metrics()
     assert [metrics[f"nudge_{n}"] for n in ("slots", "slots_busy", "queue_depth")] == [4, 4, 3]
-    calls[3].answer()
-    assert [await wire.status() for wire in waiting] == [200] * 3
+    calls[3].respond()
+    assert [await connection.status() for connection in waiting] == [200] * 3
     assert second.targets[2:] == ["/0", "/1", "/2"]
     assert first.peak == second.peak == 2
 
 
 @pytest.mark.parametrize("max_queue", [0, 2])
-async def test_a_full_queue_refuses_requests_and_jobs(serve, backend, max_queue):
+async def test_a_full_queue_rejects_requests_and_jobs(serve, backend, max_queue):
     nudge = await serve(max_queue=max_queue)
     await nudge.get("/hold")
     await backend.held()
@@ -131,7 +131,7 @@ async def test_the_queue_timeout_ends_requests_but_not_jobs(serve, backend):
     response = await nudge.proxy.get("/late")
     assert (response.status_code, response.json()["outcome"]) == (503, "queue_timeout")
     assert "retry-after" in response.headers
-    holder.answer()
+    holder.respond()
     assert (await nudge.ended(job))["state"] == "succeeded"
     assert backend.targets == ["/hold", "/job"]
 
@@ -140,7 +140,7 @@ async def test_the_request_timeout_counts_only_time_at_the_backend(serve, backen
     nudge = await serve(request_timeout="500ms")
     stuck = [await nudge.get("/hold"), await nudge.get("/hold")]
     patient = await nudge.get("/patient")
-    assert [await wire.status() for wire in stuck] == [504, 504]
+    assert [await connection.status() for connection in stuck] == [504, 504]
     head = await patient.head()
     assert b" 200 " in head
     assert float(re.search(rb"Server-Timing: queue;dur=([\d.]+)", head)[1]) > 500

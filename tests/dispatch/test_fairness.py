@@ -45,7 +45,7 @@ async def test_a_flood_does_not_hold_up_another_tenant_and_no_name_gets_out(
     assert "-key" not in kept
 
 
-async def test_in_a_full_line_the_tenant_with_the_most_loses_a_place_but_never_a_job(
+async def test_in_a_full_queue_the_tenant_with_the_most_loses_a_place_but_never_a_job(
     serve, backend, store
 ):
     nudge = await serve(store=store, tenant="header:Authorization", max_queue=5)
@@ -60,7 +60,7 @@ async def test_in_a_full_line_the_tenant_with_the_most_loses_a_place_but_never_a
     assert await requests[0].status() == 429
     await nudge.depth_becomes(5)
     assert await (await nudge.get("/fourth")).status() == 429
-    holder.answer()
+    holder.respond()
     assert await light.status() == 200
     assert {(await nudge.ended(job))["state"] for job in jobs} == {"succeeded"}
 
@@ -110,15 +110,15 @@ async def test_jobs_cannot_lock_a_live_request_out(serve, backend, store):
         await nudge.submit("/hold/job")
     await nudge.depth_becomes(3)
     live = await nudge.enqueue("/live")
-    holder.answer()
+    holder.respond()
     job = await backend.held()
     await asyncio.sleep(1.6)
-    job.answer()
+    job.respond()
     assert await live.status() == 200
     assert backend.targets[:3] == ["/hold", "/hold/job", "/live"]
 
 
-async def test_the_advice_names_the_flag_when_one_caller_fills_the_line(serve, backend):
+async def test_the_advice_names_the_flag_when_one_caller_fills_the_queue(serve, backend):
     nudge = await serve()
     holder = await held(nudge, backend)
     for headers in [FLOOD] * 25 + [LIGHT]:
@@ -126,7 +126,7 @@ async def test_the_advice_names_the_flag_when_one_caller_fills_the_line(serve, b
     status = await nudge.status_becomes(lambda s: "one_caller" in json.dumps(s["advice"]))
     assert "Add --tenant header:Authorization." in json.dumps(status["advice"])
     assert "-key" not in json.dumps(status)
-    holder.answer()
+    holder.respond()
 
 
 async def test_a_gate_shares_too():
@@ -155,7 +155,7 @@ async def test_a_gate_shares_too():
         {"priority": ["a=low"]},
     ],
 )
-def test_bad_settings_are_refused(bad):
+def test_bad_settings_are_rejected(bad):
     with pytest.raises(ValidationError, match="must be"):
         Settings(**bad)
 

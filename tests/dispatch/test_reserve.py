@@ -17,7 +17,7 @@ async def test_a_slot_is_kept_for_the_small(serve, backend, store):
     assert backend.targets == ["/hold/first", "/small"]
     assert (await nudge.status())["reserve"] == 1
     assert (await nudge.metrics())["nudge_slots_reserved"] == 1
-    first.answer()
+    first.respond()
     assert await second.status() == 200
 
 
@@ -26,7 +26,7 @@ async def test_the_large_get_it_before_they_would_time_out(serve, backend, store
     await nudge.get("/hold", size=5)
     first = await backend.held()
     assert await (await nudge.enqueue("/second", size=5)).status() == 200
-    first.answer()
+    first.respond()
 
 
 async def test_a_gate_keeps_one_too():

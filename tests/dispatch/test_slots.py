@@ -14,12 +14,12 @@ async def start(nudge, kind):
     if kind == "job":
         job = await nudge.submit("/hold")
         return lambda: nudge.api.delete(f"/v1/jobs/{job}")
-    wire = await nudge.get("/hold")
+    connection = await nudge.get("/hold")
 
     async def leave():
         connections = nudge.scheduler._proxy_port.connections
         before = len(connections)
-        wire.close()
+        connection.close()
         await eventually(lambda: len(connections) < before)
 
     return leave
@@ -27,7 +27,7 @@ async def start(nudge, kind):
 
 async def test_a_slow_uploader_holds_no_slot(serve, backend):
     nudge = await serve()
-    slow = await nudge.wire(b"POST /slow HTTP/1.1\r\nHost: h\r\nContent-Length: 4\r\n\r\nha")
+    slow = await nudge.connect(b"POST /slow HTTP/1.1\r\nHost: h\r\nContent-Length: 4\r\n\r\nha")
     assert (await nudge.proxy.get("/quick")).status_code == 200
     slow.send(b"lf")
     assert await slow.status() == 200
@@ -36,7 +36,7 @@ async def test_a_slow_uploader_holds_no_slot(serve, backend):
 
 async def test_a_slow_reader_is_buffered_for(serve, backend):
     nudge = await serve(response_buffer="32MiB")
-    backend.respond = lambda call: call.answer(body=bytes(20_000_000))
+    backend.handler = lambda call: call.respond(body=bytes(20_000_000))
     slow = await nudge.get("/")
     await nudge.status_becomes(lambda s: s["outcomes"]["ok"] == 1 and s["slots"]["busy"] == 0)
     await slow.head()
@@ -48,7 +48,7 @@ async def test_past_a_cap_the_slow_reader_is_timed_out(serve, backend, cap):
     nudge = await serve(**{"response_buffer": "1GiB", cap: "64KiB", "send_timeout": "200ms"})
     await nudge.get("/hold")
     call = await backend.held()
-    call.answer(body=bytes(60_000_000))
+    call.respond(body=bytes(60_000_000))
     assert (await nudge.proxy.get("/next")).status_code == 200
     assert (await nudge.metrics())["nudge_requests_total{cancelled}"] == 1
 
@@ -59,11 +59,11 @@ async def test_a_client_that_leaves_while_waiting_never_reaches_the_backend(serv
     await nudge.get("/hold")
     holder = await backend.held()
     head = b"POST /never HTTP/1.1\r\nHost: h\r\nContent-Length: %d\r\n\r\n" % size
-    wire = await nudge.wire(head + bytes(size))
+    connection = await nudge.connect(head + bytes(size))
     await nudge.depth_becomes(1)
-    wire.writer.close()
+    connection.writer.close()
     await nudge.depth_becomes(0)
-    holder.answer()
+    holder.respond()
     await nudge.proxy.get("/next")
     assert backend.targets == ["/hold", "/next"]
 
@@ -77,16 +77,16 @@ async def test_leaving_during_service_keeps_the_slot_until_the_backend_answers(
     call = await backend.held()
     await leave()
     waiting = await nudge.enqueue("/next")
-    assert not call.hung_up.is_set()
+    assert not call.disconnected.is_set()
     call.send(STREAM)
     assert await waiting.status() == 200
-    await call.hung_up.wait()
+    await call.disconnected.wait()
     assert (await nudge.metrics())["nudge_requests_total{cancelled}"] == 1
 
 
 @pytest.mark.parametrize("kind", ["request", "job"])
 @pytest.mark.parametrize("why", ["streaming", "setting"])
-async def test_leaving_hangs_up_at_once(serve, backend, kind, why):
+async def test_leaving_disconnects_at_once(serve, backend, kind, why):
     nudge = await serve(close_abandoned=why == "setting")
     leave = await start(nudge, kind)
     call = await backend.held()
@@ -96,18 +96,18 @@ async def test_leaving_hangs_up_at_once(serve, backend, kind, why):
             lambda: all(t.record.status for t in nudge.scheduler.core.dispatcher.running)
         )
     await leave()
-    await call.hung_up.wait()
+    await call.disconnected.wait()
     assert (await nudge.proxy.get("/next")).status_code == 200
 
 
-@pytest.mark.parametrize("turns", range(5))
-async def test_leaving_at_the_very_moment_of_the_grant(serve, backend, turns):
+@pytest.mark.parametrize("iterations", range(5))
+async def test_leaving_at_the_very_moment_of_the_grant(serve, backend, iterations):
     nudge = await serve()
     await nudge.get("/hold")
     holder = await backend.held()
     leaver, stayer = await nudge.enqueue("/leaver"), await nudge.enqueue("/stayer")
-    holder.answer(connection="close")
-    for _ in range(turns):
+    holder.respond(connection="close")
+    for _ in range(iterations):
         await asyncio.sleep(0)
     leaver.close()
     assert await stayer.status() == 200
@@ -118,40 +118,40 @@ async def test_leaving_at_the_very_moment_of_the_grant(serve, backend, turns):
 @pytest.mark.parametrize("ending", ["reads it all", "half-closes and stalls"])
 async def test_a_buffered_answer_gives_its_budget_back(serve, backend, ending):
     nudge = await serve(response_buffer="32MiB", send_timeout="1s")
-    backend.respond = lambda call: call.answer(body=bytes(20_000_000))
-    wire, budget = await nudge.get("/"), nudge.scheduler.core.limits.budget
+    backend.handler = lambda call: call.respond(body=bytes(20_000_000))
+    connection, budget = await nudge.get("/"), nudge.scheduler.core.limits.budget
     await nudge.status_becomes(lambda status: status["outcomes"]["ok"])
     assert budget.used > 1_000_000
     if ending == "reads it all":
-        await wire.reader.readexactly(20_000_000)
+        await connection.reader.readexactly(20_000_000)
     else:
-        wire.writer.write_eof()
+        connection.writer.write_eof()
     await eventually(lambda: budget.used == 0)
 
 
 async def test_a_steady_reader_that_holds_no_slot_may_outlast_the_send_timeout(serve, backend):
     nudge = await serve(response_buffer="32MiB", send_timeout="1s")
-    backend.respond = lambda call: call.answer(body=bytes(30_000_000))
-    wire = await nudge.wire(b"GET / HTTP/1.0\r\n\r\n")
-    await wire.head()
+    backend.handler = lambda call: call.respond(body=bytes(30_000_000))
+    connection = await nudge.connect(b"GET / HTTP/1.0\r\n\r\n")
+    await connection.head()
     for _ in range(30):
-        assert len(await wire.reader.readexactly(1_000_000)) == 1_000_000
+        assert len(await connection.reader.readexactly(1_000_000)) == 1_000_000
         await asyncio.sleep(0.06)
 
 
 async def test_a_pipelined_request_waits_for_a_reader_that_has_just_fallen_behind(serve, backend):
     nudge = await serve(response_buffer=1_000_000)
-    wire, call = await nudge.get("/hold"), await backend.held()
-    [connection] = nudge.scheduler._proxy_port.connections
+    connection, call = await nudge.get("/hold"), await backend.held()
+    [server_side] = nudge.scheduler._proxy_port.connections
     chunk = b"%x\r\n%b\r\n" % (30_000, bytes(30_000))
     call.send(STREAM)
-    await wire.until(b"one")
-    while (outbox := connection._outbox).backlog < 1_000_000 - len(chunk) - 100:
+    await connection.until(b"one")
+    while (outbox := server_side._outbox).backlog < 1_000_000 - len(chunk) - 100:
         relayed = outbox._written + 30_000
         call.send(chunk)
         await eventually(lambda relayed=relayed: outbox._written >= relayed)
-    call.send(2 * chunk + b"0\r\n\r\n")  # in the same turn of the loop as the next request
-    wire.send(b"GET /second HTTP/1.1\r\nHost: h\r\n\r\n")
+    call.send(2 * chunk + b"0\r\n\r\n")  # in the same event-loop iteration as the next request
+    connection.send(b"GET /second HTTP/1.1\r\nHost: h\r\n\r\n")
     await nudge.status_becomes(lambda status: status["outcomes"]["ok"])
     await nudge.proxy.get("/other")
     assert backend.targets == ["/hold", "/other"]
@@ -172,6 +172,6 @@ async def test_a_health_check_takes_a_slot(serve, backend):
     nudge = await serve(health_path="/hold", health_interval="20ms")
     probe = await backend.held()
     waiting = await nudge.enqueue("/")
-    probe.answer()
+    probe.respond()
     assert await waiting.status() == 200
     assert backend.peak == 1

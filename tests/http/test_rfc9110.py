@@ -7,7 +7,7 @@ import pytest
 
 
 async def test_our_own_answers_have_a_date(serve, backend):
-    backend.respond = lambda call: call.reset()
+    backend.handler = lambda call: call.reset()
     nudge = await serve(api_token="secret")
     token = {"Authorization": "Bearer secret"}
     before = int(time.time())
@@ -58,8 +58,10 @@ async def test_max_forwards(serve, backend, method, stated, status, passed_on):
     ],
 )
 async def test_a_host_must_be_one(serve, target, host, status):
-    wire = await (await serve()).wire(f"GET {target} HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
-    assert await wire.status() == status
+    connection = await (await serve()).connect(
+        f"GET {target} HTTP/1.1\r\nHost: {host}\r\n\r\n".encode()
+    )
+    assert await connection.status() == status
 
 
 @pytest.mark.parametrize(
@@ -79,5 +81,5 @@ async def test_a_host_must_be_one(serve, target, host, status):
 )
 async def test_a_bad_first_line(serve, backend, line, status):
     nudge = await serve(max_header="1KiB", header_timeout="500ms")
-    assert await (await nudge.wire(line)).status() == status
+    assert await (await nudge.connect(line)).status() == status
     assert not backend.calls

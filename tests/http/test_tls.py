@@ -1,4 +1,4 @@
-"""The end of an answer over TLS, and whom we trust."""
+"""The end of a response over TLS, and whom we trust."""
 
 import asyncio
 import contextlib
@@ -19,12 +19,12 @@ NO_LENGTH = b"HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n"
 @https
 async def test_a_cut_answer_with_no_length_is_not_taken_for_whole(serve, backend):
     nudge = await serve()
-    backend.respond = lambda call: call.send(NO_LENGTH + b"half")
+    backend.handler = lambda call: call.send(NO_LENGTH + b"half")
     async with nudge.proxy.stream("GET", "/") as answer:
         backend.calls[0].reset()
         with pytest.raises(httpx.RemoteProtocolError):
             await answer.aread()
-    backend.respond = lambda call: (call.send(NO_LENGTH + b"half"), later(call.reset))
+    backend.handler = lambda call: (call.send(NO_LENGTH + b"half"), later(call.reset))
     job = await nudge.ended(await nudge.submit("/", max_attempts=1))
     assert (job["state"], "closure alert" in job["error"]) == ("failed", True)
 
@@ -40,7 +40,7 @@ async def test_a_slow_reader_gets_all_that_came_before_the_close(serve, authorit
     head = b"HTTP/1.1 200 OK\r\nContent-Length: 12000000\r\n\r\n" if framed else NO_LENGTH
 
     def answer(listener):
-        """As most servers do, it sends its closure alert and hangs up without awaiting ours."""
+        """As most servers do, it sends its closure alert and disconnects without awaiting ours."""
         with authority.server.wrap_socket(listener.accept()[0], server_side=True) as connection:
             connection.recv(65536)
             connection.sendall(head + content)
@@ -66,7 +66,7 @@ async def test_a_slow_reader_gets_all_that_came_before_the_close(serve, authorit
 
 @pytest.fixture
 def plain_authority(tmp_path):
-    """As a tutorial has one made: with no key usage, which Python 3.13 would refuse."""
+    """As a tutorial has one made: with no key usage, which Python 3.13 would reject."""
     (tmp_path / "names").write_text("subjectAltName=DNS:localhost")
     new = "req -newkey rsa:2048 -nodes"
     for command in (

@@ -5,18 +5,18 @@ import asyncio
 import pytest
 
 from nudge_scheduler import NudgeMiddleware
-from tests.support.apps import Puppet, served
+from tests.support.apps import ScriptedApp, served
 
 
 @pytest.fixture(params=["proxy", "middleware"])
 def full(request, serve, backend, cleanup):
-    """Starts a line whose one slot is held."""
+    """Starts a queue whose one slot is held."""
 
     async def start(**settings):
         if request.param == "proxy":
             nudge, holder = await serve(**settings), backend
         else:
-            app = NudgeMiddleware(holder := Puppet(), mount="/_nudge", **settings)
+            app = NudgeMiddleware(holder := ScriptedApp(), mount="/_nudge", **settings)
             cleanup.push_async_callback(app._queue.stop)
             nudge = await cleanup.enter_async_context(served(app))
         await nudge.get("/hold/12345?key=s3cret")
@@ -27,7 +27,7 @@ def full(request, serve, backend, cleanup):
 
 
 @pytest.mark.parametrize("flags", [{"bypass": "GET /static/*"}, {"queue_only": ["/hold/*", "/x"]}])
-async def test_a_bypass_passes_a_full_line_and_is_counted_apart(full, flags, store):
+async def test_a_bypass_passes_a_full_queue_and_is_counted_apart(full, flags, store):
     nudge = await full(max_queue=1, store=store, **flags)
     await nudge.enqueue("/x")
     assert (await nudge.proxy.get("/static/a.css")).status_code == 200

@@ -18,7 +18,7 @@ async def test_only_the_job_that_kills_the_process_fails(serve_process, lasting,
     """The job beside it is slow, so it is cut off whenever the two run together."""
     flags = f"--backend={backend.url}", f"--store={lasting}", "--slots=2", "--lease=2s"
     nudge = await serve_process(*flags)
-    backend.respond = lambda call: None
+    backend.handler = lambda call: None
     jobs = {path: await nudge.submit(path) for path in (*order, "/behind")}
 
     async def both_stored_as_running():
@@ -37,7 +37,7 @@ async def test_only_the_job_that_kills_the_process_fails(serve_process, lasting,
             return
         await asyncio.sleep(1)
         if process.poll() is None:
-            call.answer()
+            call.respond()
 
     async def stopped_or_done():
         if nudge.process.poll() is not None:
@@ -49,7 +49,7 @@ async def test_only_the_job_that_kills_the_process_fails(serve_process, lasting,
         return all(job["finished_at"] for job in shown) and "done"
 
     handlers = []
-    backend.respond = lambda call: handlers.append(asyncio.create_task(handle(call)))
+    backend.handler = lambda call: handlers.append(asyncio.create_task(handle(call)))
     for _ in range(4):
         started.clear()
         nudge = await serve_process(*flags)
@@ -73,7 +73,7 @@ async def test_an_orderly_stop_is_no_crash(serve, lasting, backend):
         await backend.held()
         await nudge.stop()
         nudge = await serve(store=lasting)
-    (await backend.held()).answer()
+    (await backend.held()).respond()
     assert (await nudge.ended(job))["state"] == "succeeded"
 
 

@@ -27,7 +27,7 @@ async def test_no_token_stays_in_the_store(serve_process, backend, tmp_path, sto
     token = {"Authorization": "Bearer s3cret-token" + "x" * 900}
     jobs = [await nudge.submit("/", headers=token, body="x" * 4000) for _ in range(200)]
     assert b"s3cret-token" in on_disk(tmp_path)
-    holder.answer()
+    holder.respond()
     for job in jobs:
         assert (await nudge.ended(job))["state"] == "succeeded"
     if stopped:

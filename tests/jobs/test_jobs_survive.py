@@ -26,7 +26,7 @@ async def test_every_acknowledged_job_ends_after_sigkill(serve_process, backend)
     again = await backend.held()
     assert (again.headers["x-nudge-job-id"], again.headers["x-nudge-attempt"]) == (running, "2")
     assert len((await nudge.api.get("/v1/jobs?state=queued")).json()["jobs"]) == 20
-    again.answer()
+    again.respond()
     for job in (done, running, *waiting):
         assert (await nudge.ended(job))["state"] == "succeeded"
     assert [call.body for call in backend.calls[3:]] == [b"%d" % n for n in range(20)]
@@ -34,8 +34,8 @@ async def test_every_acknowledged_job_ends_after_sigkill(serve_process, backend)
 
 async def test_retries_stop_at_the_limit_and_keep_the_last_answer(serve, backend):
     nudge = await serve(retry_backoff="5ms")
-    backend.respond = lambda call: (
-        call.reset() if len(backend.calls) == 1 else call.answer(503, b"busy")
+    backend.handler = lambda call: (
+        call.reset() if len(backend.calls) == 1 else call.respond(503, b"busy")
     )
     job = await nudge.ended(await nudge.submit("/"))
     assert (job["state"], job["attempts"], job["status"]) == ("failed", 3, 503)
@@ -47,7 +47,7 @@ async def test_retries_stop_at_the_limit_and_keep_the_last_answer(serve, backend
 
 async def test_a_client_error_is_not_retried(serve, backend):
     nudge = await serve(retry_backoff="1ms")
-    backend.respond = lambda call: call.answer(404)
+    backend.handler = lambda call: call.respond(404)
     job = await nudge.ended(await nudge.submit("/"))
     assert (job["state"], job["attempts"]) == ("failed", 1)
 
@@ -55,7 +55,7 @@ async def test_a_client_error_is_not_retried(serve, backend):
 async def test_a_retry_honours_retry_after_and_holds_no_slot(serve, backend):
     nudge = await serve(retry_backoff="1ms")
     job = await nudge.submit("/hold")
-    (await backend.held()).answer(429, retry_after=600)
+    (await backend.held()).respond(429, retry_after=600)
     assert (await nudge.proxy.get("/other")).status_code == 200
     waiting = await nudge.job(job)
     assert waiting["state"] == "queued"
@@ -77,7 +77,7 @@ async def test_a_deadline_expires_a_job_waiting_or_running(serve, backend):
     call = await backend.held()
     waiting = await nudge.submit("/never", deadline="50ms")
     assert [(await nudge.ended(job))["state"] for job in (waiting, running)] == ["expired"] * 2
-    call.answer()
+    call.respond()
     await nudge.proxy.get("/next")
     assert backend.targets == ["/hold", "/next"]
     assert (await nudge.job(running))["state"] == "expired"
@@ -88,14 +88,14 @@ async def test_a_deadline_expires_a_job_waiting_or_running(serve, backend):
 )
 async def test_results_have_a_cap(serve, backend, size, state):
     nudge = await serve(max_result="1KiB")
-    backend.respond = lambda call: call.answer(body=bytes(size))
+    backend.handler = lambda call: call.respond(body=bytes(size))
     job = await nudge.ended(await nudge.submit("/"))
     assert (job["state"], job["attempts"]) == (state, 1)
     assert state == "succeeded" or "over 1024 bytes" in job["error"]
 
 
 async def test_results_expire_and_the_file_stops_growing(serve, backend, tmp_path):
-    backend.respond = lambda call: call.answer(body=bytes(50_000))
+    backend.handler = lambda call: call.respond(body=bytes(50_000))
     sizes = []
     for _ in range(3):
         nudge = await serve(store=str(tmp_path / "jobs.db"), result_ttl="1s")
@@ -119,7 +119,7 @@ async def test_a_full_disk_gives_503_and_holds_results_until_there_is_room(serve
     while (response := await nudge.api.post("/v1/jobs", json=document)).status_code == 202:
         accepted.append(response.json()["id"])
     assert (response.status_code, len(accepted) > 2) == (503, True)
-    call.answer(body=bytes(500_000))
+    call.respond(body=bytes(500_000))
     assert (await nudge.proxy.get("/")).status_code == 200
     assert (await nudge.job(accepted[0]))["state"] == "running"
 
@@ -136,7 +136,7 @@ async def test_a_full_disk_gives_503_and_holds_results_until_there_is_room(serve
     ("change", "message"),
     [("PRAGMA user_version = 99", "format 99"), ("PRAGMA application_id = 1", "another program")],
 )
-async def test_a_store_that_is_not_ours_to_read_is_refused_untouched(
+async def test_a_store_that_is_not_ours_to_read_is_rejected_untouched(
     serve, tmp_path, change, message
 ):
     path = tmp_path / "jobs.db"

@@ -22,7 +22,7 @@ async def results(nudge, headers=None, method="GET"):
 
 async def test_a_result_is_served_in_ranges(nudge, backend):
     whole = b"0123456789"
-    backend.respond = lambda call: call.answer(body=whole, accept_ranges="bytes", etag='"a"')
+    backend.handler = lambda call: call.respond(body=whole, accept_ranges="bytes", etag='"a"')
     for asked, condition, expected in [
         ("bytes=2-4", None, (206, b"234", "bytes 2-4/10")),
         ("bytes=8-", '"a"', (206, b"89", "bytes 8-9/10")),
@@ -44,7 +44,7 @@ async def test_a_result_is_served_in_ranges(nudge, backend):
 
 
 async def test_another_status_neither_offers_nor_serves_ranges(nudge, backend):
-    backend.respond = lambda call: call.answer(404, b"missing", accept_ranges="bytes")
+    backend.handler = lambda call: call.respond(404, b"missing", accept_ranges="bytes")
     for got in await results(nudge, {"Range": "bytes=0-1"}):
         assert (got.status_code, got.text) == (404, "missing")
         assert "Accept-Ranges" not in got.headers
@@ -52,7 +52,7 @@ async def test_another_status_neither_offers_nor_serves_ranges(nudge, backend):
 
 @pytest.mark.parametrize("status", [600, 999])
 async def test_a_status_over_599_is_served(nudge, backend, status):
-    backend.respond = lambda call: call.answer(status, b"odd")
+    backend.handler = lambda call: call.respond(status, b"odd")
     assert [(got.status_code, got.text) for got in await results(nudge)] == [(status, "odd")] * 2
 
 
@@ -62,23 +62,23 @@ async def test_a_transfer_coding_is_labelled(nudge, backend, compressed_twice):
     if compressed_twice:
         body, head = gzip.compress(body), head + b"Content-Encoding: gzip\r\n"
     message = b"HTTP/1.1 200 OK\r\n%b\r\n%x\r\n%b\r\n0\r\n\r\n" % (head, len(body), body)
-    backend.respond = lambda call: call.send(message)
+    backend.handler = lambda call: call.send(message)
     served = [*await results(nudge), await nudge.proxy.get("/", headers=WAIT)]
     assert [got.content for got in served] == [b"text"] * 3
 
 
 async def test_head_reports_the_backends_length(nudge, backend):
-    backend.respond = lambda call: call.answer(body=bytes(1234))
+    backend.handler = lambda call: call.respond(body=bytes(1234))
     got = await nudge.proxy.head("/", headers=WAIT)
     assert got.headers["Content-Length"] == "1234"
     stored = await nudge.api.get(f"/v1/jobs/{got.headers['X-Nudge-Job-Id']}/result")
     assert (stored.headers["Content-Length"], stored.content) == ("0", b"")
-    backend.respond = lambda call: call.send(b"HTTP/1.1 200 OK\r\n\r\n")
+    backend.handler = lambda call: call.send(b"HTTP/1.1 200 OK\r\n\r\n")
     assert "Content-Length" not in (await nudge.proxy.head("/", headers=WAIT)).headers
 
 
 async def test_a_response_to_a_preference_varies_by_it(nudge, backend):
-    backend.respond = lambda call: call.answer(vary="Accept")
+    backend.handler = lambda call: call.respond(vary="Accept")
     assert (await nudge.proxy.get("/", headers=WAIT)).headers["Vary"] == "Accept, Prefer"
     accepted = await nudge.proxy.get("/", headers={"Prefer": "respond-async"})
     assert (accepted.status_code, accepted.headers["Vary"]) == (202, "Prefer")

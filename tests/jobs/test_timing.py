@@ -1,4 +1,4 @@
-"""Delays, places in the line, and pausing."""
+"""Delays, places in the queue, and pausing."""
 
 import asyncio
 import time
@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from nudge_scheduler.jobs import queue_control as line_control
+from nudge_scheduler.jobs import queue_control as job_queue_control
 from nudge_scheduler.replicas import queue_control as control
 from tests.support.client import eventually
 
@@ -35,7 +35,7 @@ async def test_a_delayed_job_joins_when_due_through_a_restart(serve, lasting, ba
     assert (backend.targets, (await nudge.metrics())["nudge_jobs_delayed"]) == (["/soon"], 1)
 
 
-async def test_delayed_jobs_are_bounded_and_take_no_room_in_the_line(serve, backend):
+async def test_delayed_jobs_are_bounded_and_take_no_room_in_the_queue(serve, backend):
     nudge = await serve(max_queue=1)
     job = await nudge.submit("/", delay=60)
     assert (await nudge.api.post("/v1/jobs", json={"path": "/", "delay": 60})).status_code == 429
@@ -55,7 +55,7 @@ async def test_delayed_jobs_are_bounded_and_take_no_room_in_the_line(serve, back
         ({"delay": 9, "deadline": 5}, "before the job is due"),
     ],
 )
-async def test_a_bad_time_is_refused(serve, fields, words):
+async def test_a_bad_time_is_rejected(serve, fields, words):
     answer = await (await serve()).api.post("/v1/jobs", json={"path": "/", **fields})
     assert (answer.status_code, words in answer.json()["detail"]) == (422, True)
 
@@ -84,7 +84,7 @@ async def test_a_position_follows_the_policy_priorities_and_departures(serve, st
     await positions_become(reader, [*urgent, large, small], [0, 1, 4, 3])
     await nudge.api.delete(f"/v1/jobs/{urgent[0]}")
     await positions_become(reader, [*urgent, large, small], [None, 0, 3, 2])
-    call.answer()
+    call.respond()
     await nudge.ended(large)
     assert backend.targets[2:] == ["/urgent", "/live", "/small", "/large"]
 
@@ -92,7 +92,7 @@ async def test_a_position_follows_the_policy_priorities_and_departures(serve, st
 async def test_jobs_beyond_the_survey_have_a_place_and_a_start_too(
     serve, store, backend, monkeypatch
 ):
-    for module in (line_control, control):
+    for module in (job_queue_control, control):
         monkeypatch.setattr(module, "SURVEYED", 4)
     nudge = await serve(store=store, slots=2, learn_sizes=False)
     for _ in range(2):
@@ -111,13 +111,13 @@ async def test_a_pause_lets_work_finish_starts_none_and_lasts(serve, lasting, ba
     call = await backend.held()
     assert (await nudge.api.post("/v1/pause")).json()["paused"]
     waiting = await nudge.submit("/job")
-    call.answer()
+    call.respond()
     assert (await nudge.ended(running))["state"] == "succeeded"
     await nudge.stop()
     nudge = await serve(store=lasting, bypass="/health", outage_grace=0)
     other = await serve(store=lasting) if "redis" in lasting else nudge
     await other.depth_becomes(1)
-    wire = await nudge.enqueue("/live")
+    connection = await nudge.enqueue("/live")
     await backend.stop()
     health = await nudge.get("/health")
     await nudge.status_becomes(lambda status: not status["backends"][0]["healthy"])
@@ -126,5 +126,5 @@ async def test_a_pause_lets_work_finish_starts_none_and_lasts(serve, lasting, ba
     assert ((await other.metrics())["nudge_paused"], backend.targets) == (1, ["/hold", "/health"])
     assert (await other.job(waiting))["expected_start"] is None
     await other.api.post("/v1/resume")
-    assert (await wire.status(), (await nudge.ended(waiting))["state"]) == (200, "succeeded")
+    assert (await connection.status(), (await nudge.ended(waiting))["state"]) == (200, "succeeded")
     await nudge.status_becomes(lambda status: not status["paused"])

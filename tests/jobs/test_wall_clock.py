@@ -22,7 +22,7 @@ async def test_a_step_forward_brings_starts_retries_and_deadlines(
 ):
     nudge = await serve(store=store)
     retried = await nudge.submit("/hold")
-    (await backend.held()).answer(429, retry_after=1800)
+    (await backend.held()).respond(429, retry_after=1800)
     await nudge.job_becomes(retried, "queued")
     due, not_due = await nudge.submit("/due", delay="1h"), await nudge.submit("/no", delay="3h")
     missed = await nudge.submit("/missed", delay="1h", deadline="90m")
@@ -30,8 +30,8 @@ async def test_a_step_forward_brings_starts_retries_and_deadlines(
     running = await backend.held()
     step_clock(7200)
     await nudge.job_becomes(overdue, "expired")
-    running.answer()
-    (await backend.held()).answer()
+    running.respond()
+    (await backend.held()).respond()
     states = [(await nudge.ended(job))["state"] for job in (retried, due, missed)]
     assert states == ["succeeded", "succeeded", "expired"]
     assert (await nudge.job(not_due))["state"] == "queued"

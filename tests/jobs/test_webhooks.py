@@ -37,7 +37,7 @@ async def settled(nudge, job):
 
 async def test_every_ending_is_told_and_signed(nudge, backend, receiver):
     url = f"{receiver.url}/é?key=s3cret"
-    backend.respond = lambda call: call.answer(int(call.target[1:]), set_cookie="s3cret")
+    backend.handler = lambda call: call.respond(int(call.target[1:]), set_cookie="s3cret")
     headers = {"Prefer": "respond-async", "X-Nudge-Webhook": url.encode()}
     jobs = {
         "job.succeeded": (await nudge.proxy.post("/200", headers=headers)).json()["id"],
@@ -66,7 +66,7 @@ async def test_every_ending_is_told_and_signed(nudge, backend, receiver):
 async def test_retries_and_no_redirect(nudge, receiver, monkeypatch, statuses, state):
     monkeypatch.setattr(webhook_sender, "PAUSES", (0.01, 0.01))
     answers = iter(statuses)
-    receiver.respond = lambda call: call.answer(next(answers), b"", location="/elsewhere")
+    receiver.handler = lambda call: call.respond(next(answers), b"", location="/elsewhere")
     shown = await settled(nudge, await nudge.submit("/", webhook=f"{receiver.url}/hook"))
     assert (shown["state"], shown["attempts"]) == (state, len(statuses))
     assert state == "delivered" or str(statuses[-1]) in shown["error"]
@@ -74,7 +74,7 @@ async def test_retries_and_no_redirect(nudge, receiver, monkeypatch, statuses, s
     assert len({(call.headers["webhook-id"], call.body) for call in receiver.calls}) == 1
 
 
-async def test_a_receiver_that_hangs_holds_up_neither_the_line_nor_another(serve, store, backends):
+async def test_a_receiver_that_hangs_holds_up_neither_the_queue_nor_another(serve, store, backends):
     dead, well = await backends(), await backends()
     nudge = await serve(store=store, webhook_allow=[dead.url, well.url], webhook_secret=SECRET)
     jobs = [await nudge.submit("/", webhook=f"{dead.url}/hold") for _ in range(40)]
@@ -84,21 +84,21 @@ async def test_a_receiver_that_hangs_holds_up_neither_the_line_nor_another(serve
     assert len(dead.calls) == 16
 
 
-async def test_a_backlog_does_not_wait_for_its_claims_to_run_out(nudge, receiver, monkeypatch):
+async def test_a_backlog_does_not_wait_for_its_leases_to_run_out(nudge, receiver, monkeypatch):
     monkeypatch.setattr(webhook_sender, "_TURN_WITHIN", 0.05)
     monkeypatch.setattr(webhook_sender, "_CLAIM", 3600)
-    receiver.respond = lambda call: None
+    receiver.handler = lambda call: None
     jobs = [await nudge.submit("/", webhook=receiver.url) for _ in range(40)]
     await nudge.ended(jobs[-1])
     await asyncio.sleep(0.3)  # The webhooks beyond the first 16 give up their wait for a turn.
-    receiver.respond = lambda call: call.answer()
+    receiver.handler = lambda call: call.respond()
     for call in receiver.calls:
-        call.answer()
+        call.respond()
     assert [(await settled(nudge, job))["attempts"] for job in jobs] == [1] * 40
     assert len(receiver.calls) == 40
 
 
-async def test_an_orderly_stop_gives_up_its_claims(serve, store, receiver, monkeypatch, tmp_path):
+async def test_an_orderly_stop_gives_up_its_leases(serve, store, receiver, monkeypatch, tmp_path):
     monkeypatch.setattr(webhook_sender, "_CLAIM", 3600)
     store = store if "redis" in store else str(tmp_path / "jobs.db")
     values = {"store": store, "webhook_allow": receiver.url, "webhook_secret": SECRET}
@@ -107,7 +107,7 @@ async def test_an_orderly_stop_gives_up_its_claims(serve, store, receiver, monke
     await receiver.held()
     await nudge.stop()
     nudge = await serve(**values)
-    (await receiver.held()).answer()
+    (await receiver.held()).respond()
     assert (await settled(nudge, job))["state"] == "delivered"
 
 
@@ -121,7 +121,7 @@ async def test_a_2xx_is_a_delivery_whatever_its_body(serve, backends, tmp_path, 
     authority = Authority(tmp_path)
     monkeypatch.setenv("SSL_CERT_FILE", authority.file)
     receiver = await backends(tls=authority.server)
-    receiver.respond = lambda call: (call.send(b"HTTP/1.1 200 OK\r\n" + rest), call.reset())
+    receiver.handler = lambda call: (call.send(b"HTTP/1.1 200 OK\r\n" + rest), call.reset())
     nudge = await serve(webhook_allow=receiver.url, webhook_secret=SECRET)
     shown = await settled(nudge, await nudge.submit("/", webhook=receiver.url))
     assert (shown["state"], shown["error"], len(receiver.calls)) == ("delivered", None, 1)
@@ -135,7 +135,7 @@ async def test_a_2xx_is_a_delivery_whatever_its_body(serve, backends, tmp_path, 
 async def test_a_retry_honours_retry_after(nudge, receiver, asked, pause):
     began = time.time()
     asked = formatdate(began + 901, usegmt=True) if asked == "date" else asked
-    receiver.respond = lambda call: call.answer(429, retry_after=asked)
+    receiver.handler = lambda call: call.respond(429, retry_after=asked)
     job = await nudge.submit("/", webhook=receiver.url)
 
     async def retry_at():

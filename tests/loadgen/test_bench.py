@@ -32,7 +32,7 @@ async def test_haproxy_really_is_given_two_classes(backend, cleanup):
     for path, size in (("/large", "1.500000000"), ("/small", "0.089000000")):
         await client.get(path, size)
         await asyncio.sleep(0.3)
-    holder.answer()
+    holder.respond()
     await eventually(lambda: len(backend.calls) == 3)
     assert backend.targets[1:] == ["/small", "/large"]
 

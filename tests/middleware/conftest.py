@@ -1,13 +1,13 @@
 import pytest
 
 from nudge_scheduler import NudgeMiddleware
-from tests.support.apps import Puppet, served
+from tests.support.apps import ScriptedApp, served
 from tests.support.client import eventually
 
 
 @pytest.fixture
 def app():
-    return Puppet()
+    return ScriptedApp()
 
 
 @pytest.fixture
@@ -16,10 +16,11 @@ def wrap(app, cleanup):
 
     async def start(inner=app, outer=lambda app: app, **settings):
         middleware = NudgeMiddleware(inner, mount="/_nudge", **settings)
-        line = middleware._queue
-        cleanup.push_async_callback(line.stop)
+        embedded = middleware._queue
+        cleanup.push_async_callback(embedded.stop)
         cleanup.push_async_callback(
-            eventually, lambda: not (line.dispatcher.running or line.core.limits.budget.used)
+            eventually,
+            lambda: not (embedded.dispatcher.running or embedded.core.limits.budget.used),
         )
         return await cleanup.enter_async_context(served(outer(middleware)))
 

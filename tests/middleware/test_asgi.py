@@ -9,7 +9,7 @@ from starlette.testclient import TestClient
 
 from nudge_scheduler import NudgeMiddleware
 from nudge_scheduler.errors import InputError
-from tests.support.apps import Puppet, served
+from tests.support.apps import ScriptedApp, served
 from tests.support.client import eventually
 
 
@@ -22,10 +22,10 @@ async def test_the_papers_order_for_all_four_classes(wrap, app, store):
     await nudge.get("/hold")
     holder = await app.held()
     sizes = [3, 0.1, 0.1, 3, 3, 0.1, 9, 0.1, 3, 1.5, 0.1]
-    wires = [await nudge.enqueue(f"/{n}", size) for n, size in enumerate(sizes, 1)]
+    connections = [await nudge.enqueue(f"/{n}", size) for n, size in enumerate(sizes, 1)]
     holder.set()
-    for wire in wires:
-        assert b"server-timing: queue;dur=" in await wire.head()
+    for connection in connections:
+        assert b"server-timing: queue;dur=" in await connection.head()
     assert [int(path[1:]) for path in app.paths[1:]] == [2, 1, 3, 4, 6, 5, 7, 8, 9, 10, 11]
     assert ((await nudge.metrics())["nudge_swaps_total"], app.peak) == (2, 1)
     await nudge.status_becomes(lambda status: status["recent"] and status["recent"]["count"] == 12)
@@ -37,7 +37,7 @@ async def test_a_client_that_leaves_while_waiting_never_reaches_the_app(wrap, ap
     await nudge.get("/hold")
     holder = await app.held()
     head = b"POST /gone HTTP/1.1\r\nHost: h\r\nContent-Length: %d\r\n\r\n" % length
-    leaver = await nudge.wire(head + bytes(length))
+    leaver = await nudge.connect(head + bytes(length))
     await nudge.depth_becomes(1)
     leaver.close()
     await nudge.depth_becomes(0)
@@ -52,8 +52,8 @@ async def test_a_client_that_leaves_while_waiting_never_reaches_the_app(wrap, ap
 async def test_refusals_are_the_proxys_and_come_before_the_body(wrap, app):
     nudge = await wrap(max_queue=1, queue_timeout="500ms", max_body=10, body_timeout="50ms")
     head = b"POST / HTTP/1.1\r\nHost: h\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n"
-    assert await (await nudge.wire(head % 11)).status() == 413
-    slow = await nudge.wire(head % 5)
+    assert await (await nudge.connect(head % 11)).status() == 413
+    slow = await nudge.connect(head % 5)
     assert [await slow.status(), await slow.status()] == [100, 408]
 
     async def chunks():
@@ -63,7 +63,7 @@ async def test_refusals_are_the_proxys_and_come_before_the_body(wrap, app):
     await nudge.get("/hold")
     holder = await app.held()
     waiting = await nudge.enqueue("/")
-    assert await (await nudge.wire(head % 5)).status() == 429
+    assert await (await nudge.connect(head % 5)).status() == 429
     assert await waiting.status() == 503
     assert b'"queue_timeout"' in await waiting.until(b"}")
     holder.set()
@@ -146,9 +146,9 @@ async def test_an_exception_frees_the_slot_and_reaches_the_server(wrap, caplog):
 @pytest.mark.parametrize("close_abandoned", [False, True])
 async def test_a_client_that_leaves_the_app_at_work(wrap, app, close_abandoned):
     nudge = await wrap(close_abandoned=close_abandoned)
-    wire = await nudge.get("/hold")
+    connection = await nudge.get("/hold")
     holder = await app.held()
-    wire.close()
+    connection.close()
     await asyncio.sleep(0.1)
     await nudge.status_becomes(busy(0 if close_abandoned else 1))
     holder.set()
@@ -164,23 +164,23 @@ async def test_a_stream_that_stands_still_is_broken_off(wrap, limit):
             await asyncio.sleep(60 if limit == "stall_timeout" else 0)
 
     nudge = await wrap(endless, **{limit: "200ms"})
-    wire = await nudge.get("/")
-    await wire.head()
+    connection = await nudge.get("/")
+    await connection.head()
     await nudge.status_becomes(busy(0))
-    assert not (await wire.rest()).endswith(b"0\r\n\r\n")
+    assert not (await connection.rest()).endswith(b"0\r\n\r\n")
 
 
 async def test_two_workers_share_one_limit_through_redis(wrap, app, redis):
     workers = [await wrap(store=redis.url, slots=2) for _ in range(2)]
-    wires = [await workers[n % 2].get("/hold") for n in range(6)]
+    connections = [await workers[n % 2].get("/hold") for n in range(6)]
     await workers[0].depth_becomes(4)
-    for _ in wires:
+    for _ in connections:
         (await app.held()).set()
-    assert [await wire.status() for wire in wires] == [200] * 6
+    assert [await connection.status() for connection in connections] == [200] * 6
     assert app.peak == 2
 
 
-async def test_without_its_redis_it_refuses_and_then_recovers(wrap, redis):
+async def test_without_its_redis_it_rejects_and_then_recovers(wrap, redis):
     redis.kill()
     nudge = await wrap(store=redis.url)
     assert (await nudge.proxy.get("/")).status_code == 503
@@ -189,7 +189,7 @@ async def test_without_its_redis_it_refuses_and_then_recovers(wrap, redis):
 
 
 async def test_two_in_one_process_do_not_clash(wrap, app):
-    one, other = await wrap(), await wrap(Puppet(), policy="fcfs")
+    one, other = await wrap(), await wrap(ScriptedApp(), policy="fcfs")
     await one.get("/hold")
     holder = await app.held()
     assert (await other.proxy.get("/")).status_code == 200
@@ -197,7 +197,7 @@ async def test_two_in_one_process_do_not_clash(wrap, app):
     holder.set()
 
 
-async def test_the_mount_is_outside_the_line_and_may_need_a_token(wrap, app, cleanup):
+async def test_the_mount_is_outside_the_queue_and_may_need_a_token(wrap, app, cleanup):
     nudge = await wrap(api_token="sesame")
     await nudge.get("/hold")
     holder = await app.held()
@@ -289,9 +289,9 @@ async def test_so_does_a_thread_that_the_app_has_stopped_waiting_for(wrap, path)
             await asyncio.wait_for(asyncio.to_thread(work), 0.05)
 
     nudge = await wrap(app)
-    wire = await nudge.get(path)
-    await wire.head(), await eventually(begun.is_set)
-    wire.close()
+    connection = await nudge.get(path)
+    await connection.head(), await eventually(begun.is_set)
+    connection.close()
     following = await nudge.enqueue("/next")
     await asyncio.sleep(0.1)
     go.set()

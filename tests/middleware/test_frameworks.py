@@ -109,12 +109,12 @@ async def test_an_outer_middleware_gets_a_response_when_the_client_leaves(wrap, 
     if stage == "waiting":
         await nudge.get("/hold")
         holder = await app.held()
-        wire = await nudge.enqueue("/hold/leaves")
+        connection = await nudge.enqueue("/hold/leaves")
     else:
         head = b"POST /hold/leaves HTTP/1.1\r\nHost: h\r\nContent-Length: %d\r\n\r\n"
-        wire = await nudge.wire(head % (stage == "uploading"))
+        connection = await nudge.connect(head % (stage == "uploading"))
         await (app.held() if stage == "running" else eventually(lambda: entered))
-    wire.close()
+    connection.close()
     assert await eventually(lambda: statuses) == [499]
     if stage == "waiting":
         holder.set()

@@ -46,14 +46,14 @@ def test_the_fewest_and_largest_yield():
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_short_deadline_buys_no_way_past_the_line(seed):
+def test_a_short_deadline_buys_no_way_past_the_queue(seed):
     rng = random.Random(seed)
     others = [(rng.expovariate(1), rng.choice([20, math.inf])) for _ in range(30)]
     honest = order([*others, (0.1, 20)]).index(30)
     assert all(order([*others, (0.1, stated)]).index(30) >= honest for stated in (0.01, 1, 5, 15))
 
 
-def test_the_late_get_a_turn_even_if_the_line_never_empties():
+def test_the_late_get_a_turn_even_if_the_queue_never_empties():
     queue, policy = plain_queue(), Policy(parameters=Parameters(max_delay=30))
     queue.push("late", policy.place(Estimate(9), 2), 0)
     for now in range(1, 100):
@@ -63,10 +63,10 @@ def test_the_late_get_a_turn_even_if_the_line_never_empties():
     assert now == 30 + OVERDUE_EVERY - 1
 
 
-def patience_of(waits, patiences):
+def learned_from(waits, timeouts):
     seen = TimeoutEstimator()
-    for wait, patience in zip(waits, patiences, strict=True):
-        seen.add(min(wait, patience), disconnected=patience < wait)
+    for wait, timeout in zip(waits, timeouts, strict=True):
+        seen.add(min(wait, timeout), disconnected=timeout < wait)
     seen.update()
     return seen
 
@@ -75,19 +75,19 @@ def patience_of(waits, patiences):
 def test_a_timeout_is_learned_and_a_few_closed_tabs_are_not(seed):
     rng = np.random.default_rng(seed)
     waits = rng.exponential(1, 2000)
-    assert patience_of(waits, rng.normal(3, 0.01, 2000)).timeout == approx(3, rel=0.02)
-    assert patience_of(waits[:100], np.full(100, 3)).timeout == math.inf  # too few yet
+    assert learned_from(waits, rng.normal(3, 0.01, 2000)).timeout == approx(3, rel=0.02)
+    assert learned_from(waits[:100], np.full(100, 3)).timeout == math.inf  # too few yet
     tabs = np.where(rng.random(2000) < 0.1, rng.exponential(1, 2000), math.inf)
-    assert patience_of(waits, tabs).timeout == math.inf
+    assert learned_from(waits, tabs).timeout == math.inf
 
 
-def test_a_learned_patience_stands_until_clients_outwait_it():
-    seen = patience_of([5] * 50, [1] * 50)
-    for waited, patience in ((0.5, 1), (4, math.inf)):
+def test_a_learned_timeout_stands_until_clients_outwait_it():
+    seen = learned_from([5] * 50, [1] * 50)
+    for waited, timeout in ((0.5, 1), (4, math.inf)):
         for _ in range(2000):
             seen.add(waited, disconnected=False)
         seen.update()
-        assert seen.timeout == patience
+        assert seen.timeout == timeout
 
 
 def after_disconnects(route="GET /complete", count=30):

@@ -107,13 +107,13 @@ def test_memory_is_bounded_however_many_names_come():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_counting_in_at_an_empty_line_leaves_the_same_debts_as_joining_it(seed):
+def test_counting_in_at_an_empty_queue_leaves_the_same_debts_as_joining_it(seed):
     def order(shortcut):
         rng, started = random.Random(seed), []
         shares = [Share(rng.randrange(3), str(n), rng.uniform(0.5, 4)) for n in range(5)]
-        standings = [FlowInfo(rng.choice(shares), rng.uniform(0.1, 2)) for _ in range(600)]
+        flow_infos = [FlowInfo(rng.choice(shares), rng.uniform(0.1, 2)) for _ in range(600)]
         queue, placement = (
-            shared_queue(standings.__getitem__),
+            shared_queue(flow_infos.__getitem__),
             Policy().place(Estimate(1)),
         )
         for item in range(600):

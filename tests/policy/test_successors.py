@@ -92,17 +92,17 @@ def test_neither_liars_nor_overload_nor_a_change_of_policy_starve_a_large_job(be
     assert policy.parameters.k < 100
 
 
-def demoting(sizes, patience=math.inf):
-    """A line of jobs that came a second apart, with too little boost to pass each other."""
+def demoting(sizes, max_delay=math.inf):
+    """A queue of jobs that came a second apart, with too little boost to pass each other."""
     choice = Choice("boost", gamma=1, max_boost=0.1, demote_after=10)
-    policy, queue = choice.fit(Traffic(np.ones(100), 0.5, max_delay=patience)), plain_queue()
+    policy, queue = choice.fit(Traffic(np.ones(100), 0.5, max_delay=max_delay)), plain_queue()
     for now, size in enumerate(sizes):
         queue.push(now, policy.place(Estimate(size)), now)
     return queue
 
 
 @pytest.mark.parametrize(
-    ("now", "patience", "order"),
+    ("now", "max_delay", "order"),
     [
         (4, 99, [0, 1, 2, 3]),  # the first can just finish in time
         (4.5, 99, [1, 2, 3, 0]),
@@ -111,8 +111,8 @@ def demoting(sizes, patience=math.inf):
         (99, 99, [0, 1, 2, 3]),
     ],
 )
-def test_a_job_that_is_too_late_yields_to_those_that_are_not(now, patience, order):
-    assert [n for n, _ in drained(demoting([6, 1, 1, 1], patience), now)] == order
+def test_a_job_that_is_too_late_is_demoted_behind_those_that_are_not(now, max_delay, order):
+    assert [n for n, _ in drained(demoting([6, 1, 1, 1], max_delay), now)] == order
 
 
 def test_one_slot_waits_for_only_so_many_demotions():

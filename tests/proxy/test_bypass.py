@@ -9,15 +9,15 @@ EVENTS = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encodi
 async def test_a_bypassed_stream_has_no_timeout_but_a_bound(serve, backend):
     nudge = await serve(bypass="/hold", request_timeout="300ms", stall_timeout="50ms")
     nudge.scheduler.core.bypass.bound = 1
-    wire = await nudge.get("/hold")
+    connection = await nudge.get("/hold")
     call = await backend.held()
     call.send(EVENTS)
     await asyncio.sleep(0.7)
     call.send(b"4\r\nlate\r\n")
-    await wire.until(b"late")
+    await connection.until(b"late")
     assert [(await nudge.proxy.get(path)).status_code for path in ("/hold", "/")] == [503, 200]
-    wire.close()
-    await call.hung_up.wait()
+    connection.close()
+    await call.disconnected.wait()
     assert await (await nudge.get("/hold")).status() == 504
     metrics = await nudge.metrics()
     assert metrics["nudge_bypassed_total{unavailable}"] == 1
@@ -28,14 +28,14 @@ async def test_it_finds_a_healthy_backend_or_waits_for_one(serve, backends):
     down, up = await backends(), await backends()
     await down.stop(), await up.stop()
     nudge = await serve(backend=[down.url, up.url], bypass="/*")
-    wire = await nudge.get("/")
+    connection = await nudge.get("/")
     await nudge.status_becomes(lambda status: not status["slots"]["total"])
     await up.start()
-    assert await wire.status() == 200
+    assert await connection.status() == 200
 
 
 async def test_it_says_nothing_of_the_backends_health(serve, backend):
-    backend.respond = lambda call: call.answer(503)
+    backend.handler = lambda call: call.respond(503)
     nudge = await serve(bypass="/*")
     for n in range(10):
         await nudge.proxy.get(f"/{n}")
@@ -50,9 +50,9 @@ async def test_it_is_reloaded_and_an_event_stream_holds_up_no_drain(
     config.write_text('bypass = ["GET /hold"]')
     nudge.process.send_signal(signal.SIGHUP)
     await eventually(lambda: "reloaded: --bypass" in nudge.child.output)
-    wire = await nudge.get("/hold")
+    connection = await nudge.get("/hold")
     (await backend.held()).send(EVENTS)
-    await wire.head()
+    await connection.head()
     assert (await nudge.status())["slots"]["busy"] == 0
     nudge.process.terminate()
     assert await asyncio.to_thread(nudge.process.wait, 30) == 0

@@ -24,7 +24,7 @@ CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 async def test_bytes_pass_untouched_both_ways(serve, backend):
     nudge = await serve()
     target = "/hold//a/../%2Fb%ff;c?x=%20&x=2&&y=+"
-    wire = await nudge.wire(
+    connection = await nudge.connect(
         f"GET {target} HTTP/1.1\r\nHost: shop.test\r\n".encode()
         + b"cOOkie: a\r\nX-Raw: \xe9\xff\r\ncOOkie: b\r\nX-Empty:\r\ntraceparent: 00-ab-cd-01\r\n\r\n"
     )
@@ -41,15 +41,15 @@ async def test_bytes_pass_untouched_both_ways(serve, backend):
     body = gzip.compress(b"hello")
     head = b"HTTP/1.1 299 Odd Reason\r\nSet-Cookie: a\r\nset-cookie: \xe9\r\nContent-Encoding: gzip\r\n"
     call.send(head + b"Content-Length: %d\r\n\r\n" % len(body) + body)
-    received = await wire.head()
+    received = await connection.head()
     assert received.startswith(head + b"Server-Timing: queue;dur=")
     assert received.count(b"\r\n") == 7
-    assert await wire.reader.readexactly(len(body)) == body
+    assert await connection.reader.readexactly(len(body)) == body
 
 
 async def test_hop_by_hop_headers_stop_here(serve, backend):
     nudge = await serve()
-    backend.respond = lambda call: call.answer(connection="x-private", x_private=1, keep_alive=1)
+    backend.handler = lambda call: call.respond(connection="x-private", x_private=1, keep_alive=1)
     hops = {
         "Connection": "X-Private, Content-Length",
         "X-Private": "1",
@@ -74,14 +74,14 @@ async def test_forwarding_headers_are_believed_only_from_trusted_proxies(
     serve, backend, trusted, expected
 ):
     nudge = await serve(trusted_proxy=trusted)
-    claims = {
+    forwarded = {
         "x-forwarded-for": "192.0.2.7",
         "x-forwarded-proto": "https",
         "x-forwarded-host": "outer.test",
         "forwarded": "for=x",
     }
-    await nudge.proxy.get("/", headers={"host": "shop.test", **claims})
-    assert [backend.calls[0].headers.get(name) for name in claims] == expected
+    await nudge.proxy.get("/", headers={"host": "shop.test", **forwarded})
+    assert [backend.calls[0].headers.get(name) for name in forwarded] == expected
 
 
 async def test_a_base_path_and_the_backends_own_host(serve, backend):
@@ -117,9 +117,9 @@ async def test_a_base_path_and_the_backends_own_host(serve, backend):
     ids=["1.0", "chunked", "trailers", "get body", "absolute", "asterisk", "h2c"],
 )
 async def test_each_framing_of_a_request(serve, backend, message, seen, bytewise):
-    wire = await (await serve()).wire()
-    await wire.trickle(message, 1 if bytewise else len(message))
-    assert await wire.status() == 200
+    connection = await (await serve()).connect()
+    await connection.trickle(message, 1 if bytewise else len(message))
+    assert await connection.status() == 200
     [call] = backend.calls
     assert (call.method, call.target, call.body, call.trailers) == seen
     assert not {"upgrade", "http2-settings"} & call.headers.keys()
@@ -146,10 +146,10 @@ async def test_any_method(serve, backend, method):
         (b"Expect: magic\r\n", 417),
     ],
 )
-async def test_a_request_that_cannot_be_passed_on_is_refused(serve, backend, fields, status):
-    wire = await (await serve()).wire(b"POST / HTTP/1.1\r\nHost: h\r\n" + fields + b"\r\n")
-    assert await wire.status() == status
-    assert b'"detail"' in await wire.rest()
+async def test_a_request_that_cannot_be_passed_on_is_rejected(serve, backend, fields, status):
+    connection = await (await serve()).connect(b"POST / HTTP/1.1\r\nHost: h\r\n" + fields + b"\r\n")
+    assert await connection.status() == status
+    assert b'"detail"' in await connection.rest()
     assert not backend.calls
 
 
@@ -165,14 +165,14 @@ async def test_a_request_that_cannot_be_passed_on_is_refused(serve, backend, fie
     ids=["length", "chunked", "1.0", "until close"],
 )
 async def test_each_framing_of_a_response(serve, backend, client, answer):
-    backend.respond = lambda call: (call.send(answer), call.close())
+    backend.handler = lambda call: (call.send(answer), call.close())
     nudge = await serve()
     if client == b"1.1":
         assert (await nudge.proxy.get("/")).content == b"hello"
     else:
-        wire = await nudge.wire(b"GET / HTTP/1.0\r\n\r\n")
-        assert b"chunked" not in await wire.head()
-        assert await wire.rest() == b"hello"
+        connection = await nudge.connect(b"GET / HTTP/1.0\r\n\r\n")
+        assert b"chunked" not in await connection.head()
+        assert await connection.rest() == b"hello"
 
 
 async def test_bodiless_answers_keep_their_length_and_the_pipeline_its_order(serve, backend):
@@ -182,54 +182,54 @@ async def test_bodiless_answers_keep_their_length_and_the_pipeline_its_order(ser
         "/304": b"HTTP/1.1 304 Not Modified\r\nContent-Length: 7\r\n\r\n",
         "/204": b"HTTP/1.1 204 No Content\r\n\r\n",
     }
-    backend.respond = lambda call: call.send(answers[call.target])
+    backend.handler = lambda call: call.send(answers[call.target])
     requests = "".join(
         f"{'HEAD' if 'head' in path else 'GET'} {path} HTTP/1.1\r\nHost: h\r\n\r\n"
         for path in answers
     )
-    wire = await (await serve()).wire(requests.encode() * 10)
+    connection = await (await serve()).connect(requests.encode() * 10)
     for _ in range(10):
-        assert b"Content-Length: 99" in await wire.head()
-        assert await wire.status() == 200
-        assert b"Content-Length: 7" in await wire.head()
-        assert await wire.status() == 204
+        assert b"Content-Length: 99" in await connection.head()
+        assert await connection.status() == 200
+        assert b"Content-Length: 7" in await connection.head()
+        assert await connection.status() == 204
 
 
 async def test_http_1_0_may_keep_its_connection(serve):
-    wire = await (await serve()).wire()
+    connection = await (await serve()).connect()
     for _ in range(2):
-        wire.send(b"GET /a HTTP/1.0\r\nConnection: keep-alive\r\n\r\n")
-        assert b"Connection: keep-alive" in await wire.until(b'"/a"')
+        connection.send(b"GET /a HTTP/1.0\r\nConnection: keep-alive\r\n\r\n")
+        assert b"Connection: keep-alive" in await connection.until(b'"/a"')
 
 
 async def test_expect_and_interim_responses(serve, backend):
     nudge = await serve(max_body=10)
     head = b"POST /hold HTTP/1.1\r\nHost: h\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n"
-    assert await (await nudge.wire(head % 11)).status() == 413
-    wire = await nudge.wire(head % 2)
-    assert await wire.status() == 100
-    wire.send(b"hi")
+    assert await (await nudge.connect(head % 11)).status() == 413
+    connection = await nudge.connect(head % 2)
+    assert await connection.status() == 100
+    connection.send(b"hi")
     call = await backend.held()
     hints = b"HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n"
     call.send(b"HTTP/1.1 100 Continue\r\n\r\n" + hints)
-    assert await wire.head() == hints
-    call.answer()
-    assert await wire.status() == 200
+    assert await connection.head() == hints
+    call.respond()
+    assert await connection.status() == 200
 
 
 async def test_a_stream_is_flushed_chunk_by_chunk_with_its_trailers(serve, backend):
-    wire = await (await serve()).get("/hold")
+    connection = await (await serve()).get("/hold")
     call = await backend.held()
     call.send(CHUNKED)
-    await wire.head()
+    await connection.head()
     for piece in (b"3\r\none\r\n", b"3\r\ntwo\r\n", b"0\r\nSum: 1\r\n\r\n"):
         call.send(piece)
-        assert await wire.until(piece) == piece
+        assert await connection.until(piece) == piece
 
 
 async def test_large_bodies_both_ways(serve, backend):
     body = random.Random(1).randbytes(20_000_000)
-    backend.respond = lambda call: call.answer(body=call.body)
+    backend.handler = lambda call: call.respond(body=call.body)
     assert (
         await (await serve(response_buffer="64KiB")).proxy.put("/", content=body)
     ).content == body
@@ -245,7 +245,7 @@ async def test_large_bodies_both_ways(serve, backend):
 )
 async def test_a_backend_that_dies_mid_body_never_looks_complete(serve, backend, start):
     nudge = await serve()
-    backend.respond = lambda call: (call.send(start), call.close())
+    backend.handler = lambda call: (call.send(start), call.close())
     try:
         assert (await nudge.proxy.get("/")).status_code == 502
     except httpx.RemoteProtocolError as error:
@@ -254,13 +254,13 @@ async def test_a_backend_that_dies_mid_body_never_looks_complete(serve, backend,
 
 
 async def test_nor_to_a_client_that_reads_until_close(serve, backend):
-    wire = await (await serve()).wire(b"GET /hold HTTP/1.0\r\n\r\n")
+    connection = await (await serve()).connect(b"GET /hold HTTP/1.0\r\n\r\n")
     call = await backend.held()
     call.send(CHUNKED + b"4\r\nhalf\r\n")
-    await wire.until(b"half")
+    await connection.until(b"half")
     call.close()
     with pytest.raises(ConnectionResetError):
-        await wire.rest()
+        await connection.rest()
 
 
 async def test_https_is_verified(serve, backends, tmp_path, caplog):
@@ -282,28 +282,30 @@ async def test_https_is_verified(serve, backends, tmp_path, caplog):
 
 async def test_framing_between_large_chunks_is_no_oversized_header(serve, backend):
     nudge = await serve(max_header="1KiB")
-    wire = await nudge.wire(b"PUT / HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\n")
+    connection = await nudge.connect(
+        b"PUT / HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\n"
+    )
     for piece in [b"8000\r\n", bytes(0x8000), b"\r\n"] * 3 + [b"0\r\n\r\n"]:
-        await wire.trickle(piece, len(piece))
-    assert await wire.status() == 200
+        await connection.trickle(piece, len(piece))
+    assert await connection.status() == 200
     assert len(backend.calls[0].body) == 3 * 0x8000
 
 
 async def test_an_unknown_method_may_come_in_pieces(serve, backend):
-    wire = await (await serve()).wire()
-    await wire.trickle(b"FROB / HTTP/1.1\r\nHost: h\r\n\r\n", 3)
-    assert await wire.status() == 200
+    connection = await (await serve()).connect()
+    await connection.trickle(b"FROB / HTTP/1.1\r\nHost: h\r\n\r\n", 3)
+    assert await connection.status() == 200
     assert backend.calls[0].method == "FROB"
 
 
 async def test_an_endless_pipeline_is_answered_up_to_a_point_and_closed(serve):
     offer = b"GET / HTTP/1.1\r\nHost: h\r\nConnection: Upgrade\r\nUpgrade: h2c\r\n\r\n"
-    answers = await (await (await serve()).wire(offer * 600)).rest()
+    answers = await (await (await serve()).connect(offer * 600)).rest()
     assert (answers.count(b" 200 "), answers.count(b"Connection: close")) == (64, 1)
 
 
-async def test_a_backend_that_refuses_a_large_body_unread_is_heard(serve, children):
-    port = free_port()  # http.server answers a POST with 501, and hangs up
+async def test_a_backend_that_rejects_a_large_body_unread_is_heard(serve, children):
+    port = free_port()  # http.server answers a POST with 501, and disconnects
     children(sys.executable, "-m", "http.server", "--bind=127.0.0.1", port)
     await asyncio.to_thread(wait_for_port, port)
     nudge = await serve(backend=f"http://127.0.0.1:{port}")
@@ -316,7 +318,7 @@ async def test_whitespace_around_a_value_is_no_part_of_it(serve, backend):
     job = b'{"path": "/job"}'
     head = b"POST /v1/jobs HTTP/1.1\r\nHost: localhost \r\nIdempotency-Key: %b\r\nContent-Length: %d\r\n\r\n"
     for key in (b"k1", b"k1 ", b" k1\t"):
-        assert await (await nudge.wire(head % (key, len(job)) + job, api=True)).status() == 202
+        assert await (await nudge.connect(head % (key, len(job)) + job, api=True)).status() == 202
     assert len((await nudge.api.get("/v1/jobs")).json()["jobs"]) == 1
 
 
@@ -324,7 +326,7 @@ async def test_whitespace_around_a_value_is_no_part_of_it(serve, backend):
 async def test_unknown_methods_and_raw_targets_pass_in_a_pipeline(serve, cleanup, step):
     lines = []
 
-    async def record(reader, writer):  # h11 would refuse the raw bytes
+    async def record(reader, writer):  # h11 would reject the raw bytes
         lines.append((await reader.readuntil(b"\r\n\r\n")).partition(b" HTTP/1.1")[0])
         writer.write(b"HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n")
         writer.close()
@@ -338,9 +340,9 @@ async def test_unknown_methods_and_raw_targets_pass_in_a_pipeline(serve, cleanup
         b"M-SEARCH2 /c": b"Transfer-Encoding: chunked\r\n\r\n4\r\n\r\n\r\n\r\n0\r\n\r\n",
         b"frob /\xff": b"\r\n",
     }
-    wire = await nudge.wire()
-    await wire.trickle(
+    connection = await nudge.connect()
+    await connection.trickle(
         b"".join(b"%b HTTP/1.1\r\nHost: h\r\n%b" % each for each in sent.items()), step
     )
-    assert [await wire.status() for _ in sent] == [204] * len(sent)
+    assert [await connection.status() for _ in sent] == [204] * len(sent)
     assert lines == list(sent)

@@ -62,7 +62,7 @@ async def test_httpbin_answers_the_same_through_us(serve, children):
 
 async def test_curl(serve, backend, tmp_path):
     nudge = await serve()
-    backend.respond = lambda call: call.answer(body=b"%d" % len(call.body))
+    backend.handler = lambda call: call.respond(body=b"%d" % len(call.body))
     (tmp_path / "upload").write_bytes(bytes(3_000_000))
 
     async def curl(*arguments):

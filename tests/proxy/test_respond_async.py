@@ -41,7 +41,7 @@ async def test_without_the_flag_all_of_it_passes_through(serve, backend):
 
 
 async def test_wait_gives_the_backends_own_answer_if_it_comes_in_time(nudge, backend):
-    backend.respond = lambda call: call.answer(201, b"made", set_cookie="a=b", location="/made")
+    backend.handler = lambda call: call.respond(201, b"made", set_cookie="a=b", location="/made")
     answer = await nudge.proxy.post("/", headers={"Prefer": "respond-async, wait=30"})
     assert (answer.status_code, answer.text, answer.headers["Set-Cookie"]) == (201, "made", "a=b")
     assert "Preference-Applied" not in answer.headers
@@ -50,19 +50,21 @@ async def test_wait_gives_the_backends_own_answer_if_it_comes_in_time(nudge, bac
 
 
 async def test_a_job_outlives_a_client_that_stops_waiting(nudge, backend):
-    wire = await nudge.get("/hold", headers=["Prefer: respond-async, wait=600"])
+    connection = await nudge.get("/hold", headers=["Prefer: respond-async, wait=600"])
     call = await backend.held()
-    wire.close()
+    connection.close()
     await eventually(lambda: not nudge.scheduler._job_port.tasks)
-    call.answer()
+    call.respond()
     assert (await nudge.ended(call.headers["x-nudge-job-id"]))["state"] == "succeeded"
 
 
 async def test_a_drain_does_not_wait_for_those_who_wait_for_a_job(nudge):
-    wire = await nudge.get("/", headers=["Prefer: respond-async, wait=600", "X-Nudge-Delay: 1h"])
+    connection = await nudge.get(
+        "/", headers=["Prefer: respond-async, wait=600", "X-Nudge-Delay: 1h"]
+    )
     await eventually(lambda: nudge.scheduler.jobs.delayed)
     await nudge.scheduler.drain()
-    assert await wire.status() == 202
+    assert await connection.status() == 202
 
 
 async def test_a_job_is_reached_by_its_id_alone_and_none_is_listed(serve, store, backend):
@@ -144,7 +146,7 @@ async def test_a_result_keeps_its_headers_but_for_those_that_would_act_on_us(nud
     kept = {"content-disposition": 'attachment; filename="a.pdf"', "location": "/a", "etag": '"1"'}
     acting = {"set-cookie": "a=b", "access-control-allow-origin": "*", "clear-site-data": '"*"'}
     acting |= {"content-security-policy": "default-src *", "x-accel-redirect": "/secret"}
-    backend.respond = lambda call: call.answer(201, **kept, **acting, keep_alive="timeout=5")
+    backend.handler = lambda call: call.respond(201, **kept, **acting, keep_alive="timeout=5")
     accepted = await nudge.proxy.post("/", headers=ASYNC)
     job = accepted.json()["id"]
     for answer in (await result(nudge, accepted), await nudge.api.get(f"/v1/jobs/{job}/result")):

@@ -58,7 +58,7 @@ def connect(nudge, path):
 
 
 @over_tls_too
-async def test_they_pass_a_full_line_both_ways_and_take_no_slot(echo, serve, store):
+async def test_they_pass_a_full_queue_both_ways_and_take_no_slot(echo, serve, store):
     nudge = await serve(backend=echo, max_queue=0, store=store)
     await nudge.get("/hold")
     await nudge.status_becomes(lambda status: status["running"])
@@ -74,7 +74,7 @@ async def test_they_pass_a_full_line_both_ways_and_take_no_slot(echo, serve, sto
     await nudge.status_becomes(lambda status: not status["bypassed"]["websockets"])
 
 
-async def test_a_refused_upgrade_is_an_ordinary_answer(echo, serve):
+async def test_a_rejected_upgrade_is_an_ordinary_response(echo, serve):
     with pytest.raises(websockets.InvalidStatus) as refusal:
         await connect(await serve(backend=echo), "/no")
     assert (refusal.value.response.status_code, refusal.value.response.body) == (403, b"no")
@@ -89,20 +89,20 @@ async def test_bytes_that_come_with_either_head_are_kept(serve, cleanup):
 
     raw = await cleanup.enter_async_context(await asyncio.start_server(converse, "127.0.0.1", 0))
     nudge = await serve(backend=f"http://127.0.0.1:{raw.sockets[0].getsockname()[1]}")
-    wire = await nudge.wire(HANDSHAKE % b"/" + b"early")
-    assert (await wire.status(), await wire.rest()) == (101, b"first early")
+    connection = await nudge.connect(HANDSHAKE % b"/" + b"early")
+    assert (await connection.status(), await connection.rest()) == (101, b"first early")
 
 
 @pytest.mark.parametrize("path", ["/deaf", "/echo"])
 async def test_a_side_that_does_not_read_makes_the_other_wait(echo, serve, path):
     nudge = await serve(backend=echo)
-    wire = await nudge.wire(HANDSHAKE % path.encode())
-    assert await wire.status() == 101
+    connection = await nudge.connect(HANDSHAKE % path.encode())
+    assert await connection.status() == 101
     frame, sent = b"\x82\xfe\xff\xff\0\0\0\0" + bytes(0xFFFF), 0
     with pytest.raises(TimeoutError):
         while (sent := sent + len(frame)) < 200_000_000:
-            wire.send(frame)
-            await asyncio.wait_for(wire.writer.drain(), 1)
+            connection.send(frame)
+            await asyncio.wait_for(connection.writer.drain(), 1)
     assert nudge.scheduler.core.limits.budget.used < 1_000_000
 
 
@@ -121,35 +121,37 @@ async def test_draining_closes_them(echo, serve_process):
 @pytest.mark.parametrize("leaving", [False, True])
 async def test_a_backend_that_ignores_the_header_keeps_its_limit(serve, backend, leaving):
     nudge = await serve()
-    first = await nudge.wire(HANDSHAKE % b"/hold/a")
-    trial = await backend.held()
+    first = await nudge.connect(HANDSHAKE % b"/hold/a")
+    probe = await backend.held()
     if leaving:
         first.close()
-    wires = [await nudge.wire(HANDSHAKE % path) for path in (b"/hold/a", b"/hold/b")]
-    wires.append(await nudge.enqueue("/hold/plain"))
-    trial.answer()
+    connections = [await nudge.connect(HANDSHAKE % path) for path in (b"/hold/a", b"/hold/b")]
+    connections.append(await nudge.enqueue("/hold/plain"))
+    probe.respond()
     holder = await backend.held()
     await nudge.depth_becomes(2)
-    wires.append(await nudge.wire(HANDSHAKE % b"/hold/c" + b"GET /smuggled HTTP/1.1\r\n\r\n"))
+    connections.append(
+        await nudge.connect(HANDSHAKE % b"/hold/c" + b"GET /smuggled HTTP/1.1\r\n\r\n")
+    )
     await nudge.depth_becomes(3)
-    holder.answer()
+    holder.respond()
     for _ in range(3):
-        (await backend.held()).answer()
-    assert [await wire.status() for wire in wires] == [200] * 4
+        (await backend.held()).respond()
+    assert [await connection.status() for connection in connections] == [200] * 4
     assert (backend.peak, len(backend.calls)) == (1, 5)
 
 
 async def test_one_that_had_to_wait_gives_its_slot_back_as_it_opens(serve, backend):
     nudge = await serve()
-    assert await (await nudge.wire(HANDSHAKE % b"/ignored")).status() == 200
-    wire = await nudge.wire(HANDSHAKE % b"/hold")
+    assert await (await nudge.connect(HANDSHAKE % b"/ignored")).status() == 200
+    connection = await nudge.connect(HANDSHAKE % b"/hold")
     call = await backend.held()
     assert (await nudge.status())["running"]
     call.send(SWITCH)
-    assert await wire.status() == 101
+    assert await connection.status() == 101
     assert (await nudge.proxy.get("/")).status_code == 200
-    wire.close()
-    await eventually(call.hung_up.is_set)
+    connection.close()
+    await eventually(call.disconnected.is_set)
 
 
 @pytest.mark.parametrize(
@@ -164,10 +166,10 @@ async def test_anything_less_than_a_handshake_is_an_ordinary_request(serve, back
     nudge = await serve()
     await nudge.get("/hold")
     holder = await backend.held()
-    wire = await nudge.wire((HANDSHAKE % b"/").replace(*spoil) + b"\r\n")
+    connection = await nudge.connect((HANDSHAKE % b"/").replace(*spoil) + b"\r\n")
     await nudge.depth_becomes(1)
-    holder.answer()
-    assert await wire.status() == 200
+    holder.respond()
+    assert await connection.status() == 200
     assert "upgrade" not in backend.calls[1].headers
 
 

@@ -5,7 +5,7 @@ from time import monotonic
 
 import pytest
 
-from nudge_scheduler.replicas import client as link
+from nudge_scheduler.replicas import client as client_module
 from nudge_scheduler.replicas.scripts import script
 from tests.replicas.test_shared_queue import agreed
 from tests.support.client import eventually
@@ -25,7 +25,7 @@ def step_clock(redis, monkeypatch):
         text = original.text.replace(reading, reading + shift)
         return original._replace(text=text, digest=hashlib.sha1(text.encode()).hexdigest())
 
-    monkeypatch.setattr(link, "script", shifted)
+    monkeypatch.setattr(client_module, "script", shifted)
     return lambda seconds: redis.ask("set", "step", seconds)
 
 
@@ -42,7 +42,7 @@ async def test_the_leader_keeps_its_own_time(serve, backend, redis, step_clock, 
     await nudge.get("/hold")
     holder = await backend.held()
     step_clock(seconds)
-    holder.answer()
+    holder.respond()
     for _ in range(5):
         await nudge.proxy.get("/")
     await eventually(lambda: len(records) == 6)
@@ -56,7 +56,7 @@ async def test_a_tenant_is_not_charged_for_the_step(serve, backend, redis, step_
     await nudge.get("/hold", headers=["X-Tenant: a"])
     holder = await backend.held()
     step_clock(seconds)
-    holder.answer()
+    holder.respond()
     await eventually(lambda: redis.ask("hlen", "{nudge}:tickets") == "0")
     [account] = redis.ask("keys", "{nudge}:account:1?*").split()
     assert 0 <= float(redis.ask("hget", account, "settled")) < 60

@@ -25,7 +25,7 @@ async def test_a_request_that_was_granted_in_time_is_served(
     await eventually(lambda: redis.ask("hlen", "{nudge}:tickets") == "2")
     timer = ticket.patience
     network.replying.clear()
-    holder.answer()
+    holder.respond()
     await eventually(lambda: ticket.patience is not timer)  # it has fired
     network.replying.set()
     assert await waiting.status() == 200
@@ -47,7 +47,7 @@ async def test_a_request_with_no_grant_times_out(
     outcome = "late" if headers else "queue_timeout"
     assert (await nudge.metrics())[f"nudge_requests_total{{{outcome}}}"] == 1
     await eventually(lambda: redis.ask("hlen", "{nudge}:tickets") == "1")
-    holder.answer()
+    holder.respond()
 
 
 async def test_a_request_with_no_time_to_wait_still_gets_a_free_slot(serve, network):

@@ -45,7 +45,7 @@ async def submit_throughout(replicas, backend, fault):
 
     def respond(call):  # each run of a job has a result of its own
         body = f"{call.target} {len(backend.calls)}".encode()
-        loop.call_later(0.01, lambda: call.writer.is_closing() or call.answer(body=body))
+        loop.call_later(0.01, lambda: call.writer.is_closing() or call.respond(body=body))
 
     async def submit(count):
         for n in range(len(acknowledged), len(acknowledged) + count):
@@ -57,7 +57,7 @@ async def submit_throughout(replicas, backend, fault):
 
             acknowledged.append((await answered(post, 202)).json()["id"])
 
-    backend.respond = respond
+    backend.handler = respond
     await submit(40)
     await asyncio.gather(fault(), submit(40))
     await submit(20)
@@ -95,16 +95,16 @@ async def test_a_killed_replicas_slots_and_jobs_are_reclaimed_in_their_places(pa
     doomed.process.kill()
     holder = await backend.held()
     await survivor.depth_becomes(3)
-    holder.answer()
+    holder.respond()
     again = await backend.held()
-    again.answer(body=again.headers["x-nudge-attempt"].encode())
+    again.respond(body=again.headers["x-nudge-attempt"].encode())
     for job in (waiting, last):
         assert (await survivor.ended(job))["state"] == "succeeded"
     assert (await survivor.api.get(f"/v1/jobs/{running}/result?wait=30")).text == "2"
     assert backend.targets[1:] == ["/hold/next", "/hold", "/first", "/last"]
 
 
-async def test_a_replica_paused_past_its_lease_hangs_up_and_its_result_is_refused(
+async def test_a_replica_paused_past_its_lease_disconnects_and_its_result_is_rejected(
     pair, backend, redis
 ):
     paused, other = await pair(redis.url, "--lease=2s", "--slots=2")
@@ -115,14 +115,14 @@ async def test_a_replica_paused_past_its_lease_hangs_up_and_its_result_is_refuse
     paused.process.send_signal(signal.SIGSTOP)
     try:
         again = await backend.held()
-        late.answer(body=b"late")
+        late.respond(body=b"late")
     finally:
         paused.process.send_signal(signal.SIGCONT)
     assert await client.status() == 503
-    await request.hung_up.wait()
+    await request.disconnected.wait()
     await agreed([paused, other])
     assert (await paused.job(job))["state"] == "running"
-    again.answer(body=b"in time")
+    again.respond(body=b"in time")
     assert (await paused.api.get(f"/v1/jobs/{job}/result?wait=30")).text == "in time"
     assert (await paused.proxy.get("/")).status_code == 200
 
@@ -139,7 +139,7 @@ async def test_two_calls_that_hear_of_one_lost_lease_lose_it_once(
     redis.ask("set", f"{{nudge}}:lost:{me}", 1)
     redis.ask("hdel", "{nudge}:turns", me)
     for call in calls:
-        call.answer()
+        call.respond()
     await eventually(lambda: redis.ask("hlen", "{nudge}:turns") == "1")
     assert caplog.text.count("lost its lease") == 1
 
@@ -149,7 +149,7 @@ async def test_a_job_longer_than_a_lease_runs_once(pair, backend, redis):
     job = await first.submit("/hold")
     call = await backend.held()
     assert (await second.job(job, wait=4))["state"] == "running"
-    call.answer()
+    call.respond()
     assert ((await second.ended(job))["attempts"], len(backend.calls)) == (1, 1)
 
 
@@ -273,7 +273,7 @@ async def test_a_cluster_fails_over_from_the_one_node_we_were_given(
     # FORCE, or the cluster would take 15 s to agree that the master is dead.
     assert standby.ask("cluster", "failover", *([] if planned else ["force"])) == "OK"
     await eventually(lambda: "role:master" in standby.ask("info"))
-    call.answer()
+    call.respond()
     await answered(lambda: nudge.api.get(f"/v1/jobs/{jobs[1]}/result?wait=30"), 200)
     await answered(lambda: nudge.proxy.get("/after"), 200)
     await eventually(
@@ -300,7 +300,7 @@ async def test_a_cluster_is_resharded_under_traffic(pair, backend, cluster):
     [source] = [node for node in nodes if node.ask("exists", "{nudge}:format") == "0"]
     target = next(node for node in nodes if node is not source)
     first = int(re.search(r"myself.* (\d+)-\d+", source.ask("cluster", "nodes"))[1])
-    # Resharding takes a node's lowest slots, so the line is given one of those.
+    # Resharding takes a node's lowest slots, so the queue is given one of those.
     prefix = next(f"n{n}" for n in itertools.count() if key_slot(b"n%d" % n) == first)
     for node in nodes:
         node.ask("acl", "setuser", "app", *documented_rights("nudge"), "allkeys", "allchannels")
@@ -332,7 +332,7 @@ async def test_while_cut_off_from_redis(serve, backend, redis, cleanup, outage):
     await a.job_becomes(job, "running")
     network.cut()
     await a.status_becomes(connected(False))
-    call.answer(body=b"held")
+    call.respond(body=b"held")
     assert (await a.api.post("/v1/jobs", json={"path": "/"})).status_code == 503
     if outage == "refuse":
         assert (await a.proxy.get("/")).status_code == 503
@@ -370,7 +370,7 @@ async def test_a_password_and_tls(serve, redis_servers, tmp_path):
         assert "s3c" not in str(refusal.value)
 
 
-async def test_start_up_warns_of_losses_and_refuses_a_newer_format(serve, redis_servers, caplog):
+async def test_start_up_warns_of_losses_and_rejects_a_newer_format(serve, redis_servers, caplog):
     await serve(store=redis_servers(*DURABLE).url)
     assert "Redis" not in caplog.text
     risky = redis_servers("--maxmemory-policy", "allkeys-lru")
@@ -400,7 +400,7 @@ async def test_when_redis_forgets_everything_the_limit_and_the_order_hold(serve,
     await eventually(lambda: redis.ask("hlen", "{nudge}:tickets") == "2")
     new = await a.get("/new")
     await eventually(lambda: redis.ask("zcard", "{nudge}:line") == "2")
-    holder.answer()
+    holder.respond()
     assert await new.status() == 200
     assert (backend.targets[21:], backend.peak) == (["/old", "/new"], 1)
 
@@ -416,7 +416,7 @@ async def test_a_request_stays_late_when_redis_forgets_it(serve, backend, redis)
     await nudge.enqueue("/in-time", size=1)
     redis.ask("flushall")
     await eventually(lambda: redis.ask("zcard", "{nudge}:line") == "2")
-    holder.answer()
+    holder.respond()
     assert await late.status() == 200
     assert backend.targets[1:] == ["/in-time", "/late"]
 
@@ -434,21 +434,21 @@ async def test_redis_forgets_its_scripts_or_stands_still(serve, backend, redis):
     assert await waiting.status() == 200
 
 
-async def test_a_benched_backend_is_granted_no_more(serve, backends, redis):
+async def test_an_ejected_backend_is_granted_no_more(serve, backends, redis):
     bad, good = await backends(), await backends()
-    bad.respond = lambda call: call.answer(503)
+    bad.handler = lambda call: call.respond(503)
     nudge = await serve(store=redis.url, backend=[bad.url, good.url], health_interval="1h")
     for _ in range(20):
         await nudge.proxy.get("/")
     assert (len(bad.calls), len(good.calls)) == (5, 15)
 
 
-async def test_slots_left_by_an_expired_line_are_freed(serve, backend, redis):
+async def test_slots_left_by_an_expired_queue_are_freed(serve, backend, redis):
     redis.ask("hset", "{nudge}:busy", backend.url, 1)
     assert (await (await serve(store=redis.url)).proxy.get("/")).status_code == 200
 
 
-async def test_a_job_that_was_given_to_us_as_its_save_was_refused_still_runs(serve, redis):
+async def test_a_job_that_was_given_to_us_as_its_save_was_rejected_still_runs(serve, redis):
     nudge = await serve(store=redis.url)
     store, job = nudge.scheduler.jobs.store, Job(new_id(), "GET", "/", time.time(), 3)
     await store.add(job, JobRequest(b"/", b"", Body()))  # ours, with nothing to run it

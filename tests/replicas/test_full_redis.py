@@ -1,4 +1,4 @@
-"""A Redis at its maxmemory refuses new jobs, and nothing else."""
+"""A Redis at its maxmemory rejects new jobs, and nothing else."""
 
 import pytest
 
@@ -17,7 +17,7 @@ async def fill(nudge):
         jobs.append(answer.json()["id"])
 
 
-async def test_a_full_redis_refuses_jobs_but_keeps_the_line(serve, redis):
+async def test_a_full_redis_rejects_jobs_but_keeps_the_queue(serve, redis):
     nudge = await serve(store=redis.url, redis_outage="refuse")
     job = await nudge.ended(await nudge.submit("/"))
     redis.ask("config", "set", "maxmemory", 1)
@@ -29,7 +29,7 @@ async def test_a_full_redis_refuses_jobs_but_keeps_the_line(serve, redis):
 @pytest.mark.parametrize("result", [2, 30_000])
 async def test_it_drains(serve, backend, redis_servers, result):
     redis = redis_servers("--maxmemory", "3mb")
-    backend.respond = lambda call: call.answer(body=bytes(result))
+    backend.handler = lambda call: call.respond(body=bytes(result))
     await backend.stop()
     nudge = await serve(store=redis.url)
     jobs = await fill(nudge)
@@ -46,7 +46,7 @@ async def test_it_drains(serve, backend, redis_servers, result):
 
 
 async def test_results_overdraw_it_only_so_far_and_then_wait(serve, backend, redis, caplog):
-    backend.respond = lambda call: call.answer(body=bytes(50 * 2**20))
+    backend.handler = lambda call: call.respond(body=bytes(50 * 2**20))
     await backend.stop()
     nudge = await serve(store=redis.url, max_result="64MiB")
     jobs = [await nudge.submit("/") for _ in range(3)]
@@ -59,7 +59,7 @@ async def test_results_overdraw_it_only_so_far_and_then_wait(serve, backend, red
 
 
 async def test_replicas_that_start_while_it_is_full_hear_of_their_grants(serve, backend, redis):
-    """Redis 8, and the latest patches of 6.2 and 7.2, refuse SUBSCRIBE when they are full."""
+    """Redis 8, and the latest patches of 6.2 and 7.2, reject SUBSCRIBE when they are full."""
     first = await serve(store=redis.url, redis_outage="refuse")
     redis.ask("config", "set", "maxmemory", 1)
     second = await serve(store=redis.url, redis_outage="refuse")
@@ -69,7 +69,7 @@ async def test_replicas_that_start_while_it_is_full_hear_of_their_grants(serve, 
     await eventually(lambda: redis.ask("zcard", "{nudge}:line") == "1")
     await first.get("/last")
     await eventually(lambda: redis.ask("zcard", "{nudge}:line") == "2")
-    holder.answer()
+    holder.respond()
     assert await waiting.status() == 200
     assert backend.targets[1] == "/waiting"
     redis.ask("config", "set", "maxmemory", 0)

@@ -32,7 +32,7 @@ async def test_jobs_count_against_the_limit_while_every_backend_is_out(serve, ba
     await nudge.depth_becomes(0)
 
 
-async def test_jobs_are_counted_once_as_they_leave_the_shared_line(serve, backend, redis, cleanup):
+async def test_jobs_are_counted_once_as_they_leave_the_shared_queue(serve, backend, redis, cleanup):
     network = await cleanup.enter_async_context(Network(redis.port))
     nudge = await serve(store=network.url, retry_backoff="1h")
     for _ in range(4):

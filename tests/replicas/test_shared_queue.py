@@ -43,8 +43,8 @@ async def test_redis_and_the_heap_give_the_same_order(
 ):
     """Random arrivals, cancellations and completions, with a change of policy halfway."""
     for seed in range(8):
-        rng, link = random.Random(seed), RedisClient(redis.url, f"line{seed}")
-        cleanup.push_async_callback(link.close)
+        rng, redis_client = random.Random(seed), RedisClient(redis.url, f"line{seed}")
+        cleanup.push_async_callback(redis_client.close)
         heap, serving, large, cursor, slots = (
             plain_queue(),
             [],
@@ -52,8 +52,8 @@ async def test_redis_and_the_heap_give_the_same_order(
             "0-0",
             1 + seed % 3 + reserve,
         )
-        standings, started = {}, {}
-        heap = shared_queue(standings.__getitem__) if fair else heap
+        flow_infos, started = {}, {}
+        heap = shared_queue(flow_infos.__getitem__) if fair else heap
         given = {"k": 3, "gamma": 100, "max_boost": 0.08, "reserve": reserve}
         given |= {"demote_after": demote_after + OFF_THE_TICK, "demote_by": 0.4 + OFF_THE_TICK}
         traffic = Traffic(np.full(100, 0.02), 0.5, slots, max_delay=0.02 + OFF_THE_TICK)
@@ -62,23 +62,23 @@ async def test_redis_and_the_heap_give_the_same_order(
             for each in (name, rng.choice(list(RULES)))
         ]
         settings = {"settings": {"slots": slots, "backends": ["b"], "lease": 60e6}}
-        for turn in range(1, 200):
-            news = {
-                "me": link.me,
-                "sequence": turn,
+        for sequence in range(1, 200):
+            delta = {
+                "me": redis_client.me,
+                "sequence": sequence,
                 "large_slots": slots - reserve,
                 "join": [],
                 "leave": [],
-                **(settings if turn == 1 else {}),
+                **(settings if sequence == 1 else {}),
             }
-            roll, claim = rng.random(), None
+            roll, request = rng.random(), None
             if roll < 0.35 and serving:
-                news["leave"] = [
+                delta["leave"] = [
                     {"id": serving.pop(rng.randrange(len(serving))), "outcome": "ok 200"}
                 ]
             elif roll < 0.42 and heap:
                 heap.remove(leaver := rng.choice(list(heap)))
-                news["leave"] = [{"id": leaver, "outcome": "cancelled 0"}]
+                delta["leave"] = [{"id": leaver, "outcome": "cancelled 0"}]
             else:
                 estimate = rng.choice(
                     [UNKNOWN, *(Estimate(size) for size in (0.001, 0.005, 0.015, 0.03, 0.05, 0.1))]
@@ -92,22 +92,25 @@ async def test_redis_and_the_heap_give_the_same_order(
                     backend=None,
                 )
                 deadline = rng.choice(deadlines) + OFF_THE_TICK
-                claim = LeaseRequest(ticket, policies[turn > 100].place(estimate, deadline))
-                share = rng.choice(SHARES[: 1 if not standings else None]) if fair else EVERYONE
-                ticket.job_id = fair and rng.random() < 0.3 and claim.id
+                request = LeaseRequest(ticket, policies[sequence > 100].place(estimate, deadline))
+                share = rng.choice(SHARES[: 1 if not flow_infos else None]) if fair else EVERYONE
+                ticket.job_id = fair and rng.random() < 0.3 and request.id
                 urgent_after = None if ticket.job_id else 0.01 + OFF_THE_TICK
-                standings[claim.id] = FlowInfo(share, rng.uniform(0.0001, 0.002), urgent_after)
-                news["join"] = [claim.arrival(0, standings[claim.id])]
-            answer = json.loads(await link.run("advance", json.dumps(news)))
-            if turn % 10 == 0:  # the same call again changes nothing
-                assert json.loads(await link.run("advance", json.dumps(news)))["state"] == "unsure"
-            _, cursor, events = await link.run("read_events", cursor, 99)
+                flow_infos[request.id] = FlowInfo(share, rng.uniform(0.0001, 0.002), urgent_after)
+                delta["join"] = [request.arrival(0, flow_infos[request.id])]
+            reply = json.loads(await redis_client.run("advance", json.dumps(delta)))
+            if sequence % 10 == 0:  # the same call again changes nothing
+                assert (
+                    json.loads(await redis_client.run("advance", json.dumps(delta)))["state"]
+                    == "unsure"
+                )
+            _, cursor, events = await redis_client.run("read_events", cursor, 99)
             now = int(events[0].split()[0]) % 10**10 / 1e6
-            for leaver in news["leave"] if fair else ():
+            for leaver in delta["leave"] if fair else ():
                 heap.settle(leaver["id"], now - started.get(leaver["id"], now))
-            if claim:
-                heap.push(claim.id, claim.placement, now, ticket.entry.ordering_keys)
-                large |= {claim.id} if claim.placement.reserve_delay else set()
+            if request:
+                heap.push(request.id, request.placement, now, ticket.entry.ordering_keys)
+                large |= {request.id} if request.placement.reserve_delay else set()
             expected = []
             while len(serving) < slots and (
                 chosen := heap.pop(now, len(large.intersection(serving)) >= slots - reserve)
@@ -115,7 +118,7 @@ async def test_redis_and_the_heap_give_the_same_order(
                 expected.append(chosen)
                 serving.append(chosen[0])
                 started[chosen[0]] = now
-            assert list(answer["grants"]) == [f"{id} {int(passed)} b" for id, passed in expected]
+            assert list(reply["grants"]) == [f"{id} {int(passed)} b" for id, passed in expected]
 
 
 async def agreed(replicas, check=lambda status: True):
@@ -131,19 +134,19 @@ async def test_requests_and_jobs_at_different_replicas_share_one_nudge_order(ser
     for depth, send in enumerate([a.get, b.submit, b.get, a.submit], 1):
         await send(f"/{depth}", size=5 if depth % 2 else 0.1)
         await a.depth_becomes(depth)
-    holder.answer()
+    holder.respond()
     await eventually(lambda: len(backend.calls) == 5)
     assert backend.targets[1:] == ["/2", "/1", "/4", "/3"]
 
 
-async def test_a_line_that_is_all_late_is_demoted_a_little_at_a_time(serve, backend, redis):
+async def test_a_queue_that_is_all_late_is_demoted_a_little_at_a_time(serve, backend, redis):
     nudge = await serve(store=redis.url, policy="boost", gamma=1, demote_after="30s")
     await nudge.get("/hold")
     holder = await backend.held()
     for n in range(DEMOTIONS_AT_ONCE + 1):
         await nudge.enqueue(f"/{n}", size=60)
     await eventually(lambda: redis.ask("zcard", "{nudge}:line") == str(DEMOTIONS_AT_ONCE + 1))
-    holder.answer()
+    holder.respond()
     await eventually(lambda: len(backend.calls) > 2)
     assert backend.targets[1:3] == [f"/{DEMOTIONS_AT_ONCE}", "/0"]
 
@@ -157,7 +160,7 @@ async def test_a_job_is_submitted_at_one_replica_and_awaited_or_cancelled_at_ano
     assert (await b.api.delete(f"/v1/jobs/{waiting}")).json()["state"] == "cancelled"
     assert (await a.job(waiting))["state"] == "cancelled"
     result = asyncio.create_task(b.api.get(f"/v1/jobs/{running}/result?wait=30"))
-    call.answer(body=b"done")
+    call.respond(body=b"done")
     assert (await result).content == b"done"
     await b.proxy.get("/last")
     assert backend.targets == ["/hold", "/last"]
@@ -171,10 +174,10 @@ async def test_three_replicas_keep_the_limit_and_leave_no_slot_idle(serve_proces
         await (replicas[n % 3].submit if n % 2 else replicas[n % 3].get)("/hold")
     calls, rng = [await backend.held() for _ in range(4)], random.Random(0)
     for _ in range(146):  # each slot that comes free is filled again before the next is freed
-        calls.pop(rng.randrange(4)).answer()
+        calls.pop(rng.randrange(4)).respond()
         calls.append(await backend.held())
     for call in calls:
-        call.answer()
+        call.respond()
     await replicas[0].status_becomes(lambda status: status["slots"]["busy"] == 0)
     assert (len(backend.calls), backend.peak) == (150, 4)
 

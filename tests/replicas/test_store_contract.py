@@ -26,14 +26,22 @@ async def reopen(request, tmp_path, cleanup):
 
     async def start():
         await stop.aclose()
-        link = RedisClient(url, "test") if url else None
-        store = RedisStore(link, 60) if link else SqliteStore(str(tmp_path / "jobs.db"))
+        redis_client = RedisClient(url, "test") if url else None
+        store = (
+            RedisStore(redis_client, 60) if redis_client else SqliteStore(str(tmp_path / "jobs.db"))
+        )
         stop.push_async_callback(store.close)
-        if link:
+        if redis_client:
             settings = {"slots": 1, "backends": [], "lease": 60e6}
-            hello = {"me": link.me, "turn": 1, "settings": settings, "join": [], "leave": []}
-            await link.run("advance", json.dumps(hello))
-            stop.push_async_callback(link.run, "resign", link.me, 60)
+            hello = {
+                "me": redis_client.me,
+                "turn": 1,
+                "settings": settings,
+                "join": [],
+                "leave": [],
+            }
+            await redis_client.run("advance", json.dumps(hello))
+            stop.push_async_callback(redis_client.run, "resign", redis_client.me, 60)
         return store
 
     return start

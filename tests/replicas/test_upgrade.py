@@ -21,7 +21,7 @@ async def test_what_the_first_release_stored_opens_whole(serve, redis, backend):
             client.restore(key, 0, bytes.fromhex(dumped))
     values = {"webhook_allow": backend.url, "webhook_secret": SECRET, "result_ttl": "87600h"}
     nudge = await serve(store=redis.url, lease="2s", **values)
-    # Until its lease runs out, the old replica counts as one of the line.
+    # Until its lease runs out, the old replica counts as one of the queue.
     for path, sent in (("/v1/pause", None), ("/v1/jobs", {"path": "/", "webhook": backend.url})):
         assert "one still runs 0.1.0" in (await nudge.api.post(path, json=sent)).text
     jobs = (await nudge.api.get("/v1/jobs")).json()["jobs"]
@@ -57,7 +57,7 @@ async def test_what_the_second_release_stored_opens_whole(serve, store, backend,
     assert list(jobs) == ["/delayed", "/urgent", "/large", "/hold", "/told", "/done"]
     await nudge.depth_becomes(4)
     await nudge.api.post("/v1/resume")
-    (await backend.held()).answer()
+    (await backend.held()).respond()
     assert {(await nudge.ended(job))["state"] for job in jobs.values()} == {"succeeded"}
     calls = {call.target: call for call in backend.calls}
     assert sorted(backend.targets) == ["/delayed", "/hold", "/large?q=1", "/urgent"]

@@ -30,7 +30,7 @@ def misbehave(call, rng):
         call.send(b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\nhalf")
         call.close()
     elif roll < 0.09:
-        call.answer(503)
+        call.respond(503)
     elif roll < 0.11:  # no length, so only the manner of closing tells a part from the whole
         cut = roll < 0.10 and call.writer.get_extra_info("ssl_object")
         call.send(b"HTTP/1.1 200 OK\r\n\r\n" + (b"half" if cut else call.target.encode()))
@@ -41,7 +41,7 @@ def misbehave(call, rng):
 
         def answer():
             if not call.writer.is_closing():
-                call.answer(body=call.target.encode())
+                call.respond(body=call.target.encode())
 
         asyncio.get_running_loop().call_later(0.7 if roll > 0.998 else rng.random() * 0.003, answer)
 
@@ -74,7 +74,7 @@ async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(
     serve_process, backends, backend, redis_servers, shared
 ):
     rng, proxy, api = random.Random(7), free_port(), free_port()
-    backend.respond = lambda call: misbehave(call, rng)
+    backend.handler = lambda call: misbehave(call, rng)
     receiver, told, refused = await backends(tls=None), set(), set()
 
     def receive(call):
@@ -82,9 +82,9 @@ async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(
             refused.add(call.headers["webhook-id"])
             return call.reset()
         told.add(verified(call)["data"]["id"])
-        return call.answer()
+        return call.respond()
 
-    receiver.respond = receive
+    receiver.handler = receive
     flags = [
         "--respond-async",
         f"--webhook-allow={receiver.url}",
@@ -156,7 +156,7 @@ async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(
     for _ in range(SLOTS):
         await nudge.get("/hold")
     for call in [await backend.held() for _ in range(SLOTS)]:
-        call.answer()
+        call.respond()
     assert backend.peak == SLOTS
     print(f"{len(acknowledged)} jobs acknowledged; memory {memory[0]:.0f} to {memory[1]:.0f} bytes")
     assert memory[1] < 1.05 * memory[0]

@@ -12,7 +12,7 @@ from nudge_scheduler import NudgeMiddleware
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.jobs.model import Result
-from tests.support.apps import Puppet, served
+from tests.support.apps import ScriptedApp, served
 from tests.support.client import eventually
 
 ASYNC = {"Prefer": "respond-async"}
@@ -43,7 +43,7 @@ async def test_requests_and_jobs_that_are_served(left_in_cycles, serve, store):
     assert left_in_cycles() == []
 
 
-async def test_those_that_leave_or_are_refused(left_in_cycles, serve, backend):
+async def test_those_that_leave_or_are_rejected(left_in_cycles, serve, backend):
     nudge = await serve(respond_async=True, max_queue=2)
     holder = await nudge.get("/hold")
     call = await backend.held()
@@ -60,14 +60,14 @@ async def test_those_that_leave_or_are_refused(left_in_cycles, serve, backend):
         leaver.close()
     await eventually(lambda: not nudge.scheduler._job_port.tasks)
     await nudge.depth_becomes(1)
-    call.answer()
+    call.respond()
     assert await holder.status() == 200
     await nudge.status_becomes(lambda status: not status["slots"]["busy"])
     assert left_in_cycles() == []
 
 
 async def test_one_that_waited_in_the_middleware(left_in_cycles, cleanup):
-    middleware = NudgeMiddleware(app := Puppet(), mount="/_nudge")
+    middleware = NudgeMiddleware(app := ScriptedApp(), mount="/_nudge")
     cleanup.push_async_callback(middleware._queue.stop)
     nudge = await cleanup.enter_async_context(served(middleware))
     await nudge.get("/hold")

@@ -25,7 +25,7 @@ SLOTS, REPLICAS, LEASE = 12, 3, 2
 
 
 class Server:
-    """Answers with the request's target. The puppet backend would keep every call."""
+    """Answers with the request's target. The scripted backend would keep every call."""
 
     def __init__(self):
         self.port, self.connections, self.at_work = free_port(), set(), set()
@@ -69,14 +69,14 @@ class Conversation(asyncio.Protocol):
         if self.target.startswith(b"/work"):
             server.at_work.add(self)
             server.peak = max(server.peak, len(server.at_work))
-            asyncio.get_running_loop().call_later(int(self.target[-1:]) / 2000, self.answer)
+            asyncio.get_running_loop().call_later(int(self.target[-1:]) / 2000, self.respond)
             return
         if self.target == b"/hook":
             job = json.loads(self.body)["data"]
             server.told[job["id"]] = job["state"]
-        self.answer()
+        self.respond()
 
-    def answer(self):
+    def respond(self):
         self.server.at_work.discard(self)
         if not self.transport.is_closing():
             head = b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n" % len(self.target)
@@ -125,14 +125,14 @@ async def test_nothing_is_lost_the_limit_holds_and_memory_is_flat(
                 fields += f"Prefer: respond-async\r\nX-Nudge-Webhook: {receiver.url}/hook\r\n"
                 fields += "X-Nudge-Delay: 1s\r\n" * (roll < 0.01)
             request = Outgoing(b"GET", target.encode(), None, fields.encode(), Body())
-            patience = 0.003 if 0.1 < roll < 0.11 else 30
-            status, body, _ = await fetch(rng.choice(origins), request, patience)
+            client_timeout = 0.003 if 0.1 < roll < 0.11 else 30
+            status, body, _ = await fetch(rng.choice(origins), request, client_timeout)
             if status == 202:
                 acknowledged[json.loads(body)["id"]] = target
             elif status == 200:
                 answered += 1
                 assert body == target.encode()
-            elif patience > 1:
+            elif client_timeout > 1:
                 await asyncio.sleep(0.1)
 
     async def kill(n):

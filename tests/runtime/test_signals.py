@@ -21,9 +21,9 @@ async def test_sigterm_serves_on_then_drains_and_leaves_jobs_stored(serve_proces
     assert (await nudge.api.get("/healthz")).status_code == 200
     late = await nudge.enqueue("/late")
 
-    await nudge.depth_becomes(1)  # the job has stepped out of the line
+    await nudge.depth_becomes(1)  # the job has stepped out of the queue
     assert (await nudge.api.post("/v1/jobs", json={"path": "/"})).status_code == 503
-    holder.answer()
+    holder.respond()
     assert await first.status() == 200
     assert b"Connection: close" in await late.head()
     assert await exit_status(nudge) == 0
@@ -45,12 +45,12 @@ async def test_past_the_drain_deadline_requests_are_told_and_a_job_runs_again(
     assert await exit_status(nudge) == 0
 
     nudge = await serve_process("--backend", backend.url)
-    (await backend.held()).answer()
+    (await backend.held()).respond()
     assert (await nudge.ended(job))["state"] == "succeeded"
     assert "/never" not in backend.targets
 
 
-async def test_sighup_reloads_with_nothing_dropped_and_refuses_a_bad_file(
+async def test_sighup_reloads_with_nothing_dropped_and_rejects_a_bad_file(
     serve_process, backends, tmp_path
 ):
     old, new = await backends(), await backends()
@@ -69,9 +69,9 @@ async def test_sighup_reloads_with_nothing_dropped_and_refuses_a_bad_file(
     config.write_text(f'backend = "{new.url}"\nslots = 2\npolicy = "fcfs"\nmax_body = 5')
     nudge.process.send_signal(signal.SIGHUP)
     for call in [await new.held(), await new.held(), holder]:
-        call.answer()
-    (await new.held()).answer()
-    assert [await wire.status() for wire in (running, *waiting)] == [200] * 4
+        call.respond()
+    (await new.held()).respond()
+    assert [await connection.status() for connection in (running, *waiting)] == [200] * 4
     assert (len(old.calls), new.peak, (await nudge.status())["policy"]) == (1, 2, "fcfs")
     assert "wait for a restart: --max-body" in nudge.child.output
 

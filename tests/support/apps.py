@@ -9,7 +9,7 @@ import uvicorn
 from tests.support.client import Client, eventually
 
 
-class Puppet:
+class ScriptedApp:
     """A bare ASGI app. It answers with the request's body, unless the path contains `hold`."""
 
     def __init__(self):

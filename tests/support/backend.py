@@ -1,4 +1,4 @@
-"""A backend that a test can puppet. It parses with h11, so it shares no code with the product."""
+"""A backend that a test can control. It parses with h11, so it shares no code with the product."""
 
 import asyncio
 import contextlib
@@ -20,13 +20,13 @@ class Call:
         self.body = body
         self.trailers = trailers
         self.writer = writer
-        self.hung_up = asyncio.Event()
+        self.disconnected = asyncio.Event()
         self.over = False
 
     def send(self, data):
         self.writer.write(data)
 
-    def answer(self, status=200, body=b"ok", **headers):
+    def respond(self, status=200, body=b"ok", **headers):
         fields = "".join(f"{name.replace('_', '-')}: {text}\r\n" for name, text in headers.items())
         head = f"HTTP/1.1 {status} Whatever\r\nContent-Length: {len(body)}\r\n{fields}\r\n"
         self.over = True
@@ -48,7 +48,7 @@ class Backend:
         self.calls = []
         self.peak = 0
         self.port = free_port()  # which stays ours while we are briefly stopped
-        self.respond = lambda call: call.answer(body=json.dumps(call.target).encode())
+        self.handler = lambda call: call.respond(body=json.dumps(call.target).encode())
         self._tls = tls
         self._open = set()
         self._held = asyncio.Queue()
@@ -85,15 +85,15 @@ class Backend:
                 *message, rest = received
                 call = Call(*message, writer)
                 self.calls.append(call)
-                self._open = {c for c in self._open if not c.over and not c.hung_up.is_set()}
+                self._open = {c for c in self._open if not c.over and not c.disconnected.is_set()}
                 self._open.add(call)
                 self.peak = max(self.peak, len(self._open))
                 if "hold" in call.target:
                     self._held.put_nowait(call)
                 else:
-                    self.respond(call)
+                    self.handler(call)
         if call:
-            call.hung_up.set()
+            call.disconnected.set()
         writer.close()
         del self._conversations[asyncio.current_task()]
 

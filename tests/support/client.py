@@ -29,8 +29,8 @@ def parse_metrics(text):
     }
 
 
-class Wire:
-    """A client that says exactly what it is told to."""
+class RawClient:
+    """One client connection, on which a test sends and reads raw bytes."""
 
     def __init__(self, reader, writer):
         self.reader, self.writer = reader, writer
@@ -65,33 +65,33 @@ class Client:
         options = {"timeout": 60, "trust_env": False, "verify": False}
         self.proxy = httpx.AsyncClient(base_url=proxy_url, **options)
         self.api = httpx.AsyncClient(base_url=api_url, **options)
-        self._wires = []
+        self._connections = []
 
     async def close(self):
-        for wire in self._wires:
-            wire.close()
+        for connection in self._connections:
+            connection.close()
         await self.proxy.aclose()
         await self.api.aclose()
 
-    async def wire(self, data=b"", api=False):
+    async def connect(self, data=b"", api=False):
         url = httpx.URL(self.api_url if api else self.proxy_url)
-        wire = Wire(*await asyncio.open_connection(url.host, url.port))
-        self._wires.append(wire)
-        wire.send(data)
-        return wire
+        connection = RawClient(*await asyncio.open_connection(url.host, url.port))
+        self._connections.append(connection)
+        connection.send(data)
+        return connection
 
     async def get(self, path, size=None, headers=()):
-        """Send a request without waiting for its answer."""
+        """Send a request without waiting for its response."""
         hint = "" if size is None else f"X-Nudge-Size: {size}\r\n"
         hint += "".join(f"{line}\r\n" for line in headers)
-        return await self.wire(f"GET {path} HTTP/1.1\r\nHost: test\r\n{hint}\r\n".encode())
+        return await self.connect(f"GET {path} HTTP/1.1\r\nHost: test\r\n{hint}\r\n".encode())
 
     async def enqueue(self, path, size=None, headers=()):
-        """Send a request, and see it into the line."""
+        """Send a request, and wait until it is in the queue."""
         depth = await self.depth()
-        wire = await self.get(path, size, headers)
+        connection = await self.get(path, size, headers)
         await self.depth_becomes(depth + 1)
-        return wire
+        return connection
 
     async def submit(self, path, **fields):
         response = await self.api.post("/v1/jobs", json={"path": path, **fields})

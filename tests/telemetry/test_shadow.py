@@ -158,8 +158,8 @@ def test_it_serves_a_request_that_we_gave_up_if_its_client_would_still_have_been
     shadow = Shadow(1, lambda *_: None, lambda _, on_time: verdicts.append(on_time))
     for each in (
         record(0, 0, 2),
-        record(1, None, 6, Outcome.CANCELLED, hung_up=5),  # FCFS: from 2 to 5
-        record(1.2, None, 2, Outcome.CANCELLED, hung_up=0.8),
+        record(1, None, 6, Outcome.CANCELLED, disconnected_after=5),  # FCFS: from 2 to 5
+        record(1.2, None, 2, Outcome.CANCELLED, disconnected_after=0.8),
         record(1.5, 2, 6, deadline=5),  # FCFS: from 5 to 9
     ):
         shadow.arrived(each)

@@ -77,7 +77,7 @@ def test_haproxy(children, timed_backend, tmp_path):
     with ThreadPoolExecutor() as pool:
         _, short = pool.map(ask, [port] * 2, [2, 0.05], [0, 0.7])
     haproxy.expect(r"work=0\.05")
-    took = time.monotonic() - began  # HAProxy stops its clock after a client has the answer
+    took = time.monotonic() - began  # HAProxy stops its clock after a client has the response
     (tmp_path / "log").write_text(haproxy.output)
 
     trace = read_trace(tmp_path / "log")

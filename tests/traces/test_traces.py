@@ -193,7 +193,7 @@ def test_waiting_inside_the_backend_is_taken_off(read, slots):
 
 
 @pytest.mark.parametrize(
-    ("content", "doubt"),
+    ("content", "warning"),
     [
         (SAME["nginx reversed"], "taken as $upstream_response_time and $request_time"),
         (SAME["haproxy"].replace("web/a", "static/a", 1), "2 backends ('static', 'web')"),
@@ -204,8 +204,8 @@ def test_waiting_inside_the_backend_is_taken_off(read, slots):
         ),
     ],
 )
-def test_what_may_mislead_is_said(read, content, doubt):
-    assert doubt in " ".join(read(content).notes)
+def test_what_may_mislead_is_said(read, content, warning):
+    assert warning in " ".join(read(content).notes)
 
 
 def test_too_few_logged_slots_are_noticed(read):
