@@ -1,11 +1,12 @@
--- Stores a new job, unless it or its idempotency key is here already. Returns the job's record.
+-- Stores a new job, unless its id or idempotency key exists already. Returns the stored job's
+-- record.
 local me, id, idempotency, record, target, fields, body, pieces = unpack(ARGV)
 if call('EXISTS', key.lost(me)) == 1 then return redis.error_reply('ERR this replica lost its lease') end
 local earlier = idempotency ~= '' and call('GET', key.idempotency(idempotency)) or id
 local stored = call('HGET', key.job(earlier), 'record')
-if stored then even_if_full() end
+if stored then allow_writes_when_full() end
 
--- Written in any case, so that a WAIT after a repeat still waits for the first.
+-- This is written even for a repeat, so that a WAIT after the repeat also covers the first write.
 local number = math.max(now, (tonumber(call('HGET', key.meta, 'last_job')) or 0) + 1)
 call('HSET', key.meta, 'last_job', number)
 if stored then return stored end

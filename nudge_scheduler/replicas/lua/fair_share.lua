@@ -1,18 +1,25 @@
--- Whose turn it is, as in policy/fair_share.py. The level 'all' has the priorities, and each of those
--- is a level with its flows. No account is kept until there is a flow other than the usual one.
--- Constants that go to `call` are strings, since Redis is slow to format a number.
-local USUAL, WEIGHTS, IDLE_KEPT, MONTH = @NORMAL@, @WEIGHTS@, @IDLE_KEPT@, '2592000'
+-- Fair queuing, the counterpart of policy/fair_share.py. It has two tiers: the level 'all' chooses
+-- among the priorities, and each priority is a level that chooses among its flows. A level serves
+-- the active account that has used the least slot time for its weight.
+-- An account has `settled` (measured slot time) and `pending` (estimates for running requests),
+-- both divided by `weight`, and `entry`, its member in the level's set of active accounts.
+-- Constants that are passed to `call` are strings, because Redis is slow to format a number.
+local DEFAULT_FLOW, WEIGHTS, IDLE_KEPT, MONTH = @NORMAL@, @WEIGHTS@, @IDLE_KEPT@, '2592000'
 
-even_if_full()  -- the line must go on turning, since that is how memory comes free
+-- The queue must keep moving when Redis is full, because that is how memory is freed.
+allow_writes_when_full()
 
-local function exact(number) return string.format('%.17g', number) end  -- cjson would round it
+-- Formats a number with all its digits, because cjson would round it.
+local function exact(number) return string.format('%.17g', number) end
 
+-- This is set once a flow other than the default has been seen. Until then no accounts are kept.
 local shared = call('HGET', key.meta, 'shared')
 
--- Equal scores sort by member, so a member starts with an arrival's number.
+-- Redis orders equal scores by member, so a member starts with a 16-digit arrival number. The id is
+-- recovered with `member:sub(17)`.
 local function numbered(number, id) return string.format('%016d', number) .. id end
 
-local function store(id, ...)
+local function save_account(id, ...)
   call('HSET', key.account(id), ...)
   call('EXPIRE', key.account(id), MONTH)
 end
@@ -22,38 +29,41 @@ local function account(id)
   return tonumber(settled) or 0, tonumber(pending) or 0, tonumber(weight) or 1, entry
 end
 
-local function clock_of(level) return (account('clock-' .. level)) end
+-- Returns the highest settled time at which a level has chosen an account.
+local function virtual_time(level) return (account('clock-' .. level)) end
 
-local function wake_at(level, id, weight, number)
+-- Makes an account active. It starts no lower than the virtual time, so being idle earns no credit.
+local function activate_at(level, id, weight, number)
   local settled, pending, _, entry = account(id)
-  if not (entry and call('ZSCORE', key.awake(level), entry)) then
-    settled, entry = math.max(settled, clock_of(level)), numbered(number, id)
-    call('ZADD', key.awake(level), exact(settled + pending), entry)
+  if not (entry and call('ZSCORE', key.active(level), entry)) then
+    settled, entry = math.max(settled, virtual_time(level)), numbered(number, id)
+    call('ZADD', key.active(level), exact(settled + pending), entry)
   end
-  store(id, 'settled', exact(settled), 'weight', weight, 'entry', entry)
+  save_account(id, 'settled', exact(settled), 'weight', weight, 'entry', entry)
 end
 
-local function wake(flow, weight, number)
-  local id = flow or USUAL
+local function activate(flow, weight, number)
+  local id = flow or DEFAULT_FLOW
   local priority = id:sub(1, 1)
-  wake_at(priority, id, weight or 1, number)
-  wake_at('all', 'p' .. priority, WEIGHTS[priority], number)
+  activate_at(priority, id, weight or 1, number)
+  activate_at('all', 'p' .. priority, WEIGHTS[priority], number)
   call('ZREM', key.idle, id)
 end
 
 local function has_waiting(flow)
-  return call('EXISTS', key.lane('line', flow), key.lane('large', flow), key.lane('late', flow),
-              key.lane('late-large', flow)) > 0
+  return call('EXISTS', key.subqueue('line', flow), key.subqueue('large', flow), key.subqueue('late', flow),
+              key.subqueue('late-large', flow)) > 0
 end
 
-local function sleep_at(level, id) call('ZREM', key.awake(level), select(4, account(id)) or '') end
+local function deactivate_at(level, id) call('ZREM', key.active(level), select(4, account(id)) or '') end
 
-local function sleep_if_empty(flow)
+-- Deactivates a flow that has nothing waiting. Only the latest IDLE_KEPT idle accounts are kept.
+local function deactivate_if_empty(flow)
   if not shared or has_waiting(flow) then return end
-  local id = flow or USUAL
+  local id = flow or DEFAULT_FLOW
   local priority = id:sub(1, 1)
-  sleep_at(priority, id)
-  if call('EXISTS', key.awake(priority)) == 0 then sleep_at('all', 'p' .. priority) end
+  deactivate_at(priority, id)
+  if call('EXISTS', key.active(priority)) == 0 then deactivate_at('all', 'p' .. priority) end
   call('ZADD', key.idle, now, id)
   if call('ZCARD', key.idle) > IDLE_KEPT then
     local oldest = call('ZRANGE', key.idle, '0', '0')[1]
@@ -62,44 +72,48 @@ local function sleep_if_empty(flow)
   end
 end
 
+-- Adds seconds of estimated and of measured slot time to the accounts of a flow and its priority.
 local function charge(flow, estimated, measured)
-  local priority = (flow or USUAL):sub(1, 1)
-  for level, id in pairs({[priority] = flow or USUAL, all = 'p' .. priority}) do
+  local priority = (flow or DEFAULT_FLOW):sub(1, 1)
+  for level, id in pairs({[priority] = flow or DEFAULT_FLOW, all = 'p' .. priority}) do
     local settled, pending, weight, entry = account(id)
-    if entry then  -- or else it has been forgotten
+    -- An account with no entry has been deleted as idle, and is not charged.
+    if entry then
       settled, pending = settled + measured / weight, math.max(pending + estimated / weight, 0)
-      store(id, 'settled', exact(settled), 'pending', exact(pending))
-      call('ZADD', key.awake(level), 'XX', exact(settled + pending), entry)
+      save_account(id, 'settled', exact(settled), 'pending', exact(pending))
+      call('ZADD', key.active(level), 'XX', exact(settled + pending), entry)
     end
   end
 end
 
-local function chose(level, id)
-  store('clock-' .. level, 'settled', exact(math.max(clock_of(level), (account(id)))))
+local function advance_virtual_time(level, id)
+  save_account('clock-' .. level, 'settled', exact(math.max(virtual_time(level), (account(id)))))
 end
 
--- What `choose` gives for the first flow, in turn, for which it gives anything.
-local function in_turn(choose, look_ahead)
+-- Calls `choose` on the active flows in fair order, and returns its first result. It gives up after
+-- `look_ahead` flows whose waiting tickets cannot start.
+local function choose_fairly(choose, look_ahead)
   if not shared then return choose(nil) end
-  -- Its tickets may have come before there were accounts, or through a replica of 0.1.0.
-  if has_waiting(nil) then wake(nil, 1, 0) end
-  for _, entry in ipairs(call('ZRANGE', key.awake('all'), '0', '-1')) do
+  -- The default flow's tickets may have arrived before accounts were kept, or through a replica of
+  -- 0.1.0, so it may not be active yet.
+  if has_waiting(nil) then activate(nil, 1, 0) end
+  for _, entry in ipairs(call('ZRANGE', key.active('all'), '0', '-1')) do
     local priority, passed = entry:sub(18), 0
     while look_ahead > 0 do
-      local name = call('ZRANGE', key.awake(priority), passed, passed)[1]
+      local name = call('ZRANGE', key.active(priority), passed, passed)[1]
       if not name then break end
       local id = name:sub(17)
-      local flow = id ~= USUAL and id or nil
+      local flow = id ~= DEFAULT_FLOW and id or nil
       local chosen = choose(flow)
       if chosen then
-        chose('all', 'p' .. priority)
-        chose(priority, id)
+        advance_virtual_time('all', 'p' .. priority)
+        advance_virtual_time(priority, id)
         return chosen
       elseif has_waiting(flow) then
         passed, look_ahead = passed + 1, look_ahead - 1
       else
-        call('ZREM', key.awake(priority), name)
-        sleep_if_empty(flow)
+        call('ZREM', key.active(priority), name)
+        deactivate_if_empty(flow)
       end
     end
   end

@@ -1,10 +1,14 @@
--- Renews one replica's lease, reclaims what the dead held, and repeats any grants that it missed.
+-- Renews one replica's lease, reclaims the slots and jobs of expired replicas, and grants free
+-- slots. The reply repeats all the replica's grants, in case it missed one. It also has `leads`
+-- (the caller is the leader), `elsewhere` (the sum of the slots that each other replica can reach)
+-- and `mixed` (a replica of 0.1.0 is still running).
 local EVENTS_KEPT = '300000'
 local input = cjson.decode(ARGV[1])
 local me = input.me
-if tonumber(call('HGET', key.turns, me)) ~= input.sequence then return refusal(me) end
+if tonumber(call('HGET', key.sequences, me)) ~= input.sequence then return rejection(me) end
 
--- If nobody has been heard from, Redis was away or its clock has stepped: everyone gets a new lease.
+-- If no replica has sent a heartbeat lately, Redis was unreachable or its clock has stepped. That
+-- is not the replicas' fault, so each of them gets a new lease.
 local silence = now - (tonumber(call('HGET', key.meta, 'last_beat')) or 0)
 if silence > input.lease / 2 or silence < 0 then
   for _, replica in ipairs(call('ZRANGEBYSCORE', key.leases, '(0', '+inf')) do
@@ -15,11 +19,12 @@ call('HSET', key.meta, 'last_beat', now)
 call('ZADD', key.leases, now + input.lease, me)
 reclaim_expired(now)
 
-local replicas, limits, leader, count = roster()
+local replicas, limits, leader, count = read_replicas()
 if leader == me then call('HSET', key.meta, 'policy', input.policy) end
 local _, busy = fill(me, replicas, limits, input.large_slots)
 renew_keys(replicas, input.keep_for)
-call('XTRIM', key.events, 'MAXLEN', '~', EVENTS_KEPT)  -- should the leader not be reading them
+-- This bounds the stream in case the leader is not reading it.
+call('XTRIM', key.events, 'MAXLEN', '~', EVENTS_KEPT)
 
 local elsewhere, mixed = 0, false
 for name, replica in pairs(replicas) do

@@ -1,4 +1,5 @@
--- The newest jobs in any of the given states, from `cursor` down, each as its number and record.
+-- Returns the newest jobs in any of the given states, from `cursor` down, each as its number and
+-- record.
 local cursor, count, found = ARGV[1], tonumber(ARGV[2]), {}
 for i = 3, #ARGV do
   local rows = call('ZREVRANGEBYSCORE', key.jobs_in(ARGV[i]), cursor, 0, 'WITHSCORES', 'LIMIT', 0, count)

@@ -1,6 +1,6 @@
--- The format of what is stored under this prefix. An earlier one needs no change but its number,
--- which keeps replicas of that release from starting.
-even_if_full()
+-- Returns the version of the format stored under this prefix, after raising it to ARGV[1]. Older
+-- data needs no migration. The higher version only keeps replicas of older releases from starting.
+allow_writes_when_full()
 local found = tonumber(call('GET', key.format))
 if not found then
   call('SET', key.format, ARGV[1], 'EX', 86400)

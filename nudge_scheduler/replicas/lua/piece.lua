@@ -1,4 +1,5 @@
--- Reads a piece of a large body or, given content, writes it. Whole, it would hold up every handoff.
+-- Reads one piece of a large body or, given content, writes it. Bodies are split because copying a
+-- whole one would block Redis, and so delay every handoff.
 local UNCLAIMED_FOR = '60'
 local id, number, content = unpack(ARGV)
 if not content then return call('HGET', key.body(id), number) end

@@ -1,73 +1,98 @@
--- Who is next, as in policy/queue.py and policy/fair_queue.py. Replicas bring the leads and the slack.
--- A replica of 0.1.0 that drops a ticket leaves it in the keys that it does not know, so whatever
--- is found in those is checked against the tickets.
+-- Keeps the waiting tickets in order and chooses the next to start. It is the counterpart of
+-- policy/queue.py and policy/fair_queue.py. The replicas compute priority offsets and deadlines.
+-- When a replica of 0.1.0 drops a ticket, it leaves the id in the keys that it does not know, so
+-- every id found in those keys is checked against `key.tickets`.
+--
+-- A ticket is stored as JSON, with these fields. Times are Redis's, in microseconds unless stated.
+--   owner, job    the replica that sent it, and the id of its job if it has one
+--   number, rank  its arrival number, and its rank within its flow
+--   stamp         its rank as a time in seconds, for comparison with demoted tickets
+--   kin           its ordering keys; tickets that share one keep their order
+--   flow, weight  its flow, and that flow's weight in fair queuing
+--   cost          the seconds charged to its flow when it starts; `unsized` if it had no estimate
+--   urgent_from   the time from which a live request goes ahead of jobs
+--   held_until    for a large ticket, the time until which it may not take a reserved slot
+--   due           its DeadlineState (policy/ranks.py): `late_from` is when its slack ends, `back` is
+--                 its penalty, and `refuse` says to reject it when it is demoted to make room
+--   late          once it has been demoted, its score: `stamp` plus the penalty
+--   backend       set once it has been granted; '' if the grant ended it without a slot
+--   charged_at    the time at which its flow was charged
 local LOOK_AHEAD, DEMOTIONS_AT_ONCE = @LOOK_AHEAD@, @DEMOTIONS_AT_ONCE@
 local OVERDUE_EVERY, SIMILAR_DEADLINES = @OVERDUE_EVERY@, @SIMILAR_DEADLINES@
 
-local loaded = 0  -- tickets, which is the measure of how much work this script has done
+local loaded = 0  -- counts the tickets read, as a measure of the work that this call has done
+-- Returns the ticket with this id, or false if it has ended.
 local function load(id)
   loaded = loaded + 1
   local stored = call('HGET', key.tickets, id)
   return stored and cjson.decode(stored)
 end
 
+-- Returns the name under which a ticket appears in sorted sets.
 local function member(id, ticket) return numbered(ticket.number, id) end
 
-local function lane_of(ticket)
+local function subqueue_of(ticket)
   local name = ticket.held_until and (ticket.late and 'late-large' or 'large') or ticket.late and 'late' or 'line'
-  return key.lane(name, ticket.flow)
+  return key.subqueue(name, ticket.flow)
 end
 
-local function enter(lane, score, name, flow)
-  local added = call('ZADD', lane, score, name)
-  if flow then call('EXPIRE', lane, MONTH) end  -- these are too many for the heartbeat to renew
+local function enter(subqueue, score, name, flow)
+  local added = call('ZADD', subqueue, score, name)
+  -- Flows are too many for the heartbeat to renew their keys, so each write does it.
+  if flow then call('EXPIRE', subqueue, MONTH) end
   return added == 1
 end
 
+-- Removes a ticket from its flow's backlog, which is the total work of the tickets in 'by-size'.
 local function leave_backlog(name, flow)
-  local work = call('ZSCORE', key.lane('by-size', flow), name)
+  local work = call('ZSCORE', key.subqueue('by-size', flow), name)
   if not work then return end
-  call('ZREM', key.lane('by-size', flow), name)
+  call('ZREM', key.subqueue('by-size', flow), name)
   call('HINCRBY', key.state(flow), 'backlog', '-' .. work)
 end
 
-local function latest_of(kin) return (call('HGET', key.kin, kin) or ''):match('(%S+) (%S+)') end
+-- Returns the id and rank of the latest waiting ticket that has this ordering key.
+local function latest_with_key(ordering_key) return (call('HGET', key.ordering, ordering_key) or ''):match('(%S+) (%S+)') end
 
-local function step_out(id, ticket)
+-- Removes a waiting ticket from every index of the queue. The ticket itself stays stored.
+local function dequeue(id, ticket)
   if ticket.backend then return end
   local name = member(id, ticket)
-  call('ZREM', lane_of(ticket), name)
+  call('ZREM', subqueue_of(ticket), name)
   call('ZREM', key.arrivals, name)
   if ticket.urgent_from then call('ZREM', key.live, name) end
   if ticket.due then leave_backlog(name, ticket.flow) end
-  for _, kin in ipairs(ticket.kin or {}) do
-    if latest_of(kin) == id then call('HDEL', key.kin, kin) end
+  for _, ordering_key in ipairs(ticket.kin or {}) do
+    if latest_with_key(ordering_key) == id then call('HDEL', key.ordering, ordering_key) end
   end
-  sleep_if_empty(ticket.flow)
+  deactivate_if_empty(ticket.flow)
 end
 
-local function yield(id, ticket)
+-- Moves a ticket behind those that can still meet their deadlines.
+local function demote(id, ticket)
   local name = member(id, ticket)
-  call('ZREM', lane_of(ticket), name)
+  call('ZREM', subqueue_of(ticket), name)
   leave_backlog(name, ticket.flow)
   ticket.late = exact(ticket.stamp + ticket.due.back)
   call('HSET', key.tickets, id, cjson.encode(ticket))
-  enter(lane_of(ticket), ticket.late, name, ticket.flow)
+  enter(subqueue_of(ticket), ticket.late, name, ticket.flow)
 end
 
--- Returns the id and the ticket of whoever yields, if anybody does.
+-- Adds the newcomer to the backlog. If more than `room` of work is ahead of it, so that it would
+-- miss its deadline, demotes the largest ticket and returns that one's id and ticket.
 local function make_room(name, newcomer, room)
-  local due, flow = newcomer.due, newcomer.flow
-  local by_size = key.lane('by-size', flow)
+  local deadline, flow = newcomer.due, newcomer.flow
+  local by_size = key.subqueue('by-size', flow)
   if call('EXISTS', by_size) == 0 then call('HSET', key.state(flow), 'backlog', '0') end
-  if not enter(by_size, due.work, name, flow) then return end
-  if call('HINCRBY', key.state(flow), 'backlog', due.work) - due.work <= room then return end
+  if not enter(by_size, deadline.work, name, flow) then return end
+  if call('HINCRBY', key.state(flow), 'backlog', deadline.work) - deadline.work <= room then return end
   local largest = call('ZRANGE', by_size, '-1', '-1')[1]
   local id = largest:sub(17)
   local ticket = load(id)
   if not ticket or ticket.backend then return leave_backlog(largest, flow) end
-  if ticket.due.allowance > SIMILAR_DEADLINES * due.allowance then return end
-  yield(id, ticket)
+  -- A client must not be able to push others back by stating a short deadline.
+  if ticket.due.allowance > SIMILAR_DEADLINES * deadline.allowance then return end
+  demote(id, ticket)
   return id, ticket
 end
 
@@ -81,48 +106,55 @@ local function count_large_running()
   return running
 end
 
--- The first in a lane, after those that were skipped.
-local function front(lane, skipped)
-  local at = skipped[lane] or '0'
+-- Returns the first waiting ticket of a subqueue, after the `skipped[subqueue]` that cannot start.
+-- Stale members are removed on the way.
+local function front(subqueue, skipped)
+  local at = skipped[subqueue] or '0'
   while true do
-    local name, rank = unpack(call('ZRANGE', lane, at, at, 'WITHSCORES'))
+    local name, rank = unpack(call('ZRANGE', subqueue, at, at, 'WITHSCORES'))
     if not name then return end
     local id = name:sub(17)
     local ticket = load(id)
     if ticket and not ticket.backend then
-      return {lane = lane, name = name, rank = tonumber(rank), id = id, ticket = ticket}
+      return {subqueue = subqueue, name = name, rank = tonumber(rank), id = id, ticket = ticket}
     end
-    call('ZREM', lane, name)
+    call('ZREM', subqueue, name)
   end
 end
 
 local function before(one, rank, name) return one.rank < rank or one.rank == rank and one.name < name end
 
-local function next_in_line(large_slots, skipped)
-  local function startable(lane)
-    local first = front(lane, skipped)
-    local held_until = first and tonumber(first.ticket.held_until)
-    local deferred = large_slots and held_until and now < held_until
+-- Returns the ticket to start next, in the form that `front` gives. `large_slots` is the most slots
+-- that large requests may use, or nil if there is no reserve. Fair queuing picks a flow. Within it,
+-- tickets that can no longer be on time are demoted, and the lowest rank wins. Finally, a live
+-- request that has waited long enough goes ahead of a job.
+local function next_to_start(large_slots, skipped)
+  local function startable(subqueue)
+    local first = front(subqueue, skipped)
+    local deferred_until = first and tonumber(first.ticket.held_until)
+    local deferred = large_slots and deferred_until and now < deferred_until
     if not (deferred and count_large_running() >= large_slots) then return first end
   end
-  local function first_of(small_lane, large_lane, flow)
-    local first, large = startable(key.lane(small_lane, flow)), startable(key.lane(large_lane, flow))
+  local function first_of(small_subqueue, large_subqueue, flow)
+    local first, large = startable(key.subqueue(small_subqueue, flow)), startable(key.subqueue(large_subqueue, flow))
     return large and (not first or before(large, first.rank, first.name)) and large or first
   end
   local function choose(flow)
     local first = first_of('line', 'large', flow)
     for _ = 1, DEMOTIONS_AT_ONCE do
       if not (first and first.ticket.due and now > tonumber(first.ticket.due.late_from)) then break end
-      yield(first.id, first.ticket)
+      demote(first.id, first.ticket)
       first = first_of('line', 'large', flow)
     end
-    local late = first_of('late', 'late-large', flow)
-    if not (first and late) then return first or late end
-    if not before(late, tonumber(first.ticket.stamp) or now / 1e6, first.name) then return first end
-    local its_turn = late.ticket.due.firm or call('HINCRBY', key.state(flow), 'late_passed', '1') % OVERDUE_EVERY == 0
-    return its_turn and late or first
+    local demoted = first_of('late', 'late-large', flow)
+    if not (first and demoted) then return first or demoted end
+    if not before(demoted, tonumber(first.ticket.stamp) or now / 1e6, first.name) then return first end
+    -- This demoted ticket has served its penalty. Unless that is firm, it gets one start in
+    -- several.
+    local goes_first = demoted.ticket.due.firm or call('HINCRBY', key.state(flow), 'late_passed', '1') % OVERDUE_EVERY == 0
+    return goes_first and demoted or first
   end
-  local chosen = in_turn(choose, LOOK_AHEAD)
+  local chosen = choose_fairly(choose, LOOK_AHEAD)
   local live = chosen and chosen.ticket.job and startable(key.live)
   return live and now >= live.rank and live or chosen
 end

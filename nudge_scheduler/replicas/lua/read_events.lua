@@ -1,4 +1,5 @@
--- The line's events after `cursor`, and the time. Those before it have been used, and go.
+-- Returns Redis's time, the next cursor, and the queue's events after `cursor`. Earlier events have
+-- been read, and are deleted. An empty cursor starts at the end of the stream.
 local cursor, count = unpack(ARGV)
 if cursor == '' then
   local last = call('XREVRANGE', key.events, '+', '-', 'COUNT', 1)[1]

@@ -1,7 +1,7 @@
--- A replica that is stopping gives up its slots and jobs without waiting for its lease to end.
--- Returns 1 if it has more, and must call again.
+-- Gives up the slots and jobs of a replica that is stopping, without waiting for its lease to end.
+-- Returns 1 if some remain, in which case the replica must call again.
 local me, keep_for, large_slots = unpack(ARGV)
 if not reclaim(me) then return 1 end
-local replicas, limits = roster()
+local replicas, limits = read_replicas()
 fill(me, replicas, limits, tonumber(large_slots))
 renew_keys(replicas, keep_for)

@@ -1,4 +1,5 @@
--- Goes before the scripts that may be the last to write to a job. From here it waits to be purged.
+-- Schedules an ended job for purging, and sets its keys to expire in case no replica is left to
+-- purge them. This file goes before the scripts that may be the last to write to a job.
 local function retire(id, finished_at, keep_for)
   local state, idempotency = unpack(call('HMGET', key.job(id), 'state', 'idempotency'))
   call('ZADD', key.ended, finished_at, id)

@@ -1,6 +1,7 @@
--- Records a job's new state. An ending is final. Any replica may cancel a job; all else is its
--- owner's to say, so the late result of a replica that lost its lease is refused.
-local OVERDRAFT = 128 * 2 ^ 20
+-- Records a job's new state, and returns the stored record. A job that has ended never changes
+-- state. Any replica may cancel a job, but only its owner may make other changes, so a result from
+-- a replica that has lost its lease is rejected.
+local MAX_BYTES_OVER_LIMIT = 128 * 2 ^ 20
 local me, id, state, record, finished_at, keep_for, channel, webhook = unpack(ARGV)
 local status, content_type, encoding, content, fields = unpack(ARGV, 9)
 local job = key.job(id)
@@ -8,15 +9,16 @@ local was, number, owner, pieces = unpack(call('HMGET', job, 'state', 'number', 
 if was ~= 'queued' and was ~= 'running' then return call('HGET', job, 'record') end
 if owner ~= me and state ~= 'cancelled' then return false end
 
--- A full Redis drains only if its jobs can end. So results may take it past its limit, by a bounded sum.
+-- A full Redis frees memory only if its jobs can end, so results may exceed its memory limit by a
+-- bounded total. The write below changes nothing, and only tests whether Redis is full.
 local full = type(redis.pcall('HSET', job, 'state', was)) == 'table'
-even_if_full()
+allow_writes_when_full()
 local growth = full and content and #content - call('HSTRLEN', job, 'body') or 0
 if not full then
   call('HDEL', key.meta, 'overdrawn')
 elseif growth > 0 then
   local overdrawn = (tonumber(call('HGET', key.meta, 'overdrawn')) or 0) + growth
-  if overdrawn > OVERDRAFT then return redis.error_reply('OOM there is no room for more results') end
+  if overdrawn > MAX_BYTES_OVER_LIMIT then return redis.error_reply('OOM there is no room for more results') end
   call('HSET', key.meta, 'overdrawn', overdrawn)
 end
 

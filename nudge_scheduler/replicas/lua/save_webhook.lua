@@ -1,6 +1,7 @@
--- Records an attempt at a job's webhook. With no next one due, it is settled, and that is final.
+-- Records an attempt to deliver a job's webhook. If no retry is due, the job is retired, and any
+-- later call for it changes nothing.
 local id, record, due, finished_at, keep_for = unpack(ARGV)
-even_if_full()
+allow_writes_when_full()
 if call('ZREM', key.webhooks, id) == 0 then return end
 call('HSET', key.job(id), 'record', record)
 if due == '' then retire(id, finished_at, keep_for) else call('ZADD', key.webhooks, due, id) end

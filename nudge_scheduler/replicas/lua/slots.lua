@@ -1,6 +1,7 @@
--- Goes before the scripts that change the line: tickets, slots and replicas.
+-- Grants and frees slots, and tracks the replicas. It goes before the scripts that change the
+-- queue.
 local WEEK = '604800'
-local RECOVERY_PAUSE = 1500000  -- after Redis has lost its data
+local RECOVERY_PAUSE = 1500000  -- microseconds for the replicas to resync after Redis loses its data
 
 -- Redis serves nobody else while a script runs. So a loop over tickets stops after a batch and sets
 -- `more`, and the replica calls again.
@@ -13,24 +14,27 @@ local function scan(name, cursor, count)
   return page[1], page[2]
 end
 
-local stamp = string.format('%d', now)
-local function note(event) call('XADD', key.events, '*', 'e', stamp .. ' ' .. event) end
+local now_text = string.format('%d', now)
+-- Appends an event for the leader. replicas/events.py decodes it.
+local function record_event(event) call('XADD', key.events, '*', 'e', now_text .. ' ' .. event) end
 
+-- Moves a ticket from the queue to a backend's slot. If `backend` is '', it takes no slot.
 local function take_slot(id, ticket, backend)
-  step_out(id, ticket)
+  dequeue(id, ticket)
   ticket.backend = backend
   if shared and backend ~= '' then
-    ticket.charged_at = stamp
+    ticket.charged_at = now_text
     charge(ticket.flow, ticket.cost or 0, 0)
   end
   call('HSET', key.tickets, id, cjson.encode(ticket))
   if backend ~= '' then
     call('HINCRBY', key.busy, backend, '1')
     if ticket.held_until then call('SADD', key.large_running, id) end
-    note('start ' .. id)
+    record_event('start ' .. id)
   end
 end
 
+-- Makes a replica's job an orphan, which any replica may adopt.
 local function disown(replica, job)
   if call('SREM', key.jobs_of(replica), job) == 1 then
     call('HDEL', key.job(job), 'owner')
@@ -38,25 +42,26 @@ local function disown(replica, job)
   end
 end
 
--- With `hand_over`, a job's place is kept for the replica that adopts it.
--- `service` is how long the slot was held by the replica's clock, which unlike Redis's never steps.
+-- Ends a ticket, and frees its slot if it has one. With `hand_over`, a job's rank is kept for the
+-- replica that adopts it. `service` is the slot time by the replica's clock, which unlike Redis's
+-- clock never steps.
 local function drop(id, outcome, hand_over, service)
   local ticket = load(id)
   if not ticket then return end
-  step_out(id, ticket)
+  dequeue(id, ticket)
   if (ticket.backend or '') ~= '' and call('HINCRBY', key.busy, ticket.backend, '-1') <= 0 then
     call('HDEL', key.busy, ticket.backend)
   end
   if ticket.held_until then call('SREM', key.large_running, id) end
   if ticket.charged_at then
-    local held = (now - ticket.charged_at) / 1e6
-    if service and math.abs(held - service) > 1 then held = service end
-    charge(ticket.flow, -(ticket.cost or 0), math.max(held, 0))
+    local slot_time = (now - ticket.charged_at) / 1e6
+    if service and math.abs(slot_time - service) > 1 then slot_time = service end
+    charge(ticket.flow, -(ticket.cost or 0), math.max(slot_time, 0))
   end
   call('HDEL', key.tickets, id)
   call('SREM', key.tickets_of(ticket.owner), id)
   call('HDEL', key.grants_of(ticket.owner), id)
-  note('end ' .. id .. ' ' .. outcome)
+  record_event('end ' .. id .. ' ' .. outcome)
   if hand_over and ticket.job and call('HGET', key.job(ticket.job), 'owner') == ticket.owner then
     call('HSET', key.job(ticket.job), 'rank', ticket.rank)
     disown(ticket.owner, ticket.job)
@@ -76,11 +81,12 @@ end
 
 local function abandon(id) drop(id, 'unavailable 0', true) end
 
--- Frees a batch of what a replica held, its slots first. Returns whether that was the last.
--- Until then it stays listed, since the scripts of 0.2.0 expect every ticket's owner to be.
+-- Frees a batch of a replica's tickets and jobs, starting with its slots. Returns true if none are
+-- left. Until then the replica stays listed, because the scripts of 0.2.0 expect to find the owner
+-- of every ticket.
 local function reclaim(replica)
   call('SET', key.lost(replica), 1, 'EX', WEEK)
-  call('HDEL', key.turns, replica)
+  call('HDEL', key.sequences, replica)
   local grants = call('HVALS', key.grants_of(replica))
   for i = 1, math.min(#grants, BATCH) do abandon(grants[i]:match('%S+')) end
   if drain(key.tickets_of(replica), abandon)
@@ -107,7 +113,7 @@ end
 
 -- Returns the living replicas, the limit of each backend, the leader, and the number of replicas.
 -- A backend's limit is the lowest that any replica gives it. The longest-serving replica leads.
-local function roster()
+local function read_replicas()
   local stored, replicas, limits, leader, count = call('HGETALL', key.replicas), {}, {}, nil, 0
   local function lower(backend, slots) limits[backend] = math.min(limits[backend] or slots, slots) end
   for i = 1, #stored, 2 do
@@ -131,32 +137,35 @@ local function busy_slots()
   return busy
 end
 
--- The least busy backend with room. Equals take turns.
-local function vacancy(replica, busy, limits, turn)
+-- Returns the replica's least busy backend that has a free slot. `rotation` spreads out the ties.
+local function free_backend(replica, busy, limits, rotation)
   local best, backends = nil, replica.backends
   for i = 1, #backends do
-    local backend = backends[(i + turn) % #backends + 1]
+    local backend = backends[(i + rotation) % #backends + 1]
     local taken = busy[backend] or 0
     if taken < limits[backend] and (not best or taken < (busy[best] or 0)) then best = backend end
   end
   return best
 end
 
--- A replica that is not listening has probably died. Each of its tickets steps aside when its turn
--- comes, so that it takes no slot while the lease runs out. If the replica lives, its next call is
--- refused, and it puts them back.
+-- A replica that is not listening has probably died. Each of its tickets leaves the queue when it
+-- reaches the front, so that it takes no slot while the lease runs out. If the replica is alive,
+-- its next call is rejected, and its resync puts the tickets back.
 local function set_aside(id, ticket)
-  step_out(id, ticket)
-  call('HDEL', key.turns, ticket.owner)
+  dequeue(id, ticket)
+  call('HDEL', key.sequences, ticket.owner)
 end
 
--- A grant of no backend ends the ticket. Returns whether its replica heard.
-local mine = {}
+-- These are the grants to the calling replica, which go back in the reply.
+local own_grants = {}
+-- Gives a ticket a slot and tells its owner. Returns false if the owner is not listening. A grant
+-- reads "ID PASSED BACKEND", where PASSED is 1 if an earlier arrival is still waiting. If `backend`
+-- is '', the grant tells the owner to end the ticket.
 local function grant(me, owner, id, ticket, backend)
   local passed = call('ZRANGE', key.arrivals, '0', '0')[1] ~= member(id, ticket)
   local text = id .. (passed and ' 1 ' or ' 0 ') .. backend
   if ticket.owner == me then
-    mine[#mine + 1] = text
+    own_grants[#own_grants + 1] = text
   elseif call('PUBLISH', owner.channel, text) == 0 and owner.listens_here then
     set_aside(id, ticket)
     return false
@@ -166,6 +175,7 @@ local function grant(me, owner, id, ticket, backend)
   return true
 end
 
+-- The queue is paused by an operator (`paused`), or briefly after Redis has lost its data.
 local function is_paused()
   local paused, paused_until = unpack(call('HMGET', key.meta, 'paused', 'paused_until'))
   if not paused_until then return paused end
@@ -178,28 +188,29 @@ local function is_paused()
   return paused or left > 0
 end
 
--- Grants a batch of the free slots. Returns the caller's grants, and pushes the others'.
+-- Grants a batch of the free slots. Returns the caller's grants and the slots in use at each
+-- backend. Grants to other replicas are published on their channels.
 local function fill(me, replicas, limits, large_slots)
   local busy, skipped, skips = busy_slots(), {}, 0
-  local function any_vacancy()
+  local function any_free_slot()
     for _, replica in pairs(replicas) do
-      if vacancy(replica, busy, limits, 0) then return true end
+      if free_backend(replica, busy, limits, 0) then return true end
     end
   end
-  if not any_vacancy() or is_paused() then return mine, busy end
+  if not any_free_slot() or is_paused() then return own_grants, busy end
   local stop_at = loaded + BATCH
-  while skips < LOOK_AHEAD and any_vacancy() do
-    local first = next_in_line(large_slots, skipped)
+  while skips < LOOK_AHEAD and any_free_slot() do
+    local first = next_to_start(large_slots, skipped)
     if not first then break end
     local ticket = first.ticket
     local owner = replicas[ticket.owner]
-    local backend = owner and vacancy(owner, busy, limits, ticket.number)
-    -- It may have been cancelled through another replica.
+    local backend = owner and free_backend(owner, busy, limits, ticket.number)
+    -- The job may have been cancelled through another replica.
     if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
     if not owner then
       abandon(first.id)
     elseif not backend then  -- its replica cannot reach the backends that have room
-      skipped[first.lane], skips = (skipped[first.lane] or 0) + 1, skips + 1
+      skipped[first.subqueue], skips = (skipped[first.subqueue] or 0) + 1, skips + 1
     elseif grant(me, owner, first.id, ticket, backend) and backend ~= '' then
       busy[backend] = (busy[backend] or 0) + 1
     end
@@ -209,25 +220,27 @@ local function fill(me, replicas, limits, large_slots)
       break
     end
   end
-  return mine, busy
+  return own_grants, busy
 end
 
--- For a call out of turn. A replica that lost its lease has no turn at all.
-local function refusal(me)
+-- Returns the reply to a call that is out of sequence. After 'unsure' the replica resyncs. After
+-- 'lost' it has no lease, and must also take a new name.
+local function rejection(me)
   return cjson.encode({state = call('EXISTS', key.lost(me)) == 1 and 'lost' or 'unsure'})
 end
 
-local function line_keys()
-  return {key.line, key.lane('large'), key.lane('late'), key.lane('late-large'), key.lane('by-size'),
-          key.arrivals, key.live, key.kin, key.large_running, key.tickets, key.busy,
-          key.awake('all'), key.awake('0'), key.awake('1'), key.awake('2')}
+local function queue_keys()
+  return {key.queue, key.subqueue('large'), key.subqueue('late'), key.subqueue('late-large'), key.subqueue('by-size'),
+          key.arrivals, key.live, key.ordering, key.large_running, key.tickets, key.busy,
+          key.active('all'), key.active('0'), key.active('1'), key.active('2')}
 end
 
--- An abandoned line's keys end by themselves, unless it has unfinished jobs or webhooks.
+-- Renews the keys' expiry, so that they disappear some time after the last replica has stopped.
+-- They never expire while there are unfinished jobs or webhooks.
 local function renew_keys(replicas, seconds)
   local unfinished = call('EXISTS', key.jobs_in('queued'), key.jobs_in('running'), key.webhooks) > 0
-  local names = line_keys()
-  for _, name in ipairs({key.format, key.meta, key.events, key.leases, key.replicas, key.turns, key.idle}) do
+  local names = queue_keys()
+  for _, name in ipairs({key.format, key.meta, key.events, key.leases, key.replicas, key.sequences, key.idle}) do
     names[#names + 1] = name
   end
   for replica in pairs(replicas) do
