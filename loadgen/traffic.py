@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.client.exchange import describe
-from nudge_scheduler.http.client.fetch import Answer, fetch
+from nudge_scheduler.http.client.fetch import FetchResult, fetch
 from nudge_scheduler.http.client.messages import Outgoing
 from nudge_scheduler.http.client.origin import Origin, check_url
 from nudge_scheduler.http.head import lines
@@ -57,7 +57,7 @@ class ProxyTarget:
             b"POST" if shot.body else b"GET", self._path + shot.path, headers, shot.body
         )
 
-    def succeeded(self, answer: Answer) -> bool:
+    def succeeded(self, answer: FetchResult) -> bool:
         return answer.status is not None and answer.status < 400
 
     def _outgoing(
@@ -82,7 +82,7 @@ class JobTarget(ProxyTarget):
         path = f"{self._path.removesuffix('/v1/jobs').rstrip('/')}/v1/jobs?wait={_TIMEOUT}"
         return self._outgoing(b"POST", path, {}, json.dumps(job).encode())
 
-    def succeeded(self, answer: Answer) -> bool:
+    def succeeded(self, answer: FetchResult) -> bool:
         return answer.status == 202 and b'"state":"succeeded"' in answer.body
 
 
@@ -99,7 +99,7 @@ async def fire(
         raise InputError(f"{target.origin.url} {describe(error)}") from None
     loop, stop = asyncio.get_running_loop(), threading.Event()
     start, landed = monotonic() + _HEAD_START, 0
-    in_flight: set[asyncio.Future[Answer]] = set()
+    in_flight: set[asyncio.Future[FetchResult]] = set()
 
     def send(shot: Shot) -> None:
         shot.lag = monotonic() - start - shot.due
@@ -107,7 +107,7 @@ async def fire(
         in_flight.add(answer)
         answer.add_done_callback(lambda _: land(shot, answer))
 
-    def land(shot: Shot, future: asyncio.Future[Answer]) -> None:
+    def land(shot: Shot, future: asyncio.Future[FetchResult]) -> None:
         nonlocal landed
         in_flight.remove(future)
         if not future.cancelled():

@@ -49,7 +49,7 @@ def as_problem(error: Exception) -> Problem:
     return Problem(500, "The scheduler failed; its log has the cause.")
 
 
-async def _answer_with_problem(request: ApiRequest, error: Exception) -> Response:
+async def _problem_response(request: ApiRequest, error: Exception) -> Response:
     problem = as_problem(error)
     if problem.status == 405:  # Starlette names the methods of only the first route that matches
         for path, operations in request.app.openapi()["paths"].items():
@@ -87,7 +87,7 @@ def build_app(
     app.openapi = lambda: _complete(generate())  # type: ignore[method-assign]
     expected = Problem, RequestValidationError, HTTPException, StoreUnavailable, ClientDisconnect
     for kind in (*expected, Exception):
-        app.add_exception_handler(kind, _answer_with_problem)
+        app.add_exception_handler(kind, _problem_response)
     jobs, submit = job_routes(job_api, inspector)
     app.include_router(jobs)
     app.include_router(monitoring_routes(metrics, status_builder))
@@ -126,7 +126,7 @@ def build_app(
         except Exception as error:
             if not isinstance(error, expected):
                 log.exception("a submission failed")
-            response = await _answer_with_problem(request, error)
+            response = await _problem_response(request, error)
         await response(scope, receive, send)
 
     return Authentication(with_shortcut, access)

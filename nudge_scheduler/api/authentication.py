@@ -21,7 +21,7 @@ class Authentication:
         self._access = access
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def answer(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 message["headers"] = [*message["headers"], *_SAFETY]
             await send(message)
@@ -29,9 +29,11 @@ class Authentication:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
         elif problem := self._access.check(path_within(scope), scope["headers"]):
-            await send_problem(problem, answer)
+            await send_problem(problem, send_with_headers)
         elif scope["method"] == "HEAD":  # The server drops the body. Range applies only to GET.
             headers = [field for field in scope["headers"] if field[0] != b"range"]
-            await self._app({**scope, "method": "GET", "headers": headers}, receive, answer)
+            await self._app(
+                {**scope, "method": "GET", "headers": headers}, receive, send_with_headers
+            )
         else:
-            await self._app(scope, receive, answer)
+            await self._app(scope, receive, send_with_headers)

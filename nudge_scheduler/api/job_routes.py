@@ -101,7 +101,7 @@ def job_routes(
         job = await regardless(job_api.submit(new, sent))
         if wait:
             job = await job_api.get(job.id, wait)
-        shown = await job_api.show_one(job, just_joined=job.id == new.id and not wait)
+        shown = await job_api.show_one(job, just_queued=job.id == new.id and not wait)
         return Response(shown, 202, {"Location": f"/v1/jobs/{job.id}"}, "application/json")
 
     @routes.get("")

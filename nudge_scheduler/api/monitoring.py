@@ -21,7 +21,7 @@ _HEADERS = {"Content-Security-Policy": "default-src 'self'; img-src data:; frame
 
 
 def monitoring_routes(
-    metrics: Metrics, status_builder: StatusBuilder, alone: bool = False
+    metrics: Metrics, status_builder: StatusBuilder, embedded: bool = False
 ) -> APIRouter:
     routes = APIRouter(tags=["monitoring"])
 
@@ -41,7 +41,7 @@ def monitoring_routes(
 
     for path, (name, media_type) in _FILES.items():
         content = (files("nudge_scheduler.api") / "static" / name).read_bytes()
-        serve(path, re.sub(rb"<nav>.*</nav>", b"", content) if alone else content, media_type)
+        serve(path, re.sub(rb"<nav>.*</nav>", b"", content) if embedded else content, media_type)
     return routes
 
 
@@ -50,5 +50,5 @@ def monitoring_app(
 ) -> Authentication:
     """Without the rest of the API, to be mounted in someone else's app."""
     app = FastAPI(openapi_url=None)
-    app.include_router(monitoring_routes(metrics, status_builder, alone=True))
+    app.include_router(monitoring_routes(metrics, status_builder, embedded=True))
     return Authentication(app, access)

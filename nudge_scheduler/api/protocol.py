@@ -16,8 +16,8 @@ from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server import limits
 from nudge_scheduler.http.server.limits import ClientLimits
 from nudge_scheduler.http.server.outbox import Outbox
-from nudge_scheduler.http.server.reader import problem_behind, without_upgrade
-from nudge_scheduler.http.server.request import BODY, Request, fault_in
+from nudge_scheduler.http.server.reader import parser_problem, without_upgrade
+from nudge_scheduler.http.server.request import BODY, Request, check_head
 from nudge_scheduler.loop import Alarm
 
 # It would log each bad request and each handler that we cancel. The app logs its own errors.
@@ -43,7 +43,7 @@ class LimitedProtocol(HttpToolsProtocol):
         self._alarm = Alarm(self._timed_out)
         self._request: Request | None = None  # the one being read
         self._head_size = self._unparsed = self._body_size = self._charged = self._unanswered = 0
-        self._last_words: bytes | None = None  # set once reading has ended
+        self._final_response: bytes | None = None  # set once reading has ended
 
     @property
     def busy(self) -> bool:
@@ -61,7 +61,7 @@ class LimitedProtocol(HttpToolsProtocol):
         self.transport = cast(Transport, _Output(transport, self.outbox))
         self._alarm.set(self._limits.header_timeout)
         if len(self.connections) > self._limits.max_connections:
-            self._refuse(limits.too_many_connections())
+            self._reject(limits.too_many_connections())
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
@@ -77,7 +77,7 @@ class LimitedProtocol(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
-        while data and self._last_words is None:
+        while data and self._final_response is None:
             self._unparsed += len(data)
             try:
                 self.parser.feed_data(data)
@@ -88,10 +88,10 @@ class LimitedProtocol(HttpToolsProtocol):
                 offer, rest = self._request, data[upgrade.args[0] :]
                 data = b"%b %b %b" % (offer.method, self.url, without_upgrade(offer)) + rest
             except httptools.HttpParserError as error:
-                self._refuse(problem_behind(error))
+                self._reject(parser_problem(error))
         # httptools gathers an unfinished field out of our sight.
         if self._unparsed > self._limits.max_header:
-            self._refuse(self._limits.head_too_large())
+            self._reject(self._limits.head_too_large())
 
     def on_message_begin(self) -> None:
         self._request = None
@@ -120,8 +120,8 @@ class LimitedProtocol(HttpToolsProtocol):
         request.method, request.target = self.parser.get_method(), self.url
         request.http11 = version == "1.1"
         length = int(request.index.get(b"content-length", 0))
-        if problem := fault_in(request, version) or (
-            length and self._limits.no_room(length, length)
+        if problem := check_head(request, version) or (
+            length and self._limits.check_body_size(length, length)
         ):
             raise problem
         if not self.parser.should_upgrade():
@@ -133,7 +133,7 @@ class LimitedProtocol(HttpToolsProtocol):
 
     def on_body(self, body: bytes) -> None:
         self._unparsed, self._body_size = 0, self._body_size + len(body)
-        if problem := self._limits.no_room(self._body_size, len(body)):
+        if problem := self._limits.check_body_size(self._body_size, len(body)):
             raise problem
         if self._unanswered:
             self._charge(len(body))
@@ -151,8 +151,8 @@ class LimitedProtocol(HttpToolsProtocol):
         super().on_response_complete()
         if not self._unanswered:
             self._charge(-self._charged)
-            if self._last_words is not None:
-                self._say_last_words()
+            if self._final_response is not None:
+                self._send_final_response()
 
     def _count(self, size: int) -> None:
         self._head_size += size
@@ -164,20 +164,20 @@ class LimitedProtocol(HttpToolsProtocol):
         self._limits.budget.used += size
 
     def _timed_out(self) -> None:
-        if self._request and self._last_words is None:
-            self._refuse(limits.too_slow("body" if self._request.stage is BODY else "head"))
+        if self._request and self._final_response is None:
+            self._reject(limits.too_slow("body" if self._request.stage is BODY else "head"))
         else:
             self.outbox.finish()
 
-    def _refuse(self, problem: Problem) -> None:
+    def _reject(self, problem: Problem) -> None:
         """Reading ends here. The requests before the one at fault are still answered."""
-        if self._last_words is not None:
+        if self._final_response is not None:
             return
         self._alarm.clear()
-        self._last_words = problem.whole_answer()
+        self._final_response = problem.closing_response()
         if self._request and self._request.stage is BODY:
             if self.cycle.response_started:
-                self._last_words = b""
+                self._final_response = b""
             else:
                 self._unanswered -= 1
                 self.cycle.disconnected = True
@@ -185,10 +185,10 @@ class LimitedProtocol(HttpToolsProtocol):
                 if self.pipeline:
                     self.pipeline.popleft()
         if not self._unanswered:
-            self._say_last_words()
+            self._send_final_response()
 
-    def _say_last_words(self) -> None:
-        self.outbox.write(self._last_words or b"")
+    def _send_final_response(self) -> None:
+        self.outbox.write(self._final_response or b"")
         self.outbox.linger()
         self.flow.resume_reading()
         self._alarm.set(limits.LINGER)

@@ -20,7 +20,7 @@ from pydantic import (
 )
 
 from nudge_scheduler.http.body import Body
-from nudge_scheduler.http.head import FORWARDING, HOP_BY_HOP, TOKEN, climbs, lines
+from nudge_scheduler.http.head import FORWARDING, HOP_BY_HOP, TOKEN, has_parent_segment, lines
 from nudge_scheduler.ingress.tenancy import PRIORITY_HEADER, Tenancy, digest
 from nudge_scheduler.jobs import model
 from nudge_scheduler.jobs.document import Job
@@ -93,7 +93,7 @@ class Submission(BaseModel):
         if _CONTROL.search(path):
             raise ValueError("may not hold control characters")
         path = quote(path, safe="/?%:@!$&'()*+,;=[]|")
-        if climbs(path.encode()):
+        if has_parent_segment(path.encode()):
             raise ValueError("may not hold a '..' segment")
         return path
 

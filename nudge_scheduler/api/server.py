@@ -61,13 +61,13 @@ class ApiServer:
         await self._tasks.cancel()
 
     async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def answer(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             if self.draining and "headers" in message:
                 message["headers"] = [*message["headers"], (b"connection", b"close")]
             await send(message)
 
         try:
-            await self._app(scope, receive, answer)
+            await self._app(scope, receive, send_with_headers)
         except Exception:
             log.exception("the API failed")
             raise

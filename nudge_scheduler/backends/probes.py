@@ -9,7 +9,7 @@ from typing import NamedTuple
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
 from nudge_scheduler.dispatch.pool import RETURNING
 from nudge_scheduler.http.body import Body
-from nudge_scheduler.http.client.exchange import LATE, UNACCEPTED, describe
+from nudge_scheduler.http.client.exchange import CONNECT_TIMEOUT, RESPONSE_TIMEOUT, describe
 from nudge_scheduler.http.client.fetch import fetch
 from nudge_scheduler.http.client.messages import Outgoing
 from nudge_scheduler.http.client.origin import Origin
@@ -49,7 +49,7 @@ async def _check_by_connecting(origin: Origin) -> Miss | None:
 async def _check_by_request(origin: Origin, request: Outgoing) -> Miss | None:
     status, _, fault = await fetch(origin, request, origin.connect_timeout)
     if fault:
-        return Miss(fault.detail, fault in (LATE, UNACCEPTED))
+        return Miss(fault.detail, fault in (RESPONSE_TIMEOUT, CONNECT_TIMEOUT))
     if status and status < 400:
         return None
     return Miss(f"answered {status} to a health check", status == 429)

@@ -13,7 +13,14 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.client.connection import Connection
-from nudge_scheduler.http.client.exchange import AWAITING, LATE, OVERDUE, Cause, Exchange, Fault
+from nudge_scheduler.http.client.exchange import (
+    AWAITING,
+    OVERDUE,
+    RESPONSE_TIMEOUT,
+    Cause,
+    Exchange,
+    Fault,
+)
 from nudge_scheduler.http.client.messages import Outgoing, Response
 
 _CALLER = re.compile(rb"^(?:authorization|(?:x-)?api-key|x-forwarded-for):.*", re.I | re.M)
@@ -184,11 +191,13 @@ class Relay(Ticket):
     def on_overdue(self) -> None:
         """At `--request-timeout`, tell the sink, but keep the slot while the backend works on."""
         if self._scheduler.limits.close_abandoned:
-            self.on_fault(LATE)
+            self.on_fault(RESPONSE_TIMEOUT)
             return
-        self._report(Failure(*LATE))
+        self._report(Failure(*RESPONSE_TIMEOUT))
         if not self.abandoned_as:
-            outcome = self.sink.outcome(Outcome.REQUEST_TIMEOUT, f"The backend {LATE.detail}.")
+            outcome = self.sink.outcome(
+                Outcome.REQUEST_TIMEOUT, f"The backend {RESPONSE_TIMEOUT.detail}."
+            )
             self.abandoned_as, self.record.counted = outcome, True
             self._scheduler.count(outcome)
 

@@ -93,7 +93,7 @@ def _date_line(second: int) -> bytes:
     return b"Date: %b\r\n" % formatdate(second, usegmt=True).encode()
 
 
-def climbs(target: bytes) -> bool:
+def has_parent_segment(target: bytes) -> bool:
     """Whether any backend might read a `..` segment in this path, however it is spelled."""
     path = target.partition(b"?")[0]
     if b"%" not in path and b".." not in path:

@@ -26,7 +26,7 @@ class Problem(Exception):
         pairs = ((name.encode(), value.encode("latin-1")) for name, value in self.headers.items())
         return lines(pairs) + date_line()
 
-    def whole_answer(self) -> bytes:
+    def closing_response(self) -> bytes:
         """As the last thing said on a connection."""
         document = self.document()
         framing = b"Content-Length: %d\r\nConnection: close\r\n\r\n" % len(document)

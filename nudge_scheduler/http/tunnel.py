@@ -52,7 +52,7 @@ class Tunnel:
     def open(self, reply: Reply, reason: bytes, fields: bytes, first_bytes: bytes) -> None:
         self._backend.user = self
         self._client = reply.switch(reason, fields, self)
-        self._client.hand_over(self)
+        self._client.start_tunnel(self)
         self.received(first_bytes)
 
     def close(self) -> None:
@@ -68,7 +68,7 @@ class Tunnel:
             self._to_backend.feed(data)
             self._backend.write(data)
             if self._backend.congested:
-                self._client.listen(False)
+                self._client.set_reading(False)
 
     def client_congested(self, congested: bool) -> None:
         if self._backend.transport.is_closing():
@@ -87,11 +87,11 @@ class Tunnel:
         self._client.send(data)
 
     def writable(self) -> None:
-        self._client.listen(True)
+        self._client.set_reading(True)
 
     def timed_out(self) -> None:
         """It sets no alarm."""
 
-    def lost(self, doubt: str | None) -> None:
-        self._client.break_off(framed=True)
+    def lost(self, unclean: str | None) -> None:
+        self._client.end_early(framed=True)
         self.client_left()

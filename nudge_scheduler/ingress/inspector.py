@@ -17,7 +17,11 @@ from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.telemetry.measurements import Measurements
 
 _DEADLINE = b"x-nudge-deadline"
-_WHOLE = {_DEADLINE: "", b"x-envoy-expected-rq-timeout-ms": "ms", b"x-stainless-timeout": "s"}
+_DEADLINE_UNITS = {
+    _DEADLINE: "",
+    b"x-envoy-expected-rq-timeout-ms": "ms",
+    b"x-stainless-timeout": "s",
+}
 _TO_FIRST_BYTE = b"x-stainless-read-timeout"  # it bounds each read, so a stream may outlast it
 
 
@@ -42,13 +46,15 @@ class Inspector:
         features = Features(method, path.decode("latin-1"), self.hint(index), values, found)
         record = RequestRecord(features, self._estimator.read(features), share=share)
         if not index.keys().isdisjoint(self._deadline_headers):
-            record.deadline = min(self._seconds(index, name, unit) for name, unit in _WHOLE.items())
+            record.deadline = min(
+                self._seconds(index, name, unit) for name, unit in _DEADLINE_UNITS.items()
+            )
             record.start_within = self._seconds(index, _TO_FIRST_BYTE, "s")
         return record
 
     def read_deadlines(self, clients: bool, timeouts: bool) -> None:
         """Whether clients may state deadlines, and whether other programs' timeouts are such."""
-        names = [*_WHOLE, _TO_FIRST_BYTE] if timeouts else [_DEADLINE]
+        names = [*_DEADLINE_UNITS, _TO_FIRST_BYTE] if timeouts else [_DEADLINE]
         self._deadline_headers = frozenset(names if clients else ())
 
     def hint(self, index: Mapping[bytes, bytes]) -> float | None:

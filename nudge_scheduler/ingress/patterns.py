@@ -12,7 +12,7 @@ _LONGEST = 1024
 _ENCODED_SLASH = re.compile(rb"%2f", re.IGNORECASE)
 # In a decoded path: a segment of dots, or an empty one; a space at a segment's edge; another layer
 # of escapes; bad UTF-8; a wide dot or slash; and what some server takes for a separator or an end.
-_DOUBTFUL = re.compile(
+_AMBIGUOUS = re.compile(
     r"/\.+(?:/|$)|//|\s(?:/|$)|/\s|%(?:[0-9a-fA-F]{2}|u)|[\ufffd\u2024\u2025\uff0e\uff0f\uff3c]"
     r"|[\\;?#\x00-\x1f\x7f]"
 )
@@ -53,7 +53,7 @@ def plain_path(target: bytes, index: Mapping[bytes, bytes]) -> str | None:
     if len(raw) > _LONGEST or _ENCODED_SLASH.search(raw) or not _OVERRIDES.isdisjoint(index):
         return None
     path = unquote(raw.decode(errors="replace"))
-    return None if _DOUBTFUL.search(path) else path
+    return None if _AMBIGUOUS.search(path) else path
 
 
 class Selection:

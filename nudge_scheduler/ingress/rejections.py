@@ -9,7 +9,7 @@ from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.http.problems import Problem
 
 _LONGEST_RETRY_AFTER = 3600
-_ANSWERS = {
+_RESPONSES = {
     Outcome.QUEUE_FULL: (429, "The queue is full."),
     Outcome.QUEUE_TIMEOUT: (503, "The request waited too long for a slot."),
     Outcome.LATE: (503, "The request could not have been answered within its deadline."),
@@ -21,7 +21,7 @@ _ANSWERS = {
 
 
 def problem_of(outcome: Outcome, detail: str = "") -> Problem:
-    status, usual_detail = _ANSWERS[outcome]
+    status, usual_detail = _RESPONSES[outcome]
     return Problem(status, detail or usual_detail, outcome)
 
 
@@ -39,7 +39,7 @@ class Rejections:
             problem.headers["Retry-After"] = str(seconds)
         return problem
 
-    def leave_to_read(self, index: Mapping[bytes, bytes], exposed: str) -> dict[str, str]:
+    def cors_headers(self, index: Mapping[bytes, bytes], exposed: str) -> dict[str, str]:
         """The headers by which a page of an allowed origin may read an answer of ours."""
         origin, headers = index.get(b"origin", b"").decode("latin-1"), {}
         if origin in self.origins:
@@ -51,8 +51,8 @@ class Rejections:
             headers |= {"Access-Control-Expose-Headers": exposed, "Vary": "Origin"}
         return headers
 
-    def for_page(self, problem: Problem, method: str, index: Mapping[bytes, bytes]) -> Problem:
-        headers = problem.headers = problem.headers | self.leave_to_read(index, "Retry-After")
+    def with_cors(self, problem: Problem, method: str, index: Mapping[bytes, bytes]) -> Problem:
+        headers = problem.headers = problem.headers | self.cors_headers(index, "Retry-After")
         asked = method == "OPTIONS" and index.get(b"access-control-request-method")
         # A browser shows nothing of a failed preflight. So it passes; the request will not.
         if asked and problem.status in (429, 503) and "Access-Control-Allow-Credentials" in headers:

@@ -15,7 +15,7 @@ from nudge_scheduler.jobs.forecast import Forecast, Outlook
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.ranges import select_range
 from nudge_scheduler.jobs.results import sandboxed_fields
-from nudge_scheduler.jobs.service import JobService, KeyReused, Refused
+from nudge_scheduler.jobs.service import JobRejected, JobService, KeyReused
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
 
@@ -51,9 +51,9 @@ class JobApi:
             raise Problem(422, f"webhook: {error}") from None
         try:
             return await self.jobs.submit(job, request)
-        except Refused as refused:
-            self.jobs.measurements.count(refused.outcome)
-            raise self._rejections.of(refused.outcome) from None
+        except JobRejected as rejected:
+            self.jobs.measurements.count(rejected.outcome)
+            raise self._rejections.of(rejected.outcome) from None
         except KeyReused:
             raise Problem(422, "This Idempotency-Key was used for a different request.") from None
 
@@ -86,7 +86,7 @@ class JobApi:
         advice = f"{detail} Ask again, or add ?wait=30s."
         raise Problem(409, advice, "not_ready", {"Retry-After": "1"})
 
-    async def show(self, jobs: Sequence[Job], just_joined: bool = False) -> list[document.Job]:
+    async def show(self, jobs: Sequence[Job], just_queued: bool = False) -> list[document.Job]:
         now, outlooks, waiting = time(), {}, []
         for job in jobs:
             if job.state is State.QUEUED:
@@ -96,7 +96,7 @@ class JobApi:
                     waiting.append(job.id)
         if waiting:
             try:
-                outlooks |= zip(waiting, await self._forecast.of(waiting, just_joined), strict=True)
+                outlooks |= zip(waiting, await self._forecast.of(waiting, just_queued), strict=True)
             except StoreUnavailable as error:  # a job that is stored must still get its 202
                 self.jobs.store_failed(error)
         documents = [document.Job.model_validate(job) for job in jobs]
@@ -106,8 +106,8 @@ class JobApi:
                 shown.expected_start = datetime.fromtimestamp(start, UTC) if start else None
         return documents
 
-    async def show_one(self, job: Job, just_joined: bool = False) -> bytes:
-        [shown] = await self.show([job], just_joined)
+    async def show_one(self, job: Job, just_queued: bool = False) -> bytes:
+        [shown] = await self.show([job], just_queued)
         return shown.model_dump_json().encode()
 
 

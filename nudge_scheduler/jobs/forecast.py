@@ -21,7 +21,7 @@ _SHARE_OF_TIME, _MOST_CREDIT = 0.02, 0.05
 
 
 class Waiter(NamedTuple):
-    late: bool
+    demoted: bool
     rank: float
     number: int  # of its arrival
     share: Share
@@ -54,16 +54,16 @@ class Forecast:
         self._credit, self._credited_at = _MOST_CREDIT, monotonic()
         self._surveying, self._surveyed_at = asyncio.Lock(), -math.inf
 
-    async def of(self, job_ids: Sequence[str], just_joined: bool = False) -> list[Outlook]:
+    async def of(self, job_ids: Sequence[str], just_queued: bool = False) -> list[Outlook]:
         """For jobs that are in the line."""
-        await self._refresh(_MOST_CREDIT / 2 if just_joined else 0)  # a rush leaves some for polls
-        places = {each: self._ahead[each] for each in job_ids if each in self._ahead}
-        if further := [each for each in job_ids if each not in places]:
+        await self._refresh(_MOST_CREDIT / 2 if just_queued else 0)  # a rush leaves some for polls
+        ahead = {each: self._ahead[each] for each in job_ids if each in self._ahead}
+        if further := [each for each in job_ids if each not in ahead]:
             numbers = (
-                [None] * len(further) if just_joined else await self._surveyor.arrivals(further)
+                [None] * len(further) if just_queued else await self._surveyor.arrivals(further)
             )
-            places |= zip(further, map(self._beyond_the_survey, numbers), strict=True)
-        return [self._outlook(*places[each]) for each in job_ids]
+            ahead |= zip(further, map(self._beyond_the_survey, numbers), strict=True)
+        return [self._outlook(*ahead[each]) for each in job_ids]
 
     async def _refresh(self, least_credit: float) -> None:
         asked = monotonic()
@@ -87,8 +87,10 @@ class Forecast:
         order = sorted(survey.oldest)
         if len({waiter.share for waiter in order}) > 1:
             costs = {w.number: 1.0 if math.isnan(cost := size(w)) else cost for w in order}
-            order = _in_turns(order, costs, lambda share: (share, share.weight))
-            order = _in_turns(order, costs, lambda share: (share.priority, WEIGHTS[share.priority]))
+            order = _fair_order(order, costs, lambda share: (share, share.weight))
+            order = _fair_order(
+                order, costs, lambda share: (share.priority, WEIGHTS[share.priority])
+            )
         self._survey, self._ahead, self._work = survey, {}, 0.0
         for position, waiter in enumerate(order):
             self._ahead[waiter.job_id] = position, self._work
@@ -119,15 +121,15 @@ class Forecast:
         return Outlook(position, time() + work / slots if known else None)
 
 
-def _in_turns(
+def _fair_order(
     waiters: Iterable[Waiter],
     costs: dict[int, float],
-    turn: Callable[[Share], tuple[Hashable, float]],
+    flow_of: Callable[[Share], tuple[Hashable, float]],
 ) -> list[Waiter]:
-    """Their debts are not surveyed, so each is taken to have just had a turn."""
-    had, keyed, usual = defaultdict[Hashable, float](float), [], fmean(costs.values())
+    """Their debts are not surveyed, so each is taken to have just served a turn."""
+    served, keyed, usual = defaultdict[Hashable, float](float), [], fmean(costs.values())
     for waiter in waiters:
-        whose, weight = turn(waiter.share)
-        keyed.append(((usual + had[whose]) / weight, waiter.number, waiter))
-        had[whose] += costs[waiter.number]
+        flow, weight = flow_of(waiter.share)
+        keyed.append(((usual + served[flow]) / weight, waiter.number, waiter))
+        served[flow] += costs[waiter.number]
     return [waiter for _, _, waiter in sorted(keyed)]

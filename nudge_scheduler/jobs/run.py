@@ -120,7 +120,7 @@ class JobRun:
         self._expiry: WallTimer | None = None
         self._save_tried: asyncio.Event | None = None
         self._result: Result | None = None
-        self._saving = self._let_go = False
+        self._saving = self._disowned = False
         self.job = job
         self.shown = job  # what clients see: an ending shows only once it is stored
 
@@ -182,9 +182,9 @@ class JobRun:
         if self.job.state is State.RUNNING:  # The next process must not take this for a crash.
             self._change(State.QUEUED)
 
-    def let_go(self) -> None:
+    def disown(self) -> None:
         """The job has ended, or become another replica's. Nothing more of ours is to be stored."""
-        self._let_go = True
+        self._disowned = True
         self._cancel_timers()
         attempt, self._attempt = self._attempt, None
         if attempt:
@@ -211,7 +211,7 @@ class JobRun:
             return outcome
         self._attempt = None
         if outcome is Outcome.CANCELLED:  # through another replica
-            self.let_go()
+            self.disown()
             return outcome
         job, status = self.job, attempt.relay.record.status
         head: dict[str, Any] = (
@@ -312,7 +312,7 @@ class JobRun:
     async def _save(self) -> None:
         """Write the latest state until the store has it. Changes made meanwhile are merged."""
         written = stored = None
-        while written is not self.job and not self._let_go:
+        while written is not self.job and not self._disowned:
             job = self.job
             try:
                 stored = await self._service.store.save(job, self._result)
@@ -324,8 +324,8 @@ class JobRun:
                 written = job
         self._saving = False
         self._report_save_tried()
-        if (stored is None or stored.ended) and not self._let_go:
-            self.let_go()
+        if (stored is None or stored.ended) and not self._disowned:
+            self.disown()
 
     def _report_save_tried(self) -> None:
         if self._save_tried:

@@ -24,11 +24,11 @@ from nudge_scheduler.telemetry.measurements import Measurements
 
 log = logging.getLogger(__name__)
 
-_POLL = 1.0  # behind the news from other replicas, which can be lost
-_CANCEL_PATIENCE = 10.0
+_POLL = 1.0  # behind the changed from other replicas, which can be lost
+_CANCEL_TIMEOUT = 10.0
 
 
-class Refused(Exception):
+class JobRejected(Exception):
     def __init__(self, outcome: Outcome) -> None:
         self.outcome = outcome
 
@@ -78,12 +78,12 @@ class JobService:
 
         Not to be cancelled: a job that reaches the store must run, even if its submitter leaves.
         """
-        if (refusal := self._admit(job)) is None:
+        if (rejection := self._admit(job)) is None:
             stored = await self._add(job, request)
         elif job.idempotency_key and (earlier := await self.store.find(job.idempotency_key)):
             stored = earlier
         else:
-            raise Refused(refusal)
+            raise JobRejected(rejection)
         if stored.fingerprint != job.fingerprint:
             raise KeyReused
         return run.shown if (run := self._runs.get(stored.id)) else stored
@@ -91,21 +91,21 @@ class JobService:
     async def get(self, job_id: str, wait: float = 0) -> Job | None:
         """The job, as soon as it has ended or `wait` seconds have passed."""
         if not wait:
-            return await self._look(job_id)
-        news = asyncio.Event()
-        self._waiters.setdefault(job_id, set()).add(news)
+            return await self._current(job_id)
+        changed = asyncio.Event()
+        self._waiters.setdefault(job_id, set()).add(changed)
         try:
             deadline, poll = monotonic() + wait, _POLL if self.store.shared else math.inf
-            while (job := await self._look(job_id)) and not job.ended and not self._closed:
+            while (job := await self._current(job_id)) and not job.ended and not self._closed:
                 if (left := deadline - monotonic()) <= 0:
                     break
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(min(left, poll)):
-                        await news.wait()
-                news.clear()
+                        await changed.wait()
+                changed.clear()
             return job
         finally:
-            self._waiters[job_id].remove(news)
+            self._waiters[job_id].remove(changed)
             if not self._waiters[job_id]:
                 del self._waiters[job_id]
 
@@ -117,7 +117,7 @@ class JobService:
             return await self.store.save(
                 job.becomes(State.CANCELLED, finished_at=time(), retry_at=None)
             )
-        job = await self.get(job_id, wait=_CANCEL_PATIENCE)
+        job = await self.get(job_id, wait=_CANCEL_TIMEOUT)
         if job and not job.ended:
             raise StoreUnavailable("the cancellation is not stored yet")
         return job
@@ -131,15 +131,15 @@ class JobService:
             if not self.store.shared:
                 raise InputError(f"--store: cannot be read: {error}") from None
 
-    def heard_of(self, job_id: str) -> None:
+    def on_job_ended(self, job_id: str) -> None:
         """It has ended, perhaps at another replica."""
         if run := self._runs.get(job_id):
-            run.let_go()
+            run.disown()
         self._wake(job_id)
 
-    def let_all_go(self) -> None:
+    def disown_all(self) -> None:
         for run in list(self._runs.values()):
-            run.let_go()
+            run.disown()
 
     def stop_starting(self) -> None:
         """Waiting jobs stay in the store; those at a backend may finish."""
@@ -209,13 +209,13 @@ class JobService:
             run = self._runs[job.id] = JobRun(self, job, request, record)
             run.begin()
 
-    async def _look(self, job_id: str) -> Job | None:
+    async def _current(self, job_id: str) -> Job | None:
         run = None if self.store.shared else self._runs.get(job_id)
         return run.shown if run else await self.store.get(job_id)
 
     def _wake(self, job_id: str) -> None:
-        for news in self._waiters.get(job_id, ()):
-            news.set()
+        for changed in self._waiters.get(job_id, ()):
+            changed.set()
 
     async def _purge(self) -> None:
         try:

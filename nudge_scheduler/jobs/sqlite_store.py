@@ -211,18 +211,18 @@ class SqliteStore:
         while batch := self._pending:
             self._pending = []
             operations = [operation for operation, _ in batch]
-            answers = await loop.run_in_executor(self._thread, self._transact, operations)
-            for (_, future), answer in zip(batch, answers, strict=True):
+            results = await loop.run_in_executor(self._thread, self._transact, operations)
+            for (_, future), result in zip(batch, results, strict=True):
                 if future.cancelled():
                     continue
-                if isinstance(answer, Exception):
-                    future.set_exception(answer)
+                if isinstance(result, Exception):
+                    future.set_exception(result)
                 else:
-                    future.set_result(answer)
+                    future.set_result(result)
         self._committer = None
 
     def _transact(self, operations: list[Operation]) -> list[Any]:
-        """An answer or an error for each operation. None is given before the commit."""
+        """An result or an error for each operation. None is given before the commit."""
         try:
             with self._db:
                 self._db.execute("BEGIN")

@@ -8,7 +8,7 @@ from urllib.parse import quote, urlsplit
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import address_of, check_url
-from nudge_scheduler.http.head import climbs
+from nudge_scheduler.http.head import has_parent_segment
 from nudge_scheduler.units import Address
 
 _URL = re.compile(r"(https?://[^/?#]*)([^?#]*)(\?[^#]*)?(?:#.*)?", re.IGNORECASE)
@@ -24,7 +24,7 @@ def split(url: str) -> tuple[str, bytes]:
     if "@" in parts[1]:
         raise InputError("may not hold a user or a password")
     target = quote((parts[2] or "/") + (parts[3] or ""), safe="/?%:@!$&'()*+,;=[]|").encode()
-    if climbs(target):
+    if has_parent_segment(target):
         raise InputError("may not hold a '..' segment")
     return check_url(parts[1]), target
 
@@ -48,13 +48,13 @@ def key_in(secret: str) -> bytes:
 
 class WebhookRules:
     def __init__(self, prefixes: Sequence[str] = (), secret: str | None = None) -> None:
-        self.prefixes = [_place(prefix) for prefix in prefixes]
+        self.prefixes = [_server_and_path(prefix) for prefix in prefixes]
         self._key = key_in(secret) if secret else b""
 
     def check(self, url: str) -> None:
         if not self.prefixes:
             raise InputError("none is allowed; start the scheduler with --webhook-allow URL-PREFIX")
-        server, path = _place(url)
+        server, path = _server_and_path(url)
         if not any(server == at and path.startswith(under) for at, under in self.prefixes):
             raise InputError("lies under no --webhook-allow prefix")
 
@@ -65,7 +65,7 @@ class WebhookRules:
         return lines % (*stamp, base64.b64encode(signature))
 
 
-def _place(url: str) -> tuple[tuple[str, Address], bytes]:
+def _server_and_path(url: str) -> tuple[tuple[str, Address], bytes]:
     """The path ends in a slash, so that /hooks is no prefix of /hooks-admin."""
     origin, target = split(url)
     server = urlsplit(origin).scheme, address_of(origin)

@@ -42,8 +42,8 @@ PAUSES = (
 _LONGEST_RETRY_AFTER = 24 * _HOUR
 _POLL = 1.0
 _CLAIMED_AT_MOST, _AT_ONE_RECEIVER = 500, 16
-# A claim outlasts the wait for a turn, connecting, and the answer.
-_TURN_WITHIN, _CONNECT_WITHIN, _ANSWER_WITHIN, _CLAIM = 3.0, 5.0, 10.0, 20.0
+# A claim outlasts the wait for a turn, connecting, and the response.
+_RECEIVER_WAIT, _CONNECT_TIMEOUT, _RESPONSE_TIMEOUT, _CLAIM = 3.0, 5.0, 10.0, 20.0
 _FIELDS = b"Content-Type: application/json\r\nUser-Agent: nudge-webhook\r\nContent-Length: %d\r\n"
 
 
@@ -59,18 +59,18 @@ class WebhookSender:
     def __init__(self, store: JobStore, rules: WebhookRules, outcomes: Counter[str]) -> None:
         self._store, self._rules, self._outcomes = store, rules, outcomes
         self._receivers: dict[str, tuple[Origin, asyncio.Semaphore]] = {}
-        self._rounds, self._deliveries = Tasks(), Tasks()
+        self._poller, self._deliveries = Tasks(), Tasks()
         self._claimed: dict[str, Job] = {}
-        self._news = asyncio.Event()
+        self._wakeup = asyncio.Event()
         self._warning = Throttle()
-        self.wake = self._news.set
+        self.wake = self._wakeup.set
 
     def start(self) -> None:
         if self._rules.prefixes:
-            self._rounds.spawn(self._collect())
+            self._poller.spawn(self._claim_due())
 
     async def close(self) -> None:
-        await self._rounds.cancel()
+        await self._poller.cancel()
         await until(lambda: not self._deliveries, _POLL)
         await self._deliveries.cancel()
         with contextlib.suppress(TimeoutError):
@@ -79,9 +79,9 @@ class WebhookSender:
         for origin, _ in self._receivers.values():
             origin.close()
 
-    async def _collect(self) -> None:
+    async def _claim_due(self) -> None:
         while True:
-            self._news.clear()
+            self._wakeup.clear()
             if room := _CLAIMED_AT_MOST - len(self._deliveries):
                 with contextlib.suppress(StoreUnavailable):
                     for job in await self._store.claim_webhooks(time(), time() + _CLAIM, room):
@@ -89,7 +89,7 @@ class WebhookSender:
                         delivery = self._deliveries.spawn(self._deliver(job))
                         delivery.add_done_callback(lambda _: self.wake())
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._news.wait(), _POLL)
+                await asyncio.wait_for(self._wakeup.wait(), _POLL)
 
     async def _deliver(self, job: Job) -> None:
         assert job.webhook
@@ -122,23 +122,23 @@ class WebhookSender:
             return _Report(None, f"The URL {error}.")
         server, target = split(url)
         if server not in self._receivers:
-            turns = asyncio.Semaphore(_AT_ONE_RECEIVER)
-            self._receivers[server] = Origin(server, timeout=_CONNECT_WITHIN), turns
-        origin, turns = self._receivers[server]
-        async with asyncio.timeout(_TURN_WITHIN):
-            await turns.acquire()
+            concurrency = asyncio.Semaphore(_AT_ONE_RECEIVER)
+            self._receivers[server] = Origin(server, timeout=_CONNECT_TIMEOUT), concurrency
+        origin, concurrency = self._receivers[server]
+        async with asyncio.timeout(_RECEIVER_WAIT):
+            await concurrency.acquire()
         try:
             payload = _payload(job)
             fields = _FIELDS % len(payload) + self._rules.signed_fields(
                 f"msg_{job.id}", time(), payload
             )
             request = Outgoing(b"POST", target, None, fields, Body(payload))
-            answer = await fetch_head(origin, request, _ANSWER_WITHIN)
+            response = await fetch_head(origin, request, _RESPONSE_TIMEOUT)
         finally:
-            turns.release()
-        if isinstance(answer, Fault):
-            return _Report(None, f"The receiver {answer.detail}.")
-        status, retry_after = answer.status, answer.index.get(b"retry-after", b"")
+            concurrency.release()
+        if isinstance(response, Fault):
+            return _Report(None, f"The receiver {response.detail}.")
+        status, retry_after = response.status, response.index.get(b"retry-after", b"")
         failure = None if 200 <= status < 300 else f"The receiver answered {status}."
         return _Report(status, failure, seconds_asked(retry_after, time()))
 

@@ -141,7 +141,7 @@ class EmbeddedQueue:
 
     async def reject(self, problem: Problem, scope: Scope, send: Send) -> None:
         rejections, index = self.core.inspector.rejections, index_of(scope["headers"])
-        await send_problem(rejections.for_page(problem, scope["method"], index), send)
+        await send_problem(rejections.with_cors(problem, scope["method"], index), send)
 
     @cached_property
     def page(self) -> ASGIApp:

@@ -141,7 +141,7 @@ class RequestHandler:
         """
         limits, body = self._queue.core.limits, self._body
         length = int(stated_length) if stated_length.isdigit() else None
-        if length is not None and (problem := limits.no_room(length, length)):
+        if length is not None and (problem := limits.check_body_size(length, length)):
             raise problem
         self.expires_at = monotonic() + limits.body_timeout
         try:

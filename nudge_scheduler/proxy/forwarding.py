@@ -12,8 +12,8 @@ from nudge_scheduler.ingress.tenancy import Network
 UPGRADE = b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
 
 # We hold the whole body, so the backend has nothing to expect.
-_FROM_PROXY = HOP_BY_HOP | {b"host", b"expect", b"http2-settings", b"x-forwarded-for"}
-_FROM_STRANGER = _FROM_PROXY | FORWARDING
+_DROPPED = HOP_BY_HOP | {b"host", b"expect", b"http2-settings", b"x-forwarded-for"}
+_DROPPED_IF_UNTRUSTED = _DROPPED | FORWARDING
 
 
 def hops_left(request: Request) -> int | None:
@@ -38,7 +38,7 @@ class Forwarder:
         if earlier := claimed.get(b"x-forwarded-for"):
             chain = earlier + b", " + chain
 
-        dropped = _FROM_PROXY if trusted else _FROM_STRANGER
+        dropped = _DROPPED if trusted else _DROPPED_IF_UNTRUSTED
         if b"max-forwards" in index and (hops := hops_left(request)):
             fields = request.without(dropped | {b"max-forwards"})
             fields += b"Max-Forwards: %d\r\n" % (hops - 1)
@@ -50,7 +50,7 @@ class Forwarder:
         if host and b"x-forwarded-host" not in claimed:
             fields += b"X-Forwarded-Host: %b\r\n" % host
 
-        trailers = lines(request.trailers, _FROM_STRANGER) if request.trailers else b""
+        trailers = lines(request.trailers, _DROPPED_IF_UNTRUSTED) if request.trailers else b""
         if trailers:
             fields += b"Transfer-Encoding: chunked\r\n"
         elif b"content-length" in index or b"transfer-encoding" in index:

@@ -5,7 +5,7 @@ from nudge_scheduler.backends.relay import Relay
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
-from nudge_scheduler.http.head import climbs, date_line
+from nudge_scheduler.http.head import date_line, has_parent_segment
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server.reply import Reply
 from nudge_scheduler.http.server.request import COMPLETE, Request
@@ -45,7 +45,7 @@ class Proxy:
 
     def screen(self, request: Request) -> Problem | None:
         """Reject a request on its headers alone, so that its body need not be read."""
-        if self._health.has_base_path and climbs(request.target):
+        if self._health.has_base_path and has_parent_segment(request.target):
             return Problem(400, "The path may not hold a '..' segment.")
         if request.stage is COMPLETE and not request.websocket:  # `_submit` will check for room.
             return None
@@ -67,11 +67,11 @@ class Proxy:
         else:
             self._submit(scheduler, request, reply)
 
-    def refused(self, request: Request, problem: Problem) -> Problem:
+    def on_rejected(self, request: Request, problem: Problem) -> Problem:
         """Count a request that the HTTP server is rejecting, and finish its error response."""
         scheduler = self._bypass if request.websocket else self._scheduler_for(request)
         scheduler.count(Outcome(problem.outcome))
-        return self._rejections.for_page(problem, request.method.decode(), request.index)
+        return self._rejections.with_cors(problem, request.method.decode(), request.index)
 
     def end_event_streams(self) -> None:
         for relay in list(self._bypass.running):
@@ -124,7 +124,7 @@ class Proxy:
     def _respond_as_last_hop(self, request: Request, reply: Reply) -> None:
         if request.method == b"TRACE":  # An echo would show a web page its visitor's cookies.
             problem = Problem(501, "The scheduler does not answer TRACE.")
-            reply.refuse(self.refused(request, problem))
+            reply.reject(self.on_rejected(request, problem))
         else:
             reply.start(200, b"OK", date_line(), 0)
             reply.end()

@@ -20,7 +20,7 @@ from nudge_scheduler.proxy.preference import JobMaker, Preference, preference_of
 
 log = logging.getLogger(__name__)
 
-_OURS = re.compile(rb"/_nudge/jobs(?:$|[/?])")
+_JOB_PATH = re.compile(rb"/_nudge/jobs(?:$|[/?])")
 _ROUTE = re.compile(rb"/_nudge/jobs/([0-9a-f]{1,64})(/result)?")
 _SAFETY = [(b"X-Content-Type-Options", b"nosniff"), (b"Cache-Control", b"no-store")]
 _JSON = (b"Content-Type", b"application/json")
@@ -28,7 +28,7 @@ _VARY = (b"Vary", b"Prefer")
 _EXPOSED = "*, Location, Content-Disposition, Accept-Ranges, Content-Range"
 
 
-class _Answer(NamedTuple):
+class _Response(NamedTuple):
     status: int
     fields: Fields
     body: bytes = b""
@@ -60,33 +60,34 @@ class JobPort:
 
     def takes(self, request: Request) -> bool:
         return bool(
-            _OURS.match(request.target) or (b"prefer" in request.index and preference_of(request))
+            _JOB_PATH.match(request.target)
+            or (b"prefer" in request.index and preference_of(request))
         )
 
     def handle(self, request: Request, reply: Reply) -> None:
         reply.responder = caller = _Caller()
         caller.storing = True  # until its task has begun, and will close the body
-        caller.task = self.tasks.spawn(self._answer(request, reply, caller))
+        caller.task = self.tasks.spawn(self._respond(request, reply, caller))
 
-    async def _answer(self, request: Request, reply: Reply, caller: _Caller) -> None:
+    async def _respond(self, request: Request, reply: Reply, caller: _Caller) -> None:
         try:
-            if not _OURS.match(request.target) and (preference := preference_of(request)):
-                answer = await self._submit(request, preference, caller)
+            if not _JOB_PATH.match(request.target) and (preference := preference_of(request)):
+                response = await self._submit(request, preference, caller)
             elif caller.left:
                 return
             else:
                 caller.storing = False
-                answer = await self._about_a_job(request)
+                response = await self._serve_job_route(request)
         except Exception as error:  # a local name for the problem would make a cycle
             method = request.method.decode()
-            reply.refuse(self._rejections.for_page(_as_problem(error), method, request.index))
+            reply.reject(self._rejections.with_cors(_as_problem(error), method, request.index))
             return
         finally:
             request.body.close()
             caller.task = None  # its cancellation would refer back to it
-        status, fields, body, ours, head_length = answer
+        status, fields, body, ours, head_length = response
         if ours:
-            page = self._rejections.leave_to_read(request.index, _EXPOSED)
+            page = self._rejections.cors_headers(request.index, _EXPOSED)
             fields = [
                 *fields,
                 *_SAFETY,
@@ -98,7 +99,7 @@ class JobPort:
         reply.start(status, responses.get(status, "").encode(), lines(fields) + date_line(), length)
         reply.end(body)
 
-    async def _submit(self, request: Request, preference: Preference, caller: _Caller) -> _Answer:
+    async def _submit(self, request: Request, preference: Preference, caller: _Caller) -> _Response:
         job_api, wait = self._job_api, preference.wait
         new, sent = await self._maker.make(request, preference)
         job = await job_api.submit(new, sent)
@@ -108,16 +109,16 @@ class JobPort:
             job = await job_api.get(job.id, wait)
             if result := await job_api.stored_result(job):
                 fields = [*own_fields(result), _VARY, (b"X-Nudge-Job-Id", job.id.encode())]
-                return _Answer(
+                return _Response(
                     result.status, fields, result.body, ours=False, head_length=job.head_length
                 )
         location = b"Location", b"/_nudge/jobs/" + job.id.encode()
-        shown = await job_api.show_one(job, just_joined=job.id == new.id and not wait)
-        return _Answer(
+        shown = await job_api.show_one(job, just_queued=job.id == new.id and not wait)
+        return _Response(
             202, [_JSON, _VARY, location, (b"Preference-Applied", b"respond-async")], shown
         )
 
-    async def _about_a_job(self, request: Request) -> _Answer:
+    async def _serve_job_route(self, request: Request) -> _Response:
         job_api, (path, _, query) = self._job_api, request.target.partition(b"?")
         if not (route := _ROUTE.fullmatch(path)):
             raise Problem(404, "A job is at /_nudge/jobs/{id}. Only the API port lists them.")
@@ -129,18 +130,18 @@ class JobPort:
         if request.method == b"OPTIONS":
             asked = request.index.get(b"access-control-request-headers", b"")
             allowed = b"Access-Control-Allow-Methods", methods
-            return _Answer(
+            return _Response(
                 204, [(b"Allow", methods), allowed, (b"Access-Control-Allow-Headers", asked)]
             )
         wait = wait_in(query)
         if route[2]:
             headers = request.index if request.method == b"GET" else {}  # HEAD has no ranges.
             result, fields = await job_api.result(job_id, wait, headers)
-            return _Answer(result.status, fields, result.body)
+            return _Response(result.status, fields, result.body)
         job = await (
             job_api.cancel(job_id) if request.method == b"DELETE" else job_api.get(job_id, wait)
         )
-        return _Answer(200, [_JSON], await job_api.show_one(job))
+        return _Response(200, [_JSON], await job_api.show_one(job))
 
 
 def _as_problem(error: Exception) -> Problem:

@@ -22,7 +22,7 @@ from nudge_scheduler.proxy.forwarding import Forwarder
 
 _PREFERENCE = re.compile(rb'(?:"(?:[^"\\]|\\.)*"|[^,"])+')
 _NAME_AND_VALUE = re.compile(rb'\s*([^\s=;]*)\s*(?:=\s*"?([^\s;"]*))?')
-_OURS = re.compile(
+_NOT_STORED = re.compile(
     rb"^(?:prefer|content-length|x-nudge-(?:job-id|attempt|delay|webhook)): .*\n", re.I | re.M
 )
 _CREDENTIAL = re.compile(
@@ -61,7 +61,7 @@ class JobMaker:
             raise Problem(422, "A job cannot keep a request's trailers; send them as headers.")
         check_key(key := index.get(b"idempotency-key"))
         delay, deadline = (
-            _strictly(request, name) for name in ("X-Nudge-Delay", "X-Nudge-Deadline")
+            _duration_header(request, name) for name in ("X-Nudge-Delay", "X-Nudge-Deadline")
         )
         fingerprint = None
         if key:
@@ -90,7 +90,7 @@ class JobMaker:
         )
         outgoing = self._forwarder.outgoing(request)
         fields = b"Host: %b\r\n" % outgoing.host if outgoing.host else b""
-        fields += _OURS.sub(b"", outgoing.fields)
+        fields += _NOT_STORED.sub(b"", outgoing.fields)
         if preference.others:
             fields += b"Prefer: %b\r\n" % b", ".join(preference.others)
         return job, JobRequest(request.target, fields, body)
@@ -114,7 +114,7 @@ def _duration(stated: bytes) -> float | None:
         return None
 
 
-def _strictly(request: Request, name: str) -> float | None:
+def _duration_header(request: Request, name: str) -> float | None:
     stated = request.index.get(name.lower().encode())
     if stated is not None and (seconds := _duration(stated)) is None:
         raise Problem(422, f"header.{name}: must be a duration of up to a year, such as 90s or 2h")

@@ -35,7 +35,7 @@ class ProxyContext:
 
     def reject(self, reply: Reply, problem: Problem) -> None:
         request = reply.request
-        reply.refuse(self.rejections.for_page(problem, request.method.decode(), request.index))
+        reply.reject(self.rejections.with_cors(problem, request.method.decode(), request.index))
 
     def open_tunnel(self, backend: Connection, reply: Reply, head: Response, rest: bytes) -> None:
         self._tunnels.add(tunnel := Tunnel(backend, self._forget))

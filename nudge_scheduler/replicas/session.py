@@ -68,7 +68,7 @@ class Session:
         self._next_heartbeat, self._heartbeats = -math.inf, 0
         self._resync_was_last = self._script_unfinished = False
 
-        on_job = jobs.heard_of if jobs else lambda job_id: None
+        on_job = jobs.on_job_ended if jobs else lambda job_id: None
         self._tasks.spawn(redis.listen(self.allocator.granted, on_job, self._mark_stale))
         if not await until(lambda: redis.listening or redis.too_full_to_listen, 3 * TIMEOUT):
             cause = str(redis.listen_failure or "no answer in time")
@@ -230,7 +230,7 @@ class Session:
     def _lease_lost(self) -> None:
         log.warning("this replica lost its lease: its jobs have gone to others")
         if self._jobs:
-            self._jobs.let_all_go()
+            self._jobs.disown_all()
         self.allocator.lease_lost()
         self._redis.renew_identity()
 

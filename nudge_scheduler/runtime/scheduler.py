@@ -18,7 +18,7 @@ from nudge_scheduler.backends.probes import HealthChecks, probe_request
 from nudge_scheduler.backends.workers import Workers
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.http.client.origin import Origin, trusting
+from nudge_scheduler.http.client.origin import Origin, tls_context
 from nudge_scheduler.http.server.listener import HttpServer, bind
 from nudge_scheduler.jobs.api import JobApi
 from nudge_scheduler.jobs.forecast import Forecast
@@ -232,7 +232,7 @@ RELOADABLE = reloadable_settings(Core, Scheduler)
 
 def _trusted_certificates(path: str) -> ssl.SSLContext:
     try:
-        return trusting(path)
+        return tls_context(path)
     except OSError as error:
         cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
         raise InputError(f"--backend-ca: cannot use {path}: {cause}") from None

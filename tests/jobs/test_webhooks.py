@@ -85,7 +85,7 @@ async def test_a_receiver_that_hangs_holds_up_neither_the_queue_nor_another(serv
 
 
 async def test_a_backlog_does_not_wait_for_its_leases_to_run_out(nudge, receiver, monkeypatch):
-    monkeypatch.setattr(webhook_sender, "_TURN_WITHIN", 0.05)
+    monkeypatch.setattr(webhook_sender, "_RECEIVER_WAIT", 0.05)
     monkeypatch.setattr(webhook_sender, "_CLAIM", 3600)
     receiver.handler = lambda call: None
     jobs = [await nudge.submit("/", webhook=receiver.url) for _ in range(40)]

@@ -37,8 +37,8 @@ class User(Protocol):
     def writable(self) -> None: ...
     def timed_out(self) -> None: ...
 
-    def lost(self, doubt: str | None) -> None:
-        """`doubt` is why the backend may have had more to say, unless it closed in good order."""
+    def lost(self, unclean: str | None) -> None:
+        """`unclean` is why the backend may have had more to say, unless it closed in good order."""
 
 
 class Connection(asyncio.Protocol):
@@ -49,7 +49,7 @@ class Connection(asyncio.Protocol):
         self._on_close = on_close
         self._spare: socket.socket | None = None
         self.user: User | None = None
-        self.alarm = Alarm(self._ring)
+        self.alarm = Alarm(self._on_alarm)
         self.retires_at = monotonic() + _LIFETIME
         self.reused = False
         self.congested = False
@@ -79,7 +79,7 @@ class Connection(asyncio.Protocol):
             self._spare.close()
             self._spare = None
 
-    def has_news(self) -> bool:
+    def is_readable(self) -> bool:
         """Whether the backend has closed it, or spoken, since the event loop last looked."""
         return hasattr(select, "poll") and bool(self._poller.poll(0))
 
@@ -104,11 +104,11 @@ class Connection(asyncio.Protocol):
             self.user.writable()
 
     def connection_lost(self, error: Exception | None) -> None:
-        while last_words := self._read_spare():
-            self.data_received(last_words)
-        self._end("was reset" if error else self._doubt_at_close())
+        while unread := self._read_spare():
+            self.data_received(unread)
+        self._end("was reset" if error else self._why_unclean())
 
-    def _doubt_at_close(self) -> str | None:
+    def _why_unclean(self) -> str | None:
         return None
 
     def _read_spare(self) -> bytes:
@@ -116,11 +116,11 @@ class Connection(asyncio.Protocol):
             return self._spare.recv(_READ) if self._spare else b""
         return b""
 
-    def _end(self, doubt: str | None) -> None:
+    def _end(self, unclean: str | None) -> None:
         user = self.user
         self.close()
         if user:
-            user.lost(doubt)
+            user.lost(unclean)
 
     @cached_property
     def _poller(self) -> "select.poll":
@@ -128,7 +128,7 @@ class Connection(asyncio.Protocol):
         poller.register(self.transport.get_extra_info("socket").fileno(), select.POLLIN)
         return poller
 
-    def _ring(self) -> None:
+    def _on_alarm(self) -> None:
         if self.user:
             self.user.timed_out()
         else:
@@ -151,7 +151,7 @@ class TlsConnection(Connection):
         self._ended = False
         self._handshake: asyncio.Future[OSError | None] = asyncio.get_running_loop().create_future()
 
-    async def shake_hands(self) -> None:
+    async def finish_handshake(self) -> None:
         try:
             if error := await self._handshake:
                 raise error
@@ -175,8 +175,8 @@ class TlsConnection(Connection):
         self._flush()
         super().close()
 
-    def has_news(self) -> bool:
-        return self._ended or super().has_news()
+    def is_readable(self) -> bool:
+        return self._ended or super().is_readable()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -184,7 +184,7 @@ class TlsConnection(Connection):
 
     def data_received(self, data: bytes) -> None:
         self._inward.write(data)
-        pieces, doubt = [], None
+        pieces, unclean = [], None
         try:
             if not self._handshake.done():
                 self._tls.do_handshake()
@@ -195,20 +195,20 @@ class TlsConnection(Connection):
         except ssl.SSLWantReadError:
             pass
         except ssl.SSLError as error:
-            self.tls_failure = doubt = describe_tls_error(error)
+            self.tls_failure = unclean = describe_tls_error(error)
             self._ended = True
             self._fail_handshake(error)
         self._flush()
         if pieces:
             super().data_received(b"".join(pieces))
         if self._ended:
-            self._end(doubt)
+            self._end(unclean)
 
     def connection_lost(self, error: Exception | None) -> None:
         self._fail_handshake(OSError("it hung up during the TLS handshake"))
         super().connection_lost(error)
 
-    def _doubt_at_close(self) -> str | None:
+    def _why_unclean(self) -> str | None:
         return "had no TLS closure alert"
 
     def _fail_handshake(self, error: OSError) -> None:

@@ -33,7 +33,7 @@ class State(IntEnum):
 CONNECTING, AWAITING, OVERDUE, RELAYING, OVER = State
 
 # Besides these, any state may become OVER.
-_MOVES = {
+_TRANSITIONS = {
     (CONNECTING, AWAITING),
     (AWAITING, CONNECTING),  # a kept connection turned out to be dead
     (AWAITING, OVERDUE),
@@ -54,8 +54,8 @@ class Fault(NamedTuple):
     detail: str  # completes "the backend ..."
 
 
-LATE = Fault(Cause.TIMED_OUT, "did not finish in time")
-UNACCEPTED = Fault(Cause.UNREACHABLE, "did not accept a connection in time")
+RESPONSE_TIMEOUT = Fault(Cause.TIMED_OUT, "did not finish in time")
+CONNECT_TIMEOUT = Fault(Cause.UNREACHABLE, "did not accept a connection in time")
 
 
 class Listener(Protocol):
@@ -85,7 +85,7 @@ def describe(error: OSError) -> str:
     if isinstance(error, ssl.SSLError):
         return describe_tls_error(error)
     if isinstance(error, TimeoutError):
-        return UNACCEPTED.detail
+        return CONNECT_TIMEOUT.detail
     plain = error.errno and error.errno > 0
     return f"could not be reached ({os.strerror(error.errno or 0) if plain else error})"
 
@@ -156,10 +156,10 @@ class Exchange:
             if self._connecting:
                 self._connecting.cancel()
                 self._connecting = None
-            self._hang_up()
+            self._disconnect()
 
-    def _move(self, state: State) -> None:
-        assert (self.state, state) in _MOVES, f"{self.state.name} cannot become {state.name}"
+    def _transition(self, state: State) -> None:
+        assert (self.state, state) in _TRANSITIONS, f"{self.state.name} cannot become {state.name}"
         self.state = state
 
     def _begin(self) -> None:
@@ -195,7 +195,7 @@ class Exchange:
             connection.write(head)
             self._unsent = request.content()
         # The backend is at work from here; the bookkeeping can follow.
-        self._move(AWAITING)
+        self._transition(AWAITING)
         self._reader = ResponseReader(request)
         self._connection = connection
         connection.user = self
@@ -234,29 +234,29 @@ class Exchange:
             silence = format_duration(self._stall_timeout)
             self._fail(Fault(Cause.STALLED, f"went silent for {silence} in mid-response"))
         elif self.state is AWAITING and not self._unsent:
-            self._move(OVERDUE)
+            self._transition(OVERDUE)
             self._deadline += self._timeout
             self._set_alarm()
             self._listener.on_overdue()
         else:
-            self._fail(LATE)
+            self._fail(RESPONSE_TIMEOUT)
 
-    def lost(self, doubt: str | None) -> None:
+    def lost(self, unclean: str | None) -> None:
         assert self._connection
         reader, detail = self._reader, "closed the connection in mid-response"
         if reader.ends_at_close():
-            if doubt is None:
+            if unclean is None:
                 reader.complete, reader.keep_alive = True, False
                 self._finish()
                 return
-            detail = f"gave no length, and its connection {doubt}, so the answer may be cut short"
+            detail = f"gave no length, and its connection {unclean}, so the answer may be cut short"
         elif not reader.begun:
             detail = self._connection.tls_failure or "closed the connection without answering"
             if self._connection.reused and self.state is AWAITING:
-                self._origin.went_stale()
+                self._origin.note_stale_connection()
                 if self.repeatable:
-                    self._hang_up()
-                    self._move(CONNECTING)
+                    self._disconnect()
+                    self._transition(CONNECTING)
                     self._connecting = asyncio.create_task(self._connect())
                     return
         self._fail(Fault(Cause.BROKEN, detail))
@@ -264,7 +264,7 @@ class Exchange:
     def _set_alarm(self) -> None:
         """Silence counts from the answer's first byte, and only while we are listening."""
         assert self._connection
-        now, listening = monotonic(), self._reader.within_answer and not self.paused
+        now, listening = monotonic(), self._reader.in_response and not self.paused
         self._stalls_at = now + self._stall_timeout if listening else math.inf
         self._connection.alarm.set(min(self._stalls_at, self._deadline) - now)
 
@@ -301,7 +301,7 @@ class Exchange:
         while reader.interim and self.state is not OVER:
             self._listener.on_interim(reader.interim.pop(0))
         if reader.response and self.state in (AWAITING, OVERDUE):
-            self._move(RELAYING)
+            self._transition(RELAYING)
             self._listener.on_head(reader.response)
         if reader.response and self.state is RELAYING:
             data, listener = b"".join(reader.chunks), self._listener
@@ -312,7 +312,7 @@ class Exchange:
             else:
                 listener.on_body(data)
 
-    def _hang_up(self) -> None:
+    def _disconnect(self) -> None:
         if self._connection:
             self._connection.close()
             self._reader.close()

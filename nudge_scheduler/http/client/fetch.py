@@ -3,25 +3,25 @@
 import asyncio
 from typing import NamedTuple
 
-from nudge_scheduler.http.client.exchange import LATE, Exchange, Fault
+from nudge_scheduler.http.client.exchange import RESPONSE_TIMEOUT, Exchange, Fault
 from nudge_scheduler.http.client.messages import Outgoing, Response
 from nudge_scheduler.http.client.origin import Origin
 
-_KEPT = 1 << 20
+_MAX_BODY = 1 << 20
 
 
-class Answer(NamedTuple):
+class FetchResult(NamedTuple):
     status: int | None
     body: bytes = b""  # its first mebibyte or so
     fault: Fault | None = None
 
 
-def fetch(origin: Origin, request: Outgoing, timeout: float) -> asyncio.Future[Answer]:
+def fetch(origin: Origin, request: Outgoing, timeout: float) -> asyncio.Future[FetchResult]:
     """Starts at once. Cancelling the future hangs up."""
     collector = _Collector()
     exchange = Exchange(origin, request, collector, timeout)
-    collector.answer.add_done_callback(lambda _: exchange.close())
-    return collector.answer
+    collector.result.add_done_callback(lambda _: exchange.close())
+    return collector.result
 
 
 async def fetch_head(origin: Origin, request: Outgoing, timeout: float) -> Response | Fault:
@@ -32,33 +32,33 @@ async def fetch_head(origin: Origin, request: Outgoing, timeout: float) -> Respo
     collector = _Collector()
     exchange = Exchange(origin, request, collector, timeout)
     try:
-        answer = await collector.answer
+        result = await collector.result
     finally:
         exchange.close()
-    return exchange.response or answer.fault or LATE
+    return exchange.response or result.fault or RESPONSE_TIMEOUT
 
 
 class _Collector:
     def __init__(self) -> None:
-        self.answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
+        self.result: asyncio.Future[FetchResult] = asyncio.get_running_loop().create_future()
         self._body = b""
 
     def on_body(self, data: bytes) -> None:
-        if len(self._body) < _KEPT:
+        if len(self._body) < _MAX_BODY:
             self._body += data
 
     def on_end(self, data: bytes, response: Response) -> None:
-        self._settle(Answer(response.status, self._body + data))
+        self._settle(FetchResult(response.status, self._body + data))
 
     def on_fault(self, fault: Fault) -> None:
-        self._settle(Answer(None, fault=fault))
+        self._settle(FetchResult(None, fault=fault))
 
     def on_overdue(self) -> None:
-        self.on_fault(LATE)
+        self.on_fault(RESPONSE_TIMEOUT)
 
-    def _settle(self, answer: Answer) -> None:
-        if not self.answer.done():
-            self.answer.set_result(answer)
+    def _settle(self, result: FetchResult) -> None:
+        if not self.result.done():
+            self.result.set_result(result)
 
     def _ignore(self, *_: object, **__: object) -> None:
         pass

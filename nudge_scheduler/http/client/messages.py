@@ -68,13 +68,13 @@ class ResponseReader:
         self._bodiless = request.method == b"HEAD"
         self._may_switch = request.websocket
         self._current = Response()
-        self._unsorted: Fields = []
+        self._deferred_fields: Fields = []
         self._unparsed = 0
         self.interim: list[Response] = []
         self.response: Response | None = None
         self.chunks: list[bytes] = []
         self.begun = False
-        self.within_answer = False  # not so between an interim response and the next
+        self.in_response = False  # not so between an interim response and the next
         self.complete = False
         self.keep_alive = False
         self.after_switch: bytes | None = None  # what came with a 101
@@ -97,9 +97,9 @@ class ResponseReader:
 
     def fill_head(self) -> None:
         """Gives a good answer its fields. That is put off so that its slot can move on first."""
-        for name, value in self._unsorted:
+        for name, value in self._deferred_fields:
             self._current.add(name, value)
-        self._unsorted.clear()
+        self._deferred_fields.clear()
 
     def ends_at_close(self) -> bool:
         """Whether the response has no framing but the end of the connection."""
@@ -121,14 +121,14 @@ class ResponseReader:
     def on_message_begin(self) -> None:
         if self.complete:
             raise BadResponse
-        self.within_answer = True
+        self.in_response = True
 
     def on_status(self, reason: bytes) -> None:
         self._current.reason += reason
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if self.response is None:
-            self._unsorted.append((name, value))
+            self._deferred_fields.append((name, value))
         else:
             self.response.add_trailer(name, value)
 
@@ -144,7 +144,7 @@ class ResponseReader:
             raise BadResponse
         if head.status < 200:
             self.interim.append(head)
-            self._current, self.within_answer = Response(), False
+            self._current, self.in_response = Response(), False
             return
         self.response = head
         self.keep_alive = self._parser.should_keep_alive()

@@ -14,14 +14,14 @@ from nudge_scheduler.units import Address
 # Shorter than the idle timeout of common servers (gunicorn's 2 s is the least), so that they
 # do not close a connection just as we write to it.
 IDLE_TIMEOUT = 1.0
-_WARY_FOR = 60.0
+_AVOID_REUSE_FOR = 60.0
 # Connections are replaced for the sake of pre-fork servers no more often than once in this many
 # connect times, which bounds the cost, and than once in this many seconds, which spares ports.
 _CONNECT_TIMES_PER_REBALANCE, _LEAST_REBALANCE_INTERVAL = 200, 0.01
 LONGEST_SOCKET_PATH = 103  # on macOS; Linux allows four more
 
 
-def trusting(authorities: str | None = None) -> ssl.SSLContext:
+def tls_context(authorities: str | None = None) -> ssl.SSLContext:
     """Verifies against a file of certificates, or else the system's."""
     context = ssl.create_default_context(cafile=authorities)
     # Python 3.13 would refuse a plain private CA, which curl, nginx and HAProxy accept.
@@ -64,13 +64,13 @@ class Origin:
         self._socket = socket_path(url)
         parts = urlsplit("http://localhost" if self._socket else url)
         self.url = url
-        self.tls = (tls or trusting()) if parts.scheme == "https" else None
+        self.tls = (tls or tls_context()) if parts.scheme == "https" else None
         self.connect_timeout = timeout
         self.authority = parts.netloc.encode("idna")
         self.base_path = quote(parts.path, safe="/%:@!$&'()*+,;=").encode()
         self.idle: dict[Connection, None] = {}  # a stack that can also lose its middle
         self._host, self._port = address_of(url)
-        self._wary_until = -math.inf
+        self._avoid_reuse_until = -math.inf
         self._open: set[Connection] = set()
         self._connect_time = math.inf  # the shortest, since longer ones include our own delays
         self._rebalanced_at = -math.inf
@@ -85,7 +85,7 @@ class Origin:
             else:
                 _, connection = await loop.create_connection(new, self._host, self._port)
             if isinstance(connection, TlsConnection):
-                await connection.shake_hands()
+                await connection.finish_handshake()
         self._connect_time = min(self._connect_time, monotonic() - began)
         if not connection.transport.is_closing():
             self._open.add(connection)
@@ -93,11 +93,13 @@ class Origin:
 
     def take(self, repeatable: bool) -> Connection | None:
         """An idle connection. A request that cannot be sent twice gets only one that looks safe."""
-        if not repeatable and monotonic() < self._wary_until:
+        if not repeatable and monotonic() < self._avoid_reuse_until:
             return None
         while self.idle:
             connection, _ = self.idle.popitem()
-            if not connection.transport.is_closing() and (repeatable or not connection.has_news()):
+            if not connection.transport.is_closing() and (
+                repeatable or not connection.is_readable()
+            ):
                 return connection
             connection.close()
         return None
@@ -112,9 +114,9 @@ class Origin:
         connection.alarm.set(IDLE_TIMEOUT)
         self.idle[connection] = None
 
-    def went_stale(self) -> None:
+    def note_stale_connection(self) -> None:
         """This backend drops connections unannounced: for a while, risk no POST on a used one."""
-        self._wary_until = monotonic() + _WARY_FOR
+        self._avoid_reuse_until = monotonic() + _AVOID_REUSE_FOR
 
     def close(self) -> None:
         for connection in list(self.idle):

@@ -24,7 +24,7 @@ class Handler(Protocol):
     def handle(self, request: Request, reply: Reply) -> None:
         """Answer a whole request. If the client leaves first, closing the body falls to us."""
 
-    def refused(self, request: Request, problem: Problem) -> Problem:
+    def on_rejected(self, request: Request, problem: Problem) -> Problem:
         """Hears of any refusal before `handle`, and returns what to answer."""
 
 
@@ -42,11 +42,11 @@ class Phase(Enum):
     IDLE = auto()
     HEAD = auto()
     BODY = auto()
-    ANSWERING = auto()
+    RESPONDING = auto()
     CLOSING = auto()
 
 
-_IDLE, _IN_HEAD, _IN_BODY, _ANSWERING, _CLOSING = Phase
+_IDLE, _IN_HEAD, _IN_BODY, _RESPONDING, _CLOSING = Phase
 
 
 class ClientConnection(asyncio.Protocol):
@@ -92,7 +92,7 @@ class ClientConnection(asyncio.Protocol):
             return
         self._reader.feed(data)
         if (early := self._reader.after_handshake) and len(early) > _TUNNEL_BUFFER:
-            self.listen(False)
+            self.set_reading(False)
         self._advance()
 
     def connection_lost(self, error: Exception | None) -> None:
@@ -124,7 +124,9 @@ class ClientConnection(asyncio.Protocol):
     def resume_writing(self) -> None:
         if self._phase is _CLOSING:
             return
-        self._outbox.relax(_TUNNEL_BUFFER if self._peer else self._limits.response_buffer)
+        self._outbox.set_buffer_limit(
+            _TUNNEL_BUFFER if self._peer else self._limits.response_buffer
+        )
         self._set_congested(False)
         if self._reply:
             self._alarm.clear()
@@ -149,7 +151,7 @@ class ClientConnection(asyncio.Protocol):
         else:
             self._close()
 
-    def break_off(self, framed: bool) -> None:
+    def end_early(self, framed: bool) -> None:
         if self._phase is _CLOSING:
             return
         if framed:
@@ -157,21 +159,21 @@ class ClientConnection(asyncio.Protocol):
         else:
             self._outbox.reset()
 
-    def hand_over(self, peer: Peer) -> None:
+    def start_tunnel(self, peer: Peer) -> None:
         early, self._peer = self._reader.after_handshake, peer
         self._reader.close()
-        self._outbox.relax(_TUNNEL_BUFFER)
+        self._outbox.set_buffer_limit(_TUNNEL_BUFFER)
         with contextlib.suppress(OSError):  # else a client that vanishes would never be noticed
             sock = self._transport.get_extra_info("socket")
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        self.listen(True)
+        self.set_reading(True)
         if early:
             peer.from_client(early)
 
-    def listen(self, listening: bool) -> None:
+    def set_reading(self, reading: bool) -> None:
         if self._transport.is_closing():
             return
-        if listening:
+        if reading:
             self._transport.resume_reading()
         else:
             self._transport.pause_reading()
@@ -197,17 +199,17 @@ class ClientConnection(asyncio.Protocol):
                 Reply(self, request).interim(100, b"Continue", b"")
         if problem := request.problem:
             request.keep_alive &= complete
-            self._answer(request).refuse(handler.refused(request, problem))
+            self._begin_reply(request).reject(handler.on_rejected(request, problem))
         elif complete:
-            handler.handle(request, self._answer(request))
+            handler.handle(request, self._begin_reply(request))
         elif request.stage is BODY:
             self._enter(_IN_BODY, self._limits.body_timeout)
         else:
             self._enter(_IN_HEAD, self._limits.header_timeout)
 
-    def _answer(self, request: Request) -> Reply:
+    def _begin_reply(self, request: Request) -> Reply:
         del self._reader.requests[0]
-        self._phase = _ANSWERING
+        self._phase = _RESPONDING
         self._alarm.clear()
         self._reply = Reply(self, request)
         return self._reply
@@ -230,7 +232,7 @@ class ClientConnection(asyncio.Protocol):
         self._outbox.finish()
 
     def _timed_out(self) -> None:
-        if self._phase is _ANSWERING:
+        if self._phase is _RESPONDING:
             self._outbox.reset()
         elif self._phase in (_IDLE, _CLOSING):
             self._close()

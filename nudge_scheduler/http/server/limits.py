@@ -25,14 +25,14 @@ class ClientLimits:
     def head_too_large(self) -> Problem:
         return Problem(431, f"The request's head is over {self.max_header} bytes.")
 
-    def no_room(self, total: int, more: int) -> Problem | None:
+    def check_body_size(self, total: int, more: int) -> Problem | None:
         """For `more` bytes of a body, which would make it `total`."""
         if total > self.max_body:
             return Problem(413, f"The request's body is over {self.max_body} bytes.")
         return None if self.budget.fits(more) else buffers_full()
 
     def store(self, body: Body, data: bytes) -> None:
-        if problem := self.no_room(body.size + len(data), len(data)):
+        if problem := self.check_body_size(body.size + len(data), len(data)):
             raise problem
         try:
             body.append(data)

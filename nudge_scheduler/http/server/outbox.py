@@ -10,19 +10,19 @@ from nudge_scheduler.http.server.limits import ClientLimits
 
 # The kernel takes this much at once, so an ordinary answer needs no counting and no timer.
 _UNCOUNTED = 64 * 1024
-_REVIEW_EVERY = 0.1
+_CHECK_INTERVAL = 0.1
 
 
 class Outbox:
     __slots__ = (
         "_charged",
-        "_held",
         "_limits",
         "_loop",
-        "_moved_at",
-        "_review",
-        "_taken",
+        "_progress_at",
+        "_sent",
+        "_timer",
         "_transport",
+        "_unflushed",
         "_written",
     )
 
@@ -30,26 +30,26 @@ class Outbox:
         self._transport = transport
         self._limits = limits
         self._loop = asyncio.get_running_loop()
-        self._held = b""
-        self._written = self._taken = self._charged = 0
-        self._moved_at = 0.0
-        self._review: asyncio.TimerHandle | None = None
-        self.relax(limits.response_buffer)
+        self._unflushed = b""
+        self._written = self._sent = self._charged = 0
+        self._progress_at = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+        self.set_buffer_limit(limits.response_buffer)
 
     @property
     def backlog(self) -> int:
-        return self._transport.get_write_buffer_size() + len(self._held)
+        return self._transport.get_write_buffer_size() + len(self._unflushed)
 
     def write(self, data: bytes) -> None:
         """At the end of the loop's turn: after any handoff, and in a cheap run with other sends."""
-        if not self._held:
+        if not self._unflushed:
             self._loop.call_soon(self.flush)
-        self._held += data
-        if len(self._held) > _UNCOUNTED:
+        self._unflushed += data
+        if len(self._unflushed) > _UNCOUNTED:
             self.flush()
 
     def flush(self) -> None:
-        data, self._held = self._held, b""
+        data, self._unflushed = self._unflushed, b""
         if not data or self._transport.is_closing():
             return
         self._transport.write(data)
@@ -59,15 +59,15 @@ class Outbox:
             if not self._limits.budget.fits(0):
                 self._transport.set_write_buffer_limits(0)  # so that the backend waits
 
-    def relax(self, buffer: int) -> None:
+    def set_buffer_limit(self, buffer: int) -> None:
         self._transport.set_write_buffer_limits(buffer)
 
     def watch(self) -> None:
         """Until the backlog is gone. A transport does not say when that is."""
         self._charge(backlog := self.backlog)
-        if backlog and not self._review:
-            self._moved_at = monotonic()
-            self._review = self._loop.call_later(_REVIEW_EVERY, self._look)
+        if backlog and not self._timer:
+            self._progress_at = monotonic()
+            self._timer = self._loop.call_later(_CHECK_INTERVAL, self._check_progress)
 
     def finish(self) -> None:
         """Close, once all is sent."""
@@ -91,19 +91,19 @@ class Outbox:
         self._transport.abort()
 
     def close(self) -> None:
-        if self._review:
-            self._review.cancel()
+        if self._timer:
+            self._timer.cancel()
         self._charge(0)
 
-    def _look(self) -> None:
+    def _check_progress(self) -> None:
         self._charge(backlog := self.backlog)
-        self._review = None
-        if self._written - backlog > self._taken:
-            self._taken, self._moved_at = self._written - backlog, monotonic()
-        if backlog and monotonic() - self._moved_at > self._limits.send_timeout:
+        self._timer = None
+        if self._written - backlog > self._sent:
+            self._sent, self._progress_at = self._written - backlog, monotonic()
+        if backlog and monotonic() - self._progress_at > self._limits.send_timeout:
             self.reset()
         elif backlog:
-            self._review = self._loop.call_later(_REVIEW_EVERY, self._look)
+            self._timer = self._loop.call_later(_CHECK_INTERVAL, self._check_progress)
 
     def _charge(self, backlog: int) -> None:
         self._limits.budget.used += backlog - self._charged

@@ -13,7 +13,7 @@ from nudge_scheduler.http.server.request import (
     HEAD,
     LINE,
     Request,
-    fault_in,
+    check_head,
     is_handshake,
 )
 
@@ -23,11 +23,11 @@ _LINE = re.compile(rb"%b {1,8}(%b+) " % (_METHOD, _TARGET))
 _PART_OF_LINE = re.compile(rb"%b(?: {1,8}%b*)?" % (_METHOD, _TARGET))
 _MORE_OF_LINE = re.compile(rb"%b*" % _TARGET)
 _BLANK_LINES = re.compile(rb"[\r\n]*")
-_STAND_IN = b"POST / "
+_PLACEHOLDER = b"POST / "
 _UPGRADE = frozenset({b"upgrade", b"http2-settings"})
 
 
-def problem_behind(error: httptools.HttpParserError) -> Problem:
+def parser_problem(error: httptools.HttpParserError) -> Problem:
     """httptools hides what a callback raised behind an error of its own."""
     if isinstance(error.__context__, Problem):
         return error.__context__.with_traceback(None)
@@ -61,7 +61,7 @@ class RequestReader:
         self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
         self._current: Request | None = None
         self._head_size = self._unparsed = self._body_left = 0
-        self._held = b""  # the start of a request line
+        self._partial_line = b""  # the start of a request line
         self.requests: list[Request] = []
         self.after_handshake: bytes | None = None  # no HTTP, and of use only if it is accepted
 
@@ -71,11 +71,13 @@ class RequestReader:
         return self._parser is None or bool(self.requests)
 
     def feed(self, data: bytes) -> None:
-        if self._held:
-            if b" " in self._held and _MORE_OF_LINE.fullmatch(data):
-                self._hold(self._held + data)  # without reading it all again for each byte
+        if self._partial_line:
+            if b" " in self._partial_line and _MORE_OF_LINE.fullmatch(data):
+                self._keep_partial_line(
+                    self._partial_line + data
+                )  # without reading it all again for each byte
                 return
-            data, self._held = self._held + data, b""
+            data, self._partial_line = self._partial_line + data, b""
         at = 0
         while self._parser and at < len(data):
             if self._current and self._current.stage is not LINE:
@@ -90,11 +92,11 @@ class RequestReader:
     def fail(self, problem: Problem) -> None:
         """Nothing after a fault can be trusted, so reading ends here."""
         (self._current or self._begin()).problem = problem
-        self._parser, self._held = None, b""
+        self._parser, self._partial_line = None, b""
 
     def close(self) -> None:
         self._parser = self._current = self.after_handshake = None
-        self._held = b""
+        self._partial_line = b""
         while self.requests:
             self.requests.pop().body.close()
 
@@ -111,7 +113,7 @@ class RequestReader:
         version = parser.get_http_version()
         request.http11 = version == "1.1"
         request.keep_alive = parser.should_keep_alive()
-        if problem := self._fault_in(request, version):
+        if problem := self._check_head(request, version):
             raise problem
         request.stage = BODY
         self._unparsed = 0
@@ -144,16 +146,16 @@ class RequestReader:
             request.stage = HEAD
             self._head_size = len(request.target)
             end = _past_blank_line(data, at := line.end())
-            self._parse(_STAND_IN + data[at:end])
+            self._parse(_PLACEHOLDER + data[at:end])
             return end
         if _PART_OF_LINE.fullmatch(data, at):
-            self._hold(data[at:])
+            self._keep_partial_line(data[at:])
         else:
             self.fail(Problem(400, "The request is not HTTP/1.1: its first line is malformed."))
         return len(data)
 
-    def _hold(self, part_of_line: bytes) -> None:
-        self._held = part_of_line
+    def _keep_partial_line(self, part_of_line: bytes) -> None:
+        self._partial_line = part_of_line
         if len(part_of_line) > self._limits.max_header:
             self.fail(self._limits.head_too_large())
 
@@ -163,9 +165,9 @@ class RequestReader:
         try:
             self._parser.feed_data(data)
         except httptools.HttpParserUpgrade:
-            self._take_offer()
+            self._handle_upgrade()
         except httptools.HttpParserError as error:
-            self.fail(problem_behind(error))
+            self.fail(parser_problem(error))
         else:
             # httptools gathers an unfinished field out of our sight, so count the reads that
             # yield nothing.
@@ -185,15 +187,15 @@ class RequestReader:
             raise self._limits.head_too_large()
         return self._current
 
-    def _fault_in(self, request: Request, version: str) -> Problem | None:
+    def _check_head(self, request: Request, version: str) -> Problem | None:
         if self._head_size > self._limits.max_header:
             return self._limits.head_too_large()
-        if problem := fault_in(request, version):
+        if problem := check_head(request, version):
             return problem
         length = self._body_left = int(request.index.get(b"content-length", 0))
-        return self._limits.no_room(length, length) if length else None
+        return self._limits.check_body_size(length, length) if length else None
 
-    def _take_offer(self) -> None:
+    def _handle_upgrade(self) -> None:
         if is_handshake(offer := self.requests[-1]):
             offer.stage, offer.websocket, offer.keep_alive = COMPLETE, True, False
             self._parser, self._current, self.after_handshake = None, None, b""
@@ -203,6 +205,6 @@ class RequestReader:
         request.method, request.target = offer.method, offer.target
         request.stage = HEAD
         self._parser = httptools.HttpRequestParser(self)
-        self._parse(_STAND_IN + without_upgrade(offer))
+        self._parse(_PLACEHOLDER + without_upgrade(offer))
         if b"host" in offer.index:  # it may have come from the target
             request.index[b"host"] = offer.index[b"host"]

@@ -61,7 +61,7 @@ def is_handshake(request: Request) -> bool:
     )
 
 
-def fault_in(request: Request, version: str) -> Problem | None:
+def check_head(request: Request, version: str) -> Problem | None:
     """Judges a whole head, and turns a target that is a URL into a Host and a path."""
     index = request.index
     if version not in ("1.0", "1.1"):
