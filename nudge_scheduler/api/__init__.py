@@ -1,1 +1,1 @@
-"""The API port: jobs, metrics, the status and its page."""
+"""The API port, which serves the job API, the metrics, the status and the status page."""

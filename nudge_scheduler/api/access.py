@@ -1,4 +1,4 @@
-"""Who may use the API port."""
+"""Decides which requests may use the API port."""
 
 import hmac
 import ipaddress
@@ -8,7 +8,7 @@ from functools import lru_cache
 from nudge_scheduler.http.head import Fields, index_of
 from nudge_scheduler.http.problems import Problem
 
-# These hold no data: the probes, and the pages that go on to ask for the token.
+# These paths expose no data. They are the health checks, and pages that ask for the token.
 _OPEN = frozenset({"/healthz", "/readyz", "/", "/docs", "/openapi.json"})
 
 
@@ -23,6 +23,8 @@ def is_loopback(host: str) -> bool:
 
 @dataclass(frozen=True)
 class Access:
+    """The access rules: a bearer token if one is set, and otherwise a same-origin check."""
+
     token: str | None
     open_metrics: bool
     local_only: bool
@@ -43,12 +45,12 @@ class Access:
         return Problem(401, detail, headers={"WWW-Authenticate": "Bearer"})
 
     def _check_origin(self, index: dict[bytes, bytes]) -> Problem | None:
-        """Without a token, keep out the web pages that the operator's own browser has open."""
+        """Reject requests made by other sites' pages in the operator's browser."""
         host = index.get(b"host", b"localhost").decode("latin-1")
         origin = index.get(b"origin")
         if origin is not None and origin.decode("latin-1").partition("://")[2] != host:
             return Problem(403, "Requests from a page on another origin are refused.")
-        # A page can point its own name at 127.0.0.1 and so become our origin.
+        # With DNS rebinding, a page can point its own name at 127.0.0.1 and pass the check above.
         name = host if host.endswith("]") else host.rsplit(":", 1)[0]
         if self.local_only and not is_loopback(name):
             return Problem(403, "Without --api-token, the Host header must name this machine.")

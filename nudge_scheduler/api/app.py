@@ -1,4 +1,4 @@
-"""The API's routes, and its errors."""
+"""Assembles the API's routes into an ASGI app, and turns its errors into problem documents."""
 
 import logging
 from typing import Any
@@ -59,6 +59,7 @@ async def _problem_response(request: ApiRequest, error: Exception) -> Response:
 
 
 def _complete(document: dict[str, Any]) -> dict[str, Any]:
+    """Add the schemas and the security scheme that FastAPI cannot infer to the OpenAPI document."""
     components = document.setdefault("components", {})
     for model in (Submission, ProblemDocument):
         components["schemas"][model.__name__] = model.model_json_schema()
@@ -116,7 +117,7 @@ def build_app(
         return "ok\n"
 
     async def with_shortcut(scope: Scope, receive: Receive, send: Send) -> None:
-        """FastAPI's routing and injection would be a third of a job's cost."""
+        """Submit jobs without FastAPI's routing and injection, a third of a job's cost."""
         if scope.get("method") != "POST" or scope["path"] != "/v1/jobs":
             await app(scope, receive, send)
             return

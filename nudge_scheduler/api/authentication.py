@@ -1,4 +1,4 @@
-"""What stands before every route: access, HEAD, and the headers that all answers have."""
+"""ASGI middleware that runs before every route of the API."""
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -9,13 +9,15 @@ _SAFETY = (b"x-content-type-options", b"nosniff"), (b"cache-control", b"no-store
 
 
 def path_within(scope: Scope) -> str:
-    """As a router sees it, without the path that the app is mounted at."""
+    """Return the request's path without the prefix at which the app is mounted."""
     path: str = scope["path"]
     root = scope.get("root_path")
     return path.removeprefix(root) if root and f"{path}/".startswith(f"{root}/") else path
 
 
 class Authentication:
+    """Checks access, serves HEAD as GET, and adds security headers to every response."""
+
     def __init__(self, app: ASGIApp, access: Access) -> None:
         self._app = app
         self._access = access

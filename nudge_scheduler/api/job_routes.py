@@ -69,7 +69,7 @@ def _why_not_json(document: bytes, headers: Headers) -> Problem | None:
 def job_routes(
     job_api: JobApi, inspector: Inspector
 ) -> tuple[APIRouter, Callable[[Request], Awaitable[Response]]]:
-    """All of them, and the one that takes a submission."""
+    """Return the router, and also the submit handler, which the app calls directly for speed."""
     routes, jobs = APIRouter(prefix="/v1/jobs", tags=["jobs"]), job_api.jobs
 
     def read(
@@ -80,9 +80,8 @@ def job_routes(
         try:
             submission = Submission.model_validate_json(document.removeprefix(b"\xef\xbb\xbf"))
             sent, attempts = submission.request(), jobs.limits.max_attempts
-            return submission.job(
-                sent, attempts, key, jobs.estimator.sources, tenancy, submitter
-            ), sent
+            job = submission.job(sent, attempts, key, jobs.estimator.sources, tenancy, submitter)
+            return job, sent
         except ValidationError as error:
             errors = error.errors()
             unparsed = errors[0]["type"] == "json_invalid"

@@ -1,4 +1,4 @@
-"""The status, its page and the metrics. The page's files hold no data: they ask /v1/status."""
+"""The routes for the status, the metrics and the status page, which reads /v1/status."""
 
 import re
 from importlib.resources import files
@@ -48,7 +48,7 @@ def monitoring_routes(
 def monitoring_app(
     metrics: Metrics, status_builder: StatusBuilder, access: Access
 ) -> Authentication:
-    """Without the rest of the API, to be mounted in someone else's app."""
+    """Return an app with only the monitoring routes, for mounting in a user's application."""
     app = FastAPI(openapi_url=None)
     app.include_router(monitoring_routes(metrics, status_builder, embedded=True))
     return Authentication(app, access)

@@ -1,7 +1,8 @@
-"""uvicorn's HTTP protocol, held to the same limits as the proxy port.
+"""Applies the proxy port's client limits to uvicorn's HTTP protocol.
 
-By itself it bounds neither a head's size nor how slowly a client sends or reads, loses the body of
-an offer to upgrade, and lets a handler wait on after its client has gone.
+uvicorn alone limits neither the size of a head nor how slowly a client sends or reads. It also
+loses the body of a request that offers an upgrade, and lets a handler keep waiting after its client
+has disconnected.
 """
 
 import logging
@@ -20,7 +21,7 @@ from nudge_scheduler.http.server.reader import parser_problem, without_upgrade
 from nudge_scheduler.http.server.request import BODY, Request, check_head
 from nudge_scheduler.loop import Alarm
 
-# It would log each bad request and each handler that we cancel. The app logs its own errors.
+# uvicorn would log every bad request and cancelled handler. The app logs its own errors.
 _SILENT = logging.Logger("uvicorn", logging.CRITICAL + 1)
 
 # A job's result has the backend's status, which can be any three digits. uvicorn's table of status
@@ -29,13 +30,15 @@ STATUS_LINE.update({status: b"HTTP/1.1 %d \r\n" % status for status in range(600
 
 
 class _Output:
-    """What uvicorn takes for its transport, so that an unread answer is counted and timed."""
+    """Replaces uvicorn's transport, so that responses go through an `Outbox` and its limits."""
 
     def __init__(self, transport: Transport, outbox: Outbox) -> None:
         self.write, self.close, self.is_closing = outbox.write, outbox.finish, transport.is_closing
 
 
 class LimitedProtocol(HttpToolsProtocol):
+    """One connection to the API port, which enforces `ClientLimits` in the parser's callbacks."""
+
     def __init__(self, client_limits: ClientLimits, **options: Any) -> None:
         super().__init__(**options)
         self.logger, self.tasks = _SILENT, set()
@@ -89,7 +92,7 @@ class LimitedProtocol(HttpToolsProtocol):
                 data = b"%b %b %b" % (offer.method, self.url, without_upgrade(offer)) + rest
             except httptools.HttpParserError as error:
                 self._reject(parser_problem(error))
-        # httptools gathers an unfinished field out of our sight.
+        # httptools buffers an unfinished header internally, so count the bytes fed to it.
         if self._unparsed > self._limits.max_header:
             self._reject(self._limits.head_too_large())
 
@@ -110,7 +113,7 @@ class LimitedProtocol(HttpToolsProtocol):
     def on_header(self, name: bytes, value: bytes) -> None:
         assert self._request
         self._count(len(name) + len(value) + limits.FIELD_OVERHEAD)
-        if self._request.stage < BODY:  # a trailer must not pass for a header
+        if self._request.stage < BODY:  # A trailer must not be mistaken for a header.
             self._request.add(name, value)
             super().on_header(*self._request.fields[-1])
 
@@ -170,7 +173,7 @@ class LimitedProtocol(HttpToolsProtocol):
             self.outbox.finish()
 
     def _reject(self, problem: Problem) -> None:
-        """Reading ends here. The requests before the one at fault are still answered."""
+        """Stop reading, and send `problem` after the responses to any earlier requests."""
         if self._final_response is not None:
             return
         self._alarm.clear()

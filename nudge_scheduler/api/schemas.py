@@ -1,7 +1,6 @@
 """The job API's documents. Their descriptions become the OpenAPI document."""
 
 import base64
-import binascii
 import hashlib
 import json
 import re
@@ -30,7 +29,8 @@ from nudge_scheduler.learning.sizes.hints import YEAR
 from nudge_scheduler.policy.shares import PRIORITIES, Priority
 
 _MAX_HEAD = 64 * 1024
-# These would let a job choose its host or path, reframe its body, or speak in our name.
+# These headers would let a job choose its host or path, change its body's framing, or forge what
+# the scheduler tells the backend.
 _RESERVED = (
     HOP_BY_HOP
     | FORWARDING
@@ -43,6 +43,8 @@ _CONTROL = re.compile(f"[{_CONTROLS}]")
 
 
 class Listing(Options):
+    """The query parameters for listing jobs."""
+
     state: model.State | None = None
     cursor: str | None = Field(None, pattern=r"^[0-9]{1,18}$")
     limit: int = Field(100, ge=1, le=1000)
@@ -133,7 +135,7 @@ class Submission(BaseModel):
         return self
 
     def request(self) -> model.JobRequest:
-        """Raises ValueError for a body that cannot be encoded."""
+        """Return the request to store, or raise ValueError if its body cannot be encoded."""
         headers, (content, content_type) = self.headers, self._content()
         if content_type and not any(name.lower() == "content-type" for name in headers):
             headers = {**headers, "Content-Type": content_type}
@@ -154,6 +156,7 @@ class Submission(BaseModel):
         stated = self.priority.encode() if self.priority else headers.get(PRIORITY_HEADER, b"")
         priority = tenancy.priority(self.method, request.target, headers, stated.lower())
         name = (self.tenant or "").encode() or headers.get(tenancy.header, b"").strip() or submitter
+        after_delay = now + self.delay if self.delay else None
         return model.Job(
             priority=PRIORITIES[priority],
             tenant=digest(name),
@@ -163,11 +166,7 @@ class Submission(BaseModel):
             created_at=now,
             max_attempts=self.max_attempts or max_attempts,
             deadline=None if self.deadline is None else now + self.deadline,
-            run_at=self.run_at.timestamp()
-            if self.run_at
-            else now + self.delay
-            if self.delay
-            else None,
+            run_at=self.run_at.timestamp() if self.run_at else after_delay,
             webhook=None if self.webhook is None else model.Webhook(self.webhook),
             hint=self.size,
             features=measure(sources, query, headers, body.size, body.read),
@@ -181,7 +180,7 @@ class Submission(BaseModel):
         if self.body_base64 is not None:
             try:
                 content = base64.b64decode("".join(self.body_base64.split()), validate=True)
-            except (binascii.Error, ValueError):
+            except ValueError:
                 raise ValueError("body_base64: is not base64") from None
             return content, "application/octet-stream"
         if self.json_body is None:
@@ -199,17 +198,21 @@ class Submission(BaseModel):
 
 
 class JobPage(BaseModel):
+    """One page of a job listing."""
+
     jobs: list[Job]
     next_cursor: str | None = Field(description="Pass as `cursor` for the next, older, page.")
 
 
 class Pause(BaseModel):
+    """Whether the queue is paused, and how much work is still running."""
+
     paused: bool
     running: int = Field(description="Slots in use. Pause again to see it fall to 0.")
 
 
 class ProblemDocument(BaseModel):
-    """RFC 9457."""
+    """An error response, as defined by RFC 9457."""
 
     type: str
     title: str

@@ -17,8 +17,10 @@ log = logging.getLogger(__name__)
 
 
 class ApiServer:
+    """Serves an ASGI app with uvicorn, and lets the caller control draining and shutdown."""
+
     def __init__(self, app: ASGIApp, limits: ClientLimits) -> None:
-        self.draining = False  # every answer now closes its connection
+        self.draining = False  # While True, every response closes its connection.
         self._app = app
         self._tasks = Tasks()
         config = uvicorn.Config(
@@ -41,7 +43,7 @@ class ApiServer:
 
     async def start(self, sock: socket.socket) -> None:
         await self._uvicorn.startup([sock])
-        self._tasks.spawn(self._uvicorn.main_loop())  # which keeps the Date header current
+        self._tasks.spawn(self._uvicorn.main_loop())  # This keeps the Date header current.
 
     @property
     def busy(self) -> bool:

@@ -1,1 +1,1 @@
-"""HTTP/1.1, as a server and as a client. It knows no scheduling."""
+"""An HTTP/1.1 server and client, built on httptools. This package knows nothing of scheduling."""

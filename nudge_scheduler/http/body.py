@@ -1,4 +1,4 @@
-"""A request's body, held whole before the request may wait for a slot."""
+"""Buffers request bodies. A body is read in full first, so a slow upload occupies no slot."""
 
 import contextlib
 import tempfile
@@ -20,7 +20,7 @@ class Budget:
 
 
 class Body:
-    """Small bodies stay in memory; a large one moves to an unnamed temporary file."""
+    """A request body, kept in memory if it is small and in an unnamed temporary file if not."""
 
     __slots__ = ("_budget", "_file", "_memory", "size")
 
@@ -37,7 +37,7 @@ class Body:
             self._memory = b""
         if self._file:
             self._file.write(data)
-            self._file.flush()  # a full disk must show now, while the client can be told
+            self._file.flush()  # A full disk must be detected while the client can be told.
         elif isinstance(self._memory, bytearray):
             self._memory += data
         else:
@@ -64,6 +64,7 @@ class Body:
             self._budget.used -= self.size
             self._budget = None
         if self._file:
-            with contextlib.suppress(OSError):  # a write that failed is tried again on closing
+            # Closing retries a failed write, which may fail again.
+            with contextlib.suppress(OSError):
                 self._file.close()
         self._memory, self._file = b"", None

@@ -1,4 +1,4 @@
-"""A message's header fields, and which of them may be passed on."""
+"""A message's header fields, and which of them a proxy may forward."""
 
 import re
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from urllib.parse import unquote_to_bytes
 Fields = list[tuple[bytes, bytes]]
 
 TOKEN = r"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
-_SPACE = b" \t"  # around a value it is no part of it, and llhttp drops only what comes before
+_SPACE = b" \t"  # llhttp strips this whitespace before a value, but not after it.
 
 # Fields about one connection (RFC 9110, 7.6.1). Each side works out Content-Length for itself.
 HOP_BY_HOP = frozenset(
@@ -40,7 +40,7 @@ FORWARDING = frozenset(
 
 
 class Head:
-    """Fields in the order, case and bytes in which they came."""
+    """A message's headers and trailers. `fields` keeps their original order, case and bytes."""
 
     __slots__ = ("fields", "index", "trailers")
 
@@ -66,14 +66,14 @@ class Head:
         return [token.strip() for token in value.lower().split(b",")] if value else []
 
     def without(self, dropped: frozenset[bytes]) -> bytes:
-        """The fields as lines, less the dropped ones and any that Connection names."""
+        """Serialize the headers, except those in `dropped` and those that Connection names."""
         if self.index.get(b"connection", b"keep-alive") != b"keep-alive":
             dropped = dropped.union(self.tokens(b"connection"))
         return lines(self.fields, dropped)
 
 
 def index_of(fields: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
-    """For fields from ASGI, whose names are in lower case."""
+    """Build the equivalent of `Head.index` from ASGI headers, whose names are in lower case."""
     index: dict[bytes, bytes] = {}
     for name, value in fields:
         index[name] = index[name] + b", " + value if name in index else value
@@ -94,7 +94,7 @@ def _date_line(second: int) -> bytes:
 
 
 def has_parent_segment(target: bytes) -> bool:
-    """Whether any backend might read a `..` segment in this path, however it is spelled."""
+    """Return True if any backend might find a `..` segment in the path, however it is encoded."""
     path = target.partition(b"?")[0]
     if b"%" not in path and b".." not in path:
         return False
@@ -103,4 +103,4 @@ def has_parent_segment(target: bytes) -> bool:
             segments = re.split(rb"[/\\]", path)
             return any(re.match(rb"\.\.($|[;?#\x00-\x20])", segment) for segment in segments)
         path = decoded
-    return True  # no honest path is encoded this many times over
+    return True  # No legitimate path is percent-encoded this many times.

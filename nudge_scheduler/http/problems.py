@@ -1,4 +1,4 @@
-"""Our own errors, as RFC 9457 problem documents."""
+"""The scheduler's own error responses, which are RFC 9457 problem documents."""
 
 import json
 from http import HTTPStatus
@@ -10,6 +10,8 @@ _OUTCOMES = {413: "too_large", 431: "too_large", 503: "unavailable"}
 
 
 class Problem(Exception):
+    """An error response, which can be raised or returned. `outcome` is its label in the metrics."""
+
     def __init__(
         self, status: int, detail: str, outcome: str = "", headers: dict[str, str] | None = None
     ) -> None:
@@ -27,7 +29,7 @@ class Problem(Exception):
         return lines(pairs) + date_line()
 
     def closing_response(self) -> bytes:
-        """As the last thing said on a connection."""
+        """Serialize the whole response, with `Connection: close`."""
         document = self.document()
         framing = b"Content-Length: %d\r\nConnection: close\r\n\r\n" % len(document)
         status_line = b"HTTP/1.1 %d %b\r\n" % (self.status, self.title.encode())

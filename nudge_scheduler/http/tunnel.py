@@ -1,4 +1,4 @@
-"""A WebSocket's bytes, carried both ways. Each side waits while the other is slow to read."""
+"""Relays a WebSocket's bytes between a client and a backend."""
 
 import os
 from collections.abc import Callable
@@ -18,7 +18,7 @@ def _close_frame(masked: bool) -> bytes:
 
 
 class _Frames:
-    """Follows one direction's frames only as far as to know when one has ended."""
+    """Tracks frame boundaries in one direction, so that a close frame can be inserted safely."""
 
     __slots__ = ("_head", "_left")
 
@@ -43,6 +43,8 @@ class _Frames:
 
 
 class Tunnel:
+    """One open WebSocket. It stops reading from one side while the other is slow to receive."""
+
     __slots__ = ("_backend", "_client", "_on_close", "_to_backend", "_to_client")
 
     def __init__(self, backend: Connection, on_close: Callable[["Tunnel"], object]) -> None:
@@ -90,7 +92,7 @@ class Tunnel:
         self._client.set_reading(True)
 
     def timed_out(self) -> None:
-        """It sets no alarm."""
+        """Do nothing, since a tunnel has no timeout."""
 
     def lost(self, unclean: str | None) -> None:
         self._client.end_early(framed=True)

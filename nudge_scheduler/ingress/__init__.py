@@ -1,1 +1,1 @@
-"""What the ways in have in common: how a request is read for the line, and how it is refused."""
+"""How requests are inspected and rejected, shared by the proxy, the API and the middleware."""

@@ -1,4 +1,4 @@
-"""Reads what the line needs to know from an HTTP request."""
+"""Extracts what the scheduler needs to know from an HTTP request."""
 
 import math
 from collections.abc import Mapping
@@ -22,10 +22,13 @@ _DEADLINE_UNITS = {
     b"x-envoy-expected-rq-timeout-ms": "ms",
     b"x-stainless-timeout": "s",
 }
-_TO_FIRST_BYTE = b"x-stainless-read-timeout"  # it bounds each read, so a stream may outlast it
+# This timeout applies to each read, so it limits only the start of a streamed response.
+_TO_FIRST_BYTE = b"x-stainless-read-timeout"
 
 
 class Inspector:
+    """Builds a request's record, with its features, its predicted size and its deadline."""
+
     def __init__(
         self, estimator: SizeEstimator, measurements: Measurements, rejections: Rejections
     ) -> None:
@@ -53,7 +56,11 @@ class Inspector:
         return record
 
     def read_deadlines(self, clients: bool, timeouts: bool) -> None:
-        """Whether clients may state deadlines, and whether other programs' timeouts are such."""
+        """Choose which headers set a deadline.
+
+        None do unless `clients` is True. With `timeouts`, the timeout headers of Envoy and of
+        Stainless SDKs count as well as X-Nudge-Deadline.
+        """
         names = [*_DEADLINE_UNITS, _TO_FIRST_BYTE] if timeouts else [_DEADLINE]
         self._deadline_headers = frozenset(names if clients else ())
 
@@ -64,7 +71,8 @@ class Inspector:
         stated = index.get(name) if name in self._deadline_headers else None
         if stated is None or stated == b"NOT_GIVEN":
             return math.inf
-        return self._duration(stated + unit.encode()) or math.inf  # to Envoy, 0 is none
+        # Envoy sends 0 to mean that there is no timeout.
+        return self._duration(stated + unit.encode()) or math.inf
 
     def _duration(self, stated: bytes) -> float | None:
         try:

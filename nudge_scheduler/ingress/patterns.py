@@ -1,4 +1,7 @@
-"""Which requests wait in the line. A path that a backend might read in two ways always does."""
+"""Matches paths against patterns, to decide which requests bypass the queue.
+
+A path that a backend might interpret in more than one way never bypasses it.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,8 +13,9 @@ from nudge_scheduler.learning.sizes.routes import compile_path
 _PATTERN = re.compile(r"(?:([A-Za-z][A-Za-z-]*) +)?(/[^\s?#]*)")
 _LONGEST = 1024
 _ENCODED_SLASH = re.compile(rb"%2f", re.IGNORECASE)
-# In a decoded path: a segment of dots, or an empty one; a space at a segment's edge; another layer
-# of escapes; bad UTF-8; a wide dot or slash; and what some server takes for a separator or an end.
+# A decoded path is ambiguous if it has a segment that is empty or all dots, a space at the edge of
+# a segment, a further layer of escapes, invalid UTF-8, a Unicode variant of a dot or slash, or a
+# character that some servers treat as a separator or terminator.
 _AMBIGUOUS = re.compile(
     r"/\.+(?:/|$)|//|\s(?:/|$)|/\s|%(?:[0-9a-fA-F]{2}|u)|[\ufffd\u2024\u2025\uff0e\uff0f\uff3c]"
     r"|[\\;?#\x00-\x1f\x7f]"
@@ -29,6 +33,8 @@ def check_pattern(text: str) -> str:
 
 
 class Patterns:
+    """A set of `[METHOD] /path` patterns. A pattern for GET also matches HEAD."""
+
     def __init__(self, patterns: Sequence[str], flags: re.RegexFlag = re.NOFLAG) -> None:
         parts = (pattern.rpartition(" ") for pattern in patterns)
         self._patterns = [
@@ -48,7 +54,7 @@ class Patterns:
 
 
 def plain_path(target: bytes, index: Mapping[bytes, bytes]) -> str | None:
-    """The decoded path, unless there is doubt of what it means."""
+    """Return the decoded path, or None if a backend might interpret it differently."""
     raw = target.partition(b"?")[0]
     if len(raw) > _LONGEST or _ENCODED_SLASH.search(raw) or not _OVERRIDES.isdisjoint(index):
         return None
@@ -57,6 +63,8 @@ def plain_path(target: bytes, index: Mapping[bytes, bytes]) -> str | None:
 
 
 class Selection:
+    """Applies the `--bypass` and `--queue-only` patterns to requests."""
+
     def __init__(self, bypass: Sequence[str], queue_only: Sequence[str]) -> None:
         self._bypass = Patterns(bypass)
         self._queue_only = Patterns(queue_only, re.IGNORECASE)
@@ -66,6 +74,6 @@ class Selection:
             return False
         if self._bypass.match(method, path):
             return True
-        bare = path.rstrip("/.")  # many routers ignore case, and a slash at the end
+        bare = path.rstrip("/.")  # Many routers ignore case and a trailing slash.
         queued = self._queue_only.match(method.upper(), path, bare, f"{bare}/")
         return bool(self._queue_only) and not queued

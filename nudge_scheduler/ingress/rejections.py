@@ -1,4 +1,4 @@
-"""Each reason for not serving a request, mapped to its answer here and nowhere else."""
+"""Maps each reason for not serving a request to its error response."""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -26,7 +26,7 @@ def problem_of(outcome: Outcome, detail: str = "") -> Problem:
 
 
 class Rejections:
-    """Makes a refusal of use to its client: when to come back, and leave for a page to read it."""
+    """Builds error responses with Retry-After, and with CORS headers for the allowed `origins`."""
 
     def __init__(self, expected_wait: Callable[[], float]) -> None:
         self._expected_wait = expected_wait
@@ -40,7 +40,7 @@ class Rejections:
         return problem
 
     def cors_headers(self, index: Mapping[bytes, bytes], exposed: str) -> dict[str, str]:
-        """The headers by which a page of an allowed origin may read an answer of ours."""
+        """Return the headers that let a page on an allowed origin read the scheduler's response."""
         origin, headers = index.get(b"origin", b"").decode("latin-1"), {}
         if origin in self.origins:
             headers["Access-Control-Allow-Origin"] = origin
@@ -52,9 +52,11 @@ class Rejections:
         return headers
 
     def with_cors(self, problem: Problem, method: str, index: Mapping[bytes, bytes]) -> Problem:
+        """Return the problem with CORS headers added for the request whose headers are `index`."""
         headers = problem.headers = problem.headers | self.cors_headers(index, "Retry-After")
         asked = method == "OPTIONS" and index.get(b"access-control-request-method")
-        # A browser shows nothing of a failed preflight. So it passes; the request will not.
+        # A browser hides a failed preflight's status from the page. The preflight therefore
+        # succeeds, so that the page can read the rejection of the real request.
         if asked and problem.status in (429, 503) and "Access-Control-Allow-Credentials" in headers:
             named = index.get(b"access-control-request-headers", b"")
             headers["Access-Control-Allow-Methods"] = asked.decode("latin-1")
@@ -65,7 +67,7 @@ class Rejections:
 
 
 async def send_problem(problem: Problem, send: Send) -> None:
-    """Through ASGI."""
+    """Send a problem as an ASGI response."""
     document = problem.document()
     stated = problem.headers | {"Content-Length": str(len(document))}
     headers = [(name.lower().encode(), value.encode("latin-1")) for name, value in stated.items()]

@@ -1,4 +1,7 @@
-"""Reads whose a request is. A tenant's name may be a credential, so only its digest goes on."""
+"""Determines a request's tenant and priority.
+
+A tenant's name may be a credential, so the rest of the scheduler sees only its digest.
+"""
 
 import hashlib
 import ipaddress
@@ -47,6 +50,8 @@ def digest(name: bytes) -> str:
 
 
 class Tenancy:
+    """Assigns each request a `Share`: its priority, its tenant and that tenant's weight."""
+
     def __init__(
         self,
         source: str | None = None,
@@ -80,6 +85,7 @@ class Tenancy:
         return EVERYONE if share == EVERYONE else share
 
     def shown(self, tenant: str) -> str:
+        """Return a tenant's display name, which is part of its digest unless it is configured."""
         return self._names.get(tenant) or (f"#{tenant[:6]}" if tenant else "no name")
 
     def name(self, index: Mapping[bytes, bytes], peer: str) -> bytes:
@@ -88,7 +94,7 @@ class Tenancy:
         return index.get(self.header, b"")
 
     def address(self, index: Mapping[bytes, bytes], peer: str) -> str:
-        """The last hop that is not our own proxy. Whatever stands before it, a client can forge."""
+        """Return the nearest hop that is not a trusted proxy. Earlier hops can be forged."""
         name, trusted = self._address(peer)
         hops = index.get(b"x-forwarded-for", b"").rsplit(b",", _MOST_HOPS) if trusted else []
         while trusted and hops and (hop := hops.pop().strip()):
@@ -98,21 +104,25 @@ class Tenancy:
     def priority(
         self, method: str, target: bytes, index: Mapping[bytes, bytes], stated: bytes
     ) -> int:
+        """Return the level that the client `stated`, or else that of the first matching rule.
+
+        If hints are not trusted, a client can only lower its priority.
+        """
         given = NORMAL
         if self._rules and (path := plain_path(target, index)) is not None:
             given = next((level for each, level in self._rules if each.match(method, path)), NORMAL)
-        elif self._rules:  # so that no spelling of a path escapes a low priority
+        elif self._rules:  # An ambiguous path must not escape a rule that lowers its priority.
             given = max(NORMAL, *(level for _, level in self._rules))
         asked = _LEVELS.get(stated, given)
         return asked if self._hints else max(asked, given)
 
     def _parse(self, text: str) -> tuple[str, bool]:
-        """Its name, and whether it is trusted."""
+        """Return an address's tenant name, and whether the address is a trusted proxy."""
         bare = re.sub(r"^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$", r"\1\2", text)
         try:
             address = ipaddress.ip_address(bare.removeprefix("::ffff:"))
         except ValueError:
             return text, False
-        # One subscriber has a whole /64.
+        # An IPv6 subscriber usually has a whole /64, which therefore counts as one tenant.
         name = address if address.version == 4 else ipaddress.ip_network((address, 64), False)
         return str(name), any(address in network for network in self._trusted)

@@ -1,1 +1,1 @@
-"""A job's life, and the stores that keep it."""
+"""Jobs: requests that are stored, run in the background and retried, with their results kept."""

@@ -1,4 +1,4 @@
-"""What both ports do with jobs, and the answer for each thing that can go wrong."""
+"""The job operations that the API port and the proxy port share."""
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
@@ -28,6 +28,8 @@ def store_problem(error: StoreUnavailable) -> Problem:
 
 
 class JobApi:
+    """Wraps `JobService` for HTTP: it renders jobs, and raises a `Problem` for each failure."""
+
     def __init__(
         self,
         jobs: JobService,
@@ -41,7 +43,7 @@ class JobApi:
         self._budget, self._rejections = budget, rejections
 
     async def submit(self, job: Job, request: JobRequest) -> Job:
-        """Not to be cancelled."""
+        """Validate and store a job. As with `JobService.submit`, callers must not cancel this."""
         if job.run_at and job.deadline is not None and job.deadline <= job.run_at:
             raise Problem(422, "deadline: counts from now, and would pass before the job is due")
         try:
@@ -75,7 +77,7 @@ class JobApi:
     async def result(
         self, job_id: str, wait: float, headers: Mapping[bytes, bytes]
     ) -> tuple[Result, Fields]:
-        """The result, or the part of it that the request's `headers` ask for."""
+        """Return the result, or the range of it that the request's `headers` ask for."""
         job = await self.get(job_id, wait)
         if result := await self.stored_result(job):
             fields = [*sandboxed_fields(result), (b"X-Nudge-Job-State", job.state.encode())]
@@ -87,6 +89,7 @@ class JobApi:
         raise Problem(409, advice, "not_ready", {"Retry-After": "1"})
 
     async def show(self, jobs: Sequence[Job], just_queued: bool = False) -> list[document.Job]:
+        """Return the jobs' documents, with a position and an expected start for queued jobs."""
         now, outlooks, waiting = time(), {}, []
         for job in jobs:
             if job.state is State.QUEUED:
@@ -97,7 +100,7 @@ class JobApi:
         if waiting:
             try:
                 outlooks |= zip(waiting, await self._forecast.of(waiting, just_queued), strict=True)
-            except StoreUnavailable as error:  # a job that is stored must still get its 202
+            except StoreUnavailable as error:  # A stored job must still get its 202.
                 self.jobs.store_failed(error)
         documents = [document.Job.model_validate(job) for job in jobs]
         for shown in documents:

@@ -10,6 +10,8 @@ from nudge_scheduler.policy.shares import Priority
 
 
 class Delivery(BaseModel):
+    """The progress of a job's webhook."""
+
     model_config = ConfigDict(from_attributes=True)
 
     url: str = Field(description="Without the query, which may hold credentials.")
@@ -25,6 +27,8 @@ class Delivery(BaseModel):
 
 
 class Job(BaseModel):
+    """A request that the scheduler has stored and runs in the background."""
+
     model_config = ConfigDict(from_attributes=True)
 
     id: str

@@ -1,8 +1,8 @@
-"""How many wait ahead of a job, and when it should start.
+"""Estimates a queued job's position and its start time.
 
-The oldest in the line are put in the order in which they would start if nobody else came. That
-survey is of bounded size and takes a bounded share of our time, however many poll. A job further
-back is placed by the number of its arrival.
+A survey is a snapshot of the oldest queue entries, which are then sorted in the order in which they
+would start if nothing else arrived. The position of a job further back is interpolated from its
+arrival number.
 """
 
 import asyncio
@@ -21,42 +21,59 @@ _SHARE_OF_TIME, _MOST_CREDIT = 0.02, 0.05
 
 
 class Waiter(NamedTuple):
+    """One queue entry in a survey. The first three fields are its sort key."""
+
     demoted: bool
     rank: float
-    number: int  # of its arrival
+    number: int  # Entries are numbered in order of arrival.
     share: Share
     size: float  # NaN if unknown
     job_id: str | None
 
 
 class Survey(NamedTuple):
+    """A snapshot of the queue: its oldest entries, in order of arrival, and its depth."""
+
     oldest: list[Waiter]
     depth: int
     newest: int  # the number of the latest arrival
 
 
 class Surveyor(Protocol):
+    """Reads the queue for a forecast. `arrivals` returns the arrival numbers of jobs."""
+
     async def survey(self) -> Survey: ...
     async def arrivals(self, job_ids: Sequence[str]) -> list[int | None]: ...
 
 
 class Outlook(NamedTuple):
+    """How many requests are ahead of a job, and its expected start in Unix seconds, if known."""
+
     position: int | None = None
     expected_start: float | None = None
 
 
 class Forecast:
+    """Estimates outlooks from a cached survey.
+
+    Surveys are paid for from a credit of seconds that accrues at `_SHARE_OF_TIME`, so their cost
+    stays bounded however many clients poll.
+    """
+
     def __init__(self, surveyor: Surveyor, dispatcher: Dispatcher) -> None:
         self._surveyor, self._dispatcher = surveyor, dispatcher
         self._survey = Survey([], 0, 0)
-        self._ahead: dict[str | None, tuple[int, float]] = {}  # how many, and their work
-        self._work = self._size = 0.0  # of all that were surveyed, and of one more
+        # This maps a job id to the number of requests ahead of it and their total size.
+        self._ahead: dict[str | None, tuple[int, float]] = {}
+        # These are the total and the mean size of the surveyed entries.
+        self._work = self._size = 0.0
         self._credit, self._credited_at = _MOST_CREDIT, monotonic()
         self._surveying, self._surveyed_at = asyncio.Lock(), -math.inf
 
     async def of(self, job_ids: Sequence[str], just_queued: bool = False) -> list[Outlook]:
-        """For jobs that are in the line."""
-        await self._refresh(_MOST_CREDIT / 2 if just_queued else 0)  # a rush leaves some for polls
+        """Return the outlook of each of these queued jobs."""
+        # Submissions may use only half of the credit, so that a burst leaves some for polls.
+        await self._refresh(_MOST_CREDIT / 2 if just_queued else 0)
         ahead = {each: self._ahead[each] for each in job_ids if each in self._ahead}
         if further := [each for each in job_ids if each not in ahead]:
             numbers = (
@@ -102,21 +119,19 @@ class Forecast:
         if number is None or number > newest:
             earlier = depth + number - newest - 1 if number else math.inf
             position = int(max(min(earlier, self._dispatcher.allocator.depth - 1), 0))
-        elif not oldest or number <= (last := oldest[-1].number):  # it is starting
+        # The job has left the queue and is about to start.
+        elif not oldest or number <= (last := oldest[-1].number):
             position = 0
         else:
-            position = (
-                len(oldest)
-                - 1
-                + math.ceil((depth - len(oldest)) * (number - last) / (newest - last))
-            )
+            beyond = math.ceil((depth - len(oldest)) * (number - last) / (newest - last))
+            position = len(oldest) - 1 + beyond
         return position, position and position * self._size
 
     def _outlook(self, position: int, work: float) -> Outlook:
         dispatcher, pool = self._dispatcher, self._dispatcher.pool
         slots = pool.slots + pool.slots_elsewhere
         if dispatcher.busy >= pool.slots:
-            work += self._size / 2  # until the first of those that run is done
+            work += self._size / 2  # This allows for the wait until a running request ends.
         known = slots and not (pool.paused or dispatcher.circuit_open or math.isnan(work))
         return Outlook(position, time() + work / slots if known else None)
 
@@ -126,7 +141,10 @@ def _fair_order(
     costs: dict[int, float],
     flow_of: Callable[[Share], tuple[Hashable, float]],
 ) -> list[Waiter]:
-    """Their debts are not surveyed, so each is taken to have just served a turn."""
+    """Interleave the flows by weighted fair queuing.
+
+    A survey does not record how much service each flow has had, so all flows start level.
+    """
     served, keyed, usual = defaultdict[Hashable, float](float), [], fmean(costs.values())
     for waiter in waiters:
         flow, weight = flow_of(waiter.share)

@@ -18,6 +18,8 @@ _CONTENT_FIELD = re.compile(rb"^(content-[a-z]+): *([^\r]*)", re.IGNORECASE | re
 
 
 class State(StrEnum):
+    """A job's state. Every state but queued and running is final."""
+
     QUEUED = "queued"
     RUNNING = "running"
     SUCCEEDED = "succeeded"
@@ -33,7 +35,7 @@ _NEXT = {
 
 
 class JobRequest(NamedTuple):
-    """What is sent to the backend. It may hold credentials, so it goes when the job ends."""
+    """The request that a job sends. It may contain credentials, so it is deleted at the end."""
 
     target: bytes
     fields: bytes  # whole lines; Host comes first, if the client's own is kept
@@ -49,6 +51,8 @@ class JobRequest(NamedTuple):
 
 
 class Result(NamedTuple):
+    """The backend's response to a job, as it is stored."""
+
     status: int
     content_type: bytes
     content_encoding: bytes
@@ -58,6 +62,8 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True)
 class Webhook:
+    """The URL to notify when a job ends, and the progress of that delivery."""
+
     url: str
     state: Literal["pending", "delivered", "failed"] = "pending"
     attempts: int = 0
@@ -67,7 +73,10 @@ class Webhook:
 
 @dataclass(frozen=True)
 class Job:
-    """Times are Unix seconds. A field added later needs a default, for the records now stored."""
+    """The stored record of a job. Times are Unix seconds.
+
+    A new field needs a default, so that records stored by earlier releases can still be read.
+    """
 
     id: str
     method: str
@@ -87,12 +96,13 @@ class Job:
     status: int | None = None
     error: str | None = None
     idempotency_key: str | None = None
-    fingerprint: str | None = None  # of the submission, to tell a repeat from a clash of keys
+    # This hash of the submission tells a repeat from a different request with the same key.
+    fingerprint: str | None = None
     priority: Priority = "normal"
-    tenant: str = ""  # a digest of its name
+    tenant: str = ""  # This is a digest of the tenant's name.
     run_at: float | None = None
     webhook: Webhook | None = None
-    withheld_headers: tuple[tuple[str, str], ...] = ()  # of its result
+    withheld_headers: tuple[tuple[str, str], ...] = ()  # The result is served without these.
     crashes: int = 0  # how many attempts in a row were cut off by the death of the process
     head_length: int | None = None  # the Content-Length in the response to a HEAD request
 
@@ -101,6 +111,7 @@ class Job:
         return self.state not in _NEXT
 
     def becomes(self, state: State, **changes: Any) -> "Job":
+        """Return a changed copy, or raise ValueError if the job cannot move to `state`."""
         if state not in _NEXT.get(self.state, ()):
             raise ValueError(f"a {self.state} job cannot become {state}")
         changed = object.__new__(Job)  # dataclasses.replace would be a tenth of a job's cost
@@ -119,7 +130,7 @@ _CODEC = TypeAdapter(Job)
 
 
 def _random_parts() -> Iterator[str]:
-    """Drawn in bulk, since each draw lets the store's thread take the interpreter."""
+    """Yield random strings. They are drawn in bulk, because each draw releases the GIL."""
     while True:
         digits = secrets.token_hex(16 * 256)
         yield from (digits[start : start + 32] for start in range(0, len(digits), 32))
@@ -129,8 +140,8 @@ _RANDOM_PARTS = _random_parts()
 
 
 def new_id() -> str:
-    """128 random bits, so that knowing an id is proof of having been given it.
+    """Return a job id. Its 128 random bits cannot be guessed, so knowing it can grant access.
 
-    The time goes first, so that the jobs in one commit share a few pages of the store's index.
+    A timestamp comes first, so that the jobs of one commit share a few pages of the store's index.
     """
     return f"{time_ns() // 1_000_000:011x}{next(_RANDOM_PARTS)}"

@@ -1,4 +1,4 @@
-"""What a client may ask of a job, on either port."""
+"""Validates the options of job requests, for both the API port and the proxy port."""
 
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
@@ -29,19 +29,21 @@ Duration = Annotated[_Seconds, Field(le=YEAR), _shown(minimum=0, maximum=YEAR)]
 
 
 class Options(BaseModel):
-    """A query. A misspelt filter, if it were ignored, would pass every job off as a match."""
+    """Query parameters. Unknown ones are errors, since an ignored filter would match every job."""
 
     model_config = ConfigDict(extra="forbid")
 
 
 class Waiting(Options):
+    """The query parameters of a request that can wait for a job to end."""
+
     wait: Annotated[_Seconds, _shown(minimum=0)] = Field(
         0, description="Hold the answer until the job ends or this long passes (an hour at most)."
     )
 
 
 def invalid(errors: Iterable[Mapping[str, Any]]) -> Problem:
-    """Names each field and its fault, but never the value, which may be a credential."""
+    """Return a 422 that names each invalid field but not its value, which may be a credential."""
     faults = []
     for error in list(errors)[:10]:
         field = ".".join(str(part)[:80] for part in error["loc"])

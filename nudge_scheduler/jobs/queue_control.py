@@ -1,4 +1,4 @@
-"""What the API sees of the whole line and may do to it, where there is only one process."""
+"""Lets the API inspect and pause the queue."""
 
 from collections.abc import Callable, Sequence
 from itertools import islice
@@ -13,8 +13,10 @@ _PAUSED = "paused"
 
 
 class QueueControl(Surveyor, Protocol):
+    """The API's view of the whole queue, whether it is local or shared by replicas."""
+
     async def pause(self, paused: bool) -> None:
-        """It lasts through a restart."""
+        """Pause or resume the queue. The setting survives a restart."""
 
 
 async def was_paused(store: JobStore) -> bool:
@@ -22,6 +24,8 @@ async def was_paused(store: JobStore) -> bool:
 
 
 class LocalQueueControl:
+    """The `QueueControl` of a standalone scheduler, whose queue is in this process."""
+
     def __init__(
         self, dispatcher: Dispatcher, store: JobStore, ticket_of: Callable[[str], Ticket | None]
     ) -> None:
@@ -44,9 +48,8 @@ class LocalQueueControl:
             )
             for t in islice(queue, SURVEYED)
         ]
-        return Survey(
-            oldest, len(queue), next(reversed(queue.entries)).entry.number if queue else 0
-        )
+        newest = next(reversed(queue.entries)).entry.number if queue else 0
+        return Survey(oldest, len(queue), newest)
 
     async def arrivals(self, job_ids: Sequence[str]) -> list[int | None]:
         return [ticket.entry.number if ticket else None for ticket in map(self._ticket_of, job_ids)]

@@ -1,4 +1,4 @@
-"""A backend's headers, as they are kept and as they are served from our own origin."""
+"""Decides which of a backend's headers are stored with a result, and which are served again."""
 
 import re
 
@@ -9,7 +9,7 @@ from nudge_scheduler.jobs.model import Result
 _NOT_KEPT = HOP_BY_HOP | {b"content-type", b"content-encoding", b"date", b"trailer"}
 _NO_CODING = frozenset({b"", b"chunked", b"identity"})
 _DIGESTS = frozenset({b"content-digest", b"content-md5", b"digest", b"repr-digest"})
-# With these a browser, or a cache or proxy before us, would take the backend's word for ours.
+# A browser, cache or proxy would apply these backend headers to the scheduler's own origin.
 _ACT_ON_AN_ORIGIN = re.compile(
     rb"(?:set-cookie2?|set-login|clear-site-data|www-authenticate|refresh|alt-svc|accept-ch"
     rb"|critical-ch|strict-transport-security|public-key-pins.*|expect-ct|nel|report-to"
@@ -34,19 +34,20 @@ def result_of(response: Response, body: bytes) -> Result:
 
 
 def own_fields(result: Result) -> Fields:
-    """As the backend sent them."""
+    """Return all the stored headers, as the backend sent them."""
     named = (b"Content-Type", result.content_type), (b"Content-Encoding", result.content_encoding)
     return [*(field for field in named if field[1]), *_others(result)]
 
 
 def sandboxed_fields(result: Result) -> Fields:
-    """The sandbox gives a stored page an origin of its own, with no scripts."""
+    """Return the headers that are safe to serve, with a policy that stops a page's scripts."""
     typed = result._replace(content_type=result.content_type or b"application/octet-stream")
     harmless = [field for field in own_fields(typed) if not _ACT_ON_AN_ORIGIN.fullmatch(field[0])]
     return [*harmless, (b"Content-Security-Policy", b"sandbox; default-src 'none'")]
 
 
 def withheld(result: Result) -> tuple[tuple[str, str], ...]:
+    """Return the headers that `sandboxed_fields` omits, which the job's document lists instead."""
     return tuple(
         (name.decode("latin-1"), value.decode("latin-1"))
         for name, value in _others(result)

@@ -1,4 +1,4 @@
-"""The life of one unfinished job: into the line, to a backend, perhaps again, and to its end."""
+"""Takes one job through the queue, its attempts and its retries, and stores each change."""
 
 import asyncio
 import contextlib
@@ -30,7 +30,7 @@ from nudge_scheduler.telemetry.measurements import Measurements
 
 log = logging.getLogger(__name__)
 
-# A larger request waits in the store alone, and is read back when its slot is granted.
+# A larger request is kept only in the store, and is read back when it gets a slot.
 _KEPT_IN_MEMORY = 16 * 1024
 _STORE_RETRY = 0.5
 _TRANSIENT = frozenset({Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT})
@@ -47,6 +47,8 @@ _CRASHED = (
 
 @dataclass(frozen=True)
 class JobLimits:
+    """The settings for retrying jobs and keeping results. Times are seconds, and sizes bytes."""
+
     max_attempts: int
     retry_backoff: float
     max_result: int
@@ -73,7 +75,10 @@ class JobContext(Protocol):
 
 
 def record_of(job: Job, estimator: SizeEstimator, feature_map: FeatureMap | None) -> RequestRecord:
-    """Clues are not stored, so a job that comes back from the store keeps the estimate it had."""
+    """Build the request record for an attempt at a job.
+
+    The feature map is not stored, so a job loaded from the store keeps its earlier estimate.
+    """
     features = Features(job.method, job.path, job.hint, job.features, feature_map or {})
     if feature_map is None and job.estimated_size is not None:
         return RequestRecord(features, Prediction(Estimate(job.estimated_size)))
@@ -89,18 +94,27 @@ def _sizing(estimate: Estimate, size_class: SizeClass) -> dict[str, Any]:
 
 
 def sized(job: Job, estimate: Estimate, policy: Policy) -> Job:
-    """Done before the job is first stored, which saves a write as it joins the line."""
+    """Return the job with its size and class. Setting them before it is stored saves a write."""
     return job.becomes(job.state, **_sizing(estimate, policy.place(estimate).size_class))
 
 
 def _kept(request: JobRequest) -> JobRequest | None:
-    """A copy, since the body is closed with its client's request."""
+    """Copy a request that is small enough to keep in memory. Its original body will be closed."""
     target, fields, body = request
     small = len(target) + len(fields) + body.size <= _KEPT_IN_MEMORY
     return JobRequest(target, fields, Body(body.read())) if small else None
 
 
 class JobRun:
+    """Drives one unfinished job in this process.
+
+    1. Wait until the job is due, and acquire the isolation lock.
+    2. Submit an `Attempt` to the dispatcher.
+    3. After a transient failure, back off and go to step 1. Otherwise, end the job.
+
+    Each change of state is written to the store in the background.
+    """
+
     def __init__(
         self,
         service: JobContext,
@@ -122,7 +136,7 @@ class JobRun:
         self._result: Result | None = None
         self._saving = self._disowned = False
         self.job = job
-        self.shown = job  # what clients see: an ending shows only once it is stored
+        self.shown = job  # Clients see this version, which omits an ending that is not yet stored.
 
     @property
     def ticket(self) -> Relay | None:
@@ -138,7 +152,8 @@ class JobRun:
         return self._adopted and self.job.state is State.QUEUED
 
     def begin(self) -> None:
-        if self.job.state is State.RUNNING:  # its process died
+        """Count a crash if the job was found running, set its deadline, and schedule it."""
+        if self.job.state is State.RUNNING:  # The process that was running it died.
             crashes = self.job.crashes + 1
             if crashes >= _CRASHES_TO_FAIL:
                 log.warning("a job for %r has failed. %s", self.job.path, _CRASHED)
@@ -174,7 +189,7 @@ class JobRun:
             self._service.measurements.count(outcome)
 
     def suspend(self) -> None:
-        """Leave the job to whoever has the store next. An attempt under way is cut off."""
+        """Leave the job in the store for another process, and abort any attempt under way."""
         self._cancel_timers()
         attempt, self._attempt = self._attempt, None
         if attempt:
@@ -183,7 +198,7 @@ class JobRun:
             self._change(State.QUEUED)
 
     def disown(self) -> None:
-        """The job has ended, or become another replica's. Nothing more of ours is to be stored."""
+        """Drop a job that has ended or moved to another replica, and store nothing more for it."""
         self._disowned = True
         self._cancel_timers()
         attempt, self._attempt = self._attempt, None
@@ -207,10 +222,11 @@ class JobRun:
             self._change(State.QUEUED, attempts=self.job.attempts - 1)
 
     def attempt_over(self, attempt: Attempt, outcome: Outcome, detail: str) -> Outcome:
+        """Complete, retry or fail the job, and return the outcome to record for the attempt."""
         if attempt is not self._attempt:
             return outcome
         self._attempt = None
-        if outcome is Outcome.CANCELLED:  # through another replica
+        if outcome is Outcome.CANCELLED:  # Another replica cancelled the job.
             self.disown()
             return outcome
         job, status = self.job, attempt.relay.record.status
@@ -345,7 +361,11 @@ class JobRun:
             self._outside = self._delayed = False
 
     def _count_outside(self, change: int) -> None:
-        """A retry keeps its room in the line. Tomorrow's jobs must not fill it today."""
+        """Count a job that is waiting to join the queue.
+
+        A retry keeps its room in the queue. Delayed jobs are counted separately, so that jobs due
+        much later cannot fill the queue now.
+        """
         if self._delayed:
             self._service.measurements.delayed_jobs += change
         else:

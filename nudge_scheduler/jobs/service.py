@@ -1,4 +1,4 @@
-"""What can be done with jobs: submit, read, wait, cancel. It knows no HTTP."""
+"""Submits, reads and cancels jobs, independently of the port that a client uses."""
 
 import asyncio
 import contextlib
@@ -24,11 +24,13 @@ from nudge_scheduler.telemetry.measurements import Measurements
 
 log = logging.getLogger(__name__)
 
-_POLL = 1.0  # behind the changed from other replicas, which can be lost
+_POLL = 1.0  # A shared store is also polled, since notifications from replicas can be lost.
 _CANCEL_TIMEOUT = 10.0
 
 
 class JobRejected(Exception):
+    """A job was not admitted, for the reason in `outcome`."""
+
     def __init__(self, outcome: Outcome) -> None:
         self.outcome = outcome
 
@@ -38,6 +40,8 @@ class KeyReused(Exception):
 
 
 class JobService:
+    """Owns this process's unfinished jobs, each as a `JobRun`, and the clients waiting on them."""
+
     def __init__(
         self,
         store: JobStore,
@@ -74,9 +78,10 @@ class JobService:
         self.tasks.every(CHECK_INTERVAL, self.clock.check_for_step)
 
     async def submit(self, job: Job, request: JobRequest) -> Job:
-        """Returns once the job is stored. A repeat is answered even when the queue is full.
+        """Store and start a job, or return the earlier job that has its idempotency key.
 
-        Not to be cancelled: a job that reaches the store must run, even if its submitter leaves.
+        The earlier job is returned even when the queue is full. Callers must not cancel this
+        coroutine, because a job that reaches the store must run even if its client disconnects.
         """
         if (rejection := self._admit(job)) is None:
             stored = await self._add(job, request)
@@ -89,7 +94,7 @@ class JobService:
         return run.shown if (run := self._runs.get(stored.id)) else stored
 
     async def get(self, job_id: str, wait: float = 0) -> Job | None:
-        """The job, as soon as it has ended or `wait` seconds have passed."""
+        """Return the job as soon as it has ended or `wait` seconds have passed."""
         if not wait:
             return await self._current(job_id)
         changed = asyncio.Event()
@@ -110,7 +115,7 @@ class JobService:
                 del self._waiters[job_id]
 
     async def cancel(self, job_id: str) -> Job | None:
-        """The job as it ended, which is not as cancelled if it had ended already."""
+        """Cancel a job and return it. A job that had already ended is returned unchanged."""
         if run := self._runs.get(job_id):
             run.stop(State.CANCELLED)
         elif (job := await self.store.get(job_id)) and not job.ended:
@@ -123,7 +128,7 @@ class JobService:
         return job
 
     async def adopt(self) -> None:
-        """Take on the unfinished jobs that no living process has."""
+        """Take over the unfinished jobs that no running process owns."""
         try:
             for job in [] if self.stopping else await self.store.adopt(self._runs):
                 self._begin(job)
@@ -132,7 +137,7 @@ class JobService:
                 raise InputError(f"--store: cannot be read: {error}") from None
 
     def on_job_ended(self, job_id: str) -> None:
-        """It has ended, perhaps at another replica."""
+        """Handle a notification that a job has ended, perhaps at another replica."""
         if run := self._runs.get(job_id):
             run.disown()
         self._wake(job_id)
@@ -142,7 +147,7 @@ class JobService:
             run.disown()
 
     def stop_starting(self) -> None:
-        """Waiting jobs stay in the store; those at a backend may finish."""
+        """Start no more attempts. Queued jobs stay in the store, and running ones may finish."""
         self.dispatcher.stopping = True
         for run in self._runs.values():
             if run.job.state is State.QUEUED:
@@ -157,7 +162,7 @@ class JobService:
         await self.tasks.cancel()
 
     def end_waits(self) -> None:
-        """Whoever waits for a job hears how it stands, now and from now on."""
+        """Make all current and future waits return the job's present state at once."""
         self._closed = True
         for job_id in self._waiters:
             self._wake(job_id)

@@ -1,4 +1,4 @@
-"""Opens the SQLite file: private, locked to this process, and of a format that we know."""
+"""Opens the SQLite file with private permissions and an exclusive lock, and migrates it."""
 
 import contextlib
 import logging
@@ -85,7 +85,7 @@ def _prepare(path: Path) -> Path:
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not path.is_file():
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
-    # Read-only, so that a file we refuse is left exactly as it was.
+    # The check is read-only, so that a rejected file is left exactly as it was.
     with contextlib.closing(
         sqlite3.connect(f"{path.as_uri()}?mode=ro", timeout=0.2, uri=True)
     ) as db:
@@ -124,10 +124,10 @@ def _connect(location: str) -> sqlite3.Connection:
 
 
 def wipe(db: sqlite3.Connection, effort: int = 32 * 2**20) -> None:
-    """Removes the copies of deleted requests that secure_delete misses.
+    """Remove the copies of deleted requests that secure_delete misses.
 
-    The journal holds earlier versions of pages. And a row that moves between pages leaves a copy
-    behind, so the table is written afresh, if it has no more than `effort` bytes.
+    The write-ahead log holds earlier versions of pages, so it is truncated. A row that moves
+    between pages also leaves a copy, so the table is rewritten if it has at most `effort` bytes.
     """
     with contextlib.suppress(sqlite3.Error):  # a full disk is reported by the next write
         sizes = "SELECT 64 + length(target) + length(fields) + length(body) FROM requests"
@@ -151,7 +151,7 @@ def _rewrite_requests(db: sqlite3.Connection) -> None:
 
 
 def _vacuum_once(db: sqlite3.Connection) -> None:
-    """Release 0.1.0 left the requests of ended jobs in the file's free pages."""
+    """Vacuum the file once, since release 0.1.0 left ended jobs' requests in its free pages."""
     if db.execute("SELECT 1 FROM notes WHERE name = 'wiped'").fetchall():
         return
     try:

@@ -1,4 +1,4 @@
-"""Jobs in SQLite. One thread does the work, and whatever queues up behind it shares a commit."""
+"""Stores jobs in SQLite, for a standalone scheduler."""
 
 import asyncio
 import sqlite3
@@ -21,6 +21,11 @@ _POSTPONE = "UPDATE webhooks SET due = ? WHERE number = ?"
 
 
 class SqliteStore:
+    """A `JobStore` whose queries run on one thread, so that they never block the event loop.
+
+    Operations that arrive during a commit share the next transaction (group commit).
+    """
+
     shared = False
 
     def __init__(self, location: str) -> None:
@@ -73,7 +78,7 @@ class SqliteStore:
         return stored
 
     async def adopt(self, known: Container[str] = ()) -> list[Job]:
-        # The file has one process at a time, so this is asked once, at start-up.
+        # Only one process can open the file, so this is called once, at start-up.
         rows = await self._rows(
             "SELECT record FROM jobs WHERE state IN ('queued', 'running') ORDER BY number"
         )
@@ -222,12 +227,13 @@ class SqliteStore:
         self._committer = None
 
     def _transact(self, operations: list[Operation]) -> list[Any]:
-        """An result or an error for each operation. None is given before the commit."""
+        """Run the operations and commit. Return a result or an exception for each one."""
         try:
             with self._db:
                 self._db.execute("BEGIN")
                 return [operation() for operation in operations]
         except Exception as error:
-            if len(operations) > 1:  # one write that does not fit must not fail the rest
+            # Retry them singly, so that one failure does not fail the rest.
+            if len(operations) > 1:
                 return [self._transact([operation])[0] for operation in operations]
             return [StoreUnavailable(str(error)) if isinstance(error, sqlite3.Error) else error]

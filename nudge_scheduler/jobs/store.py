@@ -1,4 +1,4 @@
-"""What a store of jobs must do. A write that returns is durable."""
+"""The contract that the SQLite and Redis job stores both implement."""
 
 from collections.abc import Container
 from typing import NamedTuple, Protocol
@@ -12,7 +12,7 @@ class StoreUnavailable(Exception):
 
 
 def append_piece(body: Body, piece: bytes) -> None:
-    """A large body is read back into a temporary file."""
+    """Append to a body that is being read back, and report a full disk as `StoreUnavailable`."""
     try:
         body.append(piece)
     except OSError as error:
@@ -21,18 +21,25 @@ def append_piece(body: Body, piece: bytes) -> None:
 
 
 class Page(NamedTuple):
+    """One page of a job listing."""
+
     jobs: list[Job]
     cursor: int | None  # where the next page starts
 
 
 class JobStore(Protocol):
+    """Keeps jobs with their requests and results. A write is durable once it returns."""
+
     shared: bool  # whether other processes change it too
 
     async def add(self, job: Job, request: JobRequest) -> Job:
         """Store a new job. If its idempotency key is taken, return the job that has it instead."""
 
     async def save(self, job: Job, result: Result | None = None) -> Job | None:
-        """Record a change, unless the job has ended. Returns it as stored, or None if not ours."""
+        """Record a change, unless the stored job has ended.
+
+        Return the job as stored, or None if this process no longer owns it.
+        """
 
     async def adopt(self, known: Container[str] = ()) -> list[Job]:
         """Take the unfinished jobs that no living process has, and return them oldest first.
@@ -46,19 +53,19 @@ class JobStore(Protocol):
     async def result(self, job_id: str) -> Result | None: ...
 
     async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
-        """Newest first."""
+        """Return up to `limit` jobs, newest first."""
 
     async def purge(self, ended_before: float) -> None:
-        """But not a job whose webhook is pending."""
+        """Delete the jobs that ended before this time, except those with a pending webhook."""
 
     async def claim_webhooks(self, now: float, until: float, limit: int) -> list[Job]:
-        """Ended jobs whose webhooks are due. Unless saved, they are due again at `until`."""
+        """Return ended jobs whose webhooks are due. Unless saved, each is due again at `until`."""
 
     async def save_webhook(self, job: Job) -> None:
-        """Record an attempt at one, unless it is settled already."""
+        """Record a delivery attempt, unless the webhook is already delivered or failed."""
 
     async def read_note(self, name: str) -> bytes | None:
-        """Notes keep what the scheduler has learned, across restarts."""
+        """Return a note: a named value, such as learned sizes, that survives a restart."""
 
     async def write_note(self, name: str, content: bytes) -> None: ...
     async def close(self) -> None: ...

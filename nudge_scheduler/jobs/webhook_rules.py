@@ -1,4 +1,4 @@
-"""Where a webhook may go, and how it is signed: as Standard Webhooks has it."""
+"""Restricts where webhooks may be sent, and signs them as Standard Webhooks specifies."""
 
 import base64
 import hmac
@@ -18,7 +18,7 @@ _LEAST_KEY = 24
 
 
 def split(url: str) -> tuple[str, bytes]:
-    """Its origin and its target. Messages never quote it, since it may hold a secret."""
+    """Return a URL's origin and target. Errors omit the URL, since it may contain a secret."""
     if len(url) > _LONGEST_URL or _UNSAFE.search(url) or not (parts := _URL.fullmatch(url)):
         raise InputError(f"must be an http:// or https:// URL of up to {_LONGEST_URL} characters")
     if "@" in parts[1]:
@@ -47,6 +47,8 @@ def key_in(secret: str) -> bytes:
 
 
 class WebhookRules:
+    """The allowed URL prefixes and the signing key for webhooks."""
+
     def __init__(self, prefixes: Sequence[str] = (), secret: str | None = None) -> None:
         self.prefixes = [_server_and_path(prefix) for prefix in prefixes]
         self._key = key_in(secret) if secret else b""
@@ -66,7 +68,7 @@ class WebhookRules:
 
 
 def _server_and_path(url: str) -> tuple[tuple[str, Address], bytes]:
-    """The path ends in a slash, so that /hooks is no prefix of /hooks-admin."""
+    """Split a URL for comparison. The path ends in a slash, so /hooks excludes /hooks-admin."""
     origin, target = split(url)
     server = urlsplit(origin).scheme, address_of(origin)
     return server, target.partition(b"?")[0].rstrip(b"/") + b"/"

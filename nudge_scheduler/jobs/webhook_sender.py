@@ -1,4 +1,4 @@
-"""Delivers webhooks, at least once. It works from the store alone, and so holds no slot."""
+"""Delivers each job's webhook at least once. Deliveries use no slot."""
 
 import asyncio
 import contextlib
@@ -26,23 +26,13 @@ from nudge_scheduler.loop import Tasks, Throttle, until
 
 log = logging.getLogger(__name__)
 
-_MINUTE, _HOUR = 60, 3600
-PAUSES = (
-    5,
-    30,
-    2 * _MINUTE,
-    10 * _MINUTE,
-    _HOUR / 2,
-    _HOUR,
-    2 * _HOUR,
-    5 * _HOUR,
-    10 * _HOUR,
-    10 * _HOUR,
-)
+_HOUR = 3600
+# These are the seconds between successive attempts at a delivery.
+PAUSES = (5, 30, 120, 600, _HOUR / 2, _HOUR, 2 * _HOUR, 5 * _HOUR, 10 * _HOUR, 10 * _HOUR)
 _LONGEST_RETRY_AFTER = 24 * _HOUR
 _POLL = 1.0
 _CLAIMED_AT_MOST, _AT_ONE_RECEIVER = 500, 16
-# A claim outlasts the wait for a turn, connecting, and the response.
+# A claim must outlast the wait for a busy receiver, the connection and the response together.
 _RECEIVER_WAIT, _CONNECT_TIMEOUT, _RESPONSE_TIMEOUT, _CLAIM = 3.0, 5.0, 10.0, 20.0
 _FIELDS = b"Content-Type: application/json\r\nUser-Agent: nudge-webhook\r\nContent-Length: %d\r\n"
 
@@ -56,6 +46,11 @@ class _Report(NamedTuple):
 
 
 class WebhookSender:
+    """Claims due webhooks from the store, sends them, and stores the result of each attempt.
+
+    A claim expires, so a webhook is sent again if its process dies during the delivery.
+    """
+
     def __init__(self, store: JobStore, rules: WebhookRules, outcomes: Counter[str]) -> None:
         self._store, self._rules, self._outcomes = store, rules, outcomes
         self._receivers: dict[str, tuple[Origin, asyncio.Semaphore]] = {}
@@ -117,7 +112,7 @@ class WebhookSender:
 
     async def _send(self, job: Job, url: str) -> _Report:
         try:
-            self._rules.check(url)  # settings may have changed since it was stored
+            self._rules.check(url)  # The settings may have changed since the job was stored.
         except InputError as error:
             return _Report(None, f"The URL {error}.")
         server, target = split(url)
@@ -144,7 +139,7 @@ class WebhookSender:
 
 
 def _payload(job: Job) -> bytes:
-    """The same at every attempt."""
+    """Return the webhook's body, which is the same at every attempt."""
     shown = document.Job.model_validate(job)
     shown.webhook = shown.withheld_headers = None
     return to_json({"type": f"job.{job.state}", "timestamp": shown.finished_at, "data": shown})

@@ -11,19 +11,21 @@ from nudge_scheduler.ingress.tenancy import Network
 
 UPGRADE = b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
 
-# We hold the whole body, so the backend has nothing to expect.
+# Expect is dropped because the whole body is already buffered.
 _DROPPED = HOP_BY_HOP | {b"host", b"expect", b"http2-settings", b"x-forwarded-for"}
 _DROPPED_IF_UNTRUSTED = _DROPPED | FORWARDING
 
 
 def hops_left(request: Request) -> int | None:
-    """Max-Forwards, where RFC 9110 (7.6.2) has a proxy heed it."""
+    """Return Max-Forwards, if RFC 9110 (7.6.2) requires a proxy to honour it for this request."""
     stated = request.index.get(b"max-forwards", b"")
     heeded = request.method in (b"OPTIONS", b"TRACE") and stated.isdigit()
     return int(stated.lstrip(b"0")[:9] or 0) if heeded else None
 
 
 class Forwarder:
+    """Builds the request for the backend. Only trusted proxies may supply forwarding headers."""
+
     def __init__(self, trusted: Iterable[Network], keep_host: bool) -> None:
         self._networks = tuple(trusted)
         self._keep_host = keep_host

@@ -1,4 +1,4 @@
-"""Jobs on the proxy port: made by a preference, and then reached by their id alone."""
+"""Serves jobs on the proxy port, where they can be created and then reached only by their id."""
 
 import asyncio
 import logging
@@ -37,12 +37,10 @@ class _Response(NamedTuple):
 
 
 class _Caller:
-    """If it leaves, its wait ends. A job that is being stored is stored all the same."""
+    """The client of a job request. A disconnect cancels its wait, but never a job's storing."""
 
     task: asyncio.Task[None] | None = None
-
-    def __init__(self) -> None:
-        self.storing = self.left = False
+    storing = left = False
 
     def client_left(self) -> None:
         self.left = True
@@ -54,6 +52,8 @@ class _Caller:
 
 
 class JobPort:
+    """Handles requests with `Prefer: respond-async`, and the routes under /_nudge/jobs."""
+
     def __init__(self, job_api: JobApi, maker: JobMaker, rejections: Rejections) -> None:
         self._job_api, self._maker, self._rejections = job_api, maker, rejections
         self.tasks = Tasks()
@@ -66,7 +66,8 @@ class JobPort:
 
     def handle(self, request: Request, reply: Reply) -> None:
         reply.responder = caller = _Caller()
-        caller.storing = True  # until its task has begun, and will close the body
+        # The task must not be cancelled before it starts, since it closes the body.
+        caller.storing = True
         caller.task = self.tasks.spawn(self._respond(request, reply, caller))
 
     async def _respond(self, request: Request, reply: Reply, caller: _Caller) -> None:
@@ -78,13 +79,15 @@ class JobPort:
             else:
                 caller.storing = False
                 response = await self._serve_job_route(request)
-        except Exception as error:  # a local name for the problem would make a cycle
+        # Keeping the problem in a variable would create a reference cycle.
+        except Exception as error:
             method = request.method.decode()
             reply.reject(self._rejections.with_cors(_as_problem(error), method, request.index))
             return
         finally:
             request.body.close()
-            caller.task = None  # its cancellation would refer back to it
+            # This breaks a reference cycle through the cancellation's traceback.
+            caller.task = None
         status, fields, body, ours, head_length = response
         if ours:
             page = self._rejections.cors_headers(request.index, _EXPOSED)

@@ -32,12 +32,14 @@ _BOUNDARY = re.compile(rb'multipart/.*boundary="?([^";]+)', re.IGNORECASE)
 
 
 class Preference(NamedTuple):
+    """A Prefer header that asks for a job, and how many seconds to `wait` for the result."""
+
     wait: float
-    others: list[bytes]  # which are the backend's to heed
+    others: list[bytes]  # The other preferences are forwarded to the backend.
 
 
 def preference_of(request: Request) -> Preference | None:
-    """None unless it asks for a job."""
+    """Parse the Prefer header. Return None unless the request asks to become a job."""
     asked, wait, others = False, None, []
     for each in _PREFERENCE.findall(request.index.get(b"prefer", b"")):
         stated = _NAME_AND_VALUE.match(each.lower())
@@ -52,6 +54,8 @@ def preference_of(request: Request) -> Preference | None:
 
 
 class JobMaker:
+    """Builds a job, and the request to store with it, from a request on the proxy port."""
+
     def __init__(self, jobs: JobService, inspector: Inspector, forwarder: Forwarder) -> None:
         self._jobs, self._inspector, self._forwarder = jobs, inspector, forwarder
 
@@ -96,9 +100,10 @@ class JobMaker:
         return job, JobRequest(request.target, fields, body)
 
     def _callers_key(self, request: Request, key: bytes) -> str:
-        """A caller is its credentials or, with none, its address.
+        """Scope an idempotency key to its caller's credentials or, without any, to its address.
 
-        No header holds a line break, so no key given on the API port is one of these.
+        The result starts with a line break, which no header can contain, so it cannot collide with
+        a key given on the API port.
         """
         index, tenancy = request.index, self._inspector.tenancy
         credentials = sorted(field for field in index.items() if _CREDENTIAL.search(field[0]))
@@ -122,7 +127,7 @@ def _duration_header(request: Request, name: str) -> float | None:
 
 
 def _fingerprint(request: Request) -> str:
-    """A form's boundary is left out, since a client draws a new one for each try."""
+    """Hash the request, without its multipart boundary, which changes with each retry."""
     index = request.index
     stated = [index.get(name) for name in (b"x-nudge-delay", b"x-nudge-webhook")]
     digest = hashlib.sha256(repr((request.method, request.target, *stated)).encode())
@@ -137,5 +142,5 @@ def _without(boundary: bytes, body: Body) -> Iterator[bytes]:
     for piece in body.pieces():
         *parts, rest = (rest + piece).split(boundary)
         yield b"".join(part + b"\0" for part in parts) + rest[: -len(boundary)]
-        rest = rest[-len(boundary) :]  # it may be the start of one
+        rest = rest[-len(boundary) :]  # A boundary may span two pieces.
     yield rest

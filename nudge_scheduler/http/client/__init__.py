@@ -1,1 +1,1 @@
-"""Connections to backends."""
+"""The HTTP client, which sends requests to backends and to webhook receivers."""

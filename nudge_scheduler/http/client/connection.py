@@ -12,7 +12,7 @@ from typing import Protocol, cast
 
 from nudge_scheduler.loop import Alarm
 
-_LIFETIME = 60.0  # so that even under steady load the name is resolved again
+_LIFETIME = 60.0  # Connections are retired so that DNS is consulted again even under steady load.
 _READ = 256 * 1024
 _ALERTS = {
     "TLSV13_ALERT_CERTIFICATE_REQUIRED": "demands a client certificate, which we cannot send",
@@ -31,17 +31,22 @@ def describe_tls_error(error: ssl.SSLError) -> str:
 
 
 class User(Protocol):
-    """Whoever has a connection just now."""
+    """The exchange or tunnel that is using a connection, and receives its events."""
 
     def received(self, data: bytes) -> None: ...
     def writable(self) -> None: ...
     def timed_out(self) -> None: ...
 
     def lost(self, unclean: str | None) -> None:
-        """`unclean` is why the backend may have had more to say, unless it closed in good order."""
+        """Handle the end of the connection.
+
+        `unclean` is None after an orderly close. Otherwise it says why data may be missing.
+        """
 
 
 class Connection(asyncio.Protocol):
+    """A plain connection to a backend. It passes events to its `user`, which is None if idle."""
+
     transport: asyncio.Transport
     tls_failure = ""  # why TLS ended the connection, if it did; completes "the backend ..."
 
@@ -65,8 +70,10 @@ class Connection(asyncio.Protocol):
         self.transport.abort()
 
     def keep_spare(self) -> None:
-        """A backend may refuse a large body and hang up. Our write then fails, and the event loop
-        drops the connection with the refusal unread; a second handle on the socket still has it.
+        """Duplicate the socket, so that a response can still be read after a write fails.
+
+        A backend may reject a large body and disconnect. The next write then fails, and the event
+        loop closes its socket without reading the rejection.
         """
         if self._spare:
             return
@@ -80,20 +87,20 @@ class Connection(asyncio.Protocol):
             self._spare = None
 
     def is_readable(self) -> bool:
-        """Whether the backend has closed it, or spoken, since the event loop last looked."""
+        """Return True if data or a close has arrived that the event loop has not yet seen."""
         return hasattr(select, "poll") and bool(self._poller.poll(0))
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        # So that we hear of any unsent byte: a large body is then paced by the backend, and a
-        # connection is never reused with part of a request still in it.
+        # With a limit of zero, any unsent byte marks the connection as congested. The backend then
+        # paces a large body, and a connection is never reused with part of a request unsent.
         self.transport.set_write_buffer_limits(0)
 
     def data_received(self, data: bytes) -> None:
         if self.user:
             self.user.received(data)
         else:
-            self.close()  # an idle backend speaks only to say goodbye
+            self.close()  # Data on an idle connection, such as a 408, means that it is closing.
 
     def pause_writing(self) -> None:
         self.congested = True
@@ -136,10 +143,10 @@ class Connection(asyncio.Protocol):
 
 
 class TlsConnection(Connection):
-    """OpenSSL over a plain transport.
+    """A TLS connection, which drives OpenSSL directly over a plain transport.
 
-    uvloop's own TLS reports a cut connection as it does a closure alert, which RFC 9112 (9.8) needs
-    told apart, and drops what it has buffered if the end comes while reading is paused.
+    uvloop's own TLS does not distinguish a cut connection from a closure alert, as RFC 9112 (9.8)
+    requires. It also drops buffered data if the connection ends while reading is paused.
     """
 
     def __init__(
@@ -170,7 +177,8 @@ class TlsConnection(Connection):
         self._flush()
 
     def close(self) -> None:
-        with contextlib.suppress(ssl.SSLError):  # it would wait for the backend's alert in reply
+        # `unwrap` raises because the backend's alert has not arrived, which need not be awaited.
+        with contextlib.suppress(ssl.SSLError):
             self._tls.unwrap()
         self._flush()
         super().close()

@@ -1,4 +1,4 @@
-"""One request and its response, on one backend."""
+"""Sends one request to one backend and reads the response, as a state machine."""
 
 import asyncio
 import math
@@ -23,10 +23,12 @@ from nudge_scheduler.units import format_duration
 
 
 class State(IntEnum):
-    CONNECTING = auto()  # the backend knows nothing of it
-    AWAITING = auto()  # it is sent, or on its way
-    OVERDUE = auto()  # its time is up, and the backend may still be at work on it
-    RELAYING = auto()  # the answer's head has come
+    """How far an exchange has progressed. `_TRANSITIONS` lists the changes that are allowed."""
+
+    CONNECTING = auto()  # Nothing has been sent yet.
+    AWAITING = auto()  # The request has been sent, or is being sent.
+    OVERDUE = auto()  # The timeout has passed, but the backend may still be working.
+    RELAYING = auto()  # The response's head has arrived.
     OVER = auto()
 
 
@@ -35,7 +37,7 @@ CONNECTING, AWAITING, OVERDUE, RELAYING, OVER = State
 # Besides these, any state may become OVER.
 _TRANSITIONS = {
     (CONNECTING, AWAITING),
-    (AWAITING, CONNECTING),  # a kept connection turned out to be dead
+    (AWAITING, CONNECTING),  # A reused connection turned out to be dead.
     (AWAITING, OVERDUE),
     (AWAITING, RELAYING),
     (OVERDUE, RELAYING),
@@ -43,13 +45,17 @@ _TRANSITIONS = {
 
 
 class Cause(StrEnum):
-    UNREACHABLE = auto()  # nothing was sent, so another backend may have the request
+    """The kind of failure that ended an exchange."""
+
+    UNREACHABLE = auto()  # Nothing was sent, so it is safe to try another backend.
     BROKEN = auto()
     TIMED_OUT = auto()
     STALLED = auto()
 
 
 class Fault(NamedTuple):
+    """Why an exchange ended without a complete response."""
+
     cause: Cause
     detail: str  # completes "the backend ..."
 
@@ -59,19 +65,23 @@ CONNECT_TIMEOUT = Fault(Cause.UNREACHABLE, "did not accept a connection in time"
 
 
 class Listener(Protocol):
-    """Hears the response, then exactly one of `on_end` and `on_fault`, unless it closes first."""
+    """Receives the events of an exchange.
+
+    The last event is one of `on_end`, `on_switch` and `on_fault`, unless the listener closes the
+    exchange first.
+    """
 
     def on_backend_done(self, response: Response) -> None:
-        """The last byte is in. Called before that byte is handed over, so the slot moves first.
+        """The last byte has arrived. This precedes `on_end`, so the slot is handed off first.
 
-        Unless the status is an error, the response may not have its fields yet.
+        Unless the status is an error, the response may not have its headers yet.
         """
 
     def on_overdue(self) -> None:
-        """No answer has begun in time. Unless closed now, the exchange waits as long again."""
+        """No response began in time. Unless it is closed, the exchange waits one more timeout."""
 
     def on_switch(self, response: Response, connection: Connection, rest: bytes) -> None:
-        """In place of an end: it accepted a WebSocket, and the connection is the listener's."""
+        """The backend accepted a WebSocket, and the listener now owns the connection."""
 
     def on_sent(self) -> None: ...
     def on_interim(self, response: Response) -> None: ...
@@ -82,6 +92,7 @@ class Listener(Protocol):
 
 
 def describe(error: OSError) -> str:
+    """Describe a failure to connect, in words that complete "the backend ..."."""
     if isinstance(error, ssl.SSLError):
         return describe_tls_error(error)
     if isinstance(error, TimeoutError):
@@ -91,9 +102,15 @@ def describe(error: OSError) -> str:
 
 
 class Exchange:
-    """Never ends before the constructor returns.
+    """One request and its response.
 
-    Unless `urgent`, it starts at the end of the loop's turn, since sends cost less in a run.
+    1. Take an idle connection from the origin, or open one.
+    2. Write the request. If a reused connection proves dead, resend an idempotent request.
+    3. Pass the response to the listener as it arrives.
+    4. Return the connection to the pool, or close it.
+
+    An exchange never ends before its constructor returns. Unless it is `urgent`, it starts in the
+    next event-loop iteration, because sends cost less in a batch.
     """
 
     state = CONNECTING
@@ -149,10 +166,10 @@ class Exchange:
             self._set_alarm()
 
     def close(self) -> None:
-        """Hang up on the backend. The listener hears nothing more."""
+        """Disconnect from the backend, if still connected. The listener gets no further events."""
         if self.state is not OVER:
             self.state = OVER
-            del self._listener  # it refers back to us
+            del self._listener  # This breaks a reference cycle.
             if self._connecting:
                 self._connecting.cancel()
                 self._connecting = None
@@ -194,7 +211,7 @@ class Exchange:
             connection.keep_spare()
             connection.write(head)
             self._unsent = request.content()
-        # The backend is at work from here; the bookkeeping can follow.
+        # The bookkeeping comes after the write, so that the backend can start sooner.
         self._transition(AWAITING)
         self._reader = ResponseReader(request)
         self._connection = connection
@@ -203,7 +220,7 @@ class Exchange:
         self.writable()
         self._listener.on_sent()
 
-    # What the connection tells us.
+    # The connection calls the next four methods.
 
     def writable(self) -> None:
         connection = self._connection
@@ -262,7 +279,7 @@ class Exchange:
         self._fail(Fault(Cause.BROKEN, detail))
 
     def _set_alarm(self) -> None:
-        """Silence counts from the answer's first byte, and only while we are listening."""
+        """Set the next timeout. The stall timeout runs only in mid-response, while not paused."""
         assert self._connection
         now, listening = monotonic(), self._reader.in_response and not self.paused
         self._stalls_at = now + self._stall_timeout if listening else math.inf
@@ -295,7 +312,7 @@ class Exchange:
         self._relay()
 
     def _relay(self) -> None:
-        """The listener may close the exchange from any of its callbacks."""
+        """Deliver what has been parsed. The listener may close the exchange in any callback."""
         reader = self._reader
         reader.fill_head()
         while reader.interim and self.state is not OVER:

@@ -1,4 +1,4 @@
-"""A whole response at once, for callers with nothing to stream."""
+"""Sends a request and collects its response, for callers that do not need streaming."""
 
 import asyncio
 from typing import NamedTuple
@@ -11,13 +11,15 @@ _MAX_BODY = 1 << 20
 
 
 class FetchResult(NamedTuple):
+    """A response's status and body, or the fault that prevented a complete response."""
+
     status: int | None
-    body: bytes = b""  # its first mebibyte or so
+    body: bytes = b""  # A body is truncated after about 1 MiB.
     fault: Fault | None = None
 
 
 def fetch(origin: Origin, request: Outgoing, timeout: float) -> asyncio.Future[FetchResult]:
-    """Starts at once. Cancelling the future hangs up."""
+    """Start the request immediately. Cancelling the returned future closes the connection."""
     collector = _Collector()
     exchange = Exchange(origin, request, collector, timeout)
     collector.result.add_done_callback(lambda _: exchange.close())

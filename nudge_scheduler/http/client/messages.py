@@ -1,4 +1,4 @@
-"""What goes to a backend, and how its answer is read."""
+"""The request that is sent to a backend, and the parser for its response."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,15 +14,15 @@ _MAX_HEAD = 256 * 1024
 
 @dataclass(slots=True)
 class Outgoing:
-    """A request made ready while it waits, lacking only what depends on the backend."""
+    """A request that is serialized before it gets a slot, except for the backend's own parts."""
 
     method: bytes
     target: bytes
-    host: bytes | None  # None for the backend's own name
+    host: bytes | None  # None selects the backend's own host name.
     fields: bytes  # whole lines, framing included
     body: Body
-    trailers: bytes = b""  # when present, the body goes as one chunk
-    websocket: bool = False  # it offers an upgrade
+    trailers: bytes = b""  # If there are trailers, the body is sent as one chunk.
+    websocket: bool = False  # True for a WebSocket handshake.
 
     def head(self, base_path: bytes, authority: bytes) -> bytes:
         return b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (
@@ -43,6 +43,8 @@ class Outgoing:
 
 
 class Response(Head):
+    """The status, headers and trailers of a backend's response."""
+
     __slots__ = ("reason", "status")
 
     def __init__(self) -> None:
@@ -57,7 +59,7 @@ class Response(Head):
 
 
 class BadResponse(Exception):
-    pass
+    """The backend violated HTTP. The message completes the sentence "The backend ..."."""
 
 
 class ResponseReader:
@@ -74,10 +76,10 @@ class ResponseReader:
         self.response: Response | None = None
         self.chunks: list[bytes] = []
         self.begun = False
-        self.in_response = False  # not so between an interim response and the next
+        self.in_response = False  # This is False again after an interim (1xx) response.
         self.complete = False
         self.keep_alive = False
-        self.after_switch: bytes | None = None  # what came with a 101
+        self.after_switch: bytes | None = None  # These bytes followed a 101 response.
 
     def feed(self, data: bytes) -> None:
         assert self._parser
@@ -90,13 +92,16 @@ class ResponseReader:
                 return
             if not self.complete:
                 raise BadResponse(f"sent a response that is not HTTP/1.1 ({error})") from None
-            self.keep_alive = False  # a whole answer, with something after it
+            self.keep_alive = False  # The response is complete, but stray bytes followed it.
         self._unparsed = 0 if self.chunks else self._unparsed + len(data)
         if self._unparsed > _MAX_HEAD:
             raise BadResponse(f"sent more than {_MAX_HEAD} bytes of headers")
 
     def fill_head(self) -> None:
-        """Gives a good answer its fields. That is put off so that its slot can move on first."""
+        """Add the parsed headers to the response.
+
+        For a 2xx or 3xx response this work is deferred, so that the slot can be handed off first.
+        """
         for name, value in self._deferred_fields:
             self._current.add(name, value)
         self._deferred_fields.clear()
@@ -111,7 +116,7 @@ class ResponseReader:
         )
 
     def close(self) -> None:
-        self._parser = None  # it refers back to us
+        self._parser = None  # This breaks a reference cycle.
 
     def _switch(self, rest: bytes) -> None:
         if not (self._may_switch and self._current.tokens(b"upgrade") == [b"websocket"]):

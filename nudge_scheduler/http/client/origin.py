@@ -1,4 +1,4 @@
-"""One backend's address and its keep-alive connections."""
+"""Validates backend URLs, and pools the keep-alive connections to each backend."""
 
 import asyncio
 import math
@@ -15,14 +15,14 @@ from nudge_scheduler.units import Address
 # do not close a connection just as we write to it.
 IDLE_TIMEOUT = 1.0
 _AVOID_REUSE_FOR = 60.0
-# Connections are replaced for the sake of pre-fork servers no more often than once in this many
-# connect times, which bounds the cost, and than once in this many seconds, which spares ports.
+# `Origin._rebalance` replaces a connection at most once in this many connect times, which bounds
+# its cost, and at most once in this many seconds, which conserves local ports.
 _CONNECT_TIMES_PER_REBALANCE, _LEAST_REBALANCE_INTERVAL = 200, 0.01
 LONGEST_SOCKET_PATH = 103  # on macOS; Linux allows four more
 
 
 def tls_context(authorities: str | None = None) -> ssl.SSLContext:
-    """Verifies against a file of certificates, or else the system's."""
+    """Return a context that trusts the CA file `authorities`, or by default the system's CAs."""
     context = ssl.create_default_context(cafile=authorities)
     # Python 3.13 would refuse a plain private CA, which curl, nginx and HAProxy accept.
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT
@@ -34,7 +34,7 @@ def socket_path(url: str) -> str:
 
 
 def check_url(url: str) -> str:
-    """A backend's URL in one spelling. Messages never quote it: it may hold a password."""
+    """Validate and normalize a backend's URL. Errors omit it, since it may contain a password."""
     if path := socket_path(url := url.strip()):
         if "\0" in path or len(os.fsencode(path)) > LONGEST_SOCKET_PATH:
             raise InputError(f"a socket's path has at most {LONGEST_SOCKET_PATH} bytes")
@@ -60,6 +60,8 @@ def address_of(url: str) -> Address:
 
 
 class Origin:
+    """One server's address, and the pool of connections to it."""
+
     def __init__(self, url: str, tls: ssl.SSLContext | None = None, timeout: float = 5) -> None:
         self._socket = socket_path(url)
         parts = urlsplit("http://localhost" if self._socket else url)
@@ -68,15 +70,17 @@ class Origin:
         self.connect_timeout = timeout
         self.authority = parts.netloc.encode("idna")
         self.base_path = quote(parts.path, safe="/%:@!$&'()*+,;=").encode()
-        self.idle: dict[Connection, None] = {}  # a stack that can also lose its middle
+        # This dict is a stack that also allows removal by key.
+        self.idle: dict[Connection, None] = {}
         self._host, self._port = address_of(url)
         self._avoid_reuse_until = -math.inf
         self._open: set[Connection] = set()
-        self._connect_time = math.inf  # the shortest, since longer ones include our own delays
+        # The shortest time seen is kept, because longer ones include event-loop delays.
+        self._connect_time = math.inf
         self._rebalanced_at = -math.inf
 
     async def connect(self) -> Connection:
-        """Resolves the name each time, so that a backend that moves is followed."""
+        """Open a connection. The name is resolved each time, in case the backend has moved."""
         loop, new = asyncio.get_running_loop(), self._new_connection
         began = monotonic()
         async with asyncio.timeout(self.connect_timeout):
@@ -92,7 +96,11 @@ class Origin:
         return connection
 
     def take(self, repeatable: bool) -> Connection | None:
-        """An idle connection. A request that cannot be sent twice gets only one that looks safe."""
+        """Return the most recently used idle connection, or None if a new one is needed.
+
+        A request that is not `repeatable` cannot be resent if the connection proves dead. It gets
+        an idle connection only if that one is still open and none has recently gone stale.
+        """
         if not repeatable and monotonic() < self._avoid_reuse_until:
             return None
         while self.idle:
@@ -105,6 +113,7 @@ class Origin:
         return None
 
     def give_back(self, connection: Connection) -> None:
+        """Return a connection to the pool, or close it if it should not be reused."""
         now = monotonic()
         if now > connection.retires_at or connection.transport.is_closing() or self._rebalance(now):
             connection.close()
@@ -115,7 +124,7 @@ class Origin:
         self.idle[connection] = None
 
     def note_stale_connection(self) -> None:
-        """This backend drops connections unannounced: for a while, risk no POST on a used one."""
+        """Note that a reused connection was dead, so unrepeatable requests avoid reuse for now."""
         self._avoid_reuse_until = monotonic() + _AVOID_REUSE_FOR
 
     def close(self) -> None:

@@ -1,1 +1,1 @@
-"""Connections from clients."""
+"""The HTTP server, which reads requests from clients and writes responses to them."""

@@ -1,4 +1,4 @@
-"""One client's connection: its requests in turn, its timeouts, and its pace of reading."""
+"""Serves one client connection: its requests in order, its timeouts and its backpressure."""
 
 import asyncio
 import contextlib
@@ -18,14 +18,20 @@ _TUNNEL_BUFFER = 64 * 1024
 
 
 class Handler(Protocol):
+    """The application that the server passes requests to."""
+
     def screen(self, request: Request) -> Problem | None:
-        """A chance to refuse on the head alone, before the client sends its body."""
+        """Return a problem to reject a request on its headers, before its body is read."""
 
     def handle(self, request: Request, reply: Reply) -> None:
-        """Answer a whole request. If the client leaves first, closing the body falls to us."""
+        """Respond to a complete request.
+
+        If the client disconnects, the reply's responder must close the request's body. The
+        connection closes it if there is no responder.
+        """
 
     def on_rejected(self, request: Request, problem: Problem) -> Problem:
-        """Hears of any refusal before `handle`, and returns what to answer."""
+        """Note that a request is rejected before `handle`, and return the problem to send."""
 
 
 class Port:
@@ -35,10 +41,12 @@ class Port:
         self.handler = handler
         self.limits = limits
         self.connections: set[ClientConnection] = set()
-        self.draining = False  # every answer now closes its connection
+        self.draining = False  # While True, every response closes its connection.
 
 
 class Phase(Enum):
+    """What a connection is doing, which decides the timeout that applies to it."""
+
     IDLE = auto()
     HEAD = auto()
     BODY = auto()
@@ -50,6 +58,8 @@ _IDLE, _IN_HEAD, _IN_BODY, _RESPONDING, _CLOSING = Phase
 
 
 class ClientConnection(asyncio.Protocol):
+    """One client's connection. Pipelined requests are served one at a time, in order."""
+
     def __init__(self, port: Port) -> None:
         self._port = port
         self._limits = port.limits
@@ -110,7 +120,7 @@ class ClientConnection(asyncio.Protocol):
                 reply.request.body.close()
 
     def eof_received(self) -> None:
-        # A half-close cannot be told from a client that has given up, so it counts as one.
+        # A half-close looks the same as a disconnect, so it is treated as one.
         if self._reply and not self._peer:
             self.abort()
         else:
@@ -118,7 +128,7 @@ class ClientConnection(asyncio.Protocol):
 
     def pause_writing(self) -> None:
         self._set_congested(True)
-        if self._reply:  # a slot may be waiting on this reader
+        if self._reply:  # This slow client may be keeping a slot occupied.
             self._alarm.set(self._limits.send_timeout)
 
     def resume_writing(self) -> None:
@@ -138,6 +148,7 @@ class ClientConnection(asyncio.Protocol):
             self._outbox.write(data)
 
     def replied(self, request: Request) -> None:
+        """Finish with a request whose response is complete, and start the next one or close."""
         request.body.close()
         if not self._reply or request is not self._reply.request:
             return
@@ -152,6 +163,7 @@ class ClientConnection(asyncio.Protocol):
             self._close()
 
     def end_early(self, framed: bool) -> None:
+        """Close in mid-response. Unless the body is `framed`, only a reset shows it is cut off."""
         if self._phase is _CLOSING:
             return
         if framed:
@@ -160,10 +172,12 @@ class ClientConnection(asyncio.Protocol):
             self._outbox.reset()
 
     def start_tunnel(self, peer: Peer) -> None:
+        """Stop parsing HTTP, and pass all further bytes from the client to `peer`."""
         early, self._peer = self._reader.after_handshake, peer
         self._reader.close()
         self._outbox.set_buffer_limit(_TUNNEL_BUFFER)
-        with contextlib.suppress(OSError):  # else a client that vanishes would never be noticed
+        # Without TCP keep-alive, a client that vanishes would never be noticed.
+        with contextlib.suppress(OSError):
             sock = self._transport.get_extra_info("socket")
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         self.set_reading(True)
@@ -185,9 +199,15 @@ class ClientConnection(asyncio.Protocol):
             self._transport.abort()
 
     def _advance(self) -> None:
+        """Make progress on the oldest request, unless a response is under way.
+
+        1. Stop if the client is behind in reading earlier responses.
+        2. Once the headers are in, let the handler screen them, and send 100 Continue if asked.
+        3. Reject the request, hand it to the handler, or set the timeout for the rest of it.
+        """
         if self._reply:
             return
-        self._outbox.flush()  # so that congestion shows before the next request starts
+        self._outbox.flush()  # Congestion must be detected before the next request starts.
         requests = self._reader.requests
         if self._congested or not requests or self._transport.is_closing():
             return
@@ -215,7 +235,7 @@ class ClientConnection(asyncio.Protocol):
         return self._reply
 
     def _enter(self, phase: Phase, timeout: float) -> None:
-        """The clock runs from the start of a phase, so a trickle of bytes cannot extend it."""
+        """Start a phase's timeout once only, so that a trickle of bytes cannot extend it."""
         if phase is not self._phase:
             self._phase = phase
             self._alarm.set(timeout)

@@ -1,4 +1,4 @@
-"""What a client may send, and how slowly."""
+"""Limits on how much a client may send and how slowly, and the errors for exceeding them."""
 
 from dataclasses import dataclass
 
@@ -6,12 +6,17 @@ from nudge_scheduler.http.body import Body, Budget
 from nudge_scheduler.http.problems import Problem
 
 PIPELINE = 64
-FIELD_OVERHEAD = 32  # counted for each field, as HTTP/2 does, so that many tiny ones add up
-LINGER = 2.0  # closing on unread input sends a reset, which can destroy an answer in transit
+# Each header counts this many extra bytes, as in HTTP/2, so that many tiny headers add up.
+FIELD_OVERHEAD = 32
+# Closing a socket with unread input sends a reset, which can destroy a response in transit. The
+# server therefore discards input for this many seconds before it closes.
+LINGER = 2.0
 
 
 @dataclass
 class ClientLimits:
+    """The limits that apply to client connections. Sizes are in bytes and timeouts in seconds."""
+
     max_header: int
     max_body: int
     max_connections: int
@@ -26,12 +31,13 @@ class ClientLimits:
         return Problem(431, f"The request's head is over {self.max_header} bytes.")
 
     def check_body_size(self, total: int, more: int) -> Problem | None:
-        """For `more` bytes of a body, which would make it `total`."""
+        """Return the error, if any, for accepting `more` bytes that bring a body to `total`."""
         if total > self.max_body:
             return Problem(413, f"The request's body is over {self.max_body} bytes.")
         return None if self.budget.fits(more) else buffers_full()
 
     def store(self, body: Body, data: bytes) -> None:
+        """Append `data` to a request body, or raise a `Problem` if it cannot be buffered."""
         if problem := self.check_body_size(body.size + len(data), len(data)):
             raise problem
         try:

@@ -1,18 +1,18 @@
-"""A listening port."""
+"""Binds a listening socket and accepts client connections on it."""
 
 import asyncio
 import os
 import socket
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.http.server.connection import ClientConnection, Handler, Port
-from nudge_scheduler.http.server.limits import ClientLimits
+from nudge_scheduler.http.server.connection import ClientConnection, Port
 from nudge_scheduler.units import Address
 
 BACKLOG = 4096
 
 
 def bind(address: Address, setting: str) -> socket.socket:
+    """Return a listening socket, or raise an `InputError` that names `setting`."""
     try:
         family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
         both = address.host == "::" and socket.has_dualstack_ipv6()
@@ -25,9 +25,9 @@ def bind(address: Address, setting: str) -> socket.socket:
 
 
 class HttpServer(Port):
-    def __init__(self, handler: Handler, limits: ClientLimits) -> None:
-        super().__init__(handler, limits)
-        self._listener: asyncio.Server | None = None
+    """Accepts connections on one socket, and passes their requests to a handler."""
+
+    _listener: asyncio.Server | None = None
 
     async def start(self, sock: socket.socket) -> None:
         self._listener = await asyncio.get_running_loop().create_server(

@@ -1,4 +1,4 @@
-"""What a client has yet to read: counted against the budget, and watched for a stall."""
+"""Buffers the output to a client, so that a slow reader cannot use unbounded memory or time."""
 
 import asyncio
 import contextlib
@@ -8,12 +8,18 @@ from time import monotonic
 
 from nudge_scheduler.http.server.limits import ClientLimits
 
-# The kernel takes this much at once, so an ordinary answer needs no counting and no timer.
+# The kernel accepts this much at once, so a typical response needs no accounting and no timer.
 _UNCOUNTED = 64 * 1024
 _CHECK_INTERVAL = 0.1
 
 
 class Outbox:
+    """The bytes that have yet to be sent to one client.
+
+    A large backlog counts against the shared buffer budget, and the connection is reset if the
+    client reads nothing for the send timeout.
+    """
+
     __slots__ = (
         "_charged",
         "_limits",
@@ -41,7 +47,10 @@ class Outbox:
         return self._transport.get_write_buffer_size() + len(self._unflushed)
 
     def write(self, data: bytes) -> None:
-        """At the end of the loop's turn: after any handoff, and in a cheap run with other sends."""
+        """Buffer `data` until the next event-loop iteration, or until the buffer is large.
+
+        The delay lets a freed slot's next request be sent first, and it batches the system calls.
+        """
         if not self._unflushed:
             self._loop.call_soon(self.flush)
         self._unflushed += data
@@ -57,33 +66,34 @@ class Outbox:
         if self._transport.get_write_buffer_size() > _UNCOUNTED:
             self.watch()
             if not self._limits.budget.fits(0):
-                self._transport.set_write_buffer_limits(0)  # so that the backend waits
+                # The budget is used up, so apply backpressure to the backend at once.
+                self._transport.set_write_buffer_limits(0)
 
     def set_buffer_limit(self, buffer: int) -> None:
         self._transport.set_write_buffer_limits(buffer)
 
     def watch(self) -> None:
-        """Until the backlog is gone. A transport does not say when that is."""
+        """Poll the backlog until it is empty, because a transport does not report its progress."""
         self._charge(backlog := self.backlog)
         if backlog and not self._timer:
             self._progress_at = monotonic()
             self._timer = self._loop.call_later(_CHECK_INTERVAL, self._check_progress)
 
     def finish(self) -> None:
-        """Close, once all is sent."""
+        """Close the connection once everything has been sent."""
         self.flush()
         self.watch()
         self._transport.close()
 
     def linger(self) -> None:
-        """Say that we have no more to send, and read on."""
+        """Close the sending half of the connection, and leave the receiving half open."""
         self.flush()
         self.watch()
-        with contextlib.suppress(OSError, RuntimeError):  # the client has gone already
+        with contextlib.suppress(OSError, RuntimeError):  # The client may have disconnected.
             self._transport.write_eof()
 
     def reset(self) -> None:
-        """The only way to say that a body without framing is incomplete."""
+        """Send a TCP reset, which is the only way to show that an unframed body is incomplete."""
         self.flush()
         sock = self._transport.get_extra_info("socket")
         if sock is not None and sock.fileno() >= 0:

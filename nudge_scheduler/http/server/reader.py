@@ -1,4 +1,4 @@
-"""Turns a client's bytes into requests, within limits. No sockets here."""
+"""Parses a client's bytes into requests and enforces the size limits. It does no network I/O."""
 
 import re
 
@@ -28,19 +28,25 @@ _UPGRADE = frozenset({b"upgrade", b"http2-settings"})
 
 
 def parser_problem(error: httptools.HttpParserError) -> Problem:
-    """httptools hides what a callback raised behind an error of its own."""
+    """Return the `Problem` that a callback raised, which httptools wraps, or else a 400."""
     if isinstance(error.__context__, Problem):
         return error.__context__.with_traceback(None)
     return Problem(400, f"The request is not HTTP/1.1: {error}.")
 
 
 def without_upgrade(offer: Request) -> bytes:
-    """The head from its version on, to be read again: llhttp skips the body of such an offer."""
+    """Return the request's head from its HTTP version onward, without the upgrade headers.
+
+    llhttp skips the body of a request that offers an upgrade, so the caller parses this instead.
+    """
     return b"HTTP/1.%d\r\n%b\r\n" % (offer.http11, lines(offer.fields, _UPGRADE))
 
 
 def _past_blank_line(data: bytes, at: int) -> int:
-    """Heads and chunked bodies end in one. An earlier read may have brought its start."""
+    """Return the offset after the next blank line, where a head or a chunked body may end.
+
+    The blank line may have begun in an earlier read. If there is none, return the data's length.
+    """
     if data.startswith((b"\n", b"\r\n"), at):
         return data.index(b"\n", at) + 1
     found = data.find(b"\n\r\n", at)
@@ -48,11 +54,14 @@ def _past_blank_line(data: bytes, at: int) -> int:
 
 
 class RequestReader:
-    """The `on_` methods are llhttp's callbacks. A fault is attached to the request it is in, so
-    that the pipelined requests before it are still answered.
+    """Parses one connection's bytes into `requests`. The `on_` methods are llhttp's callbacks.
 
-    llhttp knows a fixed list of methods, and refuses a target that is not ASCII. So we read those
-    two ourselves and show it a stand-in, and never give it bytes past where a request could end.
+    An error is attached to the request that caused it, so that earlier pipelined requests still get
+    their responses.
+
+    llhttp accepts only a fixed list of methods, and only ASCII targets. The reader therefore parses
+    those two itself and gives llhttp a placeholder. To get control back before each request line,
+    it never feeds llhttp past a point where a request could end.
     """
 
     def __init__(self, client: str, limits: ClientLimits) -> None:
@@ -63,11 +72,12 @@ class RequestReader:
         self._head_size = self._unparsed = self._body_left = 0
         self._partial_line = b""  # the start of a request line
         self.requests: list[Request] = []
-        self.after_handshake: bytes | None = None  # no HTTP, and of use only if it is accepted
+        # These bytes followed a WebSocket handshake, and are forwarded if it is accepted.
+        self.after_handshake: bytes | None = None
 
     @property
     def more_may_come(self) -> bool:
-        """Whether the client may still be sending what we shall not read."""
+        """Whether the client may still be sending bytes that will never be parsed."""
         return self._parser is None or bool(self.requests)
 
     def feed(self, data: bytes) -> None:
@@ -75,7 +85,7 @@ class RequestReader:
             if b" " in self._partial_line and _MORE_OF_LINE.fullmatch(data):
                 self._keep_partial_line(
                     self._partial_line + data
-                )  # without reading it all again for each byte
+                )  # This avoids parsing a long target again for each byte that arrives.
                 return
             data, self._partial_line = self._partial_line + data, b""
         at = 0
@@ -90,7 +100,7 @@ class RequestReader:
             self.after_handshake += data[at:]
 
     def fail(self, problem: Problem) -> None:
-        """Nothing after a fault can be trusted, so reading ends here."""
+        """Attach `problem` to the current request and stop, since later bytes cannot be trusted."""
         (self._current or self._begin()).problem = problem
         self._parser, self._partial_line = None, b""
 
@@ -132,7 +142,7 @@ class RequestReader:
             self._current = None
 
     def _read_head(self, data: bytes, at: int) -> int:
-        """Returns how far it got."""
+        """Parse a request line and the headers that came with it. Return the offset reached."""
         if data[at] in b"\r\n":
             return _BLANK_LINES.match(data, at).end()  # type: ignore[union-attr]
         if not self._current and len(self.requests) >= PIPELINE:
@@ -169,8 +179,8 @@ class RequestReader:
         except httptools.HttpParserError as error:
             self.fail(parser_problem(error))
         else:
-            # httptools gathers an unfinished field out of our sight, so count the reads that
-            # yield nothing.
+            # httptools buffers an unfinished header internally, so its size is limited by counting
+            # the bytes that have been fed without a result.
             if self._unparsed > self._limits.max_header:
                 self.fail(self._limits.head_too_large())
 
@@ -196,6 +206,7 @@ class RequestReader:
         return self._limits.check_body_size(length, length) if length else None
 
     def _handle_upgrade(self) -> None:
+        """Complete a WebSocket handshake, or parse the request again without its upgrade offer."""
         if is_handshake(offer := self.requests[-1]):
             offer.stage, offer.websocket, offer.keep_alive = COMPLETE, True, False
             self._parser, self._current, self.after_handshake = None, None, b""
@@ -206,5 +217,5 @@ class RequestReader:
         request.stage = HEAD
         self._parser = httptools.HttpRequestParser(self)
         self._parse(_PLACEHOLDER + without_upgrade(offer))
-        if b"host" in offer.index:  # it may have come from the target
+        if b"host" in offer.index:  # The host may have come from an absolute URL in the target.
             request.index[b"host"] = offer.index[b"host"]

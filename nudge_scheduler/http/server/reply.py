@@ -1,4 +1,4 @@
-"""Frames one response for one client."""
+"""Writes one response to a client, with the framing that its HTTP version needs."""
 
 from typing import Protocol
 
@@ -7,12 +7,14 @@ from nudge_scheduler.http.server.request import Request
 
 
 class Responder(Protocol):
+    """Whatever is producing a response. It is told of a disconnect and of backpressure."""
+
     def client_left(self) -> None: ...
     def client_congested(self, congested: bool) -> None: ...
 
 
 class Peer(Responder, Protocol):
-    """Takes a client's bytes, once they are no longer HTTP."""
+    """A responder that receives the client's raw bytes after a WebSocket upgrade."""
 
     def from_client(self, data: bytes) -> None: ...
 
@@ -32,13 +34,16 @@ class Channel(Protocol):
 
 
 class Reply:
-    """`start`, any number of `write`s, then `end`. Once the client has gone, all are harmless."""
+    """Writes the response to one request: call `start`, `write` any number of times, and `end`.
+
+    All of these are safe to call after the client has disconnected.
+    """
 
     __slots__ = ("_bodiless", "_chunked", "_connection", "_head", "request", "responder", "started")
 
     def __init__(self, connection: Channel, request: Request) -> None:
         self._connection = connection
-        self._head = b""  # held back to share a packet with the first of the body
+        self._head = b""  # The head is delayed so that it can share a packet with the body.
         self._bodiless = self._chunked = self.started = False
         self.request = request
         self.responder: Responder | None = None
@@ -54,7 +59,10 @@ class Reply:
     def start(
         self, status: int, reason: bytes, fields: bytes, length: int | None, codings: bytes = b""
     ) -> None:
-        """`codings` are transfer codings that the body already has, each followed by a comma."""
+        """Prepare the status line and headers. A `length` of None means that it is unknown.
+
+        `codings` lists the transfer codings that the body already has, each followed by a comma.
+        """
         request = self.request
         self.started = True
         self._bodiless = request.method == b"HEAD" or status in (204, 304)
@@ -87,13 +95,13 @@ class Reply:
         self._connection.replied(self.request)
 
     def switch(self, reason: bytes, fields: bytes, peer: Peer) -> Channel:
-        """Answer 101. The connection is then the peer's, until it breaks it off."""
+        """Send 101 Switching Protocols, and return the connection for `peer` to use."""
         self.started, self.responder = True, peer
         self.interim(101, reason, fields)
         return self._connection
 
     def reject(self, problem: Problem) -> None:
-        """If it is too late for a document, break off in a way that no client takes for whole."""
+        """Send an error response or, if a response has begun, cut it off visibly."""
         if self.started:
             self.responder = None
             self._connection.end_early(framed=self.request.http11)

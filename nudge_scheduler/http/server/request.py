@@ -1,4 +1,4 @@
-"""A client's request, and what makes one unacceptable."""
+"""A client's request, and the checks that its head must pass."""
 
 import re
 from enum import IntEnum, auto
@@ -24,6 +24,8 @@ LINE, HEAD, BODY, COMPLETE = Stage
 
 
 class Request(Head):
+    """A request from a client, which `RequestReader` fills in as the bytes arrive."""
+
     __slots__ = (
         "body",
         "client",
@@ -48,7 +50,7 @@ class Request(Head):
 
 
 def is_handshake(request: Request) -> bool:
-    """As RFC 6455 (4.2.1) has it. Any other offer to upgrade is ignored."""
+    """Return True for a WebSocket handshake (RFC 6455, 4.2.1), the only upgrade supported."""
     index = request.index
     return (
         request.method == b"GET"
@@ -62,7 +64,10 @@ def is_handshake(request: Request) -> bool:
 
 
 def check_head(request: Request, version: str) -> Problem | None:
-    """Judges a whole head, and turns a target that is a URL into a Host and a path."""
+    """Return what is wrong with a complete head, if anything.
+
+    A target that is an absolute URL is rewritten in place as a Host header and a path.
+    """
     index = request.index
     if version not in ("1.0", "1.1"):
         return Problem(505, "Only HTTP/1.0 and HTTP/1.1 are spoken here.")
