@@ -83,9 +83,8 @@ class RequestReader:
     def feed(self, data: bytes) -> None:
         if self._partial_line:
             if b" " in self._partial_line and _MORE_OF_LINE.fullmatch(data):
-                self._keep_partial_line(
-                    self._partial_line + data
-                )  # This avoids parsing a long target again for each byte that arrives.
+                # This avoids parsing a long target again for each byte that arrives.
+                self._keep_partial_line(self._partial_line + data)
                 return
             data, self._partial_line = self._partial_line + data, b""
         at = 0
