@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from tests.support.clock import skip_ahead
 from tests.support.tls import over_tls_too
 
 pytestmark = over_tls_too
@@ -72,5 +73,5 @@ async def test_slot_seconds_count_while_a_request_runs(serve, backend):
     nudge = await serve()
     await nudge.get("/hold")
     await backend.held()
-    await asyncio.sleep(0.1)
+    skip_ahead(nudge, 0.1)
     assert (await nudge.metrics())["nudge_slot_seconds_total"] > 0.09

@@ -6,6 +6,7 @@ from nudge_scheduler import Gate, NudgeMiddleware
 from nudge_scheduler.control.advice.wording import pattern_for
 from tests.support.apps import ScriptedApp, served
 from tests.support.client import eventually
+from tests.support.clock import skip_ahead
 from tests.support.programs import loadgen
 
 
@@ -52,7 +53,7 @@ async def test_cheap_routes_behind_slow_ones(serve, backend):
     await nudge.get("/hold")
     holder = await backend.held()
     await nudge.enqueue("/health")
-    await asyncio.sleep(1.2)
+    skip_ahead(nudge, 1.2)
     holder.respond()
     assert (await advised(nudge, "cheap_routes_wait")).endswith("Add --bypass 'GET /health'.")
 

@@ -4,6 +4,7 @@ import re
 import pytest
 
 from tests.support.client import eventually
+from tests.support.clock import skip_ahead
 
 
 async def test_requests_and_jobs_reach_the_backend_in_nudge_order(serve, backend):
@@ -47,7 +48,7 @@ async def test_a_request_that_has_become_late_yields(serve, backend):
     await nudge.get("/hold")
     holder = await backend.held()
     late = await nudge.enqueue("/late", 29.9)
-    await asyncio.sleep(0.15)
+    skip_ahead(nudge, 0.15)
     await nudge.submit("/in-time", size=1)
     holder.respond()
     assert await late.status() == 200

@@ -38,7 +38,7 @@ async def test_the_leader_keeps_its_own_time(serve, backend, redis, step_clock, 
             pass
 
     nudge, records, began = await serve(store=redis.url), Observer(), monotonic()
-    nudge.scheduler.core.dispatcher.reports.line_observers.append(records)
+    nudge.scheduler.core.deployment._observers.append(records)
     await nudge.get("/hold")
     holder = await backend.held()
     step_clock(seconds)

@@ -23,10 +23,9 @@ async def test_a_request_that_was_granted_in_time_is_served(
     waiting = await nudge.enqueue("/waiting", size=0.01, headers=headers)
     [ticket] = nudge.scheduler.core.dispatcher.queue
     await eventually(lambda: redis.ask("hlen", "{nudge}:tickets") == "2")
-    timer = ticket.patience
     network.replying.clear()
     holder.respond()
-    await eventually(lambda: ticket.patience is not timer)  # it has fired
+    await eventually(lambda: ticket in nudge.scheduler.core.dispatcher.allocator._timed_out)
     network.replying.set()
     assert await waiting.status() == 200
 

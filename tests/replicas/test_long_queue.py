@@ -115,7 +115,7 @@ async def test_a_resumed_queue_fills_many_slots_in_batches(serve, redis, cleanup
     nudge = await serve(store=redis.url, slots=WAITING)
     await nudge.api.post("/v1/pause")
     tickets = submit(nudge, cleanup, WAITING)
-    await asyncio.sleep(0.5)
+    await holds(redis, WAITING)
     await nudge.api.post("/v1/resume")
     await eventually(lambda: all(ticket.backend for ticket in tickets))
     redis.ask("client", "kill", "type", "normal")

@@ -35,7 +35,7 @@ async def reopen(request, tmp_path, cleanup):
             settings = {"slots": 1, "backends": [], "lease": 60e6}
             hello = {
                 "me": redis_client.me,
-                "turn": 1,
+                "sequence": 1,
                 "settings": settings,
                 "join": [],
                 "leave": [],
