@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(if $(CI),-c constraints.txt)
 
-.PHONY: install demo test apps lint settings
+.PHONY: install demo quick test apps lint settings
 
 install: .venv/installed
 
 demo: install
 	$(BIN)/nudge demo
+
+quick: .venv/installed-test
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
 
 test: .venv/installed-test
 	$(BIN)/pytest -n 3 --dist worksteal

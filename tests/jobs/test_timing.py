@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import pytest
 
 from nudge_scheduler.jobs import queue_control as job_queue_control
-from nudge_scheduler.replicas import queue_control as control
+from nudge_scheduler.replicas import queue_control as redis_queue_control
 from tests.support.client import eventually
 
 
@@ -92,7 +92,7 @@ async def test_a_position_follows_the_policy_priorities_and_departures(serve, st
 async def test_jobs_beyond_the_survey_have_a_place_and_a_start_too(
     serve, store, backend, monkeypatch
 ):
-    for module in (job_queue_control, control):
+    for module in (job_queue_control, redis_queue_control):
         monkeypatch.setattr(module, "SURVEYED", 4)
     nudge = await serve(store=store, slots=2, learn_sizes=False)
     for _ in range(2):

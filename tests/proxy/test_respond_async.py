@@ -62,7 +62,7 @@ async def test_a_drain_does_not_wait_for_those_who_wait_for_a_job(nudge):
     connection = await nudge.get(
         "/", headers=["Prefer: respond-async, wait=600", "X-Nudge-Delay: 1h"]
     )
-    await eventually(lambda: nudge.scheduler.jobs.delayed)
+    await eventually(lambda: nudge.scheduler.core.measurements.delayed_jobs)
     await nudge.scheduler.drain()
     assert await connection.status() == 202
 
