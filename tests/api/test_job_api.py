@@ -16,7 +16,7 @@ def serve(request, serve):
     return functools.partial(serve, store=request.getfixturevalue("redis").url)
 
 
-async def test_a_job_runs_and_keeps_the_backends_answer(serve, backend):
+async def test_a_job_runs_and_keeps_the_backends_response(serve, backend):
     nudge = await serve(x1=1)
     backend.handler = lambda call: call.respond(201, b"\x89PNG\xff", content_type="image/png")
     response = await nudge.api.post(

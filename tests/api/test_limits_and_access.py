@@ -65,7 +65,7 @@ async def test_open_connections_have_a_limit(serve):
 
 
 @pytest.mark.parametrize("hard", [500, 15000])
-async def test_the_open_file_limit_is_raised_or_said_to_be_short(serve_process, backend, hard):
+async def test_the_open_file_limit_is_raised_or_reported_to_be_short(serve_process, backend, hard):
     shell = ["sh", "-c", f'ulimit -Sn 300; ulimit -Hn {hard}; exec "$@"', "sh"]
     nudge = await serve_process("--backend", backend.url, prefix=shell)
     assert (await nudge.metrics())["process_max_fds"] == hard

@@ -19,7 +19,7 @@ async def test_an_offer_of_h2c_keeps_its_body_and_what_follows(serve):
     assert statuses(await connection.rest()) == [202, 202, 400]
 
 
-async def test_a_bad_body_is_answered_in_its_turn_and_makes_no_job(serve):
+async def test_a_bad_body_is_answered_in_order_and_makes_no_job(serve):
     nudge = await serve()
     broken = POST + b'Transfer-Encoding: chunked\r\n\r\nd\r\n{"path": "/"}\r\nnonsense'
     connection = await nudge.connect(GET % b"/healthz" + broken, api=True)
@@ -40,7 +40,9 @@ async def test_silent_idle_and_surplus_connections_are_closed(serve):
     assert (await (await nudge.connect(GET % b"/healthz", api=True)).rest()).endswith(b"ok\n")
 
 
-async def test_a_stranger_is_rejected_before_its_body_and_a_trailer_is_no_token(serve):
+async def test_an_unauthenticated_client_is_rejected_before_its_body_and_a_trailer_is_no_token(
+    serve,
+):
     nudge = await serve(api_token="sesame")
     asking = await nudge.connect(
         POST + b"Expect: 100-continue\r\nContent-Length: 9\r\n\r\n", api=True

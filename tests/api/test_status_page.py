@@ -77,7 +77,7 @@ async def test_advice_and_what_holds_a_slot_fit_the_screen(serve_process, backen
     nudge.process.kill()
 
 
-async def test_a_page_can_read_a_refusal_even_after_a_preflight(
+async def test_a_page_can_read_a_rejection_even_after_a_preflight(
     serve_process, backends, backend, browser
 ):
     site = await backends()

@@ -127,7 +127,7 @@ async def test_a_connection_closed_while_idle_is_not_used(serve, backend):
     ],
     ids=["not http", "upgrade", "endless header"],
 )
-async def test_a_garbled_answer_is_a_502(serve, backend, answer):
+async def test_a_garbled_response_is_a_502(serve, backend, answer):
     backend.handler = lambda call: call.send(answer)
     assert (await (await serve()).proxy.get("/")).status_code == 502
 

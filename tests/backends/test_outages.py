@@ -11,11 +11,11 @@ from tests.support.client import eventually
 from tests.support.redis import Network
 
 
-def held(expected):
+def circuit_is_open(expected):
     return lambda status: status["queue"]["held"] == expected
 
 
-async def test_requests_keep_their_places_while_the_backend_restarts(serve, backend, store):
+async def test_requests_keep_their_positions_while_the_backend_restarts(serve, backend, store):
     nudge = await serve(store=store, policy="fcfs")
     served = await nudge.get("/hold")
     await backend.held()
@@ -28,7 +28,7 @@ async def test_requests_keep_their_places_while_the_backend_restarts(serve, back
     assert backend.targets[1:] == [f"/{n}" for n in range(21)]
 
 
-async def test_past_the_grace_a_refusal_names_the_cause(serve, backend, store):
+async def test_past_the_grace_a_rejection_names_the_cause(serve, backend, store):
     nudge = await serve(store=store, outage_grace="300ms")
     await backend.stop()
     began = monotonic()
@@ -47,7 +47,7 @@ async def test_jobs_outlast_a_backend_that_is_loading(serve, backend, store, sta
     assert len(backend.calls) < 20
     backend.handler = lambda call: call.respond()
     assert {(await nudge.ended(job))["state"] for job in jobs} == {"succeeded"}
-    await nudge.status_becomes(held(False))
+    await nudge.status_becomes(circuit_is_open(False))
 
 
 async def test_probes_go_one_at_a_time_ever_further_apart_and_heed_retry_after(serve, backend):
@@ -56,7 +56,7 @@ async def test_probes_go_one_at_a_time_ever_further_apart_and_heed_retry_after(s
     nudge = await serve(slots=3, max_attempts=50, retry_backoff="1ms")
     for _ in range(20):
         await nudge.submit("/job")
-    await nudge.status_becomes(held(True))
+    await nudge.status_becomes(circuit_is_open(True))
     await eventually(lambda: len(times) > 8 and times[-1] - times[-2] > 0.39)
     asked["retry_after"], count = 3, len(times)
     await eventually(lambda: len(times) == count + 2)
@@ -72,7 +72,7 @@ async def test_requests_that_are_the_cause_end_and_let_good_ones_by(
     backend.handler = lambda call: call.respond(503 if "bad" in call.target else 200)
     nudge = await serve(store=store, retry_backoff="10ms", max_attempts=2, outage_grace="500ms")
     bad = [await nudge.submit(bad_path) for _ in range(6)]
-    await nudge.status_becomes(held(True))
+    await nudge.status_becomes(circuit_is_open(True))
     assert (await nudge.proxy.get("/same")).status_code == 200
     assert (await nudge.ended(await nudge.submit("/same")))["state"] == "succeeded"
     for job in bad:
@@ -80,14 +80,14 @@ async def test_requests_that_are_the_cause_end_and_let_good_ones_by(
         assert (ended["state"], ended["attempts"]) == ("failed", 2)
 
 
-async def test_one_job_that_fails_again_and_again_holds_nothing(serve, backend):
+async def test_one_job_that_fails_again_and_again_opens_no_circuit(serve, backend):
     backend.handler = lambda call: call.respond(503)
     nudge = await serve(retry_backoff="1ms")
     assert (await nudge.ended(await nudge.submit("/", max_attempts=8)))["attempts"] == 8
-    assert held(False)(await nudge.status())
+    assert circuit_is_open(False)(await nudge.status())
 
 
-async def test_a_hold_that_changes_while_redis_answers_strands_nobody(
+async def test_a_circuit_that_changes_while_redis_replies_strands_nobody(
     serve, backend, redis, cleanup
 ):
     network = await cleanup.enter_async_context(Network(redis.port))
@@ -102,11 +102,13 @@ async def test_a_hold_that_changes_while_redis_answers_strands_nobody(
         0.3  # so the probe is chosen before Redis has confirmed that the circuit is open
     )
     last_straw.respond(503)
-    await nudge.status_becomes(held(True))
+    await nudge.status_becomes(circuit_is_open(True))
     assert await good.status() == 200
 
 
-async def test_a_hold_that_never_stops_changing_leaves_room_for_heartbeats(serve, redis, cleanup):
+async def test_a_circuit_that_never_stops_changing_leaves_room_for_heartbeats(
+    serve, redis, cleanup
+):
     network = await cleanup.enter_async_context(Network(redis.port))
     nudge = await serve(store=network.url)
     dispatcher, network.delay = nudge.scheduler.core.dispatcher, 0.2
@@ -134,7 +136,7 @@ async def test_a_job_that_must_wait_for_redis_does_not_remain_the_probe(
     network.cut()
     await eventually(lambda: not nudge.scheduler.core.dispatcher.allocator.replica.connected)
     last_straw.respond(503)
-    await nudge.status_becomes(held(True))
+    await nudge.status_becomes(circuit_is_open(True))
     assert await (await nudge.get("/good")).status() == 200
     network.up = True
     await eventually(lambda: "/job" in backend.targets)

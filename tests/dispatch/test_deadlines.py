@@ -57,7 +57,7 @@ async def test_where_a_deadline_comes_from(serve, backend, settings, header, yie
     assert (await nudge.metrics())["nudge_malformed_hints_total"] == header.endswith("soon")
 
 
-async def test_refusing_the_late_as_soon_as_we_know(serve, backend, store):
+async def test_rejecting_late_requests_as_soon_as_we_know(serve, backend, store):
     nudge = await serve(store=store, late="refuse", deadline="100s", queue_timeout="1h")
     await nudge.status_becomes(lambda status: status["deadline"] == 100)
     assert await (await nudge.get("/hopeless", **HOPELESS)).status() == 503

@@ -43,7 +43,7 @@ async def test_a_large_request_already_in_service_is_not_a_swap(serve, backend):
     assert (await nudge.metrics())["nudge_swaps_total"] == 0
 
 
-async def test_a_request_that_has_become_late_yields(serve, backend):
+async def test_a_request_that_has_become_late_is_demoted(serve, backend):
     nudge = await serve(policy="boost", gamma=1, max_boost="1ms", demote_after="30s")
     await nudge.get("/hold")
     holder = await backend.held()

@@ -45,7 +45,7 @@ async def test_a_flood_does_not_hold_up_another_tenant_and_no_name_gets_out(
     assert "-key" not in kept
 
 
-async def test_in_a_full_queue_the_tenant_with_the_most_loses_a_place_but_never_a_job(
+async def test_in_a_full_queue_the_tenant_with_the_most_loses_a_request_but_never_a_job(
     serve, backend, store
 ):
     nudge = await serve(store=store, tenant="header:Authorization", max_queue=5)

@@ -69,7 +69,7 @@ async def test_a_client_that_leaves_while_waiting_never_reaches_the_backend(serv
 
 
 @pytest.mark.parametrize("kind", ["request", "job"])
-async def test_leaving_during_service_keeps_the_slot_until_the_backend_answers(
+async def test_leaving_during_service_keeps_the_slot_until_the_backend_responds(
     serve, backend, kind
 ):
     nudge = await serve()
@@ -116,7 +116,7 @@ async def test_leaving_at_the_very_moment_of_the_grant(serve, backend, iteration
 
 
 @pytest.mark.parametrize("ending", ["reads it all", "half-closes and stalls"])
-async def test_a_buffered_answer_gives_its_budget_back(serve, backend, ending):
+async def test_a_buffered_response_gives_its_budget_back(serve, backend, ending):
     nudge = await serve(response_buffer="32MiB", send_timeout="1s")
     backend.handler = lambda call: call.respond(body=bytes(20_000_000))
     connection, budget = await nudge.get("/"), nudge.scheduler.core.limits.budget

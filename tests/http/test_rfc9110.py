@@ -6,7 +6,7 @@ from email.utils import parsedate_to_datetime
 import pytest
 
 
-async def test_our_own_answers_have_a_date(serve, backend):
+async def test_our_own_responses_have_a_date(serve, backend):
     backend.handler = lambda call: call.reset()
     nudge = await serve(api_token="secret")
     token = {"Authorization": "Bearer secret"}

@@ -17,7 +17,7 @@ NO_LENGTH = b"HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n"
 
 
 @https
-async def test_a_cut_answer_with_no_length_is_not_taken_for_whole(serve, backend):
+async def test_a_cut_response_with_no_length_is_not_taken_for_whole(serve, backend):
     nudge = await serve()
     backend.handler = lambda call: call.send(NO_LENGTH + b"half")
     async with nudge.proxy.stream("GET", "/") as answer:

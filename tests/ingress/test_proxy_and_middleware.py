@@ -59,7 +59,7 @@ async def test_retry_after_is_the_expected_wait(full):
         (["*"], "https://a.test", "*", 429),
     ],
 )
-async def test_who_may_read_a_refusal(full, allowed, origin, expected, preflight):
+async def test_who_may_read_a_rejection(full, allowed, origin, expected, preflight):
     nudge = await full(max_queue=0, cors_origin=allowed)
     answer = await nudge.proxy.get("/", headers={"Origin": origin})
     assert (answer.status_code, answer.headers.get("access-control-allow-origin")) == (

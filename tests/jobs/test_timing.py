@@ -89,7 +89,7 @@ async def test_a_position_follows_the_policy_priorities_and_departures(serve, st
     assert backend.targets[2:] == ["/urgent", "/live", "/small", "/large"]
 
 
-async def test_jobs_beyond_the_survey_have_a_place_and_a_start_too(
+async def test_jobs_beyond_the_survey_have_a_position_and_a_start_too(
     serve, store, backend, monkeypatch
 ):
     for module in (job_queue_control, redis_queue_control):

@@ -49,7 +49,7 @@ async def test_a_client_that_leaves_while_waiting_never_reaches_the_app(wrap, ap
     assert app.paths == ["/hold", "/stays"]
 
 
-async def test_refusals_are_the_proxys_and_come_before_the_body(wrap, app):
+async def test_rejections_are_the_proxys_and_come_before_the_body(wrap, app):
     nudge = await wrap(max_queue=1, queue_timeout="500ms", max_body=10, body_timeout="50ms")
     head = b"POST / HTTP/1.1\r\nHost: h\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n"
     assert await (await nudge.connect(head % 11)).status() == 413

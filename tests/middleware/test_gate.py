@@ -39,7 +39,7 @@ async def test_it_learns_by_name():
     assert [route["route"] for route in gate.status()["estimates"]["routes"]] == ["render"]
 
 
-async def test_refusals():
+async def test_rejections():
     gate = Gate(max_queue=1, queue_timeout="50ms")
     async with gate.slot():
         errors = await asyncio.gather(*(enter(gate, [], "") for _ in "ab"), return_exceptions=True)

@@ -32,7 +32,7 @@ def test_with_nobody_at_risk_the_order_is_the_policys_own(name, seed):
     assert order(with_deadlines, 5, policy) == order([(s, math.inf) for s in sizes], 5, policy)
 
 
-def test_who_cannot_make_it_yields():
+def test_a_request_that_cannot_meet_its_deadline_is_demoted():
     assert order([(1, 3), (1, 9), (1, math.inf)], now=2.5) == [1, 2, 0]
 
 
@@ -41,7 +41,7 @@ def test_the_spread_of_a_size_counts():
     assert order([(2, 3, 0.7), (1, 9)], now=0.5) == [1, 0]
 
 
-def test_the_fewest_and_largest_yield():
+def test_the_fewest_and_largest_are_demoted():
     assert order([(2, 10), (7, 10), (1, 10), (2, 10), (2, 10)]) == [0, 2, 3, 4, 1]
 
 
@@ -53,7 +53,7 @@ def test_a_short_deadline_buys_no_way_past_the_queue(seed):
     assert all(order([*others, (0.1, stated)]).index(30) >= honest for stated in (0.01, 1, 5, 15))
 
 
-def test_the_late_get_a_turn_even_if_the_queue_never_empties():
+def test_late_requests_are_served_even_if_the_queue_never_empties():
     queue, policy = plain_queue(), Policy(parameters=Parameters(max_delay=30))
     queue.push("late", policy.place(Estimate(9), 2), 0)
     for now in range(1, 100):

@@ -68,7 +68,7 @@ def test_one_rush_is_no_evidence_of_harm_and_a_fall_is_not_for_ever():
     assert controller.explain() is None
 
 
-def test_a_reserved_slot_goes_to_the_small_or_to_one_that_has_been_held_long_enough():
+def test_a_reserved_slot_goes_to_the_small_or_to_one_that_has_been_delayed_long_enough():
     policy = Choice("fcfs", x1=1, reserve=1).fit(Traffic(SIZES, 0.8, slots=2, max_delay=30))
     queue = plain_queue()
     for name, size in (("large", 5), ("unknown", math.nan)):

@@ -175,7 +175,7 @@ async def test_each_framing_of_a_response(serve, backend, client, answer):
         assert await connection.rest() == b"hello"
 
 
-async def test_bodiless_answers_keep_their_length_and_the_pipeline_its_order(serve, backend):
+async def test_bodiless_responses_keep_their_length_and_the_pipeline_its_order(serve, backend):
     answers = {
         "/head": b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n",
         "/chunked-head": CHUNKED,

@@ -40,7 +40,7 @@ async def test_without_the_flag_all_of_it_passes_through(serve, backend):
     assert backend.calls[0].headers["prefer"] == "respond-async"
 
 
-async def test_wait_gives_the_backends_own_answer_if_it_comes_in_time(nudge, backend):
+async def test_wait_gives_the_backends_own_response_if_it_comes_in_time(nudge, backend):
     backend.handler = lambda call: call.respond(201, b"made", set_cookie="a=b", location="/made")
     answer = await nudge.proxy.post("/", headers={"Prefer": "respond-async, wait=30"})
     assert (answer.status_code, answer.text, answer.headers["Set-Cookie"]) == (201, "made", "a=b")

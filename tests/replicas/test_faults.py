@@ -83,7 +83,9 @@ async def answered(ask, status):
     return await eventually(once, timeout=60)
 
 
-async def test_a_killed_replicas_slots_and_jobs_are_reclaimed_in_their_places(pair, backend, redis):
+async def test_a_killed_replicas_slots_and_jobs_are_reclaimed_in_their_positions(
+    pair, backend, redis
+):
     doomed, survivor = await pair(redis.url, "--lease=3s")
     running = await doomed.submit("/hold")
     await backend.held()

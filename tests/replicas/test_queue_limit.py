@@ -4,7 +4,7 @@ from tests.support.client import eventually
 from tests.support.redis import Network
 
 
-async def test_a_request_counts_against_the_limit_before_redis_has_answered(
+async def test_a_request_counts_against_the_limit_before_redis_has_replied(
     serve, backend, redis, cleanup
 ):
     network = await cleanup.enter_async_context(Network(redis.port))

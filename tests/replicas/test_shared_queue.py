@@ -43,7 +43,7 @@ async def test_redis_and_the_heap_give_the_same_order(
 ):
     """Random arrivals, cancellations and completions, with a change of policy halfway."""
     for seed in range(8):
-        rng, redis_client = random.Random(seed), RedisClient(redis.url, f"line{seed}")
+        rng, redis_client = random.Random(seed), RedisClient(redis.url, f"queue{seed}")
         cleanup.push_async_callback(redis_client.close)
         heap, serving, large, cursor, slots = (
             plain_queue(),

@@ -116,7 +116,7 @@ def test_traefiks_text_log(read):
     assert trace.routes == ["GET /a", "GET /a"]
 
 
-def test_what_was_understood_and_skipped_is_said(read):
+def test_what_was_understood_and_skipped_is_reported(read):
     notes = read("time_s,service_ms\n0,5\n\n1,oops\n2,-1\n3,4,5\n4,5\n").notes
     assert notes[0].startswith("Read 2 rows of CSV")
     assert "'service_ms' in ms" in notes[0]
@@ -204,7 +204,7 @@ def test_waiting_inside_the_backend_is_taken_off(read, slots):
         ),
     ],
 )
-def test_what_may_mislead_is_said(read, content, warning):
+def test_what_may_mislead_is_reported(read, content, warning):
     assert warning in " ".join(read(content).notes)
 
 
