@@ -14,14 +14,14 @@ from loadgen.backends.synthetic import Backend
 from loadgen.bench.command import bench
 from loadgen.results import missed, summarise, warnings, write_csv
 from loadgen.studies import command as studies
-from loadgen.traffic import JobTarget, ProxyTarget, Shot, fire
+from loadgen.traffic import JobTarget, ProxyTarget, Request, send_traffic
 from nudge_scheduler import loop
 from nudge_scheduler.analytic.simulation.estimates import split_route
 from nudge_scheduler.analytic.workload import Workload, misjudged
 from nudge_scheduler.cli import shell
 from nudge_scheduler.cli.workload_options import (
+    ClientTimeout,
     Noise,
-    Patience,
     Seed,
     finite,
     flag_parser,
@@ -79,7 +79,7 @@ def run(
     paths: Annotated[
         bool, typer.Option("--paths", help="Send each request to its path in the trace.")
     ] = False,
-    patience: Patience = None,
+    patience: ClientTimeout = None,
     deadline: Annotated[
         float | None,
         typer.Option(
@@ -103,31 +103,31 @@ def run(
     count = workload.length(jobs, _USUAL_JOBS)
     arrivals, sizes = (times / speed for times in workload.jobs(count, seed))
     stated = misjudged(sizes, noise, np.random.default_rng([seed, 1]))
-    shots = [
-        Shot(due, size, hint if hints else None, deadline=deadline)
+    requests = [
+        Request(due, size, hint if hints else None, deadline=deadline)
         for due, size, hint in zip(arrivals.tolist(), sizes.tolist(), stated.tolist(), strict=True)
     ]
     if paths:
         if not (workload.trace and workload.trace.routes):
             raise InputError("--paths needs a --trace with a column of paths")
-        for shot, route in zip(shots, workload.trace.routes, strict=False):
+        for request, route in zip(requests, workload.trace.routes, strict=False):
             _, path, query = split_route(route)
-            shot.path = quote(
+            request.path = quote(
                 path.removeprefix("/") + f"?{query}" * bool(query), string.punctuation
             )
     raise_open_file_limit()
     if csv:
-        with shell.file_errors("--csv", csv):  # found out now, not after the run
+        with shell.file_errors("--csv", csv):  # Fail now if the file cannot be written.
             csv.touch()
-    with shell.progress(f"Sending {len(shots):,} requests") as report:
-        loop.run(fire(target, shots, report, patience or math.inf))
+    with shell.progress(f"Sending {len(requests):,} requests") as report:
+        loop.run(send_traffic(target, requests, report, patience or math.inf))
     if csv:
         with shell.file_errors("--csv", csv), csv.open("w", newline="") as file:
-            write_csv(shots, file)
+            write_csv(requests, file)
 
-    summary = summarise(shots)
+    summary = summarise(requests)
     if patience or deadline:
-        summary["missed"] = missed(shots)
+        summary["missed"] = missed(requests)
     for warning in warnings(summary, as_jobs=via == "jobs"):
         shell.warn(warning)
     if as_json:

@@ -1,4 +1,4 @@
-"""Tables printed a row at a time, ready for the docs."""
+"""Prints Markdown tables one row at a time, for pasting into the docs."""
 
 
 def print_row(*cells: object) -> None:

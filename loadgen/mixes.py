@@ -1,15 +1,15 @@
-"""Seeded traffic for the studies."""
+"""Seeded workloads that the benchmarks and studies share."""
 
 from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
 
-from loadgen.traffic import Shot
+from loadgen.traffic import Request
 from nudge_scheduler.analytic import Trace, Workload, read_trace
 from nudge_scheduler.analytic.distributions import Floats
 
-PATIENCE = 0.6  # of the clients that come at twice the capacity
+CLIENT_TIMEOUT = 0.6  # seconds, for the clients of `twice_the_capacity`
 RECORDINGS = "thumbnails-quiet", "thumbnails-noisy", "embeddings-quiet", "embeddings-noisy"
 
 
@@ -26,15 +26,18 @@ def azure(folder: Path, name: str) -> Trace:
     )
 
 
-def twice_the_capacity(jobs: int, seed: int, learnable: bool) -> list[Shot]:
+def twice_the_capacity(jobs: int, seed: int, learnable: bool) -> list[Request]:
     arrivals, sizes = Workload.poisson("hyperexp:mean=40ms", 2, slots=4).jobs(jobs, seed)
     pages = np.ceil(1000 * sizes * np.random.default_rng(seed).lognormal(0, 0.3, jobs))
     rows = zip(arrivals.tolist(), sizes.tolist(), pages.tolist(), strict=True)
-    return [Shot(due, size, None, path=f"?pages={n:.0f}" * learnable) for due, size, n in rows]
+    return [Request(due, size, None, path=f"?pages={n:.0f}" * learnable) for due, size, n in rows]
 
 
 def two_routes(share: float, factor: float, slots: int, jobs: int, seed: int = 0) -> Workload:
-    """At load 0.8. A share of the requests is `factor` times the size; each size is off by 30%."""
+    """Build a workload at load 0.8 in which `share` of the requests are `factor` times larger.
+
+    Each size varies by about 30%.
+    """
     rng = np.random.default_rng(seed)
     large = rng.random(jobs) < share
     sizes = 0.01 * np.where(large, factor, 1) * rng.lognormal(0, 0.3, jobs)

@@ -1,4 +1,4 @@
-"""What a run of traffic showed."""
+"""Summarises a run of traffic, and warns when its figures cannot be trusted."""
 
 import csv
 import dataclasses
@@ -9,31 +9,31 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from loadgen.traffic import Shot
+from loadgen.traffic import Request
 from nudge_scheduler.units import format_duration
 
 _TOLERABLE_LAG = 0.05  # of p99
 
 
-def summarise(shots: Sequence[Shot]) -> dict[str, Any]:
+def summarise(requests: Sequence[Request]) -> dict[str, Any]:
     """Percentiles cover the requests that succeeded; `statuses` shows the rest."""
-    latencies = [shot.latency for shot in shots if shot.ok] or [math.nan]
+    latencies = [request.latency for request in requests if request.ok] or [math.nan]
     p50, p99, p999 = np.quantile(latencies, [0.5, 0.99, 0.999])
     return {
-        "sent": len(shots),
-        "ok": sum(shot.ok for shot in shots),
+        "sent": len(requests),
+        "ok": sum(r.ok for r in requests),
         "mean": float(np.mean(latencies)),
         "p50": float(p50),
         "p99": float(p99),
         "p999": float(p999),
-        "sooner_than_asked": sum(shot.ok and shot.latency < shot.size for shot in shots),
-        "send_lag_p99": float(np.quantile([shot.lag for shot in shots], 0.99)),
-        "statuses": dict(Counter(str(shot.status or "no answer") for shot in shots)),
+        "sooner_than_asked": sum(r.ok and r.latency < r.size for r in requests),
+        "send_lag_p99": float(np.quantile([r.lag for r in requests], 0.99)),
+        "statuses": dict(Counter(str(r.status or "no answer") for r in requests)),
     }
 
 
-def missed(shots: Sequence[Shot]) -> int:
-    return sum(not shot.ok or shot.latency > (shot.deadline or math.inf) for shot in shots)
+def missed(requests: Sequence[Request]) -> int:
+    return sum(not r.ok or r.latency > (r.deadline or math.inf) for r in requests)
 
 
 def warnings(summary: dict[str, Any], as_jobs: bool = False) -> list[str]:
@@ -57,8 +57,8 @@ def warnings(summary: dict[str, Any], as_jobs: bool = False) -> list[str]:
     return found
 
 
-def write_csv(shots: Sequence[Shot], file: TextIO) -> None:
-    """Its first two columns are a trace that can be replayed."""
+def write_csv(requests: Sequence[Request], file: TextIO) -> None:
+    """Write a row for each request. The first two columns form a trace that can be replayed."""
     writer = csv.writer(file)
     writer.writerow(["arrival_s", "size_s", "stated_size_s", "lag_s", "latency_s", "status", "ok"])
-    writer.writerows(dataclasses.astuple(shot)[:7] for shot in shots)
+    writer.writerows(dataclasses.astuple(request)[:7] for request in requests)

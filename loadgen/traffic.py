@@ -1,4 +1,4 @@
-"""Open-loop traffic: each request goes at its appointed time, whatever became of the others."""
+"""Sends open-loop traffic: each request is sent on schedule, without waiting for earlier ones."""
 
 import asyncio
 import json
@@ -22,8 +22,12 @@ _TIMEOUT = 3600.0
 
 
 @dataclass(slots=True)
-class Shot:
-    """One request. Times are seconds; `latency` counts from when it was due, not when it left."""
+class Request:
+    """A request to send and, afterwards, its result.
+
+    Times are in seconds. `latency` counts from when the request was due, so it includes the
+    generator's own `lag`.
+    """
 
     due: float
     size: float
@@ -32,12 +36,14 @@ class Shot:
     latency: float = math.nan
     status: int | None = None
     ok: bool = False
-    path: str = ""  # under the target's
+    path: str = ""  # relative to the target's path
     body: bytes = b""
     deadline: float | None = None
 
 
 class ProxyTarget:
+    """Sends requests to a proxy or a backend as plain HTTP."""
+
     def __init__(self, url: str, token: str | None = None) -> None:
         try:
             parts = urlsplit(check_url(url))
@@ -47,18 +53,18 @@ class ProxyTarget:
         self._path = parts.path or "/"
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
-    def request(self, shot: Shot) -> Outgoing:
-        headers = {"X-Work": f"{shot.size:.9f}"}
-        if shot.stated_size is not None:
-            headers["X-Nudge-Size"] = f"{shot.stated_size:.9f}"
-        if shot.deadline:
-            headers["X-Nudge-Deadline"] = f"{shot.deadline:.6f}"
+    def outgoing(self, request: Request) -> Outgoing:
+        headers = {"X-Work": f"{request.size:.9f}"}
+        if request.stated_size is not None:
+            headers["X-Nudge-Size"] = f"{request.stated_size:.9f}"
+        if request.deadline:
+            headers["X-Nudge-Deadline"] = f"{request.deadline:.6f}"
         return self._outgoing(
-            b"POST" if shot.body else b"GET", self._path + shot.path, headers, shot.body
+            b"POST" if request.body else b"GET", self._path + request.path, headers, request.body
         )
 
-    def succeeded(self, answer: FetchResult) -> bool:
-        return answer.status is not None and answer.status < 400
+    def succeeded(self, result: FetchResult) -> bool:
+        return result.status is not None and result.status < 400
 
     def _outgoing(
         self, method: bytes, path: str, headers: dict[str, str], body: bytes = b""
@@ -71,68 +77,70 @@ class ProxyTarget:
 
 
 class JobTarget(ProxyTarget):
-    def request(self, shot: Shot) -> Outgoing:
+    """Submits each request through the job API, and waits for the job to finish."""
+
+    def outgoing(self, request: Request) -> Outgoing:
         job = {
-            "path": f"/{shot.path}",
-            "headers": {"X-Work": f"{shot.size:.9f}"},
-            "body": shot.body.decode() or None,
-            "size": shot.stated_size,
-            "deadline": shot.deadline,
+            "path": f"/{request.path}",
+            "headers": {"X-Work": f"{request.size:.9f}"},
+            "body": request.body.decode() or None,
+            "size": request.stated_size,
+            "deadline": request.deadline,
         }
         path = f"{self._path.removesuffix('/v1/jobs').rstrip('/')}/v1/jobs?wait={_TIMEOUT}"
         return self._outgoing(b"POST", path, {}, json.dumps(job).encode())
 
-    def succeeded(self, answer: FetchResult) -> bool:
-        return answer.status == 202 and b'"state":"succeeded"' in answer.body
+    def succeeded(self, result: FetchResult) -> bool:
+        return result.status == 202 and b'"state":"succeeded"' in result.body
 
 
-async def fire(
+async def send_traffic(
     target: ProxyTarget,
-    shots: Sequence[Shot],
+    requests: Sequence[Request],
     report: Callable[[float], None] | None = None,
-    patience: float = _TIMEOUT,
+    timeout: float = _TIMEOUT,
 ) -> None:
-    """Sends the shots and fills in what became of each. A client hangs up after `patience`."""
+    """Send the requests and record the result in each. Clients disconnect after `timeout`."""
     try:
         target.origin.give_back(await target.origin.connect())
     except OSError as error:
         raise InputError(f"{target.origin.url} {describe(error)}") from None
     loop, stop = asyncio.get_running_loop(), threading.Event()
-    start, landed = monotonic() + _HEAD_START, 0
+    start, finished = monotonic() + _HEAD_START, 0
     in_flight: set[asyncio.Future[FetchResult]] = set()
 
-    def send(shot: Shot) -> None:
-        shot.lag = monotonic() - start - shot.due
-        answer = fetch(target.origin, target.request(shot), min(patience, _TIMEOUT))
-        in_flight.add(answer)
-        answer.add_done_callback(lambda _: land(shot, answer))
+    def send(request: Request) -> None:
+        request.lag = monotonic() - start - request.due
+        future = fetch(target.origin, target.outgoing(request), min(timeout, _TIMEOUT))
+        in_flight.add(future)
+        future.add_done_callback(lambda _: record_response(request, future))
 
-    def land(shot: Shot, future: asyncio.Future[FetchResult]) -> None:
-        nonlocal landed
+    def record_response(request: Request, future: asyncio.Future[FetchResult]) -> None:
+        nonlocal finished
         in_flight.remove(future)
         if not future.cancelled():
-            answer = future.result()
-            shot.latency = monotonic() - start - shot.due
-            shot.status, shot.ok = answer.status, target.succeeded(answer)
-            landed += 1
+            result = future.result()
+            request.latency = monotonic() - start - request.due
+            request.status, request.ok = result.status, target.succeeded(result)
+            finished += 1
 
-    def keep_time() -> None:
-        # A thread, since the event loop's own timers are good only to a millisecond.
-        for shot in shots:
-            if stop.wait(start + shot.due - monotonic()):
+    def send_on_schedule() -> None:
+        # This runs in a thread, because the event loop's timers have only millisecond precision.
+        for request in requests:
+            if stop.wait(start + request.due - monotonic()):
                 return
-            loop.call_soon_threadsafe(send, shot)
+            loop.call_soon_threadsafe(send, request)
 
-    clock = threading.Thread(target=keep_time)
+    clock = threading.Thread(target=send_on_schedule)
     clock.start()
     try:
-        while landed < len(shots):
+        while finished < len(requests):
             await asyncio.sleep(0.1)
             if report:
-                report(landed / len(shots))
+                report(finished / len(requests))
     finally:
         stop.set()
         clock.join()
-        for answer in in_flight:
-            answer.cancel()
+        for future in in_flight:
+            future.cancel()
         target.origin.close()

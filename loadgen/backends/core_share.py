@@ -1,6 +1,6 @@
-"""Lets several real backends run side by side on one core, each as if on a slower one of its own.
+"""Lets several real backends share one core, as if each had a slower core of its own.
 
-Run in turn, each would meet the machine at another speed, and at load 0.8 that drowns any gain.
+If they ran one after another, changes in the machine's speed would hide any gain at load 0.8.
 """
 
 import contextlib
@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def slowed(factor: float) -> Iterator[None]:
-    """The work within takes this many times its CPU time."""
+    """Sleep after the block, so that it takes `factor` times its CPU time in all."""
     began, used = time.monotonic(), time.process_time()
     yield
     time.sleep(max(began + factor * (time.process_time() - used) - time.monotonic(), 0))

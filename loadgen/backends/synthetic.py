@@ -18,7 +18,7 @@ import httptools
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.units import parse_duration
 
-_FUEL = bytes(16 * 1024)  # over 2 KiB, so that hashing it releases the interpreter's lock
+_HASH_INPUT = bytes(16 * 1024)  # over 2 KiB, so that hashing it releases the interpreter's lock
 _GAPS_KEPT = 100_000
 
 
@@ -29,7 +29,7 @@ def _sleep_until(deadline: float) -> None:
 
 def _burn_until(deadline: float) -> None:
     while time.perf_counter() < deadline:
-        hashlib.sha256(_FUEL)
+        hashlib.sha256(_HASH_INPUT)
 
 
 class _Request:
@@ -65,7 +65,10 @@ class _Reader:
 
 
 class Backend:
-    """Requests past its slots wait. `/_stats` tells what it saw; `/_stats?reset` starts anew."""
+    """An HTTP server that works on `slots` requests at once, while the others wait.
+
+    `/_stats` reports its counters, and `/_stats?reset` also resets them.
+    """
 
     def __init__(self, slots: int, burn: bool = False) -> None:
         self._slots = threading.Semaphore(slots)
@@ -78,9 +81,9 @@ class Backend:
     def serve(self, listener: socket.socket) -> None:
         while True:
             connection, _ = listener.accept()
-            threading.Thread(target=self._converse, args=[connection], daemon=True).start()
+            threading.Thread(target=self._serve_connection, args=[connection], daemon=True).start()
 
-    def _converse(self, connection: socket.socket) -> None:
+    def _serve_connection(self, connection: socket.socket) -> None:
         reader = _Reader()
         errors = OSError, httptools.HttpParserError
         with connection, contextlib.suppress(*errors):
@@ -94,12 +97,12 @@ class Backend:
                     return
                 while reader.complete:
                     request = reader.complete.popleft()
-                    connection.sendall(self._answer(request, arrived))
+                    connection.sendall(self._respond(request, arrived))
                     if not request.keep_alive:
                         return
                     arrived = time.perf_counter()
 
-    def _answer(self, request: _Request, arrived: float) -> bytes:
+    def _respond(self, request: _Request, arrived: float) -> bytes:
         if request.target.startswith(b"/_stats"):
             return _response(request, b"200 OK", self._stats(request.target.endswith(b"?reset")))
         try:

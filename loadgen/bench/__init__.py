@@ -1,1 +1,1 @@
-"""The scheduler beside a real HAProxy. Needs Linux, haproxy, wrk and redis-server."""
+"""Benchmarks of the scheduler against HAProxy. They need Linux, haproxy, wrk and redis-server."""

@@ -13,7 +13,7 @@ def _trivial() -> FastAPI:
     app = FastAPI()
 
     @app.get("/")
-    async def answer() -> dict[str, bool]:
+    async def root() -> dict[str, bool]:
         return {"ok": True}
 
     return app
@@ -25,7 +25,7 @@ wrapped.add_middleware(NudgeMiddleware, slots=64)
 
 @blocking.get("/")
 async def block(request: Request) -> str:
-    """As a handler does that computes, or calls a library that blocks."""
+    """Block the event loop, like a handler that computes or calls a blocking library."""
     time.sleep(float(request.headers.get("x-work", 0)))
     return "ok"
 

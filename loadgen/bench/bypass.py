@@ -1,4 +1,4 @@
-"""What takes no slot: that it waits for nothing, and costs the line nothing."""
+"""Measures requests that take no slot: they should neither wait nor slow the queue down."""
 
 import contextlib
 import http.client
@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from functools import partial
 from urllib.parse import urlsplit
 
-from loadgen.bench.overheads import Sample, ask, gap, in_turns, status_when
+from loadgen.bench.overheads import Sample, alternate, gap, open_request, status_when
 from loadgen.bench.rig import Proxy, RequestsFailed, Rig
 
-_LINE, _SOCKETS = 5000, 2000
+_QUEUE_DEPTH, _SOCKETS = 5000, 2000
 _HANDSHAKE = (
     b"GET /socket HTTP/1.1\r\nHost: bench\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
     b"Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\nSec-WebSocket-Version: 13\r\n\r\n"
@@ -32,12 +32,14 @@ def _time_of_one(proxy: Proxy) -> float:
 
 def bypass(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.backend(8)
-    full, empty = (rig.nudge(backend, 1, "--bypass=/health", f"--max-queue={_LINE}") for _ in "ab")
+    full, empty = (
+        rig.nudge(backend, 1, "--bypass=/health", f"--max-queue={_QUEUE_DEPTH}") for _ in "ab"
+    )
     with contextlib.ExitStack() as connections:
-        for _ in range(1 + _LINE):
-            connections.enter_context(ask(full, "/?work=100"))
-        status_when(full, lambda status: status["queue"]["depth"] == _LINE)
-        times = in_turns(partial(_time_of_one, full), partial(_time_of_one, empty))
+        for _ in range(1 + _QUEUE_DEPTH):
+            connections.enter_context(open_request(full, "/?work=100"))
+        status_when(full, lambda status: status["queue"]["depth"] == _QUEUE_DEPTH)
+        times = alternate(partial(_time_of_one, full), partial(_time_of_one, empty))
     yield Sample("a bypassed request with a full line, to an empty one", "µs", *times)
 
 
@@ -49,9 +51,9 @@ def websockets(rig: Rig, seed: int) -> Iterator[Sample]:
         for _ in range(_SOCKETS):
             connection = connections.enter_context(socket.create_connection(address))
             connection.sendall(_HANDSHAKE)
-            if b" 101 " not in (answer := connection.recv(4096)):
-                raise RequestsFailed(answer)
+            if b" 101 " not in (response := connection.recv(4096)):
+                raise RequestsFailed(response)
         each = (crowded.resident_bytes() - before) / _SOCKETS / 1024
-        gaps = in_turns(*(partial(gap, rig, backend, proxy) for proxy in (crowded, bare)))
+        gaps = alternate(*(partial(gap, rig, backend, proxy) for proxy in (crowded, bare)))
     yield Sample("memory for each of 2,000 idle WebSockets", "KiB", each)
     yield Sample("handoff gap with those open, to without", "µs", *gaps)

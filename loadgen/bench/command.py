@@ -11,14 +11,14 @@ import typer
 from loadgen.bench import bypass, hard_traffic, overheads, real_work, tails, ways_in
 from loadgen.bench.contest import AUTO, CONTENDERS, TUNED, USUAL, Scores
 from loadgen.bench.overheads import Sample
-from loadgen.bench.rig import Missing, RequestsFailed, Rig, cpu_ticks, rig
+from loadgen.bench.rig import RequestsFailed, Rig, Unavailable, cpu_ticks, rig
 from loadgen.markdown import print_headings, print_row
 from nudge_scheduler.analytic import plots
 from nudge_scheduler.cli import shell
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.open_files import raise_open_file_limit
 
-_TOLERABLE_THEFT = 0.1
+_MAX_CPU_STEAL = 0.1
 Measure = Callable[[Rig, int], Iterator[Sample | Scores]]
 _GAINS: dict[str, Measure] = {
     "thumbnails": functools.partial(real_work.real_work, real_work.THUMBNAILS),
@@ -41,7 +41,7 @@ _COSTS: dict[str, Measure] = {
     "workers": ways_in.workers,
 }
 _SHORT = [name for name in _GAINS if name != "embeddings"]  # slow, and a download
-# With exact hints and chosen settings, so only when asked for.
+# These use exact hints and tuned settings, so they run only when named in --only.
 _IDEALS = {f"p99-{mean * 1000:g}ms": functools.partial(tails.tails, mean) for mean in tails.PLANS}
 MEASURES: dict[str, Measure] = {**_GAINS, **_COSTS, **_IDEALS}
 
@@ -77,7 +77,7 @@ def bench(
             for sample in _measure(name, measures[name], seed):
                 samples.setdefault(sample.measure, []).append(sample)
     rows = [_summary(each) for each in samples.values() if isinstance(each[0], Sample)]
-    gains = [_standings(each) for each in samples.values() if isinstance(each[0], Scores)]
+    gains = [_contender_summary(each) for each in samples.values() if isinstance(each[0], Scores)]
     if as_json:
         shell.print_json({"rounds": rounds, "measures": rows, "gains": gains})
     else:
@@ -89,7 +89,7 @@ def bench(
 
 
 def _measure(name: str, measure: Measure, seed: int) -> list[Sample | Scores]:
-    """A round that fails is left out, and does not cost the rest of a long run."""
+    """Run one round of a measure. A failed round is skipped, so that a long run continues."""
     try:
         with rig() as processes:
             before = cpu_ticks()
@@ -97,7 +97,7 @@ def _measure(name: str, measure: Measure, seed: int) -> list[Sample | Scores]:
     except RequestsFailed as error:
         shell.stderr.print(f"round {seed + 1}: {name} is left out, since requests failed: {error}")
         return []
-    except Missing as error:
+    except Unavailable as error:
         shell.stderr.print(f"round {seed + 1}: {name} is left out: {error}")
         return []
     used, stolen = (after - earlier for after, earlier in zip(cpu_ticks(), before, strict=True))
@@ -105,7 +105,7 @@ def _measure(name: str, measure: Measure, seed: int) -> list[Sample | Scores]:
         figures = sample.figures.values() if isinstance(sample, Scores) else sample[2:]
         shown = ", ".join(_figure(each) for each in figures if each is not None)
         shell.stderr.print(f"round {seed + 1}: {sample.measure}: {shown}")
-    if stolen > _TOLERABLE_THEFT * used:
+    if stolen > _MAX_CPU_STEAL * used:
         share = stolen / (used + stolen)
         shell.warn(f"the machine's host withheld {share:.0%} of the CPU time wanted")
     return samples
@@ -130,8 +130,8 @@ def _summary(samples: list[Sample]) -> dict[str, Any]:
     }
 
 
-def _standings(rounds: list[Scores]) -> dict[str, Any]:
-    """The ratio is auto's, to whichever HAProxy did better."""
+def _contender_summary(rounds: list[Scores]) -> dict[str, Any]:
+    """Summarise each contender. The ratio compares `auto` with the better HAProxy."""
     sides = {name: [scores.figures[name] for scores in rounds] for name in CONTENDERS}
     peer = min(sides[USUAL], sides[TUNED], key=statistics.median)
     return {

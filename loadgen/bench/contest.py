@@ -1,4 +1,7 @@
-"""The same traffic behind each contender. A request that is not answered takes for ever."""
+"""Sends the same traffic through several proxies (the contenders), and scores each.
+
+A request that fails counts as having an infinite response time.
+"""
 
 import asyncio
 import math
@@ -9,17 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from loadgen.bench.rig import Proxy, Rig
-from loadgen.traffic import ProxyTarget, Shot, fire
+from loadgen.traffic import ProxyTarget, Request, send_traffic
 from nudge_scheduler import loop
 
 USUAL, TUNED, NUDGE, AUTO = CONTENDERS = "HAProxy", "HAProxy, tuned", "nudge", "auto"
-_STAGGER = 0.0137  # or the contenders would all want the CPU at the very same moments
+# Each contender's traffic is offset by this much, so that they do not compete for the CPU.
+_STAGGER = 0.0137
 
-Runs = dict[str, list[Shot]]
+Runs = dict[str, list[Request]]
 
 
 class Scores(NamedTuple):
-    """Lower is better."""
+    """Each contender's result for one measure. Lower is better."""
 
     measure: str
     unit: str
@@ -34,28 +38,28 @@ def plain_contenders(rig: Rig, backend: Callable[[], str], slots: int) -> dict[s
     }
 
 
-def copies(shots: Sequence[Shot], names: Iterable[str]) -> Runs:
+def copies(requests: Sequence[Request], names: Iterable[str]) -> Runs:
     return {
-        name: [replace(shot, due=shot.due + n * _STAGGER) for shot in shots]
+        name: [replace(r, due=r.due + n * _STAGGER) for r in requests]
         for n, name in enumerate(names)
     }
 
 
 async def send(
-    proxies: Mapping[str, Proxy], runs: Runs, patience: float = math.inf, token: str | None = None
+    proxies: Mapping[str, Proxy], runs: Runs, timeout: float = math.inf, token: str | None = None
 ) -> None:
     await asyncio.gather(
         *(
-            fire(ProxyTarget(proxies[name].url, token), runs[name], patience=patience)
+            send_traffic(ProxyTarget(proxies[name].url, token), runs[name], timeout=timeout)
             for name in runs
         )
     )
 
 
 def side_by_side(
-    proxies: Mapping[str, Proxy], shots: Sequence[Shot], patience: float = math.inf
+    proxies: Mapping[str, Proxy], requests: Sequence[Request], timeout: float = math.inf
 ) -> Runs:
-    loop.run(send(proxies, runs := copies(shots, proxies), patience))
+    loop.run(send(proxies, runs := copies(requests, proxies), timeout))
     return runs
 
 
@@ -67,12 +71,12 @@ def times(label: str, runs: Runs, *figures: str) -> Iterable[Scores]:
 
 
 def misses(label: str, runs: Runs) -> Scores:
-    shares = {name: 100 * sum(not s.ok for s in shots) / len(shots) for name, shots in runs.items()}
+    shares = {name: 100 * sum(not s.ok for s in run) / len(run) for name, run in runs.items()}
     return Scores(f"{label}: missed", "%", _best(shares))
 
 
-def _time(shots: Sequence[Shot], figure: str) -> float:
-    latencies = np.sort([shot.latency if shot.ok else math.inf for shot in shots])
+def _time(requests: Sequence[Request], figure: str) -> float:
+    latencies = np.sort([request.latency if request.ok else math.inf for request in requests])
     if figure == "mean":
         return float(latencies.mean())
     return float(latencies[math.ceil(float(figure[1:]) / 100 * len(latencies)) - 1])

@@ -1,4 +1,7 @@
-"""Traffic that a plain queue bears badly. Its backends sleep, so contenders run side by side."""
+"""Benchmarks with traffic that FCFS handles badly.
+
+The backends only sleep, so all contenders can run at the same time.
+"""
 
 import asyncio
 import os
@@ -10,15 +13,15 @@ import numpy as np
 from loadgen import mixes
 from loadgen.bench import contest
 from loadgen.bench.contest import AUTO, TUNED, Scores
-from loadgen.bench.rig import Missing, Proxy, Rig
-from loadgen.mixes import PATIENCE, azure, twice_the_capacity
-from loadgen.traffic import Shot
+from loadgen.bench.rig import Proxy, Rig, Unavailable
+from loadgen.mixes import CLIENT_TIMEOUT, azure, twice_the_capacity
+from loadgen.traffic import Request
 from nudge_scheduler import loop
 from nudge_scheduler.analytic import Choice, Workload, simulate
 
 _SLOTS = 4
 _EXPORT = "{ path_beg /export }"
-_FASTER = 200  # than the trace, which then takes under two minutes
+_FASTER = 200  # The trace is sped up by this factor, to take under two minutes.
 _BY_CALLER = """
     stick-table type string size 1k store conn_cur
     http-request track-sc0 req.hdr(authorization)
@@ -31,30 +34,35 @@ def exports(rig: Rig, seed: int) -> Iterator[Scores]:
     trace = mixes.two_routes(0.005, 200, _SLOTS, 15_000, seed).trace
     assert trace and trace.routes
     rows = zip(trace.arrivals.tolist(), trace.sizes.tolist(), trace.routes, strict=True)
-    shots = [Shot(due, size, None, path=route.removeprefix("GET /")) for due, size, route in rows]
+    requests = [
+        Request(due, size, None, path=route.removeprefix("GET /")) for due, size, route in rows
+    ]
     proxies = contest.plain_contenders(rig, lambda: rig.backend(_SLOTS), _SLOTS)
-    # A reserve, made of two queues: exports first pass one that lets only three through.
+    # HAProxy imitates a slot reserve with two queues: exports first pass one that admits three at
+    # once.
     last = f"http-request set-priority-class int(1) if {_EXPORT}"
     pool = rig.haproxy(rig.backend(_SLOTS), _SLOTS, last).url
     gate = f"server gate {pool.removeprefix('http://')} maxconn {_SLOTS - 1} weight 0"
     proxies[TUNED] = rig.haproxy(pool, 900, f"use-server gate if {_EXPORT}\n{gate}")
-    yield from contest.times("rare exports", contest.side_by_side(proxies, shots), "p99", "p99.9")
+    yield from contest.times(
+        "rare exports", contest.side_by_side(proxies, requests), "p99", "p99.9"
+    )
 
 
 def llm(rig: Rig, seed: int) -> Iterator[Scores]:
-    """The Azure conversation trace at load 0.8. Clients hang up at FCFS's p90."""
+    """Replay the Azure conversation trace at load 0.8. Clients disconnect at FCFS's p90."""
     if not (folder := os.environ.get("AZURE_TRACES")):
-        raise Missing("AZURE_TRACES does not name a folder with the traces")
+        raise Unavailable("AZURE_TRACES does not name a folder with the traces")
     workload = Workload.replay(azure(Path(folder), "conv"), 0.8, _SLOTS)
     assert workload.trace and workload.trace.features is not None
     deadline = simulate(workload, Choice("fcfs")).fcfs("p90").value / _FASTER
     rows = np.column_stack([workload.trace.arrivals, workload.trace.sizes, workload.trace.features])
-    shots = [
-        Shot(due / _FASTER, size / _FASTER, None, path=f"?prompt_length={n:.0f}")
+    requests = [
+        Request(due / _FASTER, size / _FASTER, None, path=f"?prompt_length={n:.0f}")
         for due, size, n in rows.tolist()
     ]
     proxies = _with_queue_timeouts(rig, *(deadline * share for share in (0.4, 0.65)))
-    yield contest.misses("LLM trace", contest.side_by_side(proxies, shots, deadline))
+    yield contest.misses("LLM trace", contest.side_by_side(proxies, requests, deadline))
 
 
 def overload(rig: Rig, seed: int) -> Iterator[Scores]:
@@ -63,8 +71,8 @@ def overload(rig: Rig, seed: int) -> Iterator[Scores]:
         ("overload, sizes learnable", True),
     ):
         proxies = _with_queue_timeouts(rig, 0.05, 0.2, 0.4)
-        shots = twice_the_capacity(6000, seed, learnable)
-        yield contest.misses(label, contest.side_by_side(proxies, shots, PATIENCE))
+        requests = twice_the_capacity(6000, seed, learnable)
+        yield contest.misses(label, contest.side_by_side(proxies, requests, CLIENT_TIMEOUT))
 
 
 def _with_queue_timeouts(rig: Rig, *timeouts: float) -> dict[str, Proxy]:
@@ -80,8 +88,8 @@ def flood(rig: Rig, seed: int) -> Iterator[Scores]:
     proxies = contest.plain_contenders(rig, rig.backend, 1)
     proxies[TUNED] = rig.haproxy(rig.backend(), 1, _BY_CALLER)
     proxies["told"] = rig.nudge(rig.backend(), 1, "--policy=auto", "--tenant=header:Authorization")
-    light = contest.copies([Shot(1 + n * 0.11, 0.01, None) for n in range(120)], proxies)
-    heavy = contest.copies([Shot(n / 1000, 0.03, None) for n in range(500)], proxies)
+    light = contest.copies([Request(1 + n * 0.11, 0.01, None) for n in range(120)], proxies)
+    heavy = contest.copies([Request(n / 1000, 0.03, None) for n in range(500)], proxies)
 
     async def both() -> None:
         await asyncio.gather(

@@ -1,4 +1,4 @@
-"""What the scheduler itself costs. Each measure runs one round, with both sides in it."""
+"""Measures the scheduler's own overhead. Each function runs one round of a comparison."""
 
 import contextlib
 import signal
@@ -17,51 +17,57 @@ _SECONDS = 2
 _WAITING = 10_000
 _JOB = '{"path": "/"}'
 _CONNECTIONS = 64
-_TURNS = 5
+_REPEATS = 5
 
 
 class Sample(NamedTuple):
+    """One round's result for the scheduler, and for what it is compared with, if anything."""
+
     measure: str
     unit: str
     ours: float
     other: float | None = None
 
 
-def in_turns(*sides: Callable[[], float]) -> list[float]:
-    """Each side's median. Short turns share a noisy machine's moods; the first only warms up."""
-    turns = [[side() for side in sides] for _ in range(1 + _TURNS)]
+def alternate(*sides: Callable[[], float]) -> list[float]:
+    """Run the sides alternately, and return each side's median.
+
+    Alternating exposes them to the same machine noise. The first pass is a warm-up, and is
+    discarded.
+    """
+    turns = [[side() for side in sides] for _ in range(1 + _REPEATS)]
     return [statistics.median(figures) for figures in zip(*turns[1:], strict=True)]
 
 
 def gap(rig: Rig, backend: str, *proxies: Proxy) -> float:
-    """From the end of one request's work to the next one's arrival, with a queue waiting."""
+    """Measure the microseconds from one request's end to the next one's arrival at the backend."""
     read_json(f"{backend}/_stats?reset")
-    rig.hammer([f"{proxy.url}/?work=2ms" for proxy in proxies], 8, 1)
+    rig.run_wrk([f"{proxy.url}/?work=2ms" for proxy in proxies], 8, 1)
     return float(read_json(f"{backend}/_stats")["gap"]) * 1e6
 
 
 def per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "") -> float:
-    """By CPU time, since the other core may not be able to keep HAProxy busy."""
+    """Measure requests per CPU second, because wrk may be unable to saturate HAProxy."""
     before = measured.cpu_seconds()
-    count, _ = rig.hammer(urls, _CONNECTIONS, _SECONDS, body)
+    count, _ = rig.run_wrk(urls, _CONNECTIONS, _SECONDS, body)
     return count / (measured.cpu_seconds() - before)
 
 
 def handoff(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.backend()
     sides = (partial(gap, rig, backend, start(backend)) for start in (rig.nudge, rig.haproxy))
-    yield Sample("handoff gap, to HAProxy's", "µs", *in_turns(*sides))
+    yield Sample("handoff gap, to HAProxy's", "µs", *alternate(*sides))
 
 
 def throughput(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.trivial_backend()
     nudge = rig.nudge(backend, _CONNECTIONS, "--max-queue=1000000", "--respond-async")
     proxies = nudge, rig.haproxy(backend, _CONNECTIONS)
-    rates = in_turns(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
+    rates = alternate(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
     yield Sample("requests a second on one core, to HAProxy's", "/s", *rates)
-    rates = in_turns(
+    rates = alternate(
         partial(_job_rate, rig, nudge, by_prefer=True),
-        lambda: rig.hammer([nudge.url], _CONNECTIONS, _SECONDS)[1],
+        lambda: rig.run_wrk([nudge.url], _CONNECTIONS, _SECONDS)[1],
     )
     yield Sample("durable jobs a second, by Prefer, to our proxied requests", "/s", *rates)
 
@@ -78,15 +84,15 @@ def _gap_and_rate(
     rig: Rig, both: Callable[[str, int], list[Proxy]], label: str
 ) -> Iterator[Sample]:
     backend = rig.backend()
-    gaps = in_turns(*(partial(gap, rig, backend, proxy) for proxy in both(backend, 1)))
+    gaps = alternate(*(partial(gap, rig, backend, proxy) for proxy in both(backend, 1)))
     yield Sample(f"handoff gap, {label}", "µs", *gaps)
     proxies = both(rig.trivial_backend(), _CONNECTIONS)
-    rates = in_turns(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
+    rates = alternate(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
     yield Sample(f"requests a second on one core, {label}", "/s", *rates)
 
 
 def against(other: str, rig: Rig, seed: int) -> Iterator[Sample]:
-    """Beside another release, given by the path of its `nudge` command."""
+    """Compare with another release, given the path of its `nudge` command."""
 
     def both(backend: str, slots: int) -> list[Proxy]:
         flag = "--max-queue=1000000"
@@ -94,22 +100,22 @@ def against(other: str, rig: Rig, seed: int) -> Iterator[Sample]:
 
     yield from _gap_and_rate(rig, both, "to the other release's")
     proxies = both(rig.trivial_backend(), _CONNECTIONS)
-    rates = in_turns(*(partial(_job_rate, rig, proxy) for proxy in proxies))
+    rates = alternate(*(partial(_job_rate, rig, proxy) for proxy in proxies))
     yield Sample("durable jobs a second, by the API, to the other release's", "/s", *rates)
 
 
 def _job_rate(rig: Rig, nudge: Proxy, by_prefer: bool = False) -> float:
-    """Submitted and run: any backlog that is left counts against it."""
+    """Measure the jobs submitted and run per second. Jobs that are still queued do not count."""
     url, header = (
         (nudge.url, "Prefer: respond-async") if by_prefer else (f"{nudge.api}/v1/jobs", "")
     )
-    count, rate = rig.hammer([url], _CONNECTIONS, _SECONDS, _JOB, header)
+    count, rate = rig.run_wrk([url], _CONNECTIONS, _SECONDS, _JOB, header)
     left = status_when(nudge)["queue"]["depth"]
     status_when(nudge, lambda status: not status["queue"]["depth"])
     return float(rate * (1 - left / count))
 
 
-def ask(proxy: Proxy, path: str) -> socket.socket:
+def open_request(proxy: Proxy, path: str) -> socket.socket:
     connection = socket.create_connection(("127.0.0.1", urlsplit(proxy.url).port))
     head = f"GET {path} HTTP/1.1\r\nHost: bench\r\nUser-Agent: bench/1.0\r\nAccept: */*\r\n"
     connection.sendall(
@@ -127,32 +133,33 @@ def status_when(proxy: Proxy, ready: Callable[[Any], object] = bool) -> Any:
 def memory(rig: Rig, seed: int) -> Iterator[Sample]:
     nudge = rig.nudge(rig.backend())
     with contextlib.ExitStack() as connections:
-        connections.enter_context(ask(nudge, "/?work=100"))
+        connections.enter_context(open_request(nudge, "/?work=100"))
         status_when(nudge, lambda status: status["slots"]["busy"])
         before = nudge.resident_bytes()
         for _ in range(_WAITING):
-            connections.enter_context(ask(nudge, "/"))
+            connections.enter_context(open_request(nudge, "/"))
         status_when(nudge, lambda status: status["queue"]["depth"] == _WAITING)
         each = (nudge.resident_bytes() - before) / _WAITING / 1024
     yield Sample("memory for each of 10,000 waiting requests", "KiB", each)
 
 
 class _Backlog:
-    """A scheduler with one slot, whose line of jobs is filled and then let go."""
+    """A scheduler with one slot, whose queue is filled with jobs and then drained."""
 
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
-        self._backend = rig.backend(100)  # each request that held the line back keeps a slot
+        # Each request that blocked the queue keeps running, and so keeps a backend slot.
+        self._backend = rig.backend(100)
         self.nudge = rig.nudge(self._backend, 1, "--max-queue=1000000", "--close-abandoned")
 
     def fill(self, depth: int) -> None:
-        """Returns once the line is draining through this depth."""
+        """Fill the queue, release it, and return when it has drained to `depth`."""
         nudge = self.nudge
-        with ask(nudge, "/?work=1000"):
+        with open_request(nudge, "/?work=1000"):
             status_when(nudge, lambda status: status["slots"]["busy"])
             while (short := depth - status_when(nudge)["queue"]["depth"]) > 0:
                 connections = 1 if short < 20_000 else _CONNECTIONS
-                self._rig.hammer([f"{nudge.api}/v1/jobs"], connections, 1, _JOB)
+                self._rig.run_wrk([f"{nudge.api}/v1/jobs"], connections, 1, _JOB)
             start, _ = self._served()
         self._served(start + 1 - short)
 
@@ -173,15 +180,15 @@ def dispatch(rig: Rig, seed: int) -> Iterator[Sample]:
     long_process = long.nudge.child.process
 
     def cost_of_short() -> float:
-        long_process.send_signal(signal.SIGSTOP)  # or its line would drain meanwhile
+        long_process.send_signal(signal.SIGSTOP)  # Otherwise its queue would drain meanwhile.
         short.fill(1500)
         cost = short.cost()
         status_when(short.nudge, lambda status: not status["slots"]["busy"])
         long_process.send_signal(signal.SIGCONT)
         return cost
 
-    long.fill(100_000 + (1 + _TURNS) * 900)
-    costs = in_turns(long.cost, cost_of_short)
+    long.fill(100_000 + (1 + _REPEATS) * 900)
+    costs = alternate(long.cost, cost_of_short)
     long_process.kill()
     yield Sample("a job's dispatch with 100,000 waiting, to 1,000", "µs", *costs)
 
@@ -189,20 +196,20 @@ def dispatch(rig: Rig, seed: int) -> Iterator[Sample]:
 def replicas(rig: Rig, seed: int) -> Iterator[Sample]:
     redis, backend = rig.redis(), rig.backend(8)
 
-    def three(backend: str, slots: int, line: str) -> list[Proxy]:
-        flags = f"--store={redis.url}", f"--redis-prefix={line}", "--max-queue=1000000"
+    def three(backend: str, slots: int, prefix: str) -> list[Proxy]:
+        flags = f"--store={redis.url}", f"--redis-prefix={prefix}", "--max-queue=1000000"
         return [rig.nudge(backend, slots, *flags) for _ in range(3)]
 
     def rate(proxies: list[Proxy]) -> float:
         urls = [f"{proxy.url}/?work=10ms" for proxy in proxies]
-        return rig.hammer(urls, 48 // len(urls), _SECONDS)[1]
+        return rig.run_wrk(urls, 48 // len(urls), _SECONDS)[1]
 
-    rates = in_turns(
+    rates = alternate(
         partial(rate, three(backend, 8, "rate")), partial(rate, [rig.nudge(backend, 8)])
     )
     yield Sample("10 ms requests on 8 slots: three replicas, to one without Redis", "/s", *rates)
     sides = three(backend, 1, "gap"), [rig.nudge(backend)]
-    gaps = in_turns(*(partial(gap, rig, backend, *proxies) for proxies in sides))
+    gaps = alternate(*(partial(gap, rig, backend, *proxies) for proxies in sides))
     yield Sample("handoff gap through Redis, to that without", "µs", *gaps)
     busy = three(rig.trivial_backend(), _CONNECTIONS, "capacity")
     requests = per_cpu_second(rig, redis, [proxy.url for proxy in busy])

@@ -1,4 +1,4 @@
-"""Servers that really compute, on one slot at load 0.8, with the requests of the recordings."""
+"""Benchmarks with backends that do real computation, on one slot at load 0.8."""
 
 import importlib.util
 import json
@@ -15,36 +15,38 @@ import numpy as np
 from loadgen import mixes
 from loadgen.bench import contest
 from loadgen.bench.contest import Scores
-from loadgen.bench.rig import Missing, Rig
+from loadgen.bench.rig import Rig, Unavailable
 from loadgen.bench.tails import p99_with_offsets
-from loadgen.traffic import Shot
+from loadgen.traffic import Request
 from nudge_scheduler.analytic.distributions import Floats
 
-_JOBS, _SAMPLE, _LOAD = 1000, 400, 0.8
+_REQUESTS, _SAMPLE, _LOAD = 1000, 400, 0.8
 _SLOWER_BY = len(contest.CONTENDERS) + 1  # a share of the core for each, and one for the clients
 _WORDS = "the report of last quarter shows that small orders wait behind large ones too often "
 _FACTORS = 0, 1, 2, 4, 8, 16, 32, 64
 
 
 class _Work(NamedTuple):
+    """A real backend, how to build its requests, and how HAProxy can predict their size."""
+
     name: str
     needs: tuple[str, ...]
-    shot: Callable[[dict[str, str], str], Shot]
-    clue: Callable[[dict[str, str], Shot], tuple[str, float]]  # an ACL, and a number
+    request: Callable[[dict[str, str], str], Request]
+    feature: Callable[[dict[str, str], Request], tuple[str, float]]  # an ACL, and a number
     fetch: str  # HAProxy's expression for that number
 
 
-def _texts(query: dict[str, str], path: str) -> Shot:
+def _texts(query: dict[str, str], path: str) -> Request:
     count, longest = int(query["texts"]), int(query["longest"])
     usual = (int(query["chars"]) - longest) // max(count - 1, 1)
     texts = [(_WORDS * (n // len(_WORDS) + 1))[:n] for n in [longest] + [usual] * (count - 1)]
-    return Shot(0, 0, None, path="embed", body=json.dumps({"input": texts}).encode())
+    return Request(0, 0, None, path="embed", body=json.dumps({"input": texts}).encode())
 
 
 THUMBNAILS = _Work(
     "thumbnails",
     ("PIL",),
-    lambda query, path: Shot(0, 0, None, path=path[1:]),
+    lambda query, path: Request(0, 0, None, path=path[1:]),
     lambda q, _: (f"{{ urlp(format) -m str {q['format']} }}", int(q["width"]) * int(q["height"])),
     "urlp_val(height),mul(txn.width)",
 )
@@ -52,38 +54,40 @@ EMBEDDINGS = _Work(
     "embeddings",
     ("onnxruntime", "tokenizers", "huggingface_hub"),
     _texts,
-    lambda _, shot: ("TRUE", len(shot.body)),
+    lambda _, request: ("TRUE", len(request.body)),
     "req.hdr_val(content-length)",
 )
 
 
 def real_work(work: _Work, rig: Rig, seed: int) -> Iterator[Scores]:
     if not all(map(importlib.util.find_spec, work.needs)):
-        raise Missing("it needs `pip install '.[bench]'`")
+        raise Unavailable("it needs `pip install '.[bench]'`")
     trace, rng = mixes.recording(f"{work.name}-quiet").trace, np.random.default_rng(seed)
     assert trace and trace.routes
-    paths = [trace.routes[n] for n in rng.permutation(len(trace.routes))[: _SAMPLE + _JOBS]]
+    paths = [trace.routes[n] for n in rng.permutation(len(trace.routes))[: _SAMPLE + _REQUESTS]]
     queries = [dict(parse_qsl(path.partition("?")[2])) for path in paths]
-    shots = list(map(work.shot, queries, paths))
+    requests = list(map(work.request, queries, paths))
     command = sys.executable, "-P", "-m", f"loadgen.backends.{work.name}", "{port}", str(_SLOWER_BY)
     backends = [rig.beside(*command).url for _ in contest.CONTENDERS]
-    sizes = _sizes(backends, shots[:_SAMPLE])
-    rules = _by_size(work.fetch, list(map(work.clue, queries[:_SAMPLE], shots)), sizes)
-    shots = shots[_SAMPLE:]
-    for shot, due in zip(shots, rng.exponential(sizes.mean() / _LOAD, _JOBS).cumsum(), strict=True):
-        shot.due = due
+    sizes = _sizes(backends, requests[:_SAMPLE])
+    rules = _by_size(work.fetch, list(map(work.feature, queries[:_SAMPLE], requests)), sizes)
+    requests = requests[_SAMPLE:]
+    for request, due in zip(
+        requests, rng.exponential(sizes.mean() / _LOAD, _REQUESTS).cumsum(), strict=True
+    ):
+        request.due = due
     proxies = contest.plain_contenders(rig, backends.pop, 1)
     proxies[contest.TUNED] = rig.haproxy(backends.pop(), 1, rules)
-    yield from contest.times(work.name, contest.side_by_side(proxies, shots), "mean", "p99")
+    yield from contest.times(work.name, contest.side_by_side(proxies, requests), "mean", "p99")
 
 
-def _sizes(backends: list[str], shots: list[Shot]) -> Floats:
-    """With all at work, as they will be. The first few only warm them up."""
-    sizes = np.empty(len(shots))
+def _sizes(backends: list[str], requests: list[Request]) -> Floats:
+    """Time each request while all backends are busy, as in the run. Five warm each one up."""
+    sizes = np.empty(len(requests))
 
     def time_a_share(first: int) -> None:
-        for n in [*range(5), *range(first, len(shots), len(backends))]:
-            size = timed(backends[first], shots[n])
+        for n in [*range(5), *range(first, len(requests), len(backends))]:
+            size = timed(backends[first], requests[n])
             if n % len(backends) == first:
                 sizes[n] = size
 
@@ -92,18 +96,18 @@ def _sizes(backends: list[str], shots: list[Shot]) -> Floats:
     return sizes
 
 
-def timed(url: str, shot: Shot) -> float:
+def timed(url: str, request: Request) -> float:
     opener, start = urllib.request.build_opener(urllib.request.ProxyHandler({})), time.monotonic()
-    with opener.open(f"{url}/{shot.path}", shot.body or None) as answer:
+    with opener.open(f"{url}/{request.path}", request.body or None) as answer:
         answer.read()
     return time.monotonic() - start
 
 
-def _by_size(fetch: str, feature_map: list[tuple[str, float]], sizes: Floats) -> str:
-    """Each request is set back by a multiple of its size, as fitted to the sample."""
-    acls, numbers = (np.array(column) for column in zip(*feature_map, strict=True))
+def _by_size(fetch: str, features: list[tuple[str, float]], sizes: Floats) -> str:
+    """Return HAProxy rules that delay each request by a multiple of its predicted size."""
+    acls, numbers = (np.array(column) for column in zip(*features, strict=True))
     fits = {acl: np.polyfit(numbers[acls == acl], sizes[acls == acl], 1) for acl in set(acls)}
-    guesses = np.array([np.polyval(fits[acl], number) for acl, number in feature_map])
+    guesses = np.array([np.polyval(fits[acl], number) for acl, number in features])
     factor = 1000 * min(_FACTORS, key=lambda factor: _p99(sizes, factor * guesses))
     rules = [
         f"http-request set-priority-offset {fetch},mul({factor * slope * 1e6:.0f}),"

@@ -41,14 +41,16 @@ listen proxy
 
 
 class RequestsFailed(Exception):
-    pass
+    """Some requests of a measurement failed, so its figures are not valid."""
 
 
-class Missing(Exception):
-    """What a measure needs is not to be had here."""
+class Unavailable(Exception):
+    """A program, library or data set that a measure needs is not available."""
 
 
 class Proxy(NamedTuple):
+    """A running server, with its URL and process. `api` is the scheduler's API URL."""
+
     url: str
     child: Child
     api: str = ""
@@ -71,7 +73,7 @@ def program(name: str) -> str:
 
 
 def cpu_ticks() -> tuple[int, int]:
-    """Used so far, and stolen by a virtual machine's host."""
+    """Return the CPU ticks used so far, and those stolen by a virtual machine's host."""
     user, nice, system, _, _, irq, softirq, stolen = map(
         int, Path("/proc/stat").read_text().split()[1:9]
     )
@@ -83,10 +85,12 @@ def _listening(child: Child, port: int) -> Proxy:
         with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
             return Proxy(f"http://127.0.0.1:{port}", child)
         time.sleep(0.02)
-    raise Missing(f"a server did not start:\n{child.output}")
+    raise Unavailable(f"a server did not start:\n{child.output}")
 
 
 class Rig:
+    """Starts the backends, proxies and traffic of one measurement, each pinned to its core."""
+
     def __init__(self, children: Family, cores: Sequence[int]) -> None:
         self._children = children
         self._on_proxy_core = program("taskset"), "-c", cores[0]
@@ -107,7 +111,7 @@ class Rig:
     def nudge(
         self, backend: str, slots: int = 1, *flags: str, command: Sequence[str] = NUDGE
     ) -> Proxy:
-        """With default settings, but for `flags`."""
+        """Start the scheduler, with default settings apart from `flags`."""
         usual = [f"--backend={backend}"] if backend else []
         usual += [f"--slots={slots}", f"--store={self._new_file()}"]
         usual += ["--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0", "--drain-timeout=0"]
@@ -116,11 +120,11 @@ class Rig:
         return Proxy(url, child, api)
 
     def server(self, *command: str) -> Proxy:
-        """Any program that listens on the `{port}` in its command."""
+        """Start a program on the proxies' core. It must listen on the `{port}` in its command."""
         return self.beside(*map(str, self._on_proxy_core), *command)
 
     def beside(self, *command: str) -> Proxy:
-        """The same, on the other core."""
+        """Start a program as `server` does, but on the other core."""
         port = free_port()
         return _listening(self._start(*(word.format(port=port) for word in command)), port)
 
@@ -131,7 +135,7 @@ class Rig:
         child.expect("Ready to accept")
         return Proxy(f"redis://127.0.0.1:{port}", child)
 
-    def hammer(
+    def run_wrk(
         self, urls: Sequence[str], connections: int, seconds: int, body: str = "", header: str = ""
     ) -> tuple[int, float]:
         """Closed-loop traffic from wrk. Returns the successes, and how many that is a second."""

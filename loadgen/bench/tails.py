@@ -1,4 +1,4 @@
-"""Client-side p99 behind us and behind HAProxy: hyperexponential sizes, load 0.8, one slot."""
+"""Compares p99 behind the scheduler and HAProxy: hyperexponential sizes, load 0.8, one slot."""
 
 import asyncio
 import functools
@@ -9,15 +9,15 @@ import numpy as np
 
 from loadgen.bench.overheads import Sample
 from loadgen.bench.rig import Proxy, RequestsFailed, Rig
-from loadgen.traffic import ProxyTarget, Shot, fire
+from loadgen.traffic import ProxyTarget, Request, send_traffic
 from nudge_scheduler import loop
 from nudge_scheduler.analytic import Workload, tune
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.extras import require
 
 _LOAD = 0.8
-# p99 needs many jobs, and long jobs come slowly, so copies run side by side: for each mean size,
-# the copies of each contender and the jobs for each copy. Short jobs leave no CPU for that.
+# For each mean size: the copies of each contender, and the requests for each copy. A p99 needs many
+# requests and large ones arrive slowly, so copies run in parallel. Small ones leave no CPU for it.
 PLANS = {0.05: (6, 1500), 0.01: (2, 4000), 0.002: (1, 3000)}
 
 
@@ -66,25 +66,25 @@ def _contenders(rig: Rig, mean: float) -> dict[str, Callable[[str], Proxy]]:
 def tails(mean: float, rig: Rig, seed: int) -> Iterator[Sample]:
     copies, jobs = PLANS[mean]
     workload = Workload.poisson(f"hyperexp:mean={mean}", _LOAD)
-    lanes: list[tuple[str, ProxyTarget, list[Shot]]] = []
+    runs: list[tuple[str, ProxyTarget, list[Request]]] = []
     for name, start in _contenders(rig, mean).items():
         for copy in range(copies):
             arrivals, sizes = workload.jobs(jobs, seed=1000 + seed * copies + copy)
             # Staggered, or the contenders would all want the CPU at the very same moments.
-            due = arrivals + len(lanes) * 0.0137
-            shots = list(map(Shot, due.tolist(), sizes.tolist(), sizes.tolist()))
-            lanes.append((name, ProxyTarget(start(rig.backend()).url), shots))
+            due = arrivals + len(runs) * 0.0137
+            requests = list(map(Request, due.tolist(), sizes.tolist(), sizes.tolist()))
+            runs.append((name, ProxyTarget(start(rig.backend()).url), requests))
 
     async def send() -> None:
-        for batch in [lanes] if copies > 1 else [[lane] for lane in lanes]:
-            await asyncio.gather(*(fire(target, shots) for _, target, shots in batch))
+        for batch in [runs] if copies > 1 else [[run] for run in runs]:
+            await asyncio.gather(*(send_traffic(target, requests) for _, target, requests in batch))
 
     loop.run(send())
-    if failed := {(name, shot.status) for name, _, shots in lanes for shot in shots if not shot.ok}:
+    if failed := {(name, r.status) for name, _, run in runs for r in run if not r.ok}:
         raise RequestsFailed(failed)
 
     def p99(contender: str) -> float:
-        times = [shot.latency for name, _, shots in lanes if name == contender for shot in shots]
+        times = [r.latency for name, _, run in runs if name == contender for r in run]
         return float(np.quantile(times, 0.99)) * 1000
 
     for ours, theirs in (

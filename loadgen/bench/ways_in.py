@@ -1,27 +1,26 @@
-"""The middleware and `--app`, each beside what one would run without it."""
+"""Compares the middleware with a bare app, and `--app` with uvicorn and gunicorn."""
 
-import asyncio
 import sys
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from loadgen.bench.overheads import Sample, in_turns, per_cpu_second
+from loadgen.bench import contest
+from loadgen.bench.overheads import Sample, alternate, per_cpu_second
 from loadgen.bench.rig import RequestsFailed, Rig
-from loadgen.traffic import ProxyTarget, Shot, fire
-from nudge_scheduler import loop
+from loadgen.traffic import Request
 from nudge_scheduler.analytic import Workload
 
 _APPS = "loadgen.bench.apps"
 _UVICORN = sys.executable, "-P", "-m", "uvicorn", "--no-access-log", "--port={port}"
 _GUNICORN = sys.executable, "-P", "-m", "gunicorn", "--bind=127.0.0.1:{port}"
-_WORKERS, _MEAN, _LOAD, _JOBS = 4, 0.04, 0.7, 3000
+_WORKERS, _MEAN, _LOAD, _REQUESTS = 4, 0.04, 0.7, 3000
 
 
 def middleware(rig: Rig, seed: int) -> Iterator[Sample]:
     servers = [rig.server(*_UVICORN, f"{_APPS}:{name}") for name in ("wrapped", "bare")]
-    rates = in_turns(*(partial(per_cpu_second, rig, each, [each.url]) for each in servers))
+    rates = alternate(*(partial(per_cpu_second, rig, each, [each.url]) for each in servers))
     wrapped, bare = (1e6 / rate for rate in rates)
     yield Sample("CPU time that the middleware adds, to a bare route's", "µs", wrapped - bare, bare)
 
@@ -37,24 +36,15 @@ def workers(rig: Rig, seed: int) -> Iterator[Sample]:
     }
     servers["ours"].child.expect(rf"(?s)(is ready, as process.*){{{_WORKERS}}}")
     servers["uvicorn --workers"].child.expect(rf"(?s)(startup complete.*){{{_WORKERS}}}")
-    for server in servers.values():  # which waits for any worker that is still loading
-        rig.hammer([server.url], _WORKERS, 1)
+    for server in servers.values():  # This waits for any worker that is still loading.
+        rig.run_wrk([server.url], _WORKERS, 1)
     workload = Workload.poisson(f"hyperexp:mean={_MEAN}", _LOAD, slots=_WORKERS)
-    arrivals, sizes = workload.jobs(_JOBS, seed=2000 + seed)
-    lanes = {
-        name: [
-            Shot(due + n * 0.0137, size, None) for due, size in zip(arrivals, sizes, strict=True)
-        ]
-        for n, name in enumerate(servers)
-    }
-
-    async def send() -> None:
-        await asyncio.gather(*(fire(ProxyTarget(servers[n].url), lanes[n]) for n in lanes))
-
-    loop.run(send())
-    if failed := {(name, s.status) for name, shots in lanes.items() for s in shots if not s.ok}:
+    arrivals, sizes = workload.jobs(_REQUESTS, seed=2000 + seed)
+    requests = [Request(due, size, None) for due, size in zip(arrivals, sizes, strict=True)]
+    runs = contest.side_by_side(servers, requests)
+    if failed := {(name, s.status) for name, run in runs.items() for s in run if not s.ok}:
         raise RequestsFailed(failed)
-    p99 = {n: 1000 * float(np.quantile([s.latency for s in lanes[n]], 0.99)) for n in lanes}
+    p99 = {n: 1000 * float(np.quantile([s.latency for s in runs[n]], 0.99)) for n in runs}
     ours = p99.pop("ours")
     for name, theirs in p99.items():
         yield Sample(f"p99 with --app and 4 workers, to {name}", "ms", ours, theirs)

@@ -15,7 +15,7 @@ from loadgen import mixes
 from loadgen.bench.real_work import timed
 from loadgen.bench.rig import Rig, rig
 from loadgen.markdown import print_headings, print_row
-from loadgen.traffic import ProxyTarget, Shot, fire
+from loadgen.traffic import ProxyTarget, Request, send_traffic
 from nudge_scheduler import loop
 from nudge_scheduler.analytic import Choice, Trace, Workload, simulate
 from nudge_scheduler.analytic.distributions import Floats
@@ -78,32 +78,32 @@ def live(
     trace = mixes.recording(recording).trace
     assert trace and trace.routes
     rows = zip(trace.arrivals.tolist(), trace.sizes.tolist(), trace.routes, strict=True)
-    shots = [Shot(due, size, None, path=route[1:]) for due, size, route in rows]
+    requests = [Request(due, size, None, path=route[1:]) for due, size, route in rows]
     with rig() as processes, tempfile.TemporaryDirectory() as folder:
-        backend = _thumbnails(processes, shots) if pillow else processes.backend()
+        backend = _thumbnails(processes, requests) if pillow else processes.backend()
         log = Path(folder, "log")
         nudge = processes.nudge(backend, 1, f"--policy={policy}", f"--request-log={log}")
-        loop.run(fire(ProxyTarget(nudge.url), shots))
+        loop.run(send_traffic(ProxyTarget(nudge.url), requests))
         time.sleep(1)  # for the log and the shadow
         recent = read_json(f"{nudge.api}/v1/status")["recent"]
         entries = sorted(map(json.loads, log.read_text().splitlines()), key=itemgetter("arrival"))
-    print_headings(f"{sum(shot.ok for shot in shots)} of {len(shots)} answered", *_FIGURES)
+    print_headings(f"{sum(each.ok for each in requests)} of {len(requests)} answered", *_FIGURES)
     shadowed = [recent["response"][name] / recent["fcfs"][name] for name in recent["fcfs"]]
     _print("live, to the shadow", ratios=np.array(shadowed))
-    replayed = _as_workload(entries, [shot.path for shot in shots])
+    replayed = _as_workload(entries, [request.path for request in requests])
     _print(f"simulated (load {replayed.load:.2f})", ratios=_ratios(replayed, policy))
 
 
-def _thumbnails(processes: Rig, shots: list[Shot]) -> str:
-    """Starts the server, and spaces the shots for a load of 0.8 on this machine."""
+def _thumbnails(processes: Rig, requests: list[Request]) -> str:
+    """Start the thumbnail server, and space the requests for load 0.8 on this machine."""
     url = processes.beside(sys.executable, "-P", "-m", "loadgen.backends.thumbnails", "{port}").url
     stretch = (
-        float(np.mean([timed(url, shot) for shot in shots[::5]]))
+        float(np.mean([timed(url, r) for r in requests[::5]]))
         / 0.8
-        / (shots[-1].due / len(shots))
+        / (requests[-1].due / len(requests))
     )
-    for shot in shots:
-        shot.due *= stretch
+    for request in requests:
+        request.due *= stretch
     return url
 
 

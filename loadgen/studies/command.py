@@ -1,4 +1,4 @@
-"""Seeded studies of the policies, behind the figures in the docs."""
+"""`nudge-loadgen study`: registers every study, and defines those of the fixed policies."""
 
 from typing import Any
 

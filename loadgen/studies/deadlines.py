@@ -1,17 +1,16 @@
 """The studies of deadlines: misses on real traces, and overload beside HAProxy."""
 
-import asyncio
 import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from loadgen.bench import contest
 from loadgen.bench.rig import rig
 from loadgen.markdown import print_headings, print_row
-from loadgen.mixes import PATIENCE, azure, twice_the_capacity
+from loadgen.mixes import CLIENT_TIMEOUT, azure, twice_the_capacity
 from loadgen.results import missed
-from loadgen.traffic import ProxyTarget, Shot, fire
 from nudge_scheduler import loop
 from nudge_scheduler.analytic import Choice, Workload, simulate
 from nudge_scheduler.children import read_json
@@ -51,16 +50,10 @@ def overload(jobs: int = 6000, seed: int = 0) -> None:
                 rules = f"option abortonclose\ntimeout queue {timeout}ms"
                 proxies.append(processes.haproxy(processes.backend(_SLOTS), _SLOTS, rules))
             runs = {proxy.url: twice_the_capacity(jobs, seed, learnable) for proxy in proxies}
-            loop.run(_side_by_side(runs))
+            loop.run(contest.send({proxy.url: proxy for proxy in proxies}, runs, CLIENT_TIMEOUT))
             time.sleep(1)  # for the shadow
             counted = read_json(f"{proxies[0].api}/v1/status")["arrivals"]
-        auto, fcfs, *haproxy = (1 - missed(shots) / jobs for shots in runs.values())
+        auto, fcfs, *haproxy = (1 - missed(requests) / jobs for requests in runs.values())
         shares = auto, counted["on_time"] / jobs, counted["fcfs_on_time"] / jobs, fcfs, max(haproxy)
         label = "in the query, to 30%" if learnable else "unknown"
         print_row(label, *(f"{share:.1%}" for share in shares), f"{auto / max(haproxy):.2f}")
-
-
-async def _side_by_side(runs: dict[str, list[Shot]]) -> None:
-    await asyncio.gather(
-        *(fire(ProxyTarget(url), shots, patience=PATIENCE) for url, shots in runs.items())
-    )

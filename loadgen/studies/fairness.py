@@ -13,7 +13,7 @@ from loadgen.bench.rig import Proxy, rig
 from loadgen.markdown import print_headings, print_row
 from loadgen.mixes import azure
 from loadgen.studies.deadlines import Traces
-from loadgen.traffic import ProxyTarget, Shot, fire
+from loadgen.traffic import ProxyTarget, Request, send_traffic
 from nudge_scheduler import loop
 from nudge_scheduler.analytic import Choice, Workload, simulate
 from nudge_scheduler.clock import LoopClock
@@ -31,7 +31,7 @@ from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.units import format_duration
 
-_FLOOD, _ITS_SIZE, _LIGHT_SIZE = 1000, 0.03, 0.01
+_FLOOD_COUNT, _FLOOD_SIZE, _LIGHT_SIZE = 1000, 0.03, 0.01
 
 
 def fairness(folder: Traces) -> None:
@@ -59,19 +59,19 @@ def flood() -> None:
             backend, flags = processes.backend(), ["--tenant=header:Authorization"]
             flags += [f"--store={processes.redis().url}"] * (count > 1)
             replicas = [processes.nudge(backend, 1, *flags) for _ in range(count)]
-            alone, beside = (loop.run(_light_p99(replicas, size)) for size in (0, _FLOOD))
-        more = f"{(beside - alone) / _ITS_SIZE:.1f}"
+            alone, beside = (loop.run(_light_p99(replicas, size)) for size in (0, _FLOOD_COUNT))
+        more = f"{(beside - alone) / _FLOOD_SIZE:.1f}"
         print_row(count, format_duration(alone), format_duration(beside), more)
 
 
-async def _light_p99(replicas: list[Proxy], flood_size: int) -> float:
-    light = [Shot(1 + n * 0.11, _LIGHT_SIZE, None) for n in range(250)]
-    runs = [fire(ProxyTarget(replicas[-1].url, "light"), light)]
+async def _light_p99(replicas: list[Proxy], flood_count: int) -> float:
+    light = [Request(1 + n * 0.11, _LIGHT_SIZE, None) for n in range(250)]
+    runs = [send_traffic(ProxyTarget(replicas[-1].url, "light"), light)]
     for replica in replicas:
-        shots = [Shot(0, _ITS_SIZE, None) for _ in range(flood_size // len(replicas))]
-        runs.append(fire(ProxyTarget(replica.url, "flood"), shots))
+        requests = [Request(0, _FLOOD_SIZE, None) for _ in range(flood_count // len(replicas))]
+        runs.append(send_traffic(ProxyTarget(replica.url, "flood"), requests))
     await asyncio.gather(*runs)
-    return float(np.quantile([shot.latency if shot.ok else math.inf for shot in light], 0.99))
+    return float(np.quantile([r.latency if r.ok else math.inf for r in light], 0.99))
 
 
 def dispatch() -> None:
@@ -81,12 +81,12 @@ def dispatch() -> None:
         ("100,000 with deadlines waiting, to 1,000", (100_000, 0), (1000, 0)),
         ("10,000 tenants waiting, to one with as many", (10_000, 10_000), (10_000, 1)),
     ):
-        turns = [[loop.run(_cost(*side)) for side in sides] for _ in range(5)]
-        ours, other = map(statistics.median, zip(*turns, strict=True))
+        repeats = [[loop.run(_cost(*side)) for side in sides] for _ in range(5)]
+        ours, other = map(statistics.median, zip(*repeats, strict=True))
         print_row(label, f"{ours * 1e6:.1f} µs", f"{other * 1e6:.1f} µs", f"{ours / other:.2f}")
 
 
-async def _cost(waiting: int, tenants: int, turns: int = 20_000) -> float:
+async def _cost(waiting: int, tenants: int, repeats: int = 20_000) -> float:
     clock, pool, rng = LoopClock(), Pool(lambda slots: None), random.Random(0)
     pool.set_backends([Backend("one", slots=1)])
     reports = Reports(clock, lambda outcome: None, [], [])
@@ -98,13 +98,13 @@ async def _cost(waiting: int, tenants: int, turns: int = 20_000) -> float:
         if share:
             record.share = share
         else:
-            record.deadline = waiting * 0.9  # so that some must yield
+            record.deadline = waiting * 0.9  # Some requests will then be demoted.
         dispatcher.submit(Permit(record))
 
     for number in range(waiting):
         arrive(Share(tenant=str(number % tenants)) if tenants else None)
     start = time.perf_counter()
-    for _ in range(turns):
+    for _ in range(repeats):
         dispatcher.end(ticket := next(iter(dispatcher.running)), OK)
         arrive(ticket.record.share if tenants else None)
-    return (time.perf_counter() - start) / turns
+    return (time.perf_counter() - start) / repeats

@@ -1,6 +1,6 @@
-"""Workloads, and what queueing theory and simulation say of them.
+"""Offline analysis: predicts by queueing theory or simulation how a policy serves a workload.
 
-The names here are public.
+The names in `__all__` are public API.
 """
 
 from nudge_scheduler.analytic.analysis import Analysis, analyze

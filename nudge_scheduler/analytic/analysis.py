@@ -1,4 +1,7 @@
-"""What Nudge does to a workload at given thresholds: by theory where it holds, else simulated."""
+"""Compares Nudge with FCFS at given thresholds, for `nudge analyze`.
+
+Results are computed where the paper's model fits the workload, and simulated elsewhere.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -23,14 +26,17 @@ from nudge_scheduler.learning.target import HEADLINE, MIN_TAIL_SAMPLES, Target
 Basis = Literal["proved", "computed", "simulated"]
 Figures = dict[str, float]  # mean, p50, p99 and p999, in the sizes' unit
 
-_WORTH_TELLING = 0.03
+_MEANINGFUL_DIFFERENCE = 0.03
 _CURVE_POINTS = 200
-_CURVE_REACH = 0.9999
+_CURVE_LAST_QUANTILE = 0.9999
 
 
 @dataclass(frozen=True)
 class TailPoint:
-    """The share of response times over t."""
+    """The share of response times over `t` under each policy.
+
+    `tir` is the tail improvement ratio, 1 - nudge / fcfs.
+    """
 
     t: float
     fcfs: float
@@ -40,7 +46,12 @@ class TailPoint:
 
 @dataclass(frozen=True)
 class Analysis:
-    basis: Basis  # of the verdict; the figures are simulated if it is, and else computed
+    """The result of `analyze`.
+
+    The optional fields describe the far tail, and are None where theory does not give it.
+    """
+
+    basis: Basis  # How the verdict was reached. A "proved" verdict has computed figures.
     verdict: str
     thresholds: Thresholds
     fcfs: Figures
@@ -66,7 +77,11 @@ def analyze(
     at: Sequence[float] = (),
     progress: Progress | None = None,
 ) -> Analysis:
-    """Without `x1`, the rule of thumb. Without `at`, the tail is given at FCFS's percentiles."""
+    """Compare Nudge with FCFS on a workload.
+
+    `x1` defaults to the rule of thumb. `at` lists the times at which to report the tail, and
+    defaults to FCFS's p50, p99 and p99.9.
+    """
     workload.check_analysable()
     choice = Choice("nudge", x1, x2, x3)
     thresholds = Thresholds(*choice.fit(None if x1 else workload.traffic()).parameters[:3])
@@ -91,10 +106,11 @@ def analyze(
         asym_tir=tir,
         variants=variants(queue, thresholds.x1),
     )
-    return analysis if reason else _judged(analysis, queue, tir)
+    return analysis if reason else _with_theorem_verdict(analysis, queue, tir)
 
 
 def no_theta(queue: Queue) -> str:
+    """Explain to the user why the queue has no decay rate theta*."""
     why = (
         "The sizes are heavy-tailed"
         if queue.sizes.decay == 0
@@ -143,18 +159,19 @@ def simulated_figures(comparison: Comparison) -> tuple[Figures, Figures]:
 
 
 def simulated_point(comparison: Comparison, t: float) -> TailPoint:
-    late = Target("deadline", t)
-    fcfs, policy = comparison.fcfs(late).value, comparison.policy(late).value
+    deadline = Target("deadline", t)
+    fcfs, policy = comparison.fcfs(deadline).value, comparison.policy(deadline).value
     return TailPoint(t, fcfs, policy, 1 - policy / fcfs if fcfs else np.nan)
 
 
 def simulated_curve(comparison: Comparison) -> list[TailPoint]:
-    reach = min(_CURVE_REACH, 1 - MIN_TAIL_SAMPLES / comparison.jobs)
+    reach = min(_CURVE_LAST_QUANTILE, 1 - MIN_TAIL_SAMPLES / comparison.jobs)
     until = comparison.fcfs(Target("percentile", reach)).value
     return [simulated_point(comparison, t) for t in np.linspace(0, until, _CURVE_POINTS).tolist()]
 
 
 def simulated_verdict(comparison: Comparison, target: Target) -> str:
+    """Describe the change in `target`, or how many requests it would take to detect one."""
     if misses := comparison.misses:
         return (
             f"Simulated: {misses['policy']:.1%} of all {comparison.jobs:,} requests are missed, "
@@ -167,10 +184,10 @@ def simulated_verdict(comparison: Comparison, target: Target) -> str:
     if comparison.tells(target):
         return f"Simulated on {jobs:,} jobs: {target} {change(ratio.value)} {interval}."
     margin = min(ratio.high - ratio.value, 1.0)
-    if margin < _WORTH_TELLING and jobs >= jobs_to_show(target):
+    if margin < _MEANINGFUL_DIFFERENCE and jobs >= jobs_to_show(target):
         return f"Simulated on {jobs:,} jobs: {target} is much the same as under FCFS {interval}."
-    # A margin shrinks with the root of the count. So does a difference that was only chance.
-    sought = min(max(abs(1 - ratio.value), _WORTH_TELLING), 0.2)
+    # The margin of error shrinks with the square root of the request count.
+    sought = min(max(abs(1 - ratio.value), _MEANINGFUL_DIFFERENCE), 0.2)
     needed = max(jobs * (2 * margin / sought) ** 2, 2 * jobs, 2 * jobs_to_show(target))
     return (
         f"This is too short to tell what happens to {target}: {jobs:,} requests were judged, and "
@@ -201,7 +218,7 @@ def _simulated(
     )
 
 
-def _judged(analysis: Analysis, queue: Queue, tir: float) -> Analysis:
+def _with_theorem_verdict(analysis: Analysis, queue: Queue, tir: float) -> Analysis:
     guarantee = Guarantee(queue)
     conditions = guarantee.conditions(analysis.thresholds)
     proved = conditions.hold and conditions.continuous_class_one

@@ -1,4 +1,4 @@
-"""What analysis, simulation and the load generator need to know of job sizes."""
+"""The two kinds of size distribution that theory, simulation and the load generator accept."""
 
 import math
 from collections.abc import Callable
@@ -14,9 +14,11 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Continuous:
+    """A size distribution that is defined by a density."""
+
     mean: float
     sample: Callable[[np.random.Generator, int], Floats]
-    log_density: Callable[[Floats], Floats]  # asked only inside the support
+    log_density: Callable[[Floats], Floats]  # It is called only inside the support.
     breaks: tuple[float, ...]  # the ends of the support, and the jumps and kinks between
     decay: float = math.inf  # E[exp(g S)] is finite for g below this; 0 for a heavy tail
 
@@ -31,7 +33,7 @@ class Continuous:
 
 
 class Empirical:
-    """Observed sizes, each as likely as another."""
+    """A distribution that gives each observed size the same probability."""
 
     decay = math.inf
 

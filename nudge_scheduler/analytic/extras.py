@@ -1,4 +1,4 @@
-"""The libraries that only some commands need."""
+"""Checks for optional dependencies, so that a missing one gives installation advice."""
 
 import importlib.util
 

@@ -1,4 +1,4 @@
-"""The named distributions. Defaults are the paper's, with a mean of 1."""
+"""The named size distributions of `--dist`. The defaults are the paper's, with a mean of 1."""
 
 import difflib
 import inspect
@@ -12,13 +12,13 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.units import parse_duration
 
 
-def _need(condition: bool, requirement: str) -> None:
+def _require(condition: bool, requirement: str) -> None:
     if not condition:
         raise InputError(requirement)
 
 
 def _mixture(p: float, first: Continuous, second: Continuous) -> Continuous:
-    _need(0 < p < 1, "p must be between 0 and 1")
+    _require(0 < p < 1, "p must be between 0 and 1")
 
     def sample(rng: np.random.Generator, count: int) -> Floats:
         return np.where(rng.random(count) < p, first.sample(rng, count), second.sample(rng, count))
@@ -52,7 +52,7 @@ def exponential(mean: float = 1) -> Continuous:
 
 
 def erlang(k: float = 3, mean: float = 1) -> Continuous:
-    _need(k == int(k), "k must be a whole number")
+    _require(k == int(k), "k must be a whole number")
     return gamma(k, mean)
 
 
@@ -65,7 +65,7 @@ def hyperexponential(p: float = 0.8, mean1: float = 0.5, mean2: float = 3) -> Co
 
 
 def uniform(low: float = 0, high: float = 2) -> Continuous:
-    _need(low < high, "low must be less than high")
+    _require(low < high, "low must be less than high")
     return Continuous(
         (low + high) / 2,
         lambda rng, count: rng.uniform(low, high, count),
@@ -115,7 +115,7 @@ def inverse_gaussian(mean: float = 1, shape: float | None = None) -> Continuous:
 
 def triangular(low: float = 0, mode: float | None = None, high: float = 3) -> Continuous:
     peak = low if mode is None else mode
-    _need(low <= peak <= high and low < high, "low, mode and high must be in that order")
+    _require(low <= peak <= high and low < high, "low, mode and high must be in that order")
     corners = sorted({low, peak, high})
     heights = [2 / (high - low) * (corner == peak) for corner in corners]
     return Continuous(
@@ -139,7 +139,7 @@ def lognormal(mean: float = 1, sigma: float = 1) -> Continuous:
 
 
 def pareto(shape: float = 2.5, mean: float = 1) -> Continuous:
-    _need(shape > 1, "shape must be over 1, or the mean is infinite")
+    _require(shape > 1, "shape must be over 1, or the mean is infinite")
     low = mean * (shape - 1) / shape
     return Continuous(
         mean,
@@ -169,14 +169,17 @@ PAPER = (
 FAMILIES: dict[str, Callable[..., Distribution]] = {
     family.__name__: family for family in (*PAPER, deterministic, gamma, lognormal, pareto)
 }
-_SHORT = {"exp": "exponential", "hyperexp": "hyperexponential", "det": "deterministic"}
+_ABBREVIATIONS = {"exp": "exponential", "hyperexp": "hyperexponential", "det": "deterministic"}
 _MAY_BE_ZERO = ("low", "mode")
 
 
 def distribution(spec: str) -> Distribution:
-    """From a spec such as `exp:mean=50ms`. Every family takes `mean`, which sets its scale."""
+    """Build a distribution from a spec such as `exp:mean=50ms`.
+
+    Every family accepts `mean`, which sets its scale.
+    """
     name, _, arguments = spec.strip().lower().partition(":")
-    family = FAMILIES.get(_SHORT.get(name, name).replace("-", "_"))
+    family = FAMILIES.get(_ABBREVIATIONS.get(name, name).replace("-", "_"))
     if family is None:
         near = difflib.get_close_matches(name, FAMILIES, n=1)
         advice = f"did you mean {near[0]}?" if near else f"there are {', '.join(FAMILIES)}"
@@ -195,12 +198,12 @@ def _parameters(arguments: str, known: list[str]) -> dict[str, float]:
     values: dict[str, float] = {}
     for argument in filter(str.strip, arguments.split(",")):
         key, equals, text = (part.strip() for part in argument.partition("="))
-        _need(
+        _require(
             bool(equals) and key in known,
             f"{argument!r} is not NAME=VALUE, with a name from: {', '.join(known)}",
         )
-        _need(key not in values, f"{key} is given twice")
+        _require(key not in values, f"{key} is given twice")
         value = values[key] = parse_duration(text)
         usable = 1e-12 <= value <= 1e12 or (value == 0 and key in _MAY_BE_ZERO)
-        _need(usable, f"{key} must be above 0 (from 1e-12 to 1e12)")
+        _require(usable, f"{key} must be above 0 (from 1e-12 to 1e12)")
     return values

@@ -1,4 +1,4 @@
-"""Pictures of tails and of their improvement."""
+"""Plots response time tails and their improvement, for `--plot` and `nudge figures`."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A workload: when jobs arrive and how large they are."""
+"""Describes the traffic to analyse or simulate: when requests arrive and how large they are."""
 
 import math
 from collections.abc import Iterator
@@ -19,7 +19,10 @@ _LONG_WINDOW = 50
 
 @dataclass(frozen=True)
 class Workload:
-    """Build one with `poisson` or `replay`. `load` is for each slot."""
+    """Arrivals and sizes offered to a number of slots.
+
+    Build one with `poisson` or `replay`. `load` is the utilisation of each slot.
+    """
 
     sizes: Distribution
     load: float
@@ -38,7 +41,7 @@ class Workload:
 
     @classmethod
     def replay(cls, trace: Trace, load: float | None = None, slots: int = 1) -> "Workload":
-        """With a `load`, the trace's arrivals are stretched or squeezed to give it."""
+        """Build a workload from a trace. If `load` is given, arrival times are scaled to match."""
         sizes, span = Empirical(trace.sizes), float(trace.arrivals[-1])
         if span <= 0:
             raise InputError("the trace needs requests that arrive at two or more different times")
@@ -54,13 +57,13 @@ class Workload:
         return self.load * self.slots / self.sizes.mean
 
     def length(self, asked: int | None, usual: int) -> int:
-        """How many jobs to run. A trace is run whole, unless fewer are asked for."""
+        """Return how many requests to run: `asked`, or else the whole trace or `usual`."""
         if self.trace:
             return min(len(self.trace.sizes), asked or len(self.trace.sizes))
         return asked or usual
 
     def traffic(self) -> Traffic:
-        """What a server would learn from it."""
+        """Return the traffic summary that a server would learn from this workload."""
         rng = np.random.default_rng(0)
         sizes = self.trace.sizes if self.trace else self.sizes.sample(rng, _LEARNING_SAMPLE)
         return Traffic(sizes, self.load, self.slots)
@@ -86,7 +89,7 @@ class Workload:
             )
 
     def outside_theory(self) -> str | None:
-        """Why the paper's model does not fit, if it does not."""
+        """Return the reason why the paper's model does not fit, or None if it does."""
         if self.slots > 1:
             return f"The theory is for one slot, and there are {self.slots}."
         if not self.trace:
@@ -106,7 +109,7 @@ class Workload:
         return None
 
     def chunks(self, count: int, seed: int) -> Iterator[tuple[Floats, Floats]]:
-        """Arrival times and sizes, in pieces of bounded length. A trace ends where it ends."""
+        """Yield arrival times and sizes in bounded chunks. A trace may end before `count`."""
         if trace := self.trace:
             arrivals, sizes = trace.arrivals[:count], trace.sizes[:count]
             for start in range(0, len(sizes), _CHUNK):
@@ -125,5 +128,5 @@ class Workload:
 
 
 def misjudged(sizes: Floats, sigma: float, rng: np.random.Generator) -> Floats:
-    """Estimates that are off by a lognormal factor with a median of 1."""
+    """Return size estimates that are wrong by a lognormal factor with a median of 1."""
     return sizes * rng.lognormal(0, sigma, len(sizes)) if sigma else sizes

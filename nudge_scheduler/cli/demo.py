@@ -29,7 +29,7 @@ from nudge_scheduler.units import format_duration
 _MEAN = 0.01
 _LOAD = 0.8
 _SLO = 0.2
-_SHADOW_CATCHES_UP = 0.3
+_SHADOW_DELAY = 0.3
 
 
 def demo(
@@ -43,10 +43,10 @@ def demo(
 ) -> None:
     """Send the same traffic through FCFS, Nudge and auto, and show the result."""
     Choice(policy)
-    jobs, names = round(seconds * _LOAD / _MEAN), list(dict.fromkeys(["fcfs", "nudge", policy]))
+    count, names = round(seconds * _LOAD / _MEAN), list(dict.fromkeys(["fcfs", "nudge", policy]))
     with family() as children:
         trace = Path(children.enter_context(tempfile.TemporaryDirectory()), "reports.csv")
-        trace.write_text(_reports(jobs))
+        trace.write_text(_report_trace(count))
         backends = [children.start(*LOADGEN, "backend", "--listen=127.0.0.1:0") for _ in names]
         schedulers = [
             _serve(children, backend.backend_url(), name, watched=name == policy)
@@ -61,9 +61,9 @@ def demo(
         )
         flags = f"--trace={trace}", "--paths", "--no-hints"
         _watch(
-            [children.start(*LOADGEN, "run", url, *flags) for url, _ in urls.values()], api, jobs
+            [children.start(*LOADGEN, "run", url, *flags) for url, _ in urls.values()], api, count
         )
-        time.sleep(_SHADOW_CATCHES_UP)
+        time.sleep(_SHADOW_DELAY)
         _report({name: read_json(f"{url}/v1/status") for name, (_, url) in urls.items()}, policy)
         stdout.print(f"The status page shows that comparison live: {api}/")
         if keep:
@@ -74,10 +74,10 @@ def demo(
             stdout.print("\nNow stopping. `nudge demo --keep` stays up for you to try.")
 
 
-def _reports(jobs: int) -> str:
-    """A trace. A report takes about a millisecond for each page, give or take a fifth."""
-    arrivals, sizes = Workload.poisson(f"hyperexp:mean={_MEAN}", _LOAD).jobs(jobs, seed=0)
-    pages = np.ceil(1000 * sizes * np.random.default_rng(0).lognormal(0, 0.2, jobs))
+def _report_trace(count: int) -> str:
+    """Return a CSV trace of reports that take about 1 ms a page, with 20% noise."""
+    arrivals, sizes = Workload.poisson(f"hyperexp:mean={_MEAN}", _LOAD).jobs(count, seed=0)
+    pages = np.ceil(1000 * sizes * np.random.default_rng(0).lognormal(0, 0.2, count))
     rows = map("{:.6f},{:.6f},/report?pages={:.0f}\n".format, arrivals, sizes, pages)
     return "arrival_s,service_s,path\n" + "".join(rows)
 
@@ -95,18 +95,18 @@ def _serve(children: Family, backend: str, policy: str, watched: bool) -> Child:
     return children.start(*NUDGE, "serve", *flags, env=without_settings())
 
 
-def _watch(traffic: list[Child], api: str, jobs: int) -> None:
+def _watch(traffic: list[Child], api: str, count: int) -> None:
     columns = BarColumn(), TextColumn("{task.description}")
     with Progress(*columns, console=stderr, disable=not stderr.is_terminal) as bar:
-        task = bar.add_task("", total=jobs)
+        task = bar.add_task("", total=count)
         while any(each.process.poll() is None for each in traffic):
             time.sleep(0.5 if stderr.is_terminal else 2)
             status = read_json(f"{api}/v1/status")
             done, depth = status["outcomes"]["ok"], status["queue"]["depth"]
-            news = f"{done} of {jobs} answered, {depth} waiting, {status['swaps']} swaps"
-            bar.update(task, completed=done, description=news)
+            summary = f"{done} of {count} answered, {depth} waiting, {status['swaps']} swaps"
+            bar.update(task, completed=done, description=summary)
             if not stderr.is_terminal:
-                stderr.print(news)
+                stderr.print(summary)
     for each in traffic:
         if each.process.returncode:
             raise InputError(f"the load generator failed:\n{each.output.strip()}")

@@ -1,4 +1,4 @@
-"""What `nudge tune` prints for a log, in the order in which people ask it."""
+"""Prints the report of `nudge tune` for a log: queueing, capacity, gain, and what to run."""
 
 import shlex
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from nudge_scheduler.settings.declarations import flag
 from nudge_scheduler.units import format_duration
 
 
-def serve_line(settings: Mapping[str, Any]) -> str:
+def serve_command(settings: Mapping[str, Any]) -> str:
     words = ["nudge", "serve", "--backend", "URL"]
     for name, value in settings.items():
         for each in value if isinstance(value, list) else [value]:
@@ -26,7 +26,7 @@ def show_review(
     found: Review, tuning: Tuning, settings: Mapping[str, Any], output: Path | None
 ) -> None:
     _show_queue(found.queue)
-    _ask("What would the scheduler give?")
+    _heading("What would the scheduler give?")
     if tuning.settings["policy"] != "fcfs":
         show_figures(tuning.fcfs, tuning.policy, tuning.settings["policy"])
     say(tuning.verdict)
@@ -41,21 +41,21 @@ def show_review(
     if found.ceiling:
         say(f"The ceiling, were every size known on arrival, is {found.ceiling:.2f} of FCFS's.")
     say(*found.notes, *tuning.notes)
-    _ask("What to run")
-    stdout.print(f"    {serve_line(settings)}")
+    _heading("What to run")
+    stdout.print(f"    {serve_command(settings)}")
     if output:
         stdout.print(f"or: nudge serve --backend URL --config {shlex.quote(str(output))}")
     if settings["slots"] > 1:
         say("With several backends, divide --slots among them.")
 
 
-def _ask(question: str) -> None:
+def _heading(question: str) -> None:
     stdout.print(f"\n{question}", style="bold")
 
 
 def _show_queue(queue: Capacity) -> None:
     now, (hours, seconds) = queue.now, divmod(round(queue.peak_at), 3600)
-    _ask("Does a queue form?")
+    _heading("Does a queue form?")
     say(
         f"{'Yes' if queue.queues else 'Hardly'}: {now.waited:.0%} of requests would wait, for "
         f"up to {format_duration(now.longest_wait)}. The load averages {queue.load:.2f}. At the "
@@ -69,7 +69,7 @@ def _show_queue(queue: Capacity) -> None:
             "--queue-timeout that lets them wait."
         )
     if queue.more:
-        _ask("What would more slots give?")
+        _heading("What would more slots give?")
         show_table(
             ["slots", "wait at all", "past the timeout", "p99"],
             (

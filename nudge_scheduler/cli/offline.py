@@ -1,4 +1,4 @@
-"""`nudge analyze`, `simulate`, `tune` and `figures`."""
+"""The commands that need no running server: `analyze`, `simulate`, `tune` and `figures`."""
 
 import dataclasses
 import math
@@ -20,9 +20,15 @@ from nudge_scheduler.analytic.simulation.estimates import Estimates
 from nudge_scheduler.analytic.tuning.log_review import review, sizing_settings
 from nudge_scheduler.analytic.tuning.tuner import usual_estimates
 from nudge_scheduler.cli import reports, shell
-from nudge_scheduler.cli.log_report import serve_line, show_review
+from nudge_scheduler.cli.log_report import serve_command, show_review
 from nudge_scheduler.cli.policy_file import write_policy
-from nudge_scheduler.cli.workload_options import Noise, Patience, Seed, flag_parser, takes_workload
+from nudge_scheduler.cli.workload_options import (
+    ClientTimeout,
+    Noise,
+    Seed,
+    flag_parser,
+    takes_workload,
+)
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.target import HEADLINE, P99
 from nudge_scheduler.settings.types import parse_deadline, parse_threshold
@@ -54,8 +60,8 @@ Reserve = Annotated[
 Deadline = Annotated[
     str | None, typer.Option(metavar="DURATION|auto", help="As for `nudge serve`.")
 ]
-_KNOWLEDGE = "What the scheduler knows of sizes: exact, stated, learned or random."
-Knowledge = Annotated[Estimates, typer.Option(metavar="KIND", help=_KNOWLEDGE)]
+_ESTIMATES_HELP = "What the scheduler knows of sizes: exact, stated, learned or random."
+EstimatesOption = Annotated[Estimates, typer.Option(metavar="KIND", help=_ESTIMATES_HELP)]
 JobCount = Annotated[
     int | None,
     typer.Option(
@@ -146,11 +152,11 @@ def simulate(
     demote_by: DemoteBy = None,
     reserve: Reserve = None,
     deadline: Deadline = None,
-    patience: Patience = None,
+    patience: ClientTimeout = None,
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
-    estimates: Knowledge = "exact",
+    estimates: EstimatesOption = "exact",
     plot: Plot = None,
     as_json: shell.AsJson = False,
 ) -> None:
@@ -234,13 +240,15 @@ def tune(
         typer.Option(metavar="FILE", help="Write the settings, for `nudge serve --config`."),
     ] = None,
     deadline: Deadline = None,
-    patience: Patience = None,
+    patience: ClientTimeout = None,
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
     estimates: Annotated[
         Estimates | None,
-        typer.Option(metavar="KIND", help=f"{_KNOWLEDGE} Default: learned for a log, else exact."),
+        typer.Option(
+            metavar="KIND", help=f"{_ESTIMATES_HELP} Default: learned for a log, else exact."
+        ),
     ] = None,
     plot: Plot = None,
     as_json: shell.AsJson = False,
@@ -276,7 +284,7 @@ def tune(
         document = _document(result)
         if found:
             document |= dataclasses.asdict(found)
-            document |= {"notes": result.notes + found.notes, "command": serve_line(settings)}
+            document |= {"notes": result.notes + found.notes, "command": serve_command(settings)}
         shell.print_json(document)
     elif found:
         show_review(found, result, settings, output)

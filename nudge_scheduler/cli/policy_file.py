@@ -13,7 +13,7 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.settings.sources import parse_toml, read_config
 
-# A deadline is a fact about the clients, so it stays unless a new one is given.
+# A deadline describes the clients, so the file keeps it unless a new one is given.
 _KEYS = [field.name for field in dataclasses.fields(Choice) if field.name != "deadline"]
 
 
@@ -24,7 +24,10 @@ def as_toml(settings: Mapping[str, Any]) -> str:
 
 
 def write_policy(path: Path, settings: Mapping[str, Any]) -> None:
-    """`slots` in the settings is for all backends together."""
+    """Replace the policy settings in the file.
+
+    `settings["slots"]` is the total for all backends.
+    """
     with file_errors("--output", path):
         if not path.is_file():
             path.write_text(as_toml(settings), "utf-8")
@@ -34,14 +37,14 @@ def write_policy(path: Path, settings: Mapping[str, Any]) -> None:
         except InputError as error:
             cause = str(error).removeprefix("--config: ")
             raise InputError(f"--output: not overwritten, since {cause}") from None
-        settings = _beside(values, dict(settings), path)
+        settings = _reconcile(values, dict(settings), path)
         keys = "|".join({*_KEYS, *settings}).replace("_", "[-_]")
         replaced = re.compile(rf"""\s*["']?({keys})["']?\s*=""")
         kept = "".join(f"{line}\n" for line in earlier.splitlines() if not replaced.match(line))
-        # Before any table, whose members they would otherwise become.
+        # The keys go before any TOML table, or they would become its members.
         table = re.search(r"^\s*\[[\w\"' -]+\]\s*(#.*)?$", kept, re.MULTILINE)
         at = table.start() if table else len(kept)
-        # Renamed into place: a full disk must not cost the operator their other settings.
+        # A copy is renamed into place, so that a full disk cannot destroy the other settings.
         path = path.resolve()
         draft = path.with_name(f".{path.name}.new")
         shutil.copy(path, draft)
@@ -49,8 +52,11 @@ def write_policy(path: Path, settings: Mapping[str, Any]) -> None:
         draft.replace(path)
 
 
-def _beside(values: Mapping[str, Any], settings: dict[str, Any], path: Path) -> dict[str, Any]:
-    """What the file says of the backends and their requests stands, since its author knows them."""
+def _reconcile(values: Mapping[str, Any], settings: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Adapt tuned settings to the file's existing `values`, and warn where they disagree.
+
+    The file keeps its own routes and features. The total of slots is divided among its backends.
+    """
     for name in ("route", "feature"):
         if name in values and (ours := settings.pop(name, values[name])) != values[name]:
             warn(f"{path} keeps its own {name}, but these figures are for {ours}")
@@ -58,7 +64,7 @@ def _beside(values: Mapping[str, Any], settings: dict[str, Any], path: Path) -> 
         backends, workers = values.get("backend", ""), values.get("workers")
         listed = backends if isinstance(backends, list) else str(backends).replace(",", " ").split()
         count = len(listed) or (workers if isinstance(workers, int) and workers > 0 else 1)
-        # One slot is also what tune takes when it is told nothing.
+        # A total of 1 may be only the default of `nudge tune`, so it does not override the file.
         if total % count == 0 and (total > 1 or "slots" not in values):
             settings["slots"] = total // count
         elif (each := values.get("slots", 1)) != total / count:

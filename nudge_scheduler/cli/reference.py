@@ -1,4 +1,4 @@
-"""Prints docs/settings.md."""
+"""Generates docs/settings.md from the declarations of the settings."""
 
 from nudge_scheduler.cli.serve import default_text, metavar, repeats
 from nudge_scheduler.runtime.scheduler import RELOADABLE

@@ -1,4 +1,4 @@
-"""The offline commands' results, for reading."""
+"""Prints the results of the offline commands as tables and sentences."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace

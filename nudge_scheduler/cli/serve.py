@@ -1,4 +1,4 @@
-"""`nudge serve`: its flags, made from the settings."""
+"""`nudge serve`. Its flags are generated from the declarations of the settings."""
 
 import inspect
 import typing
@@ -33,7 +33,7 @@ def _parts(annotation: Any) -> Iterator[Any]:
 
 
 def metavar(name: str) -> str | None:
-    """None for a switch."""
+    """Return the placeholder for a setting's value in help text, or None for a switch."""
     field = Settings.model_fields[name]
     parts = [*field.metadata, *_parts(field.annotation)]
     if typing.get_origin(field.annotation) is typing.Literal:
@@ -59,7 +59,10 @@ def _parameter(name: str, kind: Any, option: Any) -> inspect.Parameter:
 
 
 def _flag_for(name: str) -> inspect.Parameter:
-    """Flags are taken as text, so that Settings alone judges a value, whatever its source."""
+    """Build a setting's flag.
+
+    It accepts any text, so that `Settings` validates every source of values in the same way.
+    """
     placeholder, description = metavar(name), Settings.model_fields[name].description or ""
     if placeholder and "|" in placeholder:
         description += f" One of {placeholder.replace('|', ', ')}."

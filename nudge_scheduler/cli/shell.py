@@ -1,4 +1,4 @@
-"""How every command behaves in a shell: its errors, its JSON and its progress bars."""
+"""Behaviour that all commands share: error messages, JSON output and progress bars."""
 
 import contextlib
 import json
@@ -24,7 +24,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document an
 
 
 def _as_switches(parameters: list[Any]) -> list[Any]:
-    """Typer would show each with the type `<bool>`, as if it took a value."""
+    """Hide the `<bool>` that Typer shows after a switch, as if it took a value."""
     for parameter in parameters:
         if getattr(parameter, "is_flag", False):
             parameter.metavar = ""
@@ -59,6 +59,7 @@ def command_group(description: str) -> typer.Typer:
 
 
 def launch(app: typer.Typer, name: str) -> None:
+    """Run a command, and turn input errors into a short message and an exit status."""
     try:
         status = app(prog_name=name, standalone_mode=False)
     except InputError as error:

@@ -26,7 +26,7 @@ def finite(value: float) -> float:
 
 
 def flag_parser(parse: Callable[[str], float]) -> Callable[[str], float]:
-    """So that the message names the flag."""
+    """Wrap a parser so that its error message names the flag."""
 
     def parser(text: str) -> float:
         try:
@@ -37,7 +37,7 @@ def flag_parser(parse: Callable[[str], float]) -> Callable[[str], float]:
     return parser
 
 
-Patience = Annotated[
+ClientTimeout = Annotated[
     float | None,
     typer.Option(
         metavar="DURATION", parser=flag_parser(parse_duration), help="Clients hang up after this."

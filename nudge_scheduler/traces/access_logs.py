@@ -1,4 +1,4 @@
-"""The text logs of proxies. Columns get names that say their meaning and unit."""
+"""Reads the text access logs of proxies, and names each column by its meaning and unit."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -6,7 +6,7 @@ from statistics import mode
 from typing import NamedTuple
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.traces.table import LONGEST_LINE, Row, Table, some_lines
+from nudge_scheduler.traces.table import LONGEST_LINE, Row, Table, sample_lines
 
 _REQUEST = r'"([^" ]* [^" ]*|[^"]*)[^"]*"'
 _QUOTED = r'"[^"\\]*(?:\\.[^"\\]*)*"'
@@ -18,18 +18,20 @@ _FIELD = re.compile(
     rf"(?:([A-Za-z_]\w*)[=:] ?)?({_QUOTED}|\[[^\]]*\](?!\S)|\S+(?:(?:(?<=,) | : )\S+)*)"
 )
 _TIMING = re.compile(r"(-|\d{1,6}\.\d{3})((, | : )(-|\d+\.\d{3}))*")
-# What else a field with no label may be, by the look of all its values.
-_LOOKS = {
+# An unlabelled field gets one of these names if all its values match the pattern.
+_UNLABELLED_PATTERNS = {
     "msec": r"\d{10}\.\d{3}",
     "request_time": r"\d{1,6}\.\d{6}",  # gunicorn's %(L)s
     "duration": r"[\d.]+(ns|us|µs|ms|s)",
     "backend_name": r"\[[\w.-]*\]",  # ingress-nginx's
 }
-_ASKED = re.compile(r'" (?!101 )\S+ |\[GIN\] ')
+_REQUEST_MARKER = re.compile(r'" (?!101 )\S+ |\[GIN\] ')
 _LABELS = {"rt": "request_time", "urt": "upstream_response_time", "ut": "upstream_response_time"}
 
 
 class Format(NamedTuple):
+    """A log format: the pattern of a line, and the columns that it yields."""
+
     kind: str
     pattern: re.Pattern[str]
     columns: list[str]
@@ -37,7 +39,7 @@ class Format(NamedTuple):
 
 
 def _haproxy_cells(match: re.Match[str]) -> Row:
-    """The backend's time is the whole, less the time to receive, queue and connect."""
+    """Compute the backend's time: the total, less the time to receive, queue and connect."""
     start, backend, receive, queue, connect, answer, whole, request = match.groups()
     service = "-" if answer == "-1" else str(int(whole) - int(receive) - int(queue) - int(connect))
     return start, service, request, backend
@@ -84,7 +86,9 @@ _NGINX = re.compile(rf"{_COMMON}(?: {_QUOTED} {_QUOTED})?(.*)")
 
 
 class AccessLog(Table):
-    misfit = "it is a WebSocket, or does not fit the format"
+    """A table whose rows are the lines that match a log format."""
+
+    misfit_reason = "it is a WebSocket, or does not fit the format"
 
     def __init__(self, lines: list[str], log_format: Format) -> None:
         self.kind, self._pattern, self.columns, self._cells = log_format
@@ -104,12 +108,15 @@ class AccessLog(Table):
 
     def resembles_a_request(self, number: int) -> bool:
         line = self._lines[number - 1]
-        return bool(_ASKED.search(line) and ("HTTP/" in line or "[GIN]" in line))
+        return bool(_REQUEST_MARKER.search(line) and ("HTTP/" in line or "[GIN]" in line))
 
 
 def detect(lines: list[str]) -> AccessLog | None:
-    """Whatever stands before a line's first field is ignored, and so are other lines."""
-    some = some_lines(lines)
+    """Return the lines as the access log that fits best, if any.
+
+    Text before a line's first field is ignored, and so are lines that do not match.
+    """
+    some = sample_lines(lines)
     fitting = {
         each.kind: sum(bool(each.pattern.search(line)) for line in some) for each in _FORMATS
     }
@@ -125,7 +132,7 @@ def detect(lines: list[str]) -> AccessLog | None:
 
 
 def _combined_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
-    """That of nginx, Apache or gunicorn, with whatever follows it."""
+    """Read the combined format of nginx, Apache or gunicorn, with any appended fields."""
     found = [_FIELD.findall(match[3]) for match in matches]
     width = mode(map(len, found))
     found = [fields for fields in found if len(fields) == width]
@@ -139,7 +146,8 @@ def _combined_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
     def cells(match: re.Match[str]) -> Row:
         fields = _FIELD.findall(match[3])
         texts = [value.strip('"') for _, value in fields]
-        if len(fields) != width:  # they may have moved, and bytes must not pass for seconds
+        # Fields may have shifted, and a byte count must not be read as seconds.
+        if len(fields) != width:
             labelled, texts = {name: v for name, v in fields if name}, texts + [""] * width
             texts = [labelled.get(labels[n], texts[n]).strip('"') for n in range(width)]
             if not all(_TIMING.fullmatch(texts[n]) for n in timings if texts[n]):
@@ -149,22 +157,24 @@ def _combined_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
     columns = ["time_local", "request", *names]
     log = AccessLog(lines, Format("a combined log", _NGINX, columns, cells))
     log.aliases = {f"field{n + 1}": n + 2 for n in range(width)}
-    log.lacking = (
+    log.no_size_message = (
         "has no timings: add $request_time $upstream_response_time to nginx's log_format, "
         "%D to Apache's, or %(L)s to gunicorn's"
     )
     if names:
-        log.lacking += f", or give --size-column from {', '.join(map(repr, names))}"
+        log.no_size_message += f", or give --size-column from {', '.join(map(repr, names))}"
     whole = [n for n, column in enumerate(values) if all(map(str.isdecimal, column))]
     if len(whole) == 1 and not timings:
         log.unnamed_size = whole[0] + 2
-        log.lacking = (
+        log.no_size_message = (
             f"nothing says what {values[whole[0]][0]} is. If it is the time taken, give "
             "--size-unit: us for Apache's %D, ms for gunicorn's %(M)s; or else --size-column"
         )
-        log.doubts = ["Apache's times mark each request's start: for its log, give --stamps start."]
+        log.guesses = [
+            "Apache's times mark each request's start: for its log, give --stamps start."
+        ]
     if guessed:
-        log.doubts = [
+        log.guesses = [
             f"Its timings have no labels, so they were taken as ${' and $'.join(guessed)}. "
             "If they are others, give --size-column with one of those names."
         ]
@@ -183,8 +193,12 @@ def _name_fields(labels: list[str], values: list[tuple[str, ...]]) -> tuple[list
     names = [_LABELS.get(label, label) or f"field{n + 1}" for n, label in enumerate(labels)]
     timings = [n for n, column in enumerate(values) if _are_timings(column)]
     for n, column in enumerate(values):
-        for name, look in _LOOKS.items():
-            if not labels[n] and name not in names and all(re.fullmatch(look, v) for v in column):
+        for name, pattern in _UNLABELLED_PATTERNS.items():
+            if (
+                not labels[n]
+                and name not in names
+                and all(re.fullmatch(pattern, v) for v in column)
+            ):
                 names[n] = name
     if len(timings) > 2 or any(labels[n] for n in timings):
         return names, []
@@ -195,6 +209,9 @@ def _name_fields(labels: list[str], values: list[tuple[str, ...]]) -> tuple[list
 
 
 def _likeness_to_whole_time(column: Sequence[str]) -> tuple[bool, float]:
-    """$request_time is always one number, and is the greater. Rounding can leave the two level."""
+    """Return a sort key that is highest for the column most like $request_time.
+
+    That is always a single number and the larger timing, though rounding can make the two equal.
+    """
     numbers = re.findall(r"[\d.]+", " ".join(column))
     return numbers == list(column), sum(map(float, numbers))

@@ -1,4 +1,4 @@
-"""The wanted columns of a table, read in one pass, with an account of what they hold."""
+"""Converts a table's selected columns to times, sizes and routes."""
 
 import re
 from itertools import islice
@@ -22,23 +22,29 @@ _UPGRADED = re.compile(r"\s*101([.,]0+)?\s*").fullmatch  # a column with gaps is
 
 
 class Cells:
+    """The text of the selected columns, read in one pass.
+
+    `notes` tells the user how it was interpreted and what was skipped.
+    """
+
     def __init__(self, table: Table, columns: list[int], decimal_mark: str | None) -> None:
         self._table = table
         self._mark = decimal_mark or table.decimal_mark
         self._lines: list[int] = []
-        self._misfits: list[int] = []
+        self._misfit_lines: list[int] = []
         self._described: list[str] = []
-        self.notes = list(table.doubts)
+        self.notes = list(table.guesses)
         columns, flat = list(dict.fromkeys(columns)), list[str]()
         for number, row in table.rows(columns):
             if row is None:
-                self._misfits.append(number)
+                self._misfit_lines.append(number)
             else:
                 self._lines.append(number)
                 flat += row
         if not self._lines:
-            misfit = self._misfits and f"no row fits its header, from line {self._misfits[0]} on"
-            raise InputError(misfit or f"is {table.kind}, with no requests")
+            lines = self._misfit_lines
+            reason = lines and f"no row fits its header, from line {lines[0]} on"
+            raise InputError(reason or f"is {table.kind}, with no requests")
         if max(map(len, flat)) > _LONGEST_CELL:
             flat = [text[:_LONGEST_CELL] for text in flat]
         self._texts = {column: flat[n :: len(columns)] for n, column in enumerate(columns)}
@@ -48,7 +54,11 @@ class Cells:
         return parse_numbers(self._texts[column], table.columns[column], self._mark, table.european)
 
     def sizes(self, terms: list[Term], unit: str | None, stated: bool) -> Floats:
-        """A value's own suffix comes first; then a stated weight, the flag, and the name."""
+        """Sum the size columns, in seconds.
+
+        A value's unit comes from the first of: its own suffix, a stated weight, `--size-unit`,
+        and the column's name or format.
+        """
         total, described = np.zeros(len(self._lines)), []
         for column, weight in terms:
             name, values = self._table.columns[column], self.numbers(column)
@@ -91,31 +101,38 @@ class Cells:
         return values * np.where(suffixed, 1.0, SECONDS_IN[unit])
 
     def usable(self, times: Floats, sizes: Floats, columns: layout.Columns) -> np.ndarray:
-        """The requests that have both. A WebSocket is no request, and may last for hours."""
+        """Return the indices of rows with a time and a size, and note the rows skipped.
+
+        WebSockets are skipped too, because they may last for hours.
+        """
         usable = np.isfinite(times) & np.isfinite(sizes)
-        faults = [(line, self._table.misfit) for line in self._misfits[:1]]
+        problems = [(line, self._table.misfit_reason) for line in self._misfit_lines[:1]]
         if not usable.all():
             row = int(usable.argmin())
             what, column = (
                 ("size", columns.size) if np.isfinite(times[row]) else ("time", columns.clock[-1])
             )
             text = self._texts[column][row][:40]
-            fault = f"its {what} is {text!r}" if text.strip() else f"it has no {what}"
-            faults.append((self._lines[row], fault))
+            problem = f"its {what} is {text!r}" if text.strip() else f"it has no {what}"
+            problems.append((self._lines[row], problem))
         statuses = [] if columns.status is None else self._texts[columns.status]
         if spellings := set(filter(_UPGRADED, set(statuses))):
             upgraded = np.array([status in spellings for status in statuses])
-            faults.append((self._lines[int(upgraded.argmax())], "it is a WebSocket"))
+            problems.append((self._lines[int(upgraded.argmax())], "it is a WebSocket"))
             usable &= ~upgraded
-        first = "the first is {} {}: {}".format(self._table.counts, *min(faults)) if faults else ""
+        first = (
+            "the first is {} {}: {}".format(self._table.row_noun, *min(problems))
+            if problems
+            else ""
+        )
         if not usable.any():
             raise InputError(f"no row has both a time and a size; {first}")
-        if faults:
-            skipped = len(self._misfits) + int((~usable).sum())
+        if problems:
+            skipped = len(self._misfit_lines) + int((~usable).sum())
             self.notes.insert(0, f"Skipped {skipped:,} row{'s' * (skipped > 1)}; {first}.")
         self._note_bias(times, sizes, columns, int(usable.sum()))
-        account = "; ".join(reversed(self._described))
-        self.notes.insert(0, f"Read {int(usable.sum()):,} rows of {self._table.kind}: {account}.")
+        summary = "; ".join(reversed(self._described))
+        self.notes.insert(0, f"Read {int(usable.sum()):,} rows of {self._table.kind}: {summary}.")
         return np.flatnonzero(usable)
 
     def routes(self, columns: list[int], order: list[int]) -> list[str]:
@@ -123,7 +140,7 @@ class Cells:
         return [routes[row] for row in order]
 
     def names(self, column: int, order: list[int]) -> list[str]:
-        """Exact but for the space around them, as the server compares a header's values."""
+        """Return a column's values, stripped of spaces as the server strips a header's."""
         return [self._texts[column][row].strip() for row in order]
 
     def features(self, columns: list[int], stated: bool) -> Floats:
@@ -143,13 +160,13 @@ class Cells:
             )
 
     def _note_bias(self, times: Floats, sizes: Floats, columns: layout.Columns, kept: int) -> None:
-        """A request with no size is often one that timed out, or one too long for its column."""
+        """Warn if many requests have no size, because they are often the longest ones."""
         selected = [
             columns.size,
             *columns.route[-1:],
             *([] if columns.status is None else [columns.status]),
         ]
-        lost = sum(map(self._table.resembles_a_request, self._misfits))
+        lost = sum(map(self._table.resembles_a_request, self._misfit_lines))
         for row in np.flatnonzero(np.isfinite(times) & ~np.isfinite(sizes)).tolist():
             lost += self._table.decimal_mark is None or any(
                 self._texts[c][row].strip() for c in selected
@@ -163,7 +180,7 @@ class Cells:
 
 
 def _time_unit(name: str, values: Floats, sizes: Floats | None) -> str:
-    """The one unit that these times can be in."""
+    """Infer the unit of numeric timestamps, or raise InputError if it is ambiguous."""
     known = values[np.isfinite(values)]
     if not len(known):
         return "s"

@@ -1,4 +1,4 @@
-"""CSV and its kin, with whatever stands above the header."""
+"""Reads CSV, TSV and similar text, skipping any preamble above the header."""
 
 import csv
 import re
@@ -30,6 +30,8 @@ def _is_value(cell: str) -> bool:
 
 
 class Delimited(Table):
+    """A table of delimiter-separated values, whose rows begin at line index `first`."""
+
     decimal_mark = None
 
     def resembles_a_request(self, number: int) -> bool:
@@ -44,7 +46,8 @@ class Delimited(Table):
         self._first = first
 
     def rows(self, columns: Sequence[int]) -> Iterator[tuple[int, Row | None]]:
-        overlong = self._delimiter.join("?" * (len(self.columns) + 1))  # which fits no header
+        # This stands in for an overlong line, and has too many cells to be accepted.
+        overlong = self._delimiter.join("?" * (len(self.columns) + 1))
         lines = islice(self._lines, self._first, None)
         reader = _reader(
             (x if len(x) <= _LONGEST_ROW else overlong for x in lines), self._delimiter
@@ -58,7 +61,7 @@ class Delimited(Table):
                     ended > number and ended == len(self._lines) and len(cells) != width
                 ):
                     raise csv.Error("a quote is never closed")
-                # Cells past the header's mean that some value was split, and others have moved.
+                # Extra cells mean that a value was split, which shifts the cells after it.
                 if needed <= len(cells) and (
                     len(cells) <= width or not "".join(cells[width:]).strip()
                 ):
@@ -72,10 +75,13 @@ class Delimited(Table):
 
 
 def detect(lines: list[str]) -> Delimited | None:
-    """The header is the last row of names before the first row of values."""
-    found = [table for delimiter in ",;\t|" if (table := _with(lines, delimiter))]
+    """Return the lines as a delimited table, if they are one.
+
+    The header is the last row of names before the first row of values.
+    """
+    found = [table for delimiter in ",;\t|" if (table := _detect_header(lines, delimiter))]
     best = max(found, key=lambda table: sum(map(bool, table.columns)), default=None)
-    return best or _with(lines, " ") or _headless(lines)
+    return best or _detect_header(lines, " ") or _detect_headerless(lines)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -85,7 +91,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _with(lines: list[str], delimiter: str) -> Delimited | None:
+def _detect_header(lines: list[str], delimiter: str) -> Delimited | None:
     header: list[str] = []
     header_end = 0
     for number, line in enumerate(lines[:SAMPLE], 1):
@@ -101,7 +107,7 @@ def _with(lines: list[str], delimiter: str) -> Delimited | None:
     return None
 
 
-def _headless(lines: list[str]) -> Delimited | None:
+def _detect_headerless(lines: list[str]) -> Delimited | None:
     first = next(filter(str.strip, lines), "")
     for delimiter in "\t;|, ":
         cells = _cells(first, delimiter)

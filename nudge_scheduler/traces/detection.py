@@ -1,11 +1,11 @@
-"""Each way in which some lines might be read, the likeliest first."""
+"""Detects a log's format from its contents."""
 
 import re
 from collections.abc import Iterator
 
 from nudge_scheduler.traces import access_logs, delimited, records
-from nudge_scheduler.traces.dialects import understood
-from nudge_scheduler.traces.table import Table, some_lines
+from nudge_scheduler.traces.dialects import apply_dialect
+from nudge_scheduler.traces.table import Table, sample_lines
 from nudge_scheduler.traces.text import uncoloured
 
 # What docker, compose, Kubernetes or journald put before a program's line.
@@ -17,20 +17,24 @@ _ENVELOPES = "log", "textPayload", "MESSAGE", "message", "@message"
 
 
 def tables(lines: list[str], may_unwrap: bool = True) -> Iterator[Table]:
-    some = some_lines(lines)
+    """Yield each table that the lines could be, the most likely first.
+
+    With `may_unwrap`, a log that a collector wrapped in JSON records is tried too.
+    """
+    some = sample_lines(lines)
     in_json = records.json_document(lines) or records.json_lines(lines)
     mostly_json = sum(line.lstrip().startswith(("{", "[")) for line in some) >= len(some) / 2
-    if in_json and (mostly_json or in_json.counts == "record"):
+    if in_json and (mostly_json or in_json.row_noun == "record"):
         if may_unwrap and in_json.find("stream") is not None and (inner := _unwrapped(in_json)):
             yield from tables(inner, may_unwrap=False)
-        yield understood(in_json)
+        yield apply_dialect(in_json)
         if may_unwrap and (inner := _unwrapped(in_json)):
             yield from tables(inner, may_unwrap=False)
     if log := access_logs.detect(lines):
         yield log
     bare = _without_prefix(lines, some)
     if table := records.w3c(bare):
-        yield understood(table)
+        yield apply_dialect(table)
         return
     mostly_pairs = sum(line.count("=") >= 2 and " " in line for line in some) > len(some) / 2
     named = [in_json, records.logfmt(lines)]
@@ -38,7 +42,7 @@ def tables(lines: list[str], may_unwrap: bool = True) -> Iterator[Table]:
     prefixed_json = in_json and sum('{"' in line for line in some) > len(some) / 2
     for each in named + in_columns if mostly_pairs or prefixed_json else in_columns + named:
         if each and not (each is in_json and mostly_json):
-            yield understood(each)
+            yield apply_dialect(each)
 
 
 def _unwrapped(table: Table) -> list[str]:
@@ -48,7 +52,11 @@ def _unwrapped(table: Table) -> list[str]:
 
 
 def _without_prefix(lines: list[str], some: list[str]) -> list[str]:
-    """Only if every line has one, a header included: a table's first column is no prefix."""
+    """Strip a log collector's prefix from the lines.
+
+    Every sampled line must have one, including the header, so that a table's first column is not
+    mistaken for a prefix.
+    """
     prefixes = [match[0] for line in some if (match := _PREFIX.match(line))]
     shapes = {re.sub(r"\d+", "0", prefix) for prefix in prefixes}
     if not all(prefixes) or len(shapes) != 1:

@@ -1,4 +1,4 @@
-"""Programs that write a general format, such as CSV or JSON, with meanings of their own."""
+"""Recognises which program wrote a CSV or JSON log, to learn its units and conventions."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,10 +8,12 @@ from nudge_scheduler.traces.table import Row, Table
 
 
 class Dialect(NamedTuple):
+    """The conventions of one program's log."""
+
     program: str
-    signs: str  # columns that give it away; the first is the one that `unit` is for
+    signature: str  # The columns that identify the program. `unit` applies to the first.
     unit: str = ""
-    is_size: bool = False  # else the usual choice among the columns is made
+    is_size: bool = False  # Whether that first column is the size.
     at_end: bool = False
     only: tuple[str, str] | None = None  # a column, and what it holds in a request's row
 
@@ -47,8 +49,8 @@ _DIALECTS = (
 )
 
 
-class _Only(Table):
-    """Its other rows are of other things, and so are not counted as skipped."""
+class _Filtered(Table):
+    """The rows of a table that describe requests. Other rows do not count as skipped."""
 
     def __init__(self, table: Table, column: int, pattern: str) -> None:
         vars(self).update(vars(table), decimal_mark=table.decimal_mark)
@@ -60,14 +62,15 @@ class _Only(Table):
                 yield number, row and row[:-1]
 
 
-def understood(table: Table) -> Table:
+def apply_dialect(table: Table) -> Table:
+    """Return the table with the conventions of the first dialect that matches it."""
     columns = {name.lower(): n for n, name in enumerate(table.columns)}
-    for program, signs, unit, is_size, at_end, only in _DIALECTS:
-        first, *others = (columns.get(name) for name in signs.lower().split())
+    for program, signature, unit, is_size, at_end, only in _DIALECTS:
+        first, *others = (columns.get(name) for name in signature.lower().split())
         if first is None or None in others:
             continue
         if only and (column := table.find(only[0])) is not None:
-            table = _Only(table, column, only[1])
+            table = _Filtered(table, column, only[1])
         table.kind += f" from {program}"
         table.units = {table.columns[first]: unit, **table.units} if unit else table.units
         table.size, table.at_end = first if is_size else None, at_end

@@ -1,4 +1,4 @@
-"""Which column means what, and in which unit."""
+"""Decides which columns hold the time, size and route, from flags and from column names."""
 
 import math
 import re
@@ -51,21 +51,25 @@ _STATUSES = (
 )
 _STAMPS = "timestamp datetime time ts t date createdat loggedat timegenerated datatime requesttime"
 
-# Not a service's name, nor a date.
-_SPAN = re.compile(r"""[\s'="]*-?[.,]?(?:\d(?!\d?/)|$)""").match
+# This tells a duration from a service's name or a date.
+_looks_like_duration = re.compile(r"""[\s'="]*-?[.,]?(?:\d(?!\d?/)|$)""").match
 
 
 class Term(NamedTuple):
+    """A column that contributes to the size."""
+
     column: int
-    weight: float | None  # seconds for each 1 in the column; None if nothing says
+    weight: float | None  # Seconds per unit of the column, or None if unknown.
 
 
 class Columns(NamedTuple):
+    """The role of each selected column. Columns are given by index."""
+
     clock: list[int]  # one column, or a date's and a time of day's
     at_end: bool
     terms: list[Term]  # which add up to the size
     end: list[int]  # with no terms, the size is from the clock to this
-    whole: Term | None  # how long before its end a request came
+    whole: Term | None  # The total duration, which gives the arrival from an end time.
     route: list[int]
     features: list[int]
     hint: int | None
@@ -101,7 +105,7 @@ def choose(
     end: str | None = None,
     has_unit: bool = False,
 ) -> Columns:
-    """What the user names, and for the rest what the columns' own names say."""
+    """Select the columns that the user named, and infer the rest from the columns' names."""
     if end and sizes:
         raise InputError("give --end-column or --size-column, not both")
     ends = time_columns(table, end, "--end-column") if end else []
@@ -118,7 +122,8 @@ def choose(
     at_end = stamps == "end" if stamps else not end and stamps_the_end(table, clock[-1])
     if at_end and not terms:
         raise InputError("with no column of sizes, the times must mark each request's start")
-    logged = [n for n, name in enumerate(table.columns) if name.startswith("features.")]  # by us
+    # The scheduler's own request log names its features in this way.
+    logged = [n for n, name in enumerate(table.columns) if name.startswith("features.")]
     return Columns(
         clock,
         at_end,
@@ -146,7 +151,7 @@ def _stem(name: str) -> str:
 
 
 def _matches(table: Table, names: str) -> list[int]:
-    """In the order of `names`."""
+    """Return the columns with these space-separated names, in the order of `names`."""
     stems = [_stem(column) for column in table.columns]
     return [n for name in names.split() for n, stem in enumerate(stems) if stem == name]
 
@@ -177,7 +182,9 @@ def size_terms(table: Table, specs: Sequence[str], has_unit: bool) -> list[Term]
     sizes = _matches(table, _SIZES)
     in_time = [column for column in sizes if unit_in_name(table.columns[column])]
     for likely in (_matches(table, _BACKEND_TIMES), in_time, _matches(table, _WHOLE_TIMES), sizes):
-        found = [column for column in likely if any(map(_SPAN, table.sample(column)))]
+        found = [
+            column for column in likely if any(map(_looks_like_duration, table.sample(column)))
+        ]
         if len(found) > 1:
             choices = " or ".join(repr(table.columns[column]) for column in found)
             raise InputError(f"the time at the backend may be {choices}: give --size-column NAME")
@@ -187,8 +194,8 @@ def size_terms(table: Table, specs: Sequence[str], has_unit: bool) -> list[Term]
         return []
     if has_unit and table.unnamed_size is not None:
         return [Term(table.unnamed_size, None)]
-    if table.lacking:
-        raise InputError(table.lacking)
+    if table.no_size_message:
+        raise InputError(table.no_size_message)
     raise InputError(
         "no column is evidently the time at the backend: give --size-column NAME[:WEIGHT], "
         f"once or more, from {_listing(table)}"
@@ -209,13 +216,17 @@ def _stated_term(table: Table, spec: str) -> Term:
 
 
 def may_include_waiting(table: Table, column: int) -> bool:
-    """All that a proxy or a client measures does, unless it keeps the backend within its slots."""
-    stays = [
+    """Return whether the column may include time spent waiting inside the backend.
+
+    That is true of whatever a proxy or client measures, unless it limits the backend's
+    concurrency.
+    """
+    durations = [
         table.size,
         table.unnamed_size,
         *_matches(table, f"{_BACKEND_TIMES} {_WHOLE_TIMES} {_ENDS}"),
     ]
-    return column in stays and column not in _matches(table, "service servicetime")
+    return column in durations and column not in _matches(table, "service servicetime")
 
 
 def whole_time(table: Table) -> Term | None:
@@ -231,7 +242,8 @@ def time_columns(
     likely = [
         n
         for n in likely
-        if plain(table.columns[n]) != "requesttime" or not any(map(_SPAN, table.sample(n)))
+        if plain(table.columns[n]) != "requesttime"
+        or not any(map(_looks_like_duration, table.sample(n)))
     ]
     if name:
         column = named(table, name, flag)

@@ -1,4 +1,4 @@
-"""Columns of numbers, in whatever locale."""
+"""Parses columns of numbers, with any locale's decimal and thousands marks."""
 
 import math
 import re
@@ -11,21 +11,25 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.traces.trace import Floats
 from nudge_scheduler.units import parse_duration
 
-_DRESSING = re.compile(r"""[\s'’="]""")  # noqa: RUF001 - a Swiss thousands mark
+_IGNORED_CHARACTERS = re.compile(r"""[\s'’="]""")  # noqa: RUF001 - a Swiss thousands mark
 _ATTEMPTS = re.compile(r", | : ")
 _PART = re.compile(r"[\d.]{1,30}(?:e[-+]?\d{1,3})?[a-zµ]{1,3}", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
 def own_units(texts: Sequence[str]) -> NDArray[np.bool_]:
-    """Which of them end in a unit, and so are read as seconds."""
+    """Return which texts end in a unit. `parse_numbers` converts those to seconds."""
     return np.array([text.rstrip(' "').endswith(("s", "m", "min", "h")) for text in texts])
 
 
 def parse_numbers(
     texts: Sequence[str], name: str, mark: str | None, european: bool = False
 ) -> Floats:
-    """NaN for what is no number. `european` says that a dot may be a thousands mark."""
+    """Parse each text, giving NaN if it is not a number.
+
+    `mark` is the decimal mark, or None to infer it. `european` means that a dot may be a
+    thousands mark.
+    """
     if mark != "," and not (european and mark is None):
         try:
             return np.array(texts, dtype=np.float64)
@@ -40,7 +44,11 @@ def _number(text: str, mark: str) -> float:
     if len(attempts := _ATTEMPTS.split(text)) > 1:  # nginx tried several backends
         times = [time for attempt in attempts if not math.isnan(time := _number(attempt, mark))]
         return sum(times) if times else math.nan
-    text = _DRESSING.sub("", text).replace("," if mark == "." else ".", "").replace(mark, ".")
+    text = (
+        _IGNORED_CHARACTERS.sub("", text)
+        .replace("," if mark == "." else ".", "")
+        .replace(mark, ".")
+    )
     try:
         return float(text)
     except ValueError:
@@ -56,7 +64,7 @@ def _number(text: str, mark: str) -> float:
 
 
 def _decimal_mark(texts: Sequence[str], name: str, european: bool) -> str:
-    doubtful: dict[str, str] = {}
+    ambiguous: dict[str, str] = {}
     marks = set()
     for text in dict.fromkeys(texts):
         last = max(text.rfind(","), text.rfind("."))
@@ -64,14 +72,14 @@ def _decimal_mark(texts: Sequence[str], name: str, european: bool) -> str:
             continue
         mark, digits = text[last], re.sub(r"[^\d.,]", "", text)
         if _GROUPED.fullmatch(digits):
-            doubtful.setdefault(mark, text)
+            ambiguous.setdefault(mark, text)
         elif re.fullmatch(r"[\d.,]*\d", digits):
             marks.add(mark if digits.count(mark) == 1 else ",."[mark == ","])
     if len(marks) > 1:
         raise InputError(f"column {name!r} mixes decimal points and decimal commas")
     if marks:
         return marks.pop()
-    if example := doubtful.get(",") or (european and doubtful.get(".")):
+    if example := ambiguous.get(",") or (european and ambiguous.get(".")):
         raise InputError(
             f"in column {name!r}, {example!r} may be a fraction or thousands: "
             "give --decimal-mark . or --decimal-mark ,"

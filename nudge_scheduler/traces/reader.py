@@ -1,4 +1,4 @@
-"""From a log to arrivals and sizes, with an account of what was understood."""
+"""Reads a log file into a `Trace`, with notes that tell the user how it was interpreted."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -39,17 +39,22 @@ def read_trace(
     end_column: str | None = None,
     routes: Sequence[str] = (),
 ) -> Trace:
-    """`path` may be `-` for standard input. `size_columns` are `NAME[:WEIGHT]`, and are summed.
+    """Read the arrivals and sizes of the requests in a log.
 
-    With `logged_slots`, the time that requests spent waiting inside the backend is taken off.
-    `routes` are patterns of paths to learn as one, as for `nudge serve --route`.
+    `path` may be `-` for standard input. `size_columns` are `NAME[:WEIGHT]`, and are summed.
+    With `logged_slots`, time spent waiting inside the backend is subtracted. `routes` are
+    patterns of paths to learn as one route, as for `nudge serve --route`.
+
+    1. Detect the format and select the columns.
+    2. Parse times and sizes, and drop the rows that lack either.
+    3. Spread coarse timestamps, convert end times to arrivals, and sort by arrival.
     """
     source = "standard input" if str(path) == STDIN else path
     named = time_column, size_columns, route_column, feature_columns, stamps, end_column
     if not all(pattern.startswith("/") for pattern in routes):
         raise InputError("--route must start with '/'")
     try:
-        table, columns = _understand(
+        table, columns = _detect_table(
             read_lines(path), lambda table: layout.choose(table, *named, has_unit=bool(size_unit))
         )
         if tenant_column:
@@ -87,7 +92,7 @@ def read_trace(
                 "If requests waited inside the backend, sizes are overstated: "
                 "give --logged-slots N, the number that it worked on at once."
             )
-        timeline.note_silence(arrivals, notes)
+        timeline.note_long_gap(arrivals, notes)
         cells.note_backends(columns.backend, rows.tolist())
         return Trace(
             arrivals,
@@ -115,25 +120,28 @@ def _check_logged_slots(slots: int, grain: int) -> None:
         raise InputError("--logged-slots needs times finer than a second; in nginx, log $msec")
 
 
-def _understand(
+def _detect_table(
     lines: list[str], choose: Callable[[Table], layout.Columns]
 ) -> tuple[Table, layout.Columns]:
-    """The first reading that has a time and a size. Else the likeliest one's fault, and a line."""
-    faults = []
+    """Return the first candidate table that has a time and a size.
+
+    If none has, raise the most likely candidate's error, with a sample line.
+    """
+    errors = []
     for table in detection.tables(lines):
         try:
             return table, choose(table)
         except InputError as error:
-            faults.append(str(error))
+            errors.append(str(error))
     filled = list(islice(((n, line) for n, line in enumerate(lines, 1) if line.strip()), 2))
     if not filled:
         raise InputError("is empty")
     if (
-        not faults
+        not errors
         and len(filled) == 1
         and len(filled[0][1]) < 1000
         and re.search("[,;\t]", filled[0][1])
     ):
         raise InputError("has a header, and no rows under it")
-    fault = next(iter(faults), _UNKNOWN)
-    raise InputError(f"{fault}\nLine {filled[-1][0]} is {filled[-1][1][:200]!r}")
+    message = next(iter(errors), _UNKNOWN)
+    raise InputError(f"{message}\nLine {filled[-1][0]} is {filled[-1][1][:200]!r}")

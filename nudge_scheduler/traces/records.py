@@ -1,4 +1,4 @@
-"""Logs whose every record names its fields: JSON, logfmt and W3C. `a.b` is a nested member."""
+"""Reads logs whose records name their fields: JSON, logfmt and W3C."""
 
 import json
 import re
@@ -10,7 +10,7 @@ from typing import Any
 from pydantic_core import from_json
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.traces.table import LONGEST_LINE, SAMPLE, Row, Table, some_lines
+from nudge_scheduler.traces.table import LONGEST_LINE, SAMPLE, Row, Table, sample_lines
 
 Record = dict[str, Any]
 Numbered = Iterator[tuple[int, Record | None]]
@@ -30,6 +30,8 @@ _SPACE = re.compile(r"\s*")
 
 
 class Records(Table):
+    """A table with a column for each field in a sample of records. `a.b` is a nested field."""
+
     def __init__(self, kind: str, read: Callable[[], Numbered], some: list[Record]) -> None:
         self.kind, self._read = kind, read
         paths = Counter(path for record in some for path in islice(_paths(record), _MOST_COLUMNS))
@@ -64,7 +66,7 @@ def _of_lines(kind: str, lines: list[str], parse: Callable[[str], list[Record]])
             elif line.strip():
                 yield number, None
 
-    some = [r for line in some_lines(lines, _LONGEST_SAMPLE) for r in parse(line)[:SAMPLE]]
+    some = [r for line in sample_lines(lines, _LONGEST_SAMPLE) for r in parse(line)[:SAMPLE]]
     return Records(kind, read, some) if some else None
 
 
@@ -96,7 +98,7 @@ def json_lines(lines: list[str]) -> Records | None:
 
 
 def json_document(lines: list[str]) -> Records | None:
-    """An array, or objects that each take several lines."""
+    """Read a JSON array, or a series of objects that each span several lines."""
     opening = "\n".join(line[:100] for line in lines[:5])
     one_batch = any(re.match(rf'\s*\{{\s*"{name}"\s*:\s*\[', opening) for name in _BATCHES)
     if not (_OPENS.match(opening) or (one_batch and not any(map(str.strip, lines[1:5])))):
@@ -112,7 +114,7 @@ def json_document(lines: list[str]) -> Records | None:
         raise InputError(f"is JSON that is damaged or cut short: {error}") from None
     some = records[:SAMPLE] + records[:: len(records) // SAMPLE + 1]
     table = Records("a JSON array", lambda: enumerate(records, 1), some)
-    table.counts = "record"
+    table.row_noun = "record"
     return table
 
 
@@ -128,12 +130,12 @@ def _in_logfmt(line: str) -> list[Record]:
 
 def logfmt(lines: list[str]) -> Records | None:
     if table := _of_lines("logfmt", lines, _in_logfmt):
-        table.at_end = True  # a line with a duration is written once that is over
+        table.at_end = True  # A line with a duration is written when the request ends.
     return table
 
 
 def w3c(lines: list[str]) -> Records | None:
-    """A server that restarts states its fields again, and they may be others."""
+    """Read a W3C extended log. Its `#Fields` may change when the server restarts."""
     if not any(line.startswith("#Fields:") for line in lines[:SAMPLE]):
         return None
 

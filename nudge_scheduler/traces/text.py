@@ -1,4 +1,4 @@
-"""From a file, however it was saved, to text. The one place that opens and decodes."""
+"""Opens, decompresses and decodes a log file, within limits on its size."""
 
 import codecs
 import gzip
@@ -42,7 +42,7 @@ def read_lines(path: str | Path) -> list[str]:
             raw = b"".join(_pieces(file))
         if raw.startswith(b"\x1f\x8b"):
             with gzip.open(io.BytesIO(raw)) as unpacked:
-                deque(_pieces(unpacked), maxlen=0)  # measured first, and none of it kept
+                deque(_pieces(unpacked), maxlen=0)  # Check the size before keeping any data.
                 unpacked.seek(0)
                 raw = unpacked.read()
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:

@@ -1,4 +1,4 @@
-"""Columns of dates and times, however they are spelled."""
+"""Parses columns of dates and times in the formats that logs and spreadsheets use."""
 
 import calendar
 import contextlib
@@ -31,10 +31,13 @@ def looks_like_time_of_day(texts: Sequence[str]) -> bool:
 
 
 def parse_times(texts: Sequence[str], name: str, order: str | None) -> Floats:
-    """Seconds on some clock, or NaN. `order` is `dmy` or `mdy`, for dates such as 01/02/2024."""
-    by_day, by_month = (_Clock(each) for each in (order or "dmy", order or "mdy"))
+    """Return each time in seconds from an arbitrary origin, or NaN if it cannot be read.
+
+    `order` is `dmy` or `mdy`, for dates such as 01/02/2024.
+    """
+    by_day, by_month = (_TimeParser(each) for each in (order or "dmy", order or "mdy"))
     times = by_day.read(texts)
-    if by_day.doubtful and not order:
+    if by_day.ambiguous and not order:
         other = by_month.read(texts)
         misses, other_misses = np.isnan(times).sum(), np.isnan(other).sum()
         if other_misses < misses:
@@ -42,7 +45,7 @@ def parse_times(texts: Sequence[str], name: str, order: str | None) -> Floats:
         # Only the gaps matter, so within one day the two readings agree.
         elif other_misses == misses and np.nanmax(other - times) - np.nanmin(other - times) > 1:
             raise InputError(
-                f"in column {name!r}, {by_day.doubtful!r} may have the day or the month first: "
+                f"in column {name!r}, {by_day.ambiguous!r} may have the day or the month first: "
                 "give --date-order dmy or --date-order mdy"
             )
     known = ~np.isnan(times)
@@ -51,12 +54,12 @@ def parse_times(texts: Sequence[str], name: str, order: str | None) -> Floats:
     return times
 
 
-class _Clock:
+class _TimeParser:
     def __init__(self, order: str) -> None:
         self._order = order
         self._midnight = functools.cache(self._read_date)
         self._spelled = functools.lru_cache(maxsize=256)(self._read_spelled)
-        self.doubtful = ""  # a date that depends on the order
+        self.ambiguous = ""  # a date that depends on the order
 
     def read(self, texts: Sequence[str]) -> Floats:
         return np.array([self._seconds(text) for text in texts], dtype=np.float64)
@@ -68,7 +71,7 @@ class _Clock:
                 return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
             except ValueError:
                 pass
-        # A busy log repeats each second, so its milliseconds are read apart.
+        # A busy log repeats each second, so that part is cached without the milliseconds.
         if text[-7:-6] == ":" and text[-4] == "." and text[-3:].isdecimal():
             return self._spelled(text[:-4]) + float(text[-4:])
         return self._spelled(text)
@@ -98,7 +101,7 @@ class _Clock:
                 year, month, day = numbers
             else:
                 day, month, year = numbers
-                self.doubtful = self.doubtful or text
+                self.ambiguous = self.ambiguous or text
                 if self._order == "mdy":
                     day, month = month, day
             century = 2000 if len(year) <= 2 else 0

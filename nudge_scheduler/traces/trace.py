@@ -1,4 +1,4 @@
-"""Requests that really arrived."""
+"""The result of reading a log, which is the input to a replay."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,6 +11,8 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Trace:
+    """Recorded requests in order of arrival. Each array has one entry for each request."""
+
     arrivals: Floats  # seconds since the first, ascending
     sizes: Floats  # seconds at the backend
     routes: Sequence[str] | None = None  # "GET /path", where the log has them

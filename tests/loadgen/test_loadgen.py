@@ -4,7 +4,7 @@ import httpx
 import pytest
 
 from loadgen.results import summarise, warnings
-from loadgen.traffic import Shot
+from loadgen.traffic import Request
 from nudge_scheduler.children import LOADGEN, free_port
 from tests.support.programs import AZURE_SIZE, azure_trace, loadgen, refusal, run
 
@@ -52,9 +52,9 @@ def test_the_backend_takes_at_least_as_long_as_asked(timed_backend, flags):
 
 
 def test_lag_and_failures_are_warned_of():
-    prompt = Shot(0, 1, 1, lag=0.001, latency=1, status=200, ok=True)
-    late = Shot(0, 1, 1, lag=0.5, latency=1, status=200, ok=True)
-    refused = Shot(0, 1, 1, lag=0, latency=0, status=429)
+    prompt = Request(0, 1, 1, lag=0.001, latency=1, status=200, ok=True)
+    late = Request(0, 1, 1, lag=0.5, latency=1, status=200, ok=True)
+    refused = Request(0, 1, 1, lag=0, latency=0, status=429)
     assert warnings(summarise([prompt])) == []
     assert "API port" in warnings(summarise([prompt]), as_jobs=True)[0]
     assert "ran late" in warnings(summarise([late]))[0]

@@ -1,4 +1,4 @@
-"""Runs a policy and FCFS on the same jobs."""
+"""Simulates a policy and FCFS on the same requests, so that they can be compared precisely."""
 
 import math
 from collections.abc import Callable
@@ -24,15 +24,20 @@ _USUAL_JOBS_LEARNING = 200_000
 
 @dataclass(frozen=True)
 class Comparison:
-    """A policy and FCFS on the same jobs. A target is `p99`, `mean`, a deadline, and so on."""
+    """The response times of a policy and of FCFS on the same requests.
+
+    Methods take a target, such as `p99`, `mean` or a deadline.
+    """
 
     settings: Policy
     jobs: int
     _fcfs: Tally
     _policy: Tally
-    notes: tuple[str, ...] = ()  # what was learned on the way
+    notes: tuple[str, ...] = ()  # What the simulated server learned during the run.
     misses: dict[str, float] | None = None  # shares of all arrivals, for "fcfs" and "policy"
-    tenants: dict[str, float] | None = None  # their "count", and on each side p90 of their worst
+    # "count" is the number of tenants. "fcfs" and "policy" are the p90, over tenants, of each
+    # tenant's worst response time.
+    tenants: dict[str, float] | None = None
 
     def fcfs(self, target: Target | str) -> Interval:
         return self._fcfs.interval(_measurable(target))
@@ -41,20 +46,24 @@ class Comparison:
         return self._policy.interval(_measurable(target))
 
     def ratio(self, target: Target | str) -> Interval:
-        """The policy's figure to FCFS's. Being paired, it is far sharper than either."""
+        """Return the policy's figure divided by FCFS's.
+
+        Both served the same requests, so this interval is much narrower than that of either
+        figure.
+        """
         ours, theirs = (t.figures(_measurable(target)) for t in (self._policy, self._fcfs))
         if not theirs.all():
             return Interval(float(ours[0] / theirs[0]) if theirs[0] else 1.0, 0.0, np.inf)
         return Interval.jackknife(ours / theirs)
 
     def tells(self, target: Target | str) -> bool:
-        """Whether the difference from FCFS is beyond the noise."""
+        """Return whether the difference from FCFS is statistically significant."""
         ratio = self.ratio(target)
         return self.jobs >= jobs_to_show(_measurable(target)) and not ratio.low <= 1 <= ratio.high
 
 
 def jobs_to_show(target: Target) -> int:
-    """With only a few beyond a percentile, even its interval is chance."""
+    """Return the fewest requests that give enough tail samples for a reliable interval."""
     return round(MIN_TAIL_SAMPLES / 2 / (1 - target.value)) if target.kind == "percentile" else 0
 
 
@@ -80,11 +89,14 @@ def simulate(
     progress: Progress | None = None,
     warm_up: int = 0,
 ) -> Comparison:
-    """What `choice` leaves out is learned from the whole workload beforehand.
+    """Simulate `choice` and FCFS on the same requests.
 
-    Under `auto`, or with `learned` estimates, all is learned as time goes on, as in the server.
-    Clients hang up after `patience`, and their times then count as that long. The first
-    `warm_up` jobs are served and learned from, but not counted.
+    Parameters that `choice` omits are fitted to the whole workload beforehand. With `auto`,
+    `learned` estimates, a deadline, a client timeout or tenants, they are learned during the run
+    instead, as in the server.
+
+    `patience` is the client timeout: clients disconnect after it, and their response times are
+    capped at it. The first `warm_up` requests are served and learned from, but not counted.
     """
     limit = min(patience, choice.deadline if isinstance(choice.deadline, int | float) else math.inf)
     if not patience > 0:

@@ -1,4 +1,4 @@
-"""What the simulated scheduler takes each job's size to be."""
+"""Produces the size estimates that the simulated scheduler sees for each request."""
 
 import itertools
 import math
@@ -25,6 +25,8 @@ _ROUTE = re.compile(r"(?:([A-Z]+) )?(?:\w+://[^/ ]*)?([^? ]*)(?:\?(\S+)|.* (\S+=
 
 
 class Jobs(NamedTuple):
+    """A chunk of simulated requests, with one array for each attribute."""
+
     arrivals: Floats
     sizes: Floats
     estimates: Floats
@@ -37,8 +39,11 @@ class Jobs(NamedTuple):
 def on_arrival(
     workload: Workload, count: int, seed: int, noise: float, estimates: Estimates
 ) -> Iterator[Jobs]:
-    """`exact` sizes, less any `noise`; the sizes `stated` in a request log; or `random` ones that
-    say nothing. Where sizes are to be `learned`, these are the hints."""
+    """Yield requests with the estimates that are known on arrival.
+
+    `exact` gives the true sizes, with any `noise` applied. `stated` gives the hints in a request
+    log. `random` gives unrelated sizes. `learned` gives the hints, for an estimator to refine.
+    """
     rng, trace, first = np.random.default_rng([seed, 1]), workload.trace, 0
     for arrivals, sizes in workload.chunks(count, seed):
         part = slice(first, first := first + len(sizes))
@@ -58,7 +63,10 @@ def on_arrival(
 def draw(
     workload: Workload, count: int, seed: int, noise: float, estimates: Estimates
 ) -> Iterator[Jobs]:
-    """Estimates that serve for any policy: a size is learned once FCFS would have shown it."""
+    """Yield requests with estimates that can be reused under any policy.
+
+    A `learned` size reaches the estimator when the request would have finished under FCFS.
+    """
     pieces = on_arrival(workload, count, seed, noise, estimates)
     if estimates != "learned":
         yield from pieces

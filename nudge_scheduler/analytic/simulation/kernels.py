@@ -18,43 +18,54 @@ Ints = NDArray[np.int64]
 
 
 def _compiled(function: Function) -> Function:
-    """Cached on disk, so only for functions that use nothing from another file."""
+    """Compile a function and cache it on disk.
+
+    The function must use nothing from another file, because numba would not notice a change
+    there.
+    """
     try:
         return cast(Function, numba.njit(function, cache=True, inline="always"))
-    except RuntimeError:  # nowhere to write
+    except RuntimeError:  # The cache directory is not writable.
         return cast(Function, numba.njit(function))
 
 
 _classify, _rank = numba.njit(classify), numba.njit(ranks.rank)
-_cautious, _hold = numba.njit(ranks.cautious), numba.njit(ranks.reserve_delay)
+_cautious, _reserve_delay = numba.njit(ranks.cautious), numba.njit(ranks.reserve_delay)
 
 
 @functools.cache
 def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, Floats, Floats, int]]:
-    """The server's own functions, looped over many arrivals."""
+    """Compile a loop that applies the server's own ranking functions to many arrivals."""
     offset, within_run = numba.njit(rule.offset), rule.within_run
 
     def rank_all(
         positions: Floats, sizes: Floats, spreads: Floats, parameters: ranks.Parameters, run: int
     ) -> tuple[Floats, Floats, Floats, int]:
-        ranked, slacks, holds = np.empty(len(sizes)), np.empty(len(sizes)), np.empty(len(sizes))
+        rank_of, slacks, reserve_delays = (
+            np.empty(len(sizes)),
+            np.empty(len(sizes)),
+            np.empty(len(sizes)),
+        )
         for n in range(len(sizes)):
             size_class = _classify(
                 sizes[n], spreads[n], parameters.x1, parameters.x2, parameters.x3
             )
             ahead = offset(size_class, sizes[n], spreads[n], parameters)
-            ranked[n] = _rank(positions[n], run, ahead, within_run)
+            rank_of[n] = _rank(positions[n], run, ahead, within_run)
             slacks[n] = parameters.demote_after - _cautious(sizes[n], spreads[n], parameters)
-            holds[n] = _hold(size_class, sizes[n], parameters)
+            reserve_delays[n] = _reserve_delay(size_class, sizes[n], parameters)
             run = run + 1 if size_class == SizeClass.LARGE else 0
-        return ranked, slacks, holds, run
+        return rank_of, slacks, reserve_delays, run
 
     return cast(Callable[..., tuple[Floats, Floats, Floats, int]], numba.njit(rank_all))
 
 
 @_compiled
 def _occupy(free_at: Floats, arrival: float, size: float) -> float:
-    """Gives a job the first slot to come free, keeps `free_at` sorted, and returns its response."""
+    """Start a request on the first free slot and return its response time.
+
+    `free_at` holds the time at which each slot becomes free, and is kept sorted.
+    """
     response = max(free_at[0] - arrival, 0.0) + size
     end, slot = arrival + response, 0
     while slot + 1 < len(free_at) and free_at[slot + 1] < end:
@@ -82,62 +93,72 @@ def serve_by_rank(
     clock: float,
     drain: bool,
 ) -> Floats:
-    """Each job's response time, or NaN if it still waits when the last one arrives.
+    """Serve requests in rank order, and return their response times.
 
-    The first `carried` jobs were left waiting by the call before, which ended at `clock`.
-    `demotion` is how far back a late job goes, and how many may go at once; each is written to
-    `ranked`, and to `late_from` as NaN.
-    `large_until` is as `free_at`, for the slots open to large jobs.
+    A request that is still waiting at the last arrival gets NaN, unless `drain` is set. The
+    first `carried` requests were left waiting by the previous call, which ended at `clock`.
+    `large_until` is like `free_at`, for the slots that large requests may use. `demotion` holds
+    the rank penalty, and the most demotions allowed in a row. A demotion is recorded in
+    `columns`: the rank grows, and `demote_at` becomes NaN.
+
+    Before each arrival, while a slot is free:
+    1. Find the earliest time at which the head of any heap may start.
+    2. Take the request with the lowest rank among those that may start then.
+    3. Demote it if it is past its `demote_at`, and otherwise start it.
     """
-    ranked, late_from, holds, arrivals, sizes = columns
+    rank_of, demote_at, reserve_delays, arrivals, sizes = columns
     demote_by, most_at_once = demotion
     responses = np.full(len(sizes), np.nan)
-    none = [(ranked[n], n) for n in range(0)]  # numba needs to see a type
-    # As in a `Line`: the small, the large, and then the late of each.
-    lanes = none, none.copy(), none.copy(), none.copy()
-    opens = np.empty(4)  # when the first in each may start
+    none = [(rank_of[n], n) for n in range(0)]  # numba needs to see a type
+    # As in the server's queue, there are four heaps: requests that may use any slot, those that the
+    # reserve delays, and the demoted requests of each kind.
+    heaps = none, none.copy(), none.copy(), none.copy()
+    earliest_start = np.empty(4)  # When the head of each heap may start.
     for n in range(carried):
-        lane = (holds[n] > 0) + 2 * np.isnan(late_from[n])
-        heapq.heappush(lanes[lane], (ranked[n], n))
+        heap = (reserve_delays[n] > 0) + 2 * np.isnan(demote_at[n])
+        heapq.heappush(heaps[heap], (rank_of[n], n))
     for n in range(carried, len(sizes) + 1):
         now = arrivals[n] if n < len(sizes) else np.inf if drain else clock
         demoted = 0
         while free_at[0] <= now:
             start = np.inf
-            for lane in range(4):
-                opens[lane] = np.inf
-                if len(lanes[lane]):
-                    first, opens[lane] = lanes[lane][0][1], max(free_at[0], clock)
-                    if holds[first]:
-                        allowed = min(large_until[0], arrivals[first] + holds[first])
-                        opens[lane] = max(opens[lane], allowed)
-                    start = min(start, opens[lane])
+            for heap in range(4):
+                earliest_start[heap] = np.inf
+                if len(heaps[heap]):
+                    first, earliest_start[heap] = heaps[heap][0][1], max(free_at[0], clock)
+                    if reserve_delays[first]:
+                        allowed = min(large_until[0], arrivals[first] + reserve_delays[first])
+                        earliest_start[heap] = max(earliest_start[heap], allowed)
+                    start = min(start, earliest_start[heap])
             if start > now or start == np.inf:
                 break
             clock, best, overdue = start, -1, False
-            for lane in range(4):
-                if opens[lane] <= start and (best < 0 or lanes[lane][0] < lanes[best][0]):
-                    best = lane
-                if lane == 1 and best >= 0 and demoted < most_at_once:
-                    overdue = start > late_from[lanes[best][0][1]]
-                    if overdue:  # it yields before the late are looked at
+            for heap in range(4):
+                if earliest_start[heap] <= start and (best < 0 or heaps[heap][0] < heaps[best][0]):
+                    best = heap
+                if heap == 1 and best >= 0 and demoted < most_at_once:
+                    overdue = start > demote_at[heaps[best][0][1]]
+                    if overdue:  # Demote it before looking at the demoted heaps.
                         break
-            _, job = heapq.heappop(lanes[best])
+            _, request = heapq.heappop(heaps[best])
             if overdue:
-                ranked[job], late_from[job] = ranked[job] + demote_by, np.nan
-                heapq.heappush(lanes[best + 2], (ranked[job], job))
+                rank_of[request], demote_at[request] = rank_of[request] + demote_by, np.nan
+                heapq.heappush(heaps[best + 2], (rank_of[request], request))
                 demoted += 1
                 continue
-            responses[job], demoted = start - arrivals[job] + _occupy(free_at, start, sizes[job]), 0
-            if holds[job]:
-                _occupy(large_until, start, sizes[job])
+            responses[request], demoted = (
+                start - arrivals[request] + _occupy(free_at, start, sizes[request]),
+                0,
+            )
+            if reserve_delays[request]:
+                _occupy(large_until, start, sizes[request])
         if n == len(sizes):
             break
         clock = now
-        if free_at[0] <= now and not holds[n]:
+        if free_at[0] <= now and not reserve_delays[n]:
             responses[n] = _occupy(free_at, now, sizes[n])
         else:
-            heapq.heappush(lanes[1 if holds[n] else 0], (ranked[n], n))
+            heapq.heappush(heaps[1 if reserve_delays[n] else 0], (rank_of[n], n))
     return responses
 
 

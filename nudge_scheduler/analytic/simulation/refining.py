@@ -1,4 +1,4 @@
-"""Replays a server's history under bolder and milder forms of `auto`, to find a better one."""
+"""Replays a server's recent requests under variations of `auto`, to find better parameters."""
 
 from collections.abc import Iterator
 
@@ -16,14 +16,20 @@ from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.units import rounded
 
 _GAINS = 0.0, 0.35, 0.6, 1.0, 1.5, 2.5, 5.0
-_PARTS_OF_FCFS = np.geomspace(0.2, 1, 10).tolist()
+_FRACTIONS_OF_FCFS = np.geomspace(0.2, 1, 10).tolist()
 _WEIGHT_OF_MEAN = 0.2
-_WORTH_A_CHANGE = 0.015
-_UNNOTICED, _TOLERATED = 0.005, 0.015
+_MIN_IMPROVEMENT = 0.015
+_NEGLIGIBLE_REGRESSION, _TOLERATED_REGRESSION = 0.005, 0.015
 
 
 def refine(request: TuningRequest) -> tuple[Refinement, str]:
-    """It changes only for what is better in both halves, or to undo harm. Also says why."""
+    """Return the best refinement of `auto` for the recorded requests, and an explanation.
+
+    1. Replay the requests under FCFS, the current refinement and each candidate.
+    2. Keep the safe candidates that clearly beat the current one, overall and in each half of
+       the requests. If the current one causes a regression, keep every safe candidate.
+    3. Return the one with the lowest score, or the current one if none is left.
+    """
     rows, slots, max_delay, objective, current, choice = request
     jobs = Jobs(*rows[rows[:, 0].argsort()].T.copy())
     jobs.arrivals[:] -= jobs.arrivals[0]
@@ -42,17 +48,21 @@ def refine(request: TuningRequest) -> tuple[Refinement, str]:
         return np.array([_score(pair, objective.target) for pair in pairs(refinement)])
 
     def safe(refinement: Refinement) -> bool:
-        """To go beyond the start takes a clean record in each half."""
+        """Check for regressions. A gain above the initial 1 must pass in each half too."""
         if refinement.gain > 1:
             excesses = (pair.excess(target) for pair in pairs(refinement) for target in guarded)
-            return max(excesses, default=0) <= _UNNOTICED
-        return not refinement.gain or not pairs(refinement)[0].regression(guarded, _UNNOTICED)
+            return max(excesses, default=0) <= _NEGLIGIBLE_REGRESSION
+        return not refinement.gain or not pairs(refinement)[0].regression(
+            guarded, _NEGLIGIBLE_REGRESSION
+        )
 
     guarded = GUARDED if objective.guard else ()
-    harmful = pairs(current)[0].regression(guarded, _TOLERATED)
-    bar = np.inf if harmful else scores(current) - _WORTH_A_CHANGE
+    regressed = pairs(current)[0].regression(guarded, _TOLERATED_REGRESSION)
+    score_to_beat = np.inf if regressed else scores(current) - _MIN_IMPROVEMENT
     better = (
-        c for c in _candidates(current, objective, fcfs[0]) if (scores(c) < bar).all() and safe(c)
+        c
+        for c in _candidates(current, objective, fcfs[0])
+        if (scores(c) < score_to_beat).all() and safe(c)
     )
     best = min(better, key=lambda each: float(scores(each)[0]), default=current)
     whole = pairs(best)[0]
@@ -63,7 +73,7 @@ def refine(request: TuningRequest) -> tuple[Refinement, str]:
 
 
 def _served(jobs: Jobs, policy: Policy, slots: int) -> list[ResponseTimes]:
-    """The whole, and each half."""
+    """Return the response times of all requests, of the first half and of the second half."""
     _, responses = Run(policy, slots, len(jobs.sizes)).feed(jobs)
     return [ResponseTimes(times) for times in (responses, *np.array_split(responses, 2))]
 
@@ -72,14 +82,15 @@ def _candidates(
     current: Refinement, objective: Objective, fcfs: ResponseTimes
 ) -> Iterator[Refinement]:
     yield from (Refinement(gain, current.more_reserve) for gain in _GAINS)
-    # Never more than at the start: the large would be near saturation, which a replay can miss.
+    # The reserve never exceeds its initial size. A larger one would bring the slots for large
+    # requests close to saturation, which a replay can miss.
     for step in (-1, 1):
         yield current._replace(more_reserve=min(current.more_reserve + step, 0))
     if not objective.guard and objective.target.kind != "mean":
-        # A percentile or a deadline does not care how late the late are.
+        # These targets ignore how far a request overshoots, so demotion can improve them.
         limits = [objective.target.value]
         if objective.target.kind == "percentile":
-            limits = [rounded(fcfs.figure(objective.target) * part) for part in _PARTS_OF_FCFS]
+            limits = [rounded(fcfs.figure(objective.target) * part) for part in _FRACTIONS_OF_FCFS]
         yield from (Refinement(0.6, current.more_reserve, limit) for limit in limits)
 
 

@@ -1,4 +1,4 @@
-"""The quick way to simulate a policy whose parameters and estimates are settled beforehand."""
+"""The fast simulator, for a policy whose parameters and estimates are fixed beforehand."""
 
 import numpy as np
 
@@ -15,20 +15,24 @@ from nudge_scheduler.policy.ranks import (
 
 
 class Run:
-    """One policy's queue, fed `total` jobs a piece at a time."""
+    """One policy's simulated queue, which receives `total` requests in chunks."""
 
     def __init__(self, policy: Policy, slots: int, total: int) -> None:
         require("numba")
         self.policy = policy
         self._total = total
         self._seen = self._run = 0
-        self._waiting = [np.empty(0)] * 6  # numbers, ranks, when late, holds, arrivals and sizes
+        # The waiting requests' numbers, ranks, demotion times, reserve delays, arrivals and sizes.
+        self._waiting = [np.empty(0)] * 6
         self._free_at = np.zeros(slots)
         self._large_until = np.zeros(slots_for_large(slots, policy.parameters))
         self._clock = 0.0
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
-        """The numbers and response times of the jobs that start meanwhile."""
+        """Add a chunk of arrivals.
+
+        Return the numbers and response times of the requests that started.
+        """
         from nudge_scheduler.analytic.simulation import kernels
 
         first, rule = self._seen, RULES[self.policy.name]
@@ -38,10 +42,10 @@ class Run:
             return numbers, kernels.serve_in_order(jobs.arrivals, jobs.sizes, self._free_at)
         positions = jobs.arrivals if rule.by_clock else numbers
         parameters = Parameters(*map(float, self.policy.parameters))
-        ranked, slacks, holds, self._run = kernels.ranker(rule)(
+        ranked, slacks, reserve_delays, self._run = kernels.ranker(rule)(
             positions, jobs.estimates, jobs.spreads, parameters, self._run
         )
-        arrived = numbers, ranked, jobs.arrivals + slacks, holds, jobs.arrivals, jobs.sizes
+        arrived = numbers, ranked, jobs.arrivals + slacks, reserve_delays, jobs.arrivals, jobs.sizes
         columns = [np.concatenate(pair) for pair in zip(self._waiting, arrived, strict=True)]
         numbers = columns[0]
         responses = kernels.serve_by_rank(

@@ -1,7 +1,8 @@
-"""Response times in bounded memory, with confidence intervals by batches.
+"""Records response times in bounded memory, and gives figures with confidence intervals.
 
-Jobs are cut into consecutive batches. Each figure is worked out on all of them, then again with
-each batch left out (the jackknife), which suits percentiles better than averaging the batches'.
+Requests are split into consecutive batches. Each figure is computed on all batches, and again
+with each batch left out (the jackknife). This suits percentiles better than averaging the
+figures of the batches.
 """
 
 import math
@@ -30,7 +31,7 @@ class Interval(NamedTuple):
 
     @classmethod
     def jackknife(cls, figures: Floats) -> "Interval":
-        """From the figure on all batches, followed by the figures with one left out."""
+        """Build an interval from the result of `Tally.figures`."""
         value = float(figures[0])
         margin = _STUDENT_95 * math.sqrt(BATCHES - 1) * float(figures[1:].std())
         return cls(value, max(value - margin, 0), value + margin)
@@ -41,6 +42,8 @@ def _bins(values: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.int64]]:
 
 
 class Tally:
+    """A histogram of response times for each batch of requests."""
+
     def __init__(self, jobs: int, mean_size: float) -> None:
         self._jobs = jobs
         self._first, last = _bins(mean_size * np.array([_BELOW, _ABOVE]))
@@ -56,7 +59,10 @@ class Tally:
         count(self._counts, self._sums, batches, bins, responses)
 
     def figures(self, target: Target) -> Floats:
-        """On all batches, then with each left out. Ask only after the last `add`."""
+        """Return the figure on all batches, followed by the figures with one batch left out.
+
+        Call this only after the last `add`, because the cumulative counts are cached.
+        """
         edges, below = self._cumulative
         if target.kind == "mean":
             return np.asarray(

@@ -18,10 +18,12 @@ from nudge_scheduler.learning.asymptotics import decay_rate
 
 Value = TypeVar("Value", complex, NDArray[np.complex128])
 
-_CIRCLE = [cmath.exp(2j * math.pi * turn / 8) for turn in range(8)]
+_CIRCLE = [cmath.exp(2j * math.pi * step / 8) for step in range(8)]
 
 
 class Thresholds(NamedTuple):
+    """Nudge's size classes: a size under `x1` is small, and one from `x2` to `x3` is large."""
+
     x1: float
     x2: float
     x3: float = math.inf
@@ -58,6 +60,8 @@ class Terms(NamedTuple, Generic[Value]):
 
 
 class Transforms(NamedTuple):
+    """The transforms, at one s, of each policy's response time and each class's Nudge wait."""
+
     fcfs: complex
     nudge: complex
     small_wait: complex
@@ -65,7 +69,7 @@ class Transforms(NamedTuple):
 
 
 class Queue:
-    """An M/G/1 queue."""
+    """An M/G/1 queue (Poisson arrivals, any size distribution, one slot) and its formulas."""
 
     def __init__(self, sizes: Distribution, load: float) -> None:
         if not 0 < load < 1:
@@ -77,7 +81,7 @@ class Queue:
 
     @cached_property
     def theta(self) -> float | None:
-        """None when the tail of response time is not exponential."""
+        """The decay rate theta* of the response time's tail, or None if it is not exponential."""
         return decay_rate(*self.points, self.rate, self.sizes.decay)
 
     @property
@@ -90,12 +94,12 @@ class Queue:
         return self.wait_constant * (1 + self._theta / self.rate)
 
     def classes(self, thresholds: Thresholds) -> tuple[Points, Points]:
-        """Small jobs, and large."""
+        """Return the small and the large part of the size distribution."""
         x1, x2, x3 = thresholds
         return points(self.sizes, 0, x1), points(self.sizes, x2, x3)
 
     def asym_tir(self, thresholds: Thresholds) -> float:
-        """1 - C_Nudge / C_FCFS."""
+        """Return the asymptotic tail improvement ratio, 1 - C_Nudge / C_FCFS."""
         small, large = self.classes(thresholds)
         a_small, a_large = small.moment(0, self._theta), large.moment(0, self._theta)
         share = self.rate / (self.rate + self._theta)
@@ -117,12 +121,12 @@ class Queue:
         x1, x2, x3 = thresholds
         small, large = self.classes(thresholds)
         terms = Terms(
-            1 + self._less_one(s),
+            1 + self._transform_less_one(s),
             self._wait(s),
             self._wait(self.rate + s),
             self._overhang(s),
-            small.moment() + self._less_one(s, 0, x1),
-            large.moment() + self._less_one(s, x2, x3),
+            small.moment() + self._transform_less_one(s, 0, x1),
+            large.moment() + self._transform_less_one(s, x2, x3),
             small.moment(),
             large.moment(),
         )
@@ -140,7 +144,7 @@ class Queue:
             raise InputError("these sizes have no theta*: the tail is not exponential")
         return self.theta
 
-    def _less_one(self, s: complex, low: float = 0, high: float = math.inf) -> complex:
+    def _transform_less_one(self, s: complex, low: float = 0, high: float = math.inf) -> complex:
         """E[exp(-s S) - 1; low <= S < high], which keeps its digits near s = 0."""
         half_waves = np.arange(1, 4000) * math.pi / abs(s.imag) if s.imag else np.empty(0)
         part = points(self.sizes, low, high, half_waves)
@@ -150,11 +154,11 @@ class Queue:
         return complex(weights[near] @ np.expm1(exponents[near]) + far.sum())
 
     def _wait(self, s: complex) -> complex:
-        return (1 - self.load) / (1 + self.rate * self._less_one(s) / s) if s else 1 + 0j
+        return (1 - self.load) / (1 + self.rate * self._transform_less_one(s) / s) if s else 1 + 0j
 
     def _overhang(self, s: complex) -> complex:
         rate = self.rate
         if abs(s - rate) < 1e-3 * rate:
             # 0/0 at s = lambda. An analytic function equals its mean over a circle.
-            return sum(self._overhang(s + 0.02 * rate * turn) for turn in _CIRCLE) / len(_CIRCLE)
+            return sum(self._overhang(s + 0.02 * rate * step) for step in _CIRCLE) / len(_CIRCLE)
         return rate * (self._wait(s) - self._wait(rate)) / (rate - s)

@@ -18,6 +18,11 @@ _SAFETY = 0.99  # room for the error in g_max / g_min, and for rounding the thre
 
 @dataclass(frozen=True)
 class Conditions:
+    """Which conditions of the paper's theorem a set of thresholds meets.
+
+    g(t) is the density of the FCFS waiting time, multiplied by exp(theta* t).
+    """
+
     g_min: float
     g_max: float
     sizes_far_enough_apart: bool  # the first condition, on g_max / g_min
@@ -30,7 +35,7 @@ class Conditions:
 
 
 class Guarantee:
-    """For a queue that has a theta*."""
+    """Checks and constructs thresholds that beat FCFS at every t. The queue must have a theta*."""
 
     def __init__(self, queue: Queue) -> None:
         assert queue.theta
@@ -47,19 +52,22 @@ class Guarantee:
         small, large = map(self._weight, self._queue.classes(thresholds))
         return Conditions(
             *self.g_range,
-            sizes_far_enough_apart=0 < self._bar * small < large,
+            sizes_far_enough_apart=0 < self._required_weight_ratio * small < large,
             large_class_narrow_enough=x1 + x3 <= 2 * x2,
             continuous_class_one=self._is_class_one(),
         )
 
     def improves_everywhere(self, thresholds: Thresholds) -> bool:
-        """Computed, not proved. Under x2 there is nothing to check: large jobs are late anyway."""
+        """Check numerically that Nudge beats FCFS at every t.
+
+        Times under x2 need no check, because a large request exceeds them under either policy.
+        """
         tails = self._lattice.tails(thresholds)
         checked = tails.tir[tails.fcfs.times >= thresholds.x2]
         return self._queue.asym_tir(thresholds) > 0 and bool((checked > -_NUMERICAL_NOISE).all())
 
     def construct(self) -> Thresholds | None:
-        """The existence proof's thresholds, at the x3 that gains most in the far tail."""
+        """Build thresholds as the proof does, with the x3 that gains most in the far tail."""
         queue = self._queue
         built = (
             self._from_x3(rounded(x3)) for x3 in queue.sizes.mean * np.geomspace(0.05, 200, 150)
@@ -70,11 +78,11 @@ class Guarantee:
     def _from_x3(self, x3: float) -> Thresholds:
         x2 = rounded(0.75 * x3)
         large = self._weight(points(self._queue.sizes, x2, x3))
-        bound = min(-math.log1p(-large / self._bar) / self._theta, x3 / 2)
+        bound = min(-math.log1p(-large / self._required_weight_ratio) / self._theta, x3 / 2)
         return Thresholds(rounded(_SAFETY * bound), x2, x3)
 
     @property
-    def _bar(self) -> float:
+    def _required_weight_ratio(self) -> float:
         g_min, g_max = self.g_range
         return g_max / g_min * (1 + self._theta / self._queue.rate)
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.theory.formulas import Queue, Terms, Thresholds
-from nudge_scheduler.analytic.theory.quadrature import Points, points
+from nudge_scheduler.analytic.theory.quadrature import points
 
 Spectrum = NDArray[np.complex128]
 
@@ -27,7 +27,10 @@ _LOOK_AHEAD = 14.0  # a small job's gain depends on waits beyond t, discounted e
 
 
 class Tail(NamedTuple):
-    """P(X > t), held as P(X > t) exp(tilt t). Past its last time that is taken as settled."""
+    """The function P(X > t), stored as P(X > t) exp(tilt t) to avoid underflow.
+
+    The stored value is taken as constant after the last time.
+    """
 
     times: Floats
     tilted: Floats
@@ -39,7 +42,7 @@ class Tail(NamedTuple):
         )
 
     def quantile(self, share: float) -> float:
-        """Infinity if it lies beyond the last time, and there is no tilt to go on with."""
+        """Return a quantile, or infinity if it is past the last time and the tilt is 0."""
         tail = self.tilted * np.exp(-self.tilt * self.times)
         beyond = tail <= 1 - share
         if not beyond[-1]:
@@ -50,6 +53,8 @@ class Tail(NamedTuple):
 
 
 class Tails(NamedTuple):
+    """The tails of each policy's response time, and of each class's wait under Nudge."""
+
     fcfs: Tail
     nudge: Tail
     small_wait: Tail
@@ -57,12 +62,12 @@ class Tails(NamedTuple):
 
     @property
     def tir(self) -> Floats:
-        """At each of `fcfs.times`."""
+        """The tail improvement ratio at each of `fcfs.times`."""
         return 1 - self.nudge.tilted / self.fcfs.tilted
 
 
 def settling_time(queue: Queue) -> float:
-    """By when the tilted tails have reached their limits, or the tails themselves 1e-100."""
+    """Return the time by which the tilted tails converge, or the tails fall to 1e-100."""
     if not queue.theta:
         return math.inf
     scale = queue.points.moment(2, queue.theta) / queue.points.moment(1, queue.theta)
@@ -70,7 +75,10 @@ def settling_time(queue: Queue) -> float:
 
 
 class Lattice:
-    """All that does not depend on the thresholds, for times up to `horizon`."""
+    """A queue discretised up to `horizon`, from which tails are computed.
+
+    It keeps the work that does not depend on the thresholds, so that many can be tried quickly.
+    """
 
     def __init__(self, queue: Queue, horizon: float, cells: int = FINE) -> None:
         self._queue = queue
@@ -102,7 +110,7 @@ class Lattice:
 
     @classmethod
     def reaching(cls, queue: Queue, share: float, cells: int = FINE) -> "Lattice":
-        """One that goes a little past this quantile of FCFS's response time."""
+        """Build a lattice that extends a little past this quantile of FCFS's response time."""
         horizon, quantile = queue.sizes.mean / (1 - queue.load), math.inf
         while math.isinf(quantile):
             horizon *= 4
@@ -123,9 +131,10 @@ class Lattice:
         )
 
     def smear(self, t: float) -> float:
-        """What to add to a response time's tail at t, for the jobs that did not wait.
+        """Return the correction to add to a response time tail at `t`.
 
-        Theirs is the one part with jumps, which the lattice smears over a cell.
+        Requests that did not wait can cause jumps in the tail, and the lattice smears each jump
+        over a cell.
         """
         if t >= self.fcfs.times[-1]:
             return 0.0
@@ -156,8 +165,11 @@ class Lattice:
         )
 
     def _masses(self, low: float, high: float) -> Floats:
-        """Each size is shared between its two neighbours. Those past the end gather there."""
-        part: Points = points(self._queue.sizes, low, high, self._grid)
+        """Split each size's mass between its neighbouring lattice points.
+
+        Sizes past the end go to the last point.
+        """
+        part = points(self._queue.sizes, low, high, self._grid)
         last = len(self._grid) - 1
         position = np.minimum(part.sizes / self._step, last)
         cell = np.minimum(position.astype(np.int64), last - 1)

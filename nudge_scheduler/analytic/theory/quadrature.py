@@ -23,7 +23,11 @@ _NO_EDGES: Floats = np.empty(0)
 
 
 class Points(NamedTuple):
-    """Weights are logarithms: deep in a tail they underflow where exp(theta S) overflows."""
+    """Sizes with probability weights.
+
+    The weights are stored as logarithms, because far into a tail they underflow while exp(theta
+    S) overflows.
+    """
 
     sizes: Floats
     log_weights: Floats
@@ -40,7 +44,10 @@ class Points(NamedTuple):
 def points(
     sizes: Distribution, low: float = 0, high: float = math.inf, edges: Floats = _NO_EDGES
 ) -> Points:
-    """The part with low <= S < high. No panel straddles one of `edges`, or a kink."""
+    """Return the points with low <= S < high.
+
+    No integration panel crosses one of `edges`, or a kink in the density.
+    """
     if isinstance(sizes, Empirical):
         first, last = np.searchsorted(sizes.sizes, [low, high])
         return Points(sizes.sizes[first:last], np.full(last - first, -math.log(len(sizes.sizes))))

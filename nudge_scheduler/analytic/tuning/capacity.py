@@ -1,4 +1,4 @@
-"""Whether a log's requests queue, when, and what more slots would give. All under FCFS."""
+"""Finds whether a log's requests would queue under FCFS, and what more slots would change."""
 
 import heapq
 import math
@@ -10,14 +10,16 @@ from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.workload import Workload
 
 QUEUE_TIMEOUT = 60.0  # the server's default
-_PEAK_WINDOW, _PEAK_REQUESTS = 60.0, 30  # at least; a shorter rush is chance
-_NOTICED = 0.01  # of requests
+_PEAK_WINDOW, _PEAK_REQUESTS = 60.0, 30  # Both are minimums, because a shorter burst may be chance.
+_MIN_SHARE_WAITING = 0.01
 
 
 @dataclass(frozen=True)
-class Staffing:
+class Waiting:
+    """How long a log's requests would wait under FCFS with this many slots."""
+
     slots: int
-    waited: float  # the share of requests that did
+    waited: float  # the share of requests that waited at all
     timed_out: float  # the share whose wait passed the queue timeout
     longest_wait: float
     p90: float  # these two are response times
@@ -26,38 +28,40 @@ class Staffing:
 
 @dataclass(frozen=True)
 class Capacity:
+    """A log's average and peak load, and the waiting with the current slots and with more."""
+
     load: float
     peak_load: float
     peak_at: float  # seconds into the log
     peak_for: float
-    now: Staffing
-    more: list[Staffing]
+    now: Waiting
+    more: list[Waiting]
 
     @property
     def queues(self) -> bool:
-        return self.now.waited >= _NOTICED
+        return self.now.waited >= _MIN_SHARE_WAITING
 
 
 def capacity(workload: Workload) -> Capacity:
     assert workload.trace
     arrivals, sizes, slots = workload.trace.arrivals, workload.trace.sizes, workload.slots
     work, began, lasted = _peak(arrivals, sizes)
-    peak, now = max(work / slots, workload.load), _staffing(arrivals, sizes, slots)
+    peak, now = max(work / slots, workload.load), _waiting(arrivals, sizes, slots)
     wanted = {
         slots + 1,
         2 * slots,
         *(math.floor(load * slots) + 1 for load in (workload.load, peak)),
     }
     more = [
-        _staffing(arrivals, sizes, n)
+        _waiting(arrivals, sizes, n)
         for n in sorted(wanted)
-        if n > slots and now.waited >= _NOTICED
+        if n > slots and now.waited >= _MIN_SHARE_WAITING
     ]
     return Capacity(workload.load, peak, began, lasted, now, more)
 
 
 def _peak(arrivals: Floats, sizes: Floats) -> tuple[float, float, float]:
-    """The most work that came for each second of a window, and that window's start and length."""
+    """Return the busiest window's work per second, its start and its length."""
     window = min(max(_PEAK_WINDOW, 10 * float(sizes.mean())), float(arrivals[-1]) / 4)
     starts = np.arange(max(len(sizes) - _PEAK_REQUESTS, 1))
     ends = np.maximum(arrivals.searchsorted(arrivals[starts] + window), starts + _PEAK_REQUESTS)
@@ -69,7 +73,7 @@ def _peak(arrivals: Floats, sizes: Floats) -> tuple[float, float, float]:
     return float(rates[busiest]), float(arrivals[busiest]), float(spans[busiest])
 
 
-def _staffing(arrivals: Floats, sizes: Floats, slots: int) -> Staffing:
+def _waiting(arrivals: Floats, sizes: Floats, slots: int) -> Waiting:
     free_at, starts = [0.0] * min(slots, len(sizes)), []
     for arrival, size in zip(arrivals.tolist(), sizes.tolist(), strict=True):
         starts.append(start := max(arrival, free_at[0]))
@@ -77,4 +81,4 @@ def _staffing(arrivals: Floats, sizes: Floats, slots: int) -> Staffing:
     waits = np.array(starts) - arrivals
     waited, timed_out = (float((waits > limit).mean()) for limit in (0, QUEUE_TIMEOUT))
     p90, p99 = np.quantile(waits + sizes, [0.9, 0.99]).tolist()
-    return Staffing(slots, waited, timed_out, float(waits.max()), p90, p99)
+    return Waiting(slots, waited, timed_out, float(waits.max()), p90, p99)

@@ -1,4 +1,4 @@
-"""What `nudge tune` says of a log beside the settings, and what a server needs to match them."""
+"""The findings that `nudge tune` reports for a log, in addition to the tuned settings."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,27 +7,31 @@ from typing import Any
 from nudge_scheduler.analytic.simulation.comparison import simulate
 from nudge_scheduler.analytic.simulation.estimates import Estimates
 from nudge_scheduler.analytic.tuning.capacity import Capacity, capacity
-from nudge_scheduler.analytic.tuning.tuner import LEARNED_FROM, Tuning, tune
+from nudge_scheduler.analytic.tuning.tuner import MAX_LEARNED_REQUESTS, Tuning, tune
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.target import Target
 from nudge_scheduler.traces.trace import Trace
 
-_LOGGED = "features."  # before a --feature in our own request log
-_WORTH_SAYING = 0.01
+_FEATURE_PREFIX = "features."  # The scheduler's request log puts this before a --feature.
+_MIN_CEILING_GAP = 0.01
 _LENGTH = "features.length"
 
 
 @dataclass(frozen=True)
 class AtDeadline:
+    """The effect of adding a deadline at FCFS's p90 to the tuned settings."""
+
     deadline: float
     fcfs: float  # the shares of all requests that miss it
     policy: float
-    p99: float  # to FCFS's: the price
+    p99: float  # the resulting p99, divided by FCFS's
 
 
 @dataclass(frozen=True)
 class Review:
+    """What a log shows about capacity, deadlines and the value of better size estimates."""
+
     queue: Capacity
     at_deadline: AtDeadline | None
     ceiling: float | None  # the tuning's ratio, were every size known on arrival
@@ -44,12 +48,13 @@ def review(
 ) -> Review:
     assert workload.trace
     queue, notes, learned = capacity(workload), [], estimates == "learned"
-    if learned and not jobs and len(workload.trace.sizes) > LEARNED_FROM:
+    if learned and not jobs and len(workload.trace.sizes) > MAX_LEARNED_REQUESTS:
         notes.append(
-            f"Policies were tried on the first {LEARNED_FROM:,} requests; --jobs takes more."
+            f"Policies were tried on the first {MAX_LEARNED_REQUESTS:,} requests; "
+            "--jobs takes more."
         )
     if learned and (
-        unknown := [n for n in workload.trace.feature_names if not n.startswith(_LOGGED)]
+        unknown := [n for n in workload.trace.feature_names if not n.startswith(_FEATURE_PREFIX)]
     ):
         notes.append(
             f"These figures use {', '.join(map(repr, unknown))}. The server finds a number in the "
@@ -57,7 +62,7 @@ def review(
         )
     if not queue.queues or queue.load >= 1 or tuning.misses:
         return Review(queue, None, None, notes)
-    jobs, settings = jobs or LEARNED_FROM, dict[str, Any](tuning.settings)
+    jobs, settings = jobs or MAX_LEARNED_REQUESTS, dict[str, Any](tuning.settings)
     choice = replace(
         Choice(**settings), deadline=(deadline := float(f"{queue.now.p90:.2g}") or math.inf)
     )
@@ -71,15 +76,17 @@ def review(
         )
     if learned:
         exact = tune(workload, policy=policy, target=target or "p99", estimates="exact", jobs=jobs)
-        ceiling = exact.ratio if exact.ratio < tuning.ratio - _WORTH_SAYING else None
+        ceiling = exact.ratio if exact.ratio < tuning.ratio - _MIN_CEILING_GAP else None
     return Review(queue, at_deadline, ceiling, notes)
 
 
 def sizing_settings(trace: Trace) -> dict[str, list[str]]:
-    """Those by which a server would learn what the simulated one did."""
-    logged = [name for name in trace.feature_names if name.startswith(_LOGGED) and name != _LENGTH]
+    """Return the settings that let a server learn sizes as the simulated one did."""
+    logged = [
+        name for name in trace.feature_names if name.startswith(_FEATURE_PREFIX) and name != _LENGTH
+    ]
     lists = {
         "route": list(trace.route_patterns),
-        "feature": [n.removeprefix(_LOGGED) for n in logged],
+        "feature": [n.removeprefix(_FEATURE_PREFIX) for n in logged],
     }
     return {name: values for name, values in lists.items() if values}

@@ -1,4 +1,7 @@
-"""The settings that do best in simulation: chosen on one part of the data, judged on another."""
+"""Searches for settings by simulation.
+
+They are chosen on one half of the requests and validated on the other, to avoid overfitting.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -16,13 +19,14 @@ from nudge_scheduler.policy.ranks import LONGEST_BOOST, USUAL_DEMOTION, Policy
 from nudge_scheduler.units import rounded
 
 _GAMMA_FACTORS = (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.18, 0.125, 0.08, 0.05, 0.025, 0.01)
-_PARTS_OF_FCFS = np.geomspace(0.15, 1, 20).tolist()  # finely: just too low is far worse
+# The grid is fine because a limit that is slightly too low does far worse.
+_FRACTIONS_OF_FCFS = np.geomspace(0.15, 1, 20).tolist()
 _RESOLUTION = 0.002  # of the tally's bins
 _FAR_WORSE = 1.25
 
 
-class Trial:
-    """Jobs held in memory, to be served again and again."""
+class ReplaySet:
+    """Requests kept in memory, so that many policies can be replayed on them."""
 
     def __init__(self, jobs: Jobs, traffic: Traffic) -> None:
         self._jobs = jobs
@@ -47,16 +51,18 @@ def joined(pieces: Iterable[Jobs]) -> Jobs:
     return Jobs(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 
 
-def halves(pieces: Iterable[Jobs], traffic: Traffic) -> tuple[Trial, Trial]:
+def halves(pieces: Iterable[Jobs], traffic: Traffic) -> tuple[ReplaySet, ReplaySet]:
     columns = joined(pieces)
     middle = len(columns[0]) // 2
     parts = slice(middle), slice(middle, None)
-    first, second = (Trial(Jobs(*(column[part] for column in columns)), traffic) for part in parts)
+    first, second = (
+        ReplaySet(Jobs(*(column[part] for column in columns)), traffic) for part in parts
+    )
     return first, second
 
 
 def candidates(policy: str, traffic: Traffic) -> Iterator[Choice]:
-    """Under `auto`, every policy, with fewer thresholds for each."""
+    """Yield the configurations to try. `auto` tries every policy, with fewer thresholds."""
     spread = (0.25, 1, 2) if policy == "auto" else np.geomspace(1 / 8, 4, 11).tolist()
     thresholds = [rounded(traffic.mean * factor) for factor in spread]
     for name in ("nudge", "nudge-k", "nudge-m"):
@@ -72,22 +78,26 @@ def candidates(policy: str, traffic: Traffic) -> Iterator[Choice]:
         yield from _boosts(traffic, _GAMMA_FACTORS)
 
 
-def sacrifices(trial: Trial, target: Target) -> Iterator[Choice]:
-    """A percentile or a deadline does not care how late the late are, so it gains if they wait."""
+def demotion_candidates(requests: ReplaySet, target: Target) -> Iterator[Choice]:
+    """Yield configurations that demote requests which are already too late.
+
+    A percentile or deadline ignores how far a request overshoots, so it improves if those wait
+    longer.
+    """
     if target.kind == "deadline":
         limits = [target.value]
     elif target.kind == "percentile":
-        limits = [rounded(trial.under_fcfs(target) * part) for part in _PARTS_OF_FCFS]
+        limits = [rounded(requests.under_fcfs(target) * part) for part in _FRACTIONS_OF_FCFS]
     else:
         return
-    mild = _boosts(trial.traffic, (1.5, 5))  # demotion does most of the work
+    mild = _boosts(requests.traffic, (1.5, 5))  # demotion does most of the work
     for limit in filter(None, limits):
-        by = rounded(min(USUAL_DEMOTION * limit, trial.traffic.patience))
+        by = rounded(min(USUAL_DEMOTION * limit, requests.traffic.patience))
         yield from (replace(boost, demote_after=limit, demote_by=by) for boost in mild)
 
 
 def _boosts(traffic: Traffic, factors: Iterable[float]) -> list[Choice]:
-    """With these multiples of the gamma that theory gives."""
+    """Return Boost configurations with these multiples of the gamma that theory gives."""
     theory = Choice("boost").fit(traffic).parameters.gamma or 1 / traffic.mean
     return [
         Choice(
@@ -98,48 +108,57 @@ def _boosts(traffic: Traffic, factors: Iterable[float]) -> list[Choice]:
 
 
 def best_choice(
-    trial: Trial, policy: str, target: Target, guarded: bool, progress: Progress | None = None
+    requests: ReplaySet,
+    policy: str,
+    target: Target,
+    guarded: bool,
+    progress: Progress | None = None,
 ) -> Choice:
-    """FCFS if the guard rules out all the rest."""
-    choices, best, lowest = list(candidates(policy, trial.traffic)), Choice("fcfs"), np.inf
+    """Return the candidate with the best score, or FCFS if the guard rejects them all."""
+    choices, best, lowest = list(candidates(policy, requests.traffic)), Choice("fcfs"), np.inf
     if not choices and policy != "fcfs":  # a policy with nothing listed to search over
         choices = [Choice(policy)]
     if policy == "auto" and not guarded:
-        choices += sacrifices(trial, target)
+        choices += demotion_candidates(requests, target)
     for done, choice in enumerate(choices, 1):
-        comparison = trial.compare(choice)
-        score = _steadied(comparison, target)
-        if score < lowest and not (guarded and harms(comparison, wary=True)):
+        comparison = requests.compare(choice)
+        score = _smoothed_score(comparison, target)
+        if score < lowest and not (guarded and find_regression(comparison, conservative=True)):
             best, lowest = choice, score
         if progress:
             progress(done / len(choices))
     return best
 
 
-def harms(comparison: Comparison, wary: bool = False, by: float = _RESOLUTION) -> Target | None:
-    """A guarded percentile that is worse than FCFS's or, if `wary`, is within a standard error.
+def find_regression(
+    comparison: Comparison, conservative: bool = False, by: float = _RESOLUTION
+) -> Target | None:
+    """Return a guarded percentile that is worse than under FCFS, if there is one.
 
-    Where the jobs are too few to show one, the highest that they do show stands in for it, and
-    its own figure counts only if it is far worse.
+    With `conservative`, one standard error is added to each ratio. If there are too few requests
+    to measure a percentile, the highest measurable one is checked instead, and the percentile
+    itself counts only if it is far worse.
     """
     for target in GUARDED:
         share = min(target.value, max(1 - MIN_TAIL_SAMPLES / comparison.jobs, 0.5))
         ratio = comparison.ratio(Target("percentile", share))
-        if (_cautious(ratio) if wary else ratio.value) > 1 + by:
+        if (_upper_estimate(ratio) if conservative else ratio.value) > 1 + by:
             return target
         if share < target.value and comparison.ratio(target).value > _FAR_WORSE:
             return target
     return None
 
 
-def stands_out(comparison: Comparison, target: Target) -> bool:
+def clearly_improves(comparison: Comparison, target: Target) -> bool:
     return comparison.tells(target) and comparison.ratio(target).high < 1 - _RESOLUTION
 
 
-def _cautious(ratio: Interval) -> float:
-    """The ratio plus one standard error, near enough."""
+def _upper_estimate(ratio: Interval) -> float:
+    """Return the ratio plus about one standard error."""
     return (ratio.value + ratio.high) / 2
 
 
-def _steadied(comparison: Comparison, target: Target) -> float:
-    return float(np.mean([_cautious(comparison.ratio(each)) for each in target.with_neighbours()]))
+def _smoothed_score(comparison: Comparison, target: Target) -> float:
+    return float(
+        np.mean([_upper_estimate(comparison.ratio(each)) for each in target.with_neighbours()])
+    )

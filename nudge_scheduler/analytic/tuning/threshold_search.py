@@ -1,4 +1,4 @@
-"""The thresholds that theory says are best for a target."""
+"""Searches for the Nudge thresholds that minimise a target, using theory and no simulation."""
 
 import functools
 from collections.abc import Callable
@@ -35,6 +35,7 @@ def _tir_at(lattice: Lattice, thresholds: Thresholds, t: float) -> float:
 
 
 def best_thresholds(queue: Queue, target: Target) -> Thresholds:
+    """Search one threshold at a time, and add a size class only if it clearly helps."""
     score = functools.cache(ratio_to_fcfs(queue, target))
     low, high = queue.sizes.mean / 300, queue.sizes.mean * 100
 

@@ -1,4 +1,4 @@
-"""From a workload to settings, and what they will gain."""
+"""Chooses settings for a workload and predicts their gain, for `nudge tune`."""
 
 import functools
 import math
@@ -19,12 +19,12 @@ from nudge_scheduler.analytic.theory.formulas import Queue, Thresholds
 from nudge_scheduler.analytic.theory.guarantee import Guarantee
 from nudge_scheduler.analytic.theory.inversion import FINE
 from nudge_scheduler.analytic.tuning.replay_search import (
-    Trial,
+    ReplaySet,
     best_choice,
+    clearly_improves,
+    find_regression,
     halves,
-    harms,
     joined,
-    stands_out,
 )
 from nudge_scheduler.analytic.tuning.threshold_search import best_thresholds, ratio_to_fcfs
 from nudge_scheduler.analytic.workload import Workload
@@ -34,15 +34,20 @@ from nudge_scheduler.learning.target import MEAN, P99, Target
 from nudge_scheduler.units import format_duration
 
 _NEGLIGIBLE = 1e-5
-LEARNED_FROM = 200_000  # of a log, at most: learning is a hundred times slower than replay
-_WORTH_THE_SETTINGS = 0.05
-_WATCHED = 0.05  # the server's auto falls back by itself at more harm than this
-_AMPLE = 200_000  # jobs, with which the held-out half can afford to be as wary as the first
-_NOTHING = "Nothing tried clearly beats FCFS here, so the settings say fcfs."
+# Only this much of a log is used by default, because learning is 100 times slower than replay.
+MAX_LEARNED_REQUESTS = 200_000
+_MIN_GAIN_OVER_AUTO = 0.05
+# The server's `auto` falls back by itself at a larger regression than this.
+_AUTO_FALLBACK_REGRESSION = 0.05
+# With this many requests, validation can be as conservative as the search.
+_AMPLE_REQUESTS = 200_000
+_NO_GAIN_VERDICT = "Nothing tried clearly beats FCFS here, so the settings say fcfs."
 
 
 @dataclass(frozen=True)
 class Tuning:
+    """The result of `tune`: the recommended settings, and their figures beside FCFS's."""
+
     basis: Basis
     verdict: str
     settings: dict[str, str | float]  # keyed as in the TOML file
@@ -70,19 +75,25 @@ def tune(
     patience: float = math.inf,
     progress: Progress | None = None,
 ) -> Tuning:
-    """`guaranteed` gives thresholds proved to beat FCFS at every t, in place of the best ones.
+    """Find the settings that minimise `target` for a workload.
 
-    Under `auto`, `guard` rules out whatever makes p50, p99 or p99.9 worse than under FCFS.
+    Plain Nudge is tuned by theory where the paper's model fits. Otherwise settings are chosen by
+    replaying one half of the requests, and validated on the other half.
 
-    The default target is the far tail where theory knows it, since thresholds that gain there
-    gain at every t too, in all of the paper's cases. Elsewhere it is p99. With a `deadline`, or
-    clients of limited `patience`, it is the share of requests that are missed.
+    `target` defaults to the far tail where theory gives it, because in all of the paper's cases
+    thresholds that gain there gain at every t. Elsewhere it defaults to p99. With a `deadline`
+    or a client timeout (`patience`), the target is the share of requests that are missed.
 
-    For a trace, `estimates` is what the server would learn, unless `guaranteed` or given `noise`.
+    `guaranteed` returns thresholds proved to beat FCFS at every t, instead of the best ones.
+    Under `auto`, `guard` rejects settings that make p50, p99 or p99.9 worse than under FCFS.
+    `estimates` defaults to `learned` for a trace, unless `guaranteed` or `noise` is given.
     """
     estimates = estimates or usual_estimates(workload, guaranteed, noise)
     if workload.trace and estimates == "learned":
-        jobs = jobs or LEARNED_FROM
+        jobs = jobs or MAX_LEARNED_REQUESTS
+    run = functools.partial(
+        simulate, workload, jobs=jobs, seed=seed, noise=noise, estimates=estimates
+    )
     if patience < math.inf or deadline not in (None, math.inf):
         if target or guaranteed:
             raise InputError(
@@ -90,16 +101,7 @@ def tune(
             )
         if deadline == "auto" and patience == math.inf:
             raise InputError("--deadline auto learns from clients that hang up: give --patience")
-        trial = functools.partial(
-            simulate,
-            workload,
-            jobs=jobs,
-            seed=seed,
-            noise=noise,
-            estimates=estimates,
-            patience=patience,
-            progress=progress,
-        )
+        trial = functools.partial(run, patience=patience, progress=progress)
         return _fewest_misses(trial, Choice(policy, deadline=deadline or "auto"))
     workload.check_analysable(any_load=bool(workload.trace))
     Choice(policy)
@@ -118,32 +120,20 @@ def tune(
         tuning = _by_theory(queue, goal, guaranteed)
     elif guaranteed:
         choice = Choice("nudge", *_guaranteed(queue))
-        comparison = simulate(
-            workload,
-            choice,
-            jobs=jobs,
-            seed=seed,
-            noise=noise,
-            estimates=estimates,
-            progress=progress,
-        )
-        tuning = _simulated(comparison, choice, goal)
+        tuning = _simulated(run(choice, progress=progress), choice, goal)
         tuning.notes.append(f"{reason} So the guarantee does not hold.")
     else:
         pieces = draw(workload, workload.length(jobs, USUAL_JOBS), seed, noise, estimates)
-        choosing, judging = halves(pieces, workload.traffic())
-        served = functools.partial(
-            simulate, workload, jobs=jobs, seed=seed, noise=noise, estimates=estimates
-        )
-        # Only the server's own line keeps requests in order when their estimates drift.
-        by_server = functools.partial(served, warm_up=len(choosing.traffic.sizes))
-        judge = by_server if estimates == "learned" else judging.compare
-        tuning = by_replay(choosing, judge, policy, goal, guard, progress)
+        training, validation = halves(pieces, workload.traffic())
+        # Only the server's own queue keeps requests in order when their estimates drift.
+        by_server = functools.partial(run, warm_up=len(training.traffic.sizes))
+        validate = by_server if estimates == "learned" else validation.compare
+        tuning = by_replay(training, validate, policy, goal, guard, progress)
         tuning.notes.append(
             f"{reason} So settings are chosen on one half of the jobs and judged on the other."
         )
         if policy == "auto" and workload.trace:
-            tuning = _left_to_the_server(served(Choice("auto")), goal, tuning)
+            tuning = _auto_or_fixed(run(Choice("auto")), goal, tuning)
     if workload.trace and estimates == "exact" and not noise:
         tuning.notes.append(
             "This takes each size as known on arrival; --estimates learned does not."
@@ -156,24 +146,27 @@ def usual_estimates(workload: Workload, guaranteed: bool, noise: float) -> Estim
 
 
 def by_replay(
-    choosing: Trial,
-    judge: Callable[[Choice], Comparison],
+    training: ReplaySet,
+    validate: Callable[[Choice], Comparison],
     policy: str,
     goal: Target,
     guard: bool,
     progress: Progress | None = None,
 ) -> Tuning:
-    """It must gain clearly. Under `auto`, if guarded, it must also harm nothing."""
+    """Choose settings on `training`, and fall back to FCFS unless they validate.
+
+    They must clearly improve the goal and, under a guarded `auto`, cause no regression.
+    """
     strict = policy == "auto"
-    choice = best_choice(choosing, policy, goal, strict and guard, progress)
-    comparison = judge(choice)
+    choice = best_choice(training, policy, goal, strict and guard, progress)
+    comparison = validate(choice)
     tuning = _simulated(comparison, choice, goal)
     evidence = f"The best was {choice.policy}. {tuning.verdict}"
     if choice.policy == "fcfs":
         return _as_fcfs(tuning, "Each may make p50, p99 or p99.9 worse." if strict else "")
-    if not stands_out(comparison, goal):
+    if not clearly_improves(comparison, goal):
         return _as_fcfs(tuning, evidence)
-    if regression := harms(comparison, wary=comparison.jobs >= _AMPLE):
+    if regression := find_regression(comparison, conservative=comparison.jobs >= _AMPLE_REQUESTS):
         if strict and guard:
             return _as_fcfs(
                 tuning, f"{evidence} But it may make {regression} worse (see --no-guard)."
@@ -201,13 +194,16 @@ def _fewest_misses(run: Callable[[Choice], Comparison], choice: Choice) -> Tunin
     return replace(tuning, ratio=ours / fcfs, misses=misses, interval=None)
 
 
-def _left_to_the_server(run: Comparison, goal: Target, fixed: Tuning) -> Tuning:
-    """The server's own auto follows the traffic, so fixed settings must be clearly better."""
-    gained = next((target for target in (goal, MEAN) if stands_out(run, target)), None)
+def _auto_or_fixed(run: Comparison, goal: Target, fixed: Tuning) -> Tuning:
+    """Recommend `auto`, which adapts to the traffic, if it gains without a regression.
+
+    The fixed settings are kept if they are clearly better.
+    """
+    gained = next((target for target in (goal, MEAN) if clearly_improves(run, target)), None)
     if (
-        harms(run, by=_WATCHED)
+        find_regression(run, by=_AUTO_FALLBACK_REGRESSION)
         or not gained
-        or fixed.ratio < min(run.ratio(goal).value, 1) - _WORTH_THE_SETTINGS
+        or fixed.ratio < min(run.ratio(goal).value, 1) - _MIN_GAIN_OVER_AUTO
     ):
         return fixed
     tuning = _simulated(run, Choice("auto"), goal)
@@ -220,7 +216,7 @@ def _left_to_the_server(run: Comparison, goal: Target, fixed: Tuning) -> Tuning:
 
 def _overloaded(workload: Workload) -> Tuning:
     pieces = draw(workload, workload.length(None, 0), 0, 0.0, "exact")
-    served = Trial(joined(pieces), workload.traffic()).compare(Choice("fcfs"))
+    served = ReplaySet(joined(pieces), workload.traffic()).compare(Choice("fcfs"))
     verdict = (
         f"At a load of {workload.load:.3g} work arrives faster than it is done, and no order mends "
         f"that: it takes --slots {math.floor(workload.load * workload.slots) + 1} or more. If that "
@@ -300,7 +296,7 @@ def _simulated(comparison: Comparison, choice: Choice, goal: Target) -> Tuning:
 def _as_fcfs(tuning: Tuning, evidence: str) -> Tuning:
     return replace(
         tuning,
-        verdict=f"{_NOTHING} {evidence}".strip(),
+        verdict=f"{_NO_GAIN_VERDICT} {evidence}".strip(),
         settings=Choice("fcfs").settings(),
         ratio=1.0,
         interval=None,
