@@ -20,9 +20,9 @@ from nudge_scheduler.analytic.simulation.estimates import split_route
 from nudge_scheduler.analytic.workload import Workload, misjudged
 from nudge_scheduler.cli import shell
 from nudge_scheduler.cli.workload_options import (
-    ClientTimeout,
     Noise,
     Seed,
+    Timeout,
     finite,
     flag_parser,
     takes_workload,
@@ -79,7 +79,7 @@ def run(
     paths: Annotated[
         bool, typer.Option("--paths", help="Send each request to its path in the trace.")
     ] = False,
-    patience: ClientTimeout = None,
+    patience: Timeout = None,
     deadline: Annotated[
         float | None,
         typer.Option(

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from loadgen.bench.overheads import Sample, alternate, gap, open_request, status_when
 from loadgen.bench.rig import Proxy, RequestsFailed, Rig
 
-_QUEUE_DEPTH, _SOCKETS = 5000, 2000
+_DEPTH, _SOCKETS = 5000, 2000
 _HANDSHAKE = (
     b"GET /socket HTTP/1.1\r\nHost: bench\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
     b"Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\nSec-WebSocket-Version: 13\r\n\r\n"
@@ -32,13 +32,11 @@ def _time_of_one(proxy: Proxy) -> float:
 
 def bypass(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.backend(8)
-    full, empty = (
-        rig.nudge(backend, 1, "--bypass=/health", f"--max-queue={_QUEUE_DEPTH}") for _ in "ab"
-    )
+    full, empty = (rig.nudge(backend, 1, "--bypass=/health", f"--max-queue={_DEPTH}") for _ in "ab")
     with contextlib.ExitStack() as connections:
-        for _ in range(1 + _QUEUE_DEPTH):
+        for _ in range(1 + _DEPTH):
             connections.enter_context(open_request(full, "/?work=100"))
-        status_when(full, lambda status: status["queue"]["depth"] == _QUEUE_DEPTH)
+        status_when(full, lambda status: status["queue"]["depth"] == _DEPTH)
         times = alternate(partial(_time_of_one, full), partial(_time_of_one, empty))
     yield Sample("a bypassed request with a full line, to an empty one", "µs", *times)
 

@@ -34,9 +34,7 @@ def exports(rig: Rig, seed: int) -> Iterator[Scores]:
     trace = mixes.two_routes(0.005, 200, _SLOTS, 15_000, seed).trace
     assert trace and trace.routes
     rows = zip(trace.arrivals.tolist(), trace.sizes.tolist(), trace.routes, strict=True)
-    requests = [
-        Request(due, size, None, path=route.removeprefix("GET /")) for due, size, route in rows
-    ]
+    requests = [Request(due, size, None, path=r.removeprefix("GET /")) for due, size, r in rows]
     proxies = contest.plain_contenders(rig, lambda: rig.backend(_SLOTS), _SLOTS)
     # HAProxy imitates a slot reserve with two queues: exports first pass one that admits three at
     # once.
@@ -44,9 +42,8 @@ def exports(rig: Rig, seed: int) -> Iterator[Scores]:
     pool = rig.haproxy(rig.backend(_SLOTS), _SLOTS, last).url
     gate = f"server gate {pool.removeprefix('http://')} maxconn {_SLOTS - 1} weight 0"
     proxies[TUNED] = rig.haproxy(pool, 900, f"use-server gate if {_EXPORT}\n{gate}")
-    yield from contest.times(
-        "rare exports", contest.side_by_side(proxies, requests), "p99", "p99.9"
-    )
+    runs = contest.side_by_side(proxies, requests)
+    yield from contest.times("rare exports", runs, "p99", "p99.9")
 
 
 def llm(rig: Rig, seed: int) -> Iterator[Scores]:

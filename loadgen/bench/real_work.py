@@ -72,9 +72,8 @@ def real_work(work: _Work, rig: Rig, seed: int) -> Iterator[Scores]:
     sizes = _sizes(backends, requests[:_SAMPLE])
     rules = _by_size(work.fetch, list(map(work.feature, queries[:_SAMPLE], requests)), sizes)
     requests = requests[_SAMPLE:]
-    for request, due in zip(
-        requests, rng.exponential(sizes.mean() / _LOAD, _REQUESTS).cumsum(), strict=True
-    ):
+    arrivals = rng.exponential(sizes.mean() / _LOAD, _REQUESTS).cumsum()
+    for request, due in zip(requests, arrivals, strict=True):
         request.due = due
     proxies = contest.plain_contenders(rig, backends.pop, 1)
     proxies[contest.TUNED] = rig.haproxy(backends.pop(), 1, rules)

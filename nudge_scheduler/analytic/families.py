@@ -198,10 +198,8 @@ def _parameters(arguments: str, known: list[str]) -> dict[str, float]:
     values: dict[str, float] = {}
     for argument in filter(str.strip, arguments.split(",")):
         key, equals, text = (part.strip() for part in argument.partition("="))
-        _require(
-            bool(equals) and key in known,
-            f"{argument!r} is not NAME=VALUE, with a name from: {', '.join(known)}",
-        )
+        problem = f"{argument!r} is not NAME=VALUE, with a name from: {', '.join(known)}"
+        _require(bool(equals) and key in known, problem)
         _require(key not in values, f"{key} is given twice")
         value = values[key] = parse_duration(text)
         usable = 1e-12 <= value <= 1e12 or (value == 0 and key in _MAY_BE_ZERO)

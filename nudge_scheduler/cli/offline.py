@@ -22,13 +22,7 @@ from nudge_scheduler.analytic.tuning.tuner import usual_estimates
 from nudge_scheduler.cli import reports, shell
 from nudge_scheduler.cli.log_report import serve_command, show_review
 from nudge_scheduler.cli.policy_file import write_policy
-from nudge_scheduler.cli.workload_options import (
-    ClientTimeout,
-    Noise,
-    Seed,
-    flag_parser,
-    takes_workload,
-)
+from nudge_scheduler.cli.workload_options import Noise, Seed, Timeout, flag_parser, takes_workload
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.target import HEADLINE, P99
 from nudge_scheduler.settings.types import parse_deadline, parse_threshold
@@ -60,8 +54,8 @@ Reserve = Annotated[
 Deadline = Annotated[
     str | None, typer.Option(metavar="DURATION|auto", help="As for `nudge serve`.")
 ]
-_ESTIMATES_HELP = "What the scheduler knows of sizes: exact, stated, learned or random."
-EstimatesOption = Annotated[Estimates, typer.Option(metavar="KIND", help=_ESTIMATES_HELP)]
+_ESTIMATES = "What the scheduler knows of sizes: exact, stated, learned or random."
+EstimatesOption = Annotated[Estimates, typer.Option(metavar="KIND", help=_ESTIMATES)]
 JobCount = Annotated[
     int | None,
     typer.Option(
@@ -152,7 +146,7 @@ def simulate(
     demote_by: DemoteBy = None,
     reserve: Reserve = None,
     deadline: Deadline = None,
-    patience: ClientTimeout = None,
+    patience: Timeout = None,
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
@@ -240,15 +234,13 @@ def tune(
         typer.Option(metavar="FILE", help="Write the settings, for `nudge serve --config`."),
     ] = None,
     deadline: Deadline = None,
-    patience: ClientTimeout = None,
+    patience: Timeout = None,
     jobs: JobCount = None,
     seed: Seed = 0,
     noise: Noise = 0,
     estimates: Annotated[
         Estimates | None,
-        typer.Option(
-            metavar="KIND", help=f"{_ESTIMATES_HELP} Default: learned for a log, else exact."
-        ),
+        typer.Option(metavar="KIND", help=f"{_ESTIMATES} Default: learned for a log, else exact."),
     ] = None,
     plot: Plot = None,
     as_json: shell.AsJson = False,

@@ -37,7 +37,7 @@ def flag_parser(parse: Callable[[str], float]) -> Callable[[str], float]:
     return parser
 
 
-ClientTimeout = Annotated[
+Timeout = Annotated[
     float | None,
     typer.Option(
         metavar="DURATION", parser=flag_parser(parse_duration), help="Clients hang up after this."

@@ -41,11 +41,8 @@ def ranker(rule: ranks.Rule) -> Callable[..., tuple[Floats, Floats, Floats, int]
     def rank_all(
         positions: Floats, sizes: Floats, spreads: Floats, parameters: ranks.Parameters, run: int
     ) -> tuple[Floats, Floats, Floats, int]:
-        rank_of, slacks, reserve_delays = (
-            np.empty(len(sizes)),
-            np.empty(len(sizes)),
-            np.empty(len(sizes)),
-        )
+        rank_of, slacks = np.empty(len(sizes)), np.empty(len(sizes))
+        reserve_delays = np.empty(len(sizes))
         for n in range(len(sizes)):
             size_class = _classify(
                 sizes[n], spreads[n], parameters.x1, parameters.x2, parameters.x3
@@ -146,10 +143,8 @@ def serve_by_rank(
                 heapq.heappush(heaps[best + 2], (rank_of[request], request))
                 demoted += 1
                 continue
-            responses[request], demoted = (
-                start - arrivals[request] + _occupy(free_at, start, sizes[request]),
-                0,
-            )
+            responses[request] = start - arrivals[request] + _occupy(free_at, start, sizes[request])
+            demoted = 0
             if reserve_delays[request]:
                 _occupy(large_until, start, sizes[request])
         if n == len(sizes):

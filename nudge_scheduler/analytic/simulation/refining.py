@@ -19,7 +19,7 @@ _GAINS = 0.0, 0.35, 0.6, 1.0, 1.5, 2.5, 5.0
 _FRACTIONS_OF_FCFS = np.geomspace(0.2, 1, 10).tolist()
 _WEIGHT_OF_MEAN = 0.2
 _MIN_IMPROVEMENT = 0.015
-_NEGLIGIBLE_REGRESSION, _TOLERATED_REGRESSION = 0.005, 0.015
+_NEGLIGIBLE, _TOLERATED = 0.005, 0.015  # sizes of a regression, relative to FCFS
 
 
 def refine(request: TuningRequest) -> tuple[Refinement, str]:
@@ -51,13 +51,11 @@ def refine(request: TuningRequest) -> tuple[Refinement, str]:
         """Check for regressions. A gain above the initial 1 must pass in each half too."""
         if refinement.gain > 1:
             excesses = (pair.excess(target) for pair in pairs(refinement) for target in guarded)
-            return max(excesses, default=0) <= _NEGLIGIBLE_REGRESSION
-        return not refinement.gain or not pairs(refinement)[0].regression(
-            guarded, _NEGLIGIBLE_REGRESSION
-        )
+            return max(excesses, default=0) <= _NEGLIGIBLE
+        return not refinement.gain or not pairs(refinement)[0].regression(guarded, _NEGLIGIBLE)
 
     guarded = GUARDED if objective.guard else ()
-    regressed = pairs(current)[0].regression(guarded, _TOLERATED_REGRESSION)
+    regressed = pairs(current)[0].regression(guarded, _TOLERATED)
     score_to_beat = np.inf if regressed else scores(current) - _MIN_IMPROVEMENT
     better = (
         c

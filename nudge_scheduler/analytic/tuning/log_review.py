@@ -82,9 +82,7 @@ def review(
 
 def sizing_settings(trace: Trace) -> dict[str, list[str]]:
     """Return the settings that let a server learn sizes as the simulated one did."""
-    logged = [
-        name for name in trace.feature_names if name.startswith(_FEATURE_PREFIX) and name != _LENGTH
-    ]
+    logged = [n for n in trace.feature_names if n.startswith(_FEATURE_PREFIX) and n != _LENGTH]
     lists = {
         "route": list(trace.route_patterns),
         "feature": [n.removeprefix(_FEATURE_PREFIX) for n in logged],

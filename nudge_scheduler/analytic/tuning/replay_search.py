@@ -55,9 +55,7 @@ def halves(pieces: Iterable[Jobs], traffic: Traffic) -> tuple[ReplaySet, ReplayS
     columns = joined(pieces)
     middle = len(columns[0]) // 2
     parts = slice(middle), slice(middle, None)
-    first, second = (
-        ReplaySet(Jobs(*(column[part] for column in columns)), traffic) for part in parts
-    )
+    first, second = (ReplaySet(Jobs(*(c[part] for c in columns)), traffic) for part in parts)
     return first, second
 
 
@@ -159,6 +157,4 @@ def _upper_estimate(ratio: Interval) -> float:
 
 
 def _smoothed_score(comparison: Comparison, target: Target) -> float:
-    return float(
-        np.mean([_upper_estimate(comparison.ratio(each)) for each in target.with_neighbours()])
-    )
+    return float(np.mean([_upper_estimate(comparison.ratio(t)) for t in target.with_neighbours()]))
