@@ -34,7 +34,7 @@ def p99_with_offsets(arrivals: Floats, sizes: Floats, offsets: Floats) -> float:
     from nudge_scheduler.analytic.simulation.kernels import serve_by_rank
 
     columns = arrivals + offsets, np.full(len(sizes), np.inf), np.zeros(len(sizes)), arrivals, sizes
-    responses = serve_by_rank(columns, (0.0, 0), 0, np.zeros(1), np.zeros(1), 0.0, True)
+    responses = serve_by_rank(columns, (0.0, 0), 0, 0, np.zeros(1), np.zeros(1), 0.0, True)
     return float(np.quantile(responses, 0.99))
 
 

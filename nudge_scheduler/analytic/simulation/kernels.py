@@ -84,6 +84,7 @@ def serve_in_order(arrivals: Floats, sizes: Floats, free_at: Floats) -> Floats:
 def serve_by_rank(
     columns: tuple[Floats, Floats, Floats, Floats, Floats],
     demotion: tuple[float, int],
+    reserve: int,
     carried: int,
     free_at: Floats,
     large_until: Floats,
@@ -94,9 +95,10 @@ def serve_by_rank(
 
     A request that is still waiting at the last arrival gets NaN, unless `drain` is set. The
     first `carried` requests were left waiting by the previous call, which ended at `clock`.
-    `large_until` is like `free_at`, for the slots that large requests may use. `demotion` holds
-    the rank penalty, and the most demotions allowed in a row. A demotion is recorded in
-    `columns`: the rank grows, and `demote_at` becomes NaN.
+    `large_until` is like `free_at`, but counts only large requests. It covers the `reserve` too,
+    because a large request takes a reserved slot once its delay is over. `demotion` holds the
+    rank penalty, and the most demotions allowed in a row. A demotion is recorded in `columns`:
+    the rank grows, and `demote_at` becomes NaN.
 
     Before each arrival, while a slot is free:
     1. Find the earliest time at which the head of any heap may start.
@@ -124,7 +126,7 @@ def serve_by_rank(
                 if len(heaps[heap]):
                     first, earliest_start[heap] = heaps[heap][0][1], max(free_at[0], clock)
                     if reserve_delays[first]:
-                        allowed = min(large_until[0], arrivals[first] + reserve_delays[first])
+                        allowed = min(large_until[reserve], arrivals[first] + reserve_delays[first])
                         earliest_start[heap] = max(earliest_start[heap], allowed)
                     start = min(start, earliest_start[heap])
             if start > now or start == np.inf:

@@ -25,7 +25,8 @@ class Run:
         # The waiting requests' numbers, ranks, demotion times, reserve delays, arrivals and sizes.
         self._waiting = [np.empty(0)] * 6
         self._free_at = np.zeros(slots)
-        self._large_until = np.zeros(slots_for_large(slots, policy.parameters))
+        self._large_until = np.zeros(slots)
+        self._reserve = slots - slots_for_large(slots, policy.parameters)
         self._clock = 0.0
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
@@ -51,6 +52,7 @@ class Run:
         responses = kernels.serve_by_rank(
             (columns[1], columns[2], columns[3], columns[4], columns[5]),
             (parameters.demote_by, DEMOTIONS_AT_ONCE),
+            self._reserve,
             len(self._waiting[0]),
             self._free_at,
             self._large_until,
