@@ -21,6 +21,7 @@ SQUARED_VARIATION = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "variation"), SQUARED_VARIATION.items())
 def test_each_family_has_the_papers_shape_at_any_mean(name, variation):
     assert distribution(name).mean == pytest.approx(1)

@@ -23,6 +23,7 @@ def covers(interval, value):
     return abs(interval.value - value) <= WIDEN * (interval.high - interval.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thresholds", [Thresholds(1, 1), Thresholds(0.5, 1.2, 1.8)])
 @pytest.mark.parametrize("family", [*PAPER, lognormal])
 def test_inversion_and_simulation_agree(family, thresholds):
@@ -37,6 +38,7 @@ def test_inversion_and_simulation_agree(family, thresholds):
     assert covers(result.ratio("mean"), nudge / fcfs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 3])
 @pytest.mark.parametrize(
     "choice", [*(Choice(name, 0.7, 1, 6) for name in RULES), Choice("boost", demote_after=5)]
@@ -65,6 +67,7 @@ def test_figures_are_those_of_the_jobs_themselves():
     assert result.ratio("p99") == (1, 1, 1)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_about_as_often_as_they_claim():
     workload = Workload.poisson("exp", 0.5)
     results = [simulate(workload, Choice("fcfs"), jobs=50_000, seed=seed) for seed in range(100)]
@@ -79,6 +82,7 @@ def test_bad_estimates_cost_gain_and_leave_fcfs_alone():
     assert exact.ratio("mean").high < noisy.ratio("mean").low
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_delay", [math.inf, 3])
 @pytest.mark.parametrize("name", RULES)
 def test_the_quick_simulator_holds_a_reserve_as_the_servers_queue_does(name, max_delay):

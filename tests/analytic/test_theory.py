@@ -27,6 +27,7 @@ def queue(spec, load):
     return Queue(distribution(spec), load)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "x1", "asym_tir"), TABLE_1)
 def test_table_1(name, x1, asym_tir):
     model, thresholds = queue(name, 0.4), Thresholds(x1, x1)
@@ -44,12 +45,14 @@ def test_asymptotics_in_any_unit(unit, name, load, theta, at_mean, at_fifth, _):
     assert model.asym_tir(Thresholds(unit / 5, unit / 5)) == approx(at_fifth, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "load", "t", "fcfs", "nudge"), TAILS)
 def test_tails(name, load, t, fcfs, nudge):
     point = computed_point(queue(name, load), ONE, t)
     assert (point.fcfs, point.nudge) == approx((fcfs, nudge), rel=1e-4, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.01, 0.5, 0.999])
 @pytest.mark.parametrize("depth", [0.01, 1, 30, 500])
 def test_the_mm1_tail_keeps_its_digits(load, depth):
@@ -120,6 +123,7 @@ def test_g_is_flat_for_exponential_sizes_and_spans_its_ends_for_hyperexponential
     assert Guarantee(model).g_range == approx((model.theta * model.wait_constant, 0.24), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", PAPER)
 def test_the_construction_meets_the_theorem_and_the_theorem_holds(family):
     guarantee = Guarantee(Queue(family(), 0.8))

@@ -38,6 +38,7 @@ async def test_a_job_runs_and_keeps_the_backends_response(serve, backend):
     assert result.headers["content-type"] == "image/png"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fields", "body"),
     [
@@ -54,6 +55,7 @@ async def test_each_form_of_body(serve, backend, fields, body):
     assert backend.calls[0].body == body
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("document", "named"),
     [
@@ -121,6 +123,7 @@ async def test_listing_by_state_and_cursor(serve, backend):
     assert page["next_cursor"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "path", "status"),
     [
@@ -140,6 +143,7 @@ async def test_errors_are_problem_documents(serve, method, path, status):
     assert response.headers["content-type"] == "application/problem+json"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "path", "stray"),
     [
@@ -163,6 +167,7 @@ async def test_an_unknown_query_parameter_is_named_and_nothing_is_done(
     assert [(each["id"], each["state"]) for each in jobs] == [(job, "running")]
 
 
+@pytest.mark.slow
 async def test_the_openapi_document_is_valid_and_names_each_operation(serve):
     nudge = await serve()
     document = (await nudge.api.get("/openapi.json")).json()
@@ -174,6 +179,7 @@ async def test_the_openapi_document_is_valid_and_names_each_operation(serve):
         assert (await nudge.api.get(path)).status_code == 200
 
 
+@pytest.mark.slow
 async def test_the_schema_rejects_what_the_api_does(serve):
     nudge = await serve()
     schemas = (await nudge.api.get("/openapi.json")).json()["components"]["schemas"]
@@ -185,12 +191,14 @@ async def test_the_schema_rejects_what_the_api_does(serve):
         assert fits(job) == (answer.status_code == 202) == (fields in good)
 
 
+@pytest.mark.slow
 async def test_a_405_allows_every_method_of_its_path(serve):
     nudge = await serve()
     for path, methods in ("", "GET, POST"), ("/7", "DELETE, GET"), ("/7/result", "GET"):
         assert (await nudge.api.put(f"/v1/jobs{path}")).headers["Allow"] == methods
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sent", "words"),
     [

@@ -9,6 +9,7 @@ from tests.support.client import eventually
 POST = b"POST /v1/jobs HTTP/1.1\r\nHost: localhost\r\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("api", [False, True])
 @pytest.mark.parametrize(
     ("message", "status"),
@@ -64,6 +65,7 @@ async def test_open_connections_have_a_limit(serve):
     assert [await (await nudge.get("/")).status() for _ in range(3)] == [200, 200, 503]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hard", [500, 15000])
 async def test_the_open_file_limit_is_raised_or_reported_to_be_short(serve_process, backend, hard):
     shell = ["sh", "-c", f'ulimit -Sn 300; ulimit -Hn {hard}; exec "$@"', "sh"]
@@ -154,6 +156,7 @@ async def test_a_page_on_another_origin_cannot_submit(serve):
         ).status_code == status
 
 
+@pytest.mark.slow
 async def test_credentials_show_nowhere(serve_process, backend, tmp_path):
     nudge = await serve_process(
         "--backend", backend.url, "--api-token=t-s3cret", "--log-level=debug"

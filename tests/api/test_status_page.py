@@ -5,6 +5,8 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 from nudge_scheduler.units import format_duration
 
+pytestmark = pytest.mark.slow
+
 
 def see(browser, element, text):
     WebDriverWait(browser, 30, 0.05).until(

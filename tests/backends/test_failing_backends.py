@@ -51,6 +51,7 @@ async def test_requests_already_waiting_fail_when_the_last_backend_dies(serve, b
     assert [await connection.status() for connection in (served, *waiting)] == [502, 503, 503]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failure", ["reset", "503"])
 async def test_a_backend_that_keeps_failing_stays_in_if_the_others_fail_too(
     serve, backends, failure
@@ -117,6 +118,7 @@ async def test_a_connection_closed_while_idle_is_not_used(serve, backend):
     assert len(backend.calls) == 20
 
 
+@pytest.mark.slow
 @over_tls_too
 @pytest.mark.parametrize(
     "answer",
@@ -141,6 +143,7 @@ async def test_bytes_after_a_response_never_reach_the_next_client(serve, backend
     assert [(await nudge.proxy.get("/")).content for _ in range(2)] == [b"a", b"a"]
 
 
+@pytest.mark.slow
 async def test_a_name_is_resolved_again(serve_process, backend, tmp_path):
     [wrapper] = glob.glob("/usr/lib/*/libnss_wrapper.so") or [missing("libnss-wrapper")]
     hosts = tmp_path / "hosts"
@@ -168,6 +171,7 @@ BAD_ANSWERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failure", BAD_ANSWERS)
 async def test_a_backend_that_fails_fast_does_not_take_the_traffic(serve, backends, store, failure):
     bad, good = await backends(), await backends()
@@ -181,6 +185,7 @@ async def test_a_backend_that_fails_fast_does_not_take_the_traffic(serve, backen
     assert (await nudge.metrics())[f"nudge_backend_failures_total{{{bad.url},{cause}}}"] == 5
 
 
+@pytest.mark.slow
 async def test_a_backend_too_busy_with_our_request_to_answer_a_probe_stays_in(serve, backend):
     nudge = await serve(slots=2, health_path="/health", connect_timeout="200ms", **QUICK)
     connection = await nudge.get("/hold")
@@ -193,6 +198,7 @@ async def test_a_backend_too_busy_with_our_request_to_answer_a_probe_stays_in(se
     await nudge.status_becomes(health(False))  # now that it has no excuse
 
 
+@pytest.mark.slow
 async def test_a_probe_carries_its_key_which_shows_nowhere(serve_process, backend):
     backend.handler = lambda call: call.respond(401)
     nudge = await serve_process(

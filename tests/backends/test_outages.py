@@ -37,6 +37,7 @@ async def test_past_the_grace_a_rejection_names_the_cause(serve, backend, store)
     assert (answer.status_code, "Connection refused" in answer.json()["detail"]) == (503, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", [503, 429])
 async def test_jobs_outlast_a_backend_that_is_loading(serve, backend, store, status):
     backend.handler = lambda call: call.respond(status)
@@ -50,6 +51,7 @@ async def test_jobs_outlast_a_backend_that_is_loading(serve, backend, store, sta
     await nudge.status_becomes(circuit_is_open(False))
 
 
+@pytest.mark.slow
 async def test_probes_go_one_at_a_time_ever_further_apart_and_heed_retry_after(serve, backend):
     times, asked = [], {}
     backend.handler = lambda call: (times.append(monotonic()), call.respond(503, **asked))
@@ -65,6 +67,7 @@ async def test_probes_go_one_at_a_time_ever_further_apart_and_heed_retry_after(s
     assert as_asked > 2.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad_path", ["/bad", "/same?bad"])
 async def test_requests_that_are_the_cause_end_and_let_good_ones_by(
     serve, backend, store, bad_path
@@ -87,6 +90,7 @@ async def test_one_job_that_fails_again_and_again_opens_no_circuit(serve, backen
     assert circuit_is_open(False)(await nudge.status())
 
 
+@pytest.mark.slow
 async def test_a_circuit_that_changes_while_redis_replies_strands_nobody(
     serve, backend, redis, cleanup
 ):
@@ -106,6 +110,7 @@ async def test_a_circuit_that_changes_while_redis_replies_strands_nobody(
     assert await good.status() == 200
 
 
+@pytest.mark.slow
 async def test_a_circuit_that_never_stops_changing_leaves_room_for_heartbeats(
     serve, redis, cleanup
 ):
@@ -122,6 +127,7 @@ async def test_a_circuit_that_never_stops_changing_leaves_room_for_heartbeats(
         await eventually(partial(hears_of, command[0] == "hset"))
 
 
+@pytest.mark.slow
 async def test_a_job_that_must_wait_for_redis_does_not_remain_the_probe(
     serve, backend, redis, cleanup
 ):

@@ -3,9 +3,12 @@
 import asyncio
 from collections import Counter
 
+import pytest
+
 from tests.support.client import eventually
 
 
+@pytest.mark.slow
 async def test_connections_that_share_one_process_are_spread_again(serve, backend):
     """The first two connections land on one process, and each later one on the least busy."""
     nudge = await serve(slots=2)
@@ -36,6 +39,7 @@ async def test_one_request_at_a_time_keeps_its_connection(serve, backend):
     assert len({call.writer for call in backend.calls}) == 1
 
 
+@pytest.mark.slow
 async def test_quick_requests_still_reuse_their_connections(serve, backend):
     nudge = await serve(slots=4)
     for _ in range(4):

@@ -7,7 +7,7 @@ import pytest
 from tests.support.clock import skip_ahead
 from tests.support.tls import over_tls_too
 
-pytestmark = over_tls_too
+pytestmark = [pytest.mark.slow, over_tls_too]
 STREAM = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 

@@ -13,6 +13,8 @@ from nudge_scheduler.children import NUDGE, free_port
 from tests.support.client import eventually
 from tests.support.programs import nudge, program, refusal, run, wait_for_port
 
+pytestmark = pytest.mark.slow
+
 APP = """
 import asyncio, os, pathlib, re, subprocess, time
 from fastapi import FastAPI, Request

@@ -7,6 +7,8 @@ import pytest
 
 from nudge_scheduler.children import NUDGE
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_demo_copes_with_taken_ports_and_cleans_up(children):
     with contextlib.ExitStack() as taken:

@@ -13,6 +13,7 @@ from nudge_scheduler.settings.sources import Sources
 from tests.support.programs import AZURE_SIZE, azure_trace, json_of, nudge, refusal, run
 
 
+@pytest.mark.slow
 def test_analyze_gives_the_reference_figures():
     result = json_of(
         nudge(
@@ -27,6 +28,7 @@ def test_analyze_gives_the_reference_figures():
     assert (result["basis"], result["thresholds"]["x3"]) == ("computed", None)
 
 
+@pytest.mark.slow
 def test_simulate_pairs_the_policy_with_fcfs_and_plots(tmp_path):
     flags = ["--dist=exp", "--load=0.8", "--jobs=500000", "--plot", tmp_path / "tails.png"]
     result = json_of(nudge("simulate", *flags, "--json"))
@@ -35,6 +37,7 @@ def test_simulate_pairs_the_policy_with_fcfs_and_plots(tmp_path):
     assert (tmp_path / "tails.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_tune_avoids_the_mean_on_uniform_sizes_and_keeps_the_files_other_settings(tmp_path):
     config = tmp_path / "nudge.toml"
     config.write_text('# ours\nbackend = "http://a"\nx1 = 7\nx3 = 9\n')
@@ -45,6 +48,7 @@ def test_tune_avoids_the_mean_on_uniform_sizes_and_keeps_the_files_other_setting
     assert config.read_text().startswith('# ours\nbackend = "http://a"\n')
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["conv", "code"])
 def test_tune_replays_the_azure_traces_from_gzip_on_stdin(kind, tmp_path):
     command = [
@@ -64,11 +68,13 @@ def test_tune_replays_the_azure_traces_from_gzip_on_stdin(kind, tmp_path):
     assert tomllib.loads((tmp_path / "n.toml").read_text())["policy"] in ("nudge", "fcfs")
 
 
+@pytest.mark.slow
 def test_figures_draws_three(tmp_path):
     assert nudge("figures", tmp_path).returncode == 0
     assert len(list(tmp_path.glob("*.png"))) == 3
 
 
+@pytest.mark.slow
 def test_guaranteed_thresholds_are_proved():
     workload = Workload.poisson("exp", 0.8)
     result = tune(workload, guaranteed=True)
@@ -76,6 +82,7 @@ def test_guaranteed_thresholds_are_proved():
     assert analyze(workload, *(result.settings[x] for x in ("x1", "x2", "x3"))).basis == "proved"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["p99", "3s", "mean"])
 def test_each_target_is_best_served_by_its_own_thresholds(target):
     workload = Workload.poisson("uniform", 0.4)
@@ -94,6 +101,7 @@ def test_nothing_beats_fcfs_when_sizes_are_alike():
     assert "beats FCFS" in result.verdict
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_is_explained_and_still_computed():
     result = analyze(Workload.poisson("lognormal", 0.8), 1)
     assert result.theta is None
@@ -101,6 +109,7 @@ def test_a_heavy_tail_is_explained_and_still_computed():
     assert result.nudge["p99"] < result.fcfs["p99"]
 
 
+@pytest.mark.slow
 def test_several_slots_are_simulated_and_a_poisson_log_is_computed():
     result = analyze(Workload.poisson("exp", 0.8, slots=4), 1)
     assert (result.basis, result.theta) == ("simulated", None)
@@ -114,6 +123,7 @@ def test_too_few_samples_are_rejected():
         tune(Workload.replay(Trace(np.arange(50.0), np.full(50, 0.5))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -133,6 +143,7 @@ def test_bad_input_gets_one_plain_message(command, message):
     assert message in refusal(nudge(*command.split()))
 
 
+@pytest.mark.slow
 def test_flags_that_can_do_nothing_are_warned_of(tmp_path):
     (log := tmp_path / "log").write_text(
         "time_s,size_ms\n" + "".join(f"{n},5\n" for n in range(200))
@@ -142,6 +153,7 @@ def test_flags_that_can_do_nothing_are_warned_of(tmp_path):
     assert "no column tells requests apart" in result.stderr
 
 
+@pytest.mark.slow
 def test_without_the_extra_the_install_command_is_given():
     script = (
         "import sys; sys.modules['numba'] = None; from nudge_scheduler.__main__ import main; main()"

@@ -22,6 +22,7 @@ def test_nothing_is_promised_where_nothing_tells_requests_apart():
     assert tune(workload, policy="boost", target="mean", estimates="exact").ratio < 0.9
 
 
+@pytest.mark.slow
 def test_the_questions_come_in_order_with_the_peak_and_the_timeout():
     text = " ".join(nudge("tune", "--trace", LOGS / "peak_overload.csv.gz").stdout.split())
     assert float(re.search(r"peak it is ([\d.]+),", text)[1]) == approx(6, abs=0.5)
@@ -30,6 +31,7 @@ def test_the_questions_come_in_order_with_the_peak_and_the_timeout():
     assert re.search(r"it would take about [\d,]+", text)
 
 
+@pytest.mark.slow
 def test_a_load_over_one_is_a_finding():
     result = json_of(
         nudge("tune", "--trace", LOGS / "unpredictable.csv.gz", "--load=2.5", "--json")
@@ -38,6 +40,7 @@ def test_a_load_over_one_is_a_finding():
     assert result["queue"]["more"][-1]["p99"] < result["queue"]["now"]["p99"] / 10
 
 
+@pytest.mark.slow
 def test_the_file_and_the_command_say_all_that_the_figure_rests_on(tmp_path):
     arrivals, sizes = Workload.poisson("hyperexp:mean=50ms", 0.8, 2).jobs(6000, seed=0)
     with (log := tmp_path / "log").open("w") as file:
@@ -53,6 +56,7 @@ def test_the_file_and_the_command_say_all_that_the_figure_rests_on(tmp_path):
     assert {"/u/{name}/run", "header:N", settings.policy} <= set(shlex.split(result["command"]))
 
 
+@pytest.mark.slow
 def test_the_promise_is_what_the_simulated_server_does():
     workload = mixes.recording("thumbnails-quiet")
     tuning = tune(workload, policy="boost", target="mean")
@@ -84,11 +88,13 @@ def test_deeply_nested_toml_is_rejected(tmp_path):
         Sources({}, file).load()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["--help", "serve --help", "tune --help"])
 def test_help_shows_no_python_types(command):
     assert not re.search("<(bool|str|int)", nudge(*command.split()).stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", mixes.RECORDINGS)
 def test_a_log_too_short_to_show_the_far_tail_gets_nothing_that_looks_far_worse_there(name):
     tuning = tune(mixes.recording(name), policy="auto", target="mean", jobs=3000)

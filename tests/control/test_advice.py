@@ -23,6 +23,7 @@ async def advised(nudge, kind):
     return text
 
 
+@pytest.mark.slow
 async def test_a_stream_that_holds_the_slot(serve, backend, store, caplog):
     backend.handler = lambda call: call.send(b"HTTP/1.1 200 OK\r\n\r\n")
     nudge = await serve(store=store)
@@ -37,6 +38,7 @@ async def test_a_stream_that_holds_the_slot(serve, backend, store, caplog):
     await nudge.status_becomes(lambda status: not status["advice"])
 
 
+@pytest.mark.slow
 async def test_a_renderer_that_waits_for_its_own_assets_in_the_middleware(cleanup):
     middleware = NudgeMiddleware(app := ScriptedApp(), mount="/_nudge")
     cleanup.push_async_callback(middleware._queue.stop)
@@ -48,6 +50,7 @@ async def test_a_renderer_that_waits_for_its_own_assets_in_the_middleware(cleanu
     holder.set()
 
 
+@pytest.mark.slow
 async def test_cheap_routes_behind_slow_ones(serve, backend):
     nudge = await serve()
     await nudge.get("/hold")
@@ -58,6 +61,7 @@ async def test_cheap_routes_behind_slow_ones(serve, backend):
     assert (await advised(nudge, "cheap_routes_wait")).endswith("Add --bypass 'GET /health'.")
 
 
+@pytest.mark.slow
 async def test_load_over_1(serve, backend, store):
     loop = asyncio.get_running_loop()
     backend.handler = lambda call: loop.call_later(0.1, lambda: call.over or call.respond())
@@ -74,6 +78,7 @@ async def test_load_over_1(serve, backend, store):
     await nudge.status_becomes(lambda status: not status["slots"]["busy"])
 
 
+@pytest.mark.slow
 async def test_a_policy_that_clients_mislead(serve, backend):
     loop = asyncio.get_running_loop()
     backend.handler = lambda call: loop.call_later(0.005, call.respond)
@@ -93,6 +98,7 @@ async def test_a_policy_that_clients_mislead(serve, backend):
     assert (await advised(nudge, "worse_than_fcfs")).endswith("Set --policy nudge.")
 
 
+@pytest.mark.slow
 async def test_nothing_ever_queues():
     async with Gate(slots=8) as gate:
         for _ in range(200):
@@ -102,12 +108,14 @@ async def test_nothing_ever_queues():
     assert (advice["kind"], advice["text"].endswith("set slots=1.")) == ("never_queues", True)
 
 
+@pytest.mark.slow
 async def test_requests_that_wait_inside_the_backend(serve_process, timed_backend):
     nudge = await serve_process("--backend", timed_backend("--slots=1"), "--slots=16")
     await loadgen(nudge.proxy_url, "--dist=exp:mean=10ms", "--load=0.8", "--jobs=400")
     assert "Try --slots 1," in await advised(nudge, "slots_too_high")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 4])
 async def test_a_healthy_queue_gets_none(serve_process, timed_backend, slots):
     nudge = await serve_process("--backend", timed_backend(f"--slots={slots}"), f"--slots={slots}")

@@ -15,6 +15,7 @@ def ratios(workload, policy="auto", estimates="learned", **options):
     return np.array([result.ratio(target).value for target in ("mean", "p50", "p99", "p99.9")])
 
 
+@pytest.mark.slow
 def test_it_gains_on_recordings_of_real_backends_from_a_cold_start():
     each = np.array([ratios(mixes.recording(name)) for name in mixes.RECORDINGS])
     mean, _, p99, _ = np.exp(np.log(each).mean(axis=0))
@@ -23,17 +24,20 @@ def test_it_gains_on_recordings_of_real_backends_from_a_cold_start():
     assert (each[:, 2:].max(axis=0) <= [1.03, 1.25]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", mixes.RECORDINGS)
 def test_a_learned_boost_does_no_harm_on_them(name):
     assert ratios(mixes.recording(name), "boost")[2] <= 1.05
 
 
+@pytest.mark.slow
 def test_tune_answers_auto_for_a_recording_too_short_to_choose_settings_on():
     tuning = tune(mixes.recording("thumbnails-quiet"), policy="auto", estimates="learned")
     assert tuning.settings["policy"] != "fcfs"
     assert tuning.policy["mean"] < 0.85 * tuning.fcfs["mean"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "factor", "reserve"), [(0.005, 200, 3), (0.2, 20, 0)])
 def test_slots_are_reserved_only_against_the_rare_and_huge(share, factor, reserve):
     workload = mixes.two_routes(share, factor, slots=8, jobs=40_000, seed=1)
@@ -64,6 +68,7 @@ def policy_is(name):
     return lambda status: status["policy"] == name
 
 
+@pytest.mark.slow
 async def test_it_switches_with_requests_waiting_and_refines_itself_by_replay(serve, backend):
     nudge = await serve(policy="auto", auto_interval="50ms")
     assert "until 100 requests" in (await nudge.status())["auto"]
@@ -79,6 +84,7 @@ async def test_it_switches_with_requests_waiting_and_refines_itself_by_replay(se
     await eventually(lambda: "In a replay of the last 30,00" in controller.explain(), timeout=100)
 
 
+@pytest.mark.slow
 async def test_it_needs_no_extra(serve, monkeypatch):
     find = importlib.util.find_spec
     monkeypatch.setattr(importlib.util, "find_spec", lambda n: None if n == "numba" else find(n))
@@ -87,6 +93,7 @@ async def test_it_needs_no_extra(serve, monkeypatch):
     assert (await nudge.status_becomes(policy_is("boost")))["parameters"]["gamma"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["auto", "boost", "nudge-m"])
 async def test_harm_in_the_shadow_sends_a_learned_policy_back_to_nudge(serve, policy):
     nudge = await serve(policy=policy)
@@ -110,6 +117,7 @@ async def test_parameters_that_were_given_stand(serve):
     assert controller.guard.steps_back == 0
 
 
+@pytest.mark.slow
 async def test_what_it_has_learned_outlasts_a_restart(serve, tmp_path):
     settings = {"policy": "auto", "store": str(tmp_path / "jobs.db")}
     nudge = await serve(**settings)
@@ -120,6 +128,7 @@ async def test_what_it_has_learned_outlasts_a_restart(serve, tmp_path):
     assert after["parameters"]["gamma"] == pytest.approx(before["parameters"]["gamma"], rel=0.3)
 
 
+@pytest.mark.slow
 async def test_a_new_leader_carries_on(serve, redis):
     first, second = [await serve(policy="auto", store=redis.url) for _ in range(2)]
     await second.status_becomes(lambda status: status["sharing"]["replicas"] == 2)
@@ -132,6 +141,7 @@ async def test_a_new_leader_carries_on(serve, redis):
     assert status["policy"] == "boost"
 
 
+@pytest.mark.slow
 async def test_under_another_policy_the_advice_says_what_auto_would_give(serve):
     nudge = await serve()
     has_served(nudge, 5000)

@@ -7,6 +7,8 @@ from pytest import approx
 from nudge_scheduler.analytic import Choice, Trace, Workload, read_trace, simulate, tune
 from tests.support.programs import loadgen
 
+pytestmark = pytest.mark.slow
+
 
 async def test_sizes_are_learned_without_hints_and_kept_across_a_restart(
     serve, timed_backend, tmp_path

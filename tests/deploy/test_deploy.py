@@ -107,6 +107,7 @@ def test_the_unit_and_the_image_leave_the_store_to_the_operator(stated, monkeypa
         assert settings.store_location == (stated or "/var/lib/nudge/jobs.db")
 
 
+@pytest.mark.slow
 async def test_a_flag_that_hides_a_variable_is_warned_of(serve_process, backend):
     nudge = await serve_process("--backend", backend.url, prefix=["env", "NUDGE_STORE=:memory:"])
     assert "--store wins over NUDGE_STORE" in nudge.child.output

@@ -33,6 +33,7 @@ async def test_the_late_wait_behind_requests_and_jobs_alike(serve, backend, stor
     assert await served(backend, holder, 3) == ["/in-time", "/late", "/late-job"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "header", "yields"),
     [
@@ -82,6 +83,7 @@ async def test_a_gate_rejects_too():
             await asyncio.create_task(gate.slot("b").__aenter__())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["auto", "nudge"])
 async def test_the_client_timeout_is_learned_from_disconnects(serve, backend, store, policy):
     nudge = await serve(store=store, policy=policy)
@@ -115,6 +117,7 @@ async def outwait(nudge, deadline):
     await nudge.status_becomes(lambda status: status["running"][0]["seconds"] > waited)
 
 
+@pytest.mark.slow
 async def test_a_learned_deadline_rejects_only_requests_of_its_own_route(serve, backend, store):
     nudge = await serve(store=store, policy="auto", late="refuse")
     holder, status = await learn_a_deadline(nudge, backend, ["/v1/complete"] * 30)
@@ -126,6 +129,7 @@ async def test_a_learned_deadline_rejects_only_requests_of_its_own_route(serve, 
     assert list(status["learned_deadlines"]) == ["GET /v1/complete"]
 
 
+@pytest.mark.slow
 async def test_paths_that_never_recur_share_a_learned_deadline(serve, backend):
     nudge = await serve(policy="auto")
     paths = [f"/thumb/{'x' * length}.jpg" for length in range(30)]
@@ -134,6 +138,7 @@ async def test_paths_that_never_recur_share_a_learned_deadline(serve, backend):
     holder.respond()
 
 
+@pytest.mark.slow
 async def test_a_deadline_from_before_a_restart_rejects_nobody(serve, backend, tmp_path):
     options = {"store": str(tmp_path / "jobs.db"), "policy": "auto", "late": "refuse"}
     nudge = await serve(**options)
@@ -175,6 +180,7 @@ async def test_every_arrival_is_counted_on_both_sides(serve, backend, store):
     assert metrics["nudge_lateness_seconds_count"] == 1
 
 
+@pytest.mark.slow
 async def test_under_overload_the_counts_are_the_clients_own(serve, timed_backend):
     nudge = await serve(backend=timed_backend(), policy="auto")
     flags = "--dist=hyperexp:mean=20ms", "--load=2", "--jobs=800", "--patience=400ms"

@@ -137,6 +137,7 @@ async def test_the_queue_timeout_ends_requests_but_not_jobs(serve, backend):
     assert backend.targets == ["/hold", "/job"]
 
 
+@pytest.mark.slow
 async def test_the_request_timeout_counts_only_time_at_the_backend(serve, backend):
     nudge = await serve(request_timeout="500ms")
     stuck = [await nudge.get("/hold"), await nudge.get("/hold")]
@@ -147,6 +148,7 @@ async def test_the_request_timeout_counts_only_time_at_the_backend(serve, backen
     assert float(re.search(rb"Server-Timing: queue;dur=([\d.]+)", head)[1]) > 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hint", ["soon", "-1", "nan", "inf", "1e999", "5 parsecs", "9" * 99])
 async def test_a_malformed_hint_is_ignored_and_counted(serve, hint):
     nudge = await serve()
@@ -154,6 +156,7 @@ async def test_a_malformed_hint_is_ignored_and_counted(serve, hint):
     assert (await nudge.metrics())["nudge_malformed_hints_total"] == 1
 
 
+@pytest.mark.slow
 async def test_x1_is_learned_from_service_times(serve):
     nudge = await serve()
     assert (await nudge.status())["thresholds"] == {"x1": None, "x2": None, "x3": None}

@@ -14,6 +14,7 @@ from tests.support.client import eventually
 FLOOD, LIGHT = ["Authorization: Bearer flooding-key"], ["Authorization: Bearer light-key"]
 
 
+@pytest.mark.slow
 async def test_a_flood_does_not_hold_up_another_tenant_and_no_name_gets_out(
     serve, backend, store, tmp_path, caplog, request
 ):
@@ -65,6 +66,7 @@ async def test_in_a_full_queue_the_tenant_with_the_most_loses_a_request_but_neve
     assert {(await nudge.ended(job))["state"] for job in jobs} == {"succeeded"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hints", "first"), [(True, "/asks"), (False, "/pay")])
 async def test_priorities_and_who_may_state_them(serve, backend, store, hints, first):
     nudge = await serve(store=store, priority=["/pay=high", "GET /report/*=low"], hints=hints)
@@ -103,6 +105,7 @@ def test_an_address_is_the_last_that_is_not_our_proxys(peer, forwarded, name):
     assert tenancy.name({b"x-forwarded-for": forwarded.encode()}, peer) == name.encode()
 
 
+@pytest.mark.slow
 async def test_jobs_cannot_lock_a_live_request_out(serve, backend, store):
     nudge = await serve(store=store, queue_timeout="6s")
     holder = await held(nudge, backend)
@@ -118,6 +121,7 @@ async def test_jobs_cannot_lock_a_live_request_out(serve, backend, store):
     assert backend.targets[:3] == ["/hold", "/hold/job", "/live"]
 
 
+@pytest.mark.slow
 async def test_the_advice_names_the_flag_when_one_caller_fills_the_queue(serve, backend):
     nudge = await serve()
     holder = await held(nudge, backend)

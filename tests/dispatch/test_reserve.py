@@ -21,6 +21,7 @@ async def test_a_slot_is_kept_for_the_small(serve, backend, store):
     assert await second.status() == 200
 
 
+@pytest.mark.slow
 async def test_the_large_get_it_before_they_would_time_out(serve, backend, store):
     nudge = await serve(slots=2, reserve=1, x1=1, queue_timeout="4s", store=store)
     await nudge.get("/hold", size=5)

@@ -43,6 +43,7 @@ async def test_a_slow_reader_is_buffered_for(serve, backend):
     assert await slow.reader.readexactly(20_000_000) == bytes(20_000_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", ["response_buffer", "max_buffered"])
 async def test_past_a_cap_the_slow_reader_is_timed_out(serve, backend, cap):
     nudge = await serve(**{"response_buffer": "1GiB", cap: "64KiB", "send_timeout": "200ms"})
@@ -115,6 +116,7 @@ async def test_leaving_at_the_very_moment_of_the_grant(serve, backend, iteration
     assert (await nudge.status())["slots"]["busy"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["reads it all", "half-closes and stalls"])
 async def test_a_buffered_response_gives_its_budget_back(serve, backend, ending):
     nudge = await serve(response_buffer="32MiB", send_timeout="1s")
@@ -129,6 +131,7 @@ async def test_a_buffered_response_gives_its_budget_back(serve, backend, ending)
     await eventually(lambda: budget.used == 0)
 
 
+@pytest.mark.slow
 async def test_a_steady_reader_that_holds_no_slot_may_outlast_the_send_timeout(serve, backend):
     nudge = await serve(response_buffer="32MiB", send_timeout="1s")
     backend.handler = lambda call: call.respond(body=bytes(30_000_000))
@@ -139,6 +142,7 @@ async def test_a_steady_reader_that_holds_no_slot_may_outlast_the_send_timeout(s
         await asyncio.sleep(0.06)
 
 
+@pytest.mark.slow
 async def test_a_pipelined_request_waits_for_a_reader_that_has_just_fallen_behind(serve, backend):
     nudge = await serve(response_buffer=1_000_000)
     connection, call = await nudge.get("/hold"), await backend.held()

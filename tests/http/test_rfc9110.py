@@ -24,6 +24,7 @@ async def test_our_own_responses_have_a_date(serve, backend):
         assert before - 1 <= parsedate_to_datetime(date).timestamp() <= time.time()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "stated", "status", "passed_on"),
     [
@@ -43,6 +44,7 @@ async def test_max_forwards(serve, backend, method, stated, status, passed_on):
     assert [call.headers["max-forwards"] for call in backend.calls] == passed_on
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "host", "status"),
     [
@@ -64,6 +66,7 @@ async def test_a_host_must_be_one(serve, target, host, status):
     assert await connection.status() == status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "status"),
     [

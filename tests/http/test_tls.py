@@ -33,6 +33,7 @@ def later(action):
     asyncio.get_running_loop().call_later(0.05, action)
 
 
+@pytest.mark.slow
 @https
 @pytest.mark.parametrize("framed", [False, True])
 async def test_a_slow_reader_gets_all_that_came_before_the_close(serve, authority, framed):
@@ -78,6 +79,7 @@ def plain_authority(tmp_path):
     return tmp_path / "ca.pem", tmp_path / "server.pem", tmp_path / "server.key"
 
 
+@pytest.mark.slow
 async def test_a_plain_private_authority_is_trusted(
     serve, backends, redis_servers, plain_authority
 ):

@@ -7,6 +7,8 @@ import pytest
 from nudge_scheduler import NudgeMiddleware
 from tests.support.apps import ScriptedApp, served
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=["proxy", "middleware"])
 def full(request, serve, backend, cleanup):

@@ -7,6 +7,8 @@ import pytest
 
 from tests.support.client import eventually
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def lasting(store, tmp_path):

@@ -19,6 +19,7 @@ def on_disk(folder):
     return b"".join(file.read_bytes() for file in folder.glob("jobs.db*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopped", [True, False])
 async def test_no_token_stays_in_the_store(serve_process, backend, tmp_path, stopped):
     nudge = await serve_process("--backend", backend.url)

@@ -12,6 +12,7 @@ from nudge_scheduler.jobs.retries import pause_before_retry
 from tests.support.client import eventually
 
 
+@pytest.mark.slow
 async def test_every_acknowledged_job_ends_after_sigkill(serve_process, backend):
     nudge = await serve_process("--backend", backend.url)
     done = await nudge.submit("/done")
@@ -71,6 +72,7 @@ def test_backoff_doubles_with_jitter_and_reads_dates():
     assert 90 <= pause_before_retry(1, 1, formatdate(1090, usegmt=True).encode(), 1000) <= 91
 
 
+@pytest.mark.slow
 async def test_a_deadline_expires_a_job_waiting_or_running(serve, backend):
     nudge = await serve()
     running = await nudge.submit("/hold", deadline=1)
@@ -94,6 +96,7 @@ async def test_results_have_a_cap(serve, backend, size, state):
     assert state == "succeeded" or "over 1024 bytes" in job["error"]
 
 
+@pytest.mark.slow
 async def test_results_expire_and_the_file_stops_growing(serve, backend, tmp_path):
     backend.handler = lambda call: call.respond(body=bytes(50_000))
     sizes = []
@@ -110,6 +113,7 @@ async def test_results_expire_and_the_file_stops_growing(serve, backend, tmp_pat
     assert sizes[2] < 1.2 * sizes[0]
 
 
+@pytest.mark.slow
 async def test_a_full_disk_gives_503_and_holds_results_until_there_is_room(serve_process, backend):
     nudge = await serve_process("--backend", backend.url)
     accepted = [await nudge.submit("/hold")]

@@ -20,6 +20,7 @@ def lasting(store, tmp_path):
     return store if "redis" in store else str(tmp_path / "jobs.db")
 
 
+@pytest.mark.slow
 async def test_a_delayed_job_joins_when_due_through_a_restart(serve, lasting, backend):
     nudge = await serve(store=lasting)
     soon = await nudge.submit(
@@ -71,6 +72,7 @@ async def positions_become(nudge, jobs, expected):
     await eventually(reached)
 
 
+@pytest.mark.slow
 async def test_a_position_follows_the_policy_priorities_and_departures(serve, store, backend):
     nudge = await serve(store=store, x1=1, learn_sizes=False)
     await nudge.ended(await nudge.submit("/", size=0.1, priority="low"))  # accounts are now kept
@@ -105,6 +107,7 @@ async def test_jobs_beyond_the_survey_have_a_position_and_a_start_too(
         assert start - time.time() == pytest.approx(50 * n + 25, abs=10)
 
 
+@pytest.mark.slow
 async def test_a_pause_lets_work_finish_starts_none_and_lasts(serve, lasting, backend):
     nudge = await serve(store=lasting)
     running = await nudge.submit("/hold")

@@ -59,6 +59,7 @@ async def test_every_ending_is_told_and_signed(nudge, backend, receiver):
     assert (await nudge.metrics())["nudge_webhooks_total{delivered}"] == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("statuses", "state"),
     [([500, 204], "delivered"), ([410], "failed"), ([302, 307, 500], "failed")],
@@ -74,6 +75,7 @@ async def test_retries_and_no_redirect(nudge, receiver, monkeypatch, statuses, s
     assert len({(call.headers["webhook-id"], call.body) for call in receiver.calls}) == 1
 
 
+@pytest.mark.slow
 async def test_a_receiver_that_hangs_holds_up_neither_the_queue_nor_another(serve, store, backends):
     dead, well = await backends(), await backends()
     nudge = await serve(store=store, webhook_allow=[dead.url, well.url], webhook_secret=SECRET)
@@ -84,6 +86,7 @@ async def test_a_receiver_that_hangs_holds_up_neither_the_queue_nor_another(serv
     assert len(dead.calls) == 16
 
 
+@pytest.mark.slow
 async def test_a_backlog_does_not_wait_for_its_leases_to_run_out(nudge, receiver, monkeypatch):
     monkeypatch.setattr(webhook_sender, "_RECEIVER_WAIT", 0.05)
     monkeypatch.setattr(webhook_sender, "_CLAIM", 3600)
@@ -98,6 +101,7 @@ async def test_a_backlog_does_not_wait_for_its_leases_to_run_out(nudge, receiver
     assert len(receiver.calls) == 40
 
 
+@pytest.mark.slow
 async def test_an_orderly_stop_gives_up_its_leases(serve, store, receiver, monkeypatch, tmp_path):
     monkeypatch.setattr(webhook_sender, "_CLAIM", 3600)
     store = store if "redis" in store else str(tmp_path / "jobs.db")
@@ -127,6 +131,7 @@ async def test_a_2xx_is_a_delivery_whatever_its_body(serve, backends, tmp_path, 
     assert (shown["state"], shown["error"], len(receiver.calls)) == ("delivered", None, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("asked", "pause"),
     [("900", 900), ("date", 900), ("9" * 400, 86400)],

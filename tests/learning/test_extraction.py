@@ -148,6 +148,7 @@ def test_a_change_of_speed_is_followed_within_fifty_requests(rng):
     assert prediction(estimator, "/a?n=50").estimate.size == approx(100, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_flood_of_names_is_bounded_and_gives_way_to_one_that_predicts(rng):
     def flood(count):
         for _ in range(count):
@@ -165,6 +166,7 @@ def test_a_flood_of_names_is_bounded_and_gives_way_to_one_that_predicts(rng):
     assert follows(estimator) == "n"
 
 
+@pytest.mark.slow
 async def test_a_server_shows_what_it_found_and_keeps_nothing_that_a_client_said(
     serve, timed_backend, tmp_path, caplog
 ):

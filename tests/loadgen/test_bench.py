@@ -5,6 +5,8 @@ import os
 import re
 from pathlib import Path
 
+import pytest
+
 from loadgen.bench import tails
 from loadgen.bench.rig import KEEP_AWAKE, rig
 from nudge_scheduler.children import LOADGEN
@@ -12,6 +14,7 @@ from tests.support.client import Client, eventually
 from tests.support.programs import json_of, program, refusal, run
 
 
+@pytest.mark.slow
 def test_a_round_gives_both_sides_their_ratio_and_a_plot(tmp_path):
     program("haproxy"), program("wrk")
     flags = "--only=handoff", "--rounds=1", "--json", f"--plot={tmp_path}/bench.png"
@@ -21,6 +24,7 @@ def test_a_round_gives_both_sides_their_ratio_and_a_plot(tmp_path):
     assert "handoff" in refusal(run(*LOADGEN, "bench", "--only=everything"))
 
 
+@pytest.mark.slow
 async def test_haproxy_really_is_given_two_classes(backend, cleanup):
     program("haproxy")
     processes = cleanup.enter_context(rig())
@@ -37,6 +41,7 @@ async def test_haproxy_really_is_given_two_classes(backend, cleanup):
     assert backend.targets[1:] == ["/small", "/large"]
 
 
+@pytest.mark.slow
 async def test_the_loop_that_keeps_a_core_awake_gives_way_and_naps(children):
     pid = children(*KEEP_AWAKE, os.getpid()).process.pid
 

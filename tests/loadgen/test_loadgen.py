@@ -9,6 +9,7 @@ from nudge_scheduler.children import LOADGEN, free_port
 from tests.support.programs import AZURE_SIZE, azure_trace, loadgen, refusal, run
 
 
+@pytest.mark.slow
 async def test_the_whole_azure_trace_goes_through_and_the_metrics_agree(
     serve_process, timed_backend
 ):
@@ -29,6 +30,7 @@ async def test_the_whole_azure_trace_goes_through_and_the_metrics_agree(
     assert (stats["served"], stats["peak"]) == (19_366, 8)
 
 
+@pytest.mark.slow
 async def test_one_seed_gives_the_same_traffic_to_either_port(serve, timed_backend, tmp_path):
     nudge = await serve(backend=timed_backend())
     rows = {}
@@ -43,6 +45,7 @@ async def test_one_seed_gives_the_same_traffic_to_either_port(serve, timed_backe
     assert [row[:3] for row in rows["proxy"]] == [row[:3] for row in rows["jobs"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--burn"]])
 def test_the_backend_takes_at_least_as_long_as_asked(timed_backend, flags):
     with httpx.Client(base_url=timed_backend(*flags), trust_env=False) as client:
@@ -61,6 +64,7 @@ def test_lag_and_failures_are_warned_of():
     assert "'429': 1" in warnings(summarise([prompt, refused]))[0]
 
 
+@pytest.mark.slow
 async def test_the_status_page_is_not_taken_for_a_fast_backend(serve, timed_backend):
     nudge = await serve(backend=timed_backend("--slots=5"))
     workload = "--dist=det:mean=500ms", "--load=0.9", "--slots=100", "--jobs=5"
@@ -70,6 +74,7 @@ async def test_the_status_page_is_not_taken_for_a_fast_backend(serve, timed_back
     assert "--via jobs" in warning
 
 
+@pytest.mark.slow
 def test_an_unreachable_target_is_named():
     url = f"http://127.0.0.1:{free_port()}"
     assert "Connection refused" in refusal(run(*LOADGEN, "run", url, "--dist=exp", "--load=0.5"))

@@ -17,6 +17,7 @@ def busy(count):
     return lambda status: status["slots"]["busy"] == count
 
 
+@pytest.mark.slow
 async def test_the_papers_order_for_all_four_classes(wrap, app, store):
     nudge = await wrap(x1="1s", x2="2s", x3="4s", store=store)
     await nudge.get("/hold")
@@ -31,6 +32,7 @@ async def test_the_papers_order_for_all_four_classes(wrap, app, store):
     await nudge.status_becomes(lambda status: status["recent"] and status["recent"]["count"] == 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [0, 1_000_000])
 async def test_a_client_that_leaves_while_waiting_never_reaches_the_app(wrap, app, store, length):
     nudge = await wrap(store=store)
@@ -49,6 +51,7 @@ async def test_a_client_that_leaves_while_waiting_never_reaches_the_app(wrap, ap
     assert app.paths == ["/hold", "/stays"]
 
 
+@pytest.mark.slow
 async def test_rejections_are_the_proxys_and_come_before_the_body(wrap, app):
     nudge = await wrap(max_queue=1, queue_timeout="500ms", max_body=10, body_timeout="50ms")
     head = b"POST / HTTP/1.1\r\nHost: h\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n"
@@ -95,6 +98,7 @@ async def test_a_stream_holds_its_slot_to_its_end_or_until_its_client_leaves(wra
     assert (status["outcomes"]["ok"], status["outcomes"]["cancelled"]) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["/sync", "/to_thread"])
 @pytest.mark.parametrize("cut_by", ["us", "an outer middleware"])
 async def test_a_handler_still_in_its_thread_keeps_its_slot(wrap, path, cut_by):
@@ -154,6 +158,7 @@ async def test_a_client_that_leaves_the_app_at_work(wrap, app, close_abandoned):
     holder.set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["send_timeout", "stall_timeout"])
 async def test_a_stream_that_stands_still_is_broken_off(wrap, limit):
     async def endless(scope, receive, send):
@@ -170,6 +175,7 @@ async def test_a_stream_that_stands_still_is_broken_off(wrap, limit):
     assert not (await connection.rest()).endswith(b"0\r\n\r\n")
 
 
+@pytest.mark.slow
 async def test_two_workers_share_one_limit_through_redis(wrap, app, redis):
     workers = [await wrap(store=redis.url, slots=2) for _ in range(2)]
     connections = [await workers[n % 2].get("/hold") for n in range(6)]
@@ -266,6 +272,7 @@ def test_a_bad_keyword_is_named(app, keywords, message, caplog):
     assert message in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["/stream", "/gives_up"])
 async def test_so_does_a_thread_that_the_app_has_stopped_waiting_for(wrap, path):
     app, begun, go = FastAPI(), threading.Event(), threading.Event()

@@ -47,6 +47,7 @@ async def app(scope, receive, send):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", ["gated", "wrapped"])
 async def test_workers_forked_after_preloading_answer_every_request(
     children, redis, tmp_path, inner
@@ -68,6 +69,7 @@ async def test_workers_forked_after_preloading_answer_every_request(
     assert len({response.text for response in responses}) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("root", ["", "/outer"])
 async def test_patterns_match_the_path_without_the_root_path(app, cleanup, tmp_path, root):
     log = tmp_path / "requests.jsonl"
@@ -84,6 +86,7 @@ async def test_patterns_match_the_path_without_the_root_path(app, cleanup, tmp_p
     assert app.paths[0] == f"{root}/usual"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["uploading", "waiting", "running"])
 async def test_an_outer_middleware_gets_a_response_when_the_client_leaves(wrap, app, caplog, stage):
     entered, statuses = [], []
@@ -159,6 +162,7 @@ async def test_an_oserror_from_send_means_that_the_client_left(cleanup, bypass, 
     assert f'"{outcome}"' in line
 
 
+@pytest.mark.slow
 async def test_all_routes_of_a_litestar_app_share_one_limit(cleanup, caplog):
     inside, go = [], asyncio.Event()
 
@@ -186,6 +190,7 @@ async def test_all_routes_of_a_litestar_app_share_one_limit(cleanup, caplog):
     assert caplog.text.count("mount has no effect") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("declared", "at_once"), [("by a factory", 1), ("on each route", 2)])
 async def test_litestar_has_one_limit_for_each_declaration(cleanup, declared, at_once):
     inside, go = [], asyncio.Event()

@@ -22,6 +22,7 @@ async def enter(gate, order, name, size=None):
         order.append(name)
 
 
+@pytest.mark.slow
 async def test_a_small_one_passes_a_large_one(store):
     order = []
     async with Gate(x1=1, store=store) as gate, asyncio.TaskGroup() as group, gate.slot():
@@ -62,6 +63,7 @@ async def test_cancellation_at_the_very_moment_of_the_grant(cancel_first):
     assert (order, doomed.cancelled(), idle(gate)) == (["b"], True, True)
 
 
+@pytest.mark.slow
 async def test_no_slot_leaks_whenever_callers_fail_or_are_cancelled(store):
     rng, inside, peak = random.Random(1), set(), 0
 
@@ -122,6 +124,7 @@ async def test_its_page_can_be_mounted():
         assert (await client.status())["slots"]["total"] == 7
 
 
+@pytest.mark.slow
 def test_importing_it_loads_neither_numba_nor_redis():
     program = (
         "import sys, nudge_scheduler as n; n.Gate(policy='auto'); n.NudgeMiddleware(0, mount='/a');"

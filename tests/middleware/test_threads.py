@@ -71,6 +71,7 @@ async def test_a_cancelled_callers_thread_keeps_the_slot(name):
     await check_that_the_thread_keeps_the_slot(OFFLOADERS[name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before", ["", "import nudge_scheduler; nudge_scheduler.Gate()"])
 def test_the_thread_is_found_under_sentry(before):
     result = run(sys.executable, "-c", UNDER_SENTRY.format(before=before), cwd=ROOT)

@@ -134,6 +134,7 @@ def test_only_so_many_routes_are_remembered():
     assert len(timeouts.learned) == 256
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "slots", "deadline", "most"),
     [("conv", 1, 58, 0.28), ("conv", 4, 18, 0.45), ("code", 4, 149, 0.25)],
@@ -152,6 +153,7 @@ def test_misses_on_real_traffic_knowing_only_the_prompt(name, slots, deadline, m
     assert misses["policy"] <= most * misses["fcfs"]
 
 
+@pytest.mark.slow
 def test_auto_does_not_collapse_at_twice_the_capacity():
     workload = Workload.poisson("hyperexp", 2, 4)
     tuning = tune(workload, policy="auto", patience=15, noise=0.3, jobs=10_000)

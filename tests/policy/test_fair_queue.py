@@ -57,6 +57,7 @@ def test_no_slot_idles_for_fairness(seed):
         waiting.remove(number)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lie", [1, 0, 1000, math.nan])
 @pytest.mark.parametrize("seed", range(6))
 def test_two_backlogged_tenants_stay_within_the_bound_whatever_one_claims(seed, lie):
@@ -95,6 +96,7 @@ def test_nudge_holds_within_a_tenant_whoever_comes_between():
     assert [n for n in ends_of(jobs, policy=Choice("nudge", 2).fit()) if n % 2] == [3, 1]
 
 
+@pytest.mark.slow
 def test_memory_is_bounded_however_many_names_come():
     queue = shared_queue(lambda n: FlowInfo(Share(tenant=str(n)), 1.0))
     placement = Policy().place(Estimate(1))
@@ -131,6 +133,7 @@ def test_counting_in_at_an_empty_queue_leaves_the_same_debts_as_joining_it(seed)
     assert order(True) == order(False) != list(range(600))
 
 
+@pytest.mark.slow
 def test_a_forgotten_tenant_is_freed_without_the_garbage_collector():
     queue = shared_queue(lambda tenant: FlowInfo(Share(tenant=str(tenant)), 1.0))
     placement = Policy().place(Estimate(1.0))

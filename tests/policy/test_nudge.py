@@ -20,6 +20,7 @@ jobs = st.lists(st.tuples(st.sampled_from([0, 0.25, 0.5, 1, 4]), quarters), min_
 thresholds = st.tuples(quarters, quarters, quarters | st.just(math.inf)).map(sorted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 2, 5])
 @settings(max_examples=200)
 @given(jobs, thresholds)

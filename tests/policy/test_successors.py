@@ -31,6 +31,7 @@ def test_k_bounds_the_passing(policy, kinds, order):
     assert [n for n, _ in drained(lined_up(kinds, Choice(policy, 1, 2, k=2).fit()))] == order
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "load", "k", "nudge_k", "nudge_m"), VARIANTS)
 def test_nudge_k_and_m_by_formula_by_learning_and_by_simulation(name, load, k, nudge_k, nudge_m):
     limits, workload = variants(Queue(distribution(name), load), x1=1), Workload.poisson(name, load)
@@ -49,6 +50,7 @@ def test_boosts_formula(name, load, limit):
     assert variants(Queue(distribution(name), load), x1=1).asym_tir_boost == approx(limit, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_boost_learns_theta_and_reaches_its_formula():
     result = simulate(Workload.poisson("exp", 0.8), Choice("boost"), jobs=4_000_000)
     ratio = result.ratio(Target("deadline", result.fcfs("p99.9").value))
@@ -119,6 +121,7 @@ def test_one_slot_waits_for_only_so_many_demotions():
     assert demoting([1] * 100).pop(now=999) == (DEMOTIONS_AT_ONCE, True)
 
 
+@pytest.mark.slow
 def test_tuned_demotion_means_the_same_to_a_server_with_a_short_queue_timeout():
     workload = Workload.poisson("hyperexp", 0.8)
     tuning = tune(workload, policy="auto", guard=False, target="25s", jobs=100_000)

@@ -1,11 +1,14 @@
 import asyncio
 import signal
 
+import pytest
+
 from tests.support.client import eventually
 
 EVENTS = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 
+@pytest.mark.slow
 async def test_a_bypassed_stream_has_no_timeout_but_a_bound(serve, backend):
     nudge = await serve(bypass="/hold", request_timeout="300ms", stall_timeout="50ms")
     nudge.scheduler.core.bypass.bound = 1
@@ -42,6 +45,7 @@ async def test_it_says_nothing_of_the_backends_health(serve, backend):
     assert not (await nudge.status())["queue"]["held"]
 
 
+@pytest.mark.slow
 async def test_it_is_reloaded_and_an_event_stream_holds_up_no_drain(
     serve_process, backend, tmp_path
 ):

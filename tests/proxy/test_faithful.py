@@ -92,6 +92,7 @@ async def test_a_base_path_and_the_backends_own_host(serve, backend):
     assert backend.calls[0].headers["host"] == backend.url.partition("//")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bytewise", [False, True])
 @pytest.mark.parametrize(
     ("message", "seen"),
@@ -227,6 +228,7 @@ async def test_a_stream_is_flushed_chunk_by_chunk_with_its_trailers(serve, backe
         assert await connection.until(piece) == piece
 
 
+@pytest.mark.slow
 async def test_large_bodies_both_ways(serve, backend):
     body = random.Random(1).randbytes(20_000_000)
     backend.handler = lambda call: call.respond(body=call.body)
@@ -322,6 +324,7 @@ async def test_whitespace_around_a_value_is_no_part_of_it(serve, backend):
     assert len((await nudge.api.get("/v1/jobs")).json()["jobs"]) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1, 2, 3, 7, 1000])
 async def test_unknown_methods_and_raw_targets_pass_in_a_pipeline(serve, cleanup, step):
     lines = []

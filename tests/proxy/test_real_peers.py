@@ -5,9 +5,12 @@ import json
 import sys
 
 import httpx
+import pytest
 
 from nudge_scheduler.children import free_port
 from tests.support.programs import program, run, wait_for_port
+
+pytestmark = pytest.mark.slow
 
 GETS = """
     /get?a=1&a=2&b=%C3%A9 /headers /ip /user-agent /anything/a%2Fb /html /json /xml /robots.txt

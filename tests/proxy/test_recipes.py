@@ -12,7 +12,7 @@ from tests.support.client import eventually
 from tests.support.programs import ROOT, run, wait_for_port
 
 PYTHON = os.environ.get("APPS_PYTHON")
-pytestmark = pytest.mark.skipif(not PYTHON, reason="run by `make apps`")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not PYTHON, reason="run by `make apps`")]
 
 GRADIO = """
 import sys, gradio as gr

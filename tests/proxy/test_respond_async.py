@@ -18,6 +18,7 @@ async def result(nudge, accepted):
     return await nudge.proxy.get(f"{accepted.headers['Location']}/result?wait=40")
 
 
+@pytest.mark.slow
 async def test_the_backend_gets_the_request_as_it_would_have_been_proxied(nudge, backend):
     headers = [("Host", "app.test"), ("A", "1"), ("a", "2"), ("Authorization", "Bearer x")]
     await nudge.proxy.put("/a%2Fb?q=%FF", headers=headers, content=b"\0\xff")
@@ -40,6 +41,7 @@ async def test_without_the_flag_all_of_it_passes_through(serve, backend):
     assert backend.calls[0].headers["prefer"] == "respond-async"
 
 
+@pytest.mark.slow
 async def test_wait_gives_the_backends_own_response_if_it_comes_in_time(nudge, backend):
     backend.handler = lambda call: call.respond(201, b"made", set_cookie="a=b", location="/made")
     answer = await nudge.proxy.post("/", headers={"Prefer": "respond-async, wait=30"})
@@ -92,6 +94,7 @@ async def test_a_job_is_reached_by_its_id_alone_and_none_is_listed(serve, store,
     assert backend.targets == ["/hold"]
 
 
+@pytest.mark.slow
 async def test_a_key_is_its_callers_own(serve, store):
     nudge = await serve(store=store, respond_async=True, trusted_proxy="127.0.0.1")
 
@@ -125,6 +128,7 @@ async def test_a_bad_header_is_named(serve, header, value, words):
     assert (answer.status_code, words in answer.json()["detail"]) == (422, True)
 
 
+@pytest.mark.slow
 async def test_fifty_mebibytes_wait_in_the_store_alone_and_outlive_a_kill(
     serve_process, backend, store
 ):

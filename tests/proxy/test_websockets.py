@@ -57,6 +57,7 @@ def connect(nudge, path):
     return websockets.connect(url, proxy=None, max_size=None, compression=None)
 
 
+@pytest.mark.slow
 @over_tls_too
 async def test_they_pass_a_full_queue_both_ways_and_take_no_slot(echo, serve, store):
     nudge = await serve(backend=echo, max_queue=0, store=store)
@@ -93,6 +94,7 @@ async def test_bytes_that_come_with_either_head_are_kept(serve, cleanup):
     assert (await connection.status(), await connection.rest()) == (101, b"first early")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["/deaf", "/echo"])
 async def test_a_side_that_does_not_read_makes_the_other_wait(echo, serve, path):
     nudge = await serve(backend=echo)
@@ -106,6 +108,7 @@ async def test_a_side_that_does_not_read_makes_the_other_wait(echo, serve, path)
     assert nudge.scheduler.core.limits.budget.used < 1_000_000
 
 
+@pytest.mark.slow
 async def test_draining_closes_them(echo, serve_process):
     nudge = await serve_process("--backend", echo, "--drain-timeout=1h")
     async with connect(nudge, "/") as socket:

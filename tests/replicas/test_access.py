@@ -15,6 +15,7 @@ def documented_rights(user):
     return shlex.split(re.search(rf"acl setuser {user} (.*)", text)[1].replace("PASSWORD", "word"))
 
 
+@pytest.mark.slow
 async def test_a_user_without_channels_is_told(serve, redis):
     redis.ask("acl", "setuser", "app", "on", ">word", "~*", "+@all", "resetchannels")
     with pytest.raises(InputError, match="channels"):
@@ -46,6 +47,7 @@ async def test_they_are_enough_with_a_sentinel_that_has_a_user_of_its_own(
     assert {command.partition("|")[0] for command in refused} <= {"client"}
 
 
+@pytest.mark.slow
 def test_a_redis_that_is_away_is_no_bad_setting(redis_servers):
     def status(store):
         ports = "--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0"

@@ -11,6 +11,8 @@ from tests.replicas.test_shared_queue import agreed
 from tests.support.client import eventually
 from tests.support.redis import Network
 
+pytestmark = pytest.mark.slow
+
 both_ways = pytest.mark.parametrize("seconds", [-3000, 3000])
 
 

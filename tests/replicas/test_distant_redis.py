@@ -5,6 +5,8 @@ import pytest
 from tests.support.client import eventually
 from tests.support.redis import Network
 
+pytestmark = pytest.mark.slow
+
 LIMITS = [({"queue_timeout": "1s"}, ()), ({"late": "refuse"}, ("X-Nudge-Deadline: 1.1",))]
 
 

@@ -21,6 +21,8 @@ from tests.support.client import eventually
 from tests.support.programs import program, run
 from tests.support.redis import Network
 
+pytestmark = pytest.mark.slow
+
 DURABLE = "--appendonly", "yes", "--appendfsync", "always"
 
 

@@ -26,6 +26,7 @@ async def test_a_full_redis_rejects_jobs_but_keeps_the_queue(serve, redis):
     assert await nudge.job(job["id"]) == job
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("result", [2, 30_000])
 async def test_it_drains(serve, backend, redis_servers, result):
     redis = redis_servers("--maxmemory", "3mb")
@@ -45,6 +46,7 @@ async def test_it_drains(serve, backend, redis_servers, result):
     assert len(backend.calls) == len(jobs) > 50
 
 
+@pytest.mark.slow
 async def test_results_overdraw_it_only_so_far_and_then_wait(serve, backend, redis, caplog):
     backend.handler = lambda call: call.respond(body=bytes(50 * 2**20))
     await backend.stop()

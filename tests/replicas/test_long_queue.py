@@ -16,6 +16,8 @@ from nudge_scheduler.policy.classes import UNKNOWN
 from tests.support.client import eventually
 from tests.support.redis import Network
 
+pytestmark = pytest.mark.slow
+
 WAITING = 3000
 MOST_COMMANDS = 6000  # at some 5 microseconds each
 

@@ -1,7 +1,11 @@
 """Whatever waits counts once against --max-queue, whether or not Redis knows of it."""
 
+import pytest
+
 from tests.support.client import eventually
 from tests.support.redis import Network
+
+pytestmark = pytest.mark.slow
 
 
 async def test_a_request_counts_against_the_limit_before_redis_has_replied(

@@ -10,6 +10,7 @@ def place_of(file, text):
     return f"at {file}:{next(n for n, line in enumerate(lines, 1) if text in line)}"
 
 
+@pytest.mark.slow
 async def test_an_error_names_its_file_and_line(serve, redis, caplog):
     nudge = await serve(store=redis.url)
     redis.ask("set", "{nudge}:jobs:queued", "no sorted set")

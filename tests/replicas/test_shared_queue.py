@@ -27,6 +27,7 @@ SHARES = [Share(1, "a", 2.7), Share(1, "b"), EVERYONE, Share(0, "a"), Share(2)]
 OFF_THE_TICK = 3e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reserve", "fair"), [(0, False), (1, False), (0, True), (1, True)])
 @pytest.mark.parametrize(
     ("name", "demote_after", "deadlines"),
@@ -126,6 +127,7 @@ async def agreed(replicas, check=lambda status: True):
         await nudge.status_becomes(lambda s: s["sharing"]["replicas"] == len(replicas) and check(s))
 
 
+@pytest.mark.slow
 async def test_requests_and_jobs_at_different_replicas_share_one_nudge_order(serve, backend, redis):
     a, b = [await serve(store=redis.url, x1=1) for _ in range(2)]
     await agreed([a, b])
@@ -139,6 +141,7 @@ async def test_requests_and_jobs_at_different_replicas_share_one_nudge_order(ser
     assert backend.targets[1:] == ["/2", "/1", "/4", "/3"]
 
 
+@pytest.mark.slow
 async def test_a_queue_that_is_all_late_is_demoted_a_little_at_a_time(serve, backend, redis):
     nudge = await serve(store=redis.url, policy="boost", gamma=1, demote_after="30s")
     await nudge.get("/hold")
@@ -166,6 +169,7 @@ async def test_a_job_is_submitted_at_one_replica_and_awaited_or_cancelled_at_ano
     assert backend.targets == ["/hold", "/last"]
 
 
+@pytest.mark.slow
 async def test_three_replicas_keep_the_limit_and_leave_no_slot_idle(serve_process, backend, redis):
     flags = "--backend", backend.url, "--store", redis.url, "--slots=4"
     replicas = await asyncio.gather(*(serve_process(*flags) for _ in range(3)))
@@ -182,6 +186,7 @@ async def test_three_replicas_keep_the_limit_and_leave_no_slot_idle(serve_proces
     assert (len(backend.calls), backend.peak) == (150, 4)
 
 
+@pytest.mark.slow
 async def test_under_load_the_sums_are_right_and_the_shadow_is_made_once(
     serve_process, timed_backend, redis
 ):
@@ -210,6 +215,7 @@ async def test_under_load_the_sums_are_right_and_the_shadow_is_made_once(
     await agreed(replicas, lambda status: status["thresholds"]["x1"])  # learned by one, for all
 
 
+@pytest.mark.slow
 async def test_a_rolling_change_keeps_the_lower_limit_and_one_policy(serve, backend, redis):
     old = await serve(store=redis.url, slots=1, x1=1)
     new = await serve(store=redis.url, slots=3, policy="boost", gamma=2)

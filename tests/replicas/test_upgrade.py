@@ -4,10 +4,13 @@ import gzip
 import json
 from pathlib import Path
 
+import pytest
 from redis import Redis
 
 from tests.support.client import eventually
 from tests.support.webhooks import SECRET
+
+pytestmark = pytest.mark.slow
 
 
 def fixture(name):

@@ -15,6 +15,8 @@ from nudge_scheduler.children import free_port
 from tests.support.client import eventually
 from tests.support.webhooks import SECRET, verified
 
+pytestmark = pytest.mark.slow
+
 TOTAL = int(os.environ.get("CHAOS_REQUESTS", 3000))
 KILLS_AT = {TOTAL // 10, TOTAL // 5, TOTAL * 3 // 10}
 RESTARTS_AT = {TOTAL * 3 // 20, TOTAL // 2}

@@ -15,6 +15,8 @@ from nudge_scheduler.jobs.model import Result
 from tests.support.apps import ScriptedApp, served
 from tests.support.client import eventually
 
+pytestmark = pytest.mark.slow
+
 ASYNC = {"Prefer": "respond-async"}
 
 

@@ -20,6 +20,8 @@ from nudge_scheduler.http.client.origin import Origin
 from tests.support.client import eventually
 from tests.support.webhooks import SECRET
 
+pytestmark = pytest.mark.slow
+
 TOTAL = int(os.environ.get("LONG_RUN", 0))
 SLOTS, REPLICAS, LEASE = 12, 3, 2
 

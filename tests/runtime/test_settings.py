@@ -90,6 +90,7 @@ def test_a_file_saved_on_windows(tmp_path, encoding):
     assert Sources(BACKEND, tmp_path / "nudge.toml").load().slots == 7
 
 
+@pytest.mark.slow
 def test_a_taken_port_stops_start_up(timed_backend):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         address = f"127.0.0.1:{taken.getsockname()[1]}"
@@ -98,6 +99,7 @@ def test_a_taken_port_stops_start_up(timed_backend):
     assert f"--api-listen: cannot listen on {address}: Address already in use" in message
 
 
+@pytest.mark.slow
 async def test_a_store_that_another_process_has_open_stops_start_up(
     serve_process, backend, tmp_path
 ):

@@ -2,8 +2,12 @@ import asyncio
 import os
 import signal
 
+import pytest
+
 from nudge_scheduler.children import NUDGE
 from tests.support.client import eventually
+
+pytestmark = pytest.mark.slow
 
 
 async def exit_status(nudge):

@@ -57,6 +57,7 @@ def prometheus(children, cleanup, tmp_path):
     return start
 
 
+@pytest.mark.slow
 async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
     serve_process, timed_backend, prometheus
 ):
@@ -82,6 +83,7 @@ async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
     assert check.returncode == 0, check.stdout + check.stderr
 
 
+@pytest.mark.slow
 async def test_the_health_tile_names_what_is_wrong(serve_process, timed_backend, prometheus):
     nudge = await serve_process("--backend", timed_backend())
     query, tile = await prometheus(nudge), DASHBOARD["panels"][0]
@@ -98,6 +100,7 @@ async def test_the_health_tile_names_what_is_wrong(serve_process, timed_backend,
     assert await shows("Down")
 
 
+@pytest.mark.slow
 async def test_percentiles_are_within_5_percent_for_short_and_long_jobs_and_slos_exact(
     serve, prometheus
 ):

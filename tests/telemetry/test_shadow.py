@@ -38,6 +38,7 @@ def shadow_of(slots, *records):
     return shadow, reported
 
 
+@pytest.mark.slow
 @given(st.integers(1, 4), st.integers(0, 10_000))
 def test_replayed_as_events_unfold_it_is_exactly_fcfs(slots, seed):
     rng = np.random.default_rng(seed)
@@ -99,6 +100,7 @@ async def live(serve_process, timed_backend, slots, *flags):
     return nudge, status["recent"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 4])
 async def test_under_fcfs_the_shadow_is_the_real_thing(serve_process, timed_backend, slots):
     nudge, recent = await live(serve_process, timed_backend, slots, "--policy=fcfs")
@@ -110,6 +112,7 @@ async def test_under_fcfs_the_shadow_is_the_real_thing(serve_process, timed_back
         assert shadow == approx(metrics[f"nudge_response_seconds_{part}"], rel=0.02)
 
 
+@pytest.mark.slow
 async def test_the_live_gain_is_the_simulators_on_the_request_log(
     serve_process, timed_backend, tmp_path
 ):

@@ -150,6 +150,7 @@ def test_a_long_cell_is_read_and_a_huge_line_is_skipped(read):
     assert (list(trace.sizes), "line 3" in trace.notes[1]) == ([1, 3], True)
 
 
+@pytest.mark.slow
 def test_a_gzip_that_grows_without_end_is_rejected_in_little_memory(tmp_path):
     (bomb := tmp_path / "log.gz").write_bytes(gzip.compress(bytes(1 << 24)) * 192)
     result = subprocess.run(

@@ -5,10 +5,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
+import pytest
 
 from nudge_scheduler.analytic import read_trace
 from nudge_scheduler.children import free_port
 from tests.support.programs import program, wait_for_port
+
+pytestmark = pytest.mark.slow
 
 
 def ask(port, work, delay=0):
