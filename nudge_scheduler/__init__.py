@@ -11,7 +11,7 @@ __all__ = ["Gate", "NudgeMiddleware", "Refused", "__version__"]
 
 
 def __getattr__(name: str) -> Any:
-    """On first use, so that the commands start without them."""
+    """Import the public classes on first use, so that the commands start faster."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from nudge_scheduler import middleware

@@ -1,4 +1,4 @@
-"""Where the `nudge` command begins."""
+"""The entry point of the `nudge` command."""
 
 import os
 import signal

@@ -24,7 +24,7 @@ _STOP_TIMEOUT = 5.0
 
 
 class Child:
-    """Its output goes to a file, so it never blocks on a full pipe."""
+    """A child process that is stopped on exit. Its output goes to a file, so it never blocks."""
 
     def __init__(self, *command: object, env: Mapping[str, str] | None = None) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="nudge-")
@@ -69,7 +69,7 @@ class Child:
         return self.expect(r"listening on (http://\S+)\s")[1]
 
     def scheduler_urls(self) -> tuple[str, str]:
-        """The proxy's and the API's."""
+        """Wait until the scheduler is ready, and return the URLs of its proxy and its API."""
         match = self.expect(r"proxy (http://\S+), API (http://\S+),")
         return match[1], match[2]
 
@@ -80,34 +80,36 @@ LOADGEN = (sys.executable, "-P", "-m", "loadgen")
 
 
 class Family(contextlib.ExitStack):
+    """A group of child processes that are stopped together, in reverse order."""
+
     def start(self, *command: object, env: Mapping[str, str] | None = None) -> Child:
-        """Ctrl-C waits until the child is on the stack, or nobody would stop it."""
-        held: list[int] = []
-        usual = signal.signal(SIGINT, lambda number, _: held.append(number))
+        """Start a child. Ctrl-C is deferred until it is registered, so that it cannot be leaked."""
+        deferred: list[int] = []
+        previous = signal.signal(SIGINT, lambda number, _: deferred.append(number))
         try:
             return self.enter_context(Child(*command, env=env))
         finally:
-            signal.signal(SIGINT, usual)
-            if held:
+            signal.signal(SIGINT, previous)
+            if deferred:
                 signal.raise_signal(SIGINT)
 
 
 @contextlib.contextmanager
 def family() -> Iterator[Family]:
-    """A stack for children, which also unwinds when we are told to end."""
+    """Yield a group of children that is also stopped on SIGTERM or SIGHUP."""
     with Family() as stack:
-        # As Ctrl-C does. An event loop then cancels its work, where it would swallow an exception.
+        # The signals become SIGINT, on which asyncio cancels its work. It would hide an exception.
         stack.callback(signal.signal, SIGINT, signal.signal(SIGINT, signal.default_int_handler))
         for name in {"SIGTERM", "SIGHUP"}.intersection(dir(signal)):
             number = getattr(signal, name)
             if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
-                usual = signal.signal(number, lambda *_: signal.raise_signal(SIGINT))
-                stack.callback(signal.signal, number, usual)
+                previous = signal.signal(number, lambda *_: signal.raise_signal(SIGINT))
+                stack.callback(signal.signal, number, previous)
         yield stack
 
 
 def read_json(url: str) -> Any:
-    """From a child on this machine, so through no proxy that the environment may name."""
+    """Fetch JSON from a local child, ignoring any proxy that the environment names."""
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(url, timeout=10) as reply:
         return json.load(reply)
@@ -119,14 +121,14 @@ def without_settings() -> dict[str, str]:
 
 
 def find_program(name: str) -> str | None:
-    """Servers are often installed where only root's PATH looks."""
+    """Find a program on PATH or in the sbin directories, where servers are often installed."""
     return shutil.which(name) or shutil.which(name, path="/usr/sbin:/usr/local/sbin")
 
 
 def free_port(preferred: int = 0) -> int:
-    """For a server that is yet to start, and sets SO_REUSEADDR, as servers do.
+    """Return a free port for a server that has yet to start, and that sets SO_REUSEADDR.
 
-    For a minute, Linux gives the port only to a socket that names it.
+    The port is left in TIME_WAIT, so for a minute Linux gives it only to a socket that asks for it.
     """
     try:
         with socket.create_server(("127.0.0.1", preferred)) as listener:

@@ -1,4 +1,4 @@
-"""The errors that are the user's to mend."""
+"""Errors that the user can fix, which are shown without a traceback."""
 
 
 class InputError(ValueError):
@@ -8,6 +8,6 @@ class InputError(ValueError):
 
 
 class NotReady(InputError):
-    """Something that we need is away. The same command may work later."""
+    """A service that is needed, such as Redis, is unavailable. The same command may work later."""
 
     exit_status = 1

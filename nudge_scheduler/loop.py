@@ -1,4 +1,4 @@
-"""Small aids to the event loop."""
+"""Helpers for asyncio: a cheap timeout, a log throttle and a group of background tasks."""
 
 import asyncio
 import logging
@@ -26,10 +26,10 @@ def run(main: Coroutine[Any, Any, T]) -> T:
 class Alarm:
     """A timeout that is cheap to move: a later deadline reuses the timer already set."""
 
-    __slots__ = ("_deadline", "_fires_at", "_ring", "_timer")
+    __slots__ = ("_callback", "_deadline", "_fires_at", "_timer")
 
-    def __init__(self, ring: Callable[[], None]) -> None:
-        self._ring = ring
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._callback = callback
         self._deadline = self._fires_at = math.inf
         self._timer: asyncio.TimerHandle | None = None
 
@@ -45,7 +45,7 @@ class Alarm:
         """Drop the timer and the callback, so that the owner is freed without a collection."""
         if self._timer:
             self._timer.cancel()
-        self._timer, self._ring, self._fires_at = None, _nothing, -math.inf
+        self._timer, self._callback, self._fires_at = None, _nothing, -math.inf
 
     def _arm(self, delay: float) -> None:
         if self._timer:
@@ -58,7 +58,7 @@ class Alarm:
         left = self._deadline - monotonic()
         if left <= _TIMER_RESOLUTION:
             self.clear()
-            self._ring()
+            self._callback()
         elif left < math.inf:
             self._arm(left)
 
@@ -95,12 +95,12 @@ class Tasks:
         task.add_done_callback(self._reap)
         return task
 
-    def every(self, interval: float, chore: Callable[[], Awaitable[None] | None]) -> None:
+    def every(self, interval: float, action: Callable[[], Awaitable[None] | None]) -> None:
         async def repeat() -> None:
             while True:
                 await asyncio.sleep(interval)
                 try:
-                    if (pending := chore()) is not None:
+                    if (pending := action()) is not None:
                         await pending
                 except Exception:
                     log.exception("a periodic task failed and will run again")
@@ -115,7 +115,9 @@ class Tasks:
             await asyncio.wait(self._running, timeout=0.1)
 
     async def cancel_once(self) -> None:
-        """For tasks that take their time to clean up."""
+        """Cancel each task only once and wait for it, so that a slow clean-up is not
+        interrupted.
+        """
         for task in self._running:
             task.cancel()
         await asyncio.gather(*self._running, return_exceptions=True)
@@ -137,7 +139,10 @@ async def until(condition: Callable[[], object], timeout: float) -> bool:
 
 
 async def regardless(work: Coroutine[Any, Any, T]) -> T:
-    """It runs on if we are cancelled. Unlike with asyncio.shield, its error then goes unlogged."""
+    """Await work that continues even if the caller is cancelled.
+
+    Unlike with asyncio.shield, an error that it raises after the cancellation is not logged.
+    """
     task = asyncio.create_task(work)
     try:
         await asyncio.wait([task])
@@ -147,4 +152,4 @@ async def regardless(work: Coroutine[Any, Any, T]) -> T:
     try:
         return task.result()
     finally:
-        del task  # its error refers to this frame, and the cycle would keep the work's data
+        del task  # Its error refers to this frame, and that cycle would keep the work's data alive.

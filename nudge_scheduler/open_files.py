@@ -5,7 +5,7 @@ import sys
 
 
 def raise_open_file_limit() -> int:
-    """As far as it will go. Returns the limit."""
+    """Raise the soft limit as far as the system allows, and return it."""
     if sys.platform == "win32":
         return sys.maxsize
     import resource

@@ -42,7 +42,7 @@ def parse_bytes(text: str) -> int:
 
 
 def rounded(value: float) -> float:
-    """To three digits, for a setting that a person will read."""
+    """Round to three significant digits, for a setting that a person will read."""
     return float(f"{value:.3g}")
 
 
@@ -55,6 +55,8 @@ def format_duration(seconds: float) -> str:
 
 
 class Address(NamedTuple):
+    """A host and a port, written as HOST:PORT."""
+
     host: str
     port: int
 

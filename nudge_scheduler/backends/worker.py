@@ -1,4 +1,7 @@
-"""One worker process: the user's app on uvicorn, on a Unix socket. Its brief is its argument."""
+"""One worker process, which runs the user's app on uvicorn, on a Unix socket.
+
+workers.py starts it, and passes its arguments as one JSON object.
+"""
 
 import asyncio
 import contextlib
@@ -24,21 +27,25 @@ _SCHEDULER = "scheduler"  # stands for the address that a Unix socket's peer lac
 
 
 def _die_with_the_scheduler(lifeline: int) -> None:
-    """It holds the other end of this pipe, which closes however it ends. So do our children."""
+    """Kill this process group when the scheduler exits, for whatever reason.
+
+    `lifeline` is a pipe whose other end only the scheduler has, so it closes when that exits.
+    """
 
     def wait() -> None:
         os.read(lifeline, 1)
         os.killpg(0, signal.SIGKILL)
 
     threading.Thread(target=wait, daemon=True).start()
-    if sys.platform == "linux":  # the kernel can do it, even if the app never lets that thread run
+    if sys.platform == "linux":  # The kernel can do it even if the app starves that thread.
         with contextlib.suppress(OSError):
             fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpgrp())
             fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
             fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
 
 
-def _seeing_clients(app: Any, trusted: list[str]) -> Any:
+def _with_client_addresses(app: Any, trusted: list[str]) -> Any:
+    """Wrap the app so that it sees the client's address, taken from X-Forwarded-For."""
     behind_proxies = ProxyHeadersMiddleware(app, [_SCHEDULER, *trusted])
 
     async def serve(scope: Any, receive: Any, send: Any) -> None:
@@ -120,25 +127,25 @@ class _Server(uvicorn.Server):
 
 
 def main() -> None:
-    brief = json.loads(sys.argv.pop())
-    _die_with_the_scheduler(brief["lifeline"])
+    arguments = json.loads(sys.argv.pop())
+    _die_with_the_scheduler(arguments["lifeline"])
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
-    report = socket.socket(fileno=brief["report"])
+    report = socket.socket(fileno=arguments["report"])
     report.set_inheritable(False)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe or file would hold back `print` output.
         sys.stdout.reconfigure(line_buffering=True)
     sys.path.insert(0, os.getcwd())
     config = uvicorn.Config(
-        brief["app"],
-        uds=brief["socket"],
+        arguments["app"],
+        uds=arguments["socket"],
         http="httptools",
         workers=1,
         proxy_headers=False,
         access_log=False,
-        log_config=brief["log_config"],
+        log_config=arguments["log_config"],
     )
     try:
-        config.app = import_from_string(brief["app"])
+        config.app = import_from_string(arguments["app"])
         if not callable(config.app):
             raise ImportFromStringError("that is no ASGI app")
     except BaseException as error:
@@ -146,15 +153,15 @@ def main() -> None:
         report.sendall((str(error) if not_found else _own_traceback(error)).encode()[-60_000:])
         sys.exit(1)
     config.load()
-    tracked = _BackgroundTracker(config.loaded_app, brief["shared"])
-    config.loaded_app = _seeing_clients(tracked, brief["trusted"])
+    tracked = _BackgroundTracker(config.loaded_app, arguments["shared"])
+    config.loaded_app = _with_client_addresses(tracked, arguments["trusted"])
     server = _Server(config)
     server.report = report
     server.run()
 
 
 def _own_traceback(error: BaseException) -> str:
-    """From the app's first frame on."""
+    """Format the traceback from the app's first frame, leaving out the import machinery."""
     frames = error.__traceback__
     while frames and frames.tb_frame.f_code.co_name != "<module>":
         frames = frames.tb_next

@@ -1,4 +1,4 @@
-"""`--app`: keeps worker processes running, each as a backend."""
+"""Supervises the worker processes of `--app`, each of which is a backend."""
 
 import asyncio
 import contextlib
@@ -24,14 +24,14 @@ from nudge_scheduler.loop import Tasks, until
 
 log = logging.getLogger(__name__)
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
-_STEADY_AFTER = 10.0  # a worker that lived this long starts the pauses afresh
+_FIRST_BACKOFF, _MAX_BACKOFF = 0.1, 10.0
+_STEADY_AFTER = 10.0  # a worker that lived this long resets the backoff
 _TIME_TO_STOP, _TIME_IF_UNREADY = 5.0, 0.5
-_LOOK_EVERY = 0.05
+_POLL_INTERVAL = 0.05
 
 
 class _Failed(Exception):
-    """The message completes "it ..."."""
+    """A worker has failed. The message is a predicate, such as "failed to start"."""
 
 
 class _Worker(HttpBackend):
@@ -52,7 +52,7 @@ class Workers:
         failure: asyncio.Future[InputError],
     ) -> None:
         self._health = health
-        self._brief = {"app": app, "trusted": list(map(str, trusted)), "log_config": log_config}
+        self._arguments = {"app": app, "trusted": list(map(str, trusted)), "log_config": log_config}
         self.backends: list[HttpBackend] = []
         self._has_worked = False
         self.finish_by = 0.0  # when we stop, an app's background tasks have until then
@@ -62,21 +62,24 @@ class Workers:
     async def running(
         self, names: Sequence[str], slots: int, timeout: float
     ) -> AsyncIterator[None]:
-        roomy = len(os.fsencode(tempfile.gettempdir())) < LONGEST_SOCKET_PATH - 25
-        with tempfile.TemporaryDirectory(prefix="nudge-", dir=None if roomy else "/tmp") as folder:
+        path_fits = len(os.fsencode(tempfile.gettempdir())) < LONGEST_SOCKET_PATH - 25
+        with tempfile.TemporaryDirectory(
+            prefix="nudge-", dir=None if path_fits else "/tmp"
+        ) as folder:
             tasks = Tasks()
             for n, name in enumerate(names):
                 backend = _Worker(WorkerOrigin(f"unix:{folder}/{n}", timeout=timeout), slots, name)
                 backend.state, backend.trouble = BackendState.STARTING, "is starting"
                 self.backends.append(backend)
-                tasks.spawn(self._keep(backend, f"{folder}/{n}"))
+                tasks.spawn(self._supervise(backend, f"{folder}/{n}"))
             try:
                 yield
             finally:
                 await tasks.cancel_once()
 
-    async def _keep(self, backend: _Worker, path: str) -> None:
-        pause = _FIRST_PAUSE
+    async def _supervise(self, backend: _Worker, path: str) -> None:
+        """Keep one worker running, with exponential backoff. Give up if the app never worked."""
+        backoff = _FIRST_BACKOFF
         while not self._failure.done():
             self._health.change_state(backend, BackendState.STARTING, "is starting")
             began = monotonic()
@@ -86,21 +89,21 @@ class Workers:
                 if not self._has_worked:
                     if not self._failure.done():
                         self._failure.set_result(
-                            InputError(f"--app: {self._brief['app']} {failure}")
+                            InputError(f"--app: {self._arguments['app']} {failure}")
                         )
                     return
-                pause = _FIRST_PAUSE if monotonic() - began > _STEADY_AFTER else pause
-                log.warning("%s %s; it starts again in %g s", backend.name, failure, pause)
+                backoff = _FIRST_BACKOFF if monotonic() - began > _STEADY_AFTER else backoff
+                log.warning("%s %s; it starts again in %g s", backend.name, failure, backoff)
                 self._health.change_state(backend, BackendState.STOPPED, "has stopped")
-                await asyncio.sleep(pause)
-                pause = min(2 * pause, _LONGEST_PAUSE)
+                await asyncio.sleep(backoff)
+                backoff = min(2 * backoff, _MAX_BACKOFF)
 
     async def _run(self, backend: _Worker, path: str) -> None:
-        """One process's life. Returns if it is to be replaced at once."""
+        """Run one process. Return if it is stuck and must be replaced; raise _Failed if it ends."""
         async with self._process(backend, path) as (process, report, shared):
-            words = await _hear(report, process)
-            if words != "ready":
-                raise _Failed(f"cannot be loaded: {words}" if words else "failed to start")
+            message = await _read_report(report, process)
+            if message != "ready":
+                raise _Failed(f"cannot be loaded: {message}" if message else "failed to start")
             self._has_worked = True
             log.info("%s is ready, as process %d", backend.name, process.pid)
             monitor = WorkerMonitor(
@@ -109,8 +112,8 @@ class Workers:
             with backend.origin.monitored(monitor, report):
                 self._health.change_state(backend, BackendState.HEALTHY)
                 while process.poll() is None and backend.state is not BackendState.STUCK:
-                    await asyncio.sleep(_LOOK_EVERY)
-                    # A request that has timed out is also given as long again.
+                    await asyncio.sleep(_POLL_INTERVAL)
+                    # This matches a timed-out request, which gets a second timeout to finish.
                     limit = 2 * self._health.dispatcher.limits.request_timeout
                     blocked = backend.state is BackendState.BLOCKED
                     if blocked and monotonic() - backend.blocked_at > limit:
@@ -118,8 +121,8 @@ class Workers:
             if (status := process.returncode) is not None:
                 raise _Failed(f"ended with {'signal' if status < 0 else 'status'} {abs(status)}")
             log.warning("%s held a slot past its time, and is being replaced", backend.name)
-            while backend.busy:  # its other requests may finish, or time out in their turn
-                await asyncio.sleep(_LOOK_EVERY)
+            while backend.busy:  # Its other requests may still finish or time out.
+                await asyncio.sleep(_POLL_INTERVAL)
 
     def _blocked(self, backend: _Worker) -> None:
         if backend.healthy:
@@ -143,9 +146,9 @@ class Workers:
                 shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("d")
                 ends = {"report": its_report.fileno(), "lifeline": its_lifeline.fileno()}
                 ends["shared"] = file.fileno()
-                brief = json.dumps(self._brief | ends | {"socket": path})
+                arguments = json.dumps(self._arguments | ends | {"socket": path})
                 process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "nudge_scheduler.backends.worker", brief],
+                    [sys.executable, "-P", "-m", "nudge_scheduler.backends.worker", arguments],
                     stdin=subprocess.DEVNULL,
                     pass_fds=list(ends.values()),
                     start_new_session=True,  # Ctrl-C is for us, so that we can drain first
@@ -159,8 +162,11 @@ class Workers:
                     log.warning("%s did not stop in time, and was killed", backend.name)
 
 
-async def _hear(report: socket.socket, process: subprocess.Popen[bytes]) -> str:
-    """By polling, since a child of the worker may keep its end open."""
+async def _read_report(report: socket.socket, process: subprocess.Popen[bytes]) -> str:
+    """Return the worker's first message, or "" if it exits without one.
+
+    This polls, because a child of the worker may keep the socket open after the worker has died.
+    """
     report.setblocking(False)
     while True:
         ended = process.poll() is not None
@@ -168,19 +174,21 @@ async def _hear(report: socket.socket, process: subprocess.Popen[bytes]) -> str:
             return report.recv(1 << 16).decode(errors="replace")
         if ended:
             return ""
-        await asyncio.sleep(_LOOK_EVERY / 5)
+        await asyncio.sleep(_POLL_INTERVAL / 5)
 
 
 async def _stop(process: subprocess.Popen[bytes], for_work: float, for_lifespan: float) -> bool:
-    """Returns whether it ended by itself."""
+    """Send SIGTERM twice, each with a grace period, then SIGKILL. Return True if it
+    ended in time.
+    """
 
     def ended() -> bool:
         return process.poll() is not None
 
     try:
-        for patience in (max(for_work, 2 * _LOOK_EVERY), for_lifespan):
+        for grace_period in (max(for_work, 2 * _POLL_INTERVAL), for_lifespan):
             process.terminate()
-            in_time = await until(ended, patience)
+            in_time = await until(ended, grace_period)
     finally:
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)

@@ -1,8 +1,9 @@
-"""What `--policy auto` runs: a modest Boost, in proportion to how well sizes can be told.
+"""Computes the policy for `--policy auto`: a modest Boost, scaled by the accuracy of estimates.
 
-Its reach, 1 / gamma, is a share of the theory's 1 / theta*. That keeps nearly all of the gain at
-p99 and leaves p99.9 alone. Where a few very large requests bring much of the work, p99 lies among
-the small ones: then it reaches much further, and in a pool keeps slots for them.
+Boost's reach, 1 / gamma, is the time scale on which requests pass each other. It is set to a
+fraction of the theoretical 1 / theta*, which keeps nearly all of the gain at p99 without harming
+p99.9. When a few very large requests bring much of the work, p99 lies among the small ones. The
+reach is then much longer, and some slots are reserved for the small requests.
 """
 
 import math
@@ -13,17 +14,17 @@ import numpy as np
 from nudge_scheduler.learning.traffic import Traffic, rule_of_thumb
 from nudge_scheduler.policy.ranks import LONGEST_BOOST, USUAL_DEMOTION, Policy
 
-_REACH, _REACH_PAST_GIANTS = 0.65, 4.0
-_GIANT = 10  # mean sizes
-_GIANTS_AT_MOST, _THEIR_WORK_AT_LEAST = 0.0085, 0.2  # shares
-_UNANNOUNCED = 4
+_REACH, _REACH_WITH_VERY_LARGE = 0.65, 4.0
+_VERY_LARGE = 10  # mean sizes
+_MAX_COUNT_SHARE, _MIN_WORK_SHARE = 0.0085, 0.2  # shares
+_UNESTIMATED_ALLOWED = 4
 _MOST_RESERVED = 0.4  # of the slots
 _NO_TRUST, _FULL_TRUST = 0.15, 0.6  # correlations of estimates with sizes
 _JUDGED_ON = 1000
 
 
 class Refinement(NamedTuple):
-    """What replay has found better than the start."""
+    """The adjustments to the default that the auto-tuner has found by replaying traffic."""
 
     gain: float = 1.0  # multiplies the reach; 0 leaves plain Nudge
     more_reserve: int = 0
@@ -31,22 +32,22 @@ class Refinement(NamedTuple):
 
 
 def automatic(traffic: Traffic, refinement: Refinement, reserve: int | None = None) -> Policy:
-    """A `reserve` that is given stands."""
+    """Return the policy for this traffic. A `reserve` that the operator gave is kept."""
     if not traffic.enough:
         return Policy("nudge", traffic.basis())
-    x1, slots, giants_work = rule_of_thumb(traffic), traffic.slots, _giants_work(traffic)
-    # The reserve holds back whatever is large, and so here only the giants are.
-    x2 = _GIANT * traffic.mean if giants_work else x1
+    x1, slots, large_work = rule_of_thumb(traffic), traffic.slots, _very_large_work(traffic)
+    # The reserve defers every large request, so only the very large ones are classed as large.
+    x2 = _VERY_LARGE * traffic.mean if large_work else x1
     if reserve is None:
-        for_the_rest = int(slots * min(traffic.steady_load * (1 - giants_work), _MOST_RESERVED))
-        chosen = giants_work and refinement.gain
+        for_the_rest = int(slots * min(traffic.steady_load * (1 - large_work), _MOST_RESERVED))
+        chosen = large_work and refinement.gain
         reserve = max(for_the_rest + refinement.more_reserve, 0) if chosen else 0
     parameters = traffic.basis()._replace(x1=x1, x2=x2, reserve=min(reserve, slots - 1))
     if (limit := refinement.demote_after) < math.inf:
         by = min(USUAL_DEMOTION * limit, traffic.max_delay)
         parameters = parameters._replace(demote_after=limit, demote_by=by)
-    share = _REACH_PAST_GIANTS if giants_work else _REACH * _trust(traffic)
-    # Leads that were all cut off at the limit would be all the same.
+    share = _REACH_WITH_VERY_LARGE if large_work else _REACH * _trust(traffic)
+    # The reach stays well under the limit, because offsets that were all capped would be equal.
     reach = min(refinement.gain * share / (traffic.theta * slots), traffic.max_delay / 5)
     if not reach:
         return Policy("nudge", parameters)
@@ -57,20 +58,20 @@ def automatic(traffic: Traffic, refinement: Refinement, reserve: int | None = No
     )
 
 
-def _giants_work(traffic: Traffic) -> float:
-    """Their share of it, if they are rare and it is large; otherwise 0."""
-    sizes, least = traffic.sizes, _GIANT * traffic.mean
-    giants, foreseen = sizes >= least, traffic.expected >= least
-    if traffic.estimates is not None:  # the first few of a route come unannounced
-        first_few = np.flatnonzero(giants & np.isnan(traffic.estimates))[:_UNANNOUNCED]
-        foreseen[first_few] = True
-    work = float(sizes[giants & foreseen].sum() / sizes.sum())
-    rare = 2 <= foreseen.sum() <= _GIANTS_AT_MOST * len(sizes) + 1
-    return work if rare and work >= _THEIR_WORK_AT_LEAST else 0.0
+def _very_large_work(traffic: Traffic) -> float:
+    """Return very large requests' share of the work, or 0 unless they are rare and it is large."""
+    sizes, least = traffic.sizes, _VERY_LARGE * traffic.mean
+    very_large, predicted = sizes >= least, traffic.expected >= least
+    if traffic.estimates is not None:  # A route's first few requests have no estimate.
+        first_few = np.flatnonzero(very_large & np.isnan(traffic.estimates))[:_UNESTIMATED_ALLOWED]
+        predicted[first_few] = True
+    work = float(sizes[very_large & predicted].sum() / sizes.sum())
+    rare = 2 <= predicted.sum() <= _MAX_COUNT_SHARE * len(sizes) + 1
+    return work if rare and work >= _MIN_WORK_SHARE else 0.0
 
 
 def _trust(traffic: Traffic) -> float:
-    """From 0 to 1. Boost on estimates that say nothing is a random order, and harms the tail."""
+    """Rate the estimates from 0 to 1. With useless ones, Boost is random and harms the tail."""
     sizes, estimates = np.sqrt([traffic.sizes[-_JUDGED_ON:], traffic.expected[-_JUDGED_ON:]])
     if min(np.ptp(sizes), np.ptp(estimates)) < 1e-9:
         return 0.0

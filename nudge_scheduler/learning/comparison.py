@@ -14,6 +14,8 @@ _MOST_TRADED = 0.25
 
 
 class ResponseTimes:
+    """The response times under one policy, from which a target's figure is computed."""
+
     def __init__(self, times: Floats) -> None:
         self.times = times
 
@@ -33,7 +35,7 @@ class ResponseTimes:
 def _figure(ascending: Floats, target: Target) -> float:
     if target.kind == "mean":
         return float(ascending.mean()) + 1e-12
-    if target.kind == "deadline":  # so that a handful of misses makes no great ratio
+    if target.kind == "deadline":  # The added constant keeps a few misses from skewing a ratio.
         return (
             len(ascending)
             - int(ascending.searchsorted(target.value, "right"))
@@ -43,6 +45,8 @@ def _figure(ascending: Floats, target: Target) -> float:
 
 
 class PairedTimes:
+    """The response times of the same requests under two policies. A ratio below 1 favours ours."""
+
     def __init__(self, ours: ResponseTimes, theirs: ResponseTimes) -> None:
         self.ours, self.theirs = ours, theirs
         self.count = len(ours.times)
@@ -54,24 +58,24 @@ class PairedTimes:
     def ratio(self, target: Target) -> float:
         return self.ours.figure(target) / self.theirs.figure(target)
 
-    def doubt(self, target: Target) -> float:
-        """The ratio's standard error. It is large if one rush of traffic made the difference."""
+    def standard_error(self, target: Target) -> float:
+        """Return the ratio's jackknife standard error, which is large if one burst decided it."""
         ours, theirs = (
             each.figures_without_each_batch(target) for each in (self.ours, self.theirs)
         )
         return float((ours / theirs).std()) * math.sqrt(_BATCHES - 1)
 
     def excess(self, target: Target) -> float:
-        """How much worse ours are. A little of p99.9 may be traded for most of p99."""
+        """Return how much worse ours is. A large gain at p99 excuses a small loss at p99.9."""
         traded = _MOST_TRADED * max(1 - self.ratio(P99), 0) ** 2 if target == P999 else 0
         return self.ratio(target) - 1 - traded
 
     def regression(self, targets: tuple[Target, ...], tolerance: float) -> Target | None:
-        """One that is worse by more than the tolerance, and not by chance."""
+        """Return the first target that is significantly worse, by more than the tolerance."""
         for target in targets:
-            # Slow requests come in runs, so a short record must be far off to be believed.
+            # Slow requests come in runs, so a small sample needs a larger difference.
             beyond = self.count * min(1 - target.value if target.kind == "percentile" else 1, 0.01)
             excess = self.excess(target)
-            if excess > tolerance + _FEW / beyond and excess > 2 * self.doubt(target):
+            if excess > tolerance + _FEW / beyond and excess > 2 * self.standard_error(target):
                 return target
         return None

@@ -17,7 +17,7 @@ POLICIES = (*RULES, "auto")
 
 @dataclass(frozen=True)
 class Choice:
-    """A policy as the operator states it. None means "learn it"."""
+    """A policy configuration, as the operator gives it. A parameter that is None is learned."""
 
     policy: str = "nudge"
     x1: float | None = None
@@ -62,19 +62,22 @@ class Choice:
 
     @classmethod
     def of(cls, policy: Policy) -> "Choice":
-        """The choice that states all that this policy has learned."""
+        """Return a configuration that fixes every parameter at the value it has in `policy`."""
         uses = RULES[policy.name].uses
         stated: dict[str, Any] = {name: getattr(policy.parameters, name) or None for name in uses}
         return cls(policy.name, **stated, reserve=int(policy.parameters.reserve) or None)
 
     def settings(self) -> dict[str, str | float]:
-        """Keyed as in the TOML file, less what is left to its default."""
+        """Return the settings that are given, under their keys in the TOML file."""
         return {
             name: value for name, value in asdict(self).items() if value not in (None, math.inf)
         }
 
     def warning(self) -> str | None:
-        """Of parameters that are given and do nothing. Thresholds always name the size classes."""
+        """Return a warning if a given parameter has no effect.
+
+        Thresholds always have one, because they define the size classes.
+        """
         rule = RULES.get(self.policy)
         used = {"policy", "reserve", "deadline", *(("x1", "x2", "x3", *rule.uses) if rule else ())}
         idle = [f"--{name.replace('_', '-')}" for name in self.settings() if name not in used]
@@ -90,14 +93,15 @@ class Choice:
 
     @property
     def learns_its_reach(self) -> bool:
-        """Whether it is left to us how far from Nudge it goes."""
+        """Whether k or gamma, which set how far a request may move forward, is to be learned."""
         rule = RULES.get(self.policy)
         return not rule or any(n in rule.uses and not getattr(self, n) for n in ("k", "gamma"))
 
     def fit(self, traffic: Traffic | None = None, boldness: float = 1.0) -> Policy:
-        """What cannot be learned yet keeps its default, which serves in arrival order.
+        """Return the policy, with the missing parameters learned from `traffic`.
 
-        `boldness` scales a learned k or 1 / gamma.
+        A parameter that cannot be learned yet keeps its default, which serves in arrival order.
+        `boldness` is a gain that multiplies a learned k or 1 / gamma.
         """
         if self.policy == "auto":
             start = Refinement(boldness)

@@ -10,6 +10,8 @@ from nudge_scheduler.units import format_duration, parse_duration
 
 @dataclass(frozen=True)
 class Target:
+    """A statistic of response times: the mean, a percentile, missed deadlines or the far tail."""
+
     kind: Literal["mean", "percentile", "deadline", "tail"]
     value: float = 0.0  # a percentile's share, or a deadline's seconds
 
@@ -32,7 +34,7 @@ class Target:
         )
 
     def with_neighbours(self) -> list["Target"]:
-        """To average a percentile with, so as not to chase noise."""
+        """Return this target and nearby percentiles, whose average is less noisy."""
         if self.kind != "percentile":
             return [self]
         beyond = 1 - self.value
@@ -50,4 +52,4 @@ MEAN = Target("mean")
 P50, P99, P999 = (Target("percentile", share) for share in (0.5, 0.99, 0.999))
 HEADLINE = {"mean": MEAN, "p50": P50, "p99": P99, "p999": P999}
 GUARDED = P50, P99, P999  # what auto may not make worse
-MIN_TAIL_SAMPLES = 20  # jobs beyond a percentile, before it is believed
+MIN_TAIL_SAMPLES = 20  # requests needed beyond a percentile for it to be reliable

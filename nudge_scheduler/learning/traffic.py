@@ -1,4 +1,4 @@
-"""What is known of recent traffic: all that a policy's parameters are learned from."""
+"""Records and summarises recent traffic, from which a policy's parameters are learned."""
 
 import base64
 import math
@@ -20,9 +20,9 @@ WINDOW = 10_000
 # Toward load 1, theta* falls to 0 and swings with the least change in the load.
 _LEAST_LOAD, _MOST_LOAD = 0.01, 0.85
 _COLUMNS = 4  # arrival, size, estimate, spread
-_A_FEW, _LATEST = 10, 1000
-_SURE, _SURE_IN_OVERLOAD = 0.8, 0.97
-_OVERLOAD, _RUSH = 1.2, 500  # a load, over so many arrivals
+_MIN_RECENT, _LATEST = 10, 1000
+_CONFIDENCE, _CONFIDENCE_IN_OVERLOAD = 0.8, 0.97
+_OVERLOAD, _BURST = 1.2, 500  # overload is a load above the first, over that many arrivals
 _SAVED = 4000
 
 # The paper says only "low". With x1 at the mean, its low-variability distributions (squared
@@ -33,6 +33,8 @@ _LOW_VARIABILITY = 0.75
 
 @dataclass(frozen=True)
 class Traffic:
+    """A snapshot of recent sizes and load, with the limits that a learned policy must respect."""
+
     sizes: Floats
     load: float  # for each slot
     slots: int = 1
@@ -58,12 +60,12 @@ class Traffic:
         return min(max(self.load, _LEAST_LOAD), _MOST_LOAD)
 
     def basis(self) -> Parameters:
-        """What every policy needs to know, for deadlines and a reserve."""
+        """Return the parameters that every policy needs for deadlines and the reserve."""
         known = Parameters(max_delay=self.max_delay, all_slots=self.slots)
-        if len(recent := self.sizes[-_LATEST:]) < _A_FEW:
+        if len(recent := self.sizes[-_LATEST:]) < _MIN_RECENT:
             return known
-        # In overload there are plenty to choose from, so only a nearly sure one is worth a slot.
-        share = _SURE_IN_OVERLOAD if self.overloaded else _SURE
+        # In overload, a slot should go only to a request that is almost certain to be on time.
+        share = _CONFIDENCE_IN_OVERLOAD if self.overloaded else _CONFIDENCE
         return known._replace(
             mean_size=float(recent.mean()),
             cautious_size=float(np.sort(recent)[int(share * len(recent))]),
@@ -78,7 +80,7 @@ class Traffic:
 
     @cached_property
     def expected(self) -> Floats:
-        """Each size as it was taken to be on arrival."""
+        """Each request's estimate on arrival, or the mean size if it had none."""
         known = self.sizes if self.estimates is None else self.estimates
         return np.where(np.isnan(known), self.mean, known)
 
@@ -91,7 +93,7 @@ def rule_of_thumb(traffic: Traffic) -> float:
 
 
 class History:
-    """The latest requests that were served."""
+    """A sliding window of the latest arrivals and served requests."""
 
     def __init__(self) -> None:
         self.kept = WINDOW
@@ -117,14 +119,14 @@ class History:
             del self._rows[: -self.kept * _COLUMNS]
 
     def latest(self, count: int) -> Floats:
-        """A row for each, in order of finishing."""
+        """Return rows of arrival time, size, estimate and spread, in order of completion."""
         return np.frombuffer(self._rows[-count * _COLUMNS :]).reshape(-1, _COLUMNS)
 
     def traffic(self, now: float, slots: int, max_delay: float) -> Traffic:
         _, sizes, estimates, _ = self._window().T.copy()
         work = float(sizes.mean()) / slots if len(sizes) else 0.0
-        rush = min(len(self._arrivals), _RUSH)
-        overloaded = rush > 0 and rush * work > _OVERLOAD * (now - self._arrivals[-rush])
+        burst = min(len(self._arrivals), _BURST)
+        overloaded = burst > 0 and burst * work > _OVERLOAD * (now - self._arrivals[-burst])
         return Traffic(sizes, self._rate(now) * work, slots, max_delay, estimates, overloaded)
 
     def measure(self, now: float, slots: int) -> None:

@@ -1,4 +1,4 @@
-"""The line inside someone else's program."""
+"""Runs the queue inside the user's own program, as ASGI middleware or as a gate."""
 
 from nudge_scheduler.middleware.asgi import NudgeMiddleware
 from nudge_scheduler.middleware.embedded import Refused

@@ -24,7 +24,9 @@ log = logging.getLogger(__name__)
 
 
 def _bypasses(selection: Selection, scope: Scope) -> bool:
-    """By the path that the app will route on, encoded again to be judged as in the proxy."""
+    """Return True if the request skips the queue. The path is re-encoded to match as in
+    the proxy.
+    """
     target = quote(path_within(scope), errors="replace").encode()
     return selection.bypasses(scope["method"], target, index_of(scope["headers"]))
 
@@ -49,7 +51,7 @@ class NudgeMiddleware:
             stated = from_keywords("NudgeMiddleware", settings, FOR_MIDDLEWARE)
             self._queue = EmbeddedQueue(stated, "app", FOR_MIDDLEWARE)
         except InputError as error:
-            # Starlette makes us during the lifespan, where uvicorn would swallow the error.
+            # Starlette builds middleware during the lifespan, where uvicorn would hide the error.
             log.error("every request will fail: %s", error)
             raise
         self.app = app
@@ -72,22 +74,23 @@ class NudgeMiddleware:
             # An outer copy has admitted this request, and a second slot could be a deadlock.
             await self.app(scope, receive, send)
         elif scope["type"] != "http":
-            await self._carry_websocket(scope, receive, send)
+            await self._serve_websocket(scope, receive, send)
         elif self._mount and f"{path_within(scope)}/".startswith(f"{self._mount}/"):
             await self._serve_mount(self._mount, scope, receive, send)
         elif queue.core.inspector.selection and _bypasses(queue.core.inspector.selection, scope):
-            await self._let_past(scope, receive, send)
+            await self._bypass(scope, receive, send)
         elif queue.running or await self._start(scope, send):
             await RequestHandler(queue, scope, receive, send).run(self.app)
 
-    async def _carry_websocket(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def _serve_websocket(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._queue.core.bypass.websockets += 1
         try:
             await self.app(scope, receive, send)
         finally:
             self._queue.core.bypass.websockets -= 1
 
-    async def _let_past(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def _bypass(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Run a request without a slot, subject to the bypass limit, and count its outcome."""
         bypass, outcome = self._queue.core.bypass, Outcome.CANCELLED
         if rejection := bypass.rejection():
             bypass.count(rejection)
@@ -102,7 +105,7 @@ class NudgeMiddleware:
             client_left |= message["type"] == "http.disconnect" and outcome is Outcome.CANCELLED
             return message
 
-        async def answer(message: Message) -> None:
+        async def respond(message: Message) -> None:
             nonlocal outcome, client_left
             if message["type"] == "http.response.start":
                 outcome = Outcome.OK if message["status"] < 500 else Outcome.BACKEND_ERROR
@@ -114,7 +117,7 @@ class NudgeMiddleware:
 
         bypass.ticketless += 1
         try:
-            await self.app(scope, listen, answer)
+            await self.app(scope, listen, respond)
         except Exception:
             outcome = Outcome.BACKEND_ERROR
             raise
@@ -131,7 +134,7 @@ class NudgeMiddleware:
             await self._page(within, receive, send)
 
     async def _start(self, scope: Scope, send: Send) -> bool:
-        """For a server, or an app, that has no lifespan."""
+        """Start the queue if no lifespan has done so. On failure, reject the request."""
         try:
             await self._queue.start()
         except NotReady as error:

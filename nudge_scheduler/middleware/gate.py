@@ -48,14 +48,14 @@ class Gate:
         return _Slot(self._queue, Features("", name, hint, (0,)), share)
 
     def status(self) -> dict[str, Any]:
-        """As /v1/status."""
+        """Return the same document as /v1/status."""
         status: dict[str, Any] = json.loads(
             self._queue.core.status_builder.status().model_dump_json()
         )
         return status
 
     def metrics(self) -> str:
-        """As /metrics."""
+        """Return the same Prometheus text as /metrics."""
         return self._queue.core.metrics.render().decode()
 
     async def page(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -63,7 +63,7 @@ class Gate:
         await self._queue.page(scope, receive, send)
 
     async def __aenter__(self) -> Self:
-        """Optional: it connects to Redis now, and on leaving gives up its place there at once."""
+        """Start the queue now instead of on first use. Leaving releases its Redis lease at once."""
         await self._queue.start()
         self._entered += 1
         return self
@@ -75,6 +75,8 @@ class Gate:
 
 
 class _Slot:
+    """A single-use context manager that waits for a slot on entry and frees it on exit."""
+
     def __init__(self, queue: EmbeddedQueue, features: Features, share: Share) -> None:
         self._share = share
         self._queue = queue
@@ -103,7 +105,7 @@ class _Slot:
         self, kind: object, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         assert self._permit
-        # Not `reset`, which fails if a fixture or a generator leaves in another context.
+        # `reset` would fail if a fixture or a generator exits in another context.
         HELD.set(tuple(permit for permit in HELD.get() if permit is not self._permit))
         if error is None:
             self._queue.dispatcher.end(self._permit, OK)

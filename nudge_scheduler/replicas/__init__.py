@@ -1,1 +1,1 @@
-"""Several processes sharing one line, one limit and one store of jobs, through Redis."""
+"""Lets several processes share one queue, one set of slots and one job store through Redis."""

@@ -1,4 +1,4 @@
-"""This replica's connection to Redis: who it is there, its scripts, and what it hears."""
+"""A replica's access to Redis: its identity, its script calls and its subscriptions."""
 
 import asyncio
 import contextlib
@@ -43,16 +43,19 @@ def _as_unavailable(script_name: str | None = None) -> Iterator[None]:
 
 
 def refusal_to_start(error: StoreUnavailable) -> InputError:
-    mendable = isinstance(error.__context__, AuthenticationError | NoPermissionError)
-    return (InputError if mendable else NotReady)(f"--store: {error}")
+    """Return the start-up error: InputError for bad credentials or rights, otherwise NotReady."""
+    misconfigured = isinstance(error.__context__, AuthenticationError | NoPermissionError)
+    return (InputError if misconfigured else NotReady)(f"--store: {error}")
 
 
 class RedisClient:
+    """Runs the Lua scripts under one key prefix. Redis's errors are raised as StoreUnavailable."""
+
     def __init__(self, url: str, prefix: str) -> None:
         self._client = clients.connect(url, TIMEOUT)
         self._base = f"{{{prefix}}}:"
-        # Neither key ever exists. While a cluster moves the line to another node, that makes both
-        # nodes turn a script away, where with one key it would run on half of the data.
+        # Neither key ever exists. While a cluster migrates the queue, naming two keys makes both
+        # nodes reject a script. With one key, the script would run on half of the data.
         self._keys = 2, self._base, f"{self._base}nothing"
         self.clustered = isinstance(self._client, RedisCluster)
         self.renew_identity()
@@ -61,14 +64,15 @@ class RedisClient:
         self.listening = False
         self.listen_failure: StoreUnavailable | None = None  # the latest
         self.too_full_to_listen = False
-        self.mixed = False  # a replica that knows only format 1 is still in the line
-        self._hotlines: dict[RawConnection, tuple[str, int]] = {}
+        self.mixed = False  # whether a replica that knows only format 1 is still running
+        self._raw_connections: dict[RawConnection, tuple[str, int]] = {}
 
     def renew_identity(self) -> None:
-        """A name whose lease was lost is never used again, which fences off its late writes."""
+        """Take a new name. One that lost its lease is never reused, which fences its writes."""
         self.me = secrets.token_hex(6)
 
     async def open(self) -> None:
+        """Check that Redis is reachable, and that this release can read the stored format."""
         try:
             found = int(await self.run("open", FORMAT))
         except StoreUnavailable as error:
@@ -93,54 +97,58 @@ class RedisClient:
                         await asyncio.sleep(_CLUSTER_RETRY)
 
     async def run_and_replicate(self, copies: int, name: str, *arguments: object) -> Any:
-        """In a pipeline, since WAIT speaks only of its own connection's writes."""
+        """Run a script, and wait until `copies` Redis replicas have its writes.
+
+        A pipeline is used because WAIT covers only the writes of its own connection.
+        """
         with _as_unavailable(name):
             pipeline = self._client.pipeline(transaction=False)
             pipeline.eval(script(name).text, *self._keys, *arguments)
             pipeline.wait(copies, round(TIMEOUT * 500))
-            answer, confirmed = await asyncio.wait_for(pipeline.execute(), TIMEOUT)
+            reply, confirmed = await asyncio.wait_for(pipeline.execute(), TIMEOUT)
         if confirmed < copies:
             raise StoreUnavailable(f"{confirmed} of {copies} Redis replicas confirmed the write")
-        return answer
+        return reply
 
     @contextlib.asynccontextmanager
     async def raw_connection(self) -> AsyncIterator[RawConnection]:
         with _as_unavailable():
             async with asyncio.timeout(TIMEOUT):
                 server = await clients.locate(self._client, self._base)
-                _, raw_connection = await asyncio.get_running_loop().create_connection(
+                _, connection = await asyncio.get_running_loop().create_connection(
                     lambda: RawConnection(TIMEOUT), server.host, server.port, ssl=server.tls
                 )
-        self._hotlines[raw_connection] = server.host, server.port
+        self._raw_connections[connection] = server.host, server.port
         try:
             if server.login:
-                await raw_connection.ask("AUTH", *server.login)
+                await connection.ask("AUTH", *server.login)
             if server.database:
-                await raw_connection.ask("SELECT", server.database)
-            yield raw_connection
+                await connection.ask("SELECT", server.database)
+            yield connection
         finally:
-            del self._hotlines[raw_connection]
-            raw_connection.close()
+            del self._raw_connections[connection]
+            connection.close()
 
     async def follow_master(self) -> None:
-        """After a planned failover the old master takes writes for some seconds, and loses them.
+        """Poll Sentinel, and close any raw connection to a server that is no longer the master.
 
-        Asking Sentinel also moves the client's own connections.
+        After a planned failover, the old master accepts writes for some seconds and then loses
+        them. Asking Sentinel also moves redis-py's own connections.
         """
         while clients.sentinel_of(self._client):
             await asyncio.sleep(_ASK_SENTINEL_EVERY)
             with contextlib.suppress(StoreUnavailable), _as_unavailable():
                 master = await self._client.connection_pool.get_master_address()
-                for raw_connection, server in self._hotlines.items():
+                for connection, server in self._raw_connections.items():
                     if server != master:
-                        raw_connection.close("Sentinel names a new master")
+                        connection.close("Sentinel names a new master")
 
-    def command(self, raw_connection: RawConnection, name: str, argument: bytes) -> Command:
-        """To run a script. A server that has had its text once knows it by its digest."""
+    def command(self, connection: RawConnection, name: str, argument: bytes) -> Command:
+        """Return the command that runs a script: EVAL on its first use, and then EVALSHA."""
         text, digest, _ = script(name)
-        if name in raw_connection.scripts_sent:
+        if name in connection.scripts_sent:
             return "EVALSHA", digest, *self._keys, argument
-        raw_connection.scripts_sent.add(name)
+        connection.scripts_sent.add(name)
         return "EVAL", text, *self._keys, argument
 
     async def listen(
@@ -149,25 +157,25 @@ class RedisClient:
         on_job: Callable[[str], None],
         on_change: Callable[[], None],
     ) -> None:
-        """For ever. Messages can be lost, so each is only a hint that a poll would also give.
+        """Receive grants and the ids of ended jobs until cancelled, reconnecting as needed.
 
-        Some versions of Redis reject SUBSCRIBE while they are out of memory. `on_change` is called
-        when that begins and when it ends.
+        Messages can be lost, so they only speed up what polling would also find. Some versions of
+        Redis reject SUBSCRIBE while out of memory. `on_change` is called when that begins and ends.
         """
-        hear = {self.grant_channel.encode(): on_grant, self.job_channel.encode(): on_job}
+        handlers = {self.grant_channel.encode(): on_grant, self.job_channel.encode(): on_job}
         while True:
             try:
-                async with self.raw_connection() as raw_connection:
-                    raw_connection.on_message = lambda channel, text: hear[channel](text.decode())
-                    for channel in hear:
-                        await raw_connection.ask("SUBSCRIBE", channel)
+                async with self.raw_connection() as connection:
+                    connection.on_message = lambda channel, text: handlers[channel](text.decode())
+                    for channel in handlers:
+                        await connection.ask("SUBSCRIBE", channel)
                     self.listening = True
                     if self.too_full_to_listen:
                         self.too_full_to_listen = False
                         on_change()
                     while True:
-                        await asyncio.wait([raw_connection.fault], timeout=TIMEOUT)
-                        await raw_connection.ask("PING")
+                        await asyncio.wait([connection.fault], timeout=TIMEOUT)
+                        await connection.ask("PING")
             except StoreUnavailable as error:
                 self.listening, self.listen_failure = False, error
             if "OOM " in str(self.listen_failure) and not self.too_full_to_listen:
@@ -188,7 +196,7 @@ class RedisClient:
             return await self._client.eval(text, *self._keys, *arguments)
 
     async def warn_of_losses(self) -> None:
-        """By INFO, since managed hosts refuse CONFIG."""
+        """Warn if Redis could lose jobs. This uses INFO, because managed hosts reject CONFIG."""
         try:
             with _as_unavailable():
                 info = await asyncio.wait_for(self._client.info(), TIMEOUT)

@@ -1,4 +1,4 @@
-"""What the API sees of the shared line, and may do to it."""
+"""Lets the API inspect, pause and resume the queue that is shared through Redis."""
 
 import math
 from collections.abc import Sequence
@@ -14,6 +14,8 @@ from nudge_scheduler.replicas.store import RedisStore
 
 
 class RedisQueueControl:
+    """Pauses the shared queue, and surveys it for forecasts of when jobs will start."""
+
     def __init__(self, dispatcher: Dispatcher, store: RedisStore, redis: RedisClient) -> None:
         self._dispatcher, self._store, self._redis = dispatcher, store, redis
 
@@ -34,6 +36,7 @@ class RedisQueueControl:
 
 
 def _waiter(ticket: dict[str, Any]) -> Waiter:
+    """Convert a stored ticket, whose fields are described in lua/queue.lua."""
     flow, late = ticket.get("flow"), ticket.get("late")
     share = Share(int(flow[0]), flow[1:], ticket.get("weight", 1.0)) if flow else EVERYONE
     size = math.nan if ticket.get("unsized") else float(ticket.get("cost", "nan"))

@@ -20,7 +20,7 @@ Command = tuple[str | bytes | int, ...]
 
 
 class RawConnection(asyncio.Protocol):
-    """Any fault ends it, an error reply or a late one included."""
+    """A pipelined connection that closes on any fault, including an error reply or a timeout."""
 
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
@@ -42,6 +42,7 @@ class RawConnection(asyncio.Protocol):
             self._awaiting.append((on_reply, script))
 
     async def ask(self, *command: str | bytes | int) -> None:
+        """Send a command and wait for it to succeed. The reply is discarded."""
         reply = asyncio.get_running_loop().create_future()
         self.send(command, reply.set_result)
         await asyncio.wait([reply, self.fault], return_when=asyncio.FIRST_COMPLETED)

@@ -25,7 +25,7 @@ _CONSTANTS = {
     "SIMILAR_DEADLINES": SIMILAR_DEADLINES,
     "WEIGHTS": "{" + ", ".join(f"['{n}'] = {weight}" for n, weight in enumerate(WEIGHTS)) + "}",
 }
-_PLACE = re.compile(r"@?user_script: ?(\d+)(?:: -?)?")
+_LOCATION = re.compile(r"@?user_script: ?(\d+)(?:: -?)?")
 # Redis 6.2 puts its own words before the cause. Later versions, and Valkey, put them after it.
 _WRAPPING = re.compile(r"(?:ERR )?Error running script \(call to \w+\): | script: (?:\w+, )?on @.*")
 
@@ -53,8 +53,8 @@ def script(name: str) -> Script:
 
 def located(error: str, name: str | None) -> str:
     """Rewrites an error from the named script as its cause, followed by the file and line."""
-    if not name or not (place := _PLACE.search(error)):
+    if not name or not (place := _LOCATION.search(error)):
         return error
-    cause = _PLACE.sub("", _WRAPPING.sub("", error)).strip(" :.")
+    cause = _LOCATION.sub("", _WRAPPING.sub("", error)).strip(" :.")
     places, line = script(name).places, int(place[1])
     return f"{cause}, at {places[line - 1]}" if 0 < line <= len(places) else cause

@@ -16,12 +16,14 @@ _WEEK = 7 * 86400
 
 
 class RedisStore:
+    """The job store that replicas share. Each operation is a Lua script."""
+
     shared = True
 
     def __init__(self, redis: RedisClient, result_ttl: float, copies: int = 0) -> None:
         self._redis = redis
         self._copies = copies
-        self._turns = asyncio.Semaphore(_AT_ONCE)
+        self._call_limit = asyncio.Semaphore(_AT_ONCE)
         # Redis expires what no replica is left to purge.
         self.keep_for = math.ceil(result_ttl) + 3600
         self.reachable = True
@@ -116,8 +118,8 @@ class RedisStore:
         await self._redis.close()
 
     async def run(self, script: str, *arguments: object, copies: int = 0) -> Any:
-        """Tried twice, which every script can bear: a connection may simply have gone stale."""
-        async with self._turns:
+        """Run a script, retrying once in case the connection was stale. Repeating one is safe."""
+        async with self._call_limit:
             try:
                 return await self._run_once(script, arguments, copies)
             except StoreUnavailable:

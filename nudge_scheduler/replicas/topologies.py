@@ -1,4 +1,4 @@
-"""From a URL to a client of one Redis, of a Sentinel's master, or of a cluster."""
+"""Creates a redis-py client from a URL, for a single server, a Sentinel's master or a cluster."""
 
 import re
 from ssl import VERIFY_X509_STRICT, SSLContext
@@ -22,9 +22,9 @@ _FORMS = (
 
 
 def connect(url: str, timeout: float) -> Any:
-    """Nothing is retried here, unlike in redis-py's defaults. Errors never quote the URL.
+    """Return a client that never retries. Errors omit the URL, which may contain a password.
 
-    The caller times each command out, since redis-py's own timeout costs a task for each write.
+    The caller times each command out, because redis-py's own timeout costs a task for each write.
     """
     try:
         if not (parts := _URL.fullmatch(url)):
@@ -55,13 +55,15 @@ def _master(hosts: str, name: str, options: dict[str, Any]) -> Any:
     options = {key: value for key, value in options.items() if key not in ("host", "port")}
     login = {key: options.pop(f"sentinel_{key}", None) for key in ("username", "password")}
     shared = {key: value for key, value in options.items() if key != "db"}
-    brisk = dict.fromkeys(("socket_timeout", "socket_connect_timeout"), _SENTINEL_TIMEOUT)
+    timeouts = dict.fromkeys(("socket_timeout", "socket_connect_timeout"), _SENTINEL_TIMEOUT)
     addresses = [Address.parse(host) for host in hosts.split(",")]
-    sentinel = Sentinel(addresses, sentinel_kwargs=shared | login | brisk)
+    sentinel = Sentinel(addresses, sentinel_kwargs=shared | login | timeouts)
     return sentinel.master_for(name, **options)
 
 
 class Server(NamedTuple):
+    """The address and credentials with which to open a raw connection."""
+
     host: str
     port: int
     tls: SSLContext | None
@@ -70,9 +72,9 @@ class Server(NamedTuple):
 
 
 async def locate(client: Any, key: str) -> Server:
-    """The server that has a key just now, and how the client would connect to it."""
+    """Return the server that currently has a key, with the client's settings for connecting."""
     if isinstance(client, RedisCluster):
-        await client.exists(key)  # which brings its map of the cluster up to date
+        await client.exists(key)  # This refreshes the client's map of the cluster.
         node: Any = client.get_node_from_key(key)
         model = node.connection_class(**node.connection_kwargs)
     else:

@@ -18,10 +18,11 @@ from nudge_scheduler.version import __version__
 log = logging.getLogger(__name__)
 
 _OTHER_FILES = 256
-_OBJECTS_BETWEEN_COLLECTIONS = 10_000  # a request leaves no cycles, so they find little
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000  # Requests leave no cycles, so collections find little.
 
 
 def run_scheduler(sources: Sources) -> None:
+    """Load the settings, and serve until a signal or a fatal failure stops the scheduler."""
     settings = sources.load()
     start_logging(settings.log_level, as_json=settings.log_format == "json")
     for warning in (*stray_variables(), *sources.overridden()):
@@ -35,7 +36,7 @@ async def _serve(scheduler: Scheduler, sources: Sources) -> None:
     _on_signal("SIGINT", stop.set)
     async with scheduler:
         _fit_open_files(scheduler)
-        gc.freeze()  # what start-up made lives for ever; collections need not walk it
+        gc.freeze()  # Objects made at start-up live forever, so collections can skip them.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         log.info(
             "nudge %s is ready: proxy http://%s, API http://%s, policy %s",
@@ -76,20 +77,19 @@ def _reload(scheduler: Scheduler, sources: Sources) -> None:
 
 
 def _fit_open_files(scheduler: Scheduler) -> None:
-    """Each waiting request is an open socket."""
+    """Raise the open-file limit, and lower the connection limits if it is still too small."""
+    limits, bypass = scheduler.core.limits, scheduler.core.bypass
     allowed = raise_open_file_limit()
-    needed = (
-        scheduler.core.limits.max_connections + scheduler.core.dispatcher.pool.slots + _OTHER_FILES
-    )
+    needed = limits.max_connections + scheduler.core.dispatcher.pool.slots + _OTHER_FILES
     if allowed < needed:
-        scheduler.core.limits.max_connections = max(allowed - _OTHER_FILES, allowed // 2)
+        limits.max_connections = max(allowed - _OTHER_FILES, allowed // 2)
         log.warning(
             "the open-file limit is %d and a full queue needs %d: only %d connections will be "
             "taken. Raise the hard limit (ulimit -Hn), or lower --max-queue",
             allowed,
             needed,
-            scheduler.core.limits.max_connections,
+            limits.max_connections,
         )
-    # One that bypasses the line also has a socket to its backend.
-    spare = allowed - scheduler.core.limits.max_connections - _OTHER_FILES
-    scheduler.core.bypass.bound = min(scheduler.core.bypass.bound, max(spare, allowed // 4))
+    # A request that bypasses the queue also has a socket to its backend.
+    spare = allowed - limits.max_connections - _OTHER_FILES
+    bypass.bound = min(bypass.bound, max(spare, allowed // 4))

@@ -24,6 +24,8 @@ def variable(name: str) -> str:
 
 @dataclass(frozen=True)
 class Sources:
+    """The flags and the file that settings come from. They are kept so that a reload can reread."""
+
     flags: Mapping[str, Any]
     config: Path | None = None
 
@@ -42,7 +44,7 @@ class Sources:
         return settings
 
     def overridden(self) -> Iterator[str]:
-        """A warning for the settings that are given in two places."""
+        """Yield warnings about settings that are given in two places."""
         keys, outside = self._in_file(), list(self._outside_file())
         if hiding := [origin for name, origin, _ in outside if name in keys]:
             yield f"these win over what the file says: {', '.join(hiding)}"
@@ -62,7 +64,10 @@ class Sources:
 
 
 def from_keywords(taker: str, values: dict[str, Any], allowed: frozenset[str]) -> Settings:
-    """For a line inside another program, whose variables are not ours to read."""
+    """Validate the keywords of `taker`, which is a middleware or a gate.
+
+    Environment variables are not read, because they belong to the host program.
+    """
     for name in values.keys() - allowed:
         if name in Settings.model_fields:
             raise InputError(f"{taker} has no use for the setting {name!r}")
@@ -82,7 +87,10 @@ def _validated(values: dict[str, Any], origins: dict[str, str]) -> Settings:
 
 
 def stray_variables() -> Iterator[str]:
-    """Warnings and not errors, since Kubernetes makes such variables for a Service named nudge."""
+    """Yield a warning for each unknown NUDGE_* variable.
+
+    These are not errors, because Kubernetes creates such variables for a Service named nudge.
+    """
     known = [name.upper() for name in (*Settings.model_fields, "config")]
     for name in sorted(os.environ):
         if name.startswith(_PREFIX) and (rest := name.removeprefix(_PREFIX)) not in known:

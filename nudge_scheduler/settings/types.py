@@ -1,4 +1,4 @@
-"""How a setting's text becomes its value. A flag, a variable and a TOML key all read alike."""
+"""The types of settings. Each parses a flag, an environment variable and a TOML key alike."""
 
 import contextlib
 import ipaddress
@@ -72,7 +72,7 @@ def _matching(pattern: str, requirement: str) -> AfterValidator:
 
 
 def _as_lines(value: Any) -> Any:
-    """A header's value may hold commas and spaces."""
+    """Split text at newlines only, because a header's value may contain commas and spaces."""
     return (
         [line for line in value.splitlines() if line.strip()] if isinstance(value, str) else value
     )
@@ -93,12 +93,12 @@ def _check_secret(secret: SecretStr) -> SecretStr:
 
 
 def _as_patterns(value: Any) -> Any:
-    """Separated by commas or spaces, though a space may also follow a method."""
+    """Split text at commas and spaces, except for the space that follows a method."""
     return re.findall(r"(?:[A-Za-z-]+ +)?[^\s,]+", value) if isinstance(value, str) else value
 
 
 def _as_pairs(value: Any) -> Any:
-    """In TOML, a table will do. A name may hold spaces."""
+    """Return NAME=VALUE items from a TOML table, or from text split at commas and newlines."""
     if isinstance(value, dict):
         return [f"{name}={each}" for name, each in value.items()]
     return (

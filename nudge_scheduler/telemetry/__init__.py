@@ -1,1 +1,1 @@
-"""Hears of each request afterwards, and reports."""
+"""Observes requests, and reports on them through metrics, the status and the request log."""

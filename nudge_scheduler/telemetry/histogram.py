@@ -20,6 +20,8 @@ def geometric_edges(
 
 
 class Series:
+    """One histogram with one set of labels. `observe` only appends a value to a list."""
+
     def __init__(self, name: str, label: str, edges: list[float]) -> None:
         self._edges = np.array(edges)
         self._counts = np.zeros(len(edges) + 1, dtype=np.int64)
@@ -31,6 +33,7 @@ class Series:
         self._template = "\n".join([*rows, f"{name}_count{labels} %d", f"{name}_sum{labels} %r\n"])
 
     def fold(self) -> None:
+        """Count the pending observations into their buckets."""
         if self._unsorted:
             values = np.array(self._unsorted)
             self._unsorted.clear()
@@ -38,6 +41,7 @@ class Series:
             self._total += float(values.sum())
 
     def over(self, edge: float) -> int:
+        """Return the number of observations above a bucket's edge."""
         self.fold()
         return int(self._counts[self._edges.searchsorted(edge) + 1 :].sum())
 
@@ -48,6 +52,8 @@ class Series:
 
 
 class Histograms:
+    """A registry of histograms, which renders them in Prometheus's text format."""
+
     def __init__(self) -> None:
         self._families: dict[str, list[Series]] = {}
 

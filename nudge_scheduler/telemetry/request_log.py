@@ -20,6 +20,8 @@ _CLOCK_STEP = 0.5
 
 
 class RequestLog:
+    """Buffers finished requests, and appends them to a file from a thread at each `flush`."""
+
     def __init__(self, path: str, estimator: SizeEstimator) -> None:
         self._feature_names = ["length", *map(str, estimator.sources)]
         self._selected = estimator.selected
@@ -52,10 +54,10 @@ class RequestLog:
             self._dropped = 0
 
     def _append(self, records: list[tuple[RequestRecord, FeatureMap]]) -> None:
-        # Read afresh, it would jitter by however long this thread waits between the two clocks.
+        # The offset between the clocks jitters, so it is updated only when the wall clock steps.
         if abs((epoch := time.time() - time.monotonic()) - self._epoch) > _CLOCK_STEP:
             self._epoch = epoch
-        # Opened each time, so that rotating the file needs no signal.
+        # The file is opened each time, so that rotating it needs no signal.
         with open(self._path, "a", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.writelines(
                 json.dumps(_entry(record, selected, self._epoch, self._feature_names)) + "\n"

@@ -1,10 +1,10 @@
-"""The FCFS shadow: what each request's response time would have been under FCFS.
+"""The FCFS shadow computes what each request's response time would have been under FCFS.
 
-Arrivals are replayed in order, with their measured slot times, on the same number of slots. It
-runs behind the real line, since a slot time is known only afterwards. A request still in service
-does not hold it up: its time so far is a lower bound, which is usually enough to go on with.
+Arrivals are replayed in order, with their measured slot times, on the same number of slots. The
+shadow lags the real queue, because a slot time is known only afterwards. A running request seldom
+blocks it, since its time so far is a lower bound that is usually enough to continue.
 
-It serves even those that the real line did not, if their clients would still have been there.
+The shadow also serves requests that the real queue did not, if their clients would have waited.
 """
 
 import heapq
@@ -18,16 +18,18 @@ from typing import NamedTuple
 from nudge_scheduler.dispatch.record import OK, RESPONDED, Outcome, RequestRecord
 from nudge_scheduler.policy.ranks import LearnedDeadline
 
-_LEAST_WORTH_TIDYING = 4096
+_MIN_TO_COMPACT = 4096
 _ENOUGH_ERRORS = 32
-# These might have been answered, in another order.
-_NOT_THEIR_FAULT = frozenset(
+# Requests with these outcomes might have succeeded in a different order.
+_COULD_SUCCEED = frozenset(
     {OK, Outcome.CANCELLED, Outcome.EXPIRED, Outcome.LATE, Outcome.QUEUE_TIMEOUT}
 )
 _WITHDRAWN = frozenset({Outcome.CANCELLED, Outcome.EXPIRED})
 
 
 class Assumptions(NamedTuple):
+    """What the shadow assumes where the real queue gave it no measurement."""
+
     size: float = 0.0  # of a request that never ran, and had no estimate
     client_timeouts: Mapping[str, LearnedDeadline] = {}  # by route
     queue_timeout: float = math.inf
@@ -39,23 +41,28 @@ class Assumptions(NamedTuple):
 
 
 class Shadow:
+    """Replays the real queue's requests through a simulated FCFS queue."""
+
     def __init__(
         self,
         slots: int,
         report: Callable[[RequestRecord, float], None],
         verdict: Callable[[RequestRecord, bool], None] = lambda record, on_time: None,
     ) -> None:
-        """`report` hears the response time of each that was answered; `verdict` hears of all."""
+        """`report` receives the FCFS response time of each request that got a response.
+
+        `verdict` is told, for every request, whether it would have been on time.
+        """
         self.assumed = Assumptions()
         self._report, self._verdict = report, verdict
         self._slots = self._latest_slots = slots
         self._resizes: deque[tuple[float, int]] = deque()
         self._clock = -math.inf
         self._pending: deque[RequestRecord] = deque()
-        self._tidy_at = _LEAST_WORTH_TIDYING
+        self._compact_at = _MIN_TO_COMPACT
         self._ends: list[float] = []  # a heap, of the busy slots whose end is known
         self._open: dict[RequestRecord, float] = {}  # the other busy slots, and when each was taken
-        # Sizes over their estimates, lent to those that never ran: real sizes vary.
+        # Recent ratios of size to estimate give realistic sizes to requests that never ran.
         self._errors: deque[float] = deque(maxlen=512)
         self._random = random.Random(0)
 
@@ -85,7 +92,7 @@ class Shadow:
             record = self._pending[0]
             if record.started is None and not record.outcome:
                 break
-            if record.started is None and record.outcome not in _NOT_THEIR_FAULT:
+            if record.started is None and record.outcome not in _COULD_SUCCEED:
                 self._verdict(record, False)
             elif (start := self._next_start(record.arrived, horizon)) is None:
                 break
@@ -99,7 +106,7 @@ class Shadow:
                 self._open[record] = start
                 horizon = min(horizon, start + record.service_until(now))
             self._pending.popleft()
-        if len(self._pending) > self._tidy_at:
+        if len(self._pending) > self._compact_at:
             # Behind one very long request, only those that gave up waiting can pile up.
             waiting, self._pending = self._pending, deque()
             for record in waiting:
@@ -107,11 +114,11 @@ class Shadow:
                     self._verdict(record, False)
                 else:
                     self._pending.append(record)
-            self._tidy_at = 2 * len(self._pending) + _LEAST_WORTH_TIDYING
+            self._compact_at = 2 * len(self._pending) + _MIN_TO_COMPACT
         return False
 
     def _next_start(self, arrived: float, horizon: float) -> float | None:
-        """When a slot is next free, unless that depends on what happens after `horizon`."""
+        """Return when a slot is next free, or None if that depends on events after `horizon`."""
         if arrived > self._clock:
             self._clock = arrived
         ends, resizes = self._ends, self._resizes
@@ -128,7 +135,12 @@ class Shadow:
             self._clock = change
 
     def _settle(self, record: RequestRecord, start: float) -> None:
-        wait, size, patience = start - record.arrived, record.service, self._patience(record)
+        """Simulate an ended request that reaches a slot at `start`, and report its result."""
+        wait, size, client_limit = (
+            start - record.arrived,
+            record.service,
+            self._time_until_client_leaves(record),
+        )
         if math.isnan(expected := record.estimate.size):
             expected = self.assumed.size
         if record.started is None:
@@ -137,15 +149,15 @@ class Shadow:
         elif expected and record.representative:
             self._errors.append(size / expected)
         timed_out = record.live and wait > self.assumed.queue_timeout and wait > record.wait
-        if runs := wait <= patience and not timed_out:
+        if runs := wait <= client_limit and not timed_out:
             heapq.heappush(self._ends, start + size)
         response = wait + size
         if record.outcome in RESPONDED:
             self._report(record, response)
-        in_time = runs and response <= patience and response <= record.deadline
-        self._verdict(record, in_time and record.outcome in _NOT_THEIR_FAULT)
+        in_time = runs and response <= client_limit and response <= record.deadline
+        self._verdict(record, in_time and record.outcome in _COULD_SUCCEED)
 
-    def _patience(self, record: RequestRecord) -> float:
+    def _time_until_client_leaves(self, record: RequestRecord) -> float:
         if record.disconnected_after is not None:
             return record.disconnected_after
         if record.outcome in _WITHDRAWN:

@@ -1,4 +1,4 @@
-"""What /v1/status answers. The descriptions become the OpenAPI document."""
+"""The response of /v1/status. The descriptions become part of the OpenAPI document."""
 
 from pydantic import BaseModel, Field
 
@@ -15,17 +15,23 @@ class Thresholds(BaseModel):
 
 
 class Slots(BaseModel):
+    """The slots of all backends together."""
+
     total: int = Field(description="On healthy backends.")
     busy: int
 
 
 class Queue(BaseModel):
+    """The number of waiting requests, and the state of the circuit breaker."""
+
     depth: int
     limit: int
     held: bool = Field(description="Every backend keeps failing, so only trials are sent.")
 
 
 class BackendStatus(BaseModel):
+    """One backend's health and slots."""
+
     url: str
     healthy: bool
     trouble: str | None = Field(description="Why it is out, or the line is held.")
@@ -43,6 +49,8 @@ class Percentiles(BaseModel):
 
 
 class SloMisses(BaseModel):
+    """How many recent responses took longer than an SLO, and how many would have under FCFS."""
+
     slo: float
     misses: int
     fcfs_misses: int
@@ -57,6 +65,8 @@ class TailPoint(BaseModel):
 
 
 class Recent(BaseModel):
+    """Recent response times, compared with FCFS."""
+
     count: int
     response: Percentiles
     fcfs: Percentiles = Field(description="The same requests, replayed through FCFS.")
@@ -65,6 +75,8 @@ class Recent(BaseModel):
 
 
 class RouteEstimate(BaseModel):
+    """What has been learned about one route's sizes."""
+
     route: str
     hinted: bool
     samples: int
@@ -82,11 +94,15 @@ class Estimates(BaseModel):
 
 
 class Advice(BaseModel):
+    """A problem that has been detected, and what to change."""
+
     kind: str
     text: str
 
 
 class Running(BaseModel):
+    """A request that has a slot."""
+
     method: str
     route: str = Field(description="With ids folded, and never a query.")
     seconds: float = Field(description="How long it has held its slot.")
@@ -95,6 +111,8 @@ class Running(BaseModel):
 
 
 class TenantStatus(BaseModel):
+    """One tenant's use of the queue and the slots."""
+
     name: str = Field(description="The start of a digest, unless --tenant-weight names it.")
     waiting: int
     slot_share: float = Field(description="Of the slot time of the last 2,000 requests.")
@@ -134,6 +152,8 @@ class Overview(BaseModel):
 
 
 class Status(Overview):
+    """The scheduler's current state and recent performance."""
+
     sharing: ReplicaState | None = Field(description="With a Redis store.")
     version: str
     stopping: bool

@@ -1,4 +1,4 @@
-"""Gathers the status from the parts that know it."""
+"""Gathers the status from the dispatcher, the controller and the measurements."""
 
 import heapq
 import math

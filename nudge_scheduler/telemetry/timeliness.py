@@ -1,17 +1,19 @@
-"""Every arrival, as on time or missed: in the real line, and in the FCFS shadow."""
+"""Counts the arrivals that were on time, both in the real queue and in the FCFS shadow."""
 
 from collections import deque
 
 from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
 
 _RETRIED = Outcome.RETRIED
-_TURNED_AWAY = frozenset({Outcome.QUEUE_FULL, Outcome.NO_BACKEND, Outcome.UNAVAILABLE})
+_COUNTED_REJECTIONS = frozenset({Outcome.QUEUE_FULL, Outcome.NO_BACKEND, Outcome.UNAVAILABLE})
 
 
 class Timeliness:
+    """Totals since start-up. Every arrival that is not on time counts as missed."""
+
     def __init__(self) -> None:
         self.arrivals = self.on_time = self.on_time_under_fcfs = 0
-        self.lateness: deque[float] = deque(maxlen=1000)  # of the latest that were answered late
+        self.lateness: deque[float] = deque(maxlen=1000)  # seconds past the deadline
 
     def add(self, record: RequestRecord, on_time_under_fcfs: bool) -> None:
         if record.outcome is _RETRIED:  # it will be counted when it ends
@@ -24,5 +26,5 @@ class Timeliness:
             self.lateness.append(record.response - record.deadline)
 
     def rejected(self, outcome: Outcome) -> None:
-        """Before it reached the line. FCFS is taken to have had no more room."""
-        self.arrivals += outcome in _TURNED_AWAY
+        """Count a request that never entered the queue. FCFS is assumed to reject it too."""
+        self.arrivals += outcome in _COUNTED_REJECTIONS

@@ -1,1 +1,3 @@
-"""Watches the line, and says in plain words what to change."""
+"""Detects common problems in the traffic and the settings, and tells the operator what
+to change.
+"""

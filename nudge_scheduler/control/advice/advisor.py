@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections import defaultdict, deque
 from collections.abc import Callable
 from time import monotonic
@@ -20,9 +21,9 @@ from nudge_scheduler.telemetry.status import Advice
 log = logging.getLogger(__name__)
 
 _KEPT, _FORGET_AFTER = 600, 600.0
-_BACKLOG_LOOKS = 5, 60  # a load over 1 must last for the first, and is measured over the second
+_OVERLOAD_REVIEWS = 5, 60  # overload must last for 5 reviews, and is measured over up to 60
 _PAIRS = 3000
-_LOG_AGAIN_AFTER = 3600.0  # of absence
+_LOG_AGAIN_AFTER = 3600.0  # seconds for which an item must have been absent
 
 
 class Advisor:
@@ -39,11 +40,12 @@ class Advisor:
     ) -> None:
         self._dispatcher, self._control, self._measurements = dispatcher, control, measurements
         self._say, self._pattern_of, self._tenancy = say, pattern_of, tenancy
-        self._backlog: deque[tuple[float, int, int]] = deque(maxlen=_BACKLOG_LOOKS[1])
+        self._backlog: deque[tuple[float, int, int]] = deque(maxlen=_OVERLOAD_REVIEWS[1])
         self._what_if = WhatIf(control, say)
         self._last_given: dict[str, float] = {}
 
     async def review(self) -> None:
+        """Update this replica's advice and, unless another replica leads, the whole queue's."""
         snapshot = self._snapshot()
         own = {}
         for finding in (
@@ -53,17 +55,17 @@ class Advisor:
             findings.never_queues,
             findings.one_caller,
         ):
-            await asyncio.sleep(0)  # a handoff need not wait for them all
+            await asyncio.sleep(0)  # This lets a handoff run between findings.
             own[finding.__name__] = finding(snapshot)
         if own["slots_too_high"]:
             del own["never_queues"]
-        self._measurements.replica_advice = self._give(own)
+        self._measurements.replica_advice = self._publish(own)
         sharing = self._dispatcher.allocator.replica
-        self._measurements.queue_advice = self._give(
-            {} if sharing and not sharing.leads else await self._of_queue(snapshot)
+        self._measurements.queue_advice = self._publish(
+            {} if sharing and not sharing.leads else await self._queue_findings(snapshot)
         )
 
-    async def _of_queue(self, snapshot: Snapshot) -> dict[str, str | None]:
+    async def _queue_findings(self, snapshot: Snapshot) -> dict[str, str | None]:
         recent, controller = self._measurements.recent, self._control.controller
         pairs = recent.latest(min(_PAIRS, recent.count - recent.excused))
         return {
@@ -79,12 +81,12 @@ class Advisor:
     def _overload(self, snapshot: Snapshot) -> str | None:
         control, backlog = self._control, self._backlog
         history = control.controller.history
-        refused = self._measurements.outcomes[Outcome.QUEUE_FULL]
-        offered = history.arrival_count + refused
-        if backlog and not self._dispatcher.allocator.depth and refused == backlog[-1][2]:
+        rejected = self._measurements.outcomes[Outcome.QUEUE_FULL]
+        offered = history.arrival_count + rejected
+        if backlog and not self._dispatcher.allocator.depth and rejected == backlog[-1][2]:
             backlog.clear()
-        backlog.append((snapshot.now, offered, refused))
-        if len(backlog) < _BACKLOG_LOOKS[0]:
+        backlog.append((snapshot.now, offered, rejected))
+        if len(backlog) < _OVERLOAD_REVIEWS[0]:
             return None
         since, before, _ = backlog[0]
         return findings.overload(
@@ -102,19 +104,12 @@ class Advisor:
             now, self._dispatcher, self._pattern_of, dict(served), self._say, address_of
         )
 
-    def _give(self, texts: dict[str, str | None]) -> list[Advice]:
+    def _publish(self, texts: dict[str, str | None]) -> list[Advice]:
+        """Return the findings as advice, and log those that are new."""
         now, items = monotonic(), [Advice(kind=k, text=text) for k, text in texts.items() if text]
         for item in items:
-            if (
-                item.kind not in self._last_given
-                or now - self._last_given[item.kind] > _LOG_AGAIN_AFTER
-            ):
-                log.log(
-                    logging.INFO
-                    if item.kind in ("never_queues", "auto_would_gain")
-                    else logging.WARNING,
-                    "advice: %s",
-                    item.text,
-                )
+            if now - self._last_given.get(item.kind, -math.inf) > _LOG_AGAIN_AFTER:
+                harmless = item.kind in ("never_queues", "auto_would_gain")
+                log.log(logging.INFO if harmless else logging.WARNING, "advice: %s", item.text)
             self._last_given[item.kind] = now
         return items

@@ -1,4 +1,7 @@
-"""Each kind of advice: a function from what has been seen to a sentence, or to nothing."""
+"""Each finding examines a `Snapshot` and returns advice, or None if it sees no problem.
+
+A finding's name is the `kind` of its advice in /v1/status, so it must not be renamed.
+"""
 
 import math
 from collections import Counter
@@ -27,6 +30,8 @@ _COMFORTABLE_LOAD = 0.8
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The state that the findings examine, taken once for each review."""
+
     now: float
     dispatcher: Dispatcher
     pattern_of: Callable[[RequestRecord], str]
@@ -44,6 +49,7 @@ def _worth_a_bypass(patterns: Sequence[str]) -> list[str]:
 
 
 def slot_held(snapshot: Snapshot) -> str | None:
+    """Detect a request that has kept its slot unusually long while others wait."""
     dispatcher, say = snapshot.dispatcher, snapshot.say
     waiting = [ticket.record for ticket in islice(dispatcher.queue, 100)]
     elsewhere = dispatcher.allocator.depth > len(dispatcher.queue)
@@ -54,7 +60,7 @@ def slot_held(snapshot: Snapshot) -> str | None:
         age, pattern = record.service_until(snapshot.now), snapshot.pattern_of(record)
         usual = max((each.service for each in snapshot.served.get(pattern, ())), default=0)
         stream = record.streams and pattern.startswith(_READING)
-        # Work that waits behind more of the same is only a queue.
+        # Waiting behind requests of the same route is ordinary queueing.
         if age < max(_LONG, 5 * usual) or not (stream or usual or others.keys() != {pattern}):
             continue
         text = (
@@ -74,6 +80,7 @@ def slot_held(snapshot: Snapshot) -> str | None:
 
 
 def cheap_routes_wait(snapshot: Snapshot) -> str | None:
+    """Detect cheap read-only routes that wait behind slow work, and could bypass the queue."""
     if len(snapshot.served) < 2 or not snapshot.say.has("bypass"):
         return None
     sizes = {name: fmean(v.service for v in records) for name, records in snapshot.served.items()}
@@ -97,10 +104,10 @@ def cheap_routes_wait(snapshot: Snapshot) -> str | None:
 
 
 def never_queues(snapshot: Snapshot) -> str | None:
+    """Detect that no request waits, in which case scheduling has no effect."""
     records = [record for each in snapshot.served.values() for record in each]
-    unnoticed = (
-        0.01 if snapshot.dispatcher.allocator.replica else 0
-    )  # Redis's answer takes a moment
+    # A grant from Redis takes a moment even when a slot is free.
+    unnoticed = 0.01 if snapshot.dispatcher.allocator.replica else 0
     if (
         len(records) < 200
         or snapshot.dispatcher.allocator.depth
@@ -108,10 +115,8 @@ def never_queues(snapshot: Snapshot) -> str | None:
     ):
         return None
     text = f"None of the last {len(records):,} requests had to wait, so no order can gain anything."
-    slots, most = (
-        snapshot.slots_each,
-        1 + max(record.concurrency_at_start for record in records),
-    )
+    slots = snapshot.slots_each
+    most = 1 + max(record.concurrency_at_start for record in records)
     if slots == 1:
         return f"{text} Keep {snapshot.say('slots', 1)} as a guard against bursts."
     return (
@@ -121,29 +126,27 @@ def never_queues(snapshot: Snapshot) -> str | None:
 
 
 def slots_too_high(snapshot: Snapshot) -> str | None:
-    """A request takes longer the more company it has, if it waits for them inside the backend."""
+    """Detect queueing inside the backend, which makes service times grow with concurrency."""
     slots = snapshot.slots_each
     if slots == 1 or not snapshot.served:
         return None
     pattern, records = max(
         snapshot.served.items(), key=lambda item: sum(v.service for v in item[1])
     )
-    concurrency_at_start = np.array([record.concurrency_at_start for record in records])
+    concurrency = np.array([record.concurrency_at_start for record in records])
     times = np.log([max(record.service, 1e-6) for record in records])
-    least = concurrency_at_start.min()
-    quiet, crowded = (
-        concurrency_at_start == least,
-        concurrency_at_start >= max(np.quantile(concurrency_at_start, 0.75), least + 1),
-    )
+    least = concurrency.min()
+    quiet = concurrency == least
+    crowded = concurrency >= max(np.quantile(concurrency, 0.75), least + 1)
     if crowded.sum() < 20:
         return None
     low, high = times[quiet], times[crowded]
     spread = math.sqrt((low.var() * len(low) + high.var() * len(high)) / (len(low) + len(high) - 2))
-    doubt = spread * math.sqrt(1 / len(low) + 1 / len(high))
+    standard_error = spread * math.sqrt(1 / len(low) + 1 / len(high))
     alone, among = (float(np.exp(each).mean()) for each in (low, high))
-    if high.mean() - low.mean() < 6 * doubt or among < 1.7 * alone or among - alone < 0.01:
+    if high.mean() - low.mean() < 6 * standard_error or among < 1.7 * alone or among - alone < 0.01:
         return None
-    at_once = float(concurrency_at_start[crowded].mean()) + 1
+    at_once = float(concurrency[crowded].mean()) + 1
     real = min(max(round(at_once * alone / among), 1), slots - 1)
     return (
         f"Requests seem to wait inside the backend: {pattern} takes {format_duration(alone)} with "
@@ -155,6 +158,7 @@ def slots_too_high(snapshot: Snapshot) -> str | None:
 def overload(
     snapshot: Snapshot, arrivals: int, seconds: float, size: float, slots: int
 ) -> str | None:
+    """Detect a load that is significantly above 1."""
     load = arrivals * size / (seconds * slots)
     if arrivals < 10 or load < 1 + 2 / math.sqrt(arrivals):
         return None
@@ -170,6 +174,7 @@ def overload(
 
 
 def worse_than_fcfs(snapshot: Snapshot, pairs: NDArray[np.float64]) -> str | None:
+    """Detect a p99 well above the shadow's. `pairs` has a row of real times, then one of FCFS."""
     policy = snapshot.dispatcher.policy.name
     if policy == "fcfs" or pairs.shape[1] < 100:
         return None
@@ -184,6 +189,7 @@ def worse_than_fcfs(snapshot: Snapshot, pairs: NDArray[np.float64]) -> str | Non
 
 
 def clients_hang_up(snapshot: Snapshot, timeouts: Mapping[str, LearnedDeadline]) -> str | None:
+    """Detect clients that time out while no deadline is in force."""
     if not timeouts or snapshot.dispatcher.policy.shortest_deadline < math.inf:
         return None
     route = min(timeouts, key=timeouts.__getitem__)
@@ -195,6 +201,7 @@ def clients_hang_up(snapshot: Snapshot, timeouts: Mapping[str, LearnedDeadline])
 
 
 def one_caller(snapshot: Snapshot) -> str | None:
+    """Detect one caller filling the queue while no tenants are configured."""
     dispatcher = snapshot.dispatcher
     if not snapshot.address_of or len(dispatcher.queue) < 20:
         return None

@@ -22,6 +22,10 @@ _NOTICEABLE = 0.005
 
 
 class WhatIf:
+    """Periodically replays recent requests under `auto`, and recommends it if it is
+    clearly better.
+    """
+
     def __init__(self, control: ControlLoop, say: Spelling) -> None:
         self._control, self._say = control, say
         self._text: str | None = None
@@ -54,7 +58,7 @@ class WhatIf:
             f"{format_duration(pair.theirs.figure(target))}"
             for target, bar in _WORTH_SAYING.items()
             if pair.theirs.figure(target) - pair.ours.figure(target) > _NOTICEABLE
-            and pair.ratio(target) < min(bar, 1 - 2 * pair.doubt(target))
+            and pair.ratio(target) < min(bar, 1 - 2 * pair.standard_error(target))
         ]
         if not gains or pair.ratio(P99) > 1.02 or pair.regression(GUARDED, 0.05):
             return None

@@ -1,4 +1,4 @@
-"""Patterns and flags as a user would type them. Nothing that a client sent goes in unchecked."""
+"""Formats patterns and flags as a user would type them. Text from clients is sanitised first."""
 
 import json
 import re
@@ -16,7 +16,7 @@ _ASSET = re.compile(r".*\.(?:css|m?js|map|png|jpe?g|gif|svg|webp|ico|woff2?|ttf)
 
 
 def pattern_for(route: str) -> str:
-    """One that covers a route, and those like it. A gate's name is left as it is."""
+    """Return a pattern that covers a route and similar ones. A gate's slot name is unchanged."""
     method, _, path = route.partition(" ")
     if not path.startswith("/"):
         return route if route.isprintable() else ascii(route)
@@ -33,7 +33,7 @@ def pattern_for(route: str) -> str:
 
 
 class Spelling:
-    """Flags for `nudge serve`; otherwise the keywords that a middleware or a gate takes."""
+    """Formats a setting as a flag of `nudge serve` or, given `keywords`, as a keyword argument."""
 
     def __init__(self, keywords: Collection[str] | None) -> None:
         self._keywords = keywords

@@ -1,1 +1,1 @@
-"""From what is known of a request on arrival to an estimate of its size."""
+"""Estimates a request's size from what is known about it when it arrives."""

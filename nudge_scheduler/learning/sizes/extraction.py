@@ -30,7 +30,7 @@ _PART = re.compile(rb'[ ;]name="([^"]{1,48})"(; *filename)?')
 def in_request(
     query: bytes, headers: Mapping[bytes, bytes], length: int, read: Callable[[int, int], bytes]
 ) -> FeatureMap:
-    """`read` takes an offset into the body and a count."""
+    """Return the features in a request's query and body. `read` takes an offset and a count."""
     feature_map = in_query(query.decode("latin-1")) if query else {}
     if not length or b"content-encoding" in headers:
         return feature_map
@@ -39,7 +39,7 @@ def in_request(
         if boundary := _BOUNDARY.search(kind):
             _add_parts(feature_map, b"--" + boundary[1], length, read)
     elif length <= LARGEST_BODY:
-        # By the look of it, since `curl -d` calls JSON a form.
+        # JSON is recognised by its first byte, because `curl -d` labels it as a form.
         if read(0, 16).removeprefix(BOM_UTF8).lstrip().startswith((b"{", b"[")):
             _add_json(feature_map, read(0, length))
         elif kind.startswith(b"application/x-www-form-urlencoded"):
@@ -59,7 +59,7 @@ def in_query(query: str) -> FeatureMap:
 
 
 def as_query(feature_map: FeatureMap) -> str:
-    """For a log. `in_query` reads it as clues that predict just as well."""
+    """Encode features for the request log, so that `in_query` reads back equivalent ones."""
     return "&".join(
         name + f"{int(value):04x}".translate(_AS_LETTERS)
         if name.endswith(CATEGORY)
@@ -69,7 +69,7 @@ def as_query(feature_map: FeatureMap) -> str:
 
 
 def in_path(path: str, route: str) -> FeatureMap:
-    """The segments that the route folds away."""
+    """Return features from the path segments that the route replaces with a placeholder."""
     feature_map: FeatureMap = {}
     pairs = zip(route.split("/", _FIELDS)[1:], path.split("/", _FIELDS)[1:], strict=False)
     for n, (folded, segment) in enumerate(pairs, 1):
@@ -101,7 +101,7 @@ def _add_json(feature_map: FeatureMap, body: bytes) -> None:
         return
     objects = [("", document if type(document) is dict else {"items": document}, 1)]
     left = _FIELDS
-    for prefix, members, depth in objects:  # which grows: the outer fields come first
+    for prefix, members, depth in objects:  # The list grows, so this is breadth-first.
         for key, value in islice(members.items(), left):
             left -= 1
             if not (names := names_of(prefix + key)):
@@ -142,7 +142,11 @@ def _length(value: Any) -> int:
 def _add_parts(
     feature_map: FeatureMap, boundary: bytes, length: int, read: Callable[[int, int], bytes]
 ) -> None:
-    """Of a large form only the ends are read, and the part that spans them gets the rest."""
+    """Add a multipart form's fields.
+
+    Only the two ends of a large form are read. The bytes between them are counted toward the part
+    in which the gap begins.
+    """
     head = read(0, _EDGE)
     skipped = max(length - 2 * _EDGE, 0)
     body, end = head + read(len(head) + skipped, _EDGE), 0

@@ -15,14 +15,18 @@ from nudge_scheduler.learning.sizes.extraction import LARGEST_BODY, LARGEST_VALU
 
 
 class Features(NamedTuple):
+    """The properties of a request from which its size is predicted."""
+
     method: str
     path: str  # without the query
     hint: float | None = None
     values: tuple[float | None, ...] = ()  # the body's length, then each configured feature
-    feature_map: FeatureMap = {}  # noqa: RUF012 - those found with no setting; never written to
+    feature_map: FeatureMap = {}  # noqa: RUF012 - those found automatically; never written to
 
 
 class Source(NamedTuple):
+    """Where a configured feature is read from: a query parameter, a header or a JSON path."""
+
     place: str
     name: str
 
@@ -44,7 +48,10 @@ def measure(
     length: int,
     read_body: Callable[[], bytes],
 ) -> tuple[float | None, ...]:
-    """A number is itself; a text, an array or an object is its length. None if it is absent."""
+    """Return the body's length, followed by the value of each source, or None if it is absent.
+
+    The value of a text, an array or an object is its length.
+    """
     if not sources:
         return (length,)
     document = None

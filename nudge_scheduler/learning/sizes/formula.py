@@ -1,4 +1,4 @@
-"""A size as a sum of products of clues, with its own coefficients for each category."""
+"""A formula gives a size as a sum of products of features, with coefficients for each category."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -6,18 +6,20 @@ from typing import NamedTuple
 from nudge_scheduler.learning.sizes.screening import CATEGORY
 from nudge_scheduler.policy.classes import Estimate
 
-PRESENCE = "?"  # after a name: what matters is whether it is given
-ABSENT = -1e13  # no clue has this value
+PRESENCE = "?"  # a suffix for a category that is only whether the feature is present
+ABSENT = -1e13  # no feature has this value
 Term = tuple[str, ...]
 Level = tuple[float, ...]
 
 
 class Shape(NamedTuple):
+    """A formula's structure: the products that it sums, and the categories that it is split by."""
+
     terms: tuple[Term, ...] = ()
     by: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        """Such as "width x height, by format"."""
+        """Describe the shape, as in "width x height, by format"."""
         terms = " + ".join(" x ".join(term) for term in self.terms)
         by = " and ".join(
             f"whether {name[:-1]} is given" if name.endswith(PRESENCE) else name.rstrip(CATEGORY)
@@ -31,17 +33,21 @@ class Shape(NamedTuple):
 
 
 class Curve(NamedTuple):
+    """The coefficients for one combination of category values, and the least size to predict."""
+
     coefficients: list[float]  # the constant, then one for each term
     spread: float
     floor: float
 
 
 class Formula(NamedTuple):
+    """A fitted shape, with a curve for each common level (a combination of category values)."""
+
     shape: Shape
     curves: dict[Level, Curve]  # the one under () serves any level that has none
 
     def predict(self, feature_map: Mapping[str, float]) -> tuple[Estimate, list[float]]:
-        """Also gives all that the estimate depends on."""
+        """Return the estimate, and the input values that determined it."""
         terms, by = self.shape
         inputs = [
             float(name[:-1] in feature_map)

@@ -1,4 +1,4 @@
-"""The size that a client states."""
+"""Parses a size hint, which is a client's own estimate of its request's size."""
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.units import parse_duration

@@ -1,7 +1,8 @@
-"""One route's sizes: a formula, and the pace at which the backend works through it.
+"""The size model of one route: a formula, multiplied by a scale factor called the pace.
 
-The formula is fitted only now and then, so a request costs a few multiplications. The pace moves
-sooner, but only on evidence, so that estimates stand still while the backend does.
+The formula is fitted only occasionally, so a prediction costs a few multiplications. The pace
+follows changes in the backend's speed sooner. It moves only on significant evidence, so that
+estimates are stable while the backend is.
 """
 
 import math
@@ -20,23 +21,27 @@ from nudge_scheduler.learning.sizes.selection import select
 READY_AT = 32
 WINDOW = 400
 MAX_FEATURES = 32
-_BLOCK = 16  # samples from one look at the pace to the next
+_BLOCK = 16  # samples between updates of the pace
 _SELECT_EVERY = 3200
 _RARE = 0.02
-_DOUBT = 2.5  # standard errors
+_STANDARD_ERRORS = 2.5  # standard errors
 _SURPRISE = 0.3
 _TINY = 1e-6
 
 
 class Model:
+    """Learns one route's sizes from its latest samples. It has no formula before
+    READY_AT of them.
+    """
+
     def __init__(self) -> None:
         self.formula: Formula | None = None
         self.pace = 1.0
         self.seen = 0
-        self.rests_until = -math.inf
+        self.next_sample_at = -math.inf
         self.typical = self.spread = math.nan
         self._names: dict[str, None] = {}
-        self._samples: deque[array[float]] = deque(maxlen=WINDOW)  # a size at pace 1, then clues
+        self._samples: deque[array[float]] = deque(maxlen=WINDOW)  # size at pace 1, then features
         self._block: list[float] = []  # logarithms of size over the formula's
         self._unpaced = 0
         self._bias = 0.0  # of those logarithms, since the formula gives the mean
@@ -46,13 +51,14 @@ class Model:
 
     @property
     def follows(self) -> str | None:
+        """A description of the features that the size depends on, if there are any."""
         return str(self.formula.shape) or None if self.formula else None
 
     def sizes(self) -> list[float]:
         return [sample[0] for sample in self._samples]
 
     def learn(self, feature_map: FeatureMap, size: float, predicted: float = math.nan) -> None:
-        """`predicted` is what the formula said, before the pace."""
+        """Add a sample. `predicted` is the formula's result for it, before scaling by the pace."""
         names = self._names
         if len(names) < MAX_FEATURES and not feature_map.keys() <= names.keys():
             new = (name for name in feature_map if name not in names)
@@ -65,24 +71,27 @@ class Model:
         if predicted > 0:
             self._block.append(math.log(max(size, _TINY) / predicted))
         if self._unpaced == _BLOCK:
-            self._follow_pace()
+            self._update_pace()
             if self.seen >= self._next_fit and len(self._samples) >= READY_AT:
                 self.fit()
 
     def fit(self) -> None:
+        """Refit the coefficients. Select a new shape too, if that is due or the loss
+        has doubled.
+        """
         table, count = self._table(), len(self._samples)
         fit = Fit(table, self.formula.shape) if self.formula else None
         if not fit or self.seen >= self._next_selection or fit.loss > 2 * self._loss_as_selected:
             fit = select(table)
             self._next_selection = self.seen + (count if count < WINDOW else _SELECT_EVERY)
             self._loss_as_selected = fit.loss
-            self._make_room(table, fit.shape)
+            self._drop_rare_features(table, fit.shape)
         self._next_fit = self.seen + (count // 2 if count < WINDOW else WINDOW)
         self.formula, self._bias = fit.formula(), fit.bias
         self.typical, self.spread = float(fit.targets.mean()), fit.spread
 
     def dump(self) -> dict[str, Any]:
-        """No sample is in it, so nothing that a client sent."""
+        """Return the model as JSON data. Samples are left out, since they hold clients' data."""
         assert self.formula
         shape, curves = self.formula
         figures = {name: getattr(self, name) for name in ("seen", "pace", "typical", "spread")}
@@ -96,29 +105,32 @@ class Model:
         model.seen, model.pace, model._bias = dumped["seen"], dumped["pace"], dumped["bias"]
         model.typical, model.spread = dumped["typical"], dumped["spread"]
         model._names = dict.fromkeys(shape.names())
-        model._fit_from(min(model.seen, WINDOW))
+        model._refit_after(min(model.seen, WINDOW))
         return model
 
-    def _fit_from(self, more_samples: int) -> None:
+    def _refit_after(self, more_samples: int) -> None:
         self._next_fit = self._next_selection = self.seen + more_samples
         self._surprised = False
 
-    def _follow_pace(self) -> None:
+    def _update_pace(self) -> None:
+        """Compare the latest block of samples with the formula, and adjust the pace or
+        start over.
+        """
         block, self._block = middle(sorted(self._block)), []
         if (count := len(block)) >= _BLOCK // 2:
             mean = sum(block) / count
             spread = math.sqrt(sum([(each - mean) ** 2 for each in block]) / (count - 1))
             twice, settled = self._surprised, len(self._samples) > READY_AT
             self._surprised = settled and spread > 2 * self.spread + _SURPRISE
-            doubt = _DOUBT * max(spread, self.spread) / math.sqrt(count)
-            if self._surprised and twice:  # the formula no longer holds, nor do the samples
+            margin = _STANDARD_ERRORS * max(spread, self.spread) / math.sqrt(count)
+            if self._surprised and twice:  # The formula and the older samples are obsolete.
                 self._samples = deque(list(self._samples)[-self._unpaced :], WINDOW)
-                self._fit_from(READY_AT - _BLOCK)
+                self._refit_after(READY_AT - _BLOCK)
             elif self._surprised:  # the pace may have changed in the middle of these
                 for _ in range(self._unpaced):
                     self._samples.pop()
                 self._unpaced = 0
-            elif abs(mean - self._bias - math.log(self.pace)) > doubt:
+            elif abs(mean - self._bias - math.log(self.pace)) > margin:
                 self.pace = math.exp(mean - self._bias)
         for sample in islice(reversed(self._samples), self._unpaced):
             sample[0] /= self.pace
@@ -133,8 +145,8 @@ class Model:
         sizes, *columns = np.frombuffer(b"".join(self._samples)).reshape(-1, width).T.copy()
         return Table(sizes, dict(zip(self._names, columns, strict=True)))
 
-    def _make_room(self, table: Table, shape: Shape) -> None:
-        """Names that hardly ever come must not keep out those that do."""
+    def _drop_rare_features(self, table: Table, shape: Shape) -> None:
+        """At the limit on features, forget the rare ones to make room for others."""
         if len(self._names) == MAX_FEATURES:
             kept = {
                 name: column

@@ -1,7 +1,7 @@
-"""Fits a formula of a given shape to samples.
+"""Fits a formula of a given shape to samples, by iteratively reweighted least squares.
 
-Errors are weighed relative to the size, since it is ratios that decide an order. The wildest few
-in each direction are clipped, so an outlier moves nothing much.
+Errors are weighted relative to the size, because ratios decide the order of requests. The most
+extreme values in each direction are clipped, so that outliers have little effect.
 """
 
 import math
@@ -29,28 +29,30 @@ _LEVERAGE = 3
 _ROUNDS = 3
 _TINY = 1e-6
 _LEAST_IN_GROUP, _MOST_GROUPS = 3, 24
-_PRIOR = 0.1  # in samples: how far a group's curve leans to the common one
-_WILD = 2.5  # an error in the logarithm counts for no more than this
+_PRIOR = 0.1  # in samples: how strongly a group's curve is shrunk toward the common one
+_MAX_LOG_ERROR = 2.5  # an error in the logarithm counts for no more than this
 
 
 def middle(ordered: Ordered) -> Ordered:
-    """Without the lowest eighth and the highest."""
+    """Return sorted values without their lowest and highest eighths."""
     return ordered[len(ordered) // 8 : len(ordered) - len(ordered) // 8]
 
 
 class Groups(NamedTuple):
+    """A partition of the samples by their category values. Each combination is called a level."""
+
     levels: list[Level]
     of: NDArray[np.intp]  # each sample's index among those; for a rare level, one past the last
 
 
 class Table:
-    """Samples: a column for each clue, with NaN where a request lacked it."""
+    """Samples as a column for each feature, with NaN where a request lacked that feature."""
 
     def __init__(self, sizes: Floats, columns: dict[str, Floats]) -> None:
         self.sizes = np.maximum(sizes, _TINY)
         self.columns = columns
         self.clipped = math.ceil(_CLIPPED_SHARE * len(sizes))
-        self.sound: dict[str, NDArray[np.bool_]] = {}  # where each number is not wild
+        self.in_range: dict[str, NDArray[np.bool_]] = {}  # where each number was not clipped
         self._numbers: dict[str, Floats] = {}
         self._groups: dict[tuple[str, ...], Groups] = {}
 
@@ -62,10 +64,10 @@ class Table:
         if name not in self._numbers:
             column = self.columns[name]
             values = np.where(np.isnan(column), 0, column)
-            # A wild value would otherwise pin the whole fit to itself.
-            reach = _LEVERAGE * np.sort(np.abs(values))[-1 - self.clipped] or np.inf
-            self._numbers[name] = values.clip(-reach, reach)
-            self.sound[name] = np.abs(values) <= reach
+            # One extreme value would otherwise dominate the fit.
+            limit = _LEVERAGE * np.sort(np.abs(values))[-1 - self.clipped] or np.inf
+            self._numbers[name] = values.clip(-limit, limit)
+            self.in_range[name] = np.abs(values) <= limit
         return self._numbers[name]
 
     def product(self, term: Term) -> Floats:
@@ -92,17 +94,19 @@ class Table:
 
 
 class Fit:
+    """The result of fitting one shape to a table: its coefficients, errors and loss."""
+
     def __init__(self, table: Table, shape: Shape) -> None:
         self.shape, self._table = shape, table
         sizes, clipped = table.sizes, table.clipped
         self.design = np.array([np.ones(len(sizes)), *map(table.product, shape.terms)]).T
-        sound = math.prod(table.sound[name] for term in shape.terms for name in term)
+        in_range = math.prod(table.in_range[name] for term in shape.terms for name in term)
         self.groups = table.groups(shape.by)
         self.parameters: int = self.design.shape[1] * max(len(self.groups.levels), 1)
         self._floor = table.ordered[clipped]
         expected, targets = np.maximum(sizes, table.ordered[len(sizes) // 4]), sizes
         for _ in range(_ROUNDS):
-            weights = sound / expected
+            weights = in_range / expected
             self._coefficients = self._solve(self.design * weights[:, None], targets * weights)
             expected = (self.design * self._coefficients[self.groups.of]).sum(axis=1)
             expected = np.maximum(expected, self._floor)
@@ -110,13 +114,15 @@ class Fit:
             ordered = np.sort(ratios)
             targets = np.minimum(ratios, ordered[-1 - clipped]) * expected
         self.expected, self.targets = expected, targets
-        tame = np.log(ratios.clip(ordered[clipped], ordered[-1 - clipped]))
+        clipped_errors = np.log(ratios.clip(ordered[clipped], ordered[-1 - clipped]))
         # With few samples for each parameter, the errors seen are smaller than those to come.
         caution = math.sqrt(len(sizes) / max(len(sizes) - self.parameters + 1, 1))
-        self.spread = float(tame.std()) * caution
+        self.spread = float(clipped_errors.std()) * caution
         self.bias = float(np.log(middle(ordered)).mean())
         errors = np.log(ratios)
-        self.errors = sound * (errors - np.log(ordered[len(sizes) // 2])).clip(-_WILD, _WILD)
+        self.errors = in_range * (errors - np.log(ordered[len(sizes) // 2])).clip(
+            -_MAX_LOG_ERROR, _MAX_LOG_ERROR
+        )
         self.loss: float = float(self.errors.var()) + 1e-6
 
     def formula(self) -> Formula:
@@ -135,7 +141,7 @@ class Fit:
         width = design.shape[1]
         eye = np.eye(width)
         gram = design.T @ design
-        # A touch of ridge settles terms that never vary, or that repeat one another.
+        # A small ridge penalty handles terms that are constant or collinear.
         common = np.linalg.solve(gram + eye * (gram * 1e-9 + 1e-30), design.T @ targets)
         if not self.shape.by:
             return np.asarray(common[None, :], float)

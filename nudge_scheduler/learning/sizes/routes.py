@@ -1,4 +1,4 @@
-"""Folds the paths that differ only by an id into one route."""
+"""Maps paths that differ only by an id to one route, so that they are learned together."""
 
 import re
 from collections import OrderedDict
@@ -14,10 +14,12 @@ _ID = re.compile(
 
 
 class Routes:
+    """Names a request's route, by the operator's patterns or else by replacing ids with `{id}`."""
+
     def __init__(self, patterns: Sequence[str] = ()) -> None:
         """In a pattern, `{name}` stands for one segment and `*` for anything."""
         self._patterns = [(compile_path(pattern), pattern) for pattern in patterns]
-        self._fold = lru_cache(maxsize=1024)(self._work_out)
+        self._fold = lru_cache(maxsize=1024)(self._route_of)
         self._recent: OrderedDict[str, None] = OrderedDict()
 
     def fold(self, method: str, path: str) -> str:
@@ -36,7 +38,7 @@ class Routes:
             self._recent.popitem(last=False)
         return route.rpartition("/")[0] + "/*"
 
-    def _work_out(self, method: str, path: str) -> str:
+    def _route_of(self, method: str, path: str) -> str:
         for expression, pattern in self._patterns:
             if expression.fullmatch(path):
                 return f"{method} {pattern}".lstrip()

@@ -1,4 +1,7 @@
-"""Which of a client's names and words may be learned from. When in doubt, they may not."""
+"""Decides which field names and values may be learned from.
+
+Anything that looks like a secret, an identifier or personal data is excluded.
+"""
 
 import re
 import zlib
@@ -25,7 +28,7 @@ _PROSE = re.compile(
 
 
 class Names(NamedTuple):
-    """What a field's clues are called. None for those that it may not give."""
+    """The names of the features that a field can give. None marks one that is not allowed."""
 
     number: str | None
     length: str | None
@@ -53,7 +56,7 @@ def _names_of(field: str) -> Names | None:
 
 @lru_cache(maxsize=2048)
 def digest(word: str) -> float | None:
-    """A category goes by 16 bits of a checksum, so the word itself is kept nowhere."""
+    """Return a 16-bit checksum for a category, so that the word itself is never stored."""
     if not _WORD.fullmatch(word) or _RANDOM.search(word):
         return None
     return float(zlib.crc32(word.encode()) & 0xFFFF)

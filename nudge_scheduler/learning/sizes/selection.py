@@ -1,4 +1,4 @@
-"""Chooses a formula's shape: adds whichever term or category helps most, while one pays its way."""
+"""Chooses a formula's shape by stepwise regression."""
 
 import math
 from collections.abc import Iterator
@@ -14,11 +14,12 @@ from nudge_scheduler.learning.sizes.screening import BODY, CATEGORY, LENGTH
 _MOST_TERMS, _MOST_FACTORS, _MOST_CATEGORIES = 4, 3, 2
 _NUMBERS_MULTIPLIED = 6
 _MOST_LEVELS, _MOST_NUMERIC_LEVELS, _LARGEST_NUMERIC_LEVEL = 12, 6, 100
-_WORTH_A_FIT = 0.03  # of the error
+_WORTH_A_FIT = 0.03  # the share of the error that a candidate must explain
 _COVERED = 0.9  # the share of requests that a category's common levels must have
 
 
 def select(table: Table) -> Fit:
+    """Add the best term or category while the cost falls, then remove any that are not needed."""
     categories = [name for name in _groupings(table) if _is_category(table, name)]
     numbers = [
         name
@@ -33,18 +34,18 @@ def select(table: Table) -> Fit:
         if (better := _cheapest(table, best, larger)) is best:
             break
         best = better
-    while (better := _cheapest(table, best, list(_with_less(best.shape)))) is not best:
+    while (better := _cheapest(table, best, list(_with_one_removed(best.shape)))) is not best:
         best = better
     return best
 
 
 def _cost(fit: Fit) -> float:
-    """Schwarz's criterion, doubled for the search, and a share of the variance for each name."""
+    """Return the Bayesian information criterion with its penalty doubled, plus one for length."""
     count, (terms, by) = len(fit.errors), fit.shape
-    wordiness: float = 0.05 * (sum(map(len, terms)) + len(terms) + 2 * len(by))
-    # The body's length follows many a field that would say the same more plainly.
-    wordiness += 0.05 * (BODY in fit.shape.names())
-    return math.log(fit.loss) + 2 * fit.parameters * math.log(count) / count + wordiness
+    complexity: float = 0.05 * (sum(map(len, terms)) + len(terms) + 2 * len(by))
+    # The body's length correlates with many fields, and naming the field is more informative.
+    complexity += 0.05 * (BODY in fit.shape.names())
+    return math.log(fit.loss) + 2 * fit.parameters * math.log(count) / count + complexity
 
 
 def _cheapest(table: Table, incumbent: Fit, shapes: list[Shape]) -> Fit:
@@ -61,12 +62,12 @@ def _groupings(table: Table) -> Iterator[str]:
         elif name.startswith((LENGTH, SEGMENT)) or given.max() > _LARGEST_NUMERIC_LEVEL:
             if len(given) < len(column):
                 yield name + PRESENCE
-        else:  # a mode or a level of effort
+        else:  # A small number may be a category, such as a mode or a quality level.
             yield name if len(set(given.tolist())) <= _MOST_NUMERIC_LEVELS else name + PRESENCE
 
 
 def _is_category(table: Table, name: str) -> bool:
-    """An id or a free text has too many values, or too few repeats."""
+    """Return True if a few values cover most samples, which rules out ids and free text."""
     levels, index = table.groups((name,))
     covered = float((index < min(len(levels), _MOST_LEVELS)).mean())
     return len(levels) > 1 and covered >= _COVERED
@@ -91,23 +92,27 @@ def _with_a_term(table: Table, fit: Fit, numbers: list[str]) -> list[Shape]:
         return []
     used = [name for name in fit.shape.names() if name in numbers]
     singles: list[Term] = [(name,) for name in numbers]
-    hopeful = [name for (name,), _ in _by_promise(table, fit, singles)[:_NUMBERS_MULTIPLIED]]
-    factors = sorted({*used, *hopeful}, key=numbers.index)
+    candidates = [
+        name for (name,), _ in _by_expected_gain(table, fit, singles)[:_NUMBERS_MULTIPLIED]
+    ]
+    factors = sorted({*used, *candidates}, key=numbers.index)
     # A term may also gain a factor, which is how width x height becomes width x height x steps.
     grown = [(*t, name) for t in terms if 1 < len(t) < _MOST_FACTORS for name in factors]
     new = [*singles, *combinations_with_replacement(factors, 2), *grown]
     shapes = []
-    for term, promise in _by_promise(table, fit, [term for term in new if term not in terms])[:2]:
-        if promise < _WORTH_A_FIT:
+    for term, gain in _by_expected_gain(table, fit, [term for term in new if term not in terms])[
+        :2
+    ]:
+        if gain < _WORTH_A_FIT:
             break
         shapes.append(Shape((*terms, term), by))
-        if terms:  # or in place of the last, which may only have stood in for it
+        if terms:  # It may also replace the last term, which may have been a proxy for it.
             shapes.append(Shape((*terms[:-1], term), by))
     return shapes
 
 
-def _by_promise(table: Table, fit: Fit, terms: list[Term]) -> list[tuple[Term, float]]:
-    """With the share of the error that each would take off, under the same weights."""
+def _by_expected_gain(table: Table, fit: Fit, terms: list[Term]) -> list[tuple[Term, float]]:
+    """Return each term with the share of the error that it would remove, best first."""
     if not terms:
         return []
     index = fit.groups.of
@@ -122,7 +127,7 @@ def _by_promise(table: Table, fit: Fit, terms: list[Term]) -> list[tuple[Term, f
     return sorted(zip(terms, gains.tolist(), strict=True), key=lambda each: -each[1])
 
 
-def _with_less(shape: Shape) -> Iterator[Shape]:
+def _with_one_removed(shape: Shape) -> Iterator[Shape]:
     terms, by = shape
     if len(terms) + len(by) > 1:
         yield from (Shape(terms[:n] + terms[n + 1 :], by) for n in range(len(terms)))
