@@ -13,8 +13,8 @@ from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.fair_queue import FairQueue
-from nudge_scheduler.policy.ranks import Placement, Policy
-from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share, cost_of
+from nudge_scheduler.policy.ranks import Placement, Policy, cost_of
+from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
 
 _CANCELLED = Outcome.CANCELLED
 _EVICTED = "The queue is full, and your requests fill most of it."

@@ -6,14 +6,17 @@ It has no clock of its own. The server (`control/loop.py`) and the simulator
 
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 from nudge_scheduler.learning.asymptotics import Floats
 from nudge_scheduler.learning.automatic import Refinement, automatic
+from nudge_scheduler.learning.capacity.planner import Running, SlotPlanner
+from nudge_scheduler.learning.capacity.strategy import OPEN, Strategy, passing_order
 from nudge_scheduler.learning.client_timeouts import ClientTimeouts
 from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.learning.guard import RegressionGuard
+from nudge_scheduler.learning.guard import DirectGuard, RegressionGuard
 from nudge_scheduler.learning.recent import RecentPairs
 from nudge_scheduler.learning.target import GUARDED, P50, P99, Target
 from nudge_scheduler.learning.traffic import ENOUGH_SAMPLES, WINDOW, History, Traffic
@@ -59,6 +62,10 @@ class Controller:
         self.history = History()
         self.client_timeouts = ClientTimeouts()
         self.recent = RecentPairs()  # against the FCFS shadow
+        self.recent_direct = RecentPairs()  # against the no-proxy shadow
+        self.direct_guard = DirectGuard(self.recent_direct)
+        self.planner: SlotPlanner | None = None  # only under --slots auto
+        self.strategy = OPEN  # the one in force
         self.choice = choice
         self._fitted_at = self._tuned_at = 0  # values of `history.count`
         self._next_tuning = -math.inf
@@ -75,18 +82,37 @@ class Controller:
             self.refinement = self.refinement._replace(demote_after=math.inf)
         self._fitted_for: tuple[int, float] | None = None  # None forces a new fit
 
+    def learn_slots(self, max_slots: int | None) -> None:
+        """Turn `--slots auto` on, with this hard limit, or off with None."""
+        self.planner = (self.planner or SlotPlanner(max_slots)) if max_slots else None
+        if self.planner and max_slots:
+            self.planner.max_slots = max_slots
+        self._fitted_for = None
+
     @property
     def automatic(self) -> bool:
         return self.choice.policy == "auto"
 
+    def review_machines(self, now: float, running: Running, waiting: bool) -> None:
+        """Under `--slots auto`, update what is known of the machines. Call it before `review`."""
+        if planner := self.planner:
+            if planner.update(now, running, waiting):
+                self.history.replace(planner.history())
+                self._fitted_for = None
+            limited = self.strategy != OPEN and planner.shares_time
+            if self.direct_guard.check(limited) or self.policy.slot_plan != planner.plan(
+                self.strategy
+            ):
+                self._fitted_for = None
+
     def review(self, now: float, slots: int, max_delay: float) -> bool:
         """Bring `policy` up to date, and return True if it was fitted again.
 
-        That happens if a learned deadline has changed, the guard has stepped back or forward, the
-        number of slots has changed, or a thirty-second of the history is new.
+        That happens if a learned deadline has changed, a guard has stepped back or forward, the
+        slots have changed, or a thirty-second of the history is new.
         """
         stale = self.client_timeouts.update(now)
-        if self.choice.learns_its_reach:
+        if self.choice.learns_its_reach and not self._shares_time:
             stale |= self.guard.check(self.policy.name, self._watched_targets())
         stale |= self._fitted_for != (slots, max_delay)
         if stale or self.history.count - self._fitted_at > min(self._fitted_at, WINDOW) // 32:
@@ -96,13 +122,31 @@ class Controller:
         return False
 
     def refit(self, traffic: Traffic) -> Policy:
-        self.policy = self._with_deadlines(self._fit(traffic))
+        if self.planner:
+            self.strategy = self._strategy_for(traffic, self.planner)
+        policy = self._with_deadlines(self._order(traffic, self.strategy))
+        self.policy = replace(
+            policy, slot_plan=self.planner.plan(self.strategy) if self.planner else None
+        )
         return self.policy
+
+    def choose_strategy(self, now: float, max_delay: float) -> Iterator[None]:
+        """Under `--slots auto`, replay recent requests if that is due. This yields often."""
+        if (planner := self.planner) and planner.replay_due():
+            traffic = self.history.traffic(now, planner.cores, max_delay)
+            target = self.objective.target
+            yield from planner.replay(
+                self.history.latest(WINDOW),
+                lambda each: self._order(traffic, each),
+                self.automatic,
+                target,
+            )
+            self._fitted_for = None
 
     def tuning_request(self, now: float, slots: int, max_delay: float) -> TuningRequest | None:
         """Return work for the auto-tuner, if enough time has passed and enough is new."""
         history, new = self.history, self.history.count - self._tuned_at
-        if not self.automatic or now < self._next_tuning:
+        if not self.automatic or self._shares_time or now < self._next_tuning:
             return None
         if len(history) < LEAST_HISTORY or new < max(LEAST_HISTORY, len(history) / 3):
             return None
@@ -142,6 +186,7 @@ class Controller:
             "state": state,
             "history": self.history.dump(now),
             "timeouts": {route: each.seconds for route, each in learned.items()},
+            "capacity": self.planner and self.planner.dump(),
             "patience": math.inf,  # Replicas of 0.2.0 require this: one timeout for all routes.
         }
         return json.dumps(checkpoint).encode()
@@ -153,6 +198,8 @@ class Controller:
             return
         self.history.restore(saved["history"])
         self.client_timeouts.restore(saved.get("timeouts", {}))
+        if self.planner and saved.get("capacity"):
+            self.planner.restore(saved["capacity"])
         if saved["choice"] == self.choice.settings():
             refinement, self._evidence, *guard_state = saved["state"]
             guard.steps_back, guard.regressions, guard.message = guard_state
@@ -165,7 +212,24 @@ class Controller:
         self.guard = RegressionGuard(self.recent)
         self._evidence = ""  # what the auto-tuner's latest replay showed
 
-    def _fit(self, traffic: Traffic) -> Policy:
+    @property
+    def _shares_time(self) -> bool:
+        """True if the baseline to beat is no proxy, in place of a FCFS queue."""
+        return bool(self.planner and self.planner.shares_time)
+
+    def _strategy_for(self, traffic: Traffic, planner: SlotPlanner) -> Strategy:
+        if not planner.shares_time:
+            return OPEN
+        # Under overload, deadlines and fair shares gain only among the requests that wait here.
+        contested = self.policy.shortest_deadline < math.inf or self.recent.recently_excused
+        if traffic.overloaded and (contested or self.client_timeouts.learned):
+            return planner.tightest
+        return OPEN if self.direct_guard.message else planner.strategy
+
+    def _order(self, traffic: Traffic, strategy: Strategy) -> Policy:
+        """Return the order of service that goes with a strategy."""
+        if strategy.passing and self.automatic and len(traffic.sizes) and traffic.mean:
+            return passing_order(traffic)
         choice, refinement = self.choice, self.refinement
         gain = self.guard.gain * min((len(traffic.sizes) + 1) / _FULL_GAIN_AT, 1)
         if self.automatic:

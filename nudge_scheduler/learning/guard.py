@@ -1,13 +1,14 @@
-"""Falls back toward plain Nudge when the FCFS shadow shows that a stronger policy does harm."""
+"""Falls back to something safer when a shadow shows that what we are doing does harm."""
 
 from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.recent import KEPT, RecentPairs
-from nudge_scheduler.learning.target import Target
+from nudge_scheduler.learning.target import MEAN, P50, P90, P99, Target
 
 _CHECK_EVERY = 250  # requests
 _TOLERANCE = 0.05
 _GAINS = 1.0, 0.4, 0.0  # at each step back
 _PROBATION = 5000  # requests before a step forward again; it doubles with each regression
+_DIRECT_PROBATION = 1000  # the same, before limits return
 
 
 class RegressionGuard:
@@ -52,3 +53,35 @@ class RegressionGuard:
         else:
             return False
         return True
+
+
+class DirectGuard:
+    """Lifts the learned limits for a while if response times are worse than with no proxy."""
+
+    def __init__(self, recent: RecentPairs) -> None:
+        self.message = ""  # why the limits are lifted, while they are
+        self._recent = recent
+        self._regressions = 0
+        self._checked_at = self._since = recent.count
+
+    def check(self, limited: bool) -> bool:
+        """Lift or restore the limits if enough is new and calls for it. Return True if it did."""
+        recent = self._recent
+        if self.message:
+            if recent.count < self._since:
+                return False
+            self.message = ""
+            return True
+        self._since = max(self._since, recent.excused if limited else recent.count)
+        count = min(recent.count - self._since, KEPT)
+        if min(count, recent.count - self._checked_at) < _CHECK_EVERY:
+            return False
+        self._checked_at, pair = recent.count, PairedTimes.of(*recent.latest(count))
+        if target := pair.regression((MEAN, P50, P90, P99), 2 * _TOLERANCE):
+            self._since = recent.count + _DIRECT_PROBATION * 2 ** min(self._regressions, 6)
+            self._regressions += 1
+            self.message = (
+                f"The limits are lifted for now: over {count:,} requests, {target} was "
+                f"{pair.ratio(target):.2f} times the estimate for no proxy."
+            )
+        return bool(target)

@@ -16,6 +16,10 @@ class RecentPairs:
         self.count = 0  # of all that were ever added
         self.excused = 0  # the value of `count` at the latest excused request
 
+    @property
+    def recently_excused(self) -> bool:
+        return 0 < self.excused > self.count - 100
+
     def add(self, response: float, in_shadow: float, excused: bool = False) -> None:
         """Add a pair. It is `excused` if a deadline or fair queuing may have delayed it.
 

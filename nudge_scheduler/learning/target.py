@@ -49,7 +49,7 @@ class Target:
 
 
 MEAN = Target("mean")
-P50, P99, P999 = (Target("percentile", share) for share in (0.5, 0.99, 0.999))
+P50, P90, P99, P999 = (Target("percentile", share) for share in (0.5, 0.9, 0.99, 0.999))
 HEADLINE = {"mean": MEAN, "p50": P50, "p99": P99, "p999": P999}
 GUARDED = P50, P99, P999  # what auto may not make worse
 MIN_TAIL_SAMPLES = 20  # requests needed beyond a percentile for it to be reliable

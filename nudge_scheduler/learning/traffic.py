@@ -118,6 +118,10 @@ class History:
         if len(self._rows) > 1.25 * self.kept * _COLUMNS:
             del self._rows[: -self.kept * _COLUMNS]
 
+    def replace(self, rows: Floats) -> None:
+        """Replace the served requests with the same ones, whose sizes have been measured again."""
+        self._rows, self._earlier = array("d", rows.tobytes()), self._earlier[:0]
+
     def latest(self, count: int) -> Floats:
         """Return rows of arrival time, size, estimate and spread, in order of completion."""
         return np.frombuffer(self._rows[-count * _COLUMNS :]).reshape(-1, _COLUMNS)

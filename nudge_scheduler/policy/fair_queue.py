@@ -4,6 +4,7 @@ A flow is one tenant's requests at one priority. Priorities share the slots by w
 the tenants within each priority.
 """
 
+import heapq
 import itertools
 import math
 from collections import OrderedDict
@@ -57,6 +58,8 @@ class FairQueue(Generic[T]):
         self._flow_info_of = flow_info_of
         self._numbers = itertools.count(1)
         self._only_queue: RankedQueue[T] = RankedQueue(self._numbers)
+        self._by_pass_size: list[tuple[float, int]] = []  # a heap of sizes and arrival numbers
+        self._may_pass: dict[int, QueueEntry[T]] = {}  # by arrival number
         self._scheduler: FairScheduler[_Priority[T]] = FairScheduler()
         self._priorities = [_Priority[T](weight) for weight in WEIGHTS]
         self._busy: dict[tuple[int, str], _Flow[T]] = {}
@@ -92,6 +95,9 @@ class FairQueue(Generic[T]):
         else:
             entry = (queue := self._only_queue).push(item, placement, now, ordering_keys)
         self.entries[item], self.displaced = entry, queue.displaced
+        if entry.pass_size is not None:
+            self._may_pass[entry.number] = entry
+            heapq.heappush(self._by_pass_size, (entry.pass_size, entry.number))
         return entry
 
     def count_arrival(self, item: T, placement: Placement, now: float) -> QueueEntry[T]:
@@ -132,6 +138,20 @@ class FairQueue(Generic[T]):
             self.deferred_until = self._only_queue.deferred_until
         return (entry.item, next(iter(self.entries)) != entry.item) if entry else None
 
+    def smallest_pass_size(self) -> float | None:
+        """Return the size of the smallest item that may start beside larger ones, if any."""
+        heap = self._by_pass_size
+        while heap and (not (entry := self._may_pass.get(heap[0][1])) or entry.demoted):
+            heapq.heappop(heap)
+        return heap[0][0] if heap else None
+
+    def pick_smallest(self) -> tuple[T, bool]:
+        """Like `pick`, for the item whose size `smallest_pass_size` has just returned."""
+        item = self._may_pass[self._by_pass_size[0][1]].item
+        if self.shared:
+            self._charge_start(item)
+        return item, next(iter(self.entries)) != item
+
     def pop(self, now: float, reserved_slot: bool = False) -> tuple[T, bool] | None:
         if picked := self.pick(now, reserved_slot):
             self.remove(picked[0])
@@ -139,6 +159,10 @@ class FairQueue(Generic[T]):
 
     def remove(self, item: T) -> None:
         entry = self.entries.pop(item)
+        if self._may_pass:
+            self._may_pass.pop(entry.number, None)
+            if len(self._by_pass_size) > 2 * len(self._may_pass) + 16:
+                self._by_pass_size = sorted(p for p in self._by_pass_size if p[1] in self._may_pass)
         if not self.shared:
             self._only_queue.remove(entry)
             return
@@ -183,9 +207,12 @@ class FairQueue(Generic[T]):
             oldest, urgent_from = next(iter(self._urgent_from.items()))
             if now >= urgent_from and self.entries[oldest].may_start(now, reserved_slot):
                 entry = self.entries[oldest]
-        flow, cost = self._running[entry.item] = self._waiting[entry.item]
-        self._charge(flow, cost, 0.0)
+        self._charge_start(entry.item)
         return entry
+
+    def _charge_start(self, item: T) -> None:
+        flow, cost = self._running[item] = self._waiting[item]
+        self._charge(flow, cost, 0.0)
 
     def _first_of_next_flow(self, now: float, reserved_slot: bool) -> QueueEntry[T] | None:
         entry, self.deferred_until = None, math.inf

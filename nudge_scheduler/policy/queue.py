@@ -38,6 +38,7 @@ class QueueEntry(Generic[T]):
         "number",
         "ordered_at",
         "ordering_keys",
+        "pass_size",
         "rank",
     )
 
@@ -52,6 +53,8 @@ class QueueEntry(Generic[T]):
         self.ordering_keys: OrderingKeys = ()
         self.deadline = placement.deadline
         self.demoted = False
+        plan = placement.slot_plan  # With a `pass_size`, it may start beside larger requests.
+        self.pass_size = plan.pass_size(placement.size, number) if plan else None
         # Until this time it may not take a reserved slot. It is None if the entry is not large.
         self.deferred_until = now + placement.reserve_delay if placement.reserve_delay else None
 

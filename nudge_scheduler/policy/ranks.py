@@ -16,6 +16,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from nudge_scheduler.policy.classes import Estimate, SizeClass, classify
+from nudge_scheduler.policy.machine import SlotPlan
 
 # After an outage every waiting request is late. Demoting them all at once would idle a free slot.
 DEMOTIONS_AT_ONCE = 64
@@ -107,6 +108,11 @@ def rank(position: float, run: int, offset: float, within_run: bool) -> float:
     return position - (min(offset, run + 0.5) if within_run else offset)
 
 
+def cost_of(estimate: Estimate, parameters: Parameters) -> float:
+    """Return the size to assume for a request, whether or not it has an estimate."""
+    return (parameters.mean_size or 1.0) if math.isnan(estimate.size) else estimate.size
+
+
 def cautious(size: float, spread: float, parameters: Parameters) -> float:
     """Return a size that the request will probably stay under."""
     if math.isnan(size):
@@ -148,6 +154,8 @@ class Placement(NamedTuple):
     rule: Rule
     deadline: DeadlineState | None
     reserve_delay: float
+    size: float  # the estimate, or the mean size if there is none
+    slot_plan: SlotPlan | None
 
 
 class LearnedDeadline(NamedTuple):
@@ -164,6 +172,7 @@ class Policy:
     name: str = "fcfs"
     parameters: Parameters = field(default_factory=Parameters)
     learned_deadlines: Mapping[str, LearnedDeadline] = field(default_factory=dict, hash=False)
+    slot_plan: SlotPlan | None = field(default=None, hash=False)  # only under --slots auto
 
     def deadline_for(self, route: str, stated: float = math.inf) -> tuple[float, bool]:
         """Return a request's deadline, and whether it may be rejected for missing it."""
@@ -189,7 +198,9 @@ class Policy:
         delay = parameters.reserve and reserve_delay(size_class, size, parameters)
         timed = parameters.demote_by or deadline < math.inf or start_within < math.inf
         state = self._deadline_state(estimate, deadline, start_within) if timed else None
-        return Placement(size_class, offset, rule, state, delay)
+        return Placement(
+            size_class, offset, rule, state, delay, cost_of(estimate, parameters), self.slot_plan
+        )
 
     def _deadline_state(
         self, estimate: Estimate, deadline: float, start_within: float

@@ -3,9 +3,6 @@
 import math
 from typing import Literal, NamedTuple, get_args
 
-from nudge_scheduler.policy.classes import Estimate
-from nudge_scheduler.policy.ranks import Parameters
-
 Priority = Literal["high", "normal", "low"]
 PRIORITIES: tuple[Priority, ...] = get_args(Priority)
 WEIGHTS = 100.0, 10.0, 1.0
@@ -29,7 +26,3 @@ class FlowInfo(NamedTuple):
     share: Share
     cost: float  # charged when it starts, and corrected when it ends
     urgent_after: float | None = math.inf  # after this wait it goes ahead of jobs; None for a job
-
-
-def cost_of(estimate: Estimate, parameters: Parameters) -> float:
-    return (parameters.mean_size or 1.0) if math.isnan(estimate.size) else estimate.size

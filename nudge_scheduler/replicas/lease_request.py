@@ -42,7 +42,7 @@ class LeaseRequest:
 
     def arrival(self, now: float, flow: FlowInfo, reject_late: bool = False) -> dict[str, Any]:
         """Return an item of `join` for `advance.lua`. Times in it count from now."""
-        size_class, offset, rule, deadline, reserve_delay = self.placement
+        size_class, offset, rule, deadline, reserve_delay, *_ = self.placement
         ticket, record = self.ticket, self.ticket.record
         waited = now - record.arrived
         (priority, tenant, weight), cost, urgent_after = flow

@@ -8,7 +8,7 @@ import numpy as np
 
 from nudge_scheduler.analytic.simulation.estimates import Estimates, on_arrival
 from nudge_scheduler.analytic.simulation.run import Run
-from nudge_scheduler.analytic.simulation.server import InOrder, Server
+from nudge_scheduler.analytic.simulation.server import Baseline, Server, Setup
 from nudge_scheduler.analytic.simulation.tally import Interval, Tally
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
@@ -111,11 +111,22 @@ def simulate(
         raise InputError(f"--jobs must be at least {ENOUGH_SAMPLES}, to make batches of")
     ours: Run | Server
     if learning:
-        ours = Server(workload, choice, total, estimates == "learned", patience)
+        ours = Server(
+            workload,
+            choice,
+            total,
+            estimates == "learned",
+            Setup(workload.slots, client_timeout=patience),
+        )
     else:
         ours = Run(choice.fit(workload.traffic()), workload.slots, total)
     slots, missed = workload.slots, {"fcfs": 0, "policy": 0}
-    runs = InOrder(slots, patience) if patience < math.inf else Run(Policy(), slots, total), ours
+    runs = (
+        Baseline(Setup(slots, client_timeout=patience), total)
+        if patience < math.inf
+        else Run(Policy(), slots, total),
+        ours,
+    )
     fcfs, policy = tallies = [Tally(total - warm_up, workload.sizes.mean) for _ in runs]
     done = 0
     for piece in on_arrival(workload, total, seed, noise, estimates):

@@ -11,7 +11,7 @@ import numpy as np
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.workload import Workload, misjudged
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.learning.replay import Replay
+from nudge_scheduler.learning.replay import Replay, SimulatedRequest
 from nudge_scheduler.learning.sizes.estimator import Prediction, SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import in_query
 from nudge_scheduler.learning.sizes.features import Features
@@ -73,7 +73,11 @@ def draw(
         return
     estimator, numbers = estimator_for(workload.trace), itertools.count()
     unfinished: dict[int, tuple[Prediction, float]] = {}
-    queue = Replay(workload.slots, Policy(), lambda n, t, _: estimator.learn(*unfinished.pop(n), t))
+    queue = Replay(
+        workload.slots,
+        Policy(),
+        lambda each, end: estimator.learn(*unfinished.pop(each.number), end),
+    )
     for piece in pieces:
         learned = []
         for (now, size, hint, _), number in zip(piece.rows(), numbers, strict=False):
@@ -81,7 +85,7 @@ def draw(
             prediction = estimator.read(features_of(workload.trace, number, hint))
             unfinished[number] = prediction, size
             learned.append(prediction.estimate)
-            queue.arrive(now, number, size, prediction.estimate)
+            queue.arrive(SimulatedRequest(number, now, size, prediction.estimate))
         yield Jobs(piece.arrivals, piece.sizes, *np.array(learned).T.copy())
 
 

@@ -1,8 +1,11 @@
 """A simulated server: the real line, sizer and steering, learning as the jobs come."""
 
-import heapq
 import math
+import sys
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,15 +13,18 @@ from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.simulation.estimates import Jobs, estimator_for, features_of
 from nudge_scheduler.analytic.simulation.refining import refine
 from nudge_scheduler.analytic.workload import Workload
+from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.capacity.learner import Result
 from nudge_scheduler.learning.controller import (
     REVIEW_EVERY,
     Controller,
     Objective,
 )
 from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.learning.replay import Replay
+from nudge_scheduler.learning.recent import RecentPairs
+from nudge_scheduler.learning.replay import Replay, SimulatedRequest
 from nudge_scheduler.learning.sizes.estimator import Prediction
-from nudge_scheduler.policy.classes import Estimate
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.shares import EVERYONE, Share
 from nudge_scheduler.units import format_duration
@@ -26,86 +32,148 @@ from nudge_scheduler.units import format_duration
 _ROUTES_NOTED = 3
 
 
-class InOrder:
-    """FCFS, for clients that hang up. The backend finishes what it has begun."""
+class Setup(NamedTuple):
+    """The simulated deployment. Under `auto_slots`, `slots` is `--max-slots`."""
 
-    def __init__(self, slots: int, client_timeout: float) -> None:
-        self._free_at, self._client_timeout = [0.0] * slots, client_timeout
-        self._arrivals = 0
+    slots: int
+    auto_slots: bool = False
+    backend: BackendModel = BackendModel()
+    client_timeout: float = math.inf
 
-    def response(self, now: float, size: float) -> float:
-        """Infinity if the client has left by then."""
-        wait = max(self._free_at[0] - now, 0)
-        if wait <= self._client_timeout:
-            heapq.heapreplace(self._free_at, now + wait + size)
-        return wait + size if wait + size <= self._client_timeout else math.inf
+
+class Baseline:
+    """Serves requests in order of arrival: a FCFS queue or, with no limit, no proxy at all.
+
+    The backend finishes what it has begun, even for a client that has left.
+    """
+
+    def __init__(self, setup: Setup, total: int) -> None:
+        self._client_timeout, self._total, self._arrivals = setup.client_timeout, total, 0
+        self._queue = Replay(
+            setup.slots,
+            Policy(),
+            self._finished,
+            setup.client_timeout,
+            backends={"": setup.backend},
+        )
+        self._done: list[tuple[int, float]] = []
+
+    def arrive(self, number: int, now: float, size: float) -> None:
+        self._queue.advance(now)
+        self._queue.arrive(SimulatedRequest(number, now, size, UNKNOWN))
+        if number + 1 == self._total:
+            self._queue.advance(math.inf)
+
+    def take(self) -> list[tuple[int, float]]:
+        """Return the numbers and response times of the requests that have newly ended."""
+        done, self._done = self._done, []
+        return done
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
-        first, self._arrivals = self._arrivals, self._arrivals + len(jobs.sizes)
-        responses = map(self.response, jobs.arrivals.tolist(), jobs.sizes.tolist())
-        return np.arange(first, self._arrivals, dtype=float), np.fromiter(responses, float)
+        for number, (now, size, *_) in enumerate(jobs.rows(), self._arrivals):
+            self.arrive(number, now, size)
+        self._arrivals += len(jobs.sizes)
+        return _columns(self.take())
+
+    def _finished(self, request: SimulatedRequest, now: float) -> None:
+        self._done.append((request.number, _response(request, now, self._client_timeout)))
+
+
+def _response(request: SimulatedRequest, now: float, client_timeout: float) -> float:
+    """Return the response time, or infinity if the client got no successful response."""
+    served = request.started is not None and not request.rejected
+    return now - request.arrived if served and now - request.arrived <= client_timeout else math.inf
+
+
+def _columns(done: list[tuple[int, float]]) -> tuple[Floats, Floats]:
+    numbers, responses = np.array(done, float).reshape(-1, 2).T.copy()
+    return numbers, responses
+
+
+class _Shadow:
+    """Runs a baseline beside the server, and pairs their response times for the controller."""
+
+    def __init__(self, setup: Setup, total: int, pairs: RecentPairs) -> None:
+        self.baseline, self._pairs, self._longest = (
+            Baseline(setup, total),
+            pairs,
+            setup.client_timeout,
+        )
+        self._theirs: dict[int, float] = {}
+        self.ours: dict[int, tuple[float, bool]] = {}  # with whether each is excused
+        self._next = 0
+
+    def pair(self) -> Iterator[tuple[int, float, float]]:
+        """Pair the requests that both sides have ended, in order of arrival."""
+        self._theirs.update(self.baseline.take())
+        while self._next in self.ours and self._next in self._theirs:
+            (ours, excused), theirs = self.ours.pop(self._next), self._theirs.pop(self._next)
+            theirs = min(theirs, self._longest)
+            if max(ours, theirs) < math.inf:
+                self._pairs.add(ours, theirs, excused)
+            yield self._next, min(ours, self._longest), theirs
+            self._next += 1
 
 
 class Server:
+    """The real queue, size estimator and controller, which learn as the requests come."""
+
     def __init__(
-        self,
-        workload: Workload,
-        choice: Choice,
-        total: int,
-        learns_sizes: bool,
-        client_timeout: float,
+        self, workload: Workload, choice: Choice, total: int, learns_sizes: bool, setup: Setup
     ) -> None:
-        self._client_timeout = client_timeout
-        self._trace, self._slots, self._total = workload.trace, workload.slots, total
+        self._trace, self._total, self._setup = workload.trace, total, setup
         self._tenants = workload.trace.tenants if workload.trace else None
         self._worst: dict[str, tuple[float, float]] = {}  # for each tenant: ours, and FCFS's
         self._estimator = estimator_for(workload.trace) if learns_sizes else None
-        self._controller = Controller(choice, Objective())
-        self._queue = Replay(
-            workload.slots, Policy(), self._finished, client_timeout, bool(self._tenants)
+        self.controller = controller = Controller(choice, Objective())
+        controller.learn_slots(setup.slots if setup.auto_slots else None)
+        self.queue = Replay(
+            setup.slots,
+            Policy(),
+            self._finished,
+            setup.client_timeout,
+            fair=bool(self._tenants),
+            backends={"": setup.backend},
         )
-        self._unfinished: dict[int, tuple[float, float, Prediction, float]] = {}
+        fcfs = setup._replace(slots=workload.slots) if setup.auto_slots else setup
+        self._shadows = [_Shadow(fcfs, total, controller.recent)]
+        if setup.auto_slots:
+            self._shadows.append(_Shadow(no_proxy(setup), total, controller.recent_direct))
+        self._predictions: dict[int, Prediction] = {}
         self._done: list[tuple[int, float]] = []
-        self._fcfs = InOrder(workload.slots, client_timeout)
         self._arrivals = 0
         self._review(0.0)
 
     @property
     def policy(self) -> Policy:
         """The policy at the end, with the shortest learned deadline as its deadline."""
-        policy = self._queue.policy
+        policy = self.queue.policy
         parameters = policy.parameters._replace(deadline=policy.shortest_deadline)
         return replace(policy, parameters=parameters)
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
-        """The numbers and response times of the jobs that end meanwhile; infinity if unanswered."""
-        queue, estimator = self._queue, self._estimator
+        """Return the numbers and response times of the requests that end meanwhile."""
         for number, (now, size, stated, _) in enumerate(jobs.rows(), self._arrivals):
-            queue.advance(now)
+            self.queue.advance(now)
             if now >= self._next_review:
                 self._review(now)
-            if estimator:
-                prediction = estimator.read(features_of(self._trace, number, stated))
+            if self._estimator:
+                prediction = self._estimator.read(features_of(self._trace, number, stated))
             else:
                 prediction = Prediction(Estimate(stated))
-            self._unfinished[number] = now, size, prediction, self._fcfs.response(now, size)
-            self._controller.history.arrived(now)
+            self._predictions[number] = prediction
+            self.controller.history.arrived(now)
+            for shadow in self._shadows:
+                shadow.baseline.arrive(number, now, size)
             share = Share(tenant=self._tenants[number]) if self._tenants else EVERYONE
-            queue.arrive(
-                now,
-                number,
-                size,
-                prediction.estimate,
-                prediction.ordering_keys(),
-                share,
-                prediction.route,
-            )
+            request = SimulatedRequest(number, now, size, prediction.estimate, share)
+            self.queue.arrive(request, prediction.ordering_keys(), prediction.route)
         self._arrivals += len(jobs.sizes)
         if self._arrivals == self._total:
-            queue.advance(math.inf)
+            self.queue.advance(math.inf)
+            self._pair()
         done, self._done = self._done, []
-        numbers, responses = np.array(done, float).reshape(-1, 2).T.copy()
-        return numbers, responses
+        return _columns(done)
 
     def tenants(self) -> dict[str, float] | None:
         """Their count, and the 90th percentile of their worst response times."""
@@ -124,32 +192,49 @@ class Server:
         if self.policy.learned_deadlines:
             deadline = format_duration(self.policy.shortest_deadline)
             costs.append(f"Clients were seen to hang up after {deadline}.")
-        return tuple(filter(None, [*costs, self._controller.explain()]))
+        return tuple(filter(None, [*costs, self.controller.explain()]))
 
-    def _finished(self, number: int, now: float, ran: bool) -> None:
-        arrived, size, prediction, under_fcfs = self._unfinished.pop(number)
-        controller, waited = self._controller, min(now - arrived, self._client_timeout)
-        answered = ran and now - arrived <= self._client_timeout
-        if ran:
+    def _finished(self, request: SimulatedRequest, now: float) -> None:
+        controller, prediction = self.controller, self._predictions.pop(request.number)
+        timeout, started = self._setup.client_timeout, request.started
+        if started is not None and controller.planner:
+            result = Result.REJECTED if request.rejected else Result.SERVED
+            learner = controller.planner.learner(request.machine)
+            learner.add(request.arrived, started, now, prediction, result)
+        if started is not None and not request.rejected:
             if self._estimator:
-                self._estimator.learn(prediction, size, now)
-            controller.history.served(arrived, size, prediction.estimate)
-        controller.client_timeouts.add(route := prediction.route, waited, not answered, now)
-        self._done.append((number, waited if answered else math.inf))
-        if answered:
-            excused = bool(self._tenants) or waited > self._queue.policy.deadline_for(route)[0]
-            controller.recent.add(waited, min(under_fcfs, self._client_timeout), excused)
-        if self._tenants:
-            ours, fcfs = self._worst.get(tenant := self._tenants[number], (0, 0))
-            self._worst[tenant] = (
-                max(ours, waited),
-                max(fcfs, min(under_fcfs, self._client_timeout)),
-            )
+                self._estimator.learn(prediction, request.work, now)
+            controller.history.served(request.arrived, request.work, request.estimate)
+        waited, response = now - request.arrived, _response(request, now, timeout)
+        left = response == math.inf and not request.rejected
+        controller.client_timeouts.add(prediction.route, min(waited, timeout), left, now)
+        self._done.append((request.number, response))
+        excused = (
+            bool(self._tenants) or waited > self.queue.policy.deadline_for(prediction.route)[0]
+        )
+        for shadow in self._shadows:
+            shadow.ours[request.number] = response, excused
+
+    def _pair(self) -> None:
+        for shadow in self._shadows:
+            for number, ours, theirs in shadow.pair():
+                if self._tenants and shadow is self._shadows[0]:
+                    worst = self._worst.get(tenant := self._tenants[number], (0, 0))
+                    self._worst[tenant] = max(worst[0], ours), max(worst[1], theirs)
 
     def _review(self, now: float) -> None:
-        """Do what the server's control loop does each second, but run the auto-tuner in place."""
-        self._next_review, controller = now + REVIEW_EVERY, self._controller
-        if request := controller.tuning_request(now, self._slots, math.inf):
+        """Do what the server's control loop does each second, but run the replays in place."""
+        self._next_review, controller = now + REVIEW_EVERY, self.controller
+        self._pair()
+        starts = [request.started or 0.0 for request in self.queue.running()]
+        controller.review_machines(now, {"": starts}, waiting=bool(self.queue.depth))
+        deque(controller.choose_strategy(now, math.inf), maxlen=0)
+        slots = controller.planner.cores if controller.planner else self._setup.slots
+        if request := controller.tuning_request(now, slots, math.inf):
             controller.apply_tuning(request, *refine(request))
-        if controller.review(now, self._slots, math.inf):
-            self._queue.policy = controller.policy
+        if controller.review(now, slots, math.inf):
+            self.queue.set_policy(controller.policy, now)
+
+
+def no_proxy(setup: Setup) -> Setup:
+    return setup._replace(slots=sys.maxsize, auto_slots=False)

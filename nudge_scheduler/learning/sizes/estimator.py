@@ -37,6 +37,11 @@ class Prediction(NamedTuple):
     predicted: float = math.nan  # by its own route's formula, before scaling by the pace
     route: str = ""  # the route, or group of rare routes, whose clients share a learned deadline
 
+    @property
+    def steady_size(self) -> float:
+        """The estimate without the correction for the backend's recent speed, if there is one."""
+        return self.estimate.size if math.isnan(self.predicted) else self.predicted
+
     def ordering_keys(self) -> OrderingKeys:
         """Return keys that keep identical requests, and those with equal inputs, in arrival order.
 

@@ -1,0 +1,1 @@
+"""`--slots auto`: learns what each machine can run at once, and chooses limits by replay."""

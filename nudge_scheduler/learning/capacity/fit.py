@@ -1,0 +1,213 @@
+"""Finds how a machine slows down with concurrency, from when its requests started and ended.
+
+For a guess at the machine's speed, each request's *work* is its time there, with every moment
+weighted by the rate that the guess gives to the concurrency at that moment. With the right guess,
+work is unrelated to how many requests were running when the request started. A request's own size
+cannot have caused that number, so a mix of sizes does not bias the result, as it would bias a
+comparison of latencies. (In statistics, this is the Anderson-Rubin test with an instrument.)
+
+That test decides whether there is a slowdown at all. Where sizes are predicted well, the number of
+cores is then found more precisely, as the guess under which work is closest to its prediction.
+"""
+
+import math
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.policy.machine import Speed
+
+Indexes = NDArray[np.intp]
+
+# Samples are compared only within blocks of this many. A backend that is slow for a while has both
+# long times and high concurrency then, and that must not be taken for time-sharing.
+_BLOCK = 150
+_FINE_STEP, _COARSE_STEP, _MOST_GUESSES = 1.025, 1.25, 64
+_BATCHING = 0.12, 0.25, 0.4, 0.6
+# These are differences in chi-squared.
+SIGNIFICANT = 16.0
+PLAUSIBLE = 2.0
+_SIMPLER_BY = 9.0  # Batching must explain this much more than time-sharing does.
+_WELL_PREDICTED = 0.2  # the variance of the logarithm of work, given its prediction
+_LEAST_PREDICTED = 30  # With this many predictions, requests that had none are left out.
+_CAUTION = 4  # Real errors are not independent, so that many samples count as one.
+_NEAR_WHOLE = 1.08  # A number of cores within this ratio of a whole number is rounded.
+_TINY = 1e-6
+
+
+class Kind(StrEnum):
+    """What a machine does when it is sent more requests than it can run at full speed."""
+
+    UNKNOWN = "unknown"
+    NO_SLOWDOWN = "no_slowdown"  # It waits on I/O, or has never been busy enough to show more.
+    TIME_SHARES = "time_shares"
+    BATCHES = "batches"
+    QUEUES = "queues"
+
+
+class Fit(NamedTuple):
+    """The model that best explains a machine's samples."""
+
+    kind: Kind = Kind.UNKNOWN
+    speed: Speed = Speed()
+    most_cores: float = math.inf  # the highest number of cores that is still plausible
+
+
+class Timeline:
+    """A machine's concurrency over time, with the requests that show their size.
+
+    `starts` and `ends` are of every request; the end is infinite for one that is still running.
+    """
+
+    def __init__(self, starts: Floats, ends: Floats) -> None:
+        count = len(starts)
+        times = np.concatenate([ends, starts])
+        # At a handoff one request ends as the next starts, so ends sort first. A request that was
+        # rejected at once must still end after its own start.
+        times[:count] = np.maximum(ends, np.nextafter(starts, math.inf))
+        order = times.argsort(kind="stable")
+        position = np.empty(2 * count, np.intp)
+        position[order] = np.arange(2 * count)
+        self.starts, self.ends = starts, ends
+        self._end_index, self._start_index = position[:count], position[count:]
+        self._levels = np.where(order < count, -1, 1).cumsum()  # after each event
+        self._durations = np.diff(np.minimum(times[order], times[np.isfinite(times)].max()))
+        self.others_at_start = self._levels[self._start_index] - 1
+
+    def work(self, speeds: list[Speed], which: Indexes) -> Floats:
+        """Return a row for each speed, with the work of the chosen requests."""
+        cores, batching = np.array(speeds).T[:, :, None]
+        levels = np.maximum(np.arange(self._levels.max() + 1), 1)
+        rates = np.minimum(cores / levels, 1) ** (1 - batching)
+        clocks = np.zeros((len(speeds), len(self._levels)))
+        np.cumsum(rates[:, self._levels[:-1]] * self._durations, axis=1, out=clocks[:, 1:])
+        return np.asarray(clocks[:, self._end_index[which]] - clocks[:, self._start_index[which]])
+
+    def work_if_queued(self, workers: int, which: Indexes) -> Floats:
+        """Return the work of the chosen requests, if those beyond `workers` waited for one.
+
+        It is zero or less for a request that ended too early for that to be true.
+        """
+        starts, departures = self.starts[which], np.sort(self.ends)
+        ahead = self.others_at_start[which] - workers
+        turn = np.minimum(departures.searchsorted(starts, "right") + ahead, len(departures) - 1)
+        return np.asarray(self.ends[which] - np.where(ahead < 0, starts, departures[turn]))
+
+
+class Evidence:
+    """Scores guesses at a machine's speed against some of its requests.
+
+    `which` are indexes into the timeline, in order of starting. `predicted` are those requests'
+    predicted sizes, and `waited` says which of them waited in our queue.
+    """
+
+    def __init__(
+        self, timeline: Timeline, which: Indexes, predicted: Floats, waited: NDArray[np.bool_]
+    ) -> None:
+        known = predicted > 0
+        if known.sum() >= max(_LEAST_PREDICTED, len(known) / 3):
+            which, predicted, waited = which[known], predicted[known], waited[known]
+            known = known[known]
+        self._timeline, self._which = timeline, which
+        self._others = others = timeline.others_at_start[which]
+        blocks = np.arange(len(which)) * max(len(which) // _BLOCK, 1) // len(which)
+        logs = np.log(np.where(known, predicted, 1))
+        bends = np.maximum(logs - np.quantile(logs, [[0.25], [0.5], [0.75]]), 0)
+        self._controls = _basis(np.vstack([np.eye(blocks[-1] + 1)[blocks].T, known, logs, bends]).T)
+        # The instrument is the concurrency at the start, in bins that widen as it grows.
+        _, bins = np.unique(np.floor(np.log(others + 1) / math.log(1.3)), return_inverse=True)
+        self._instruments = _basis(self._without_controls(np.eye(bins.max() + 1)[bins].T).T)
+        # A request that finds a machine idle is slower, which is no sign of spare cores.
+        self._after_idle = _basis(self._without_controls(((others == 0) & ~waited)[None] * 1.0).T)
+
+        most = int(others.max()) + 1
+        steps = min(math.ceil(math.log(most, _FINE_STEP)), _MOST_GUESSES)
+        self._cores: Floats = np.geomspace(1, most, steps + 1)
+        self._if_shared = self._measure([Speed(each) for each in self._cores.tolist()])
+        self._well_predicted = self._if_shared[1].min() < _WELL_PREDICTED
+
+    def score(self, fit: Fit) -> float:
+        """Return how badly a model explains the samples. Only differences mean anything."""
+        if fit.kind is Kind.QUEUES:
+            return float(self._scores(*self._if_queued(round(fit.speed.cores)))[0])
+        return float(self._scores(*self._measure([fit.speed]))[0])
+
+    def best(self) -> Fit:
+        """Return the simplest model that explains the samples about as well as any."""
+        (dependence, variances), scores = self._if_shared, self._scores(*self._if_shared)
+        best = int(scores.argmin())
+        cores = float(self._cores[best])
+        plausible = self._cores[scores <= scores[best] + PLAUSIBLE]
+        least, most = float(plausible.min()), float(plausible.max())
+        if min(least, cores / _NEAR_WHOLE) <= round(cores) <= max(most, cores * _NEAR_WHOLE):
+            cores = round(cores)
+        fit, left = Fit(Kind.TIME_SHARES, Speed(cores), max(most, cores)), dependence.min()
+
+        coarse = _COARSE_STEP ** np.arange(math.log(cores, _COARSE_STEP) + 1)
+        speeds = [Speed(each, batching) for each in coarse.tolist() for batching in _BATCHING]
+        if_batched = self._measure(speeds)
+        if (batched := self._scores(*if_batched)).min() < scores[best] - _SIMPLER_BY:
+            speed = speeds[batched.argmin()]
+            fit, left = Fit(Kind.BATCHES, speed, speed.cores), min(left, if_batched[0].min())
+        if dependence[-1] - left < SIGNIFICANT:  # The last guess has a core for every request.
+            return Fit(Kind.NO_SLOWDOWN)
+        return self._queue_fit(cores, float(variances[best]), left) or fit
+
+    def _queue_fit(
+        self, cores: float, variance_if_shared: float, best_dependence: float
+    ) -> Fit | None:
+        """Return a fit if requests beyond some number of workers seem to wait inside."""
+        near = range(max(math.floor(0.8 * cores), 1), math.ceil(1.25 * cores) + 1)
+        measured = {workers: self._if_queued(workers) for workers in near}
+        workers = min(near, key=lambda each: float(self._scores(*measured[each])[0]))
+        dependence, variance = (float(each[0]) for each in measured[workers])
+        if dependence > best_dependence + SIGNIFICANT:
+            return None
+        # Requests of one size finish in order even when they share time, so the order says nothing.
+        same_size = variance_if_shared < min(0.25, variance / 2)
+        if same_size or self._expected_overtakes(workers) < 8:
+            return None
+        return Fit(Kind.QUEUES, Speed(workers), workers)
+
+    def _expected_overtakes(self, workers: int) -> float:
+        """Return how many requests would end too early for a queue, if they really shared time."""
+        return float((np.maximum(self._others + 1 - workers, 0) / (self._others + 1)).sum())
+
+    def _if_queued(self, workers: int) -> tuple[Floats, Floats]:
+        work = self._timeline.work_if_queued(workers, self._which)
+        if (work <= 0).sum() > 1 + self._expected_overtakes(workers) / 20:
+            return np.array([math.inf]), np.array([math.inf])
+        return self._statistics(np.where(work > 0, work, np.median(work))[None])
+
+    def _measure(self, speeds: list[Speed]) -> tuple[Floats, Floats]:
+        return self._statistics(self._timeline.work(speeds, self._which))
+
+    def _statistics(self, work: Floats) -> tuple[Floats, Floats]:
+        """Return, for each row, chi-squared for its dependence on concurrency, and its variance."""
+        residuals = self._without_controls(np.log(np.maximum(work, _TINY)))
+        total, by_concurrency, by_idleness = (
+            (part**2).sum(axis=1)
+            for part in (residuals, residuals @ self._instruments, residuals @ self._after_idle)
+        )
+        freedom = max(len(self._which) - self._controls.shape[1] - self._instruments.shape[1], 1)
+        # The floor keeps rounding from deciding anything when the sizes are known exactly.
+        dependence = by_concurrency / ((total - by_concurrency) / freedom + 1e-3)
+        return dependence, (total - by_idleness) / freedom + 1e-3
+
+    def _scores(self, dependence: Floats, variances: Floats) -> Floats:
+        if self._well_predicted:
+            return np.asarray(np.log(variances) * len(self._which) / _CAUTION)
+        return dependence
+
+    def _without_controls(self, rows: Floats) -> Floats:
+        return np.asarray(rows - rows @ self._controls @ self._controls.T)
+
+
+def _basis(columns: Floats) -> Floats:
+    """Return orthonormal columns that span the same space."""
+    values, vectors = np.linalg.eigh(columns.T @ columns)
+    kept = values > 1e-6
+    return np.asarray(columns @ vectors[:, kept] / np.sqrt(values[kept]))

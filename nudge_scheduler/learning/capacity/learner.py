@@ -1,0 +1,195 @@
+"""Keeps one machine's samples, and what they have shown about its capacity."""
+
+import math
+from array import array
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.capacity.fit import (
+    PLAUSIBLE,
+    SIGNIFICANT,
+    Evidence,
+    Fit,
+    Indexes,
+    Kind,
+    Timeline,
+)
+from nudge_scheduler.learning.sizes.estimator import Prediction
+from nudge_scheduler.policy.machine import Speed
+
+WINDOW = 2000  # samples
+_RECENT = 300  # the samples that are checked on their own, to notice a change
+_NO_WAIT = 0.002  # seconds; Redis takes a moment to grant even a free slot
+_LEAST_SAMPLES = 20
+_ENOUGH_TO_RULE_OUT = 200  # samples, before we say that a machine does not slow down
+_LEAST_REJECTIONS = _PROOFS = 3
+_ARRIVED, _STARTED, _ENDED, _ESTIMATE, _SPREAD, _PREDICTED, _RESULT, _COLUMNS = range(8)
+
+
+class Result(IntEnum):
+    """What one request says about its machine."""
+
+    SERVED = 0  # in full, so its time shows its size
+    REJECTED = 1  # as overloaded
+    OTHER = 2  # It took up room, but it failed or was cut short.
+
+
+class CapacityLearner:
+    """Learns how one machine slows down, and whether it rejects requests above some number.
+
+    What it has learned stands until the samples contradict it, because a good limit hides the
+    very slowdown that it was learned from.
+    """
+
+    def __init__(self) -> None:
+        self.fit = Fit()
+        self.rejects_above = math.inf
+        self.most_seen = 0  # requests at once
+        self.count = 0
+        self.last_end = -math.inf
+        self.longest = 0.0  # the longest time that a recent request spent on the machine
+        self.recent_others = np.empty(0, np.intp)  # the concurrency at each recent start
+        self.may_accept_more = False  # The latest request above `rejects_above` was served.
+        self._rows = array("d")  # in order of ending
+        self._complete_from = -math.inf  # Requests that ended before this have been dropped.
+        self._fitted_at = self._new_rejections = 0
+
+    def model(self, generous: bool = False) -> BackendModel:
+        """With `generous`, the machine is taken to have the most cores that are plausible."""
+        kind, speed, most_cores = self.fit
+        speed = speed._replace(cores=most_cores) if generous else speed
+        workers = speed.cores if kind is Kind.QUEUES else math.inf
+        return BackendModel(speed, workers, self.rejects_above)
+
+    @property
+    def due(self) -> bool:
+        """True if there is enough that is new to make `update` worth its cost."""
+        new = self.count - self._fitted_at
+        enough = new >= min(self._fitted_at // 5, _RECENT // 2) and self.count >= _LEAST_SAMPLES
+        return bool(new and (enough or self._new_rejections or self.may_accept_more))
+
+    def add(
+        self, arrived: float, started: float, ended: float, prediction: Prediction, result: Result
+    ) -> None:
+        self._rows.extend(
+            (arrived, started, ended, *prediction.estimate, prediction.steady_size, result)
+        )
+        self.count += 1
+        self.last_end = ended
+        self._new_rejections += result is Result.REJECTED
+        if len(self._rows) > 1.25 * WINDOW * _COLUMNS:
+            self._keep(WINDOW)
+
+    def update(self, running_since: Sequence[float]) -> bool:
+        """Fit again, and return True if earlier measurements of work no longer hold."""
+        self._fitted_at, self._new_rejections = self.count, 0
+        rows, timeline, complete = self._read(running_since)
+        if not len(complete):
+            return False
+        others, results = timeline.others_at_start[complete], rows[complete, _RESULT]
+        self.recent_others = others[-_RECENT:]
+        self.longest = float((rows[:, _ENDED] - rows[:, _STARTED]).max())
+        self.most_seen = int(others.max()) + 1
+        self._update_rejections(others, results)
+        served = complete[results == Result.SERVED]
+        if len(served) < _LEAST_SAMPLES:
+            return False
+        before, waited = self.fit, rows[:, _STARTED] > rows[:, _ARRIVED] + _NO_WAIT
+
+        def evidence(which: Indexes) -> Evidence:
+            return Evidence(timeline, which, rows[which, _PREDICTED], waited[which])
+
+        if len(served) > 2 * _RECENT and self._has_changed(evidence(served[-_RECENT:])):
+            self._keep(_RECENT)  # The older samples would only mislead.
+        else:
+            self._fit_to(evidence(served))
+        if self.fit.kind is Kind.UNKNOWN and len(served) >= _ENOUGH_TO_RULE_OUT:
+            self.fit = Fit(Kind.NO_SLOWDOWN)
+        return (
+            abs(math.log(before.speed.rate(self.most_seen) / self.fit.speed.rate(self.most_seen)))
+            > 0.3
+        )
+
+    def history(self, running_since: Sequence[float], generous: bool = False) -> Floats:
+        """Return rows as `History` has them, with the work measured again under the present fit."""
+        if not self._rows:
+            return np.empty((0, 4))
+        rows, timeline, complete = self._read(running_since)
+        served = complete[rows[complete, _RESULT] == Result.SERVED]
+        speed = self.model(generous).speed
+        work = timeline.work([speed], served)[0]
+        if self.fit.kind is Kind.QUEUES:
+            queued = timeline.work_if_queued(round(speed.cores), served)
+            work = np.where(queued > 0, queued, work)
+        return np.column_stack([rows[served, _ARRIVED], work, rows[served, _ESTIMATE:_PREDICTED]])
+
+    def dump(self) -> dict[str, Any]:
+        return {"fit": self.fit, "rejects_above": self.rejects_above, "most_seen": self.most_seen}
+
+    def restore(self, dumped: dict[str, Any]) -> None:
+        kind, speed, most_cores = dumped["fit"]
+        self.fit = Fit(Kind(kind), Speed(*speed), most_cores)
+        self.rejects_above, self.most_seen = dumped["rejects_above"], dumped["most_seen"]
+
+    def _has_changed(self, recent: Evidence) -> bool:
+        """If the recent samples plainly call for another model, adopt it and return True."""
+        best = recent.best()
+        if changed := recent.score(self.fit) - recent.score(best) >= 2 * SIGNIFICANT:
+            self.fit = best
+        return changed
+
+    def _fit_to(self, evidence: Evidence) -> None:
+        """Adopt the best model if it is better by enough, which depends on how much it changes."""
+        best, fit = evidence.best(), self.fit
+        if best.kind is Kind.NO_SLOWDOWN or fit.kind is Kind.QUEUES:
+            margin = SIGNIFICANT
+        elif best.kind is fit.kind and best.speed != fit.speed:
+            margin = PLAUSIBLE
+        else:
+            margin = -math.inf
+        if evidence.score(fit) - evidence.score(best) >= margin:
+            self.fit = best
+
+    def _update_rejections(self, others: Indexes, results: Floats) -> None:
+        """Look for a concurrency from which most requests are rejected, and below which few are.
+
+        Rejections that do not depend on concurrency, such as a client's quota, set no limit.
+        """
+        rejected, served = results == Result.REJECTED, results == Result.SERVED
+        above = served[(others >= self.rejects_above) & (served | rejected)]
+        self.may_accept_more = bool(len(above) and above[-1])
+        if len(above) >= _PROOFS and above[-_PROOFS:].all():
+            self.rejects_above += 1
+            return
+        rejected, served, others = rejected[-_RECENT:], served[-_RECENT:], others[-_RECENT:]
+        size = int(others.max()) + 1
+        rejected_from = np.bincount(others[rejected], minlength=size)[::-1].cumsum()[::-1]
+        served_from = np.bincount(others[served], minlength=size)[::-1].cumsum()[::-1]
+        limit = int((rejected_from - served_from).argmax())
+        rejected_below, served_below = (
+            rejected.sum() - rejected_from[limit],
+            served.sum() - served_from[limit],
+        )
+        if (
+            0 < limit < self.rejects_above
+            and rejected_from[limit] >= max(_LEAST_REJECTIONS, 2 * served_from[limit])
+            and rejected_below <= served_below / 10
+        ):
+            self.rejects_above = limit
+
+    def _read(self, running_since: Sequence[float]) -> tuple[Floats, Timeline, Indexes]:
+        """Return the rows, their timeline, and the indexes of those it covers, by start."""
+        rows = np.array(self._rows).reshape(-1, _COLUMNS)
+        starts = np.append(rows[:, _STARTED], running_since)
+        timeline = Timeline(starts, np.append(rows[:, _ENDED], [math.inf] * len(running_since)))
+        order = rows[:, _STARTED].argsort(kind="stable")
+        return rows, timeline, order[rows[order, _STARTED] >= self._complete_from]
+
+    def _keep(self, count: int) -> None:
+        self._complete_from = self._rows[-(count + 1) * _COLUMNS + _ENDED]
+        del self._rows[: -count * _COLUMNS]

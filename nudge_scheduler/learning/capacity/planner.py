@@ -1,0 +1,170 @@
+"""Turns what has been learned about each machine into a slot plan."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.learning.capacity.fit import Kind
+from nudge_scheduler.learning.capacity.learner import WINDOW, CapacityLearner
+from nudge_scheduler.learning.capacity.strategy import OPEN, TIGHT, Scenario, Strategy, choose
+from nudge_scheduler.learning.target import MEAN, Target
+from nudge_scheduler.policy.machine import MachineLimit, SlotPlan
+from nudge_scheduler.policy.ranks import Policy
+
+Running = Mapping[str, Sequence[float]]  # for each machine in the pool, when its requests started
+
+_SHARING = Kind.TIME_SHARES, Kind.BATCHES
+_LEAST_ROWS, _ROWS_FOR_PLAIN_LIMIT = 40, 1000
+_PROBE_EVERY, _PROBE_EVERY_IF_REJECTED = 25, 2000
+_LEAST_STALL = 2.0
+
+
+class SlotPlanner:
+    """Holds a `CapacityLearner` for each machine, and the strategy that replay has chosen."""
+
+    def __init__(self, max_slots: int) -> None:
+        self.max_slots = max_slots
+        self.learners: dict[str, CapacityLearner] = {}
+        self.strategy = OPEN
+        self.evidence = ""  # what the latest replay showed
+        self._running: Running = {}
+        self._stalls: dict[str, int] = {}  # reviews in a row at which nothing has ended
+        self._replayed_at = 0
+        self._replay_now = False
+
+    def learner(self, machine: str) -> CapacityLearner:
+        if machine not in self.learners:
+            self.learners[machine] = CapacityLearner()
+        return self.learners[machine]
+
+    @property
+    def in_pool(self) -> dict[str, CapacityLearner]:
+        return {machine: self.learner(machine) for machine in self._running}
+
+    @property
+    def shares_time(self) -> bool:
+        return any(each.fit.kind in _SHARING for each in self.in_pool.values())
+
+    @property
+    def cores(self) -> int:
+        """The requests that the pool can run at full speed, as far as is known."""
+        each = (
+            min(m.fit.speed.cores, m.rejects_above, self.max_slots) for m in self.in_pool.values()
+        )
+        return max(round(sum(each)), 1)
+
+    @property
+    def tightest(self) -> Strategy:
+        """The strategy with the lowest limit that loses no throughput."""
+        if any(each.fit.kind is Kind.BATCHES for each in self.in_pool.values()):
+            return self.strategy
+        return TIGHT
+
+    def update(self, now: float, running: Running, waiting: bool) -> bool:
+        """Fit the machines that are due. Return True if work must be measured again."""
+        self._running, remeasure = running, False
+        for machine, learner in self.in_pool.items():
+            if learner.due:
+                before = learner.fit.kind
+                remeasure |= learner.update(running[machine])
+                self._replay_now |= remeasure or learner.fit.kind is not before
+            # Streams and long polls can fill a limit while the machine is idle.
+            silence = now - max([learner.last_end, *running[machine]])
+            stalled = waiting and silence > max(_LEAST_STALL, 2 * learner.longest)
+            relieved = not waiting or now - learner.last_end < _LEAST_STALL
+            self._stalls[machine] = 0 if relieved else self._stalls.get(machine, 0) + stalled
+        return remeasure
+
+    def history(self, generous: bool = False) -> Floats:
+        """Return the recent requests of all machines, in order of arrival."""
+        parts = [each.history(self._running[name], generous) for name, each in self.in_pool.items()]
+        rows = np.concatenate([np.empty((0, 4)), *parts])
+        return np.asarray(rows[rows[:, 0].argsort()][-WINDOW:])
+
+    def plan(self, strategy: Strategy, probing: bool = True) -> SlotPlan:
+        learners = self.in_pool
+        limits = {name: self._limit(name, strategy) for name in learners}
+        run, every = 0, _PROBE_EVERY
+        for name, learner in learners.items() if probing else ():
+            slots, ceiling, _ = limits[name]
+            if slots == learner.rejects_above and slots < ceiling:
+                run, every = 1, every if learner.may_accept_more else _PROBE_EVERY_IF_REJECTED
+                break
+            if slots < ceiling and (learner.recent_others >= slots).sum() < 10:
+                run = max(run, math.ceil(slots / 2))
+        return SlotPlan(limits, strategy.passing, run, max(run, 1) * every)
+
+    def replay_due(self) -> bool:
+        count = sum(each.count for each in self.in_pool.values())
+        enough = count - self._replayed_at >= min(self._replayed_at / 2, 4 * WINDOW)
+        return self.shares_time and count >= _LEAST_ROWS and (enough or self._replay_now)
+
+    def replay(
+        self, rows: Floats, order_for: Callable[[Strategy], Policy], may_pass: bool, target: Target
+    ) -> Iterator[None]:
+        """Choose the strategy again. This yields often, so that a server can go on meanwhile."""
+        learners = self.in_pool
+        self._replayed_at, self._replay_now = sum(m.count for m in learners.values()), False
+        batches = any(each.fit.kind is Kind.BATCHES for each in learners.values())
+        widths = (1, 2, 4, 8, 16) if batches else (1, 1.01, 2, 4)
+        candidates = [Strategy(width, may_pass) for width in widths]
+        # A plain limit is unsafe against a rare large request, which a short history may not hold.
+        if batches or len(rows) >= _ROWS_FOR_PLAIN_LIMIT:
+            candidates += [Strategy(width) for width in (widths if batches else widths[:2])]
+
+        likely = self._scenario(rows[rows[:, 0].argsort()], generous=False)
+        if len(rows) < _LEAST_ROWS:
+            self._replay_now = True
+            return
+        uncertain = any(m.fit.most_cores > 1.03 * m.fit.speed.cores for m in learners.values())
+        generous = self._scenario(self.history(generous=True), generous=True) if uncertain else None
+        policies: dict[Strategy, Policy] = {}
+        for each in candidates:
+            policy = replace(order_for(each), slot_plan=self.plan(each, probing=False))
+            if policy not in policies.values():
+                policies[each] = policy
+        self.strategy, pair = yield from choose(likely, generous, policies, self.strategy, target)
+        self.evidence = f"In a replay of the last {len(rows):,} requests, " + (
+            f"the mean was {pair.ratio(MEAN):.2f} and {target} was {pair.ratio(target):.2f} "
+            "times those with no proxy."
+            if pair
+            else "no limit did better than no proxy."
+        )
+
+    def dump(self) -> dict[str, Any]:
+        machines = {name: learner.dump() for name, learner in self.learners.items()}
+        return {"machines": machines, "strategy": self.strategy, "evidence": self.evidence}
+
+    def restore(self, dumped: dict[str, Any]) -> None:
+        self.learners.clear()
+        for name, saved in dumped["machines"].items():
+            self.learner(name).restore(saved)
+        self.strategy, self.evidence = Strategy(*dumped["strategy"]), dumped["evidence"]
+        self._replayed_at = 0
+
+    def _scenario(self, rows: Floats, generous: bool) -> Scenario:
+        models = {name: learner.model(generous) for name, learner in self.in_pool.items()}
+        # The plan keeps within what a machine accepts, and no proxy is given the benefit of that.
+        accepting = {name: each._replace(rejects_above=math.inf) for name, each in models.items()}
+        return Scenario(rows, accepting)
+
+    def _limit(self, machine: str, strategy: Strategy) -> MachineLimit:
+        learner = self.learners[machine]
+        (kind, speed, most_cores), rejects_above = learner.fit, learner.rejects_above
+        slots = ceiling = math.inf
+        if kind is Kind.QUEUES:
+            # A request that started beside others would only wait inside.
+            slots, ceiling = speed.cores, speed.cores * (1 if strategy.passing else 2)
+        elif kind in _SHARING and strategy.width < math.inf:
+            wide = strategy.width * most_cores
+            slots = round(speed.cores) if strategy.width == 1 else math.ceil(wide)
+            ceiling = 4 * slots + 4 if strategy.passing else 2 * slots
+        widening = 2 ** min(self._stalls.get(machine, 0), 20)
+        slots = min(slots * widening, rejects_above, self.max_slots)
+        probes = slots == rejects_above and not strategy.passing
+        ceiling = min(ceiling * widening, rejects_above + probes, self.max_slots)
+        return MachineLimit(int(slots), int(ceiling), speed)
