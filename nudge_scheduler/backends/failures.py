@@ -10,12 +10,16 @@ from nudge_scheduler.http.client.messages import Response
 
 _UNAVAILABLE_STATUSES = frozenset({429, 502, 503, 504})
 FAILING_STATUSES = _UNAVAILABLE_STATUSES | {500}
-_SUCCESS, _ERROR = ResponseKind.SUCCESS, ResponseKind.ERROR
+_OVERLOADED_STATUSES = 429, 503
+_SUCCESS = ResponseKind.SUCCESS
 
 
 def note_status(record: RequestRecord, status: int) -> None:
     """Record that a response has begun."""
-    record.status, record.response_kind = status, _SUCCESS if status < 400 else _ERROR
+    record.status, record.response_kind = status, _SUCCESS
+    if status >= 400:
+        overloaded = status in _OVERLOADED_STATUSES
+        record.response_kind = ResponseKind.OVERLOADED if overloaded else ResponseKind.ERROR
 
 
 class Failure(NamedTuple):

@@ -14,6 +14,7 @@ from nudge_scheduler.backends.failures import Failure
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.pool import Backend, BackendState
+from nudge_scheduler.dispatch.record import ResponseKind
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.client.origin import Origin
 from nudge_scheduler.loop import Throttle
@@ -60,8 +61,8 @@ class HttpBackend(Backend):
 
     replaceable = False  # True for our own worker processes
 
-    def __init__(self, origin: Origin, slots: int, name: str = "") -> None:
-        super().__init__(name or origin.url, slots)
+    def __init__(self, origin: Origin, slots: int, name: str = "", machine_name: str = "") -> None:
+        super().__init__(name or origin.url, slots, machine_name)
         self.origin = origin
         self.streak = FailureStreak()
         self.ejected_until = -math.inf
@@ -123,6 +124,9 @@ class HealthTracker:
         backend = cast(HttpBackend, ticket.backend)
         now, self.wants_successes = self._clock.now(), True
         backend.failures[failure.cause] += 1
+        if backend.machine and ticket.record.response_kind is ResponseKind.OVERLOADED:  # noqa: SIM102
+            if max(backend.busy, self.dispatcher.allocator.busy_at(backend)) > 1:
+                return  # It is busy with our other requests. This will teach us its limit.
         backend.trouble = failure.detail
         if backend.warning.due():
             log.warning("backend %s failed a request: it %s", backend.name, failure.detail)

@@ -1,5 +1,6 @@
 """Sends one request to a backend, and passes the response to a sink."""
 
+import asyncio
 import re
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
@@ -10,7 +11,7 @@ from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure, note_st
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
+from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord, ResponseKind
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.client.connection import Connection
 from nudge_scheduler.http.client.exchange import (
@@ -23,6 +24,7 @@ from nudge_scheduler.http.client.exchange import (
 )
 from nudge_scheduler.http.client.messages import Outgoing, Response
 
+_BACKOFF = 0.1  # seconds
 _CALLER = re.compile(rb"^(?:authorization|(?:x-)?api-key|x-forwarded-for):.*", re.I | re.M)
 
 
@@ -180,13 +182,19 @@ class Relay(Ticket):
         """Hand the slot on, before the last of the response goes to the sink."""
         if response.status in FAILING_STATUSES:
             self._report(Failure.of(response))
+            if self._backs_off():
+                return
         elif self._health and self._health.wants_successes:
             self._report(None)
         self._scheduler.release(self)
 
     def on_end(self, data: bytes, response: Response) -> None:
         self.sink.end(data, response)
-        self.end(OK if response.status < 500 else Outcome.BACKEND_ERROR)
+        outcome = OK if response.status < 500 else Outcome.BACKEND_ERROR
+        if self.backend and self._backs_off():
+            asyncio.get_running_loop().call_later(_BACKOFF, self.end, outcome)
+        else:
+            self.end(outcome)
 
     def on_overdue(self) -> None:
         """At `--request-timeout`, tell the sink, but keep the slot while the backend works on."""
@@ -218,6 +226,14 @@ class Relay(Ticket):
             self._health.gave_up_on(self.backend)
         outcome = Outcome.REQUEST_TIMEOUT if timed_out else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")
+
+    def _backs_off(self) -> bool:
+        """Return True if the slot should stay empty for a moment, because of a rejection.
+
+        Otherwise a learned limit that is too high would feed the whole queue to the backend, one
+        rejection after another, before the limit could be lowered.
+        """
+        return bool(self.record.machine) and self.record.response_kind is ResponseKind.OVERLOADED
 
     def _report(self, failure: Failure | None) -> None:
         """Report to health tracking, once. The slot is still taken, so this affects who gets it."""

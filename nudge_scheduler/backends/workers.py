@@ -60,7 +60,7 @@ class Workers:
 
     @contextlib.asynccontextmanager
     async def running(
-        self, names: Sequence[str], slots: int, timeout: float
+        self, names: Sequence[str], machine_name: str, slots: int, timeout: float
     ) -> AsyncIterator[None]:
         path_fits = len(os.fsencode(tempfile.gettempdir())) < LONGEST_SOCKET_PATH - 25
         with tempfile.TemporaryDirectory(
@@ -68,7 +68,9 @@ class Workers:
         ) as folder:
             tasks = Tasks()
             for n, name in enumerate(names):
-                backend = _Worker(WorkerOrigin(f"unix:{folder}/{n}", timeout=timeout), slots, name)
+                backend = _Worker(
+                    WorkerOrigin(f"unix:{folder}/{n}", timeout=timeout), slots, name, machine_name
+                )
                 backend.state, backend.trouble = BackendState.STARTING, "is starting"
                 self.backends.append(backend)
                 tasks.spawn(self._supervise(backend, f"{folder}/{n}"))

@@ -1,51 +1,74 @@
 """Connects the clock-free controller to the running dispatcher."""
 
+import asyncio
 import logging
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import RequestRecord
+from nudge_scheduler.dispatch.record import RequestRecord, ResponseKind
+from nudge_scheduler.learning.capacity.learner import Result
 from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.traffic import Traffic
 
 log = logging.getLogger(__name__)
 
+_REPLAYED_AT_A_TIME = 16  # requests, between which the event loop runs
+_REST_AFTER_REPLAY = 20  # times as long as it took, which bounds its share of the processor
+
 
 class LearningFeed:
     """Passes request records to the size estimator and the controller."""
 
     def __init__(self, estimator: SizeEstimator, controller: Controller) -> None:
-        self._estimator = estimator
+        self._estimator, self._controller = estimator, controller
+        self.unfinished: dict[RequestRecord, None] = {}  # kept only under --slots auto
         self._history, self._timeouts = controller.history, controller.client_timeouts
 
     def learn_size(self, record: RequestRecord) -> None:
         """Each replica learns sizes from its own requests, since only it has their features."""
         if record.representative:
-            self._estimator.learn(record.prediction, record.service, record.ended)
+            self._estimator.learn(record.prediction, record.size, record.ended)
 
     def arrived(self, record: RequestRecord) -> None:
         self._history.arrived(record.arrived)
+        if self._controller.planner:
+            self.unfinished[record] = None
 
     def finished(self, record: RequestRecord) -> None:
+        if self.unfinished:
+            self.unfinished.pop(record, None)
+            self._learn_capacity(record)
         if record.representative:
-            self._history.served(record.arrived, record.service, record.estimate)
+            self._history.served(record.arrived, record.size, record.estimate)
         if record.live:
             left = record.disconnected_after
             waited = record.response if left is None else left
             route = record.prediction.route
             self._timeouts.add(route, waited, left is not None, record.arrived + waited)
 
+    def _learn_capacity(self, record: RequestRecord) -> None:
+        planner, started, ended = self._controller.planner, record.started, record.ended
+        if planner and record.machine and started is not None and ended is not None:
+            result = Result.SERVED if record.representative else Result.OTHER
+            if record.response_kind is ResponseKind.OVERLOADED:
+                result, ended = Result.REJECTED, started  # It never took up room there.
+            planner.learner(record.machine).add(
+                record.arrived, started, ended, record.prediction, result
+            )
+
 
 class ControlLoop:
     """Reviews the controller each second, and puts its policy in force."""
 
-    def __init__(self, dispatcher: Dispatcher, controller: Controller) -> None:
-        self.controller = controller
+    def __init__(self, dispatcher: Dispatcher, controller: Controller, feed: LearningFeed) -> None:
+        self.controller, self._feed = controller, feed
         self._dispatcher, self._clock = dispatcher, dispatcher.clock
 
     @property
     def slots(self) -> int:
         """The slots that serve the whole queue, including those at other replicas."""
+        if planner := self.controller.planner:
+            return planner.cores
         pool = self._dispatcher.pool
         return max(pool.slots + pool.slots_elsewhere, 1)
 
@@ -57,12 +80,26 @@ class ControlLoop:
     def review(self) -> None:
         controller, now = self.controller, self._clock.now()
         self._dispatcher.reports.flush()
+        if controller.planner:
+            self._review_machines(now)
         controller.history.measure(now, self.slots)
         steps_back = controller.guard.steps_back
         if controller.review(now, self.slots, self.max_delay):
             self._dispatcher.allocator.propose(controller.policy)
         if controller.guard.steps_back != steps_back:
             log.info("policy: %s", controller.guard.message or "The fallback is over.")
+
+    async def choose_strategy(self) -> None:
+        """Under `--slots auto`, run the controller's replay in small steps, if one is due."""
+        busy, began, step = 0.0, self._clock.now(), 0
+        for step, _ in enumerate(self.controller.choose_strategy(began, self.max_delay), 1):
+            if step % _REPLAYED_AT_A_TIME == 0:
+                busy += self._clock.now() - began
+                await asyncio.sleep(0)
+                began = self._clock.now()
+        if step:
+            self.review()
+            await asyncio.sleep(_REST_AFTER_REPLAY * busy)
 
     def traffic(self) -> Traffic:
         self._dispatcher.reports.flush()
@@ -77,3 +114,21 @@ class ControlLoop:
         elif not size and (ticket := next(iter(dispatcher.running), None)):
             size = ticket.record.service_until(self._clock.now())  # Nothing has finished yet.
         return (dispatcher.allocator.depth + 1) * size / self.slots
+
+    def _review_machines(self, now: float) -> None:
+        controller, dispatcher = self.controller, self._dispatcher
+        names = [backend.machine_name for backend in dispatcher.pool.healthy]
+        running: dict[str, list[float]] = {
+            n: [] for n in names + dispatcher.pool.machines_elsewhere
+        }
+        for record in self._feed.unfinished:
+            turned_away = record.response_kind is ResponseKind.OVERLOADED
+            if record.started is not None and record.machine in running and not turned_away:
+                running[record.machine].append(record.started)
+        before = controller.direct_guard.message
+        controller.review_machines(now, running, waiting=dispatcher.allocator.depth > 0)
+        if controller.direct_guard.message != before:
+            log.info(
+                "slots: %s", controller.direct_guard.message or "The limits are back in force."
+            )
+        dispatcher.allocator.fill()  # A running request may now count as larger, by its age.

@@ -49,8 +49,8 @@ class LocalAllocator:
         return True
 
     def propose(self, policy: Policy) -> None:
-        self._dispatcher.policy = policy
-        self.fill()  # The reserve may have shrunk.
+        self._dispatcher.set_policy(policy)
+        self.fill()  # The reserve may have shrunk, or a limit may have grown.
 
     def submit(self, ticket: Ticket, placement: Placement) -> None:
         dispatcher, queue, now = self._dispatcher, self._queue, ticket.record.arrived
@@ -82,6 +82,8 @@ class LocalAllocator:
                 self._fill_at(queue.deferred_until)
                 return
             self._start(picked[0], backend, picked[1], now)
+        if dispatcher.policy.slot_plan and self.sharers == 1:
+            self._start_beside_larger(since or self._clock.now())
 
     def time_out(self, ticket: Ticket, outcome: Outcome) -> None:
         self._dispatcher.end(ticket, outcome)
@@ -90,14 +92,22 @@ class LocalAllocator:
         pass
 
     def ended(self, ticket: Ticket) -> None:
-        pass
+        self._dispatcher.reports.finished(ticket.record)
 
     def pool_changed(self) -> None:
         self.fill()
 
+    def _start_beside_larger(self, now: float) -> None:
+        queue = self._queue
+        while (size := queue.smallest_pass_size()) is not None and (
+            backend := self._pool.room_beside(size, now)
+        ):
+            ticket, passed = queue.pick_smallest()
+            self._start(ticket, backend, passed, now)
+
     def _only_reserved_slots_free(self) -> bool:
         """Return True if large requests already fill all the slots that they may."""
-        slots = sum(math.ceil(backend.slots / self.sharers) for backend in self._pool.healthy)
+        slots = math.ceil(self._pool.slots / self.sharers)
         most = slots_for_large(slots, self._dispatcher.policy.parameters)
         running = self._dispatcher.running
         return len(running) >= most <= sum(t.entry.deferred_until is not None for t in running)

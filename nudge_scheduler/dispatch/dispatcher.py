@@ -72,7 +72,7 @@ class SlotAllocator(Protocol):
         """Note that a ticket is giving up its slot, and will wait again."""
 
     def ended(self, ticket: Ticket) -> None:
-        """Note that a ticket has ended, and has left its slot or the queue."""
+        """Note that a ticket has ended, and pass its record to `Reports.finished`."""
 
     def pool_changed(self) -> None:
         """Note that the backends, the pause or the circuit breaker have changed."""
@@ -172,6 +172,9 @@ class Dispatcher:
         record.passed, record.concurrency_at_start = passed, backend.busy
         self.pool.occupy(backend)
         self.running.add(ticket)
+        if machine := backend.machine:
+            record.machine = machine.name
+            machine.add(ticket, cost_of(record.estimate, self.policy.parameters), now)
         self.dequeue(ticket)
 
     def dequeue(self, ticket: Ticket) -> None:
@@ -197,7 +200,7 @@ class Dispatcher:
 
         1. Stop its work, and free its slot or its place in the queue.
         2. Let the ticket tell its client or its job.
-        3. Report its record to telemetry and learning.
+        3. Tell the allocator, which reports its record to telemetry and learning.
         """
         record = ticket.record
         if record.outcome:
@@ -212,7 +215,6 @@ class Dispatcher:
         self.dequeue(ticket)
         record.outcome = ticket.conclude(outcome, detail)
         self.allocator.ended(ticket)
-        self.reports.finished(record)
         if hasattr(ticket, "entry"):
             del ticket.entry  # It refers back to the ticket, and a cycle would delay freeing both.
 
@@ -226,6 +228,10 @@ class Dispatcher:
         self._begin_waiting(ticket)
         if backend:
             self.pool_changed()
+
+    def set_policy(self, policy: Policy) -> None:
+        self.policy = policy
+        self.pool.set_plan(policy.slot_plan, self.clock.now())
 
     def set_circuit(self, is_open: bool, probe: Ticket | None = None) -> None:
         """Open or close the circuit breaker. While it is open, only the probe may start."""
@@ -293,9 +299,12 @@ class Dispatcher:
             ticket.timeout = self.clock.call_later(left, self.allocator.time_out, ticket, outcome)
 
     def _vacate(self, ticket: Ticket, backend: Backend) -> None:
-        ticket.backend = None
+        ticket.backend, record = None, ticket.record
+        if (machine := backend.machine) and ticket in machine.running:
+            work = machine.remove(ticket, record.ended or self.clock.now())
+            record.work = None if record.started is None else work
         if self.queue.shared:
-            self.queue.settle(ticket, ticket.record.service)
+            self.queue.settle(ticket, record.size)
         self.pool.vacate(backend)
         self.running.remove(ticket)
 

@@ -39,6 +39,7 @@ class ResponseKind(Enum):
     """What the start of a response says. `backends/failures.py` derives it from the status."""
 
     SUCCESS = auto()
+    OVERLOADED = auto()  # The backend has turned the request away as too many.
     ERROR = auto()
 
 
@@ -58,6 +59,8 @@ class RequestRecord:
     ended: float | None = None
     passed: bool = False  # it started while an earlier arrival was still waiting
     concurrency_at_start: int = 0  # the other requests at its backend as it started
+    machine: str = ""  # where it ran, under --slots auto
+    work: float | None = None  # under --slots auto, how long it would have taken there alone
     streams: bool = False  # its response has begun, with no stated length
     served_by: Backend | None = None  # set when its slot is released
     status: int | None = None  # for logs and jobs; the dispatcher never reads it
@@ -94,6 +97,11 @@ class RequestRecord:
     def service(self) -> float:
         """The time for which it had a slot."""
         return 0.0 if self.started is None or self.ended is None else self.ended - self.started
+
+    @property
+    def size(self) -> float:
+        """Its measured size, without the time that it lost to others on the same machine."""
+        return self.service if self.work is None else self.work
 
     @property
     def wait(self) -> float:

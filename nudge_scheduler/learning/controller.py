@@ -161,6 +161,8 @@ class Controller:
 
     def explain(self) -> str | None:
         """Say in plain words what auto is doing, or why another policy has fallen back."""
+        if self.planner and self._shares_time:
+            return self._explain_strategy(self.planner)
         if not self.automatic:
             return self.guard.message or None
         parameters = self.policy.parameters
@@ -216,6 +218,20 @@ class Controller:
     def _shares_time(self) -> bool:
         """True if the baseline to beat is no proxy, in place of a FCFS queue."""
         return bool(self.planner and self.planner.shares_time)
+
+    def _explain_strategy(self, planner: SlotPlanner) -> str:
+        if self.strategy == OPEN:
+            return (
+                self.direct_guard.message
+                or f"Requests go straight through. {planner.evidence}".strip()
+            )
+        if self.strategy != planner.strategy:
+            return (
+                "The load is over capacity, so the limit is tight and requests wait here in order."
+            )
+        if self.strategy.passing:
+            return f"Small requests go first, and may run beside larger ones. {planner.evidence}"
+        return f"Requests beyond the limit wait here. {planner.evidence}"
 
     def _strategy_for(self, traffic: Traffic, planner: SlotPlanner) -> Strategy:
         if not planner.shares_time:

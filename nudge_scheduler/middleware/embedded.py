@@ -80,7 +80,7 @@ class EmbeddedQueue:
     """
 
     def __init__(self, settings: Settings, name: str, keywords: frozenset[str]) -> None:
-        self.core = Core(settings, [Backend(name, settings.slots)], keywords)
+        self.core = Core(settings, [Backend(name, settings.hard_slots)], keywords)
         self.settings, self.dispatcher = settings, self.core.dispatcher
         threads.start_tracking()
         self.timed: set[Timed] = set()  # Sweeping these costs less than a timer for each.

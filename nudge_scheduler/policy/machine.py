@@ -34,6 +34,12 @@ class MachineLimit(NamedTuple):
     ceiling: int  # Requests that run beside larger ones may bring the number up to this.
     speed: Speed = Speed()
 
+    @property
+    def fcfs_slots(self) -> int:
+        """The limit that a FCFS queue would best have, for the shadow."""
+        cores, batching = self.speed
+        return self.slots if batching or cores > self.slots else round(cores)
+
 
 class SlotPlan(NamedTuple):
     """The limits that the controller has chosen, and which requests may exceed their `slots`."""

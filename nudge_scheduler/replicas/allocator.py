@@ -2,14 +2,14 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Any, TypeVar
 
 from nudge_scheduler.dispatch.allocator import LocalAllocator
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, ReplicaState
 from nudge_scheduler.dispatch.pool import Backend
-from nudge_scheduler.dispatch.record import Outcome
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.ranks import Placement, Policy
 from nudge_scheduler.replicas.lease_request import LeaseRequest, removal
@@ -51,6 +51,8 @@ class RedisAllocator:
         self._by_id: dict[str, LeaseRequest] = {}
         self._timed_out: dict[Ticket, Outcome] = {}  # until Redis says whether they had a slot
         self._jobs_set_aside: dict[Ticket, None] = {}  # until Redis is back
+        # Only Redis knows how many other requests ran beside these, and so what their work was.
+        self._awaiting_work: dict[str, RequestRecord] = {}
 
         # The delta that has yet to be sent.
         self._arrivals: dict[LeaseRequest, None] = {}
@@ -122,6 +124,10 @@ class RedisAllocator:
         if request := self._requests.pop(ticket, None):
             self._remove(request)
         self._send()  # This does not wait for the event loop, because a slot may be idle.
+        if request and request.leased and ticket.record.machine and self.replica.connected:
+            self._awaiting_work[request.id] = ticket.record
+        else:
+            self._dispatcher.reports.finished(ticket.record)
 
     def pool_changed(self) -> None:
         self.fill()
@@ -177,10 +183,14 @@ class RedisAllocator:
             delta["scan"], self._scan_cursor = self._scan_cursor, None
         return delta
 
-    def take_reply(self, reply: Document) -> None:
+    def take_reply(self, reply: Document, departures: Iterable[Document] = ()) -> None:
         """Act on the reply of `advance.lua` or `heartbeat.lua`."""
         for grant in reply["grants"]:
             self.granted(grant)
+        for request_id in (each["id"] for each in departures) if self._awaiting_work else ():
+            if record := self._awaiting_work.pop(request_id, None):
+                record.work = reply.get("works", {}).get(request_id, record.work)
+                self._dispatcher.reports.finished(record)
         for request_id, rank in reply.get("ranks", {}).items():
             if request := self._by_id.get(request_id):
                 request.rank = rank
@@ -215,8 +225,10 @@ class RedisAllocator:
             self._timed_out.pop(ticket, None)
             request.leased = True
 
-    def end_timed_out(self) -> None:
-        """End the requests that have timed out, when Redis's reply about them will not come."""
+    def give_up_on_replies(self) -> None:
+        """Settle the requests that await a reply from Redis, because it will not come."""
+        while self._awaiting_work:
+            self._dispatcher.reports.finished(self._awaiting_work.popitem()[1])
         self._timeouts.clear()
         for ticket, outcome in list(self._timed_out.items()):
             if ticket in self._timed_out:  # Ending an earlier one may have started this one.
@@ -228,7 +240,7 @@ class RedisAllocator:
             while self._jobs_set_aside:
                 self._dispatcher.requeue(self._jobs_set_aside.popitem()[0])
         else:
-            self.end_timed_out()
+            self.give_up_on_replies()
         self.fill()
 
     def lease_lost(self) -> None:

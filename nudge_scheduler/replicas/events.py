@@ -21,10 +21,19 @@ class Arrival(NamedTuple):
     live: bool = True
     shared: bool = False  # it has a tenant or a priority
     route: str = ""
+    steady_size: float = math.nan
 
 
 class Start(NamedTuple):
     """A request has been granted a slot."""
+
+    machine: str = ""  # only under --slots auto
+
+
+class Work(NamedTuple):
+    """Under --slots auto, this comes just before the end of a request that ran."""
+
+    seconds: float
 
 
 class End(NamedTuple):
@@ -36,13 +45,14 @@ class End(NamedTuple):
     streams: bool = False
 
 
-_KINDS: dict[str, Any] = {"arrival": Arrival, "start": Start, "end": End}
+_KINDS: dict[str, Any] = {"arrival": Arrival, "start": Start, "work": Work, "end": End}
 _READ: dict[type, Callable[[str], Any]] = {float: float, int: int, bool: "1".__eq__, str: unquote}
 
 
 def encode_arrival(event: Arrival) -> str:
-    size, spread, deadline, live, shared, route = event
-    return f"{size:.6g} {spread:.3g} {deadline:.6g} {live:d} {shared:d} {quote(route)}"
+    size, spread, deadline, live, shared, route, steady_size = event
+    words = f"{size:.6g} {spread:.3g} {deadline:.6g} {live:d} {shared:d}"
+    return f"{words} {quote(route or '/*')} {steady_size:.6g}"
 
 
 def encode_end(event: End) -> str:
@@ -50,7 +60,7 @@ def encode_end(event: End) -> str:
     return f"{outcome} {status}" + ("" if math.isnan(left) else f" {left:.6g} {streams:d}")
 
 
-def decode(line: bytes) -> tuple[float, str, Arrival | Start | End | None]:
+def decode(line: bytes) -> tuple[float, str, Arrival | Start | Work | End | None]:
     """Return the time in seconds, the request's id, and the event, or None for an unknown kind."""
     microseconds, name, request_id, *words = line.decode().split()
     kind = _KINDS.get(name)

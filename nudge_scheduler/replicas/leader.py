@@ -85,7 +85,10 @@ class Leadership:
             elif request_id not in self._records:
                 continue
             elif isinstance(event, events.Start):
-                self._records[request_id].started = now
+                record = self._records[request_id]
+                record.started, record.machine = now, event.machine
+            elif isinstance(event, events.Work):
+                self._records[request_id].work = event.seconds
             elif isinstance(event, events.End):
                 self._finish(request_id, event)
         if len(lines) < _BATCH:
@@ -108,7 +111,8 @@ class Leadership:
         return self._allocator.events_read_until
 
     def _arrive(self, request_id: str, event: events.Arrival, now: float) -> None:
-        prediction = Prediction(Estimate(event.size, event.spread), route=event.route)
+        estimate = Estimate(event.size, event.spread)
+        prediction = Prediction(estimate, predicted=event.steady_size, route=event.route)
         record = self._records[request_id] = RequestRecord(_NO_FEATURES, prediction, arrived=now)
         record.deadline, record.live = event.deadline, event.live
         record.share = _SOME_TENANT if event.shared else EVERYONE

@@ -47,7 +47,14 @@ class LeaseRequest:
         waited = now - record.arrived
         (priority, tenant, weight), cost, urgent_after = flow
         shared, route = flow.share != EVERYONE, record.prediction.route
-        event = Arrival(*record.estimate, record.deadline, record.live, shared, route)
+        event = Arrival(
+            *record.estimate,
+            record.deadline,
+            record.live,
+            shared,
+            route,
+            record.prediction.steady_size,
+        )
         arrival = {
             "id": self.id,
             "offset": repr(float(offset)),
@@ -62,6 +69,8 @@ class LeaseRequest:
             "cost": repr(float(cost)),
             "unsized": math.isnan(record.estimate.size),
             "event": encode_arrival(event),
+            "pass_size": None if (size := ticket.entry.pass_size) is None else repr(float(size)),
+            "machine": ticket.backend and ticket.backend.machine_name,
             "job": ticket.job_id,
             "rank": self.rank,
             "backend": ticket.backend and ticket.backend.name,

@@ -7,18 +7,22 @@ from importlib.resources import files
 from typing import NamedTuple
 
 from nudge_scheduler.policy.fair_queue import IDLE_KEPT, LOOK_AHEAD
+from nudge_scheduler.policy.machine import LARGER
 from nudge_scheduler.policy.queue import OVERDUE_EVERY, SIMILAR_DEADLINES
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
 from nudge_scheduler.policy.shares import NORMAL, WEIGHTS
 
 _NEEDS = {
-    **dict.fromkeys(("advance", "heartbeat", "resign"), ("fair_share", "queue", "slots")),
+    **dict.fromkeys(
+        ("advance", "heartbeat", "resign"), ("fair_share", "queue", "machines", "slots")
+    ),
     **dict.fromkeys(("save_job", "save_webhook"), ("retire",)),
 }
 # A script says `@NAME@` for each of these, so that Python has the only definition.
 _CONSTANTS = {
     "DEMOTIONS_AT_ONCE": DEMOTIONS_AT_ONCE,
     "IDLE_KEPT": IDLE_KEPT,
+    "LARGER": LARGER,
     "LOOK_AHEAD": LOOK_AHEAD,
     "NORMAL": f"'{NORMAL}'",
     "OVERDUE_EVERY": OVERDUE_EVERY,

@@ -7,7 +7,6 @@ that it has, so lost replies, restarts and failovers all have the same remedy.
 
 import asyncio
 import contextlib
-import json
 import logging
 import math
 from collections.abc import Callable
@@ -19,9 +18,10 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
-from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy, slots_for_large
+from nudge_scheduler.policy.ranks import slots_for_large
 from nudge_scheduler.replicas.allocator import Document, RedisAllocator
 from nudge_scheduler.replicas.client import FORMAT, TIMEOUT, RedisClient
+from nudge_scheduler.replicas.policy_codec import decode_policy, encode_limits, encode_policy
 from nudge_scheduler.replicas.raw_connection import RawConnection
 from nudge_scheduler.replicas.store import RedisStore
 
@@ -85,6 +85,7 @@ class Session:
         self._send()  # This lets the shadow hear how the last requests ended.
         await until(lambda: not self._calls_in_flight, TIMEOUT)
         await self._tasks.cancel()
+        self.allocator.give_up_on_replies()
         with contextlib.suppress(StoreUnavailable):
             arguments = self._redis.me, self._store.keep_for, self._large_slots() or ""
             while await self._redis.run("resign", *arguments):
@@ -136,7 +137,7 @@ class Session:
             delta = allocator.take_delta()
             if self._script_unfinished:
                 delta["reclaim"] = True
-            self._call("advance", delta, allocator.take_reply)
+            self._call("advance", delta, lambda reply: allocator.take_reply(reply, delta["leave"]))
 
     def _send_resync(self) -> None:
         redis, pool = self._redis, self._dispatcher.pool
@@ -154,10 +155,12 @@ class Session:
             "lease": self._lease * 1e6,
             "returning": self._enrolled_as == redis.me,
         }
+        if pool.private:
+            delta["settings"]["machine"] = pool.backends[0].machine_name
         self._sequence += 1
-        self._call("advance", delta, self._resynced)
+        self._call("advance", delta, lambda reply: self._resynced(reply, delta["leave"]))
 
-    def _resynced(self, reply: Document) -> None:
+    def _resynced(self, reply: Document, departures: list[Document]) -> None:
         self._enrolled_as, self._resync_was_last = self._redis.me, True
         if self.state is State.RESYNCING:
             self.state = State.IN_SYNC
@@ -166,12 +169,14 @@ class Session:
             self._store.reachable = True
             self.allocator.set_connected(True)
             self._mark_stale()  # Requests may have started here while that call was in flight.
-        self.allocator.take_reply(reply)
+        self.allocator.take_reply(reply, departures)
 
     def _send_heartbeat(self) -> None:
         self._next_heartbeat = self._clock.now() + self._interval
-        policy, keep_for = _encode_policy(self.allocator.proposal), self._store.keep_for
+        policy, keep_for = encode_policy(self.allocator.proposal), self._store.keep_for
         heartbeat = {"lease": self._lease * 1e6, "policy": policy, "keep_for": keep_for}
+        if plan := self.allocator.proposal.slot_plan:
+            heartbeat["plan"] = encode_limits(plan)
         self._call("heartbeat", heartbeat, self._lease_renewed)
 
     def _lease_renewed(self, reply: Document) -> None:
@@ -188,10 +193,11 @@ class Session:
         for backend in dispatcher.pool.backends:
             backend.slots = reply["limits"].get(backend.name, backend.slots)
         dispatcher.pool.slots_elsewhere = reply["elsewhere"] if dispatcher.pool.private else 0
-        dispatcher.pool.recount()
-        dispatcher.policy = (
-            _decode_policy(text) if (text := reply["policy"]) else allocator.proposal
+        dispatcher.pool.machines_elsewhere = list(reply["machines"])
+        dispatcher.set_policy(
+            decode_policy(text) if (text := reply["policy"]) else allocator.proposal
         )
+        dispatcher.pool.recount()
         dispatcher.pause(bool(reply["paused"]))
         self._redis.mixed = reply["mixed"]
         idle = not self._adopting or self._adopting.done()
@@ -216,6 +222,8 @@ class Session:
         assert self._connection
         self._calls_in_flight += 1
         document["me"], document["sequence"] = self._redis.me, self._sequence
+        if self.allocator.proposal.slot_plan or self._dispatcher.policy.slot_plan:
+            document["planned"] = True
         if large_slots := self._large_slots():
             document["large_slots"] = large_slots
         command = self._redis.command(self._connection, script, to_json(document))
@@ -238,23 +246,8 @@ class Session:
         self.faults += 1
         self._store.unsure = True
         self._mark_stale()
-        self.allocator.end_timed_out()
+        self.allocator.give_up_on_replies()
 
     def _mark_stale(self) -> None:
         self.state = State.STALE
         self._clock.call_soon(self._send)
-
-
-def _encode_policy(policy: Policy) -> str:
-    values = policy.parameters._asdict() | {"by_route": policy.learned_deadlines}
-    values["patience"] = values.pop("max_delay")  # This is its stored name.
-    return json.dumps([policy.name, values])
-
-
-def _decode_policy(text: str) -> Policy:
-    """The leader may be of a later release, so unknown policies and parameters are ignored."""
-    name, values = json.loads(text)
-    values["max_delay"] = values.get("patience", math.inf)
-    known = {field: values[field] for field in Parameters._fields if field in values}
-    by_route = {route: LearnedDeadline(*each) for route, each in values.get("by_route", {}).items()}
-    return Policy(name if name in RULES else "fcfs", Parameters(**known), by_route)

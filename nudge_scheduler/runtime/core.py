@@ -35,6 +35,7 @@ from nudge_scheduler.loop import Tasks
 from nudge_scheduler.runtime.standalone import Deployment, Standalone
 from nudge_scheduler.settings.declarations import Settings
 from nudge_scheduler.settings.reloading import applies_settings, apply_settings
+from nudge_scheduler.telemetry.direct_shadow import DirectShadow
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.monitor import Monitor
@@ -70,12 +71,13 @@ class Core:
         )
         self.controller = controller = Controller(Choice(), Objective())
         longest = settings.queue_timeout + settings.request_timeout
-        self.measurements = seen = Measurements(settings.slo, longest, controller.recent)
+        self.measurements = seen = Measurements(settings.slo, longest, controller)
         feed = LearningFeed(estimator, controller)
         shadow = Shadow(0, seen.shadowed, seen.timeliness.add)
+        direct_shadow = DirectShadow(seen.shadowed_directly)
         request_log = RequestLog(path, estimator) if (path := settings.request_log) else None
         listeners = [feed.learn_size, seen.finished, *([request_log.add] if request_log else [])]
-        observers: list[QueueObserver] = [feed, shadow]
+        observers: list[QueueObserver] = [feed, shadow, direct_shadow]
 
         # 2. The queue, which produces the records.
         pool = Pool(lambda slots: shadow.resized(slots, clock.now()), private=bool(settings.app))
@@ -86,7 +88,7 @@ class Core:
         self.bypass = Bypass(pool, clock)
 
         # 3. The parts that feed, control or describe the queue.
-        self.control = control = ControlLoop(dispatcher, controller)
+        self.control = control = ControlLoop(dispatcher, controller, feed)
         self.inspector = inspector = Inspector(estimator, seen, Rejections(control.expected_wait))
         self.limits = _client_limits(settings)
         self.metrics = Metrics(dispatcher, self.bypass, controller, seen)
@@ -103,7 +105,7 @@ class Core:
         self._advisor = Advisor(
             dispatcher, control, seen, Spelling(keywords), pattern_of, lambda: inspector.tenancy
         )
-        self._monitor = Monitor(dispatcher, controller, shadow, request_log)
+        self._monitor = Monitor(dispatcher, controller, shadow, direct_shadow, request_log)
         self._checkpoint: Checkpoint | None = None
         self.apply(settings)
 
@@ -133,6 +135,7 @@ class Core:
         tasks.spawn(self.measurements.watch_event_loop())
         tasks.every(REVIEW_EVERY, self.control.review)
         tasks.every(REVIEW_EVERY, lambda: tune_if_due(self.control))
+        tasks.every(REVIEW_EVERY / 4, self.control.choose_strategy)
         tasks.every(REVIEW_EVERY, self._advisor.review)
 
     @applies_settings
@@ -146,6 +149,12 @@ class Core:
         self.inspector.read_deadlines(
             self.settings.hints, timeouts=uses_deadlines and choice.deadline != math.inf
         )
+
+    @applies_settings
+    def _apply_auto_slots(self, *, slots: int | Literal["auto"], max_slots: int) -> None:
+        self.controller.learn_slots(max_slots if slots == "auto" else None)
+        if slots != "auto" and "max_slots" in self.settings.model_fields_set:
+            log.warning("--max-slots does nothing without --slots auto")
 
     @applies_settings
     def _apply_queue_limits(

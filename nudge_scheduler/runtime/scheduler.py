@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from time import monotonic
+from typing import Literal
 
 from pydantic import SecretStr
 
@@ -102,14 +103,21 @@ class Scheduler:
 
     @applies_settings  # Only this one can fail, so it comes first.
     def _apply_backends(
-        self, *, backend: Sequence[str], slots: int, backend_ca: str | None, connect_timeout: float
+        self,
+        *,
+        backend: Sequence[str],
+        slots: int | Literal["auto"],
+        max_slots: int,
+        backend_ca: str | None,
+        connect_timeout: float,
     ) -> None:
         tls = _trusted_certificates(backend_ca) if backend_ca else None
         origins = [Origin(url, tls, connect_timeout) for url in backend]
         for worker in self._workers.backends if self._workers else ():
             worker.origin.connect_timeout = connect_timeout
             origins.append(worker.origin)
-        self._health.set_backends([self._health.backend_for(each, slots) for each in origins])
+        hard = max_slots if slots == "auto" else slots
+        self._health.set_backends([self._health.backend_for(each, hard) for each in origins])
 
     @applies_settings
     def _apply_health_checks(
@@ -186,9 +194,12 @@ class Scheduler:
         names = [f"worker {n + 1}{whose}" for n in range(settings.workers)]
         logs = worker_log_config(settings.log_level, as_json=settings.log_format == "json")
         self._workers = Workers(self._health, app, settings.trusted_proxy, logs, self.failure)
-        running = self._workers.running(names, settings.slots, settings.connect_timeout)
+        running = self._workers.running(
+            names, f"workers{whose}", settings.hard_slots, settings.connect_timeout
+        )
         await self._cleanup.enter_async_context(running)
         self._health.set_backends(self._workers.backends)
+        self.core.control.review()
 
     def _drained(self) -> bool:
         if self.core.dispatcher.running or self.core.dispatcher.queue:

@@ -35,6 +35,7 @@ from nudge_scheduler.settings.types import (
     Route,
     Rules,
     SigningSecret,
+    Slots,
     Tenant,
     Threshold,
     Url,
@@ -69,7 +70,15 @@ class Settings(BaseModel):
     workers: Count = _setting(
         BACKENDS, 1, "Processes for --app. Each is a backend, with --slots.", ge=1, le=1024
     )
-    slots: Count = _setting(BACKENDS, 1, "Requests that each backend may have at once.", ge=1)
+    slots: Slots = _setting(
+        BACKENDS,
+        1,
+        "Requests that each backend may have at once. auto learns that from the traffic, and "
+        "implies --policy auto unless a policy is given.",
+    )
+    max_slots: Count = _setting(
+        BACKENDS, 256, "Under --slots auto, a hard limit on the requests at one backend.", ge=1
+    )
     backend_ca: File | None = _setting(
         BACKENDS, None, "PEM certificates to trust for https, in place of the system's."
     )
@@ -283,6 +292,12 @@ class Settings(BaseModel):
         MONITORING, "plain", "Of the scheduler's own log."
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _imply_policy(cls, values: Any) -> Any:
+        auto = isinstance(values, dict) and str(values.get("slots")).strip().lower() == "auto"
+        return {"policy": "auto", **values} if auto else values
+
     @model_validator(mode="after")
     def _agree(self) -> Self:
         _ = self.choice  # Building it checks the policy's settings against each other.
@@ -323,8 +338,13 @@ class Settings(BaseModel):
         return Access(token, self.open_metrics, local_only=not (self.open_api or mounted))
 
     @property
+    def hard_slots(self) -> int:
+        """The most requests that one backend may ever have."""
+        return self.max_slots if self.slots == "auto" else self.slots
+
+    @property
     def total_slots(self) -> int:
-        return self.slots * (len(self.backend) or self.workers)
+        return self.hard_slots * (len(self.backend) or self.workers)
 
     @property
     def on_redis(self) -> bool:
@@ -367,7 +387,7 @@ def flag(name: str) -> str:
 
 
 FOR_GATE = _names(
-    "slots hints learn_sizes route max_queue queue_timeout slo request_log api_token open_metrics "
+    "slots max_slots hints learn_sizes route max_queue queue_timeout slo request_log api_token open_metrics "
     "store redis_prefix lease redis_outage tenant_weight",
     POLICY,
 )

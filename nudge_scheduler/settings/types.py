@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, TypeAdapter, ValidationError
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import check_url
@@ -54,6 +54,17 @@ def _check_deadline(value: Any) -> Any:
         if (deadline := parse_deadline(str(value))) == "auto" or float(deadline) > 0:
             return deadline
     raise ValueError("must be a duration above 0, auto or none")
+
+
+def _check_slots(value: Any) -> Any:
+    if (word := str(value).strip().lower()) == "auto":
+        return word
+    try:
+        return _SLOTS.validate_python(value)
+    except ValidationError as error:
+        raise ValueError(
+            f"{error.errors()[0]['msg'].removeprefix('Value error, ')}, or be auto"
+        ) from None
 
 
 def _as_list(value: Any) -> Any:
@@ -132,6 +143,8 @@ _PERIOD = Field(le=10 * 365 * 86400, allow_inf_nan=False)
 
 Many = Annotated[list[T], BeforeValidator(_as_list)]
 Count = Annotated[int, _from_text(str.strip), Field(le=10**9), Shown("N")]
+_SLOTS = TypeAdapter[int](Annotated[Count, Field(ge=1)])
+Slots = Annotated[int | Literal["auto"], BeforeValidator(_check_slots), Shown("N|auto")]
 Pause = Annotated[float, _from_text(parse_duration), Field(ge=0), _PERIOD, Shown("DURATION")]
 Duration = Annotated[Pause, Field(gt=0)]
 Threshold = Annotated[float, _from_text(parse_threshold), Field(gt=0), Shown("DURATION")]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from time import monotonic
 
 from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
-from nudge_scheduler.learning.recent import RecentPairs
+from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.policy.shares import EVERYONE, PRIORITIES
 from nudge_scheduler.telemetry.histogram import Histograms, geometric_edges
@@ -24,13 +24,13 @@ _LAG_PROBE_INTERVAL = 0.25
 class Measurements:
     """Everything that is accumulated for the metrics, the status page and the advice.
 
-    `longest` is the longest response time that the histograms need to cover. `recent` receives
-    each response time with the FCFS shadow's, and is shared with the controller.
+    `longest` is the longest response time that the histograms need to cover. Response times are
+    paired with the shadows' in the controller's buffers, since it judges its policy by them.
     """
 
-    def __init__(self, slos: Sequence[float], longest: float, recent: RecentPairs) -> None:
+    def __init__(self, slos: Sequence[float], longest: float, controller: Controller) -> None:
         self.slos = sorted(set(slos))
-        self.recent = recent
+        self.recent, self.recent_direct = controller.recent, controller.recent_direct
         self.outcomes = dict.fromkeys(Outcome, 0)
         self.webhooks: Counter[str] = Counter()
         self.swaps = self.malformed_hints = self.unestimated = self.delayed_jobs = 0
@@ -47,6 +47,8 @@ class Measurements:
         add = self.histograms.add
         self.response = add("nudge_response_seconds", "From arrival to the last byte.", fine)
         self.shadow = add("nudge_fcfs_shadow_response_seconds", "The same, under FCFS.", fine)
+        meaning = "The same requests with no proxy, estimated."
+        self._direct = add("nudge_direct_shadow_response_seconds", meaning, fine)
         self._wait = add("nudge_queue_wait_seconds", "From arrival to a slot.", fine)
         self._service = add("nudge_service_seconds", "Time holding a slot.", fine)
         self._by_class = [
@@ -86,13 +88,15 @@ class Measurements:
             if wait:
                 self._gap.observe(record.sent - record.arrived - wait)
             if record.representative:
-                self._note_estimate(record.estimate.size, service)
+                self._note_estimate(record.estimate.size, record.size)
 
     def shadowed(self, record: RequestRecord, under_fcfs: float) -> None:
         self.shadow.observe(under_fcfs)
-        response = record.response
-        excused = record.share is not EVERYONE or response > record.deadline
-        self.recent.add(response, under_fcfs, excused)
+        self.recent.add(record.response, under_fcfs, _excused(record))
+
+    def shadowed_directly(self, record: RequestRecord, with_no_proxy: float) -> None:
+        self._direct.observe(with_no_proxy)
+        self.recent_direct.add(record.response, with_no_proxy, _excused(record))
 
     async def watch_event_loop(self) -> None:
         """Measure the event loop's lag, and sort new observations into buckets meanwhile."""
@@ -110,3 +114,7 @@ class Measurements:
             ratio = max(size, 1e-6) / max(estimate, 1e-6)
             self._error.observe(error := max(ratio, 1 / ratio))
             self.latest_errors.append(error)
+
+
+def _excused(record: RequestRecord) -> bool:
+    return record.share is not EVERYONE or record.response > record.deadline

@@ -139,6 +139,8 @@ class Metrics:
         yield _labelled(gauge, "nudge_policy_info", "In force.", "policy", {policy.name: 1})
         health = {backend.name: backend.healthy for backend in pool.backends}
         yield _labelled(gauge, "nudge_backend_up", "Whether it gets requests.", "backend", health)
+        limits = {backend.name: backend.limit for backend in pool.backends}
+        yield _labelled(gauge, "nudge_backend_slots", "The limit in force.", "backend", limits)
         build = gauge("nudge_build_info", "What is running.", labels=["version", "python"])
         build.add_metric([__version__, platform.python_version()], 1)
         yield build

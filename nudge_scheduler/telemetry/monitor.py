@@ -1,10 +1,11 @@
-"""Runs the parts of telemetry that lag behind the queue: the shadow and the request log."""
+"""Runs the parts of telemetry that lag behind the queue: the shadows and the request log."""
 
 import asyncio
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.loop import Tasks
+from nudge_scheduler.telemetry.direct_shadow import DirectShadow
 from nudge_scheduler.telemetry.request_log import RequestLog
 from nudge_scheduler.telemetry.shadow import Assumptions, Shadow
 
@@ -13,17 +14,18 @@ _SHADOW_BATCH = 64  # small enough that replaying one batch delays no handoff by
 
 
 class Monitor:
-    """Advances the shadow and writes the request log, periodically."""
+    """Advances the shadows and writes the request log, periodically."""
 
     def __init__(
         self,
         dispatcher: Dispatcher,
         controller: Controller,
         shadow: Shadow,
+        direct_shadow: DirectShadow,
         request_log: RequestLog | None,
     ) -> None:
         self._dispatcher, self._controller = dispatcher, controller
-        self._shadow, self._request_log = shadow, request_log
+        self._shadow, self._direct, self._request_log = shadow, direct_shadow, request_log
 
     def start(self, tasks: Tasks) -> None:
         tasks.every(_SHADOW_INTERVAL, self._advance_shadow)
@@ -36,14 +38,20 @@ class Monitor:
 
     async def _advance_shadow(self) -> None:
         controller, dispatcher = self._controller, self._dispatcher
+        planner = controller.planner
         self._shadow.assumed = Assumptions(
             controller.history.mean_size,
             controller.client_timeouts.learned,
             dispatcher.limits.queue_timeout,
+            batches=bool(planner and planner.batches),
         )
+        self._direct.set_models(planner.models_with_no_proxy() if planner else None)
+        self._direct.mean_size = controller.history.mean_size
         while True:
             dispatcher.reports.flush()
-            batch = max(_SHADOW_BATCH, len(self._shadow) // 16)  # It grows if we fall behind.
-            if not self._shadow.advance(dispatcher.allocator.observed_until(), batch):
+            # The batch grows if a shadow falls behind.
+            batch = max(_SHADOW_BATCH, len(self._shadow) // 16, len(self._direct) // 16)
+            now = dispatcher.allocator.observed_until()
+            if not self._shadow.advance(now, batch) | self._direct.advance(now, batch):
                 return
             await asyncio.sleep(0)

@@ -33,6 +33,7 @@ class Assumptions(NamedTuple):
     size: float = 0.0  # of a request that never ran, and had no estimate
     client_timeouts: Mapping[str, LearnedDeadline] = {}  # by route
     queue_timeout: float = math.inf
+    batches: bool = False  # The backend batches, so a request's work alone is not its time there.
 
     def client_timeout(self, record: RequestRecord) -> float:
         """Return how long a client that was not seen to disconnect is assumed to wait."""
@@ -138,7 +139,7 @@ class Shadow:
         """Simulate an ended request that reaches a slot at `start`, and report its result."""
         wait, size, client_limit = (
             start - record.arrived,
-            record.service,
+            record.service if self.assumed.batches else record.size,
             self._time_until_client_leaves(record),
         )
         if math.isnan(expected := record.estimate.size):

@@ -28,6 +28,7 @@ _NO_WAIT = 0.002  # seconds; Redis takes a moment to grant even a free slot
 _LEAST_SAMPLES = 20
 _ENOUGH_TO_RULE_OUT = 200  # samples, before we say that a machine does not slow down
 _LEAST_REJECTIONS = _PROOFS = 3
+_QUICKEST_PROBE, _FIRST_PROBE, _SLOWEST_PROBE = 5, 400, 3200
 _ARRIVED, _STARTED, _ENDED, _ESTIMATE, _SPREAD, _PREDICTED, _RESULT, _COLUMNS = range(8)
 
 
@@ -54,7 +55,9 @@ class CapacityLearner:
         self.last_end = -math.inf
         self.longest = 0.0  # the longest time that a recent request spent on the machine
         self.recent_others = np.empty(0, np.intp)  # the concurrency at each recent start
-        self.may_accept_more = False  # The latest request above `rejects_above` was served.
+        self.probe_every = _FIRST_PROBE  # arrivals, between tries above `rejects_above`
+        self._proofs = 0  # such tries that have been served in a row
+        self._judged_until = -math.inf  # Tries that started by then have been counted.
         self._rows = array("d")  # in order of ending
         self._complete_from = -math.inf  # Requests that ended before this have been dropped.
         self._fitted_at = self._new_rejections = 0
@@ -71,7 +74,7 @@ class CapacityLearner:
         """True if there is enough that is new to make `update` worth its cost."""
         new = self.count - self._fitted_at
         enough = new >= min(self._fitted_at // 5, _RECENT // 2) and self.count >= _LEAST_SAMPLES
-        return bool(new and (enough or self._new_rejections or self.may_accept_more))
+        return bool(new and (enough or self._new_rejections or self.probe_every == _QUICKEST_PROBE))
 
     def add(
         self, arrived: float, started: float, ended: float, prediction: Prediction, result: Result
@@ -80,7 +83,7 @@ class CapacityLearner:
             (arrived, started, ended, *prediction.estimate, prediction.steady_size, result)
         )
         self.count += 1
-        self.last_end = ended
+        self.last_end = max(self.last_end, ended)
         self._new_rejections += result is Result.REJECTED
         if len(self._rows) > 1.25 * WINDOW * _COLUMNS:
             self._keep(WINDOW)
@@ -95,7 +98,8 @@ class CapacityLearner:
         self.recent_others = others[-_RECENT:]
         self.longest = float((rows[:, _ENDED] - rows[:, _STARTED]).max())
         self.most_seen = int(others.max()) + 1
-        self._update_rejections(others, results)
+        self._judge_probes(rows[complete][others >= self.rejects_above])
+        self._find_rejection_limit(others[-_RECENT:], results[-_RECENT:])
         served = complete[results == Result.SERVED]
         if len(served) < _LEAST_SAMPLES:
             return False
@@ -128,6 +132,25 @@ class CapacityLearner:
             work = np.where(queued > 0, queued, work)
         return np.column_stack([rows[served, _ARRIVED], work, rows[served, _ESTIMATE:_PREDICTED]])
 
+    def describe(self) -> str:
+        """Say in one sentence what has been learned."""
+        kind, (cores, batching), _ = self.fit
+        if self.rejects_above < math.inf:
+            return f"It rejects requests beyond {self.rejects_above:.0f} at once."
+        if kind is Kind.TIME_SHARES:
+            shown = round(cores, 1 if cores < 10 else 0)
+            return f"It shares about {shown:g} core{'s' * (shown != 1)} among its requests."
+        if kind is Kind.QUEUES:
+            return f"It works on {cores:.0f} at a time, and queues the other requests itself."
+        if kind is Kind.BATCHES:
+            return (
+                f"It batches requests: {8 * cores:.0f} at once give about {8**batching:.1f} times "
+                f"the throughput of {cores:.0f}."
+            )
+        if kind is Kind.NO_SLOWDOWN:
+            return f"It has shown no slowdown with up to {self.most_seen} at once, so it is not limited."
+        return "Its capacity is not known yet, so it is not limited."
+
     def dump(self) -> dict[str, Any]:
         return {"fit": self.fit, "rejects_above": self.rejects_above, "most_seen": self.most_seen}
 
@@ -155,22 +178,30 @@ class CapacityLearner:
         if evidence.score(fit) - evidence.score(best) >= margin:
             self.fit = best
 
-    def _update_rejections(self, others: Indexes, results: Floats) -> None:
+    def _judge_probes(self, probes: Floats) -> None:
+        """Raise the limit once several requests above it were served, and try less often if not."""
+        for started, result in probes[:, [_STARTED, _RESULT]].tolist():
+            if started > self._judged_until and result != Result.OTHER:
+                self._judged_until = started
+                served = result == Result.SERVED
+                self._proofs = self._proofs + 1 if served else 0
+                slower = min(max(2 * self.probe_every, _FIRST_PROBE), _SLOWEST_PROBE)
+                self.probe_every = _QUICKEST_PROBE if served else slower
+        if self._proofs >= _PROOFS:
+            self.rejects_above, self._proofs = self.rejects_above + 1, 0
+
+    def _find_rejection_limit(self, others: Indexes, results: Floats) -> None:
         """Look for a concurrency from which most requests are rejected, and below which few are.
 
         Rejections that do not depend on concurrency, such as a client's quota, set no limit.
         """
         rejected, served = results == Result.REJECTED, results == Result.SERVED
-        above = served[(others >= self.rejects_above) & (served | rejected)]
-        self.may_accept_more = bool(len(above) and above[-1])
-        if len(above) >= _PROOFS and above[-_PROOFS:].all():
-            self.rejects_above += 1
-            return
-        rejected, served, others = rejected[-_RECENT:], served[-_RECENT:], others[-_RECENT:]
         size = int(others.max()) + 1
         rejected_from = np.bincount(others[rejected], minlength=size)[::-1].cumsum()[::-1]
         served_from = np.bincount(others[served], minlength=size)[::-1].cumsum()[::-1]
-        limit = int((rejected_from - served_from).argmax())
+        limit = (
+            size - 1 - int((rejected_from - served_from)[::-1].argmax())
+        )  # the highest of equals
         rejected_below, served_below = (
             rejected.sum() - rejected_from[limit],
             served.sum() - served_from[limit],
@@ -180,7 +211,8 @@ class CapacityLearner:
             and rejected_from[limit] >= max(_LEAST_REJECTIONS, 2 * served_from[limit])
             and rejected_below <= served_below / 10
         ):
-            self.rejects_above = limit
+            self.rejects_above, self.probe_every = limit, _FIRST_PROBE
+            self._proofs, self._judged_until = 0, self.last_end
 
     def _read(self, running_since: Sequence[float]) -> tuple[Floats, Timeline, Indexes]:
         """Return the rows, their timeline, and the indexes of those it covers, by start."""

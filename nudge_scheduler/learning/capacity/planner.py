@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.learning.backend_model import BackendModel
 from nudge_scheduler.learning.capacity.fit import Kind
 from nudge_scheduler.learning.capacity.learner import WINDOW, CapacityLearner
 from nudge_scheduler.learning.capacity.strategy import OPEN, TIGHT, Scenario, Strategy, choose
@@ -19,7 +20,7 @@ Running = Mapping[str, Sequence[float]]  # for each machine in the pool, when it
 
 _SHARING = Kind.TIME_SHARES, Kind.BATCHES
 _LEAST_ROWS, _ROWS_FOR_PLAIN_LIMIT = 40, 1000
-_PROBE_EVERY, _PROBE_EVERY_IF_REJECTED = 25, 2000
+_PROBE_EVERY = 25
 _LEAST_STALL = 2.0
 
 
@@ -60,9 +61,22 @@ class SlotPlanner:
     @property
     def tightest(self) -> Strategy:
         """The strategy with the lowest limit that loses no throughput."""
-        if any(each.fit.kind is Kind.BATCHES for each in self.in_pool.values()):
-            return self.strategy
-        return TIGHT
+        return self.strategy if self.batches else TIGHT
+
+    @property
+    def batches(self) -> bool:
+        return any(each.fit.kind is Kind.BATCHES for each in self.in_pool.values())
+
+    @property
+    def knows_no_proxy(self) -> bool:
+        """True if enough is known to say what response times would be with no proxy."""
+        known = all(each.fit.kind is not Kind.UNKNOWN for each in self.in_pool.values())
+        return known and self.models_with_no_proxy() is not None
+
+    def models_with_no_proxy(self) -> dict[str, BackendModel] | None:
+        """Return None if a machine would reject requests, which then have no time to compare."""
+        models = {name: learner.model() for name, learner in self.in_pool.items()}
+        return None if any(m.rejects_above < math.inf for m in models.values()) else models
 
     def update(self, now: float, running: Running, waiting: bool) -> bool:
         """Fit the machines that are due. Return True if work must be measured again."""
@@ -92,7 +106,7 @@ class SlotPlanner:
         for name, learner in learners.items() if probing else ():
             slots, ceiling, _ = limits[name]
             if slots == learner.rejects_above and slots < ceiling:
-                run, every = 1, every if learner.may_accept_more else _PROBE_EVERY_IF_REJECTED
+                run, every = 1, learner.probe_every
                 break
             if slots < ceiling and (learner.recent_others >= slots).sum() < 10:
                 run = max(run, math.ceil(slots / 2))
@@ -109,7 +123,7 @@ class SlotPlanner:
         """Choose the strategy again. This yields often, so that a server can go on meanwhile."""
         learners = self.in_pool
         self._replayed_at, self._replay_now = sum(m.count for m in learners.values()), False
-        batches = any(each.fit.kind is Kind.BATCHES for each in learners.values())
+        batches = self.batches
         widths = (1, 2, 4, 8, 16) if batches else (1, 1.01, 2, 4)
         candidates = [Strategy(width, may_pass) for width in widths]
         # A plain limit is unsafe against a rare large request, which a short history may not hold.

@@ -60,6 +60,7 @@ local function join(arrival)
       allowance = deadline.allowance, work = string.format('%d', deadline.work),
     }
     ticket.held_until = arrival.reserve_delay and exact(now + arrival.reserve_delay.left * 1e6)
+    ticket.pass_size = arrival.pass_size
     ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
     if owner then call('HSET', key.job(arrival.job), 'arrival', ticket.number) end
     call('HSET', key.tickets, id, cjson.encode(ticket))
@@ -68,11 +69,12 @@ local function join(arrival)
   end
   ranks[id] = ticket.rank
   if ticket.backend then return end
-  if arrival.backend then return take_slot(id, ticket, arrival.backend) end
+  if arrival.backend then return take_slot(id, ticket, arrival.backend, arrival.machine) end
   local name = member(id, ticket)
   enter(subqueue_of(ticket), ticket.late or ticket.rank, name, ticket.flow)
   call('ZADD', key.arrivals, '0', name)
   if ticket.urgent_from then call('ZADD', key.live, ticket.urgent_from, name) end
+  if ticket.pass_size then call('ZADD', key.may_pass, ticket.pass_size, name) end
   if shared then activate(ticket.flow, arrival.weight, ticket.number) end
   if arrival.deadline and arrival.deadline.work > 0 and not ticket.late then
     local demoted_id, demoted = make_room(name, ticket, arrival.deadline.room)
@@ -109,6 +111,7 @@ elseif last_sequence ~= input.sequence - 1 then
   return rejection(me)
 end
 call('HSET', key.sequences, me, input.sequence)
+load_plan(input.planned)
 
 for _, departure in ipairs(input.leave) do drop(departure.id, departure.outcome, departure.hand_over, departure.service) end
 if input.settings then enrol(input.settings) end
@@ -116,7 +119,7 @@ for _, arrival in ipairs(input.join) do join(arrival) end
 if input.reclaim then reclaim_expired(0) end
 
 local replicas, limits = read_replicas()
-local reply = {state = 'ok', grants = own_grants, ranks = ranks}
+local reply = {state = 'ok', grants = own_grants, ranks = ranks, works = works}
 reply.busy = input.slots_unreported and busy_slots() or select(2, fill(me, replicas, limits, input.large_slots))
 for _, id in ipairs(displaced) do
   local ticket = load(id)

@@ -1,6 +1,7 @@
 -- Renews one replica's lease, reclaims the slots and jobs of expired replicas, and grants free
 -- slots. The reply repeats all the replica's grants, in case it missed one. It also has `leads`
--- (the caller is the leader), `elsewhere` (the sum of the slots that each other replica can reach)
+-- (the caller is the leader), `elsewhere` (the sum of the slots that each other replica can reach),
+-- `machines` (the replicas' groups of workers)
 -- and `mixed` (a replica of 0.1.0 is still running).
 local EVENTS_KEPT = '300000'
 local input = cjson.decode(ARGV[1])
@@ -17,23 +18,30 @@ if silence > input.lease / 2 or silence < 0 then
 end
 call('HSET', key.meta, 'last_beat', now)
 call('ZADD', key.leases, now + input.lease, me)
+load_plan(input.planned)
 reclaim_expired(now)
 
 local replicas, limits, leader, count = read_replicas()
-if leader == me then call('HSET', key.meta, 'policy', input.policy) end
+if leader == me then
+  call('HSET', key.meta, 'policy', input.policy)
+  if input.plan then call('HSET', key.meta, 'plan', input.plan) else call('HDEL', key.meta, 'plan') end
+  load_plan(input.plan)
+  sweep_machines()
+end
 local _, busy = fill(me, replicas, limits, input.large_slots)
 renew_keys(replicas, input.keep_for)
 -- This bounds the stream in case the leader is not reading it.
 call('XTRIM', key.events, 'MAXLEN', '~', EVENTS_KEPT)
 
-local elsewhere, mixed = 0, false
+local elsewhere, mixed, machines = 0, false, {}
 for name, replica in pairs(replicas) do
   for _, backend in ipairs(name ~= me and replica.backends or {}) do elsewhere = elsewhere + limits[backend] end
+  if replica.machine and #replica.backends > 0 then machines[replica.machine] = true end
   mixed = mixed or not replica.format
 end
 return cjson.encode({
   state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.arrivals),
   limits = limits, replicas = count, leads = leader == me, policy = call('HGET', key.meta, 'policy'),
-  orphans = call('ZCARD', key.orphans), elsewhere = elsewhere, mixed = mixed,
+  orphans = call('ZCARD', key.orphans), elsewhere = elsewhere, mixed = mixed, machines = machines,
   paused = call('HGET', key.meta, 'paused'), more = more,
 })

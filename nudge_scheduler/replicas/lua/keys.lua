@@ -11,6 +11,7 @@ local key = {
   ordering = base .. 'kin',       -- hash: ordering key -> id and rank of its latest waiting ticket
   idle = base .. 'idle',          -- sorted set: flows with nothing waiting, by when they emptied
   large_running = base .. 'large-running',  -- set: the large tickets that have a slot
+  may_pass = base .. 'may-pass',  -- sorted set: waiting tickets that may run beside larger, by size
   tickets = base .. 'tickets',    -- hash: id -> ticket, waiting or running (see queue.lua)
   busy = base .. 'busy',          -- hash: backend -> slots in use
   events = base .. 'events',      -- stream: arrivals, starts and ends, which the leader reads
@@ -31,6 +32,8 @@ function key.subqueue(name, flow) return base .. name .. (flow and ':' .. flow o
 function key.account(id) return base .. 'account:' .. id end  -- hash: see fair_share.lua
 function key.state(flow) return flow and key.account(flow) or key.meta end  -- hash: position, backlog
 function key.active(level) return base .. 'awake:' .. level end  -- sorted set: accounts, by slot time
+function key.running(machine) return base .. 'running:' .. machine end  -- hash: id -> size and clock
+function key.clock(machine) return base .. 'clock:' .. machine end  -- hash: see machines.lua
 function key.tickets_of(replica) return base .. 'tickets-of:' .. replica end  -- set of ids
 function key.grants_of(replica) return base .. 'grants-of:' .. replica end  -- hash: id -> grant
 function key.jobs_of(replica) return base .. 'jobs-of:' .. replica end  -- set of ids

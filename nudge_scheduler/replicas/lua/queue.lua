@@ -61,6 +61,7 @@ local function dequeue(id, ticket)
   call('ZREM', subqueue_of(ticket), name)
   call('ZREM', key.arrivals, name)
   if ticket.urgent_from then call('ZREM', key.live, name) end
+  if ticket.pass_size then call('ZREM', key.may_pass, name) end
   if ticket.due then leave_backlog(name, ticket.flow) end
   for _, ordering_key in ipairs(ticket.kin or {}) do
     if latest_with_key(ordering_key) == id then call('HDEL', key.ordering, ordering_key) end

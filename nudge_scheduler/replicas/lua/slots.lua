@@ -19,9 +19,13 @@ local now_text = string.format('%d', now)
 local function record_event(event) call('XADD', key.events, '*', 'e', now_text .. ' ' .. event) end
 
 -- Moves a ticket from the queue to a backend's slot. If `backend` is '', it takes no slot.
-local function take_slot(id, ticket, backend)
+local function take_slot(id, ticket, backend, machine)
   dequeue(id, ticket)
   ticket.backend = backend
+  if plan and backend ~= '' then
+    ticket.machine = machine or backend
+    start_on(ticket.machine, id, ticket.cost or 0)
+  end
   if shared and backend ~= '' then
     ticket.charged_at = now_text
     charge(ticket.flow, ticket.cost or 0, 0)
@@ -30,7 +34,9 @@ local function take_slot(id, ticket, backend)
   if backend ~= '' then
     call('HINCRBY', key.busy, backend, '1')
     if ticket.held_until then call('SADD', key.large_running, id) end
-    record_event('start ' .. id)
+    -- The event is a list of words, so the machine's name is percent-encoded.
+    local machine_word = (ticket.machine or ''):gsub('[%%%s]', function(c) return ('%%%02X'):format(c:byte()) end)
+    record_event('start ' .. id .. ' ' .. machine_word)
   end
 end
 
@@ -41,6 +47,9 @@ local function disown(replica, job)
     call('ZADD', key.orphans, call('HGET', key.job(job), 'number') or 0, job)
   end
 end
+
+-- Under a plan, this has the work of each ticket that ended in this call, for the reply.
+local works
 
 -- Ends a ticket, and frees its slot if it has one. With `hand_over`, a job's rank is kept for the
 -- replica that adopts it. `service` is the slot time by the replica's clock, which unlike Redis's
@@ -61,6 +70,13 @@ local function drop(id, outcome, hand_over, service)
   call('HDEL', key.tickets, id)
   call('SREM', key.tickets_of(ticket.owner), id)
   call('HDEL', key.grants_of(ticket.owner), id)
+  local work = ticket.machine and end_on(ticket.machine, id)
+  if work then
+    if service and work > service + 1 then work = service end
+    works = works or {}
+    works[id] = work
+    record_event('work ' .. id .. ' ' .. work)
+  end
   record_event('end ' .. id .. ' ' .. outcome)
   if hand_over and ticket.job and call('HGET', key.job(ticket.job), 'owner') == ticket.owner then
     call('HSET', key.job(ticket.job), 'rank', ticket.rank)
@@ -138,12 +154,16 @@ local function busy_slots()
 end
 
 -- Returns the replica's least busy backend that has a free slot. `rotation` spreads out the ties.
-local function free_backend(replica, busy, limits, rotation)
+-- With a `pass_size`, it is instead a backend that takes such a request beside larger ones.
+local function free_backend(replica, busy, limits, rotation, pass_size)
   local best, backends = nil, replica.backends
   for i = 1, #backends do
     local backend = backends[(i + rotation) % #backends + 1]
     local taken = busy[backend] or 0
-    if taken < limits[backend] and (not best or taken < (busy[best] or 0)) then best = backend end
+    if taken < limits[backend] and (not best or taken < (busy[best] or 0))
+        and (not plan or machine_admits(replica.machine or backend, pass_size)) then
+      best = backend
+    end
   end
   return best
 end
@@ -171,7 +191,7 @@ local function grant(me, owner, id, ticket, backend)
     return false
   end
   call('HSET', key.grants_of(ticket.owner), id, text)
-  take_slot(id, ticket, backend)
+  take_slot(id, ticket, backend, owner.machine)
   return true
 end
 
@@ -197,18 +217,21 @@ local function fill(me, replicas, limits, large_slots)
       if free_backend(replica, busy, limits, 0) then return true end
     end
   end
-  if not any_free_slot() or is_paused() then return own_grants, busy end
+  if not (plan or any_free_slot()) or is_paused() then return own_grants, busy end
   local stop_at = loaded + BATCH
-  while skips < LOOK_AHEAD and any_free_slot() do
-    local first = next_to_start(large_slots, skipped)
+  while skips < LOOK_AHEAD do
+    local free = any_free_slot()
+    local first = free and next_to_start(large_slots, skipped) or not free and plan and smallest_waiting()
     if not first then break end
     local ticket = first.ticket
     local owner = replicas[ticket.owner]
-    local backend = owner and free_backend(owner, busy, limits, ticket.number)
+    local backend = owner and free_backend(owner, busy, limits, ticket.number, not free and first.rank)
     -- The job may have been cancelled through another replica.
     if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
     if not owner then
       abandon(first.id)
+    elseif not (backend or free) then
+      break
     elseif not backend then  -- its replica cannot reach the backends that have room
       skipped[first.subqueue], skips = (skipped[first.subqueue] or 0) + 1, skips + 1
     elseif grant(me, owner, first.id, ticket, backend) and backend ~= '' then
@@ -231,7 +254,7 @@ end
 
 local function queue_keys()
   return {key.queue, key.subqueue('large'), key.subqueue('late'), key.subqueue('late-large'), key.subqueue('by-size'),
-          key.arrivals, key.live, key.ordering, key.large_running, key.tickets, key.busy,
+          key.arrivals, key.live, key.ordering, key.large_running, key.may_pass, key.tickets, key.busy,
           key.active('all'), key.active('0'), key.active('1'), key.active('2')}
 end
 

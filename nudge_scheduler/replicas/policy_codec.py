@@ -1,0 +1,43 @@
+"""The policy as JSON, in which the leader publishes it to the other replicas and to the scripts."""
+
+import json
+import math
+
+from nudge_scheduler.policy.machine import MachineLimit, SlotPlan, Speed
+from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy
+
+
+def encode_policy(policy: Policy) -> str:
+    values = policy.parameters._asdict() | {
+        "by_route": policy.learned_deadlines,
+        "plan": policy.slot_plan,
+    }
+    values["patience"] = values.pop("max_delay")  # This is its stored name.
+    return json.dumps([policy.name, values])
+
+
+def decode_policy(text: str) -> Policy:
+    """The leader may be of a later release, so unknown policies and parameters are ignored."""
+    name, values = json.loads(text)
+    values["max_delay"] = values.get("patience", math.inf)
+    known = {field: values[field] for field in Parameters._fields if field in values}
+    by_route = {route: LearnedDeadline(*each) for route, each in values.get("by_route", {}).items()}
+    plan = None
+    if values.get("plan"):
+        limits, *rest = values["plan"][: len(SlotPlan._fields)]
+        limits = {
+            name: MachineLimit(each[0], each[1], Speed(*each[2])) for name, each in limits.items()
+        }
+        plan = SlotPlan(limits, *rest)
+    return Policy(name if name in RULES else "fcfs", Parameters(**known), by_route, plan)
+
+
+def encode_limits(plan: SlotPlan) -> str:
+    """Return the limits as `machines.lua` reads them. Its JSON has no infinity."""
+    limits = plan.limits.items()
+    return json.dumps(
+        {
+            name: [m.slots, m.ceiling, min(m.speed.cores, 1e9), m.speed.batching]
+            for name, m in limits
+        }
+    )

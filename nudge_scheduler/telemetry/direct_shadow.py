@@ -1,0 +1,84 @@
+"""The no-proxy shadow: what each request's response time would have been with no queue at all.
+
+Each arrival goes straight to the least busy of some simulated machines, which slow down as the
+real ones have been learned to, and it needs the work that it really needed. The shadow runs behind
+the real queue, because that work is known only afterwards.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Mapping
+
+from nudge_scheduler.dispatch.record import RESPONDED, RequestRecord
+from nudge_scheduler.learning.backend_model import BackendModel, SimulatedBackend
+
+# We wait this many seconds for a request to end, and for this many to arrive behind it. Then its
+# work is guessed, so that one endless stream cannot stop the shadow.
+_LONGEST_WAIT, _MOST_PENDING = 120.0, 20_000
+_MOST_RUNNING = 5000  # With no proxy, overload piles up requests without end.
+
+
+class DirectShadow:
+    """A `QueueObserver`. `report` receives each answered request, and its time with no proxy."""
+
+    def __init__(self, report: Callable[[RequestRecord, float], None]) -> None:
+        self.mean_size = 0.0  # stands in for a request that never ran, and had no estimate
+        self._report = report
+        self._enabled = False
+        self._pending: deque[RequestRecord] = deque()
+        self._machines: dict[str, SimulatedBackend[RequestRecord]] = {}
+
+    def __len__(self) -> int:
+        return len(self._pending)
+
+    def set_models(self, models: Mapping[str, BackendModel] | None) -> None:
+        """Say how each machine behaves, or with None that no proxy cannot be estimated."""
+        self._enabled = models is not None
+        if not self._enabled:
+            self._pending.clear()
+        earlier = self._machines
+        self._machines = {
+            n: earlier.get(n) or SimulatedBackend(m) for n, m in (models or {}).items()
+        }
+        for name, model in (models or {}).items():
+            self._machines[name].model = model
+
+    def arrived(self, record: RequestRecord) -> None:
+        if self._enabled:
+            self._pending.append(record)
+
+    def finished(self, record: RequestRecord) -> None:
+        """Do nothing: the shadow already has the record, and reads its end in `advance`."""
+
+    def advance(self, now: float, most: int) -> bool:
+        """Replay as far as is known. Return True if it stopped only after `most` requests."""
+        pending, machines = self._pending, self._machines.values()
+        for _ in range(most if machines else 0):
+            self._finish_until(pending[0].arrived if pending else now)
+            if not pending:
+                return False
+            record = pending[0]
+            overdue = now - record.arrived > _LONGEST_WAIT or len(pending) > _MOST_PENDING
+            if not (record.outcome or overdue):
+                return False
+            machine = min(machines, key=lambda each: each.count)
+            if machine.count >= _MOST_RUNNING:  # Their times so far will do as lower bounds.
+                while machine.count:
+                    self._end(machine.finish(), record.arrived)
+            machine.start(record.arrived, self._work_of(record, now), pending.popleft())
+        return bool(machines)
+
+    def _work_of(self, record: RequestRecord, now: float) -> float:
+        if record.outcome and record.started is not None:
+            return record.size
+        estimate = self.mean_size if math.isnan(record.estimate.size) else record.estimate.size
+        return max(estimate, record.service_until(now))
+
+    def _finish_until(self, moment: float) -> None:
+        for machine in self._machines.values():
+            while (end := machine.next_end) <= moment:
+                self._end(machine.finish(), end)
+
+    def _end(self, record: RequestRecord, end: float) -> None:
+        if record.outcome in RESPONDED:
+            self._report(record, end - record.arrived)
