@@ -387,8 +387,8 @@ def flag(name: str) -> str:
 
 
 FOR_GATE = _names(
-    "slots max_slots hints learn_sizes route max_queue queue_timeout slo request_log api_token open_metrics "
-    "store redis_prefix lease redis_outage tenant_weight",
+    "slots max_slots hints learn_sizes route max_queue queue_timeout slo request_log "
+    "api_token open_metrics store redis_prefix lease redis_outage tenant_weight",
     POLICY,
 )
 FOR_MIDDLEWARE = FOR_GATE | _names(

@@ -36,7 +36,8 @@ class BackendStatus(BaseModel):
     healthy: bool
     trouble: str | None = Field(description="Why it is out, or the line is held.")
     busy: int
-    slots: int
+    slots: int = Field(description="The limit in force. Under auto, small requests may exceed it.")
+    learned: str | None = Field(description="Under --slots auto, what was learned of it.")
 
 
 class Percentiles(BaseModel):
@@ -54,6 +55,7 @@ class SloMisses(BaseModel):
     slo: float
     misses: int
     fcfs_misses: int
+    direct_misses: int | None = None
 
 
 class TailPoint(BaseModel):
@@ -62,6 +64,7 @@ class TailPoint(BaseModel):
     t: float
     response: float
     fcfs: float
+    direct: float | None = None
 
 
 class Recent(BaseModel):
@@ -70,6 +73,9 @@ class Recent(BaseModel):
     count: int
     response: Percentiles
     fcfs: Percentiles = Field(description="The same requests, replayed through FCFS.")
+    direct: Percentiles | None = Field(
+        default=None, description="The same with no proxy, or null while that cannot be estimated."
+    )
     slos: list[SloMisses]
     tail: list[TailPoint]
 
@@ -145,6 +151,7 @@ class Overview(BaseModel):
     advice: list[Advice] = []
     arrivals: Arrivals = Arrivals()
     load: float
+    machines: dict[str, str] = Field(default={}, description="What --slots auto has learned.")
     auto: str | None = Field(
         description="What auto is doing, or why another policy has fallen back."
     )
@@ -156,6 +163,7 @@ class Status(Overview):
 
     sharing: ReplicaState | None = Field(description="With a Redis store.")
     version: str
+    auto_slots: bool = Field(description="Whether the limits are learned.")
     stopping: bool
     paused: bool = Field(description="Nothing starts until POST /v1/resume.")
     policy: str

@@ -63,7 +63,7 @@ class StatusBuilder:
         self.leaders_overview: Overview | None = None  # set on a replica that does not lead
 
     def overview(self) -> Overview:
-        seen = self._measurements.timeliness
+        seen, planner = self._measurements.timeliness, self._controller.planner
         return Overview(
             arrivals=Arrivals(
                 on_time=seen.on_time,
@@ -75,6 +75,9 @@ class StatusBuilder:
             advice=self._measurements.queue_advice,
             load=self._controller.history.load,
             auto=self._controller.explain(),
+            machines={name: each.describe() for name, each in planner.in_pool.items()}
+            if planner
+            else {},
             recent=self._summary(),
         )
 
@@ -95,6 +98,7 @@ class StatusBuilder:
                 total=bypass.outcomes.total(),
             ),
             sharing=dispatcher.allocator.replica,
+            auto_slots=dispatcher.policy.slot_plan is not None,
             version=__version__,
             stopping=self.stopping,
             paused=pool.paused,
@@ -121,7 +125,8 @@ class StatusBuilder:
                     healthy=b.healthy,
                     trouble=b.trouble if dispatcher.circuit_open or not b.healthy else None,
                     busy=dispatcher.allocator.busy_at(b),
-                    slots=b.slots,
+                    slots=b.limit,
+                    learned=overview.machines.get(b.machine_name),
                 )
                 for b in pool.backends
             ],
@@ -187,19 +192,35 @@ class StatusBuilder:
         if not (count := len(real)):
             return None
 
-        def over(t: float) -> tuple[int, int]:
-            ours, theirs = (count - int(times.searchsorted(t, "right")) for times in (real, fcfs))
-            return ours, theirs
-
-        misses = {slo: over(slo) for slo in self._measurements.slos}
-        tail = {t: over(t) for t in np.linspace(0, max(real[-1], fcfs[-1]), _CURVE_POINTS).tolist()}
-        return Recent(
-            count=count,
-            response=_percentiles(real),
-            fcfs=_percentiles(fcfs),
-            slos=[SloMisses(slo=t, misses=a, fcfs_misses=b) for t, (a, b) in misses.items()],
-            tail=[TailPoint(t=t, response=a / count, fcfs=b / count) for t, (a, b) in tail.items()],
+        planner, pairs = self._controller.planner, self._measurements.recent_direct
+        direct = (
+            np.sort(pairs.latest()[1])
+            if planner and planner.knows_no_proxy and pairs.count
+            else None
         )
+
+        def over(times: NDArray[np.float64], t: float) -> int:
+            return len(times) - int(times.searchsorted(t, "right"))
+
+        slos = [
+            SloMisses(slo=t, misses=over(real, t), fcfs_misses=over(fcfs, t))
+            for t in self._measurements.slos
+        ]
+        longest = max(real[-1], fcfs[-1], 0 if direct is None else direct[-1])
+        tail = [
+            TailPoint(t=t, response=over(real, t) / count, fcfs=over(fcfs, t) / count)
+            for t in np.linspace(0, longest, _CURVE_POINTS).tolist()
+        ]
+        recent = Recent(
+            count=count, response=_percentiles(real), fcfs=_percentiles(fcfs), slos=slos, tail=tail
+        )
+        if direct is not None:
+            recent.direct = _percentiles(direct)
+            for slo in recent.slos:
+                slo.direct_misses = over(direct, slo.slo)
+            for point in recent.tail:
+                point.direct = over(direct, point.t) / len(direct)
+        return recent
 
 
 def _percentiles(ascending: NDArray[np.float64]) -> Percentiles:

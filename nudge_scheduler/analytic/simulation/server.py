@@ -192,6 +192,8 @@ class Server:
         if self.policy.learned_deadlines:
             deadline = format_duration(self.policy.shortest_deadline)
             costs.append(f"Clients were seen to hang up after {deadline}.")
+        if planner := self.controller.planner:
+            costs.append(f"What was learned of the backend: {planner.learner('').describe()}")
         return tuple(filter(None, [*costs, self.controller.explain()]))
 
     def _finished(self, request: SimulatedRequest, now: float) -> None:

@@ -148,7 +148,7 @@ class CapacityLearner:
                 f"the throughput of {cores:.0f}."
             )
         if kind is Kind.NO_SLOWDOWN:
-            return f"It has shown no slowdown with up to {self.most_seen} at once, so it is not limited."
+            return f"It has not slowed with up to {self.most_seen} at once, so it is not limited."
         return "Its capacity is not known yet, so it is not limited."
 
     def dump(self) -> dict[str, Any]:
