@@ -15,7 +15,7 @@ from nudge_scheduler.dispatch.ticket import Ticket
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 # A Retry-After may be meant for one caller alone, so a long one is obeyed only if it is repeated.
 _FIRST_RETRY_AFTER, _LONGEST_RETRY_AFTER = 10.0, 300.0
-_ENOUGH_KINDS = 5  # Once this many kinds of request have failed, a new kind is no more promising.
+_ENOUGH_GROUPS = 5  # Once this many groups of request have failed, a new one is no better.
 _CHECK_INTERVAL = 0.025
 
 
@@ -28,11 +28,11 @@ class CircuitBreaker:
     def __init__(
         self,
         dispatcher: Dispatcher,
-        failed_kinds: set[Hashable],
+        failed_groups: set[Hashable],
         on_success: Callable[[Ticket], None],
     ) -> None:
         self._dispatcher, self._clock = dispatcher, dispatcher.clock
-        self._failed_kinds, self._on_success = failed_kinds, on_success
+        self._failed_groups, self._on_success = failed_groups, on_success
         self._opened_at = self._next_probe_at = self._clock.now()
         self._probe: Ticket | None = None
         self._failed_probes = 0
@@ -73,12 +73,14 @@ class CircuitBreaker:
             self._on_success(probe)  # The other slots need not stay idle until a long request ends.
 
     def _choose_probe(self, now: float) -> Ticket | None:
-        waiting, failed = list(self._dispatcher.queue), self._failed_kinds
+        waiting, failed = list(self._dispatcher.queue), self._failed_groups
         in_grace = now < self._opened_at + self._dispatcher.limits.outage_grace
-        try_new_kinds = len(failed) < _ENOUGH_KINDS
+        try_new_groups = len(failed) < _ENOUGH_GROUPS
         for ticket in waiting:
             # After the grace period, clients are let through to get the backend's own response.
-            if (try_new_kinds and ticket.kind not in failed) or not (in_grace or ticket.job_id):
+            if (try_new_groups and ticket.failure_group not in failed) or not (
+                in_grace or ticket.job_id
+            ):
                 return ticket
         if now < self._next_probe_at:
             return None
@@ -89,6 +91,6 @@ class CircuitBreaker:
             random.shuffle(waiting)
         return min(
             reversed(waiting),
-            key=lambda each: (each.kind in failed, each.failed_attempts),
+            key=lambda each: (each.failure_group in failed, each.failed_attempts),
             default=None,
         )

@@ -23,8 +23,8 @@ log = logging.getLogger(__name__)
 
 _CONSECUTIVE_FAILURES = 5
 _SHORTEST_EJECTION, _LONGEST_EJECTION = 5.0, 60.0
-_BLAMED_FOR = 60.0
-_MAX_FAILED_KINDS = 256
+_IGNORED_FOR = 60.0
+_MAX_FAILED_GROUPS = 256
 
 HEALTHY, UNREACHABLE, EJECTED, STARTING, BLOCKED, STUCK, STOPPED = BackendState
 # The states that may follow each state. Any other change is ignored.
@@ -85,10 +85,11 @@ class HealthTracker:
         self._bypass, self._on_outage, self._clock = bypass, on_outage, dispatcher.clock
         self._by_url: dict[str, HttpBackend] = {}  # includes removed ones that are still busy
         self._breaker: CircuitBreaker | None = None  # set while the circuit is open
-        self._failed_kinds: set[Hashable] = set()  # of request, since the last success anywhere
+        # The groups of requests that have failed since any backend last succeeded.
+        self._failed_groups: set[Hashable] = set()
         self._failed_at = -math.inf
-        # Kinds of request that fail while others succeed, and until when they are ignored.
-        self._blamed: dict[Hashable, float] = {}
+        # A group that fails while others succeed is itself at fault, so its failures are ignored.
+        self._ignored_until: dict[Hashable, float] = {}
 
     def backend_for(self, origin: Origin, slots: int) -> HttpBackend:
         """Return the backend at an origin. One that is known keeps its state and its busy slots."""
@@ -108,16 +109,24 @@ class HealthTracker:
     def served(self, ticket: Ticket) -> None:
         """Note that a ticket's backend has served it."""
         backend = cast(HttpBackend, ticket.backend)
-        if self._blamed:
-            self._blamed.pop(ticket.kind, None)
-        if backend.streak.count or self._failed_kinds:
+        if self._ignored_until:
+            self._ignored_until.pop(ticket.failure_group, None)
+        if backend.streak.count or self._failed_groups:
             tried_since = (ticket.record.started or 0) >= self._failed_at
-            if self._all_failing and tried_since and ticket.kind not in self._failed_kinds:
-                self._blamed = dict.fromkeys(self._failed_kinds, self._clock.now() + _BLAMED_FOR)
-            self._failed_kinds.clear()
+            if (
+                self._all_failing
+                and tried_since
+                and ticket.failure_group not in self._failed_groups
+            ):
+                self._ignored_until = dict.fromkeys(
+                    self._failed_groups, self._clock.now() + _IGNORED_FOR
+                )
+            self._failed_groups.clear()
             backend.streak = FailureStreak()
             self._close_circuit_if_any_works()
-        self.wants_successes = bool(self._blamed) or any(b.streak.count for b in self.backends)
+        self.wants_successes = bool(self._ignored_until) or any(
+            b.streak.count for b in self.backends
+        )
 
     def failed(self, ticket: Ticket, failure: Failure) -> None:
         """Note that a ticket's backend has failed it, and eject the backend if that is enough."""
@@ -130,11 +139,11 @@ class HealthTracker:
         backend.trouble = failure.detail
         if backend.warning.due():
             log.warning("backend %s failed a request: it %s", backend.name, failure.detail)
-        if now < self._blamed.get(ticket.kind, -math.inf):
+        if now < self._ignored_until.get(ticket.failure_group, -math.inf):
             return
         self._failed_at = now
-        if len(self._failed_kinds) < _MAX_FAILED_KINDS:
-            self._failed_kinds.add(ticket.kind)
+        if len(self._failed_groups) < _MAX_FAILED_GROUPS:
+            self._failed_groups.add(ticket.failure_group)
         backend.streak.add(ticket)
         if not (backend.streak.conclusive and backend.healthy):
             return
@@ -201,7 +210,7 @@ class HealthTracker:
         else:
             if not self._breaker:
                 log.warning("the queue is held: %s keeps failing; it %s", last.name, failure.detail)
-                self._breaker = CircuitBreaker(self.dispatcher, self._failed_kinds, self.served)
+                self._breaker = CircuitBreaker(self.dispatcher, self._failed_groups, self.served)
             self._breaker.failed(ticket, failure)
         for backend in self.backends:
             if backend.state is EJECTED:

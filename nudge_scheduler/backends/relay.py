@@ -104,7 +104,7 @@ class Relay(Ticket):
         self._reported = False
 
     @cached_property
-    def kind(self) -> Hashable:
+    def failure_group(self) -> Hashable:
         """The route and the caller, since a backend may reject one caller alone."""
         key, features = self.record.prediction.key, self.record.features
         caller = _CALLER.findall(self.request.fields) if self.request else ()
@@ -211,7 +211,7 @@ class Relay(Ticket):
 
     def on_fault(self, fault: Fault) -> None:
         assert self.backend and self.exchange
-        backends_fault = not self.exchange.paused  # If paused, it was waiting for a slow client.
+        backend_to_blame = not self.exchange.paused  # If paused, our client was slow.
         if fault.cause is Cause.UNREACHABLE:
             self.sink.unsent()
             self._on_unreachable(self.backend, fault.detail)
@@ -219,10 +219,10 @@ class Relay(Ticket):
                 self.exchange = None
                 self._scheduler.requeue(self)
                 return
-        elif backends_fault:
+        elif backend_to_blame:
             self._report(Failure(*fault))
         timed_out = fault.cause in (Cause.TIMED_OUT, Cause.STALLED)
-        if timed_out and backends_fault and self._health:
+        if timed_out and backend_to_blame and self._health:
             self._health.gave_up_on(self.backend)
         outcome = Outcome.REQUEST_TIMEOUT if timed_out else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")

@@ -110,7 +110,9 @@ class LocalAllocator:
         slots = math.ceil(self._pool.slots / self.sharers)
         most = slots_for_large(slots, self._dispatcher.policy.parameters)
         running = self._dispatcher.running
-        return len(running) >= most <= sum(t.entry.deferred_until is not None for t in running)
+        if len(running) < most:
+            return False
+        return sum(ticket.entry.deferred_until is not None for ticket in running) >= most
 
     def _fill_at(self, moment: float) -> None:
         """Look again when a large request will have waited long enough to take a reserved slot."""

@@ -17,6 +17,7 @@ from nudge_scheduler.policy.ranks import Placement, Policy, cost_of
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
 
 _CANCELLED = Outcome.CANCELLED
+_URGENT_AFTER = 0.25  # A client that has waited this part of its queue timeout goes ahead of jobs.
 _EVICTED = "The queue is full, and your requests fill most of it."
 
 
@@ -148,7 +149,7 @@ class Dispatcher:
         record.size_class = placement.size_class
         self.reports.arrived(record)
         if record.share is not EVERYONE or ticket.job_id:
-            self._share_queue()
+            self._enable_fair_queuing()
         if placement.deadline and self._cannot_meet_deadline(record):
             self.end(ticket, Outcome.LATE)
         else:
@@ -164,7 +165,8 @@ class Dispatcher:
     def start(self, ticket: Ticket, backend: Backend, passed: bool, now: float) -> None:
         """Give a ticket a slot. Only the allocator calls this.
 
-        The work starts before any bookkeeping, because the backend is idle until it does.
+        The work starts before any bookkeeping, because the backend is idle until it does. `passed`
+        says whether the ticket is overtaking an earlier arrival.
         """
         record = ticket.record
         ticket.backend, record.started = backend, now
@@ -196,7 +198,7 @@ class Dispatcher:
             self.allocator.fill(record.ended)
 
     def end(self, ticket: Ticket, outcome: Outcome, detail: str = "") -> None:
-        """End a ticket, wherever it is. Every path comes here, and only the first call counts.
+        """End a ticket, wherever it is. Every submitted ticket comes here, and only the first call counts.
 
         1. Stop its work, and free its slot or its place in the queue.
         2. Let the ticket tell its client or its job.
@@ -250,7 +252,7 @@ class Dispatcher:
         self.allocator.pool_changed()
 
     def flow_info_of(self, ticket: Ticket) -> FlowInfo:
-        urgent_after = None if ticket.job_id else self.limits.queue_timeout / 4
+        urgent_after = None if ticket.job_id else self.limits.queue_timeout * _URGENT_AFTER
         record = ticket.record
         return FlowInfo(
             record.share, cost_of(record.estimate, self.policy.parameters), urgent_after
@@ -277,10 +279,10 @@ class Dispatcher:
 
     def _eviction_for(self, share: Share) -> Ticket | None:
         if share.tenant:
-            self._share_queue()
+            self._enable_fair_queuing()
         return self.backlog.eviction_candidate(share.tenant)
 
-    def _share_queue(self) -> None:
+    def _enable_fair_queuing(self) -> None:
         if not self.queue.shared:
             self.queue.start_sharing()
             for ticket in self.queue:

@@ -12,7 +12,7 @@ from nudge_scheduler.policy.queue import QueueEntry
 class Ticket(ABC):
     """One request's need for a slot, from its arrival to its end.
 
-    There are two kinds: a `Relay` sends a request to a backend, and a `Permit` lets code in this
+    It has two subclasses: a `Relay` sends a request to a backend, and a `Permit` lets code in this
     process run.
     """
 
@@ -28,7 +28,7 @@ class Ticket(ABC):
         self.timeout: Timer | None = None  # ends its wait in the queue
 
     @property
-    def kind(self) -> Hashable:
+    def failure_group(self) -> Hashable:
         """A value that is equal for requests that are likely to succeed or fail alike."""
         return None
 

@@ -29,7 +29,7 @@ class RegressionGuard:
     def check(self, policy: str, watched: tuple[Target, ...]) -> bool:
         """Step back or forward if enough is new and it calls for that. Return True after a step."""
         recent = self._recent
-        self._since = max(self._since, recent.excused)
+        self._since = max(self._since, recent.excused_until)
         if recent.count - self._checked_at < _CHECK_EVERY:
             return False
         self._checked_at = recent.count
@@ -72,7 +72,7 @@ class DirectGuard:
                 return False
             self.message = ""
             return True
-        self._since = max(self._since, recent.excused if limited else recent.count)
+        self._since = max(self._since, recent.excused_until if limited else recent.count)
         count = min(recent.count - self._since, KEPT)
         if min(count, recent.count - self._checked_at) < _CHECK_EVERY:
             return False

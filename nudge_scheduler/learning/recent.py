@@ -14,11 +14,11 @@ class RecentPairs:
     def __init__(self) -> None:
         self._real, self._shadow = array("d", bytes(8 * KEPT)), array("d", bytes(8 * KEPT))
         self.count = 0  # of all that were ever added
-        self.excused = 0  # the value of `count` at the latest excused request
+        self.excused_until = 0  # the value of `count` at the latest excused request
 
     @property
     def recently_excused(self) -> bool:
-        return 0 < self.excused > self.count - 100
+        return 0 < self.excused_until > self.count - 100
 
     def add(self, response: float, in_shadow: float, excused: bool = False) -> None:
         """Add a pair. It is `excused` if a deadline or fair queuing may have delayed it.
@@ -29,7 +29,7 @@ class RecentPairs:
         self._real[column], self._shadow[column] = response, in_shadow
         self.count += 1
         if excused:
-            self.excused = self.count
+            self.excused_until = self.count
 
     def latest(self, count: int = KEPT) -> NDArray[np.float64]:
         """Return two rows, the real times and the shadow's, oldest first."""

@@ -52,7 +52,8 @@ _READ: dict[type, Callable[[str], Any]] = {float: float, int: int, bool: "1".__e
 def encode_arrival(event: Arrival) -> str:
     size, spread, deadline, live, shared, route, steady_size = event
     words = f"{size:.6g} {spread:.3g} {deadline:.6g} {live:d} {shared:d}"
-    return f"{words} {quote(route or '/*')} {steady_size:.6g}"
+    steady = "" if math.isnan(steady_size) or not route else f" {steady_size:.6g}"
+    return f"{words} {quote(route)}{steady}"
 
 
 def encode_end(event: End) -> str:

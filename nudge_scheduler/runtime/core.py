@@ -71,39 +71,52 @@ class Core:
         )
         self.controller = controller = Controller(Choice(), Objective())
         longest = settings.queue_timeout + settings.request_timeout
-        self.measurements = seen = Measurements(settings.slo, longest, controller)
+        self.measurements = measurements = Measurements(settings.slo, longest, controller)
         feed = LearningFeed(estimator, controller)
-        shadow = Shadow(0, seen.shadowed, seen.timeliness.add)
-        direct_shadow = DirectShadow(seen.shadowed_directly)
+        shadow = Shadow(0, measurements.shadowed, measurements.timeliness.add)
+        direct_shadow = DirectShadow(measurements.shadowed_directly)
         request_log = RequestLog(path, estimator) if (path := settings.request_log) else None
-        listeners = [feed.learn_size, seen.finished, *([request_log.add] if request_log else [])]
+        listeners = [
+            feed.learn_size,
+            measurements.finished,
+            *([request_log.add] if request_log else []),
+        ]
         observers: list[QueueObserver] = [feed, shadow, direct_shadow]
 
         # 2. The queue, which produces the records.
         pool = Pool(lambda slots: shadow.resized(slots, clock.now()), private=bool(settings.app))
         pool.set_backends(backends)
         self.deployment = _deployment(settings, observers)
-        reports = Reports(clock, seen.count, listeners, [] if settings.on_redis else observers)
+        reports = Reports(
+            clock, measurements.count, listeners, [] if settings.on_redis else observers
+        )
         self.dispatcher = dispatcher = Dispatcher(pool, reports, clock, self.deployment.allocator)
         self.bypass = Bypass(pool, clock)
 
         # 3. The parts that feed, control or describe the queue.
         self.control = control = ControlLoop(dispatcher, controller, feed)
-        self.inspector = inspector = Inspector(estimator, seen, Rejections(control.expected_wait))
+        self.inspector = inspector = Inspector(
+            estimator, measurements, Rejections(control.expected_wait)
+        )
         self.limits = _client_limits(settings)
-        self.metrics = Metrics(dispatcher, self.bypass, controller, seen)
+        self.metrics = Metrics(dispatcher, self.bypass, controller, measurements)
         pattern_of = route_patterns(estimator)
         self.status_builder = StatusBuilder(
             dispatcher,
             self.bypass,
             estimator,
             controller,
-            seen,
+            measurements,
             pattern_of,
             name_of=lambda tenant: inspector.tenancy.shown(tenant),
         )
         self._advisor = Advisor(
-            dispatcher, control, seen, Spelling(keywords), pattern_of, lambda: inspector.tenancy
+            dispatcher,
+            control,
+            measurements,
+            Spelling(keywords),
+            pattern_of,
+            lambda: inspector.tenancy,
         )
         self._monitor = Monitor(dispatcher, controller, shadow, direct_shadow, request_log)
         self._checkpoint: Checkpoint | None = None

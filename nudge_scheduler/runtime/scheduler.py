@@ -77,14 +77,14 @@ class Scheduler:
         if bool(settings.app) != bool(before.app):
             raise InputError("a change between --app and --backend needs a restart")
         changed = [name for name, value in settings if value != getattr(before, name)]
-        fixed = {name: getattr(before, name) for name in changed if name not in RELOADABLE}
-        settings = settings.model_copy(update=fixed)
+        need_restart = {name: getattr(before, name) for name in changed if name not in RELOADABLE}
+        settings = settings.model_copy(update=need_restart)
         apply_settings(self, settings)
         self.core.apply(settings)
         self.core.dispatcher.pool_changed()
         self.core.bypass.pool_changed()
-        if fixed:
-            log.warning("these changes wait for a restart: %s", ", ".join(map(flag, fixed)))
+        if need_restart:
+            log.warning("these changes wait for a restart: %s", ", ".join(map(flag, need_restart)))
         reloaded = [flag(name) for name in changed if name in RELOADABLE]
         log.info("reloaded: %s", ", ".join(reloaded) or "nothing changed")
 

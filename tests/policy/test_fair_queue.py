@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.learning.replay import Replay
+from nudge_scheduler.learning.replay import Replay, SimulatedRequest
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.fair_queue import IDLE_KEPT
 from nudge_scheduler.policy.ranks import RULES, Policy
@@ -19,10 +19,10 @@ from tests.support.literal import shared_queue
 def ends_of(jobs, slots=1, policy=Policy(), fair=True):  # noqa: B008
     """Each job is an arrival, a size, an estimate and a share."""
     ends = {}
-    queue = Replay(slots, policy, lambda number, end, _: ends.update({number: end}), fair=fair)
+    queue = Replay(slots, policy, lambda each, end: ends.update({each.number: end}), fair=fair)
     for number, (now, size, estimate, share) in enumerate(jobs):
         queue.advance(now)
-        queue.arrive(now, number, size, Estimate(estimate), share=share)
+        queue.arrive(SimulatedRequest(number, now, size, Estimate(estimate), share))
     queue.advance(math.inf)
     return ends
 

@@ -21,8 +21,11 @@ from nudge_scheduler.replicas.events import Arrival, End, Start, decode, encode_
         ("end a1 cancelled 0 1.5 0", End("cancelled", 0, 1.5, False)),
         ("end a1 cancelled 200 1.5 1", End("cancelled", 200, 1.5, True)),
         # As a later release might write them.
-        ("arrival a1 1 0 inf 1 0 GET%20/a more", Arrival(1.0, 0.0, route="GET /a")),
-        ("start a1 more", Start()),
+        (
+            "arrival a1 1 0 inf 1 0 GET%20/a 2 more",
+            Arrival(1.0, 0.0, route="GET /a", steady_size=2.0),
+        ),
+        ("start a1 workers%20at%20b more", Start("workers at b")),
         ("moved a1 elsewhere", None),
     ],
 )
@@ -40,5 +43,5 @@ def test_what_we_write_begins_with_the_fields_that_0_2_0_reads():
 
 @pytest.mark.parametrize("route", ["", "GET /a/{id}", "GET /caf\xe9 %20\n\xa0"])
 def test_any_route_survives(route):
-    event = Arrival(1.0, 0.5, route=route)
+    event = Arrival(1.0, 0.5, route=route, steady_size=2.0 if route else Arrival(0, 0).steady_size)
     assert decode(f"0 arrival a1 {encode_arrival(event)}".encode())[2] == event

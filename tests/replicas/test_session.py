@@ -21,6 +21,7 @@ HEARTBEAT_REPLY = {
     "leads": False,
     "limits": {},
     "elsewhere": 0,
+    "machines": {},
     "policy": None,
     "paused": False,
     "mixed": False,

@@ -19,12 +19,12 @@ from tests.support.clock import FakeClock
 class FakeTicket(Ticket):
     """A ticket that does no work. Its `kind` is its name, unless it is given another."""
 
-    kind = None
+    failure_group = None
 
     def __init__(self, name, starts, size=1.0, hint=None, job=False, kind=None, **fields):
         features, prediction = Features("GET", f"/{name}", hint), Prediction(Estimate(size, 0.0))
         super().__init__(RequestRecord(features, prediction, live=not job, **fields))
-        self.name, self.kind, self.job_id = name, kind or name, name if job else None
+        self.name, self.failure_group, self.job_id = name, kind or name, name if job else None
         self.outcomes, self.detail, self.stops = [], "", 0
         self._starts = starts
 

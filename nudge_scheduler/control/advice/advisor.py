@@ -67,7 +67,7 @@ class Advisor:
 
     async def _queue_findings(self, snapshot: Snapshot) -> dict[str, str | None]:
         recent, controller = self._measurements.recent, self._control.controller
-        pairs = recent.latest(min(_PAIRS, recent.count - recent.excused))
+        pairs = recent.latest(min(_PAIRS, recent.count - recent.excused_until))
         return {
             "clients_hang_up": findings.clients_hang_up(
                 snapshot, controller.client_timeouts.learned

@@ -103,6 +103,6 @@ def _safe(pair: PairedTimes, margin: float) -> bool:
     for target in (P50, P90, P99, P999):
         excess = pair.ratio(target) - 1 - _TOLERANCE - margin
         beyond = pair.count * (1 - target.value)
-        if excess > _NOISE / beyond and (beyond > _MANY or excess > pair.doubt(target)):
+        if excess > _NOISE / beyond and (beyond > _MANY or excess > pair.standard_error(target)):
             return False
     return True

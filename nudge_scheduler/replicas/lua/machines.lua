@@ -11,7 +11,7 @@ end
 
 local counts = {}
 local function count_running(machine)
-  counts[machine] = counts[machine] or call('HLEN', key.running(machine))
+  counts[machine] = counts[machine] or #call('HVALS', key.running(machine))
   return counts[machine]
 end
 
@@ -73,8 +73,9 @@ end
 -- Forgets requests that ended without `end_on`, as they do in a script of an earlier release.
 local function sweep_machines()
   for machine in pairs(plan or {}) do
-    for _, id in ipairs(call('HKEYS', key.running(machine))) do
-      if not call('HGET', key.tickets, id) then end_on(machine, id) end
+    local stored = call('HGETALL', key.running(machine))
+    for i = 1, #stored, 2 do
+      if not call('HGET', key.tickets, stored[i]) then end_on(machine, stored[i]) end
     end
   end
 end
