@@ -18,15 +18,7 @@ from loadgen.traffic import JobTarget, ProxyTarget, Request, send_traffic
 from nudge_scheduler import loop
 from nudge_scheduler.analytic.simulation.estimates import split_route
 from nudge_scheduler.analytic.workload import Workload, misjudged
-from nudge_scheduler.cli import shell
-from nudge_scheduler.cli.workload_options import (
-    Noise,
-    Seed,
-    Timeout,
-    finite,
-    flag_parser,
-    takes_workload,
-)
+from nudge_scheduler.cli import shell, workload_options
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.server.listener import bind
 from nudge_scheduler.open_files import raise_open_file_limit
@@ -53,7 +45,7 @@ def backend(
 
 
 @app.command()
-@takes_workload
+@workload_options.takes_workload
 def run(
     workload: Workload,
     url: Annotated[
@@ -66,25 +58,28 @@ def run(
             min=1, max=10**8, metavar="N", help=f"Default: {_USUAL_JOBS}, or a whole trace."
         ),
     ] = None,
-    seed: Seed = 0,
+    seed: workload_options.Seed = 0,
     via: Annotated[Literal["proxy", "jobs"], typer.Option(help="How requests go in.")] = "proxy",
     speed: Annotated[
         float,
         typer.Option(
-            min=1e-6, metavar="FACTOR", callback=finite, help="Divides gaps and sizes alike."
+            min=1e-6,
+            metavar="FACTOR",
+            callback=workload_options.finite,
+            help="Divides gaps and sizes alike.",
         ),
     ] = 1,
-    noise: Noise = 0,
+    noise: workload_options.Noise = 0,
     hints: Annotated[bool, typer.Option(help="State each request's size.")] = True,
     paths: Annotated[
         bool, typer.Option("--paths", help="Send each request to its path in the trace.")
     ] = False,
-    patience: Timeout = None,
+    patience: workload_options.Timeout = None,
     deadline: Annotated[
         float | None,
         typer.Option(
             metavar="DURATION",
-            parser=flag_parser(parse_duration),
+            parser=workload_options.flag_parser(parse_duration),
             help="State it, and count misses.",
         ),
     ] = None,
@@ -112,9 +107,8 @@ def run(
             raise InputError("--paths needs a --trace with a column of paths")
         for request, route in zip(requests, workload.trace.routes, strict=False):
             _, path, query = split_route(route)
-            request.path = quote(
-                path.removeprefix("/") + f"?{query}" * bool(query), string.punctuation
-            )
+            target_path = path.removeprefix("/") + f"?{query}" * bool(query)
+            request.path = quote(target_path, string.punctuation)
     raise_open_file_limit()
     if csv:
         with shell.file_errors("--csv", csv):  # Fail now if the file cannot be written.

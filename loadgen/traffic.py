@@ -59,9 +59,8 @@ class ProxyTarget:
             headers["X-Nudge-Size"] = f"{request.stated_size:.9f}"
         if request.deadline:
             headers["X-Nudge-Deadline"] = f"{request.deadline:.6f}"
-        return self._outgoing(
-            b"POST" if request.body else b"GET", self._path + request.path, headers, request.body
-        )
+        method = b"POST" if request.body else b"GET"
+        return self._outgoing(method, self._path + request.path, headers, request.body)
 
     def succeeded(self, result: FetchResult) -> bool:
         return result.status is not None and result.status < 400

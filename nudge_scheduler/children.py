@@ -15,6 +15,7 @@ import urllib.request
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from signal import SIGINT
+from subprocess import DEVNULL
 from typing import Any
 
 from nudge_scheduler.errors import InputError
@@ -30,13 +31,8 @@ class Child:
         self._folder = tempfile.TemporaryDirectory(prefix="nudge-")
         self._log = Path(self._folder.name, "output")
         with self._log.open("wb") as log:
-            self.process = subprocess.Popen(
-                [str(word) for word in command],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                env=env,
-            )
+            words = [str(word) for word in command]
+            self.process = subprocess.Popen(words, stdin=DEVNULL, stdout=log, stderr=log, env=env)
 
     def __enter__(self) -> "Child":
         return self

@@ -36,6 +36,8 @@ def main(port: str, slower_by: str = "1") -> None:
         return bytes(model.run(None, inputs)[0].mean(axis=1).tobytes())
 
     class Handler(BaseHTTPRequestHandler):
+        """Responds to a POST with the embeddings of the texts in its `input` field."""
+
         def do_POST(self) -> None:
             texts = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["input"]
             with slowed(float(slower_by)):

@@ -151,9 +151,6 @@ def _idle_as_a_websocket(connection: socket.socket, request: _Request) -> None:
 
 def _response(request: _Request, status: bytes, document: dict[str, object]) -> bytes:
     body = json.dumps(document).encode() + b"\n"
-    return b"HTTP/1.1 %b\r\nContent-Type: application/json\r\nContent-Length: %d\r\n%b\r\n%b" % (
-        status,
-        len(body),
-        b"" if request.keep_alive else b"Connection: close\r\n",
-        b"" if request.bodiless else body,
-    )
+    head = b"HTTP/1.1 %b\r\nContent-Type: application/json\r\nContent-Length: %d\r\n%b\r\n"
+    closing = b"" if request.keep_alive else b"Connection: close\r\n"
+    return head % (status, len(body), closing) + (b"" if request.bodiless else body)

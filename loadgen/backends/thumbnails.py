@@ -20,6 +20,8 @@ def main(port: str, slower_by: str = "1") -> None:
     picture = Image.merge("RGB", (fractal, Image.effect_noise(size, 12), shade))
 
     class Handler(BaseHTTPRequestHandler):
+        """Responds to a GET with a thumbnail in the size, format and quality of its query."""
+
         def do_GET(self) -> None:
             query, output = dict(parse_qsl(urlsplit(self.path).query)), io.BytesIO()
             with slowed(float(slower_by)):

@@ -81,8 +81,7 @@ def bench(
     if as_json:
         shell.print_json({"rounds": rounds, "measures": rows, "gains": gains})
     else:
-        _print_gains(gains)
-        _print_table(rows)
+        _print_tables(gains, rows)
     if plot:
         with shell.file_errors("--plot", plot):
             _draw([row for row in gains + rows if row["ratio"]], plot)
@@ -112,11 +111,9 @@ def _measure(name: str, measure: Measure, seed: int) -> list[Sample | Scores]:
 
 
 def _spread(values: list[float]) -> dict[str, float] | None:
-    return (
-        {"median": statistics.median(values), "min": min(values), "max": max(values)}
-        if values
-        else None
-    )
+    if not values:
+        return None
+    return {"median": statistics.median(values), "min": min(values), "max": max(values)}
 
 
 def _summary(samples: list[Sample]) -> dict[str, Any]:
@@ -134,14 +131,13 @@ def _contender_summary(rounds: list[Scores]) -> dict[str, Any]:
     """Summarise each contender. The ratio compares `auto` with the better HAProxy."""
     sides = {name: [scores.figures[name] for scores in rounds] for name in CONTENDERS}
     peer = min(sides[USUAL], sides[TUNED], key=statistics.median)
+    ratios = [ours / other for ours, other in zip(sides[AUTO], peer, strict=True) if other]
     return {
         "rounds": len(rounds),
         "measure": rounds[0].measure,
         "unit": rounds[0].unit,
         **{name: _spread(figures) for name, figures in sides.items()},
-        "ratio": _spread(
-            [ours / other for ours, other in zip(sides[AUTO], peer, strict=True) if other]
-        ),
+        "ratio": _spread(ratios),
     }
 
 
@@ -149,29 +145,23 @@ def _figure(value: float) -> str:
     return f"{float(f'{value:.3g}'):,g}"
 
 
-def _print_gains(rows: list[dict[str, Any]]) -> None:
-    if rows:
+def _print_tables(gains: list[dict[str, Any]], costs: list[dict[str, Any]]) -> None:
+    if gains:
         print_headings("", *CONTENDERS, "auto, to the better HAProxy")
-        for row in rows:
+        for row in gains:
             print_row(row["measure"], *_cells(row, *CONTENDERS))
         print()
-
-
-def _print_table(rows: list[dict[str, Any]]) -> None:
-    if rows:
+    if costs:
         print_headings("measure", "ours", "the other", "ratio (least to most)")
-        for row in rows:
+        for row in costs:
             print_row(row["measure"], *_cells(row, "ours", "other"))
 
 
 def _cells(row: dict[str, Any], *sides: str) -> list[str]:
-    figures = [
-        f"{_figure(row[side]['median'])} {row['unit']}" if row[side] else "" for side in sides
-    ]
-    ratio = (
-        "**{median:.2f}** ({min:.2f} to {max:.2f})".format(**row["ratio"]) if row["ratio"] else ""
-    )
-    return [*figures, ratio]
+    unit, ratio = row["unit"], row["ratio"]
+    figures = [f"{_figure(row[side]['median'])} {unit}" if row[side] else "" for side in sides]
+    shown = "**{median:.2f}** ({min:.2f} to {max:.2f})".format(**ratio) if ratio else ""
+    return [*figures, shown]
 
 
 def _draw(rows: list[dict[str, Any]], path: Path) -> None:

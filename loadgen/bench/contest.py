@@ -39,21 +39,15 @@ def plain_contenders(rig: Rig, backend: Callable[[], str], slots: int) -> dict[s
 
 
 def copies(requests: Sequence[Request], names: Iterable[str]) -> Runs:
-    return {
-        name: [replace(r, due=r.due + n * _STAGGER) for r in requests]
-        for n, name in enumerate(names)
-    }
+    delays = {name: n * _STAGGER for n, name in enumerate(names)}
+    return {name: [replace(r, due=r.due + delays[name]) for r in requests] for name in delays}
 
 
 async def send(
     proxies: Mapping[str, Proxy], runs: Runs, timeout: float = math.inf, token: str | None = None
 ) -> None:
-    await asyncio.gather(
-        *(
-            send_traffic(ProxyTarget(proxies[name].url, token), runs[name], timeout=timeout)
-            for name in runs
-        )
-    )
+    targets = {name: ProxyTarget(proxies[name].url, token) for name in runs}
+    await asyncio.gather(*(send_traffic(targets[n], runs[n], timeout=timeout) for n in runs))
 
 
 def side_by_side(
@@ -65,9 +59,8 @@ def side_by_side(
 
 def times(label: str, runs: Runs, *figures: str) -> Iterable[Scores]:
     for figure in figures:
-        yield Scores(
-            f"{label}: {figure}", "ms", _best({n: 1000 * _time(runs[n], figure) for n in runs})
-        )
+        milliseconds = {name: 1000 * _time(run, figure) for name, run in runs.items()}
+        yield Scores(f"{label}: {figure}", "ms", _best(milliseconds))
 
 
 def misses(label: str, runs: Runs) -> Scores:

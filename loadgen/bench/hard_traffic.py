@@ -63,10 +63,8 @@ def llm(rig: Rig, seed: int) -> Iterator[Scores]:
 
 
 def overload(rig: Rig, seed: int) -> Iterator[Scores]:
-    for label, learnable in (
-        ("overload, sizes unknown", False),
-        ("overload, sizes learnable", True),
-    ):
+    for learnable in (False, True):
+        label = f"overload, sizes {'learnable' if learnable else 'unknown'}"
         proxies = _with_queue_timeouts(rig, 0.05, 0.2, 0.4)
         requests = twice_the_capacity(6000, seed, learnable)
         yield contest.misses(label, contest.side_by_side(proxies, requests, CLIENT_TIMEOUT))

@@ -106,9 +106,8 @@ def against(other: str, rig: Rig, seed: int) -> Iterator[Sample]:
 
 def _job_rate(rig: Rig, nudge: Proxy, by_prefer: bool = False) -> float:
     """Measure the jobs submitted and run per second. Jobs that are still queued do not count."""
-    url, header = (
-        (nudge.url, "Prefer: respond-async") if by_prefer else (f"{nudge.api}/v1/jobs", "")
-    )
+    url = nudge.url if by_prefer else f"{nudge.api}/v1/jobs"
+    header = "Prefer: respond-async" if by_prefer else ""
     count, rate = rig.run_wrk([url], _CONNECTIONS, _SECONDS, _JOB, header)
     left = status_when(nudge)["queue"]["depth"]
     status_when(nudge, lambda status: not status["queue"]["depth"])
@@ -118,9 +117,8 @@ def _job_rate(rig: Rig, nudge: Proxy, by_prefer: bool = False) -> float:
 def open_request(proxy: Proxy, path: str) -> socket.socket:
     connection = socket.create_connection(("127.0.0.1", urlsplit(proxy.url).port))
     head = f"GET {path} HTTP/1.1\r\nHost: bench\r\nUser-Agent: bench/1.0\r\nAccept: */*\r\n"
-    connection.sendall(
-        f"{head}Authorization: Bearer {'x' * 200}\r\nX-Nudge-Size: 0.05\r\n\r\n".encode()
-    )
+    head += f"Authorization: Bearer {'x' * 200}\r\nX-Nudge-Size: 0.05\r\n\r\n"
+    connection.sendall(head.encode())
     return connection
 
 
@@ -204,9 +202,8 @@ def replicas(rig: Rig, seed: int) -> Iterator[Sample]:
         urls = [f"{proxy.url}/?work=10ms" for proxy in proxies]
         return rig.run_wrk(urls, 48 // len(urls), _SECONDS)[1]
 
-    rates = alternate(
-        partial(rate, three(backend, 8, "rate")), partial(rate, [rig.nudge(backend, 8)])
-    )
+    sides = three(backend, 8, "rate"), [rig.nudge(backend, 8)]
+    rates = alternate(*(partial(rate, proxies) for proxies in sides))
     yield Sample("10 ms requests on 8 slots: three replicas, to one without Redis", "/s", *rates)
     sides = three(backend, 1, "gap"), [rig.nudge(backend)]
     gaps = alternate(*(partial(gap, rig, backend, *proxies) for proxies in sides))

@@ -11,16 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nudge_scheduler.children import (
-    LOADGEN,
-    NUDGE,
-    Child,
-    Family,
-    family,
-    find_program,
-    free_port,
-    without_settings,
-)
+from nudge_scheduler import children
 from nudge_scheduler.errors import InputError
 
 KEEP_AWAKE = sys.executable, "-P", "-m", "loadgen.bench.awake"
@@ -52,7 +43,7 @@ class Proxy(NamedTuple):
     """A running server, with its URL and process. `api` is the scheduler's API URL."""
 
     url: str
-    child: Child
+    child: children.Child
     api: str = ""
 
     def cpu_seconds(self) -> float:
@@ -65,7 +56,7 @@ class Proxy(NamedTuple):
 
 
 def program(name: str) -> str:
-    if path := find_program(name):
+    if path := children.find_program(name):
         return path
     raise InputError(
         f"the benchmark needs {name}; on Debian, apt-get install haproxy wrk redis-server"
@@ -74,13 +65,12 @@ def program(name: str) -> str:
 
 def cpu_ticks() -> tuple[int, int]:
     """Return the CPU ticks used so far, and those stolen by a virtual machine's host."""
-    user, nice, system, _, _, irq, softirq, stolen = map(
-        int, Path("/proc/stat").read_text().split()[1:9]
-    )
+    totals = Path("/proc/stat").read_text().split()[1:9]
+    user, nice, system, _, _, irq, softirq, stolen = map(int, totals)
     return user + nice + system + irq + softirq, stolen
 
 
-def _listening(child: Child, port: int) -> Proxy:
+def _listening(child: children.Child, port: int) -> Proxy:
     while child.process.poll() is None:
         with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
             return Proxy(f"http://127.0.0.1:{port}", child)
@@ -91,15 +81,14 @@ def _listening(child: Child, port: int) -> Proxy:
 class Rig:
     """Starts the backends, proxies and traffic of one measurement, each pinned to its core."""
 
-    def __init__(self, children: Family, cores: Sequence[int]) -> None:
-        self._children = children
+    def __init__(self, processes: children.Family, cores: Sequence[int]) -> None:
+        self._processes = processes
         self._on_proxy_core = program("taskset"), "-c", cores[0]
-        self._folder = Path(children.enter_context(tempfile.TemporaryDirectory(prefix="nudge-")))
+        self._folder = Path(processes.enter_context(tempfile.TemporaryDirectory(prefix="nudge-")))
 
     def backend(self, slots: int = 1) -> str:
-        return self._start(
-            *LOADGEN, "backend", "--listen=127.0.0.1:0", f"--slots={slots}"
-        ).backend_url()
+        flags = "--listen=127.0.0.1:0", f"--slots={slots}"
+        return self._start(*children.LOADGEN, "backend", *flags).backend_url()
 
     def trivial_backend(self) -> str:
         return self._haproxy("http-request return status 200 content-type text/plain string ok").url
@@ -109,7 +98,7 @@ class Rig:
         return self._haproxy(f"option forwardfor\n{rule}\n{server}", *self._on_proxy_core)
 
     def nudge(
-        self, backend: str, slots: int = 1, *flags: str, command: Sequence[str] = NUDGE
+        self, backend: str, slots: int = 1, *flags: str, command: Sequence[str] = children.NUDGE
     ) -> Proxy:
         """Start the scheduler, with default settings apart from `flags`."""
         usual = [f"--backend={backend}"] if backend else []
@@ -125,11 +114,11 @@ class Rig:
 
     def beside(self, *command: str) -> Proxy:
         """Start a program as `server` does, but on the other core."""
-        port = free_port()
+        port = children.free_port()
         return _listening(self._start(*(word.format(port=port) for word in command)), port)
 
     def redis(self) -> Proxy:
-        port, folder = free_port(), tempfile.mkdtemp(dir=self._folder)
+        port, folder = children.free_port(), tempfile.mkdtemp(dir=self._folder)
         flags = "--bind", "127.0.0.1", "--port", port, "--dir", folder, "--appendonly", "yes"
         child = self._start(program("redis-server"), *flags)
         child.expect("Ready to accept")
@@ -156,12 +145,12 @@ class Rig:
         return total, rate
 
     def _haproxy(self, rules: str, *prefix: object) -> Proxy:
-        port, config = free_port(), self._new_file()
+        port, config = children.free_port(), self._new_file()
         config.write_text(_HAPROXY.format(port=port, rules=rules))
         return _listening(self._start(*prefix, program("haproxy"), "-db", "-f", config), port)
 
-    def _start(self, *command: object) -> Child:
-        return self._children.start(*command, env=without_settings())
+    def _start(self, *command: object) -> children.Child:
+        return self._processes.start(*command, env=children.without_settings())
 
     def _new_file(self) -> Path:
         return Path(tempfile.mkdtemp(dir=self._folder), "file")
@@ -175,9 +164,9 @@ def rig() -> Iterator[Rig]:
     cores = sorted(allowed)
     os.sched_setaffinity(0, cores[-1:])  # our children inherit it
     try:
-        with family() as children:
+        with children.family() as processes:
             for core in {cores[0], cores[-1]}:
-                children.start(program("taskset"), "-c", core, *KEEP_AWAKE, os.getpid())
-            yield Rig(children, cores)
+                processes.start(program("taskset"), "-c", core, *KEEP_AWAKE, os.getpid())
+            yield Rig(processes, cores)
     finally:
         os.sched_setaffinity(0, allowed)

@@ -46,9 +46,8 @@ def _haproxys_best() -> tuple[float, float]:
     def p99(choice: tuple[float, float]) -> float:
         return p99_with_offsets(arrivals, sizes, np.where(sizes >= choice[0], choice[1], 0.0))
 
-    return min(
-        itertools.product([n / 2 for n in range(2, 31)], [10, 20, 40, 80, 160, 1000]), key=p99
-    )
+    choices = itertools.product([n / 2 for n in range(2, 31)], [10, 20, 40, 80, 160, 1000])
+    return min(choices, key=p99)
 
 
 def _contenders(rig: Rig, mean: float) -> dict[str, Callable[[str], Proxy]]:
@@ -92,6 +91,5 @@ def tails(mean: float, rig: Rig, seed: int) -> Iterator[Sample]:
         ("our best", "HAProxy's FCFS"),
         ("our best", "HAProxy's two classes"),
     ):
-        yield Sample(
-            f"p99 at {mean * 1000:g} ms: {ours}, to {theirs}", "ms", p99(ours), p99(theirs)
-        )
+        label = f"p99 at {mean * 1000:g} ms: {ours}, to {theirs}"
+        yield Sample(label, "ms", p99(ours), p99(theirs))

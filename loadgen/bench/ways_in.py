@@ -27,12 +27,11 @@ def middleware(rig: Rig, seed: int) -> Iterator[Sample]:
 
 def workers(rig: Rig, seed: int) -> Iterator[Sample]:
     many = f"--workers={_WORKERS}"
+    gunicorn = *_GUNICORN, "--preload", many
     servers = {
         "ours": rig.nudge("", 1, f"--app={_APPS}:blocking", many),
         "uvicorn --workers": rig.server(*_UVICORN, many, f"{_APPS}:blocking"),
-        "gunicorn's sync workers": rig.server(
-            *_GUNICORN, "--preload", many, f"{_APPS}:blocking_wsgi"
-        ),
+        "gunicorn's sync workers": rig.server(*gunicorn, f"{_APPS}:blocking_wsgi"),
     }
     servers["ours"].child.expect(rf"(?s)(is ready, as process.*){{{_WORKERS}}}")
     servers["uvicorn --workers"].child.expect(rf"(?s)(startup complete.*){{{_WORKERS}}}")

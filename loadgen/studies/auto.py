@@ -97,20 +97,15 @@ def live(
 def _thumbnails(processes: Rig, requests: list[Request]) -> str:
     """Start the thumbnail server, and space the requests for load 0.8 on this machine."""
     url = processes.beside(sys.executable, "-P", "-m", "loadgen.backends.thumbnails", "{port}").url
-    stretch = (
-        float(np.mean([timed(url, r) for r in requests[::5]]))
-        / 0.8
-        / (requests[-1].due / len(requests))
-    )
+    mean_size = float(np.mean([timed(url, r) for r in requests[::5]]))
+    stretch = mean_size / 0.8 / (requests[-1].due / len(requests))
     for request in requests:
         request.due *= stretch
     return url
 
 
 def _as_workload(entries: list[dict[str, Any]], paths: list[str]) -> Workload:
-    arrivals, sizes = (
-        np.array([each[name] for each in entries]) for name in ("arrival", "service_s")
-    )
+    arrivals, sizes = np.array([[each["arrival"], each["service_s"]] for each in entries]).T.copy()
     return Workload.replay(Trace(arrivals - arrivals[0], sizes, [f"/{path}" for path in paths]))
 
 
@@ -118,9 +113,8 @@ def sizing(jobs: Jobs = 20_000) -> None:
     """The time to find a 2 KB JSON body's clues, estimate its size and learn from it."""
     rng, estimator, requests = np.random.default_rng(0), SizeEstimator(), []
     for n, tokens in enumerate(rng.integers(1, 500, jobs).tolist()):
-        messages = [
-            {"role": "user", "content": "x" * k} for k in rng.integers(200, 700, 4).tolist()
-        ]
+        lengths = rng.integers(200, 700, 4).tolist()
+        messages = [{"role": "user", "content": "x" * length} for length in lengths]
         chat = {"model": ("small", "large")[n % 2], "messages": messages, "max_tokens": tokens}
         chat |= {"temperature": 0.7, "stream": False, "user": f"u{n}"}
         size = 0.001 * tokens * (1 + 4 * (n % 2)) * rng.lognormal(0, 0.1)
@@ -131,11 +125,9 @@ def sizing(jobs: Jobs = 20_000) -> None:
     parsed = time.perf_counter()
     for body, size in requests:
         feature_map = in_request(b"", {}, len(body), lambda at, count: body[at : at + count])  # noqa: B023
-        estimator.learn(
-            estimator.read(Features("POST", "/chat", None, (len(body),), feature_map)), size
-        )
+        features = Features("POST", "/chat", None, (len(body),), feature_map)
+        estimator.learn(estimator.read(features), size)
     ours, loads = time.perf_counter() - parsed, parsed - start
     print_headings("each request", "to json.loads", "cost follows")
-    print_row(
-        f"{ours / jobs * 1e6:.0f} µs", f"{ours / loads:.1f}", estimator.busiest(1)[0][1].follows
-    )
+    follows = estimator.busiest(1)[0][1].follows
+    print_row(f"{ours / jobs * 1e6:.0f} µs", f"{ours / loads:.1f}", follows)

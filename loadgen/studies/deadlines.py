@@ -31,9 +31,7 @@ def deadlines(folder: Traces) -> None:
                 workload = Workload.replay(azure(folder, name), load, slots)
                 deadline = simulate(workload, Choice("fcfs")).fcfs("p90").value
                 results.append(simulate(workload, Choice(deadline=deadline), estimates="learned"))
-            misses = [
-                each.misses["policy"] / each.misses["fcfs"] for each in results if each.misses
-            ]
+            misses = [r.misses["policy"] / r.misses["fcfs"] for r in results if r.misses]
             print_row(name, slots, *(f"{x:.2f}" for x in (*misses, results[1].ratio("p99").value)))
 
 

@@ -111,11 +111,8 @@ def analyze(
 
 def no_theta(queue: Queue) -> str:
     """Explain to the user why the queue has no decay rate theta*."""
-    why = (
-        "The sizes are heavy-tailed"
-        if queue.sizes.decay == 0
-        else "At this load the sizes' own tail dominates"
-    )
+    heavy = queue.sizes.decay == 0
+    why = "The sizes are heavy-tailed" if heavy else "At this load the sizes' own tail dominates"
     return f"{why}, so there is no theta* and the far-tail results and the proofs do not apply."
 
 
@@ -144,18 +141,15 @@ def computed_point(queue: Queue, thresholds: Thresholds, t: float) -> TailPoint:
 
 def computed_curve(queue: Queue, thresholds: Thresholds, until: float) -> list[TailPoint]:
     tails = Lattice(queue, until).tails(thresholds)
-    shares = (
-        (t, tails.fcfs.at(t), tails.nudge.at(t))
-        for t in np.linspace(0, until, _CURVE_POINTS).tolist()
-    )
+    times = np.linspace(0, until, _CURVE_POINTS).tolist()
+    shares = ((t, tails.fcfs.at(t), tails.nudge.at(t)) for t in times)
     return [TailPoint(t, fcfs, nudge, 1 - nudge / fcfs) for t, fcfs, nudge in shares]
 
 
 def simulated_figures(comparison: Comparison) -> tuple[Figures, Figures]:
-    return (
-        {name: comparison.fcfs(target).value for name, target in HEADLINE.items()},
-        {name: comparison.policy(target).value for name, target in HEADLINE.items()},
-    )
+    fcfs = {name: comparison.fcfs(target).value for name, target in HEADLINE.items()}
+    policy = {name: comparison.policy(target).value for name, target in HEADLINE.items()}
+    return fcfs, policy
 
 
 def simulated_point(comparison: Comparison, t: float) -> TailPoint:
@@ -213,9 +207,8 @@ def _simulated(
     fcfs, nudge = simulated_figures(comparison)
     tail = [simulated_point(comparison, t) for t in at or _usual_times(fcfs)]
     verdict = simulated_verdict(comparison, HEADLINE["p99"])
-    return Analysis(
-        "simulated", verdict, thresholds, fcfs, nudge, tail, simulated_curve(comparison), notes
-    )
+    curve = simulated_curve(comparison)
+    return Analysis("simulated", verdict, thresholds, fcfs, nudge, tail, curve, notes)
 
 
 def _with_theorem_verdict(analysis: Analysis, queue: Queue, tir: float) -> Analysis:

@@ -16,40 +16,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Case = tuple[str, float, Thresholds]  # distribution, load, thresholds
+Panel = tuple[str, float, list[Case]]  # a title, how far t goes, and the curves
 
 _HIGH_VARIABILITY = "mixed_uniform", "hyperexponential", "chi_squared", "inverse_gaussian"
 _LOW_VARIABILITY = "triangular", "uniform", "erlang", "beta"
 _CHOICES = (1, 1, math.inf), (2, 2, math.inf), (0.5, 2, math.inf), (1, 1, 8), (1, 2, 8), (0.5, 4, 8)
-# For each file, its panels: a title, how far t goes, and the curves.
-_PAPER_FIGURES: dict[str, list[tuple[str, float, list[Case]]]] = {
-    "tir-distributions.png": [
-        (
-            "Load 0.8, x1 = x2 = 1",
-            40,
-            [
-                (name, 0.8, Thresholds(1, 1))
-                for name in ("bounded_lomax", "exponential", "hyperexponential", "uniform")
-            ],
-        )
-    ],
-    "tir-thresholds.png": [
-        (
-            "Hyperexponential, load 0.8",
-            60,
-            [("hyperexponential", 0.8, Thresholds(*x)) for x in _CHOICES],
-        )
-    ],
+_FOUR_SHAPES = "bounded_lomax", "exponential", "hyperexponential", "uniform"
+_BY_THRESHOLDS: list[Case] = [("hyperexponential", 0.8, Thresholds(*x)) for x in _CHOICES]
+
+
+def _panel(names: Sequence[str], load: float, x1: float, until: float) -> Panel:
+    """Return a panel that compares distributions at one load, with x2 equal to x1."""
+    return f"Load {load}, x1 = x2 = {x1}", until, [(n, load, Thresholds(x1, x1)) for n in names]
+
+
+_PAPER_FIGURES: dict[str, list[Panel]] = {
+    "tir-distributions.png": [_panel(_FOUR_SHAPES, load=0.8, x1=1, until=40)],
+    "tir-thresholds.png": [("Hyperexponential, load 0.8", 60, _BY_THRESHOLDS)],
     "tir-low-load.png": [
-        (
-            "Load 0.4, x1 = x2 = 1",
-            40,
-            [(name, 0.4, Thresholds(1, 1)) for name in _HIGH_VARIABILITY],
-        ),
-        (
-            "Load 0.4, x1 = x2 = 0.2",
-            12,
-            [(name, 0.4, Thresholds(0.2, 0.2)) for name in _LOW_VARIABILITY],
-        ),
+        _panel(_HIGH_VARIABILITY, load=0.4, x1=1, until=40),
+        _panel(_LOW_VARIABILITY, load=0.4, x1=0.2, until=12),
     ],
 }
 

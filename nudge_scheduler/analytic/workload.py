@@ -47,9 +47,8 @@ class Workload:
             raise InputError("the trace needs requests that arrive at two or more different times")
         own = (len(trace.sizes) - 1) / span * sizes.mean / max(slots, 1)
         workload = cls(sizes, own if load is None else load, slots)
-        return replace(
-            workload, trace=replace(trace, arrivals=trace.arrivals * own / workload.load)
-        )
+        rescaled = replace(trace, arrivals=trace.arrivals * own / workload.load)
+        return replace(workload, trace=rescaled)
 
     @property
     def rate(self) -> float:

@@ -34,8 +34,7 @@ class Authentication:
             await send_problem(problem, send_with_headers)
         elif scope["method"] == "HEAD":  # The server drops the body. Range applies only to GET.
             headers = [field for field in scope["headers"] if field[0] != b"range"]
-            await self._app(
-                {**scope, "method": "GET", "headers": headers}, receive, send_with_headers
-            )
+            as_get = {**scope, "method": "GET", "headers": headers}
+            await self._app(as_get, receive, send_with_headers)
         else:
             await self._app(scope, receive, send_with_headers)

@@ -14,30 +14,17 @@ from nudge_scheduler.ingress.inspector import Inspector
 from nudge_scheduler.jobs import model
 from nudge_scheduler.jobs.api import JobApi
 from nudge_scheduler.jobs.document import Job
-from nudge_scheduler.jobs.options import (
-    LONGEST_KEY,
-    Options,
-    Waiting,
-    check_key,
-    invalid,
-    wait_in,
-)
+from nudge_scheduler.jobs.options import LONGEST_KEY, Options, Waiting, check_key, invalid, wait_in
 from nudge_scheduler.loop import regardless
 
 JobId = Annotated[str, Path(alias="id")]
 Wait = Annotated[Waiting, Query()]
+_WAIT_SCHEMA = Waiting.model_json_schema()["properties"]["wait"]
+_KEY_SCHEMA = {"type": "string", "minLength": 1, "maxLength": LONGEST_KEY}
 _SUBMISSION = {
     "parameters": [
-        {
-            "name": "wait",
-            "in": "query",
-            "schema": Waiting.model_json_schema()["properties"]["wait"],
-        },
-        {
-            "name": "Idempotency-Key",
-            "in": "header",
-            "schema": {"type": "string", "minLength": 1, "maxLength": LONGEST_KEY},
-        },
+        {"name": "wait", "in": "query", "schema": _WAIT_SCHEMA},
+        {"name": "Idempotency-Key", "in": "header", "schema": _KEY_SCHEMA},
     ],
     "requestBody": {
         "required": True,
@@ -49,15 +36,13 @@ _RESULT_BODY: dict[int | str, dict[str, Any]] = {200: {"content": {"*/*": {}}}}
 
 def _why_not_json(document: bytes, headers: Headers) -> Problem | None:
     kind = headers.get("content-type", "").lower()
+    encoding = headers.get("content-encoding", "identity")
     if kind.startswith("multipart/"):
         cause = (
             "a multipart form. Send a form or a file to the proxy port, with "
             "'Prefer: respond-async'; the scheduler needs --respond-async for that"
         )
-    elif (
-        document.startswith(b"\x1f\x8b")
-        or headers.get("content-encoding", "identity") != "identity"
-    ):
+    elif document.startswith(b"\x1f\x8b") or encoding != "identity":
         cause = "compressed, as by gzip. Send it plain"
     elif document.startswith((b"\xff\xfe", b"\xfe\xff", b"{\0", b"\0{", b"\0\0")):
         cause = "in UTF-16 or UTF-32. Send it in UTF-8"
@@ -85,9 +70,8 @@ def job_routes(
         except ValidationError as error:
             errors = error.errors()
             unparsed = errors[0]["type"] == "json_invalid"
-            raise (unparsed and _why_not_json(document, request.headers)) or invalid(
-                errors
-            ) from None
+            problem = _why_not_json(document, request.headers) if unparsed else None
+            raise problem or invalid(errors) from None
         except ValueError as error:
             raise Problem(422, str(error)) from None
 
@@ -111,9 +95,8 @@ def job_routes(
         documents = await job_api.show(page.jobs)
         for shown in documents:
             shown.withheld_headers = None
-        return JobPage(
-            jobs=documents, next_cursor=None if page.cursor is None else str(page.cursor)
-        )
+        next_cursor = None if page.cursor is None else str(page.cursor)
+        return JobPage(jobs=documents, next_cursor=next_cursor)
 
     @routes.get("/{id}", response_model=Job)
     async def get_job(job_id: JobId, options: Wait) -> Response:
@@ -123,9 +106,8 @@ def job_routes(
     @routes.get("/{id}/result", response_class=Response, responses=_RESULT_BODY)
     async def get_job_result(job_id: JobId, options: Wait, request: Request) -> Response:
         """The backend's own status, headers and bytes; 409 while there are none."""
-        result, fields = await job_api.result(
-            job_id, options.wait, index_of(request.scope["headers"])
-        )
+        headers = index_of(request.scope["headers"])
+        result, fields = await job_api.result(job_id, options.wait, headers)
         response = Response(result.body, result.status)
         response.raw_headers += [(name.lower(), value) for name, value in fields]
         return response

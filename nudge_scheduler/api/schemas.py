@@ -9,14 +9,7 @@ from time import time
 from typing import Any, Self
 from urllib.parse import quote
 
-from pydantic import (
-    AwareDatetime,
-    BaseModel,
-    ConfigDict,
-    Field,
-    field_validator,
-    model_validator,
-)
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.head import FORWARDING, HOP_BY_HOP, TOKEN, has_parent_segment, lines
@@ -31,12 +24,8 @@ from nudge_scheduler.policy.shares import PRIORITIES, Priority
 _MAX_HEAD = 64 * 1024
 # These headers would let a job choose its host or path, change its body's framing, or forge what
 # the scheduler tells the backend.
-_RESERVED = (
-    HOP_BY_HOP
-    | FORWARDING
-    | {b"host", b"expect", b"x-original-url", b"x-rewrite-url"}
-    | {b"x-nudge-job-id", b"x-nudge-attempt"}
-)
+_SET_BY_US = b"host expect x-original-url x-rewrite-url x-nudge-job-id x-nudge-attempt"
+_RESERVED = HOP_BY_HOP | FORWARDING | set(_SET_BY_US.split())
 _TOKEN = re.compile(TOKEN)
 _CONTROLS = r"\x00-\x08\x0a-\x1f\x7f"
 _CONTROL = re.compile(f"[{_CONTROLS}]")

@@ -91,9 +91,8 @@ class HealthChecks:
         self._under_way.add(backend)
         try:
             origin, request = backend.origin, self.request
-            miss = await (
-                _check_by_request(origin, request) if request else _check_by_connecting(origin)
-            )
+            check = _check_by_request(origin, request) if request else _check_by_connecting(origin)
+            miss = await check
         finally:
             self._under_way.remove(backend)
             pool.vacate(backend)

@@ -120,16 +120,10 @@ class Relay(Ticket):
     def send(self) -> None:
         assert self.backend and self.request
         limits = self._scheduler.limits
+        timeouts = limits.request_timeout, limits.stall_timeout
         # If it has waited, the backend is idle now, so it is written without any batching.
         waited = self.record.started != self.record.arrived
-        self.exchange = Exchange(
-            self.backend.origin,
-            self.request,
-            self,
-            limits.request_timeout,
-            limits.stall_timeout,
-            waited,
-        )
+        self.exchange = Exchange(self.backend.origin, self.request, self, *timeouts, waited)
 
     def stop(self) -> None:
         if self.exchange:
@@ -203,9 +197,8 @@ class Relay(Ticket):
             return
         self._report(Failure(*RESPONSE_TIMEOUT))
         if not self.abandoned_as:
-            outcome = self.sink.outcome(
-                Outcome.REQUEST_TIMEOUT, f"The backend {RESPONSE_TIMEOUT.detail}."
-            )
+            detail = f"The backend {RESPONSE_TIMEOUT.detail}."
+            outcome = self.sink.outcome(Outcome.REQUEST_TIMEOUT, detail)
             self.abandoned_as, self.record.counted = outcome, True
             self._scheduler.count(outcome)
 

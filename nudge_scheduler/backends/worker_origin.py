@@ -11,6 +11,7 @@ import contextlib
 import os
 import socket
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from time import monotonic
 
 from nudge_scheduler.http.client.connection import Connection
@@ -20,21 +21,15 @@ _TIME_TO_RETURN = 0.0002  # An app with no background task usually returns withi
 _PING_TIMEOUT = 0.01
 
 
+@dataclass(eq=False)
 class WorkerMonitor:
     """The scheduler's view of one worker process's background tasks and event loop."""
 
-    def __init__(
-        self,
-        channel: socket.socket,
-        responded_at: "memoryview[float]",
-        on_blocked: Callable[[], None],
-        on_reply: Callable[[], None],
-    ) -> None:
-        self._channel = channel
-        self._responded_at = responded_at  # The worker writes this; see its `_BackgroundTracker`.
-        self._on_blocked = on_blocked
-        self._on_reply = on_reply
-        self._reply: asyncio.Future[None] | None = None
+    _channel: socket.socket
+    _responded_at: "memoryview[float]"  # The worker writes this; see its `_BackgroundTracker`.
+    _on_blocked: Callable[[], None]
+    _on_reply: Callable[[], None]
+    _reply: asyncio.Future[None] | None = None
 
     def has_background_work(self) -> bool:
         while responded_at := self._responded_at[0]:

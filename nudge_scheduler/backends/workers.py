@@ -63,9 +63,8 @@ class Workers:
         self, names: Sequence[str], machine_name: str, slots: int, timeout: float
     ) -> AsyncIterator[None]:
         path_fits = len(os.fsencode(tempfile.gettempdir())) < LONGEST_SOCKET_PATH - 25
-        with tempfile.TemporaryDirectory(
-            prefix="nudge-", dir=None if path_fits else "/tmp"
-        ) as folder:
+        parent = None if path_fits else "/tmp"
+        with tempfile.TemporaryDirectory(prefix="nudge-", dir=parent) as folder:
             tasks = Tasks()
             for n, name in enumerate(names):
                 backend = _Worker(
@@ -90,9 +89,8 @@ class Workers:
             except (_Failed, OSError) as failure:
                 if not self._has_worked:
                     if not self._failure.done():
-                        self._failure.set_result(
-                            InputError(f"--app: {self._arguments['app']} {failure}")
-                        )
+                        message = f"--app: {self._arguments['app']} {failure}"
+                        self._failure.set_result(InputError(message))
                     return
                 backoff = _FIRST_BACKOFF if monotonic() - began > _STEADY_AFTER else backoff
                 log.warning("%s %s; it starts again in %g s", backend.name, failure, backoff)

@@ -10,17 +10,8 @@ import numpy as np
 import typer
 from rich.progress import BarColumn, Progress, TextColumn
 
+from nudge_scheduler import children
 from nudge_scheduler.analytic import Choice, Workload
-from nudge_scheduler.children import (
-    LOADGEN,
-    NUDGE,
-    Child,
-    Family,
-    family,
-    free_port,
-    read_json,
-    without_settings,
-)
 from nudge_scheduler.cli.reports import show_table
 from nudge_scheduler.cli.shell import stderr, stdout
 from nudge_scheduler.errors import InputError
@@ -44,12 +35,13 @@ def demo(
     """Send the same traffic through FCFS, Nudge and auto, and show the result."""
     Choice(policy)
     count, names = round(seconds * _LOAD / _MEAN), list(dict.fromkeys(["fcfs", "nudge", policy]))
-    with family() as children:
-        trace = Path(children.enter_context(tempfile.TemporaryDirectory()), "reports.csv")
+    with children.family() as processes:
+        trace = Path(processes.enter_context(tempfile.TemporaryDirectory()), "reports.csv")
         trace.write_text(_report_trace(count))
-        backends = [children.start(*LOADGEN, "backend", "--listen=127.0.0.1:0") for _ in names]
+        command = *children.LOADGEN, "backend", "--listen=127.0.0.1:0"
+        backends = [processes.start(*command) for _ in names]
         schedulers = [
-            _serve(children, backend.backend_url(), name, watched=name == policy)
+            _serve(processes, backend.backend_url(), name, watched=name == policy)
             for name, backend in zip(names, backends, strict=True)
         ]
         urls = dict(zip(names, (each.scheduler_urls() for each in schedulers), strict=True))
@@ -60,11 +52,11 @@ def demo(
             f"  try     curl -i '{proxy}/?work=5ms'\n"
         )
         flags = f"--trace={trace}", "--paths", "--no-hints"
-        _watch(
-            [children.start(*LOADGEN, "run", url, *flags) for url, _ in urls.values()], api, count
-        )
+        run = *children.LOADGEN, "run"
+        _watch([processes.start(*run, url, *flags) for url, _ in urls.values()], api, count)
         time.sleep(_SHADOW_DELAY)
-        _report({name: read_json(f"{url}/v1/status") for name, (_, url) in urls.items()}, policy)
+        statuses = {name: children.read_json(f"{url}/v1/status") for name, (_, url) in urls.items()}
+        _report(statuses, policy)
         stdout.print(f"The status page shows that comparison live: {api}/")
         if keep:
             stdout.print("\nStill running. Ctrl-C stops it.")
@@ -82,26 +74,26 @@ def _report_trace(count: int) -> str:
     return "arrival_s,service_s,path\n" + "".join(rows)
 
 
-def _serve(children: Family, backend: str, policy: str, watched: bool) -> Child:
+def _serve(processes: children.Family, backend: str, policy: str, watched: bool) -> children.Child:
     settings = {
         "backend": backend,
-        "listen": f"127.0.0.1:{free_port(8080) if watched else 0}",
-        "api-listen": f"127.0.0.1:{free_port(8081) if watched else 0}",
+        "listen": f"127.0.0.1:{children.free_port(8080) if watched else 0}",
+        "api-listen": f"127.0.0.1:{children.free_port(8081) if watched else 0}",
         "store": ":memory:",
         "policy": policy,
         "slo": f"{_SLO}s",
     }
     flags = [f"--{name}={value}" for name, value in settings.items()]
-    return children.start(*NUDGE, "serve", *flags, env=without_settings())
+    return processes.start(*children.NUDGE, "serve", *flags, env=children.without_settings())
 
 
-def _watch(traffic: list[Child], api: str, count: int) -> None:
+def _watch(traffic: list[children.Child], api: str, count: int) -> None:
     columns = BarColumn(), TextColumn("{task.description}")
     with Progress(*columns, console=stderr, disable=not stderr.is_terminal) as bar:
         task = bar.add_task("", total=count)
         while any(each.process.poll() is None for each in traffic):
             time.sleep(0.5 if stderr.is_terminal else 2)
-            status = read_json(f"{api}/v1/status")
+            status = children.read_json(f"{api}/v1/status")
             done, depth = status["outcomes"]["ok"], status["queue"]["depth"]
             summary = f"{done} of {count} answered, {depth} waiting, {status['swaps']} swaps"
             bar.update(task, completed=done, description=summary)
@@ -114,17 +106,11 @@ def _watch(traffic: list[Child], api: str, count: int) -> None:
 
 def _report(statuses: dict[str, Any], watched: str) -> None:
     times = {name: status["recent"]["response"] for name, status in statuses.items()}
-    show_table(
-        ["", *times, f"{watched} to fcfs"],
-        (
-            [
-                figure,
-                *(format_duration(each[figure]) for each in times.values()),
-                f"{times[watched][figure] / times['fcfs'][figure]:.2f}",
-            ]
-            for figure in ("mean", "p50", "p99")
-        ),
-    )
+    rows = []
+    for figure in ("mean", "p50", "p99"):
+        cells = [format_duration(each[figure]) for each in times.values()]
+        rows.append([figure, *cells, f"{times[watched][figure] / times['fcfs'][figure]:.2f}"])
+    show_table(["", *times, f"{watched} to fcfs"], rows)
     status = statuses[watched]
     [slo] = status["recent"]["slos"]
     for route in status["estimates"]["routes"]:

@@ -70,10 +70,8 @@ def _show_queue(queue: Capacity) -> None:
         )
     if queue.more:
         _heading("What would more slots give?")
-        show_table(
-            ["slots", "wait at all", "past the timeout", "p99"],
-            (
-                [str(e.slots), f"{e.waited:.0%}", f"{e.timed_out:.1%}", format_duration(e.p99)]
-                for e in (now, *queue.more)
-            ),
-        )
+        rows = [
+            [str(e.slots), f"{e.waited:.0%}", f"{e.timed_out:.1%}", format_duration(e.p99)]
+            for e in (now, *queue.more)
+        ]
+        show_table(["slots", "wait at all", "past the timeout", "p99"], rows)

@@ -18,9 +18,8 @@ _KEYS = [field.name for field in dataclasses.fields(Choice) if field.name != "de
 
 
 def as_toml(settings: Mapping[str, Any]) -> str:
-    return "".join(
-        f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in settings.items()
-    )
+    lines = (f"{key} = {json.dumps(v, ensure_ascii=False)}\n" for key, v in settings.items())
+    return "".join(lines)
 
 
 def write_policy(path: Path, settings: Mapping[str, Any]) -> None:

@@ -30,17 +30,13 @@ def reference() -> str:
         usage = " ".join(filter(None, [flag(name), metavar(name)])).replace("|", "\\|")
         default = default_text(name)
         meaning = f"{field.description}{' Repeatable.' * repeats(name)}"
-        marks = (
-            " ↻" * (name in RELOADABLE)
-            + " M" * (name in FOR_MIDDLEWARE)
-            + " G" * (name in FOR_GATE)
-        )
+        marked = {" ↻": RELOADABLE, " M": FOR_MIDDLEWARE, " G": FOR_GATE}
+        marks = "".join(mark for mark, names in marked.items() if name in names)
         row = f"| `{usage}`{marks} | {default} | {meaning} |\n"
         groups.setdefault(group_of(name), []).append(row)
     heading = "| flag | default | |\n| --- | --- | --- |\n"
-    return _INTRODUCTION + "".join(
-        f"\n## {g}\n\n{heading}{''.join(rows)}" for g, rows in groups.items()
-    )
+    sections = (f"\n## {group}\n\n{heading}{''.join(rows)}" for group, rows in groups.items())
+    return _INTRODUCTION + "".join(sections)
 
 
 if __name__ == "__main__":

@@ -26,18 +26,11 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def show_figures(fcfs: Figures, ours: Figures, policy: object) -> None:
-    show_table(
-        ["", "FCFS", str(policy), "ratio"],
-        (
-            [
-                label,
-                format_duration(fcfs[name]),
-                format_duration(ours[name]),
-                f"{ours[name] / fcfs[name]:.3f}" if fcfs[name] else "-",
-            ]
-            for name, label in _LABELS.items()
-        ),
-    )
+    rows = []
+    for name, label in _LABELS.items():
+        ratio = f"{ours[name] / fcfs[name]:.3f}" if fcfs[name] else "-"
+        rows.append([label, format_duration(fcfs[name]), format_duration(ours[name]), ratio])
+    show_table(["", "FCFS", str(policy), "ratio"], rows)
 
 
 def say(*sentences: str) -> None:
@@ -46,23 +39,15 @@ def say(*sentences: str) -> None:
 
 
 def show_analysis(result: Analysis) -> None:
-    stdout.print(
-        ", ".join(f"{name} {format_duration(x)}" for name, x in result.thresholds._asdict().items())
-        + "\n"
-    )
+    thresholds = result.thresholds._asdict().items()
+    stdout.print(", ".join(f"{name} {format_duration(x)}" for name, x in thresholds) + "\n")
     show_figures(result.fcfs, result.nudge, "nudge")
-    show_table(
-        ["share over", "FCFS", "nudge", "improvement"],
-        (
-            [format_duration(p.t), f"{p.fcfs:.4g}", f"{p.nudge:.4g}", f"{p.tir:.2%}"]
-            for p in result.tail
-        ),
-    )
+    tail = result.tail
+    rows = [[format_duration(p.t), f"{p.fcfs:.4g}", f"{p.nudge:.4g}", f"{p.tir:.2%}"] for p in tail]
+    show_table(["share over", "FCFS", "nudge", "improvement"], rows)
     if result.theta is not None:
-        say(
-            f"theta* {result.theta:.6g} a second, "
-            f"C_FCFS {result.c_fcfs:.6g}, C_Nudge {result.c_nudge:.6g}."
-        )
+        constants = f"C_FCFS {result.c_fcfs:.6g}, C_Nudge {result.c_nudge:.6g}"
+        say(f"theta* {result.theta:.6g} a second, {constants}.")
     if others := result.variants:
         say(
             f"Its successors cut the far tail by {others.asym_tir_nudge_k:.1%} (nudge-k), "
@@ -70,10 +55,8 @@ def show_analysis(result: Analysis) -> None:
             f"and {others.asym_tir_boost:.1%} (boost)."
         )
     if conditions := result.conditions:
-        first, second = (
-            "holds" if held else "fails"
-            for held in (conditions.sizes_far_enough_apart, conditions.large_class_narrow_enough)
-        )
+        first = "holds" if conditions.sizes_far_enough_apart else "fails"
+        second = "holds" if conditions.large_class_narrow_enough else "fails"
         say(
             f"g_min {conditions.g_min:.4g}, g_max {conditions.g_max:.4g}. "
             f"The theorem's first condition {first}; its second {second}."
@@ -88,9 +71,8 @@ def settings_of(result: Comparison, choice: Choice) -> dict[str, str | float]:
 
 def show_simulation(result: Comparison, choice: Choice) -> None:
     settings = settings_of(result, choice)
-    stdout.print(
-        as_toml({k: rounded(v) if isinstance(v, float) else v for k, v in settings.items()})
-    )
+    shown = {k: rounded(v) if isinstance(v, float) else v for k, v in settings.items()}
+    stdout.print(as_toml(shown))
     rows = []
     for name, target in HEADLINE.items():
         sides = result.fcfs(target), result.policy(target)

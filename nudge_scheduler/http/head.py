@@ -14,28 +14,12 @@ _SPACE = b" \t"  # llhttp strips this whitespace before a value, but not after i
 
 # Fields about one connection (RFC 9110, 7.6.1). Each side works out Content-Length for itself.
 HOP_BY_HOP = frozenset(
-    {
-        b"connection",
-        b"content-length",
-        b"keep-alive",
-        b"proxy-authenticate",
-        b"proxy-authorization",
-        b"proxy-connection",
-        b"te",
-        b"transfer-encoding",
-        b"upgrade",
-    }
+    b"connection content-length keep-alive proxy-authenticate proxy-authorization "
+    b"proxy-connection te transfer-encoding upgrade".split()
 )
 FORWARDING = frozenset(
-    {
-        b"forwarded",
-        b"x-forwarded-for",
-        b"x-forwarded-host",
-        b"x-forwarded-port",
-        b"x-forwarded-prefix",
-        b"x-forwarded-proto",
-        b"x-real-ip",
-    }
+    b"forwarded x-forwarded-for x-forwarded-host x-forwarded-port x-forwarded-prefix "
+    b"x-forwarded-proto x-real-ip".split()
 )
 
 

@@ -49,9 +49,8 @@ class Inspector:
         features = Features(method, path.decode("latin-1"), self.hint(index), values, found)
         record = RequestRecord(features, self._estimator.read(features), share=share)
         if not index.keys().isdisjoint(self._deadline_headers):
-            record.deadline = min(
-                self._seconds(index, name, unit) for name, unit in _DEADLINE_UNITS.items()
-            )
+            stated = (self._seconds(index, name, unit) for name, unit in _DEADLINE_UNITS.items())
+            record.deadline = min(stated)
             record.start_within = self._seconds(index, _TO_FIRST_BYTE, "s")
         return record
 

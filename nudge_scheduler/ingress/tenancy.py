@@ -29,11 +29,8 @@ def check_source(text: str) -> str:
 
 def check_weight(text: str) -> str:
     name, _, weight = text.rpartition("=")
-    if not (
-        name.strip()
-        and re.fullmatch(r" *[0-9]*\.?[0-9]+ *", weight)
-        and 1e-3 <= float(weight) <= 1e6
-    ):
+    is_number = re.fullmatch(r" *[0-9]*\.?[0-9]+ *", weight)
+    if not (name.strip() and is_number and 1e-3 <= float(weight) <= 1e6):
         raise InputError("must be NAME=WEIGHT, with a weight from 0.001 to 1000000")
     return f"{name.strip()}={weight.strip()}"
 
@@ -76,9 +73,8 @@ class Tenancy:
         if not (self.source or self._rules or PRIORITY_HEADER in index):
             return EVERYONE
         stated = index.get(PRIORITY_HEADER, b"").lower()
-        return self.share(
-            self.priority(method, target, index, stated), digest(self.name(index, peer))
-        )
+        priority = self.priority(method, target, index, stated)
+        return self.share(priority, digest(self.name(index, peer)))
 
     def _share(self, priority: int, tenant: str) -> Share:
         share = Share(priority, tenant, self._weights.get(tenant, 1.0))

@@ -1,6 +1,7 @@
 """The job operations that the API port and the proxy port share."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from time import time
 
@@ -27,20 +28,15 @@ def store_problem(error: StoreUnavailable) -> Problem:
     return Problem(503, f"The job store is unavailable: {error}.")
 
 
+@dataclass(eq=False)
 class JobApi:
     """Wraps `JobService` for HTTP: it renders jobs, and raises a `Problem` for each failure."""
 
-    def __init__(
-        self,
-        jobs: JobService,
-        forecast: Forecast,
-        webhooks: WebhookRules,
-        budget: Budget,
-        rejections: Rejections,
-    ) -> None:
-        self.jobs = jobs
-        self._forecast, self._webhooks = forecast, webhooks
-        self._budget, self._rejections = budget, rejections
+    jobs: JobService
+    _forecast: Forecast
+    _webhooks: WebhookRules
+    _budget: Budget
+    _rejections: Rejections
 
     async def submit(self, job: Job, request: JobRequest) -> Job:
         """Validate and store a job. As with `JobService.submit`, callers must not cancel this."""

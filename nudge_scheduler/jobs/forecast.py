@@ -76,9 +76,8 @@ class Forecast:
         await self._refresh(_MOST_CREDIT / 2 if just_queued else 0)
         ahead = {each: self._ahead[each] for each in job_ids if each in self._ahead}
         if further := [each for each in job_ids if each not in ahead]:
-            numbers = (
-                [None] * len(further) if just_queued else await self._surveyor.arrivals(further)
-            )
+            unknown = [None] * len(further)
+            numbers = unknown if just_queued else await self._surveyor.arrivals(further)
             ahead |= zip(further, map(self._beyond_the_survey, numbers), strict=True)
         return [self._outlook(*ahead[each]) for each in job_ids]
 
@@ -105,9 +104,7 @@ class Forecast:
         if len({waiter.share for waiter in order}) > 1:
             costs = {w.number: 1.0 if math.isnan(cost := size(w)) else cost for w in order}
             order = _fair_order(order, costs, lambda share: (share, share.weight))
-            order = _fair_order(
-                order, costs, lambda share: (share.priority, WEIGHTS[share.priority])
-            )
+            order = _fair_order(order, costs, lambda s: (s.priority, WEIGHTS[s.priority]))
         self._survey, self._ahead, self._work = survey, {}, 0.0
         for position, waiter in enumerate(order):
             self._ahead[waiter.job_id] = position, self._work

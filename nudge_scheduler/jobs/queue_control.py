@@ -37,17 +37,11 @@ class LocalQueueControl:
 
     async def survey(self) -> Survey:
         queue = self._dispatcher.queue
-        oldest = [
-            Waiter(
-                t.entry.demoted,
-                t.entry.rank,
-                t.entry.number,
-                t.record.share,
-                t.record.estimate.size,
-                t.job_id,
-            )
-            for t in islice(queue, SURVEYED)
-        ]
+        oldest = []
+        for ticket in islice(queue, SURVEYED):
+            entry, record = ticket.entry, ticket.record
+            order = entry.demoted, entry.rank, entry.number
+            oldest.append(Waiter(*order, record.share, record.estimate.size, ticket.job_id))
         newest = next(reversed(queue.entries)).entry.number if queue else 0
         return Survey(oldest, len(queue), newest)
 

@@ -22,9 +22,8 @@ _ACT_ON_AN_ORIGIN = re.compile(
 
 
 def result_of(response: Response, body: bytes) -> Result:
-    kind, coding = (
-        response.index.get(name, b"") for name in (b"content-type", b"content-encoding")
-    )
+    kind = response.index.get(b"content-type", b"")
+    coding = response.index.get(b"content-encoding", b"")
     # The parser removes only the chunking. Any other transfer coding, such as gzip, is still on
     # the body, and the content coding of the same name tells a client how to remove it.
     left = [c for c in response.tokens(b"transfer-encoding") if c not in _NO_CODING and body]
@@ -48,11 +47,8 @@ def sandboxed_fields(result: Result) -> Fields:
 
 def withheld(result: Result) -> tuple[tuple[str, str], ...]:
     """Return the headers that `sandboxed_fields` omits, which the job's document lists instead."""
-    return tuple(
-        (name.decode("latin-1"), value.decode("latin-1"))
-        for name, value in _others(result)
-        if _ACT_ON_AN_ORIGIN.fullmatch(name)
-    )
+    fields = (field for field in _others(result) if _ACT_ON_AN_ORIGIN.fullmatch(field[0]))
+    return tuple((name.decode("latin-1"), value.decode("latin-1")) for name, value in fields)
 
 
 def _others(result: Result) -> Fields:

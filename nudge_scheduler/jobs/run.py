@@ -230,9 +230,8 @@ class JobRun:
             self.disown()
             return outcome
         job, status = self.job, attempt.relay.record.status
-        head: dict[str, Any] = (
-            {"head_length": attempt.content_length} if job.method == "HEAD" else {}
-        )
+        is_head = job.method == "HEAD"
+        head: dict[str, Any] = {"head_length": attempt.content_length} if is_head else {}
         if outcome in RESPONDED and status and status < 400:
             self._end(State.SUCCEEDED, attempt.result, status=status, error=None, **head)
             return outcome
@@ -306,9 +305,8 @@ class JobRun:
             attempt.relay.start()
         else:
             self.attempt_unsent()
-            attempt.relay.end(
-                Outcome.UNAVAILABLE, "The job's request could not be read from the store."
-            )
+            detail = "The job's request could not be read from the store."
+            attempt.relay.end(Outcome.UNAVAILABLE, detail)
 
     def _end(self, state: State, result: Result | None = None, **changes: Any) -> None:
         self._cancel_timers()

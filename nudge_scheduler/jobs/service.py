@@ -119,9 +119,8 @@ class JobService:
         if run := self._runs.get(job_id):
             run.stop(State.CANCELLED)
         elif (job := await self.store.get(job_id)) and not job.ended:
-            return await self.store.save(
-                job.becomes(State.CANCELLED, finished_at=time(), retry_at=None)
-            )
+            cancelled = job.becomes(State.CANCELLED, finished_at=time(), retry_at=None)
+            return await self.store.save(cancelled)
         job = await self.get(job_id, wait=_CANCEL_TIMEOUT)
         if job and not job.ended:
             raise StoreUnavailable("the cancellation is not stored yet")

@@ -86,9 +86,8 @@ def _prepare(path: Path) -> Path:
     if not path.is_file():
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
     # The check is read-only, so that a rejected file is left exactly as it was.
-    with contextlib.closing(
-        sqlite3.connect(f"{path.as_uri()}?mode=ro", timeout=0.2, uri=True)
-    ) as db:
+    uri = f"{path.as_uri()}?mode=ro"
+    with contextlib.closing(sqlite3.connect(uri, timeout=0.2, uri=True)) as db:
         [(application,)] = db.execute("PRAGMA application_id")
         [(version,)] = db.execute("PRAGMA user_version")
         [(tables,)] = db.execute("SELECT count(*) FROM sqlite_master")

@@ -124,9 +124,8 @@ class WebhookSender:
             await concurrency.acquire()
         try:
             payload = _payload(job)
-            fields = _FIELDS % len(payload) + self._rules.signed_fields(
-                f"msg_{job.id}", time(), payload
-            )
+            signature = self._rules.signed_fields(f"msg_{job.id}", time(), payload)
+            fields = _FIELDS % len(payload) + signature
             request = Outgoing(b"POST", target, None, fields, Body(payload))
             response = await fetch_head(origin, request, _RESPONSE_TIMEOUT)
         finally:

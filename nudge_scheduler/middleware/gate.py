@@ -3,6 +3,7 @@
 import asyncio
 import json
 from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
 from types import TracebackType
 from typing import Any, Self
 
@@ -42,17 +43,13 @@ class Gate:
         hint = None if size is None else parse_hint(str(size))
         if priority not in PRIORITIES:
             raise InputError(f"priority must be high, normal or low, not {priority!r}")
-        share = self._queue.core.inspector.tenancy.share(
-            PRIORITIES.index(priority), digest(tenant.encode())
-        )
+        tenancy = self._queue.core.inspector.tenancy
+        share = tenancy.share(PRIORITIES.index(priority), digest(tenant.encode()))
         return _Slot(self._queue, Features("", name, hint, (0,)), share)
 
     def status(self) -> dict[str, Any]:
         """Return the same document as /v1/status."""
-        status: dict[str, Any] = json.loads(
-            self._queue.core.status_builder.status().model_dump_json()
-        )
-        return status
+        return dict(json.loads(self._queue.core.status_builder.status().model_dump_json()))
 
     def metrics(self) -> str:
         """Return the same Prometheus text as /metrics."""
@@ -74,14 +71,14 @@ class Gate:
             await self._queue.stop()
 
 
+@dataclass(eq=False)
 class _Slot:
     """A single-use context manager that waits for a slot on entry and frees it on exit."""
 
-    def __init__(self, queue: EmbeddedQueue, features: Features, share: Share) -> None:
-        self._share = share
-        self._queue = queue
-        self._features = features
-        self._permit: Permit | None = None
+    _queue: EmbeddedQueue
+    _features: Features
+    _share: Share
+    _permit: Permit | None = None
 
     async def __aenter__(self) -> None:
         queue = self._queue
@@ -92,11 +89,9 @@ class _Slot:
                 await queue.start()
             except NotReady as error:
                 raise Refused(Outcome.UNAVAILABLE, str(error)) from None
-        self._permit = permit = queue.join(
-            RequestRecord(
-                self._features, queue.core.estimator.read(self._features), share=self._share
-            )
-        )
+        prediction = queue.core.estimator.read(self._features)
+        record = RequestRecord(self._features, prediction, share=self._share)
+        self._permit = permit = queue.join(record)
         if not permit.backend:
             await queue.wait(permit)
         HELD.set((*HELD.get(), permit))

@@ -59,10 +59,8 @@ class Forwarder:
             fields += b"Content-Length: %d\r\n" % body.size
         if request.websocket:
             fields += UPGRADE
-        host = host if self._keep_host else None
-        return Outgoing(
-            request.method, request.target, host, fields, body, trailers, request.websocket
-        )
+        host, websocket = host if self._keep_host else None, request.websocket
+        return Outgoing(request.method, request.target, host, fields, body, trailers, websocket)
 
     def _is_trusted(self, client: str) -> bool:
         try:

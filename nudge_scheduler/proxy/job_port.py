@@ -59,10 +59,9 @@ class JobPort:
         self.tasks = Tasks()
 
     def takes(self, request: Request) -> bool:
-        return bool(
-            _JOB_PATH.match(request.target)
-            or (b"prefer" in request.index and preference_of(request))
-        )
+        if _JOB_PATH.match(request.target):
+            return True
+        return b"prefer" in request.index and preference_of(request) is not None
 
     def handle(self, request: Request, reply: Reply) -> None:
         reply.responder = caller = _Caller()
@@ -91,11 +90,8 @@ class JobPort:
         status, fields, body, ours, head_length = response
         if ours:
             page = self._rejections.cors_headers(request.index, _EXPOSED)
-            fields = [
-                *fields,
-                *_SAFETY,
-                *((n.encode(), v.encode("latin-1")) for n, v in page.items()),
-            ]
+            cors = [(name.encode(), value.encode("latin-1")) for name, value in page.items()]
+            fields = [*fields, *_SAFETY, *cors]
         length = head_length if request.method == b"HEAD" and not ours else len(body)
         if status in (204, 304):
             length = None
@@ -117,9 +113,8 @@ class JobPort:
                 )
         location = b"Location", b"/_nudge/jobs/" + job.id.encode()
         shown = await job_api.show_one(job, just_queued=job.id == new.id and not wait)
-        return _Response(
-            202, [_JSON, _VARY, location, (b"Preference-Applied", b"respond-async")], shown
-        )
+        applied = b"Preference-Applied", b"respond-async"
+        return _Response(202, [_JSON, _VARY, location, applied], shown)
 
     async def _serve_job_route(self, request: Request) -> _Response:
         job_api, (path, _, query) = self._job_api, request.target.partition(b"?")
@@ -127,23 +122,19 @@ class JobPort:
             raise Problem(404, "A job is at /_nudge/jobs/{id}. Only the API port lists them.")
         job_id, methods = route[1].decode(), b"GET, HEAD, OPTIONS" + b", DELETE" * (not route[2])
         if request.method not in methods.split(b", "):
-            raise Problem(
-                405, "That method is not for this route.", headers={"Allow": methods.decode()}
-            )
+            allow = {"Allow": methods.decode()}
+            raise Problem(405, "That method is not for this route.", headers=allow)
         if request.method == b"OPTIONS":
             asked = request.index.get(b"access-control-request-headers", b"")
-            allowed = b"Access-Control-Allow-Methods", methods
-            return _Response(
-                204, [(b"Allow", methods), allowed, (b"Access-Control-Allow-Headers", asked)]
-            )
+            fields = [(b"Allow", methods), (b"Access-Control-Allow-Methods", methods)]
+            return _Response(204, [*fields, (b"Access-Control-Allow-Headers", asked)])
         wait = wait_in(query)
         if route[2]:
             headers = request.index if request.method == b"GET" else {}  # HEAD has no ranges.
             result, fields = await job_api.result(job_id, wait, headers)
             return _Response(result.status, fields, result.body)
-        job = await (
-            job_api.cancel(job_id) if request.method == b"DELETE" else job_api.get(job_id, wait)
-        )
+        cancels = request.method == b"DELETE"
+        job = await (job_api.cancel(job_id) if cancels else job_api.get(job_id, wait))
         return _Response(200, [_JSON], await job_api.show_one(job))
 
 

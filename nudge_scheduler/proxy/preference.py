@@ -64,15 +64,12 @@ class JobMaker:
         if request.trailers:
             raise Problem(422, "A job cannot keep a request's trailers; send them as headers.")
         check_key(key := index.get(b"idempotency-key"))
-        delay, deadline = (
-            _duration_header(request, name) for name in ("X-Nudge-Delay", "X-Nudge-Deadline")
-        )
-        fingerprint = None
-        if key:
-            large = body.size > IN_MEMORY
-            fingerprint = (
-                await asyncio.to_thread(_fingerprint, request) if large else _fingerprint(request)
-            )
+        delay = _duration_header(request, "X-Nudge-Delay")
+        deadline = _duration_header(request, "X-Nudge-Deadline")
+        if key and body.size > IN_MEMORY:
+            fingerprint: str | None = await asyncio.to_thread(_fingerprint, request)
+        else:
+            fingerprint = _fingerprint(request) if key else None
         (path, _, query), now = request.target.partition(b"?"), time()
         share = self._inspector.tenancy.of(method, request.target, index, request.client)
         webhook = index.get(b"x-nudge-webhook")

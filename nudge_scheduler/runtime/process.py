@@ -38,13 +38,9 @@ async def _serve(scheduler: Scheduler, sources: Sources) -> None:
         _fit_open_files(scheduler)
         gc.freeze()  # Objects made at start-up live forever, so collections can skip them.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        log.info(
-            "nudge %s is ready: proxy http://%s, API http://%s, policy %s",
-            __version__,
-            scheduler.proxy_address,
-            scheduler.api_address,
-            scheduler.core.settings.policy,
-        )
+        message = "nudge %s is ready: proxy http://%s, API http://%s, policy %s"
+        policy = scheduler.core.settings.policy
+        log.info(message, __version__, scheduler.proxy_address, scheduler.api_address, policy)
         _on_signal("SIGHUP", lambda: _reload(scheduler, sources))
         scheduler.failure.add_done_callback(lambda _: stop.set())
         await stop.wait()

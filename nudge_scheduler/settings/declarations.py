@@ -6,6 +6,7 @@ A setting needs a restart, unless it is applied as `reloading.py` describes.
 import os
 import sys
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -51,9 +52,12 @@ def _setting(group: str, default: Any, description: str, **bounds: Any) -> Any:
     return Field(default, description=description, json_schema_extra={"group": group}, **bounds)
 
 
-BACKENDS, POLICY, QUEUE, JOBS = "Backends", "Policy", "Queue", "Jobs"
-REDIS, PORTS, LIMITS = "Redis", "Ports and access", "Limits on clients"
-SIZES, MONITORING, STOPPING = "Sizes", "Monitoring", "Stopping"
+# Each of these declares a setting in one group of `--help` and of the reference.
+_backends, _policy = partial(_setting, "Backends"), partial(_setting, "Policy")
+_sizes, _queue = partial(_setting, "Sizes"), partial(_setting, "Queue")
+_jobs, _redis = partial(_setting, "Jobs"), partial(_setting, "Redis")
+_ports, _limits = partial(_setting, "Ports and access"), partial(_setting, "Limits on clients")
+_stopping, _monitoring = partial(_setting, "Stopping"), partial(_setting, "Monitoring")
 
 
 class Settings(BaseModel):
@@ -61,236 +65,179 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
 
-    backend: Many[Url] = _setting(
-        BACKENDS, [], "The service behind: http or https, with an optional base path, or unix:PATH."
+    backend: Many[Url] = _backends(
+        [], "The service behind: http or https, with an optional base path, or unix:PATH."
     )
-    app: AppName | None = _setting(
-        BACKENDS, None, "Run this ASGI app on uvicorn, in place of --backend."
+    app: AppName | None = _backends(None, "Run this ASGI app on uvicorn, in place of --backend.")
+    workers: Count = _backends(
+        1, "Processes for --app. Each is a backend, with --slots.", ge=1, le=1024
     )
-    workers: Count = _setting(
-        BACKENDS, 1, "Processes for --app. Each is a backend, with --slots.", ge=1, le=1024
-    )
-    slots: Slots = _setting(
-        BACKENDS,
+    slots: Slots = _backends(
         1,
         "Requests that each backend may have at once. auto learns that from the traffic, and "
         "implies --policy auto unless a policy is given.",
     )
-    max_slots: Count = _setting(
-        BACKENDS, 256, "Under --slots auto, a hard limit on the requests at one backend.", ge=1
+    max_slots: Count = _backends(
+        256, "Under --slots auto, a hard limit on the requests at one backend.", ge=1
     )
-    backend_ca: File | None = _setting(
-        BACKENDS, None, "PEM certificates to trust for https, in place of the system's."
+    backend_ca: File | None = _backends(
+        None, "PEM certificates to trust for https, in place of the system's."
     )
-    connect_timeout: Duration = _setting(
-        BACKENDS, "5s", "Time to connect, and to answer a health check."
+    connect_timeout: Duration = _backends("5s", "Time to connect, and to answer a health check.")
+    health_path: UrlPath | None = _backends(
+        None, "Check backends actively, with a GET of this path."
     )
-    health_path: UrlPath | None = _setting(
-        BACKENDS, None, "Check backends actively, with a GET of this path."
+    health_interval: Duration = _backends("1s", "Time between health checks.")
+    health_header: Headers = _backends([], "Sent with health checks, and kept secret.")
+    outage_grace: Pause = _backends("15s", "How long proxied requests wait with every backend out.")
+    keep_host: bool = _backends(
+        True, "Pass on the client's Host header; otherwise send the backend's own name."
     )
-    health_interval: Duration = _setting(BACKENDS, "1s", "Time between health checks.")
-    health_header: Headers = _setting(BACKENDS, [], "Sent with health checks, and kept secret.")
-    outage_grace: Pause = _setting(
-        BACKENDS, "15s", "How long proxied requests wait with every backend out."
-    )
-    keep_host: bool = _setting(
-        BACKENDS, True, "Pass on the client's Host header; otherwise send the backend's own name."
-    )
-    close_abandoned: bool = _setting(
-        BACKENDS, False, "Hang up on the backend as soon as a request is abandoned or times out."
+    close_abandoned: bool = _backends(
+        False, "Hang up on the backend as soon as a request is abandoned or times out."
     )
 
-    policy: PolicyName = _setting(POLICY, "nudge", "The order of service.")
-    x1: Threshold | None = _setting(
-        POLICY, None, "Sizes under this are small. Learned if not given."
+    policy: PolicyName = _policy("nudge", "The order of service.")
+    x1: Threshold | None = _policy(None, "Sizes under this are small. Learned if not given.")
+    x2: Threshold | None = _policy(None, "Sizes from this up are large. x1 if not given.")
+    x3: Threshold = _policy("infinity", "Sizes from this up are very large.")
+    k: Count | None = _policy(None, "K of nudge-k, or M of nudge-m. Learned if not given.", ge=1)
+    gamma: Rate | None = _policy(
+        None, "Boost's rate, for each second; lower is bolder. Learned if not given."
     )
-    x2: Threshold | None = _setting(POLICY, None, "Sizes from this up are large. x1 if not given.")
-    x3: Threshold = _setting(POLICY, "infinity", "Sizes from this up are very large.")
-    k: Count | None = _setting(
-        POLICY, None, "K of nudge-k, or M of nudge-m. Learned if not given.", ge=1
-    )
-    gamma: Rate | None = _setting(
-        POLICY, None, "Boost's rate, for each second; lower is bolder. Learned if not given."
-    )
-    max_boost: Duration | None = _setting(
-        POLICY,
+    max_boost: Duration | None = _policy(
         None,
         "The most that Boost moves a request forward. "
         "If not given, 8 / gamma, up to half of --queue-timeout.",
     )
-    demote_after: Threshold = _setting(
-        POLICY,
+    demote_after: Threshold = _policy(
         "infinity",
         "Under Boost, a request that can no longer finish within this yields to those that can.",
     )
-    demote_by: Duration | None = _setting(
-        POLICY,
+    demote_by: Duration | None = _policy(
         None,
         "How far back it goes. If not given, 20 times --demote-after, up to half of "
         "--queue-timeout.",
     )
-    reserve: Count | None = _setting(
-        POLICY,
+    reserve: Count | None = _policy(
         None,
         "Slots that large requests may not take. If not given, 0; under auto, it is chosen.",
         ge=0,
     )
-    deadline: Deadline | None = _setting(
-        POLICY,
+    deadline: Deadline | None = _policy(
         None,
         "When a proxied request stops being of use; auto learns it from clients that hang up. "
         "If not given, none; under --policy auto, auto.",
     )
-    late: Literal["serve", "refuse"] = _setting(
-        POLICY,
-        "serve",
-        "A request that cannot meet its deadline waits behind those that can, or gets 503.",
+    late: Literal["serve", "refuse"] = _policy(
+        "serve", "A request that cannot meet its deadline waits behind those that can, or gets 503."
     )
-    target: Goal = _setting(
-        POLICY, "p99", "What auto lowers: a percentile, a deadline such as 2s, or mean."
+    target: Goal = _policy("p99", "What auto lowers: a percentile, a deadline such as 2s, or mean.")
+    guard: bool = _policy(
+        True, "Let auto choose only what leaves p50, p99 and p99.9 no worse than FCFS."
     )
-    guard: bool = _setting(
-        POLICY, True, "Let auto choose only what leaves p50, p99 and p99.9 no worse than FCFS."
-    )
-    auto_interval: Duration = _setting(POLICY, "60s", "The least time between auto's replays.")
+    auto_interval: Duration = _policy("60s", "The least time between auto's replays.")
 
-    hints: bool = _setting(
-        SIZES,
+    hints: bool = _sizes(
         True,
         "Use the sizes, deadlines and priorities that clients state. Turn it off if they may lie.",
     )
-    learn_sizes: bool = _setting(
-        SIZES, True, "Estimate sizes from measured times; otherwise take hints at their word."
+    learn_sizes: bool = _sizes(
+        True, "Estimate sizes from measured times; otherwise take hints at their word."
     )
-    route: Many[Route] = _setting(
-        SIZES, [], "Paths to learn as one, such as /models/{name}/run or /static/*."
+    route: Many[Route] = _sizes(
+        [], "Paths to learn as one, such as /models/{name}/run or /static/*."
     )
-    feature: Many[Feature] = _setting(
-        SIZES,
-        [],
-        "A number that predicts size: query:NAME, header:NAME or json:PATH.",
-        max_length=8,
+    feature: Many[Feature] = _sizes(
+        [], "A number that predicts size: query:NAME, header:NAME or json:PATH.", max_length=8
     )
 
-    bypass: Patterns = _setting(
-        QUEUE, [], "These take no slot and never wait, such as 'GET /static/*'."
+    bypass: Patterns = _queue([], "These take no slot and never wait, such as 'GET /static/*'.")
+    queue_only: Patterns = _queue([], "Only these take a slot. --bypass wins.")
+    tenant: Tenant | None = _queue(
+        None, "Who shares the slots fairly: each value of this header, or each address."
     )
-    queue_only: Patterns = _setting(QUEUE, [], "Only these take a slot. --bypass wins.")
-    tenant: Tenant | None = _setting(
-        QUEUE, None, "Who shares the slots fairly: each value of this header, or each address."
+    tenant_weight: Weights = _queue(
+        [], "A tenant's share, where others have 1. Its name is then shown."
     )
-    tenant_weight: Weights = _setting(
-        QUEUE, [], "A tenant's share, where others have 1. Its name is then shown."
+    priority: Rules = _queue(
+        [], "high, normal or low, such as '/reports/*=low'. The first match counts."
     )
-    priority: Rules = _setting(
-        QUEUE, [], "high, normal or low, such as '/reports/*=low'. The first match counts."
+    max_queue: Count = _queue(10_000, "Waiting requests and jobs; past it, 429.", ge=0)
+    queue_timeout: Duration = _queue("60s", "A proxied request's longest wait; past it, 503.")
+    request_timeout: Duration = _queue(
+        "10m", "Time at the backend, apart from waiting; past it, 504."
     )
-    max_queue: Count = _setting(QUEUE, 10_000, "Waiting requests and jobs; past it, 429.", ge=0)
-    queue_timeout: Duration = _setting(
-        QUEUE, "60s", "A proxied request's longest wait; past it, 503."
-    )
-    request_timeout: Duration = _setting(
-        QUEUE, "10m", "Time at the backend, apart from waiting; past it, 504."
-    )
-    stall_timeout: Threshold = _setting(
-        QUEUE, "infinity", "The longest silence within an answer; past it, we hang up."
+    stall_timeout: Threshold = _queue(
+        "infinity", "The longest silence within an answer; past it, we hang up."
     )
 
-    store: File | None = _setting(
-        JOBS,
+    store: File | None = _jobs(
         None,
         "A SQLite file, :memory:, or a Redis URL. If not given, a file in the user's state folder.",
     )
-    respond_async: bool = _setting(
-        JOBS, False, "Make a job of any request to the proxy that has Prefer: respond-async."
+    respond_async: bool = _jobs(
+        False, "Make a job of any request to the proxy that has Prefer: respond-async."
     )
-    webhook_allow: Many[UrlPrefix] = _setting(JOBS, [], "Webhooks may go to URLs under this.")
-    webhook_secret: SigningSecret | None = _setting(JOBS, None, "The key that signs them.")
-    max_attempts: Count = _setting(JOBS, 3, "Attempts at a job that does not state its own.", ge=1)
-    retry_backoff: Duration = _setting(
-        JOBS, "1s", "The pause after a first failed attempt; it doubles with each."
+    webhook_allow: Many[UrlPrefix] = _jobs([], "Webhooks may go to URLs under this.")
+    webhook_secret: SigningSecret | None = _jobs(None, "The key that signs them.")
+    max_attempts: Count = _jobs(3, "Attempts at a job that does not state its own.", ge=1)
+    retry_backoff: Duration = _jobs(
+        "1s", "The pause after a first failed attempt; it doubles with each."
     )
-    max_result: Bytes = _setting(JOBS, "16MiB", "A job with a larger result fails.", le=512 * 2**20)
-    result_ttl: Duration = _setting(
-        JOBS, "24h", "How long an ended job, its result and its idempotency key are kept."
-    )
-
-    redis_prefix: Name = _setting(
-        REDIS, "nudge", "Names the line. Replicas with the same prefix share it."
-    )
-    lease: Duration = _setting(
-        REDIS, "10s", "How long a silent replica keeps its slots and jobs.", ge=0.5
-    )
-    redis_outage: Literal["share", "refuse"] = _setting(
-        REDIS,
-        "share",
-        "While Redis is away, proxy under a local share of the slots, or answer 503.",
-    )
-    redis_wait: Count = _setting(
-        REDIS, 0, "Redis replicas that must have a job before its 202.", ge=0
+    max_result: Bytes = _jobs("16MiB", "A job with a larger result fails.", le=512 * 2**20)
+    result_ttl: Duration = _jobs(
+        "24h", "How long an ended job, its result and its idempotency key are kept."
     )
 
-    listen: Listen = _setting(PORTS, "127.0.0.1:8080", "The proxy: every path goes to the backend.")
-    api_listen: Listen = _setting(PORTS, "127.0.0.1:8081", "Jobs, metrics, health and status.")
-    api_token: SecretStr | None = _setting(
-        PORTS, None, "Bearer token for the API port.", min_length=1
+    redis_prefix: Name = _redis("nudge", "Names the line. Replicas with the same prefix share it.")
+    lease: Duration = _redis("10s", "How long a silent replica keeps its slots and jobs.", ge=0.5)
+    redis_outage: Literal["share", "refuse"] = _redis(
+        "share", "While Redis is away, proxy under a local share of the slots, or answer 503."
     )
-    open_api: bool = _setting(
-        PORTS, False, "Let the API port listen beyond loopback with no token."
-    )
-    open_metrics: bool = _setting(PORTS, False, "Serve /metrics without the token.")
-    cors_origin: Many[WebOrigin] = _setting(
-        PORTS, [], "Pages of this origin, or of any with *, may read our refusals."
-    )
-    trusted_proxy: Many[Cidr] = _setting(
-        PORTS, [], "Addresses whose X-Forwarded-* headers are believed."
-    )
+    redis_wait: Count = _redis(0, "Redis replicas that must have a job before its 202.", ge=0)
 
-    max_body: Bytes = _setting(LIMITS, "64MiB", "A request's body; past it, 413.")
-    max_header: Bytes = _setting(
-        LIMITS, "64KiB", "A request's line and headers; past it, 431.", ge=1024
+    listen: Listen = _ports("127.0.0.1:8080", "The proxy: every path goes to the backend.")
+    api_listen: Listen = _ports("127.0.0.1:8081", "Jobs, metrics, health and status.")
+    api_token: SecretStr | None = _ports(None, "Bearer token for the API port.", min_length=1)
+    open_api: bool = _ports(False, "Let the API port listen beyond loopback with no token.")
+    open_metrics: bool = _ports(False, "Serve /metrics without the token.")
+    cors_origin: Many[WebOrigin] = _ports(
+        [], "Pages of this origin, or of any with *, may read our refusals."
     )
-    max_buffered: Bytes = _setting(
-        LIMITS, "1GiB", "All bodies and unsent responses together; past it, 503."
-    )
-    max_connections: Count | None = _setting(
-        LIMITS,
+    trusted_proxy: Many[Cidr] = _ports([], "Addresses whose X-Forwarded-* headers are believed.")
+
+    max_body: Bytes = _limits("64MiB", "A request's body; past it, 413.")
+    max_header: Bytes = _limits("64KiB", "A request's line and headers; past it, 431.", ge=1024)
+    max_buffered: Bytes = _limits("1GiB", "All bodies and unsent responses together; past it, 503.")
+    max_connections: Count | None = _limits(
         None,
         "Open connections on each port; past it, 503. If not given, --max-queue plus 2048.",
         ge=1,
     )
-    header_timeout: Duration = _setting(LIMITS, "10s", "Time to send a head; past it, 408.")
-    body_timeout: Duration = _setting(LIMITS, "60s", "Time to send a body; past it, 408.")
-    idle_timeout: Duration = _setting(
-        LIMITS, "75s", "How long an idle connection is kept. Keep it over your load balancer's."
+    header_timeout: Duration = _limits("10s", "Time to send a head; past it, 408.")
+    body_timeout: Duration = _limits("60s", "Time to send a body; past it, 408.")
+    idle_timeout: Duration = _limits(
+        "75s", "How long an idle connection is kept. Keep it over your load balancer's."
     )
-    response_buffer: Bytes = _setting(
-        LIMITS,
-        "8MiB",
-        "What is held for a slow reader before its backend is made to wait.",
-        le=2**30,
+    response_buffer: Bytes = _limits(
+        "8MiB", "What is held for a slow reader before its backend is made to wait.", le=2**30
     )
-    send_timeout: Duration = _setting(
-        LIMITS,
-        "30s",
-        "How long a reader may stall, or keep its backend waiting, before it is cut off.",
+    send_timeout: Duration = _limits(
+        "30s", "How long a reader may stall, or keep its backend waiting, before it is cut off."
     )
 
-    drain_delay: Pause = _setting(
-        STOPPING, "0s", "After SIGTERM, how long to serve on with /readyz failing."
+    drain_delay: Pause = _stopping(
+        "0s", "After SIGTERM, how long to serve on with /readyz failing."
     )
-    drain_timeout: Pause = _setting(STOPPING, "25s", "Then, how long requests have to finish.")
+    drain_timeout: Pause = _stopping("25s", "Then, how long requests have to finish.")
 
-    slo: Many[Duration] = _setting(
-        MONITORING, "1s", "A response time whose misses are counted exactly."
+    slo: Many[Duration] = _monitoring("1s", "A response time whose misses are counted exactly.")
+    request_log: File | None = _monitoring(None, "Append a JSON line for each request.")
+    log_level: Literal["debug", "info", "warning", "error"] = _monitoring(
+        "info", "The least that is logged."
     )
-    request_log: File | None = _setting(MONITORING, None, "Append a JSON line for each request.")
-    log_level: Literal["debug", "info", "warning", "error"] = _setting(
-        MONITORING, "info", "The least that is logged."
-    )
-    log_format: Literal["plain", "json"] = _setting(
-        MONITORING, "plain", "Of the scheduler's own log."
-    )
+    log_format: Literal["plain", "json"] = _monitoring("plain", "Of the scheduler's own log.")
 
     @model_validator(mode="before")
     @classmethod
@@ -389,10 +336,10 @@ def flag(name: str) -> str:
 FOR_GATE = _names(
     "slots max_slots hints learn_sizes route max_queue queue_timeout slo request_log "
     "api_token open_metrics store redis_prefix lease redis_outage tenant_weight",
-    POLICY,
+    "Policy",
 )
 FOR_MIDDLEWARE = FOR_GATE | _names(
     "close_abandoned cors_origin max_body max_buffered body_timeout send_timeout trusted_proxy",
-    SIZES,
-    QUEUE,
+    "Sizes",
+    "Queue",
 )

@@ -36,13 +36,11 @@ def apply_settings(target: object, settings: Settings) -> None:
 
 def reloadable_settings(*classes: type) -> frozenset[str]:
     """Return the names of the settings that these classes apply."""
-    names = (
-        name for each in classes for method in _methods_of(each) for name in _PARAMETERS[method]
-    )
+    methods = (method for each in classes for method in _methods_of(each))
+    names = (name for method in methods for name in _PARAMETERS[method])
     return frozenset(setting for name in names for setting in _GROUPS.get(name, [name]))
 
 
 def _methods_of(owner: type) -> Iterator[Any]:
-    return (
-        each for each in vars(owner).values() if inspect.isfunction(each) and each in _PARAMETERS
-    )
+    methods = filter(inspect.isfunction, vars(owner).values())
+    return (method for method in methods if method in _PARAMETERS)

@@ -84,9 +84,7 @@ def _matching(pattern: str, requirement: str) -> AfterValidator:
 
 def _as_lines(value: Any) -> Any:
     """Split text at newlines only, because a header's value may contain commas and spaces."""
-    return (
-        [line for line in value.splitlines() if line.strip()] if isinstance(value, str) else value
-    )
+    return list(filter(str.strip, value.splitlines())) if isinstance(value, str) else value
 
 
 def _check_header(header: SecretStr) -> SecretStr:
@@ -112,11 +110,9 @@ def _as_pairs(value: Any) -> Any:
     """Return NAME=VALUE items from a TOML table, or from text split at commas and newlines."""
     if isinstance(value, dict):
         return [f"{name}={each}" for name, each in value.items()]
-    return (
-        [p.strip() for p in re.split(r"[,\n]", value) if p.strip()]
-        if isinstance(value, str)
-        else value
-    )
+    if isinstance(value, str):
+        return [pair.strip() for pair in re.split(r"[,\n]", value) if pair.strip()]
+    return value
 
 
 def _check_origin(text: str) -> str:
@@ -174,12 +170,9 @@ Pattern = Annotated[str, AfterValidator(check_pattern), Shown("PATTERN")]
 Patterns = Annotated[list[Pattern], BeforeValidator(_as_patterns)]
 WebOrigin = Annotated[str, AfterValidator(_check_origin), Shown("ORIGIN")]
 Tenant = Annotated[str, AfterValidator(check_source), Shown("header:NAME|ip")]
-Weights = Annotated[
-    list[Annotated[str, AfterValidator(check_weight), Shown("NAME=W")]], BeforeValidator(_as_pairs)
-]
-Rules = Annotated[
-    list[Annotated[str, AfterValidator(check_rule), Shown("PATTERN=LEVEL")]],
-    BeforeValidator(_as_pairs),
-]
+Weight = Annotated[str, AfterValidator(check_weight), Shown("NAME=W")]
+Weights = Annotated[list[Weight], BeforeValidator(_as_pairs)]
+Rule = Annotated[str, AfterValidator(check_rule), Shown("PATTERN=LEVEL")]
+Rules = Annotated[list[Rule], BeforeValidator(_as_pairs)]
 UrlPrefix = Annotated[str, AfterValidator(check_prefix), Shown("URL-PREFIX")]
 SigningSecret = Annotated[SecretStr, AfterValidator(_check_secret), Shown("whsec_...")]

@@ -97,11 +97,8 @@ class AccessLog(Table):
     def rows(self, columns: Sequence[int]) -> Iterator[tuple[int, Row | None]]:
         search, cells_of, needed = self._pattern.search, self._cells, max(columns) + 1
         for number, line in enumerate(self._lines, 1):
-            if (
-                len(line) <= LONGEST_LINE
-                and (match := search(line))
-                and len(cells := cells_of(match)) >= needed
-            ):
+            match = search(line) if len(line) <= LONGEST_LINE else None
+            if match and len(cells := cells_of(match)) >= needed:
                 yield number, [cells[column] for column in columns]
             elif line.strip():
                 yield number, None
@@ -117,9 +114,7 @@ def detect(lines: list[str]) -> AccessLog | None:
     Text before a line's first field is ignored, and so are lines that do not match.
     """
     some = sample_lines(lines)
-    fitting = {
-        each.kind: sum(bool(each.pattern.search(line)) for line in some) for each in _FORMATS
-    }
+    fitting = {f.kind: sum(bool(f.pattern.search(line)) for line in some) for f in _FORMATS}
     best = max(_FORMATS, key=lambda each: fitting[each.kind])
     combined = [match for line in some if (match := _NGINX.search(line))]
     if fitting[best.kind] > len(combined) / 2:
@@ -137,9 +132,8 @@ def _combined_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
     width = mode(map(len, found))
     found = [fields for fields in found if len(fields) == width]
     labels = [label for label, _ in found[0]]
-    values = list(
-        zip(*([value.strip('"') for _, value in fields] for fields in found), strict=True)
-    )
+    rows = [[value.strip('"') for _, value in fields] for fields in found]
+    values = list(zip(*rows, strict=True))
     names, guessed = _name_fields(labels, values)
     timings = [n for n, column in enumerate(values) if _are_timings(column)]
 
@@ -194,11 +188,8 @@ def _name_fields(labels: list[str], values: list[tuple[str, ...]]) -> tuple[list
     timings = [n for n, column in enumerate(values) if _are_timings(column)]
     for n, column in enumerate(values):
         for name, pattern in _UNLABELLED_PATTERNS.items():
-            if (
-                not labels[n]
-                and name not in names
-                and all(re.fullmatch(pattern, v) for v in column)
-            ):
+            may_take_name = not labels[n] and name not in names
+            if may_take_name and all(re.fullmatch(pattern, value) for value in column):
                 names[n] = name
     if len(timings) > 2 or any(labels[n] for n in timings):
         return names, []

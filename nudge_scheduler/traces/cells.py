@@ -88,9 +88,8 @@ class Cells:
     ) -> Floats:
         name, texts = self._table.columns[columns[-1]], self._texts[columns[-1]]
         if len(columns) > 1:
-            texts = [
-                f"{day} {time}" for day, time in zip(self._texts[columns[0]], texts, strict=True)
-            ]
+            days = self._texts[columns[0]]
+            texts = [f"{day} {time}" for day, time in zip(days, texts, strict=True)]
         if looks_like_time_of_day(list(islice(filter(str.strip, texts), SAMPLE))):
             self._described.append(f"{role} is {name!r}")
             return parse_times(texts, name, order)
@@ -109,9 +108,8 @@ class Cells:
         problems = [(line, self._table.misfit_reason) for line in self._misfit_lines[:1]]
         if not usable.all():
             row = int(usable.argmin())
-            what, column = (
-                ("size", columns.size) if np.isfinite(times[row]) else ("time", columns.clock[-1])
-            )
+            has_time = np.isfinite(times[row])
+            what, column = ("size", columns.size) if has_time else ("time", columns.clock[-1])
             text = self._texts[column][row][:40]
             problem = f"its {what} is {text!r}" if text.strip() else f"it has no {what}"
             problems.append((self._lines[row], problem))
@@ -120,11 +118,8 @@ class Cells:
             upgraded = np.array([status in spellings for status in statuses])
             problems.append((self._lines[int(upgraded.argmax())], "it is a WebSocket"))
             usable &= ~upgraded
-        first = (
-            "the first is {} {}: {}".format(self._table.row_noun, *min(problems))
-            if problems
-            else ""
-        )
+        noun = self._table.row_noun
+        first = "the first is {} {}: {}".format(noun, *min(problems)) if problems else ""
         if not usable.any():
             raise InputError(f"no row has both a time and a size; {first}")
         if problems:
@@ -161,16 +156,12 @@ class Cells:
 
     def _note_bias(self, times: Floats, sizes: Floats, columns: layout.Columns, kept: int) -> None:
         """Warn if many requests have no size, because they are often the longest ones."""
-        selected = [
-            columns.size,
-            *columns.route[-1:],
-            *([] if columns.status is None else [columns.status]),
-        ]
+        status = [] if columns.status is None else [columns.status]
+        selected = [columns.size, *columns.route[-1:], *status]
         lost = sum(map(self._table.resembles_a_request, self._misfit_lines))
         for row in np.flatnonzero(np.isfinite(times) & ~np.isfinite(sizes)).tolist():
-            lost += self._table.decimal_mark is None or any(
-                self._texts[c][row].strip() for c in selected
-            )
+            cells = (self._texts[column][row].strip() for column in selected)
+            lost += self._table.decimal_mark is None or any(cells)
         if lost > kept / 1000:
             self.notes.append(
                 f"The skipped rows may bias the result: {lost:,} ({lost / (lost + kept):.1%}) "

@@ -49,22 +49,19 @@ class Delimited(Table):
         # This stands in for an overlong line, and has too many cells to be accepted.
         overlong = self._delimiter.join("?" * (len(self.columns) + 1))
         lines = islice(self._lines, self._first, None)
-        reader = _reader(
-            (x if len(x) <= _LONGEST_ROW else overlong for x in lines), self._delimiter
-        )
+        bounded = (line if len(line) <= _LONGEST_ROW else overlong for line in lines)
+        reader = _reader(bounded, self._delimiter)
         width, needed = len(self.columns), max(columns) + 1
         number = ended = self._first
         try:
             for cells in reader:
                 number, ended = ended + 1, self._first + reader.line_num
-                if ended - number > SAMPLE or (
-                    ended > number and ended == len(self._lines) and len(cells) != width
-                ):
+                ran_to_the_end = number < ended == len(self._lines) and len(cells) != width
+                if ended - number > SAMPLE or ran_to_the_end:
                     raise csv.Error("a quote is never closed")
                 # Extra cells mean that a value was split, which shifts the cells after it.
-                if needed <= len(cells) and (
-                    len(cells) <= width or not "".join(cells[width:]).strip()
-                ):
+                has_extra = len(cells) > width and "".join(cells[width:]).strip()
+                if needed <= len(cells) and not has_extra:
                     row = [cells[column] for column in columns]
                     if row[0].strip() or "".join(cells).strip():
                         yield number, row

@@ -83,13 +83,8 @@ class Columns(NamedTuple):
 
     @property
     def wanted(self) -> list[int]:
-        optional = (
-            self.tenant,
-            self.hint,
-            self.backend,
-            self.status,
-            self.whole.column if self.whole else None,
-        )
+        whole = self.whole.column if self.whole else None
+        optional = self.tenant, self.hint, self.backend, self.status, whole
         summed = [term.column for term in self.terms]
         present = [column for column in optional if column is not None]
         return [*self.clock, *summed, *self.end, *self.route, *self.features, *present]
@@ -156,6 +151,10 @@ def _matches(table: Table, names: str) -> list[int]:
     return [n for name in names.split() for n, stem in enumerate(stems) if stem == name]
 
 
+def _holds_durations(table: Table, column: int) -> bool:
+    return any(map(_looks_like_duration, table.sample(column)))
+
+
 def _listing(table: Table) -> str:
     return ", ".join(repr(name[:60]) for name in table.columns[:30])
 
@@ -182,9 +181,7 @@ def size_terms(table: Table, specs: Sequence[str], has_unit: bool) -> list[Term]
     sizes = _matches(table, _SIZES)
     in_time = [column for column in sizes if unit_in_name(table.columns[column])]
     for likely in (_matches(table, _BACKEND_TIMES), in_time, _matches(table, _WHOLE_TIMES), sizes):
-        found = [
-            column for column in likely if any(map(_looks_like_duration, table.sample(column)))
-        ]
+        found = [column for column in likely if _holds_durations(table, column)]
         if len(found) > 1:
             choices = " or ".join(repr(table.columns[column]) for column in found)
             raise InputError(f"the time at the backend may be {choices}: give --size-column NAME")
@@ -221,11 +218,8 @@ def may_include_waiting(table: Table, column: int) -> bool:
     That is true of whatever a proxy or client measures, unless it limits the backend's
     concurrency.
     """
-    durations = [
-        table.size,
-        table.unnamed_size,
-        *_matches(table, f"{_BACKEND_TIMES} {_WHOLE_TIMES} {_ENDS}"),
-    ]
+    named_as_times = _matches(table, f"{_BACKEND_TIMES} {_WHOLE_TIMES} {_ENDS}")
+    durations = [table.size, table.unnamed_size, *named_as_times]
     return column in durations and column not in _matches(table, "service servicetime")
 
 
@@ -239,12 +233,8 @@ def time_columns(
 ) -> list[int]:
     likely = _matches(table, f"{_STARTS} {_ENDS} {_STAMPS}")
     # Where requestTime is no duration, it is a date.
-    likely = [
-        n
-        for n in likely
-        if plain(table.columns[n]) != "requesttime"
-        or not any(map(_looks_like_duration, table.sample(n)))
-    ]
+    ambiguous = [n for n in likely if plain(table.columns[n]) == "requesttime"]
+    likely = [n for n in likely if not (n in ambiguous and _holds_durations(table, n))]
     if name:
         column = named(table, name, flag)
     elif found := [column for column in likely if column not in taken] or likely:
@@ -262,9 +252,8 @@ def time_columns(
 
 def stamps_the_end(table: Table, column: int) -> bool:
     is_nginx_or_alb = table.find("upstream_response_time", "target_processing_time") is not None
-    return column in _matches(table, _ENDS) or (
-        (table.at_end or is_nginx_or_alb) and column not in _matches(table, _STARTS)
-    )
+    marks_ends = (table.at_end or is_nginx_or_alb) and column not in _matches(table, _STARTS)
+    return marks_ends or column in _matches(table, _ENDS)
 
 
 def route_columns(table: Table, name: str | None) -> list[int]:

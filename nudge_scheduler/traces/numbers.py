@@ -44,21 +44,15 @@ def _number(text: str, mark: str) -> float:
     if len(attempts := _ATTEMPTS.split(text)) > 1:  # nginx tried several backends
         times = [time for attempt in attempts if not math.isnan(time := _number(attempt, mark))]
         return sum(times) if times else math.nan
-    text = (
-        _IGNORED_CHARACTERS.sub("", text)
-        .replace("," if mark == "." else ".", "")
-        .replace(mark, ".")
-    )
+    thousands = "," if mark == "." else "."
+    text = _IGNORED_CHARACTERS.sub("", text).replace(thousands, "").replace(mark, ".")
     try:
         return float(text)
     except ValueError:
         try:  # Go writes 1m3.5s
             parts = _PART.findall(text.replace("\u03bc", "µ"))
-            return (
-                sum(map(parse_duration, parts))
-                if len("".join(parts)) == len(text) > 0
-                else math.nan
-            )
+            is_all_parts = len("".join(parts)) == len(text) > 0
+            return sum(map(parse_duration, parts)) if is_all_parts else math.nan
         except InputError:
             return math.nan
 

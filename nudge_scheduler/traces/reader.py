@@ -94,19 +94,13 @@ def read_trace(
             )
         timeline.note_long_gap(arrivals, notes)
         cells.note_backends(columns.backend, rows.tolist())
-        return Trace(
-            arrivals,
-            sizes,
-            cells.routes(columns.route, rows.tolist()) if columns.route else None,
-            cells.features(columns.features, stated=bool(feature_columns))[rows]
-            if columns.features
-            else None,
-            None if columns.hint is None else cells.numbers(columns.hint)[rows],
-            notes,
-            None if columns.tenant is None else cells.names(columns.tenant, rows.tolist()),
-            [table.columns[column] for column in columns.features],
-            routes,
-        )
+        routed = cells.routes(columns.route, rows.tolist()) if columns.route else None
+        stated = bool(feature_columns)
+        features = cells.features(columns.features, stated)[rows] if columns.features else None
+        hints = None if columns.hint is None else cells.numbers(columns.hint)[rows]
+        tenants = None if columns.tenant is None else cells.names(columns.tenant, rows.tolist())
+        names = [table.columns[column] for column in columns.features]
+        return Trace(arrivals, sizes, routed, features, hints, notes, tenants, names, routes)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     except MemoryError:
@@ -136,12 +130,8 @@ def _detect_table(
     filled = list(islice(((n, line) for n, line in enumerate(lines, 1) if line.strip()), 2))
     if not filled:
         raise InputError("is empty")
-    if (
-        not errors
-        and len(filled) == 1
-        and len(filled[0][1]) < 1000
-        and re.search("[,;\t]", filled[0][1])
-    ):
+    number, line = filled[-1]
+    if not errors and len(filled) == 1 and len(line) < 1000 and re.search("[,;\t]", line):
         raise InputError("has a header, and no rows under it")
     message = next(iter(errors), _UNKNOWN)
-    raise InputError(f"{message}\nLine {filled[-1][0]} is {filled[-1][1][:200]!r}")
+    raise InputError(f"{message}\nLine {number} is {line[:200]!r}")

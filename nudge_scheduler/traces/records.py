@@ -146,10 +146,8 @@ def w3c(lines: list[str]) -> Records | None:
                 names = line.split(maxsplit=_MOST_COLUMNS)[1:]
             elif line.strip() and not line.startswith("#"):
                 values = line.split("\t" if "\t" in line else None, len(names))
-                yield (
-                    number,
-                    dict(zip(names, values, strict=True)) if len(values) == len(names) else None,
-                )
+                fits = len(values) == len(names)
+                yield number, dict(zip(names, values, strict=True)) if fits else None
 
     table = Records("a W3C log", read, [record for _, record in islice(read(), SAMPLE) if record])
     table.at_end = True

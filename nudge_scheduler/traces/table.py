@@ -42,9 +42,8 @@ class Table(ABC):
 
     def sample(self, column: int) -> list[str]:
         """Return the column's first non-empty values."""
-        return list(
-            islice((row[0] for _, row in self.rows([column]) if row and row[0].strip()), SAMPLE)
-        )
+        filled = (row[0] for _, row in self.rows([column]) if row and row[0].strip())
+        return list(islice(filled, SAMPLE))
 
     def find(self, *names: str) -> int | None:
         """Return the index of the first of `names` that is a column, or None."""

@@ -25,9 +25,8 @@ def grain(times: Floats) -> int:
     def are_whole(width: int) -> bool:
         whole = stamps % width == 0
         # Distinct timestamps are counted as well as rows, so that one burst cannot decide.
-        return bool(
-            whole.mean() > 0.5 and counts[~whole].sum() <= _MAX_SHARE_NOT_WHOLE * len(times)
-        )
+        few_are_not = counts[~whole].sum() <= _MAX_SHARE_NOT_WHOLE * len(times)
+        return bool(whole.mean() > 0.5 and few_are_not)
 
     if counts.max() == 1 or not are_whole(1):
         return 0

@@ -25,9 +25,8 @@ _STAMP = re.compile(
 
 
 def looks_like_time_of_day(texts: Sequence[str]) -> bool:
-    return (
-        sum(":" in text or bool(re.search(r"\d{8}T\d{6}", text)) for text in texts) > len(texts) / 2
-    )
+    count = sum(":" in text or bool(re.search(r"\d{8}T\d{6}", text)) for text in texts)
+    return count > len(texts) / 2
 
 
 def parse_times(texts: Sequence[str], name: str, order: str | None) -> Floats:

@@ -57,16 +57,12 @@ def refine(request: TuningRequest) -> tuple[Refinement, str]:
     guarded = GUARDED if objective.guard else ()
     regressed = pairs(current)[0].regression(guarded, _TOLERATED)
     score_to_beat = np.inf if regressed else scores(current) - _MIN_IMPROVEMENT
-    better = (
-        c
-        for c in _candidates(current, objective, fcfs[0])
-        if (scores(c) < score_to_beat).all() and safe(c)
-    )
+    candidates = _candidates(current, objective, fcfs[0])
+    better = (c for c in candidates if (scores(c) < score_to_beat).all() and safe(c))
     best = min(better, key=lambda each: float(scores(each)[0]), default=current)
     whole = pairs(best)[0]
-    shown = " and ".join(
-        f"{t} is {whole.ratio(t):.2f}" for t in dict.fromkeys((objective.target, MEAN))
-    )
+    targets = dict.fromkeys((objective.target, MEAN))
+    shown = " and ".join(f"{t} is {whole.ratio(t):.2f}" for t in targets)
     return best, f"In a replay of the last {whole.count:,} requests, {shown} of FCFS's."
 
 

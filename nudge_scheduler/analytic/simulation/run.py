@@ -5,19 +5,13 @@ import numpy as np
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.extras import require
 from nudge_scheduler.analytic.simulation.estimates import Jobs
-from nudge_scheduler.policy.ranks import (
-    DEMOTIONS_AT_ONCE,
-    RULES,
-    Parameters,
-    Policy,
-    slots_for_large,
-)
+from nudge_scheduler.policy import ranks
 
 
 class Run:
     """One policy's simulated queue, which receives `total` requests in chunks."""
 
-    def __init__(self, policy: Policy, slots: int, total: int) -> None:
+    def __init__(self, policy: ranks.Policy, slots: int, total: int) -> None:
         require("numba")
         self.policy = policy
         self._total = total
@@ -26,7 +20,7 @@ class Run:
         self._waiting = [np.empty(0)] * 6
         self._free_at = np.zeros(slots)
         self._large_until = np.zeros(slots)
-        self._reserve = slots - slots_for_large(slots, policy.parameters)
+        self._reserve = slots - ranks.slots_for_large(slots, policy.parameters)
         self._clock = 0.0
 
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
@@ -36,13 +30,13 @@ class Run:
         """
         from nudge_scheduler.analytic.simulation import kernels
 
-        first, rule = self._seen, RULES[self.policy.name]
+        first, rule = self._seen, ranks.RULES[self.policy.name]
         self._seen += len(jobs.sizes)
         numbers = np.arange(first, self._seen, dtype=float)
         if self.policy.name == "fcfs" and not self.policy.parameters.reserve:
             return numbers, kernels.serve_in_order(jobs.arrivals, jobs.sizes, self._free_at)
         positions = jobs.arrivals if rule.by_clock else numbers
-        parameters = Parameters(*map(float, self.policy.parameters))
+        parameters = ranks.Parameters(*map(float, self.policy.parameters))
         ranked, slacks, reserve_delays, self._run = kernels.ranker(rule)(
             positions, jobs.estimates, jobs.spreads, parameters, self._run
         )
@@ -51,7 +45,7 @@ class Run:
         numbers = columns[0]
         responses = kernels.serve_by_rank(
             (columns[1], columns[2], columns[3], columns[4], columns[5]),
-            (parameters.demote_by, DEMOTIONS_AT_ONCE),
+            (parameters.demote_by, ranks.DEMOTIONS_AT_ONCE),
             self._reserve,
             len(self._waiting[0]),
             self._free_at,

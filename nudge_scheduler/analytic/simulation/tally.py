@@ -65,9 +65,8 @@ class Tally:
         """
         edges, below = self._cumulative
         if target.kind == "mean":
-            return np.asarray(
-                np.append(self._sums.sum(), self._sums.sum() - self._sums) / below[:, -1]
-            )
+            total = self._sums.sum()
+            return np.asarray(np.append(total, total - self._sums) / below[:, -1])
         if target.kind == "deadline":
             return np.array([1 - np.interp(target.value, edges, row) / row[-1] for row in below])
         return np.array([_quantile(edges, row, target.value) for row in below])

@@ -68,12 +68,10 @@ class Guarantee:
 
     def construct(self) -> Thresholds | None:
         """Build thresholds as the proof does, with the x3 that gains most in the far tail."""
-        queue = self._queue
-        built = (
-            self._from_x3(rounded(x3)) for x3 in queue.sizes.mean * np.geomspace(0.05, 200, 150)
-        )
+        limits = self._queue.sizes.mean * np.geomspace(0.05, 200, 150)
+        built = (self._from_x3(rounded(x3)) for x3 in limits)
         proved = (thresholds for thresholds in built if self.conditions(thresholds).hold)
-        return max(proved, key=queue.asym_tir, default=None)
+        return max(proved, key=self._queue.asym_tir, default=None)
 
     def _from_x3(self, x3: float) -> Thresholds:
         x2 = rounded(0.75 * x3)

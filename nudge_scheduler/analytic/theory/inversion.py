@@ -37,9 +37,8 @@ class Tail(NamedTuple):
     tilt: float
 
     def at(self, t: float) -> float:
-        return min(
-            max(float(np.interp(t, self.times, self.tilted)), 0) * math.exp(-self.tilt * t), 1
-        )
+        tilted = max(float(np.interp(t, self.times, self.tilted)), 0)
+        return min(tilted * math.exp(-self.tilt * t), 1)
 
     def quantile(self, share: float) -> float:
         """Return a quantile, or infinity if it is past the last time and the tilt is 0."""

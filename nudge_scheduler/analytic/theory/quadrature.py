@@ -10,14 +10,12 @@ from nudge_scheduler.analytic.distributions import Continuous, Distribution, Emp
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # Panel edges in units of the mean: graded towards 0, where a density may be infinite, even
 # through the bulk, and graded outwards for tails that decay only just fast enough.
-_EDGES = np.concatenate(
-    [
-        np.geomspace(1e-100, 1e-6, 160),
-        np.geomspace(1e-6, 1e7, 160),
-        np.geomspace(1e7, 1e60, 90),
-        np.linspace(0, 4, 129),
-    ]
-)
+_EDGES = np.r_[
+    np.geomspace(1e-100, 1e-6, 160),
+    np.geomspace(1e-6, 1e7, 160),
+    np.geomspace(1e7, 1e60, 90),
+    np.linspace(0, 4, 129),
+]
 _APPROACH = np.geomspace(1e-12, 0.1, 24)
 _NO_EDGES: Floats = np.empty(0)
 

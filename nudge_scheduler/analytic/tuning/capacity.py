@@ -47,16 +47,9 @@ def capacity(workload: Workload) -> Capacity:
     arrivals, sizes, slots = workload.trace.arrivals, workload.trace.sizes, workload.slots
     work, began, lasted = _peak(arrivals, sizes)
     peak, now = max(work / slots, workload.load), _waiting(arrivals, sizes, slots)
-    wanted = {
-        slots + 1,
-        2 * slots,
-        *(math.floor(load * slots) + 1 for load in (workload.load, peak)),
-    }
-    more = [
-        _waiting(arrivals, sizes, n)
-        for n in sorted(wanted)
-        if n > slots and now.waited >= _MIN_SHARE_WAITING
-    ]
+    enough = [math.floor(load * slots) + 1 for load in (workload.load, peak)]
+    wanted = sorted({slots + 1, 2 * slots, *enough}) if now.waited >= _MIN_SHARE_WAITING else []
+    more = [_waiting(arrivals, sizes, n) for n in wanted if n > slots]
     return Capacity(workload.load, peak, began, lasted, now, more)
 
 

@@ -49,13 +49,10 @@ def review(
     assert workload.trace
     queue, notes, learned = capacity(workload), [], estimates == "learned"
     if learned and not jobs and len(workload.trace.sizes) > MAX_LEARNED_REQUESTS:
-        notes.append(
-            f"Policies were tried on the first {MAX_LEARNED_REQUESTS:,} requests; "
-            "--jobs takes more."
-        )
-    if learned and (
-        unknown := [n for n in workload.trace.feature_names if not n.startswith(_FEATURE_PREFIX)]
-    ):
+        count = MAX_LEARNED_REQUESTS
+        notes.append(f"Policies were tried on the first {count:,} requests; --jobs takes more.")
+    unknown = [n for n in workload.trace.feature_names if not n.startswith(_FEATURE_PREFIX)]
+    if learned and unknown:
         notes.append(
             f"These figures use {', '.join(map(repr, unknown))}. The server finds a number in the "
             "query or the body by itself; name one in a header with --feature header:NAME."
@@ -63,17 +60,15 @@ def review(
     if not queue.queues or queue.load >= 1 or tuning.misses:
         return Review(queue, None, None, notes)
     jobs, settings = jobs or MAX_LEARNED_REQUESTS, dict[str, Any](tuning.settings)
-    choice = replace(
-        Choice(**settings), deadline=(deadline := float(f"{queue.now.p90:.2g}") or math.inf)
-    )
+    deadline = float(f"{queue.now.p90:.2g}") or math.inf
+    choice = replace(Choice(**settings), deadline=deadline)
     run = simulate(workload, choice, jobs=jobs, estimates=estimates)
     at_deadline = ceiling = None
     if run.misses:
         missed = run.misses["fcfs"], run.misses["policy"]
         clear = run.tells(Target("deadline", deadline)) and missed[1] < missed[0]
-        at_deadline = AtDeadline(
-            deadline, missed[0], missed[clear], run.ratio("p99").value if clear else 1.0
-        )
+        p99 = run.ratio("p99").value if clear else 1.0
+        at_deadline = AtDeadline(deadline, missed[0], missed[clear], p99)
     if learned:
         exact = tune(workload, policy=policy, target=target or "p99", estimates="exact", jobs=jobs)
         ceiling = exact.ratio if exact.ratio < tuning.ratio - _MIN_CEILING_GAP else None

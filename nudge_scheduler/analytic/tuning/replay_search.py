@@ -97,12 +97,9 @@ def demotion_candidates(requests: ReplaySet, target: Target) -> Iterator[Choice]
 def _boosts(traffic: Traffic, factors: Iterable[float]) -> list[Choice]:
     """Return Boost configurations with these multiples of the gamma that theory gives."""
     theory = Choice("boost").fit(traffic).parameters.gamma or 1 / traffic.mean
-    return [
-        Choice(
-            "boost", gamma=gamma, max_boost=rounded(min(LONGEST_BOOST / gamma, traffic.patience))
-        )
-        for gamma in (rounded(theory * factor) for factor in factors)
-    ]
+    gammas = [rounded(theory * factor) for factor in factors]
+    limits = [rounded(min(LONGEST_BOOST / gamma, traffic.patience)) for gamma in gammas]
+    return [Choice("boost", gamma=g, max_boost=m) for g, m in zip(gammas, limits, strict=True)]
 
 
 def best_choice(

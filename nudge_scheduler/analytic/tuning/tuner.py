@@ -18,14 +18,7 @@ from nudge_scheduler.analytic.simulation.estimates import Estimates, draw
 from nudge_scheduler.analytic.theory.formulas import Queue, Thresholds
 from nudge_scheduler.analytic.theory.guarantee import Guarantee
 from nudge_scheduler.analytic.theory.inversion import FINE
-from nudge_scheduler.analytic.tuning.replay_search import (
-    ReplaySet,
-    best_choice,
-    clearly_improves,
-    find_regression,
-    halves,
-    joined,
-)
+from nudge_scheduler.analytic.tuning import replay_search
 from nudge_scheduler.analytic.tuning.threshold_search import best_thresholds, ratio_to_fcfs
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
@@ -124,7 +117,7 @@ def tune(
         tuning.notes.append(f"{reason} So the guarantee does not hold.")
     else:
         pieces = draw(workload, workload.length(jobs, USUAL_JOBS), seed, noise, estimates)
-        training, validation = halves(pieces, workload.traffic())
+        training, validation = replay_search.halves(pieces, workload.traffic())
         # Only the server's own queue keeps requests in order when their estimates drift.
         by_server = functools.partial(run, warm_up=len(training.traffic.sizes))
         validate = by_server if estimates == "learned" else validation.compare
@@ -146,7 +139,7 @@ def usual_estimates(workload: Workload, guaranteed: bool, noise: float) -> Estim
 
 
 def by_replay(
-    training: ReplaySet,
+    training: replay_search.ReplaySet,
     validate: Callable[[Choice], Comparison],
     policy: str,
     goal: Target,
@@ -158,19 +151,19 @@ def by_replay(
     They must clearly improve the goal and, under a guarded `auto`, cause no regression.
     """
     strict = policy == "auto"
-    choice = best_choice(training, policy, goal, strict and guard, progress)
+    choice = replay_search.best_choice(training, policy, goal, strict and guard, progress)
     comparison = validate(choice)
     tuning = _simulated(comparison, choice, goal)
     evidence = f"The best was {choice.policy}. {tuning.verdict}"
     if choice.policy == "fcfs":
         return _as_fcfs(tuning, "Each may make p50, p99 or p99.9 worse." if strict else "")
-    if not clearly_improves(comparison, goal):
+    if not replay_search.clearly_improves(comparison, goal):
         return _as_fcfs(tuning, evidence)
-    if regression := find_regression(comparison, conservative=comparison.jobs >= _AMPLE_REQUESTS):
+    ample = comparison.jobs >= _AMPLE_REQUESTS
+    if regression := replay_search.find_regression(comparison, conservative=ample):
         if strict and guard:
-            return _as_fcfs(
-                tuning, f"{evidence} But it may make {regression} worse (see --no-guard)."
-            )
+            warning = f"But it may make {regression} worse (see --no-guard)."
+            return _as_fcfs(tuning, f"{evidence} {warning}")
         tuning.notes.append(f"The price: {regression} may be worse than under FCFS.")
     if choice.demote_by:
         longest = format_duration(comparison.policy("p99.99").value)
@@ -188,9 +181,8 @@ def _fewest_misses(run: Callable[[Choice], Comparison], choice: Choice) -> Tunin
     ours, fcfs = (misses[side] * comparison.jobs for side in ("policy", "fcfs"))
     tuning = replace(_simulated(comparison, choice, P99), notes=list(comparison.notes))
     if fcfs - ours <= 2 * math.sqrt(fcfs):
-        return replace(
-            _as_fcfs(tuning, tuning.verdict), misses=dict.fromkeys(misses, misses["fcfs"])
-        )
+        as_under_fcfs = dict.fromkeys(misses, misses["fcfs"])
+        return replace(_as_fcfs(tuning, tuning.verdict), misses=as_under_fcfs)
     return replace(tuning, ratio=ours / fcfs, misses=misses, interval=None)
 
 
@@ -199,24 +191,23 @@ def _auto_or_fixed(run: Comparison, goal: Target, fixed: Tuning) -> Tuning:
 
     The fixed settings are kept if they are clearly better.
     """
-    gained = next((target for target in (goal, MEAN) if clearly_improves(run, target)), None)
-    if (
-        find_regression(run, by=_AUTO_FALLBACK_REGRESSION)
-        or not gained
-        or fixed.ratio < min(run.ratio(goal).value, 1) - _MIN_GAIN_OVER_AUTO
-    ):
+    gained = next((t for t in (goal, MEAN) if replay_search.clearly_improves(run, t)), None)
+    falls_back = replay_search.find_regression(run, by=_AUTO_FALLBACK_REGRESSION)
+    if falls_back or not gained:
+        return fixed
+    if fixed.ratio < min(run.ratio(goal).value, 1) - _MIN_GAIN_OVER_AUTO:
         return fixed
     tuning = _simulated(run, Choice("auto"), goal)
     if gained != goal:
-        tuning = replace(
-            tuning, verdict=f"{analysis.simulated_verdict(run, MEAN)} {tuning.verdict}"
-        )
+        on_the_mean = analysis.simulated_verdict(run, MEAN)
+        tuning = replace(tuning, verdict=f"{on_the_mean} {tuning.verdict}")
     return replace(tuning, notes=["This is `--policy auto` from a cold start.", *run.notes])
 
 
 def _overloaded(workload: Workload) -> Tuning:
     pieces = draw(workload, workload.length(None, 0), 0, 0.0, "exact")
-    served = ReplaySet(joined(pieces), workload.traffic()).compare(Choice("fcfs"))
+    requests = replay_search.ReplaySet(replay_search.joined(pieces), workload.traffic())
+    served = requests.compare(Choice("fcfs"))
     verdict = (
         f"At a load of {workload.load:.3g} work arrives faster than it is done, and no order mends "
         f"that: it takes --slots {math.floor(workload.load * workload.slots) + 1} or more. If that "
@@ -253,20 +244,11 @@ def _computed(queue: Queue, thresholds: Thresholds, goal: Target) -> Tuning:
     verdict = f"Computed: {goal} {analysis.change(ratio)}."
     notes = [] if queue.theta else [analysis.no_theta(queue)]
     if queue.theta and (tir := queue.asym_tir(thresholds)) < -_NEGLIGIBLE and ratio < 1:
-        notes.append(
-            f"The price: the far tail {analysis.change(1 - tir)}. --target tail avoids that."
-        )
+        change = analysis.change(1 - tir)
+        notes.append(f"The price: the far tail {change}. --target tail avoids that.")
     curve = analysis.computed_curve(queue, thresholds, 4 / 3 * fcfs["p999"])
-    return Tuning(
-        "computed",
-        verdict,
-        Choice("nudge", *thresholds).settings(),
-        ratio,
-        fcfs,
-        nudge,
-        curve,
-        notes,
-    )
+    settings = Choice("nudge", *thresholds).settings()
+    return Tuning("computed", verdict, settings, ratio, fcfs, nudge, curve, notes)
 
 
 def _with_proof(tuning: Tuning, queue: Queue, thresholds: Thresholds) -> Tuning:

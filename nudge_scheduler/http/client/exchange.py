@@ -10,14 +10,8 @@ from time import monotonic
 from typing import NamedTuple, Protocol
 
 from nudge_scheduler.http.body import IN_MEMORY
+from nudge_scheduler.http.client import messages
 from nudge_scheduler.http.client.connection import Connection, describe_tls_error
-from nudge_scheduler.http.client.messages import (
-    IDEMPOTENT,
-    BadResponse,
-    Outgoing,
-    Response,
-    ResponseReader,
-)
 from nudge_scheduler.http.client.origin import Origin
 from nudge_scheduler.units import format_duration
 
@@ -71,7 +65,7 @@ class Listener(Protocol):
     exchange first.
     """
 
-    def on_backend_done(self, response: Response) -> None:
+    def on_backend_done(self, response: messages.Response) -> None:
         """The last byte has arrived. This precedes `on_end`, so the slot is handed off first.
 
         Unless the status is an error, the response may not have its headers yet.
@@ -80,14 +74,14 @@ class Listener(Protocol):
     def on_overdue(self) -> None:
         """No response began in time. Unless it is closed, the exchange waits one more timeout."""
 
-    def on_switch(self, response: Response, connection: Connection, rest: bytes) -> None:
+    def on_switch(self, response: messages.Response, connection: Connection, rest: bytes) -> None:
         """The backend accepted a WebSocket, and the listener now owns the connection."""
 
     def on_sent(self) -> None: ...
-    def on_interim(self, response: Response) -> None: ...
-    def on_head(self, response: Response) -> None: ...
+    def on_interim(self, response: messages.Response) -> None: ...
+    def on_head(self, response: messages.Response) -> None: ...
     def on_body(self, data: bytes) -> None: ...
-    def on_end(self, data: bytes, response: Response) -> None: ...
+    def on_end(self, data: bytes, response: messages.Response) -> None: ...
     def on_fault(self, fault: Fault) -> None: ...
 
 
@@ -123,13 +117,13 @@ class Exchange:
     def __init__(
         self,
         origin: Origin,
-        request: Outgoing,
+        request: messages.Outgoing,
         listener: Listener,
         timeout: float,
         stall_timeout: float = math.inf,
         urgent: bool = True,
     ) -> None:
-        self.repeatable = request.method in IDEMPOTENT
+        self.repeatable = request.method in messages.IDEMPOTENT
         self._origin, self._request, self._listener = origin, request, listener
         self._timeout, self._stall_timeout = timeout, stall_timeout
         self._deadline = monotonic() + timeout
@@ -143,7 +137,7 @@ class Exchange:
         return self.state is not CONNECTING
 
     @property
-    def response(self) -> Response | None:
+    def response(self) -> messages.Response | None:
         """The response's head, if it has arrived. It can still be read after a fault."""
         if not hasattr(self, "_reader"):
             return None
@@ -213,7 +207,7 @@ class Exchange:
             self._unsent = request.content()
         # The bookkeeping comes after the write, so that the backend can start sooner.
         self._transition(AWAITING)
-        self._reader = ResponseReader(request)
+        self._reader = messages.ResponseReader(request)
         self._connection = connection
         connection.user = self
         connection.alarm.set(self._deadline - monotonic())
@@ -235,7 +229,7 @@ class Exchange:
     def received(self, data: bytes) -> None:
         try:
             self._reader.feed(data)
-        except BadResponse as error:
+        except messages.BadResponse as error:
             self._fail(Fault(Cause.BROKEN, str(error)))
             return
         if self._reader.complete:

@@ -25,13 +25,9 @@ class Outgoing:
     websocket: bool = False  # True for a WebSocket handshake.
 
     def head(self, base_path: bytes, authority: bytes) -> bytes:
-        return b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (
-            self.method,
-            b"" if self.target == b"*" else base_path,
-            self.target,
-            self.host or authority,
-            self.fields,
-        )
+        target = self.target if self.target == b"*" else base_path + self.target
+        host = self.host or authority
+        return b"%b %b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (self.method, target, host, self.fields)
 
     def content(self) -> Iterator[bytes]:
         chunk = self.trailers and self.body.size
@@ -108,12 +104,9 @@ class ResponseReader:
 
     def ends_at_close(self) -> bool:
         """Whether the response has no framing but the end of the connection."""
-        head = self.response
-        return (
-            head is not None
-            and head.length is None
-            and head.tokens(b"transfer-encoding")[-1:] != [b"chunked"]
-        )
+        if (head := self.response) is None:
+            return False
+        return head.length is None and head.tokens(b"transfer-encoding")[-1:] != [b"chunked"]
 
     def close(self) -> None:
         self._parser = None  # This breaks a reference cycle.

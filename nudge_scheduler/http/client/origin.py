@@ -105,9 +105,8 @@ class Origin:
             return None
         while self.idle:
             connection, _ = self.idle.popitem()
-            if not connection.transport.is_closing() and (
-                repeatable or not connection.is_readable()
-            ):
+            is_open = not connection.transport.is_closing()
+            if is_open and (repeatable or not connection.is_readable()):
                 return connection
             connection.close()
         return None

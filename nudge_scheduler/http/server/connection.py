@@ -134,9 +134,8 @@ class ClientConnection(asyncio.Protocol):
     def resume_writing(self) -> None:
         if self._phase is _CLOSING:
             return
-        self._outbox.set_buffer_limit(
-            _TUNNEL_BUFFER if self._peer else self._limits.response_buffer
-        )
+        limit = _TUNNEL_BUFFER if self._peer else self._limits.response_buffer
+        self._outbox.set_buffer_limit(limit)
         self._set_congested(False)
         if self._reply:
             self._alarm.clear()

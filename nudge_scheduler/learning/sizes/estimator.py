@@ -129,9 +129,8 @@ class SizeEstimator:
         """Return those of a request's features that its route's formula uses."""
         model = self.learned.get(prediction.key) if prediction.key else None
         names = model.formula.shape.names() if model and model.formula else ()
-        return {
-            name: prediction.feature_map[name] for name in names if name in prediction.feature_map
-        }
+        feature_map = prediction.feature_map
+        return {name: feature_map[name] for name in names if name in feature_map}
 
     def dump(self) -> Iterator[bytes]:
         """Yield lines of JSON: a header with the format and the features, then each model."""

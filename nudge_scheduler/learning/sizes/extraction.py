@@ -75,9 +75,8 @@ def in_path(path: str, route: str) -> FeatureMap:
     for n, (folded, segment) in enumerate(pairs, 1):
         if folded.startswith("{") and len(segment) <= LONGEST:
             name = f"{SEGMENT}{n}"
-            _add_text(
-                feature_map, Names(name, None, name + CATEGORY, "", ""), segment.partition(".")[0]
-            )
+            names = Names(name, None, name + CATEGORY, "", "")
+            _add_text(feature_map, names, segment.partition(".")[0])
     return feature_map
 
 

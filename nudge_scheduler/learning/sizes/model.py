@@ -24,7 +24,7 @@ MAX_FEATURES = 32
 _BLOCK = 16  # samples between updates of the pace
 _SELECT_EVERY = 3200
 _RARE = 0.02
-_STANDARD_ERRORS = 2.5  # standard errors
+_STANDARD_ERRORS = 2.5
 _SURPRISE = 0.3
 _TINY = 1e-6
 
@@ -63,9 +63,8 @@ class Model:
         if len(names) < MAX_FEATURES and not feature_map.keys() <= names.keys():
             new = (name for name in feature_map if name not in names)
             names.update(dict.fromkeys(islice(new, MAX_FEATURES - len(names))))
-        self._samples.append(
-            array("d", [size, *[feature_map.get(name, math.nan) for name in names]])
-        )
+        values = [feature_map.get(name, math.nan) for name in names]
+        self._samples.append(array("d", [size, *values]))
         self.seen += 1
         self._unpaced += 1
         if predicted > 0:

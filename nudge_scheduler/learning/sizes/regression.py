@@ -119,19 +119,13 @@ class Fit:
         caution = math.sqrt(len(sizes) / max(len(sizes) - self.parameters + 1, 1))
         self.spread = float(clipped_errors.std()) * caution
         self.bias = float(np.log(middle(ordered)).mean())
-        errors = np.log(ratios)
-        self.errors = in_range * (errors - np.log(ordered[len(sizes) // 2])).clip(
-            -_MAX_LOG_ERROR, _MAX_LOG_ERROR
-        )
+        errors = np.log(ratios) - np.log(ordered[len(sizes) // 2])
+        self.errors = in_range * errors.clip(-_MAX_LOG_ERROR, _MAX_LOG_ERROR)
         self.loss: float = float(self.errors.var()) + 1e-6
 
     def formula(self) -> Formula:
-        curves = {
-            level: Curve(coefficients, self.spread, float(self._floor))
-            for level, coefficients in zip(
-                self.groups.levels, self._coefficients.tolist(), strict=False
-            )
-        }
+        solved = zip(self.groups.levels, self._coefficients.tolist(), strict=False)
+        curves = {level: Curve(row, self.spread, float(self._floor)) for level, row in solved}
         if self.shape.by:
             curves |= Fit(self._table, Shape(self.shape.terms)).formula().curves
         return Formula(self.shape, curves)

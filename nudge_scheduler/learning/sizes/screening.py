@@ -49,9 +49,8 @@ def _names_of(field: str) -> Names | None:
     of_list = f"number of {field}", f"longest of {field}"
     if _PRIVATE.search(words):
         return Names(None, None, None, *of_list)
-    return Names(
-        field, LENGTH + field, None if _PROSE.search(words) else field + CATEGORY, *of_list
-    )
+    category = None if _PROSE.search(words) else field + CATEGORY
+    return Names(field, LENGTH + field, category, *of_list)
 
 
 @lru_cache(maxsize=2048)

@@ -92,17 +92,13 @@ def _with_a_term(table: Table, fit: Fit, numbers: list[str]) -> list[Shape]:
         return []
     used = [name for name in fit.shape.names() if name in numbers]
     singles: list[Term] = [(name,) for name in numbers]
-    candidates = [
-        name for (name,), _ in _by_expected_gain(table, fit, singles)[:_NUMBERS_MULTIPLIED]
-    ]
-    factors = sorted({*used, *candidates}, key=numbers.index)
+    best_singles = _by_expected_gain(table, fit, singles)[:_NUMBERS_MULTIPLIED]
+    factors = sorted({*used, *(name for (name,), _ in best_singles)}, key=numbers.index)
     # A term may also gain a factor, which is how width x height becomes width x height x steps.
     grown = [(*t, name) for t in terms if 1 < len(t) < _MOST_FACTORS for name in factors]
     new = [*singles, *combinations_with_replacement(factors, 2), *grown]
     shapes = []
-    for term, gain in _by_expected_gain(table, fit, [term for term in new if term not in terms])[
-        :2
-    ]:
+    for term, gain in _by_expected_gain(table, fit, [t for t in new if t not in terms])[:2]:
         if gain < _WORTH_A_FIT:
             break
         shapes.append(Shape((*terms, term), by))
