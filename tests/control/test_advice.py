@@ -1,13 +1,17 @@
 import asyncio
+import re
 
 import pytest
 
 from nudge_scheduler import Gate, NudgeMiddleware
 from nudge_scheduler.control.advice.wording import pattern_for
+from nudge_scheduler.learning.capacity.fit import Fit, Kind
+from nudge_scheduler.policy.machine import Speed
 from tests.support.apps import ScriptedApp, served
 from tests.support.client import eventually
 from tests.support.clock import skip_ahead
 from tests.support.programs import loadgen
+from tests.support.time_sharing import SharedCore
 
 
 async def advised(nudge, kind):
@@ -58,7 +62,27 @@ async def test_cheap_routes_behind_slow_ones(serve, backend):
     await nudge.enqueue("/health")
     skip_ahead(nudge, 1.2)
     holder.respond()
-    assert (await advised(nudge, "cheap_routes_wait")).endswith("Add --bypass 'GET /health'.")
+    text = await advised(nudge, "cheap_routes_wait")
+    assert text.startswith("GET /health takes")
+    assert ("Set --slots auto," in text, "--bypass" in text) == (True, False)
+
+
+@pytest.mark.slow
+async def test_routes_that_do_real_work_are_not_bypassed(serve, backend):
+    nudge = await serve()
+    first = await nudge.get("/hold/report")
+    holder = await backend.held()
+    skip_ahead(nudge, 0.5)
+    holder.respond()
+    await first.status()
+    await nudge.connect(b"POST /hold HTTP/1.1\r\nHost: h\r\n\r\n")
+    holder = await backend.held()
+    waiting = await nudge.enqueue("/hold/report")
+    text = await advised(nudge, "slot_held")
+    assert ("Set --slots auto," in text, "--bypass" in text) == (True, False)
+    waiting.close()
+    await nudge.depth_becomes(0)
+    holder.respond()
 
 
 @pytest.mark.slow
@@ -73,7 +97,7 @@ async def test_load_over_1(serve, backend, store):
             await asyncio.sleep(0.02)
 
     flooding = asyncio.create_task(flood())
-    assert "--slots" in await advised(nudge, "overload")
+    assert "Set --slots auto," in await advised(nudge, "overload")
     flooding.cancel()
     await nudge.status_becomes(lambda status: not status["slots"]["busy"])
 
@@ -105,14 +129,14 @@ async def test_nothing_ever_queues():
             async with gate.slot():
                 pass
         [advice] = await eventually(lambda: gate.status()["advice"])
-    assert (advice["kind"], advice["text"].endswith("set slots=1.")) == ("never_queues", True)
+    assert (advice["kind"], 'Set slots="auto",' in advice["text"]) == ("never_queues", True)
 
 
 @pytest.mark.slow
 async def test_requests_that_wait_inside_the_backend(serve_process, timed_backend):
     nudge = await serve_process("--backend", timed_backend("--slots=1"), "--slots=16")
     await loadgen(nudge.proxy_url, "--dist=exp:mean=10ms", "--load=0.8", "--jobs=400")
-    assert "Try --slots 1," in await advised(nudge, "slots_too_high")
+    assert "Set --slots auto," in await advised(nudge, "slots_too_high")
 
 
 @pytest.mark.slow
@@ -128,6 +152,77 @@ async def test_a_healthy_queue_gets_none(serve_process, timed_backend, slots):
     await loadgen(nudge.proxy_url, *workload)
     assert (await nudge.status())["advice"] == []
     assert "advice" not in nudge.child.output
+
+
+async def rush(gate, core):
+    """Send slow exports, and then cheap lookups that arrive behind them."""
+
+    async def request(name, work, delay):
+        await asyncio.sleep(delay)
+        async with gate.slot(name):
+            await core.run(work)
+
+    exports = (request("export", 0.1, n * 0.005) for n in range(16))
+    lookups = (request("lookup", 0.001, 0.1 + n * 0.04) for n in range(40))
+    await asyncio.gather(*exports, *lookups)
+
+
+async def follow_advice(slots):
+    """Return each value of `slots` that the advice leads to, until a run leaves it unchanged."""
+    path = [slots]
+    while len(path) < 4:
+        named, core = set(), SharedCore()
+        async with Gate(slots=path[-1]) as gate:
+            for _ in range(6):  # This is enough requests for every finding.
+                await rush(gate, core)
+                for item in gate.status()["advice"]:
+                    named.update(re.findall(r'\bslots="?(\w+)', item["text"]))
+                if named:
+                    break
+        if not named:
+            break
+        [value] = named
+        path.append(value if value == "auto" else int(value))
+    return path
+
+
+@pytest.mark.slow
+async def test_following_the_advice_comes_to_rest():
+    starts = 1, 2, 8, 64
+    paths = await asyncio.gather(*map(follow_advice, starts))
+    assert paths == [[start, "auto"] for start in starts]
+
+
+async def advice_of(nudge):
+    await nudge.scheduler.core._advisor.review()
+    return {item["kind"]: item["text"] for item in (await nudge.status())["advice"]}
+
+
+def lose_to_fcfs(nudge):
+    for _ in range(200):
+        nudge.scheduler.core.controller.recent.add(2.0, 1.0)
+
+
+async def test_the_advice_never_leads_away_from_policy_auto(serve):
+    nudge = await serve(policy="auto")
+    lose_to_fcfs(nudge)
+    assert "--policy" not in (await advice_of(nudge))["worse_than_fcfs"]
+
+
+async def test_the_baseline_of_a_backend_that_time_shares_is_no_proxy(serve):
+    nudge = await serve(slots="auto")
+    lose_to_fcfs(nudge)
+    assert list(await advice_of(nudge)) == ["worse_than_fcfs"]
+    controller = nudge.scheduler.core.controller
+    [learner] = controller.planner.in_pool.values()
+    learner.fit = Fit(Kind.TIME_SHARES, Speed(1), 1)
+    assert await advice_of(nudge) == {}
+
+    for _ in range(1000):
+        controller.recent_direct.add(2.0, 1.0)
+    controller.direct_guard._since = 0
+    assert controller.direct_guard.check(limited=True)
+    assert await advice_of(nudge) == {"fell_back": controller.direct_guard.message}
 
 
 @pytest.mark.parametrize(

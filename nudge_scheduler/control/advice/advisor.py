@@ -67,30 +67,44 @@ class Advisor:
 
     async def _queue_findings(self, snapshot: Snapshot) -> dict[str, str | None]:
         recent, controller = self._measurements.recent, self._control.controller
-        pairs = recent.latest(min(_PAIRS, recent.count - recent.excused_until))
-        return {
-            "clients_hang_up": findings.clients_hang_up(
-                snapshot, controller.client_timeouts.learned
-            ),
+        planner, timeouts = controller.planner, controller.client_timeouts.learned
+        found = {
+            "clients_hang_up": findings.clients_hang_up(snapshot, timeouts),
             "overload": self._overload(snapshot),
-            "worse_than_fcfs": findings.worse_than_fcfs(snapshot, pairs),
-            "fell_back": controller.guard.message,
+            "fell_back": controller.direct_guard.message if planner else None,
+        }
+        if planner and planner.shares_time:
+            return found  # The baseline is then no proxy, and the rest compare with a queue.
+        pairs = recent.latest(min(_PAIRS, recent.count - recent.excused_until))
+        return found | {
+            "worse_than_fcfs": findings.worse_than_fcfs(snapshot, pairs, controller.automatic),
+            "fell_back": found["fell_back"] or controller.guard.message,
             "auto_would_gain": await self._what_if.advice(self._dispatcher.policy, snapshot.now),
         }
+
+    def _capacity(self) -> float:
+        """Return the seconds of work that the backends can do in one second, at their limits."""
+        if (plan := self._dispatcher.policy.slot_plan) and plan.limits:
+            return sum(each.slots * each.speed.rate(each.slots) for each in plan.limits.values())
+        return self._control.slots
 
     def _overload(self, snapshot: Snapshot) -> str | None:
         control, backlog = self._control, self._backlog
         history = control.controller.history
         rejected = self._measurements.outcomes[Outcome.QUEUE_FULL]
         offered = history.arrival_count + rejected
-        if backlog and not self._dispatcher.allocator.depth and rejected == backlog[-1][2]:
+        # Under --slots auto, the backlog may be inside the backends and not in our queue.
+        crowded = snapshot.auto_slots and self._dispatcher.busy > control.slots
+        if backlog and not (
+            self._dispatcher.allocator.depth or crowded or rejected > backlog[-1][2]
+        ):
             backlog.clear()
         backlog.append((snapshot.now, offered, rejected))
         if len(backlog) < _OVERLOAD_REVIEWS[0]:
             return None
         since, before, _ = backlog[0]
         return findings.overload(
-            snapshot, offered - before, snapshot.now - since, history.mean_size, control.slots
+            snapshot, offered - before, snapshot.now - since, history.mean_size, self._capacity()
         )
 
     def _snapshot(self) -> Snapshot:
@@ -100,8 +114,9 @@ class Advisor:
                 served[self._pattern_of(record)].append(record)
         tenancy = self._tenancy()
         address_of = None if tenancy.source else tenancy.address
+        auto_slots = self._control.controller.planner is not None
         return Snapshot(
-            now, self._dispatcher, self._pattern_of, dict(served), self._say, address_of
+            now, self._dispatcher, self._pattern_of, dict(served), self._say, address_of, auto_slots
         )
 
     def _publish(self, texts: dict[str, str | None]) -> list[Advice]:

@@ -1,6 +1,9 @@
 """Each finding examines a `Snapshot` and returns advice, or None if it sees no problem.
 
 A finding's name is the `kind` of its advice in /v1/status, so it must not be renamed.
+
+Advice must come to rest when it is followed. So no finding names a number of slots, and none
+recommends leaving `--slots auto` or `--policy auto`, which correct themselves.
 """
 
 import math
@@ -23,9 +26,9 @@ AddressOf = Callable[[Mapping[bytes, bytes], str], str]
 
 _LONG = 5.0
 _NOTICEABLE = 1.0
-_CHEAP = 0.05  # seconds, and also the share of a slow route's size
+_TRIVIAL = 0.05  # seconds; a route that is known to take longer does real work
+_CHEAP = 0.05  # as a share of the slowest route's size
 _READING = ("GET ", "HEAD ")
-_COMFORTABLE_LOAD = 0.8
 
 
 @dataclass(frozen=True)
@@ -38,14 +41,30 @@ class Snapshot:
     served: dict[str, list[RequestRecord]]  # recent successes, by pattern
     say: Spelling
     address_of: AddressOf | None  # None if tenants are told apart already
+    auto_slots: bool
 
-    @property
-    def slots_each(self) -> int:
-        return max((backend.slots for backend in self.dispatcher.pool.backends), default=1)
+    def mean_size(self, pattern: str) -> float:
+        """Return the mean size of a pattern's recent requests, or 0 if it has had none."""
+        return fmean([record.size for record in self.served.get(pattern, ())] or [0])
+
+    def suggest_auto_slots(self, benefit: str) -> str:
+        """Recommend `--slots auto`, with a caution because it starts with almost no limit."""
+        return (
+            f"Set {self.say('slots', 'auto')}, which {benefit}. If too many requests at once could "
+            f"exhaust memory or are unsafe, keep a hard limit with {self.say.name('max_slots')}."
+        )
 
 
-def _worth_a_bypass(patterns: Sequence[str]) -> list[str]:
-    return [each for each in patterns if "/" in each and not each.endswith(" /*")][:3]
+def _worth_a_bypass(snapshot: Snapshot, patterns: Sequence[str]) -> list[str]:
+    """Leave out what may do real work, since nothing limits or measures a bypassed request."""
+    return [
+        each
+        for each in patterns
+        if snapshot.say.has("bypass")
+        and each.startswith(_READING)
+        and not each.endswith(" /*")
+        and snapshot.mean_size(each) < _TRIVIAL
+    ][:3]
 
 
 def slot_held(snapshot: Snapshot) -> str | None:
@@ -67,39 +86,39 @@ def slot_held(snapshot: Snapshot) -> str | None:
             f"{'A stream, ' * record.streams}{pattern}{',' * record.streams} has held a slot for "
             f"{format_duration(age)}, with {dispatcher.allocator.depth} waiting."
         )
-        behind = [p for p, _ in others.most_common() if p != pattern and p.startswith(_READING)]
-        if say.has("bypass"):
-            if (stream or pattern.startswith(_READING) or not behind) and _worth_a_bypass(
-                [pattern]
-            ):
-                text += f" If it only waits, and does no work, add {say('bypass', [pattern])}."
-            if not stream and (cheap := _worth_a_bypass(behind)):
-                text += f" If those behind it are cheap, add {say('bypass', cheap)}."
+        if not snapshot.auto_slots:
+            text += f" {snapshot.suggest_auto_slots('lets others run beside it')}"
+        # A route that usually ends, and does not stream, is stuck in work and not idle by design.
+        if (stream or not usual) and _worth_a_bypass(snapshot, [pattern]):
+            text += f" If it only waits, and does no work, add {say('bypass', [pattern])}."
+        behind = _worth_a_bypass(snapshot, [p for p, _ in others.most_common() if p != pattern])
+        if behind and not stream:
+            text += (
+                " If it is itself waiting for the requests behind it, as a renderer waits for its "
+                f"assets, add {say('bypass', behind)}."
+            )
         return text
     return None
 
 
 def cheap_routes_wait(snapshot: Snapshot) -> str | None:
-    """Detect cheap read-only routes that wait behind slow work, and could bypass the queue."""
-    if len(snapshot.served) < 2 or not snapshot.say.has("bypass"):
+    """Detect cheap routes that a fixed limit keeps waiting behind slow ones."""
+    if snapshot.auto_slots or not snapshot.served:
         return None
-    sizes = {name: fmean(v.service for v in records) for name, records in snapshot.served.items()}
+    sizes = {name: snapshot.mean_size(name) for name in snapshot.served}
     slowest = max(sizes, key=sizes.__getitem__)
-    all_work = sum(size * len(snapshot.served[name]) for name, size in sizes.items())
-    waits = {
-        name: max(record.wait for record in records)
+    waits = [
+        (max(record.wait for record in records), name)
         for name, records in snapshot.served.items()
-        if name.startswith(_READING)
-        and sizes[name] < _CHEAP * min(1, sizes[slowest])
-        and sizes[name] * len(records) < _CHEAP * all_work
-    }
-    worst_first = sorted(waits, key=waits.__getitem__, reverse=True)
-    if not (cheap := _worth_a_bypass([name for name in worst_first if waits[name] > _NOTICEABLE])):
+        if sizes[name] < _CHEAP * sizes[slowest]
+    ]
+    wait, cheap = max(waits, default=(0, ""))
+    if wait <= _NOTICEABLE:
         return None
     return (
-        f"{cheap[0]} takes {format_duration(sizes[cheap[0]])}, but has waited "
-        f"{format_duration(waits[cheap[0]])} behind slower work such as {slowest} "
-        f"({format_duration(sizes[slowest])}). Add {snapshot.say('bypass', cheap)}."
+        f"{cheap} takes {format_duration(sizes[cheap])}, but has waited {format_duration(wait)} "
+        f"behind slower work such as {slowest} ({format_duration(sizes[slowest])}). "
+        + snapshot.suggest_auto_slots("lets small requests run beside large ones")
     )
 
 
@@ -109,26 +128,21 @@ def never_queues(snapshot: Snapshot) -> str | None:
     # A grant from Redis takes a moment even when a slot is free.
     unnoticed = 0.01 if snapshot.dispatcher.allocator.replica else 0
     if (
-        len(records) < 200
+        snapshot.auto_slots
+        or len(records) < 200
         or snapshot.dispatcher.allocator.depth
         or any(v.wait > unnoticed for v in records)
     ):
         return None
-    text = f"None of the last {len(records):,} requests had to wait, so no order can gain anything."
-    slots = snapshot.slots_each
-    most = 1 + max(record.concurrency_at_start for record in records)
-    if slots == 1:
-        return f"{text} Keep {snapshot.say('slots', 1)} as a guard against bursts."
     return (
-        f"{text} At most {most} of {slots} slots were in use; if the backend really does one thing "
-        f"at a time, set {snapshot.say('slots', 1)}."
+        f"None of the last {len(records):,} requests had to wait, so no order can gain anything. "
+        + snapshot.suggest_auto_slots("limits requests only where that helps")
     )
 
 
 def slots_too_high(snapshot: Snapshot) -> str | None:
-    """Detect queueing inside the backend, which makes service times grow with concurrency."""
-    slots = snapshot.slots_each
-    if slots == 1 or not snapshot.served:
+    """Detect service times that grow with concurrency under a fixed limit."""
+    if snapshot.auto_slots or not snapshot.served:
         return None
     pattern, records = max(
         snapshot.served.items(), key=lambda item: sum(v.service for v in item[1])
@@ -147,33 +161,31 @@ def slots_too_high(snapshot: Snapshot) -> str | None:
     if high.mean() - low.mean() < 6 * standard_error or among < 1.7 * alone or among - alone < 0.01:
         return None
     at_once = float(concurrency[crowded].mean()) + 1
-    real = min(max(round(at_once * alone / among), 1), slots - 1)
     return (
-        f"Requests seem to wait inside the backend: {pattern} takes {format_duration(alone)} with "
-        f"{least + 1} at once, and {format_duration(among)} with {at_once:.0f}. "
-        f"Try {snapshot.say('slots', real)}, so that they wait where they can be ordered."
+        f"Requests slow each other down inside the backend: {pattern} takes "
+        f"{format_duration(alone)} with {least + 1} at once, and {format_duration(among)} with "
+        f"{at_once:.0f}. {snapshot.suggest_auto_slots('learns what the backend can run at once')}"
     )
 
 
 def overload(
-    snapshot: Snapshot, arrivals: int, seconds: float, size: float, slots: int
+    snapshot: Snapshot, arrivals: int, seconds: float, size: float, capacity: float
 ) -> str | None:
-    """Detect a load that is significantly above 1."""
-    load = arrivals * size / (seconds * slots)
+    """Detect a load significantly above 1. `capacity` is in seconds of work for each second."""
+    load = arrivals * size / (seconds * capacity)
     if arrivals < 10 or load < 1 + 2 / math.sqrt(arrivals):
         return None
-    needed = math.ceil(load * snapshot.slots_each / _COMFORTABLE_LOAD)
-    more = (
-        "another --backend or more --workers" if snapshot.say.has("backend") else "more processes"
-    )
+    text = f"Load is {load:.2f}: over the last {format_duration(seconds)}, more work arrived than "
+    if snapshot.auto_slots:
+        return f"{text}could be done, and no order mends that. Add capacity, or send less work."
     return (
-        f"Load is {load:.2f}: over the last {format_duration(seconds)}, more work arrived than the "
-        f"slots can do, and no order mends that. Add {more}, or set "
-        f"{snapshot.say('slots', needed)} if that many can really run at once."
+        f"{text}the slots can do, and no order mends that. "
+        f"{snapshot.suggest_auto_slots('finds out whether more can run at once')} "
+        "If the overload remains, add capacity."
     )
 
 
-def worse_than_fcfs(snapshot: Snapshot, pairs: NDArray[np.float64]) -> str | None:
+def worse_than_fcfs(snapshot: Snapshot, pairs: NDArray[np.float64], automatic: bool) -> str | None:
     """Detect a p99 well above the shadow's. `pairs` has a row of real times, then one of FCFS."""
     policy = snapshot.dispatcher.policy.name
     if policy == "fcfs" or pairs.shape[1] < 100:
@@ -181,10 +193,12 @@ def worse_than_fcfs(snapshot: Snapshot, pairs: NDArray[np.float64]) -> str | Non
     ours, fcfs = np.quantile(pairs, 0.99, axis=1)
     if ours < 1.2 * fcfs + 0.01:
         return None
+    safer = snapshot.say("policy", "fcfs" if policy == "nudge" else "nudge")
+    remedy = "Auto keeps checking itself, so no change is needed." if automatic else f"Set {safer}."
     return (
         f"The policy is doing worse than FCFS: over the last {pairs.shape[1]:,} requests, p99 is "
         f"{format_duration(ours)} under {policy}, and would have been {format_duration(fcfs)}. "
-        f"Set {snapshot.say('policy', 'fcfs' if policy == 'nudge' else 'nudge')}."
+        f"{remedy}"
     )
 
 

@@ -41,11 +41,14 @@ class Spelling:
     def has(self, name: str) -> bool:
         return self._keywords is None or name in self._keywords
 
-    def __call__(self, name: str, value: str | int | list[str]) -> str:
+    def name(self, name: str) -> str:
+        return name if self._keywords is not None else f"--{name.replace('_', '-')}"
+
+    def __call__(self, name: str, value: str | list[str]) -> str:
         if self._keywords is not None:
             return f"{name}={json.dumps(value)}"
-        values = value if isinstance(value, list) else [str(value)]
-        return " ".join(f"--{name.replace('_', '-')} {shlex.quote(each)}" for each in values)
+        values = value if isinstance(value, list) else [value]
+        return " ".join(f"{self.name(name)} {shlex.quote(each)}" for each in values)
 
 
 def route_patterns(estimator: SizeEstimator) -> Callable[[RequestRecord], str]:
