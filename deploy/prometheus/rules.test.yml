@@ -30,6 +30,10 @@ tests:
       - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="sick",le="+Inf"}', values: 0+9x40}
       - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="well",le="1"}', values: 0+9x40}
       - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="well",le="+Inf"}', values: 0+9x40}
+      # Under a numeric --slots, the no-proxy histogram is exported and stays empty.
+      - {series: 'nudge_direct_shadow_response_seconds_bucket{job="sick",le="1"}', values: 0x40}
+      - {series: 'nudge_direct_shadow_response_seconds_bucket{job="sick",le="+Inf"}', values: 0x40}
+      - {series: 'nudge_load{job="sick"}', values: 0.9x40}
     promql_expr_test:
       - expr: job:nudge_slots:load_5m{job="well"}
         eval_time: 10m
@@ -73,3 +77,32 @@ tests:
       - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
         eval_time: 15m
         exp_samples: [{labels: '{job="slow",alertname="NudgeFailing"}', value: 1}]
+
+  # Under --slots auto, more than the limit is running and FCFS has the better p99 in both jobs.
+  # Only the one that is overloaded and loses to no proxy is in trouble.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_slots{job="well"}', values: 1x40}
+      - {series: 'nudge_slot_seconds_total{job="well"}', values: 0+120x40}
+      - {series: 'nudge_load{job="well"}', values: 0.7x40}
+      - {series: 'nudge_response_seconds_bucket{job="well",le="2"}', values: 0+9x40}
+      - {series: 'nudge_response_seconds_bucket{job="well",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="well",le="1"}', values: 0+9x40}
+      - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="well",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_direct_shadow_response_seconds_bucket{job="well",le="4"}', values: 0+9x40}
+      - {series: 'nudge_direct_shadow_response_seconds_bucket{job="well",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_slots{job="sick"}', values: 1x40}
+      - {series: 'nudge_slot_seconds_total{job="sick"}', values: 0+120x40}
+      - {series: 'nudge_load{job="sick"}', values: 1.2x40}
+      - {series: 'nudge_response_seconds_bucket{job="sick",le="2"}', values: 0+9x40}
+      - {series: 'nudge_response_seconds_bucket{job="sick",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="sick",le="1"}', values: 0+9x40}
+      - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="sick",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_direct_shadow_response_seconds_bucket{job="sick",le="1"}', values: 0+9x40}
+      - {series: 'nudge_direct_shadow_response_seconds_bucket{job="sick",le="+Inf"}', values: 0+9x40}
+    promql_expr_test:
+      - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 40m
+        exp_samples:
+          - {labels: '{job="sick",alertname="NudgeSaturated"}', value: 1}
+          - {labels: '{job="sick",alertname="NudgeLosingToNoProxy"}', value: 1}

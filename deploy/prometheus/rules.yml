@@ -5,6 +5,10 @@ groups:
         expr: histogram_quantile(0.99, sum by (job, le) (rate(nudge_response_seconds_bucket[5m])))
       - record: job:nudge_fcfs_shadow_response_seconds:p99_5m
         expr: histogram_quantile(0.99, sum by (job, le) (rate(nudge_fcfs_shadow_response_seconds_bucket[5m])))
+      # This exists only while no proxy is being estimated, which needs --slots auto.
+      - record: job:nudge_direct_shadow_response_seconds:p99_5m
+        expr: histogram_quantile(0.99, sum by (job, le) (rate(nudge_direct_shadow_response_seconds_bucket[5m]))) >= 0
+      # Under --slots auto this can exceed 1, because small requests run beside large ones.
       - record: job:nudge_slots:load_5m
         expr: sum by (job) (rate(nudge_slot_seconds_total[5m])) / sum by (job) (nudge_slots)
       - record: job:nudge_requests:shed_share_5m
@@ -52,13 +56,24 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: Over 1% of requests are refused or time out waiting.}
+      # Full slots are normal under --slots auto, so there the offered load must be high as well.
       - alert: NudgeSaturated
-        expr: job:nudge_slots:load_5m > 0.95
+        expr: |
+          job:nudge_slots:load_5m > 0.95
+          unless on (job) (job:nudge_direct_shadow_response_seconds:p99_5m and on (job) max by (job) (nudge_load) <= 0.95)
         for: 15m
         labels: {severity: warning}
         annotations: {summary: The slots are all but always busy. No order of service can mend that.}
+      - alert: NudgeLosingToNoProxy
+        expr: job:nudge_response_seconds:p99_5m > 1.1 * job:nudge_direct_shadow_response_seconds:p99_5m
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: p99 is over 10% worse than the estimate for no proxy.}
+      # Where no proxy is estimated, that is the baseline in place of FCFS.
       - alert: NudgeLosingToFcfs
-        expr: job:nudge_response_seconds:p99_5m > 1.1 * job:nudge_fcfs_shadow_response_seconds:p99_5m
+        expr: |
+          job:nudge_response_seconds:p99_5m > 1.1 * job:nudge_fcfs_shadow_response_seconds:p99_5m
+          unless on (job) job:nudge_direct_shadow_response_seconds:p99_5m
         for: 30m
         labels: {severity: warning}
         annotations: {summary: p99 is over 10% worse than under FCFS. Run nudge tune.}

@@ -68,11 +68,11 @@ class TailPoint(BaseModel):
 
 
 class Recent(BaseModel):
-    """Recent response times, compared with FCFS."""
+    """Recent response times, compared with no proxy and with FCFS."""
 
     count: int
     response: Percentiles
-    fcfs: Percentiles = Field(description="The same requests, replayed through FCFS.")
+    fcfs: Percentiles = Field(description="The same requests, replayed through a FCFS queue.")
     direct: Percentiles | None = Field(
         default=None, description="The same with no proxy, or null while that cannot be estimated."
     )
@@ -152,6 +152,9 @@ class Overview(BaseModel):
     arrivals: Arrivals = Arrivals()
     load: float
     machines: dict[str, str] = Field(default={}, description="What --slots auto has learned.")
+    direct_unavailable: str | None = Field(
+        default=None, description="Why `recent.direct` cannot be estimated, while it cannot."
+    )
     auto: str | None = Field(
         description="What auto is doing, or why another policy has fallen back."
     )

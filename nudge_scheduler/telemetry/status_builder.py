@@ -13,6 +13,7 @@ from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.learning.controller import Controller
+from nudge_scheduler.learning.recent import KEPT
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.telemetry.measurements import Measurements
@@ -64,6 +65,7 @@ class StatusBuilder:
 
     def overview(self) -> Overview:
         seen, planner = self._measurements.timeliness, self._controller.planner
+        direct_unavailable = self._why_no_direct()
         return Overview(
             arrivals=Arrivals(
                 on_time=seen.on_time,
@@ -78,7 +80,8 @@ class StatusBuilder:
             machines={name: each.describe() for name, each in planner.in_pool.items()}
             if planner
             else {},
-            recent=self._summary(),
+            direct_unavailable=direct_unavailable,
+            recent=self._summary(with_direct=not direct_unavailable),
         )
 
     def status(self) -> Status:
@@ -187,17 +190,35 @@ class StatusBuilder:
             ],
         )
 
-    def _summary(self) -> Recent | None:
-        real, fcfs = np.sort(self._measurements.recent.latest())
+    def _why_no_direct(self) -> str | None:
+        """Say why response times with no proxy cannot be estimated, or return None if they can."""
+        planner = self._controller.planner
+        if not planner:
+            return "It is estimated only when the limit is learned."
+        if not planner.in_pool:
+            return "No backend is healthy."
+        if planner.models_with_no_proxy() is None:
+            return (
+                "A backend rejects requests when it is full, so with no proxy some would fail and "
+                "have no response time to compare."
+            )
+        if not planner.knows_no_proxy:
+            return (
+                "The capacity of a backend is still being learned, which takes about 100 "
+                "overlapping requests."
+            )
+        if not self._measurements.recent_direct.count:
+            return "No request has been replayed yet."
+        return None
+
+    def _summary(self, with_direct: bool) -> Recent | None:
+        direct = np.sort(self._measurements.recent_direct.latest()[1]) if with_direct else None
+        # The no-proxy shadow may have started later, and all sides must cover the same period.
+        real, fcfs = np.sort(
+            self._measurements.recent.latest(KEPT if direct is None else len(direct))
+        )
         if not (count := len(real)):
             return None
-
-        planner, pairs = self._controller.planner, self._measurements.recent_direct
-        direct = (
-            np.sort(pairs.latest()[1])
-            if planner and planner.knows_no_proxy and pairs.count
-            else None
-        )
 
         def over(times: NDArray[np.float64], t: float) -> int:
             return len(times) - int(times.searchsorted(t, "right"))

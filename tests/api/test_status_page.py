@@ -3,6 +3,8 @@ import asyncio
 import pytest
 from selenium.webdriver.support.wait import WebDriverWait
 
+from nudge_scheduler.learning.capacity.fit import Fit, Kind
+from nudge_scheduler.policy.machine import Speed
 from nudge_scheduler.units import format_duration
 
 pytestmark = pytest.mark.slow
@@ -28,6 +30,7 @@ async def test_the_page_takes_a_token_and_shows_live_figures_as_text(
         see(browser, "state", state)
     see(browser, "sample", "No request")
     see(browser, "backends", backend)
+    see(browser, "baseline", "under the same limit, not with no proxy")
 
     await asyncio.gather(*(nudge.proxy.get("/?work=5ms") for _ in range(20)))
     see(browser, "sample", "The last 20 answered")
@@ -40,6 +43,36 @@ async def test_the_page_takes_a_token_and_shows_live_figures_as_text(
 
     nudge.process.kill()
     see(browser, "state", "No status")
+
+
+async def test_under_auto_the_page_shows_a_loss_to_no_proxy_or_why_it_cannot_compare(
+    serve, browser
+):
+    nudge = await serve(slots="auto")
+    screen = {"width": 360, "height": 900, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    await asyncio.to_thread(browser.get, nudge.api_url)
+
+    async def shows(element, text):
+        await asyncio.to_thread(see, browser, element, text)
+
+    await shows("baseline", "is still being learned")
+    controller = nudge.scheduler.core.controller
+    [learner] = controller.planner.in_pool.values()
+    learner.fit = Fit(Kind.TIME_SHARES, Speed(2), 2)
+    controller.recent.add(900.0, 4.0)  # This one came before the no-proxy shadow started.
+    for _ in range(50):
+        controller.recent.add(2.0, 4.0)
+        controller.recent_direct.add(2.0, 1.0)
+    await shows("baseline", "no proxy: mean response time +100.0%")
+    await shows("direct", "p99 2 s 1 s +100.0%")
+    await shows("backends", "It shares about 2 cores")
+    assert browser.execute_script("return document.querySelectorAll('#tiles .worse').length") == 2
+    assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
+
+    learner.rejects_above = 4
+    await shows("baseline", "rejects requests when it is full")
+    assert not browser.find_element("id", "direct").is_displayed()
 
 
 async def test_a_stored_result_cannot_run_as_a_page(serve, backend, browser):
@@ -73,7 +106,8 @@ async def test_advice_and_what_holds_a_slot_fit_the_screen(serve_process, backen
     browser.get(nudge.api_url)
     see(browser, "running", "GET /hold/a-rather-long-name-for-a-stream/of/events")
     see(browser, "advice", "has held a slot")
-    assert browser.find_element("css selector", "#advice code").text.startswith("--bypass 'GET /")
+    auto, bypass = (code.text for code in browser.find_elements("css selector", "#advice code"))
+    assert (auto, bypass.startswith("--bypass 'GET /")) == ("--slots auto", True)
     assert "s3cret" not in browser.page_source
     assert browser.execute_script("return document.documentElement.scrollWidth") <= width
     nudge.process.kill()

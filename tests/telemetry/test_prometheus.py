@@ -72,7 +72,9 @@ async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
     for panel in DASHBOARD["panels"]:
         for target in panel.get("targets", []):
             answers[panel["title"]] = values = await query(target["expr"])
-            assert any(map(math.isfinite, values)), target["expr"]
+            # With a numeric --slots there is no estimate for no proxy, and none may be shown.
+            expected = "no proxy" not in target["legendFormat"]
+            assert any(map(math.isfinite, values)) == expected, target["expr"]
     print(answers["p99"], result["p99"])
     assert answers["p99"] == approx([result["p99"]], rel=0.05)
     first_row = {panel["title"] for panel in DASHBOARD["panels"] if panel["gridPos"]["y"] == 0}
@@ -81,6 +83,19 @@ async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
         program("promtool"), "check", "metrics", input=(await nudge.api.get("/metrics")).text
     )
     assert check.returncode == 0, check.stdout + check.stderr
+
+
+@pytest.mark.slow
+async def test_the_no_proxy_queries_have_data_under_auto(serve_process, timed_backend, prometheus):
+    nudge = await serve_process("--backend", timed_backend(), "--slots=auto")
+    query = await prometheus(nudge)
+    await loadgen(nudge.proxy_url, "--dist=exp:mean=10ms", "--load=0.5", "--jobs=50")
+    await query("nudge_direct_shadow_response_seconds_count == 50")
+    targets = [target for panel in DASHBOARD["panels"] for target in panel.get("targets", [])]
+    expressions = [target["expr"] for target in targets if "direct_shadow" in target["expr"]]
+    assert expressions
+    for expression in expressions:
+        assert all(map(math.isfinite, await query(expression))), expression
 
 
 @pytest.mark.slow

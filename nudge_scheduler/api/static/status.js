@@ -25,11 +25,16 @@ function duration(seconds) {
 const count = (number) => number.toLocaleString("en");
 const percent = (share) => `${(100 * share).toFixed(1)}%`;
 
-function change(ours, fcfs) {
-  if (!fcfs) return "–";
-  const node = element("span", (ours > fcfs ? "+" : "−") + percent(Math.abs(ours / fcfs - 1)));
-  node.classList.toggle("worse", ours > 1.05 * fcfs);
+function flagged(text, worse) {
+  const node = element("span", text);
+  node.classList.toggle("worse", worse);
   return node;
+}
+
+function change(ours, baseline) {
+  if (!baseline) return ours ? flagged("worse", true) : "–";
+  const sign = ours > baseline ? "+" : "−";
+  return flagged(sign + percent(Math.abs(ours / baseline - 1)), ours > 1.05 * baseline);
 }
 
 function fillTable(id, headings, rows) {
@@ -38,12 +43,36 @@ function fillTable(id, headings, rows) {
 }
 
 const SETTING = /(--[a-z-]+ (?:'[^']*'|\d+|auto|fcfs|nudge|ip|header:[\w-]+)|\b[a-z_]+=(?:\[.*?\]|"[\w:-]+"|\d+))/;
+const marked = (text) => text.split(SETTING).map((part, n) => (n % 2 ? element("code", part) : part));
+const beingCopied = (node) => node.contains(getSelection().anchorNode) && !getSelection().isCollapsed;
+
+function describeBaseline({ recent, auto_slots, direct_unavailable }) {
+  if (recent?.direct) {
+    const { response, direct } = recent;
+    return [
+      "Compared with an estimate for no proxy: mean response time ", change(response.mean, direct.mean),
+      ", p99 ", change(response.p99, direct.p99), ".",
+    ];
+  }
+  if (auto_slots) {
+    const reason = direct_unavailable ?? "";
+    return [`There is no comparison with no proxy at present. ${reason} The figures below compare with a FCFS queue.`];
+  }
+  const setting = document.querySelector("nav") ? "--slots auto" : 'slots="auto"';
+  return marked(
+    "These figures compare with a first-come, first-served (FCFS) queue under the same limit, not with no proxy. " +
+    `The limit itself may make responses slower than with no proxy. To compare with that, set ${setting}.`,
+  );
+}
+
+function showBaseline(status) {
+  if (!beingCopied(byId("baseline"))) byId("baseline").replaceChildren(...describeBaseline(status));
+}
 
 function showAdvice(advice) {
   const list = byId("advice");
   list.hidden = !advice.length;
-  if (list.contains(getSelection().anchorNode) && !getSelection().isCollapsed) return; // being copied
-  const marked = (text) => text.split(SETTING).map((part, n) => (n % 2 ? element("code", part) : part));
+  if (beingCopied(list)) return;
   list.replaceChildren(...advice.map(({ text }) => element("li", ...marked(text))));
 }
 
@@ -64,38 +93,63 @@ function showRunning({ running, bypassed }) {
     : "";
 }
 
-function showTiles({ recent, load, queue, slots, arrivals }) {
-  const all = arrivals.on_time + arrivals.missed;
-  const share = (part) => (all ? percent(part / all) : "–");
+function directTiles({ response, direct, slos: [slo] }) {
+  const tile = (key) => [
+    `${key}; ${duration(direct[key])} with no proxy`,
+    flagged(duration(response[key]), response[key] > 1.05 * direct[key]),
+  ];
+  const tiles = [tile("mean"), tile("p99")];
+  if (slo) tiles.push([`over ${duration(slo.slo)}; ${count(slo.direct_misses)} with no proxy`, count(slo.misses)]);
+  return tiles;
+}
+
+function fcfsTiles(recent) {
   const slo = recent?.slos[0];
   const avoided = slo?.fcfs_misses ? percent(1 - slo.misses / slo.fcfs_misses) : "–";
-  const tiles = [
+  return [
     ["p99", duration(recent?.response.p99)],
     ["p99 under FCFS", duration(recent?.fcfs.p99)],
+    [`of FCFS's misses${slo ? ` of ${duration(slo.slo)}` : ""} avoided`, avoided],
+  ];
+}
+
+function showTiles({ recent, load, queue, slots, arrivals, auto_slots }) {
+  const all = arrivals.on_time + arrivals.missed;
+  const share = (part) => (all ? percent(part / all) : "–");
+  const busy = auto_slots ? `${slots.busy} running` : `${slots.busy} of ${slots.total} slots busy`;
+  const tiles = [
+    ...(recent?.direct ? directTiles(recent) : fcfsTiles(recent)),
     [`on time; ${share(arrivals.fcfs_on_time)} under FCFS`, share(arrivals.on_time)],
-    [slo ? `misses of ${duration(slo.slo)} avoided` : "misses avoided", avoided],
     ["load", load.toFixed(2)],
-    [`waiting; ${slots.busy} of ${slots.total} slots busy`, count(queue.depth)],
+    [`waiting; ${busy}`, count(queue.depth)],
   ];
   byId("tiles").replaceChildren(
     ...tiles.map(([label, value]) => element("div", element("strong", value), element("small", label))),
   );
 }
 
-function showPercentiles(recent, { missed, fcfs_missed, lateness }) {
+// The baseline is "direct" or "fcfs", as in the names of the status's fields.
+function comparisonRows(recent, baseline) {
   const labels = { mean: "mean", p50: "p50", p99: "p99", p999: "p99.9" };
   const times = Object.entries(labels).map(([key, label]) => {
-    const [ours, fcfs] = [recent?.response[key], recent?.fcfs[key]];
-    return [label, duration(ours), duration(fcfs), change(ours, fcfs)];
+    const [ours, theirs] = [recent?.response[key], recent?.[baseline][key]];
+    return [label, duration(ours), duration(theirs), change(ours, theirs)];
   });
-  const misses = (recent?.slos ?? []).map(({ slo, misses, fcfs_misses }) => [
-    `over ${duration(slo)}`, count(misses), count(fcfs_misses), change(misses, fcfs_misses),
+  const misses = (recent?.slos ?? []).map(({ slo, misses, [`${baseline}_misses`]: theirs }) => [
+    `over ${duration(slo)}`, count(misses), count(theirs), change(misses, theirs),
   ]);
+  return [...times, ...misses];
+}
+
+function showPercentiles({ recent, auto_slots, arrivals: { missed, fcfs_missed, lateness } }) {
+  byId("no-proxy").hidden = byId("direct-key").hidden = !recent?.direct;
+  if (recent?.direct) fillTable("direct", ["", "actual", "no proxy", "change"], comparisonRows(recent, "direct"));
+  byId("fcfs-heading").textContent = `Response time, beside a FCFS queue${auto_slots ? "" : " under the same limit"}`;
   const lost = [["missed, of all arrivals", count(missed), count(fcfs_missed), change(missed, fcfs_missed)]];
   if (lateness) lost.push(["late by, p50 and p99", `${duration(lateness.p50)}, ${duration(lateness.p99)}`, "", ""]);
-  fillTable("percentiles", ["", "actual", "FCFS", "change"], [...times, ...misses, ...lost]);
+  fillTable("percentiles", ["", "actual", "FCFS", "change"], [...comparisonRows(recent, "fcfs"), ...lost]);
   byId("sample").textContent = recent
-    ? `The last ${count(recent.count)} answered requests, and the same ones replayed through FCFS.`
+    ? `The last ${count(recent.count)} answered requests, and the same ones replayed in a simulation.`
     : "No request has been answered yet.";
 }
 
@@ -117,7 +171,8 @@ function showTail(recent) {
     const t = (longest * quarter) / 4;
     parts.push(shape("text", { x: x(t), y: bottom + 18, "text-anchor": "middle" }, duration(t)));
   }
-  for (const [key, style] of [["fcfs", "fcfs"], ["response", "ours"]]) {
+  for (const [key, style] of [["fcfs", "fcfs"], ["direct", "direct"], ["response", "ours"]]) {
+    if (!recent[key]) continue;
     const points = recent.tail.filter((p) => p[key] > 0).map((p) => `${x(p.t)},${y(p[key])}`);
     parts.push(shape("polyline", { class: style, points: points.join(" ") }));
   }
@@ -151,18 +206,30 @@ function showEstimates({ coverage, median_error, routes }) {
   fillTable("routes", ["route", "seen", "mean size", "typical error"], rows);
 }
 
+function showBackends({ backends, auto_slots }) {
+  const state = (b) => (b.trouble ? `${b.healthy ? "FAILING" : "OUT"}: it ${b.trouble}` : "up");
+  const rows = backends.map((b) => [b.url, state(b), count(b.busy), count(b.slots)]);
+  fillTable("backends", ["URL", "state", "running", "limit"], rows);
+  const [, ...shown] = byId("backends").rows;
+  backends.forEach(({ learned }, n) => {
+    if (!learned) return;
+    const sentence = Object.assign(element("td", learned), { colSpan: 4 });
+    shown[n].after(Object.assign(element("tr", sentence), { className: "learned" }));
+  });
+  byId("limits").hidden = !auto_slots;
+}
+
 function show(status) {
+  showBaseline(status);
   showAdvice(status.advice);
   showTiles(status);
   showRunning(status);
-  showPercentiles(status.recent, status.arrivals);
+  showPercentiles(status);
   showTail(status.recent);
   showPolicy(status);
   showEstimates(status.estimates);
   showTenants(status.tenants);
-  const state = (b) => (b.trouble ? `${b.healthy ? "FAILING" : "OUT"}: it ${b.trouble}` : "up");
-  const backends = status.backends.map((b) => [b.url, state(b), `${b.busy} of ${b.slots}`]);
-  fillTable("backends", ["URL", "state", "slots busy"], backends);
+  showBackends(status);
   const outcomes = Object.entries(status.outcomes).filter(([name, n]) => n || name === "ok");
   fillTable("outcomes", ["outcome", "requests"], outcomes.map(([name, n]) => [name, count(n)]));
 }
