@@ -33,8 +33,9 @@ function flagged(text, worse) {
 
 function change(ours, baseline) {
   if (!baseline) return ours ? flagged("worse", true) : "–";
-  const sign = ours > baseline ? "+" : "−";
-  return flagged(sign + percent(Math.abs(ours / baseline - 1)), ours > 1.05 * baseline);
+  const size = percent(Math.abs(ours / baseline - 1));
+  const sign = size === percent(0) ? "" : ours > baseline ? "+" : "−";
+  return flagged(sign + size, ours > 1.05 * baseline);
 }
 
 function fillTable(id, headings, rows) {
@@ -146,7 +147,7 @@ function showPercentiles({ recent, auto_slots, arrivals: { missed, fcfs_missed, 
   if (recent?.direct) fillTable("direct", ["", "actual", "no proxy", "change"], comparisonRows(recent, "direct"));
   byId("fcfs-heading").textContent = `Response time, beside a FCFS queue${auto_slots ? "" : " under the same limit"}`;
   const lost = [["missed, of all arrivals", count(missed), count(fcfs_missed), change(missed, fcfs_missed)]];
-  if (lateness) lost.push(["late by, p50 and p99", `${duration(lateness.p50)}, ${duration(lateness.p99)}`, "", ""]);
+  if (lateness) lost.push(...["p50", "p99"].map((key) => [`late by, ${key}`, duration(lateness[key]), "", ""]));
   fillTable("percentiles", ["", "actual", "FCFS", "change"], [...comparisonRows(recent, "fcfs"), ...lost]);
   byId("sample").textContent = recent
     ? `The last ${count(recent.count)} answered requests, and the same ones replayed in a simulation.`
