@@ -27,6 +27,7 @@ Basis = Literal["proved", "computed", "simulated"]
 Figures = dict[str, float]  # mean, p50, p99 and p999, in the sizes' unit
 
 _MEANINGFUL_DIFFERENCE = 0.03
+VISIBLE_LOSS = 1.005  # A smaller ratio is printed as 1.00.
 _CURVE_POINTS = 200
 _CURVE_LAST_QUANTILE = 0.9999
 
@@ -150,6 +151,39 @@ def simulated_figures(comparison: Comparison) -> tuple[Figures, Figures]:
     fcfs = {name: comparison.fcfs(target).value for name, target in HEADLINE.items()}
     policy = {name: comparison.policy(target).value for name, target in HEADLINE.items()}
     return fcfs, policy
+
+
+def direct_figures(comparison: Comparison) -> Figures:
+    return {name: comparison.direct(target).value for name, target in HEADLINE.items()}
+
+
+def losses_to_direct(comparison: Comparison) -> dict[Target, float]:
+    """Return the headline figures that are worse than with no proxy, with their ratios."""
+    ratios = {target: comparison.ratio_to_direct(target).value for target in HEADLINE.values()}
+    return {target: ratio for target, ratio in ratios.items() if ratio >= VISIBLE_LOSS}
+
+
+def direct_verdict(comparison: Comparison, target: Target) -> str:
+    """Compare `target` with no proxy, and name every headline figure that is worse."""
+    ratio = comparison.ratio_to_direct(target)
+    if misses := comparison.misses:
+        verdict = (
+            f"{misses['policy']:.1%} of requests are missed, and {misses['direct']:.1%} with no "
+            "proxy."
+        )
+    else:
+        verdict = (
+            f"Simulated on {comparison.jobs:,} requests, {target} is {ratio.value:.2f} times that "
+            f"with no proxy ({ratio.low:.2f} to {ratio.high:.2f}, at 95% confidence)."
+        )
+        if comparison.jobs < jobs_to_show(target):
+            verdict += " So few requests give only a rough figure."
+        elif ratio.low < 1 < ratio.high:
+            verdict += " That is too uncertain to count as a difference."
+    if losses := losses_to_direct(comparison):
+        listed = ", ".join(f"{each} ({times:.2f} times)" for each, times in losses.items())
+        verdict += f" It is worse than no proxy at {listed}."
+    return verdict
 
 
 def simulated_point(comparison: Comparison, t: float) -> TailPoint:

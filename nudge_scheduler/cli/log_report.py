@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nudge_scheduler.analytic import Tuning
+from nudge_scheduler.analytic.analysis import VISIBLE_LOSS
 from nudge_scheduler.analytic.tuning.capacity import QUEUE_TIMEOUT, Capacity
 from nudge_scheduler.analytic.tuning.log_review import Review
 from nudge_scheduler.cli.reports import say, show_figures, show_table
@@ -25,11 +26,19 @@ def serve_command(settings: Mapping[str, Any]) -> str:
 def show_review(
     found: Review, tuning: Tuning, settings: Mapping[str, Any], output: Path | None
 ) -> None:
-    _show_queue(found.queue)
-    _heading("What would the scheduler give?")
-    if tuning.settings["policy"] != "fcfs":
-        show_figures(tuning.fcfs, tuning.policy, tuning.settings["policy"])
-    say(tuning.verdict)
+    policy = tuning.settings["policy"]
+    if tuning.direct:
+        _heading("Would the scheduler beat running with no proxy?")
+        show_figures(tuning.direct, tuning.policy, policy, "no proxy")
+        say(tuning.verdict)
+        _heading("Would it beat a plain queue?")
+        show_figures(tuning.fcfs, tuning.policy, policy)
+    else:
+        _show_queue(found.queue)
+        _heading("What would the scheduler give?")
+        if policy != "fcfs":
+            show_figures(tuning.fcfs, tuning.policy, policy)
+        say(tuning.verdict)
     if (at := found.at_deadline) and at.policy < at.fcfs:
         say(
             f"If what counts is a deadline: {at.fcfs:.1%} of requests take over "
@@ -45,7 +54,11 @@ def show_review(
     stdout.print(f"    {serve_command(settings)}")
     if output:
         stdout.print(f"or: nudge serve --backend URL --config {shlex.quote(str(output))}")
-    if settings["slots"] > 1:
+    if tuning.direct and any(
+        tuning.policy[name] >= VISIBLE_LOSS * x for name, x in tuning.direct.items()
+    ):
+        say("Some figures are then worse than with no proxy: see the first table.")
+    if settings["slots"] not in (1, "auto"):
         say("With several backends, divide --slots among them.")
 
 

@@ -1,28 +1,41 @@
 """The commands that need no running server: `analyze`, `simulate`, `tune` and `figures`."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
 from nudge_scheduler import analytic
-from nudge_scheduler.analytic import Choice, Workload, plots
+from nudge_scheduler.analytic import Choice, Tuning, Workload, plots
 from nudge_scheduler.analytic.analysis import (
     TailPoint,
+    direct_figures,
+    direct_verdict,
     simulated_curve,
     simulated_figures,
     simulated_verdict,
 )
+from nudge_scheduler.analytic.simulation.comparison import USUAL_MAX_SLOTS
 from nudge_scheduler.analytic.simulation.estimates import Estimates
 from nudge_scheduler.analytic.tuning.log_review import review, sizing_settings
+from nudge_scheduler.analytic.tuning.slot_search import tune_slots
 from nudge_scheduler.analytic.tuning.tuner import usual_estimates
 from nudge_scheduler.cli import reports, shell
 from nudge_scheduler.cli.log_report import serve_command, show_review
 from nudge_scheduler.cli.policy_file import write_policy
-from nudge_scheduler.cli.workload_options import Noise, Seed, Timeout, flag_parser, takes_workload
+from nudge_scheduler.cli.workload_options import (
+    Noise,
+    Scenario,
+    Seed,
+    Timeout,
+    flag_parser,
+    takes_scenario,
+    takes_workload,
+)
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.target import HEADLINE, P99
 from nudge_scheduler.settings.types import parse_deadline, parse_threshold
@@ -42,7 +55,12 @@ def _plot_path(path: Path | None) -> Path | None:
 X1 = Annotated[float | None, _duration("Sizes under this are small. Default: the rule of thumb.")]
 X2 = Annotated[float | None, _duration("Sizes from this up are large. Default: x1.")]
 X3 = Annotated[float | None, _duration("Sizes from this up are very large.")]
-PolicyName = Annotated[str, typer.Option(metavar="NAME", help="As for `nudge serve`.")]
+PolicyName = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="As for `nudge serve`. Default: nudge, or auto with --slots auto."
+    ),
+]
 K = Annotated[int | None, typer.Option(metavar="N", help="K of nudge-k, M of nudge-m.")]
 Gamma = Annotated[float | None, typer.Option(metavar="RATE", help="Boost's, for each second.")]
 MaxBoost = Annotated[float | None, _duration("The most that Boost moves a job forward.")]
@@ -100,7 +118,8 @@ def _plot(path: Path | None, curve: Sequence[TailPoint], policy: str) -> None:
 
 def _document(result: Any) -> dict[str, Any]:
     items = dataclasses.asdict(result).items()
-    return {key: value for key, value in items if key != "curve" and (value or key != "misses")}
+    optional = "misses", "direct"
+    return {key: value for key, value in items if key != "curve" and (value or key not in optional)}
 
 
 @takes_workload
@@ -132,10 +151,10 @@ def analyze(
         reports.show_analysis(result)
 
 
-@takes_workload
+@takes_scenario
 def simulate(
-    workload: Workload,
-    policy: PolicyName = "nudge",
+    scenario: Scenario,
+    policy: PolicyName = None,
     x1: X1 = None,
     x2: X2 = None,
     x3: X3 = None,
@@ -154,7 +173,11 @@ def simulate(
     plot: Plot = None,
     as_json: shell.AsJson = False,
 ) -> None:
-    """Run a policy and FCFS on the same jobs."""
+    """Run a policy and FCFS on the same jobs, and with --cores, no proxy too."""
+    workload, auto_slots = scenario.workload, scenario.slots == "auto"
+    policy = policy or ("auto" if auto_slots else "nudge")
+    if scenario.max_slots and not auto_slots:
+        shell.warn("--max-slots is only for --slots auto")
     choice = Choice(
         policy,
         x1,
@@ -180,20 +203,29 @@ def simulate(
             noise=noise,
             estimates=estimates,
             progress=progress,
+            cores=scenario.cores,
+            slots=scenario.slots,
+            max_slots=scenario.max_slots or USUAL_MAX_SLOTS,
         )
     _plot(plot, simulated_curve(result) if plot else [], policy)
+    verdict = scenario.qualify(simulated_verdict(result, P99), result.policy(P99).value)
     if not as_json:
-        reports.show_simulation(result, choice)
+        reports.say(*scenario.notes)
+        reports.show_simulation(result, choice, scenario.slots, verdict)
         return
     fcfs, ours = simulated_figures(result)
     sides = {"fcfs": result.fcfs, "policy": result.policy, "ratio": result.ratio}
+    if result.has_direct:
+        sides |= {"direct": result.direct, "ratio_to_direct": result.ratio_to_direct}
+        verdict = f"{direct_verdict(result, P99)} {verdict}"
     shell.print_json(
         {
             "basis": "simulated",
-            "verdict": simulated_verdict(result, P99),
+            "verdict": verdict,
             "jobs": result.jobs,
-            "settings": reports.settings_of(result, choice),
-            "notes": result.notes,
+            "settings": reports.settings_of(result, choice, scenario.slots),
+            "notes": scenario.notes + result.notes,
+            **({"direct": direct_figures(result)} if result.has_direct else {}),
             "fcfs": fcfs,
             "policy": ours,
             "intervals": {
@@ -206,13 +238,14 @@ def simulate(
     )
 
 
-@takes_workload
+@takes_scenario
 def tune(
-    workload: Workload,
+    scenario: Scenario,
     policy: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="`auto` tries them all. Default: auto for a log, else nudge."
+            metavar="NAME",
+            help="`auto` tries them all. Default: auto for a log or --cores, else nudge.",
         ),
     ] = None,
     target: Annotated[
@@ -246,12 +279,18 @@ def tune(
     as_json: shell.AsJson = False,
 ) -> None:
     """Say whether a queue forms, what more slots or a policy would gain, and what to run."""
+    workload, cores = scenario.workload, scenario.cores
     estimates = estimates or usual_estimates(workload, guaranteed, noise)
-    policy = policy or ("auto" if workload.trace and estimates == "learned" else "nudge")
+    policy = policy or ("auto" if cores or (workload.trace and estimates == "learned") else "nudge")
     shell.warn(None if guard or policy == "auto" else "--no-guard is only for --policy auto")
+    shell.warn("--max-slots is only for --cores" if scenario.max_slots and not cores else None)
     shell.warn(_nothing_to_learn_from(workload, estimates))
+    search: Callable[..., Tuning] = analytic.tune
+    if cores:
+        max_slots = scenario.max_slots or USUAL_MAX_SLOTS
+        search = functools.partial(tune_slots, slots=scenario.slots, max_slots=max_slots)
     with shell.progress("Tuning") as progress:
-        result = analytic.tune(
+        result = search(
             workload,
             policy=policy,
             target=target,
@@ -266,19 +305,26 @@ def tune(
             progress=progress,
         )
         found = workload.trace and review(workload, result, estimates, policy, target, jobs)
+    verdict = scenario.qualify(result.verdict, result.policy["p99"])
+    result = dataclasses.replace(result, verdict=verdict)
     settings: dict[str, Any] = dict(result.settings)
+    if scenario.max_slots and settings.get("slots") == "auto":
+        settings["max_slots"] = scenario.max_slots
     if workload.trace:
-        settings |= {"slots": workload.slots, **sizing_settings(workload.trace)}
+        settings.setdefault("slots", workload.slots)
+        settings |= sizing_settings(workload.trace)
     if output:
         write_policy(output, settings)
     _plot(plot, result.curve, str(result.settings["policy"]))
     if as_json:
         document = _document(result)
         if found:
+            notes = [*scenario.notes, *result.notes, *found.notes]
             document |= dataclasses.asdict(found)
-            document |= {"notes": result.notes + found.notes, "command": serve_command(settings)}
+            document |= {"notes": notes, "command": serve_command(settings)}
         shell.print_json(document)
     elif found:
+        reports.say(*scenario.notes)
         show_review(found, result, settings, output)
     else:
         reports.show_tuning(result)

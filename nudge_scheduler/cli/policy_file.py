@@ -25,7 +25,7 @@ def as_toml(settings: Mapping[str, Any]) -> str:
 def write_policy(path: Path, settings: Mapping[str, Any]) -> None:
     """Replace the policy settings in the file.
 
-    `settings["slots"]` is the total for all backends.
+    `settings["slots"]` is "auto", or the total for all backends.
     """
     with file_errors("--output", path):
         if not path.is_file():
@@ -59,7 +59,7 @@ def _reconcile(values: Mapping[str, Any], settings: dict[str, Any], path: Path) 
     for name in ("route", "feature"):
         if name in values and (ours := settings.pop(name, values[name])) != values[name]:
             warn(f"{path} keeps its own {name}, but these figures are for {ours}")
-    if total := settings.pop("slots", None):
+    if settings.get("slots") != "auto" and (total := settings.pop("slots", None)):
         backends, workers = values.get("backend", ""), values.get("workers")
         listed = backends if isinstance(backends, list) else str(backends).replace(",", " ").split()
         count = len(listed) or (workers if isinstance(workers, int) and workers > 0 else 1)

@@ -1,15 +1,16 @@
 """Prints the results of the offline commands as tables and sentences."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from rich.table import Table
 
 from nudge_scheduler.analytic import Analysis, Choice, Comparison, Tuning
-from nudge_scheduler.analytic.analysis import Figures, simulated_verdict
+from nudge_scheduler.analytic.analysis import Figures, direct_verdict
+from nudge_scheduler.analytic.simulation.tally import Interval
 from nudge_scheduler.cli.policy_file import as_toml
 from nudge_scheduler.cli.shell import stdout
-from nudge_scheduler.learning.target import HEADLINE, P99
+from nudge_scheduler.learning.target import HEADLINE, P99, Target
 from nudge_scheduler.units import format_duration, rounded
 
 _LABELS = {"mean": "mean", "p50": "p50", "p99": "p99", "p999": "p99.9"}
@@ -25,12 +26,12 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     stdout.print()
 
 
-def show_figures(fcfs: Figures, ours: Figures, policy: object) -> None:
+def show_figures(baseline: Figures, ours: Figures, policy: object, heading: str = "FCFS") -> None:
     rows = []
     for name, label in _LABELS.items():
-        ratio = f"{ours[name] / fcfs[name]:.3f}" if fcfs[name] else "-"
-        rows.append([label, format_duration(fcfs[name]), format_duration(ours[name]), ratio])
-    show_table(["", "FCFS", str(policy), "ratio"], rows)
+        ratio = f"{ours[name] / baseline[name]:.3f}" if baseline[name] else "-"
+        rows.append([label, format_duration(baseline[name]), format_duration(ours[name]), ratio])
+    show_table(["", heading, str(policy), "ratio"], rows)
 
 
 def say(*sentences: str) -> None:
@@ -64,32 +65,42 @@ def show_analysis(result: Analysis) -> None:
     say(*result.notes, result.verdict)
 
 
-def settings_of(result: Comparison, choice: Choice) -> dict[str, str | float]:
+def settings_of(result: Comparison, choice: Choice, slots: int | str) -> dict[str, str | float]:
     learned = choice if choice.policy == "auto" else Choice.of(result.settings)
-    return replace(learned, deadline=choice.deadline).settings()
+    settings = replace(learned, deadline=choice.deadline).settings()
+    return {"slots": slots, **settings} if result.has_direct else settings
 
 
-def show_simulation(result: Comparison, choice: Choice) -> None:
-    settings = settings_of(result, choice)
-    shown = {k: rounded(v) if isinstance(v, float) else v for k, v in settings.items()}
-    stdout.print(as_toml(shown))
+def _show_intervals(heading: str, choice: Choice, *columns: Callable[[Target], Interval]) -> None:
+    """Print a baseline's figures, the policy's, and their ratios, each with its margin."""
     rows = []
     for name, target in HEADLINE.items():
-        sides = result.fcfs(target), result.policy(target)
+        *sides, ratio = (column(target) for column in columns)
         times = [f"{format_duration(s.value)} ± {format_duration(s.high - s.value)}" for s in sides]
-        ratio = result.ratio(target)
         rows.append([_LABELS[name], *times, f"{ratio.value:.3f} ± {ratio.high - ratio.value:.3f}"])
-    show_table(["", "FCFS", choice.policy, "ratio"], rows)
+    show_table(["", heading, choice.policy, "ratio"], rows)
+
+
+def show_simulation(result: Comparison, choice: Choice, slots: int | str, verdict: str) -> None:
+    settings = settings_of(result, choice, slots)
+    shown = {k: rounded(v) if isinstance(v, float) else v for k, v in settings.items()}
+    stdout.print(as_toml(shown))
+    if result.has_direct:
+        _show_intervals("no proxy", choice, result.direct, result.policy, result.ratio_to_direct)
+        say(direct_verdict(result, P99), "")
+    _show_intervals("FCFS", choice, result.fcfs, result.policy, result.ratio)
     if tenants := result.tenants:
         say(
             f"Of {tenants['count']:,} tenants, nine in ten never waited over "
             f"{format_duration(tenants['policy'])} for an answer; under FCFS, "
             f"{format_duration(tenants['fcfs'])}."
         )
-    say(*result.notes, simulated_verdict(result, P99))
+    say(*result.notes, verdict)
 
 
 def show_tuning(result: Tuning) -> None:
     stdout.print(as_toml(result.settings))
+    if result.direct:
+        show_figures(result.direct, result.policy, result.settings["policy"], "no proxy")
     show_figures(result.fcfs, result.policy, result.settings["policy"])
     say(*result.notes, result.verdict)

@@ -4,15 +4,21 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import typer
 
+from nudge_scheduler.analytic.recovery import recover_work
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.cli.shell import stderr
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.traces.reader import Unit, read_trace
+from nudge_scheduler.traces.trace import Trace
 from nudge_scheduler.units import format_duration, parse_duration
+
+Command = Callable[..., None]
+_MOST_SLOTS = 10**9
+_CLEARLY_WORSE = 1.05
 
 
 def _option(metavar: str, description: str) -> Any:
@@ -52,14 +58,10 @@ Noise = Annotated[
 ]
 
 
-def _workload(
+def _source(
     dist: Annotated[
         str | None, _option("SPEC", "Sizes, such as `exp:mean=50ms`, with Poisson arrivals.")
     ] = None,
-    load: Annotated[
-        float | None, _option("RHO", "For each slot. Rescales a trace's arrivals.")
-    ] = None,
-    slots: Annotated[int, _option("N", "Slots, over all backends.")] = 1,
     trace: Annotated[
         list[str] | None, _option("FILE", "A CSV file or an access log; `-` for standard input.")
     ] = None,
@@ -97,17 +99,16 @@ def _workload(
         int | None,
         _option("N", "What the logged backend served at once. Takes off the waiting inside it."),
     ] = None,
-) -> Workload:
+) -> str | Trace:
+    """Return the distribution's spec, or the log that was read."""
     if (dist is None) == (not trace):
         raise InputError("give a workload: either --dist SPEC --load RHO, or --trace FILE")
     if dist is not None:
-        if load is None:
-            raise InputError("--dist needs --load, such as --load 0.8")
-        return Workload.poisson(dist, load, slots)
+        return dist
     assert trace
     if len(trace) > 1:
         raise InputError("--trace takes one file; join several with `zcat -f A B |` and --trace -")
-    requests = read_trace(
+    return read_trace(
         trace[0],
         time_column,
         size_column or (),
@@ -123,27 +124,135 @@ def _workload(
         date_order=date_order,
         decimal_mark=decimal_mark,
     )
-    for note in requests.notes:
+
+
+def _offered(source: str | Trace, load: float | None, count: int, noun: str) -> Workload:
+    if isinstance(source, str):
+        if load is None:
+            raise InputError("--dist needs --load, such as --load 0.8")
+        return Workload.poisson(source, load, count)
+    for note in source.notes:
         stderr.print(note)
-    workload = Workload.replay(requests, load, slots)
+    workload = Workload.replay(source, load, count)
     stderr.print(
-        f"Mean size {format_duration(workload.sizes.mean)}; load {workload.load:.3g} on {slots} "
-        f"slot{'s' * (slots > 1)}{'' if load is None else ', with arrivals rescaled'}."
+        f"Mean size {format_duration(workload.sizes.mean)}; load {workload.load:.3g} on {count} "
+        f"{noun}{'s' * (count > 1)}{'' if load is None else ', with arrivals rescaled'}."
     )
     return workload
 
 
-def takes_workload(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows the workload's flags in place of the command's `workload` parameter."""
-    shared = inspect.signature(_workload).parameters
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "workload"]
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in [*own, *shared.values()]]
+def _workload(
+    load: Annotated[
+        float | None, _option("RHO", "For each slot. Rescales a trace's arrivals.")
+    ] = None,
+    slots: Annotated[int, _option("N", "Slots, over all backends.")] = 1,
+    **source: Any,
+) -> Workload:
+    return _offered(_source(**source), load, slots, "slot")
 
-    @functools.wraps(command)
-    def wrapper(**arguments: Any) -> None:
-        workload = _workload(**{name: arguments.pop(name) for name in shared})
-        command(workload=workload, **arguments)
 
-    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
+class Scenario(NamedTuple):
+    """A workload, with the backend and the limit that `simulate` or `tune` should try it on."""
+
+    workload: Workload  # With `cores`, it has a slot for each core.
+    cores: int | None
+    slots: int | Literal["auto"]
+    max_slots: int | None
+    notes: tuple[str, ...]  # what the user must know about the log before reading any figure
+    in_doubt: bool  # whether the notes include a warning
+    logged_p99: float  # infinite unless the log shows what the same traffic got with no limit
+
+    def qualify(self, verdict: str, p99: float) -> str:
+        """Add to a verdict what the log itself says against it."""
+        if self.in_doubt:
+            verdict = f"Uncertain (see the warning about the log). {verdict}"
+        if p99 > _CLEARLY_WORSE * self.logged_p99:
+            verdict += (
+                f" The predicted p99 of {format_duration(p99)} is worse than the "
+                f"{format_duration(self.logged_p99)} in the log itself."
+            )
+        return verdict
+
+
+def _scenario(
+    log: Annotated[
+        list[str] | None, typer.Argument(metavar="[LOG]", help="The same as `--trace LOG`.")
+    ] = None,
+    load: Annotated[
+        float | None, _option("RHO", "For each slot, or each core. Rescales a trace's arrivals.")
+    ] = None,
+    cores: Annotated[
+        int | None,
+        _option("N", "The backend time-shares this many cores. Compares with no proxy."),
+    ] = None,
+    slots: Annotated[
+        str | None,
+        _option("N|auto", "Slots, over all backends. Default: --cores, or 1. auto needs --cores."),
+    ] = None,
+    max_slots: Annotated[int | None, _option("N", "As for `nudge serve`.")] = None,
+    **flags: Any,
+) -> Scenario:
+    limit = _parse_slots(slots, cores)
+    for flag, value in (("--cores", cores), ("--slots", limit), ("--max-slots", max_slots)):
+        if isinstance(value, int) and not 1 <= value <= _MOST_SLOTS:
+            bound = "at least 1" if value < 1 else f"at most {_MOST_SLOTS:,}"
+            raise InputError(f"{flag} must be {bound}, not {value}")
+    flags["trace"] = [*(log or ()), *(flags["trace"] or ())]
+    source = _source(**flags)
+    count, notes, doubt, logged_p99 = cores or int(limit), list[str](), "", math.inf
+    if isinstance(source, Trace):
+        source, found, doubt, logged_p99 = recover_work(source, count, cores)
+        notes += [*found, f"Warning: {doubt}"] if doubt else found
+    workload = _offered(source, load, count, "core" if cores else "slot")
+    if workload.trace and workload.load >= 1:
+        notes.append(
+            f"The load is {workload.load:.3g}, so a backlog builds until the log ends. The figures "
+            "are for this log alone; a longer one would give longer waits."
+        )
+    comparable = logged_p99 if load is None else math.inf
+    return Scenario(workload, cores, limit, max_slots, tuple(notes), bool(doubt), comparable)
+
+
+def _parse_slots(text: str | None, cores: int | None) -> int | Literal["auto"]:
+    if text is None:
+        return cores or 1
+    if text.strip().lower() == "auto":
+        if cores is None:
+            raise InputError("--slots auto needs --cores, to say how the simulated backend behaves")
+        return "auto"
+    try:
+        return int(text)
+    except ValueError:
+        raise InputError(f"--slots must be a whole number or auto, not {text!r}") from None
+
+
+def _takes(name: str, build: Callable[..., object]) -> Callable[[Command], Command]:
+    """Return a decorator that shows flags in place of a command's parameter `name`.
+
+    The flags are those of `build`, which makes the parameter's value, and those of `_source`.
+    """
+    shared = _parameters(build) | _parameters(_source)
+
+    def decorate(command: Command) -> Command:
+        own = [p for p in _parameters(command).values() if p.name != name]
+        parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in [*own, *shared.values()]]
+
+        @functools.wraps(command)
+        def wrapper(**arguments: Any) -> None:
+            value = build(**{flag: arguments.pop(flag) for flag in shared})
+            command(**{name: value}, **arguments)
+
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return wrapper
+
+    return decorate
+
+
+def _parameters(function: Callable[..., object]) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(function).parameters
+    return {name: each for name, each in parameters.items() if each.kind is not each.VAR_KEYWORD}
+
+
+takes_workload = _takes("workload", _workload)
+takes_scenario = _takes("scenario", _scenario)

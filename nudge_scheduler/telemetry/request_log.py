@@ -78,6 +78,7 @@ def _entry(
         "status": record.status,
         "wait_s": round(record.wait, 6),
         "service_s": round(record.service, 6) if served else None,
+        "work_s": None if record.work is None else round(record.work, 6),
         "hint_s": features.hint,
         "features": dict(zip(feature_names, features.values, strict=False)),
         "clues": as_query(

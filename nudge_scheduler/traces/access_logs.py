@@ -118,7 +118,9 @@ def detect(lines: list[str]) -> AccessLog | None:
     best = max(_FORMATS, key=lambda each: fitting[each.kind])
     combined = [match for line in some if (match := _NGINX.search(line))]
     if fitting[best.kind] > len(combined) / 2:
-        return AccessLog(lines, best)
+        log = AccessLog(lines, best)
+        log.server = best.kind.split()[1]
+        return log
     if combined:
         return _combined_log(lines, combined)
     if sum(bool(_HAPROXY_TCP.search(line)) for line in some) > len(some) / 5:
@@ -150,6 +152,10 @@ def _combined_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
 
     columns = ["time_local", "request", *names]
     log = AccessLog(lines, Format("a combined log", _NGINX, columns, cells))
+    if "upstream_response_time" in names or timings:
+        log.server = "nginx"
+    elif "request_time" in names:
+        log.server = "gunicorn"
     log.aliases = {f"field{n + 1}": n + 2 for n in range(width)}
     log.no_size_message = (
         "has no timings: add $request_time $upstream_response_time to nginx's log_format, "

@@ -72,6 +72,7 @@ def apply_dialect(table: Table) -> Table:
         if only and (column := table.find(only[0])) is not None:
             table = _Filtered(table, column, only[1])
         table.kind += f" from {program}"
+        table.server = program
         table.units = {table.columns[first]: unit, **table.units} if unit else table.units
         table.size, table.at_end = first if is_size else None, at_end
         if (label := columns.get(_LABELS.get(program, ""))) is not None:

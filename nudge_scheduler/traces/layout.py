@@ -75,6 +75,7 @@ class Columns(NamedTuple):
     hint: int | None
     backend: int | None
     status: int | None
+    work: int | None  # In the request log, this replaces the size in the rows that have it.
     tenant: int | None = None
 
     @property
@@ -84,7 +85,7 @@ class Columns(NamedTuple):
     @property
     def wanted(self) -> list[int]:
         whole = self.whole.column if self.whole else None
-        optional = self.tenant, self.hint, self.backend, self.status, whole
+        optional = self.tenant, self.hint, self.work, self.backend, self.status, whole
         summed = [term.column for term in self.terms]
         present = [column for column in optional if column is not None]
         return [*self.clock, *summed, *self.end, *self.route, *self.features, *present]
@@ -130,6 +131,7 @@ def choose(
         table.find("hint_s", "stated_size_s"),
         table.find("backend_name"),
         table.find(*_STATUSES.split()),
+        None if sizes or end else table.find("work_s"),
     )
 
 

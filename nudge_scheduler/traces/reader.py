@@ -13,9 +13,13 @@ from nudge_scheduler.traces import detection, layout, timeline
 from nudge_scheduler.traces.cells import Cells
 from nudge_scheduler.traces.table import Table
 from nudge_scheduler.traces.text import SHORTEN, STDIN, read_lines
-from nudge_scheduler.traces.trace import Trace
+from nudge_scheduler.traces.trace import Measured, Trace
 
 Unit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
+MAY_INCLUDE_WAITING = (
+    "If requests waited inside the backend, sizes are overstated: "
+    "give --logged-slots N, the number that it worked on at once."
+)
 _UNKNOWN = (
     "has no rows in a form that we know. Make it CSV, with a header, and give --time-column "
     "and --size-column"
@@ -69,6 +73,9 @@ def read_trace(
         else:
             sizes = cells.sizes(columns.terms, size_unit, stated=bool(size_columns))
             times = cells.times(columns.clock, time_unit, date_order, sizes)
+        if columns.work is not None and (known := (work := cells.numbers(columns.work)) >= 0).any():
+            sizes = np.where(known, work, sizes)
+            notes.append(f"For {known.sum():,} rows the size is 'work_s', the time taken alone.")
         rows = cells.usable(times, sizes, columns)
         grain = timeline.grain(times[rows])
         times, sizes = times[rows] - times[rows].min(), sizes[rows]
@@ -84,14 +91,14 @@ def read_trace(
         rows, sizes = rows[order], sizes[order]
         arrivals = np.maximum.accumulate(times[order] - times[order[0]])
 
+        elapsed = layout.may_include_waiting(table, columns.size)
+        # A proxy's own "service" time is elapsed time too, unless it limited the concurrency.
+        measured = (elapsed or bool(table.server)) and logged_slots is None and columns.work is None
         if logged_slots is not None:
             _check_logged_slots(logged_slots, grain)
             sizes = timeline.without_waiting(arrivals, sizes, logged_slots, notes)
-        elif layout.may_include_waiting(table, columns.size):
-            notes.append(
-                "If requests waited inside the backend, sizes are overstated: "
-                "give --logged-slots N, the number that it worked on at once."
-            )
+        elif elapsed:
+            notes.append(MAY_INCLUDE_WAITING)
         timeline.note_long_gap(arrivals, notes)
         cells.note_backends(columns.backend, rows.tolist())
         routed = cells.routes(columns.route, rows.tolist()) if columns.route else None
@@ -100,7 +107,8 @@ def read_trace(
         hints = None if columns.hint is None else cells.numbers(columns.hint)[rows]
         tenants = None if columns.tenant is None else cells.names(columns.tenant, rows.tolist())
         names = [table.columns[column] for column in columns.features]
-        return Trace(arrivals, sizes, routed, features, hints, notes, tenants, names, routes)
+        origin = Measured(table.server, grain) if measured else None
+        return Trace(arrivals, sizes, routed, features, hints, notes, tenants, names, routes, origin)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     except MemoryError:

@@ -20,6 +20,7 @@ class Table(ABC):
 
     kind: str
     columns: list[str]
+    server = ""  # The program that wrote the log, if the format shows that.
     decimal_mark: str | None = "."  # None where the file may follow a locale
     guesses: Sequence[str] = ()  # guesses that the user should hear of
     no_size_message = ""  # The error if no size column is found.

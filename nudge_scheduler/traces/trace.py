@@ -2,11 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+
+
+class Measured(NamedTuple):
+    """The origin of sizes that are elapsed times, and so include any time lost to others."""
+
+    server: str = ""  # the program that wrote the log, if its format shows that
+    resolution: int = 0  # of the timestamps, in seconds; 0 if they are finer than a second
 
 
 @dataclass(frozen=True)
@@ -22,3 +30,5 @@ class Trace:
     tenants: Sequence[str] | None = None
     feature_names: Sequence[str] = ()
     route_patterns: Sequence[str] = ()  # as for `nudge serve --route`
+    # This is None if the sizes are true ones, which no other request has lengthened.
+    measured: Measured | None = None

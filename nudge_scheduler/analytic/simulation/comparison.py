@@ -22,6 +22,7 @@ from nudge_scheduler.policy.ranks import Policy
 
 Progress = Callable[[float], None]
 USUAL_JOBS = 2_000_000
+USUAL_MAX_SLOTS = 256
 _USUAL_JOBS_LEARNING = 200_000
 
 
@@ -115,7 +116,7 @@ def simulate(
     warm_up: int = 0,
     cores: float | None = None,
     slots: int | Literal["auto"] | None = None,
-    max_slots: int = 256,
+    max_slots: int = USUAL_MAX_SLOTS,
 ) -> Comparison:
     """Simulate `choice` and FCFS on the same requests.
 
@@ -133,7 +134,7 @@ def simulate(
     limit = min(patience, choice.deadline if isinstance(choice.deadline, int | float) else math.inf)
     if not patience > 0:
         raise InputError("--patience must be above 0")
-    workload.check_analysable(any_load=limit < math.inf)
+    workload.check_analysable(any_load=limit < math.inf or bool(workload.trace))
     setup = _setup(slots or workload.slots, max_slots, cores, patience)
     if (choice.reserve or 0) >= setup.slots:
         raise InputError(f"--reserve must be under --slots, which is {setup.slots}")

@@ -57,7 +57,7 @@ def review(
             f"These figures use {', '.join(map(repr, unknown))}. The server finds a number in the "
             "query or the body by itself; name one in a header with --feature header:NAME."
         )
-    if not queue.queues or queue.load >= 1 or tuning.misses:
+    if not queue.queues or queue.load >= 1 or tuning.misses or tuning.direct:
         return Review(queue, None, None, notes)
     jobs, settings = jobs or MAX_LEARNED_REQUESTS, dict[str, Any](tuning.settings)
     deadline = float(f"{queue.now.p90:.2g}") or math.inf

@@ -51,6 +51,7 @@ class Tuning:
     notes: list[str]
     misses: dict[str, float] | None = None  # as for a Comparison
     interval: tuple[float, float] | None = None  # of the ratio, at 95%, where it was simulated
+    direct: Figures | None = None  # with no proxy, if the backend's cores were given
 
 
 def tune(
@@ -113,7 +114,7 @@ def tune(
         tuning = _by_theory(queue, goal, guaranteed)
     elif guaranteed:
         choice = Choice("nudge", *_guaranteed(queue))
-        tuning = _simulated(run(choice, progress=progress), choice, goal)
+        tuning = as_tuning(run(choice, progress=progress), choice, goal)
         tuning.notes.append(f"{reason} So the guarantee does not hold.")
     else:
         pieces = draw(workload, workload.length(jobs, USUAL_JOBS), seed, noise, estimates)
@@ -153,7 +154,7 @@ def by_replay(
     strict = policy == "auto"
     choice = replay_search.best_choice(training, policy, goal, strict and guard, progress)
     comparison = validate(choice)
-    tuning = _simulated(comparison, choice, goal)
+    tuning = as_tuning(comparison, choice, goal)
     evidence = f"The best was {choice.policy}. {tuning.verdict}"
     if choice.policy == "fcfs":
         return _as_fcfs(tuning, "Each may make p50, p99 or p99.9 worse." if strict else "")
@@ -179,7 +180,7 @@ def _fewest_misses(run: Callable[[Choice], Comparison], choice: Choice) -> Tunin
     misses = comparison.misses
     assert misses
     ours, fcfs = (misses[side] * comparison.jobs for side in ("policy", "fcfs"))
-    tuning = replace(_simulated(comparison, choice, P99), notes=list(comparison.notes))
+    tuning = replace(as_tuning(comparison, choice, P99), notes=list(comparison.notes))
     if fcfs - ours <= 2 * math.sqrt(fcfs):
         as_under_fcfs = dict.fromkeys(misses, misses["fcfs"])
         return replace(_as_fcfs(tuning, tuning.verdict), misses=as_under_fcfs)
@@ -197,7 +198,7 @@ def _auto_or_fixed(run: Comparison, goal: Target, fixed: Tuning) -> Tuning:
         return fixed
     if fixed.ratio < min(run.ratio(goal).value, 1) - _MIN_GAIN_OVER_AUTO:
         return fixed
-    tuning = _simulated(run, Choice("auto"), goal)
+    tuning = as_tuning(run, Choice("auto"), goal)
     if gained != goal:
         on_the_mean = analysis.simulated_verdict(run, MEAN)
         tuning = replace(tuning, verdict=f"{on_the_mean} {tuning.verdict}")
@@ -214,7 +215,7 @@ def _overloaded(workload: Workload) -> Tuning:
         "cannot be true, check --slots, --size-unit and --logged-slots. For clients that hang up, "
         "give --patience."
     )
-    return replace(_as_fcfs(_simulated(served, Choice("fcfs"), P99), ""), verdict=verdict)
+    return replace(_as_fcfs(as_tuning(served, Choice("fcfs"), P99), ""), verdict=verdict)
 
 
 def _by_theory(queue: Queue, goal: Target, guaranteed: bool) -> Tuning:
@@ -262,7 +263,7 @@ def _with_proof(tuning: Tuning, queue: Queue, thresholds: Thresholds) -> Tuning:
     return replace(tuning, notes=[*tuning.notes, note])
 
 
-def _simulated(comparison: Comparison, choice: Choice, goal: Target) -> Tuning:
+def as_tuning(comparison: Comparison, choice: Choice, goal: Target) -> Tuning:
     return Tuning(
         "simulated",
         analysis.simulated_verdict(comparison, goal),
