@@ -123,8 +123,8 @@ def recover_work(trace: Trace, slots: int, cores: int | None = None) -> Recovery
     if coarse:
         finer = "Add $msec to nginx's log_format." if measured.server == "nginx" else _RECORD
         notes.append(
-            f"The timestamps are coarse, so the work is approximate, and a queue inside the backend "
-            f"would go unnoticed. {finer}"
+            "The timestamps are coarse, so the work is approximate, and a queue inside the "
+            f"backend would go unnoticed. {finer}"
         )
     return Recovery(replace(trace, sizes=work, measured=None), tuple(notes), doubt, p99)
 
