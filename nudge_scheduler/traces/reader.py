@@ -108,7 +108,9 @@ def read_trace(
         tenants = None if columns.tenant is None else cells.names(columns.tenant, rows.tolist())
         names = [table.columns[column] for column in columns.features]
         origin = Measured(table.server, grain) if measured else None
-        return Trace(arrivals, sizes, routed, features, hints, notes, tenants, names, routes, origin)
+        return Trace(
+            arrivals, sizes, routed, features, hints, notes, tenants, names, routes, origin
+        )
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     except MemoryError:
