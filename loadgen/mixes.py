@@ -1,5 +1,6 @@
 """Seeded workloads that the benchmarks and studies share."""
 
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -11,11 +12,38 @@ from nudge_scheduler.analytic.distributions import Floats
 
 CLIENT_TIMEOUT = 0.6  # seconds, for the clients of `twice_the_capacity`
 RECORDINGS = "thumbnails-quiet", "thumbnails-noisy", "embeddings-quiet", "embeddings-noisy"
+_RUSH = 400  # requests
 
 
 def recording(name: str) -> Workload:
     """A real backend's requests, with the time that each took."""
     return Workload.replay(read_trace(str(files("loadgen") / "recordings" / f"{name}.csv.gz")))
+
+
+def rushes(name: str, seed: int = 0, count: int = 8) -> Workload:
+    """Build `count` rushes of 400 of a recording's requests, each at load 0.8.
+
+    Each rush is followed by an idle spell three times as long, so the average load is 0.2.
+    """
+    trace = _poisson_sample(name, count * _RUSH, seed)
+    arrivals = trace.arrivals.reshape(count, _RUSH)
+    idle_before = 3 * np.append(0, arrivals[:-1, -1])
+    return Workload.replay(replace(trace, arrivals=(arrivals + idle_before[:, None]).ravel()))
+
+
+def cold_start(name: str, seed: int = 0) -> Workload:
+    """Build the first 300 requests that a new server gets, from a recording and at load 0.8."""
+    return Workload.replay(_poisson_sample(name, 300, seed))
+
+
+def _poisson_sample(name: str, count: int, seed: int) -> Trace:
+    """Take a recording's requests from a random point on, with Poisson arrivals at load 0.8."""
+    rng, trace = np.random.default_rng(seed), recording(name).trace
+    assert trace and trace.routes
+    taken = (rng.integers(len(trace.sizes)) + np.arange(count)) % len(trace.sizes)
+    sizes = trace.sizes[taken]
+    gaps = rng.exponential(sizes.mean() / 0.8, count)
+    return Trace(_times(gaps), sizes, [trace.routes[n] for n in taken])
 
 
 def azure(folder: Path, name: str) -> Trace:

@@ -4,6 +4,7 @@ import json
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from operator import itemgetter
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -40,17 +41,25 @@ def _ratios(
     return np.array([result.ratio(figure).value for figure in _FIGURES])
 
 
+def over_recordings(mix: Callable[[str, int], Workload], seeds: int) -> Floats:
+    """Return the geometric mean of auto's ratios to FCFS, over every recording and seed."""
+    each = [_ratios(mix(name, seed)) for name in mixes.RECORDINGS for seed in range(seeds)]
+    return np.asarray(np.exp(np.log(each).mean(axis=0)))
+
+
 def _print(*labels: object, ratios: Floats) -> None:
     print_row(*labels, *(f"{ratio:.2f}" for ratio in ratios))
 
 
 def auto(jobs: Jobs = 500_000) -> None:
-    """The recordings of real backends, and traffic with rare giants, drift or bursts."""
+    """The recordings of real backends, and traffic with rushes, rare giants, drift or bursts."""
     print_headings("traffic", "slots", *_FIGURES)
     recorded = [_ratios(mixes.recording(name)) for name in mixes.RECORDINGS]
     for name, ratios in zip(mixes.RECORDINGS, recorded, strict=True):
         _print(name, 1, ratios=ratios)
     _print("their geometric mean", 1, ratios=np.exp(np.log(recorded).mean(axis=0)))
+    _print("their requests in rushes", 1, ratios=over_recordings(mixes.rushes, seeds=5))
+    _print("300 of them after a cold start", 1, ratios=over_recordings(mixes.cold_start, seeds=25))
     for share, factor, slots in ((0.005, 200, 4), (0.005, 200, 8), (0.05, 50, 4), (0.2, 20, 4)):
         workload = mixes.two_routes(share, factor, slots, jobs)
         _print(f"{share * 100:g}% are {factor} times the size", slots, ratios=_ratios(workload))

@@ -14,9 +14,11 @@ import numpy as np
 from nudge_scheduler.learning.traffic import Traffic, rule_of_thumb
 from nudge_scheduler.policy.ranks import LONGEST_BOOST, USUAL_DEMOTION, Policy
 
+STARTS_AT = 20  # requests served
 _REACH, _REACH_WITH_VERY_LARGE = 0.65, 4.0
 _VERY_LARGE = 10  # mean sizes
 _MAX_COUNT_SHARE, _MIN_WORK_SHARE = 0.0085, 0.2  # shares
+_RARITY_JUDGED_AT = 400  # requests; among fewer, two very large ones are often chance
 _UNESTIMATED_ALLOWED = 4
 _MOST_RESERVED = 0.4  # of the slots
 _NO_TRUST, _FULL_TRUST = 0.15, 0.6  # correlations of estimates with sizes
@@ -33,7 +35,7 @@ class Refinement(NamedTuple):
 
 def automatic(traffic: Traffic, refinement: Refinement, reserve: int | None = None) -> Policy:
     """Return the policy for this traffic. A `reserve` that the operator gave is kept."""
-    if not traffic.enough:
+    if len(traffic.sizes) < STARTS_AT or not traffic.mean:
         return Policy("nudge", traffic.basis())
     x1, slots, large_work = rule_of_thumb(traffic), traffic.slots, _very_large_work(traffic)
     # The reserve defers every large request, so only the very large ones are classed as large.
@@ -67,12 +69,15 @@ def _very_large_work(traffic: Traffic) -> float:
         predicted[first_few] = True
     work = float(sizes[very_large & predicted].sum() / sizes.sum())
     rare = 2 <= predicted.sum() <= _MAX_COUNT_SHARE * len(sizes) + 1
-    return work if rare and work >= _MIN_WORK_SHARE else 0.0
+    return work if rare and work >= _MIN_WORK_SHARE and len(sizes) >= _RARITY_JUDGED_AT else 0.0
 
 
 def _trust(traffic: Traffic) -> float:
     """Rate the estimates from 0 to 1. With useless ones, Boost is random and harms the tail."""
-    sizes, estimates = np.sqrt([traffic.sizes[-_JUDGED_ON:], traffic.expected[-_JUDGED_ON:]])
+    # The requests that came before the first estimate say nothing about the estimates' accuracy.
+    first = 0 if traffic.estimates is None else int(np.isnan(traffic.estimates).argmin())
+    judged = slice(max(first, len(traffic.sizes) - _JUDGED_ON), None)
+    sizes, estimates = np.sqrt([traffic.sizes[judged], traffic.expected[judged]])
     if min(np.ptp(sizes), np.ptp(estimates)) < 1e-9:
         return 0.0
     correlation = float(np.corrcoef(sizes, estimates)[0, 1]) - 1 / math.sqrt(len(sizes))

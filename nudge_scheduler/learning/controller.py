@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from nudge_scheduler.learning.asymptotics import Floats
-from nudge_scheduler.learning.automatic import Refinement, automatic
+from nudge_scheduler.learning.automatic import STARTS_AT, Refinement, automatic
 from nudge_scheduler.learning.capacity.planner import Running, SlotPlanner
 from nudge_scheduler.learning.capacity.strategy import OPEN, Strategy, passing_order
 from nudge_scheduler.learning.client_timeouts import ClientTimeouts
@@ -19,12 +19,12 @@ from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.guard import DirectGuard, RegressionGuard
 from nudge_scheduler.learning.recent import RecentPairs
 from nudge_scheduler.learning.target import GUARDED, P50, P99, Target
-from nudge_scheduler.learning.traffic import ENOUGH_SAMPLES, WINDOW, History, Traffic
+from nudge_scheduler.learning.traffic import WINDOW, History, Traffic
 from nudge_scheduler.policy.ranks import Policy
 
 REVIEW_EVERY = 1.0  # seconds
 LEAST_HISTORY, MOST_HISTORY = 1000, 100_000  # requests, for the auto-tuner
-_FULL_GAIN_AT = 400  # requests; before that, the gain grows in proportion
+_FULL_GAIN_AT = 400  # requests; before that, a learned k or 1 / gamma is scaled down
 _STEADY_WITHIN = 1.15  # A smaller change in gamma is ignored.
 _FORMAT = 1
 
@@ -167,7 +167,7 @@ class Controller:
             return self.guard.message or None
         parameters = self.policy.parameters
         if not parameters.x1:
-            doing = f"Arrival order, until {ENOUGH_SAMPLES} requests have been served."
+            doing = f"Arrival order, until {STARTS_AT} requests have been served."
         elif self.policy.name == "boost":
             doing = "Boost: the smaller a request, the further it moves forward."
         elif self.guard.steps_back or not self.refinement.gain:
@@ -247,12 +247,12 @@ class Controller:
         if strategy.passing and self.automatic and len(traffic.sizes) and traffic.mean:
             return passing_order(traffic)
         choice, refinement = self.choice, self.refinement
-        gain = self.guard.gain * min((len(traffic.sizes) + 1) / _FULL_GAIN_AT, 1)
+        gain = self.guard.gain
         if self.automatic:
             scaled = refinement._replace(gain=refinement.gain * gain)
             policy = automatic(traffic, scaled, choice.reserve)
         elif gain:
-            policy = choice.fit(traffic, gain)
+            policy = choice.fit(traffic, gain * min((len(traffic.sizes) + 1) / _FULL_GAIN_AT, 1))
         else:
             policy = replace(choice, policy="nudge").fit(traffic)
         before, after = self.policy.parameters, policy.parameters

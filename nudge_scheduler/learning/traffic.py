@@ -24,6 +24,8 @@ _MIN_RECENT, _LATEST = 10, 1000
 _CONFIDENCE, _CONFIDENCE_IN_OVERLOAD = 0.8, 0.97
 _OVERLOAD, _BURST = 1.2, 500  # overload is a load above the first, over that many arrivals
 _SAVED = 4000
+_UNEVEN = 1.2  # A busy load within this factor of the average load differs only by noise.
+_STRETCH = 50  # arrivals, over which `busy_rate` takes each of its rates
 
 # The paper says only "low". With x1 at the mean, its low-variability distributions (squared
 # variation up to 0.5) lose to FCFS at load 0.4 and win at 0.8; the exponential (1) wins at both.
@@ -41,6 +43,7 @@ class Traffic:
     max_delay: float = math.inf  # the most that a learned boost, demotion or the reserve may delay
     estimates: Floats | None = None  # NaN where there was none; None if sizes are known
     overloaded: bool = False  # just now
+    busy_load: float = 0.0  # the load that a typical request arrives in, if it was measured
 
     @property
     def patience(self) -> float:
@@ -57,7 +60,9 @@ class Traffic:
 
     @property
     def steady_load(self) -> float:
-        return min(max(self.load, _LEAST_LOAD), _MOST_LOAD)
+        """The load to fit parameters for. Idle time does not lower it, since nothing waits then."""
+        load = self.busy_load if self.busy_load > _UNEVEN * self.load else self.load
+        return min(max(load, _LEAST_LOAD), _MOST_LOAD)
 
     def basis(self) -> Parameters:
         """Return the parameters that every policy needs for deadlines and the reserve."""
@@ -92,6 +97,16 @@ def rule_of_thumb(traffic: Traffic) -> float:
     return mean / 5 if traffic.load < _LOW_LOAD and variability < _LOW_VARIABILITY else mean
 
 
+def busy_rate(arrivals: Floats) -> float:
+    """Return the arrival rate around a typical request, or 0 if there are too few to tell.
+
+    This is the median rate over stretches of equally many arrivals. It matches the average rate
+    when traffic is steady, but an idle spell affects only one stretch, however long it lasts.
+    """
+    spans = -np.diff(np.sort(arrivals)[::-_STRETCH])
+    return _STRETCH / max(float(np.median(spans)), 1e-3) if len(spans) else 0.0
+
+
 class History:
     """A sliding window of the latest arrivals and served requests."""
 
@@ -103,7 +118,7 @@ class History:
         self._rows = array("d")
         self._arrivals: deque[float] = deque(maxlen=WINDOW)
         self._earlier = np.empty((0, _COLUMNS))  # from before a restart, or another leader
-        self._earlier_rate = 0.0
+        self._earlier_rate = self._earlier_busy_rate = 0.0
 
     def __len__(self) -> int:
         return min(len(self._rows) // _COLUMNS, self.kept)
@@ -131,7 +146,8 @@ class History:
         work = float(sizes.mean()) / slots if len(sizes) else 0.0
         burst = min(len(self._arrivals), _BURST)
         overloaded = burst > 0 and burst * work > _OVERLOAD * (now - self._arrivals[-burst])
-        return Traffic(sizes, self._rate(now) * work, slots, max_delay, estimates, overloaded)
+        load, busy_load = (rate * work for rate in self._rates(now))
+        return Traffic(sizes, load, slots, max_delay, estimates, overloaded, busy_load)
 
     def measure(self, now: float, slots: int) -> None:
         """Update `load` and `mean_size`, which are read too often to compute each time."""
@@ -140,7 +156,8 @@ class History:
 
     def dump(self, now: float) -> dict[str, Any]:
         rows = self._window()[-_SAVED:].astype("<f4")  # as numbers, JSON would take milliseconds
-        return {"rate": self._rate(now), "rows": base64.b64encode(rows.tobytes()).decode()}
+        rate, busy = self._rates(now)
+        return {"rate": rate, "busy_rate": busy, "rows": base64.b64encode(rows.tobytes()).decode()}
 
     def restore(self, dumped: dict[str, Any]) -> None:
         self._earlier = (
@@ -149,14 +166,16 @@ class History:
             .astype(float)
         )
         self._earlier_rate = dumped["rate"]
+        self._earlier_busy_rate = dumped.get("busy_rate", 0.0)  # Release 0.2.0 did not store it.
         self._arrivals.clear()
         del self._rows[:]
 
     def _window(self) -> Floats:
         return np.concatenate([self._earlier, self.latest(WINDOW)])[-WINDOW:]
 
-    def _rate(self, now: float) -> float:
+    def _rates(self, now: float) -> tuple[float, float]:
+        """Return the average arrival rate and the `busy_rate`."""
         arrivals = self._arrivals
         if not arrivals or (self._earlier_rate and len(arrivals) < ENOUGH_SAMPLES):
-            return self._earlier_rate
-        return len(arrivals) / max(now - arrivals[0], 1e-3)
+            return self._earlier_rate, self._earlier_busy_rate
+        return len(arrivals) / max(now - arrivals[0], 1e-3), busy_rate(np.fromiter(arrivals, float))

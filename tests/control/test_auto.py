@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from loadgen import mixes
+from loadgen.studies.auto import over_recordings
 from nudge_scheduler.analytic import Choice, Workload, simulate, tune
 from nudge_scheduler.policy.classes import Estimate
 from tests.support.client import eventually
@@ -22,6 +23,20 @@ def test_it_gains_on_recordings_of_real_backends_from_a_cold_start():
     assert mean <= 0.85
     assert p99 <= 0.95
     assert (each[:, 2:].max(axis=0) <= [1.03, 1.25]).all()
+
+
+@pytest.mark.slow
+def test_it_gains_in_rushes_that_follow_idle_time():
+    mean, _, p99, _ = over_recordings(mixes.rushes, seeds=2)
+    assert mean <= 0.78
+    assert p99 <= 0.92
+
+
+@pytest.mark.slow
+def test_it_gains_within_the_first_300_requests():
+    mean, _, p99, _ = over_recordings(mixes.cold_start, seeds=10)
+    assert mean <= 0.85
+    assert p99 <= 1.03
 
 
 @pytest.mark.slow
@@ -71,7 +86,7 @@ def policy_is(name):
 @pytest.mark.slow
 async def test_it_switches_with_requests_waiting_and_refines_itself_by_replay(serve, backend):
     nudge = await serve(policy="auto", auto_interval="50ms")
-    assert "until 100 requests" in (await nudge.status())["auto"]
+    assert "until 20 requests" in (await nudge.status())["auto"]
     await nudge.get("/hold")
     holder = await backend.held()
     waiting = await nudge.enqueue("/large", size=100)

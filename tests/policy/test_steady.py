@@ -8,7 +8,7 @@ from pytest import approx
 from nudge_scheduler.learning.controller import Controller, Objective
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.target import GUARDED
-from nudge_scheduler.learning.traffic import Traffic
+from nudge_scheduler.learning.traffic import History, Traffic
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.ranks import RULES
 from tests.policy.test_nudge import drained
@@ -46,6 +46,21 @@ def test_gamma_is_sane_near_and_over_load_one_and_does_not_follow_noise():
     }
     assert list(gammas) == [approx(0.15, rel=0.15)]
     assert controller.refit(Traffic(SIZES, 0.5)).parameters.gamma == approx(0.5, rel=0.15)
+
+
+def test_idle_time_lowers_the_reported_load_but_not_the_load_that_is_fitted_for():
+    history, restored = History(), History()
+    for number in range(2000):  # Each rush lasts 500 s, and one starts every 2000 s.
+        history.arrived(now := number // 400 * 2000 + number % 400 * 1.25)
+        history.served(now, 1.0, Estimate(1.0))
+    saved = history.dump(10_000)
+    restored.restore(saved)
+    for each in (history, restored):
+        each.measure(10_000, slots=1)
+        assert each.load == approx(0.2)
+        assert each.traffic(10_000, 1, math.inf).steady_load == approx(0.8)
+    restored.restore({key: saved[key] for key in ("rate", "rows")})  # as release 0.2.0 stored it
+    assert restored.traffic(10_000, 1, math.inf).steady_load == approx(0.2)
 
 
 def test_one_rush_is_no_evidence_of_harm_and_a_fall_is_not_for_ever():

@@ -11,7 +11,7 @@ from nudge_scheduler.learning.automatic import Refinement, automatic
 from nudge_scheduler.learning.comparison import PairedTimes, ResponseTimes
 from nudge_scheduler.learning.controller import Objective, TuningRequest
 from nudge_scheduler.learning.target import GUARDED, MEAN, Target
-from nudge_scheduler.learning.traffic import WINDOW, Traffic
+from nudge_scheduler.learning.traffic import WINDOW, Traffic, busy_rate
 from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.units import rounded
 
@@ -35,7 +35,9 @@ def refine(request: TuningRequest) -> tuple[Refinement, str]:
     jobs.arrivals[:] -= jobs.arrivals[0]
     load = float(jobs.sizes.sum()) / max(float(jobs.arrivals[-1]), 1e-9) / slots
     sample = slice(-2 * WINDOW, None)
-    traffic = Traffic(jobs.sizes[sample], load, slots, max_delay, jobs.estimates[sample])
+    sizes, estimates = jobs.sizes[sample], jobs.estimates[sample]
+    busy_load = busy_rate(jobs.arrivals) * float(jobs.sizes.mean()) / slots
+    traffic = Traffic(sizes, load, slots, max_delay, estimates, busy_load=busy_load)
     fcfs = _served(jobs, Policy(), slots)
     trials: dict[Policy, list[PairedTimes]] = {}
 
