@@ -54,7 +54,8 @@ def automatic(traffic: Traffic, refinement: Refinement, reserve: int | None = No
     if not reach:
         return Policy("nudge", parameters)
     longest = min(LONGEST_BOOST * reach, traffic.max_delay)
-    # `Parameters.slots` stays 1: starting large requests early costs the median more than the tail gains.
+    # `Parameters.slots` stays 1, because starting large requests early costs the median more than
+    # the tail gains.
     return Policy(
         "boost", parameters._replace(gamma=1 / reach, max_boost=longest, typical_size=traffic.mean)
     )
