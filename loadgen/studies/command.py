@@ -6,6 +6,8 @@ from loadgen.markdown import print_headings, print_row
 from loadgen.studies.auto import Jobs, auto, live, safety, sizing
 from loadgen.studies.deadlines import deadlines, overload
 from loadgen.studies.fairness import dispatch, fairness, flood
+from loadgen.studies.slots import slots, slots_kinds, slots_safety
+from loadgen.studies.slots_live import slots_live, slots_overload
 from nudge_scheduler.analytic import Choice, Queue, Workload, simulate, tune
 from nudge_scheduler.analytic.families import PAPER, distribution
 from nudge_scheduler.analytic.simulation.tally import Interval
@@ -26,15 +28,15 @@ def _shown(interval: Interval) -> str:
 def policies(jobs: Jobs = 10_000_000) -> None:
     """Each policy with learned parameters, and `nudge tune`'s choice, on hyperexponential sizes."""
     print_headings("slots", "policy", "mean", "p50", "p99", "p99.9")
-    for slots in (1, 4):
-        workload = Workload.poisson("hyperexp", 0.8, slots)
+    for count in (1, 4):
+        workload = Workload.poisson("hyperexp", 0.8, count)
         choices = {name: Choice(name) for name in ("nudge", "nudge-k", "nudge-m", "boost")}
         for label, guard in (("tuned", True), ("tuned, --no-guard", False)):
             settings: Any = tune(workload, policy="auto", guard=guard).settings
             choices[f"{label} ({settings['policy']})"] = Choice(**settings)
         for label, choice in choices.items():
             result = simulate(workload, choice, jobs=jobs, seed=1)
-            print_row(slots, label, *(_shown(result.ratio(t)) for t in (Target("mean"), *GUARDED)))
+            print_row(count, label, *(_shown(result.ratio(t)) for t in (Target("mean"), *GUARDED)))
 
 
 @app.command()
@@ -55,5 +57,20 @@ def asymptotics(jobs: Jobs = 40_000_000) -> None:
         print_row(name, load, policy, f"{limit:.3f}", _shown(gain))
 
 
-for study in (auto, safety, live, sizing, deadlines, overload, fairness, flood, dispatch):
+for study in (
+    slots,
+    slots_safety,
+    slots_kinds,
+    slots_live,
+    slots_overload,
+    auto,
+    safety,
+    live,
+    sizing,
+    deadlines,
+    overload,
+    fairness,
+    flood,
+    dispatch,
+):
     app.command()(study)

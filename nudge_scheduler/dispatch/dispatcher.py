@@ -198,7 +198,7 @@ class Dispatcher:
             self.allocator.fill(record.ended)
 
     def end(self, ticket: Ticket, outcome: Outcome, detail: str = "") -> None:
-        """End a ticket, wherever it is. Every submitted ticket comes here, and only the first call counts.
+        """End a ticket, wherever it is. All tickets come here, and only the first call counts.
 
         1. Stop its work, and free its slot or its place in the queue.
         2. Let the ticket tell its client or its job.

@@ -59,7 +59,7 @@ class Session:
         self._enrolled_as = ""  # the name under which Redis last accepted a resync
 
     async def start(self, redis: RedisClient, store: RedisStore, jobs: JobService | None) -> None:
-        """Return once Redis has admitted this replica. A `Gate` may start it again after `close`."""
+        """Return once Redis has admitted this replica. A `Gate` may restart it after `close`."""
         self._redis, self._store, self._jobs = redis, store, jobs
         self._tasks = Tasks()
         self._adopting: asyncio.Task[None] | None = None

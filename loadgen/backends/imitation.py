@@ -1,0 +1,55 @@
+"""An imitation of a backend that time-shares, queues, rejects or batches, and uses no processor.
+
+python -m loadgen.backends.imitation PORT CORES
+"""
+
+import asyncio
+import math
+import sys
+from time import monotonic
+
+import uvicorn
+from starlette.types import Receive, Scope, Send
+
+from nudge_scheduler.learning.backend_model import BackendModel, SimulatedBackend
+from nudge_scheduler.policy.machine import Speed
+
+
+class Imitation:
+    """An ASGI app. A request needs the seconds of work that its X-Work header gives."""
+
+    def __init__(self, model: BackendModel) -> None:
+        self.backend: SimulatedBackend[asyncio.Event] = SimulatedBackend(model)
+        self.peak = 0  # requests at once
+        self._timer: asyncio.TimerHandle | None = None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http":
+            served = await self.work(float(dict(scope["headers"]).get(b"x-work", 0)))
+            status, headers = 200 if served else 429, [(b"content-length", b"0")]
+            await send({"type": "http.response.start", "status": status, "headers": headers})
+            await send({"type": "http.response.body"})
+
+    async def work(self, seconds: float) -> bool:
+        """Wait for as long as the work takes beside the rest. Return False if it is rejected."""
+        self._finish_due()
+        if self.backend.count >= self.backend.model.rejects_above:
+            return False
+        self.backend.start(monotonic(), seconds, done := asyncio.Event())
+        self.peak = max(self.peak, self.backend.count)
+        self._finish_due()
+        await done.wait()
+        return True
+
+    def _finish_due(self) -> None:
+        while self.backend.next_end <= monotonic():
+            self.backend.finish().set()
+        if self._timer:
+            self._timer.cancel()
+        if (left := self.backend.next_end - monotonic()) < math.inf:
+            self._timer = asyncio.get_running_loop().call_later(max(left, 0.001), self._finish_due)
+
+
+if __name__ == "__main__":
+    app = Imitation(BackendModel(Speed(float(sys.argv[2]))))
+    uvicorn.run(app, port=int(sys.argv[1]), log_level="error", lifespan="off")
