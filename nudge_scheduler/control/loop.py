@@ -53,7 +53,7 @@ class LearningFeed:
             if record.response_kind is ResponseKind.OVERLOADED:
                 result, ended = Result.REJECTED, started  # It never took up room there.
             planner.learner(record.machine).add(
-                record.arrived, started, ended, record.prediction, result
+                record.arrived, started, ended, record.prediction, record.size, result
             )
 
 
@@ -126,7 +126,7 @@ class ControlLoop:
             if record.started is not None and record.machine in running and not turned_away:
                 running[record.machine].append(record.started)
         before = controller.direct_guard.message
-        controller.review_machines(now, running, waiting=dispatcher.allocator.depth > 0)
+        controller.review_machines(now, running, dispatcher.allocator.depth)
         if controller.direct_guard.message != before:
             log.info(
                 "slots: %s", controller.direct_guard.message or "The limits are back in force."

@@ -13,7 +13,13 @@ from typing import NamedTuple
 from nudge_scheduler.learning.asymptotics import Floats
 from nudge_scheduler.learning.automatic import STARTS_AT, Refinement, automatic
 from nudge_scheduler.learning.capacity.planner import Running, SlotPlanner
-from nudge_scheduler.learning.capacity.strategy import OPEN, Strategy, passing_order
+from nudge_scheduler.learning.capacity.strategy import (
+    EXPLORING,
+    OPEN,
+    WIDE,
+    Strategy,
+    passing_order,
+)
 from nudge_scheduler.learning.client_timeouts import ClientTimeouts
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.guard import DirectGuard, RegressionGuard
@@ -93,10 +99,10 @@ class Controller:
     def automatic(self) -> bool:
         return self.choice.policy == "auto"
 
-    def review_machines(self, now: float, running: Running, waiting: bool) -> None:
+    def review_machines(self, now: float, running: Running, depth: int) -> None:
         """Under `--slots auto`, update what is known of the machines. Call it before `review`."""
         if planner := self.planner:
-            if planner.update(now, running, waiting):
+            if planner.update(now, running, depth):
                 self.history.replace(planner.history())
                 self._fitted_for = None
             limited = self.strategy != OPEN and planner.shares_time
@@ -226,9 +232,7 @@ class Controller:
                 or f"Requests go straight through. {planner.evidence}".strip()
             )
         if self.strategy != planner.strategy:
-            return (
-                "The load is over capacity, so the limit is tight and requests wait here in order."
-            )
+            return "More work is arriving than can be done, so the limit has been tightened."
         if self.strategy.passing:
             return f"Small requests go first, and may run beside larger ones. {planner.evidence}"
         return f"Requests beyond the limit wait here. {planner.evidence}"
@@ -240,7 +244,11 @@ class Controller:
         contested = self.policy.shortest_deadline < math.inf or self.recent.recently_excused
         if traffic.overloaded and (contested or self.client_timeouts.learned):
             return planner.tightest
-        return OPEN if self.direct_guard.message else planner.strategy
+        if self.direct_guard.message:
+            return OPEN
+        if traffic.overloaded and planner.strategy == OPEN and not planner.batches:
+            return EXPLORING if planner.vague else WIDE
+        return planner.strategy
 
     def _order(self, traffic: Traffic, strategy: Strategy) -> Policy:
         """Return the order of service that goes with a strategy."""

@@ -202,7 +202,7 @@ class Server:
         if started is not None and controller.planner:
             result = Result.REJECTED if request.rejected else Result.SERVED
             learner = controller.planner.learner(request.machine)
-            learner.add(request.arrived, started, now, prediction, result)
+            learner.add(request.arrived, started, now, prediction, request.work, result)
         if started is not None and not request.rejected:
             if self._estimator:
                 self._estimator.learn(prediction, request.work, now)
@@ -229,7 +229,7 @@ class Server:
         self._next_review, controller = now + REVIEW_EVERY, self.controller
         self._pair()
         starts = [request.started or 0.0 for request in self.queue.running()]
-        controller.review_machines(now, {"": starts}, waiting=bool(self.queue.depth))
+        controller.review_machines(now, {"": starts}, self.queue.depth)
         deque(controller.choose_strategy(now, math.inf), maxlen=0)
         slots = controller.planner.cores if controller.planner else self._setup.slots
         if request := controller.tuning_request(now, slots, math.inf):

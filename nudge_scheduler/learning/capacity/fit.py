@@ -12,15 +12,15 @@ cores is then found more precisely, as the guess under which work is closest to 
 
 import math
 from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.learning.capacity.timeline import Indexes, Timeline
 from nudge_scheduler.policy.machine import Speed
-
-Indexes = NDArray[np.intp]
 
 # Samples are compared only within blocks of this many. A backend that is slow for a while has both
 # long times and high concurrency then, and that must not be taken for time-sharing.
@@ -35,6 +35,9 @@ _WELL_PREDICTED = 0.2  # the variance of the logarithm of work, given its predic
 _LEAST_PREDICTED = 30  # With this many predictions, requests that had none are left out.
 _CAUTION = 4  # Real errors are not independent, so that many samples count as one.
 _NEAR_WHOLE = 1.08  # A number of cores within this ratio of a whole number is rounded.
+_VAGUE = 1.5
+_RUN = 12  # requests, in the test of consistency
+_CONSISTENT = 2.0  # standard errors
 _TINY = 1e-6
 
 
@@ -55,46 +58,10 @@ class Fit(NamedTuple):
     speed: Speed = Speed()
     most_cores: float = math.inf  # the highest number of cores that is still plausible
 
-
-class Timeline:
-    """A machine's concurrency over time, with the requests that show their size.
-
-    `starts` and `ends` are of every request; the end is infinite for one that is still running.
-    """
-
-    def __init__(self, starts: Floats, ends: Floats) -> None:
-        count = len(starts)
-        times = np.concatenate([ends, starts])
-        # At a handoff one request ends as the next starts, so ends sort first. A request that was
-        # rejected at once must still end after its own start.
-        times[:count] = np.maximum(ends, np.nextafter(starts, math.inf))
-        order = times.argsort(kind="stable")
-        position = np.empty(2 * count, np.intp)
-        position[order] = np.arange(2 * count)
-        self.starts, self.ends = starts, ends
-        self._end_index, self._start_index = position[:count], position[count:]
-        self._levels = np.where(order < count, -1, 1).cumsum()  # after each event
-        self._durations = np.diff(np.minimum(times[order], times[np.isfinite(times)].max()))
-        self.others_at_start = self._levels[self._start_index] - 1
-
-    def work(self, speeds: list[Speed], which: Indexes) -> Floats:
-        """Return a row for each speed, with the work of the chosen requests."""
-        cores, batching = np.array(speeds).T[:, :, None]
-        levels = np.maximum(np.arange(self._levels.max() + 1), 1)
-        rates = np.minimum(cores / levels, 1) ** (1 - batching)
-        clocks = np.zeros((len(speeds), len(self._levels)))
-        np.cumsum(rates[:, self._levels[:-1]] * self._durations, axis=1, out=clocks[:, 1:])
-        return np.asarray(clocks[:, self._end_index[which]] - clocks[:, self._start_index[which]])
-
-    def work_if_queued(self, workers: int, which: Indexes) -> Floats:
-        """Return the work of the chosen requests, if those beyond `workers` waited for one.
-
-        It is zero or less for a request that ended too early for that to be true.
-        """
-        starts, departures = self.starts[which], np.sort(self.ends)
-        ahead = self.others_at_start[which] - workers
-        turn = np.minimum(departures.searchsorted(starts, "right") + ahead, len(departures) - 1)
-        return np.asarray(self.ends[which] - np.where(ahead < 0, starts, departures[turn]))
+    @property
+    def vague(self) -> bool:
+        """True if there is no slowdown, or the number of cores is known only roughly."""
+        return self.most_cores == math.inf or self.most_cores > _VAGUE * self.speed.cores
 
 
 class Evidence:
@@ -129,12 +96,28 @@ class Evidence:
         self._if_shared = self._measure([Speed(each) for each in self._cores.tolist()])
         self._well_predicted = self._if_shared[1].min() < _WELL_PREDICTED
 
+    @property
+    def slows_consistently(self) -> bool:
+        """True if times follow concurrency within most short runs of requests.
+
+        One abrupt change in a backend's speed raises both, but only in the run where it happens.
+        """
+        count = len(self._which) // _RUN * _RUN
+        times = (self._timeline.ends - self._timeline.starts)[self._which]
+        both = self._without_controls(np.log([np.maximum(times, _TINY), self._others + 1]))
+        runs = both[:, len(times) - count :].reshape(2, -1, _RUN)
+        times, others = runs - runs.mean(axis=2, keepdims=True)
+        scale = np.sqrt((times**2).sum(axis=1) * (others**2).sum(axis=1)) + _TINY
+        correlations = (times * others).sum(axis=1) / scale
+        return bool(correlations.sum() > _CONSISTENT * math.sqrt((correlations**2).sum()))
+
     def score(self, fit: Fit) -> float:
         """Return how badly a model explains the samples. Only differences mean anything."""
         if fit.kind is Kind.QUEUES:
             return float(self._scores(*self._if_queued(round(fit.speed.cores)))[0])
         return float(self._scores(*self._measure([fit.speed]))[0])
 
+    @cached_property
     def best(self) -> Fit:
         """Return the simplest model that explains the samples about as well as any."""
         (dependence, variances), scores = self._if_shared, self._scores(*self._if_shared)
@@ -142,6 +125,10 @@ class Evidence:
         cores = float(self._cores[best])
         plausible = self._cores[scores <= scores[best] + PLAUSIBLE]
         least, most = float(plausible.min()), float(plausible.max())
+        if most > _VAGUE**2 * least:
+            # While a machine is always saturated, any lower number fits as well as the true one.
+            # A limit at the midpoint then shows which half the true one is in.
+            cores = math.sqrt(least * most)
         if min(least, cores / _NEAR_WHOLE) <= round(cores) <= max(most, cores * _NEAR_WHOLE):
             cores = round(cores)
         fit, left = Fit(Kind.TIME_SHARES, Speed(cores), max(most, cores)), dependence.min()

@@ -2,8 +2,10 @@
 
 import math
 from array import array
+from collections import deque
 from collections.abc import Sequence
 from enum import IntEnum
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -15,17 +17,19 @@ from nudge_scheduler.learning.capacity.fit import (
     SIGNIFICANT,
     Evidence,
     Fit,
-    Indexes,
     Kind,
-    Timeline,
 )
+from nudge_scheduler.learning.capacity.throughput import fit_to_throughput, looks_overloaded
+from nudge_scheduler.learning.capacity.timeline import Indexes, Timeline
 from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.policy.machine import Speed
 
 WINDOW = 2000  # samples
 _RECENT = 300  # the samples that are checked on their own, to notice a change
 _NO_WAIT = 0.002  # seconds; Redis takes a moment to grant even a free slot
+_LATEST = 9  # the samples that show an abrupt slowdown
 _LEAST_SAMPLES = 20
+_LEAST_PILE = 12  # running requests, to suspect an overload
 _ENOUGH_TO_RULE_OUT = 200  # samples, before we say that a machine does not slow down
 _LEAST_REJECTIONS = _PROOFS = 3
 _QUICKEST_PROBE, _FIRST_PROBE, _SLOWEST_PROBE = 5, 400, 3200
@@ -60,7 +64,10 @@ class CapacityLearner:
         self._judged_until = -math.inf  # Tries that started by then have been counted.
         self._rows = array("d")  # in order of ending
         self._complete_from = -math.inf  # Requests that ended before this have been dropped.
-        self._fitted_at = self._new_rejections = 0
+        self._fitted_at = self._forgot_at = self._new_rejections = 0
+        self._rough_until = 0  # Until this `count`, the fit is from throughput alone.
+        self._latest_work: deque[float] = deque(maxlen=_LATEST)
+        self._unusual_work = math.inf
 
     def model(self, generous: bool = False) -> BackendModel:
         """With `generous`, the machine is taken to have the most cores that are plausible."""
@@ -69,16 +76,39 @@ class CapacityLearner:
         workers = speed.cores if kind is Kind.QUEUES else math.inf
         return BackendModel(speed, workers, self.rejects_above)
 
-    @property
-    def due(self) -> bool:
+    def due(self, running: int) -> bool:
         """True if there is enough that is new to make `update` worth its cost."""
         new = self.count - self._fitted_at
-        enough = new >= min(self._fitted_at // 5, _RECENT // 2) and self.count >= _LEAST_SAMPLES
+        enough = (
+            self._rough_until
+            or self._piling_up(running)
+            or new >= min((self._fitted_at - self._forgot_at) // 5, _RECENT // 2)
+        )
         return bool(new and (enough or self._new_rejections or self.probe_every == _QUICKEST_PROBE))
 
+    @property
+    def slowed_abruptly(self) -> bool:
+        """True if the latest requests have needed far more work than is usual."""
+        known = len(self._latest_work) == _LATEST and not self.fit.vague
+        return known and median(self._latest_work) > self._unusual_work
+
+    def forget_speed(self) -> None:
+        self.fit, self._unusual_work, self._fitted_at = Fit(), math.inf, self.count
+        self._complete_from, self._forgot_at = self.last_end, self.count
+        del self._rows[:]
+
     def add(
-        self, arrived: float, started: float, ended: float, prediction: Prediction, result: Result
+        self,
+        arrived: float,
+        started: float,
+        ended: float,
+        prediction: Prediction,
+        work: float,
+        result: Result,
     ) -> None:
+        """Add a request that has ended. `work` is as measured under the speed then in force."""
+        if result is Result.SERVED:
+            self._latest_work.append(work)
         self._rows.extend(
             (arrived, started, ended, *prediction.estimate, prediction.steady_size, result)
         )
@@ -108,16 +138,29 @@ class CapacityLearner:
         def evidence(which: Indexes) -> Evidence:
             return Evidence(timeline, which, rows[which, _PREDICTED], waited[which])
 
-        if len(served) > 2 * _RECENT and self._has_changed(evidence(served[-_RECENT:])):
+        if self.count < self._rough_until:
+            self.fit = fit_to_throughput(timeline, served) or self.fit
+        elif self._rough_until:
+            self._rough_until = 0
+            self._keep(min(_RECENT // 2, len(rows) - 1))  # The rest are from the pile-up.
+        elif (
+            self._piling_up(len(running_since))
+            and looks_overloaded(timeline, served)
+            and (rough := fit_to_throughput(timeline, served))
+        ):
+            self.fit, self._rough_until = rough, self.count + len(running_since) + _RECENT // 2
+        elif len(served) > 2 * _RECENT and self._has_changed(evidence(served[-_RECENT:])):
             self._keep(_RECENT)  # The older samples would only mislead.
         else:
             self._fit_to(evidence(served))
         if self.fit.kind is Kind.UNKNOWN and len(served) >= _ENOUGH_TO_RULE_OUT:
             self.fit = Fit(Kind.NO_SLOWDOWN)
-        return (
-            abs(math.log(before.speed.rate(self.most_seen) / self.fit.speed.rate(self.most_seen)))
-            > 0.3
-        )
+        usual, high = np.quantile(timeline.work([self.fit.speed], served), [0.5, 0.9])
+        self._unusual_work = max(3 * float(usual), float(high))
+        rates = before.speed.rate(self.most_seen), self.fit.speed.rate(self.most_seen)
+        if changed := max(rates) > 1.35 * min(rates):
+            self._latest_work.clear()
+        return changed
 
     def history(self, running_since: Sequence[float], generous: bool = False) -> Floats:
         """Return rows as `History` has them, with the work measured again under the present fit."""
@@ -159,24 +202,38 @@ class CapacityLearner:
         self.fit = Fit(Kind(kind), Speed(*speed), most_cores)
         self.rejects_above, self.most_seen = dumped["rejects_above"], dumped["most_seen"]
 
+    def _piling_up(self, running: int) -> bool:
+        return self.fit.vague and running >= max(_LEAST_PILE, len(self._rows) / _COLUMNS / 8)
+
     def _has_changed(self, recent: Evidence) -> bool:
         """If the recent samples plainly call for another model, adopt it and return True."""
-        best = recent.best()
-        if changed := recent.score(self.fit) - recent.score(best) >= 2 * SIGNIFICANT:
+        best = recent.best
+        better = recent.score(self.fit) - recent.score(best) >= 2 * SIGNIFICANT
+        if changed := better and self._believable(recent):
             self.fit = best
         return changed
 
     def _fit_to(self, evidence: Evidence) -> None:
         """Adopt the best model if it is better by enough, which depends on how much it changes."""
-        best, fit = evidence.best(), self.fit
+        best, fit = evidence.best, self.fit
         if best.kind is Kind.NO_SLOWDOWN or fit.kind is Kind.QUEUES:
             margin = SIGNIFICANT
-        elif best.kind is fit.kind and best.speed != fit.speed:
+        elif (
+            best.kind is fit.kind
+            and best.speed != fit.speed
+            and not (fit.vague and best.most_cores < fit.most_cores)
+        ):
             margin = PLAUSIBLE
         else:
             margin = -math.inf
-        if evidence.score(fit) - evidence.score(best) >= margin:
+        if evidence.score(fit) - evidence.score(best) >= margin and self._believable(evidence):
             self.fit = best
+
+    def _believable(self, evidence: Evidence) -> bool:
+        """A model that brings a first limit, or a much lower one, needs consistent evidence."""
+        much_lower = evidence.best.speed.cores < self.fit.speed.cores / 1.5
+        roughly_known = self.fit.kind is Kind.TIME_SHARES and self.fit.vague
+        return not much_lower or roughly_known or evidence.slows_consistently
 
     def _judge_probes(self, probes: Floats) -> None:
         """Raise the limit once several requests above it were served, and try less often if not."""

@@ -21,7 +21,8 @@ Running = Mapping[str, Sequence[float]]  # for each machine in the pool, when it
 _SHARING = Kind.TIME_SHARES, Kind.BATCHES
 _LEAST_ROWS, _ROWS_FOR_PLAIN_LIMIT = 40, 1000
 _PROBE_EVERY = 25
-_LEAST_STALL = 2.0
+_LEAST_STALL = 2.0  # seconds
+_LEAST_BACKLOG = 10
 
 
 class SlotPlanner:
@@ -34,8 +35,9 @@ class SlotPlanner:
         self.evidence = ""  # what the latest replay showed
         self._running: Running = {}
         self._stalls: dict[str, int] = {}  # reviews in a row at which nothing has ended
-        self._replayed_at = 0
+        self._replayed_at = self._depth = 0
         self._replay_now = False
+        self._remeasured_at = -math.inf
 
     def learner(self, machine: str) -> CapacityLearner:
         if machine not in self.learners:
@@ -64,6 +66,11 @@ class SlotPlanner:
         return self.strategy if self.batches else TIGHT
 
     @property
+    def vague(self) -> bool:
+        """True if a machine is known to slow down, but only roughly from what concurrency."""
+        return any(m.fit.kind is Kind.TIME_SHARES and m.fit.vague for m in self.in_pool.values())
+
+    @property
     def batches(self) -> bool:
         return any(each.fit.kind is Kind.BATCHES for each in self.in_pool.values())
 
@@ -78,11 +85,16 @@ class SlotPlanner:
         models = {name: learner.model() for name, learner in self.in_pool.items()}
         return None if any(m.rejects_above < math.inf for m in models.values()) else models
 
-    def update(self, now: float, running: Running, waiting: bool) -> bool:
+    def update(self, now: float, running: Running, depth: int) -> bool:
         """Fit the machines that are due. Return True if work must be measured again."""
-        self._running, remeasure = running, False
+        self._running, remeasure, waiting = running, False, depth > 0
+        backing_up, self._depth = depth > max(self._depth, _LEAST_BACKLOG), depth
         for machine, learner in self.in_pool.items():
-            if learner.due:
+            if backing_up and learner.fit.kind in _SHARING and learner.slowed_abruptly:
+                # It may now be waiting on something else, in which case a limit does great harm.
+                learner.forget_speed()
+                remeasure = True
+            elif learner.due(len(running[machine])):
                 before = learner.fit.kind
                 remeasure |= learner.update(running[machine])
                 self._replay_now |= remeasure or learner.fit.kind is not before
@@ -91,6 +103,8 @@ class SlotPlanner:
             stalled = waiting and silence > max(_LEAST_STALL, 2 * learner.longest)
             relieved = not waiting or now - learner.last_end < _LEAST_STALL
             self._stalls[machine] = 0 if relieved else self._stalls.get(machine, 0) + stalled
+        if remeasure:
+            self._remeasured_at = now
         return remeasure
 
     def history(self, generous: bool = False) -> Floats:
@@ -123,6 +137,9 @@ class SlotPlanner:
         """Choose the strategy again. This yields often, so that a server can go on meanwhile."""
         learners = self.in_pool
         self._replayed_at, self._replay_now = sum(m.count for m in learners.values()), False
+        # Until a machine's speed was known, sizes were estimated from times that it had stretched.
+        if len(later := rows[rows[:, 0] > self._remeasured_at]) >= max(len(rows) / 3, _LEAST_ROWS):
+            rows = later
         batches = self.batches
         widths = (1, 2, 4, 8, 16) if batches else (1, 1.01, 2, 4)
         candidates = [Strategy(width, may_pass) for width in widths]
@@ -174,7 +191,7 @@ class SlotPlanner:
             # A request that started beside others would only wait inside.
             slots, ceiling = speed.cores, speed.cores * (1 if strategy.passing else 2)
         elif kind in _SHARING and strategy.width < math.inf:
-            wide = strategy.width * most_cores
+            wide = strategy.width * (speed.cores if learner.fit.vague else most_cores)
             slots = round(speed.cores) if strategy.width == 1 else math.ceil(wide)
             ceiling = 4 * slots + 4 if strategy.passing else 2 * slots
         widening = 2 ** min(self._stalls.get(machine, 0), 20)

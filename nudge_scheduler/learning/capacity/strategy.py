@@ -28,7 +28,11 @@ class Strategy(NamedTuple):
     passing: bool = False  # whether small requests may run beside larger ones
 
 
-OPEN, TIGHT = Strategy(), Strategy(1.0)
+OPEN = Strategy()
+# These three are for overload.
+TIGHT = Strategy(1.5)  # Requests wait in our queue, where deadlines and fair shares apply.
+EXPLORING = Strategy(1.0, passing=True)  # The lower concurrency shows how many cores there are.
+WIDE = Strategy(16.0, passing=True)  # This is as fast as no limit, but bounds the pile-up.
 
 
 def passing_order(traffic: Traffic) -> Policy:

@@ -1,0 +1,59 @@
+"""Reconstructs how many requests a machine was running at each moment."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.policy.machine import Speed
+
+Indexes = NDArray[np.intp]
+
+
+class Timeline:
+    """A machine's concurrency over time, with the requests that show their size.
+
+    `starts` and `ends` are of every request; the end is infinite for one that is still running.
+    """
+
+    def __init__(self, starts: Floats, ends: Floats) -> None:
+        count = len(starts)
+        times = np.concatenate([ends, starts])
+        # At a handoff one request ends as the next starts, so ends sort first. A request that was
+        # rejected at once must still end after its own start.
+        times[:count] = np.maximum(ends, np.nextafter(starts, math.inf))
+        order = times.argsort(kind="stable")
+        position = np.empty(2 * count, np.intp)
+        position[order] = np.arange(2 * count)
+        self.starts, self.ends = starts, ends
+        self._end_index, self._start_index = position[:count], position[count:]
+        self._levels = np.where(order < count, -1, 1).cumsum()  # after each event
+        self._durations = np.diff(np.minimum(times[order], times[np.isfinite(times)].max()))
+        self.others_at_start = self._levels[self._start_index] - 1
+
+    def work(self, speeds: list[Speed], which: Indexes) -> Floats:
+        """Return a row for each speed, with the work of the chosen requests."""
+        cores, batching = np.array(speeds).T[:, :, None]
+        levels = np.maximum(np.arange(self._levels.max() + 1), 1)
+        rates = np.minimum(cores / levels, 1) ** (1 - batching)
+        clocks = np.zeros((len(speeds), len(self._levels)))
+        np.cumsum(rates[:, self._levels[:-1]] * self._durations, axis=1, out=clocks[:, 1:])
+        return np.asarray(clocks[:, self._end_index[which]] - clocks[:, self._start_index[which]])
+
+    def work_if_queued(self, workers: int, which: Indexes) -> Floats:
+        """Return the work of the chosen requests, if those beyond `workers` waited for one.
+
+        It is zero or less for a request that ended too early for that to be true.
+        """
+        starts, departures = self.starts[which], np.sort(self.ends)
+        ahead = self.others_at_start[which] - workers
+        turn = np.minimum(departures.searchsorted(starts, "right") + ahead, len(departures) - 1)
+        return np.asarray(self.ends[which] - np.where(ahead < 0, starts, departures[turn]))
+
+    def throughput_counts(self, which: Indexes) -> tuple[Floats, Floats]:
+        """Return, for each concurrency, the time spent there and the requests ended there."""
+        size = int(self._levels.max()) + 1
+        ended_at = self._levels[self._end_index[which]] + 1
+        durations = np.bincount(self._levels[:-1], self._durations, size)
+        return durations.astype(float), np.bincount(ended_at, None, size).astype(float)
