@@ -98,7 +98,11 @@ class Rig:
         return self._haproxy(f"option forwardfor\n{rule}\n{server}", *self._on_proxy_core)
 
     def nudge(
-        self, backend: str, slots: int | str = 1, *flags: str, command: Sequence[str] = children.NUDGE
+        self,
+        backend: str,
+        slots: int | str = 1,
+        *flags: str,
+        command: Sequence[str] = children.NUDGE,
     ) -> Proxy:
         """Start the scheduler, with default settings apart from `flags`."""
         usual = [f"--backend={backend}"] if backend else []

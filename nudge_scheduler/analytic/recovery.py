@@ -13,7 +13,8 @@ import numpy as np
 
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.simulation.estimates import split_route
-from nudge_scheduler.learning.capacity.fit import SIGNIFICANT, Evidence, Fit, Kind, Timeline
+from nudge_scheduler.learning.capacity.fit import SIGNIFICANT, Evidence, Fit, Kind
+from nudge_scheduler.learning.capacity.timeline import Timeline
 from nudge_scheduler.learning.traffic import ENOUGH_SAMPLES
 from nudge_scheduler.policy.machine import Speed
 from nudge_scheduler.traces.reader import MAY_INCLUDE_WAITING
@@ -70,7 +71,7 @@ def recover_work(trace: Trace, slots: int, cores: int | None = None) -> Recovery
     trace = replace(trace, notes=[note for note in trace.notes if note != MAY_INCLUDE_WAITING])
     advice = _WHAT_TO_GIVE.get(measured.server, _USUALLY_GIVE)
     evidence = _evidence(trace, int(timeline.others_at_start.argmax()))
-    fit, doubt = evidence.best(), ""
+    fit, doubt = evidence.best, ""
     # Coarse timestamps blur the overlaps, so they can show a slowdown but not count the cores.
     coarse = measured.resolution > np.median(trace.sizes) / 10
     if cores:

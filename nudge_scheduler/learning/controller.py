@@ -72,6 +72,7 @@ class Controller:
         self.direct_guard = DirectGuard(self.recent_direct)
         self.planner: SlotPlanner | None = None  # only under --slots auto
         self.strategy = OPEN  # the one in force
+        self._overloaded = False
         self.choice = choice
         self._fitted_at = self._tuned_at = 0  # values of `history.count`
         self._next_tuning = -math.inf
@@ -238,15 +239,20 @@ class Controller:
         return f"Requests beyond the limit wait here. {planner.evidence}"
 
     def _strategy_for(self, traffic: Traffic, planner: SlotPlanner) -> Strategy:
+        # An overload lasts until the queue is empty, or its end would release the whole backlog.
+        piled_up = any(learner.piled_up for learner in planner.in_pool.values())
+        self._overloaded = (
+            traffic.overloaded or piled_up or (self._overloaded and planner.depth > 0)
+        )
         if not planner.shares_time:
             return OPEN
         # Under overload, deadlines and fair shares gain only among the requests that wait here.
         contested = self.policy.shortest_deadline < math.inf or self.recent.recently_excused
-        if traffic.overloaded and (contested or self.client_timeouts.learned):
+        if self._overloaded and (contested or self.client_timeouts.learned):
             return planner.tightest
         if self.direct_guard.message:
             return OPEN
-        if traffic.overloaded and planner.strategy == OPEN and not planner.batches:
+        if self._overloaded and planner.strategy == OPEN and not planner.batches:
             return EXPLORING if planner.vague else WIDE
         return planner.strategy
 

@@ -36,7 +36,7 @@ _LEAST_PREDICTED = 30  # With this many predictions, requests that had none are 
 _CAUTION = 4  # Real errors are not independent, so that many samples count as one.
 _NEAR_WHOLE = 1.08  # A number of cores within this ratio of a whole number is rounded.
 _VAGUE = 1.5
-_RUN = 12  # requests, in the test of consistency
+_SHORT_RUN, _LONG_RUNS = 12, 14  # the requests in a short run, and the number of long ones
 _CONSISTENT = 2.0  # standard errors
 _TINY = 1e-6
 
@@ -98,18 +98,18 @@ class Evidence:
 
     @property
     def slows_consistently(self) -> bool:
-        """True if times follow concurrency within most short runs of requests.
+        """True if times follow concurrency within most runs of requests.
 
         One abrupt change in a backend's speed raises both, but only in the run where it happens.
         """
-        count = len(self._which) // _RUN * _RUN
         times = (self._timeline.ends - self._timeline.starts)[self._which]
         both = self._without_controls(np.log([np.maximum(times, _TINY), self._others + 1]))
-        runs = both[:, len(times) - count :].reshape(2, -1, _RUN)
-        times, others = runs - runs.mean(axis=2, keepdims=True)
-        scale = np.sqrt((times**2).sum(axis=1) * (others**2).sum(axis=1)) + _TINY
-        correlations = (times * others).sum(axis=1) / scale
-        return bool(correlations.sum() > _CONSISTENT * math.sqrt((correlations**2).sum()))
+        # Short runs give an early answer. Long ones are needed where sizes cannot be predicted.
+        long_run = max(len(times) // _LONG_RUNS, _SHORT_RUN)
+        short, long = _correlations(both, _SHORT_RUN), _correlations(both, long_run, detrend=True)
+        if short.sum() > _CONSISTENT * math.sqrt((short**2).sum()):
+            return True
+        return bool((long > 0).sum() >= _LONG_RUNS - 2)
 
     def score(self, fit: Fit) -> float:
         """Return how badly a model explains the samples. Only differences mean anything."""
@@ -191,6 +191,15 @@ class Evidence:
 
     def _without_controls(self, rows: Floats) -> Floats:
         return np.asarray(rows - rows @ self._controls @ self._controls.T)
+
+
+def _correlations(pair: Floats, run: int, detrend: bool = False) -> Floats:
+    """Return the correlation of two rows within each run of columns."""
+    runs = pair[:, pair.shape[1] % run :].reshape(2, -1, run)
+    trend = _basis(np.vander(np.arange(run, dtype=float), 1 + detrend))
+    one, other = runs - runs @ trend @ trend.T
+    scale = np.sqrt((one**2).sum(axis=1) * (other**2).sum(axis=1)) + _TINY
+    return np.asarray((one * other).sum(axis=1) / scale)
 
 
 def _basis(columns: Floats) -> Floats:

@@ -19,7 +19,7 @@ from nudge_scheduler.learning.capacity.fit import (
     Fit,
     Kind,
 )
-from nudge_scheduler.learning.capacity.throughput import fit_to_throughput, looks_overloaded
+from nudge_scheduler.learning.capacity.throughput import first_fit, looks_overloaded, next_fit
 from nudge_scheduler.learning.capacity.timeline import Indexes, Timeline
 from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.policy.machine import Speed
@@ -66,6 +66,7 @@ class CapacityLearner:
         self._complete_from = -math.inf  # Requests that ended before this have been dropped.
         self._fitted_at = self._forgot_at = self._new_rejections = 0
         self._rough_until = 0  # Until this `count`, the fit is from throughput alone.
+        self._rough_since = 0.0
         self._latest_work: deque[float] = deque(maxlen=_LATEST)
         self._unusual_work = math.inf
 
@@ -91,6 +92,11 @@ class CapacityLearner:
         """True if the latest requests have needed far more work than is usual."""
         known = len(self._latest_work) == _LATEST and not self.fit.vague
         return known and median(self._latest_work) > self._unusual_work
+
+    @property
+    def piled_up(self) -> bool:
+        """True for a while after requests were found to be piling up on the machine."""
+        return self._rough_until > 0
 
     def forget_speed(self) -> None:
         self.fit, self._unusual_work, self._fitted_at = Fit(), math.inf, self.count
@@ -139,16 +145,17 @@ class CapacityLearner:
             return Evidence(timeline, which, rows[which, _PREDICTED], waited[which])
 
         if self.count < self._rough_until:
-            self.fit = fit_to_throughput(timeline, served) or self.fit
+            self.fit = next_fit(timeline, served, self._rough_since, self.fit)
         elif self._rough_until:
             self._rough_until = 0
             self._keep(min(_RECENT // 2, len(rows) - 1))  # The rest are from the pile-up.
         elif (
             self._piling_up(len(running_since))
             and looks_overloaded(timeline, served)
-            and (rough := fit_to_throughput(timeline, served))
+            and (rough := first_fit(timeline, served))
         ):
             self.fit, self._rough_until = rough, self.count + len(running_since) + _RECENT // 2
+            self._rough_since = self.last_end
         elif len(served) > 2 * _RECENT and self._has_changed(evidence(served[-_RECENT:])):
             self._keep(_RECENT)  # The older samples would only mislead.
         else:

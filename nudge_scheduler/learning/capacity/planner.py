@@ -35,7 +35,7 @@ class SlotPlanner:
         self.evidence = ""  # what the latest replay showed
         self._running: Running = {}
         self._stalls: dict[str, int] = {}  # reviews in a row at which nothing has ended
-        self._replayed_at = self._depth = 0
+        self._replayed_at = self.depth = 0
         self._replay_now = False
         self._remeasured_at = -math.inf
 
@@ -88,7 +88,7 @@ class SlotPlanner:
     def update(self, now: float, running: Running, depth: int) -> bool:
         """Fit the machines that are due. Return True if work must be measured again."""
         self._running, remeasure, waiting = running, False, depth > 0
-        backing_up, self._depth = depth > max(self._depth, _LEAST_BACKLOG), depth
+        backing_up, self.depth = depth > max(self.depth, _LEAST_BACKLOG), depth
         for machine, learner in self.in_pool.items():
             if backing_up and learner.fit.kind in _SHARING and learner.slowed_abruptly:
                 # It may now be waiting on something else, in which case a limit does great harm.

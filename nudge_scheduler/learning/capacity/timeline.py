@@ -29,7 +29,8 @@ class Timeline:
         self.starts, self.ends = starts, ends
         self._end_index, self._start_index = position[:count], position[count:]
         self._levels = np.where(order < count, -1, 1).cumsum()  # after each event
-        self._durations = np.diff(np.minimum(times[order], times[np.isfinite(times)].max()))
+        self._times = np.minimum(times[order], times[np.isfinite(times)].max())
+        self._durations = np.diff(self._times)
         self.others_at_start = self._levels[self._start_index] - 1
 
     def work(self, speeds: list[Speed], which: Indexes) -> Floats:
@@ -51,9 +52,9 @@ class Timeline:
         turn = np.minimum(departures.searchsorted(starts, "right") + ahead, len(departures) - 1)
         return np.asarray(self.ends[which] - np.where(ahead < 0, starts, departures[turn]))
 
-    def throughput_counts(self, which: Indexes) -> tuple[Floats, Floats]:
+    def throughput_counts(self, which: Indexes, since: float) -> tuple[Floats, Floats]:
         """Return, for each concurrency, the time spent there and the requests ended there."""
         size = int(self._levels.max()) + 1
-        ended_at = self._levels[self._end_index[which]] + 1
-        durations = np.bincount(self._levels[:-1], self._durations, size)
+        ended_at = self._levels[self._end_index[which[self.ends[which] > since]]] + 1
+        durations = np.bincount(self._levels[:-1], np.diff(self._times.clip(min=since)), size)
         return durations.astype(float), np.bincount(ended_at, None, size).astype(float)

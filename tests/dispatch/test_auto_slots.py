@@ -1,0 +1,231 @@
+"""`--slots auto` on real sockets, before an imitation that time-shares without using a core."""
+
+import asyncio
+import math
+import random
+
+import pytest
+from pytest import approx
+
+from loadgen.backends.imitation import Imitation
+from nudge_scheduler import Gate, NudgeMiddleware
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.sizes.estimator import Prediction
+from nudge_scheduler.learning.sizes.features import Features
+from nudge_scheduler.policy.classes import UNKNOWN
+from nudge_scheduler.policy.machine import Speed
+from nudge_scheduler.settings.declarations import Settings
+from nudge_scheduler.settings.sources import Sources
+from nudge_scheduler.telemetry.direct_shadow import DirectShadow
+from tests.support.apps import served
+from tests.support.client import eventually
+
+pytestmark = pytest.mark.slow
+
+
+def imitate(backend, model):
+    """Make the scripted backend take the time that each request's X-Work header asks for."""
+    imitation, tasks = Imitation(model), set()
+
+    async def serve(call):
+        call.respond(200 if await imitation.work(float(call.headers["x-work"])) else 429)
+
+    backend.handler = lambda call: tasks.add(asyncio.create_task(serve(call)))
+    return imitation
+
+
+async def bursts(send, until, at_once=6, most_rounds=150):
+    """Send small bursts of requests of mixed sizes, until a check passes."""
+    rng = random.Random(0)
+    for _ in range(most_rounds):
+        if result := await until():
+            return result
+        await asyncio.gather(
+            *(send(rng.choice([0.01, 0.02, 0.1])) for _ in range(rng.randint(1, at_once)))
+        )
+    raise AssertionError("it was never learned")
+
+
+def sender(*replicas):
+    async def send(work):
+        headers = [f"X-Work: {work}"]
+        client = await random.choice(replicas).get("/", size=work, headers=headers)
+        status = await client.status()
+        client.close()
+        return status
+
+    return send
+
+
+def limited(nudge, most):
+    async def check():
+        status = await nudge.status()
+        return status["backends"][0]["slots"] <= most and status
+
+    return check
+
+
+def teach(nudge, cores=1, passing=True):
+    """Give a scheduler a checkpoint, as if it had already learned its one machine."""
+    core = nudge.scheduler.core
+    fit = {"fit": ["time_shares", [cores, 0], cores], "rejects_above": math.inf, "most_seen": 9}
+    machines = {core.dispatcher.pool.backends[0].machine_name: fit}
+    core.controller.planner.restore(
+        {"machines": machines, "strategy": [1, passing], "evidence": ""}
+    )
+    core.control.review()
+
+
+def test_auto_implies_the_auto_policy_unless_one_is_given():
+    assert (Settings(slots="auto").policy, Settings(slots="auto").max_slots) == ("auto", 256)
+    assert Settings(slots="auto", policy="nudge").policy == "nudge"
+    assert Settings(slots="3").policy == "nudge"
+
+
+@pytest.mark.parametrize("slots", ["0", "many", "1.5", True])
+def test_a_bad_number_of_slots_is_refused_with_auto_named(slots):
+    with pytest.raises(InputError, match=r"--slots: .*auto"):
+        Sources({"backend": ["http://a"], "slots": slots}).load()
+
+
+async def test_a_backend_that_time_shares_is_learned_limited_and_remembered(
+    serve, backend, tmp_path
+):
+    imitate(backend, BackendModel(Speed(1)))
+    options = {"slots": "auto", "store": str(tmp_path / "jobs.db")}
+    nudge = await serve(**options)
+    before = await nudge.status()
+    assert (before["backends"][0]["slots"], before["auto_slots"]) == (256, True)
+    assert "not known yet" in before["backends"][0]["learned"]
+    status = await bursts(sender(nudge), limited(nudge, 2))
+    assert "shares about 1" in status["backends"][0]["learned"]
+    assert status["recent"]["direct"].keys() == status["recent"]["fcfs"].keys()
+    metrics = await nudge.metrics()
+    assert metrics[f"nudge_backend_slots{{{backend.url}}}"] <= 4
+    assert metrics["nudge_direct_shadow_response_seconds_count"] > 20
+    await nudge.stop()
+    assert "shares about 1" in (await (await serve(**options)).status())["backends"][0]["learned"]
+
+
+async def test_three_replicas_learn_together_and_a_new_leader_keeps_it(serve, backend, redis):
+    imitate(backend, BackendModel(Speed(1)))
+    replicas = [await serve(slots="auto", store=redis.url) for _ in range(3)]
+    await bursts(sender(*replicas), limited(replicas[2], 2))
+    await replicas[2].status_becomes(lambda status: status["recent"] and status["recent"]["direct"])
+    await replicas[0].stop()
+    await replicas[1].status_becomes(lambda status: status["sharing"]["leads"])
+    await replicas[1].status_becomes(
+        lambda s: "shares about 1" in (s["backends"][0]["learned"] or "")
+    )
+
+
+async def test_sizes_are_learned_from_work_and_not_from_elapsed_time(serve, backend, store):
+    imitate(backend, BackendModel(Speed(1)))
+    nudge = await serve(slots="auto", store=store)
+    teach(nudge, cores=1)
+    await eventually(limited(nudge, 1))
+    send = sender(nudge)
+    large = asyncio.create_task(send(2.0))
+    await eventually(lambda: backend.calls)
+    assert await send(0.3) == await large == 200
+    records = nudge.scheduler.core.measurements.latest_records
+    await eventually(lambda: len(records) == 2)
+    assert records[0].service > 0.55
+    assert records[0].size / records[0].service == approx(0.5, abs=0.05)
+
+
+async def test_a_small_request_runs_beside_a_large_one_and_another_large_one_waits(
+    serve, backend, store
+):
+    nudge = await serve(slots="auto", store=store, learn_sizes=False, max_slots=3)
+    teach(nudge)
+    await eventually(limited(nudge, 1))
+    await nudge.get("/hold/large", size=1000)
+    calls = [await backend.held()]
+    await nudge.enqueue("/hold/also-large", size=900)
+    for name in ("small", "smaller"):
+        await nudge.get(f"/hold/{name}", size={"small": 100, "smaller": 10}[name])
+        calls.append(await backend.held())
+    await nudge.enqueue("/hold/tiny", size=0.001)  # --max-slots keeps this one out.
+    assert backend.targets == ["/hold/large", "/hold/small", "/hold/smaller"]
+    calls[1].respond()
+    assert (await backend.held()).target == "/hold/tiny"
+
+
+async def test_a_rejecting_backend_is_learned_without_opening_the_circuit(serve, backend, store):
+    imitation = imitate(backend, BackendModel(rejects_above=2))
+    nudge = await serve(slots="auto", store=store)
+    send = sender(nudge)
+    statuses = await asyncio.gather(*(send(0.5) for _ in range(12)))
+    assert sorted(statuses) == [200] * 2 + [429] * 10
+    status = await eventually(limited(nudge, 2))
+    assert not status["queue"]["held"]
+    assert (status["recent"] or {}).get("direct") is None
+    assert set(await asyncio.gather(*(send(0.01) for _ in range(30)))) == {200}
+    assert imitation.peak == 2
+
+
+async def test_streams_that_fill_the_limit_do_not_block_everything(serve, backend):
+    nudge = await serve(slots="auto", learn_sizes=False)
+    teach(nudge, passing=False)
+    for _ in range(3):
+        await nudge.get("/hold")
+    assert len([await backend.held() for _ in range(3)]) == 3
+
+
+async def test_the_middleware_learns_its_app():
+    app = NudgeMiddleware(Imitation(BackendModel(Speed(1))), slots="auto", mount="/_nudge")
+    async with served(app) as nudge:
+
+        async def check():
+            status = (await nudge.proxy.get("/_nudge/v1/status")).json()
+            return status["backends"][0]["slots"] <= 2 and status
+
+        assert "shares about 1" in (await bursts(sender(nudge), check))["backends"][0]["learned"]
+
+
+async def test_a_gate_learns_what_its_callers_share_and_keeps_to_max_slots():
+    imitation = Imitation(BackendModel(Speed(1)))
+    async with Gate(slots="auto", max_slots=5) as gate:
+
+        async def send(work):
+            async with gate.slot("work", size=work):
+                await imitation.work(work)
+
+        async def check():
+            return gate.status()["backends"][0]["slots"] <= 2
+
+        await bursts(send, check, at_once=7)
+    assert imitation.peak == 5
+
+
+async def test_the_workers_of_an_app_share_one_limit(serve, store):
+    nudge = await serve(
+        backend=[], app="loadgen.bench.apps:bare", workers=3, slots="auto", store=store
+    )
+    await nudge.status_becomes(lambda status: all(each["healthy"] for each in status["backends"]))
+    teach(nudge, cores=2)
+    status = await nudge.status_becomes(lambda status: status["slots"]["total"] == 2)
+    assert ["shares about 2" in each["learned"] for each in status["backends"]] == [True] * 3
+    assert (await nudge.proxy.get("/")).status_code == 200
+
+
+async def test_a_numeric_limit_has_no_estimate_of_no_proxy(serve):
+    nudge = await serve(slots=2)
+    await nudge.proxy.get("/")
+    status = await nudge.status_becomes(lambda status: status["recent"])
+    assert (status["recent"]["direct"], status["backends"][0]["learned"]) == (None, None)
+
+
+def test_the_no_proxy_shadow_shares_the_cores_among_requests_that_we_ran_one_by_one():
+    reported = []
+    shadow = DirectShadow(lambda record, time: reported.append(time))
+    shadow.set_models({"m": BackendModel(Speed(1))})
+    for arrived, started, ended in ((0, 0, 3), (1, 3, 4)):
+        record = RequestRecord(Features("", ""), Prediction(UNKNOWN), arrived=arrived)
+        record.started, record.ended, record.outcome = started, ended, Outcome.OK
+        shadow.arrived(record)
+    shadow.advance(10.0, 64)
+    assert reported == approx([2, 4])

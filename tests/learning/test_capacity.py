@@ -1,0 +1,227 @@
+"""`--slots auto` in the simulator, which runs the server's own controller."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from loadgen import mixes
+from loadgen.studies import slots as study
+from nudge_scheduler.analytic import Choice, InputError, Trace, Workload, simulate
+from nudge_scheduler.analytic.simulation.estimates import Jobs
+from nudge_scheduler.analytic.simulation.server import Baseline, Server, Setup, no_proxy
+from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.capacity.fit import Kind
+from nudge_scheduler.learning.controller import Controller, Objective
+from nudge_scheduler.policy.machine import Speed
+
+
+def traffic(busy_cores, count, seed=0, start=0.0):
+    """Return arrivals, sizes that vary widely, and estimates that are off by about 20%."""
+    rng = np.random.default_rng(seed)
+    sizes = 0.005 + rng.gamma(0.6, 0.075, count)
+    arrivals = start + np.cumsum(rng.exponential(0.05 / busy_cores, count))
+    return Jobs(arrivals, sizes, sizes * rng.lognormal(0, 0.2, count), np.zeros(count))
+
+
+def server_for(backend, total=10**9, max_slots=256, client_timeout=math.inf):
+    setup = Setup(max_slots, True, backend, client_timeout)
+    return Server(Workload.poisson("exp", 0.5), Choice("auto"), total, False, setup)
+
+
+def learned(server):
+    return server.controller.planner.learner("")
+
+
+def times_of(run, jobs):
+    numbers, responses = run.feed(jobs)
+    return responses[numbers.argsort()]
+
+
+@pytest.mark.parametrize("cores", [1, 1.5, 2, 4, 16])
+def test_the_cores_of_a_backend_that_time_shares_are_learned(cores):
+    server = server_for(BackendModel(Speed(cores)))
+    server.feed(traffic(0.85 * cores, 600 + 150 * int(cores)))
+    assert learned(server).fit.kind is Kind.TIME_SHARES
+    assert learned(server).fit.speed.cores == approx(cores, rel=0.15)
+
+
+def test_sizes_that_cannot_be_predicted_do_not_bias_the_number_of_cores():
+    jobs, server = traffic(3.4, 3000), server_for(BackendModel(Speed(4)))
+    server.feed(jobs._replace(estimates=np.full(3000, np.nan)))
+    assert learned(server).fit.speed.cores == approx(4, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("backend", "load", "words"),
+    [
+        (BackendModel(workers=3), 2.4, "works on 3 at a time"),
+        (BackendModel(rejects_above=3), 2.4, "rejects requests beyond 3"),
+        (BackendModel(Speed(1, 0.25)), 1.3, "batches requests"),
+        (BackendModel(), 10, "has not slowed"),
+    ],
+)
+def test_each_kind_of_backend_is_recognised(backend, load, words):
+    server = server_for(backend)
+    server.feed(traffic(load, 1500))
+    assert words in learned(server).describe()
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "capacity"),
+    [
+        (BackendModel(Speed(2)), BackendModel(Speed(8)), 8),
+        (BackendModel(Speed(4)), BackendModel(Speed(2)), 2),
+        (BackendModel(workers=2), BackendModel(workers=6), 6),
+        (BackendModel(rejects_above=2), BackendModel(rejects_above=5), 5),
+        (BackendModel(rejects_above=5), BackendModel(rejects_above=2), 2),
+    ],
+)
+def test_a_change_in_capacity_is_followed(before, after, capacity):
+    server = server_for(before)
+    first = traffic(0.8 * min(before.speed.cores, before.workers, before.rejects_above), 1500)
+    server.feed(first)
+    server.queue.backends[""].model = after
+    server.feed(traffic(0.85 * capacity, 4000, seed=1, start=first.arrivals[-1]))
+    learner = learned(server)
+    assert min(learner.fit.speed.cores, learner.rejects_above) == approx(capacity, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_slow_spells_at_a_backend_that_waits_on_io_are_not_taken_for_time_sharing(seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.lognormal(-2, 0.5, 2400) * np.where(np.arange(2400) // 400 % 3 == 1, 15, 1)
+    jobs = traffic(1, 2400, seed)._replace(sizes=sizes, estimates=np.full(2400, np.nan))
+    assert times_of(server_for(BackendModel(), 2400), jobs).mean() < 1.1 * sizes.mean()
+
+
+def test_a_limit_is_lifted_when_a_backend_that_time_shared_begins_to_wait_on_something_else():
+    server, first = server_for(BackendModel(Speed(2)), total=1600), traffic(1.6, 1000)
+    server.feed(first)
+    assert server.policy.slot_plan.limits[""].slots <= 3
+    server.queue.backends[""].model = BackendModel()
+    later = traffic(1.6, 600, seed=1, start=first.arrivals[-1])
+    times = times_of(server, later._replace(sizes=later.sizes + 1))
+    assert np.median(times[-300:]) < 1.2
+
+
+def test_rejections_that_do_not_depend_on_concurrency_set_no_limit():
+    server, rng = server_for(BackendModel()), np.random.default_rng(0)
+    finished = server.queue._finished
+
+    def with_a_quota(request, now):
+        request.rejected = rng.random() < 0.2
+        finished(request, now)
+
+    server.queue._finished = with_a_quota
+    server.feed(traffic(5, 3000))
+    assert learned(server).rejects_above == math.inf
+
+
+@pytest.mark.parametrize("backend", [BackendModel(), BackendModel(Speed(2))])
+def test_max_slots_is_never_exceeded(backend):
+    server, peak = server_for(backend, max_slots=3), 0
+    for row in traffic(1.9, 1000).rows():
+        server.feed(Jobs(*(np.array([value]) for value in row)))
+        peak = max(peak, server.queue.backends[""].count)
+    assert peak == 3
+
+
+def test_a_large_request_does_not_starve_under_a_stream_of_small_ones():
+    jobs = traffic(0.9, 4000)
+    jobs.sizes[1000] = jobs.estimates[1000] = 3.0
+    backend = BackendModel(Speed(1))
+    ours = times_of(server_for(backend, 4000), jobs)
+    direct = times_of(Baseline(no_proxy(Setup(1, backend=backend)), 4000), jobs)
+    assert ours[1000] < 1.5 * direct[1000]
+
+
+def test_under_overload_about_as_many_are_answered_as_under_the_right_number():
+    jobs, backend = traffic(4, 5000), BackendModel(Speed(2))
+    numeric = Server(
+        Workload.poisson("exp", 0.5), Choice("auto"), 5000, False, Setup(2, False, backend, 2.0)
+    )
+    ours, best = (
+        np.isfinite(times_of(run, jobs)).sum()
+        for run in (server_for(backend, 5000, client_timeout=2.0), numeric)
+    )
+    assert ours >= 0.9 * best
+
+
+def test_the_limits_are_lifted_for_a_while_if_we_are_losing_to_no_proxy():
+    server = server_for(BackendModel(Speed(1)))
+    server.feed(traffic(0.8, 1000))
+    controller = server.controller
+
+    def limit_after(count, ours):
+        for _ in range(count):
+            controller.recent_direct.add(ours, 1.0)
+        controller.review_machines(1000.0, {"": []}, 0)
+        controller.review(1000.0, 1, math.inf)
+        return controller.policy.slot_plan.limits[""].slots
+
+    assert limit_after(0, 1.0) <= 2
+    assert limit_after(2000, 2.0) == 256
+    assert "lifted" in controller.explain()
+    assert limit_after(1000, 1.0) <= 2
+
+
+def test_what_was_learned_survives_a_checkpoint():
+    server = server_for(BackendModel(Speed(2)))
+    server.feed(traffic(1.6, 1000))
+    restored = Controller(Choice("auto"), Objective())
+    restored.learn_slots(256)
+    restored.restore(server.controller.dump(100.0))
+    restored.review_machines(0.0, {"": []}, 0)
+    restored.review(0.0, 2, math.inf)
+    assert restored.policy.slot_plan[:2] == server.policy.slot_plan[:2]
+    assert restored.policy.slot_plan.passing
+
+
+def test_a_policy_that_was_given_lets_nobody_run_beside_others():
+    workload = Workload.poisson("hyperexp:mean=50ms", 0.8, 2)
+    result = simulate(workload, Choice("fcfs"), jobs=3000, cores=2, slots="auto")
+    assert result.settings.name == "fcfs"
+    assert not result.settings.slot_plan.passing
+
+
+def test_no_proxy_is_processor_sharing():
+    """Its mean response time is the mean size over the idle share, whatever the distribution."""
+    result = simulate(Workload.poisson("uniform", 0.5), Choice("fcfs"), jobs=30_000, cores=1)
+    assert result.direct("mean").value == approx(2, rel=0.05)
+
+
+def test_auto_slots_need_cores():
+    with pytest.raises(InputError, match="needs --cores"):
+        simulate(Workload.poisson("exp", 0.5), Choice("auto"), slots="auto")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cores", "mean", "p99"), [(1, 0.78, 0.92), (4, 0.95, 1.0)])
+def test_it_beats_no_proxy_on_the_recordings_from_a_cold_start(cores, mean, p99):
+    ratios = study.geometric_mean([study.to_no_proxy(w, 5000) for w in study.recordings(cores)])
+    assert (ratios[[0, 3]] <= [mean, p99]).all()
+
+
+@pytest.mark.slow
+def test_it_beats_no_proxy_where_a_few_requests_are_very_large():
+    ratios = study.to_no_proxy(mixes.two_routes(0.005, 200, 2, 15_000), 15_000)
+    assert (ratios[[0, 3]] <= [0.88, 0.9]).all()
+
+
+@pytest.mark.slow
+def test_it_stays_out_of_the_way_where_rare_large_requests_cannot_be_predicted():
+    trace = mixes.two_routes(0.005, 200, 2, 15_000).trace
+    workload = Workload.replay(Trace(trace.arrivals, trace.sizes), 0.8, 2)
+    assert study.to_no_proxy(workload, 15_000).max() <= 1.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", study.KINDS)
+def test_other_kinds_of_backend_do_about_as_well_as_under_the_best_number(kind):
+    load = study.KINDS[kind][1]
+    workload = next(study.recordings(math.ceil(load), load / math.ceil(load)))
+    ratios, rejected = study.to_best_number(kind, workload, 5000)
+    assert ratios.max() <= 1.15
+    assert rejected <= 0.005
