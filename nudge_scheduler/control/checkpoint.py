@@ -2,13 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
+from nudge_scheduler.policy.machine import MachineLimit
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,7 @@ class Checkpoint:
         self._store, self._dispatcher = store, dispatcher
         self._estimator, self._control = estimator, control
         self._sizes_saved = self._history_saved = 0  # their counts, as of the latest save
+        self._limits_saved: Mapping[str, MachineLimit] = {}
 
     async def load(self) -> None:
         await self._read(_SIZES, self._estimator.restore)
@@ -44,6 +46,20 @@ class Checkpoint:
             elif (count := controller.history.count) != self._history_saved:
                 await self._store.write_note(_CONTROLLER, controller.dump(dispatcher.clock.now()))
                 self._history_saved = count
+
+    async def share_limits(self) -> None:
+        """On Redis, save or load at once when learned limits change.
+
+        A follower that took over with older limits would release the whole queue to the backends.
+        """
+        replica, in_force = self._dispatcher.allocator.replica, self._dispatcher.policy.slot_plan
+        own = self._control.controller.policy.slot_plan
+        if replica and own and in_force:
+            if replica.leads and own.limits != self._limits_saved:
+                self._limits_saved, self._history_saved = own.limits, -1
+                await self.save()
+            elif not replica.leads and own.limits != in_force.limits:
+                await self.save()
 
     async def _save_sizes(self) -> None:
         estimator = self._estimator

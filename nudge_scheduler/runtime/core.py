@@ -143,6 +143,7 @@ class Core:
         if self._checkpoint:
             cleanup.push_async_callback(self._checkpoint.save)
             tasks.every(_CHECKPOINT_INTERVAL, self._checkpoint.save)
+            tasks.every(REVIEW_EVERY, self._checkpoint.share_limits)
         cleanup.push_async_callback(tasks.cancel)
         self._monitor.start(tasks)
         tasks.spawn(self.measurements.watch_event_loop())

@@ -70,7 +70,12 @@ def limited(nudge, most):
 def teach(nudge, cores=1, passing=True):
     """Give a scheduler a checkpoint, as if it had already learned its one machine."""
     core = nudge.scheduler.core
-    fit = {"fit": ["time_shares", [cores, 0], cores], "rejects_above": math.inf, "most_seen": 9}
+    fit = {
+        "fit": ["time_shares", [cores, 0], cores],
+        "rejects_above": math.inf,
+        "most_seen": 9,
+        "longest": 0.1,
+    }
     machines = {core.dispatcher.pool.backends[0].machine_name: fit}
     core.controller.planner.restore(
         {"machines": machines, "strategy": [1, passing], "evidence": ""}
@@ -114,6 +119,7 @@ async def test_three_replicas_learn_together_and_a_new_leader_keeps_it(serve, ba
     replicas = [await serve(slots="auto", store=redis.url) for _ in range(3)]
     await bursts(sender(*replicas), limited(replicas[2], 2))
     await replicas[2].status_becomes(lambda status: status["recent"] and status["recent"]["direct"])
+    await eventually(lambda: replicas[1].scheduler.core.controller.planner.shares_time)
     await replicas[0].stop()
     await replicas[1].status_becomes(lambda status: status["sharing"]["leads"])
     await replicas[1].status_becomes(

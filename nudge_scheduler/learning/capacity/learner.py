@@ -202,12 +202,15 @@ class CapacityLearner:
         return "Its capacity is not known yet, so it is not limited."
 
     def dump(self) -> dict[str, Any]:
-        return {"fit": self.fit, "rejects_above": self.rejects_above, "most_seen": self.most_seen}
+        return {
+            name: getattr(self, name) for name in ("fit", "rejects_above", "most_seen", "longest")
+        }
 
     def restore(self, dumped: dict[str, Any]) -> None:
         kind, speed, most_cores = dumped["fit"]
         self.fit = Fit(Kind(kind), Speed(*speed), most_cores)
         self.rejects_above, self.most_seen = dumped["rejects_above"], dumped["most_seen"]
+        self.longest = dumped["longest"]
 
     def _piling_up(self, running: int) -> bool:
         return self.fit.vague and running >= max(_LEAST_PILE, len(self._rows) / _COLUMNS / 8)

@@ -100,7 +100,9 @@ class SlotPlanner:
                 self._replay_now |= remeasure or learner.fit.kind is not before
             # Streams and long polls can fill a limit while the machine is idle.
             silence = now - max([learner.last_end, *running[machine]])
-            stalled = waiting and silence > max(_LEAST_STALL, 2 * learner.longest)
+            stalled = bool(waiting and running[machine]) and silence > max(
+                _LEAST_STALL, 2 * learner.longest
+            )
             relieved = not waiting or now - learner.last_end < _LEAST_STALL
             self._stalls[machine] = 0 if relieved else self._stalls.get(machine, 0) + stalled
         if remeasure:
