@@ -143,6 +143,7 @@ class SlotPlanner:
         if len(later := rows[rows[:, 0] > self._remeasured_at]) >= max(len(rows) / 3, _LEAST_ROWS):
             rows = later
         batches = self.batches
+        # A width of 1 rounds the cores to the nearest number, and 1.01 rounds them up.
         widths = (1, 2, 4, 8, 16) if batches else (1, 1.01, 2, 4)
         candidates = [Strategy(width, may_pass) for width in widths]
         # A plain limit is unsafe against a rare large request, which a short history may not hold.
