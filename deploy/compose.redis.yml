@@ -17,7 +17,7 @@ services:
     init: true
     command: [nudge, serve]
     environment:
-      NUDGE_BACKEND: http://backend:9000
+      NUDGE_BACKEND: dns+http://backend:9000
       NUDGE_STORE: redis://redis:6379
       NUDGE_API_TOKEN: ${NUDGE_API_TOKEN:?choose a token}
       NUDGE_OPEN_METRICS: "true"

@@ -1,4 +1,5 @@
 # A backend, the scheduler, traffic, Prometheus, and Grafana on http://127.0.0.1:3000.
+# The scheduler finds every copy of the backend: try `docker compose up --scale backend=3`.
 name: nudge
 
 x-ours: &ours
@@ -16,7 +17,7 @@ services:
     <<: *ours
     command: [nudge, serve]
     environment:
-      NUDGE_BACKEND: http://backend:9000
+      NUDGE_BACKEND: dns+http://backend:9000
       NUDGE_API_TOKEN: ${NUDGE_API_TOKEN:?choose a token}
       NUDGE_OPEN_METRICS: "true"
     ports: ["127.0.0.1:8080:8080", "127.0.0.1:8081:8081"]

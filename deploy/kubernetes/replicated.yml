@@ -24,7 +24,8 @@ spec:
         - name: nudge
           image: nudge-scheduler
           env:
-            - {name: NUDGE_BACKEND, value: "http://backend:9000"}
+            # This must be a headless Service (clusterIP: None), so that each pod is a backend.
+            - {name: NUDGE_BACKEND, value: "dns+http://backend:9000"}
             - {name: NUDGE_SLOTS, value: "1"}
             - {name: NUDGE_DRAIN_DELAY, value: 5s}
             - {name: NUDGE_DRAIN_TIMEOUT, value: 25s}

@@ -46,6 +46,11 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations: {summary: A backend gets no requests.}
+      - alert: NudgeLookupsFailing
+        expr: sum by (job, name) (rate(nudge_discovery_failures_total[2m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: A DNS name cannot be looked up. Its backends may be out of date.}
       - alert: NudgeRedisAway
         expr: min by (job) (nudge_redis_up) == 0
         for: 1m

@@ -102,8 +102,9 @@ class HealthTracker:
         self.backends = list(backends)
         busy = [backend for backend in self._by_url.values() if backend.busy]
         self._by_url = {backend.origin.url: backend for backend in (*busy, *self.backends)}
-        self.has_base_path = any(backend.origin.base_path for backend in self.backends)
         self.dispatcher.pool.set_backends(self.backends)
+        if not self.dispatcher.pool.healthy:
+            self._close_circuit()
         self._close_circuit_if_any_works()
 
     def served(self, ticket: Ticket) -> None:

@@ -2,9 +2,9 @@
 
 import asyncio
 import contextlib
-from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
 from nudge_scheduler.dispatch.pool import RETURNING
@@ -62,7 +62,7 @@ class HealthChecks:
         self.request: Outgoing | None = None  # If None, a check only connects.
         self.interval = 1.0
         self._health, self._outage = health, outage
-        self._misses: Counter[HttpBackend] = Counter()
+        self._misses: WeakKeyDictionary[HttpBackend, int] = WeakKeyDictionary()
         self._under_way: set[HttpBackend] = set()
 
     async def run(self, tasks: Tasks) -> None:
@@ -87,7 +87,7 @@ class HealthChecks:
         if backend.healthy and (not self.request or backend.busy >= backend.slots):
             return
         pool.occupy(backend)  # A check takes a slot, like any other request.
-        our_start = backend.last_used
+        starts = backend.starts
         self._under_way.add(backend)
         try:
             origin, request = backend.origin, self.request
@@ -96,12 +96,12 @@ class HealthChecks:
         finally:
             self._under_way.remove(backend)
             pool.vacate(backend)
-        busy = was_busy or allocator.busy_at(backend) or backend.last_used != our_start
+        busy = was_busy or allocator.busy_at(backend) or backend.starts != starts
         if miss is None:
-            del self._misses[backend]
+            self._misses.pop(backend, None)
             self._health.reachable(backend)
         elif not (miss.may_be_busy and busy):
-            self._misses[backend] += 1
+            self._misses[backend] = self._misses.get(backend, 0) + 1
             if self._misses[backend] >= _MISSES:
                 self._health.unreachable(backend, miss.detail)
         allocator.fill()

@@ -2,11 +2,15 @@
 
 import asyncio
 import logging
+import math
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.pool import Backend, Pool
 from nudge_scheduler.dispatch.record import RequestRecord, ResponseKind
 from nudge_scheduler.learning.capacity.learner import Result
+from nudge_scheduler.learning.capacity.planner import Member, SlotPlanner
 from nudge_scheduler.learning.controller import Controller
+from nudge_scheduler.learning.relative_speeds import RelativeSpeeds
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.traffic import Traffic
 
@@ -19,15 +23,31 @@ _REST_AFTER_REPLAY = 20  # times as long as it took, which bounds its share of t
 class LearningFeed:
     """Passes request records to the size estimator and the controller."""
 
-    def __init__(self, estimator: SizeEstimator, controller: Controller) -> None:
-        self._estimator, self._controller = estimator, controller
+    def __init__(self, estimator: SizeEstimator, controller: Controller, pool: Pool) -> None:
+        self._estimator, self._controller, self._pool = estimator, controller, pool
+        self._speeds = RelativeSpeeds()
+        self._compares_speeds = False
         self.unfinished: dict[RequestRecord, None] = {}  # kept only under --slots auto
         self._history, self._timeouts = controller.history, controller.client_timeouts
 
     def learn_size(self, record: RequestRecord) -> None:
         """Each replica learns sizes from its own requests, since only it has their features."""
         if record.representative:
-            self._estimator.learn(record.prediction, record.size, record.ended)
+            size = record.size
+            if self._compares_speeds and (backend := record.served_by):
+                self._speeds.add(backend.name, size, record.prediction.steady_size)
+                self._update_speed(backend)
+                size /= backend.slowness
+            self._estimator.learn(record.prediction, size, record.ended)
+
+    def review_speeds(self) -> None:
+        """Each replica learns the backends' speeds itself, since they rest on its estimates."""
+        backends = self._pool.backends
+        compared, self._compares_speeds = self._compares_speeds, len(backends) > 1
+        self._compares_speeds &= not self._pool.private  # Workers share one machine.
+        self._speeds.set_backends([each.name for each in backends if self._compares_speeds])
+        for backend in backends if compared else ():
+            self._update_speed(backend)
 
     def arrived(self, record: RequestRecord) -> None:
         self._history.arrived(record.arrived)
@@ -45,6 +65,14 @@ class LearningFeed:
             waited = record.response if left is None else left
             route = record.prediction.route
             self._timeouts.add(route, waited, left is not None, record.arrived + waited)
+
+    def _update_speed(self, backend: Backend) -> None:
+        backend.slowness = self._speeds.slowness(backend.name)
+        if self._controller.automatic or self._controller.planner:
+            # Weights are rounded to powers of the square root of 2, so that they seldom change.
+            self._pool.set_weight(backend, 2 ** (round(2 * math.log2(backend.slowness)) / 2))
+        else:
+            self._pool.set_weight(backend, 1)
 
     def _learn_capacity(self, record: RequestRecord) -> None:
         planner, started, ended = self._controller.planner, record.started, record.ended
@@ -80,12 +108,15 @@ class ControlLoop:
     def review(self) -> None:
         controller, now = self.controller, self._clock.now()
         self._dispatcher.reports.flush()
+        self._feed.review_speeds()
         if controller.planner:
-            self._review_machines(now)
+            self._review_machines(now, controller.planner)
         controller.history.measure(now, self.slots)
         steps_back = controller.guard.steps_back
         if controller.review(now, self.slots, self.max_delay):
             self._dispatcher.allocator.propose(controller.policy)
+        elif controller.planner:
+            self._dispatcher.allocator.fill()  # A running request may now count as larger, by age.
         if controller.guard.steps_back != steps_back:
             log.info("policy: %s", controller.guard.message or "The fallback is over.")
 
@@ -115,8 +146,13 @@ class ControlLoop:
             size = ticket.record.service_until(self._clock.now())  # Nothing has finished yet.
         return (dispatcher.allocator.depth + 1) * size / self.slots
 
-    def _review_machines(self, now: float) -> None:
+    def _review_machines(self, now: float, planner: SlotPlanner) -> None:
         controller, dispatcher = self.controller, self._dispatcher
+        members = dict.fromkeys(dispatcher.pool.machines_elsewhere, Member())
+        for backend in dispatcher.pool.backends:
+            fixed = backend.slots if backend.has_fixed_limit else None
+            members[backend.machine_name] = Member(backend.group, fixed)
+        planner.set_members(members)
         names = [backend.machine_name for backend in dispatcher.pool.healthy]
         running: dict[str, list[float]] = {
             n: [] for n in names + dispatcher.pool.machines_elsewhere
@@ -131,4 +167,3 @@ class ControlLoop:
             log.info(
                 "slots: %s", controller.direct_guard.message or "The limits are back in force."
             )
-        dispatcher.allocator.fill()  # A running request may now count as larger, by its age.

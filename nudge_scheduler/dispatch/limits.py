@@ -43,7 +43,10 @@ class Outage:
             self._timer = self._clock.call_later(grace, self._end_grace)
 
     def explain(self) -> str:
-        return f"Every backend is out. The first {self._pool.backends[0].trouble}."
+        if backends := self._pool.backends:
+            return f"Every backend is out. The first {backends[0].trouble}."
+        troubles = (f" The first name {each.trouble}." for each in self._pool.lookups.values())
+        return f"There is no backend.{next(troubles, '')}"
 
     def _end_grace(self) -> None:
         self.past_grace = True

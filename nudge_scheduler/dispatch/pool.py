@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from nudge_scheduler.policy.machine import Machine, SlotPlan
@@ -24,6 +25,15 @@ class BackendState(Enum):
 RETURNING = frozenset({BackendState.STARTING, BackendState.BLOCKED, BackendState.STUCK})
 
 
+@dataclass
+class Lookup:
+    """What is known of one DNS name whose addresses are backends."""
+
+    addresses: list[str] = field(default_factory=list)  # from the latest lookup that succeeded
+    trouble: str = "has not been looked up yet"  # completes "the name ...", or is empty
+    failures: int = 0
+
+
 class Backend:
     """Something that runs requests. A slot is room for one request at it."""
 
@@ -31,13 +41,17 @@ class Backend:
         self.name = name
         self.configured_slots = slots
         self.slots = slots  # the hard limit, which another replica's lower setting reduces
+        self.has_fixed_limit = False  # True if a number was given for it, so none is learned
+        self.group = ""  # the DNS name under which it was discovered, if any
+        self.slowness = 1.0  # how many times as long as is typical its requests take
+        self.weight = 1.0  # what each request at it counts for, when a backend is chosen
         self.machine_name = machine_name or name  # The workers of --app share one machine.
         self.machine: Machine | None = None  # has the learned limit, under --slots auto
         self.busy = 0  # slots that this process has taken
         self.state = BackendState.HEALTHY
         self.trouble = ""  # its latest failure, in words that complete "it ..."
         self.failures: Counter[str] = Counter()  # by cause
-        self.last_used = 0  # the number of the latest start on it
+        self.starts = 0
 
     @property
     def limit(self) -> int:
@@ -64,9 +78,14 @@ class Pool:
         self.private = private  # True if each replica has backends of its own, as under --app
         self.slots_elsewhere = 0  # on other replicas' private backends
         self.machines_elsewhere: list[str] = []  # the names of those backends' machines
+        self.lookups: dict[str, Lookup] = {}  # by the `dns+` URL
+        self.weights: dict[str, float] = {}  # by backend name; only those that are not 1
         self._machines: dict[str, Machine] = {}
         self._on_resize = on_resize
-        self._starts = 0
+        # The healthy backends that are under their limits, grouped by their load with one more
+        # request, so that choosing among hundreds costs no more than choosing among two.
+        self._by_load: dict[float, dict[Backend, None]] = {}
+        self._load_of: dict[Backend, float | None] = {}  # every healthy backend; None if it is full
 
     def set_backends(self, backends: Iterable[Backend]) -> None:
         self.backends = list(backends)
@@ -89,6 +108,7 @@ class Pool:
         for backend in self.backends:
             backend.machine = self._machines.get(backend.machine_name)
             slots_at[backend.machine_name] += backend.slots * backend.healthy
+        self._regroup()
         own = {name: self._within_plan(name, slots) for name, slots in slots_at.items()}
         self.slots = sum(slots for slots, _ in own.values())
         parallel = sum(fcfs_slots for _, fcfs_slots in own.values())
@@ -101,28 +121,29 @@ class Pool:
             parallel += self.slots_elsewhere
         self._on_resize(0 if self.paused else parallel)
 
+    def set_weight(self, backend: Backend, weight: float) -> None:
+        if weight != backend.weight:
+            backend.weight = weight
+            self._regroup()
+
     def vacancy(self, sharers: int = 1) -> Backend | None:
-        """Return the least busy backend that has a free slot. Ties go to the least recently used.
+        """Return the least loaded backend that has a free slot. Equals take turns.
 
         While Redis is away, `sharers` replicas each use an equal part of every backend's slots.
         """
-        best = None
-        if self.paused:
+        if self.paused or not self._by_load:
             return None
-        for backend in self.healthy:
-            machine = backend.machine
-            if (
-                backend.busy * sharers < backend.slots
-                and (not machine or len(machine.running) * sharers < machine.limit.slots)
-                and (
-                    best is None or (backend.busy, backend.last_used) < (best.busy, best.last_used)
-                )
-            ):
-                best = backend
-        return best
+        for load in sorted(self._by_load):
+            for backend in self._by_load[load]:
+                machine = backend.machine
+                if backend.busy * sharers < backend.slots and (
+                    not machine or len(machine.running) * sharers < machine.limit.slots
+                ):
+                    return backend
+        return None
 
     def room_beside(self, size: float, now: float) -> Backend | None:
-        """Return the least busy backend that takes a request of this size beside larger ones."""
+        """Return the least loaded backend that takes a request of this size beside larger ones."""
         open_to_it = (
             backend
             for backend in (() if self.paused else self.healthy)
@@ -130,16 +151,41 @@ class Pool:
             and backend.machine
             and backend.machine.admits_beside(size, now)
         )
-        return min(open_to_it, key=lambda backend: (backend.busy, backend.last_used), default=None)
+        return min(open_to_it, key=lambda each: (each.busy + 1) * each.weight, default=None)
 
     def occupy(self, backend: Backend) -> None:
         backend.busy += 1
+        backend.starts += 1
         self.busy += 1
-        backend.last_used = self._starts = self._starts + 1
+        self._move(backend)
 
     def vacate(self, backend: Backend) -> None:
         backend.busy -= 1
         self.busy -= 1
+        self._move(backend)
+
+    def _move(self, backend: Backend) -> None:
+        """Put a backend at the back of the group for its present load, if it is healthy."""
+        by_load, load_of = self._by_load, self._load_of
+        if backend not in load_of:
+            return
+        if (load := load_of[backend]) is not None:
+            del (group := by_load[load])[backend]
+            if not group:
+                del by_load[load]
+        if backend.busy < backend.limit:
+            load = load_of[backend] = (backend.busy + 1) * backend.weight
+            by_load.setdefault(load, {})[backend] = None
+        else:
+            load_of[backend] = None
+
+    def _regroup(self) -> None:
+        """Group the healthy backends afresh, keeping the order in which they take turns."""
+        in_turn = [each for group in self._by_load.values() for each in group]
+        self._by_load, self._load_of = {}, dict.fromkeys(self.healthy)
+        for backend in dict.fromkeys(in_turn + self.healthy):
+            self._move(backend)
+        self.weights = {each.name: each.weight for each in self.healthy if each.weight != 1}
 
     def _within_plan(self, machine_name: str, slots: int) -> tuple[int, int]:
         """Return how many of a machine's slots are in force, and how many FCFS would use."""

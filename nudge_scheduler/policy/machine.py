@@ -50,6 +50,7 @@ class SlotPlan(NamedTuple):
     # That shows whether a machine has gained capacity.
     probe_run: int = 0
     probe_every: int = 1
+    for_others: MachineLimit | None = None  # for a backend that is about to be discovered
 
     def pass_size(self, size: float, number: int) -> float | None:
         """Return the size with which an arrival may run beside others, or None if it may not."""

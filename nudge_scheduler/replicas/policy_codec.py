@@ -2,6 +2,8 @@
 
 import json
 import math
+from collections.abc import Sequence
+from typing import Any
 
 from nudge_scheduler.policy.machine import MachineLimit, SlotPlan, Speed
 from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy
@@ -24,20 +26,24 @@ def decode_policy(text: str) -> Policy:
     by_route = {route: LearnedDeadline(*each) for route, each in values.get("by_route", {}).items()}
     plan = None
     if values.get("plan"):
-        limits, *rest = values["plan"][: len(SlotPlan._fields)]
-        limits = {
-            name: MachineLimit(each[0], each[1], Speed(*each[2])) for name, each in limits.items()
-        }
-        plan = SlotPlan(limits, *rest)
+        plan = SlotPlan(*values["plan"][: len(SlotPlan._fields)])
+        plan = plan._replace(
+            limits={name: _limit(each) for name, each in plan.limits.items()},
+            for_others=plan.for_others and _limit(plan.for_others),
+        )
     return Policy(name if name in RULES else "fcfs", Parameters(**known), by_route, plan)
 
 
 def encode_limits(plan: SlotPlan) -> str:
     """Return the limits as `machines.lua` reads them. Its JSON has no infinity."""
-    limits = plan.limits.items()
+    limits = [*plan.limits.items(), *([("", plan.for_others)] if plan.for_others else [])]
     return json.dumps(
         {
             name: [m.slots, m.ceiling, min(m.speed.cores, 1e9), m.speed.batching]
             for name, m in limits
         }
     )
+
+
+def _limit(values: Sequence[Any]) -> MachineLimit:
+    return MachineLimit(values[0], values[1], Speed(*values[2]))

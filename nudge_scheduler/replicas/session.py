@@ -147,7 +147,7 @@ class Session:
         limits = {backend.name: backend.configured_slots for backend in pool.backends}
         delta["settings"] = {
             "limits": limits,
-            "slots": min(limits.values()),  # Replicas of 0.2.0 have one limit for all backends.
+            "slots": min(limits.values(), default=1),  # In 0.2.0, all backends have one limit.
             "backends": [backend.name for backend in pool.healthy],
             "channel": redis.grant_channel,
             "listens_here": not (redis.clustered or redis.too_full_to_listen),
@@ -224,6 +224,8 @@ class Session:
         document["me"], document["sequence"] = self._redis.me, self._sequence
         if self.allocator.proposal.slot_plan or self._dispatcher.policy.slot_plan:
             document["planned"] = True
+        if weights := self._dispatcher.pool.weights:
+            document["weights"] = weights
         if large_slots := self._large_slots():
             document["large_slots"] = large_slots
         command = self._redis.command(self._connection, script, to_json(document))

@@ -72,8 +72,9 @@ class Core:
         self.controller = controller = Controller(Choice(), Objective())
         longest = settings.queue_timeout + settings.request_timeout
         self.measurements = measurements = Measurements(settings.slo, longest, controller)
-        feed = LearningFeed(estimator, controller)
         shadow = Shadow(0, measurements.shadowed, measurements.timeliness.add)
+        pool = Pool(lambda slots: shadow.resized(slots, clock.now()), private=bool(settings.app))
+        feed = LearningFeed(estimator, controller, pool)
         direct_shadow = DirectShadow(measurements.shadowed_directly)
         request_log = RequestLog(path, estimator) if (path := settings.request_log) else None
         listeners = [
@@ -84,7 +85,6 @@ class Core:
         observers: list[QueueObserver] = [feed, shadow, direct_shadow]
 
         # 2. The queue, which produces the records.
-        pool = Pool(lambda slots: shadow.resized(slots, clock.now()), private=bool(settings.app))
         pool.set_backends(backends)
         self.deployment = _deployment(settings, observers)
         reports = Reports(
@@ -165,9 +165,10 @@ class Core:
         )
 
     @applies_settings
-    def _apply_auto_slots(self, *, slots: int | Literal["auto"], max_slots: int) -> None:
-        self.controller.learn_slots(max_slots if slots == "auto" else None)
-        if slots != "auto" and "max_slots" in self.settings.model_fields_set:
+    def _apply_auto_slots(self, *, max_slots: int) -> None:
+        learned = self.settings.learns_slots
+        self.controller.learn_slots(max_slots if learned else None)
+        if not learned and "max_slots" in self.settings.model_fields_set:
             log.warning("--max-slots does nothing without --slots auto")
 
     @applies_settings

@@ -14,12 +14,14 @@ from pydantic import SecretStr
 
 from nudge_scheduler.api.app import build_app
 from nudge_scheduler.api.server import ApiServer
+from nudge_scheduler.backends.discovery import Discovery
 from nudge_scheduler.backends.health import HealthTracker
 from nudge_scheduler.backends.probes import HealthChecks, probe_request
+from nudge_scheduler.backends.spec import BackendSpec
 from nudge_scheduler.backends.workers import Workers
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.http.client.origin import Origin, tls_context
+from nudge_scheduler.http.client.origin import tls_context
 from nudge_scheduler.http.server.listener import HttpServer, bind
 from nudge_scheduler.jobs.api import JobApi
 from nudge_scheduler.jobs.forecast import Forecast
@@ -54,6 +56,7 @@ class Scheduler:
         outage = asyncio.Event()
         self._health = HealthTracker(core.dispatcher, core.bypass, outage.set)
         self._checks = HealthChecks(self._health, outage)
+        self._discovery = Discovery(self._health, self._pool_changed)
         self._workers: Workers | None = None
         self._tasks = Tasks()
         self._cleanup = AsyncExitStack()
@@ -81,8 +84,7 @@ class Scheduler:
         settings = settings.model_copy(update=need_restart)
         apply_settings(self, settings)
         self.core.apply(settings)
-        self.core.dispatcher.pool_changed()
-        self.core.bypass.pool_changed()
+        self._pool_changed()
         if need_restart:
             log.warning("these changes wait for a restart: %s", ", ".join(map(flag, need_restart)))
         reloaded = [flag(name) for name in changed if name in RELOADABLE]
@@ -112,12 +114,15 @@ class Scheduler:
         connect_timeout: float,
     ) -> None:
         tls = _trusted_certificates(backend_ca) if backend_ca else None
-        origins = [Origin(url, tls, connect_timeout) for url in backend]
-        for worker in self._workers.backends if self._workers else ():
-            worker.origin.connect_timeout = connect_timeout
-            origins.append(worker.origin)
-        hard = max_slots if slots == "auto" else slots
-        self._health.set_backends([self._health.backend_for(each, hard) for each in origins])
+        if self._workers:
+            hard = max_slots if slots == "auto" else slots
+            for worker in self._workers.backends:
+                worker.origin.connect_timeout = connect_timeout
+                worker.configured_slots = worker.slots = hard
+            self._health.set_backends(self._workers.backends)
+        else:
+            specs = [BackendSpec.parse(each, slots) for each in backend]
+            self._discovery.configure(specs, max_slots, tls, connect_timeout)
 
     @applies_settings
     def _apply_health_checks(
@@ -154,6 +159,8 @@ class Scheduler:
         app = build_app(job_api, control, core.metrics, core.status_builder, access, inspector)
         self._api_port = ApiServer(app, core.limits)
 
+        cleanup.push_async_callback(self._tasks.cancel)
+        await self._discovery.start(self._tasks)
         await core.start(cleanup, self.jobs)
         cleanup.push_async_callback(self._stop)
         if core.dispatcher.pool.paused:
@@ -200,6 +207,11 @@ class Scheduler:
         await self._cleanup.enter_async_context(running)
         self._health.set_backends(self._workers.backends)
         self.core.control.review()
+
+    def _pool_changed(self) -> None:
+        self.core.control.review()  # A new backend gets its limit before it gets any request.
+        self.core.dispatcher.pool_changed()
+        self.core.bypass.pool_changed()
 
     def _drained(self) -> bool:
         if self.core.dispatcher.running or self.core.dispatcher.queue:

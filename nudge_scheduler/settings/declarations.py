@@ -13,6 +13,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, SecretStr, model_validator
 
 from nudge_scheduler.api.access import Access, is_loopback
+from nudge_scheduler.backends.spec import BackendSpec
 from nudge_scheduler.http.client.origin import address_of
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.settings.types import (
@@ -66,7 +67,10 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
 
     backend: Many[Url] = _backends(
-        [], "The service behind: http or https, with an optional base path, or unix:PATH."
+        [],
+        "The service behind: http or https, with an optional base path, or unix:PATH. "
+        "With dns+ before it, each address of the name is a backend. #slots=N after it sets its "
+        "own limit.",
     )
     app: AppName | None = _backends(None, "Run this ASGI app on uvicorn, in place of --backend.")
     workers: Count = _backends(
@@ -242,7 +246,10 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _imply_policy(cls, values: Any) -> Any:
-        auto = isinstance(values, dict) and str(values.get("slots")).strip().lower() == "auto"
+        if not isinstance(values, dict):
+            return values
+        auto = str(values.get("slots")).strip().lower() == "auto"
+        auto |= "#slots=auto" in str(values.get("backend")).lower()
         return {"policy": "auto", **values} if auto else values
 
     @model_validator(mode="after")
@@ -259,13 +266,15 @@ class Settings(BaseModel):
             raise ValueError("give --app or --backend, not both")
         if self.workers > 1 and not self.app:
             raise ValueError("--workers needs --app; for a backend, raise --slots")
-        if (self.reserve or 0) >= self.total_slots and not (self.app and self.on_redis):
+        specs = self._backend_specs
+        may_grow = (self.app and self.on_redis) or any(spec.discovered for spec in specs)
+        if (self.reserve or 0) >= self.total_slots and not may_grow:
             raise ValueError(
                 f"--reserve must be under the number of slots in all, which is {self.total_slots}"
             )
-        if len(set(self.backend)) < len(self.backend):
+        if len({spec.source for spec in specs}) < len(specs):
             raise ValueError("--backend names one backend twice; raise --slots instead")
-        if any(_leads_to(address_of(url), self.listen) for url in self.backend):
+        if any(_leads_to(address_of(spec.url), self.listen) for spec in specs):
             raise ValueError(
                 f"--backend is our own proxy port, {self.listen}; give --listen another port"
             )
@@ -291,7 +300,18 @@ class Settings(BaseModel):
 
     @property
     def total_slots(self) -> int:
-        return self.hard_slots * (len(self.backend) or self.workers)
+        """The hard limits together, with each DNS name taken as one backend."""
+        each = (spec.slots for spec in self._backend_specs)
+        total = sum(slots if isinstance(slots, int) else self.max_slots for slots in each)
+        return total or self.hard_slots * self.workers
+
+    @property
+    def learns_slots(self) -> bool:
+        return "auto" in ([spec.slots for spec in self._backend_specs] or [self.slots])
+
+    @property
+    def _backend_specs(self) -> list[BackendSpec]:
+        return [BackendSpec.parse(each, self.slots) for each in self.backend]
 
     @property
     def on_redis(self) -> bool:

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, TypeAdapter, ValidationError
 
+from nudge_scheduler.backends.spec import BackendSpec
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.http.client.origin import check_url
 from nudge_scheduler.http.head import HOP_BY_HOP, TOKEN
 from nudge_scheduler.ingress.patterns import check_pattern
 from nudge_scheduler.ingress.tenancy import Network, check_rule, check_source, check_weight
@@ -149,7 +149,7 @@ Deadline = Annotated[
 ]
 Bytes = Annotated[int, _from_text(parse_bytes), Field(gt=0), Shown("BYTES")]
 Listen = Annotated[Address, BeforeValidator(lambda v: Address.parse(str(v))), Shown("HOST:PORT")]
-Url = Annotated[str, AfterValidator(check_url), Shown("URL")]
+Url = Annotated[str, AfterValidator(lambda text: str(BackendSpec.parse(text))), Shown("URL")]
 AppName = Annotated[
     str, _matching(r"[\w.]+:[\w.]+", "must be MODULE:NAME, such as main:app"), Shown("MODULE:NAME")
 ]

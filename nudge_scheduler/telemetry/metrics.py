@@ -98,6 +98,8 @@ class Metrics:
             for cause in _FAILURE_CAUSES:
                 failures.add_metric([backend.name, cause], backend.failures[cause])
         yield failures
+        failed = {name: lookup.failures for name, lookup in self._dispatcher.pool.lookups.items()}
+        yield _labelled(counter, "nudge_discovery_failures", "Failed DNS lookups.", "name", failed)
 
     def _slot_seconds(self) -> float:
         now = self._dispatcher.clock.now()
@@ -141,6 +143,10 @@ class Metrics:
         yield _labelled(gauge, "nudge_backend_up", "Whether it gets requests.", "backend", health)
         limits = {backend.name: backend.limit for backend in pool.backends}
         yield _labelled(gauge, "nudge_backend_slots", "The limit in force.", "backend", limits)
+        speeds = {backend.name: 1 / backend.slowness for backend in pool.backends}
+        yield _labelled(gauge, "nudge_backend_speed", "Relative to typical.", "backend", speeds)
+        found = {name: len(lookup.addresses) for name, lookup in pool.lookups.items()}
+        yield _labelled(gauge, "nudge_discovered_addresses", "Of a DNS name.", "name", found)
         build = gauge("nudge_build_info", "What is running.", labels=["version", "python"])
         build.add_metric([__version__, platform.python_version()], 1)
         yield build

@@ -38,6 +38,17 @@ class BackendStatus(BaseModel):
     busy: int
     slots: int = Field(description="The limit in force. Under auto, small requests may exceed it.")
     learned: str | None = Field(description="Under --slots auto, what was learned of it.")
+    speed: float = Field(
+        description="Relative to the typical backend; 1 unless it clearly differs."
+    )
+
+
+class NameStatus(BaseModel):
+    """One DNS name whose addresses are backends."""
+
+    url: str
+    addresses: int
+    trouble: str | None = Field(description="Set if it has no addresses, or the lookup failed.")
 
 
 class Percentiles(BaseModel):
@@ -182,5 +193,6 @@ class Status(Overview):
     tenants: list[TenantStatus] = Field(description="The heaviest, at this replica.")
     bypassed: Bypassed
     backends: list[BackendStatus]
+    names: list[NameStatus]
     outcomes: dict[str, int] = Field(description="Since start-up.")
     swaps: int

@@ -22,6 +22,7 @@ from nudge_scheduler.telemetry.status import (
     BackendStatus,
     Bypassed,
     Estimates,
+    NameStatus,
     Overview,
     Percentiles,
     Queue,
@@ -130,8 +131,13 @@ class StatusBuilder:
                     busy=dispatcher.allocator.busy_at(b),
                     slots=b.limit,
                     learned=overview.machines.get(b.machine_name),
+                    speed=1 / b.slowness,
                 )
                 for b in pool.backends
+            ],
+            names=[
+                NameStatus(url=url, addresses=len(each.addresses), trouble=each.trouble or None)
+                for url, each in pool.lookups.items()
             ],
             outcomes={
                 outcome.value: count for outcome, count in self._measurements.outcomes.items()

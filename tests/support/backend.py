@@ -44,10 +44,11 @@ class Call:
 class Backend:
     """Answers at once, unless the target contains `hold`: those calls go to `held()`."""
 
-    def __init__(self, tls=None):
+    def __init__(self, tls=None, host="127.0.0.1", port=None):
         self.calls = []
         self.peak = 0
-        self.port = free_port()  # which stays ours while we are briefly stopped
+        self.host = host
+        self.port = port or free_port()  # which stays ours while we are briefly stopped
         self.handler = lambda call: call.respond(body=json.dumps(call.target).encode())
         self._tls = tls
         self._open = set()
@@ -56,7 +57,7 @@ class Backend:
 
     @property
     def url(self):
-        return f"https://localhost:{self.port}" if self._tls else f"http://127.0.0.1:{self.port}"
+        return f"https://localhost:{self.port}" if self._tls else f"http://{self.host}:{self.port}"
 
     @property
     def targets(self):
@@ -64,7 +65,7 @@ class Backend:
 
     async def start(self):
         self._server = await asyncio.start_server(
-            self._converse, "127.0.0.1", self.port, ssl=self._tls, backlog=1024
+            self._converse, self.host, self.port, ssl=self._tls, backlog=1024
         )
         return self
 

@@ -207,10 +207,13 @@ function showEstimates({ coverage, median_error, routes }) {
   fillTable("routes", ["route", "seen", "mean size", "typical error"], rows);
 }
 
-function showBackends({ backends, auto_slots }) {
-  const state = (b) => (b.trouble ? `${b.healthy ? "FAILING" : "OUT"}: it ${b.trouble}` : "up");
+function showBackends({ backends, names, auto_slots }) {
+  const speed = (b) => (b.speed === 1 ? "" : `, at ${b.speed.toPrecision(2)} times the typical speed`);
+  const state = (b) =>
+    b.trouble ? `${b.healthy ? "FAILING" : "OUT"}: it ${b.trouble}` : `up${speed(b)}`;
   const rows = backends.map((b) => [b.url, state(b), count(b.busy), count(b.slots)]);
-  fillTable("backends", ["URL", "state", "running", "limit"], rows);
+  const troubled = names.filter((n) => n.trouble).map((n) => [n.url, `The name ${n.trouble}`, "", ""]);
+  fillTable("backends", ["URL", "state", "running", "limit"], [...rows, ...troubled]);
   const [, ...shown] = byId("backends").rows;
   backends.forEach(({ learned }, n) => {
     if (!learned) return;
@@ -300,11 +303,12 @@ async function refresh() {
     if (!response.ok) throw new Error(status.detail);
     show(status);
     main.classList.remove("stale");
-    const { stopping, paused, sharing, queue, version } = status;
+    const { stopping, paused, sharing, queue, backends, version } = status;
     const trouble =
       (stopping && "Stopping") ||
       (sharing?.connected === false && "Redis is away") ||
       (paused && "Paused: nothing starts until POST /v1/resume") ||
+      (!backends.length && "There is no backend") ||
       (queue.held && "The line is held: every backend keeps failing");
     const replicas = sharing ? `, one of ${sharing.replicas} replicas` : "";
     say(trouble || `Live, version ${version}${replicas}`, !!trouble);

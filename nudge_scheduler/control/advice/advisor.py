@@ -84,8 +84,11 @@ class Advisor:
 
     def _capacity(self) -> float:
         """Return the seconds of work that the backends can do in one second, at their limits."""
-        if (plan := self._dispatcher.policy.slot_plan) and plan.limits:
-            return sum(each.slots * each.speed.rate(each.slots) for each in plan.limits.values())
+        if (plan := self._dispatcher.policy.slot_plan) and (
+            planner := self._control.controller.planner
+        ):
+            limits = [plan.limits[name] for name in planner.in_pool if name in plan.limits]
+            return sum(each.slots * each.speed.rate(each.slots) for each in limits) or 1
         return self._control.slots
 
     def _overload(self, snapshot: Snapshot) -> str | None:

@@ -60,19 +60,26 @@ def address_of(url: str) -> Address:
 
 
 class Origin:
-    """One server's address, and the pool of connections to it."""
+    """One server's address, and the pool of connections to it.
 
-    def __init__(self, url: str, tls: ssl.SSLContext | None = None, timeout: float = 5) -> None:
+    Given an IP `address`, it connects to that, and uses the URL's host only for `Host` and TLS.
+    """
+
+    def __init__(
+        self, url: str, tls: ssl.SSLContext | None = None, timeout: float = 5, address: str = ""
+    ) -> None:
         self._socket = socket_path(url)
         parts = urlsplit("http://localhost" if self._socket else url)
-        self.url = url
+        self._host, self._port = address_of(url)
+        self._address = address or self._host
+        at_address = parts._replace(netloc=str(Address(address, self._port)))
+        self.url = at_address.geturl() if address else url
         self.tls = (tls or tls_context()) if parts.scheme == "https" else None
         self.connect_timeout = timeout
         self.authority = parts.netloc.encode("idna")
         self.base_path = quote(parts.path, safe="/%:@!$&'()*+,;=").encode()
         # This dict is a stack that also allows removal by key.
         self.idle: dict[Connection, None] = {}
-        self._host, self._port = address_of(url)
         self._avoid_reuse_until = -math.inf
         self._open: set[Connection] = set()
         # The shortest time seen is kept, because longer ones include event-loop delays.
@@ -87,7 +94,7 @@ class Origin:
             if self._socket:
                 _, connection = await loop.create_unix_connection(new, self._socket)
             else:
-                _, connection = await loop.create_connection(new, self._host, self._port)
+                _, connection = await loop.create_connection(new, self._address, self._port)
             if isinstance(connection, TlsConnection):
                 await connection.finish_handshake()
         self._connect_time = min(self._connect_time, monotonic() - began)

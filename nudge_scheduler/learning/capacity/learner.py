@@ -52,6 +52,7 @@ class CapacityLearner:
     """
 
     def __init__(self) -> None:
+        self.group = ""  # the DNS name under which the machine was discovered, if any
         self.fit = Fit()
         self.rejects_above = math.inf
         self.most_seen = 0  # requests at once
@@ -202,15 +203,14 @@ class CapacityLearner:
         return "Its capacity is not known yet, so it is not limited."
 
     def dump(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in ("fit", "rejects_above", "most_seen", "longest")
-        }
+        kept = "fit", "rejects_above", "most_seen", "longest", "group"
+        return {name: getattr(self, name) for name in kept}
 
     def restore(self, dumped: dict[str, Any]) -> None:
         kind, speed, most_cores = dumped["fit"]
         self.fit = Fit(Kind(kind), Speed(*speed), most_cores)
         self.rejects_above, self.most_seen = dumped["rejects_above"], dumped["most_seen"]
-        self.longest = dumped["longest"]
+        self.longest, self.group = dumped["longest"], dumped.get("group", "")
 
     def _piling_up(self, running: int) -> bool:
         return self.fit.vague and running >= max(_LEAST_PILE, len(self._rows) / _COLUMNS / 8)

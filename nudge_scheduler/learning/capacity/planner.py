@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,16 @@ _LEAST_ROWS, _ROWS_FOR_PLAIN_LIMIT = 40, 1000
 _PROBE_EVERY = 25
 _LEAST_STALL = 2.0  # seconds
 _LEAST_BACKLOG = 10
+_DEPARTED_KEPT = 16  # machines, in case they come back or have successors
+_FIRST_SLOTS = 4  # after an outage, for a machine of unknown capacity
+_DOUBLES_EVERY = 2.0  # seconds, for the limits after an outage
+
+
+class Member(NamedTuple):
+    """What the settings say of one machine in the pool, whether or not it is healthy."""
+
+    group: str = ""  # Machines that were discovered under one name are expected to be alike.
+    fixed_slots: int | None = None
 
 
 class SlotPlanner:
@@ -34,6 +44,9 @@ class SlotPlanner:
         self.strategy = OPEN
         self.evidence = ""  # what the latest replay showed
         self._running: Running = {}
+        self._members: Mapping[str, Member] = {}
+        self._outage_at: float | None = None  # the end of an outage whose backlog still waits
+        self._growth = math.inf  # of the limits since then
         self._stalls: dict[str, int] = {}  # reviews in a row at which nothing has ended
         self._replayed_at = self.depth = 0
         self._replay_now = False
@@ -43,6 +56,19 @@ class SlotPlanner:
         if machine not in self.learners:
             self.learners[machine] = CapacityLearner()
         return self.learners[machine]
+
+    def set_members(self, members: Mapping[str, Member]) -> None:
+        """Say which machines there are. A new one starts from what its group has shown."""
+        self._members = members
+        for name, member in members.items():
+            if (learner := self.learner(name)).group != member.group:
+                if learner.fit.kind is Kind.UNKNOWN and (sibling := self._example_of(member.group)):
+                    learner.restore(sibling.dump())
+                learner.group = member.group
+        departed = [name for name in self.learners if name not in members]
+        for name in departed[:-_DEPARTED_KEPT] if members else ():
+            del self.learners[name]
+            self._stalls.pop(name, None)
 
     @property
     def in_pool(self) -> dict[str, CapacityLearner]:
@@ -56,7 +82,8 @@ class SlotPlanner:
     def cores(self) -> int:
         """The requests that the pool can run at full speed, as far as is known."""
         each = (
-            min(m.fit.speed.cores, m.rejects_above, self.max_slots) for m in self.in_pool.values()
+            self._fixed_slots(name) or min(m.fit.speed.cores, m.rejects_above, self.max_slots)
+            for name, m in self.in_pool.items()
         )
         return max(round(sum(each)), 1)
 
@@ -89,6 +116,7 @@ class SlotPlanner:
         """Fit the machines that are due. Return True if work must be measured again."""
         self._running, remeasure, waiting = running, False, depth > 0
         backing_up, self.depth = depth > max(self.depth, _LEAST_BACKLOG), depth
+        self._follow_outage(now)
         for machine, learner in self.in_pool.items():
             if backing_up and learner.fit.kind in _SHARING and learner.slowed_abruptly:
                 # It may now be waiting on something else, in which case a limit does great harm.
@@ -117,7 +145,8 @@ class SlotPlanner:
 
     def plan(self, strategy: Strategy, probing: bool = True) -> SlotPlan:
         learners = self.in_pool
-        limits = {name: self._limit(name, strategy) for name in learners}
+        # A machine that is out has a limit too, which is then in force as soon as it is back.
+        limits = {name: self._limit(name, strategy) for name in (*learners, *self._members)}
         run, every = 0, _PROBE_EVERY
         for name, learner in learners.items() if probing else ():
             slots, ceiling, _ = limits[name]
@@ -126,7 +155,10 @@ class SlotPlanner:
                 break
             if slots < ceiling and (learner.recent_others >= slots).sum() < 10:
                 run = max(run, math.ceil(slots / 2))
-        return SlotPlan(limits, strategy.passing, run, max(run, 1) * every)
+        for_others = None
+        if (example := self._example_of(None)) or self._growth < math.inf:
+            for_others = self._learned_limit(example or CapacityLearner(), strategy, 0)
+        return SlotPlan(limits, strategy.passing, run, max(run, 1) * every, for_others)
 
     def replay_due(self) -> bool:
         count = sum(each.count for each in self.in_pool.values())
@@ -180,6 +212,29 @@ class SlotPlanner:
         self.strategy, self.evidence = Strategy(*dumped["strategy"]), dumped["evidence"]
         self._replayed_at = 0
 
+    def _fixed_slots(self, machine: str) -> int | None:
+        return self._members.get(machine, Member()).fixed_slots
+
+    def _example_of(self, group: str | None) -> CapacityLearner | None:
+        """Return the newest machine that has been learned in a group or, with None, in any."""
+        for learner in reversed(self.learners.values()):
+            known = learner.fit.kind is not Kind.UNKNOWN or learner.rejects_above < math.inf
+            if known and learner.group and group in (None, learner.group):
+                return learner
+        return None
+
+    def _follow_outage(self, now: float) -> None:
+        """After an outage, let the limits grow from a safe number until the backlog is gone.
+
+        Otherwise the first machine back would take the whole backlog, and leave none for the next.
+        """
+        if not self._running:
+            self._outage_at = now
+        elif self._outage_at is not None and not (self.depth and self._growth < self.max_slots):
+            self._outage_at = None
+        since = math.inf if self._outage_at is None else now - self._outage_at
+        self._growth = 2 ** (since // _DOUBLES_EVERY) if since < math.inf else math.inf
+
     def _scenario(self, rows: Floats, generous: bool) -> Scenario:
         models = {name: learner.model(generous) for name, learner in self.in_pool.items()}
         # The plan keeps within what a machine accepts, and no proxy is given the benefit of that.
@@ -187,7 +242,14 @@ class SlotPlanner:
         return Scenario(rows, accepting)
 
     def _limit(self, machine: str, strategy: Strategy) -> MachineLimit:
-        learner = self.learners[machine]
+        learner = self.learner(machine)
+        if fixed := self._fixed_slots(machine):
+            return MachineLimit(fixed, fixed, learner.fit.speed)
+        return self._learned_limit(learner, strategy, self._stalls.get(machine, 0))
+
+    def _learned_limit(
+        self, learner: CapacityLearner, strategy: Strategy, stalls: int
+    ) -> MachineLimit:
         (kind, speed, most_cores), rejects_above = learner.fit, learner.rejects_above
         slots = ceiling = math.inf
         if kind is Kind.QUEUES:
@@ -197,7 +259,11 @@ class SlotPlanner:
             wide = strategy.width * (speed.cores if learner.fit.vague else most_cores)
             slots = round(speed.cores) if strategy.width == 1 else math.ceil(wide)
             ceiling = 4 * slots + 4 if strategy.passing else 2 * slots
-        widening = 2 ** min(self._stalls.get(machine, 0), 20)
+        if self._growth < math.inf:
+            safe = learner.most_seen if kind is Kind.NO_SLOWDOWN else _FIRST_SLOTS
+            most = math.ceil(speed.cores if speed.cores < math.inf else safe) * self._growth
+            slots, ceiling = min(slots, most), min(ceiling, 2 * most)
+        widening = 2 ** min(stalls, 20)
         slots = min(slots * widening, rejects_above, self.max_slots)
         probes = slots == rejects_above and not strategy.passing
         ceiling = min(ceiling * widening, rejects_above + probes, self.max_slots)

@@ -120,7 +120,7 @@ if input.reclaim then reclaim_expired(0) end
 
 local replicas, limits = read_replicas()
 local reply = {state = 'ok', grants = own_grants, ranks = ranks, works = works}
-reply.busy = input.slots_unreported and busy_slots() or select(2, fill(me, replicas, limits, input.large_slots))
+reply.busy = input.slots_unreported and busy_slots() or select(2, fill(me, replicas, limits, input))
 for _, id in ipairs(displaced) do
   local ticket = load(id)
   local owner = ticket and not ticket.backend and replicas[ticket.owner]

@@ -28,7 +28,7 @@ if leader == me then
   load_plan(input.plan)
   sweep_machines()
 end
-local _, busy = fill(me, replicas, limits, input.large_slots)
+local _, busy = fill(me, replicas, limits, input)
 renew_keys(replicas, input.keep_for)
 -- This bounds the stream in case the leader is not reading it.
 call('XTRIM', key.events, 'MAXLEN', '~', EVENTS_KEPT)

@@ -2,7 +2,8 @@
 local LARGER = @LARGER@
 local MACHINE_KEPT = '604800'  -- seconds
 
--- The leader's plan gives each machine's limit as {slots, ceiling, cores, batching}.
+-- The leader's plan gives each machine's limit as {slots, ceiling, cores, batching}. The limit under
+-- the name '' is for a backend that another replica has discovered before the leader.
 local plan
 local function load_plan(wanted)
   local stored = wanted and call('HGET', key.meta, 'plan')
@@ -48,7 +49,7 @@ end
 -- Returns whether the machine takes the front of the queue or, given a size, a request of that size
 -- beside the larger ones that it is running.
 local function machine_admits(machine, size)
-  local limit = plan[machine]
+  local limit = plan[machine] or plan['']
   if not limit then return true end
   local running = count_running(machine)
   if not size or running >= limit[2] then return running < limit[1] end

@@ -153,16 +153,20 @@ local function busy_slots()
   return busy
 end
 
--- Returns the replica's least busy backend that has a free slot. `rotation` spreads out the ties.
+-- What a request counts for at each backend, if not 1, as the calling replica has learned.
+local weights = {}
+
+-- Returns the replica's least loaded backend that has a free slot. `rotation` spreads out the ties.
 -- With a `pass_size`, it is instead a backend that takes such a request beside larger ones.
 local function free_backend(replica, busy, limits, rotation, pass_size)
-  local best, backends = nil, replica.backends
+  local best, least, backends = nil, math.huge, replica.backends
   for i = 1, #backends do
     local backend = backends[(i + rotation) % #backends + 1]
     local taken = busy[backend] or 0
-    if taken < limits[backend] and (not best or taken < (busy[best] or 0))
+    local load = (taken + 1) * (weights[backend] or 1)
+    if taken < limits[backend] and load < least
         and (not plan or machine_admits(replica.machine or backend, pass_size)) then
-      best = backend
+      best, least = backend, load
     end
   end
   return best
@@ -210,8 +214,9 @@ end
 
 -- Grants a batch of the free slots. Returns the caller's grants and the slots in use at each
 -- backend. Grants to other replicas are published on their channels.
-local function fill(me, replicas, limits, large_slots)
-  local busy, skipped, skips = busy_slots(), {}, 0
+local function fill(me, replicas, limits, input)
+  local busy, skipped, skips, large_slots = busy_slots(), {}, 0, input.large_slots
+  weights = input.weights or weights
   local function any_free_slot()
     for _, replica in pairs(replicas) do
       if free_backend(replica, busy, limits, 0) then return true end

@@ -1,0 +1,153 @@
+"""Keeps the pool's backends in step with `--backend`, and with the addresses of its DNS names."""
+
+import asyncio
+import logging
+import socket
+import ssl
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+
+from nudge_scheduler.backends.health import HealthTracker, HttpBackend
+from nudge_scheduler.backends.spec import BackendSpec
+from nudge_scheduler.dispatch.pool import Lookup
+from nudge_scheduler.http.client.origin import Origin, address_of
+from nudge_scheduler.loop import Tasks
+
+log = logging.getLogger(__name__)
+
+INTERVAL = 2.0  # seconds between lookups of a name
+_INTERVAL_IN_OUTAGE = 0.25
+_FIRST_LOOKUP_WAIT = 2.0  # A slow resolver delays the start by no more than this.
+# These errors are answers: they say that the name has no address. Any other is a failed lookup.
+_NO_ADDRESS = {socket.EAI_NONAME, getattr(socket, "EAI_NODATA", socket.EAI_NONAME)}
+
+
+def resolve(host: str) -> list[str]:
+    """Return a name's addresses from the system's resolver, or raise `OSError`. This blocks.
+
+    A machine with both an IPv4 and an IPv6 address must not count as two backends, so IPv6
+    addresses are used only if there are no others.
+    """
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except socket.gaierror as error:
+        if error.errno not in _NO_ADDRESS:
+            raise
+        return []
+    found = [each for each in found if each[0] == socket.AF_INET] or found
+    return sorted({str(each[4][0]) for each in found})
+
+
+async def _resolve_in_thread(host: str) -> list[str]:
+    """A lookup cannot be cancelled, so it runs in a daemon thread, which cannot delay our exit."""
+    result: Future[list[str]] = Future()
+    result.set_running_or_notify_cancel()
+
+    def look_up() -> None:
+        try:
+            result.set_result(resolve(host))
+        except OSError as error:
+            result.set_exception(error)
+
+    threading.Thread(target=look_up, name="nudge-dns", daemon=True).start()
+    return await asyncio.wrap_future(result)
+
+
+class Discovery:
+    """Turns the `--backend` settings into backends, and looks up the `dns+` names among them.
+
+    `on_change` is called when a lookup has added or removed backends.
+    """
+
+    def __init__(self, health: HealthTracker, on_change: Callable[[], None]) -> None:
+        self._health, self._on_change, self._pool = health, on_change, health.dispatcher.pool
+        self._specs: Sequence[BackendSpec] = ()
+        self._origins: dict[tuple[str, str], Origin] = {}  # by URL and address
+        self._under_way: set[str] = set()
+
+    def configure(
+        self,
+        specs: Sequence[BackendSpec],
+        max_slots: int,
+        tls: ssl.SSLContext | None,
+        connect_timeout: float,
+    ) -> None:
+        """Put new settings in force. A name that was already given keeps its addresses."""
+        self._specs, self._max_slots = specs, max_slots
+        self._tls, self._connect_timeout, self._origins = tls, connect_timeout, {}
+        known = self._pool.lookups
+        self._pool.lookups = {
+            spec.source: known.get(spec.source) or Lookup() for spec in specs if spec.discovered
+        }
+        self._health.has_base_path = any(self._origin(spec.url).base_path for spec in specs)
+        self._set_backends()
+
+    async def start(self, tasks: Tasks) -> None:
+        """Look up each name once, and then go on doing so in the background."""
+        if first := self._look_up_all(tasks):
+            await asyncio.wait(first, timeout=_FIRST_LOOKUP_WAIT)
+            self._on_change()  # If there is no address, an outage begins now.
+        tasks.spawn(self._refresh(tasks))
+
+    async def _refresh(self, tasks: Tasks) -> None:
+        waited = 0.0
+        while True:
+            pause = min(_INTERVAL_IN_OUTAGE, INTERVAL) if self._pool.lookups else INTERVAL
+            await asyncio.sleep(pause)
+            waited += pause
+            if waited >= INTERVAL or not self._pool.healthy:
+                waited = 0.0
+                self._look_up_all(tasks)
+
+    def _look_up_all(self, tasks: Tasks) -> list[asyncio.Task[None]]:
+        """Each name has its own task, so that a slow one does not delay the rest."""
+        due = [s for s in self._specs if s.discovered and s.source not in self._under_way]
+        self._under_way.update(spec.source for spec in due)
+        return [tasks.spawn(self._look_up(spec, self._pool.lookups[spec.source])) for spec in due]
+
+    async def _look_up(self, spec: BackendSpec, lookup: Lookup) -> None:
+        host = address_of(spec.url).host
+        try:
+            addresses = await _resolve_in_thread(host)
+        except OSError as error:
+            trouble = f"could not be looked up: {error.strerror or error}"
+            if trouble != lookup.trouble:
+                log.warning("%s %s; its backends stay as they are", host, trouble)
+            lookup.trouble, lookup.failures = trouble, lookup.failures + 1
+            return
+        finally:
+            self._under_way.remove(spec.source)
+        trouble = "" if addresses else "has no addresses"
+        if (addresses, trouble) != (lookup.addresses, lookup.trouble):
+            level = logging.INFO if addresses else logging.WARNING
+            log.log(level, "%s %s", host, trouble or f"has the addresses {', '.join(addresses)}")
+        changed, lookup.addresses, lookup.trouble = (
+            addresses != lookup.addresses,
+            addresses,
+            trouble,
+        )
+        if changed:
+            self._set_backends()
+            self._on_change()
+
+    def _set_backends(self) -> None:
+        backends: dict[str, HttpBackend] = {}
+        origins = {}
+        # One server may be reached by two of the settings. It is then one backend, with one limit.
+        for spec in sorted(self._specs, key=lambda spec: spec.discovered):
+            fixed = spec.slots if isinstance(spec.slots, int) else None
+            for address in self._pool.lookups[spec.source].addresses if spec.discovered else [""]:
+                origin = origins[spec.url, address] = self._origin(spec.url, address)
+                if origin.url not in backends:
+                    backend = self._health.backend_for(origin, fixed or self._max_slots)
+                    backend.has_fixed_limit = fixed is not None
+                    backend.group = spec.source if spec.discovered else ""
+                    backends[origin.url] = backend
+        self._origins = origins
+        self._health.set_backends(backends.values())
+
+    def _origin(self, url: str, address: str = "") -> Origin:
+        """An origin is reused, so that a backend that stays keeps its connections."""
+        known = self._origins.get((url, address))
+        return known or Origin(url, self._tls, self._connect_timeout, address)
