@@ -94,6 +94,8 @@ class Controller:
         self.planner = (self.planner or SlotPlanner(max_slots)) if max_slots else None
         if self.planner and max_slots:
             self.planner.max_slots = max_slots
+        else:
+            self.history.capacity = None
         self._fitted_for = None
 
     @property
@@ -106,6 +108,7 @@ class Controller:
             if planner.update(now, running, depth):
                 self.history.replace(planner.history())
                 self._fitted_for = None
+            self.history.capacity = planner.capacity
             limited = self.strategy != OPEN and planner.shares_time
             if self.direct_guard.check(limited) or self.policy.slot_plan != planner.plan(
                 self.strategy

@@ -112,6 +112,7 @@ class History:
 
     def __init__(self) -> None:
         self.kept = WINDOW
+        self.capacity: float | None = None  # the learned cores, which need not be a whole number
         self.count = 0  # of all that were ever served
         self.arrival_count = 0
         self.load = self.mean_size = 0.0  # as of the latest `measure`
@@ -143,7 +144,7 @@ class History:
 
     def traffic(self, now: float, slots: int, max_delay: float) -> Traffic:
         _, sizes, estimates, _ = self._window().T.copy()
-        work = float(sizes.mean()) / slots if len(sizes) else 0.0
+        work = float(sizes.mean()) / (self.capacity or slots) if len(sizes) else 0.0
         burst = min(len(self._arrivals), _BURST)
         overloaded = burst > 0 and burst * work > _OVERLOAD * (now - self._arrivals[-burst])
         load, busy_load = (rate * work for rate in self._rates(now))

@@ -80,12 +80,16 @@ class SlotPlanner:
 
     @property
     def cores(self) -> int:
+        return round(self.capacity)
+
+    @property
+    def capacity(self) -> float:
         """The requests that the pool can run at full speed, as far as is known."""
         each = (
             self._fixed_slots(name) or min(m.fit.speed.cores, m.rejects_above, self.max_slots)
             for name, m in self.in_pool.items()
         )
-        return max(round(sum(each)), 1)
+        return max(sum(each), 1)
 
     @property
     def tightest(self) -> Strategy:

@@ -18,6 +18,7 @@ _UNLIMITED = 10**9
 _TOLERANCE, _GENEROUS_MARGIN = 0.02, 0.1  # in the ratio to no proxy
 _NOISE, _MANY = 1.0, 200  # A percentile with fewer requests beyond it than this is noisy.
 _WORTH_LIMITING = 0.01  # A smaller gain is not worth the risk of a limit.
+_LEAST_GAIN_IN_MEAN = 0.03  # A gain in the tail alone is usually chance.
 _WORTH_A_CHANGE = 0.02
 
 
@@ -90,7 +91,8 @@ def choose(
         score = (pair.ratio(MEAN) + tail) / 2
         if score > best:
             finished.add(strategy.passing)  # A still wider limit would be worse again.
-        if score < 1 - _WORTH_LIMITING and _safe(pair, 0.0):
+        gains = score < 1 - _WORTH_LIMITING and pair.ratio(MEAN) < 1 - _LEAST_GAIN_IN_MEAN
+        if gains and _safe(pair, 0.0):
             best = min(best, score)
             ranked.append((score - _WORTH_A_CHANGE * (strategy == current), strategy, pair))
     if generous and ranked:
