@@ -80,15 +80,17 @@ def dispatch() -> None:
     for label, *sides in (
         ("100,000 with deadlines waiting, to 1,000", (100_000, 0), (1000, 0)),
         ("10,000 tenants waiting, to one with as many", (10_000, 10_000), (10_000, 1)),
+        ("200 backends, all busy, to one", (1000, 1, 200), (1000, 1)),
+        ("200 backends, half of them idle, to one", (100, 1, 200), (1, 1)),
     ):
         repeats = [[loop.run(_cost(*side)) for side in sides] for _ in range(5)]
         ours, other = map(statistics.median, zip(*repeats, strict=True))
         print_row(label, f"{ours * 1e6:.1f} µs", f"{other * 1e6:.1f} µs", f"{ours / other:.2f}")
 
 
-async def _cost(waiting: int, tenants: int, repeats: int = 20_000) -> float:
+async def _cost(waiting: int, tenants: int, backends: int = 1, repeats: int = 20_000) -> float:
     clock, pool, rng = LoopClock(), Pool(lambda slots: None), random.Random(0)
-    pool.set_backends([Backend("one", slots=1)])
+    pool.set_backends([Backend(str(number), slots=1) for number in range(backends)])
     reports = Reports(clock, lambda outcome: None, [], [])
     dispatcher = Dispatcher(pool, reports, clock, LocalAllocator)
     dispatcher.limits = QueueLimits(max_queue=10**9, queue_timeout=3600)

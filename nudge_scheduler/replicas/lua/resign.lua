@@ -4,5 +4,5 @@ local me, keep_for, large_slots = unpack(ARGV)
 load_plan(true)
 if not reclaim(me) then return 1 end
 local replicas, limits = read_replicas()
-fill(me, replicas, limits, tonumber(large_slots))
+fill(me, replicas, limits, {large_slots = tonumber(large_slots)})
 renew_keys(replicas, keep_for)
