@@ -1,6 +1,7 @@
 """Keeps the pool's backends in step with `--backend`, and with the addresses of its DNS names."""
 
 import asyncio
+import itertools
 import logging
 import socket
 import ssl
@@ -16,8 +17,8 @@ from nudge_scheduler.loop import Tasks
 
 log = logging.getLogger(__name__)
 
-INTERVAL = 2.0  # seconds between lookups of a name
-_INTERVAL_IN_OUTAGE = 0.25
+TICK = 0.25  # seconds between lookups of a name while no backend is healthy
+_TICKS_PER_LOOKUP = 8  # at other times
 _FIRST_LOOKUP_WAIT = 2.0  # A slow resolver delays the start by no more than this.
 # These errors are answers: they say that the name has no address. Any other is a failed lookup.
 _NO_ADDRESS = {socket.EAI_NONAME, getattr(socket, "EAI_NODATA", socket.EAI_NONAME)}
@@ -65,6 +66,7 @@ class Discovery:
         self._specs: Sequence[BackendSpec] = ()
         self._origins: dict[tuple[str, str], Origin] = {}  # by URL and address
         self._under_way: set[str] = set()
+        self._tasks: Tasks | None = None  # set once lookups have started
 
     def configure(
         self,
@@ -82,26 +84,26 @@ class Discovery:
         }
         self._health.has_base_path = any(self._origin(spec.url).base_path for spec in specs)
         self._set_backends()
+        self._look_up_all()
 
     async def start(self, tasks: Tasks) -> None:
         """Look up each name once, and then go on doing so in the background."""
-        if first := self._look_up_all(tasks):
+        self._tasks = tasks
+        if first := self._look_up_all():
             await asyncio.wait(first, timeout=_FIRST_LOOKUP_WAIT)
             self._on_change()  # If there is no address, an outage begins now.
-        tasks.spawn(self._refresh(tasks))
+        tasks.spawn(self._refresh())
 
-    async def _refresh(self, tasks: Tasks) -> None:
-        waited = 0.0
-        while True:
-            pause = min(_INTERVAL_IN_OUTAGE, INTERVAL) if self._pool.lookups else INTERVAL
-            await asyncio.sleep(pause)
-            waited += pause
-            if waited >= INTERVAL or not self._pool.healthy:
-                waited = 0.0
-                self._look_up_all(tasks)
+    async def _refresh(self) -> None:
+        for tick in itertools.count(1):
+            await asyncio.sleep(TICK)
+            if tick % _TICKS_PER_LOOKUP == 0 or not self._pool.healthy:
+                self._look_up_all()
 
-    def _look_up_all(self, tasks: Tasks) -> list[asyncio.Task[None]]:
+    def _look_up_all(self) -> list[asyncio.Task[None]]:
         """Each name has its own task, so that a slow one does not delay the rest."""
+        if (tasks := self._tasks) is None:
+            return []
         due = [s for s in self._specs if s.discovered and s.source not in self._under_way]
         self._under_way.update(spec.source for spec in due)
         return [tasks.spawn(self._look_up(spec, self._pool.lookups[spec.source])) for spec in due]

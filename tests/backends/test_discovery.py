@@ -37,7 +37,7 @@ class Name:
 @pytest.fixture
 def name(monkeypatch):
     name, real = Name(), socket.getaddrinfo
-    monkeypatch.setattr(discovery, "INTERVAL", 0.02)
+    monkeypatch.setattr(discovery, "TICK", 0.005)
     monkeypatch.setattr(
         socket,
         "getaddrinfo",
@@ -186,6 +186,17 @@ async def test_with_no_address_the_refusal_names_the_cause(serve, name):
     client = await nudge.get("/", headers=["Connection: close"])
     assert await client.status() == 503
     assert b"has no addresses" in await client.rest()
+
+
+async def test_a_reload_may_add_a_name_and_change_its_limit(serve, backend, name, pods):
+    (pod,) = await pods(1)
+    name.list(pod)
+    nudge = await serve()
+    for slots in (3, 5):
+        backends = {"backend": [backend.url, f"{name.url}#slots={slots}"]}
+        nudge.scheduler.reload(nudge.scheduler.core.settings.model_copy(update=backends))
+        status = await shows(nudge, backend, pod)
+        assert [each["slots"] for each in status["backends"]] == [1, slots]
 
 
 @over_tls_too
