@@ -142,3 +142,11 @@ async def test_the_page_shows_a_pause_and_cancels_a_job(serve_process, backend, 
     browser.find_element("css selector", "#jobs button").click()
     see(browser, "jobs", "cancelled")
     assert "s3cret" not in browser.page_source
+
+
+async def test_the_page_says_when_a_name_has_no_addresses(serve, browser, monkeypatch):
+    monkeypatch.setattr("nudge_scheduler.backends.discovery.resolve", lambda host: [])
+    nudge = await serve(backend="dns+http://pool.test:9000", slots="auto")
+    await asyncio.to_thread(browser.get, nudge.api_url)
+    await asyncio.to_thread(see, browser, "state", "There is no backend")
+    await asyncio.to_thread(see, browser, "backends", "The name has no addresses")
