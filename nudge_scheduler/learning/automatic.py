@@ -48,7 +48,7 @@ def automatic(traffic: Traffic, refinement: Refinement, reserve: int | None = No
     if (limit := refinement.demote_after) < math.inf:
         by = min(USUAL_DEMOTION * limit, traffic.max_delay)
         parameters = parameters._replace(demote_after=limit, demote_by=by)
-    share = _REACH_WITH_VERY_LARGE if large_work else _REACH * _trust(traffic)
+    share = _REACH_WITH_VERY_LARGE if large_work else _REACH * trust_in_estimates(traffic)
     # The reach stays well under the limit, because offsets that were all capped would be equal.
     reach = min(refinement.gain * share / (traffic.theta * slots), traffic.max_delay / 5)
     if not reach:
@@ -73,7 +73,7 @@ def _very_large_work(traffic: Traffic) -> float:
     return work if rare and work >= _MIN_WORK_SHARE and len(sizes) >= _RARITY_JUDGED_AT else 0.0
 
 
-def _trust(traffic: Traffic) -> float:
+def trust_in_estimates(traffic: Traffic) -> float:
     """Rate the estimates from 0 to 1. With useless ones, Boost is random and harms the tail."""
     # The requests that came before the first estimate say nothing about the estimates' accuracy.
     first = 0 if traffic.estimates is None else int(np.isnan(traffic.estimates).argmin())

@@ -256,7 +256,7 @@ class Controller:
         if self.direct_guard.message:
             return OPEN
         if self._overloaded and planner.strategy == OPEN and not planner.batches:
-            return EXPLORING if planner.vague else WIDE
+            return EXPLORING if piled_up and planner.vague else WIDE
         return planner.strategy
 
     def _order(self, traffic: Traffic, strategy: Strategy) -> Policy:

@@ -228,7 +228,15 @@ def test_other_kinds_of_backend_do_about_as_well_as_under_the_best_number(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("sizes", "load"), [("mixed_uniform", 0.95), ("inverse_gaussian", 0.8)])
-def test_a_busy_backend_with_unpredictable_sizes_is_no_worse_off(sizes, load):
-    workload = Workload.poisson(f"{sizes}:mean=50ms", load, 2)
+@pytest.mark.parametrize(
+    ("sizes", "load", "cores"),
+    [
+        ("mixed_uniform", 0.95, 2),
+        ("hyperexponential", 0.95, 2),
+        ("inverse_gaussian", 0.8, 2),
+        ("triangular", 0.8, 4),
+    ],
+)
+def test_a_busy_backend_with_unpredictable_sizes_is_no_worse_off(sizes, load, cores):
+    workload = Workload.poisson(f"{sizes}:mean=50ms", load, cores)
     assert study.to_no_proxy(workload, 10_000, "random").max() <= 1.1

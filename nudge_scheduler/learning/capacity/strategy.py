@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.learning.automatic import trust_in_estimates
 from nudge_scheduler.learning.backend_model import BackendModel
 from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.replay import replay
@@ -39,7 +40,8 @@ WIDE = Strategy(16.0, passing=True)  # This is as fast as no limit, but bounds t
 def passing_order(traffic: Traffic) -> Policy:
     """Return Boost with a reach so long that it is nearly shortest-first, yet starves nobody.
 
-    The reach grows with the size of the request that an arrival typically finds running.
+    The reach grows with the size of the request that an arrival typically finds running. If the
+    estimates say nothing about sizes, Boost would only shuffle requests, so FCFS is used.
     """
     found_running = float((traffic.sizes**2).mean()) / traffic.mean
     reach = min(
@@ -52,7 +54,7 @@ def passing_order(traffic: Traffic) -> Policy:
         max_boost=min(LONGEST_BOOST * reach, traffic.max_delay),
         typical_size=traffic.mean,
     )
-    return Policy("boost", parameters)
+    return Policy("boost" if trust_in_estimates(traffic) else "fcfs", parameters)
 
 
 class Scenario(NamedTuple):
