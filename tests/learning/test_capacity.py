@@ -240,3 +240,9 @@ def test_other_kinds_of_backend_do_about_as_well_as_under_the_best_number(kind):
 def test_a_busy_backend_with_unpredictable_sizes_is_no_worse_off(sizes, load, cores):
     workload = Workload.poisson(f"{sizes}:mean=50ms", load, cores)
     assert study.to_no_proxy(workload, 10_000, "random").max() <= 1.1
+
+
+@pytest.mark.slow
+def test_a_backend_that_queues_is_recognised_even_during_an_early_rush():
+    each = [study.to_best_number("queues, 1 worker", w, 10_000)[0] for w in study.recordings(1)]
+    assert study.geometric_mean(each).max() <= 1.15

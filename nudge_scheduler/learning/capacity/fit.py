@@ -155,7 +155,8 @@ class Evidence:
             return None
         # Requests of one size finish in order even when they share time, so the order says nothing.
         same_size = variance_if_shared < min(0.25, variance / 2)
-        if same_size or self._expected_overtakes(workers) < 8:
+        clearly_better = dependence < best_dependence - SIGNIFICANT
+        if (same_size and not clearly_better) or self._expected_overtakes(workers) < 8:
             return None
         return Fit(Kind.QUEUES, Speed(workers), workers)
 

@@ -70,6 +70,7 @@ class CapacityLearner:
         self._rough_since = 0.0
         self._latest_work: deque[float] = deque(maxlen=_LATEST)
         self._unusual_work = math.inf
+        self._changed_at = -math.inf  # when the fitted speed last changed by much
 
     def model(self, generous: bool = False) -> BackendModel:
         """With `generous`, the machine is taken to have the most cores that are plausible."""
@@ -114,7 +115,8 @@ class CapacityLearner:
         result: Result,
     ) -> None:
         """Add a request that has ended. `work` is as measured under the speed then in force."""
-        if result is Result.SERVED:
+        # Requests from before a change of limit end in order of size, which looks like a slowdown.
+        if result is Result.SERVED and started > self._changed_at:
             self._latest_work.append(work)
         self._rows.extend(
             (arrived, started, ended, *prediction.estimate, prediction.steady_size, result)
@@ -145,7 +147,9 @@ class CapacityLearner:
         def evidence(which: Indexes) -> Evidence:
             return Evidence(timeline, which, rows[which, _PREDICTED], waited[which])
 
-        if self.count < self._rough_until:
+        if self._rough_until and (best := evidence(served).best).kind is Kind.QUEUES:
+            self.fit, self._rough_until = best, 0  # A queue shows in the order of ending, even now.
+        elif self.count < self._rough_until:
             self.fit = next_fit(timeline, served, self._rough_since, self.fit)
         elif self._rough_until:
             self._rough_until = 0
@@ -168,6 +172,7 @@ class CapacityLearner:
         rates = before.speed.rate(self.most_seen), self.fit.speed.rate(self.most_seen)
         if changed := max(rates) > 1.35 * min(rates):
             self._latest_work.clear()
+            self._changed_at = self.last_end
         return changed
 
     def history(self, running_since: Sequence[float], generous: bool = False) -> Floats:
