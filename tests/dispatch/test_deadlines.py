@@ -1,6 +1,7 @@
 import asyncio
 import json
 import math
+import time
 
 import pytest
 from pytest import approx
@@ -103,8 +104,11 @@ async def test_the_client_timeout_is_learned_from_disconnects(serve, backend, st
 
 async def learn_a_deadline(nudge, backend, paths):
     holder = await held(nudge, backend)
+    began = time.monotonic()
     clients = [await nudge.get(path) for path in paths]
     await nudge.depth_becomes(len(paths))
+    # A timeout is learned only from waits that are alike, so they must dwarf the time to connect.
+    await asyncio.sleep(5 * (time.monotonic() - began))
     for client in clients:
         client.close()
     status = await nudge.status_becomes(lambda status: status["deadline"])

@@ -87,7 +87,8 @@ async def test_redis_and_the_heap_give_the_same_order(
                 ticket = SimpleNamespace(
                     record=RequestRecord(Features("", ""), Prediction(estimate)),
                     entry=SimpleNamespace(
-                        ordering_keys=(rng.randrange(-9, 9), rng.randrange(10, 30))
+                        ordering_keys=(rng.randrange(-9, 9), rng.randrange(10, 30)),
+                        pass_size=None,
                     ),
                     job_id=None,
                     backend=None,

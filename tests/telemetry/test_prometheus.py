@@ -61,7 +61,8 @@ def prometheus(children, cleanup, tmp_path):
 async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
     serve_process, timed_backend, prometheus
 ):
-    nudge = await serve_process("--backend", timed_backend(), "--slo=100ms", "--deadline=300ms")
+    backend = f"dns+{timed_backend()}"
+    nudge = await serve_process("--backend", backend, "--slo=100ms", "--deadline=300ms")
     query = await prometheus(nudge)
     # Of 401, both sides take the 397th. Of 400, rounding in rate() picks the 396th or the 397th,
     # and the late are far apart.
