@@ -38,6 +38,12 @@ class SimulatedBackend(Generic[T]):
         self._clock += (now - self._read_at) * self._rate
         self._update(now)
 
+    def change(self, now: float, model: BackendModel) -> None:
+        now = max(now, self._read_at)
+        self._clock += (now - self._read_at) * self._rate
+        self.model = model
+        self._update(now)
+
     def finish(self) -> T:
         """End the request that is due at `next_end`, and return it."""
         self.count -= 1

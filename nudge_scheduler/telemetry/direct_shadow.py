@@ -27,21 +27,27 @@ class DirectShadow:
         self._enabled = False
         self._pending: deque[RequestRecord] = deque()
         self._machines: dict[str, SimulatedBackend[RequestRecord]] = {}
+        self._models: Mapping[str, BackendModel] = {}  # the latest, which may not apply yet
+        self._changes: deque[tuple[float, SimulatedBackend[RequestRecord], BackendModel]] = deque()
 
     def __len__(self) -> int:
         return len(self._pending)
 
-    def set_models(self, models: Mapping[str, BackendModel] | None) -> None:
-        """Say how each machine behaves, or with None that no proxy cannot be estimated."""
+    def set_models(self, models: Mapping[str, BackendModel] | None, now: float = 0.0) -> None:
+        """Say how each machine behaves from now on, or with None that this cannot be estimated.
+
+        A changed model applies only once the replay has reached `now`. Until then work was measured
+        under the earlier model, and replaying it on a slower machine would invent a backlog.
+        """
         self._enabled = models is not None
         if not self._enabled:
             self._pending.clear()
-        earlier = self._machines
-        self._machines = {
-            n: earlier.get(n) or SimulatedBackend(m) for n, m in (models or {}).items()
-        }
+        earlier, self._machines = self._machines, {}
         for name, model in (models or {}).items():
-            self._machines[name].model = model
+            machine = self._machines[name] = earlier.get(name) or SimulatedBackend(model)
+            if name in earlier and model != self._models[name]:
+                self._changes.append((now, machine, model))
+        self._models = models or {}
 
     def arrived(self, record: RequestRecord) -> None:
         if self._enabled:
@@ -54,7 +60,7 @@ class DirectShadow:
         """Replay as far as is known. Return True if it stopped only after `most` requests."""
         pending, machines = self._pending, self._machines.values()
         for _ in range(most if machines else 0):
-            self._finish_until(pending[0].arrived if pending else now)
+            self._play_until(pending[0].arrived if pending else now)
             if not pending:
                 return False
             record = pending[0]
@@ -73,6 +79,13 @@ class DirectShadow:
             return record.size
         estimate = self.mean_size if math.isnan(record.estimate.size) else record.estimate.size
         return max(estimate, record.service_until(now))
+
+    def _play_until(self, moment: float) -> None:
+        while self._changes and self._changes[0][0] <= moment:
+            changed_at, machine, model = self._changes.popleft()
+            self._finish_until(changed_at)
+            machine.change(changed_at, model)
+        self._finish_until(moment)
 
     def _finish_until(self, moment: float) -> None:
         for machine in self._machines.values():

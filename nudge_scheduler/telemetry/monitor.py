@@ -45,7 +45,8 @@ class Monitor:
             dispatcher.limits.queue_timeout,
             batches=bool(planner and planner.batches),
         )
-        self._direct.set_models(planner.models_with_no_proxy() if planner else None)
+        models = planner.models_with_no_proxy() if planner else None
+        self._direct.set_models(models, dispatcher.clock.now())
         self._direct.mean_size = controller.history.mean_size
         while True:
             dispatcher.reports.flush()

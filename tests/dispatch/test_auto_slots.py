@@ -235,3 +235,18 @@ def test_the_no_proxy_shadow_shares_the_cores_among_requests_that_we_ran_one_by_
         shadow.arrived(record)
     shadow.advance(10.0, 64)
     assert reported == approx([2, 4])
+
+
+def test_the_shadow_replays_work_under_the_model_by_which_it_was_measured():
+    times = []
+    shadow = DirectShadow(lambda record, response: times.append(response))
+    shadow.set_models({"a": BackendModel()}, 0.0)
+    for _ in range(10):
+        # Each ran for 1 s at what was taken for full speed, and then did 0.1 s of work on one core.
+        record = RequestRecord(Features("GET", "/"), Prediction(UNKNOWN))
+        record.arrived, record.started, record.ended = 0.0, 0.0, 2.0
+        record.work, record.outcome = 1.1, Outcome.OK
+        shadow.arrived(record)
+    shadow.set_models({"a": BackendModel(Speed(1))}, 1.0)
+    shadow.advance(100.0, 100)
+    assert times == approx([2.0] * 10)
