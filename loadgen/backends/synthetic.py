@@ -11,7 +11,7 @@ import socket
 import threading
 import time
 from collections import deque
-from urllib.parse import parse_qs
+from urllib.parse import parse_qsl
 
 import httptools
 
@@ -38,10 +38,13 @@ class _Request:
         self.headers: dict[bytes, bytes] = {}
         self.bodiless = self.keep_alive = False
 
-    def work(self) -> float:
-        query = parse_qs(self.target.partition(b"?")[2].decode("latin-1"))
+    def work(self) -> tuple[float, str, float]:
+        """Return its work, the model that it names, and the time that loading that model takes."""
+        query = dict(parse_qsl(self.target.partition(b"?")[2].decode("latin-1")))
         stated = self.headers.get(b"x-work") or self.headers.get(b"x-nudge-size") or b"0"
-        return min(parse_duration(query.get("work", [stated.decode("latin-1")])[0]), 86400)
+        work = min(parse_duration(query.get("work", stated.decode("latin-1"))), 86400)
+        load = min(parse_duration(query["load"]), 86400) if "load" in query else 0.0
+        return work, query.get("model", ""), load
 
 
 class _Reader:
@@ -67,7 +70,8 @@ class _Reader:
 class Backend:
     """An HTTP server that works on `slots` requests at once, while the others wait.
 
-    `/_stats` reports its counters, and `/_stats?reset` also resets them.
+    It holds one model: a request with `?model=NAME&load=TIME` takes that much longer if the request
+    before it named another. `/_stats` reports its counters, and `/_stats?reset` also resets them.
     """
 
     def __init__(self, slots: int, burn: bool = False) -> None:
@@ -75,6 +79,7 @@ class Backend:
         self._work_until = _burn_until if burn else _sleep_until
         self._lock = threading.Lock()
         self._present = self._peak = self._served = 0
+        self._model = ""
         self._freed_at: float | None = None
         self._gaps: deque[float] = deque(maxlen=_GAPS_KEPT)
 
@@ -106,7 +111,7 @@ class Backend:
         if request.target.startswith(b"/_stats"):
             return _response(request, b"200 OK", self._stats(request.target.endswith(b"?reset")))
         try:
-            work = request.work()
+            work, model, load = request.work()
         except InputError as error:
             return _response(request, b"400 Bad Request", {"error": str(error)})
         response = _response(request, b"200 OK", {"worked": work})
@@ -119,7 +124,8 @@ class Backend:
         if not self._slots.acquire(blocking=False):
             self._slots.acquire()
             arrived = time.perf_counter()
-        self._work_until(arrived + work)
+        loaded, self._model = self._model, model
+        self._work_until(arrived + work + load * (model != loaded))
         self._slots.release()
         with self._lock:
             self._present -= 1

@@ -97,6 +97,12 @@ class Rig:
         server = f"server one {backend.removeprefix('http://')} maxconn {slots}"
         return self._haproxy(f"option forwardfor\n{rule}\n{server}", *self._on_proxy_core)
 
+    def haproxy_pool(self, backends: Sequence[str], rule: str) -> Proxy:
+        """Start HAProxy with no limits, so that its balancing sees what waits at each backend."""
+        addresses = (url.removeprefix("http://") for url in backends)
+        servers = [f"server s{n} {each}" for n, each in enumerate(addresses)]
+        return self._haproxy("\n".join([rule, *servers]), *self._on_proxy_core)
+
     def nudge(
         self,
         backend: str,

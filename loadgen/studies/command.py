@@ -3,6 +3,7 @@
 from typing import Any
 
 from loadgen.markdown import print_headings, print_row
+from loadgen.studies.affinity import affinity, ollama
 from loadgen.studies.auto import Jobs, auto, live, safety, sizing
 from loadgen.studies.deadlines import deadlines, overload
 from loadgen.studies.fairness import dispatch, fairness, flood
@@ -63,6 +64,8 @@ for study in (
     slots_kinds,
     slots_live,
     slots_overload,
+    affinity,
+    ollama,
     auto,
     safety,
     live,

@@ -82,13 +82,21 @@ def dispatch() -> None:
         ("10,000 tenants waiting, to one with as many", (10_000, 10_000), (10_000, 1)),
         ("200 backends, all busy, to one", (1000, 1, 200), (1000, 1)),
         ("200 backends, half of them idle, to one", (100, 1, 200), (1, 1)),
+        (
+            "200 backends and 10,000 keys, to one of each",
+            (10_000, 1, 200, 10_000),
+            (10_000, 1, 1, 1),
+        ),
+        ("the same, with half of the backends idle", (100, 1, 200, 10_000), (1, 1, 1, 1)),
     ):
         repeats = [[loop.run(_cost(*side)) for side in sides] for _ in range(5)]
         ours, other = map(statistics.median, zip(*repeats, strict=True))
         print_row(label, f"{ours * 1e6:.1f} µs", f"{other * 1e6:.1f} µs", f"{ours / other:.2f}")
 
 
-async def _cost(waiting: int, tenants: int, backends: int = 1, repeats: int = 20_000) -> float:
+async def _cost(
+    waiting: int, tenants: int, backends: int = 1, keys: int = 0, repeats: int = 20_000
+) -> float:
     clock, pool, rng = LoopClock(), Pool(lambda slots: None), random.Random(0)
     pool.set_backends([Backend(str(number), slots=1) for number in range(backends)])
     reports = Reports(clock, lambda outcome: None, [], [])
@@ -97,6 +105,8 @@ async def _cost(waiting: int, tenants: int, backends: int = 1, repeats: int = 20
 
     def arrive(share: Share | None) -> None:
         record = RequestRecord(Features("GET", "/"), Prediction(Estimate(rng.expovariate(1), 0.3)))
+        if keys:
+            record.affinity_key = f"{rng.randrange(keys):016x}"
         if share:
             record.share = share
         else:

@@ -10,9 +10,11 @@ from nudge_scheduler.dispatch.record import RequestRecord, ResponseKind
 from nudge_scheduler.learning.capacity.learner import Result
 from nudge_scheduler.learning.capacity.planner import Member, SlotPlanner
 from nudge_scheduler.learning.controller import Controller
+from nudge_scheduler.learning.key_changes import Sample
 from nudge_scheduler.learning.relative_speeds import RelativeSpeeds
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.traffic import Traffic
+from nudge_scheduler.policy.affinity import Affinity
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +29,7 @@ class LearningFeed:
         self._estimator, self._controller, self._pool = estimator, controller, pool
         self._speeds = RelativeSpeeds()
         self._compares_speeds = False
+        self.affinity = Affinity()  # the one in force, which on Redis is the leader's
         self.unfinished: dict[RequestRecord, None] = {}  # kept only under --slots auto
         self._history, self._timeouts = controller.history, controller.client_timeouts
 
@@ -34,6 +37,10 @@ class LearningFeed:
         """Each replica learns sizes from its own requests, since only it has their features."""
         if record.representative:
             size = record.size
+            if record.recency and self.affinity.is_cold(record.recency):
+                if self.affinity.hides_size(size, record.estimate.size):
+                    return
+                size = self.affinity.size_if_warm(size, record.estimate.size)
             if self._compares_speeds and (backend := record.served_by):
                 self._speeds.add(backend.name, size, record.prediction.steady_size)
                 self._update_speed(backend)
@@ -60,6 +67,9 @@ class LearningFeed:
             self._learn_capacity(record)
         if record.representative:
             self._history.served(record.arrived, record.size, record.estimate)
+            if key := record.affinity_key:
+                sample = Sample(key, record.recency, record.size, record.prediction.steady_size)
+                self._controller.key_changes.add(sample)
         if record.live:
             left = record.disconnected_after
             waited = record.response if left is None else left
@@ -77,7 +87,8 @@ class LearningFeed:
     def _learn_capacity(self, record: RequestRecord) -> None:
         planner, started, ended = self._controller.planner, record.started, record.ended
         if planner and record.machine and started is not None and ended is not None:
-            result = Result.SERVED if record.representative else Result.OTHER
+            changed_key = self.affinity.cost > 0 and self.affinity.is_cold(record.recency)
+            result = Result.SERVED if record.representative and not changed_key else Result.OTHER
             if record.response_kind is ResponseKind.OVERLOADED:
                 result, ended = Result.REJECTED, started  # It never took up room there.
             planner.learner(record.machine).add(
@@ -117,6 +128,7 @@ class ControlLoop:
             self._dispatcher.allocator.propose(controller.policy)
         elif controller.planner:
             self._dispatcher.allocator.fill()  # A running request may now count as larger, by age.
+        self._feed.affinity = self._dispatcher.policy.affinity
         if controller.guard.steps_back != steps_back:
             log.info("policy: %s", controller.guard.message or "The fallback is over.")
 

@@ -8,6 +8,7 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.policy.queue import QueueEntry
 from nudge_scheduler.policy.ranks import Placement, Policy, slots_for_large
 
 _TIMER_RESOLUTION = 0.001
@@ -56,7 +57,9 @@ class LocalAllocator:
         dispatcher, queue, now = self._dispatcher, self._queue, ticket.record.arrived
         contested = queue.entries or dispatcher.circuit_open or placement.reserve_delay
         if not contested and (backend := self._pool.vacancy()):
-            ticket.entry = queue.count_arrival(ticket, placement, now)
+            ticket.entry = entry = queue.count_arrival(ticket, placement, now)
+            if entry.affinity_key:
+                backend = self._warm_backend(entry, backend) or backend
             self._start(ticket, backend, False, now)
             return
         dispatcher.enqueue(ticket, placement)
@@ -78,10 +81,16 @@ class LocalAllocator:
             return
         while queue.entries and (backend := vacancy(self.sharers)):
             reserved = dispatcher.policy.parameters.reserve > 0 and self._only_reserved_slots_free()
-            if not (picked := queue.pick(now := since or self._clock.now(), reserved)):
+            if not (entry := queue.front(now := since or self._clock.now(), reserved)):
                 self._fill_at(queue.deferred_until)
                 return
-            self._start(picked[0], backend, picked[1], now)
+            if entry.affinity_key:
+                if warm := self._warm_backend(entry, backend):
+                    backend = warm
+                elif entry.affinity.reach:
+                    keys = self._pool.warm.keys_to_try(backend)
+                    entry = queue.substitute(entry, keys, now, reserved)
+            self._start(entry.item, backend, queue.pick(entry), now)
         if dispatcher.policy.slot_plan and self.sharers == 1:
             self._start_beside_larger(since or self._clock.now())
 
@@ -99,11 +108,15 @@ class LocalAllocator:
 
     def _start_beside_larger(self, now: float) -> None:
         queue = self._queue
-        while (size := queue.smallest_pass_size()) is not None and (
-            backend := self._pool.room_beside(size, now)
+        while (entry := queue.smallest_to_pass()) and (
+            backend := self._pool.room_beside(entry.pass_size or 0.0, now)
         ):
-            ticket, passed = queue.pick_smallest()
-            self._start(ticket, backend, passed, now)
+            self._start(entry.item, backend, queue.pick(entry), now)
+
+    def _warm_backend(self, entry: QueueEntry[Ticket], least_loaded: Backend) -> Backend | None:
+        """Return a backend that has a free slot, and at which the entry's key is warm."""
+        extra_load = entry.affinity.extra_load(entry.size)
+        return self._pool.warm_vacancy(entry.affinity_key, least_loaded, extra_load, self.sharers)
 
     def _only_reserved_slots_free(self) -> bool:
         """Return True if large requests already fill all the slots that they may."""

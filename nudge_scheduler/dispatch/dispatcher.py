@@ -145,7 +145,9 @@ class Dispatcher:
         if record.live:
             route = record.prediction.route
             record.deadline, record.rejectable = policy.deadline_for(route, record.deadline)
-        placement = policy.place(record.estimate, record.deadline, record.start_within)
+        placement = policy.place(
+            record.estimate, record.deadline, record.start_within, record.affinity_key
+        )
         record.size_class = placement.size_class
         self.reports.arrived(record)
         if record.share is not EVERYONE or ticket.job_id:
@@ -174,6 +176,8 @@ class Dispatcher:
         record.passed, record.concurrency_at_start = passed, backend.busy
         self.pool.occupy(backend)
         self.running.add(ticket)
+        if record.affinity_key:
+            record.recency = self.pool.warm.use(backend, record.affinity_key)
         if machine := backend.machine:
             record.machine = machine.name
             machine.add(ticket, cost_of(record.estimate, self.policy.parameters), now)
@@ -234,6 +238,8 @@ class Dispatcher:
     def set_policy(self, policy: Policy) -> None:
         self.policy = policy
         self.pool.set_plan(policy.slot_plan, self.clock.now())
+        if policy.affinity.warm_keys != self.pool.warm.warm_keys:
+            self.pool.warm.rebuild(self.pool.backends, policy.affinity.warm_keys)
 
     def set_circuit(self, is_open: bool, probe: Ticket | None = None) -> None:
         """Open or close the circuit breaker. While it is open, only the probe may start."""

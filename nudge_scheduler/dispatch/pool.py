@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from nudge_scheduler.dispatch.warm_index import WarmIndex
 from nudge_scheduler.policy.machine import Machine, SlotPlan
 
 
@@ -62,6 +63,18 @@ class Backend:
     def healthy(self) -> bool:
         return self.state is BackendState.HEALTHY
 
+    @property
+    def next_load(self) -> float:
+        """Its load with one more request, by which backends are chosen."""
+        return (self.busy + 1) * self.weight
+
+    def has_room(self, sharers: int) -> bool:
+        """Return True if a slot is free, when so many processes each use an equal part of them."""
+        machine = self.machine
+        return self.busy * sharers < self.slots and (
+            not machine or len(machine.running) * sharers < machine.limit.slots
+        )
+
 
 class Pool:
     """All the backends, with totals of their slots. Call `recount` after changing a backend.
@@ -80,6 +93,7 @@ class Pool:
         self.machines_elsewhere: list[str] = []  # the names of those backends' machines
         self.lookups: dict[str, Lookup] = {}  # by the `dns+` URL
         self.weights: dict[str, float] = {}  # by backend name; only those that are not 1
+        self.warm: WarmIndex[Backend] = WarmIndex()
         self._machines: dict[str, Machine] = {}
         self._on_resize = on_resize
         # The healthy backends that are under their limits, grouped by their load with one more
@@ -89,6 +103,7 @@ class Pool:
 
     def set_backends(self, backends: Iterable[Backend]) -> None:
         self.backends = list(backends)
+        self.warm.rebuild(self.backends, self.warm.warm_keys)
         self.recount()
 
     def set_plan(self, plan: SlotPlan | None, now: float) -> None:
@@ -135,10 +150,28 @@ class Pool:
             return None
         for load in sorted(self._by_load):
             for backend in self._by_load[load]:
-                machine = backend.machine
-                if backend.busy * sharers < backend.slots and (
-                    not machine or len(machine.running) * sharers < machine.limit.slots
-                ):
+                if backend.has_room(sharers):
+                    return backend
+        return None
+
+    def warm_vacancy(
+        self, key: str, least_loaded: Backend, extra_load: float, sharers: int = 1
+    ) -> Backend | None:
+        """Like `vacancy`, among the backends where a key is warm.
+
+        It may have at most `extra_load` more than the least loaded, so that one popular key cannot
+        crowd a backend that has many slots.
+        """
+        warm = self.warm.backends_with(key)
+        if least_loaded in warm:
+            return least_loaded
+        most = least_loaded.next_load + extra_load
+        for load in sorted(self._by_load) if warm else ():
+            if load > most:
+                break
+            group = self._by_load[load]
+            for backend in warm if len(warm) < len(group) else group:
+                if backend in warm and backend in group and backend.has_room(sharers):
                     return backend
         return None
 
@@ -151,7 +184,7 @@ class Pool:
             and backend.machine
             and backend.machine.admits_beside(size, now)
         )
-        return min(open_to_it, key=lambda each: (each.busy + 1) * each.weight, default=None)
+        return min(open_to_it, key=lambda each: each.next_load, default=None)
 
     def occupy(self, backend: Backend) -> None:
         backend.busy += 1
@@ -174,7 +207,7 @@ class Pool:
             if not group:
                 del by_load[load]
         if backend.busy < backend.limit:
-            load = load_of[backend] = (backend.busy + 1) * backend.weight
+            load = load_of[backend] = backend.next_load
             by_load.setdefault(load, {})[backend] = None
         else:
             load_of[backend] = None

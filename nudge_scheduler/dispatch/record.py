@@ -69,6 +69,8 @@ class RequestRecord:
     counted: bool = False  # its outcome was counted before it ended
     share: Share = EVERYONE
     live: bool = True  # a client is waiting for it, which is not so for a job
+    affinity_key: str = ""  # a digest; empty without --affinity, or if the request has no key
+    recency: int = 0  # of that key at its backend as it started; see `policy/affinity.py`
     # These three count from its arrival.
     deadline: float = math.inf
     start_within: float = math.inf

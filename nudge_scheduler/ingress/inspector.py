@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.body import Body
+from nudge_scheduler.ingress.affinity_keys import affinity_key
 from nudge_scheduler.ingress.patterns import Selection
 from nudge_scheduler.ingress.rejections import Rejections
 from nudge_scheduler.ingress.tenancy import Tenancy
 from nudge_scheduler.learning.sizes import hints
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import in_request
-from nudge_scheduler.learning.sizes.features import Features, measure
+from nudge_scheduler.learning.sizes.features import Features, Source, measure
 from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.telemetry.measurements import Measurements
 
@@ -35,6 +36,7 @@ class Inspector:
         self.rejections = rejections
         self.selection: Selection | None = None  # None if every request waits
         self.tenancy = Tenancy()
+        self.affinity: Source | None = None  # where a request's affinity key is
         self._estimator = estimator
         self.route_of = estimator.route_of
         self._measurements = measurements
@@ -48,11 +50,21 @@ class Inspector:
         found = in_request(query, index, body.size, body.piece) if self._estimator.learns else {}
         features = Features(method, path.decode("latin-1"), self.hint(index), values, found)
         record = RequestRecord(features, self._estimator.read(features), share=share)
+        if self.affinity:
+            record.affinity_key = affinity_key(self.affinity, query, index, body)
         if not index.keys().isdisjoint(self._deadline_headers):
             stated = (self._seconds(index, name, unit) for name, unit in _DEADLINE_UNITS.items())
             record.deadline = min(stated)
             record.start_within = self._seconds(index, _TO_FIRST_BYTE, "s")
         return record
+
+    def key_of_job(self, target: bytes, fields: bytes, body: Body) -> str:
+        """Return the affinity key of a job's request, whose headers are whole lines."""
+        if not self.affinity:
+            return ""
+        pairs = (line.partition(b":")[::2] for line in fields.split(b"\r\n"))
+        headers = {name.lower(): value for name, value in pairs}
+        return affinity_key(self.affinity, target.partition(b"?")[2], headers, body)
 
     def read_deadlines(self, clients: bool, timeouts: bool) -> None:
         """Choose which headers set a deadline.

@@ -105,6 +105,7 @@ class Job:
     withheld_headers: tuple[tuple[str, str], ...] = ()  # The result is served without these.
     crashes: int = 0  # how many attempts in a row were cut off by the death of the process
     head_length: int | None = None  # the Content-Length in the response to a HEAD request
+    affinity_key: str = ""  # This is a digest too.
 
     @property
     def ended(self) -> bool:

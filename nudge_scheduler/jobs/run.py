@@ -275,6 +275,7 @@ class JobRun:
         record = self._first_record or record_of(job, service.estimator, self._feature_map)
         self._first_record = None
         record.live, record.share = False, service.share_of(job)
+        record.affinity_key = job.affinity_key
         if job.deadline is not None and service.estimator.uses_hints:
             record.deadline = max(job.deadline - time(), 0)
         request = self._request and outgoing(job, self._request)

@@ -50,9 +50,10 @@ class JobService:
         limits: JobLimits,
         measurements: Measurements,
         share: Callable[[int, str], Share],
+        affinity_key: Callable[[JobRequest], str],
         on_webhook_due: Callable[[], None],
     ) -> None:
-        self._share = share
+        self._share, self._affinity_key = share, affinity_key
         self.store = store
         self.relays = RelayContext(health.dispatcher, health.unreachable, health)
         self.dispatcher = health.dispatcher
@@ -192,6 +193,8 @@ class JobService:
         return self.dispatcher.admit(True, self.share_of(job))
 
     async def _add(self, job: Job, request: JobRequest) -> Job:
+        if key := self._affinity_key(request):
+            job = job.becomes(job.state, affinity_key=key)
         record = record_of(job, self.estimator, request.feature_map())
         job = sized(job, record.estimate, self.dispatcher.policy)
         self.dispatcher.room_for_jobs += 1

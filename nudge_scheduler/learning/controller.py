@@ -23,9 +23,11 @@ from nudge_scheduler.learning.capacity.strategy import (
 from nudge_scheduler.learning.client_timeouts import ClientTimeouts
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.guard import DirectGuard, RegressionGuard
+from nudge_scheduler.learning.key_changes import ChangeCostLearner
 from nudge_scheduler.learning.recent import RecentPairs
 from nudge_scheduler.learning.target import GUARDED, P50, P99, Target
 from nudge_scheduler.learning.traffic import WINDOW, History, Traffic
+from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.ranks import Policy
 
 REVIEW_EVERY = 1.0  # seconds
@@ -57,7 +59,8 @@ class TuningRequest(NamedTuple):
 class Controller:
     """Fits the parameters that the operator left out, and keeps them steady and safe.
 
-    Its caller feeds `history`, `client_timeouts` and `recent`, and calls `review` every second.
+    Its caller feeds `history`, `client_timeouts`, `key_changes` and `recent`, and calls `review`
+    every second.
     """
 
     policy: Policy
@@ -67,6 +70,7 @@ class Controller:
     def __init__(self, choice: Choice, objective: Objective) -> None:
         self.history = History()
         self.client_timeouts = ClientTimeouts()
+        self.key_changes = ChangeCostLearner()
         self.recent = RecentPairs()  # against the FCFS shadow
         self.recent_direct = RecentPairs()  # against the no-proxy shadow
         self.direct_guard = DirectGuard(self.recent_direct)
@@ -118,10 +122,10 @@ class Controller:
     def review(self, now: float, slots: int, max_delay: float) -> bool:
         """Bring `policy` up to date, and return True if it was fitted again.
 
-        That happens if a learned deadline has changed, a guard has stepped back or forward, the
-        slots have changed, or a thirty-second of the history is new.
+        That happens if a learned deadline or the cost of a key change is new, a guard has stepped
+        back or forward, the slots have changed, or a thirty-second of the history is new.
         """
-        stale = self.client_timeouts.update(now)
+        stale = self.client_timeouts.update(now) | self.key_changes.update()
         if self.choice.learns_its_reach and not self._shares_time:
             stale |= self.guard.check(self.policy.name, self._watched_targets())
         stale |= self._fitted_for != (slots, max_delay)
@@ -136,7 +140,9 @@ class Controller:
             self.strategy = self._strategy_for(traffic, self.planner)
         policy = self._with_deadlines(self._order(traffic, self.strategy))
         self.policy = replace(
-            policy, slot_plan=self.planner.plan(self.strategy) if self.planner else None
+            policy,
+            slot_plan=self.planner.plan(self.strategy) if self.planner else None,
+            affinity=self.key_changes.affinity(traffic.max_delay),
         )
         return self.policy
 
@@ -199,6 +205,7 @@ class Controller:
             "history": self.history.dump(now),
             "timeouts": {route: each.seconds for route, each in learned.items()},
             "capacity": self.planner and self.planner.dump(),
+            "affinity": self.key_changes.learned,
             "patience": math.inf,  # Replicas of 0.2.0 require this: one timeout for all routes.
         }
         return json.dumps(checkpoint).encode()
@@ -212,6 +219,8 @@ class Controller:
         self.client_timeouts.restore(saved.get("timeouts", {}))
         if self.planner and saved.get("capacity"):
             self.planner.restore(saved["capacity"])
+        if saved.get("affinity"):
+            self.key_changes.learned = Affinity(*saved["affinity"])
         if saved["choice"] == self.choice.settings():
             refinement, self._evidence, *guard_state = saved["state"]
             guard.steps_back, guard.regressions, guard.message = guard_state

@@ -118,17 +118,18 @@ class Replay:
             if len(machines) > 1:
                 machines = sorted(machines, key=lambda machine: len(machine.running))
             if machine := next((m for m in machines if len(m.running) < m.limit.slots), None):
-                if not (picked := queue.pick(now, self._large_running >= self._large_slots)):
+                if not (entry := queue.front(now, self._large_running >= self._large_slots)):
                     self._retry_at = queue.deferred_until
                     return
-            elif (size := queue.smallest_pass_size()) is not None and (
-                machine := next((m for m in machines if m.admits_beside(size, now)), None)
+            elif not (entry := queue.smallest_to_pass()) or not (
+                machine := next(
+                    (m for m in machines if m.admits_beside(entry.pass_size or 0.0, now)), None
+                )
             ):
-                picked = queue.pick_smallest()
-            else:
                 return
-            queue.remove(picked[0])
-            self._start(picked[0], machine, now)
+            queue.pick(entry)
+            queue.remove(entry.item)
+            self._start(entry.item, machine, now)
 
     def _start(self, request: SimulatedRequest, machine: Machine, now: float) -> None:
         request.machine, request.started = machine.name, now

@@ -35,9 +35,11 @@ class Gate:
         *,
         tenant: str = "",
         priority: Priority = "normal",
+        affinity: str = "",
     ) -> AbstractAsyncContextManager[None]:
         """Sizes are learned for each `name`. `size` is the expected seconds, if you know them.
 
+        Callers with the same `affinity`, such as a model's name, are kept together.
         Entering raises Refused if the queue is full, or the wait passes `queue_timeout`.
         """
         hint = None if size is None else parse_hint(str(size))
@@ -45,7 +47,7 @@ class Gate:
             raise InputError(f"priority must be high, normal or low, not {priority!r}")
         tenancy = self._queue.core.inspector.tenancy
         share = tenancy.share(PRIORITIES.index(priority), digest(tenant.encode()))
-        return _Slot(self._queue, Features("", name, hint, (0,)), share)
+        return _Slot(self._queue, Features("", name, hint, (0,)), share, digest(affinity.encode()))
 
     def status(self) -> dict[str, Any]:
         """Return the same document as /v1/status."""
@@ -78,6 +80,7 @@ class _Slot:
     _queue: EmbeddedQueue
     _features: Features
     _share: Share
+    _affinity_key: str
     _permit: Permit | None = None
 
     async def __aenter__(self) -> None:
@@ -90,7 +93,9 @@ class _Slot:
             except NotReady as error:
                 raise Refused(Outcome.UNAVAILABLE, str(error)) from None
         prediction = queue.core.estimator.read(self._features)
-        record = RequestRecord(self._features, prediction, share=self._share)
+        record = RequestRecord(
+            self._features, prediction, share=self._share, affinity_key=self._affinity_key
+        )
         self._permit = permit = queue.join(record)
         if not permit.backend:
             await queue.wait(permit)

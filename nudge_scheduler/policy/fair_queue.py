@@ -8,9 +8,10 @@ import heapq
 import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Generic
 
+from nudge_scheduler.policy.affinity_index import AffinityIndex
 from nudge_scheduler.policy.classes import OrderingKeys
 from nudge_scheduler.policy.fair_share import Account, FairScheduler
 from nudge_scheduler.policy.queue import QueueEntry, RankedQueue, T
@@ -60,6 +61,7 @@ class FairQueue(Generic[T]):
         self._only_queue: RankedQueue[T] = RankedQueue(self._numbers)
         self._by_pass_size: list[tuple[float, int]] = []  # a heap of sizes and arrival numbers
         self._may_pass: dict[int, QueueEntry[T]] = {}  # by arrival number
+        self._by_affinity: AffinityIndex[T] = AffinityIndex()
         self._scheduler: FairScheduler[_Priority[T]] = FairScheduler()
         self._priorities = [_Priority[T](weight) for weight in WEIGHTS]
         self._busy: dict[tuple[int, str], _Flow[T]] = {}
@@ -98,6 +100,8 @@ class FairQueue(Generic[T]):
         if entry.pass_size is not None:
             self._may_pass[entry.number] = entry
             heapq.heappush(self._by_pass_size, (entry.pass_size, entry.number))
+        if entry.affinity_key:
+            self._by_affinity.add(entry)
         return entry
 
     def count_arrival(self, item: T, placement: Placement, now: float) -> QueueEntry[T]:
@@ -126,39 +130,54 @@ class FairQueue(Generic[T]):
             self._only_queue.requeue(entry)
         self.entries[item] = entry
         self.entries.move_to_end(item, last=False)
+        if entry.affinity_key:
+            self._by_affinity.add(entry)
 
-    def pick(self, now: float, reserved_slot: bool = False) -> tuple[T, bool] | None:
-        """Return the item to serve next, and whether it passes an earlier arrival.
+    def front(self, now: float, reserved_slot: bool = False) -> QueueEntry[T] | None:
+        """Return the entry that the policy would serve next. Pass it to `pick` to serve it."""
+        if self.shared:
+            return self._choose_fairly(now, reserved_slot)
+        if not (entry := self._only_queue.choose(now, reserved_slot)):
+            self.deferred_until = self._only_queue.deferred_until
+        return entry
+
+    def substitute(
+        self, front: QueueEntry[T], warm_keys: Iterable[str], now: float, reserved_slot: bool
+    ) -> QueueEntry[T]:
+        """Return an entry with a warm key that may go before `front`, or else `front` itself."""
+        other = self._by_affinity.substitute(front, warm_keys, now)
+        allowed = other and other.may_start(now, reserved_slot)
+        return other if other and allowed and self._fair_to_pass(other, front, now) else front
+
+    def pick(self, entry: QueueEntry[T]) -> bool:
+        """Charge an entry's flow for its start, and return whether it passes an earlier arrival.
 
         The item stays in the queue, so that the caller can start its work before it calls `remove`.
         """
         if self.shared:
-            entry = self._choose_fairly(now, reserved_slot)
-        elif not (entry := self._only_queue.choose(now, reserved_slot)):
-            self.deferred_until = self._only_queue.deferred_until
-        return (entry.item, next(iter(self.entries)) != entry.item) if entry else None
+            flow, cost = self._running[entry.item] = self._waiting[entry.item]
+            self._charge(flow, cost, 0.0)
+        return next(iter(self.entries)) != entry.item
 
-    def smallest_pass_size(self) -> float | None:
-        """Return the size of the smallest item that may start beside larger ones, if any."""
+    def smallest_to_pass(self) -> QueueEntry[T] | None:
+        """Return the smallest entry that may start beside larger ones, if there is one."""
         heap = self._by_pass_size
         while heap and (not (entry := self._may_pass.get(heap[0][1])) or entry.demoted):
             heapq.heappop(heap)
-        return heap[0][0] if heap else None
-
-    def pick_smallest(self) -> tuple[T, bool]:
-        """Like `pick`, for the item whose size `smallest_pass_size` has just returned."""
-        item = self._may_pass[self._by_pass_size[0][1]].item
-        if self.shared:
-            self._charge_start(item)
-        return item, next(iter(self.entries)) != item
+        return self._may_pass[heap[0][1]] if heap else None
 
     def pop(self, now: float, reserved_slot: bool = False) -> tuple[T, bool] | None:
-        if picked := self.pick(now, reserved_slot):
-            self.remove(picked[0])
-        return picked
+        """Remove the item to serve next. Return it, and whether it passes an earlier arrival."""
+        if not (entry := self.front(now, reserved_slot)):
+            return None
+        passed = self.pick(entry)
+        self.remove(entry.item)
+        return entry.item, passed
 
     def remove(self, item: T) -> None:
         entry = self.entries.pop(item)
+        if entry.affinity_key:
+            self._by_affinity.remove(entry)
         if self._may_pass:
             self._may_pass.pop(entry.number, None)
             if len(self._by_pass_size) > 2 * len(self._may_pass) + 16:
@@ -200,19 +219,26 @@ class FairQueue(Generic[T]):
         self._scheduler.activate(flow.priority, entry.number)
 
     def _choose_fairly(self, now: float, reserved_slot: bool) -> QueueEntry[T] | None:
-        """Choose an entry and charge its flow. A client that has waited long goes before a job."""
+        """Choose the next flow's first entry. A client that has waited long goes before a job."""
         if not (entry := self._first_of_next_flow(now, reserved_slot)):
             return None
         if self._urgent_from and entry.item not in self._urgent_from:
             oldest, urgent_from = next(iter(self._urgent_from.items()))
             if now >= urgent_from and self.entries[oldest].may_start(now, reserved_slot):
                 entry = self.entries[oldest]
-        self._charge_start(entry.item)
         return entry
 
-    def _charge_start(self, item: T) -> None:
-        flow, cost = self._running[item] = self._waiting[item]
-        self._charge(flow, cost, 0.0)
+    def _fair_to_pass(self, other: QueueEntry[T], front: QueueEntry[T], now: float) -> bool:
+        """Affinity may put a tenant ahead of its share by the reach, but never past a priority."""
+        if not self.shared:
+            return True
+        if other.item not in self._urgent_from and now >= self._urgent_from.get(
+            front.item, math.inf
+        ):
+            return False  # A job must not pass a client that has waited long.
+        (flow, _), (due, _) = self._waiting[other.item], self._waiting[front.item]
+        lead = (flow.settled + flow.pending - due.settled - due.pending) * flow.weight
+        return flow.priority is due.priority and lead <= front.affinity.reach
 
     def _first_of_next_flow(self, now: float, reserved_slot: bool) -> QueueEntry[T] | None:
         entry, self.deferred_until = None, math.inf

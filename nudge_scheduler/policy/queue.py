@@ -30,6 +30,8 @@ class QueueEntry(Generic[T]):
     """One waiting item, with all that decides when it is served."""
 
     __slots__ = (
+        "affinity",
+        "affinity_key",
         "arrived",
         "deadline",
         "deferred_until",
@@ -40,6 +42,7 @@ class QueueEntry(Generic[T]):
         "ordering_keys",
         "pass_size",
         "rank",
+        "size",
     )
 
     def __init__(
@@ -53,10 +56,19 @@ class QueueEntry(Generic[T]):
         self.ordering_keys: OrderingKeys = ()
         self.deadline = placement.deadline
         self.demoted = False
-        plan = placement.slot_plan  # With a `pass_size`, it may start beside larger requests.
-        self.pass_size = plan.pass_size(placement.size, number) if plan else None
+        self.size = placement.size
+        self.affinity_key, self.affinity = placement.affinity_key, placement.affinity
+        self.pass_size: float | None = None  # If it has one, it may start beside larger requests.
+        if plan := placement.slot_plan:
+            # Its key may be cold there, and then it would not be small.
+            change = self.affinity.cost if self.affinity_key else 0
+            self.pass_size = plan.pass_size(self.size + change, number)
         # Until this time it may not take a reserved slot. It is None if the entry is not large.
         self.deferred_until = now + placement.reserve_delay if placement.reserve_delay else None
+
+    def spare_time(self, now: float) -> float:
+        """Return how much longer it can wait and still meet its deadline."""
+        return self.arrived + self.deadline.slack - now if self.deadline else math.inf
 
     def may_start(self, now: float, reserved_slot: bool) -> bool:
         return not reserved_slot or now >= (self.deferred_until or 0)

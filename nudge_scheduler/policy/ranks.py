@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.classes import Estimate, SizeClass, classify
 from nudge_scheduler.policy.machine import SlotPlan
 
@@ -156,6 +157,8 @@ class Placement(NamedTuple):
     reserve_delay: float
     size: float  # the estimate, or the mean size if there is none
     slot_plan: SlotPlan | None
+    affinity_key: str  # empty if it has none
+    affinity: Affinity
 
 
 class LearnedDeadline(NamedTuple):
@@ -173,6 +176,7 @@ class Policy:
     parameters: Parameters = field(default_factory=Parameters)
     learned_deadlines: Mapping[str, LearnedDeadline] = field(default_factory=dict, hash=False)
     slot_plan: SlotPlan | None = field(default=None, hash=False)  # only under --slots auto
+    affinity: Affinity = field(default_factory=Affinity)  # only for requests that have a key
 
     def deadline_for(self, route: str, stated: float = math.inf) -> tuple[float, bool]:
         """Return a request's deadline, and whether it may be rejected for missing it."""
@@ -188,7 +192,11 @@ class Policy:
         return min([self.parameters.deadline, *learned])
 
     def place(
-        self, estimate: Estimate, deadline: float = math.inf, start_within: float = math.inf
+        self,
+        estimate: Estimate,
+        deadline: float = math.inf,
+        start_within: float = math.inf,
+        affinity_key: str = "",
     ) -> Placement:
         """Decide everything about a request's order of service, once, as it arrives."""
         size, spread = estimate
@@ -198,8 +206,9 @@ class Policy:
         delay = parameters.reserve and reserve_delay(size_class, size, parameters)
         timed = parameters.demote_by or deadline < math.inf or start_within < math.inf
         state = self._deadline_state(estimate, deadline, start_within) if timed else None
+        size, plan = cost_of(estimate, parameters), self.slot_plan
         return Placement(
-            size_class, offset, rule, state, delay, cost_of(estimate, parameters), self.slot_plan
+            size_class, offset, rule, state, delay, size, plan, affinity_key, self.affinity
         )
 
     def _deadline_state(

@@ -208,7 +208,8 @@ class RedisAllocator:
 
     def granted(self, grant: str) -> None:
         """Start the ticket that a grant names. A grant may come twice, or too late."""
-        request_id, passed, name = grant.split(" ", 2)
+        request_id, details, name = grant.split(" ", 2)
+        passed, _, recency = details.partition(":")
         request, dispatcher = self._by_id.get(request_id), self._dispatcher
         if request is None or request.ticket not in dispatcher.queue or not self.replica.connected:
             return  # If the grant still stands, it is repeated after the next resync.
@@ -222,6 +223,7 @@ class RedisAllocator:
                 self._resync()
         else:
             dispatcher.start(ticket, backend, passed == "1", self._clock.now())
+            ticket.record.recency = int(recency or 0)  # Only Redis knows what others sent there.
             self._timed_out.pop(ticket, None)
             request.leased = True
 

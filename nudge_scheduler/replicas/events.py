@@ -24,6 +24,18 @@ class Arrival(NamedTuple):
     steady_size: float = math.nan
 
 
+class Key(NamedTuple):
+    """Under --affinity, this comes just after the arrival of a request that has a key."""
+
+    digest: str
+
+
+class Recency(NamedTuple):
+    """Under --affinity, this comes just after the start of a request that has a key."""
+
+    other_keys: int
+
+
 class Start(NamedTuple):
     """A request has been granted a slot."""
 
@@ -45,7 +57,15 @@ class End(NamedTuple):
     streams: bool = False
 
 
-_KINDS: dict[str, Any] = {"arrival": Arrival, "start": Start, "work": Work, "end": End}
+Event = Arrival | Key | Start | Recency | Work | End
+_KINDS: dict[str, Any] = {
+    "arrival": Arrival,
+    "key": Key,
+    "start": Start,
+    "recency": Recency,
+    "work": Work,
+    "end": End,
+}
 _READ: dict[type, Callable[[str], Any]] = {float: float, int: int, bool: "1".__eq__, str: unquote}
 
 
@@ -61,7 +81,7 @@ def encode_end(event: End) -> str:
     return f"{outcome} {status}" + ("" if math.isnan(left) else f" {left:.6g} {streams:d}")
 
 
-def decode(line: bytes) -> tuple[float, str, Arrival | Start | Work | End | None]:
+def decode(line: bytes) -> tuple[float, str, Event | None]:
     """Return the time in seconds, the request's id, and the event, or None for an unknown kind."""
     microseconds, name, request_id, *words = line.decode().split()
     kind = _KINDS.get(name)

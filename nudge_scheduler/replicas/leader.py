@@ -87,6 +87,10 @@ class Leadership:
             elif isinstance(event, events.Start):
                 record = self._records[request_id]
                 record.started, record.machine = now, event.machine
+            elif isinstance(event, events.Key):
+                self._records[request_id].affinity_key = event.digest
+            elif isinstance(event, events.Recency):
+                self._records[request_id].recency = event.other_keys
             elif isinstance(event, events.Work):
                 self._records[request_id].work = event.seconds
             elif isinstance(event, events.End):

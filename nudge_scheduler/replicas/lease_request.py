@@ -75,6 +75,10 @@ class LeaseRequest:
             "rank": self.rank,
             "backend": ticket.backend and ticket.backend.name,
         }
+        if key := self.placement.affinity_key:
+            affinity = self.placement.affinity
+            extra_load = affinity.extra_load(self.placement.size)
+            arrival["affinity"] = affinity._asdict() | {"key": key, "extra_load": extra_load}
         if deadline:
             fields = deadline._replace(slack=deadline.slack - waited)._asdict().items()
             finite = {name: min(value, _FOREVER) for name, value in fields}

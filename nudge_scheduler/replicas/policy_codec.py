@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.machine import MachineLimit, SlotPlan, Speed
 from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy
 
@@ -13,6 +14,7 @@ def encode_policy(policy: Policy) -> str:
     values = policy.parameters._asdict() | {
         "by_route": policy.learned_deadlines,
         "plan": policy.slot_plan,
+        "affinity": policy.affinity,
     }
     values["patience"] = values.pop("max_delay")  # This is its stored name.
     return json.dumps([policy.name, values])
@@ -31,7 +33,8 @@ def decode_policy(text: str) -> Policy:
             limits={name: _limit(each) for name, each in plan.limits.items()},
             for_others=plan.for_others and _limit(plan.for_others),
         )
-    return Policy(name if name in RULES else "fcfs", Parameters(**known), by_route, plan)
+    affinity = Affinity(*values.get("affinity", ())[: len(Affinity._fields)])
+    return Policy(name if name in RULES else "fcfs", Parameters(**known), by_route, plan, affinity)
 
 
 def encode_limits(plan: SlotPlan) -> str:

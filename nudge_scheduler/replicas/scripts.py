@@ -6,6 +6,7 @@ import re
 from importlib.resources import files
 from typing import NamedTuple
 
+from nudge_scheduler.policy.affinity import FIRST_KEY, FORGOTTEN, KEYS_TRIED, REMEMBERED
 from nudge_scheduler.policy.fair_queue import IDLE_KEPT, LOOK_AHEAD
 from nudge_scheduler.policy.machine import LARGER
 from nudge_scheduler.policy.queue import OVERDUE_EVERY, SIMILAR_DEADLINES
@@ -14,18 +15,22 @@ from nudge_scheduler.policy.shares import NORMAL, WEIGHTS
 
 _NEEDS = {
     **dict.fromkeys(
-        ("advance", "heartbeat", "resign"), ("fair_share", "queue", "machines", "slots")
+        ("advance", "heartbeat", "resign"), ("fair_share", "queue", "affinity", "machines", "slots")
     ),
     **dict.fromkeys(("save_job", "save_webhook"), ("retire",)),
 }
 # A script says `@NAME@` for each of these, so that Python has the only definition.
 _CONSTANTS = {
     "DEMOTIONS_AT_ONCE": DEMOTIONS_AT_ONCE,
+    "FIRST_KEY": FIRST_KEY,
+    "FORGOTTEN": FORGOTTEN,
     "IDLE_KEPT": IDLE_KEPT,
+    "KEYS_TRIED": KEYS_TRIED,
     "LARGER": LARGER,
     "LOOK_AHEAD": LOOK_AHEAD,
     "NORMAL": f"'{NORMAL}'",
     "OVERDUE_EVERY": OVERDUE_EVERY,
+    "REMEMBERED": REMEMBERED,
     "SIMILAR_DEADLINES": SIMILAR_DEADLINES,
     "WEIGHTS": "{" + ", ".join(f"['{n}'] = {weight}" for n, weight in enumerate(WEIGHTS)) + "}",
 }

@@ -30,6 +30,7 @@ from nudge_scheduler.jobs.store import JobStore
 from nudge_scheduler.learning.controller import REVIEW_EVERY, Controller, Objective
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
+from nudge_scheduler.learning.sizes.features import Source
 from nudge_scheduler.learning.target import Target
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.runtime.standalone import Deployment, Standalone
@@ -116,7 +117,7 @@ class Core:
             measurements,
             Spelling(keywords),
             pattern_of,
-            lambda: inspector.tenancy,
+            inspector,
         )
         self._monitor = Monitor(dispatcher, controller, shadow, direct_shadow, request_log)
         self._checkpoint: Checkpoint | None = None
@@ -204,6 +205,7 @@ class Core:
         *,
         bypass: Sequence[str],
         queue_only: Sequence[str],
+        affinity: Source | None,
         tenant: str | None,
         tenant_weight: Sequence[str],
         priority: Sequence[str],
@@ -212,6 +214,7 @@ class Core:
         inspector, trusted, hints = self.inspector, self.settings.trusted_proxy, self.settings.hints
         inspector.selection = Selection(bypass, queue_only) if bypass or queue_only else None
         inspector.tenancy = Tenancy(tenant, tenant_weight, priority, trusted, hints)
+        inspector.affinity = affinity
         inspector.rejections.origins = cors_origin
 
 

@@ -186,6 +186,7 @@ class Scheduler:
             limits,
             core.measurements,
             share=lambda priority, tenant: inspector.tenancy.share(priority, tenant),
+            affinity_key=lambda request: inspector.key_of_job(*request),
             on_webhook_due=self._webhook_sender.wake,
         )
         control = core.deployment.queue_control(jobs)

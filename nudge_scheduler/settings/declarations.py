@@ -161,6 +161,11 @@ class Settings(BaseModel):
     tenant: Tenant | None = _queue(
         None, "Who shares the slots fairly: each value of this header, or each address."
     )
+    affinity: Feature | None = _queue(
+        None,
+        "Keep requests with the same value together, on the backend that served it last. "
+        "For a model server, json:model. Also query:NAME or header:NAME.",
+    )
     tenant_weight: Weights = _queue(
         [], "A tenant's share, where others have 1. Its name is then shown."
     )

@@ -11,6 +11,8 @@ from collections.abc import Callable, Mapping
 
 from nudge_scheduler.dispatch.record import RESPONDED, RequestRecord
 from nudge_scheduler.learning.backend_model import BackendModel, SimulatedBackend
+from nudge_scheduler.policy.affinity import Affinity
+from nudge_scheduler.telemetry.shadow_keys import MachineKeys
 
 # We wait this many seconds for a request to end, and for this many to arrive behind it. Then its
 # work is guessed, so that one endless stream cannot stop the shadow.
@@ -18,17 +20,26 @@ _LONGEST_WAIT, _MOST_PENDING = 120.0, 20_000
 _MOST_RUNNING = 5000  # With no proxy, overload piles up requests without end.
 
 
+class _Machine(SimulatedBackend[RequestRecord]):
+    """A simulated machine, with the affinity keys that are warm on it."""
+
+    def __init__(self, model: BackendModel) -> None:
+        super().__init__(model)
+        self.keys = MachineKeys()
+
+
 class DirectShadow:
     """A `QueueObserver`. `report` receives each answered request, and its time with no proxy."""
 
     def __init__(self, report: Callable[[RequestRecord, float], None]) -> None:
         self.mean_size = 0.0  # stands in for a request that never ran, and had no estimate
+        self.affinity = Affinity()
         self._report = report
         self._enabled = False
         self._pending: deque[RequestRecord] = deque()
-        self._machines: dict[str, SimulatedBackend[RequestRecord]] = {}
+        self._machines: dict[str, _Machine] = {}
         self._models: Mapping[str, BackendModel] = {}  # the latest, which may not apply yet
-        self._changes: deque[tuple[float, SimulatedBackend[RequestRecord], BackendModel]] = deque()
+        self._changes: deque[tuple[float, _Machine, BackendModel]] = deque()
 
     def __len__(self) -> int:
         return len(self._pending)
@@ -44,7 +55,7 @@ class DirectShadow:
             self._pending.clear()
         earlier, self._machines = self._machines, {}
         for name, model in (models or {}).items():
-            machine = self._machines[name] = earlier.get(name) or SimulatedBackend(model)
+            machine = self._machines[name] = earlier.get(name) or _Machine(model)
             if name in earlier and model != self._models[name]:
                 self._changes.append((now, machine, model))
         self._models = models or {}
@@ -70,8 +81,14 @@ class DirectShadow:
             machine = min(machines, key=lambda each: each.count)
             if machine.count >= _MOST_RUNNING:  # Their times so far will do as lower bounds.
                 while machine.count:
-                    self._end(machine.finish(), record.arrived)
-            machine.start(record.arrived, self._work_of(record, now), pending.popleft())
+                    self._end_next(machine, record.arrived)
+            work = self._work_of(record, now)
+            if record.affinity_key:
+                cold = machine.keys.start(record.affinity_key, self.affinity)
+                work = self.affinity.size_elsewhere(
+                    work, record.estimate.size, record.recency, cold
+                )
+            machine.start(record.arrived, work, pending.popleft())
         return bool(machines)
 
     def _work_of(self, record: RequestRecord, now: float) -> float:
@@ -90,8 +107,11 @@ class DirectShadow:
     def _finish_until(self, moment: float) -> None:
         for machine in self._machines.values():
             while (end := machine.next_end) <= moment:
-                self._end(machine.finish(), end)
+                self._end_next(machine, end)
 
-    def _end(self, record: RequestRecord, end: float) -> None:
+    def _end_next(self, machine: _Machine, end: float) -> None:
+        record = machine.finish()
+        if record.affinity_key:
+            machine.keys.end(record.affinity_key)
         if record.outcome in RESPONDED:
             self._report(record, end - record.arrived)

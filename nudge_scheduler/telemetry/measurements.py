@@ -8,6 +8,7 @@ from time import monotonic
 
 from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
 from nudge_scheduler.learning.controller import Controller
+from nudge_scheduler.policy.affinity import is_switch
 from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.policy.shares import EVERYONE, PRIORITIES
 from nudge_scheduler.telemetry.histogram import Histograms, geometric_edges
@@ -34,6 +35,7 @@ class Measurements:
         self.outcomes = dict.fromkeys(Outcome, 0)
         self.webhooks: Counter[str] = Counter()
         self.swaps = self.malformed_hints = self.unestimated = self.delayed_jobs = 0
+        self.affinity_switches = 0
         self.slot_seconds = 0.0
         self.latest_records: deque[RequestRecord] = deque(maxlen=2000)
         self.latest_errors: deque[float] = deque(maxlen=1000)  # NaN where there was no estimate
@@ -77,6 +79,8 @@ class Measurements:
         self.outcomes[record.outcome] += not record.counted
         self.swaps += record.passed
         self.slot_seconds += service
+        if record.recency:
+            self.affinity_switches += is_switch(record.recency)
         if record.outcome in RESPONDED:
             self.response.observe(response := wait + service)
             self._by_class[record.size_class].observe(response)

@@ -26,6 +26,8 @@ ADVICE_KINDS = (
     "cheap_routes_wait",
     "slots_too_high",
     "one_caller",
+    "key_changes",
+    "no_affinity_keys",
     "never_queues",
     "overload",
     "worse_than_fcfs",
@@ -90,6 +92,8 @@ class Metrics:
             misses = {f"{slo:g}": times.over(slo) for slo in seen.slos}
             yield _labelled(counter, f"{name}_slo_misses", "Slower than this.", "slo", misses)
         yield counter("nudge_swaps", "Starts ahead of an earlier arrival.", seen.swaps)
+        meaning = "Starts on a backend that last served another key."
+        yield counter("nudge_affinity_switches", meaning, seen.affinity_switches)
         yield counter("nudge_malformed_hints", "Ignored sizes and deadlines.", seen.malformed_hints)
         yield counter("nudge_unestimated", "Served with no estimate of size.", seen.unestimated)
         yield counter("nudge_slot_seconds", "Time that slots were held.", self._slot_seconds())
@@ -136,6 +140,7 @@ class Metrics:
         yield gauge("nudge_deadline_seconds", "Given, or the shortest learned.", deadline)
         reach = 1 / (policy.parameters.gamma or math.inf)
         yield gauge("nudge_boost_reach_seconds", "1 / gamma, or 0 with no Boost.", reach)
+        yield gauge("nudge_affinity_cost_seconds", "Of a change of key.", policy.affinity.cost)
         thresholds = {name: getattr(policy.parameters, name) for name in ("x1", "x2", "x3")}
         yield _labelled(gauge, "nudge_threshold_seconds", "In force.", "threshold", thresholds)
         yield _labelled(gauge, "nudge_policy_info", "In force.", "policy", {policy.name: 1})

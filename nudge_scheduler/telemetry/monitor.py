@@ -44,10 +44,13 @@ class Monitor:
             controller.client_timeouts.learned,
             dispatcher.limits.queue_timeout,
             batches=bool(planner and planner.batches),
+            affinity=dispatcher.policy.affinity,
+            backends=len(dispatcher.pool.healthy) + len(dispatcher.pool.machines_elsewhere),
         )
         models = planner.models_with_no_proxy() if planner else None
         self._direct.set_models(models, dispatcher.clock.now())
         self._direct.mean_size = controller.history.mean_size
+        self._direct.affinity = dispatcher.policy.affinity
         while True:
             dispatcher.reports.flush()
             # The batch grows if a shadow falls behind.

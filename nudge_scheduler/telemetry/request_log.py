@@ -89,5 +89,6 @@ def _entry(
         "swapped": record.passed,
         "priority": PRIORITIES[record.share.priority],
         "tenant": record.share.tenant or None,
+        "affinity": record.affinity_key or None,
         "deadline_s": record.deadline if record.deadline < math.inf else None,
     }

@@ -5,6 +5,7 @@ shadow lags the real queue, because a slot time is known only afterwards. A runn
 blocks it, since its time so far is a lower bound that is usually enough to continue.
 
 The shadow also serves requests that the real queue did not, if their clients would have waited.
+Under `--affinity`, it pays for the changes of key that its own order causes.
 """
 
 import heapq
@@ -16,7 +17,9 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from nudge_scheduler.dispatch.record import OK, RESPONDED, Outcome, RequestRecord
+from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.ranks import LearnedDeadline
+from nudge_scheduler.telemetry.shadow_keys import QueueKeys
 
 _MIN_TO_COMPACT = 4096
 _ENOUGH_ERRORS = 32
@@ -34,6 +37,8 @@ class Assumptions(NamedTuple):
     client_timeouts: Mapping[str, LearnedDeadline] = {}  # by route
     queue_timeout: float = math.inf
     batches: bool = False  # The backend batches, so a request's work alone is not its time there.
+    affinity: Affinity = Affinity()
+    backends: int = 1
 
     def client_timeout(self, record: RequestRecord) -> float:
         """Return how long a client that was not seen to disconnect is assumed to wait."""
@@ -66,6 +71,7 @@ class Shadow:
         # Recent ratios of size to estimate give realistic sizes to requests that never ran.
         self._errors: deque[float] = deque(maxlen=512)
         self._random = random.Random(0)
+        self._keys = QueueKeys()
 
     def __len__(self) -> int:
         return len(self._pending) + len(self._open)
@@ -86,7 +92,7 @@ class Shadow:
         for record in [record for record in self._open if record.outcome]:
             self._settle(record, self._open.pop(record))
         # No slot in `_open` comes free before this.
-        horizon = min([now, *(start + v.service_until(now) for v, start in self._open.items())])
+        horizon = min([now, *(self._earliest_end(record, now) for record in self._open)])
         while self._pending:
             if (most := most - 1) < 0:
                 return True
@@ -105,7 +111,9 @@ class Shadow:
                 break  # whether it takes a slot here depends on how it ends
             else:
                 self._open[record] = start
-                horizon = min(horizon, start + record.service_until(now))
+                if record.affinity_key:
+                    self._key_is_cold(record)
+                horizon = min(horizon, self._earliest_end(record, now))
             self._pending.popleft()
         if len(self._pending) > self._compact_at:
             # Behind one very long request, only those that gave up waiting can pile up.
@@ -117,6 +125,18 @@ class Shadow:
                     self._pending.append(record)
             self._compact_at = 2 * len(self._pending) + _MIN_TO_COMPACT
         return False
+
+    def _earliest_end(self, record: RequestRecord, now: float) -> float:
+        """Return a lower bound on when a running request leaves its slot in the shadow."""
+        affinity, so_far = self.assumed.affinity, record.service_until(now)
+        if affinity.is_cold(record.recency):
+            so_far = max(so_far - affinity.cost - affinity.cost_range, 0)
+        return self._open[record] + so_far
+
+    def _key_is_cold(self, record: RequestRecord) -> bool:
+        """Put a request on one of the shadow's backends, and say whether its key is cold there."""
+        self._keys.resize(self.assumed.backends, self._slots)
+        return self.assumed.affinity.is_cold(self._keys.start(record))
 
     def _next_start(self, arrived: float, horizon: float) -> float | None:
         """Return when a slot is next free, or None if that depends on events after `horizon`."""
@@ -147,10 +167,18 @@ class Shadow:
         if record.started is None:
             errors = self._errors
             size = expected * (self._random.choice(errors) if len(errors) >= _ENOUGH_ERRORS else 1)
-        elif expected and record.representative:
+        elif (
+            expected and record.representative and not self.assumed.affinity.is_cold(record.recency)
+        ):
             self._errors.append(size / expected)
         timed_out = record.live and wait > self.assumed.queue_timeout and wait > record.wait
-        if runs := wait <= client_limit and not timed_out:
+        runs = wait <= client_limit and not timed_out
+        if record.affinity_key:
+            if runs:
+                cold = self._key_is_cold(record)
+                size = self.assumed.affinity.size_elsewhere(size, expected, record.recency, cold)
+            self._keys.end(record, start + size * runs)
+        if runs:
             heapq.heappush(self._ends, start + size)
         response = wait + size
         if record.outcome in RESPONDED:

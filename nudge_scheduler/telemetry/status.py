@@ -135,6 +135,15 @@ class TenantStatus(BaseModel):
     slot_share: float = Field(description="Of the slot time of the last 2,000 requests.")
 
 
+class AffinityStatus(BaseModel):
+    """What has been learned about changes of key, under --affinity."""
+
+    cost: float | None = Field(description="Seconds that a change adds, or null until measured.")
+    warm_keys: int = Field(description="How many keys a backend keeps warm.")
+    reach: float = Field(description="How far a request with a warm key may move forward.")
+    switches: int = Field(description="Starts on a backend that last served another key.")
+
+
 class Bypassed(BaseModel):
     """What is open at this replica, and takes no slot."""
 
@@ -191,6 +200,7 @@ class Status(Overview):
     queue: Queue
     running: list[Running] = Field(description="At this replica, longest first; 100 at most.")
     tenants: list[TenantStatus] = Field(description="The heaviest, at this replica.")
+    affinity: AffinityStatus | None = Field(description="Null unless requests have had keys.")
     bypassed: Bypassed
     backends: list[BackendStatus]
     names: list[NameStatus]

@@ -18,6 +18,7 @@ from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.status import (
+    AffinityStatus,
     Arrivals,
     BackendStatus,
     Bypassed,
@@ -95,6 +96,7 @@ class StatusBuilder:
             **dict(overview.model_copy(update={"advice": advice})),
             running=self._running(),
             tenants=self._tenants(),
+            affinity=self._affinity(),
             bypassed=Bypassed(
                 requests=bypass.requests,
                 websockets=bypass.websockets,
@@ -176,6 +178,17 @@ class StatusBuilder:
             for name in list(dict.fromkeys(heaviest))[:_TENANTS_SHOWN]
             if any(heaviest)
         ]
+
+    def _affinity(self) -> AffinityStatus | None:
+        if not any(record.affinity_key for record in self._measurements.latest_records):
+            return None
+        reach, warm_keys, cost, *_ = self._dispatcher.policy.affinity
+        return AffinityStatus(
+            cost=cost if cost or not reach else None,
+            warm_keys=warm_keys,
+            reach=reach,
+            switches=self._measurements.affinity_switches,
+        )
 
     def _estimates(self) -> Estimates:
         errors = np.array(self._measurements.latest_errors)

@@ -1,15 +1,12 @@
 """Redis has only a wall clock, which may be stepped forwards or backwards."""
 
-import hashlib
 from time import monotonic
 
 import pytest
 
-from nudge_scheduler.replicas import client as client_module
-from nudge_scheduler.replicas.scripts import script
 from tests.replicas.test_shared_queue import agreed
 from tests.support.client import eventually
-from tests.support.redis import Network
+from tests.support.redis import Network, replace_redis_clock
 
 pytestmark = pytest.mark.slow
 
@@ -19,15 +16,7 @@ both_ways = pytest.mark.parametrize("seconds", [-3000, 3000])
 @pytest.fixture
 def step_clock(redis, monkeypatch):
     """Shifts what TIME tells the scripts, since a test cannot set the machine's clock."""
-
-    def shifted(name):
-        original, reading = script(name), "local clock = call('TIME')"
-        assert reading in original.text
-        shift = " clock[1] = clock[1] + (call('GET', 'step') or 0)"
-        text = original.text.replace(reading, reading + shift)
-        return original._replace(text=text, digest=hashlib.sha1(text.encode()).hexdigest())
-
-    monkeypatch.setattr(client_module, "script", shifted)
+    replace_redis_clock(monkeypatch, "clock[1] = clock[1] + (call('GET', 'step') or 0)")
     return lambda seconds: redis.ask("set", "step", seconds)
 
 

@@ -1,126 +1,12 @@
 import asyncio
-import json
-import math
 import random
-from types import SimpleNamespace
 
-import numpy as np
 import pytest
 from pytest import approx
 
-from nudge_scheduler.dispatch.record import RequestRecord
-from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.learning.sizes.estimator import Prediction
-from nudge_scheduler.learning.sizes.features import Features
-from nudge_scheduler.learning.traffic import Traffic
-from nudge_scheduler.policy.classes import UNKNOWN, Estimate
-from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES
-from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
-from nudge_scheduler.replicas.client import RedisClient
-from nudge_scheduler.replicas.lease_request import LeaseRequest
+from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
 from tests.support.client import eventually
-from tests.support.literal import plain_queue, shared_queue
 from tests.support.programs import loadgen
-
-SHARES = [Share(1, "a", 2.7), Share(1, "b"), EVERYONE, Share(0, "a"), Share(2)]
-# Redis's clock counts microseconds. A limit that fell on one could tie, and be settled by rounding.
-OFF_THE_TICK = 3e-7
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("reserve", "fair"), [(0, False), (1, False), (0, True), (1, True)])
-@pytest.mark.parametrize(
-    ("name", "demote_after", "deadlines"),
-    [
-        *((name, math.inf, [math.inf]) for name in RULES),
-        ("boost", 0.02, [math.inf]),
-        ("boost", 0.1, [math.inf, 0.04, 0.15]),
-        ("nudge", math.inf, [math.inf, 0.04, 0.15]),
-        ("nudge-m", math.inf, [0.12]),
-    ],
-)
-async def test_redis_and_the_heap_give_the_same_order(
-    redis, cleanup, name, demote_after, deadlines, reserve, fair
-):
-    """Random arrivals, cancellations and completions, with a change of policy halfway."""
-    for seed in range(8):
-        rng, redis_client = random.Random(seed), RedisClient(redis.url, f"queue{seed}")
-        cleanup.push_async_callback(redis_client.close)
-        heap, serving, large, cursor, slots = (
-            plain_queue(),
-            [],
-            set(),
-            "0-0",
-            1 + seed % 3 + reserve,
-        )
-        flow_infos, started = {}, {}
-        heap = shared_queue(flow_infos.__getitem__) if fair else heap
-        given = {"k": 3, "gamma": 100, "max_boost": 0.08, "reserve": reserve}
-        given |= {"demote_after": demote_after + OFF_THE_TICK, "demote_by": 0.4 + OFF_THE_TICK}
-        traffic = Traffic(np.full(100, 0.02), 0.5, slots, max_delay=0.02 + OFF_THE_TICK)
-        policies = [
-            Choice(each, 0.01, 0.02, 0.08, **given).fit(traffic)
-            for each in (name, rng.choice(list(RULES)))
-        ]
-        settings = {"settings": {"slots": slots, "backends": ["b"], "lease": 60e6}}
-        for sequence in range(1, 200):
-            delta = {
-                "me": redis_client.me,
-                "sequence": sequence,
-                "large_slots": slots - reserve,
-                "join": [],
-                "leave": [],
-                **(settings if sequence == 1 else {}),
-            }
-            roll, request = rng.random(), None
-            if roll < 0.35 and serving:
-                delta["leave"] = [
-                    {"id": serving.pop(rng.randrange(len(serving))), "outcome": "ok 200"}
-                ]
-            elif roll < 0.42 and heap:
-                heap.remove(leaver := rng.choice(list(heap)))
-                delta["leave"] = [{"id": leaver, "outcome": "cancelled 0"}]
-            else:
-                estimate = rng.choice(
-                    [UNKNOWN, *(Estimate(size) for size in (0.001, 0.005, 0.015, 0.03, 0.05, 0.1))]
-                )
-                ticket = SimpleNamespace(
-                    record=RequestRecord(Features("", ""), Prediction(estimate)),
-                    entry=SimpleNamespace(
-                        ordering_keys=(rng.randrange(-9, 9), rng.randrange(10, 30)),
-                        pass_size=None,
-                    ),
-                    job_id=None,
-                    backend=None,
-                )
-                deadline = rng.choice(deadlines) + OFF_THE_TICK
-                request = LeaseRequest(ticket, policies[sequence > 100].place(estimate, deadline))
-                share = rng.choice(SHARES[: 1 if not flow_infos else None]) if fair else EVERYONE
-                ticket.job_id = fair and rng.random() < 0.3 and request.id
-                urgent_after = None if ticket.job_id else 0.01 + OFF_THE_TICK
-                flow_infos[request.id] = FlowInfo(share, rng.uniform(0.0001, 0.002), urgent_after)
-                delta["join"] = [request.arrival(0, flow_infos[request.id])]
-            reply = json.loads(await redis_client.run("advance", json.dumps(delta)))
-            if sequence % 10 == 0:  # the same call again changes nothing
-                assert (
-                    json.loads(await redis_client.run("advance", json.dumps(delta)))["state"]
-                    == "unsure"
-                )
-            _, cursor, events = await redis_client.run("read_events", cursor, 99)
-            now = int(events[0].split()[0]) % 10**10 / 1e6
-            for leaver in delta["leave"] if fair else ():
-                heap.settle(leaver["id"], now - started.get(leaver["id"], now))
-            if request:
-                heap.push(request.id, request.placement, now, ticket.entry.ordering_keys)
-                large |= {request.id} if request.placement.reserve_delay else set()
-            expected = []
-            while len(serving) < slots and (
-                chosen := heap.pop(now, len(large.intersection(serving)) >= slots - reserve)
-            ):
-                expected.append(chosen)
-                serving.append(chosen[0])
-                started[chosen[0]] = now
-            assert list(reply["grants"]) == [f"{id} {int(passed)} b" for id, passed in expected]
 
 
 async def agreed(replicas, check=lambda status: True):

@@ -73,6 +73,7 @@ READINGS = {
     "bypass": ({}, ["/a"], bypasses, True),
     "queue_only": ({}, ["/b"], bypasses, True),
     "tenant": ({}, "header:X-Team", lambda s: bool(share(s).tenant), True),
+    "affinity": ({}, "json:model", lambda s: str(s.core.inspector.affinity), "json:model"),
     "tenant_weight": ({"tenant": "header:X-Team"}, ["red=3"], lambda s: share(s).weight, 3),
     "priority": ({}, ["/a=high"], lambda s: share(s).priority, 0),
     "connect_timeout": (

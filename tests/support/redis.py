@@ -2,8 +2,12 @@
 
 import asyncio
 import contextlib
+import functools
+import hashlib
 
 from nudge_scheduler.children import free_port
+from nudge_scheduler.replicas import client as client_module
+from nudge_scheduler.replicas.scripts import script
 from tests.support.programs import program, run, wait_for_port
 
 
@@ -81,3 +85,15 @@ class Network:
             to_server.transport.abort()
 
         await asyncio.gather(pump(from_client, to_server), pump(from_server, to_client))
+
+
+def replace_redis_clock(monkeypatch, statement):
+    """Run a Lua statement in every script, just after `clock` has been read from TIME."""
+
+    def patched(name):
+        original, reading = script(name), "local clock = call('TIME')"
+        assert reading in original.text
+        text = original.text.replace(reading, f"{reading} {statement}")
+        return original._replace(text=text, digest=hashlib.sha1(text.encode()).hexdigest())
+
+    monkeypatch.setattr(client_module, "script", functools.cache(patched))

@@ -7,14 +7,14 @@ from collections import defaultdict, deque
 from collections.abc import Callable
 from time import monotonic
 
-from nudge_scheduler.control.advice import findings
+from nudge_scheduler.control.advice import affinity, findings
 from nudge_scheduler.control.advice.findings import Snapshot
 from nudge_scheduler.control.advice.what_if import WhatIf
 from nudge_scheduler.control.advice.wording import Spelling
 from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
-from nudge_scheduler.ingress.tenancy import Tenancy
+from nudge_scheduler.ingress.inspector import Inspector
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.status import Advice
 
@@ -23,11 +23,12 @@ log = logging.getLogger(__name__)
 _KEPT, _FORGET_AFTER = 600, 600.0
 _OVERLOAD_REVIEWS = 5, 60  # overload must last for 5 reviews, and is measured over up to 60
 _PAIRS = 3000
+_KEY_CHANGES_EVERY = 5.0  # seconds
 _LOG_AGAIN_AFTER = 3600.0  # seconds for which an item must have been absent
 
 
 class Advisor:
-    """Runs the findings each second. `tenancy` returns the rules that are now in force."""
+    """Runs the findings each second."""
 
     def __init__(
         self,
@@ -36,13 +37,15 @@ class Advisor:
         measurements: Measurements,
         say: Spelling,
         pattern_of: Callable[[RequestRecord], str],
-        tenancy: Callable[[], Tenancy],
+        inspector: Inspector,
     ) -> None:
         self._dispatcher, self._control, self._measurements = dispatcher, control, measurements
-        self._say, self._pattern_of, self._tenancy = say, pattern_of, tenancy
+        self._say, self._pattern_of, self._inspector = say, pattern_of, inspector
         self._backlog: deque[tuple[float, int, int]] = deque(maxlen=_OVERLOAD_REVIEWS[1])
         self._what_if = WhatIf(control, say)
         self._last_given: dict[str, float] = {}
+        self._key_changes: str | None = None
+        self._next_key_review = -math.inf
 
     async def review(self) -> None:
         """Update this replica's advice and, unless another replica leads, the whole queue's."""
@@ -59,11 +62,25 @@ class Advisor:
             own[finding.__name__] = finding(snapshot)
         if own["slots_too_high"]:
             del own["never_queues"]
+        own |= await self._affinity_findings(snapshot)
         self._measurements.replica_advice = self._publish(own)
         sharing = self._dispatcher.allocator.replica
         self._measurements.queue_advice = self._publish(
             {} if sharing and not sharing.leads else await self._queue_findings(snapshot)
         )
+
+    async def _affinity_findings(self, snapshot: Snapshot) -> dict[str, str | None]:
+        records = [record for each in snapshot.served.values() for record in each]
+        if source := self._inspector.affinity:
+            return {"no_affinity_keys": affinity.no_affinity_keys(records, source, self._say)}
+        if snapshot.now >= self._next_key_review:
+            self._next_key_review, found = snapshot.now + _KEY_CHANGES_EVERY, None
+            for found in affinity.key_changes(records, self._say):
+                if found:
+                    break
+                await asyncio.sleep(0)
+            self._key_changes = found
+        return {"key_changes": self._key_changes}
 
     async def _queue_findings(self, snapshot: Snapshot) -> dict[str, str | None]:
         recent, controller = self._measurements.recent, self._control.controller
@@ -115,7 +132,7 @@ class Advisor:
         for record in list(self._measurements.latest_records)[-_KEPT:]:
             if record.representative and now - (record.ended or 0) < _FORGET_AFTER:
                 served[self._pattern_of(record)].append(record)
-        tenancy = self._tenancy()
+        tenancy = self._inspector.tenancy
         address_of = None if tenancy.source else tenancy.address
         auto_slots = self._control.controller.planner is not None
         return Snapshot(

@@ -60,12 +60,13 @@ local function join(arrival)
       allowance = deadline.allowance, work = string.format('%d', deadline.work),
     }
     ticket.held_until = arrival.reserve_delay and exact(now + arrival.reserve_delay.left * 1e6)
-    ticket.pass_size = arrival.pass_size
+    ticket.pass_size, ticket.affinity = arrival.pass_size, arrival.affinity
     ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
     if owner then call('HSET', key.job(arrival.job), 'arrival', ticket.number) end
     call('HSET', key.tickets, id, cjson.encode(ticket))
     call('SADD', key.tickets_of(me), id)
     record_event('arrival ' .. id .. ' ' .. arrival.event)
+    if ticket.affinity then record_event('key ' .. id .. ' ' .. ticket.affinity.key) end
   end
   ranks[id] = ticket.rank
   if ticket.backend then return end
@@ -75,6 +76,7 @@ local function join(arrival)
   call('ZADD', key.arrivals, '0', name)
   if ticket.urgent_from then call('ZADD', key.live, ticket.urgent_from, name) end
   if ticket.pass_size then call('ZADD', key.may_pass, ticket.pass_size, name) end
+  if ticket.affinity then enter(key.with_key(ticket.affinity.key), ticket.stamp, name, true) end
   if shared then activate(ticket.flow, arrival.weight, ticket.number) end
   if arrival.deadline and arrival.deadline.work > 0 and not ticket.late then
     local demoted_id, demoted = make_room(name, ticket, arrival.deadline.room)

@@ -34,6 +34,10 @@ function key.state(flow) return flow and key.account(flow) or key.meta end  -- h
 function key.active(level) return base .. 'awake:' .. level end  -- sorted set: accounts, by slot time
 function key.running(machine) return base .. 'running:' .. machine end  -- hash: id -> size and clock
 function key.clock(machine) return base .. 'clock:' .. machine end  -- hash: see machines.lua
+function key.recent_keys(backend) return base .. 'recent-keys:' .. backend end  -- string: see affinity.lua
+-- Sorted sets: the waiting tickets that have one affinity key, by their rank as a time.
+function key.with_key(digest) return base .. 'with-key:' .. digest end
+function key.late_with_key(digest) return base .. 'late-with-key:' .. digest end
 function key.tickets_of(replica) return base .. 'tickets-of:' .. replica end  -- set of ids
 function key.grants_of(replica) return base .. 'grants-of:' .. replica end  -- hash: id -> grant
 function key.jobs_of(replica) return base .. 'jobs-of:' .. replica end  -- set of ids

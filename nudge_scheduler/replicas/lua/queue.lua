@@ -15,6 +15,7 @@
 --   due           its DeadlineState (policy/ranks.py): `late_from` is when its slack ends, `back` is
 --                 its penalty, and `refuse` says to reject it when it is demoted to make room
 --   late          once it has been demoted, its score: `stamp` plus the penalty
+--   affinity      its affinity `key`, with the fields of Affinity (policy/affinity.py) at its arrival
 --   backend       set once it has been granted; '' if the grant ended it without a slot
 --   charged_at    the time at which its flow was charged
 local LOOK_AHEAD, DEMOTIONS_AT_ONCE = @LOOK_AHEAD@, @DEMOTIONS_AT_ONCE@
@@ -36,10 +37,10 @@ local function subqueue_of(ticket)
   return key.subqueue(name, ticket.flow)
 end
 
-local function enter(subqueue, score, name, flow)
+local function enter(subqueue, score, name, expires)
   local added = call('ZADD', subqueue, score, name)
-  -- Flows are too many for the heartbeat to renew their keys, so each write does it.
-  if flow then call('EXPIRE', subqueue, MONTH) end
+  -- Flows and affinity keys are too many for the heartbeat to renew, so each write does it.
+  if expires then call('EXPIRE', subqueue, MONTH) end
   return added == 1
 end
 
@@ -62,6 +63,10 @@ local function dequeue(id, ticket)
   call('ZREM', key.arrivals, name)
   if ticket.urgent_from then call('ZREM', key.live, name) end
   if ticket.pass_size then call('ZREM', key.may_pass, name) end
+  if ticket.affinity then
+    call('ZREM', key.with_key(ticket.affinity.key), name)
+    call('ZREM', key.late_with_key(ticket.affinity.key), name)
+  end
   if ticket.due then leave_backlog(name, ticket.flow) end
   for _, ordering_key in ipairs(ticket.kin or {}) do
     if latest_with_key(ordering_key) == id then call('HDEL', key.ordering, ordering_key) end
@@ -107,6 +112,12 @@ local function count_large_running()
   return running
 end
 
+-- Returns whether a ticket must wait because only reserved slots are free.
+local function is_deferred(ticket, large_slots)
+  local deferred_until = large_slots and tonumber(ticket.held_until)
+  return deferred_until and now < deferred_until and count_large_running() >= large_slots
+end
+
 -- Returns the first waiting ticket of a subqueue, after the `skipped[subqueue]` that cannot start.
 -- Stale members are removed on the way.
 local function front(subqueue, skipped)
@@ -132,9 +143,7 @@ local function before(one, rank, name) return one.rank < rank or one.rank == ran
 local function next_to_start(large_slots, skipped)
   local function startable(subqueue)
     local first = front(subqueue, skipped)
-    local deferred_until = first and tonumber(first.ticket.held_until)
-    local deferred = large_slots and deferred_until and now < deferred_until
-    if not (deferred and count_large_running() >= large_slots) then return first end
+    if first and not is_deferred(first.ticket, large_slots) then return first end
   end
   local function first_of(small_subqueue, large_subqueue, flow)
     local first, large = startable(key.subqueue(small_subqueue, flow)), startable(key.subqueue(large_subqueue, flow))

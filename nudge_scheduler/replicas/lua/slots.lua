@@ -37,6 +37,7 @@ local function take_slot(id, ticket, backend, machine)
     -- The event is a list of words, so the machine's name is percent-encoded.
     local machine_word = (ticket.machine or ''):gsub('[%%%s]', function(c) return ('%%%02X'):format(c:byte()) end)
     record_event('start ' .. id .. ' ' .. machine_word)
+    if ticket.affinity then record_event('recency ' .. id .. ' ' .. use_key(ticket.affinity.key, backend)) end
   end
 end
 
@@ -156,20 +157,46 @@ end
 -- What a request counts for at each backend, if not 1, as the calling replica has learned.
 local weights = {}
 
--- Returns the replica's least loaded backend that has a free slot. `rotation` spreads out the ties.
--- With a `pass_size`, it is instead a backend that takes such a request beside larger ones.
+local function next_load(backend, busy) return ((busy[backend] or 0) + 1) * (weights[backend] or 1) end
+
+-- With a `pass_size`, this says instead whether the backend takes such a request beside larger ones.
+local function has_room(replica, backend, busy, limits, pass_size)
+  return (busy[backend] or 0) < limits[backend] and (not plan or machine_admits(replica.machine or backend, pass_size))
+end
+
+-- Returns the replica's least loaded backend that has room. `rotation` spreads out the ties.
 local function free_backend(replica, busy, limits, rotation, pass_size)
   local best, least, backends = nil, math.huge, replica.backends
   for i = 1, #backends do
     local backend = backends[(i + rotation) % #backends + 1]
-    local taken = busy[backend] or 0
-    local load = (taken + 1) * (weights[backend] or 1)
-    if taken < limits[backend] and load < least
-        and (not plan or machine_admits(replica.machine or backend, pass_size)) then
-      best, least = backend, load
-    end
+    local load = next_load(backend, busy)
+    if load < least and has_room(replica, backend, busy, limits, pass_size) then best, least = backend, load end
   end
   return best
+end
+
+-- Returns the ticket to start and its backend, given the front of the queue, which has an affinity
+-- key, and the least loaded backend. The front goes to a free backend at which its key is warm. If
+-- there is none, the backend that has gone unused for longest takes a ticket whose key is warm
+-- there, or else the front.
+local function follow_affinity(first, backend, replicas, busy, limits, large_slots)
+  local affinity, owner = first.ticket.affinity, replicas[first.ticket.owner]
+  local least = next_load(backend, busy)
+  local warm, most = nil, least + affinity.extra_load
+  for _, each in ipairs(owner.backends) do
+    local load = next_load(each, busy)
+    if load <= most and has_room(owner, each, busy, limits) then
+      if recency_of(affinity.key, each) < affinity.warm_keys then warm, most = each, load end
+      if load == least and last_used(each) < last_used(backend) then backend = each end
+    end
+  end
+  if warm then return first, warm end
+  local other = substitute(first.ticket, backend, large_slots)
+  local its_owner = other and replicas[other.ticket.owner]
+  for _, each in ipairs(its_owner and its_owner.backends or {}) do
+    if each == backend then return other, backend end
+  end
+  return first, backend
 end
 
 -- A replica that is not listening has probably died. Each of its tickets leaves the queue when it
@@ -183,11 +210,13 @@ end
 -- These are the grants to the calling replica, which go back in the reply.
 local own_grants = {}
 -- Gives a ticket a slot and tells its owner. Returns false if the owner is not listening. A grant
--- reads "ID PASSED BACKEND", where PASSED is 1 if an earlier arrival is still waiting. If `backend`
--- is '', the grant tells the owner to end the ticket.
+-- reads "ID PASSED BACKEND", where PASSED is 1 if an earlier arrival is still waiting. For a ticket
+-- with an affinity key, ":RECENCY" follows that digit. If `backend` is '', the grant tells the owner
+-- to end the ticket.
 local function grant(me, owner, id, ticket, backend)
   local passed = call('ZRANGE', key.arrivals, '0', '0')[1] ~= member(id, ticket)
-  local text = id .. (passed and ' 1 ' or ' 0 ') .. backend
+  local recency = ticket.affinity and ':' .. recency_of(ticket.affinity.key, backend) or ''
+  local text = id .. (passed and ' 1' or ' 0') .. recency .. ' ' .. backend
   if ticket.owner == me then
     own_grants[#own_grants + 1] = text
   elseif call('PUBLISH', owner.channel, text) == 0 and owner.listens_here then
@@ -231,6 +260,10 @@ local function fill(me, replicas, limits, input)
     local ticket = first.ticket
     local owner = replicas[ticket.owner]
     local backend = owner and free_backend(owner, busy, limits, ticket.number, not free and first.rank)
+    if ticket.affinity and backend and free then
+      first, backend = follow_affinity(first, backend, replicas, busy, limits, large_slots)
+      ticket, owner = first.ticket, replicas[first.ticket.owner]
+    end
     -- The job may have been cancelled through another replica.
     if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
     if not owner then

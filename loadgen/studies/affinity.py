@@ -1,0 +1,130 @@
+"""Live studies of `--affinity`: a pool that switches models, and a real Ollama."""
+
+import json
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from loadgen.bench.contest import side_by_side
+from loadgen.bench.rig import Proxy, Rig, rig
+from loadgen.markdown import print_headings, print_row
+from loadgen.traffic import ProxyTarget, Request, send_traffic
+from nudge_scheduler import loop
+
+_BACKENDS, _MODELS, _MEAN_SIZE = 3, 8, 0.03
+_HASHING = "balance url_param model\nhash-type consistent\nhash-balance-factor {}"
+_BURST, _TURN = 24, 30.0
+Seconds = Annotated[float, typer.Option(min=1, metavar="N", help="Of traffic, for each side.")]
+
+
+def _mean_and_p99(requests: list[Request]) -> tuple[float, float]:
+    """A request that got no answer counts as infinitely slow."""
+    times = np.array([each.latency if each.ok else np.inf for each in requests])
+    return float(times.mean()), float(np.quantile(times, 0.99, method="higher"))
+
+
+def _print_times(runs: dict[str, list[Request]]) -> None:
+    """Print each side's figures, and their ratios to the first side's."""
+    first, base = next(iter(runs)), _mean_and_p99(next(iter(runs.values())))
+    print_headings("", "mean", "p99", f"mean, to {first}", f"p99, to {first}")
+    for label, requests in runs.items():
+        figures = _mean_and_p99(requests)
+        ratios = (f"{ours / theirs:.2f}" for ours, theirs in zip(figures, base, strict=True))
+        print_row(label, *(f"{each * 1000:,.0f} ms" for each in figures), *ratios)
+    print()
+
+
+def model_traffic(seconds: float, load: float, change: float, seed: int) -> list[Request]:
+    """Return Poisson arrivals with exponential sizes, for models whose popularity is Zipf's."""
+    rng, rate = np.random.default_rng(seed), load * _BACKENDS / _MEAN_SIZE
+    times = np.cumsum(rng.exponential(1 / rate, count := round(seconds * rate)))
+    popularity = 1 / np.arange(1, _MODELS + 1)
+    models = rng.choice(_MODELS, count, p=popularity / popularity.sum())
+    return [
+        Request(float(due), float(size), None, path=f"?model=m{model}&load={change}")
+        for due, size, model in zip(times, rng.exponential(_MEAN_SIZE, count), models, strict=True)
+    ]
+
+
+def _pool(processes: Rig) -> list[str]:
+    return [processes.backend() for _ in range(_BACKENDS)]
+
+
+def _scheduler(processes: Rig, *flags: str) -> Proxy:
+    return processes.nudge("", 1, *(f"--backend={url}" for url in _pool(processes)), *flags)
+
+
+def affinity(seconds: Seconds = 120, seed: int = 0) -> None:
+    """Three backends that each hold one of eight models, with slow changes and with free ones."""
+    for load in (0.45, 0.5, 0.55):  # Under FCFS, the changes add another four fifths.
+        with rig() as processes:
+            sides = {
+                "FCFS": _scheduler(processes, "--policy=fcfs"),
+                "`--affinity`": _scheduler(processes, "--affinity=query:model"),
+            }
+            for factor in (110, 150):
+                label = f"HAProxy, consistent hashing, load bounded at {factor}%"
+                sides[label] = processes.haproxy_pool(_pool(processes), _HASHING.format(factor))
+            print(f"Load {load}, before the changes:\n")
+            _print_times(side_by_side(sides, model_traffic(seconds, load, _MEAN_SIZE, seed)))
+    with rig() as processes:
+        sides = {
+            "no flag": _scheduler(processes),
+            "`--affinity`, free changes": _scheduler(processes, "--affinity=query:model"),
+        }
+        _print_times(side_by_side(sides, model_traffic(seconds, 0.8, 0, seed)))
+
+
+def _generation(due: float, model: str, tokens: int) -> Request:
+    options = {"num_predict": tokens, "temperature": 0}
+    prompt = "Chapter 1. Once upon a time,"  # A model goes on with a story up to the limit.
+    body = {"model": model, "prompt": prompt, "raw": True, "stream": False, "options": options}
+    return Request(due, 0, None, path="api/generate", body=json.dumps(body).encode())
+
+
+def _send(url: str, requests: list[Request]) -> list[Request]:
+    loop.run(send_traffic(ProxyTarget(url), sent := list(map(replace, requests))))
+    return sent
+
+
+def _time_burst(url: str, burst: list[Request]) -> float:
+    """Return how long a burst takes in all, when the model of its first request is loaded."""
+    _send(url, burst[:1])
+    return max(each.due + each.latency if each.ok else np.inf for each in _send(url, burst))
+
+
+def ollama(
+    models: Annotated[tuple[str, str], typer.Argument(help="Two that do not fit together.")],
+    url: str = "http://127.0.0.1:11434",
+    rate: Annotated[float, typer.Option(min=0.01, help="Requests a second.")] = 1.0,
+    seconds: Seconds = 180,
+    flag: Annotated[list[str], typer.Option(help="One more for `nudge serve`.")] = [],  # noqa: B006
+) -> None:
+    """A running Ollama, in turns with no proxy and behind its recipe: bursts, then steady load."""
+    recipe = "--no-keep-host", "--policy=auto", "--affinity=json:model", *flag
+    burst, rng = (
+        [_generation(n / 1000, models[n % 2], 16) for n in range(_BURST)],
+        np.random.default_rng(0),
+    )
+    with rig() as processes:
+        print_headings(
+            f"a burst of {_BURST}", "no proxy", "no proxy, sorted by model", "the recipe"
+        )
+        in_order = [replace(each, due=each.due + 0.1 * (n % 2)) for n, each in enumerate(burst)]
+        in_order.sort(key=lambda each: each.due)
+        for number in range(1, 6):
+            sides = (url, burst), (url, in_order), (processes.nudge(url, 1, *recipe).url, burst)
+            print_row(number, *(f"{_time_burst(*side):.2f} s" for side in sides))
+        print()
+        urls = {"no proxy": url, "the recipe": processes.nudge(url, 1, *recipe).url}
+        runs: dict[str, list[Request]] = {label: [] for label in urls}
+        for turn in range(round(seconds / _TURN)):
+            times = np.sort(rng.uniform(0, _TURN, rng.poisson(rate * _TURN))).tolist()
+            tokens = rng.lognormal(2.5, 1, len(times)).clip(2, 200).astype(int).tolist()
+            chosen = rng.choice(models, len(times)).tolist()
+            requests = list(map(_generation, times, chosen, tokens))
+            for label in list(urls)[:: (-1) ** turn]:
+                runs[label] += _send(urls[label], requests)
+        _print_times(runs)

@@ -1,0 +1,41 @@
+"""Reads a request's affinity key. It may be a credential, so only its digest is kept."""
+
+import re
+from codecs import BOM_UTF8
+from collections.abc import Mapping
+from urllib.parse import unquote_to_bytes
+
+from pydantic_core import from_json, to_json
+
+from nudge_scheduler.http.body import Body
+from nudge_scheduler.ingress.tenancy import digest
+from nudge_scheduler.learning.sizes.extraction import LARGEST_BODY
+from nudge_scheduler.learning.sizes.features import Source
+
+
+def affinity_key(source: Source, query: bytes, headers: Mapping[bytes, bytes], body: Body) -> str:
+    """Return the digest of the field that `--affinity` names, or "" if the request lacks it."""
+    place, name = source
+    if place == "header":
+        return digest(headers.get(name.lower().encode(), b"").strip())
+    if place == "query":
+        found = re.search(rb"(?:^|&)%b=([^&]*)" % re.escape(name.encode()), query)
+        return digest(unquote_to_bytes(found[1].replace(b"+", b" "))) if found else ""
+    return digest(_in_json(body, name.split("."))) if body.size else ""
+
+
+def _in_json(body: Body, path: list[str]) -> bytes:
+    """Only the start of a large body is read. A model's name usually comes before its images."""
+    try:
+        start = body.piece(0, LARGEST_BODY).removeprefix(BOM_UTF8)
+        value = from_json(start, allow_partial=body.size > LARGEST_BODY)
+    except ValueError:
+        return b""
+    for key in path:
+        if key == "*" and isinstance(value, list):
+            value = value[0] if value else None
+        else:
+            value = value.get(key) if isinstance(value, dict) else None
+    if value is None:
+        return b""
+    return value.encode() if isinstance(value, str) else to_json(value)
