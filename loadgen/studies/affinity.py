@@ -100,10 +100,10 @@ def ollama(
     url: str = "http://127.0.0.1:11434",
     rate: Annotated[float, typer.Option(min=0.01, help="Requests a second.")] = 1.0,
     seconds: Seconds = 180,
-    flag: Annotated[list[str], typer.Option(help="One more for `nudge serve`.")] = [],  # noqa: B006
+    bursts: Annotated[int, typer.Option(min=1)] = 9,
 ) -> None:
     """A running Ollama, in turns with no proxy and behind its recipe: bursts, then steady load."""
-    recipe = "--no-keep-host", "--policy=auto", "--affinity=json:model", *flag
+    recipe = "--no-keep-host", "--policy=auto", "--affinity=json:model"
     burst, rng = (
         [_generation(n / 1000, models[n % 2], 16) for n in range(_BURST)],
         np.random.default_rng(0),
@@ -114,17 +114,23 @@ def ollama(
         )
         in_order = [replace(each, due=each.due + 0.1 * (n % 2)) for n, each in enumerate(burst)]
         in_order.sort(key=lambda each: each.due)
-        for number in range(1, 6):
-            sides = (url, burst), (url, in_order), (processes.nudge(url, 1, *recipe).url, burst)
-            print_row(number, *(f"{_time_burst(*side):.2f} s" for side in sides))
+        times = []
+        for number in range(1, bursts + 1):
+            nudge = processes.nudge(url, 1, *recipe)  # Each burst is its first.
+            sides = (url, burst), (url, in_order), (nudge.url, burst)
+            times.append([_time_burst(*side) for side in sides])
+            nudge.child.process.terminate()
+            print_row(number, *(f"{each:.2f} s" for each in times[-1]))
+        print_row("median", *(f"{each:.2f} s" for each in np.median(times, axis=0)))
         print()
         urls = {"no proxy": url, "the recipe": processes.nudge(url, 1, *recipe).url}
         runs: dict[str, list[Request]] = {label: [] for label in urls}
         for turn in range(round(seconds / _TURN)):
-            times = np.sort(rng.uniform(0, _TURN, rng.poisson(rate * _TURN))).tolist()
-            tokens = rng.lognormal(2.5, 1, len(times)).clip(2, 200).astype(int).tolist()
-            chosen = rng.choice(models, len(times)).tolist()
-            requests = list(map(_generation, times, chosen, tokens))
+            dues = np.sort(rng.uniform(0, _TURN, rng.poisson(rate * _TURN))).tolist()
+            tokens = rng.lognormal(2.5, 1, len(dues)).clip(2, 200).astype(int).tolist()
+            chosen = rng.choice(models, len(dues)).tolist()
+            requests = list(map(_generation, dues, chosen, tokens))
             for label in list(urls)[:: (-1) ** turn]:
                 runs[label] += _send(urls[label], requests)
-        _print_times(runs)
+        if runs["no proxy"]:
+            _print_times(runs)

@@ -180,7 +180,7 @@ function showTail(recent) {
   byId("tail").replaceChildren(...parts);
 }
 
-function showPolicy({ policy, parameters, auto, swaps, slots, reserve, deadline, learned_deadlines }) {
+function showPolicy({ policy, parameters, auto, swaps, slots, reserve, deadline, learned_deadlines, affinity }) {
   const learning = parameters.x1 === 0 || parameters.gamma === 0;
   const formats = { k: count, gamma: (rate) => `${Number(rate.toPrecision(3))} a second` };
   const inUse = ([name]) => parameters.demote_by || !name.startsWith("demote");
@@ -191,6 +191,7 @@ function showPolicy({ policy, parameters, auto, swaps, slots, reserve, deadline,
   const learned = Object.entries(learned_deadlines);
   for (const [route, seconds] of learned) kept.push([`deadline of ${route}`, duration(seconds)]);
   if (deadline && !learned.length) kept.push(["deadline", duration(deadline)]);
+  if (affinity) kept.push(["a change of key costs", duration(affinity.cost)], ["warm keys", count(affinity.warm_keys)]);
   fillTable("policy", ["in force", policy], [...rows, ...kept, ["swaps", count(swaps)]]);
   byId("auto").textContent = auto ?? "";
 }
