@@ -170,6 +170,8 @@ class Relay(Ticket):
             self.sink.head(response)
 
     def on_body(self, data: bytes) -> None:
+        if data and self.record.first_byte is None:
+            self.record.first_byte = monotonic()
         self.sink.body(data)
 
     def on_backend_done(self, response: Response) -> None:

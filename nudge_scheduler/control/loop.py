@@ -122,7 +122,7 @@ class ControlLoop:
         self._feed.review_speeds()
         if controller.planner:
             self._review_machines(now, controller.planner)
-        controller.history.measure(now, self.slots)
+        controller.history.measure()
         steps_back = controller.guard.steps_back
         if controller.review(now, self.slots, self.max_delay):
             self._dispatcher.allocator.propose(controller.policy)

@@ -56,6 +56,7 @@ class RequestRecord:
     arrived: float = 0.0
     started: float | None = None  # when it was given a slot
     sent: float = 0.0  # when it was written to its backend
+    first_byte: float | None = None  # of its response's body, if that came before the last
     ended: float | None = None
     passed: bool = False  # it started while an earlier arrival was still waiting
     concurrency_at_start: int = 0  # the other requests at its backend as it started
@@ -86,6 +87,13 @@ class RequestRecord:
     def response(self) -> float:
         """The response time, from arrival to the end."""
         return 0.0 if self.ended is None else self.ended - self.arrived
+
+    @property
+    def time_to_first_byte(self) -> float | None:
+        """From arrival to the first byte of the response's body, or None if none came."""
+        if self.first_byte is not None:
+            return self.first_byte - self.arrived
+        return self.response if self.outcome in RESPONDED else None
 
     @property
     def on_time(self) -> bool:

@@ -115,7 +115,7 @@ class History:
         self.capacity: float | None = None  # the learned cores, which need not be a whole number
         self.count = 0  # of all that were ever served
         self.arrival_count = 0
-        self.load = self.mean_size = 0.0  # as of the latest `measure`
+        self.mean_size = 0.0  # as of the latest `measure`
         self._rows = array("d")
         self._arrivals: deque[float] = deque(maxlen=WINDOW)
         self._earlier = np.empty((0, _COLUMNS))  # from before a restart, or another leader
@@ -150,10 +150,10 @@ class History:
         load, busy_load = (rate * work for rate in self._rates(now))
         return Traffic(sizes, load, slots, max_delay, estimates, overloaded, busy_load)
 
-    def measure(self, now: float, slots: int) -> None:
-        """Update `load` and `mean_size`, which are read too often to compute each time."""
-        if len((traffic := self.traffic(now, slots, math.inf)).sizes):
-            self.load, self.mean_size = traffic.load, traffic.mean
+    def measure(self) -> None:
+        """Update `mean_size`, which is read too often to compute each time."""
+        if len(rows := self._window()):
+            self.mean_size = float(rows[:, 1].mean())
 
     def dump(self, now: float) -> dict[str, Any]:
         rows = self._window()[-_SAVED:].astype("<f4")  # as numbers, JSON would take milliseconds

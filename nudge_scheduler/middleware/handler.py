@@ -227,6 +227,8 @@ class RequestHandler:
         elif message["type"] in _CARRY_CONTENT:
             self._phase = Phase.STREAMING if message.get("more_body") else Phase.RESPONDED
             record.streams = streaming = streaming or self._phase is Phase.STREAMING
+            if record.first_byte is None and message.get("body", True):
+                record.first_byte = monotonic()
         if streaming:
             self._expire_in(settings.send_timeout, Outcome.CANCELLED)
         try:

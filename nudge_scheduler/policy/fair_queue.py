@@ -8,7 +8,7 @@ import heapq
 import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Generic
 
 from nudge_scheduler.policy.affinity_index import AffinityIndex
@@ -78,6 +78,11 @@ class FairQueue(Generic[T]):
 
     def __iter__(self) -> Iterator[T]:
         return iter(self.entries)
+
+    @property
+    def clients(self) -> Collection[T]:
+        """The waiting items that are not jobs, oldest first."""
+        return self._urgent_from if self.shared else self.entries
 
     def start_sharing(self) -> None:
         """Begin to keep accounts. The items that are waiting keep their order."""

@@ -36,10 +36,12 @@ from nudge_scheduler.loop import Tasks
 from nudge_scheduler.runtime.standalone import Deployment, Standalone
 from nudge_scheduler.settings.declarations import Settings
 from nudge_scheduler.settings.reloading import applies_settings, apply_settings
+from nudge_scheduler.telemetry.activity import SAMPLE_EVERY, Activity
 from nudge_scheduler.telemetry.direct_shadow import DirectShadow
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.monitor import Monitor
+from nudge_scheduler.telemetry.problems import Diagnosis
 from nudge_scheduler.telemetry.request_log import RequestLog
 from nudge_scheduler.telemetry.shadow import Shadow
 from nudge_scheduler.telemetry.status_builder import StatusBuilder
@@ -72,7 +74,9 @@ class Core:
         )
         self.controller = controller = Controller(Choice(), Objective())
         longest = settings.queue_timeout + settings.request_timeout
-        self.measurements = measurements = Measurements(settings.slo, longest, controller)
+        self.measurements = measurements = Measurements(
+            settings.slo, longest, controller, settings.route, estimator.route_of
+        )
         shadow = Shadow(0, measurements.shadowed, measurements.timeliness.add)
         pool = Pool(lambda slots: shadow.resized(slots, clock.now()), private=bool(settings.app))
         feed = LearningFeed(estimator, controller, pool)
@@ -100,14 +104,20 @@ class Core:
             estimator, measurements, Rejections(control.expected_wait)
         )
         self.limits = _client_limits(settings)
-        self.metrics = Metrics(dispatcher, self.bypass, controller, measurements)
-        pattern_of = route_patterns(estimator)
+        pattern_of, slo = route_patterns(estimator), min(settings.slo, default=1.0)
+        self.activity = activity = Activity(dispatcher, controller, measurements)
+        diagnosis = Diagnosis(dispatcher, controller.history, activity, slo, pattern_of)
+        self.metrics = Metrics(
+            dispatcher, self.bypass, controller, measurements, activity, diagnosis
+        )
         self.status_builder = StatusBuilder(
             dispatcher,
             self.bypass,
             estimator,
             controller,
             measurements,
+            activity,
+            diagnosis,
             pattern_of,
             name_of=lambda tenant: inspector.tenancy.shown(tenant),
         )
@@ -147,6 +157,8 @@ class Core:
             tasks.every(REVIEW_EVERY, self._checkpoint.share_limits)
         cleanup.push_async_callback(tasks.cancel)
         self._monitor.start(tasks)
+        self.activity.sample()
+        tasks.every(SAMPLE_EVERY, self.activity.sample)
         tasks.spawn(self.measurements.watch_event_loop())
         tasks.every(REVIEW_EVERY, self.control.review)
         tasks.every(REVIEW_EVERY, lambda: tune_if_due(self.control))

@@ -7,8 +7,10 @@ renders from a template made once.
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 
 def geometric_edges(
@@ -17,6 +19,35 @@ def geometric_edges(
     """Powers of `ratio`, so that replicas with different ranges still share their edges."""
     powers = range(math.floor(math.log(low, ratio)), math.ceil(math.log(high, ratio)) + 2)
     return sorted({float(f"{ratio**power:.4g}") for power in powers}.union(exact))
+
+
+def label(name: str, value: str) -> str:
+    escaped = value.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
+    return f'{name}="{escaped}"'
+
+
+class Reading(NamedTuple):
+    """A histogram at one moment, or the difference between two moments."""
+
+    edges: NDArray[np.float64]
+    counts: NDArray[np.int64]
+    total: float
+
+    def since(self, earlier: "Reading") -> "Reading":
+        return Reading(self.edges, self.counts - earlier.counts, self.total - earlier.total)
+
+    @property
+    def observations(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def mean(self) -> float:
+        return self.total / max(self.observations, 1)
+
+    def quantile(self, share: float) -> float:
+        """Return the upper edge of the bucket that holds this quantile."""
+        bucket = self.counts.cumsum().searchsorted(share * self.observations)
+        return float(self.edges[min(int(bucket), len(self.edges) - 1)])
 
 
 class Series:
@@ -28,6 +59,7 @@ class Series:
         self._total = 0.0
         self._unsorted: list[float] = []
         self.observe = self._unsorted.append
+        label = label.replace("%", "%%")
         before, labels = (f"{label},", f"{{{label}}}") if label else ("", "")
         rows = [f'{name}_bucket{{{before}le="{edge}"}} %d' for edge in [*edges, "+Inf"]]
         self._template = "\n".join([*rows, f"{name}_count{labels} %d", f"{name}_sum{labels} %r\n"])
@@ -39,6 +71,10 @@ class Series:
             self._unsorted.clear()
             self._counts += np.bincount(self._edges.searchsorted(values), None, len(self._counts))
             self._total += float(values.sum())
+
+    def read(self) -> Reading:
+        self.fold()
+        return Reading(self._edges, self._counts.copy(), self._total)
 
     def over(self, edge: float) -> int:
         """Return the number of observations above a bucket's edge."""

@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from time import monotonic
 
 from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
@@ -11,13 +11,13 @@ from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.policy.affinity import is_switch
 from nudge_scheduler.policy.classes import SizeClass
 from nudge_scheduler.policy.shares import EVERYONE, PRIORITIES
-from nudge_scheduler.telemetry.histogram import Histograms, geometric_edges
+from nudge_scheduler.telemetry.histogram import Histograms, Series, geometric_edges, label
 from nudge_scheduler.telemetry.status import Advice
 from nudge_scheduler.telemetry.timeliness import Timeliness
 
 # The ratios between bucket edges. Prometheus can be off by one bucket, and we want the percentiles
 # of the fine histograms to be within 5%.
-_FINE, _COARSE = 1.048, 1.4
+_FINE, _MEDIUM, _COARSE = 1.048, 1.2, 1.4
 _ERROR_FACTORS = [1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2, 2.5, 3, 4, 6, 10, 30, 100]
 _LAG_PROBE_INTERVAL = 0.25
 
@@ -27,9 +27,17 @@ class Measurements:
 
     `longest` is the longest response time that the histograms need to cover. Response times are
     paired with the shadows' in the controller's buffers, since it judges its policy by them.
+    `routes` are the patterns of `--route`, and `route_of` names a method's and a path's route.
     """
 
-    def __init__(self, slos: Sequence[float], longest: float, controller: Controller) -> None:
+    def __init__(
+        self,
+        slos: Sequence[float],
+        longest: float,
+        controller: Controller,
+        routes: Sequence[str],
+        route_of: Callable[[str, str], str],
+    ) -> None:
         self.slos = sorted(set(slos))
         self.recent, self.recent_direct = controller.recent, controller.recent_direct
         self.outcomes = dict.fromkeys(Outcome, 0)
@@ -51,15 +59,25 @@ class Measurements:
         self.shadow = add("nudge_fcfs_shadow_response_seconds", "The same, under FCFS.", fine)
         meaning = "The same requests with no proxy, estimated."
         self._direct = add("nudge_direct_shadow_response_seconds", meaning, fine)
-        self._wait = add("nudge_queue_wait_seconds", "From arrival to a slot.", fine)
-        self._service = add("nudge_service_seconds", "Time holding a slot.", fine)
+        self.wait = add("nudge_queue_wait_seconds", "From arrival to a slot.", fine)
+        self.service = add("nudge_service_seconds", "Time holding a slot.", fine)
+        meaning = "From arrival to the first byte of the response's body."
+        self.first_byte = add("nudge_first_byte_seconds", meaning, fine)
+        medium, self._route_of = geometric_edges(0.001, longest, _MEDIUM, slos), route_of
+        self._by_route = {
+            each: add("nudge_route_response_seconds", "By --route.", medium, label("route", each))
+            for each in dict.fromkeys([*routes, "other"])
+        }
+        self._other_routes = self._by_route.pop("other")
         self._by_class = [
-            add("nudge_class_response_seconds", "Response time.", coarse, f'class="{each.label}"')
+            add(
+                "nudge_class_response_seconds", "Response time.", coarse, label("class", each.label)
+            )
             for each in SizeClass
         ]
         self._by_priority = [
-            add("nudge_priority_wait_seconds", "From arrival to a slot.", coarse, label)
-            for label in (f'priority="{each}"' for each in PRIORITIES)
+            add("nudge_priority_wait_seconds", "From arrival to a slot.", coarse, priority)
+            for priority in (label("priority", each) for each in PRIORITIES)
         ]
         meaning = "The greater of size / estimate and its inverse."
         self._error = add("nudge_estimate_error_ratio", meaning, _ERROR_FACTORS)
@@ -81,12 +99,17 @@ class Measurements:
         self.slot_seconds += service
         if record.recency:
             self.affinity_switches += is_switch(record.recency)
+        if record.first_byte is not None:  # It counts even if the client then left the stream.
+            self.first_byte.observe(record.first_byte - record.arrived)
         if record.outcome in RESPONDED:
             self.response.observe(response := wait + service)
+            if record.first_byte is None:
+                self.first_byte.observe(response)
+            (self._series_of(record) if self._by_route else self._other_routes).observe(response)
             self._by_class[record.size_class].observe(response)
-            self._wait.observe(wait)
+            self.wait.observe(wait)
             self._by_priority[record.share.priority].observe(wait)
-            self._service.observe(service)
+            self.service.observe(service)
             if response > record.deadline:
                 self._lateness.observe(response - record.deadline)
             if wait:
@@ -109,6 +132,11 @@ class Measurements:
             await asyncio.sleep(_LAG_PROBE_INTERVAL)
             self._lag.observe(max(monotonic() - due, 0))
             self.histograms.fold()
+
+    def _series_of(self, record: RequestRecord) -> Series:
+        method, path, *_ = record.features
+        pattern = self._route_of(method, path).removeprefix(f"{method} ")
+        return self._by_route.get(pattern, self._other_routes)
 
     def _note_estimate(self, estimate: float, size: float) -> None:
         if math.isnan(estimate):

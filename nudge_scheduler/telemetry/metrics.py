@@ -17,7 +17,10 @@ from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.learning.controller import Controller
+from nudge_scheduler.telemetry.activity import Activity
 from nudge_scheduler.telemetry.measurements import Measurements
+from nudge_scheduler.telemetry.problems import Diagnosis, state_of
+from nudge_scheduler.telemetry.status import STATES
 from nudge_scheduler.version import __version__
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -58,7 +61,10 @@ class Metrics:
         bypass: Bypass,
         controller: Controller,
         measurements: Measurements,
+        activity: Activity,
+        diagnosis: Diagnosis,
     ) -> None:
+        self._activity, self._diagnosis = activity, diagnosis
         self._dispatcher, self._bypass = dispatcher, bypass
         self._controller, self._measurements = controller, measurements
         self._slot_seconds_shown = 0.0
@@ -116,6 +122,10 @@ class Metrics:
     def _gauges(self) -> Iterator[Metric]:
         gauge, dispatcher, seen = GaugeMetricFamily, self._dispatcher, self._measurements
         pool, policy, replica = dispatcher.pool, dispatcher.policy, dispatcher.allocator.replica
+        state = STATES.index(state_of(self._diagnosis.problems()))
+        yield gauge("nudge_state", "0 is healthy, 1 a warning, and 2 critical.", state)
+        oldest = self._activity.oldest_wait
+        yield gauge("nudge_oldest_wait_seconds", "Of the clients now waiting.", oldest)
         yield gauge("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.queue))
         tenants = len(dispatcher.backlog.waiting) or bool(dispatcher.queue)
         yield gauge("nudge_tenants_waiting", "With something in the queue.", tenants)
@@ -132,8 +142,8 @@ class Metrics:
         if replica:
             yield gauge("nudge_redis_up", "Whether this replica reaches Redis.", replica.connected)
         if not replica or replica.leads:
-            load, steps = self._controller.history.load, self._controller.guard.steps_back
-            yield gauge("nudge_load", "Recent work offered, for each slot.", load)
+            load, steps = self._activity.load(), self._controller.guard.steps_back
+            yield gauge("nudge_load", "The last minute's offered work, over capacity.", load)
             yield gauge("nudge_policy_steps_back", "Toward Nudge, which is at 2.", steps)
         yield gauge("nudge_slots_reserved", "Closed to large requests.", policy.parameters.reserve)
         deadline = policy.shortest_deadline

@@ -69,6 +69,7 @@ def _entry(
     record: RequestRecord, selected: FeatureMap, epoch: float, feature_names: list[str]
 ) -> dict[str, object]:
     features, size, served = record.features, record.estimate.size, record.started is not None
+    first_byte = record.time_to_first_byte
     return {
         "arrival": round(epoch + record.arrived, 6),
         "method": features.method,
@@ -78,6 +79,7 @@ def _entry(
         "status": record.status,
         "wait_s": round(record.wait, 6),
         "service_s": round(record.service, 6) if served else None,
+        "first_byte_s": None if first_byte is None else round(first_byte, 6),
         "work_s": None if record.work is None else round(record.work, 6),
         "hint_s": features.hint,
         "features": dict(zip(feature_names, features.values, strict=False)),

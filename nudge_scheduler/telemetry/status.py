@@ -1,9 +1,14 @@
 """The response of /v1/status. The descriptions become part of the OpenAPI document."""
 
+from typing import Literal, get_args
+
 from pydantic import BaseModel, Field
 
 from nudge_scheduler.dispatch.dispatcher import ReplicaState
 from nudge_scheduler.learning.recent import KEPT
+
+State = Literal["healthy", "warning", "critical"]
+STATES: tuple[State, ...] = get_args(State)
 
 
 class Thresholds(BaseModel):
@@ -165,12 +170,56 @@ class Arrivals(BaseModel):
     )
 
 
+class Problem(BaseModel):
+    """Something that is wrong now, and what to do about it."""
+
+    state: State
+    text: str
+    action: str
+
+
+class LastMinute(BaseModel):
+    """This replica's requests in the last minute. Percentiles are within 5%."""
+
+    seconds: float = Field(description="The window's length, which is less just after start-up.")
+    arrived: int
+    answered: int
+    failed: int = Field(description="At the backend: a 5xx, a broken connection or a timeout.")
+    rejected: int = Field(description="By the scheduler, with 429 or 503.")
+    response: Percentiles | None
+    first_byte: Percentiles | None = Field(description="To the first byte of the body.")
+    wait: Percentiles | None = Field(description="In the queue.")
+    service: Percentiles | None = Field(description="At the backend.")
+
+
+class TimelinePoint(BaseModel):
+    """Ten seconds at this replica."""
+
+    ago: float = Field(description="Seconds since they ended.")
+    answered: int
+    unserved: int = Field(description="Failed or rejected.")
+    wait: float = Field(description="The answered requests' mean time in the queue.")
+    service: float = Field(description="Their mean time at the backend.")
+    waiting: int = Field(description="The most that were in the queue, at all replicas.")
+    oldest_wait: float = Field(description="The longest that a client was seen to have waited.")
+
+
+class RouteTimes(BaseModel):
+    """One route's part of this replica's last 2,000 requests, within the last 15 minutes."""
+
+    route: str
+    answered: int
+    wait: float = Field(description="The mean time in the queue.")
+    service: float = Field(description="The mean time at the backend.")
+    slowest: float = Field(description="The longest response time.")
+
+
 class Overview(BaseModel):
     """What only the replica that leads can know."""
 
     advice: list[Advice] = []
     arrivals: Arrivals = Arrivals()
-    load: float
+    load: float = Field(description="The last minute's offered work, as a share of capacity.")
     machines: dict[str, str] = Field(default={}, description="What --slots auto has learned.")
     direct_unavailable: str | None = Field(
         default=None, description="Why `recent.direct` cannot be estimated, while it cannot."
@@ -184,12 +233,19 @@ class Overview(BaseModel):
 class Status(Overview):
     """The scheduler's current state and recent performance."""
 
+    state: State = Field(description="That of the most serious problem.")
+    problems: list[Problem]
+    oldest_wait: float = Field(description="Of the clients that are waiting at this replica.")
+    last_minute: LastMinute
+    timeline: list[TimelinePoint] = Field(description="The last 15 minutes, oldest first.")
+    slowest_routes: list[RouteTimes] = Field(description="By mean response time.")
     sharing: ReplicaState | None = Field(description="With a Redis store.")
     version: str
     auto_slots: bool = Field(description="Whether the limits are learned.")
     stopping: bool
     paused: bool = Field(description="Nothing starts until POST /v1/resume.")
-    policy: str
+    chosen_policy: str = Field(description="The setting, which may be auto.")
+    policy: str = Field(description="The one in force.")
     parameters: dict[str, float | None] = Field(description="Those that the policy uses.")
     thresholds: Thresholds
     estimates: Estimates

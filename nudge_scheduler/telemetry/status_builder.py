@@ -16,13 +16,18 @@ from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.learning.recent import KEPT
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.policy.ranks import RULES
+from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, Activity
+from nudge_scheduler.telemetry.histogram import Reading
 from nudge_scheduler.telemetry.measurements import Measurements
+from nudge_scheduler.telemetry.problems import Diagnosis, state_of
+from nudge_scheduler.telemetry.routes import slowest_routes
 from nudge_scheduler.telemetry.status import (
     AffinityStatus,
     Arrivals,
     BackendStatus,
     Bypassed,
     Estimates,
+    LastMinute,
     NameStatus,
     Overview,
     Percentiles,
@@ -56,12 +61,15 @@ class StatusBuilder:
         estimator: SizeEstimator,
         controller: Controller,
         measurements: Measurements,
+        activity: Activity,
+        diagnosis: Diagnosis,
         pattern_of: Callable[[RequestRecord], str],
         name_of: Callable[[str], str],
     ) -> None:
         self._dispatcher, self._bypass = dispatcher, bypass
         self._estimator, self._controller, self._measurements = estimator, controller, measurements
         self._pattern_of, self._name_of = pattern_of, name_of
+        self._activity, self._diagnosis = activity, diagnosis
         self.stopping = False
         self.leaders_overview: Overview | None = None  # set on a replica that does not lead
 
@@ -77,7 +85,7 @@ class StatusBuilder:
                 lateness=_percentiles(np.sort(seen.lateness)) if seen.lateness else None,
             ),
             advice=self._measurements.queue_advice,
-            load=self._controller.history.load,
+            load=self._activity.load(),
             auto=self._controller.explain(),
             machines={name: each.describe() for name, each in planner.in_pool.items()}
             if planner
@@ -92,8 +100,15 @@ class StatusBuilder:
         pool, parameters = dispatcher.pool, dispatcher.policy.parameters
         overview, bypass = self.leaders_overview or self.overview(), self._bypass
         advice = self._measurements.replica_advice + overview.advice
+        problems, now = self._diagnosis.problems(), dispatcher.clock.now()
         return Status(
             **dict(overview.model_copy(update={"advice": advice})),
+            state=state_of(problems),
+            problems=problems,
+            oldest_wait=self._activity.oldest_wait,
+            last_minute=self._last_minute(),
+            timeline=self._activity.timeline(),
+            slowest_routes=slowest_routes(self._measurements.latest_records, self._pattern_of, now),
             running=self._running(),
             tenants=self._tenants(),
             affinity=self._affinity(),
@@ -108,6 +123,7 @@ class StatusBuilder:
             version=__version__,
             stopping=self.stopping,
             paused=pool.paused,
+            chosen_policy=self._controller.choice.policy,
             policy=dispatcher.policy.name,
             parameters={
                 name: getattr(parameters, name) for name in RULES[dispatcher.policy.name].uses
@@ -145,6 +161,20 @@ class StatusBuilder:
                 outcome.value: count for outcome, count in self._measurements.outcomes.items()
             },
             swaps=self._measurements.swaps,
+        )
+
+    def _last_minute(self) -> LastMinute:
+        minute = self._activity.last(MINUTE)
+        return LastMinute(
+            seconds=minute.seconds,
+            arrived=minute.arrivals,
+            answered=minute.response.observations,
+            failed=minute.count_of(*FAILED),
+            rejected=minute.count_of(*REJECTED),
+            response=_from_histogram(minute.response),
+            first_byte=_from_histogram(minute.first_byte),
+            wait=_from_histogram(minute.wait),
+            service=_from_histogram(minute.service),
         )
 
     def _running(self) -> list[Running]:
@@ -261,6 +291,13 @@ class StatusBuilder:
             for point in recent.tail:
                 point.direct = over(direct, point.t) / len(direct)
         return recent
+
+
+def _from_histogram(reading: Reading) -> Percentiles | None:
+    if not reading.observations:
+        return None
+    p50, p99, p999 = map(reading.quantile, (0.5, 0.99, 0.999))
+    return Percentiles(mean=reading.mean, p50=p50, p99=p99, p999=p999)
 
 
 def _percentiles(ascending: NDArray[np.float64]) -> Percentiles:

@@ -1,0 +1,149 @@
+"""What has happened in the last seconds and minutes, as opposed to since start-up.
+
+The counters and histograms are read once a second, and a window is the difference between two
+readings. So this costs nothing for each request, and idle time cannot dilute a recent incident.
+"""
+
+from collections import Counter, deque
+from statistics import fmean
+from typing import NamedTuple
+
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.record import Outcome
+from nudge_scheduler.learning.controller import Controller
+from nudge_scheduler.telemetry.histogram import Reading
+from nudge_scheduler.telemetry.measurements import Measurements
+from nudge_scheduler.telemetry.status import TimelinePoint
+
+SAMPLE_EVERY, MINUTE = 1.0, 60.0  # seconds
+STEP, _STEPS = 10.0, 90  # of the timeline
+_SHORTEST_FOR_LOAD = 5.0  # seconds
+
+FAILED = Outcome.BACKEND_ERROR, Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT
+REJECTED = (
+    Outcome.QUEUE_FULL,
+    Outcome.QUEUE_TIMEOUT,
+    Outcome.LATE,
+    Outcome.NO_BACKEND,
+    Outcome.UNAVAILABLE,
+)
+
+
+class Totals(NamedTuple):
+    """This replica's totals up to a moment or, after `since`, within a window."""
+
+    seconds: float  # the moment, or the window's length
+    arrivals: int
+    outcomes: Counter[Outcome]
+    response: Reading
+    first_byte: Reading
+    wait: Reading
+    service: Reading
+    # The leader counts these two for all replicas.
+    offered: int
+    served: int
+
+    def since(self, earlier: "Totals") -> "Totals":
+        return Totals(
+            self.seconds - earlier.seconds,
+            max(self.arrivals - earlier.arrivals, 0),
+            self.outcomes - earlier.outcomes,
+            self.response.since(earlier.response),
+            self.first_byte.since(earlier.first_byte),
+            self.wait.since(earlier.wait),
+            self.service.since(earlier.service),
+            self.offered - earlier.offered,
+            self.served - earlier.served,
+        )
+
+    def count_of(self, *outcomes: Outcome) -> int:
+        return sum(self.outcomes[each] for each in outcomes)
+
+
+class Activity:
+    """Keeps a minute of readings, and a timeline of 15 minutes. Call `sample` every second."""
+
+    def __init__(
+        self, dispatcher: Dispatcher, controller: Controller, measurements: Measurements
+    ) -> None:
+        self._dispatcher, self._history = dispatcher, controller.history
+        self._measurements = measurements
+        self._readings: deque[Totals] = deque()
+        self._step_began: Totals | None = None
+        self._most_waiting, self._longest_wait = 0, 0.0  # in the current step
+        self._timeline: deque[tuple[float, TimelinePoint]] = deque(maxlen=_STEPS - 1)
+
+    @property
+    def oldest_wait(self) -> float:
+        """How long the longest-waiting client has waited. Jobs may wait long by design."""
+        oldest = next(iter(self._dispatcher.queue.clients), None)
+        return self._dispatcher.clock.now() - oldest.record.arrived if oldest else 0.0
+
+    def sample(self) -> None:
+        self._readings.append(now := self._read())
+        while now.seconds - self._readings[0].seconds > MINUTE:
+            self._readings.popleft()
+        self._step_began = self._step_began or now
+        point = self._current_point(now, self._step_began)
+        if now.seconds - self._step_began.seconds >= STEP - SAMPLE_EVERY / 2:
+            self._timeline.append((now.seconds, point))
+            self._step_began, self._most_waiting, self._longest_wait = now, 0, 0.0
+
+    def last(self, seconds: float) -> Totals:
+        """Return what has happened in about the last so many seconds, up to a minute."""
+        now = self._read()
+        within = (each for each in self._readings if now.seconds - each.seconds <= seconds)
+        return now.since(next(within, self._readings[-1] if self._readings else now))
+
+    def timeline(self) -> list[TimelinePoint]:
+        """Return the steps of the last 15 minutes, oldest first. The last is still under way."""
+        now = self._read()
+        ended = (p.model_copy(update={"ago": now.seconds - end}) for end, p in self._timeline)
+        return [*ended, self._current_point(now, self._step_began or now)]
+
+    def load(self) -> float:
+        """Return the work that arrived in the last minute, as a share of what the slots can do.
+
+        Requests count whether they were served, are still waiting or were rejected.
+        """
+        window, history = self.last(MINUTE), self._history
+        if window.served and len(history):
+            size = float(history.latest(window.served)[:, 1].mean())
+        else:  # Whatever is running has taken at least its time so far.
+            now = self._dispatcher.clock.now()
+            ages = [ticket.record.service_until(now) for ticket in self._dispatcher.running]
+            size = max(history.mean_size, fmean(ages or [0]))
+        offered = window.offered + window.count_of(Outcome.QUEUE_FULL)
+        pool = self._dispatcher.pool
+        capacity = history.capacity or max(pool.slots + pool.slots_elsewhere, 1)
+        return offered * size / capacity / max(window.seconds, _SHORTEST_FOR_LOAD)
+
+    def _current_point(self, now: Totals, began: Totals) -> TimelinePoint:
+        self._most_waiting = max(self._most_waiting, self._dispatcher.allocator.depth)
+        self._longest_wait = max(self._longest_wait, self.oldest_wait)
+        step = now.since(began)
+        return TimelinePoint(
+            ago=0,
+            answered=step.response.observations,
+            unserved=step.count_of(*FAILED, *REJECTED),
+            wait=step.wait.mean,
+            service=step.service.mean,
+            waiting=self._most_waiting,
+            oldest_wait=self._longest_wait,
+        )
+
+    def _read(self) -> Totals:
+        dispatcher, seen = self._dispatcher, self._measurements
+        dispatcher.reports.flush()
+        outcomes = Counter(seen.outcomes)
+        return Totals(
+            dispatcher.clock.now(),
+            outcomes.total() + len(dispatcher.queue) + len(dispatcher.running),
+            outcomes,
+            seen.response.read(),
+            seen.first_byte.read(),
+            seen.wait.read(),
+            seen.service.read(),
+            self._history.arrival_count,
+            self._history.count,
+        )
