@@ -1,7 +1,7 @@
 rule_files: [rules.yml]
 evaluation_interval: 1m
 tests:
-  # One line in every kind of trouble, and one in none.
+  # One scheduler has every kind of problem, and the other has none.
   - interval: 1m
     input_series:
       - {series: 'nudge_backend_up{job="sick",backend="b",instance="1"}', values: 0x40}
@@ -106,3 +106,86 @@ tests:
         exp_samples:
           - {labels: '{job="sick",alertname="NudgeSaturated"}', value: 1}
           - {labels: '{job="sick",alertname="NudgeLosingToNoProxy"}', value: 1}
+
+  # After an hour of light traffic the backend stops responding, and 262 requests wait. No request
+  # ends, so nothing counts as failed or rejected and the percentiles see nothing.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_requests_total{job="stalled",outcome="ok"}', values: 0+60x60 3600x20}
+      - {series: 'nudge_requests_total{job="stalled",outcome="queue_timeout"}', values: 0x81}
+      - {series: 'nudge_response_seconds_bucket{job="stalled",le="1"}', values: 0+60x60 3600x20}
+      - {series: 'nudge_response_seconds_bucket{job="stalled",le="+Inf"}', values: 0+60x60 3600x20}
+      - {series: 'nudge_backend_up{job="stalled",backend="b"}', values: 1x81}
+      - {series: 'nudge_slots{job="stalled"}', values: 1x81}
+      - {series: 'nudge_slot_seconds_total{job="stalled"}', values: 0+8x60 540+60x4 788+8x15}
+      - {series: 'nudge_load{job="stalled"}', values: 0.13x81}
+      - {series: 'nudge_queue_depth{job="stalled"}', values: 0x60 262x4 0x15}
+      - {series: 'nudge_oldest_wait_seconds{job="stalled"}', values: 0x60 25+60x4 0x15}
+      - {series: 'nudge_state{job="stalled",instance="1"}', values: 0x60 2x4 0x15}
+      - {series: 'nudge_state{job="stalled",instance="2"}', values: 0x81}
+    alert_rule_test:
+      - {eval_time: 60m, alertname: NudgeUnhealthy}
+      - eval_time: 63m
+        alertname: NudgeUnhealthy
+        exp_alerts:
+          - exp_labels: {job: stalled, severity: critical}
+            exp_annotations:
+              summary: The status page has been critical for 2 of the last 5 minutes. It says why.
+              description: "Waiting now: 262. Longest wait: 2m 25s."
+      - {eval_time: 70m, alertname: NudgeUnhealthy}
+
+  # A verdict that keeps returning to critical fires. One short burst, a lasting warning and a
+  # backlog of jobs, which may wait for any time, do not.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_state{job="flapping"}', values: 2 0 2 0 2 0 2 0 2 0 2}
+      - {series: 'nudge_state{job="burst"}', values: 0x7 2 0 0}
+      - {series: 'nudge_state{job="warning"}', values: 1x10}
+      - {series: 'nudge_state{job="jobs"}', values: 0x10}
+      - {series: 'nudge_queue_depth{job="jobs"}', values: 262x10}
+    promql_expr_test:
+      - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{job="flapping",alertname="NudgeUnhealthy"}', value: 1}]
+
+  # Under --slots auto, both are overloaded: one with slots to spare, and one with quiet minutes.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_slots{job="spare"}', values: 100x20}
+      - {series: 'nudge_slot_seconds_total{job="spare"}', values: 0+600x20}
+      - {series: 'nudge_load{job="spare"}', values: 1.5x20}
+      - {series: 'nudge_slots{job="uneven"}', values: 1x20}
+      - {series: 'nudge_slot_seconds_total{job="uneven"}', values: 0+60x20}
+      - {series: 'nudge_load{job="uneven"}', values: 1x9 0.9 1x9}
+      - {series: 'nudge_direct_shadow_response_seconds_bucket{job="uneven",le="1"}', values: 0+9x20}
+      - {series: 'nudge_direct_shadow_response_seconds_bucket{job="uneven",le="+Inf"}', values: 0+9x20}
+    promql_expr_test:
+      - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{job="spare",alertname="NudgeSaturated"}', value: 1}
+          - {labels: '{job="uneven",alertname="NudgeSaturated"}', value: 1}
+
+  # A tenth of the requests are rejected because they could not meet their deadlines.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_requests_total{job="late",outcome="ok"}', values: 0+90x20}
+      - {series: 'nudge_requests_total{job="late",outcome="late"}', values: 0+10x20}
+    promql_expr_test:
+      - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples: [{labels: '{job="late",alertname="NudgeShedding"}', value: 1}]
+
+  # The lookups of one name fail for ten minutes, and those of another fail once.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_discovery_failures_total{job="dns",name="broken"}', values: 0+12x10 120x10}
+      - {series: 'nudge_discovery_failures_total{job="dns",name="once"}', values: 0x4 1x16}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: NudgeLookupsFailing}
+      - eval_time: 10m
+        alertname: NudgeLookupsFailing
+        exp_alerts:
+          - exp_labels: {job: dns, name: broken, severity: warning}
+            exp_annotations: {summary: A DNS name cannot be looked up. Its backends may be out of date.}
+      - {eval_time: 15m, alertname: NudgeLookupsFailing}

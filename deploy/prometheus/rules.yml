@@ -11,9 +11,12 @@ groups:
       # Under --slots auto this can exceed 1, because small requests run beside large ones.
       - record: job:nudge_slots:load_5m
         expr: sum by (job) (rate(nudge_slot_seconds_total[5m])) / sum by (job) (nudge_slots)
+      # The offered load includes requests that are still waiting or were rejected.
+      - record: job:nudge_load:avg_5m
+        expr: avg_over_time(max by (job) (nudge_load)[5m:15s])
       - record: job:nudge_requests:shed_share_5m
         expr: |
-          sum by (job) (rate(nudge_requests_total{outcome=~"queue_full|queue_timeout|no_backend|unavailable"}[5m]))
+          sum by (job) (rate(nudge_requests_total{outcome=~"queue_full|queue_timeout|late|no_backend|unavailable"}[5m]))
           / sum by (job) (rate(nudge_requests_total[5m]))
       - record: job:nudge_requests:failed_share_5m
         expr: |
@@ -31,6 +34,19 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: A scheduler does not answer.}
+      # The alerts on shares and percentiles see only requests that have ended. The status page's
+      # verdict also sees those that are still waiting or stuck at a backend. It can change every
+      # few seconds, and each change would reset a `for` clause, so this counts 15 s steps instead.
+      - alert: NudgeUnhealthy
+        expr: count_over_time((max by (job) (nudge_state) == 2)[5m:15s]) >= 8
+        labels: {severity: critical}
+        annotations:
+          summary: The status page has been critical for 2 of the last 5 minutes. It says why.
+          description: >-
+            Waiting now:
+            {{ with printf "sum(nudge_queue_depth{job=%q})" $labels.job | query }}{{ . | first | value }}{{ end }}.
+            Longest wait:
+            {{ with printf "max(nudge_oldest_wait_seconds{job=%q})" $labels.job | query }}{{ . | first | value | humanizeDuration }}{{ end }}.
       - alert: NudgeFailing
         expr: job:nudge_requests:failed_share_5m > 0.05
         for: 5m
@@ -40,7 +56,7 @@ groups:
         expr: max by (job) (nudge_line_held) == 1
         for: 5m
         labels: {severity: critical}
-        annotations: {summary: Every backend keeps failing. Only trial requests are sent.}
+        annotations: {summary: The circuit breaker is open because every backend keeps failing.}
       - alert: NudgeBackendOut
         expr: min by (job, backend) (nudge_backend_up) == 0
         for: 2m
@@ -60,15 +76,17 @@ groups:
         expr: job:nudge_requests:shed_share_5m > 0.01
         for: 5m
         labels: {severity: critical}
-        annotations: {summary: Over 1% of requests are refused or time out waiting.}
-      # Full slots are normal under --slots auto, so there the offered load must be high as well.
+        annotations: {summary: Over 1% of requests are rejected or time out waiting.}
+      # Under --slots auto, full slots are normal and free slots do not rule out an overload, so the
+      # offered load decides. It is averaged so that one quiet minute does not reset the alert.
       - alert: NudgeSaturated
         expr: |
-          job:nudge_slots:load_5m > 0.95
-          unless on (job) (job:nudge_direct_shadow_response_seconds:p99_5m and on (job) max by (job) (nudge_load) <= 0.95)
+          job:nudge_load:avg_5m > 1
+          or job:nudge_slots:load_5m > 0.95
+          unless on (job) (job:nudge_direct_shadow_response_seconds:p99_5m and on (job) job:nudge_load:avg_5m <= 0.95)
         for: 15m
         labels: {severity: warning}
-        annotations: {summary: The slots are all but always busy. No order of service can mend that.}
+        annotations: {summary: The backends are at or over capacity. Add capacity or send fewer requests.}
       - alert: NudgeLosingToNoProxy
         expr: job:nudge_response_seconds:p99_5m > 1.1 * job:nudge_direct_shadow_response_seconds:p99_5m
         for: 30m
