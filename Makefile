@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(if $(CI),-c constraints.txt)
 
-.PHONY: install demo quick test apps lint settings
+.PHONY: install demo quick test apps lint settings dashboard
 
 install: .venv/installed
 
@@ -28,6 +28,9 @@ lint: .venv/installed-test
 
 settings: install
 	$(BIN)/python -m nudge_scheduler.cli.reference > docs/settings.md
+
+dashboard: .venv/installed-test
+	$(BIN)/python -m deploy.grafana.dashboard
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

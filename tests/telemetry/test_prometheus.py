@@ -10,10 +10,9 @@ from pytest import approx
 from nudge_scheduler.children import free_port
 from nudge_scheduler.dispatch.record import Outcome
 from tests.support.client import eventually
+from tests.support.dashboard import TARGETS, health_shows, interpolate, queries_of
 from tests.support.programs import ROOT, loadgen, program, run, wait_for_port
 from tests.telemetry.test_shadow import record
-
-DASHBOARD = json.loads((ROOT / "deploy/grafana/nudge.json").read_text())
 
 
 @pytest.fixture
@@ -35,13 +34,8 @@ def prometheus(children, cleanup, tmp_path):
         await asyncio.to_thread(child.expect, "ready to receive")
         client = await cleanup.enter_async_context(httpx.AsyncClient(trust_env=False))
 
-        async def query(expression):
-            for name, value in {
-                "$job": "nudge",
-                "$__rate_interval": "5m",
-                "$__range": "5m",
-            }.items():
-                expression = expression.replace(name, value)
+        async def query(expression, wait=True):
+            expression = interpolate(expression)
 
             async def values():
                 url = f"http://127.0.0.1:{port}/api/v1/query"
@@ -49,7 +43,7 @@ def prometheus(children, cleanup, tmp_path):
                 return [float(series["value"][1]) for series in answer.json()["data"]["result"]]
 
             # A scrape that outlasts its interval fails, and hides every series until the next.
-            return await eventually(values)
+            return await (eventually(values) if wait else values())
 
         await query(f"sum(up) == {len(targets)}")
         return query
@@ -69,17 +63,13 @@ async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
     result = await loadgen(nudge.proxy_url, "--dist=hyperexp:mean=20ms", "--load=1.3", "--jobs=401")
     await query("nudge_fcfs_shadow_response_seconds_count == 401")
 
-    answers = {}
-    for panel in DASHBOARD["panels"]:
-        for target in panel.get("targets", []):
-            answers[panel["title"]] = values = await query(target["expr"])
-            # With a numeric --slots there is no estimate for no proxy, and none may be shown.
-            expected = "no proxy" not in target["legendFormat"]
-            assert any(map(math.isfinite, values)) == expected, target["expr"]
-    print(answers["p99"], result["p99"])
-    assert answers["p99"] == approx([result["p99"]], rel=0.05)
-    first_row = {panel["title"] for panel in DASHBOARD["panels"] if panel["gridPos"]["y"] == 0}
-    assert first_row >= {"Health", "Load", "p99", "p99 under FCFS", "Deadline misses avoided"}
+    for target in TARGETS:
+        # With a numeric --slots there is no estimate for no proxy, and none may be shown.
+        expected = "no proxy" not in target["legendFormat"]
+        values = await query(target["expr"], wait=expected)
+        assert any(map(math.isfinite, values)) == expected, target["expr"]
+    shown = await query(queries_of("p99 response, last 5 min")["p99"])
+    assert shown == approx([result["p99"]], rel=0.05)
     check = run(
         program("promtool"), "check", "metrics", input=(await nudge.api.get("/metrics")).text
     )
@@ -92,28 +82,44 @@ async def test_the_no_proxy_queries_have_data_under_auto(serve_process, timed_ba
     query = await prometheus(nudge)
     await loadgen(nudge.proxy_url, "--dist=exp:mean=10ms", "--load=0.5", "--jobs=50")
     await query("nudge_direct_shadow_response_seconds_count == 50")
-    targets = [target for panel in DASHBOARD["panels"] for target in panel.get("targets", [])]
-    expressions = [target["expr"] for target in targets if "direct_shadow" in target["expr"]]
-    assert expressions
-    for expression in expressions:
-        assert all(map(math.isfinite, await query(expression))), expression
+    compared = [target for target in TARGETS if "direct_shadow" in target["expr"]]
+    assert compared
+    for target in compared:
+        # No proxy replaces the first-come queue as the baseline.
+        expected = "no proxy" in target["legendFormat"]
+        values = await query(target["expr"], wait=expected)
+        assert any(map(math.isfinite, values)) == expected, target["expr"]
 
 
 @pytest.mark.slow
 async def test_the_health_tile_names_what_is_wrong(serve_process, timed_backend, prometheus):
     nudge = await serve_process("--backend", timed_backend())
-    query, tile = await prometheus(nudge), DASHBOARD["panels"][0]
-    [mapping] = tile["fieldConfig"]["defaults"]["mappings"]
-    codes = {shown["text"]: int(code) for code, shown in mapping["options"].items()}
-
-    async def shows(text):
-        return await query(f"({tile['targets'][0]['expr']}) == {codes[text]}") == [codes[text]]
-
-    assert await shows("Healthy")
+    query = await prometheus(nudge)
+    assert await query(health_shows("Healthy", "green"))
     await nudge.api.post("/v1/pause")
-    assert await shows("Paused")
+    assert await query(health_shows("Paused", "orange"))
     nudge.process.kill()
-    assert await shows("Down")
+    assert await query(health_shows("Down", "red"))
+
+
+@pytest.mark.slow
+async def test_the_first_tiles_show_a_stall_in_which_no_request_ends(serve, backend, prometheus):
+    nudge = await serve(slots=1, slo=["10ms"], queue_timeout="10m")
+    query = await prometheus(nudge)
+    for _ in range(50):
+        await nudge.proxy.get("/quick")
+    assert await query(health_shows("Healthy", "green"))
+
+    await nudge.get("/hold")
+    stalled = await backend.held()
+    for _ in range(262):
+        await nudge.get("/quick")
+    assert await query(f"{queries_of('Waiting, now')['waiting']} == 262")
+    assert await query(health_shows("Critical", "red"))
+    assert await query(f"{queries_of('Longest wait, now')['longest wait']} > 0.01")
+    assert await query(queries_of("Not served, last 5 min")["not served"]) == [0]
+    stalled.respond()
+    await nudge.depth_becomes(0)
 
 
 @pytest.mark.slow

@@ -1,0 +1,1 @@
+"""The generator of nudge.json. Panels are declared in `dashboard.py`."""
