@@ -12,10 +12,11 @@ from nudge_scheduler.telemetry.metrics import CONTENT_TYPE, Metrics
 from nudge_scheduler.telemetry.status import Status
 from nudge_scheduler.telemetry.status_builder import StatusBuilder
 
+_SCRIPTS = "status.js", "dom.js", "charts.js", "comparison.js", "details.js", "jobs.js"
 _FILES = {
     "/": ("index.html", "text/html"),
     "/static/status.css": ("status.css", "text/css"),
-    "/static/status.js": ("status.js", "text/javascript"),
+    **{f"/static/{name}": (name, "text/javascript") for name in _SCRIPTS},
 }
 _HEADERS = {"Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'"}
 

@@ -101,12 +101,12 @@ class Activity:
         ended = (p.model_copy(update={"ago": now.seconds - end}) for end, p in self._timeline)
         return [*ended, self._current_point(now, self._step_began or now)]
 
-    def load(self) -> float:
-        """Return the work that arrived in the last minute, as a share of what the slots can do.
+    def load(self, seconds: float = MINUTE) -> float:
+        """Return the work that arrived in the last seconds, as a share of what the slots can do.
 
         Requests count whether they were served, are still waiting or were rejected.
         """
-        window, history = self.last(MINUTE), self._history
+        window, history = self.last(seconds), self._history
         if window.served and len(history):
             size = float(history.latest(window.served)[:, 1].mean())
         else:  # Whatever is running has taken at least its time so far.

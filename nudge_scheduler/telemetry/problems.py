@@ -141,7 +141,8 @@ class Diagnosis:
         now = dispatcher.clock.now()
         ages = [ticket.record.service_until(now) for ticket in dispatcher.running]
         if ages and (not answered or min(ages) > self._limit(_LONG)):
-            return f"No running request has finished for {format_duration(min(ages))}. {_CHECK_BACKEND}"
+            silence = format_duration(min(ages))
+            return f"The backend has finished nothing for {silence}. {_CHECK_BACKEND}"
         if usual and latest.service.mean > _SLOWED * usual and not dispatcher.policy.slot_plan:
             return (
                 f"In {window}, a request took {format_duration(latest.service.mean)} at the "

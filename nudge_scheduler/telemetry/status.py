@@ -220,6 +220,7 @@ class Overview(BaseModel):
     advice: list[Advice] = []
     arrivals: Arrivals = Arrivals()
     load: float = Field(description="The last minute's offered work, as a share of capacity.")
+    latest_load: float = Field(default=0, description="The same for the last 10 seconds.")
     machines: dict[str, str] = Field(default={}, description="What --slots auto has learned.")
     direct_unavailable: str | None = Field(
         default=None, description="Why `recent.direct` cannot be estimated, while it cannot."

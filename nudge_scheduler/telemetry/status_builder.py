@@ -16,7 +16,7 @@ from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.learning.recent import KEPT
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.policy.ranks import RULES
-from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, Activity
+from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, STEP, Activity
 from nudge_scheduler.telemetry.histogram import Reading
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.problems import Diagnosis, state_of
@@ -86,6 +86,7 @@ class StatusBuilder:
             ),
             advice=self._measurements.queue_advice,
             load=self._activity.load(),
+            latest_load=self._activity.load(STEP),
             auto=self._controller.explain(),
             machines={name: each.describe() for name, each in planner.in_pool.items()}
             if planner

@@ -64,8 +64,12 @@ async def test_under_auto_the_page_shows_a_loss_to_no_proxy_or_why_it_cannot_com
     for _ in range(50):
         controller.recent.add(2.0, 4.0)
         controller.recent_direct.add(2.0, 1.0)
-    await shows("baseline", "no proxy: mean response time +100.0%")
+    await shows(
+        "baseline",
+        "No. Compared with an estimate for no proxy, the mean response time is 100% longer",
+    )
     await shows("direct", "p99 2 s 1 s +100.0%")
+    await shows("policy-heading", "Policy: auto")
     await shows("backends", "It shares about 2 cores")
     assert browser.execute_script("return document.querySelectorAll('#tiles .worse').length") == 2
     assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
@@ -73,6 +77,35 @@ async def test_under_auto_the_page_shows_a_loss_to_no_proxy_or_why_it_cannot_com
     learner.rejects_above = 4
     await shows("baseline", "rejects requests when it is full")
     assert not browser.find_element("id", "direct").is_displayed()
+
+
+async def test_a_sudden_backlog_turns_the_page_red_and_its_end_turns_it_back(
+    serve_process, backend, browser
+):
+    """A long healthy history must not hide 262 waiting requests."""
+    nudge = await serve_process("--backend", backend.url)
+    for _ in range(500):
+        await nudge.proxy.get("/quick")
+    browser.get(nudge.api_url)
+    see(browser, "headline", "Healthy")
+
+    await nudge.get("/hold")
+    holder = await backend.held()
+    for _ in range(262):
+        await nudge.get("/quick")
+    await nudge.depth_becomes(262)
+    banner = browser.find_element("id", "state")
+    WebDriverWait(browser, 10, 0.05).until(lambda _: banner.get_attribute("class") == "critical")
+    assert banner.value_of_css_property("background-color") == "rgba(196, 40, 27, 1)"
+    see(browser, "problems", "262 requests are waiting, the oldest for")
+    see(browser, "problems", "The backend has finished nothing for")
+    see(browser, "now", "262")
+    assert (await nudge.metrics())["nudge_state"] == 2
+
+    holder.respond()
+    await asyncio.to_thread(see, browser, "headline", "Healthy")
+    see(browser, "slowest", "GET /hold")
+    assert any(bar.size["height"] for bar in browser.find_elements("css selector", "rect.waiting"))
 
 
 async def test_a_stored_result_cannot_run_as_a_page(serve, backend, browser):

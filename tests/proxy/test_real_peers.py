@@ -3,11 +3,15 @@
 import asyncio
 import json
 import sys
+import time
 
 import httpx
 import pytest
 
+from nudge_scheduler import NudgeMiddleware
 from nudge_scheduler.children import free_port
+from tests.support.apps import served
+from tests.support.client import eventually
 from tests.support.programs import program, run, wait_for_port
 
 pytestmark = pytest.mark.slow
@@ -79,6 +83,62 @@ async def test_curl(serve, backend, tmp_path):
         )
     job = await curl("--http2", "-d", '{"path": "/"}', f"{nudge.api_url}/v1/jobs?wait=30")
     assert json.loads(job)["state"] == "succeeded"
+
+
+@pytest.mark.parametrize("embedded", [False, True])
+async def test_the_time_to_the_first_byte_is_the_openai_clients_time_to_the_first_token(
+    serve, cleanup, embedded, tmp_path
+):
+    """The headers come early and the last token late, and neither may be taken for the first."""
+    import openai
+
+    async def model(scope, receive, send):
+        if scope["type"] == "http":
+            chunk = (
+                b"data: %b\n\n" % json.dumps({"choices": [{"delta": {"content": "a"}}]}).encode()
+            )
+            times["received"] = time.monotonic()
+            await send({"type": "http.response.start", "status": 200, "headers": []})
+            await send({"type": "http.response.body", "body": b"", "more_body": True})
+            await asyncio.sleep(0.2)
+            times["first sent"] = time.monotonic()
+            await send({"type": "http.response.body", "body": chunk, "more_body": True})
+            await first_read.wait()
+            await asyncio.sleep(0.2)
+            await send({"type": "http.response.body", "body": b"data: [DONE]\n\n"})
+
+    times, first_read, log = {}, asyncio.Event(), tmp_path / "log.jsonl"
+    if embedded:
+        app = NudgeMiddleware(model, request_log=str(log))
+        cleanup.push_async_callback(app._queue.stop)
+        url = (await cleanup.enter_async_context(served(app))).proxy_url
+    else:
+        backend = await cleanup.enter_async_context(served(model))
+        url = (await serve(backend=backend.proxy_url, request_log=str(log))).proxy_url
+    http_client = openai.DefaultAsyncHttpxClient(trust_env=False)
+    async with openai.AsyncOpenAI(base_url=url, api_key="mock", http_client=http_client) as client:
+        asked = time.monotonic()
+        stream = await client.chat.completions.create(model="m", messages=[], stream=True)
+        await anext(stream)
+        as_the_client_saw = time.monotonic() - asked
+        first_read.set()
+        assert [chunk async for chunk in stream] == []
+    ours = json.loads(await eventually(log.read_text))["first_byte_s"]
+    assert times["first sent"] - times["received"] <= ours <= as_the_client_saw
+
+
+async def test_response_times_are_kept_by_the_routes_that_the_operator_names(serve):
+    nudge = await serve(route=["/models/{name}/run", '/100%/"*'])
+    for path in ("/models/a/run", "/models/b/run", "/chosen/by/a/client"):
+        await nudge.proxy.get(path)
+    counts = {
+        k: v for k, v in (await nudge.metrics()).items() if "route_response_seconds_count" in k
+    }
+    assert {name.partition("{")[2][:-1]: count for name, count in counts.items()} == {
+        "/models/{name}/run": 2,
+        '/100%/"*': 0,
+        "other": 1,
+    }
 
 
 async def test_the_openai_client_streams(serve, backend):
