@@ -4,7 +4,7 @@ COPY pyproject.toml README.md constraints.txt /source/
 COPY nudge_scheduler /source/nudge_scheduler
 COPY loadgen /source/loadgen
 RUN python -m venv /opt/nudge \
-    && /opt/nudge/bin/pip install --no-cache-dir -c /source/constraints.txt '/source[tuning]'
+    && /opt/nudge/bin/pip install --no-cache-dir -c /source/constraints.txt '/source[otel,tuning]'
 
 FROM python:3.11-slim
 COPY --from=build /opt/nudge /opt/nudge

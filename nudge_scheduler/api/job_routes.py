@@ -59,14 +59,14 @@ def job_routes(
 
     def read(
         request: Request, document: bytes, key: str | None
-    ) -> tuple[model.Job, model.JobRequest]:
+    ) -> tuple[model.Job, model.JobRequest, str | None]:
         tenancy, peer = inspector.tenancy, request.scope.get("client") or [""]
         submitter = tenancy.name(dict(request.scope["headers"]), peer[0]) if tenancy.source else b""
         try:
             submission = Submission.model_validate_json(document.removeprefix(b"\xef\xbb\xbf"))
             sent, attempts = submission.request(), jobs.limits.max_attempts
             job = submission.job(sent, attempts, key, jobs.estimator.sources, tenancy, submitter)
-            return job, sent
+            return job, sent, submission.former_fingerprint() if key else None
         except ValidationError as error:
             errors = error.errors()
             unparsed = errors[0]["type"] == "json_invalid"
@@ -80,8 +80,8 @@ def job_routes(
         """The answer comes only once the job is stored. The same key returns the same job."""
         key, wait = request.headers.get("idempotency-key"), wait_in(request.scope["query_string"])
         check_key(key)
-        new, sent = read(request, await request.body(), key)
-        job = await regardless(job_api.submit(new, sent))
+        new, sent, former_fingerprint = read(request, await request.body(), key)
+        job = await regardless(job_api.submit(new, sent, former_fingerprint))
         if wait:
             job = await job_api.get(job.id, wait)
         shown = await job_api.show_one(job, just_queued=job.id == new.id and not wait)

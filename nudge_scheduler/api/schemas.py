@@ -26,6 +26,10 @@ _MAX_HEAD = 64 * 1024
 # the scheduler tells the backend.
 _SET_BY_US = b"host expect x-original-url x-rewrite-url x-nudge-job-id x-nudge-attempt"
 _RESERVED = HOP_BY_HOP | FORWARDING | set(_SET_BY_US.split())
+# An instrumented client gives these new values each time that it repeats a submission.
+_TRACE_HEADER = re.compile(
+    r"traceparent|tracestate|baggage|b3|x-b3-.*|uber-trace-id|sentry-trace|x-amzn-trace-id", re.I
+)
 _TOKEN = re.compile(TOKEN)
 _CONTROLS = r"\x00-\x08\x0a-\x1f\x7f"
 _CONTROL = re.compile(f"[{_CONTROLS}]")
@@ -180,7 +184,15 @@ class Submission(BaseModel):
             raise ValueError("json: holds a number that JSON cannot express") from None
         return text.encode(), "application/json"
 
+    def former_fingerprint(self) -> str | None:
+        """Return the fingerprint up to 0.2.0, which covered trace headers, if it differs."""
+        return self._digest() if any(map(_TRACE_HEADER.fullmatch, self.headers)) else None
+
     def _fingerprint(self) -> str:
+        kept = {name: v for name, v in self.headers.items() if not _TRACE_HEADER.fullmatch(name)}
+        return self.model_copy(update={"headers": kept})._digest()
+
+    def _digest(self) -> str:
         # Defaults are left out, so that a field added later changes no stored fingerprint.
         stated = json.dumps(self.model_dump(exclude_defaults=True), sort_keys=True, default=str)
         return hashlib.sha256(stated.encode()).hexdigest()

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from nudge_scheduler.errors import InputError
 from nudge_scheduler.settings.declarations import Settings, flag, group_of
 from nudge_scheduler.settings.sources import Sources
 from nudge_scheduler.settings.types import Shown
@@ -21,7 +22,13 @@ def serve(config: Path | None, **flags: Any) -> None:
     Each setting is also a NUDGE_* variable and a key in the --config file. A flag wins over a
     variable, and a variable over the file.
     """
-    from nudge_scheduler.runtime.process import run_scheduler  # slow to import, for --help
+    try:
+        from nudge_scheduler.runtime.process import run_scheduler  # slow to import, for --help
+    except ValueError as error:
+        # FastAPI imports OpenTelemetry's API, which loads the propagators even with tracing off.
+        if str(error).startswith("Propagator "):
+            raise InputError(f"OTEL_PROPAGATORS: {error}") from None
+        raise
 
     run_scheduler(Sources(flags, config))
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
-from typing import Protocol
+from typing import Any, Protocol
 
 from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.learning.sizes.estimator import Prediction
@@ -72,6 +72,7 @@ class RequestRecord:
     live: bool = True  # a client is waiting for it, which is not so for a job
     affinity_key: str = ""  # a digest; empty without --affinity, or if the request has no key
     recency: int = 0  # of that key at its backend as it started; see `policy/affinity.py`
+    trace: Any = None  # the parent of its spans, which only `telemetry/tracing` interprets
     # These three count from its arrival.
     deadline: float = math.inf
     start_within: float = math.inf

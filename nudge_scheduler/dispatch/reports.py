@@ -33,6 +33,9 @@ class Reports:
         self._scheduled: Timer | None = None
         self.arrived = self._arrived.append
 
+    def add_listener(self, listener: Callable[[RequestRecord], None]) -> None:
+        self._listeners = [*self._listeners, listener]
+
     def finished(self, record: RequestRecord) -> None:
         self._finished.append(record)
         if not self._scheduled:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from time import time
+from typing import TYPE_CHECKING
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.body import Budget
@@ -19,6 +20,9 @@ from nudge_scheduler.jobs.results import sandboxed_fields
 from nudge_scheduler.jobs.service import JobRejected, JobService, KeyReused
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
+
+if TYPE_CHECKING:
+    from nudge_scheduler.telemetry.tracing.server import ServerTracing
 
 _ALWAYS_SENT = 1 << 20
 _LONGEST_WAIT = 3600.0
@@ -37,8 +41,11 @@ class JobApi:
     _webhooks: WebhookRules
     _budget: Budget
     _rejections: Rejections
+    tracing: "ServerTracing | None" = None
 
-    async def submit(self, job: Job, request: JobRequest) -> Job:
+    async def submit(
+        self, job: Job, request: JobRequest, former_fingerprint: str | None = None
+    ) -> Job:
         """Validate and store a job. As with `JobService.submit`, callers must not cancel this."""
         if job.run_at and job.deadline is not None and job.deadline <= job.run_at:
             raise Problem(422, "deadline: counts from now, and would pass before the job is due")
@@ -47,8 +54,12 @@ class JobApi:
                 self._webhooks.check(job.webhook.url)
         except InputError as error:
             raise Problem(422, f"webhook: {error}") from None
+        if self.tracing:
+            trace_context, fields = self.tracing.context_for_job(request.fields)
+            job = job.becomes(job.state, trace_context=trace_context)
+            request = request._replace(fields=fields)
         try:
-            return await self.jobs.submit(job, request)
+            return await self.jobs.submit(job, request, former_fingerprint)
         except JobRejected as rejected:
             self.jobs.measurements.count(rejected.outcome)
             raise self._rejections.of(rejected.outcome) from None

@@ -106,6 +106,7 @@ class Job:
     crashes: int = 0  # how many attempts in a row were cut off by the death of the process
     head_length: int | None = None  # the Content-Length in the response to a HEAD request
     affinity_key: str = ""  # This is a digest too.
+    trace_context: tuple[tuple[str, str], ...] = ()  # W3C headers that name its spans' parent
 
     @property
     def ended(self) -> bool:

@@ -276,6 +276,8 @@ class JobRun:
         self._first_record = None
         record.live, record.share = False, service.share_of(job)
         record.affinity_key = job.affinity_key
+        if job.trace_context:
+            record.trace = job.trace_context, job.attempts + 1
         if job.deadline is not None and service.estimator.uses_hints:
             record.deadline = max(job.deadline - time(), 0)
         request = self._request and outgoing(job, self._request)

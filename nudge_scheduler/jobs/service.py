@@ -78,11 +78,14 @@ class JobService:
         self.tasks.every(min(max(self.limits.result_ttl / 10, 0.1), 60), self._purge)
         self.tasks.every(CHECK_INTERVAL, self.clock.check_for_step)
 
-    async def submit(self, job: Job, request: JobRequest) -> Job:
+    async def submit(
+        self, job: Job, request: JobRequest, former_fingerprint: str | None = None
+    ) -> Job:
         """Store and start a job, or return the earlier job that has its idempotency key.
 
         The earlier job is returned even when the queue is full. Callers must not cancel this
         coroutine, because a job that reaches the store must run even if its client disconnects.
+        `former_fingerprint` is the one that an earlier release would have stored, if that differs.
         """
         if (rejection := self._admit(job)) is None:
             stored = await self._add(job, request)
@@ -90,7 +93,7 @@ class JobService:
             stored = earlier
         else:
             raise JobRejected(rejection)
-        if stored.fingerprint != job.fingerprint:
+        if stored.fingerprint not in (job.fingerprint, former_fingerprint or job.fingerprint):
             raise KeyReused
         return run.shown if (run := self._runs.get(stored.id)) else stored
 

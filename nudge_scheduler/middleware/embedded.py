@@ -3,12 +3,13 @@
 import asyncio
 import contextvars
 import logging
+import sys
 from collections.abc import Mapping
 from concurrent.futures import Future
 from contextlib import AsyncExitStack
 from functools import cached_property
 from time import monotonic
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from starlette.types import ASGIApp, Scope, Send
 
@@ -22,6 +23,9 @@ from nudge_scheduler.middleware import threads
 from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.runtime.core import Core
 from nudge_scheduler.settings.declarations import Settings
+
+if TYPE_CHECKING:
+    from nudge_scheduler.telemetry.tracing.embedded import AppTracing
 
 log = logging.getLogger(__name__)
 
@@ -117,6 +121,8 @@ class EmbeddedQueue:
     def join(self, record: RequestRecord) -> Permit:
         """Submit a request, or raise `Refused`. If the permit has no backend yet, call `wait`."""
         self._raise_if(self.dispatcher.admit(share=record.share))
+        if "opentelemetry.trace" in sys.modules:  # An app without it has no trace to join.
+            self._tracing.follow(record)
         self.dispatcher.submit(permit := Permit(record))
         record.sent = record.arrived
         return permit
@@ -150,6 +156,12 @@ class EmbeddedQueue:
 
         core = self.core
         return monitoring_app(core.metrics, core.status_builder, self.settings.access(mounted=True))
+
+    @cached_property
+    def _tracing(self) -> "AppTracing":
+        from nudge_scheduler.telemetry.tracing.embedded import AppTracing
+
+        return AppTracing(self.dispatcher.reports)
 
     def _raise_if(self, rejection: Outcome | None) -> None:
         if rejection:

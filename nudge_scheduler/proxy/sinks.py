@@ -69,7 +69,7 @@ class ClientSink(ResponseSink):
         bypassed: bool,
     ) -> None:
         self.relay = Relay(context.bypassed if bypassed else context.queued, record, request, self)
-        self._context, self._reply, self._bypassed = context, reply, bypassed
+        self._context, self._reply, self.bypassed = context, reply, bypassed
         reply.responder = self
 
     def interim(self, response: Response) -> None:
@@ -84,7 +84,7 @@ class ClientSink(ResponseSink):
 
     def head(self, response: Response) -> None:
         relay, index = self.relay, response.index
-        if self._bypassed and relay.exchange:  # It takes no slot, so it may stream without end.
+        if self.bypassed and relay.exchange:  # It takes no slot, so it may stream without end.
             relay.exchange.lift_timeout()
             self.endless = index.get(b"content-type", b"").startswith(b"text/event-stream")
         fields = response.without(HOP_BY_HOP) + self._context.added_fields

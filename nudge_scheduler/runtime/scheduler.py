@@ -11,6 +11,7 @@ from time import monotonic
 from typing import Literal
 
 from pydantic import SecretStr
+from starlette.types import ASGIApp
 
 from nudge_scheduler.api.app import build_app
 from nudge_scheduler.api.server import ApiServer
@@ -22,6 +23,7 @@ from nudge_scheduler.backends.workers import Workers
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import tls_context
+from nudge_scheduler.http.server.connection import Handler
 from nudge_scheduler.http.server.listener import HttpServer, bind
 from nudge_scheduler.jobs.api import JobApi
 from nudge_scheduler.jobs.forecast import Forecast
@@ -40,6 +42,7 @@ from nudge_scheduler.runtime.core import Core
 from nudge_scheduler.runtime.logs import worker_log_config
 from nudge_scheduler.settings.declarations import Settings, flag
 from nudge_scheduler.settings.reloading import applies_settings, apply_settings, reloadable_settings
+from nudge_scheduler.telemetry.tracing.environment import start_tracing
 from nudge_scheduler.units import Address
 
 log = logging.getLogger(__name__)
@@ -144,6 +147,7 @@ class Scheduler:
         self.proxy_address = Address(*proxy_socket.getsockname()[:2])
         self.api_address = Address(*api_socket.getsockname()[:2])
 
+        tracing = start_tracing(settings.route, cleanup)
         store = await core.open_store(cleanup)
         self.failure: asyncio.Future[InputError] = asyncio.get_running_loop().create_future()
         if settings.app:
@@ -154,9 +158,19 @@ class Scheduler:
         self._job_port = JobPort(job_api, maker, inspector.rejections)
         job_port = self._job_port if settings.respond_async else None
         self._proxy = Proxy(self._health, core.bypass, forwarder, inspector, job_port)
-        self._proxy_port = HttpServer(self._proxy, core.limits)
+        handler: Handler = self._proxy
         access = settings.access()
-        app = build_app(job_api, control, core.metrics, core.status_builder, access, inspector)
+        app: ASGIApp = build_app(
+            job_api, control, core.metrics, core.status_builder, access, inspector
+        )
+        if tracing:  # These two modules import OpenTelemetry.
+            from nudge_scheduler.api.tracing import TracedApi
+            from nudge_scheduler.proxy.tracing import TracedHandler
+
+            handler, app = TracedHandler(handler, tracing), TracedApi(app, tracing)
+            job_api.tracing = tracing
+            core.dispatcher.reports.add_listener(tracing.attempt_finished)
+        self._proxy_port = HttpServer(handler, core.limits)
         self._api_port = ApiServer(app, core.limits)
 
         cleanup.push_async_callback(self._tasks.cancel)

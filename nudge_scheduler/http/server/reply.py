@@ -49,6 +49,10 @@ class Reply:
         self.responder: Responder | None = None
 
     @property
+    def connection(self) -> Channel:
+        return self._connection
+
+    @property
     def abandoned(self) -> bool:
         return self._connection.closed
 

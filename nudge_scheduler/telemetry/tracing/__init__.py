@@ -1,0 +1,1 @@
+"""OpenTelemetry tracing. Only `environment` may be imported while tracing is off."""
