@@ -36,7 +36,7 @@ services:
     volumes: ["./prometheus:/etc/prometheus:ro"]
 
   grafana:
-    image: grafana/grafana:11.1.0
+    image: grafana/grafana:11.6.0
     environment:
       GF_AUTH_ANONYMOUS_ENABLED: "true"
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/nudge.json

@@ -22,6 +22,7 @@ _LONG, _FAR_TOO_LONG = (1, 5), (3, 20)
 _MANY_STUCK = 5  # requests; fewer may only be rare large ones
 _SOME, _MANY = 0.01, 0.05  # shares of the requests that ended
 _LEAST_UNSERVED = 3
+_TREND = 3.0  # seconds, over which the backlog is seen to grow or shrink
 _SLOWED = 3  # times the mean size
 
 _WHY_REJECTED = {
@@ -32,6 +33,10 @@ _WHY_REJECTED = {
     Outcome.UNAVAILABLE: "the scheduler was stopping, or short of memory, connections or its store",
 }
 _ADD_CAPACITY = "Add backend capacity, or send fewer requests."
+_RAISE_LIMIT = (
+    "If the backend can run more requests at once, raise the number of slots or set it to auto. "
+    "Otherwise add backend capacity, or send fewer requests."
+)
 _CHECK_BACKEND = "Check the backend's log, and whatever it depends on."
 
 
@@ -149,11 +154,10 @@ class Diagnosis:
                 f"backend, where {format_duration(usual)} is usual. {_CHECK_BACKEND}"
             )
         counts = f"In {window}, {latest.arrivals:,} requests arrived and {answered:,} were answered"
-        if latest.arrivals < answered:
-            return (
-                f"{counts}, so the backlog is shrinking. More backend capacity would speed that up."
-            )
-        return f"{counts}. {_ADD_CAPACITY}"
+        moment = self._activity.last(_TREND)
+        trend = "shrinking" if moment.arrivals < moment.outcomes.total() else "not shrinking"
+        remedy = _ADD_CAPACITY if dispatcher.policy.slot_plan else _RAISE_LIMIT
+        return f"{counts}. The backlog is {trend}. {remedy}"
 
     def _mostly(self, records: Sequence[RequestRecord]) -> str:
         [(route, count)] = Counter(map(self._pattern_of, records)).most_common(1)

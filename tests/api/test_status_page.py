@@ -69,7 +69,7 @@ async def test_under_auto_the_page_shows_a_loss_to_no_proxy_or_why_it_cannot_com
         "No. Compared with an estimate for no proxy, the mean response time is 100% longer",
     )
     await shows("direct", "p99 2 s 1 s +100.0%")
-    await shows("policy-heading", "Policy: auto")
+    await shows("policy-heading", "(policy): auto")
     await shows("backends", "It shares about 2 cores")
     assert browser.execute_script("return document.querySelectorAll('#tiles .worse').length") == 2
     assert browser.execute_script("return document.documentElement.scrollWidth") <= 360

@@ -79,7 +79,7 @@ export function showComparison(status) {
   byId("no-proxy").hidden = byId("direct-key").hidden = !recent?.direct;
   if (recent?.direct) fillTable("direct", ["", "actual", "no proxy", "change"], comparisonRows(recent, "direct"));
   byId("fcfs-heading").textContent = `Beside a first-come queue${auto_slots ? "" : " under the same limit"}`;
-  const lost = [["late or unanswered, since start-up", count(missed), count(fcfs_missed), change(missed, fcfs_missed)]];
+  const lost = [["unanswered or past a deadline, since start-up", count(missed), count(fcfs_missed), change(missed, fcfs_missed)]];
   if (lateness) lost.push(...["p50", "p99"].map((key) => [`past the deadline by, ${key}`, duration(lateness[key]), "", ""]));
   fillTable("percentiles", ["", "actual", "first-come", "change"], [...comparisonRows(recent, "fcfs"), ...lost]);
   drawTail(recent);

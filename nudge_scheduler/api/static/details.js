@@ -60,7 +60,7 @@ function showPolicy(status) {
   for (const [route, seconds] of learned) rows.push([`clients of ${route} give up after`, duration(seconds)]);
   if (deadline && !learned.length) rows.push(["deadline", duration(deadline)]);
   rows.push(["requests that passed another, since start-up", count(swaps)], ...(affinity ? affinityRows(affinity) : []));
-  byId("policy-heading").textContent = `Policy: ${chosen_policy}`;
+  byId("policy-heading").textContent = `Order of service (policy): ${chosen_policy}`;
   fillTable("policy", [], rows);
   byId("auto").textContent = auto ?? "";
 }
@@ -83,7 +83,7 @@ function showBackends({ backends, names, auto_slots }) {
     b.trouble ? `${b.healthy ? "FAILING" : "OUT"}: it ${b.trouble}` : `up${speed(b)}`;
   const rows = backends.map((b) => [b.url, state(b), count(b.busy), count(b.slots)]);
   const troubled = names.filter((n) => n.trouble).map((n) => [n.url, `The name ${n.trouble}`, "", ""]);
-  fillTable("backends", ["URL", "state", "running", "limit"], [...rows, ...troubled]);
+  fillTable("backends", ["URL", "state", "running", "slots"], [...rows, ...troubled]);
   const [, ...shown] = byId("backends").rows;
   backends.forEach(({ learned }, n) => {
     if (!learned) return;

@@ -32,11 +32,11 @@ function showNow(status) {
   const backedUp = state === "critical" && oldest_wait > 0;
   const minute = seconds > 55 ? "last minute" : `last ${Math.ceil(seconds)}\u00a0s`;
   fillTiles("now", [
-    ["Waiting now", flagged(count(queue.depth), backedUp), `${slots.busy}${auto_slots ? "" : ` of ${slots.total}`} running`],
+    ["Waiting now", flagged(count(queue.depth), backedUp), auto_slots ? `${slots.busy} at the backend` : `${slots.busy} of ${slots.total} slots in use`],
     ["Oldest wait now", flagged(oldest_wait ? duration(oldest_wait) : "none", backedUp)],
     [`Answered, ${minute}`, count(answered), `${count(arrived)} arrived`],
-    [`Not served, ${minute}`, flagged(count(failed + rejected), failed + rejected > 0), `${count(failed)} failed, ${count(rejected)} rejected`],
-    [`p99, ${minute}`, duration(response?.p99), "of those answered"],
+    [`Errors, ${minute}`, flagged(count(failed + rejected), failed + rejected > 0), `${count(failed)} failed, ${count(rejected)} rejected`],
+    [`p99, ${minute}`, duration(response?.p99), "of those answered, to within 5%"],
     ["Load, last 10\u00a0s", flagged(share(latest_load), latest_load > 1), `of capacity; ${share(load)} in the ${minute}`],
   ]);
 }
