@@ -19,7 +19,7 @@ _BURST, _TURN = 24, 30.0
 Seconds = Annotated[float, typer.Option(min=1, metavar="N", help="Of traffic, for each side.")]
 
 
-def _mean_and_p99(requests: list[Request]) -> tuple[float, float]:
+def mean_and_p99(requests: list[Request]) -> tuple[float, float]:
     """A request that got no answer counts as infinitely slow."""
     times = np.array([each.latency if each.ok else np.inf for each in requests])
     return float(times.mean()), float(np.quantile(times, 0.99, method="higher"))
@@ -27,10 +27,10 @@ def _mean_and_p99(requests: list[Request]) -> tuple[float, float]:
 
 def _print_times(runs: dict[str, list[Request]]) -> None:
     """Print each side's figures, and their ratios to the first side's."""
-    first, base = next(iter(runs)), _mean_and_p99(next(iter(runs.values())))
+    first, base = next(iter(runs)), mean_and_p99(next(iter(runs.values())))
     print_headings("", "mean", "p99", f"mean, to {first}", f"p99, to {first}")
     for label, requests in runs.items():
-        figures = _mean_and_p99(requests)
+        figures = mean_and_p99(requests)
         ratios = (f"{ours / theirs:.2f}" for ours, theirs in zip(figures, base, strict=True))
         print_row(label, *(f"{each * 1000:,.0f} ms" for each in figures), *ratios)
     print()

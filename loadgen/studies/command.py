@@ -9,6 +9,7 @@ from loadgen.studies.deadlines import deadlines, overload
 from loadgen.studies.fairness import dispatch, fairness, flood
 from loadgen.studies.slots import slots, slots_kinds, slots_safety
 from loadgen.studies.slots_live import slots_live, slots_overload
+from loadgen.studies.wsgi import wsgi
 from nudge_scheduler.analytic import Choice, Queue, Workload, simulate, tune
 from nudge_scheduler.analytic.families import PAPER, distribution
 from nudge_scheduler.analytic.simulation.tally import Interval
@@ -66,6 +67,7 @@ for study in (
     slots_overload,
     affinity,
     ollama,
+    wsgi,
     auto,
     safety,
     live,

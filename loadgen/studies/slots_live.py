@@ -56,7 +56,7 @@ _BACKENDS: dict[str, Callable[[Rig, str], tuple[Proxy, int, list[str]]]] = {
 }
 
 
-def _cpu_seconds(server: Proxy) -> float:
+def cpu_seconds(server: Proxy) -> float:
     """Return the processor time that a server and its workers have used."""
     pid = server.child.process.pid
     workers = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
@@ -81,10 +81,10 @@ def slots_live(
         usage: deque[tuple[float, int]] = deque(maxlen=4)
         for sample in (paths[:10], rng.choice(paths, 100).tolist()):  # The first only warms it up.
             usage.clear()
-            usage.append((_cpu_seconds(server), 0))
+            usage.append((cpu_seconds(server), 0))
             for path in sample:
                 timed(server.url, Request(0, 0, None, path=path))
-        usage.append((_cpu_seconds(server), len(sample)))
+        usage.append((cpu_seconds(server), len(sample)))
         began = usage[-1][0]
         for turn in range(turns := round(seconds / _TURN)):
             (cpu_then, count_then), (cpu_now, count) = usage[0], usage[-1]
@@ -96,7 +96,7 @@ def slots_live(
             for side in list(sent)[:: (-1) ** turn]:
                 loop.run(send_traffic(ProxyTarget(side), copies := list(map(replace, requests))))
                 sent[side] += copies
-            usage.append((_cpu_seconds(server), count + 2 * len(requests)))
+            usage.append((cpu_seconds(server), count + 2 * len(requests)))
         load = (usage[-1][0] - began) / (2 * turns * _TURN * cores)
         time.sleep(1)  # The shadow runs a little behind.
         status = read_json(f"{nudge.api}/v1/status")
