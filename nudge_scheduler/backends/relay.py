@@ -217,7 +217,9 @@ class Relay(Ticket):
         elif backend_to_blame:
             self._report(Failure(*fault))
         timed_out = fault.cause in (Cause.TIMED_OUT, Cause.STALLED)
-        if timed_out and backend_to_blame and self._health:
+        # A worker may have a new process by now, which is not the one that is stuck.
+        same_process = self.exchange.origin is self.backend.origin
+        if timed_out and backend_to_blame and same_process and self._health:
             self._health.gave_up_on(self.backend)
         outcome = Outcome.REQUEST_TIMEOUT if timed_out else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")

@@ -1,4 +1,4 @@
-"""One worker process, which runs the user's app on uvicorn, on a Unix socket.
+"""One worker process, which runs the user's ASGI or WSGI app on uvicorn, on a Unix socket.
 
 workers.py starts it, and passes its arguments as one JSON object.
 """
@@ -23,7 +23,13 @@ import uvicorn
 from uvicorn.importer import ImportFromStringError, import_from_string
 from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 
+from nudge_scheduler.backends.worker_interface import NotAnApp, resolve_app
+from nudge_scheduler.backends.worker_wsgi import WsgiAdapter
+
 _SCHEDULER = "scheduler"  # stands for the address that a Unix socket's peer lacks
+# Beside a thread that computes, a request waits this long each time that it needs the GIL, which is
+# dozens of times. Python's default is 5 ms.
+_WSGI_SWITCH_INTERVAL = 0.0005
 
 
 def _die_with_the_scheduler(lifeline: int) -> None:
@@ -143,15 +149,21 @@ def main() -> None:
         proxy_headers=False,
         access_log=False,
         log_config=arguments["log_config"],
+        factory=True,
     )
+    default_switch_interval = sys.getswitchinterval()
     try:
-        config.app = import_from_string(arguments["app"])
-        if not callable(config.app):
-            raise ImportFromStringError("that is no ASGI app")
+        app, interface = resolve_app(import_from_string(arguments["app"]))
     except BaseException as error:
-        not_found = isinstance(error, ImportFromStringError)
+        not_found = isinstance(error, ImportFromStringError | NotAnApp)
         report.sendall((str(error) if not_found else _own_traceback(error)).encode()[-60_000:])
         sys.exit(1)
+    if interface == "wsgi":
+        app, interface = WsgiAdapter(app), "asgi3"
+        config.lifespan, config.ws = "off", "none"
+        if sys.getswitchinterval() == default_switch_interval:  # The app's own choice stands.
+            sys.setswitchinterval(_WSGI_SWITCH_INTERVAL)
+    config.app, config.interface = lambda: app, interface
     config.load()
     tracked = _BackgroundTracker(config.loaded_app, arguments["shared"])
     config.loaded_app = _with_client_addresses(tracked, arguments["trusted"])
@@ -163,7 +175,8 @@ def main() -> None:
 def _own_traceback(error: BaseException) -> str:
     """Format the traceback from the app's first frame, leaving out the import machinery."""
     frames = error.__traceback__
-    while frames and frames.tb_frame.f_code.co_name != "<module>":
+    loaders = "__main__", "importlib", "uvicorn", "nudge_scheduler"
+    while frames and frames.tb_frame.f_globals.get("__name__", "").partition(".")[0] in loaders:
         frames = frames.tb_next
     return "\n" + "".join(traceback.format_exception(type(error), error, frames)).rstrip()
 

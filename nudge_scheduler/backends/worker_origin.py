@@ -68,7 +68,14 @@ class WorkerMonitor:
 class WorkerOrigin(Origin):
     """A worker's socket, which gives out no connection while the worker is blocked."""
 
+    requests = 0  # how many have been sent to it
     _monitor: WorkerMonitor | None = None
+    _connecting = 0
+
+    @property
+    def in_use(self) -> bool:
+        """Whether it has any request or WebSocket, with or without a slot."""
+        return bool(self._connecting) or len(self._open) > len(self.idle)
 
     @contextlib.contextmanager
     def monitored(self, monitor: WorkerMonitor, channel: socket.socket) -> Iterator[None]:
@@ -81,13 +88,18 @@ class WorkerOrigin(Origin):
             self._monitor = None
 
     def take(self, repeatable: bool) -> Connection | None:
+        self.requests += 1
         if self._monitor and self._monitor.has_background_work():
             return None
         return super().take(repeatable)
 
     async def connect(self) -> Connection:
-        if self._monitor and self._monitor.has_background_work():
-            await self._monitor.ping()
-            if connection := super().take(repeatable=False):
-                return connection
-        return await super().connect()
+        self._connecting += 1
+        try:
+            if self._monitor and self._monitor.has_background_work():
+                await self._monitor.ping()
+                if connection := super().take(repeatable=False):
+                    return connection
+            return await super().connect()
+        finally:
+            self._connecting -= 1

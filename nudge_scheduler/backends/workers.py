@@ -2,21 +2,18 @@
 
 import asyncio
 import contextlib
-import json
+import itertools
 import logging
-import mmap
 import os
-import signal
-import socket
-import subprocess
-import sys
 import tempfile
+from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from time import monotonic
 from typing import Any
 
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
-from nudge_scheduler.backends.worker_origin import WorkerMonitor, WorkerOrigin
+from nudge_scheduler.backends.worker_origin import WorkerOrigin
+from nudge_scheduler.backends.worker_process import TIME_TO_STOP, WorkerFailed, WorkerProcess
 from nudge_scheduler.dispatch.pool import BackendState
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import LONGEST_SOCKET_PATH
@@ -26,22 +23,25 @@ log = logging.getLogger(__name__)
 
 _FIRST_BACKOFF, _MAX_BACKOFF = 0.1, 10.0
 _STEADY_AFTER = 10.0  # a worker that lived this long resets the backoff
-_TIME_TO_STOP, _TIME_IF_UNREADY = 5.0, 0.5
+_TIME_IF_UNREADY = 0.5
 _POLL_INTERVAL = 0.05
 
 
-class _Failed(Exception):
-    """A worker has failed. The message is a predicate, such as "failed to start"."""
-
-
 class _Worker(HttpBackend):
+    """A backend that keeps its name and its slots while one process follows another."""
+
     origin: WorkerOrigin
+    process: WorkerProcess  # the one that gets its new requests
     replaceable = True
     blocked_at = 0.0  # when it last became blocked
+    recycling = False  # True from when it reaches --max-requests until the old process has ended
 
 
 class Workers:
-    """Starts the worker processes, and replaces those that die or get stuck."""
+    """Starts the worker processes, and replaces those that die, get stuck or reach `max_requests`.
+
+    `replacements` counts those, by cause.
+    """
 
     def __init__(
         self,
@@ -50,13 +50,17 @@ class Workers:
         trusted: Sequence[object],
         log_config: dict[str, Any],
         failure: asyncio.Future[InputError],
+        replacements: Counter[str],
     ) -> None:
-        self._health = health
+        self._health, self._replacements = health, replacements
         self._arguments = {"app": app, "trusted": list(map(str, trusted)), "log_config": log_config}
         self.backends: list[HttpBackend] = []
-        self._has_worked = False
+        self.max_requests: int | None = None
         self.finish_by = 0.0  # when we stop, an app's background tasks have until then
+        self._has_worked = False
         self._failure = failure  # set if the app has never worked
+        self._tasks = Tasks()
+        self._loading_successor = asyncio.Lock()
 
     @contextlib.asynccontextmanager
     async def running(
@@ -65,28 +69,28 @@ class Workers:
         path_fits = len(os.fsencode(tempfile.gettempdir())) < LONGEST_SOCKET_PATH - 25
         parent = None if path_fits else "/tmp"
         with tempfile.TemporaryDirectory(prefix="nudge-", dir=parent) as folder:
-            tasks = Tasks()
-            for n, name in enumerate(names):
-                backend = _Worker(
-                    WorkerOrigin(f"unix:{folder}/{n}", timeout=timeout), slots, name, machine_name
-                )
+            self._socket_paths = (f"{folder}/{n:x}" for n in itertools.count())
+            for name in names:
+                # Nothing listens there. Each process brings its own origin when it is ready.
+                origin = WorkerOrigin(f"unix:{next(self._socket_paths)}", timeout=timeout)
+                backend = _Worker(origin, slots, name, machine_name)
                 backend.state, backend.trouble = BackendState.STARTING, "is starting"
                 self.backends.append(backend)
-                tasks.spawn(self._supervise(backend, f"{folder}/{n}"))
+                self._tasks.spawn(self._supervise(backend))
             try:
                 yield
             finally:
-                await tasks.cancel_once()
+                await self._tasks.cancel_once()
 
-    async def _supervise(self, backend: _Worker, path: str) -> None:
+    async def _supervise(self, backend: _Worker) -> None:
         """Keep one worker running, with exponential backoff. Give up if the app never worked."""
         backoff = _FIRST_BACKOFF
         while not self._failure.done():
             self._health.change_state(backend, BackendState.STARTING, "is starting")
             began = monotonic()
             try:
-                await self._run(backend, path)
-            except (_Failed, OSError) as failure:
+                await self._run(backend)
+            except (WorkerFailed, OSError) as failure:
                 if not self._has_worked:
                     if not self._failure.done():
                         message = f"--app: {self._arguments['app']} {failure}"
@@ -94,103 +98,105 @@ class Workers:
                     return
                 backoff = _FIRST_BACKOFF if monotonic() - began > _STEADY_AFTER else backoff
                 log.warning("%s %s; it starts again in %g s", backend.name, failure, backoff)
+                self._replacements["exited"] += 1
                 self._health.change_state(backend, BackendState.STOPPED, "has stopped")
                 await asyncio.sleep(backoff)
                 backoff = min(2 * backoff, _MAX_BACKOFF)
 
-    async def _run(self, backend: _Worker, path: str) -> None:
-        """Run one process. Return if it is stuck and must be replaced; raise _Failed if it ends."""
-        async with self._process(backend, path) as (process, report, shared):
-            message = await _read_report(report, process)
-            if message != "ready":
-                raise _Failed(f"cannot be loaded: {message}" if message else "failed to start")
+    async def _run(self, backend: _Worker) -> None:
+        """Run a worker. Return if it is stuck and must be replaced; raise if its process ends."""
+        self._switch_to(backend, await self._start_process())
+        try:
             self._has_worked = True
-            log.info("%s is ready, as process %d", backend.name, process.pid)
-            monitor = WorkerMonitor(
-                report, shared, lambda: self._blocked(backend), lambda: self._replied(backend)
-            )
-            with backend.origin.monitored(monitor, report):
-                self._health.change_state(backend, BackendState.HEALTHY)
-                while process.poll() is None and backend.state is not BackendState.STUCK:
-                    await asyncio.sleep(_POLL_INTERVAL)
-                    # This matches a timed-out request, which gets a second timeout to finish.
-                    limit = 2 * self._health.dispatcher.limits.request_timeout
-                    blocked = backend.state is BackendState.BLOCKED
-                    if blocked and monotonic() - backend.blocked_at > limit:
-                        self._health.gave_up_on(backend)
-            if (status := process.returncode) is not None:
-                raise _Failed(f"ended with {'signal' if status < 0 else 'status'} {abs(status)}")
-            log.warning("%s held a slot past its time, and is being replaced", backend.name)
-            while backend.busy:  # Its other requests may still finish or time out.
+            self._health.change_state(backend, BackendState.HEALTHY)
+            while not backend.process.ended() and backend.state is not BackendState.STUCK:
+                # This matches a timed-out request, which gets a second timeout to finish.
+                limit = 2 * self._health.dispatcher.limits.request_timeout
+                blocked = backend.state is BackendState.BLOCKED
+                if blocked and monotonic() - backend.blocked_at > limit:
+                    self._health.gave_up_on(backend)
+                elif self._is_due(backend) and not backend.recycling:
+                    backend.recycling = True
+                    self._tasks.spawn(self._recycle(backend))
                 await asyncio.sleep(_POLL_INTERVAL)
+            backend.process.raise_if_ended()
+            log.warning("%s held a slot past its time, and is being replaced", backend.name)
+            self._replacements["stuck"] += 1
+            while backend.busy and backend.origin.in_use:  # These may still finish or time out.
+                await asyncio.sleep(_POLL_INTERVAL)
+        finally:
+            if backend.state is BackendState.STUCK:
+                await backend.process.stop(0, _TIME_IF_UNREADY)
+            else:
+                await self._stop_gracefully(backend, backend.process)
 
-    def _blocked(self, backend: _Worker) -> None:
-        if backend.healthy:
+    def _is_due(self, backend: _Worker) -> bool:
+        """Return True if a worker's process has had `max_requests`, and is not already ending."""
+        reached = self.max_requests is not None and backend.origin.requests >= self.max_requests
+        return reached and backend.state is not BackendState.STUCK and not backend.process.ended()
+
+    async def _recycle(self, backend: _Worker) -> None:
+        """Replace a working process. It serves until its successor is ready, so nothing waits."""
+        try:
+            async with self._loading_successor:
+                if not self._is_due(backend):
+                    return
+                successor = await self._start_process()
+            if not self._is_due(backend):  # Its supervisor has had to replace it in the meantime.
+                await successor.stop(0, TIME_TO_STOP)
+                return
+            old = backend.process
+            log.info("%s is replaced after %d requests", backend.name, old.origin.requests)
+            self._replacements["max_requests"] += 1
+            self._switch_to(backend, successor)
+            await self._retire(backend, old)
+        except (WorkerFailed, OSError) as failure:
+            log.warning("%s keeps its process, because a new one %s", backend.name, failure)
+            await asyncio.sleep(_MAX_BACKOFF)
+        finally:
+            backend.recycling = False
+
+    async def _retire(self, backend: _Worker, process: WorkerProcess) -> None:
+        """Stop a process that gets no new requests, once it has finished those that it has."""
+        try:
+            # The first pause lets a request that has just been given a slot take its connection.
+            await asyncio.sleep(_POLL_INTERVAL)
+            while process.origin.in_use and not process.ended():
+                await asyncio.sleep(_POLL_INTERVAL)
+            process.ask_to_stop()
+            await until(process.ended, self._health.dispatcher.limits.request_timeout)
+        finally:
+            await self._stop_gracefully(backend, process)
+
+    async def _start_process(self) -> WorkerProcess:
+        process = WorkerProcess(self._arguments, next(self._socket_paths))
+        try:
+            await process.wait_until_ready()
+        except BaseException:
+            await process.stop(0, _TIME_IF_UNREADY)
+            raise
+        return process
+
+    def _switch_to(self, backend: _Worker, process: WorkerProcess) -> None:
+        """Send a worker's requests to a process from now on."""
+        log.info("%s is ready, as process %d", backend.name, process.pid)
+        process.origin.connect_timeout = backend.origin.connect_timeout
+        backend.process, backend.origin = process, process.origin
+        process.monitor(
+            lambda: self._blocked(backend, process), lambda: self._replied(backend, process)
+        )
+        self._replied(backend, process)  # Only its predecessor can have been blocked.
+
+    async def _stop_gracefully(self, backend: _Worker, process: WorkerProcess) -> None:
+        if not await process.stop(self.finish_by - monotonic(), TIME_TO_STOP):
+            log.warning("%s did not stop in time, and was killed", backend.name)
+
+    def _blocked(self, backend: _Worker, process: WorkerProcess) -> None:
+        if backend.healthy and process is backend.process:
             backend.blocked_at = monotonic()
             trouble = "is blocked in a background task"
             self._health.change_state(backend, BackendState.BLOCKED, trouble)
 
-    def _replied(self, backend: _Worker) -> None:
-        if backend.state is BackendState.BLOCKED:
+    def _replied(self, backend: _Worker, process: WorkerProcess) -> None:
+        if backend.state is BackendState.BLOCKED and process is backend.process:
             self._health.change_state(backend, BackendState.HEALTHY)
-
-    @contextlib.asynccontextmanager
-    async def _process(
-        self, backend: _Worker, path: str
-    ) -> AsyncIterator[tuple[subprocess.Popen[bytes], socket.socket, "memoryview[float]"]]:
-        report, its_report = socket.socketpair()
-        its_lifeline, lifeline = (open(end, "rb", 0) for end in os.pipe())  # noqa: SIM115
-        with report, lifeline:
-            with its_report, its_lifeline, tempfile.TemporaryFile(buffering=0) as file:
-                file.write(bytes(8))
-                shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("d")
-                ends = {"report": its_report.fileno(), "lifeline": its_lifeline.fileno()}
-                ends["shared"] = file.fileno()
-                arguments = json.dumps(self._arguments | ends | {"socket": path})
-                process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "nudge_scheduler.backends.worker", arguments],
-                    stdin=subprocess.DEVNULL,
-                    pass_fds=list(ends.values()),
-                    start_new_session=True,  # Ctrl-C is for us, so that we can drain first
-                )
-            try:
-                yield process, report, shared
-            finally:
-                if backend.state in (BackendState.STARTING, BackendState.STUCK):
-                    await _stop(process, 0, _TIME_IF_UNREADY)
-                elif not await _stop(process, self.finish_by - monotonic(), _TIME_TO_STOP):
-                    log.warning("%s did not stop in time, and was killed", backend.name)
-
-
-async def _read_report(report: socket.socket, process: subprocess.Popen[bytes]) -> str:
-    """Return the worker's first message, or "" if it exits without one.
-
-    This polls, because a child of the worker may keep the socket open after the worker has died.
-    """
-    report.setblocking(False)
-    while True:
-        ended = process.poll() is not None
-        with contextlib.suppress(BlockingIOError):
-            return report.recv(1 << 16).decode(errors="replace")
-        if ended:
-            return ""
-        await asyncio.sleep(_POLL_INTERVAL / 5)
-
-
-async def _stop(process: subprocess.Popen[bytes], for_work: float, for_lifespan: float) -> bool:
-    """Send SIGTERM twice, each with a grace period, then SIGKILL. Return True if it
-    ended in time.
-    """
-
-    def ended() -> bool:
-        return process.poll() is not None
-
-    try:
-        for grace_period in (max(for_work, 2 * _POLL_INTERVAL), for_lifespan):
-            process.terminate()
-            in_time = await until(ended, grace_period)
-    finally:
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-    await until(ended, _TIME_TO_STOP)
-    return in_time

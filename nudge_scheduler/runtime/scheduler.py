@@ -136,6 +136,11 @@ class Scheduler:
         self._checks.interval = health_interval
 
     @applies_settings
+    def _apply_max_requests(self, *, max_requests: int | None) -> None:
+        if self._workers:
+            self._workers.max_requests = max_requests
+
+    @applies_settings
     def _apply_drain(self, *, drain_delay: float, drain_timeout: float) -> None:
         self._drain_delay, self._drain_timeout = drain_delay, drain_timeout
 
@@ -215,7 +220,11 @@ class Scheduler:
         whose = f" at {socket.gethostname()}:{self.proxy_address.port}" if settings.on_redis else ""
         names = [f"worker {n + 1}{whose}" for n in range(settings.workers)]
         logs = worker_log_config(settings.log_level, as_json=settings.log_format == "json")
-        self._workers = Workers(self._health, app, settings.trusted_proxy, logs, self.failure)
+        replacements = self.core.measurements.worker_replacements
+        self._workers = Workers(
+            self._health, app, settings.trusted_proxy, logs, self.failure, replacements
+        )
+        self._apply_max_requests(max_requests=settings.max_requests)
         running = self._workers.running(
             names, f"workers{whose}", settings.hard_slots, settings.connect_timeout
         )

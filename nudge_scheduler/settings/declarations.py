@@ -72,9 +72,12 @@ class Settings(BaseModel):
         "With dns+ before it, each address of the name is a backend. #slots=N after it sets its "
         "own limit.",
     )
-    app: AppName | None = _backends(None, "Run this ASGI app on uvicorn, in place of --backend.")
+    app: AppName | None = _backends(None, "Run this ASGI or WSGI app, in place of --backend.")
     workers: Count = _backends(
         1, "Processes for --app. Each is a backend, with --slots.", ge=1, le=1024
+    )
+    max_requests: Count | None = _backends(
+        None, "With --app, replace a worker after about this many requests.", ge=1
     )
     slots: Slots = _backends(
         1,
@@ -271,6 +274,8 @@ class Settings(BaseModel):
             raise ValueError("give --app or --backend, not both")
         if self.workers > 1 and not self.app:
             raise ValueError("--workers needs --app; for a backend, raise --slots")
+        if self.max_requests and not self.app:
+            raise ValueError("--max-requests needs --app, because only our workers can be replaced")
         specs = self._backend_specs
         may_grow = (self.app and self.on_redis) or any(spec.discovered for spec in specs)
         if (self.reserve or 0) >= self.total_slots and not may_grow:

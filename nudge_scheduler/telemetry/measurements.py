@@ -42,6 +42,7 @@ class Measurements:
         self.recent, self.recent_direct = controller.recent, controller.recent_direct
         self.outcomes = dict.fromkeys(Outcome, 0)
         self.webhooks: Counter[str] = Counter()
+        self.worker_replacements: Counter[str] = Counter()  # by cause
         self.swaps = self.malformed_hints = self.unestimated = self.delayed_jobs = 0
         self.affinity_switches = 0
         self.slot_seconds = 0.0

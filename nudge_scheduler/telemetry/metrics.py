@@ -39,6 +39,7 @@ ADVICE_KINDS = (
     "auto_would_gain",
 )
 _FAILURE_CAUSES = "unreachable", "broken", "timed_out", "stalled", "status"
+_REPLACEMENT_CAUSES = "max_requests", "stuck", "exited"
 
 Family = TypeVar("Family", CounterMetricFamily, GaugeMetricFamily)
 
@@ -108,6 +109,8 @@ class Metrics:
             for cause in _FAILURE_CAUSES:
                 failures.add_metric([backend.name, cause], backend.failures[cause])
         yield failures
+        replaced = {cause: seen.worker_replacements[cause] for cause in _REPLACEMENT_CAUSES}
+        yield _labelled(counter, "nudge_worker_replacements", "Under --app.", "cause", replaced)
         failed = {name: lookup.failures for name, lookup in self._dispatcher.pool.lookups.items()}
         yield _labelled(counter, "nudge_discovery_failures", "Failed DNS lookups.", "name", failed)
 

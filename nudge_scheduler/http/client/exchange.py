@@ -124,7 +124,7 @@ class Exchange:
         urgent: bool = True,
     ) -> None:
         self.repeatable = request.method in messages.IDEMPOTENT
-        self._origin, self._request, self._listener = origin, request, listener
+        self.origin, self._request, self._listener = origin, request, listener
         self._timeout, self._stall_timeout = timeout, stall_timeout
         self._deadline = monotonic() + timeout
         if urgent:
@@ -174,7 +174,7 @@ class Exchange:
         self.state = state
 
     def _begin(self) -> None:
-        if connection := self._origin.take(self.repeatable):
+        if connection := self.origin.take(self.repeatable):
             self._connecting = None
             self._send(connection)
         else:
@@ -182,7 +182,7 @@ class Exchange:
 
     async def _connect(self) -> None:
         try:
-            connection = await self._origin.connect()
+            connection = await self.origin.connect()
         except OSError as error:
             self._connecting = None
             self._fail(Fault(Cause.UNREACHABLE, describe(error)))
@@ -198,7 +198,7 @@ class Exchange:
 
     def _send(self, connection: Connection) -> None:
         request = self._request
-        head = request.head(self._origin.base_path, self._origin.authority)
+        head = request.head(self.origin.base_path, self.origin.authority)
         if request.body.size <= IN_MEMORY and not request.trailers:
             connection.write(head + request.body.read())
         else:
@@ -264,7 +264,7 @@ class Exchange:
         elif not reader.begun:
             detail = self._connection.tls_failure or "closed the connection without answering"
             if self._connection.reused and self.state is AWAITING:
-                self._origin.note_stale_connection()
+                self.origin.note_stale_connection()
                 if self.repeatable:
                     self._disconnect()
                     self._transition(CONNECTING)
@@ -297,7 +297,7 @@ class Exchange:
         connection.drop_spare()
         # A backend that answered before reading the whole request would take the rest for another.
         if reader.keep_alive and not self._unsent and not connection.congested:
-            self._origin.give_back(connection)
+            self.origin.give_back(connection)
         else:
             connection.close()
         self._connection = self._unsent = None

@@ -1,0 +1,109 @@
+"""Starts and stops one process of `--app`. worker.py is the program that it runs."""
+
+import asyncio
+import contextlib
+import json
+import mmap
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+from nudge_scheduler.backends.worker_origin import WorkerMonitor, WorkerOrigin
+from nudge_scheduler.loop import until
+
+TIME_TO_STOP = 5.0
+_LEAST_GRACE_PERIOD = 0.1
+_REPORT_INTERVAL = 0.01
+
+
+class WorkerFailed(Exception):
+    """A worker has failed. The message is a predicate, such as "failed to start"."""
+
+
+class WorkerProcess:
+    """A running process, which listens on a socket of its own. The owner must call `stop`."""
+
+    def __init__(self, arguments: dict[str, Any], path: str) -> None:
+        self.origin, self._path = WorkerOrigin(f"unix:{path}"), path
+        self._asked_to_stop = False
+        with contextlib.ExitStack() as ours, contextlib.ExitStack() as its:
+            self._report, its_report = socket.socketpair()
+            ours.enter_context(self._report)
+            its.enter_context(its_report)
+            its_lifeline, lifeline = os.pipe()
+            ours.callback(os.close, lifeline)
+            its.callback(os.close, its_lifeline)
+            file = its.enter_context(tempfile.TemporaryFile(buffering=0))
+            file.write(bytes(8))
+            self._shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("d")
+            ends = {"report": its_report.fileno(), "lifeline": its_lifeline}
+            ends["shared"] = file.fileno()
+            as_json = json.dumps(arguments | ends | {"socket": path})
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "nudge_scheduler.backends.worker", as_json],
+                stdin=subprocess.DEVNULL,
+                pass_fds=list(ends.values()),
+                start_new_session=True,  # Ctrl-C is for us, so that we can drain first
+            )
+            self._cleanup = ours.pop_all()
+        self.pid = self._process.pid
+
+    def ended(self) -> bool:
+        return self._process.poll() is not None
+
+    def raise_if_ended(self) -> None:
+        if (status := self._process.poll()) is not None:
+            raise WorkerFailed(f"ended with {'signal' if status < 0 else 'status'} {abs(status)}")
+
+    async def wait_until_ready(self) -> None:
+        if (message := await self._read_report()) != "ready":
+            raise WorkerFailed(f"cannot be loaded: {message}" if message else "failed to start")
+
+    def monitor(self, on_blocked: Callable[[], None], on_reply: Callable[[], None]) -> None:
+        monitor = WorkerMonitor(self._report, self._shared, on_blocked, on_reply)
+        self._cleanup.enter_context(self.origin.monitored(monitor, self._report))
+
+    def ask_to_stop(self) -> None:
+        """Have it exit once its background tasks have ended."""
+        if not self._asked_to_stop:
+            self._asked_to_stop = True
+            self._process.terminate()
+
+    async def stop(self, for_work: float, for_lifespan: float) -> bool:
+        """Send SIGTERM twice, each with a grace period, then SIGKILL.
+
+        Return True if it ended in time.
+        """
+        try:
+            self.ask_to_stop()
+            await until(self.ended, max(for_work, _LEAST_GRACE_PERIOD))
+            self._process.terminate()
+            in_time = await until(self.ended, for_lifespan)
+        finally:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.pid, signal.SIGKILL)
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(self._path)
+            self.origin.close()
+            self._cleanup.close()
+        await until(self.ended, TIME_TO_STOP)
+        return in_time
+
+    async def _read_report(self) -> str:
+        """Return its first message, or "" if it exits without one.
+
+        This polls, because a child of the worker may keep the socket open after the worker died.
+        """
+        self._report.setblocking(False)
+        while True:
+            ended = self.ended()
+            with contextlib.suppress(BlockingIOError):
+                return self._report.recv(1 << 16).decode(errors="replace")
+            if ended:
+                return ""
+            await asyncio.sleep(_REPORT_INTERVAL)
