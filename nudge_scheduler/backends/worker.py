@@ -28,8 +28,8 @@ from nudge_scheduler.backends.worker_wsgi import WsgiAdapter
 
 _SCHEDULER = "scheduler"  # stands for the address that a Unix socket's peer lacks
 # Beside a thread that computes, a request waits this long each time that it needs the GIL, which is
-# dozens of times. Python's default is 5 ms.
-_WSGI_SWITCH_INTERVAL = 0.0005
+# many times. Python's default is 5 ms. Going below 1 ms gains little, and costs processor time.
+_WSGI_SWITCH_INTERVAL = 0.001
 
 
 def _die_with_the_scheduler(lifeline: int) -> None:
