@@ -119,6 +119,16 @@ async def test_reloading_backend(serve, backend, backends):
     assert (backend.targets, other.targets) == ([], ["/a"])
 
 
+async def test_reloading_max_requests(serve, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    nudge = await serve(backend=[], app="wsgiref.simple_server:demo_app")
+    assert (await nudge.proxy.get("/")).status_code == 200
+    replacements = nudge.scheduler.core.measurements.worker_replacements
+    assert not replacements
+    reload(nudge, max_requests=1)
+    await eventually(lambda: replacements["max_requests"])
+
+
 async def test_reloading_backend_ca(serve, backends, tmp_path):
     authority = Authority(tmp_path)
     secure = await backends(tls=authority.server)
