@@ -136,6 +136,7 @@ def main() -> None:
     arguments = json.loads(sys.argv.pop())
     _die_with_the_scheduler(arguments["lifeline"])
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # Under `stty tostop`, logging would suspend it.
     report = socket.socket(fileno=arguments["report"])
     report.set_inheritable(False)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe or file would hold back `print` output.

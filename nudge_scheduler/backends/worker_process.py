@@ -48,7 +48,9 @@ class WorkerProcess:
                 [sys.executable, "-P", "-m", "nudge_scheduler.backends.worker", as_json],
                 stdin=subprocess.DEVNULL,
                 pass_fds=list(ends.values()),
-                start_new_session=True,  # Ctrl-C is for us, so that we can drain first
+                # A group of its own keeps Ctrl-C from it, so that we can drain first. A session
+                # would too, but Linux shares the CPU among sessions regardless of their priorities.
+                process_group=0,
             )
             self._cleanup = ours.pop_all()
         self.pid = self._process.pid

@@ -177,6 +177,12 @@ async def test_no_worker_outlives_us(start, tmp_path, ending):
     await eventually(lambda: not any(map(alive, [*pids(client), child])))
 
 
+async def test_a_worker_has_its_own_process_group_in_our_session(start):
+    client = await start(1)
+    (worker,) = pids(client)
+    assert (os.getpgid(worker), os.getsid(worker)) == (worker, os.getsid(client.process.pid))
+
+
 async def test_each_replica_on_redis_has_workers_of_its_own(start, redis):
     replicas = await asyncio.gather(*(start(1, f"--store={redis.url}") for _ in range(2)))
     for replica in replicas:
