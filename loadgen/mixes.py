@@ -12,6 +12,7 @@ from nudge_scheduler.analytic.distributions import Floats
 
 CLIENT_TIMEOUT = 0.6  # seconds, for the clients of `twice_the_capacity`
 RECORDINGS = "thumbnails-quiet", "thumbnails-noisy", "embeddings-quiet", "embeddings-noisy"
+MODEL_SERVERS, _MODELS, _MODEL_SIZE = 3, 8, 0.03
 _RUSH = 400  # requests
 
 
@@ -59,6 +60,19 @@ def twice_the_capacity(jobs: int, seed: int, learnable: bool) -> list[Request]:
     pages = np.ceil(1000 * sizes * np.random.default_rng(seed).lognormal(0, 0.3, jobs))
     rows = zip(arrivals.tolist(), sizes.tolist(), pages.tolist(), strict=True)
     return [Request(due, size, None, path=f"?pages={n:.0f}" * learnable) for due, size, n in rows]
+
+
+def model_traffic(seconds: float, load: float, seed: int, free: bool = False) -> list[Request]:
+    """Return Poisson arrivals with exponential sizes, for models whose popularity is Zipf's.
+
+    A change of model takes one mean size, unless it is `free`. The load does not count changes.
+    """
+    rng, rate = np.random.default_rng(seed), load * MODEL_SERVERS / _MODEL_SIZE
+    times = np.cumsum(rng.exponential(1 / rate, count := round(seconds * rate))).tolist()
+    popularity, change = 1 / np.arange(1, _MODELS + 1), 0 if free else _MODEL_SIZE
+    models = rng.choice(_MODELS, count, p=popularity / popularity.sum())
+    rows = zip(times, rng.exponential(_MODEL_SIZE, count).tolist(), models, strict=True)
+    return [Request(due, size, None, path=f"?model=m{n}&load={change}") for due, size, n in rows]
 
 
 def two_routes(share: float, factor: float, slots: int, jobs: int, seed: int = 0) -> Workload:

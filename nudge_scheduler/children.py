@@ -71,8 +71,9 @@ class Child:
 
 
 # -P keeps the current folder off the import path.
-NUDGE = (sys.executable, "-P", "-m", "nudge_scheduler")
-LOADGEN = (sys.executable, "-P", "-m", "loadgen")
+PYTHON_M = (sys.executable, "-P", "-m")
+NUDGE = (*PYTHON_M, "nudge_scheduler")
+LOADGEN = (*PYTHON_M, "loadgen")
 
 
 class Family(contextlib.ExitStack):

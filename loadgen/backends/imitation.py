@@ -9,14 +9,18 @@ import sys
 from time import monotonic
 
 import uvicorn
+from starlette.requests import Request
+from starlette.responses import JSONResponse
 from starlette.types import Receive, Scope, Send
 
+from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.backend_model import BackendModel, SimulatedBackend
 from nudge_scheduler.policy.machine import Speed
+from nudge_scheduler.units import parse_duration
 
 
 class Imitation:
-    """An ASGI app. A request needs the seconds of work that its X-Work header gives."""
+    """An ASGI app. A request needs the work that `?work=` or its X-Work header gives."""
 
     def __init__(self, model: BackendModel) -> None:
         self.backend: SimulatedBackend[asyncio.Event] = SimulatedBackend(model)
@@ -25,10 +29,17 @@ class Imitation:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http":
-            served = await self.work(float(dict(scope["headers"]).get(b"x-work", 0)))
-            status, headers = 200 if served else 429, [(b"content-length", b"0")]
-            await send({"type": "http.response.start", "status": status, "headers": headers})
-            await send({"type": "http.response.body"})
+            request = Request(scope)
+            try:
+                seconds = parse_duration(
+                    request.query_params.get("work") or request.headers.get("x-work", "0")
+                )
+                response = JSONResponse(
+                    {"worked": seconds}, 200 if await self.work(seconds) else 429
+                )
+            except InputError as error:
+                response = JSONResponse({"error": str(error)}, 400)
+            await response(scope, receive, send)
 
     async def work(self, seconds: float) -> bool:
         """Wait for as long as the work takes beside the rest. Return False if it is rejected."""
@@ -52,4 +63,4 @@ class Imitation:
 
 if __name__ == "__main__":
     app = Imitation(BackendModel(Speed(float(sys.argv[2]))))
-    uvicorn.run(app, port=int(sys.argv[1]), log_level="error", lifespan="off")
+    uvicorn.run(app, port=int(sys.argv[1]), access_log=False, lifespan="off")

@@ -1,4 +1,4 @@
-"""Sends the same traffic through several proxies (the contenders), and scores each.
+"""Sends the same traffic through several setups (the contenders), and scores each.
 
 A request that fails counts as having an infinite response time.
 """
@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loadgen.bench.rig import Proxy, Rig
+from loadgen.bench.rig import Rig
 from loadgen.traffic import ProxyTarget, Request, send_traffic
 from nudge_scheduler import loop
 
-USUAL, TUNED, NUDGE, AUTO = CONTENDERS = "HAProxy", "HAProxy, tuned", "nudge", "auto"
+DIRECT, TUNED, NUDGE, AUTO = CONTENDERS = "no proxy", "HAProxy, tuned", "nudge", "auto"
 # Each contender's traffic is offset by this much, so that they do not compete for the CPU.
 _STAGGER = 0.0137
 
@@ -27,14 +27,15 @@ class Scores(NamedTuple):
 
     measure: str
     unit: str
-    figures: dict[str, float]  # for each of CONTENDERS
+    figures: dict[str, float]  # for those of CONTENDERS that ran
 
 
-def plain_contenders(rig: Rig, backend: Callable[[], str], slots: int) -> dict[str, Proxy]:
+def untuned(rig: Rig, backend: Callable[[], str], cores: int) -> dict[str, str]:
+    """Start all contenders but HAProxy, and return their URLs. Plain Nudge is told the cores."""
     return {
-        USUAL: rig.haproxy(backend(), slots),
-        NUDGE: rig.nudge(backend(), slots),
-        AUTO: rig.nudge(backend(), slots, "--policy=auto"),
+        DIRECT: backend(),
+        NUDGE: rig.nudge(backend(), cores).url,
+        AUTO: rig.nudge(backend(), "auto").url,
     }
 
 
@@ -44,16 +45,16 @@ def copies(requests: Sequence[Request], names: Iterable[str]) -> Runs:
 
 
 async def send(
-    proxies: Mapping[str, Proxy], runs: Runs, timeout: float = math.inf, token: str | None = None
+    urls: Mapping[str, str], runs: Runs, timeout: float = math.inf, token: str | None = None
 ) -> None:
-    targets = {name: ProxyTarget(proxies[name].url, token) for name in runs}
+    targets = {name: ProxyTarget(urls[name], token) for name in runs}
     await asyncio.gather(*(send_traffic(targets[n], runs[n], timeout=timeout) for n in runs))
 
 
 def side_by_side(
-    proxies: Mapping[str, Proxy], requests: Sequence[Request], timeout: float = math.inf
+    urls: Mapping[str, str], requests: Sequence[Request], timeout: float = math.inf
 ) -> Runs:
-    loop.run(send(proxies, runs := copies(requests, proxies), timeout))
+    loop.run(send(urls, runs := copies(requests, urls), timeout))
     return runs
 
 
@@ -77,7 +78,6 @@ def _time(requests: Sequence[Request], figure: str) -> float:
 
 def _best(figures: dict[str, float]) -> dict[str, float]:
     """Where HAProxy ran under several tunings, the best counts."""
-    return {
-        each: min(v for name, v in figures.items() if name.partition(" #")[0] == each)
-        for each in CONTENDERS
-    }
+    worst_first = sorted(figures, key=figures.__getitem__, reverse=True)
+    best = {name.partition(" #")[0]: figures[name] for name in worst_first}
+    return {name: best[name] for name in CONTENDERS if name in best}

@@ -1,6 +1,6 @@
 """Benchmarks with traffic that FCFS handles badly.
 
-The backends only sleep, so all contenders can run at the same time.
+The backends are imitations that use no processor, so all contenders can run at the same time.
 """
 
 import asyncio
@@ -12,8 +12,8 @@ import numpy as np
 
 from loadgen import mixes
 from loadgen.bench import contest
-from loadgen.bench.contest import AUTO, TUNED, Scores
-from loadgen.bench.rig import Proxy, Rig, Unavailable
+from loadgen.bench.contest import AUTO, NUDGE, TUNED, Scores
+from loadgen.bench.rig import Rig, Unavailable
 from loadgen.mixes import CLIENT_TIMEOUT, azure, twice_the_capacity
 from loadgen.traffic import Request
 from nudge_scheduler import loop
@@ -22,6 +22,7 @@ from nudge_scheduler.analytic import Choice, Workload, simulate
 _SLOTS = 4
 _EXPORT = "{ path_beg /export }"
 _FASTER = 200  # The trace is sped up by this factor, to take under two minutes.
+BOUNDED_HASHING = "balance url_param model\nhash-type consistent\nhash-balance-factor {}"
 _BY_CALLER = """
     stick-table type string size 1k store conn_cur
     http-request track-sc0 req.hdr(authorization)
@@ -31,19 +32,19 @@ _BY_CALLER = """
 
 def exports(rig: Rig, seed: int) -> Iterator[Scores]:
     """Pages of 10 ms, and one request in 200 an export of 2 s."""
-    trace = mixes.two_routes(0.005, 200, _SLOTS, 15_000, seed).trace
+    trace = mixes.two_routes(0.005, 200, _SLOTS, 10_000, seed).trace
     assert trace and trace.routes
     rows = zip(trace.arrivals.tolist(), trace.sizes.tolist(), trace.routes, strict=True)
     requests = [Request(due, size, None, path=r.removeprefix("GET /")) for due, size, r in rows]
-    proxies = contest.plain_contenders(rig, lambda: rig.backend(_SLOTS), _SLOTS)
+    proxies = contest.untuned(rig, lambda: rig.threaded_backend(_SLOTS), _SLOTS)
     # HAProxy imitates a slot reserve with two queues: exports first pass one that admits three at
     # once.
     last = f"http-request set-priority-class int(1) if {_EXPORT}"
-    pool = rig.haproxy(rig.backend(_SLOTS), _SLOTS, last).url
+    pool = rig.haproxy(rig.threaded_backend(_SLOTS), _SLOTS, last).url
     gate = f"server gate {pool.removeprefix('http://')} maxconn {_SLOTS - 1} weight 0"
-    proxies[TUNED] = rig.haproxy(pool, 900, f"use-server gate if {_EXPORT}\n{gate}")
+    proxies[TUNED] = rig.haproxy(pool, 900, f"use-server gate if {_EXPORT}\n{gate}").url
     runs = contest.side_by_side(proxies, requests)
-    yield from contest.times("rare exports", runs, "p99", "p99.9")
+    yield from contest.times("rare exports", runs, "mean", "p99", "p99.9")
 
 
 def llm(rig: Rig, seed: int) -> Iterator[Scores]:
@@ -65,24 +66,26 @@ def llm(rig: Rig, seed: int) -> Iterator[Scores]:
 def overload(rig: Rig, seed: int) -> Iterator[Scores]:
     for learnable in (False, True):
         label = f"overload, sizes {'learnable' if learnable else 'unknown'}"
-        proxies = _with_queue_timeouts(rig, 0.05, 0.2, 0.4)
+        proxies = _with_queue_timeouts(rig, 0.05, 0.2)
         requests = twice_the_capacity(6000, seed, learnable)
         yield contest.misses(label, contest.side_by_side(proxies, requests, CLIENT_TIMEOUT))
 
 
-def _with_queue_timeouts(rig: Rig, *timeouts: float) -> dict[str, Proxy]:
-    proxies = contest.plain_contenders(rig, lambda: rig.backend(_SLOTS), _SLOTS)
+def _with_queue_timeouts(rig: Rig, *timeouts: float) -> dict[str, str]:
+    proxies = contest.untuned(rig, lambda: rig.threaded_backend(_SLOTS), _SLOTS)
     for n, timeout in enumerate(timeouts):
         rules = f"option abortonclose\ntimeout queue {timeout * 1000:.0f}ms"
-        proxies[f"{TUNED} #{n}"] = rig.haproxy(rig.backend(_SLOTS), _SLOTS, rules)
+        proxies[f"{TUNED} #{n}"] = rig.haproxy(rig.threaded_backend(_SLOTS), _SLOTS, rules).url
     return proxies
 
 
 def flood(rig: Rig, seed: int) -> Iterator[Scores]:
-    """On one slot, a light caller beside 500 requests of 30 ms that come at once."""
-    proxies = contest.plain_contenders(rig, rig.backend, 1)
-    proxies[TUNED] = rig.haproxy(rig.backend(), 1, _BY_CALLER)
-    proxies["told"] = rig.nudge(rig.backend(), 1, "--policy=auto", "--tenant=header:Authorization")
+    """On one core, a light caller beside 500 requests of 30 ms that come at once."""
+    proxies = contest.untuned(rig, lambda: rig.threaded_backend(1), 1)
+    proxies[TUNED] = rig.haproxy(rig.threaded_backend(1), 1, _BY_CALLER).url
+    proxies["told"] = rig.nudge(
+        rig.threaded_backend(1), "auto", "--tenant=header:Authorization"
+    ).url
     light = contest.copies([Request(1 + n * 0.11, 0.01, None) for n in range(120)], proxies)
     heavy = contest.copies([Request(n / 1000, 0.03, None) for n in range(500)], proxies)
 
@@ -93,4 +96,24 @@ def flood(rig: Rig, seed: int) -> Iterator[Scores]:
 
     loop.run(both())
     yield from contest.times("beside a flood", light, "p99")
-    yield from contest.times("the same, with --tenant", light | {AUTO: light["told"]}, "p99")
+    yield from contest.times("a flood, with --tenant", light | {AUTO: light["told"]}, "p99")
+
+
+def models(rig: Rig, seed: int) -> Iterator[Scores]:
+    """A pool of three backends that each hold one model. It cannot run with no proxy."""
+
+    def scheduler(slots: int | str, *flags: str) -> str:
+        return rig.nudge("", slots, *(f"--backend={url}" for url in pool()), *flags).url
+
+    def pool() -> list[str]:
+        return [rig.backend() for _ in range(mixes.MODEL_SERVERS)]
+
+    proxies = {
+        TUNED: rig.haproxy_pool(pool(), BOUNDED_HASHING.format(110)).url,
+        NUDGE: scheduler(1),
+        AUTO: scheduler("auto"),
+        "told": scheduler("auto", "--affinity=query:model"),
+    }
+    runs = contest.side_by_side(proxies, mixes.model_traffic(40, 0.5, seed))
+    yield from contest.times("switching models", runs, "mean", "p99")
+    yield from contest.times("models, with --affinity", runs | {AUTO: runs["told"]}, "mean", "p99")

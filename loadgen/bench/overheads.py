@@ -80,6 +80,14 @@ def features(rig: Rig, seed: int) -> Iterator[Sample]:
     yield from _gap_and_rate(rig, both, "with auto, a deadline and tenants, to the defaults'")
 
 
+def auto_slots(rig: Rig, seed: int) -> Iterator[Sample]:
+    def both(backend: str, slots: int) -> list[Proxy]:
+        # The same hard limit keeps a queue waiting, without which there is no handoff.
+        return [rig.nudge(backend, "auto", f"--max-slots={slots}"), rig.nudge(backend, slots)]
+
+    yield from _gap_and_rate(rig, both, "with --slots auto, to the defaults'")
+
+
 def _gap_and_rate(
     rig: Rig, both: Callable[[str, int], list[Proxy]], label: str
 ) -> Iterator[Sample]:
@@ -102,6 +110,16 @@ def against(other: str, rig: Rig, seed: int) -> Iterator[Sample]:
     proxies = both(rig.trivial_backend(), _CONNECTIONS)
     rates = alternate(*(partial(_job_rate, rig, proxy) for proxy in proxies))
     yield Sample("durable jobs a second, by the API, to the other release's", "/s", *rates)
+    redis, backend = rig.redis(), rig.backend()
+    sides = (
+        [
+            rig.nudge(backend, 1, f"--store={redis.url}", f"--redis-prefix=p{n}", command=command)
+            for _ in range(3)
+        ]
+        for n, command in enumerate((NUDGE, [other]))
+    )
+    gaps = alternate(*(partial(gap, rig, backend, *proxies) for proxies in sides))
+    yield Sample("handoff gap through Redis, to the other release's", "µs", *gaps)
 
 
 def _job_rate(rig: Rig, nudge: Proxy, by_prefer: bool = False) -> float:

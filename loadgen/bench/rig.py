@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nudge_scheduler import children
+from nudge_scheduler.children import PYTHON_M
 from nudge_scheduler.errors import InputError
 
-KEEP_AWAKE = sys.executable, "-P", "-m", "loadgen.bench.awake"
+KEEP_AWAKE = *PYTHON_M, "loadgen.bench.awake"
 _HAPROXY = """
 global
     nbthread 1
@@ -46,9 +47,12 @@ class Proxy(NamedTuple):
     child: children.Child
     api: str = ""
 
-    def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.child.process.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    def cpu_seconds(self, with_workers: bool = False) -> float:
+        pids: list[object] = [pid := self.child.process.pid]
+        if with_workers:
+            pids += Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        stats = (Path(f"/proc/{each}/stat").read_text().rpartition(")")[2].split() for each in pids)
+        return sum(int(each[11]) + int(each[12]) for each in stats) / os.sysconf("SC_CLK_TCK")
 
     def resident_bytes(self) -> int:
         pages = Path(f"/proc/{self.child.process.pid}/statm").read_text().split()[1]
@@ -82,13 +86,17 @@ class Rig:
     """Starts the backends, proxies and traffic of one measurement, each pinned to its core."""
 
     def __init__(self, processes: children.Family, cores: Sequence[int]) -> None:
-        self._processes = processes
+        self._processes, self.cores = processes, cores
         self._on_proxy_core = program("taskset"), "-c", cores[0]
         self._folder = Path(processes.enter_context(tempfile.TemporaryDirectory(prefix="nudge-")))
 
     def backend(self, slots: int = 1) -> str:
         flags = "--listen=127.0.0.1:0", f"--slots={slots}"
         return self._start(*children.LOADGEN, "backend", *flags).backend_url()
+
+    def threaded_backend(self, cores: int) -> str:
+        """Start an imitation of a threaded server, whose requests share so many cores."""
+        return self.beside(*PYTHON_M, "loadgen.backends.imitation", "{port}", str(cores)).url
 
     def trivial_backend(self) -> str:
         return self._haproxy("http-request return status 200 content-type text/plain string ok").url

@@ -1,6 +1,5 @@
 """Compares the middleware with a bare app, and `--app` with uvicorn and gunicorn."""
 
-import sys
 from collections.abc import Iterator
 from functools import partial
 
@@ -11,10 +10,11 @@ from loadgen.bench.overheads import Sample, alternate, per_cpu_second
 from loadgen.bench.rig import RequestsFailed, Rig
 from loadgen.traffic import Request
 from nudge_scheduler.analytic import Workload
+from nudge_scheduler.children import PYTHON_M
 
 _APPS = "loadgen.bench.apps"
-_UVICORN = sys.executable, "-P", "-m", "uvicorn", "--no-access-log", "--port={port}"
-_GUNICORN = sys.executable, "-P", "-m", "gunicorn", "--bind=127.0.0.1:{port}"
+_UVICORN = *PYTHON_M, "uvicorn", "--no-access-log", "--port={port}"
+_GUNICORN = *PYTHON_M, "gunicorn", "--bind=127.0.0.1:{port}"
 _WORKERS, _MEAN, _LOAD, _REQUESTS = 4, 0.04, 0.7, 3000
 
 
@@ -40,7 +40,7 @@ def workers(rig: Rig, seed: int) -> Iterator[Sample]:
     workload = Workload.poisson(f"hyperexp:mean={_MEAN}", _LOAD, slots=_WORKERS)
     arrivals, sizes = workload.jobs(_REQUESTS, seed=2000 + seed)
     requests = [Request(due, size, None) for due, size in zip(arrivals, sizes, strict=True)]
-    runs = contest.side_by_side(servers, requests)
+    runs = contest.side_by_side({name: each.url for name, each in servers.items()}, requests)
     if failed := {(name, s.status) for name, run in runs.items() for s in run if not s.ok}:
         raise RequestsFailed(failed)
     p99 = {n: 1000 * float(np.quantile([s.latency for s in runs[n]], 0.99)) for n in runs}

@@ -8,13 +8,13 @@ import numpy as np
 import typer
 
 from loadgen.bench.contest import side_by_side
-from loadgen.bench.rig import Proxy, Rig, rig
+from loadgen.bench.hard_traffic import BOUNDED_HASHING
+from loadgen.bench.rig import Rig, rig
 from loadgen.markdown import print_headings, print_row
+from loadgen.mixes import MODEL_SERVERS, model_traffic
 from loadgen.traffic import ProxyTarget, Request, send_traffic
 from nudge_scheduler import loop
 
-_BACKENDS, _MODELS, _MEAN_SIZE = 3, 8, 0.03
-_HASHING = "balance url_param model\nhash-type consistent\nhash-balance-factor {}"
 _BURST, _TURN = 24, 30.0
 Seconds = Annotated[float, typer.Option(min=1, metavar="N", help="Of traffic, for each side.")]
 
@@ -36,24 +36,12 @@ def _print_times(runs: dict[str, list[Request]]) -> None:
     print()
 
 
-def model_traffic(seconds: float, load: float, change: float, seed: int) -> list[Request]:
-    """Return Poisson arrivals with exponential sizes, for models whose popularity is Zipf's."""
-    rng, rate = np.random.default_rng(seed), load * _BACKENDS / _MEAN_SIZE
-    times = np.cumsum(rng.exponential(1 / rate, count := round(seconds * rate)))
-    popularity = 1 / np.arange(1, _MODELS + 1)
-    models = rng.choice(_MODELS, count, p=popularity / popularity.sum())
-    return [
-        Request(float(due), float(size), None, path=f"?model=m{model}&load={change}")
-        for due, size, model in zip(times, rng.exponential(_MEAN_SIZE, count), models, strict=True)
-    ]
-
-
 def _pool(processes: Rig) -> list[str]:
-    return [processes.backend() for _ in range(_BACKENDS)]
+    return [processes.backend() for _ in range(MODEL_SERVERS)]
 
 
-def _scheduler(processes: Rig, *flags: str) -> Proxy:
-    return processes.nudge("", 1, *(f"--backend={url}" for url in _pool(processes)), *flags)
+def _scheduler(processes: Rig, *flags: str) -> str:
+    return processes.nudge("", 1, *(f"--backend={url}" for url in _pool(processes)), *flags).url
 
 
 def affinity(seconds: Seconds = 120, seed: int = 0) -> None:
@@ -66,15 +54,17 @@ def affinity(seconds: Seconds = 120, seed: int = 0) -> None:
             }
             for factor in (110, 150):
                 label = f"HAProxy, consistent hashing, load bounded at {factor}%"
-                sides[label] = processes.haproxy_pool(_pool(processes), _HASHING.format(factor))
+                sides[label] = processes.haproxy_pool(
+                    _pool(processes), BOUNDED_HASHING.format(factor)
+                ).url
             print(f"Load {load}, before the changes:\n")
-            _print_times(side_by_side(sides, model_traffic(seconds, load, _MEAN_SIZE, seed)))
+            _print_times(side_by_side(sides, model_traffic(seconds, load, seed)))
     with rig() as processes:
         sides = {
             "no flag": _scheduler(processes),
             "`--affinity`, free changes": _scheduler(processes, "--affinity=query:model"),
         }
-        _print_times(side_by_side(sides, model_traffic(seconds, 0.8, 0, seed)))
+        _print_times(side_by_side(sides, model_traffic(seconds, 0.8, seed, free=True)))
 
 
 def _generation(due: float, model: str, tokens: int) -> Request:

@@ -1,7 +1,6 @@
 """The studies of `--policy auto`, each from a cold start and with no other setting."""
 
 import json
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -13,7 +12,7 @@ import numpy as np
 import typer
 
 from loadgen import mixes
-from loadgen.bench.real_work import timed
+from loadgen.bench.real_work import THUMBNAILS, start_backend, timed
 from loadgen.bench.rig import Rig, rig
 from loadgen.markdown import print_headings, print_row
 from loadgen.traffic import ProxyTarget, Request, send_traffic
@@ -105,7 +104,7 @@ def live(
 
 def _thumbnails(processes: Rig, requests: list[Request]) -> str:
     """Start the thumbnail server, and space the requests for load 0.8 on this machine."""
-    url = processes.beside(sys.executable, "-P", "-m", "loadgen.backends.thumbnails", "{port}").url
+    url = start_backend(THUMBNAILS, processes).url
     mean_size = float(np.mean([timed(url, r) for r in requests[::5]]))
     stretch = mean_size / 0.8 / (requests[-1].due / len(requests))
     for request in requests:

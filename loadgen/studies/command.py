@@ -8,7 +8,6 @@ from loadgen.studies.auto import Jobs, auto, live, safety, sizing
 from loadgen.studies.deadlines import deadlines, overload
 from loadgen.studies.fairness import dispatch, fairness, flood
 from loadgen.studies.slots import slots, slots_kinds, slots_safety
-from loadgen.studies.slots_live import slots_live, slots_overload
 from loadgen.studies.wsgi import wsgi
 from nudge_scheduler.analytic import Choice, Queue, Workload, simulate, tune
 from nudge_scheduler.analytic.families import PAPER, distribution
@@ -63,8 +62,6 @@ for study in (
     slots,
     slots_safety,
     slots_kinds,
-    slots_live,
-    slots_overload,
     affinity,
     ollama,
     wsgi,

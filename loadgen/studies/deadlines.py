@@ -48,7 +48,9 @@ def overload(jobs: int = 6000, seed: int = 0) -> None:
                 rules = f"option abortonclose\ntimeout queue {timeout}ms"
                 proxies.append(processes.haproxy(processes.backend(_SLOTS), _SLOTS, rules))
             runs = {proxy.url: twice_the_capacity(jobs, seed, learnable) for proxy in proxies}
-            loop.run(contest.send({proxy.url: proxy for proxy in proxies}, runs, CLIENT_TIMEOUT))
+            loop.run(
+                contest.send({proxy.url: proxy.url for proxy in proxies}, runs, CLIENT_TIMEOUT)
+            )
             time.sleep(1)  # for the shadow
             counted = read_json(f"{proxies[0].api}/v1/status")["arrivals"]
         auto, fcfs, *haproxy = (1 - missed(requests) / jobs for requests in runs.values())

@@ -12,10 +12,9 @@ import typer
 from loadgen.bench.rig import Proxy, Rig, Unavailable, program, rig
 from loadgen.markdown import print_headings, print_row
 from loadgen.studies.affinity import Seconds, mean_and_p99
-from loadgen.studies.slots_live import cpu_seconds
 from loadgen.traffic import ProxyTarget, Request, send_traffic
 from nudge_scheduler import loop
-from nudge_scheduler.children import NUDGE, free_port, read_json
+from nudge_scheduler.children import NUDGE, PYTHON_M, free_port, read_json
 from nudge_scheduler.errors import InputError
 
 _APP = "loadgen.backends.reports:app"
@@ -42,7 +41,7 @@ def _servers(processes: Rig, cores: list[int]) -> dict[str, Proxy]:
     """Start each side with all its processes, the scheduler included, on the same cores."""
     pinned = program("taskset"), "-c", ",".join(map(str, cores))
     both = f"--workers={_WORKERS}", "--log-level=error"
-    gunicorn = *pinned, sys.executable, "-P", "-m", "gunicorn", *both, "--bind=127.0.0.1:{port}"
+    gunicorn = *pinned, *PYTHON_M, "gunicorn", *both, "--bind=127.0.0.1:{port}"
     api = f"127.0.0.1:{free_port()}"
     ports = "--listen=127.0.0.1:{port}", f"--api-listen={api}", "--store=:memory:"
     ours = processes.beside(
@@ -97,8 +96,10 @@ def wsgi(
         usage: deque[tuple[float, float]] = deque(maxlen=4)
 
         def send_to_sync(requests: list[Request]) -> list[Request]:
-            before, sent = cpu_seconds(servers[_SYNC]), _send(servers[_SYNC], requests)
-            usage.append((cpu_seconds(servers[_SYNC]) - before, sum(each.size for each in sent)))
+            before, sent = servers[_SYNC].cpu_seconds(True), _send(servers[_SYNC], requests)
+            usage.append(
+                (servers[_SYNC].cpu_seconds(True) - before, sum(each.size for each in sent))
+            )
             return sent
 
         send_to_sync(sample)

@@ -1,6 +1,7 @@
-"""`nudge demo`: the same traffic under three policies, each with a synthetic backend of its own."""
+"""`nudge demo`: the same traffic to two imitation backends, with no proxy and through us."""
 
 import contextlib
+import json
 import tempfile
 import time
 from pathlib import Path
@@ -8,12 +9,11 @@ from typing import Annotated, Any
 
 import numpy as np
 import typer
-from rich.progress import BarColumn, Progress, TextColumn
 
 from nudge_scheduler import children
 from nudge_scheduler.analytic import Choice, Workload
 from nudge_scheduler.cli.reports import show_table
-from nudge_scheduler.cli.shell import stderr, stdout
+from nudge_scheduler.cli.shell import progress, stdout
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.units import format_duration
 
@@ -27,41 +27,31 @@ def demo(
     seconds: Annotated[
         float, typer.Option(min=1, metavar="N", help="How long the traffic lasts.")
     ] = 40,
-    policy: Annotated[
-        str, typer.Option(metavar="NAME", help="The one to watch, beside fcfs and nudge.")
-    ] = "auto",
+    policy: Annotated[str, typer.Option(metavar="NAME", help="The order of service.")] = "auto",
     keep: Annotated[bool, typer.Option("--keep", help="Stay up afterwards, until Ctrl-C.")] = False,
 ) -> None:
-    """Send the same traffic through FCFS, Nudge and auto, and show the result."""
+    """Send the same traffic to a backend with no proxy and through the scheduler, and compare."""
     Choice(policy)
-    count, names = round(seconds * _LOAD / _MEAN), list(dict.fromkeys(["fcfs", "nudge", policy]))
     with children.family() as processes:
         trace = Path(processes.enter_context(tempfile.TemporaryDirectory()), "reports.csv")
-        trace.write_text(_report_trace(count))
-        command = *children.LOADGEN, "backend", "--listen=127.0.0.1:0"
-        backends = [processes.start(*command) for _ in names]
-        schedulers = [
-            _serve(processes, backend.backend_url(), name, watched=name == policy)
-            for name, backend in zip(names, backends, strict=True)
-        ]
-        urls = dict(zip(names, (each.scheduler_urls() for each in schedulers), strict=True))
-        proxy, api = urls[policy]
+        trace.write_text(_report_trace(round(seconds * _LOAD / _MEAN)))
+        direct, backend = _start_backends(processes)
+        scheduler = _serve(processes, backend, policy)
+        proxy, api = scheduler.scheduler_urls()
         stdout.print(
-            f"Reports of few pages or many, on one slot at load {_LOAD}. None states its size."
+            f"An imitation of a threaded report builder is {_LOAD:.0%} busy on one core. One copy "
+            "gets requests directly,\nand another gets the same requests through `--slots auto`."
             f"\n\n  proxy   {proxy}\n  status  {api}/\n  API     {api}/docs\n"
             f"  try     curl -i '{proxy}/?work=5ms'\n"
         )
-        flags = f"--trace={trace}", "--paths", "--no-hints"
-        run = *children.LOADGEN, "run"
-        _watch([processes.start(*run, url, *flags) for url, _ in urls.values()], api, count)
+        command = *children.LOADGEN, "run", f"--trace={trace}", "--paths", "--no-hints", "--json"
+        theirs, ours = _results([processes.start(*command, u) for u in (direct, proxy)], seconds)
         time.sleep(_SHADOW_DELAY)
-        statuses = {name: children.read_json(f"{url}/v1/status") for name, (_, url) in urls.items()}
-        _report(statuses, policy)
-        stdout.print(f"The status page shows that comparison live: {api}/")
+        _report(theirs, ours, children.read_json(f"{api}/v1/status"))
         if keep:
-            stdout.print("\nStill running. Ctrl-C stops it.")
+            stdout.print(f"\nStill running, with the status page at {api}/. Ctrl-C stops it.")
             with contextlib.suppress(KeyboardInterrupt):
-                backends[0].process.wait()
+                scheduler.process.wait()
         else:
             stdout.print("\nNow stopping. `nudge demo --keep` stays up for you to try.")
 
@@ -74,50 +64,55 @@ def _report_trace(count: int) -> str:
     return "arrival_s,service_s,path\n" + "".join(rows)
 
 
-def _serve(processes: children.Family, backend: str, policy: str, watched: bool) -> children.Child:
+def _start_backends(processes: children.Family) -> list[str]:
+    ports = children.free_port(), children.free_port()
+    command = *children.PYTHON_M, "loadgen.backends.imitation"
+    for backend in [processes.start(*command, port, 1) for port in ports]:
+        backend.expect("running on")
+    return [f"http://127.0.0.1:{port}" for port in ports]
+
+
+def _serve(processes: children.Family, backend: str, policy: str) -> children.Child:
     settings = {
         "backend": backend,
-        "listen": f"127.0.0.1:{children.free_port(8080) if watched else 0}",
-        "api-listen": f"127.0.0.1:{children.free_port(8081) if watched else 0}",
-        "store": ":memory:",
+        "slots": "auto",
         "policy": policy,
+        "listen": f"127.0.0.1:{children.free_port(8080)}",
+        "api-listen": f"127.0.0.1:{children.free_port(8081)}",
+        "store": ":memory:",
         "slo": f"{_SLO}s",
     }
     flags = [f"--{name}={value}" for name, value in settings.items()]
     return processes.start(*children.NUDGE, "serve", *flags, env=children.without_settings())
 
 
-def _watch(traffic: list[children.Child], api: str, count: int) -> None:
-    columns = BarColumn(), TextColumn("{task.description}")
-    with Progress(*columns, console=stderr, disable=not stderr.is_terminal) as bar:
-        task = bar.add_task("", total=count)
-        while any(each.process.poll() is None for each in traffic):
-            time.sleep(0.5 if stderr.is_terminal else 2)
-            status = children.read_json(f"{api}/v1/status")
-            done, depth = status["outcomes"]["ok"], status["queue"]["depth"]
-            summary = f"{done} of {count} answered, {depth} waiting, {status['swaps']} swaps"
-            bar.update(task, completed=done, description=summary)
-            if not stderr.is_terminal:
-                stderr.print(summary)
-    for each in traffic:
+def _results(clients: list[children.Child], seconds: float) -> list[dict[str, Any]]:
+    """Wait for the load generators, and return what each of them measured."""
+    began = time.monotonic()
+    with progress(f"Sending requests for {seconds:.0f} s") as report:
+        while any(each.process.poll() is None for each in clients):
+            report(min((time.monotonic() - began) / seconds, 0.99))
+            time.sleep(0.2)
+    for each in clients:
         if each.process.returncode:
             raise InputError(f"the load generator failed:\n{each.output.strip()}")
+    # Any warnings come before the JSON document.
+    return [json.loads("{" + ("\n" + each.output).partition("\n{")[2]) for each in clients]
 
 
-def _report(statuses: dict[str, Any], watched: str) -> None:
-    times = {name: status["recent"]["response"] for name, status in statuses.items()}
-    rows = []
+def _report(direct: dict[str, Any], ours: dict[str, Any], status: dict[str, Any]) -> None:
+    rows = [["answered", f"{direct['ok']:,}", f"{ours['ok']:,}", ""]]
     for figure in ("mean", "p50", "p99"):
-        cells = [format_duration(each[figure]) for each in times.values()]
-        rows.append([figure, *cells, f"{times[watched][figure] / times['fcfs'][figure]:.2f}"])
-    show_table(["", *times, f"{watched} to fcfs"], rows)
-    status = statuses[watched]
-    [slo] = status["recent"]["slos"]
+        times = direct[figure], ours[figure]
+        rows.append([figure, *map(format_duration, times), f"{times[1] / times[0] - 1:+.0%}"])
+    show_table(["as the clients measured", "no proxy", "--slots auto", "change"], rows)
+    stdout.print(f"What it learned of the backend: {status['backends'][0]['learned']}")
     for route in status["estimates"]["routes"]:
         if route["follows"]:
             stdout.print(f"It found that the cost of {route['route']} follows {route['follows']}.")
+    recent, [slo] = status["recent"], status["recent"]["slos"]
     stdout.print(
-        f"Under {watched}: {status['recent']['count']} requests, {status['swaps']} swaps. "
+        f"It served {recent['count']} requests, {status['swaps']} swaps among them. "
         f"{slo['misses']} took over {format_duration(_SLO)}; "
         f"under FCFS {slo['fcfs_misses']} would have."
     )

@@ -19,6 +19,7 @@ def test_the_demo_copes_with_taken_ports_and_cleans_up(children):
         demo.expect("Still running")
     assert re.search(r"160 requests, \d+ swaps", demo.output)
     assert re.search(r"under FCFS \d+ would have", demo.output)
+    assert re.search(r"no proxy\s+--slots auto.*answered\s+160\s+160", demo.output, re.DOTALL)
     url = re.search(r"curl .* '(http://\S+)'", demo.output)[1]
     assert ":8080/" not in url
     assert httpx.get(url, trust_env=False).json() == {"worked": 0.005}

@@ -1,14 +1,17 @@
 """That the benchmark runs and measures the right things. Its figures are not judged here."""
 
 import asyncio
+import math
 import os
 import re
 from pathlib import Path
 
 import pytest
 
-from loadgen.bench import tails
+from loadgen.bench import contest, report, tails
+from loadgen.bench.contest import AUTO, DIRECT, TUNED
 from loadgen.bench.rig import KEEP_AWAKE, rig
+from loadgen.traffic import Request
 from nudge_scheduler.children import LOADGEN
 from tests.support.client import Client, eventually
 from tests.support.programs import json_of, program, refusal, run
@@ -56,3 +59,20 @@ async def test_the_loop_that_keeps_a_core_awake_gives_way_and_naps(children):
 
 def test_the_loop_ends_if_its_parent_has_gone_even_before_it_began():
     assert run(*KEEP_AWAKE, os.getppid(), timeout=60).returncode == 0
+
+
+def test_a_ratio_is_that_of_the_figures_beside_it_and_an_unanswered_request_counts(capsys):
+    def round_of(direct, tuned, auto):
+        sides = {DIRECT: [direct], f"{TUNED} #0": [math.inf], f"{TUNED} #1": [tuned], AUTO: [auto]}
+        runs = {
+            name: [Request(0, 0, None, latency=min(t, 1), ok=t < math.inf) for t in times]
+            for name, times in sides.items()
+        }
+        return next(iter(contest.times("work", runs, "mean")))
+
+    rounds = [round_of(0.1, 0.2, 0.09), round_of(0.2, 0.2, 0.04), round_of(0.4, 0.2, 0.1)]
+    report.print_tables([report.contender_summary(rounds)], [])
+    assert capsys.readouterr().out.splitlines()[2] == (
+        "| work: mean | 200 ms | 200 ms |  | 90 ms | **0.45** (0.20 to 0.90) "
+        "| **0.45** (0.20 to 0.50) |"
+    )
