@@ -200,6 +200,9 @@ def backends() -> Row:
     about = "Relative to the typical backend. It is 1 unless the difference is clear."
     graph = row.graph("Backend speed", NUMBER, about)
     graph.show("{{backend}}", gauge("avg", "nudge_backend_speed", by="backend"))
+
+    graph = row.graph("Worker replacements", PER_SECOND, "Of the processes that --app runs.")
+    graph.show("{{cause}}", rate("nudge_worker_replacements_total", by="cause"))
     return row
 
 

@@ -19,10 +19,9 @@ from nudge_scheduler.errors import InputError
 
 _APP = "loadgen.backends.reports:app"
 _WORKERS, _THREADS = 2, 4
-_TURN = 6.0  # seconds of traffic for one side, before the others get the same
+_TURN = 3.0  # seconds of traffic for one side, before the others get the same
 _TIMEOUT = 30.0
-_SMALL_ROWS, _LARGE_ROWS, _LARGE_SHARE = 40, 1600, 0.02
-_MEAN_ROWS = _SMALL_ROWS + _LARGE_SHARE * (_LARGE_ROWS - _SMALL_ROWS)
+_LARGER = 40  # times the rows of a usual request
 _OURS, _SYNC = "`--app --slots auto`", "gunicorn, sync"
 
 
@@ -30,10 +29,12 @@ def _report(due: float, rows: float) -> Request:
     return Request(due, rows, None, path=f"report?rows={rows:.0f}")
 
 
-def report_traffic(rng: np.random.Generator, rate: float, seconds: float) -> list[Request]:
+def report_traffic(
+    rng: np.random.Generator, rate: float, seconds: float, share: float, rows: int
+) -> list[Request]:
     """Return Poisson arrivals, of which a few are about forty times as large as the rest."""
     dues = np.sort(rng.uniform(0, seconds, count := max(rng.poisson(rate * seconds), 1)))
-    typical = np.where(rng.random(count) < _LARGE_SHARE, _LARGE_ROWS, _SMALL_ROWS)
+    typical = np.where(rng.random(count) < share, _LARGER * rows, rows)
     return list(map(_report, dues.tolist(), (typical * rng.uniform(0.5, 1.5, count)).tolist()))
 
 
@@ -74,11 +75,16 @@ def print_comparison(runs: dict[str, list[Request]]) -> None:
 def wsgi(
     seconds: Seconds = 120,
     load: Annotated[float, typer.Option(min=0.05, max=1, help="On gunicorn's cores.")] = 0.75,
+    slow_share: Annotated[float, typer.Option(min=0, max=1, help="Of the requests.")] = 0.005,
+    rows: Annotated[int, typer.Option(min=1, help="Of a usual request; 40 take 6 ms.")] = 200,
     seed: int = 0,
 ) -> None:
     """A Flask app with rare slow requests, in turns under --app and under gunicorn."""
     allowed = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
-    rng = np.random.default_rng(seed)
+    rng, mean_rows = (
+        np.random.default_rng(seed),
+        rows * (1 + slow_share * (_LARGER - 1)),
+    )
     cores, turns = allowed[:_WORKERS], max(round(seconds / _TURN), 1)
     with rig() as processes:
         if len(allowed) <= _WORKERS:  # With no core to spare, the traffic favours neither worker.
@@ -87,13 +93,13 @@ def wsgi(
             servers = _servers(processes, cores)
         except Unavailable as error:
             raise InputError(f"this study needs flask and gunicorn; {error}") from None
-        sample = [_report(n / 100, _MEAN_ROWS) for n in range(50)]
+        sample = [_report(n / 30, mean_rows) for n in range(50)]
         for server in servers.values():
             if not all(request.ok for request in _send(server, sample)):
                 raise InputError(f"a server failed while warming up:\n{server.child.output}")
         # The machine's speed drifts, so the rate follows the sync workers' latest processor time
         # for each row. What the other sides use beyond that is their own overhead.
-        usage: deque[tuple[float, float]] = deque(maxlen=4)
+        usage: deque[tuple[float, float]] = deque(maxlen=8)
 
         def send_to_sync(requests: list[Request]) -> list[Request]:
             before, sent = servers[_SYNC].cpu_seconds(True), _send(servers[_SYNC], requests)
@@ -106,9 +112,9 @@ def wsgi(
         runs: dict[str, list[Request]] = {label: [] for label in servers}
         labels, used = deque(servers), 0.0
         for _ in range(turns):
-            cpu, rows = np.sum(usage, axis=0)
-            rate = load * len(cores) / (_MEAN_ROWS * cpu / rows)
-            requests = report_traffic(rng, rate, seconds / turns)
+            cpu, rows_done = np.sum(usage, axis=0)
+            rate = load * len(cores) / (mean_rows * cpu / rows_done)
+            requests = report_traffic(rng, rate, seconds / turns, slow_share, rows)
             for label in labels:
                 sync = label == _SYNC
                 runs[label] += send_to_sync(requests) if sync else _send(servers[label], requests)

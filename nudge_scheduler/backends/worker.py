@@ -27,9 +27,6 @@ from nudge_scheduler.backends.worker_interface import NotAnApp, resolve_app
 from nudge_scheduler.backends.worker_wsgi import WsgiAdapter
 
 _SCHEDULER = "scheduler"  # stands for the address that a Unix socket's peer lacks
-# Beside a thread that computes, a request waits this long each time that it needs the GIL, which is
-# many times. Python's default is 5 ms. Going below 1 ms gains little, and costs processor time.
-_WSGI_SWITCH_INTERVAL = 0.001
 
 
 def _die_with_the_scheduler(lifeline: int) -> None:
@@ -152,7 +149,6 @@ def main() -> None:
         log_config=arguments["log_config"],
         factory=True,
     )
-    default_switch_interval = sys.getswitchinterval()
     try:
         app, interface = resolve_app(import_from_string(arguments["app"]))
     except BaseException as error:
@@ -162,8 +158,6 @@ def main() -> None:
     if interface == "wsgi":
         app, interface = WsgiAdapter(app), "asgi3"
         config.lifespan, config.ws = "off", "none"
-        if sys.getswitchinterval() == default_switch_interval:  # The app's own choice stands.
-            sys.setswitchinterval(_WSGI_SWITCH_INTERVAL)
     config.app, config.interface = lambda: app, interface
     config.load()
     tracked = _BackgroundTracker(config.loaded_app, arguments["shared"])

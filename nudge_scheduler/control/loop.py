@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import os
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.pool import Backend, Pool
@@ -20,6 +21,10 @@ log = logging.getLogger(__name__)
 
 _REPLAYED_AT_A_TIME = 16  # requests, between which the event loop runs
 _REST_AFTER_REPLAY = 20  # times as long as it took, which bounds its share of the processor
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class LearningFeed:
@@ -160,10 +165,13 @@ class ControlLoop:
 
     def _review_machines(self, now: float, planner: SlotPlanner) -> None:
         controller, dispatcher = self.controller, self._dispatcher
-        members = dict.fromkeys(dispatcher.pool.machines_elsewhere, Member())
+        # Our own workers are separate processes, so no limit should leave one idle beside a free
+        # core. Threads that contend for an interpreter lock can look like fewer cores than that.
+        least = min(len(dispatcher.pool.backends), _cores()) if dispatcher.pool.private else 1
+        members = dict.fromkeys(dispatcher.pool.machines_elsewhere, Member(least_slots=least))
         for backend in dispatcher.pool.backends:
             fixed = backend.slots if backend.has_fixed_limit else None
-            members[backend.machine_name] = Member(backend.group, fixed)
+            members[backend.machine_name] = Member(backend.group, fixed, least)
         planner.set_members(members)
         names = [backend.machine_name for backend in dispatcher.pool.healthy]
         running: dict[str, list[float]] = {

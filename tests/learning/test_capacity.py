@@ -12,7 +12,9 @@ from nudge_scheduler.analytic import Choice, InputError, Trace, Workload, simula
 from nudge_scheduler.analytic.simulation.estimates import Jobs
 from nudge_scheduler.analytic.simulation.server import Baseline, Server, Setup, no_proxy
 from nudge_scheduler.learning.backend_model import BackendModel
-from nudge_scheduler.learning.capacity.fit import Kind
+from nudge_scheduler.learning.capacity.fit import Fit, Kind
+from nudge_scheduler.learning.capacity.planner import Member, SlotPlanner
+from nudge_scheduler.learning.capacity.strategy import Strategy
 from nudge_scheduler.learning.controller import Controller, Objective
 from nudge_scheduler.policy.machine import Speed
 
@@ -246,3 +248,10 @@ def test_a_busy_backend_with_unpredictable_sizes_is_no_worse_off(sizes, load, co
 def test_a_backend_that_queues_is_recognised_even_during_an_early_rush():
     each = [study.to_best_number("queues, 1 worker", w, 10_000)[0] for w in study.recordings(1)]
     assert study.geometric_mean(each).max() <= 1.15
+
+
+def test_a_limit_never_leaves_one_of_our_workers_idle_beside_a_free_core():
+    planner = SlotPlanner(max_slots=256)
+    planner.set_members({"workers": Member(least_slots=2)})
+    planner.learner("workers").fit = Fit(Kind.TIME_SHARES, Speed(1), 1)
+    assert planner.plan(Strategy(1, passing=True)).limits["workers"].slots == 2

@@ -23,6 +23,6 @@ def test_an_unanswered_request_counts_against_its_side(capsys):
 
 
 def test_the_traffic_is_seeded_and_has_rare_large_requests():
-    first, second = (report_traffic(np.random.default_rng(1), 100, 50) for _ in range(2))
+    first, second = (report_traffic(np.random.default_rng(1), 100, 50, 0.02, 40) for _ in range(2))
     assert [(r.due, r.path) for r in first] == [(r.due, r.path) for r in second]
     assert 0.01 < np.mean([request.size > 500 for request in first]) < 0.03

@@ -33,6 +33,7 @@ class Member(NamedTuple):
 
     group: str = ""  # Machines that were discovered under one name are expected to be alike.
     fixed_slots: int | None = None
+    least_slots: int = 1
 
 
 class SlotPlanner:
@@ -249,7 +250,11 @@ class SlotPlanner:
         learner = self.learner(machine)
         if fixed := self._fixed_slots(machine):
             return MachineLimit(fixed, fixed, learner.fit.speed)
-        return self._learned_limit(learner, strategy, self._stalls.get(machine, 0))
+        slots, ceiling, speed = self._learned_limit(learner, strategy, self._stalls.get(machine, 0))
+        least = min(
+            self._members.get(machine, Member()).least_slots, learner.rejects_above, self.max_slots
+        )
+        return MachineLimit(int(max(slots, least)), int(max(ceiling, least)), speed)
 
     def _learned_limit(
         self, learner: CapacityLearner, strategy: Strategy, stalls: int
