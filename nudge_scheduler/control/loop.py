@@ -71,7 +71,7 @@ class LearningFeed:
             self.unfinished.pop(record, None)
             self._learn_capacity(record)
         if record.representative:
-            self._history.served(record.arrived, record.size, record.estimate)
+            self._history.served(record.arrived, record.size, record.prediction.estimate)
             if key := record.affinity_key:
                 sample = Sample(key, record.recency, record.size, record.prediction.steady_size)
                 self._controller.key_changes.add(sample)

@@ -146,7 +146,7 @@ class Dispatcher:
             route = record.prediction.route
             record.deadline, record.rejectable = policy.deadline_for(route, record.deadline)
         placement = policy.place(
-            record.estimate, record.deadline, record.start_within, record.affinity_key
+            record.prediction.estimate, record.deadline, record.start_within, record.affinity_key
         )
         record.size_class = placement.size_class
         self.reports.arrived(record)

@@ -100,6 +100,7 @@ class Pool:
         # request, so that choosing among hundreds costs no more than choosing among two.
         self._by_load: dict[float, dict[Backend, None]] = {}
         self._load_of: dict[Backend, float | None] = {}  # every healthy backend; None if it is full
+        self._only: Backend | None = None  # With one healthy backend, the groups are not kept.
 
     def set_backends(self, backends: Iterable[Backend]) -> None:
         self.backends = list(backends)
@@ -146,8 +147,10 @@ class Pool:
 
         While Redis is away, `sharers` replicas each use an equal part of every backend's slots.
         """
-        if self.paused or not self._by_load:
+        if self.paused:
             return None
+        if only := self._only:
+            return only if only.has_room(sharers) else None
         for load in sorted(self._by_load):
             for backend in self._by_load[load]:
                 if backend.has_room(sharers):
@@ -190,12 +193,14 @@ class Pool:
         backend.busy += 1
         backend.starts += 1
         self.busy += 1
-        self._move(backend)
+        if not self._only:
+            self._move(backend)
 
     def vacate(self, backend: Backend) -> None:
         backend.busy -= 1
         self.busy -= 1
-        self._move(backend)
+        if not self._only:
+            self._move(backend)
 
     def _move(self, backend: Backend) -> None:
         """Put a backend at the back of the group for its present load, if it is healthy."""
@@ -216,7 +221,8 @@ class Pool:
         """Group the healthy backends afresh, keeping the order in which they take turns."""
         in_turn = [each for group in self._by_load.values() for each in group]
         self._by_load, self._load_of = {}, dict.fromkeys(self.healthy)
-        for backend in dict.fromkeys(in_turn + self.healthy):
+        self._only = self.healthy[0] if len(self.healthy) == 1 else None
+        for backend in () if self._only else dict.fromkeys(in_turn + self.healthy):
             self._move(backend)
         self.weights = {each.name: each.weight for each in self.healthy if each.weight != 1}
 

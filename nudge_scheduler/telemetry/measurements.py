@@ -116,15 +116,17 @@ class Measurements:
             if wait:
                 self._gap.observe(record.sent - record.arrived - wait)
             if record.representative:
-                self._note_estimate(record.estimate.size, record.size)
+                self._note_estimate(record.prediction.estimate.size, record.size)
 
     def shadowed(self, record: RequestRecord, under_fcfs: float) -> None:
         self.shadow.observe(under_fcfs)
-        self.recent.add(record.response, under_fcfs, _excused(record))
+        self.recent.add(response := record.response, under_fcfs, _excused(record, response))
 
     def shadowed_directly(self, record: RequestRecord, with_no_proxy: float) -> None:
         self._direct.observe(with_no_proxy)
-        self.recent_direct.add(record.response, with_no_proxy, _excused(record))
+        self.recent_direct.add(
+            response := record.response, with_no_proxy, _excused(record, response)
+        )
 
     async def watch_event_loop(self) -> None:
         """Measure the event loop's lag, and sort new observations into buckets meanwhile."""
@@ -144,10 +146,10 @@ class Measurements:
             self.unestimated += 1
             self.latest_errors.append(estimate)
         else:
-            ratio = max(size, 1e-6) / max(estimate, 1e-6)
-            self._error.observe(error := max(ratio, 1 / ratio))
+            ratio = (size + 1e-9) / (estimate + 1e-9)
+            self._error.observe(error := ratio if ratio > 1 else 1 / ratio)
             self.latest_errors.append(error)
 
 
-def _excused(record: RequestRecord) -> bool:
-    return record.share is not EVERYONE or record.response > record.deadline
+def _excused(record: RequestRecord, response: float) -> bool:
+    return record.share is not EVERYONE or response > record.deadline

@@ -157,26 +157,22 @@ class Shadow:
 
     def _settle(self, record: RequestRecord, start: float) -> None:
         """Simulate an ended request that reaches a slot at `start`, and report its result."""
-        wait, size, client_limit = (
-            start - record.arrived,
-            record.service if self.assumed.batches else record.size,
-            self._time_until_client_leaves(record),
-        )
-        if math.isnan(expected := record.estimate.size):
-            expected = self.assumed.size
+        assumed, wait = self.assumed, start - record.arrived
+        size = record.service if assumed.batches else record.size
+        client_limit = self._time_until_client_leaves(record)
+        if math.isnan(expected := record.prediction.estimate.size):
+            expected = assumed.size
         if record.started is None:
             errors = self._errors
             size = expected * (self._random.choice(errors) if len(errors) >= _ENOUGH_ERRORS else 1)
-        elif (
-            expected and record.representative and not self.assumed.affinity.is_cold(record.recency)
-        ):
+        elif expected and not record.recency and record.representative:
             self._errors.append(size / expected)
-        timed_out = record.live and wait > self.assumed.queue_timeout and wait > record.wait
+        timed_out = record.live and wait > assumed.queue_timeout and wait > record.wait
         runs = wait <= client_limit and not timed_out
         if record.affinity_key:
             if runs:
                 cold = self._key_is_cold(record)
-                size = self.assumed.affinity.size_elsewhere(size, expected, record.recency, cold)
+                size = assumed.affinity.size_elsewhere(size, expected, record.recency, cold)
             self._keys.end(record, start + size * runs)
         if runs:
             heapq.heappush(self._ends, start + size)
@@ -191,6 +187,6 @@ class Shadow:
             return record.disconnected_after
         if record.outcome in _WITHDRAWN:
             return record.wait if record.started is None else record.response
-        return (
-            max(self.assumed.client_timeout(record), record.response) if record.live else math.inf
-        )
+        if not (record.live and self.assumed.client_timeouts):
+            return math.inf
+        return max(self.assumed.client_timeout(record), record.response)

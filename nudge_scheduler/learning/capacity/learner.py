@@ -29,6 +29,7 @@ _RECENT = 300  # the samples that are checked on their own, to notice a change
 _NO_WAIT = 0.002  # seconds; Redis takes a moment to grant even a free slot
 _LATEST = 9  # the samples that show an abrupt slowdown
 _LEAST_SAMPLES = 20
+_REST = 5.0  # seconds
 _LEAST_PILE = 12  # running requests, to suspect an overload
 _ENOUGH_TO_RULE_OUT = 200  # samples, before we say that a machine does not slow down
 _LEAST_REJECTIONS = _PROOFS = 3
@@ -66,6 +67,7 @@ class CapacityLearner:
         self._rows = array("d")  # in order of ending
         self._complete_from = -math.inf  # Requests that ended before this have been dropped.
         self._fitted_at = self._forgot_at = self._new_rejections = 0
+        self._fitted_until = -math.inf  # the value of `last_end` at the latest fit
         self._rough_until = 0  # Until this `count`, the fit is from throughput alone.
         self._rough_since = 0.0
         self._latest_work: deque[float] = deque(maxlen=_LATEST)
@@ -82,10 +84,13 @@ class CapacityLearner:
     def due(self, running: int) -> bool:
         """True if there is enough that is new to make `update` worth its cost."""
         new = self.count - self._fitted_at
+        # With thousands of requests a second, a fit at every review would take a tenth of the
+        # processor. Faults that need a quick response are not held back.
+        rested = new < WINDOW or self.last_end - self._fitted_until > _REST
         enough = (
             self._rough_until
             or self._piling_up(running)
-            or new >= min((self._fitted_at - self._forgot_at) // 5, _RECENT // 2)
+            or (rested and new >= min((self._fitted_at - self._forgot_at) // 5, _RECENT // 2))
         )
         return bool(new and (enough or self._new_rejections or self.probe_every == _QUICKEST_PROBE))
 
@@ -129,7 +134,7 @@ class CapacityLearner:
 
     def update(self, running_since: Sequence[float]) -> bool:
         """Fit again, and return True if earlier measurements of work no longer hold."""
-        self._fitted_at, self._new_rejections = self.count, 0
+        self._fitted_at, self._fitted_until, self._new_rejections = self.count, self.last_end, 0
         rows, timeline, complete = self._read(running_since)
         if not len(complete):
             return False
