@@ -1,4 +1,4 @@
-# From the project's root: docker build -f deploy/Dockerfile -t nudge-scheduler .
+# Build from the project's root: docker build -f deploy/Dockerfile -t nudge-scheduler .
 FROM python:3.11-slim AS build
 COPY pyproject.toml README.md constraints.txt /source/
 COPY nudge_scheduler /source/nudge_scheduler

@@ -1,4 +1,4 @@
-# Three replicas on one Redis. Use it in place of compose.yml.
+# This runs three replicas of the scheduler on one Redis. Use it in place of compose.yml.
 name: nudge-replicated
 
 services:

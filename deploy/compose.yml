@@ -1,4 +1,5 @@
-# A backend, the scheduler, traffic, Prometheus, and Grafana on http://127.0.0.1:3000.
+# This runs a sample backend, the scheduler, a load generator, Prometheus and Grafana.
+# Grafana is at http://127.0.0.1:3000.
 # The scheduler finds every copy of the backend: try `docker compose up --scale backend=3`.
 name: nudge
 

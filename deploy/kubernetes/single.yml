@@ -1,4 +1,5 @@
-# One replica, with its jobs on a volume. Set the image and the backend, and first run:
+# This runs one replica, which stores its jobs on a volume.
+# Before you apply it, set the image and the backend, and create the secret:
 #   kubectl create secret generic nudge --from-literal=api-token=...
 apiVersion: apps/v1
 kind: StatefulSet
@@ -14,9 +15,9 @@ spec:
       labels: {app: nudge}
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8081"}
     spec:
-      # The drain's delay and timeout, and time to store the last results.
+      # This covers the drain delay, the drain timeout, and time to store the last results.
       terminationGracePeriodSeconds: 40
-      # Or the Service below would set NUDGE_* variables of its own.
+      # Service links would add NUDGE_* variables, which clash with the scheduler's settings.
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true

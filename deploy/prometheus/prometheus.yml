@@ -5,7 +5,7 @@ rule_files:
   - rules.yml
 scrape_configs:
   - job_name: nudge
-    # By DNS, so that every replica is found.
+    # DNS discovery finds every replica.
     dns_sd_configs:
       - names: [nudge]
         type: A

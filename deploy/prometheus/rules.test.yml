@@ -49,7 +49,7 @@ tests:
           - {labels: '{job="sick",alertname="NudgeFailing"}', value: 1}
           - {labels: '{job="sick",alertname="NudgeLineHeld"}', value: 1}
 
-  # Schedulers that die, vanish or never start, beside a replica that was replaced and another program.
+  # Schedulers that die, vanish or never start fire. A replaced replica and another program do not.
   - interval: 1m
     input_series:
       - {series: 'nudge_slots{job="dead",instance="1"}', values: 1x5 stale}

@@ -5,7 +5,7 @@ groups:
         expr: histogram_quantile(0.99, sum by (job, le) (rate(nudge_response_seconds_bucket[5m])))
       - record: job:nudge_fcfs_shadow_response_seconds:p99_5m
         expr: histogram_quantile(0.99, sum by (job, le) (rate(nudge_fcfs_shadow_response_seconds_bucket[5m])))
-      # This exists only while no proxy is being estimated, which needs --slots auto.
+      # This series exists only while the scheduler has a no-proxy estimate, which needs --slots auto.
       - record: job:nudge_direct_shadow_response_seconds:p99_5m
         expr: histogram_quantile(0.99, sum by (job, le) (rate(nudge_direct_shadow_response_seconds_bucket[5m]))) >= 0
       # Under --slots auto this can exceed 1, because small requests run beside large ones.
@@ -25,7 +25,7 @@ groups:
 
   - name: nudge-alerts
     rules:
-      # Under any job name: a target that cannot be scraped, or a job whose targets have all vanished.
+      # This fires, under any job name, if a target cannot be scraped or all of a job's targets vanish.
       - alert: NudgeDown
         expr: |
           up{job=~".*nudge.*"} == 0
@@ -92,7 +92,7 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: p99 is over 10% worse than the estimate for no proxy.}
-      # Where no proxy is estimated, that is the baseline in place of FCFS.
+      # This is silent while there is a no-proxy estimate, because that is then the baseline.
       - alert: NudgeLosingToFcfs
         expr: |
           job:nudge_response_seconds:p99_5m > 1.1 * job:nudge_fcfs_shadow_response_seconds:p99_5m
