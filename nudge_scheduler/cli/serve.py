@@ -13,14 +13,41 @@ from nudge_scheduler.settings.declarations import Settings, flag, group_of
 from nudge_scheduler.settings.sources import Sources
 from nudge_scheduler.settings.types import Shown
 
-_FIRST = "backend", "app", "slots", "policy", "bypass"
+# The settings whose defaults `--help` shows.
+_COMMON = "workers", "slots", "policy", "listen", "api_listen"
+
+_SHORT_HELP = """\
+Usage: nudge serve [OPTIONS]
+
+Queue requests in front of a backend, and order them to cut tail latency.
+
+Examples:
+  nudge serve --backend http://127.0.0.1:9000 --slots auto
+  nudge serve --app main:app --workers 4 --slots auto
+
+Common options:
+  --backend URL           Proxy to this backend. Repeat it for several.
+  --app MODULE:NAME       Run this ASGI or WSGI app instead of proxying.
+  --workers N             Worker processes for --app (default: {workers}).
+  --slots N|auto          Requests that each backend may have at once
+                          (default: {slots}). auto learns it from the traffic.
+  --policy NAME           How the queue is ordered (default: {policy}).
+  --listen HOST:PORT      Proxy address (default: {listen}).
+  --api-listen HOST:PORT  Dashboard and API address (default: {api_listen}).
+  --config FILE           Read settings from a TOML file.
+
+Which policy? Choose auto, which tunes itself to your traffic. --slots auto
+implies it. With a fixed number of slots, add --policy auto.
+
+Run `nudge serve --help-all` to see every option, by group.
+"""
 
 
 def serve(config: Path | None, **flags: Any) -> None:
     """Queue requests and jobs in front of a backend.
 
-    Each setting is also a NUDGE_* variable and a key in the --config file. A flag wins over a
-    variable, and a variable over the file.
+    Each setting is also a NUDGE_* environment variable and a key in the --config file. A flag
+    overrides a variable, and a variable overrides the file.
     """
     try:
         from nudge_scheduler.runtime.process import run_scheduler  # slow to import, for --help
@@ -30,7 +57,8 @@ def serve(config: Path | None, **flags: Any) -> None:
             raise InputError(f"OTEL_PROPAGATORS: {error}") from None
         raise
 
-    run_scheduler(Sources(flags, config))
+    settings = {name: flags[name] for name in Settings.model_fields}
+    run_scheduler(Sources(settings, config))
 
 
 def _parts(annotation: Any) -> Iterator[Any]:
@@ -79,15 +107,46 @@ def _flag_for(name: str) -> inspect.Parameter:
         metavar=placeholder,
         help=description + (" Repeatable." if repeats(name) else ""),
         show_default=default_text(name) or False,
-        rich_help_panel="To begin with" if name in _FIRST else group_of(name),
+        rich_help_panel=group_of(name),
     )
     return _parameter(name, list[str] if repeats(name) else str if placeholder else bool, option)
 
 
+def _print_short_help(asked: bool) -> None:
+    if asked:
+        print(_SHORT_HELP.format_map({name: default_text(name) for name in _COMMON}), end="")
+        raise typer.Exit
+
+
+def _print_full_help(context: typer.Context, asked: bool) -> None:
+    if asked:
+        print(context.get_help())
+        raise typer.Exit
+
+
 _CONFIG = typer.Option(
-    envvar="NUDGE_CONFIG", metavar="FILE", help="Settings, as TOML.", rich_help_panel="From a file"
+    envvar="NUDGE_CONFIG", metavar="FILE", help="Read settings from a TOML file."
 )
-_NAMES = dict.fromkeys([*_FIRST, *Settings.model_fields])
-_PARAMETERS = [*map(_flag_for, _NAMES), _parameter("config", Path, _CONFIG)]
+_HELP = typer.Option(
+    "--help",
+    "-h",
+    expose_value=False,
+    callback=_print_short_help,
+    is_eager=True,
+    help="Show the common options.",
+)
+_HELP_ALL = typer.Option(
+    "--help-all",
+    expose_value=False,
+    callback=_print_full_help,
+    is_eager=True,
+    help="Show every option.",
+)
+_PARAMETERS = [
+    *map(_flag_for, Settings.model_fields),
+    _parameter("config", Path, _CONFIG),
+    _parameter("short_help", bool, _HELP),
+    _parameter("full_help", bool, _HELP_ALL),
+]
 serve.__signature__ = inspect.Signature(_PARAMETERS)  # type: ignore[attr-defined]
 serve.__annotations__ = {parameter.name: parameter.annotation for parameter in _PARAMETERS}
