@@ -84,7 +84,7 @@ class Workload:
             raise InputError(
                 f"at a load of {self.load:.3g} work arrives at least as fast as it is done, so "
                 f"the queue grows without end in any order. {remedy} "
-                "To simulate clients that hang up, give --patience."
+                "To simulate clients that disconnect, give --patience."
             )
 
     def outside_theory(self) -> str | None:

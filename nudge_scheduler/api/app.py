@@ -95,7 +95,7 @@ def build_app(
 
     @app.post("/v1/pause", tags=["line"])
     async def pause() -> Pause:
-        """Running work finishes and nothing starts, at any replica, until the line is resumed."""
+        """Pause the queue at every replica. Running requests finish, and no new ones start."""
         await control.pause(True)
         return Pause(paused=True, running=job_api.jobs.dispatcher.busy)
 

@@ -66,17 +66,25 @@ class Submission(BaseModel):
     )
     json_body: Any = Field(None, alias="json", description="Sent as application/json.")
     body: str | None = Field(None, description="Sent as UTF-8.")
-    body_base64: str | None = Field(None, description="Decoded and sent as it is.")
+    body_base64: str | None = Field(
+        None, description="A base64 body, which is decoded and sent unchanged."
+    )
     size: Duration | None = Field(None, description="Expected time at the backend: 0.2 or '200ms'.")
-    deadline: Duration | None = Field(None, description="Expire if unfinished after this long.")
+    deadline: Duration | None = Field(
+        None, description="The job expires if it has not finished after this long."
+    )
     max_attempts: int | None = Field(None, ge=1, le=1000, description="Default: --max-attempts.")
-    priority: Priority | None = Field(None, description="Default: as for a proxied request.")
+    priority: Priority | None = Field(
+        None, description="The default is the same as for a proxied request."
+    )
     tenant: str | None = Field(None, max_length=8192, description="Default: as --tenant says.")
-    delay: Duration | None = Field(None, description="Join the line only after this long.")
-    run_at: AwareDatetime | None = Field(None, description="Or at this time, with its zone.")
+    delay: Duration | None = Field(None, description="Queue the job only after this delay.")
+    run_at: AwareDatetime | None = Field(
+        None, description="Queue the job at this time, which must include a time zone."
+    )
     webhook: str | None = Field(
         None,
-        description="Told when the job ends; see --webhook-allow.",
+        description="A URL to notify when the job ends. See --webhook-allow.",
         json_schema_extra={"format": "uri"},
     )
 

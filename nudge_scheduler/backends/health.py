@@ -210,7 +210,11 @@ class HealthTracker:
             self._close_circuit()
         else:
             if not self._breaker:
-                log.warning("the queue is held: %s keeps failing; it %s", last.name, failure.detail)
+                log.warning(
+                    "the queue is held by the circuit breaker: %s keeps failing; it %s",
+                    last.name,
+                    failure.detail,
+                )
                 self._breaker = CircuitBreaker(self.dispatcher, self._failed_groups, self.served)
             self._breaker.failed(ticket, failure)
         for backend in self.backends:
@@ -219,7 +223,7 @@ class HealthTracker:
 
     def _close_circuit_if_any_works(self) -> None:
         if self._breaker and not self._all_failing:
-            log.info("the queue moves again")
+            log.info("the circuit breaker has closed, so the queue moves again")
             self._close_circuit()
 
     def _close_circuit(self) -> None:

@@ -120,7 +120,10 @@ class Workers:
                     self._tasks.spawn(self._recycle(backend))
                 await asyncio.sleep(_POLL_INTERVAL)
             backend.process.raise_if_ended()
-            log.warning("%s held a slot past its time, and is being replaced", backend.name)
+            log.warning(
+                "%s is stuck in an abandoned or timed-out request, and is being replaced",
+                backend.name,
+            )
             self._replacements["stuck"] += 1
             while backend.busy and backend.origin.in_use:  # These may still finish or time out.
                 await asyncio.sleep(_POLL_INTERVAL)

@@ -58,16 +58,21 @@ X3 = Annotated[float | None, _duration("Sizes from this up are very large.")]
 PolicyName = Annotated[
     str | None,
     typer.Option(
-        metavar="NAME", help="As for `nudge serve`. Default: nudge, or auto with --slots auto."
+        metavar="NAME", help="The scheduling policy. Default: nudge, or auto with --slots auto."
     ),
 ]
 K = Annotated[int | None, typer.Option(metavar="N", help="K of nudge-k, M of nudge-m.")]
 Gamma = Annotated[float | None, typer.Option(metavar="RATE", help="Boost's, for each second.")]
 MaxBoost = Annotated[float | None, _duration("The most that Boost moves a job forward.")]
-DemoteAfter = Annotated[float | None, _duration("Under Boost, a job too late for this yields.")]
-DemoteBy = Annotated[float | None, _duration("How far back it goes. Default: 20 times that.")]
+DemoteAfter = Annotated[
+    float | None, _duration("Under Boost, demote a job that can no longer finish within this time.")
+]
+DemoteBy = Annotated[
+    float | None, _duration("How far a demoted job moves back. Default: 20 times --demote-after.")
+]
 Reserve = Annotated[
-    int | None, typer.Option(min=0, metavar="N", help="Slots closed to large jobs.")
+    int | None,
+    typer.Option(min=0, metavar="N", help="The number of slots that large jobs may not use."),
 ]
 Deadline = Annotated[
     str | None, typer.Option(metavar="DURATION|auto", help="As for `nudge serve`.")
@@ -245,7 +250,8 @@ def tune(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="`auto` tries them all. Default: auto for a log or --cores, else nudge.",
+            help="The policy to tune. `auto` tries them all. Default: auto for a log or with "
+            "--cores, otherwise nudge.",
         ),
     ] = None,
     target: Annotated[
@@ -260,7 +266,11 @@ def tune(
         bool, typer.Option(help="Under `auto`, keep p50, p99 and p99.9 no worse than FCFS's.")
     ] = True,
     guaranteed: Annotated[
-        bool, typer.Option("--guaranteed", help="Thresholds proved to beat FCFS at every t.")
+        bool,
+        typer.Option(
+            "--guaranteed",
+            help="Choose thresholds that are proved to beat FCFS at every percentile.",
+        ),
     ] = False,
     output: Annotated[
         Path | None,

@@ -7,8 +7,9 @@ from nudge_scheduler.settings.declarations import FOR_GATE, FOR_MIDDLEWARE, Sett
 _INTRODUCTION = """\
 # Settings
 
-Each setting of `nudge serve` is a flag, a variable and a key in the TOML file that `--config`
-names, in that order of precedence: `--max-queue`, `NUDGE_MAX_QUEUE`, `max_queue`.
+Each setting of `nudge serve` can be given as a flag (`--max-queue`), an environment variable
+(`NUDGE_MAX_QUEUE`) or a key in the TOML file that `--config` names (`max_queue`), in that order of
+precedence. `nudge serve --help-all` prints the same list.
 
 ```toml
 backend = ["http://127.0.0.1:9000"]
@@ -17,10 +18,12 @@ policy = "auto"
 queue_timeout = "30s"
 ```
 
-A duration is seconds, or has a unit (`250ms`, `2m`, `24h`). Bytes may have one too (`64MiB`). A
-repeatable setting is a list in the file, and is separated by commas in a variable (headers, by
-line breaks). A switch such as `--hints` is turned off by `--no-hints`. Those marked ↻ are reloaded
-on SIGHUP. Those marked M are also keywords of [the middleware](middleware.md), and G of `Gate`.
+A duration is a number of seconds, or has a unit (`250ms`, `2m`, `24h`). A number of bytes may have
+a unit too (`64MiB`). A repeatable setting is a list in the file. In a variable, separate its values
+with commas, or with line breaks for headers. Turn off a switch such as `--hints` with `--no-hints`.
+
+Settings marked ↻ are reloaded on SIGHUP. Those marked M are also keyword arguments of
+[the middleware](middleware.md), and those marked G are keyword arguments of `Gate`.
 """
 
 
@@ -34,7 +37,7 @@ def reference() -> str:
         marks = "".join(mark for mark, names in marked.items() if name in names)
         row = f"| `{usage}`{marks} | {default} | {meaning} |\n"
         groups.setdefault(group_of(name), []).append(row)
-    heading = "| flag | default | |\n| --- | --- | --- |\n"
+    heading = "| flag | default | description |\n| --- | --- | --- |\n"
     sections = (f"\n## {group}\n\n{heading}{''.join(rows)}" for group, rows in groups.items())
     return _INTRODUCTION + "".join(sections)
 

@@ -92,7 +92,7 @@ def show_simulation(result: Comparison, choice: Choice, slots: int | str, verdic
     if tenants := result.tenants:
         say(
             f"Of {tenants['count']:,} tenants, nine in ten never waited over "
-            f"{format_duration(tenants['policy'])} for an answer; under FCFS, "
+            f"{format_duration(tenants['policy'])} for a response; under FCFS, "
             f"{format_duration(tenants['fcfs'])}."
         )
     say(*result.notes, verdict)

@@ -46,10 +46,15 @@ def flag_parser(parse: Callable[[str], float]) -> Callable[[str], float]:
 Timeout = Annotated[
     float | None,
     typer.Option(
-        metavar="DURATION", parser=flag_parser(parse_duration), help="Clients hang up after this."
+        metavar="DURATION",
+        parser=flag_parser(parse_duration),
+        help="Simulated clients disconnect after this long.",
     ),
 ]
-Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same jobs.")]
+Seed = Annotated[
+    int,
+    typer.Option(min=0, metavar="N", help="The random seed. The same seed gives the same jobs."),
+]
 Noise = Annotated[
     float,
     typer.Option(
@@ -65,39 +70,59 @@ def _source(
     trace: Annotated[
         list[str] | None, _option("FILE", "A CSV file or an access log; `-` for standard input.")
     ] = None,
-    time_column: Annotated[str | None, _option("NAME", "The trace's column of times.")] = None,
+    time_column: Annotated[str | None, _option("NAME", "The trace column with timestamps.")] = None,
     size_column: Annotated[
-        list[str] | None, _option("NAME[:WEIGHT]", "Its column of sizes. Repeatable, and summed.")
+        list[str] | None,
+        _option(
+            "NAME[:WEIGHT]", "The trace column with sizes. If repeated, the columns are summed."
+        ),
     ] = None,
     end_column: Annotated[
-        str | None, _option("NAME", "Its column of ends, where it has no sizes.")
+        str | None, _option("NAME", "The trace column with end times, for a trace without sizes.")
     ] = None,
     route: Annotated[
-        list[str] | None, _option("PATTERN", "Paths to learn as one, as for `nudge serve`.")
+        list[str] | None,
+        _option("PATTERN", "Treat matching paths as one route, as `nudge serve` does."),
     ] = None,
     route_column: Annotated[
-        str | None, _option("NAME", "Its column of paths, for `--estimates learned`.")
+        str | None, _option("NAME", "The trace column with paths, for `--estimates learned`.")
     ] = None,
     tenant_column: Annotated[
-        str | None, _option("NAME", "Its column of tenants, among whom `simulate` shares fairly.")
+        str | None,
+        _option(
+            "NAME", "The trace column with tenants, among which `simulate` shares slots fairly."
+        ),
     ] = None,
     feature_column: Annotated[
-        list[str] | None, _option("NAME", "A number known on arrival, for `--estimates learned`.")
+        list[str] | None,
+        _option(
+            "NAME", "A trace column with a number known on arrival, for `--estimates learned`."
+        ),
     ] = None,
-    size_unit: Annotated[Unit | None, _option("UNIT", "Of its sizes: s, ms, us or ns.")] = None,
-    time_unit: Annotated[Unit | None, _option("UNIT", "Of its times, if they are numbers.")] = None,
+    size_unit: Annotated[
+        Unit | None, _option("UNIT", "The unit of the trace's sizes: s, ms, us or ns.")
+    ] = None,
+    time_unit: Annotated[
+        Unit | None, _option("UNIT", "The unit of the trace's timestamps, if they are numbers.")
+    ] = None,
     stamps: Annotated[
-        Literal["start", "end"] | None, _option("start|end", "What its times mark.")
+        Literal["start", "end"] | None,
+        _option("start|end", "Which moment of a request the trace's timestamps record."),
     ] = None,
     date_order: Annotated[
-        Literal["dmy", "mdy"] | None, _option("dmy|mdy", "For dates such as 01/02/2024.")
+        Literal["dmy", "mdy"] | None,
+        _option("dmy|mdy", "How to read ambiguous dates such as 01/02/2024."),
     ] = None,
     decimal_mark: Annotated[
-        Literal[".", ","] | None, _option(".|,", "For numbers such as 1,234.")
+        Literal[".", ","] | None, _option(".|,", "How to read ambiguous numbers such as 1,234.")
     ] = None,
     logged_slots: Annotated[
         int | None,
-        _option("N", "What the logged backend served at once. Takes off the waiting inside it."),
+        _option(
+            "N",
+            "How many requests the logged backend served at once. This is used to subtract "
+            "the time that requests waited inside it.",
+        ),
     ] = None,
 ) -> str | Trace:
     """Return the distribution's spec, or the log that was read."""
@@ -143,7 +168,8 @@ def _offered(source: str | Trace, load: float | None, count: int, noun: str) -> 
 
 def _workload(
     load: Annotated[
-        float | None, _option("RHO", "For each slot. Rescales a trace's arrivals.")
+        float | None,
+        _option("RHO", "The load per slot. A trace's arrival times are rescaled to match."),
     ] = None,
     slots: Annotated[int, _option("N", "Slots, over all backends.")] = 1,
     **source: Any,
@@ -179,7 +205,8 @@ def _scenario(
         list[str] | None, typer.Argument(metavar="[LOG]", help="The same as `--trace LOG`.")
     ] = None,
     load: Annotated[
-        float | None, _option("RHO", "For each slot, or each core. Rescales a trace's arrivals.")
+        float | None,
+        _option("RHO", "The load per slot or core. A trace's arrival times are rescaled to match."),
     ] = None,
     cores: Annotated[
         int | None,

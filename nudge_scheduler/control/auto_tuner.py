@@ -28,7 +28,7 @@ async def tune_if_due(control: ControlLoop) -> None:
     try:
         found, evidence = json.loads(await _in_child_process(request))
     except (OSError, ValueError) as error:
-        log.warning("auto: the replay failed, so the policy stays: %s", error)
+        log.warning("auto: the replay failed, so the policy stays unchanged: %s", error)
         return
     before = controller.refinement
     controller.apply_tuning(request, Refinement(*found), evidence)

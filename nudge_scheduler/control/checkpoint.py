@@ -81,5 +81,7 @@ class Checkpoint:
                 restore(note)
             except (ValueError, LookupError, TypeError) as error:
                 log.warning(
-                    "the store's note of %s is unreadable, so it is learned anew: %r", name, error
+                    "the stored checkpoint %s is unreadable, so learning starts again: %r",
+                    name,
+                    error,
                 )

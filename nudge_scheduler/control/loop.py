@@ -135,7 +135,11 @@ class ControlLoop:
             self._dispatcher.allocator.fill()  # A running request may now count as larger, by age.
         self._feed.affinity = self._dispatcher.policy.affinity
         if controller.guard.steps_back != steps_back:
-            log.info("policy: %s", controller.guard.message or "The fallback is over.")
+            log.info(
+                "policy: %s",
+                controller.guard.message
+                or "The fallback is over, and the chosen policy is in use again.",
+            )
 
     async def choose_strategy(self) -> None:
         """Under `--slots auto`, run the controller's replay in small steps, if one is due."""

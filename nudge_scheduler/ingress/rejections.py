@@ -12,7 +12,7 @@ _LONGEST_RETRY_AFTER = 3600
 _RESPONSES = {
     Outcome.QUEUE_FULL: (429, "The queue is full."),
     Outcome.QUEUE_TIMEOUT: (503, "The request waited too long for a slot."),
-    Outcome.LATE: (503, "The request could not have been answered within its deadline."),
+    Outcome.LATE: (503, "The request could not have been completed within its deadline."),
     Outcome.NO_BACKEND: (503, "Every backend is unreachable or unhealthy."),
     Outcome.UNAVAILABLE: (503, "The scheduler is stopping or, if it uses Redis, cannot reach it."),
     Outcome.REQUEST_TIMEOUT: (504, "The backend did not finish in time."),

@@ -14,7 +14,7 @@ class Delivery(BaseModel):
 
     model_config = ConfigDict(from_attributes=True)
 
-    url: str = Field(description="Without the query, which may hold credentials.")
+    url: str = Field(description="The query is omitted, because it may contain credentials.")
     state: Literal["pending", "delivered", "failed"]
     attempts: int
     retry_at: datetime | None
@@ -34,11 +34,13 @@ class Job(BaseModel):
     id: str
     state: State
     method: str
-    path: str = Field(description="Without the query, which may hold credentials.")
+    path: str = Field(description="The query is omitted, because it may contain credentials.")
     created_at: datetime
     started_at: datetime | None = Field(description="When the latest attempt began.")
     finished_at: datetime | None
-    retry_at: datetime | None = Field(description="When the job goes back into the line.")
+    retry_at: datetime | None = Field(
+        description="When the job will be queued for its next attempt."
+    )
     deadline: datetime | None
     attempts: int
     max_attempts: int
@@ -47,11 +49,13 @@ class Job(BaseModel):
     status: int | None = Field(description="The backend's status in the latest attempt.")
     error: str | None
     priority: Priority
-    run_at: datetime | None = Field(description="When it first joins the line, if it was delayed.")
-    position: int | None = Field(None, description="How many wait ahead; null unless in the line.")
-    expected_start: datetime | None = Field(None, description="Null if that cannot be told.")
+    run_at: datetime | None = Field(description="When a delayed job is first queued.")
+    position: int | None = Field(
+        None, description="The number of requests ahead of the job, or null if it is not queued."
+    )
+    expected_start: datetime | None = Field(None, description="Null if it cannot be estimated.")
     webhook: Delivery | None
     withheld_headers: list[tuple[str, str]] | None = Field(
-        description="The backend's that the result is served without, such as cookies. "
+        description="Backend response headers that are not sent with the result, such as cookies. "
         "Null in a listing and in a webhook."
     )

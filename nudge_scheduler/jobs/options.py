@@ -38,7 +38,8 @@ class Waiting(Options):
     """The query parameters of a request that can wait for a job to end."""
 
     wait: Annotated[_Seconds, _shown(minimum=0)] = Field(
-        0, description="Hold the answer until the job ends or this long passes (an hour at most)."
+        0,
+        description="Wait up to this long (an hour at most) for the job to end before responding.",
     )
 
 

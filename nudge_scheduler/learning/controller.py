@@ -183,15 +183,15 @@ class Controller:
             return self.guard.message or None
         parameters = self.policy.parameters
         if not parameters.x1:
-            doing = f"Arrival order, until {STARTS_AT} requests have been served."
+            doing = f"Arrival order is used until {STARTS_AT} requests have been served."
         elif self.policy.name == "boost":
             doing = "Boost: the smaller a request, the further it moves forward."
         elif self.guard.steps_back or not self.refinement.gain:
             doing = ""
         else:
-            doing = "Nudge, since the estimates cannot tell small requests from large."
+            doing = "Nudge is in use, since the estimates cannot tell small requests from large."
         if reserve := int(parameters.reserve):
-            doing += f" Large requests leave {reserve} slot{'s' * (reserve > 1)} to the rest."
+            doing += f" Large requests leave {reserve} slot{'s' * (reserve > 1)} free for others."
         return " ".join(filter(None, (doing, self.guard.message or self._evidence))).strip()
 
     def dump(self, now: float) -> bytes:

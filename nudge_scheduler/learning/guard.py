@@ -1,4 +1,4 @@
-"""Falls back to something safer when a shadow shows that what we are doing does harm."""
+"""Falls back to safer settings when response times are worse than a shadow's."""
 
 from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.recent import KEPT, RecentPairs
@@ -43,7 +43,7 @@ class RegressionGuard:
             self._since = recent.count + count
             self.message = (
                 f"Fell back {'toward' if self.gain else 'to'} Nudge: under {policy}, {target} was "
-                f"{pair.ratio(target):.2f} times the shadow's over {count:,} requests."
+                f"{pair.ratio(target):.2f} times the shadow's (FCFS) over {count:,} requests."
             )
         elif self.steps_back and recent.count - self._since > _PROBATION * 2**self.regressions:
             self.steps_back -= 1

@@ -187,7 +187,7 @@ class RequestHandler:
                 await queue.reject(problem_of(Outcome.REQUEST_TIMEOUT), self._scope, self._send)
             elif not self._client_left:  # Raising makes the server log it and cut the response off.
                 responded = self._phase is Phase.RESPONDED
-                part = "after its answer" if responded else "or its client, in an answer"
+                part = "after its response" if responded else "or its client did, in mid-response"
                 raise TimeoutError(f"the app took too long, {part}") from None
         else:
             if (outcome := self._outcome(None)) is OK and not self._interrupted:

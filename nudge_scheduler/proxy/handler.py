@@ -46,7 +46,7 @@ class Proxy:
     def screen(self, request: Request) -> Problem | None:
         """Reject a request on its headers alone, so that its body need not be read."""
         if self._health.has_base_path and has_parent_segment(request.target):
-            return Problem(400, "The path may not hold a '..' segment.")
+            return Problem(400, "The path may not contain a '..' segment.")
         if request.stage is COMPLETE and not request.websocket:  # `_submit` will check for room.
             return None
         if self._jobs and self._jobs.takes(request):  # A repeat is answered even in a full queue.
@@ -123,7 +123,7 @@ class Proxy:
 
     def _respond_as_last_hop(self, request: Request, reply: Reply) -> None:
         if request.method == b"TRACE":  # An echo would show a web page its visitor's cookies.
-            problem = Problem(501, "The scheduler does not answer TRACE.")
+            problem = Problem(501, "The scheduler does not support TRACE.")
             reply.reject(self.on_rejected(request, problem))
         else:
             reply.start(200, b"OK", date_line(), 0)

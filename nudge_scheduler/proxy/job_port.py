@@ -123,7 +123,7 @@ class JobPort:
         job_id, methods = route[1].decode(), b"GET, HEAD, OPTIONS" + b", DELETE" * (not route[2])
         if request.method not in methods.split(b", "):
             allow = {"Allow": methods.decode()}
-            raise Problem(405, "That method is not for this route.", headers=allow)
+            raise Problem(405, "This route does not support that method.", headers=allow)
         if request.method == b"OPTIONS":
             asked = request.index.get(b"access-control-request-headers", b"")
             fields = [(b"Allow", methods), (b"Access-Control-Allow-Methods", methods)]

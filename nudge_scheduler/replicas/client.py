@@ -201,7 +201,7 @@ class RedisClient:
             with _as_unavailable():
                 info = await asyncio.wait_for(self._client.info(), TIMEOUT)
         except StoreUnavailable as error:
-            log.warning("cannot check that Redis keeps what it is given (%s)", error)
+            log.warning("cannot check Redis's persistence and eviction settings (%s)", error)
             return
         if (policy := info.get("maxmemory_policy", "noeviction")) != "noeviction":
             log.warning("Redis may evict jobs: its maxmemory-policy is %s, not noeviction", policy)

@@ -97,7 +97,7 @@ class Session:
         silent = self._clock.now() - self._replied_at > _OUTAGE_AFTER
         # Silence alone is not enough, because our own event loop may be what stood still.
         if silent and self.state is not State.IN_SYNC and self.allocator.replica.connected:
-            log.warning("Redis is away: jobs wait, and requests follow --redis-outage")
+            log.warning("Redis is unreachable: jobs wait, and requests follow --redis-outage")
             self._store.reachable = False
             self.allocator.set_connected(False)
 
@@ -238,7 +238,7 @@ class Session:
         return slots_for_large(slots, parameters) if parameters.reserve else 0
 
     def _lease_lost(self) -> None:
-        log.warning("this replica lost its lease: its jobs have gone to others")
+        log.warning("this replica lost its lease: other replicas have taken over its jobs")
         if self._jobs:
             self._jobs.disown_all()
         self.allocator.lease_lost()

@@ -56,35 +56,57 @@ class Measurements:
         brief = geometric_edges(1e-5, 10, _COARSE**2)
         self.histograms = Histograms()
         add = self.histograms.add
-        self.response = add("nudge_response_seconds", "From arrival to the last byte.", fine)
-        self.shadow = add("nudge_fcfs_shadow_response_seconds", "The same, under FCFS.", fine)
-        meaning = "The same requests with no proxy, estimated."
+        self.response = add(
+            "nudge_response_seconds", "Response time, from arrival to the last byte.", fine
+        )
+        self.shadow = add(
+            "nudge_fcfs_shadow_response_seconds", "Estimated response time under FCFS.", fine
+        )
+        meaning = "Estimated response time of the same requests with no proxy."
         self._direct = add("nudge_direct_shadow_response_seconds", meaning, fine)
-        self.wait = add("nudge_queue_wait_seconds", "From arrival to a slot.", fine)
-        self.service = add("nudge_service_seconds", "Time holding a slot.", fine)
-        meaning = "From arrival to the first byte of the response's body."
+        self.wait = add("nudge_queue_wait_seconds", "Time spent waiting in the queue.", fine)
+        self.service = add("nudge_service_seconds", "Time for which a request used a slot.", fine)
+        meaning = "Time from arrival to the first byte of the response body."
         self.first_byte = add("nudge_first_byte_seconds", meaning, fine)
         medium, self._route_of = geometric_edges(0.001, longest, _MEDIUM, slos), route_of
         self._by_route = {
-            each: add("nudge_route_response_seconds", "By --route.", medium, label("route", each))
+            each: add(
+                "nudge_route_response_seconds",
+                "Response time for each --route pattern.",
+                medium,
+                label("route", each),
+            )
             for each in dict.fromkeys([*routes, "other"])
         }
         self._other_routes = self._by_route.pop("other")
         self._by_class = [
             add(
-                "nudge_class_response_seconds", "Response time.", coarse, label("class", each.label)
+                "nudge_class_response_seconds",
+                "Response time for each size class.",
+                coarse,
+                label("class", each.label),
             )
             for each in SizeClass
         ]
         self._by_priority = [
-            add("nudge_priority_wait_seconds", "From arrival to a slot.", coarse, priority)
+            add("nudge_priority_wait_seconds", "Time spent waiting in the queue.", coarse, priority)
             for priority in (label("priority", each) for each in PRIORITIES)
         ]
-        meaning = "The greater of size / estimate and its inverse."
+        meaning = "The factor by which a size estimate was wrong, where 1 is exact."
         self._error = add("nudge_estimate_error_ratio", meaning, _ERROR_FACTORS)
-        self._lateness = add("nudge_lateness_seconds", "Past its deadline, when answered.", coarse)
-        self._gap = add("nudge_handoff_gap_seconds", "From a free slot to a request sent.", brief)
-        self._lag = add("nudge_event_loop_lag_seconds", "How late a timer fires.", brief)
+        self._lateness = add(
+            "nudge_lateness_seconds", "Time by which a response missed its deadline.", coarse
+        )
+        self._gap = add(
+            "nudge_handoff_gap_seconds",
+            "Time from a slot becoming free to the next request being sent.",
+            brief,
+        )
+        self._lag = add(
+            "nudge_event_loop_lag_seconds",
+            "Event loop lag, measured as how late a timer fires.",
+            brief,
+        )
 
     def count(self, outcome: Outcome) -> None:
         """Count a request that will not come to `finished`, or not yet."""

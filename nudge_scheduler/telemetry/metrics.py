@@ -84,33 +84,63 @@ class Metrics:
     def _counters(self) -> Iterator[Metric]:
         counter, seen = CounterMetricFamily, self._measurements
         ended = {outcome.value: count for outcome, count in seen.outcomes.items()}
-        yield _labelled(counter, "nudge_requests", "Requests and job attempts.", "outcome", ended)
+        yield _labelled(
+            counter, "nudge_requests", "Finished requests and job attempts.", "outcome", ended
+        )
         past = {outcome.value: self._bypass.outcomes[outcome] for outcome in Outcome}
-        yield _labelled(counter, "nudge_bypassed", "Requests that took no slot.", "outcome", past)
+        yield _labelled(
+            counter, "nudge_bypassed", "Requests that bypassed the queue.", "outcome", past
+        )
         sent = {outcome: seen.webhooks[outcome] for outcome in ("delivered", "retried", "failed")}
-        yield _labelled(counter, "nudge_webhooks", "Attempts at delivery.", "outcome", sent)
+        yield _labelled(counter, "nudge_webhooks", "Webhook delivery attempts.", "outcome", sent)
         timeliness = seen.timeliness
         for name, on_time, times in (
             ("nudge", timeliness.on_time, seen.response),
             ("nudge_fcfs_shadow", timeliness.on_time_under_fcfs, seen.shadow),
         ):
-            yield counter(f"{name}_on_time", "Answered before a deadline or disconnect.", on_time)
-            yield counter(f"{name}_missed", "Every other arrival.", timeliness.arrivals - on_time)
+            yield counter(
+                f"{name}_on_time",
+                "Requests completed before their deadline and before the client left.",
+                on_time,
+            )
+            yield counter(
+                f"{name}_missed",
+                "Requests that were not completed on time.",
+                timeliness.arrivals - on_time,
+            )
             misses = {f"{slo:g}": times.over(slo) for slo in seen.slos}
-            yield _labelled(counter, f"{name}_slo_misses", "Slower than this.", "slo", misses)
-        yield counter("nudge_swaps", "Starts ahead of an earlier arrival.", seen.swaps)
-        meaning = "Starts on a backend that last served another key."
+            yield _labelled(
+                counter, f"{name}_slo_misses", "Responses slower than the SLO.", "slo", misses
+            )
+        yield counter("nudge_swaps", "Requests started ahead of an earlier arrival.", seen.swaps)
+        meaning = "Requests started on a backend that last served another affinity key."
         yield counter("nudge_affinity_switches", meaning, seen.affinity_switches)
-        yield counter("nudge_malformed_hints", "Ignored sizes and deadlines.", seen.malformed_hints)
-        yield counter("nudge_unestimated", "Served with no estimate of size.", seen.unestimated)
-        yield counter("nudge_slot_seconds", "Time that slots were held.", self._slot_seconds())
-        failures = counter("nudge_backend_failures", "By cause.", labels=["backend", "cause"])
+        yield counter(
+            "nudge_malformed_hints",
+            "Size and deadline hints that were ignored as malformed.",
+            seen.malformed_hints,
+        )
+        yield counter(
+            "nudge_unestimated", "Requests served without a size estimate.", seen.unestimated
+        )
+        yield counter(
+            "nudge_slot_seconds", "Total time for which slots were in use.", self._slot_seconds()
+        )
+        failures = counter(
+            "nudge_backend_failures", "Backend failures, by cause.", labels=["backend", "cause"]
+        )
         for backend in self._dispatcher.pool.backends:
             for cause in _FAILURE_CAUSES:
                 failures.add_metric([backend.name, cause], backend.failures[cause])
         yield failures
         replaced = {cause: seen.worker_replacements[cause] for cause in _REPLACEMENT_CAUSES}
-        yield _labelled(counter, "nudge_worker_replacements", "Under --app.", "cause", replaced)
+        yield _labelled(
+            counter,
+            "nudge_worker_replacements",
+            "Worker processes replaced under --app.",
+            "cause",
+            replaced,
+        )
         failed = {name: lookup.failures for name, lookup in self._dispatcher.pool.lookups.items()}
         yield _labelled(counter, "nudge_discovery_failures", "Failed DNS lookups.", "name", failed)
 
@@ -126,45 +156,107 @@ class Metrics:
         gauge, dispatcher, seen = GaugeMetricFamily, self._dispatcher, self._measurements
         pool, policy, replica = dispatcher.pool, dispatcher.policy, dispatcher.allocator.replica
         state = STATES.index(state_of(self._diagnosis.problems()))
-        yield gauge("nudge_state", "0 is healthy, 1 a warning, and 2 critical.", state)
+        yield gauge(
+            "nudge_state", "Overall state: 0 is healthy, 1 is warning and 2 is critical.", state
+        )
         oldest = self._activity.oldest_wait
-        yield gauge("nudge_oldest_wait_seconds", "Of the clients now waiting.", oldest)
-        yield gauge("nudge_queue_depth", "Waiting for a slot.", len(dispatcher.queue))
+        yield gauge(
+            "nudge_oldest_wait_seconds",
+            "The longest wait among the clients now in the queue.",
+            oldest,
+        )
+        yield gauge(
+            "nudge_queue_depth", "Requests and jobs waiting for a slot.", len(dispatcher.queue)
+        )
         tenants = len(dispatcher.backlog.waiting) or bool(dispatcher.queue)
-        yield gauge("nudge_tenants_waiting", "With something in the queue.", tenants)
-        yield gauge("nudge_jobs_delayed", "Stored, and not yet due.", seen.delayed_jobs)
+        yield gauge("nudge_tenants_waiting", "Tenants with requests in the queue.", tenants)
+        yield gauge("nudge_jobs_delayed", "Delayed jobs that are not yet due.", seen.delayed_jobs)
         yield gauge("nudge_paused", "Whether the queue is paused.", pool.paused)
-        yield gauge("nudge_line_held", "Whether the circuit is open.", dispatcher.circuit_open)
+        yield gauge(
+            "nudge_line_held", "Whether the circuit breaker is open.", dispatcher.circuit_open
+        )
         past = {"request": self._bypass.requests, "websocket": self._bypass.websockets}
-        yield _labelled(gauge, "nudge_bypassed_open", "Open, with no slot.", "kind", past)
+        yield _labelled(
+            gauge,
+            "nudge_bypassed_open",
+            "Open requests and WebSockets that use no slot.",
+            "kind",
+            past,
+        )
         kinds = {advice.kind for advice in seen.replica_advice + seen.queue_advice}
         given = {kind: kind in kinds for kind in ADVICE_KINDS}
-        yield _labelled(gauge, "nudge_advice", "Whether the status gives it.", "kind", given)
+        yield _labelled(
+            gauge, "nudge_advice", "Whether this kind of advice currently applies.", "kind", given
+        )
         yield gauge("nudge_slots_busy", "Slots in use.", pool.busy)
         yield gauge("nudge_slots", "Slots on healthy backends.", dispatcher.allocator.own_slots)
         if replica:
             yield gauge("nudge_redis_up", "Whether this replica reaches Redis.", replica.connected)
         if not replica or replica.leads:
             load, steps = self._activity.load(), self._controller.guard.steps_back
-            yield gauge("nudge_load", "The last minute's offered work, over capacity.", load)
-            yield gauge("nudge_policy_steps_back", "Toward Nudge, which is at 2.", steps)
-        yield gauge("nudge_slots_reserved", "Closed to large requests.", policy.parameters.reserve)
+            yield gauge(
+                "nudge_load", "Work that arrived in the last minute, divided by capacity.", load
+            )
+            yield gauge(
+                "nudge_policy_steps_back",
+                "Fallback steps taken after regressions: 0 is none, and 2 is plain Nudge.",
+                steps,
+            )
+        yield gauge(
+            "nudge_slots_reserved",
+            "Slots that large requests may not use.",
+            policy.parameters.reserve,
+        )
         deadline = policy.shortest_deadline
-        yield gauge("nudge_deadline_seconds", "Given, or the shortest learned.", deadline)
+        yield gauge(
+            "nudge_deadline_seconds",
+            "The configured deadline, or the shortest learned one.",
+            deadline,
+        )
         reach = 1 / (policy.parameters.gamma or math.inf)
-        yield gauge("nudge_boost_reach_seconds", "1 / gamma, or 0 with no Boost.", reach)
-        yield gauge("nudge_affinity_cost_seconds", "Of a change of key.", policy.affinity.cost)
+        yield gauge(
+            "nudge_boost_reach_seconds",
+            "Boost's time scale (1 / gamma), or 0 if Boost is not in use.",
+            reach,
+        )
+        yield gauge(
+            "nudge_affinity_cost_seconds",
+            "Time added when a backend changes affinity key.",
+            policy.affinity.cost,
+        )
         thresholds = {name: getattr(policy.parameters, name) for name in ("x1", "x2", "x3")}
-        yield _labelled(gauge, "nudge_threshold_seconds", "In force.", "threshold", thresholds)
-        yield _labelled(gauge, "nudge_policy_info", "In force.", "policy", {policy.name: 1})
+        yield _labelled(
+            gauge, "nudge_threshold_seconds", "Current size thresholds.", "threshold", thresholds
+        )
+        yield _labelled(
+            gauge, "nudge_policy_info", "The policy in use.", "policy", {policy.name: 1}
+        )
         health = {backend.name: backend.healthy for backend in pool.backends}
-        yield _labelled(gauge, "nudge_backend_up", "Whether it gets requests.", "backend", health)
+        yield _labelled(
+            gauge, "nudge_backend_up", "Whether the backend is in service.", "backend", health
+        )
         limits = {backend.name: backend.limit for backend in pool.backends}
-        yield _labelled(gauge, "nudge_backend_slots", "The limit in force.", "backend", limits)
+        yield _labelled(
+            gauge,
+            "nudge_backend_slots",
+            "The backend's current concurrency limit.",
+            "backend",
+            limits,
+        )
         speeds = {backend.name: 1 / backend.slowness for backend in pool.backends}
-        yield _labelled(gauge, "nudge_backend_speed", "Relative to typical.", "backend", speeds)
+        yield _labelled(
+            gauge,
+            "nudge_backend_speed",
+            "Speed relative to the typical backend.",
+            "backend",
+            speeds,
+        )
         found = {name: len(lookup.addresses) for name, lookup in pool.lookups.items()}
-        yield _labelled(gauge, "nudge_discovered_addresses", "Of a DNS name.", "name", found)
-        build = gauge("nudge_build_info", "What is running.", labels=["version", "python"])
+        yield _labelled(
+            gauge, "nudge_discovered_addresses", "Addresses found for each DNS name.", "name", found
+        )
+        build = gauge(
+            "nudge_build_info", "The scheduler and Python versions.", labels=["version", "python"]
+        )
         build.add_metric([__version__, platform.python_version()], 1)
         yield build

@@ -73,10 +73,10 @@ class Diagnosis:
             text = f"{len(out)} of {len(pool.backends)} backends are out of service."
             yield Problem(state="warning", text=text, action="The table of backends says why.")
         if dispatcher.circuit_open:
-            text = "Every backend keeps failing, so only one trial request is sent at a time."
+            text = "Every backend keeps failing, so only one probe request is sent at a time."
             yield Problem(state="critical", text=text, action=_CHECK_BACKEND)
         if (replica := dispatcher.allocator.replica) and not replica.connected:
-            text = "Redis is away, so no job can be accepted or started."
+            text = "Redis is unreachable, so no job can be accepted or started."
             yield Problem(state="critical", text=text, action="Check Redis and the network to it.")
         if pool.paused:
             action = "To resume, send POST /v1/resume to this port."

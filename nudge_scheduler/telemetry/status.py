@@ -22,7 +22,7 @@ class Thresholds(BaseModel):
 class Slots(BaseModel):
     """The slots of all backends together."""
 
-    total: int = Field(description="On healthy backends.")
+    total: int = Field(description="The number of slots on healthy backends.")
     busy: int
 
 
@@ -31,7 +31,9 @@ class Queue(BaseModel):
 
     depth: int
     limit: int
-    held: bool = Field(description="Every backend keeps failing, so only trials are sent.")
+    held: bool = Field(
+        description="Whether the circuit breaker is open because every backend keeps failing."
+    )
 
 
 class BackendStatus(BaseModel):
@@ -39,12 +41,18 @@ class BackendStatus(BaseModel):
 
     url: str
     healthy: bool
-    trouble: str | None = Field(description="Why it is out, or the line is held.")
+    trouble: str | None = Field(
+        description="Why the backend is out of service, or the circuit breaker is open."
+    )
     busy: int
-    slots: int = Field(description="The limit in force. Under auto, small requests may exceed it.")
-    learned: str | None = Field(description="Under --slots auto, what was learned of it.")
+    slots: int = Field(
+        description="The current concurrency limit. Under auto, small requests may exceed it."
+    )
+    learned: str | None = Field(
+        description="What --slots auto has learned about the backend's capacity."
+    )
     speed: float = Field(
-        description="Relative to the typical backend; 1 unless it clearly differs."
+        description="Speed relative to the typical backend. It is 1 unless it clearly differs."
     )
 
 
@@ -53,7 +61,9 @@ class NameStatus(BaseModel):
 
     url: str
     addresses: int
-    trouble: str | None = Field(description="Set if it has no addresses, or the lookup failed.")
+    trouble: str | None = Field(
+        description="The error, if the name has no addresses or the lookup failed."
+    )
 
 
 class Percentiles(BaseModel):
@@ -90,7 +100,8 @@ class Recent(BaseModel):
     response: Percentiles
     fcfs: Percentiles = Field(description="The same requests, replayed through a FCFS queue.")
     direct: Percentiles | None = Field(
-        default=None, description="The same with no proxy, or null while that cannot be estimated."
+        default=None,
+        description="Estimated response times with no proxy, or null if there is no estimate.",
     )
     slos: list[SloMisses]
     tail: list[TailPoint]
@@ -103,16 +114,20 @@ class RouteEstimate(BaseModel):
     hinted: bool
     samples: int
     mean_size: float
-    follows: str | None = Field(description='What its cost follows: "width x height, by format".')
+    follows: str | None = Field(
+        description="The features that predict size, such as 'width x height, by format'."
+    )
     error: float = Field(description="The factor by which an estimate is typically off.")
 
 
 class Estimates(BaseModel):
-    """Over the last 1,000 requests that succeeded."""
+    """The accuracy of size estimates over the last 1,000 successful requests."""
 
-    coverage: float | None = Field(description="The share that had an estimate.")
-    median_error: float | None = Field(description="As a factor: 1 is exact.")
-    routes: list[RouteEstimate] = Field(description="The busiest.")
+    coverage: float | None = Field(description="The share of requests that had a size estimate.")
+    median_error: float | None = Field(
+        description="The median error as a factor, where 1 is exact."
+    )
+    routes: list[RouteEstimate] = Field(description="Estimates for the busiest routes.")
 
 
 class Advice(BaseModel):
@@ -126,8 +141,10 @@ class Running(BaseModel):
     """A request that has a slot."""
 
     method: str
-    route: str = Field(description="With ids folded, and never a query.")
-    seconds: float = Field(description="How long it has held its slot.")
+    route: str = Field(
+        description="The route, with IDs replaced by placeholders and without the query."
+    )
+    seconds: float = Field(description="How long the request has been using its slot.")
     backend: str
     job: bool
 
@@ -135,9 +152,13 @@ class Running(BaseModel):
 class TenantStatus(BaseModel):
     """One tenant's use of the queue and the slots."""
 
-    name: str = Field(description="The start of a digest, unless --tenant-weight names it.")
+    name: str = Field(
+        description="The tenant's name if --tenant-weight lists it, or else a short hash."
+    )
     waiting: int
-    slot_share: float = Field(description="Of the slot time of the last 2,000 requests.")
+    slot_share: float = Field(
+        description="The tenant's share of the slot time of the last 2,000 requests."
+    )
 
 
 class AffinityStatus(BaseModel):
@@ -146,27 +167,27 @@ class AffinityStatus(BaseModel):
     cost: float | None = Field(description="Seconds that a change adds, or null until measured.")
     warm_keys: int = Field(description="How many keys a backend keeps warm.")
     reach: float = Field(description="How far a request with a warm key may move forward.")
-    switches: int = Field(description="Starts on a backend that last served another key.")
+    switches: int = Field(description="Requests started on a backend that last served another key.")
 
 
 class Bypassed(BaseModel):
-    """What is open at this replica, and takes no slot."""
+    """Open requests and WebSockets at this replica that use no slot."""
 
     requests: int
     websockets: int
-    limit: int = Field(description="For both together.")
+    limit: int = Field(description="The limit on bypassed requests and WebSockets together.")
     total: int = Field(description="Requests and handshakes that have ended, since start-up.")
 
 
 class Arrivals(BaseModel):
-    """Since start-up. Refused, failed, abandoned and late requests are all missed."""
+    """Counts since start-up. Rejected, failed, abandoned and late requests count as missed."""
 
     on_time: int = 0
     missed: int = 0
     fcfs_on_time: int = 0
     fcfs_missed: int = 0
     lateness: Percentiles | None = Field(
-        default=None, description="Of the last 1,000 answered late."
+        default=None, description="How late the last 1,000 late responses were."
     )
 
 
@@ -184,23 +205,27 @@ class LastMinute(BaseModel):
     seconds: float = Field(description="The window's length, which is less just after start-up.")
     arrived: int
     answered: int
-    failed: int = Field(description="At the backend: a 5xx, a broken connection or a timeout.")
-    rejected: int = Field(description="By the scheduler, with 429 or 503.")
+    failed: int = Field(
+        description="Requests that failed with a backend 5xx, a broken connection or a timeout."
+    )
+    rejected: int = Field(description="Requests that the scheduler rejected with 429 or 503.")
     response: Percentiles | None
-    first_byte: Percentiles | None = Field(description="To the first byte of the body.")
-    wait: Percentiles | None = Field(description="In the queue.")
-    service: Percentiles | None = Field(description="At the backend.")
+    first_byte: Percentiles | None = Field(
+        description="Time to the first byte of the response body."
+    )
+    wait: Percentiles | None = Field(description="Time in the queue.")
+    service: Percentiles | None = Field(description="Time at the backend.")
 
 
 class TimelinePoint(BaseModel):
     """Ten seconds at this replica."""
 
-    ago: float = Field(description="Seconds since they ended.")
+    ago: float = Field(description="Seconds since this interval ended.")
     answered: int
-    unserved: int = Field(description="Failed or rejected.")
-    wait: float = Field(description="The answered requests' mean time in the queue.")
-    service: float = Field(description="Their mean time at the backend.")
-    waiting: int = Field(description="The most that were in the queue, at all replicas.")
+    unserved: int = Field(description="Requests that failed or were rejected.")
+    wait: float = Field(description="The completed requests' mean time in the queue.")
+    service: float = Field(description="The completed requests' mean time at the backend.")
+    waiting: int = Field(description="The peak queue length across all replicas.")
     oldest_wait: float = Field(description="The longest that a client was seen to have waited.")
 
 
@@ -215,12 +240,12 @@ class RouteTimes(BaseModel):
 
 
 class Overview(BaseModel):
-    """What only the replica that leads can know."""
+    """The part of the status that only the leading replica can compute."""
 
     advice: list[Advice] = []
     arrivals: Arrivals = Arrivals()
     load: float = Field(description="The last minute's offered work, as a share of capacity.")
-    latest_load: float = Field(default=0, description="The same for the last 10 seconds.")
+    latest_load: float = Field(default=0, description="The load over the last 10 seconds.")
     machines: dict[str, str] = Field(default={}, description="What --slots auto has learned.")
     direct_unavailable: str | None = Field(
         default=None, description="Why `recent.direct` cannot be estimated, while it cannot."
@@ -228,38 +253,48 @@ class Overview(BaseModel):
     auto: str | None = Field(
         description="What auto is doing, or why another policy has fallen back."
     )
-    recent: Recent | None = Field(description=f"The last {KEPT:,} answered requests.")
+    recent: Recent | None = Field(description=f"The last {KEPT:,} completed requests.")
 
 
 class Status(Overview):
     """The scheduler's current state and recent performance."""
 
-    state: State = Field(description="That of the most serious problem.")
+    state: State = Field(description="The severity of the most serious current problem.")
     problems: list[Problem]
-    oldest_wait: float = Field(description="Of the clients that are waiting at this replica.")
+    oldest_wait: float = Field(
+        description="The longest wait among the clients queued at this replica."
+    )
     last_minute: LastMinute
     timeline: list[TimelinePoint] = Field(description="The last 15 minutes, oldest first.")
-    slowest_routes: list[RouteTimes] = Field(description="By mean response time.")
-    sharing: ReplicaState | None = Field(description="With a Redis store.")
+    slowest_routes: list[RouteTimes] = Field(
+        description="The routes with the highest mean response time."
+    )
+    sharing: ReplicaState | None = Field(description="This replica's state, if the store is Redis.")
     version: str
     auto_slots: bool = Field(description="Whether the limits are learned.")
     stopping: bool
-    paused: bool = Field(description="Nothing starts until POST /v1/resume.")
-    chosen_policy: str = Field(description="The setting, which may be auto.")
-    policy: str = Field(description="The one in force.")
-    parameters: dict[str, float | None] = Field(description="Those that the policy uses.")
+    paused: bool = Field(description="Whether the queue is paused. POST /v1/resume resumes it.")
+    chosen_policy: str = Field(description="The configured policy, which may be auto.")
+    policy: str = Field(description="The policy now in use.")
+    parameters: dict[str, float | None] = Field(description="The current policy's parameters.")
     thresholds: Thresholds
     estimates: Estimates
     slots: Slots
-    deadline: float | None = Field(description="Given, or the shortest that was learned.")
-    learned_deadlines: dict[str, float] = Field(description="Seconds, by route.")
+    deadline: float | None = Field(
+        description="The configured deadline, or the shortest learned one."
+    )
+    learned_deadlines: dict[str, float] = Field(
+        description="Learned deadlines in seconds, by route."
+    )
     reserve: int = Field(description="Slots that large requests may not take.")
     queue: Queue
-    running: list[Running] = Field(description="At this replica, longest first; 100 at most.")
-    tenants: list[TenantStatus] = Field(description="The heaviest, at this replica.")
+    running: list[Running] = Field(
+        description="Up to 100 requests running at this replica, longest first."
+    )
+    tenants: list[TenantStatus] = Field(description="The busiest tenants at this replica.")
     affinity: AffinityStatus | None = Field(description="Null unless requests have had keys.")
     bypassed: Bypassed
     backends: list[BackendStatus]
     names: list[NameStatus]
-    outcomes: dict[str, int] = Field(description="Since start-up.")
+    outcomes: dict[str, int] = Field(description="Request counts by outcome, since start-up.")
     swaps: int

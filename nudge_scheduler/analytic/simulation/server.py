@@ -1,4 +1,4 @@
-"""A simulated server: the real line, sizer and steering, learning as the jobs come."""
+"""A simulated server: the real queue, size estimator and controller, learning as jobs arrive."""
 
 import math
 import sys
@@ -191,7 +191,7 @@ class Server:
         ]
         if self.policy.learned_deadlines:
             deadline = format_duration(self.policy.shortest_deadline)
-            costs.append(f"Clients were seen to hang up after {deadline}.")
+            costs.append(f"Clients were seen to disconnect after {deadline}.")
         if planner := self.controller.planner:
             costs.append(f"What was learned of the backend: {planner.learner('').describe()}")
         return tuple(filter(None, [*costs, self.controller.explain()]))

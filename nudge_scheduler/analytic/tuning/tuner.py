@@ -94,7 +94,7 @@ def tune(
                 "--deadline and --patience aim at misses: drop --target and --guaranteed"
             )
         if deadline == "auto" and patience == math.inf:
-            raise InputError("--deadline auto learns from clients that hang up: give --patience")
+            raise InputError("--deadline auto learns from clients that disconnect: give --patience")
         trial = functools.partial(run, patience=patience, progress=progress)
         return _fewest_misses(trial, Choice(policy, deadline=deadline or "auto"))
     workload.check_analysable(any_load=bool(workload.trace))
@@ -210,9 +210,9 @@ def _overloaded(workload: Workload) -> Tuning:
     requests = replay_search.ReplaySet(replay_search.joined(pieces), workload.traffic())
     served = requests.compare(Choice("fcfs"))
     verdict = (
-        f"At a load of {workload.load:.3g} work arrives faster than it is done, and no order mends "
+        f"At a load of {workload.load:.3g} work arrives faster than it is done. No policy fixes "
         f"that: it takes --slots {math.floor(workload.load * workload.slots) + 1} or more. If that "
-        "cannot be true, check --slots, --size-unit and --logged-slots. For clients that hang up, "
+        "cannot be true, check --slots, --size-unit and --logged-slots. For client timeouts, "
         "give --patience."
     )
     return replace(_as_fcfs(as_tuning(served, Choice("fcfs"), P99), ""), verdict=verdict)

@@ -33,7 +33,7 @@ def no_affinity_keys(records: Sequence[RequestRecord], source: Source, say: Spel
         return None
     return (
         f"None of the last {len(records):,} requests had the field that "
-        f"{say('affinity', str(source))} names, so it has no effect. Check the place and the name."
+        f"{say('affinity', str(source))} names, so it has no effect. Check its source and name."
     )
 
 

@@ -135,7 +135,7 @@ def never_queues(snapshot: Snapshot) -> str | None:
     ):
         return None
     return (
-        f"None of the last {len(records):,} requests had to wait, so no order can gain anything. "
+        f"None of the last {len(records):,} requests had to wait, so scheduling has no effect. "
         + snapshot.suggest_auto_slots("limits requests only where that helps")
     )
 
@@ -177,9 +177,12 @@ def overload(
         return None
     text = f"Load is {load:.2f}: over the last {format_duration(seconds)}, more work arrived than "
     if snapshot.auto_slots:
-        return f"{text}could be done, and no order mends that. Add capacity, or send less work."
+        return (
+            f"{text}could be done, which no scheduling policy can fix. "
+            "Add capacity, or send less work."
+        )
     return (
-        f"{text}the slots can do, and no order mends that. "
+        f"{text}the slots can handle, which no scheduling policy can fix. "
         f"{snapshot.suggest_auto_slots('finds out whether more can run at once')} "
         "If the overload remains, add capacity."
     )
@@ -208,8 +211,8 @@ def clients_hang_up(snapshot: Snapshot, timeouts: Mapping[str, LearnedDeadline])
         return None
     route = min(timeouts, key=timeouts.__getitem__)
     return (
-        f"Many clients of {route} hang up after {format_duration(timeouts[route].seconds)}, and "
-        "slots are spent on requests that cannot be answered by then. "
+        f"Many clients of {route} disconnect after {format_duration(timeouts[route].seconds)}, and "
+        "slots are spent on requests that cannot finish by then. "
         f"Add {snapshot.say('deadline', 'auto')}."
     )
 
@@ -232,7 +235,7 @@ def one_caller(snapshot: Snapshot) -> str | None:
         [(name, most)] = counts.most_common(1)
         if name and len(counts) > 1 and most > 0.7 * len(callers):
             return (
-                f"One caller has {most:,} of the first {len(tickets):,} places in the line, and "
+                f"One caller has {most:,} of the first {len(tickets):,} queued requests, and "
                 f"others wait behind it. Add {snapshot.say('tenant', source)}."
             )
     return None

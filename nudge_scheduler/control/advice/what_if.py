@@ -63,6 +63,6 @@ class WhatIf:
         if not gains or pair.ratio(P99) > 1.02 or pair.regression(GUARDED, 0.05):
             return None
         return (
-            f"In a replay of the last {len(rows):,} requests, auto made {' and '.join(gains)}. "
+            f"In a replay of the last {len(rows):,} requests, auto gave {' and '.join(gains)}. "
             f"Set {self._say('policy', 'auto')}."
         )

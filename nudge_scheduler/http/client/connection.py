@@ -15,10 +15,10 @@ from nudge_scheduler.loop import Alarm
 _LIFETIME = 60.0  # Connections are retired so that DNS is consulted again even under steady load.
 _READ = 256 * 1024
 _ALERTS = {
-    "TLSV13_ALERT_CERTIFICATE_REQUIRED": "demands a client certificate, which we cannot send",
+    "TLSV13_ALERT_CERTIFICATE_REQUIRED": "demands a client certificate, which is not supported",
     "SSLV3_ALERT_HANDSHAKE_FAILURE": (
-        "refused the TLS handshake: it demands a client certificate, which we cannot send, "
-        "or has no cipher in common with us"
+        "refused the TLS handshake: it demands a client certificate, which is not supported, "
+        "or has no cipher in common with the scheduler"
     ),
 }
 
@@ -213,7 +213,7 @@ class TlsConnection(Connection):
             self._end(unclean)
 
     def connection_lost(self, error: Exception | None) -> None:
-        self._fail_handshake(OSError("it hung up during the TLS handshake"))
+        self._fail_handshake(OSError("it disconnected during the TLS handshake"))
         super().connection_lost(error)
 
     def _why_unclean(self) -> str | None:

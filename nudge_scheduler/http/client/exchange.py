@@ -260,7 +260,9 @@ class Exchange:
                 reader.complete, reader.keep_alive = True, False
                 self._finish()
                 return
-            detail = f"gave no length, and its connection {unclean}, so the answer may be cut short"
+            detail = (
+                f"gave no length, and its connection {unclean}, so the response may be cut short"
+            )
         elif not reader.begun:
             detail = self._connection.tls_failure or "closed the connection without answering"
             if self._connection.reused and self.state is AWAITING:

@@ -70,7 +70,7 @@ def check_head(request: Request, version: str) -> Problem | None:
     """
     index = request.index
     if version not in ("1.0", "1.1"):
-        return Problem(505, "Only HTTP/1.0 and HTTP/1.1 are spoken here.")
+        return Problem(505, "Only HTTP/1.0 and HTTP/1.1 are supported.")
     if request.method == b"CONNECT":
         return Problem(501, "CONNECT tunnels are not supported.")
     if not _HOST.fullmatch(index.get(b"host", b"," if request.http11 else b"")):
