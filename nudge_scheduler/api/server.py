@@ -1,4 +1,4 @@
-"""The API port: uvicorn, inside our own event loop and under our own signal handlers."""
+"""The API port: uvicorn, running with the scheduler's event loop and signal handlers."""
 
 import logging
 import socket

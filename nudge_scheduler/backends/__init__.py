@@ -1,1 +1,1 @@
-"""HTTP backends: relaying requests to them, tracking their health, and running our own workers."""
+"""HTTP backends: relaying requests to them, tracking their health, and running --app workers."""

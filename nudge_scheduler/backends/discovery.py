@@ -41,7 +41,7 @@ def resolve(host: str) -> list[str]:
 
 
 async def _resolve_in_thread(host: str) -> list[str]:
-    """A lookup cannot be cancelled, so it runs in a daemon thread, which cannot delay our exit."""
+    """A lookup cannot be cancelled, so it runs in a daemon thread, which cannot delay exit."""
     result: Future[list[str]] = Future()
     result.set_running_or_notify_cancel()
 

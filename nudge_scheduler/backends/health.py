@@ -167,7 +167,7 @@ class HealthTracker:
             self.change_state(backend, HEALTHY)
 
     def gave_up_on(self, backend: HttpBackend) -> None:
-        """Note that we closed a request that the backend may still be working on."""
+        """Record that a request was closed while the backend may still be working on it."""
         if backend.replaceable:
             self.change_state(backend, STUCK, "is being replaced")
 

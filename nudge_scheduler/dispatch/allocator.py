@@ -71,7 +71,7 @@ class LocalAllocator:
     def fill(self, since: float | None = None) -> None:
         """Start tickets while slots are free.
 
-        A slot counts as taken from `since`, so that our own delay shows in the service time.
+        A slot counts as taken from `since`, so the scheduler's delay is in the service time.
         """
         dispatcher, queue, vacancy = self._dispatcher, self._queue, self._pool.vacancy
         if dispatcher.circuit_open:

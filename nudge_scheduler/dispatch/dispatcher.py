@@ -270,7 +270,7 @@ class Dispatcher:
         return rejects and ticket.record.rejectable and bool(deadline and not deadline.firm)
 
     def _cannot_meet_deadline(self, record: RequestRecord) -> bool:
-        """Return True if both the client's hint and our estimate exceed a deadline that rejects.
+        """Return True if the client's hint and the estimate both exceed a deadline that rejects.
 
         The hint is required because rejected requests are never measured, so a stale estimate
         would otherwise reject its route forever.

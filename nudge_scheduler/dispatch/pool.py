@@ -79,7 +79,7 @@ class Backend:
 class Pool:
     """All the backends, with totals of their slots. Call `recount` after changing a backend.
 
-    `on_resize` receives the number of slots that a FCFS queue would have in our place.
+    `on_resize` receives the number of slots that a FCFS queue would have instead.
     """
 
     def __init__(self, on_resize: Callable[[int], None], private: bool = False) -> None:

@@ -130,7 +130,7 @@ class RequestRecord:
         """True if its service time shows its size. Errors tend to be quick or cut short.
 
         A request that was finished for a client that had left does count. Otherwise, under
-        overload, we would learn only from the quick ones.
+        overload, only the quick ones would be learned from.
         """
         if self.outcome is OK:
             return self.response_kind is _SUCCESS or self.response_kind is None

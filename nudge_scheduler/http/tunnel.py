@@ -58,7 +58,7 @@ class Tunnel:
         self.received(first_bytes)
 
     def close(self) -> None:
-        """Tell both ends that we are going away. A side that is in mid-frame is just cut off."""
+        """Send "going away" to both ends. An end that is in mid-frame is only disconnected."""
         if self._to_client.between:
             self._client.send(_close_frame(masked=False))
         if self._to_backend.between:

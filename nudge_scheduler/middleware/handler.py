@@ -57,7 +57,7 @@ class RequestHandler:
 
     The app runs in the server's own task, so context variables and cancellation work as usual.
     Apart from its phase, two things can happen to a request at any time: its client can leave, and
-    we can interrupt it.
+    it can be interrupted.
     """
 
     _permit: Permit
@@ -246,5 +246,5 @@ class RequestHandler:
             self.expires_at = min(monotonic() + seconds, self._request_deadline)
 
     def _undo_interruption(self) -> bool:
-        """Take back our own cancellation, if any. Return True if it was the task's only one."""
+        """Undo this handler's cancellation, if any. Return True if the task had no other."""
         return bool(self._interrupted and self._task and not self._task.uncancel())

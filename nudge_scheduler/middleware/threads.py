@@ -1,6 +1,6 @@
 """Records the work that a slot's holder passes to threads, which cancellation cannot stop.
 
-No API reports such work, so we wrap the two functions that start it. `ThreadPoolExecutor.submit`
+No API reports such work, so this wraps the two functions that start it. `ThreadPoolExecutor.submit`
 serves asyncio and asgiref, and anyio's backend serves Starlette, FastAPI and Litestar. A context
 variable names the slots that the caller holds. Outside a slot, the wrappers only pass the call on.
 """

@@ -23,7 +23,7 @@ def formatter(as_json: bool) -> logging.Formatter:
 
 
 def worker_log_config(level: str, as_json: bool) -> dict[str, Any]:
-    """Gives uvicorn's log our level and format. The root logger is left for the app to set up."""
+    """Applies --log-level and --log-format to uvicorn. The app configures the root logger."""
     return {
         "version": 1,
         "disable_existing_loggers": False,

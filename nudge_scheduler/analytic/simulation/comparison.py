@@ -129,7 +129,7 @@ def simulate(
 
     With `cores`, the backend time-shares that many cores, and no proxy is simulated too. The
     workload's load is still for each of its slots, so give it as many slots as there are cores.
-    `slots` is then our limit, if it differs, or "auto"; FCFS under "auto" has the workload's slots.
+    `slots` is then the scheduler's limit or "auto". Under "auto", FCFS has the workload's slots.
     """
     limit = min(patience, choice.deadline if isinstance(choice.deadline, int | float) else math.inf)
     if not patience > 0:

@@ -68,7 +68,7 @@ class Evidence:
     """Scores guesses at a machine's speed against some of its requests.
 
     `which` are indexes into the timeline, in order of starting. `predicted` are those requests'
-    predicted sizes, and `waited` says which of them waited in our queue.
+    predicted sizes, and `waited` says which of them waited in the scheduler's queue.
     """
 
     def __init__(

@@ -79,7 +79,7 @@ def choose(
 ) -> Generator[None, None, tuple[Strategy, PairedTimes | None]]:
     """Return the best strategy that is safe, with its times beside those with no proxy.
 
-    A limit does the most harm if the machines have more cores than we think, so a strategy must
+    A limit does the most harm if the machines have more cores than estimated, so a strategy must
     also be nearly safe in the `generous` scenario. This yields often, so that a server can go on.
     """
     direct, ranked = (yield from likely.times(Policy())), []

@@ -85,7 +85,7 @@ class ServerTracing:
     def start_request(
         self, method: str, target: bytes, headers: Fields, route: str | None = None
     ) -> ServerSpan:
-        """Start a request's span. `route` is given for our own routes, which have fixed names."""
+        """Start a request's span. `route` is given for API routes, which have fixed names."""
         known = method in _METHODS
         attributes: Attributes = {
             "http.request.method": method if known else "_OTHER",
