@@ -151,8 +151,10 @@ def real_work(work: Work, seconds: float, rig: Rig, seed: int) -> Iterator[Score
 
 def timed(url: str, request: Request) -> float:
     opener, start = urllib.request.build_opener(urllib.request.ProxyHandler({})), time.monotonic()
-    with opener.open(f"{url}/{request.path}", request.body or None) as answer:
-        answer.read()
+    headers = {"Content-Type": "application/json"}
+    sent = urllib.request.Request(f"{url}/{request.path}", request.body or None, headers)
+    with opener.open(sent) as response:
+        response.read()
     return time.monotonic() - start
 
 
