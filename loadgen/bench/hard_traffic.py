@@ -23,6 +23,7 @@ _SLOTS = 4
 _EXPORT = "{ path_beg /export }"
 _FASTER = 200  # The trace is sped up by this factor, to take under two minutes.
 BOUNDED_HASHING = "balance url_param model\nhash-type consistent\nhash-balance-factor {}"
+_TENANT = "--tenant=header:Authorization"
 _BY_CALLER = """
     stick-table type string size 1k store conn_cur
     http-request track-sc0 req.hdr(authorization)
@@ -83,9 +84,12 @@ def flood(rig: Rig, seed: int) -> Iterator[Scores]:
     """On one core, a light caller beside 500 requests of 30 ms that come at once."""
     proxies = contest.untuned(rig, lambda: rig.threaded_backend(1), 1)
     proxies[TUNED] = rig.haproxy(rig.threaded_backend(1), 1, _BY_CALLER).url
-    proxies["told"] = rig.nudge(
-        rig.threaded_backend(1), "auto", "--tenant=header:Authorization"
-    ).url
+    told = {
+        "a flood, with --tenant": (_TENANT,),
+        "a flood, with --tenant --max-slots 1": (_TENANT, "--max-slots=1"),
+    }
+    for label, flags in told.items():
+        proxies[label] = rig.nudge(rig.threaded_backend(1), "auto", *flags).url
     light = contest.copies([Request(1 + n * 0.11, 0.01, None) for n in range(120)], proxies)
     heavy = contest.copies([Request(n / 1000, 0.03, None) for n in range(500)], proxies)
 
@@ -96,7 +100,8 @@ def flood(rig: Rig, seed: int) -> Iterator[Scores]:
 
     loop.run(both())
     yield from contest.times("beside a flood", light, "p99")
-    yield from contest.times("a flood, with --tenant", light | {AUTO: light["told"]}, "p99")
+    for label in told:
+        yield from contest.times(label, light | {AUTO: light[label]}, "p99")
 
 
 def models(rig: Rig, seed: int) -> Iterator[Scores]:
