@@ -115,7 +115,7 @@ class LocalAllocator:
 
     def _warm_backend(self, entry: QueueEntry[Ticket], least_loaded: Backend) -> Backend | None:
         """Return a backend that has a free slot, and at which the entry's key is warm."""
-        extra_load = entry.affinity.extra_load(entry.size)
+        extra_load = entry.affinity.extra_load(entry.size, bool(self._dispatcher.policy.slot_plan))
         return self._pool.warm_vacancy(entry.affinity_key, least_loaded, extra_load, self.sharers)
 
     def _only_reserved_slots_free(self) -> bool:

@@ -28,9 +28,13 @@ class Affinity(NamedTuple):
     def is_cold(self, recency: int) -> bool:
         return recency >= self.warm_keys
 
-    def extra_load(self, size: float) -> float:
-        """Return how many more requests a warm backend may have than the least loaded one."""
-        return self.reach / max(size, 1e-6)
+    def extra_load(self, size: float, auto_slots: bool) -> float:
+        """Return how many more requests a warm backend may have than the least loaded one.
+
+        A fixed limit says that the backend can run so many at once. Under `--slots auto` they may
+        only queue inside it, so the extra ones must not take longer than one change would.
+        """
+        return self.reach / (REACH if auto_slots else 1) / max(size, 1e-6)
 
     def hides_size(self, size: float, estimate: float) -> bool:
         """Return True if a request with a cold key says too little about its size to learn from."""

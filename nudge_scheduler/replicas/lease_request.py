@@ -77,7 +77,7 @@ class LeaseRequest:
         }
         if key := self.placement.affinity_key:
             affinity = self.placement.affinity
-            extra_load = affinity.extra_load(self.placement.size)
+            extra_load = affinity.extra_load(self.placement.size, bool(self.placement.slot_plan))
             arrival["affinity"] = affinity._asdict() | {"key": key, "extra_load": extra_load}
         if deadline:
             fields = deadline._replace(slack=deadline.slack - waited)._asdict().items()

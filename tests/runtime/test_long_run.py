@@ -88,7 +88,7 @@ class Conversation(asyncio.Protocol):
 @pytest.mark.skipif(not TOTAL, reason="run with LONG_RUN=1000000")
 @pytest.mark.timeout(7200)
 async def test_nothing_is_lost_the_limit_holds_and_memory_is_flat(
-    serve_process, redis_servers, cleanup, tmp_path
+    serve_process, redis_servers, cleanup, tmp_path, monkeypatch
 ):
     rng, backend, receiver = random.Random(0), Server(), Server()
     for server in (backend, receiver):
@@ -104,7 +104,11 @@ async def test_nothing_is_lost_the_limit_holds_and_memory_is_flat(
     )
     sentinel.child.expect(r"\+slave")
     ports = [free_port() for _ in range(REPLICAS)]
-    flags = f"""--backend={backend.url} --slots={SLOTS} --lease={LEASE} --redis-wait=1
+    monkeypatch.setenv("OTEL_EXPORTER_OTLP_ENDPOINT", receiver.url)
+    monkeypatch.setenv("OTEL_TRACES_SAMPLER", "parentbased_traceidratio")
+    monkeypatch.setenv("OTEL_TRACES_SAMPLER_ARG", "0.05")
+    flags = f"""--backend=dns+http://localhost:{backend.port} --slots=auto --max-slots={SLOTS}
+        --lease={LEASE} --redis-wait=1 --affinity=query:pages --route=/work/a/*
         --store=redis+sentinel://127.0.0.1:{sentinel.port}/main --policy=auto --deadline=2s
         --reserve=1 --tenant=header:Authorization --priority=/work/low/*=low --bypass=/health
         --health-path=/probe --respond-async --webhook-allow={receiver.url} --max-attempts=50
