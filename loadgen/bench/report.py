@@ -60,7 +60,7 @@ def draw(gains: list[Row], costs: list[Row], path: Path) -> None:
     """Draw auto's response times as shares of those with no proxy or, lacking any, the costs."""
     timed = (row for row in gains if row["unit"] == "ms")
     ratios = {row["measure"]: ratio for row in timed if (ratio := row["ratio_to_no_proxy"])}
-    meaning = "response time with --slots auto, where no proxy is 1" if ratios else "ratio"
+    meaning = "time with --slots auto, where no proxy is 1" if ratios else "ratio"
     ratios = ratios or {row["measure"]: row["ratio"] for row in gains + costs if row["ratio"]}
     chart, [panel] = plots.panels(1)
     chart.set_size_inches(9, 1.1 + 0.3 * len(ratios))
@@ -70,7 +70,7 @@ def draw(gains: list[Row], costs: list[Row], path: Path) -> None:
     panel.set_yticks(range(len(ratios)), list(ratios))
     panel.axvline(1, color="black", linewidth=0.8, linestyle="dashed")
     panel.invert_yaxis()
-    panel.set(xlabel=f"{meaning} (the lines show the range of the rounds)")
+    panel.set(xlabel=f"{meaning} (lines: range of the rounds)")
     chart.savefig(path, dpi=100)
 
 
