@@ -48,7 +48,7 @@ def test_gamma_is_sane_near_and_over_load_one_and_does_not_follow_noise():
     assert controller.refit(Traffic(SIZES, 0.5)).parameters.gamma == approx(0.5, rel=0.15)
 
 
-def test_idle_time_lowers_the_reported_load_but_not_the_load_that_is_fitted_for():
+def test_idle_time_lowers_the_average_load_but_not_the_load_that_is_fitted_for():
     history, restored = History(), History()
     for number in range(2000):  # Each rush lasts 500 s, and one starts every 2000 s.
         history.arrived(now := number // 400 * 2000 + number % 400 * 1.25)
@@ -56,8 +56,7 @@ def test_idle_time_lowers_the_reported_load_but_not_the_load_that_is_fitted_for(
     saved = history.dump(10_000)
     restored.restore(saved)
     for each in (history, restored):
-        each.measure(10_000, slots=1)
-        assert each.load == approx(0.2)
+        assert each.traffic(10_000, 1, math.inf).load == approx(0.2)
         assert each.traffic(10_000, 1, math.inf).steady_load == approx(0.8)
     restored.restore({key: saved[key] for key in ("rate", "rows")})  # as release 0.2.0 stored it
     assert restored.traffic(10_000, 1, math.inf).steady_load == approx(0.2)
