@@ -78,14 +78,16 @@ async def test_replicas_share_the_warm_keys_and_the_leader_learns_the_cost(
 
     async def send(models):
         for model in models:
-            await rng.choice(replicas).proxy.get(f"/?model={model}&load=100ms")
+            await rng.choice(replicas).proxy.get(f"/?model={model}&load=200ms")
+            # A client can have its response before Redis knows that the slot is free.
+            await eventually(lambda: int(redis.ask("hlen", "{nudge}:busy")) == 0)
 
     await send(rng.choices("ab", k=30))
     assert sum([(await r.status())["affinity"]["switches"] for r in replicas]) == 0
-    await send("cdefghijkl")
+    await send("cdefghijklmnopq")
     for replica in replicas:
         status = await replica.status_becomes(lambda status: status["affinity"]["cost"])
-        assert status["affinity"]["cost"] > 0.05
+        assert status["affinity"]["cost"] > 0.1
 
 
 async def test_a_gate_groups_its_callers():
