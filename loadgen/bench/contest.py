@@ -51,6 +51,13 @@ async def send(
     await asyncio.gather(*(send_traffic(targets[n], runs[n], timeout=timeout) for n in runs))
 
 
+def send_copies(url: str, requests: Sequence[Request], timeout: float = math.inf) -> list[Request]:
+    """Send the requests to one contender alone, and return copies that hold the results."""
+    sent = list(map(replace, requests))
+    loop.run(send_traffic(ProxyTarget(url), sent, timeout=timeout))
+    return sent
+
+
 def side_by_side(
     urls: Mapping[str, str], requests: Sequence[Request], timeout: float = math.inf
 ) -> Runs:

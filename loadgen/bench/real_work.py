@@ -23,8 +23,7 @@ from loadgen.bench.contest import AUTO, DIRECT, NUDGE, TUNED, Runs, Scores
 from loadgen.bench.overheads import Sample
 from loadgen.bench.rig import Proxy, Rig, Unavailable, program
 from loadgen.bench.tails import p99_with_offsets
-from loadgen.traffic import ProxyTarget, Request, send_traffic
-from nudge_scheduler import loop
+from loadgen.traffic import Request
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.children import PYTHON_M, read_json
 
@@ -135,8 +134,7 @@ def real_work(work: Work, seconds: float, rig: Rig, seed: int) -> Iterator[Score
         requests = [replace(choices[rng.integers(len(choices))], due=due) for due in dues.tolist()]
         before = server.cpu_seconds(with_workers=True)
         for name in order:
-            loop.run(send_traffic(ProxyTarget(urls[name]), sent := list(map(replace, requests))))
-            runs[name] += sent
+            runs[name] += contest.send_copies(urls[name], requests)
         usage.append(((server.cpu_seconds(with_workers=True) - before) / len(urls), len(requests)))
         order.rotate()
     time.sleep(1)  # The shadow runs a little behind.

@@ -7,13 +7,12 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from loadgen.bench.contest import side_by_side
+from loadgen.bench.contest import send_copies, side_by_side
 from loadgen.bench.hard_traffic import BOUNDED_HASHING
 from loadgen.bench.rig import Rig, rig
 from loadgen.markdown import print_headings, print_row
 from loadgen.mixes import MODEL_SERVERS, model_traffic
-from loadgen.traffic import ProxyTarget, Request, send_traffic
-from nudge_scheduler import loop
+from loadgen.traffic import Request
 
 _BURST, _TURN = 24, 30.0
 Seconds = Annotated[float, typer.Option(min=1, metavar="N", help="Of traffic, for each side.")]
@@ -74,15 +73,10 @@ def _generation(due: float, model: str, tokens: int) -> Request:
     return Request(due, 0, None, path="api/generate", body=json.dumps(body).encode())
 
 
-def _send(url: str, requests: list[Request]) -> list[Request]:
-    loop.run(send_traffic(ProxyTarget(url), sent := list(map(replace, requests))))
-    return sent
-
-
 def _time_burst(url: str, burst: list[Request]) -> float:
     """Return how long a burst takes in all, when the model of its first request is loaded."""
-    _send(url, burst[:1])
-    return max(each.due + each.latency if each.ok else np.inf for each in _send(url, burst))
+    send_copies(url, burst[:1])
+    return max(each.due + each.latency if each.ok else np.inf for each in send_copies(url, burst))
 
 
 def ollama(
@@ -121,6 +115,6 @@ def ollama(
             chosen = rng.choice(models, len(dues)).tolist()
             requests = list(map(_generation, dues, chosen, tokens))
             for label in list(urls)[:: (-1) ** turn]:
-                runs[label] += _send(urls[label], requests)
+                runs[label] += send_copies(urls[label], requests)
         if runs["no proxy"]:
             _print_times(runs)

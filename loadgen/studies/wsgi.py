@@ -3,17 +3,16 @@
 import os
 import sys
 from collections import deque
-from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
 import typer
 
+from loadgen.bench.contest import send_copies
 from loadgen.bench.rig import Proxy, Rig, Unavailable, program, rig
 from loadgen.markdown import print_headings, print_row
 from loadgen.studies.affinity import Seconds, mean_and_p99
-from loadgen.traffic import ProxyTarget, Request, send_traffic
-from nudge_scheduler import loop
+from loadgen.traffic import Request
 from nudge_scheduler.children import NUDGE, PYTHON_M, free_port, read_json
 from nudge_scheduler.errors import InputError
 
@@ -56,9 +55,7 @@ def _servers(processes: Rig, cores: list[int]) -> dict[str, Proxy]:
 
 
 def _send(server: Proxy, requests: list[Request]) -> list[Request]:
-    sent = list(map(replace, requests))
-    loop.run(send_traffic(ProxyTarget(server.url), sent, timeout=_TIMEOUT))
-    return sent
+    return send_copies(server.url, requests, _TIMEOUT)
 
 
 def print_comparison(runs: dict[str, list[Request]]) -> None:

@@ -113,8 +113,7 @@ class ControlLoop:
         """The slots that serve the whole queue, including those at other replicas."""
         if planner := self.controller.planner:
             return planner.cores
-        pool = self._dispatcher.pool
-        return max(pool.slots + pool.slots_elsewhere, 1)
+        return max(self._dispatcher.pool.all_slots, 1)
 
     @property
     def max_delay(self) -> float:

@@ -102,6 +102,11 @@ class Pool:
         self._load_of: dict[Backend, float | None] = {}  # every healthy backend; None if it is full
         self._only: Backend | None = None  # With one healthy backend, the groups are not kept.
 
+    @property
+    def all_slots(self) -> int:
+        """The slots that serve the whole queue, including those at other replicas."""
+        return self.slots + self.slots_elsewhere
+
     def set_backends(self, backends: Iterable[Backend]) -> None:
         self.backends = list(backends)
         self.warm.rebuild(self.backends, self.warm.warm_keys)

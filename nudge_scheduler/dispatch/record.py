@@ -112,9 +112,7 @@ class RequestRecord:
     @property
     def size(self) -> float:
         """Its measured size, without the time that it lost to others on the same machine."""
-        if self.work is not None:
-            return self.work
-        return 0.0 if self.started is None or self.ended is None else self.ended - self.started
+        return self.service if self.work is None else self.work
 
     @property
     def wait(self) -> float:

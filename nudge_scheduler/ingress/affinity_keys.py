@@ -1,6 +1,5 @@
 """Reads a request's affinity key. It may be a credential, so only its digest is kept."""
 
-import re
 from codecs import BOM_UTF8
 from collections.abc import Mapping
 from urllib.parse import unquote_to_bytes
@@ -10,7 +9,7 @@ from pydantic_core import from_json, to_json
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.ingress.tenancy import digest
 from nudge_scheduler.learning.sizes.extraction import LARGEST_BODY
-from nudge_scheduler.learning.sizes.features import Source
+from nudge_scheduler.learning.sizes.features import Source, query_parameter
 
 
 def affinity_key(source: Source, query: bytes, headers: Mapping[bytes, bytes], body: Body) -> str:
@@ -19,8 +18,8 @@ def affinity_key(source: Source, query: bytes, headers: Mapping[bytes, bytes], b
     if place == "header":
         return digest(headers.get(name.lower().encode(), b"").strip())
     if place == "query":
-        found = re.search(rb"(?:^|&)%b=([^&]*)" % re.escape(name.encode()), query)
-        return digest(unquote_to_bytes(found[1].replace(b"+", b" "))) if found else ""
+        encoded = query_parameter(query, name) or b""
+        return digest(unquote_to_bytes(encoded.replace(b"+", b" ")))
     return digest(_in_json(body, name.split("."))) if body.size else ""
 
 

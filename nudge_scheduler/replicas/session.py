@@ -234,8 +234,7 @@ class Session:
     def _large_slots(self) -> int:
         """Return how many slots large requests may fill, or 0 if there is no reserve."""
         pool, parameters = self._dispatcher.pool, self._dispatcher.policy.parameters
-        slots = pool.slots + pool.slots_elsewhere
-        return slots_for_large(slots, parameters) if parameters.reserve else 0
+        return slots_for_large(pool.all_slots, parameters) if parameters.reserve else 0
 
     def _lease_lost(self) -> None:
         log.warning("this replica lost its lease: other replicas have taken over its jobs")

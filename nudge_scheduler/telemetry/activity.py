@@ -114,8 +114,7 @@ class Activity:
             ages = [ticket.record.service_until(now) for ticket in self._dispatcher.running]
             size = max(history.mean_size, fmean(ages or [0]))
         offered = window.offered + window.count_of(Outcome.QUEUE_FULL)
-        pool = self._dispatcher.pool
-        capacity = history.capacity or max(pool.slots + pool.slots_elsewhere, 1)
+        capacity = history.capacity or max(self._dispatcher.pool.all_slots, 1)
         return offered * size / capacity / max(window.seconds, _SHORTEST_FOR_LOAD)
 
     def _current_point(self, now: Totals, began: Totals) -> TimelinePoint:

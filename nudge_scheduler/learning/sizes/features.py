@@ -65,10 +65,15 @@ def measure(
         elif place == "header":
             value = _in_text(headers.get(name.lower().encode()))
         else:
-            found = re.search(rb"(?:^|&)%b=([^&]*)" % re.escape(name.encode()), query)
-            value = _in_text(found[1] if found else None)
+            value = _in_text(query_parameter(query, name))
         values.append(float(value) if value is not None and abs(value) < LARGEST_VALUE else None)
     return tuple(values)
+
+
+def query_parameter(query: bytes, name: str) -> bytes | None:
+    """Return a parameter's first value, still percent-encoded, or None if it is absent."""
+    found = re.search(rb"(?:^|&)%b=([^&]*)" % re.escape(name.encode()), query)
+    return found[1] if found else None
 
 
 def _in_text(raw: bytes | None) -> float | None:
