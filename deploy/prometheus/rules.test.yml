@@ -1,5 +1,7 @@
 rule_files: [rules.yml]
 evaluation_interval: 1m
+# Without this, promtool evaluates the groups in a random order, and an alert may fire a step later.
+group_eval_order: [nudge-figures, nudge-alerts]
 tests:
   # One scheduler has every kind of problem, and the other has none.
   - interval: 1m
