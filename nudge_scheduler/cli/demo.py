@@ -1,4 +1,4 @@
-"""`nudge demo`: the same traffic to two imitation backends, with no proxy and through us."""
+"""`nudge demo`: sends the same traffic to a backend with no proxy and through the scheduler."""
 
 import contextlib
 import json
@@ -14,18 +14,20 @@ from nudge_scheduler import children
 from nudge_scheduler.analytic import Choice, Workload
 from nudge_scheduler.cli.reports import show_table
 from nudge_scheduler.cli.shell import progress, stdout
+from nudge_scheduler.cli.workload_options import finite
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.learning.recent import KEPT
 from nudge_scheduler.units import format_duration
 
 _MEAN = 0.01
 _LOAD = 0.8
 _SLO = 0.2
-_SHADOW_DELAY = 0.3
+_SHADOW_TIMEOUT = 30.0
 
 
 def demo(
     seconds: Annotated[
-        float, typer.Option(min=1, metavar="N", help="How long the traffic lasts.")
+        float, typer.Option(min=1, metavar="N", callback=finite, help="How long the traffic lasts.")
     ] = 40,
     policy: Annotated[str, typer.Option(metavar="NAME", help="The order of service.")] = "auto",
     keep: Annotated[bool, typer.Option("--keep", help="Stay up afterwards, until Ctrl-C.")] = False,
@@ -46,11 +48,10 @@ def demo(
         )
         command = *children.LOADGEN, "run", f"--trace={trace}", "--paths", "--no-hints", "--json"
         theirs, ours = _results([processes.start(*command, u) for u in (direct, proxy)], seconds)
-        time.sleep(_SHADOW_DELAY)
-        _report(theirs, ours, children.read_json(f"{api}/v1/status"))
+        _report(theirs, ours, _final_status(api, ours["ok"]))
         if keep:
-            stdout.print(f"\nStill running, with the status page at {api}/. Ctrl-C stops it.")
             with contextlib.suppress(KeyboardInterrupt):
+                stdout.print(f"\nStill running, with the status page at {api}/. Ctrl-C stops it.")
                 scheduler.process.wait()
         else:
             stdout.print("\nNow stopping. `nudge demo --keep` stays up for you to try.")
@@ -98,6 +99,17 @@ def _results(clients: list[children.Child], seconds: float) -> list[dict[str, An
             raise InputError(f"the load generator failed:\n{each.output.strip()}")
     # Any warnings come before the JSON document.
     return [json.loads("{" + ("\n" + each.output).partition("\n{")[2]) for each in clients]
+
+
+def _final_status(api: str, served: int) -> dict[str, Any]:
+    """Return the status once it covers every request. The shadows lag the real queue."""
+    deadline = time.monotonic() + _SHADOW_TIMEOUT
+    while True:
+        status: dict[str, Any] = children.read_json(f"{api}/v1/status")
+        counted = status["recent"]["count"] if status["recent"] else 0
+        if counted >= min(served, KEPT) or time.monotonic() > deadline:
+            return status
+        time.sleep(0.1)
 
 
 def _report(direct: dict[str, Any], ours: dict[str, Any], status: dict[str, Any]) -> None:

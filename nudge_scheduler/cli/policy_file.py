@@ -37,18 +37,26 @@ def write_policy(path: Path, settings: Mapping[str, Any]) -> None:
             cause = str(error).removeprefix("--config: ")
             raise InputError(f"--output: not overwritten, since {cause}") from None
         settings = _reconcile(values, dict(settings), path)
-        keys = "|".join({*_KEYS, *settings}).replace("_", "[-_]")
-        replaced = re.compile(rf"""\s*["']?({keys})["']?\s*=""")
-        kept = "".join(f"{line}\n" for line in earlier.splitlines() if not replaced.match(line))
-        # The keys go before any TOML table, or they would become its members.
-        table = re.search(r"^\s*\[[\w\"' -]+\]\s*(#.*)?$", kept, re.MULTILINE)
-        at = table.start() if table else len(kept)
         # A copy is renamed into place, so that a full disk cannot destroy the other settings.
         path = path.resolve()
         draft = path.with_name(f".{path.name}.new")
         shutil.copy(path, draft)
-        draft.write_text(kept[:at] + as_toml(settings) + kept[at:], "utf-8")
+        draft.write_text(_with_settings(earlier, settings), "utf-8")
         draft.replace(path)
+
+
+def _with_settings(text: str, settings: Mapping[str, Any]) -> str:
+    """Return the TOML text with `settings` in place of its policy settings."""
+    text = re.sub(r"\r\n?", "\n", text)
+    if text and not text.endswith("\n"):
+        text += "\n"
+    # Settings stand before the first table. A key inside a table, such as a tenant's name, is
+    # left alone even if it is spelled like a setting.
+    table = re.search(r"^\s*\[[\w\"' -]+\]\s*(#.*)?$", text, re.MULTILINE)
+    at = table.start() if table else len(text)
+    keys = "|".join([*_KEYS, *settings]).replace("_", "[-_]")
+    kept = re.sub(rf"""^[ \t]*["']?({keys})["']?[ \t]*=.*\n""", "", text[:at], flags=re.MULTILINE)
+    return kept + as_toml(settings) + text[at:]
 
 
 def _reconcile(values: Mapping[str, Any], settings: dict[str, Any], path: Path) -> dict[str, Any]:

@@ -68,7 +68,7 @@ def from_keywords(taker: str, values: dict[str, Any], allowed: frozenset[str]) -
 
     Environment variables are not read, because they belong to the host program.
     """
-    for name in values.keys() - allowed:
+    for name in sorted(values.keys() - allowed):
         if name in Settings.model_fields:
             raise InputError(f"{taker} has no use for the setting {name!r}")
         raise InputError(f"{taker} has no setting {name!r}{_suggestion(name, allowed)}")

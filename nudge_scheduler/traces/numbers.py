@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.traces.trace import Floats
-from nudge_scheduler.units import parse_duration
+from nudge_scheduler.units import SECONDS_IN, parse_duration
 
 _IGNORED_CHARACTERS = re.compile(r"""[\s'’="]""")  # noqa: RUF001 - a Swiss thousands mark
+_PADDING = " \t\xa0'\""
 _ATTEMPTS = re.compile(r", | : ")
 _PART = re.compile(r"[\d.]{1,30}(?:e[-+]?\d{1,3})?[a-zµ]{1,3}", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
@@ -19,7 +20,8 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 def own_units(texts: Sequence[str]) -> NDArray[np.bool_]:
     """Return which texts end in a unit. `parse_numbers` converts those to seconds."""
-    return np.array([text.rstrip(' "').endswith(("s", "m", "min", "h")) for text in texts])
+    units = tuple(SECONDS_IN)
+    return np.array([text.rstrip(_PADDING).lower().endswith(units) for text in texts])
 
 
 def parse_numbers(

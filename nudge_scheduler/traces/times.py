@@ -42,7 +42,7 @@ def parse_times(texts: Sequence[str], name: str, order: str | None) -> Floats:
         if other_misses < misses:
             times = other
         # Only the gaps matter, so within one day the two readings agree.
-        elif other_misses == misses and np.nanmax(other - times) - np.nanmin(other - times) > 1:
+        elif other_misses == misses and _spread(other - times) > 1:
             raise InputError(
                 f"in column {name!r}, {by_day.ambiguous!r} may have the day or the month first: "
                 "give --date-order dmy or --date-order mdy"
@@ -53,7 +53,15 @@ def parse_times(texts: Sequence[str], name: str, order: str | None) -> Floats:
     return times
 
 
+def _spread(values: Floats) -> float:
+    """Return the range of the values that are not NaN, or 0 if there are none."""
+    known = values[~np.isnan(values)]
+    return float(np.ptp(known)) if len(known) else 0.0
+
+
 class _TimeParser:
+    """Parses timestamps, reading a date such as 01/02/2024 in the given order."""
+
     def __init__(self, order: str) -> None:
         self._order = order
         self._midnight = functools.cache(self._read_date)

@@ -41,3 +41,10 @@ def test_a_mistyped_flag_that_the_short_help_omits_gets_a_suggestion():
     status, text = serve("--max-queu", "5")
     assert status == 2
     assert "--max-queue" in text
+
+
+@pytest.mark.parametrize("command", ["--help", "serve --help", "tune --help"])
+def test_help_shows_no_python_types(command):
+    result = CliRunner().invoke(app, command.split())
+    assert result.exit_code == 0
+    assert not re.search("<(bool|str|int)", result.output)

@@ -82,16 +82,21 @@ def test_slots_are_written_for_each_backend(tmp_path, earlier, total, slots):
     }
 
 
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_a_table_keeps_keys_that_are_spelled_like_settings(tmp_path, newline):
+    earlier = 'x1 = 3\n\n[tenant_weight]\nreserve = 2\npolicy = 3\n"a\u2028b" = 4'
+    (file := tmp_path / "n.toml").write_text(earlier, "utf-8", newline=newline)
+    write_policy(file, {"policy": "auto"})
+    assert tomllib.loads(file.read_text("utf-8")) == {
+        "policy": "auto",
+        "tenant_weight": {"reserve": 2, "policy": 3, "a\u2028b": 4},
+    }
+
+
 def test_deeply_nested_toml_is_rejected(tmp_path):
     (file := tmp_path / "n.toml").write_text("route = " + "[" * 5000 + "]" * 5000)
     with pytest.raises(InputError, match="nests too deep"):
         Sources({}, file).load()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("command", ["--help", "serve --help", "tune --help"])
-def test_help_shows_no_python_types(command):
-    assert not re.search("<(bool|str|int)", nudge(*command.split()).stdout)
 
 
 @pytest.mark.slow

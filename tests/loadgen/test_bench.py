@@ -1,6 +1,5 @@
-"""That the benchmark runs and measures the right things. Its figures are not judged here."""
+"""Checks that the benchmark runs and measures the right things, without judging its figures."""
 
-import asyncio
 import math
 import os
 import re
@@ -31,14 +30,17 @@ def test_a_round_gives_both_sides_their_ratio_and_a_plot(tmp_path):
 async def test_haproxy_really_is_given_two_classes(backend, cleanup):
     program("haproxy")
     processes = cleanup.enter_context(rig())
-    url = tails._contenders(processes, 0.05)["HAProxy's two classes"](backend.url).url
+    # HAProxy's offset is a multiple of the mean size. With this mean, it outlasts any stall.
+    url = tails._contenders(processes, mean=5)["HAProxy's two classes"](backend.url).url
     client = Client(url, url)
     cleanup.push_async_callback(client.close)
     await client.get("/hold", "0.001000000")
     holder = await backend.held()
-    for path, size in (("/large", "1.500000000"), ("/small", "0.089000000")):
+    for path, size in (("/large", "150.000000000"), ("/small", "8.900000000")):
         await client.get(path, size)
-        await asyncio.sleep(0.3)
+        # HAProxy has one thread, so it has queued the request once it has rejected later ones.
+        for _ in range(2):
+            assert await (await client.connect(b"not HTTP\r\n\r\n")).status() == 400
     holder.respond()
     await eventually(lambda: len(backend.calls) == 3)
     assert backend.targets[1:] == ["/small", "/large"]
@@ -54,11 +56,12 @@ async def test_the_loop_that_keeps_a_core_awake_gives_way_and_naps(children):
 
     await eventually(lambda: os.sched_getscheduler(pid) == os.SCHED_IDLE)
     before = naps()
-    await eventually(lambda: naps() > before + 10)
+    # At idle priority, the loop gets very little CPU time on a busy machine.
+    await eventually(lambda: naps() > before + 10, timeout=100)
 
 
 def test_the_loop_ends_if_its_parent_has_gone_even_before_it_began():
-    assert run(*KEEP_AWAKE, os.getppid(), timeout=60).returncode == 0
+    assert run(*KEEP_AWAKE, os.getppid(), timeout=100).returncode == 0
 
 
 def test_a_ratio_is_that_of_the_figures_beside_it_and_an_unanswered_request_counts(capsys):

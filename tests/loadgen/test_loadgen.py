@@ -16,7 +16,7 @@ async def test_the_whole_azure_trace_goes_through_and_the_metrics_agree(
     trace = azure_trace("conv")
     backend = timed_backend("--slots=8")
     # On a busy machine the generator may connect, and find no time to send for many seconds.
-    limits = "--max-queue=20000", "--header-timeout=2m"
+    limits = "--max-queue=20000", "--header-timeout=2m", "--queue-timeout=10m"
     nudge = await serve_process("--backend", backend, "--slots=8", *limits)
     workload = ["--trace", trace, *AZURE_SIZE, "--slots=8", "--load=0.7", "--speed=1000"]
     result = await loadgen(nudge.proxy_url, *workload)
@@ -48,7 +48,7 @@ async def test_one_seed_gives_the_same_traffic_to_either_port(serve, timed_backe
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--burn"]])
 def test_the_backend_takes_at_least_as_long_as_asked(timed_backend, flags):
-    with httpx.Client(base_url=timed_backend(*flags), trust_env=False) as client:
+    with httpx.Client(base_url=timed_backend(*flags), trust_env=False, timeout=60) as client:
         assert client.get("/?work=30ms").elapsed.total_seconds() >= 0.03
         assert client.post("/", headers={"X-Work": "0.02"}).json() == {"worked": 0.02}
         assert client.get("/?work=soon").status_code == 400
@@ -69,6 +69,8 @@ async def test_the_status_page_is_not_taken_for_a_fast_backend(serve, timed_back
     nudge = await serve(backend=timed_backend("--slots=5"))
     workload = "--dist=det:mean=500ms", "--load=0.9", "--slots=100", "--jobs=5"
     assert (await loadgen(nudge.proxy_url, *workload))["sooner_than_asked"] == 0
+    # The status page responds in less than an hour, however slow the machine is.
+    workload = "--dist=det:mean=1h", "--load=0.9", "--slots=1000000", "--jobs=5"
     [warning, *_] = warnings(await loadgen(nudge.api_url, *workload))
     assert "sooner than" in warning
     assert "--via jobs" in warning

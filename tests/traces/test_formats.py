@@ -104,7 +104,7 @@ def test_an_export_may_be_one_array(read, indent):
     assert_same(read(json.dumps([ROWS["google"](*each) for each in REQUESTS], indent=indent)))
 
 
-def test_or_hold_a_servers_lines(read):
+def test_an_export_may_hold_a_servers_lines(read):
     events = [{"message": ROWS["gunicorn"](*each), "timestamp": 1} for each in REQUESTS]
     assert_same(read(json.dumps({"events": events}, indent=1)))
 

@@ -110,6 +110,13 @@ def test_every_form_gives_the_clean_files_result(read, form):
     assert trace.sizes == approx([0.25, 1.5])
 
 
+@pytest.mark.parametrize(
+    ("text", "seconds"), [("250MS", 0.25), ("2S", 2), ("1d", 86400), ("'2s'", 2), ("2s\t", 2)]
+)
+def test_a_value_with_its_own_unit_is_not_scaled_by_the_columns(read, text, seconds):
+    assert read(f"time_s,service_ms\n0,5\n1,{text}").sizes == approx([0.005, seconds])
+
+
 def test_traefiks_text_log(read):
     trace = read(nginx(0, '1 "a@file" "http://b" 250ms') + nginx(2, '2 "a@file" "http://b" 9ms'))
     assert (list(trace.arrivals), list(trace.sizes)) == ([0, 2], approx([0.25, 0.009]))
@@ -127,7 +134,7 @@ def test_what_was_understood_and_skipped_is_reported(read):
     ("column", "status"),
     [("status", 101), ("response_code", "101"), ("DownstreamStatus", 101), ("Status Code", 101.0)],
 )
-def test_a_websocket_is_no_request(read, column, status):
+def test_a_websocket_is_skipped(read, column, status):
     rows = [(0, 0.25, 200), (1, 3600, status), (2, 1.5, 500)]
     names = "time", "service_s", column
     as_json = lines(*(dict(zip(names, row, strict=True)) for row in rows))
@@ -137,7 +144,7 @@ def test_a_websocket_is_no_request(read, column, status):
         assert trace.notes[1].endswith("it is a WebSocket.")
 
 
-def test_nor_is_it_in_a_load_balancers_log(read):
+def test_a_websocket_in_a_load_balancers_log_is_skipped(read):
     row = 'http 2024-03-01T10:00:0{}.5Z lb a:1 b:1 0.001 {} 0.000 {} 200 1 1 "GET /a HTTP/1.1"\n'
     trace = read(row.format(0, 0.25, 200) + row.format(1, 9, 101) + row.format(2, 0.5, "-"))
     assert list(trace.sizes) == [0.25, 0.5]
@@ -278,6 +285,7 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, content, flag, settle
     ("content", "message"),
     [
         ("\n", "is empty"),
+        ("time,service_s\n45/45/2024 10:00,2", "its time is '45/45/2024 10:00'"),
         ("time,size\n", "a header, and no rows"),
         ('[\n{"time": 1, "size": 2', "cut short"),
         ('[{"a":' * 5000, "nests too deep"),
