@@ -59,14 +59,14 @@ def run(
         ),
     ] = None,
     seed: workload_options.Seed = 0,
-    via: Annotated[Literal["proxy", "jobs"], typer.Option(help="How requests go in.")] = "proxy",
+    via: Annotated[Literal["proxy", "jobs"], typer.Option(help="Which port to use.")] = "proxy",
     speed: Annotated[
         float,
         typer.Option(
             min=1e-6,
             metavar="FACTOR",
             callback=workload_options.finite,
-            help="Divides gaps and sizes alike.",
+            help="Divide arrival times and sizes by this.",
         ),
     ] = 1,
     noise: workload_options.Noise = 0,
@@ -80,7 +80,7 @@ def run(
         typer.Option(
             metavar="DURATION",
             parser=workload_options.flag_parser(parse_duration),
-            help="State it, and count misses.",
+            help="Send this deadline, and count the misses.",
         ),
     ] = None,
     token: Annotated[
@@ -132,7 +132,7 @@ def run(
     table.add_row(str(summary["sent"]), str(summary["ok"]), *map(format_duration, times))
     shell.stdout.print(table)
     if "missed" in summary:
-        shell.stdout.print(f"{summary['missed']:,} were missed: late, refused or given up.")
+        shell.stdout.print(f"{summary['missed']:,} were missed: late, rejected or abandoned.")
 
 
 def main() -> None:

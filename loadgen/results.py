@@ -12,7 +12,7 @@ import numpy as np
 from loadgen.traffic import Request
 from nudge_scheduler.units import format_duration
 
-_TOLERABLE_LAG = 0.05  # of p99
+_TOLERABLE_LAG = 0.05  # The share of p99 by which the generator may run late without a warning.
 
 
 def summarise(requests: Sequence[Request]) -> dict[str, Any]:
@@ -30,6 +30,12 @@ def summarise(requests: Sequence[Request]) -> dict[str, Any]:
         "send_lag_p99": float(np.quantile([r.lag for r in requests], 0.99)),
         "statuses": dict(Counter(str(r.status or "no answer") for r in requests)),
     }
+
+
+def mean_and_p99(requests: Sequence[Request]) -> tuple[float, float]:
+    """Return the mean and p99 response time. A request that failed counts as infinitely slow."""
+    times = np.array([each.latency if each.ok else np.inf for each in requests])
+    return float(times.mean()), float(np.quantile(times, 0.99, method="higher"))
 
 
 def missed(requests: Sequence[Request]) -> int:

@@ -51,14 +51,14 @@ class Child:
         return self._log.read_text(errors="replace")
 
     def expect(self, pattern: str) -> re.Match[str]:
-        """Wait for its output to match."""
+        """Wait until the output matches `pattern`, and return the match."""
         deadline = time.monotonic() + _START_TIMEOUT
         while True:
             alive = self.process.poll() is None
             if match := re.search(pattern, self.output):
                 return match
             if not alive or time.monotonic() > deadline:
-                raise InputError(f"a child process did not get going:\n{self.output.strip()}")
+                raise InputError(f"a child process did not start:\n{self.output.strip()}")
             time.sleep(0.02)
 
     def backend_url(self) -> str:
@@ -95,7 +95,8 @@ class Family(contextlib.ExitStack):
 def family() -> Iterator[Family]:
     """Yield a group of children that is also stopped on SIGTERM or SIGHUP."""
     with Family() as stack:
-        # The signals become SIGINT, on which asyncio cancels its work. It would hide an exception.
+        # Each signal is raised again as SIGINT, on which asyncio cancels its work. An exception
+        # raised from the handler instead would be swallowed by the event loop.
         stack.callback(signal.signal, SIGINT, signal.signal(SIGINT, signal.default_int_handler))
         for name in {"SIGTERM", "SIGHUP"}.intersection(dir(signal)):
             number = getattr(signal, name)
@@ -113,7 +114,7 @@ def read_json(url: str) -> Any:
 
 
 def without_settings() -> dict[str, str]:
-    """The environment, less the NUDGE_* variables that are meant for the user's own scheduler."""
+    """Return the environment without NUDGE_* variables, which are for the user's own scheduler."""
     return {name: value for name, value in os.environ.items() if not name.startswith("NUDGE_")}
 
 

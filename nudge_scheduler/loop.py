@@ -42,7 +42,7 @@ class Alarm:
         self._deadline = math.inf
 
     def close(self) -> None:
-        """Drop the timer and the callback, so that the owner is freed without a collection."""
+        """Drop the timer and callback, so that the owner is freed without garbage collection."""
         if self._timer:
             self._timer.cancel()
         self._timer, self._callback, self._fires_at = None, _nothing, -math.inf
@@ -115,9 +115,7 @@ class Tasks:
             await asyncio.wait(self._running, timeout=0.1)
 
     async def cancel_once(self) -> None:
-        """Cancel each task only once and wait for it, so that a slow clean-up is not
-        interrupted.
-        """
+        """Cancel each task once and wait for it, so that a slow clean-up is not interrupted."""
         for task in self._running:
             task.cancel()
         await asyncio.gather(*self._running, return_exceptions=True)

@@ -11,7 +11,7 @@ def raise_open_file_limit() -> int:
     import resource
 
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    for wanted in (hard, 24576):  # macOS calls its hard limit unlimited, and then refuses it
+    for wanted in (hard, 24576):  # macOS reports an unlimited hard limit, but rejects that value.
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
             break

@@ -26,7 +26,7 @@ def pytest_asyncio_loop_factories(config, item):
 
 @pytest.fixture
 async def cleanup(children):
-    """Unwinds before the children are stopped."""
+    """An exit stack that is closed before the child processes are stopped."""
     async with contextlib.AsyncExitStack() as stack:
         yield stack
 

@@ -16,7 +16,7 @@ def ending(request):
     signal.signal(request.param, usual)
 
 
-def test_a_child_is_stopped_even_if_we_are_told_to_end_as_it_starts(monkeypatch, ending):
+def test_a_child_is_stopped_even_if_a_signal_arrives_as_it_starts(monkeypatch, ending):
     started, start = [], subprocess.Popen
 
     def start_and_be_told_to_end(*arguments, **options):
@@ -40,7 +40,7 @@ def test_nohup_still_protects_a_long_run():
 
 def test_a_free_port_is_kept_for_the_server_that_names_it():
     kept = {free_port() for _ in range(50)}
-    for _ in range(5000):  # some forty of these would land on a port that was merely let go
+    for _ in range(5000):  # If the ports were only closed, about forty of these would get one.
         with socket.socket() as other:
             other.bind(("127.0.0.1", 0))
             assert other.getsockname()[1] not in kept

@@ -42,7 +42,7 @@ class Imitation:
             await response(scope, receive, send)
 
     async def work(self, seconds: float) -> bool:
-        """Wait for as long as the work takes beside the rest. Return False if it is rejected."""
+        """Wait for as long as the work takes under contention. Return False if it is rejected."""
         self._finish_due()
         if self.backend.count >= self.backend.model.rejects_above:
             return False

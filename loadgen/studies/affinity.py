@@ -12,16 +12,13 @@ from loadgen.bench.hard_traffic import BOUNDED_HASHING
 from loadgen.bench.rig import Rig, rig
 from loadgen.markdown import print_headings, print_row
 from loadgen.mixes import MODEL_SERVERS, model_traffic
+from loadgen.results import mean_and_p99
 from loadgen.traffic import Request
 
 _BURST, _TURN = 24, 30.0
-Seconds = Annotated[float, typer.Option(min=1, metavar="N", help="Of traffic, for each side.")]
-
-
-def mean_and_p99(requests: list[Request]) -> tuple[float, float]:
-    """A request that got no answer counts as infinitely slow."""
-    times = np.array([each.latency if each.ok else np.inf for each in requests])
-    return float(times.mean()), float(np.quantile(times, 0.99, method="higher"))
+Seconds = Annotated[
+    float, typer.Option(min=1, metavar="N", help="Seconds of traffic for each side.")
+]
 
 
 def _print_times(runs: dict[str, list[Request]]) -> None:
@@ -45,7 +42,7 @@ def _scheduler(processes: Rig, *flags: str) -> str:
 
 def affinity(seconds: Seconds = 120, seed: int = 0) -> None:
     """Three backends that each hold one of eight models, with slow changes and with free ones."""
-    for load in (0.45, 0.5, 0.55):  # Under FCFS, the changes add another four fifths.
+    for load in (0.45, 0.5, 0.55):  # Under FCFS, model changes add 80% to the load.
         with rig() as processes:
             sides = {
                 "FCFS": _scheduler(processes, "--policy=fcfs"),
@@ -80,18 +77,18 @@ def _time_burst(url: str, burst: list[Request]) -> float:
 
 
 def ollama(
-    models: Annotated[tuple[str, str], typer.Argument(help="Two that do not fit together.")],
+    models: Annotated[
+        tuple[str, str], typer.Argument(help="Two models too large to load together.")
+    ],
     url: str = "http://127.0.0.1:11434",
     rate: Annotated[float, typer.Option(min=0.01, help="Requests a second.")] = 1.0,
     seconds: Seconds = 180,
     bursts: Annotated[int, typer.Option(min=1)] = 9,
 ) -> None:
-    """A running Ollama, in turns with no proxy and behind its recipe: bursts, then steady load."""
+    """Compare a running Ollama with no proxy and behind its recipe, in bursts and steadily."""
     recipe = "--no-keep-host", "--policy=auto", "--affinity=json:model"
-    burst, rng = (
-        [_generation(n / 1000, models[n % 2], 16) for n in range(_BURST)],
-        np.random.default_rng(0),
-    )
+    burst = [_generation(n / 1000, models[n % 2], 16) for n in range(_BURST)]
+    rng = np.random.default_rng(0)
     with rig() as processes:
         print_headings(
             f"a burst of {_BURST}", "no proxy", "no proxy, sorted by model", "the recipe"
@@ -100,7 +97,7 @@ def ollama(
         in_order.sort(key=lambda each: each.due)
         times = []
         for number in range(1, bursts + 1):
-            nudge = processes.nudge(url, 1, *recipe)  # Each burst is its first.
+            nudge = processes.nudge(url, 1, *recipe)  # Each burst gets a cold start.
             sides = (url, burst), (url, in_order), (nudge.url, burst)
             times.append([_time_burst(*side) for side in sides])
             nudge.child.process.terminate()

@@ -51,7 +51,7 @@ def _print(*labels: object, ratios: Floats) -> None:
 
 
 def auto(jobs: Jobs = 500_000) -> None:
-    """The recordings of real backends, and traffic with rushes, rare giants, drift or bursts."""
+    """Auto on recorded traffic, and with rushes, rare very large requests, drift or bursts."""
     print_headings("traffic", "slots", *_FIGURES)
     recorded = [_ratios(mixes.recording(name)) for name in mixes.RECORDINGS]
     for name, ratios in zip(mixes.RECORDINGS, recorded, strict=True):
@@ -68,7 +68,7 @@ def auto(jobs: Jobs = 500_000) -> None:
 
 
 def safety(jobs: Jobs = 200_000, estimates: Literal["exact", "random"] = "exact") -> None:
-    """Each of the paper's distributions."""
+    """Auto's ratios to FCFS over the paper's distributions, at several loads and slot counts."""
     print_headings("slots", "load", "mean, median", "p99, median", "worst of p50, p99, p99.9")
     for slots in (1, 4, 16):
         for load in (0.4, 0.8, 0.95):
@@ -80,7 +80,7 @@ def safety(jobs: Jobs = 200_000, estimates: Literal["exact", "random"] = "exact"
 def live(
     recording: str = "thumbnails-quiet",
     policy: str = "auto",
-    pillow: Annotated[bool, typer.Option(help="Do the work, not just take its time.")] = False,
+    pillow: Annotated[bool, typer.Option(help="Make real thumbnails instead of sleeping.")] = False,
 ) -> None:
     """A recording's requests through a real server, and the simulator's replay of that run."""
     trace = mixes.recording(recording).trace
@@ -92,7 +92,7 @@ def live(
         log = Path(folder, "log")
         nudge = processes.nudge(backend, 1, f"--policy={policy}", f"--request-log={log}")
         loop.run(send_traffic(ProxyTarget(nudge.url), requests))
-        time.sleep(1)  # for the log and the shadow
+        time.sleep(1)  # The request log and the shadow lag the real queue.
         recent = read_json(f"{nudge.api}/v1/status")["recent"]
         entries = sorted(map(json.loads, log.read_text().splitlines()), key=itemgetter("arrival"))
     print_headings(f"{sum(each.ok for each in requests)} of {len(requests)} answered", *_FIGURES)
@@ -118,7 +118,7 @@ def _as_workload(entries: list[dict[str, Any]], paths: list[str]) -> Workload:
 
 
 def sizing(jobs: Jobs = 20_000) -> None:
-    """The time to find a 2 KB JSON body's clues, estimate its size and learn from it."""
+    """The time to find a 2 KB JSON body's features, estimate its size and learn from it."""
     rng, estimator, requests = np.random.default_rng(0), SizeEstimator(), []
     for n, tokens in enumerate(rng.integers(1, 500, jobs).tolist()):
         lengths = rng.integers(200, 700, 4).tolist()

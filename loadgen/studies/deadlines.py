@@ -21,7 +21,7 @@ _QUEUE_TIMEOUTS = 50, 100, 200, 300, 400  # ms
 
 
 def deadlines(folder: Traces) -> None:
-    """Misses to FCFS's, with FCFS's p90 as the deadline and only the prompt's length known."""
+    """The ratio of misses to FCFS's, at a deadline of FCFS's p90, knowing only prompt lengths."""
     loads = 0.5, 0.8, 0.95
     print_headings("trace", "slots", *(f"load {load}" for load in loads), "p99 at 0.8")
     for name in ("conv", "code"):
@@ -36,7 +36,7 @@ def deadlines(folder: Traces) -> None:
 
 
 def overload(jobs: int = 6000, seed: int = 0) -> None:
-    """Live, at twice the capacity: the share answered before the client hangs up."""
+    """Live, at twice the capacity: the share answered before the client disconnects."""
     print_headings("sizes", "auto", "as it counts", "its shadow", "FCFS", "HAProxy, best", "ratio")
     for learnable in (False, True):
         with rig() as processes:
@@ -51,7 +51,7 @@ def overload(jobs: int = 6000, seed: int = 0) -> None:
             loop.run(
                 contest.send({proxy.url: proxy.url for proxy in proxies}, runs, CLIENT_TIMEOUT)
             )
-            time.sleep(1)  # for the shadow
+            time.sleep(1)  # The shadow lags the real queue.
             counted = read_json(f"{proxies[0].api}/v1/status")["arrivals"]
         auto, fcfs, *haproxy = (1 - missed(requests) / jobs for requests in runs.values())
         shares = auto, counted["on_time"] / jobs, counted["fcfs_on_time"] / jobs, fcfs, max(haproxy)

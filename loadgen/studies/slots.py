@@ -42,7 +42,7 @@ def response_times(
     policy: str | None = "auto",
     estimates: Estimates = "learned",
 ) -> Floats:
-    """Return each request's time, or infinity. With no policy, there is no queue of ours."""
+    """Return each request's time, or infinity. A `policy` of None means no proxy."""
     total = workload.length(jobs, jobs)
     run: Server | Baseline = Baseline(no_proxy(setup), total)
     if policy:
@@ -73,7 +73,7 @@ def geometric_mean(rows: list[Floats]) -> Floats:
 
 
 def slots(jobs: Jobs = 50_000) -> None:
-    """--slots auto before a backend that time-shares, as ratios to no proxy, at load 0.8."""
+    """The ratios of --slots auto to no proxy, on a backend that time-shares, at load 0.8."""
     print_headings("traffic", "cores", *FIGURES)
     for cores in (1, 4):
         ratios = geometric_mean([to_no_proxy(each, jobs) for each in recordings(cores)])
@@ -84,7 +84,7 @@ def slots(jobs: Jobs = 50_000) -> None:
 
 
 def slots_safety(jobs: Jobs = 10_000, cores: list[int] | None = None) -> None:
-    """The worst percentile under --slots auto, to no proxy, over the paper's distributions."""
+    """The worst ratio of --slots auto to no proxy, over the paper's distributions."""
     print_headings("cores", "load", "sizes", "mean, median", "worst of p50 to p99.9", "where")
     knowledge: dict[str, Estimates] = {"learnable": "exact", "not learnable": "random"}
     for count in cores or (1, 2, 4, 16):
@@ -110,7 +110,7 @@ def to_best_number(kind: str, workload: Workload, jobs: int) -> tuple[Floats, fl
 
 
 def slots_kinds(jobs: Jobs = 10_000) -> None:
-    """--slots auto before backends that do not time-share, to the best numeric --slots."""
+    """The ratios of --slots auto to the best fixed limit, on backends that do not time-share."""
     print_headings("the backend", "mean", "p99", "rejected")
     for kind, (_, load, _) in KINDS.items():
         count = math.ceil(load)

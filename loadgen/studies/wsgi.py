@@ -11,7 +11,8 @@ import typer
 from loadgen.bench.contest import send_copies
 from loadgen.bench.rig import Proxy, Rig, Unavailable, program, rig
 from loadgen.markdown import print_headings, print_row
-from loadgen.studies.affinity import Seconds, mean_and_p99
+from loadgen.results import mean_and_p99
+from loadgen.studies.affinity import Seconds
 from loadgen.traffic import Request
 from nudge_scheduler.children import NUDGE, PYTHON_M, free_port, read_json
 from nudge_scheduler.errors import InputError
@@ -66,25 +67,26 @@ def print_comparison(runs: dict[str, list[Request]]) -> None:
         answered = f"{sum(request.ok for request in requests)} of {len(requests)}"
         print_row(label, answered, *(f"{value * 1000:,.1f} ms" for value in values))
     ratios = figures[0] / figures[1:].min(axis=0)
-    print_row("ours to the better gunicorn", "", *(f"{ratio:.2f}" for ratio in ratios))
+    print_row("ratio to the better gunicorn", "", *(f"{ratio:.2f}" for ratio in ratios))
 
 
 def wsgi(
     seconds: Seconds = 120,
-    load: Annotated[float, typer.Option(min=0.05, max=1, help="On gunicorn's cores.")] = 0.75,
-    slow_share: Annotated[float, typer.Option(min=0, max=1, help="Of the requests.")] = 0.005,
-    rows: Annotated[int, typer.Option(min=1, help="Of a usual request; 40 take 6 ms.")] = 200,
+    load: Annotated[float, typer.Option(min=0.05, max=1, help="The load on each core.")] = 0.75,
+    slow_share: Annotated[
+        float, typer.Option(min=0, max=1, help="The share of slow requests.")
+    ] = 0.005,
+    rows: Annotated[int, typer.Option(min=1, help="Rows in a usual request; 40 take 6 ms.")] = 200,
     seed: int = 0,
 ) -> None:
     """A Flask app with rare slow requests, in turns under --app and under gunicorn."""
     allowed = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
-    rng, mean_rows = (
-        np.random.default_rng(seed),
-        rows * (1 + slow_share * (_LARGER - 1)),
-    )
+    rng = np.random.default_rng(seed)
+    mean_rows = rows * (1 + slow_share * (_LARGER - 1))
     cores, turns = allowed[:_WORKERS], max(round(seconds / _TURN), 1)
     with rig() as processes:
-        if len(allowed) <= _WORKERS:  # With no core to spare, the traffic favours neither worker.
+        # With no core to spare, the generator is unpinned, so that it slows both workers equally.
+        if len(allowed) <= _WORKERS:
             os.sched_setaffinity(0, allowed)
         try:
             servers = _servers(processes, cores)

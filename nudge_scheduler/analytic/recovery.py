@@ -46,7 +46,7 @@ class Recovery(NamedTuple):
 
     trace: Trace
     notes: tuple[str, ...] = ()
-    doubt: str = ""  # why predictions from this trace may be wrong
+    warning: str = ""  # why predictions from this trace may be wrong
     logged_p99: float = math.inf  # what really happened, if the requests overlapped
 
 
@@ -71,7 +71,7 @@ def recover_work(trace: Trace, slots: int, cores: int | None = None) -> Recovery
     trace = replace(trace, notes=[note for note in trace.notes if note != MAY_INCLUDE_WAITING])
     advice = _WHAT_TO_GIVE.get(measured.server, _USUALLY_GIVE)
     evidence = _evidence(trace, int(timeline.others_at_start.argmax()))
-    fit, doubt = evidence.best, ""
+    fit, warning = evidence.best, ""
     # Coarse timestamps blur the overlaps, so they can show a slowdown but not count the cores.
     coarse = measured.resolution > np.median(trace.sizes) / 10
     if cores:
@@ -80,23 +80,23 @@ def recover_work(trace: Trace, slots: int, cores: int | None = None) -> Recovery
         if fit.kind is not Kind.QUEUES and (fits or (coarse and fit.kind is not Kind.NO_SLOWDOWN)):
             fit = stated
         else:
-            doubt = (
+            warning = (
                 f"The log does not fit --cores {cores}: the backend seems to {_behaviour(fit)}. "
                 "The figures are for a backend that does time-share those cores, so compare them "
                 f"with the log's own p99. {_RECORD}"
             )
     elif fit.kind is Kind.NO_SLOWDOWN:
-        doubt = (
+        warning = (
             "The log cannot tell whether its requests slowed each other. If they did, these "
             f"figures overstate the waiting. If not, --slots {slots} holds back a backend that "
             f"can do more. {advice} {_RECORD}"
         )
     elif coarse:
-        doubt = (
+        warning = (
             "Requests slowed each other, but the timestamps are too coarse to count the cores, "
             f"so these figures are rough. {advice}"
         )
-        # The estimate is seldom out by a factor of two, so within that the user's number stands.
+        # The estimate is seldom out by a factor of two, so within that the user's number is kept.
         fit = Fit(
             Kind.TIME_SHARES, Speed(slots if slots <= 2 * fit.speed.cores else fit.speed.cores)
         )
@@ -104,11 +104,11 @@ def recover_work(trace: Trace, slots: int, cores: int | None = None) -> Recovery
         found = round(fit.speed.cores)
         notes.append(f"To compare with no proxy, give --cores {found} in place of --slots.")
         if slots > found:
-            doubt = f"These figures are too good: {slots} slots would share about {found} cores."
+            warning = f"These figures are too good: {slots} slots would share about {found} cores."
     elif slots != fit.speed.cores:
-        doubt = f"The backend seems to {_behaviour(fit)}, so give --slots {fit.speed.cores:g}."
+        warning = f"The backend seems to {_behaviour(fit)}, so give --slots {fit.speed.cores:g}."
     if fit.kind is Kind.NO_SLOWDOWN:
-        return Recovery(trace, tuple(notes), doubt, p99)
+        return Recovery(trace, tuple(notes), warning, p99)
 
     everyone = np.arange(len(trace.sizes))
     if fit.kind is Kind.QUEUES:
@@ -127,7 +127,7 @@ def recover_work(trace: Trace, slots: int, cores: int | None = None) -> Recovery
             "The timestamps are coarse, so the work is approximate, and a queue inside the "
             f"backend would go unnoticed. {finer}"
         )
-    return Recovery(replace(trace, sizes=work, measured=None), tuple(notes), doubt, p99)
+    return Recovery(replace(trace, sizes=work, measured=None), tuple(notes), warning, p99)
 
 
 def _behaviour(fit: Fit) -> str:

@@ -33,7 +33,7 @@ def demo(
     keep: Annotated[bool, typer.Option("--keep", help="Stay up afterwards, until Ctrl-C.")] = False,
 ) -> None:
     """Send the same traffic to a backend with no proxy and through the scheduler, and compare."""
-    Choice(policy)
+    Choice(policy)  # This rejects an unknown policy.
     with children.family() as processes:
         trace = Path(processes.enter_context(tempfile.TemporaryDirectory()), "reports.csv")
         trace.write_text(_report_trace(round(seconds * _LOAD / _MEAN)))

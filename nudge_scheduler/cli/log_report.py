@@ -48,7 +48,7 @@ def show_review(
     elif at:
         say(f"A --deadline of {format_duration(at.deadline)} would not clearly be met more often.")
     if found.ceiling:
-        say(f"The ceiling, were every size known on arrival, is {found.ceiling:.2f} of FCFS's.")
+        say(f"If every size were known on arrival, the ratio to FCFS would be {found.ceiling:.2f}.")
     say(*found.notes, *tuning.notes)
     _heading("What to run")
     stdout.print(f"    {serve_command(settings)}")

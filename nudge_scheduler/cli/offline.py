@@ -62,7 +62,7 @@ PolicyName = Annotated[
     ),
 ]
 K = Annotated[int | None, typer.Option(metavar="N", help="K of nudge-k, M of nudge-m.")]
-Gamma = Annotated[float | None, typer.Option(metavar="RATE", help="Boost's, for each second.")]
+Gamma = Annotated[float | None, typer.Option(metavar="RATE", help="Boost's rate, per second.")]
 MaxBoost = Annotated[float | None, _duration("The most that Boost moves a job forward.")]
 DemoteAfter = Annotated[
     float | None, _duration("Under Boost, demote a job that can no longer finish within this time.")

@@ -93,7 +93,7 @@ def _finite(value: Any) -> Any:
 
 @contextlib.contextmanager
 def progress(description: str) -> Iterator[Callable[[float], None]]:
-    """Yields a function to call with the share done. Shows only on a terminal."""
+    """Yield a function to call with the share done. The bar is shown only on a terminal."""
     with Progress(console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
         task = bar.add_task(description, total=1)
         yield lambda share: bar.update(task, completed=share)

@@ -185,12 +185,12 @@ class Scenario(NamedTuple):
     slots: int | Literal["auto"]
     max_slots: int | None
     notes: tuple[str, ...]  # what the user must know about the log before reading any figure
-    in_doubt: bool  # whether the notes include a warning
+    has_warning: bool  # whether the notes include a warning
     logged_p99: float  # infinite unless the log shows what the same traffic got with no limit
 
     def qualify(self, verdict: str, p99: float) -> str:
         """Add to a verdict what the log itself says against it."""
-        if self.in_doubt:
+        if self.has_warning:
             verdict = f"Uncertain (see the warning about the log). {verdict}"
         if p99 > _CLEARLY_WORSE * self.logged_p99:
             verdict += (
@@ -226,10 +226,10 @@ def _scenario(
             raise InputError(f"{flag} must be {bound}, not {value}")
     flags["trace"] = [*(log or ()), *(flags["trace"] or ())]
     source = _source(**flags)
-    count, notes, doubt, logged_p99 = cores or int(limit), list[str](), "", math.inf
+    count, notes, warning, logged_p99 = cores or int(limit), list[str](), "", math.inf
     if isinstance(source, Trace):
-        source, found, doubt, logged_p99 = recover_work(source, count, cores)
-        notes += [*found, f"Warning: {doubt}"] if doubt else found
+        source, found, warning, logged_p99 = recover_work(source, count, cores)
+        notes += [*found, f"Warning: {warning}"] if warning else found
     workload = _offered(source, load, count, "core" if cores else "slot")
     if workload.trace and workload.load >= 1:
         notes.append(
@@ -237,7 +237,7 @@ def _scenario(
             "are for this log alone; a longer one would give longer waits."
         )
     comparable = logged_p99 if load is None else math.inf
-    return Scenario(workload, cores, limit, max_slots, tuple(notes), bool(doubt), comparable)
+    return Scenario(workload, cores, limit, max_slots, tuple(notes), bool(warning), comparable)
 
 
 def _parse_slots(text: str | None, cores: int | None) -> int | Literal["auto"]:

@@ -30,7 +30,7 @@ class Sources:
     config: Path | None = None
 
     def load(self) -> Settings:
-        """Reads the file anew on each call. An error names the setting as the user spelled it."""
+        """Read all sources again. An error names the setting as the user spelled it."""
         values = self._in_file()
         origins = {name: f"{name} in {self.config}" for name in values}
         for name, origin, value in self._outside_file():
@@ -63,19 +63,19 @@ class Sources:
                 yield name, variable(name), stated
 
 
-def from_keywords(taker: str, values: dict[str, Any], allowed: frozenset[str]) -> Settings:
-    """Validate the keywords of `taker`, which is a middleware or a gate.
+def from_keywords(owner: str, values: dict[str, Any], allowed: frozenset[str]) -> Settings:
+    """Validate the keywords of `owner`, which is a middleware or a gate.
 
     Environment variables are not read, because they belong to the host program.
     """
     for name in sorted(values.keys() - allowed):
         if name in Settings.model_fields:
-            raise InputError(f"{taker} has no use for the setting {name!r}")
-        raise InputError(f"{taker} has no setting {name!r}{_suggestion(name, allowed)}")
+            raise InputError(f"{owner} has no use for the setting {name!r}")
+        raise InputError(f"{owner} has no setting {name!r}{_suggestion(name, allowed)}")
     plain = {name: os.fspath(v) if isinstance(v, Path) else v for name, v in values.items()}
     settings = _validated(plain, {name: name for name in values})
     if not (settings.on_redis or settings.store in (None, ":memory:")):
-        raise InputError(f"store: {taker} keeps no jobs, so this can only be a Redis URL")
+        raise InputError(f"store: {owner} keeps no jobs, so this can only be a Redis URL")
     return settings
 
 

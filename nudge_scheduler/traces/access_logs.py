@@ -11,7 +11,7 @@ from nudge_scheduler.traces.table import LONGEST_LINE, Row, Table, sample_lines
 _REQUEST = r'"([^" ]* [^" ]*|[^"]*)[^"]*"'
 _QUOTED = r'"[^"\\]*(?:\\.[^"\\]*)*"'
 _WORD = rf"(?:{_QUOTED}|\S+)"
-_STATUS = r"(?!101 )-?\d+"  # but not a WebSocket's
+_STATUS = r"(?!101 )-?\d+"  # 101 is excluded, because it begins a WebSocket.
 _COMMON = rf"\[(\d\d/\w+/\d+:[^\]]+)\] {_REQUEST} {_STATUS} \S+"
 # nginx joins the times of several attempts with ", " and " : ".
 _FIELD = re.compile(
@@ -186,9 +186,9 @@ def _are_timings(column: Sequence[str]) -> bool:
 
 
 def _name_fields(labels: list[str], values: list[tuple[str, ...]]) -> tuple[list[str], list[str]]:
-    """Names what follows the combined format: by its label, or else by how its values look.
+    """Name each field after the combined format by its label, or else by how its values look.
 
-    Also returns the timings whose names are a guess, in the log's order.
+    Also return the timings whose names are a guess, in the log's order.
     """
     names = [_LABELS.get(label, label) or f"field{n + 1}" for n, label in enumerate(labels)]
     timings = [n for n, column in enumerate(values) if _are_timings(column)]

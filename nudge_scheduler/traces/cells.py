@@ -151,7 +151,7 @@ class Cells:
         if len(names) > 1:
             self.notes.append(
                 f"Requests went to {len(names)} backends ({', '.join(map(repr, names[:3]))}), "
-                "and are taken as one line. If they have a line each, keep one backend's rows."
+                "and are treated as one queue. If each has its own, keep one backend's rows."
             )
 
     def _note_bias(self, times: Floats, sizes: Floats, columns: layout.Columns, kept: int) -> None:

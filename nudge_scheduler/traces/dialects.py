@@ -18,7 +18,7 @@ class Dialect(NamedTuple):
     only: tuple[str, str] | None = None  # a column, and what it holds in a request's row
 
 
-_LABELS = {"JMeter": "label", "OpenTelemetry": "name"}  # which stand in for a path
+_LABELS = {"JMeter": "label", "OpenTelemetry": "name"}  # These columns stand in for a path.
 _SERVER_SPAN = "kind", r"2|.*SERVER"
 _DIALECTS = (
     Dialect("JMeter", "elapsed timeStamp label", "ms", is_size=True),

@@ -31,7 +31,7 @@ _BACKEND_TIMES = (
     "targetprocessingtime service servicetime backendtime upstreamtime processingtime"
 )
 _WHOLE_TIMES = "requesttime duration latency responsetime elapsed elapsedtime timetaken runtime"
-_SIZES = "size jobsize"  # last, since in a web log it is bytes
+_SIZES = "size jobsize"  # These are tried last, because in a web log they count bytes.
 _STARTS = (
     "arrival arrivaltime arrivedat starttime startutc start startedat requestcreationtime "
     "starttimeunix requesttimeepoch edgestarttimestamp"
@@ -68,7 +68,7 @@ class Columns(NamedTuple):
     clock: list[int]  # one column, or a date's and a time of day's
     at_end: bool
     terms: list[Term]  # which add up to the size
-    end: list[int]  # with no terms, the size is from the clock to this
+    end: list[int]  # With no terms, the size is the time from `clock` to this.
     whole: Term | None  # The total duration, which gives the arrival from an end time.
     route: list[int]
     features: list[int]
@@ -234,7 +234,7 @@ def time_columns(
     table: Table, name: str | None, flag: str = "--time-column", taken: Sequence[int] = ()
 ) -> list[int]:
     likely = _matches(table, f"{_STARTS} {_ENDS} {_STAMPS}")
-    # Where requestTime is no duration, it is a date.
+    # A column named requestTime holds timestamps unless its values look like durations.
     ambiguous = [n for n in likely if plain(table.columns[n]) == "requesttime"]
     likely = [n for n in likely if not (n in ambiguous and _holds_durations(table, n))]
     if name:

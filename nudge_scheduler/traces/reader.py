@@ -21,7 +21,7 @@ MAY_INCLUDE_WAITING = (
     "give --logged-slots N, the number that it worked on at once."
 )
 _UNKNOWN = (
-    "has no rows in a form that we know. Make it CSV, with a header, and give --time-column "
+    "has no rows in a recognised format. Make it CSV, with a header, and give --time-column "
     "and --size-column"
 )
 
@@ -75,7 +75,7 @@ def read_trace(
             times = cells.times(columns.clock, time_unit, date_order, sizes)
         if columns.work is not None and (known := (work := cells.numbers(columns.work)) >= 0).any():
             sizes = np.where(known, work, sizes)
-            notes.append(f"For {known.sum():,} rows the size is 'work_s', the time taken alone.")
+            notes.append(f"For {known.sum():,} rows the size is 'work_s', without contention.")
         rows = cells.usable(times, sizes, columns)
         grain = timeline.grain(times[rows])
         times, sizes = times[rows] - times[rows].min(), sizes[rows]
@@ -86,7 +86,7 @@ def read_trace(
             whole = columns.whole
             spent = cells.numbers(whole.column)[rows] * (whole.weight or 1) if whole else sizes
             times = times - np.fmax(np.where(np.isfinite(spent), spent, 0), sizes)
-        # Rounded, so that ties fall the same way however the file spells its times.
+        # Times are rounded, so that ties are broken in the same way in every format.
         order = np.argsort(times.round(6), kind="stable")
         rows, sizes = rows[order], sizes[order]
         arrivals = np.maximum.accumulate(times[order] - times[order[0]])

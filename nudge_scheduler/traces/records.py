@@ -123,7 +123,7 @@ def _in_logfmt(line: str) -> list[Record]:
     if len(pairs) < 2:
         return []
     record = {name: value.strip('"') for name, value in pairs}
-    if stamps := _STAMP.findall(line.partition(f"{pairs[0][0]}=")[0]):  # the logger's is last
+    if stamps := _STAMP.findall(line.partition(f"{pairs[0][0]}=")[0]):  # The last is the logger's.
         record.setdefault("logged_at", stamps[-1])
     return [record]
 
@@ -152,5 +152,5 @@ def w3c(lines: list[str]) -> Records | None:
     table = Records("a W3C log", read, [record for _, record in islice(read(), SAMPLE) if record])
     table.at_end = True
     if any(re.match("#Software:.*(Microsoft|IIS)", line[:200]) for line in lines[:SAMPLE]):
-        table.units = {"time-taken": "ms"}  # the standard says seconds, and others differ again
+        table.units = {"time-taken": "ms"}  # IIS uses ms, although the standard says seconds.
     return table

@@ -11,7 +11,7 @@ from nudge_scheduler.traces.trace import Floats
 _GRAINS = {60: "minutes", 1: "seconds"}
 _SHARE_WORTH_A_NOTE = 0.05
 _MAX_SHARE_NOT_WHOLE = 0.05
-_ROUNDING = 0.002  # of a time and a duration, each logged to the millisecond
+_ROUNDING = 0.002  # The error in a time plus a duration, each logged to the millisecond.
 
 
 def grain(times: Floats) -> int:
@@ -76,6 +76,6 @@ def note_long_gap(arrivals: Floats, notes: list[str]) -> None:
     gaps = np.diff(arrivals)
     if len(gaps) >= 50 and gaps.max() > arrivals[-1] / 2:
         notes.append(
-            f"Over half the log's span is one silence, after request {gaps.argmax() + 1:,}. "
+            f"Over half the log's span is one gap, after request {gaps.argmax() + 1:,}. "
             "That lowers the load: look for a stray time."
         )

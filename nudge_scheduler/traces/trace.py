@@ -11,7 +11,7 @@ Floats = NDArray[np.float64]
 
 
 class Measured(NamedTuple):
-    """The origin of sizes that are elapsed times, and so include any time lost to others."""
+    """Describes a log whose sizes are elapsed times, which other requests may have lengthened."""
 
     server: str = ""  # the program that wrote the log, if its format shows that
     resolution: int = 0  # of the timestamps, in seconds; 0 if they are finer than a second

@@ -36,17 +36,17 @@ def test_fine_timestamps_give_the_work(logged, model, cores):
 def test_the_cores_are_found_and_wrong_flags_are_warned_of(logged):
     trace, work = logged(TWO_CORES, "nginx")
     assert "give --cores 2" in recover_work(trace, 1).notes[-1]
-    assert "too good" in recover_work(trace, 4).doubt
-    assert not recover_work(trace, 2, cores=2).doubt
+    assert "too good" in recover_work(trace, 4).warning
+    assert not recover_work(trace, 2, cores=2).warning
     wrong = recover_work(trace, 4, cores=4)
-    assert "time-share 2 cores" in wrong.doubt
+    assert "time-share 2 cores" in wrong.warning
     assert wrong.trace.sizes.mean() == approx(work.mean(), rel=0.01)
 
 
 def test_whole_seconds_give_the_work_roughly_with_advice_for_gunicorn(logged):
     trace, work = logged(TWO_CORES, "gunicorn")
     assert recover_work(trace, 2, cores=2).trace.sizes.mean() == approx(work.mean(), rel=0.06)
-    assert "number of workers" in recover_work(trace, 2).doubt
+    assert "number of workers" in recover_work(trace, 2).warning
 
 
 @pytest.mark.parametrize("cores", [None, 2])
@@ -54,7 +54,7 @@ def test_a_backend_that_never_slows_keeps_its_times_with_a_warning(logged, cores
     trace, _ = logged(BackendModel(), "nginx")
     recovery = recover_work(trace, 2, cores)
     assert recovery.trace.sizes is trace.sizes
-    assert recovery.doubt
+    assert recovery.warning
 
 
 @pytest.mark.parametrize(("column", "sizes"), [("service_s", []), ("tokens", ["tokens:1"])])

@@ -69,7 +69,7 @@ def test_tune_replays_the_azure_traces_from_gzip_on_stdin(kind, tmp_path):
 
 
 @pytest.mark.slow
-def test_figures_draws_three(tmp_path):
+def test_figures_draws_three_images(tmp_path):
     assert nudge("figures", tmp_path).returncode == 0
     assert len(list(tmp_path.glob("*.png"))) == 3
 

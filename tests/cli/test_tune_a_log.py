@@ -16,7 +16,7 @@ from tests.support.programs import json_of, nudge
 LOGS = Path(__file__).parents[1] / "fixtures/logs"
 
 
-def test_nothing_is_promised_where_nothing_tells_requests_apart():
+def test_fcfs_is_recommended_if_sizes_cannot_be_predicted():
     workload = Workload.replay(read_trace(LOGS / "unpredictable.csv.gz"))
     assert tune(workload, policy="boost", target="mean").settings == {"policy": "fcfs"}
     assert tune(workload, policy="boost", target="mean", estimates="exact").ratio < 0.9
@@ -32,7 +32,7 @@ def test_the_questions_come_in_order_with_the_peak_and_the_timeout():
 
 
 @pytest.mark.slow
-def test_a_load_over_one_is_a_finding():
+def test_a_load_over_one_gets_advice_on_slots():
     result = json_of(
         nudge("tune", "--trace", LOGS / "unpredictable.csv.gz", "--load=2.5", "--json")
     )
@@ -41,7 +41,7 @@ def test_a_load_over_one_is_a_finding():
 
 
 @pytest.mark.slow
-def test_the_file_and_the_command_say_all_that_the_figure_rests_on(tmp_path):
+def test_the_file_and_the_command_include_every_setting_that_was_simulated(tmp_path):
     arrivals, sizes = Workload.poisson("hyperexp:mean=50ms", 0.8, 2).jobs(6000, seed=0)
     with (log := tmp_path / "log").open("w") as file:
         for n, (arrival, size) in enumerate(zip(arrivals, sizes, strict=True)):
@@ -57,7 +57,7 @@ def test_the_file_and_the_command_say_all_that_the_figure_rests_on(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_promise_is_what_the_simulated_server_does():
+def test_the_predicted_ratio_is_that_of_the_simulated_server():
     workload = mixes.recording("thumbnails-quiet")
     tuning = tune(workload, policy="boost", target="mean")
     served = simulate(workload, Choice(**tuning.settings), estimates="learned", warm_up=1940)

@@ -18,7 +18,7 @@ class ScriptedApp:
         self._held = asyncio.Queue()
 
     async def held(self):
-        """An event to set, to let the next held request go."""
+        """Wait for the next held request, and return the event that releases it."""
         return await asyncio.wait_for(self._held.get(), 30)
 
     async def __call__(self, scope, receive, send):
@@ -45,7 +45,7 @@ class _Server(uvicorn.Server):
 
 @contextlib.asynccontextmanager
 async def served(app, **options):
-    """Yields a client, whose `api` is what is mounted at /_nudge."""
+    """Serve the app, and yield a client whose `api` points at /_nudge."""
     config = uvicorn.Config(app, log_config=None, timeout_graceful_shutdown=0.2, **options)
     server, listener = _Server(config), socket.create_server(("127.0.0.1", 0))
     url = f"http://127.0.0.1:{listener.getsockname()[1]}"

@@ -48,7 +48,7 @@ class Backend:
         self.calls = []
         self.peak = 0
         self.host = host
-        self.port = port or free_port()  # which stays ours while we are briefly stopped
+        self.port = port or free_port()  # It stays reserved while the backend is briefly stopped.
         self.handler = lambda call: call.respond(body=json.dumps(call.target).encode())
         self._tls = tls
         self._open = set()

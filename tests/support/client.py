@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 
 async def eventually(check, timeout=30):
-    """For states that have no event to wait on."""
+    """Poll until `check` returns a true value, and return it. Prefer an event if there is one."""
     deadline = time.monotonic() + timeout
     while True:
         value = check()
@@ -20,7 +20,7 @@ async def eventually(check, timeout=30):
 
 
 def parse_metrics(text):
-    """Keyed by name and label values: `nudge_requests_total{ok}`."""
+    """Return the samples, keyed by name and label values, as in `nudge_requests_total{ok}`."""
     return {
         sample.name
         + (f"{{{','.join(sample.labels.values())}}}" if sample.labels else ""): sample.value

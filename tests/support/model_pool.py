@@ -1,4 +1,4 @@
-"""The real dispatcher, learning and shadows before imitation model servers, on a fake clock."""
+"""The real dispatcher, learning and shadows with imitation model servers, on a fake clock."""
 
 import math
 import random

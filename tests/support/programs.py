@@ -56,7 +56,7 @@ def nudge(*arguments, **options):
 
 
 def refusal(result):
-    """The message of a command that was rejected as it should be."""
+    """Check that a command rejected its input cleanly, and return its message."""
     assert result.returncode == 2, result.stderr
     assert "Traceback" not in result.stderr
     assert result.stdout == ""

@@ -1,4 +1,4 @@
-"""A private authority, and servers that it vouches for."""
+"""A private certificate authority, and a server certificate that it has signed."""
 
 import ssl
 

@@ -143,7 +143,9 @@ def simulate(
     learning |= shares_cores or bool(workload.trace and workload.trace.tenants)
     total = workload.length(jobs, _USUAL_JOBS_LEARNING if learning or cores else USUAL_JOBS)
     if total < ENOUGH_SAMPLES or warm_up >= total:
-        raise InputError(f"--jobs must be at least {ENOUGH_SAMPLES}, to make batches of")
+        raise InputError(
+            f"--jobs must be at least {ENOUGH_SAMPLES}, to estimate confidence intervals"
+        )
 
     runs: dict[str, Run | Baseline | Server] = {}
     fcfs = setup._replace(slots=workload.slots) if setup.auto_slots else setup

@@ -94,7 +94,7 @@ def estimator_for(trace: Trace | None) -> SizeEstimator:
 
 
 def split_route(text: str) -> tuple[str, str, str]:
-    """A logged request's method, path and query."""
+    """Return a logged request's method, path and query."""
     route = _ROUTE.match(text)
     assert route
     return route[1] or "GET", route[2], route[3] or route[4] or ""

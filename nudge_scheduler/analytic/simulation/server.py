@@ -1,4 +1,4 @@
-"""A simulated server: the real queue, size estimator and controller, learning as jobs arrive."""
+"""The full simulator, for a server that learns as it runs, and the baselines beside it."""
 
 import math
 import sys
@@ -15,11 +15,7 @@ from nudge_scheduler.analytic.simulation.refining import refine
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.learning.backend_model import BackendModel
 from nudge_scheduler.learning.capacity.learner import Result
-from nudge_scheduler.learning.controller import (
-    REVIEW_EVERY,
-    Controller,
-    Objective,
-)
+from nudge_scheduler.learning.controller import REVIEW_EVERY, Controller, Objective
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.recent import RecentPairs
 from nudge_scheduler.learning.replay import Replay, SimulatedRequest
@@ -94,13 +90,12 @@ class _Shadow:
     """Runs a baseline beside the server, and pairs their response times for the controller."""
 
     def __init__(self, setup: Setup, total: int, pairs: RecentPairs) -> None:
-        self.baseline, self._pairs, self._longest = (
-            Baseline(setup, total),
-            pairs,
-            setup.client_timeout,
-        )
+        self.baseline = Baseline(setup, total)
+        self._pairs, self._longest = pairs, setup.client_timeout
+        # These hold response times by request number, until both sides have one. The server's
+        # come with `excused`, as `RecentPairs.add` defines it.
         self._theirs: dict[int, float] = {}
-        self.ours: dict[int, tuple[float, bool]] = {}  # with whether each is excused
+        self.ours: dict[int, tuple[float, bool]] = {}
         self._next = 0
 
     def pair(self) -> Iterator[tuple[int, float, float]]:
@@ -123,7 +118,7 @@ class Server:
     ) -> None:
         self._trace, self._total, self._setup = workload.trace, total, setup
         self._tenants = workload.trace.tenants if workload.trace else None
-        self._worst: dict[str, tuple[float, float]] = {}  # for each tenant: ours, and FCFS's
+        self._worst: dict[str, tuple[float, float]] = {}  # by tenant: the policy's, and FCFS's
         self._estimator = estimator_for(workload.trace) if learns_sizes else None
         self.controller = controller = Controller(choice, Objective())
         controller.learn_slots(setup.slots if setup.auto_slots else None)
@@ -176,7 +171,7 @@ class Server:
         return _columns(done)
 
     def tenants(self) -> dict[str, float] | None:
-        """Their count, and the 90th percentile of their worst response times."""
+        """Return the number of tenants, and the 90th percentile of their worst response times."""
         if not self._worst:
             return None
         ours, fcfs = np.quantile(list(self._worst.values()), 0.9, axis=0).tolist()

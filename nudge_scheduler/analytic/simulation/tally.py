@@ -17,9 +17,9 @@ from nudge_scheduler.learning.target import Target
 BATCHES = 20
 _STUDENT_95 = 2.093  # for BATCHES - 1 degrees of freedom
 
-# A float's leading bits are a logarithmic bin: these give 1,024 to each doubling.
+# A float's leading bits serve as a logarithmic bin. This shift gives 1,024 bins to each doubling.
 _SHIFT = 52 - 10
-_BELOW, _ABOVE = 2.0**-16, 2.0**24  # of the mean size
+_BELOW, _ABOVE = 2.0**-16, 2.0**24  # The bins' range, in multiples of the mean size.
 
 
 class Interval(NamedTuple):

@@ -27,7 +27,7 @@ class Conditions:
     g_max: float
     sizes_far_enough_apart: bool  # the first condition, on g_max / g_min
     large_class_narrow_enough: bool  # the second: x1 + x3 <= 2 x2
-    continuous_class_one: bool  # the theorem's premise
+    continuous_class_one: bool  # whether sizes are continuous and of the paper's class I
 
     @property
     def hold(self) -> bool:

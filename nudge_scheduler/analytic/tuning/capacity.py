@@ -22,7 +22,7 @@ class Waiting:
     waited: float  # the share of requests that waited at all
     timed_out: float  # the share whose wait passed the queue timeout
     longest_wait: float
-    p90: float  # these two are response times
+    p90: float  # This and `p99` are response times.
     p99: float
 
 

@@ -34,7 +34,7 @@ class Review:
 
     queue: Capacity
     at_deadline: AtDeadline | None
-    ceiling: float | None  # the tuning's ratio, were every size known on arrival
+    ceiling: float | None  # the ratio that tuning would reach if every size were known on arrival
     notes: list[str]
 
 

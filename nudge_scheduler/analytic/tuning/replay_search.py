@@ -21,7 +21,7 @@ from nudge_scheduler.units import rounded
 _GAMMA_FACTORS = (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.18, 0.125, 0.08, 0.05, 0.025, 0.01)
 # The grid is fine because a limit that is slightly too low does far worse.
 _FRACTIONS_OF_FCFS = np.geomspace(0.15, 1, 20).tolist()
-_RESOLUTION = 0.002  # of the tally's bins
+_RESOLUTION = 0.002  # The tally's bins cannot show a smaller relative difference.
 _FAR_WORSE = 1.25
 
 
@@ -111,7 +111,7 @@ def best_choice(
 ) -> Choice:
     """Return the candidate with the best score, or FCFS if the guard rejects them all."""
     choices, best, lowest = list(candidates(policy, requests.traffic)), Choice("fcfs"), np.inf
-    if not choices and policy != "fcfs":  # a policy with nothing listed to search over
+    if not choices and policy != "fcfs":  # This policy has no parameters to search.
         choices = [Choice(policy)]
     if policy == "auto" and not guarded:
         choices += demotion_candidates(requests, target)

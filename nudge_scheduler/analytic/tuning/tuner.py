@@ -44,7 +44,7 @@ class Tuning:
     basis: Basis
     verdict: str
     settings: dict[str, str | float]  # keyed as in the TOML file
-    ratio: float  # the target under these settings, to FCFS's
+    ratio: float  # the target under these settings, divided by FCFS's
     fcfs: Figures
     policy: Figures
     curve: list[TailPoint] = field(repr=False)
@@ -98,7 +98,7 @@ def tune(
         trial = functools.partial(run, patience=patience, progress=progress)
         return _fewest_misses(trial, Choice(policy, deadline=deadline or "auto"))
     workload.check_analysable(any_load=bool(workload.trace))
-    Choice(policy)
+    Choice(policy)  # This rejects an unknown policy.
     if workload.load >= 1:
         return _overloaded(workload)
     if guaranteed and policy != "nudge":
@@ -122,7 +122,7 @@ def tune(
         # Only the server's own queue keeps requests in order when their estimates drift.
         by_server = functools.partial(run, warm_up=len(training.traffic.sizes))
         validate = by_server if estimates == "learned" else validation.compare
-        tuning = by_replay(training, validate, policy, goal, guard, progress)
+        tuning = _by_replay(training, validate, policy, goal, guard, progress)
         tuning.notes.append(
             f"{reason} So settings are chosen on one half of the jobs and judged on the other."
         )
@@ -139,7 +139,7 @@ def usual_estimates(workload: Workload, guaranteed: bool, noise: float) -> Estim
     return "learned" if workload.trace and not (guaranteed or noise) else "exact"
 
 
-def by_replay(
+def _by_replay(
     training: replay_search.ReplaySet,
     validate: Callable[[Choice], Comparison],
     policy: str,
@@ -165,7 +165,7 @@ def by_replay(
         if strict and guard:
             warning = f"But it may make {regression} worse (see --no-guard)."
             return _as_fcfs(tuning, f"{evidence} {warning}")
-        tuning.notes.append(f"The price: {regression} may be worse than under FCFS.")
+        tuning.notes.append(f"In exchange, {regression} may be worse than under FCFS.")
     if choice.demote_by:
         longest = format_duration(comparison.policy("p99.99").value)
         tuning.notes.append(
@@ -246,7 +246,7 @@ def _computed(queue: Queue, thresholds: Thresholds, goal: Target) -> Tuning:
     notes = [] if queue.theta else [analysis.no_theta(queue)]
     if queue.theta and (tir := queue.asym_tir(thresholds)) < -_NEGLIGIBLE and ratio < 1:
         change = analysis.change(1 - tir)
-        notes.append(f"The price: the far tail {change}. --target tail avoids that.")
+        notes.append(f"In exchange, the far tail {change}. --target tail avoids that.")
     curve = analysis.computed_curve(queue, thresholds, 4 / 3 * fcfs["p999"])
     settings = Choice("nudge", *thresholds).settings()
     return Tuning("computed", verdict, settings, ratio, fcfs, nudge, curve, notes)
