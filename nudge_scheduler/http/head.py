@@ -57,7 +57,7 @@ class Head:
 
 
 def index_of(fields: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
-    """Build the equivalent of `Head.index` from ASGI headers, whose names are in lower case."""
+    """Build the equivalent of `Head.index` from lower-case names, such as ASGI has."""
     index: dict[bytes, bytes] = {}
     for name, value in fields:
         index[name] = index[name] + b", " + value if name in index else value
@@ -66,6 +66,12 @@ def index_of(fields: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
 
 def lines(fields: Iterable[tuple[bytes, bytes]], dropped: frozenset[bytes] = frozenset()) -> bytes:
     return b"".join([b"%b: %b\r\n" % field for field in fields if field[0].lower() not in dropped])
+
+
+def parse_lines(header_lines: bytes) -> Fields:
+    """Split serialized headers into names and values. This is the inverse of `lines`."""
+    parts = (line.partition(b":") for line in header_lines.split(b"\r\n") if line)
+    return [(name, value.strip(_SPACE)) for name, _, value in parts]
 
 
 def date_line() -> bytes:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.body import Body
+from nudge_scheduler.http.head import index_of, parse_lines
 from nudge_scheduler.ingress.affinity_keys import affinity_key
 from nudge_scheduler.ingress.patterns import Selection
 from nudge_scheduler.ingress.rejections import Rejections
@@ -34,7 +35,7 @@ class Inspector:
         self, estimator: SizeEstimator, measurements: Measurements, rejections: Rejections
     ) -> None:
         self.rejections = rejections
-        self.selection: Selection | None = None  # None if every request waits
+        self.selection: Selection | None = None  # None if no request bypasses the queue
         self.tenancy = Tenancy()
         self.affinity: Source | None = None  # where a request's affinity key is
         self._estimator = estimator
@@ -62,9 +63,8 @@ class Inspector:
         """Return the affinity key of a job's request, whose headers are whole lines."""
         if not self.affinity:
             return ""
-        pairs = (line.partition(b":")[::2] for line in fields.split(b"\r\n"))
-        headers = {name.lower(): value for name, value in pairs}
-        return affinity_key(self.affinity, target.partition(b"?")[2], headers, body)
+        index = index_of((name.lower(), value) for name, value in parse_lines(fields))
+        return affinity_key(self.affinity, target.partition(b"?")[2], index, body)
 
     def read_deadlines(self, clients: bool, timeouts: bool) -> None:
         """Choose which headers set a deadline.

@@ -49,6 +49,17 @@ def test_reading_a_key(source, query, body, value):
     assert key == digest(value)
 
 
+async def test_a_repeated_header_gives_a_job_the_same_key_as_a_request(serve, tmp_path):
+    log = tmp_path / "requests.jsonl"
+    nudge = await serve(affinity="header:X-Session", respond_async=True, request_log=str(log))
+    repeated = [("X-Session", "a"), ("x-session", "b")]
+    await nudge.proxy.get("/", headers=repeated)
+    await nudge.proxy.get("/", headers=[*repeated, ("Prefer", "respond-async")])
+    await eventually(lambda: log.read_text().count("\n") == 2)
+    keys = [json.loads(line)["affinity"] for line in log.read_text().splitlines()]
+    assert keys == [digest(b"a, b")] * 2
+
+
 async def test_requests_and_jobs_are_grouped_and_no_key_is_shown(serve, backend, store, tmp_path):
     log = tmp_path / "requests.jsonl"
     nudge = await serve(store=store, affinity="header:X-Session", request_log=str(log))

@@ -14,7 +14,7 @@ from opentelemetry import context, trace
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
-from nudge_scheduler.http.head import Fields, lines
+from nudge_scheduler.http.head import Fields, lines, parse_lines
 from nudge_scheduler.learning.sizes.routes import compile_path
 from nudge_scheduler.telemetry.tracing.propagation import extract, inject
 from nudge_scheduler.telemetry.tracing.queue_span import (
@@ -42,7 +42,7 @@ class ServerSpan:
     ) -> None:
         self.status: int | None = None  # None if no response has begun
         self.outcome: str | None = None
-        self.cut_off = False  # True if we could not finish a response that had begun
+        self.cut_off = False  # True if a response began but could not be finished
         self.queued: RequestRecord | None = None
         self._tracer, self._timestamps = tracer, Timestamps()
         parent, start = extract(headers), self._timestamps.at(monotonic())
@@ -109,8 +109,7 @@ class ServerTracing:
         a poor parent for the backend's, because it is lost if the process dies during the attempt.
         A job whose own headers name another trace stays in that trace.
         """
-        pairs = (line.partition(b": ") for line in header_lines.split(b"\r\n") if line)
-        headers = [(name, value) for name, _, value in pairs]
+        headers = parse_lines(header_lines)
         own, parent = extract(headers), context.get_current()
         if _trace_id(own) in (trace.INVALID_TRACE_ID, _trace_id(parent)):
             header_lines = lines(inject(headers, parent))
