@@ -1,4 +1,4 @@
-"""What has happened in the last seconds and minutes, as opposed to since start-up.
+"""Measures the last seconds and minutes, where the metrics give totals since start-up.
 
 The counters and histograms are read once a second, and a window is the difference between two
 readings. So this costs nothing for each request, and idle time cannot dilute a recent incident.
@@ -61,7 +61,11 @@ class Totals(NamedTuple):
 
 
 class Activity:
-    """Keeps a minute of readings, and a timeline of 15 minutes. Call `sample` every second."""
+    """Keeps a minute of readings, and a timeline of 15 minutes. Call `sample` every second.
+
+    A caller that needs several figures calls `read` once and passes the result as `now`, so that
+    the figures all describe the same moment.
+    """
 
     def __init__(
         self, dispatcher: Dispatcher, controller: Controller, measurements: Measurements
@@ -79,8 +83,25 @@ class Activity:
         oldest = next(iter(self._dispatcher.queue.clients), None)
         return self._dispatcher.clock.now() - oldest.record.arrived if oldest else 0.0
 
+    def read(self) -> Totals:
+        """Return the totals since start-up. This copies four histograms."""
+        dispatcher, seen = self._dispatcher, self._measurements
+        dispatcher.reports.flush()
+        outcomes = Counter(seen.outcomes)
+        return Totals(
+            dispatcher.clock.now(),
+            outcomes.total() + len(dispatcher.queue) + len(dispatcher.running),
+            outcomes,
+            seen.response.read(),
+            seen.first_byte.read(),
+            seen.wait.read(),
+            seen.service.read(),
+            self._history.arrival_count,
+            self._history.count,
+        )
+
     def sample(self) -> None:
-        self._readings.append(now := self._read())
+        self._readings.append(now := self.read())
         while now.seconds - self._readings[0].seconds > MINUTE:
             self._readings.popleft()
         self._step_began = self._step_began or now
@@ -89,29 +110,29 @@ class Activity:
             self._timeline.append((now.seconds, point))
             self._step_began, self._most_waiting, self._longest_wait = now, 0, 0.0
 
-    def last(self, seconds: float) -> Totals:
-        """Return what has happened in about the last so many seconds, up to a minute."""
-        now = self._read()
+    def last(self, seconds: float, now: Totals | None = None) -> Totals:
+        """Return the totals for about the last `seconds`, which may be up to a minute."""
+        now = now or self.read()
         within = (each for each in self._readings if now.seconds - each.seconds <= seconds)
         return now.since(next(within, self._readings[-1] if self._readings else now))
 
-    def timeline(self) -> list[TimelinePoint]:
+    def timeline(self, now: Totals | None = None) -> list[TimelinePoint]:
         """Return the steps of the last 15 minutes, oldest first. The last is still under way."""
-        now = self._read()
+        now = now or self.read()
         ended = (p.model_copy(update={"ago": now.seconds - end}) for end, p in self._timeline)
         return [*ended, self._current_point(now, self._step_began or now)]
 
-    def load(self, seconds: float = MINUTE) -> float:
+    def load(self, seconds: float = MINUTE, now: Totals | None = None) -> float:
         """Return the work that arrived in the last seconds, as a share of what the slots can do.
 
         Requests count whether they were served, are still waiting or were rejected.
         """
-        window, history = self.last(seconds), self._history
+        window, history = self.last(seconds, now), self._history
         if window.served and len(history):
             size = float(history.latest(window.served)[:, 1].mean())
         else:  # Whatever is running has taken at least its time so far.
-            now = self._dispatcher.clock.now()
-            ages = [ticket.record.service_until(now) for ticket in self._dispatcher.running]
+            moment = self._dispatcher.clock.now()
+            ages = [ticket.record.service_until(moment) for ticket in self._dispatcher.running]
             size = max(history.mean_size, fmean(ages or [0]))
         offered = window.offered + window.count_of(Outcome.QUEUE_FULL)
         capacity = history.capacity or max(self._dispatcher.pool.all_slots, 1)
@@ -129,20 +150,4 @@ class Activity:
             service=step.service.mean,
             waiting=self._most_waiting,
             oldest_wait=self._longest_wait,
-        )
-
-    def _read(self) -> Totals:
-        dispatcher, seen = self._dispatcher, self._measurements
-        dispatcher.reports.flush()
-        outcomes = Counter(seen.outcomes)
-        return Totals(
-            dispatcher.clock.now(),
-            outcomes.total() + len(dispatcher.queue) + len(dispatcher.running),
-            outcomes,
-            seen.response.read(),
-            seen.first_byte.read(),
-            seen.wait.read(),
-            seen.service.read(),
-            self._history.arrival_count,
-            self._history.count,
         )

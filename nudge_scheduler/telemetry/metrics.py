@@ -1,4 +1,4 @@
-"""What Prometheus sees. No label takes a value that a client chooses.
+"""Exports the Prometheus metrics. No label takes a value that a client chooses.
 
 To add a metric, accumulate it in `measurements.py` if it needs that, and yield it here. A histogram
 only needs adding there. Then add its row to docs/monitoring.md and its panel to the dashboard;
@@ -87,9 +87,9 @@ class Metrics:
         yield _labelled(
             counter, "nudge_requests", "Finished requests and job attempts.", "outcome", ended
         )
-        past = {outcome.value: self._bypass.outcomes[outcome] for outcome in Outcome}
+        bypassed = {outcome.value: self._bypass.outcomes[outcome] for outcome in Outcome}
         yield _labelled(
-            counter, "nudge_bypassed", "Requests that bypassed the queue.", "outcome", past
+            counter, "nudge_bypassed", "Requests that bypassed the queue.", "outcome", bypassed
         )
         sent = {outcome: seen.webhooks[outcome] for outcome in ("delivered", "retried", "failed")}
         yield _labelled(counter, "nudge_webhooks", "Webhook delivery attempts.", "outcome", sent)
@@ -155,7 +155,8 @@ class Metrics:
     def _gauges(self) -> Iterator[Metric]:
         gauge, dispatcher, seen = GaugeMetricFamily, self._dispatcher, self._measurements
         pool, policy, replica = dispatcher.pool, dispatcher.policy, dispatcher.allocator.replica
-        state = STATES.index(state_of(self._diagnosis.problems()))
+        totals = self._activity.read()
+        state = STATES.index(state_of(self._diagnosis.problems(totals)))
         yield gauge(
             "nudge_state", "Overall state: 0 is healthy, 1 is warning and 2 is critical.", state
         )
@@ -175,13 +176,13 @@ class Metrics:
         yield gauge(
             "nudge_line_held", "Whether the circuit breaker is open.", dispatcher.circuit_open
         )
-        past = {"request": self._bypass.requests, "websocket": self._bypass.websockets}
+        bypassed = {"request": self._bypass.requests, "websocket": self._bypass.websockets}
         yield _labelled(
             gauge,
             "nudge_bypassed_open",
             "Open requests and WebSockets that use no slot.",
             "kind",
-            past,
+            bypassed,
         )
         kinds = {advice.kind for advice in seen.replica_advice + seen.queue_advice}
         given = {kind: kind in kinds for kind in ADVICE_KINDS}
@@ -193,7 +194,7 @@ class Metrics:
         if replica:
             yield gauge("nudge_redis_up", "Whether this replica reaches Redis.", replica.connected)
         if not replica or replica.leads:
-            load, steps = self._activity.load(), self._controller.guard.steps_back
+            load, steps = self._activity.load(now=totals), self._controller.guard.steps_back
             yield gauge(
                 "nudge_load", "Work that arrived in the last minute, divided by capacity.", load
             )

@@ -12,18 +12,18 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.pool import RETURNING
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.learning.traffic import History
-from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, STEP, Activity
+from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, STEP, Activity, Totals
 from nudge_scheduler.telemetry.status import STATES, Problem, State
 from nudge_scheduler.units import format_duration
 
 # A wait must pass both a multiple of the SLO and a multiple of the mean size to count, so that
 # neither a very quick backend nor a very slow one raises false alarms.
 _LONG, _FAR_TOO_LONG = (1, 5), (3, 20)
-_MANY_STUCK = 5  # requests; fewer may only be rare large ones
+_MANY_STUCK = 5  # Fewer long-running requests than this may simply be large ones.
 _SOME, _MANY = 0.01, 0.05  # shares of the requests that ended
 _LEAST_UNSERVED = 3
 _TREND = 3.0  # seconds, over which the backlog is seen to grow or shrink
-_SLOWED = 3  # times the mean size
+_SLOWED = 3  # A backend counts as slowed if requests take this many times the mean size.
 
 _WHY_REJECTED = {
     Outcome.QUEUE_FULL: "the queue was full",
@@ -58,9 +58,10 @@ class Diagnosis:
         self._dispatcher, self._history, self._activity = dispatcher, history, activity
         self._slo, self._pattern_of = slo, pattern_of
 
-    def problems(self) -> list[Problem]:
+    def problems(self, now: Totals | None = None) -> list[Problem]:
         """Return the problems, the most serious first."""
-        found = [*self._outages(), *self._long_waits(), *self._stuck(), *self._unserved()]
+        now = now or self._activity.read()
+        found = [*self._outages(), *self._long_waits(now), *self._stuck(now), *self._unserved(now)]
         return sorted(found, key=lambda each: -STATES.index(each.state))
 
     def _outages(self) -> Iterator[Problem]:
@@ -82,7 +83,7 @@ class Diagnosis:
             action = "To resume, send POST /v1/resume to this port."
             yield Problem(state="warning", text="Paused: no request starts.", action=action)
 
-    def _long_waits(self) -> Iterator[Problem]:
+    def _long_waits(self, now: Totals) -> Iterator[Problem]:
         dispatcher, oldest = self._dispatcher, self._activity.oldest_wait
         if oldest <= self._slo:
             return
@@ -97,13 +98,13 @@ class Diagnosis:
                 f"{who} waiting, the oldest for {format_duration(oldest)}.{self._mostly(records)}"
             )
             yield Problem(
-                state="critical" if critical else "warning", text=text, action=self._cause()
+                state="critical" if critical else "warning", text=text, action=self._cause(now)
             )
 
-    def _stuck(self) -> Iterator[Problem]:
-        """Where there is little or no limit, a backlog builds up inside the backend instead."""
+    def _stuck(self, now: Totals) -> Iterator[Problem]:
+        """Detect a backlog inside the backend, which forms if there is little or no limit."""
         limit = self._limit(_FAR_TOO_LONG)
-        began_before = self._dispatcher.clock.now() - limit
+        began_before = now.seconds - limit
         records = (ticket.record for ticket in self._dispatcher.running)
         stuck = [r for r in records if r.live and not r.status and (r.started or 0) < began_before]
         if len(stuck) >= _MANY_STUCK:
@@ -111,11 +112,11 @@ class Diagnosis:
                 f"{len(stuck):,} requests have been at the backend for over "
                 f"{format_duration(limit)} with no response.{self._mostly(stuck)}"
             )
-            yield Problem(state="critical", text=text, action=self._cause())
+            yield Problem(state="critical", text=text, action=self._cause(now))
 
-    def _unserved(self) -> Iterator[Problem]:
-        """Failures are critical while they go on, and a warning for a minute afterwards."""
-        latest, minute = self._activity.last(STEP), self._activity.last(MINUTE)
+    def _unserved(self, now: Totals) -> Iterator[Problem]:
+        """Report failures and rejections as critical while they last, and then as a warning."""
+        latest, minute = self._activity.last(STEP, now), self._activity.last(MINUTE, now)
         for outcomes in (FAILED, REJECTED):
             count, ended = minute.count_of(*outcomes), minute.outcomes.total()
             if count < max(_SOME * ended, _LEAST_UNSERVED):
@@ -133,18 +134,14 @@ class Diagnosis:
                 action = _ADD_CAPACITY if overloaded else "The scheduler's log has the cause."
                 yield Problem(state=state, text=text, action=action)
 
-    def _cause(self) -> str:
+    def _cause(self, now: Totals) -> str:
         """Say why requests are backing up, and what would end it."""
-        dispatcher, latest, usual = (
-            self._dispatcher,
-            self._activity.last(STEP),
-            self._history.mean_size,
-        )
+        dispatcher, usual = self._dispatcher, self._history.mean_size
+        latest = self._activity.last(STEP, now)
         if dispatcher.pool.paused or dispatcher.circuit_open or not dispatcher.pool.healthy:
             return "They cannot start until the backends are back in service."
         answered, window = latest.response.observations, f"the last {max(latest.seconds, 1):.0f} s"
-        now = dispatcher.clock.now()
-        ages = [ticket.record.service_until(now) for ticket in dispatcher.running]
+        ages = [ticket.record.service_until(now.seconds) for ticket in dispatcher.running]
         if ages and (not answered or min(ages) > self._limit(_LONG)):
             silence = format_duration(min(ages))
             return f"The backend has finished nothing for {silence}. {_CHECK_BACKEND}"
@@ -154,7 +151,7 @@ class Diagnosis:
                 f"backend, where {format_duration(usual)} is usual. {_CHECK_BACKEND}"
             )
         counts = f"In {window}, {latest.arrivals:,} requests arrived and {answered:,} were answered"
-        moment = self._activity.last(_TREND)
+        moment = self._activity.last(_TREND, now)
         trend = "shrinking" if moment.arrivals < moment.outcomes.total() else "not shrinking"
         remedy = _ADD_CAPACITY if dispatcher.policy.slot_plan else _RAISE_LIMIT
         return f"{counts}. The backlog is {trend}. {remedy}"

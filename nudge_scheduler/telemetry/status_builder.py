@@ -4,7 +4,6 @@ import heapq
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from time import monotonic
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +15,7 @@ from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.learning.recent import KEPT
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.policy.ranks import RULES
-from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, STEP, Activity
+from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, STEP, Activity, Totals
 from nudge_scheduler.telemetry.histogram import Reading
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.problems import Diagnosis, state_of
@@ -73,7 +72,8 @@ class StatusBuilder:
         self.stopping = False
         self.leaders_overview: Overview | None = None  # set on a replica that does not lead
 
-    def overview(self) -> Overview:
+    def overview(self, totals: Totals | None = None) -> Overview:
+        totals = totals or self._activity.read()
         seen, planner = self._measurements.timeliness, self._controller.planner
         direct_unavailable = self._why_no_direct()
         return Overview(
@@ -85,8 +85,8 @@ class StatusBuilder:
                 lateness=_percentiles(np.sort(seen.lateness)) if seen.lateness else None,
             ),
             advice=self._measurements.queue_advice,
-            load=self._activity.load(),
-            latest_load=self._activity.load(STEP),
+            load=self._activity.load(MINUTE, totals),
+            latest_load=self._activity.load(STEP, totals),
             auto=self._controller.explain(),
             machines={name: each.describe() for name, each in planner.in_pool.items()}
             if planner
@@ -97,20 +97,20 @@ class StatusBuilder:
 
     def status(self) -> Status:
         dispatcher = self._dispatcher
-        dispatcher.reports.flush()
+        totals = self._activity.read()  # This also delivers the records that are pending.
         pool, parameters = dispatcher.pool, dispatcher.policy.parameters
-        overview, bypass = self.leaders_overview or self.overview(), self._bypass
+        overview, bypass = self.leaders_overview or self.overview(totals), self._bypass
         advice = self._measurements.replica_advice + overview.advice
-        problems, now = self._diagnosis.problems(), dispatcher.clock.now()
+        problems, now = self._diagnosis.problems(totals), totals.seconds
         return Status(
             **dict(overview.model_copy(update={"advice": advice})),
             state=state_of(problems),
             problems=problems,
             oldest_wait=self._activity.oldest_wait,
-            last_minute=self._last_minute(),
-            timeline=self._activity.timeline(),
+            last_minute=self._last_minute(totals),
+            timeline=self._activity.timeline(totals),
             slowest_routes=slowest_routes(self._measurements.latest_records, self._pattern_of, now),
-            running=self._running(),
+            running=self._running(now),
             tenants=self._tenants(),
             affinity=self._affinity(),
             bypassed=Bypassed(
@@ -164,8 +164,8 @@ class StatusBuilder:
             swaps=self._measurements.swaps,
         )
 
-    def _last_minute(self) -> LastMinute:
-        minute = self._activity.last(MINUTE)
+    def _last_minute(self, totals: Totals) -> LastMinute:
+        minute = self._activity.last(MINUTE, totals)
         return LastMinute(
             seconds=minute.seconds,
             arrived=minute.arrivals,
@@ -178,8 +178,8 @@ class StatusBuilder:
             service=_from_histogram(minute.service),
         )
 
-    def _running(self) -> list[Running]:
-        now, shown = monotonic(), []
+    def _running(self, now: float) -> list[Running]:
+        shown = []
         for ticket in heapq.nsmallest(
             100, self._dispatcher.running, lambda t: t.record.started or 0
         ):

@@ -3,6 +3,7 @@
 import pytest
 from pytest import approx
 
+from nudge_scheduler import Gate
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.learning.controller import Controller, Objective
@@ -141,3 +142,12 @@ def test_load_and_times_cover_only_their_window():
     timeline = watched.activity.timeline()
     assert len(timeline) == 90
     assert not any(point.answered for point in timeline)
+
+
+def test_a_status_or_a_scrape_reads_the_histograms_once(monkeypatch):
+    gate, readings, read = Gate(), [], Activity.read
+    monkeypatch.setattr(Activity, "read", lambda self: readings.append(self) or read(self))
+    gate.status()
+    assert len(readings) == 1
+    gate.metrics()
+    assert len(readings) == 2
