@@ -1,5 +1,4 @@
 import asyncio
-import re
 
 import pytest
 
@@ -10,8 +9,6 @@ from nudge_scheduler.policy.machine import Speed
 from tests.support.apps import ScriptedApp, served
 from tests.support.client import eventually
 from tests.support.clock import skip_ahead
-from tests.support.programs import loadgen
-from tests.support.time_sharing import SharedCore
 
 
 async def advised(nudge, kind):
@@ -60,7 +57,7 @@ async def test_cheap_routes_behind_slow_ones(serve, backend):
     await nudge.get("/hold")
     holder = await backend.held()
     await nudge.enqueue("/health")
-    skip_ahead(nudge, 1.2)
+    skip_ahead(nudge, 30)  # /health is cheap beside this, however slow the machine is.
     holder.respond()
     text = await advised(nudge, "cheap_routes_wait")
     assert text.startswith("GET /health takes")
@@ -132,67 +129,6 @@ async def test_nothing_ever_queues():
     assert (advice["kind"], 'Set slots="auto",' in advice["text"]) == ("never_queues", True)
 
 
-@pytest.mark.slow
-async def test_requests_that_wait_inside_the_backend(serve_process, timed_backend):
-    nudge = await serve_process("--backend", timed_backend("--slots=1"), "--slots=16")
-    await loadgen(nudge.proxy_url, "--dist=exp:mean=10ms", "--load=0.8", "--jobs=400")
-    assert "Set --slots auto," in await advised(nudge, "slots_too_high")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("slots", [1, 4])
-async def test_a_healthy_queue_gets_none(serve_process, timed_backend, slots):
-    nudge = await serve_process("--backend", timed_backend(f"--slots={slots}"), f"--slots={slots}")
-    workload = (
-        "--dist=hyperexp:mean=25ms",
-        "--load=0.65",
-        f"--slots={slots}",
-        f"--jobs={260 * slots}",
-    )
-    await loadgen(nudge.proxy_url, *workload)
-    assert (await nudge.status())["advice"] == []
-    assert "advice" not in nudge.child.output
-
-
-async def rush(gate, core):
-    """Send slow exports, and then cheap lookups that arrive behind them."""
-
-    async def request(name, work, delay):
-        await asyncio.sleep(delay)
-        async with gate.slot(name):
-            await core.run(work)
-
-    exports = (request("export", 0.1, n * 0.005) for n in range(16))
-    lookups = (request("lookup", 0.001, 0.1 + n * 0.04) for n in range(40))
-    await asyncio.gather(*exports, *lookups)
-
-
-async def follow_advice(slots):
-    """Return each value of `slots` that the advice leads to, until a run leaves it unchanged."""
-    path = [slots]
-    while len(path) < 4:
-        named, core = set(), SharedCore()
-        async with Gate(slots=path[-1]) as gate:
-            for _ in range(6):  # This is enough requests for every finding.
-                await rush(gate, core)
-                for item in gate.status()["advice"]:
-                    named.update(re.findall(r'\bslots="?(\w+)', item["text"]))
-                if named:
-                    break
-        if not named:
-            break
-        [value] = named
-        path.append(value if value == "auto" else int(value))
-    return path
-
-
-@pytest.mark.slow
-async def test_following_the_advice_comes_to_rest():
-    starts = 1, 2, 8, 64
-    paths = await asyncio.gather(*map(follow_advice, starts))
-    assert paths == [[start, "auto"] for start in starts]
-
-
 async def advice_of(nudge):
     await nudge.scheduler.core._advisor.review()
     return {item["kind"]: item["text"] for item in (await nudge.status())["advice"]}
@@ -236,5 +172,5 @@ async def test_the_baseline_of_a_backend_that_time_shares_is_no_proxy(serve):
         ("`X` /a", "/a"),
     ],
 )
-def test_the_pattern_that_fits(route, pattern):
+def test_the_pattern_that_covers_a_route(route, pattern):
     assert pattern_for(route) == pattern

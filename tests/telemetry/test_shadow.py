@@ -102,9 +102,8 @@ async def live(serve_process, timed_backend, slots, *flags):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 4])
-async def test_under_fcfs_the_shadow_is_the_real_thing(serve_process, timed_backend, slots):
+async def test_under_fcfs_the_shadow_matches_the_real_queue(serve_process, timed_backend, slots):
     nudge, recent = await live(serve_process, timed_backend, slots, "--policy=fcfs")
-    print(recent["fcfs"], recent["response"])
     assert recent["fcfs"] == approx(recent["response"], rel=0.02)
     metrics = await nudge.metrics()
     for part in ("count", "sum"):
@@ -134,17 +133,17 @@ async def test_the_live_gain_is_the_simulators_on_the_request_log(
         Run(Choice(name, 0.002).fit(), 1, 1500).feed(jobs)[1] for name in ("nudge", "fcfs")
     )
     gain = recent["fcfs"]["mean"] - recent["response"]["mean"]
-    print(recent["response"]["mean"] / recent["fcfs"]["mean"], ours.mean() / fcfs.mean())
     assert gain > 0
     assert gain == approx(fcfs.mean() - ours.mean(), rel=0.02)
     assert np.sort(ours)[1484] == approx(recent["response"]["p99"], rel=0.002)
     said = [json.loads(line) for line in nudge.child.output.splitlines()]
-    # A busy machine does stretch these short requests to an overload, and is rightly told so.
-    levels = {line["level"] for line in said if not line["message"].startswith("advice: Load is")}
+    # A busy machine does stretch these short requests to an overload, and the advice says so.
+    overload = "advice: More work arrives"
+    levels = {line["level"] for line in said if not line["message"].startswith(overload)}
     assert levels == {"info"}
 
 
-def test_it_serves_a_request_that_we_gave_up_if_its_client_would_still_have_been_there():
+def test_the_shadow_serves_a_dropped_request_if_its_client_would_still_have_been_connected():
     def record(arrived, started, ended, outcome=Outcome.OK, **more):
         prediction = Prediction(Estimate(3))
         return RequestRecord(

@@ -1,3 +1,1 @@
-"""Detects common problems in the traffic and the settings, and tells the operator what
-to change.
-"""
+"""Detects common problems in the traffic and the settings, and says what to change."""

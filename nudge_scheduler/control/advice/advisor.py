@@ -5,7 +5,6 @@ import logging
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable
-from time import monotonic
 
 from nudge_scheduler.control.advice import affinity, findings
 from nudge_scheduler.control.advice.findings import Snapshot
@@ -20,9 +19,10 @@ from nudge_scheduler.telemetry.status import Advice
 
 log = logging.getLogger(__name__)
 
-_KEPT, _FORGET_AFTER = 600, 600.0
-_OVERLOAD_REVIEWS = 5, 60  # overload must last for 5 reviews, and is measured over up to 60
-_PAIRS = 3000
+_MOST_RECORDS, _OLDEST_RECORD = 600, 600.0  # The findings examine this many, up to this age.
+# An overload must last for the first number of reviews, and is measured over up to the second.
+_LEAST_OVERLOAD_REVIEWS, _MOST_OVERLOAD_REVIEWS = 5, 60
+_COMPARED_WITH_FCFS = 3000  # requests
 _KEY_CHANGES_EVERY = 5.0  # seconds
 _LOG_AGAIN_AFTER = 3600.0  # seconds for which an item must have been absent
 
@@ -41,7 +41,7 @@ class Advisor:
     ) -> None:
         self._dispatcher, self._control, self._measurements = dispatcher, control, measurements
         self._say, self._pattern_of, self._inspector = say, pattern_of, inspector
-        self._backlog: deque[tuple[float, int, int]] = deque(maxlen=_OVERLOAD_REVIEWS[1])
+        self._backlog: deque[tuple[float, int, int]] = deque(maxlen=_MOST_OVERLOAD_REVIEWS)
         self._what_if = WhatIf(control, say)
         self._last_given: dict[str, float] = {}
         self._key_changes: str | None = None
@@ -64,9 +64,9 @@ class Advisor:
             del own["never_queues"]
         own |= await self._affinity_findings(snapshot)
         self._measurements.replica_advice = self._publish(own)
-        sharing = self._dispatcher.allocator.replica
+        replica = self._dispatcher.allocator.replica
         self._measurements.queue_advice = self._publish(
-            {} if sharing and not sharing.leads else await self._queue_findings(snapshot)
+            {} if replica and not replica.leads else await self._queue_findings(snapshot)
         )
 
     async def _affinity_findings(self, snapshot: Snapshot) -> dict[str, str | None]:
@@ -92,7 +92,7 @@ class Advisor:
         }
         if planner and planner.shares_time:
             return found  # The baseline is then no proxy, and the rest compare with a queue.
-        pairs = recent.latest(min(_PAIRS, recent.count - recent.excused_until))
+        pairs = recent.latest(min(_COMPARED_WITH_FCFS, recent.count - recent.excused_until))
         return found | {
             "worse_than_fcfs": findings.worse_than_fcfs(snapshot, pairs, controller.automatic),
             "fell_back": found["fell_back"] or controller.guard.message,
@@ -113,14 +113,14 @@ class Advisor:
         history = control.controller.history
         rejected = self._measurements.outcomes[Outcome.QUEUE_FULL]
         offered = history.arrival_count + rejected
-        # Under --slots auto, the backlog may be inside the backends and not in our queue.
+        # Under --slots auto, the backlog may be inside the backends and not in the queue.
         crowded = snapshot.auto_slots and self._dispatcher.busy > control.slots
         if backlog and not (
             self._dispatcher.allocator.depth or crowded or rejected > backlog[-1][2]
         ):
             backlog.clear()
         backlog.append((snapshot.now, offered, rejected))
-        if len(backlog) < _OVERLOAD_REVIEWS[0]:
+        if len(backlog) < _LEAST_OVERLOAD_REVIEWS:
             return None
         since, before, _ = backlog[0]
         return findings.overload(
@@ -128,9 +128,9 @@ class Advisor:
         )
 
     def _snapshot(self) -> Snapshot:
-        now, served = monotonic(), defaultdict(list)
-        for record in list(self._measurements.latest_records)[-_KEPT:]:
-            if record.representative and now - (record.ended or 0) < _FORGET_AFTER:
+        now, served = self._dispatcher.clock.now(), defaultdict(list)
+        for record in list(self._measurements.latest_records)[-_MOST_RECORDS:]:
+            if record.representative and now - (record.ended or 0) < _OLDEST_RECORD:
                 served[self._pattern_of(record)].append(record)
         tenancy = self._inspector.tenancy
         address_of = None if tenancy.source else tenancy.address
@@ -141,7 +141,8 @@ class Advisor:
 
     def _publish(self, texts: dict[str, str | None]) -> list[Advice]:
         """Return the findings as advice, and log those that are new."""
-        now, items = monotonic(), [Advice(kind=k, text=text) for k, text in texts.items() if text]
+        now = self._dispatcher.clock.now()
+        items = [Advice(kind=k, text=text) for k, text in texts.items() if text]
         for item in items:
             if now - self._last_given.get(item.kind, -math.inf) > _LOG_AGAIN_AFTER:
                 harmless = item.kind in ("never_queues", "auto_would_gain")

@@ -2,7 +2,7 @@
 
 A finding's name is the `kind` of its advice in /v1/status, so it must not be renamed.
 
-Advice must come to rest when it is followed. So no finding names a number of slots, and none
+Following the advice must not lead in a circle. So no finding names a number of slots, and none
 recommends leaving `--slots auto` or `--policy auto`, which correct themselves.
 """
 
@@ -24,8 +24,8 @@ from nudge_scheduler.units import format_duration
 
 AddressOf = Callable[[Mapping[bytes, bytes], str], str]
 
-_LONG = 5.0
-_NOTICEABLE = 1.0
+_LONG_HOLD = 5.0  # seconds in a slot
+_NOTICEABLE = 1.0  # seconds in the queue
 _TRIVIAL = 0.05  # seconds; a route that is known to take longer does real work
 _CHEAP = 0.05  # as a share of the slowest route's size
 _READING = ("GET ", "HEAD ")
@@ -40,7 +40,7 @@ class Snapshot:
     pattern_of: Callable[[RequestRecord], str]
     served: dict[str, list[RequestRecord]]  # recent successes, by pattern
     say: Spelling
-    address_of: AddressOf | None  # None if tenants are told apart already
+    address_of: AddressOf | None  # None if --tenant is already set
     auto_slots: bool
 
     def mean_size(self, pattern: str) -> float:
@@ -56,7 +56,7 @@ class Snapshot:
 
 
 def _worth_a_bypass(snapshot: Snapshot, patterns: Sequence[str]) -> list[str]:
-    """Leave out what may do real work, since nothing limits or measures a bypassed request."""
+    """Return up to three patterns that seem to do no real work, since a bypass has no limit."""
     return [
         each
         for each in patterns
@@ -80,10 +80,11 @@ def slot_held(snapshot: Snapshot) -> str | None:
         usual = max((each.service for each in snapshot.served.get(pattern, ())), default=0)
         stream = record.streams and pattern.startswith(_READING)
         # Waiting behind requests of the same route is ordinary queueing.
-        if age < max(_LONG, 5 * usual) or not (stream or usual or others.keys() != {pattern}):
+        if age < max(_LONG_HOLD, 5 * usual) or not (stream or usual or others.keys() != {pattern}):
             continue
+        holder = f"A stream, {pattern}," if record.streams else pattern
         text = (
-            f"{'A stream, ' * record.streams}{pattern}{',' * record.streams} has held a slot for "
+            f"{holder} has held a slot for "
             f"{format_duration(age)}, with {dispatcher.allocator.depth} waiting."
         )
         if not snapshot.auto_slots:
@@ -171,19 +172,22 @@ def slots_too_high(snapshot: Snapshot) -> str | None:
 def overload(
     snapshot: Snapshot, arrivals: int, seconds: float, size: float, capacity: float
 ) -> str | None:
-    """Detect a load significantly above 1. `capacity` is in seconds of work for each second."""
+    """Detect a load significantly above 1. `capacity` is in seconds of work for each second.
+
+    The text gives counts and no load, because the status page shows the load over other windows.
+    """
     load = arrivals * size / (seconds * capacity)
     if arrivals < 10 or load < 1 + 2 / math.sqrt(arrivals):
         return None
-    text = f"Load is {load:.2f}: over the last {format_duration(seconds)}, more work arrived than "
+    text = (
+        f"More work arrives than can be done: in the last {format_duration(seconds)}, {arrivals:,} "
+        f"requests arrived, and there was capacity for about {arrivals / load:,.0f} of the usual "
+        "size. No scheduling policy can fix that."
+    )
     if snapshot.auto_slots:
-        return (
-            f"{text}could be done, which no scheduling policy can fix. "
-            "Add capacity, or send less work."
-        )
+        return f"{text} Add capacity, or send less work."
     return (
-        f"{text}the slots can handle, which no scheduling policy can fix. "
-        f"{snapshot.suggest_auto_slots('finds out whether more can run at once')} "
+        f"{text} {snapshot.suggest_auto_slots('finds out whether more can run at once')} "
         "If the overload remains, add capacity."
     )
 
@@ -193,14 +197,14 @@ def worse_than_fcfs(snapshot: Snapshot, pairs: NDArray[np.float64], automatic: b
     policy = snapshot.dispatcher.policy.name
     if policy == "fcfs" or pairs.shape[1] < 100:
         return None
-    ours, fcfs = np.quantile(pairs, 0.99, axis=1)
-    if ours < 1.2 * fcfs + 0.01:
+    real, fcfs = np.quantile(pairs, 0.99, axis=1)
+    if real < 1.2 * fcfs + 0.01:
         return None
     safer = snapshot.say("policy", "fcfs" if policy == "nudge" else "nudge")
     remedy = "Auto keeps checking itself, so no change is needed." if automatic else f"Set {safer}."
     return (
         f"The policy is doing worse than FCFS: over the last {pairs.shape[1]:,} requests, p99 is "
-        f"{format_duration(ours)} under {policy}, and would have been {format_duration(fcfs)}. "
+        f"{format_duration(real)} under {policy}, and would have been {format_duration(fcfs)}. "
         f"{remedy}"
     )
 

@@ -1,4 +1,4 @@
-"""What `--policy auto` would have given on recent traffic."""
+"""Estimates the response times that `--policy auto` would have given on recent traffic."""
 
 import asyncio
 import math
@@ -16,15 +16,14 @@ from nudge_scheduler.units import format_duration
 
 _LEAST, _MOST = 500, 5000  # requests
 _EVERY = 30.0  # seconds
-_AT_A_TIME = 16
-_WORTH_SAYING = {P99: 0.95, MEAN: 0.9}
+_AT_A_TIME = 16  # The event loop runs after this many replayed requests.
+# Auto is recommended only if it beats one of these ratios, and saves this many seconds.
+_REQUIRED_RATIOS = {P99: 0.95, MEAN: 0.9}
 _NOTICEABLE = 0.005
 
 
 class WhatIf:
-    """Periodically replays recent requests under `auto`, and recommends it if it is
-    clearly better.
-    """
+    """Periodically replays recent requests under `auto`, and recommends it if it clearly wins."""
 
     def __init__(self, control: ControlLoop, say: Spelling) -> None:
         self._control, self._say = control, say
@@ -47,16 +46,16 @@ class WhatIf:
             return None
         rows = self._control.controller.history.latest(_MOST)
         rows = rows[rows[:, 0].argsort()]
-        ours, theirs = times = np.empty((2, len(rows)))
+        under_auto, under_policy = times = np.empty((2, len(rows)))
         for each, responses in zip((auto, policy), times, strict=True):
             for n, _ in enumerate(replay(rows, traffic.slots, each, responses)):
                 if not n % _AT_A_TIME:
                     await asyncio.sleep(0)
-        pair = PairedTimes.of(ours, theirs)
+        pair = PairedTimes.of(under_auto, under_policy)
         gains = [
             f"{target} {format_duration(pair.ours.figure(target))} in place of "
             f"{format_duration(pair.theirs.figure(target))}"
-            for target, bar in _WORTH_SAYING.items()
+            for target, bar in _REQUIRED_RATIOS.items()
             if pair.theirs.figure(target) - pair.ours.figure(target) > _NOTICEABLE
             and pair.ratio(target) < min(bar, 1 - 2 * pair.standard_error(target))
         ]
