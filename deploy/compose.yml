@@ -3,7 +3,7 @@
 # The scheduler finds every copy of the backend: try `docker compose up --scale backend=3`.
 name: nudge
 
-x-ours: &ours
+x-built: &built
   build:
     context: ..
     dockerfile: deploy/Dockerfile
@@ -11,11 +11,11 @@ x-ours: &ours
 
 services:
   backend:
-    <<: *ours
+    <<: *built
     command: [nudge-loadgen, backend, --listen=0.0.0.0:9000, --slots=1]
 
   nudge:
-    <<: *ours
+    <<: *built
     command: [nudge, serve]
     environment:
       NUDGE_BACKEND: dns+http://backend:9000
@@ -27,7 +27,7 @@ services:
     depends_on: [backend]
 
   traffic:
-    <<: *ours
+    <<: *built
     command: [nudge-loadgen, run, "http://nudge:8080", "--dist=hyperexp:mean=50ms", --load=0.8, --jobs=100000]
     restart: unless-stopped
     depends_on: [nudge]

@@ -33,7 +33,7 @@ groups:
           or (max by (job) (max_over_time(nudge_slots[1d])) unless on (job) (up or nudge_slots))
         for: 1m
         labels: {severity: critical}
-        annotations: {summary: A scheduler does not answer.}
+        annotations: {summary: A scheduler cannot be scraped.}
       # The alerts on shares and percentiles see only requests that have ended. The status page's
       # verdict also sees those that are still waiting or stuck at a backend. It can change every
       # few seconds, and each change would reset a `for` clause, so this counts 15 s steps instead.
@@ -71,7 +71,7 @@ groups:
         expr: min by (job) (nudge_redis_up) == 0
         for: 1m
         labels: {severity: critical}
-        annotations: {summary: A replica cannot reach Redis. It takes no jobs and the shared limit may be passed.}
+        annotations: {summary: A replica cannot reach Redis. It accepts no jobs and the shared limit may be exceeded.}
       - alert: NudgeShedding
         expr: job:nudge_requests:shed_share_5m > 0.01
         for: 5m

@@ -24,7 +24,10 @@ def affinity_key(source: Source, query: bytes, headers: Mapping[bytes, bytes], b
 
 
 def _in_json(body: Body, path: list[str]) -> bytes:
-    """Only the start of a large body is read. A model's name usually comes before its images."""
+    """Return the value at `path` in a JSON body, or b"" if there is none.
+
+    Only the start of a large body is read, since a model's name usually comes before any images.
+    """
     try:
         start = body.piece(0, LARGEST_BODY).removeprefix(BOM_UTF8)
         value = from_json(start, allow_partial=body.size > LARGEST_BODY)

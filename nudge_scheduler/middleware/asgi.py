@@ -1,4 +1,4 @@
-"""A queue in front of any ASGI app, in its own process."""
+"""ASGI middleware that queues requests inside the app's own process."""
 
 import logging
 from typing import Any, overload
@@ -24,9 +24,8 @@ log = logging.getLogger(__name__)
 
 
 def _bypasses(selection: Selection, scope: Scope) -> bool:
-    """Return True if the request skips the queue. The path is re-encoded to match as in
-    the proxy.
-    """
+    """Return True if the request skips the queue."""
+    # The path is encoded again, so that the patterns match it as they do in the proxy.
     target = quote(path_within(scope), errors="replace").encode()
     return selection.bypasses(scope["method"], target, index_of(scope["headers"]))
 
@@ -37,7 +36,7 @@ class NudgeMiddleware:
     `mount` is a path under which to serve the status page, /v1/status and /metrics.
     """
 
-    # Starlette's types ask for the first form, and its older releases call the second.
+    # Starlette's type annotations require the first form, and its older releases use the second.
     @overload
     def __init__(self, app: ASGIApp, /, *, mount: str | None = None, **settings: Any) -> None: ...
     @overload
@@ -127,7 +126,7 @@ class NudgeMiddleware:
 
     async def _serve_mount(self, mount: str, scope: Scope, receive: Receive, send: Send) -> None:
         root, path = scope.get("root_path", ""), path_within(scope)
-        if path == mount:  # the page's links are relative
+        if path == mount:  # The page's links are relative, so they need the trailing slash.
             await RedirectResponse(f"./{mount.rpartition('/')[2]}/")(scope, receive, send)
         else:
             within = {**scope, "root_path": root + mount, "path": root + path}

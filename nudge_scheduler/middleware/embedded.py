@@ -1,4 +1,4 @@
-"""The queue inside someone else's program, where a slot is permission to run their own code."""
+"""Runs the queue inside the user's program, where a slot is permission to run the user's code."""
 
 import asyncio
 import contextvars
@@ -56,7 +56,7 @@ class Permit(Ticket):
     """A ticket whose work is to wake a task, which then runs its own code in the slot."""
 
     wakeup: asyncio.Future[None] | None = None  # set while a task waits for the slot
-    detail = ""  # why it ended, if that was without a slot
+    detail = ""  # the reason for a rejection
     client: tuple[Mapping[bytes, bytes], str] | None = None
 
     def __init__(self, record: RequestRecord) -> None:

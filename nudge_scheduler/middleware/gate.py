@@ -37,8 +37,9 @@ class Gate:
         priority: Priority = "normal",
         affinity: str = "",
     ) -> AbstractAsyncContextManager[None]:
-        """Sizes are learned for each `name`. `size` is the expected seconds, if you know them.
+        """Return a context manager that waits for a slot, and holds it for the block.
 
+        Sizes are learned for each `name`. `size` is the expected seconds, if you know them.
         Callers with the same `affinity`, such as a model's name, are kept together.
         Entering raises Refused if the queue is full, or the wait passes `queue_timeout`.
         """

@@ -25,7 +25,7 @@ _CLIENT_CLOSED_REQUEST = 499  # This is the status that nginx logs.
 
 
 def _target(scope: Scope) -> bytes:
-    """Returns the encoded path and query, without the root path, as the app's routes see them."""
+    """Return the encoded path and query, without the root path, as the app's routes see them."""
     path: bytes = scope.get("raw_path") or quote(scope["path"], errors="replace").encode()
     path = path.partition(b"?")[0]
     if root := scope.get("root_path"):
@@ -45,15 +45,15 @@ def _messages(body: Body) -> Iterator[Message]:
 class Phase(Enum):
     """How far a request has got. It moves through these in order, and may skip some."""
 
-    READING = auto()  # its body
-    WAITING = auto()  # for a slot
+    READING = auto()  # The body is being received.
+    WAITING = auto()  # The request is in the queue.
     RUNNING = auto()  # The app has been called.
     STREAMING = auto()  # The app has sent part of a body.
     RESPONDED = auto()  # The app has sent all of it, but may go on with a background task.
 
 
 class RequestHandler:
-    """One request's passage through the queue and the app.
+    """Takes one request through the queue and the app.
 
     The app runs in the server's own task, so context variables and cancellation work as usual.
     Apart from its phase, two things can happen to a request at any time: its client can leave, and
@@ -87,7 +87,7 @@ class RequestHandler:
             self._body.close()
             if self._watcher:
                 self._watcher.cancel()
-                self._watcher = None  # Its cancellation refers back to us, which makes a cycle.
+                self._watcher = None  # This breaks a reference cycle through its traceback.
 
     def interrupt(self) -> None:
         if self._task and not self._interrupted:

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 def shared_queue(
     scope: Scope, own: EmbeddedQueue, keywords: dict[str, Any]
 ) -> EmbeddedQueue | None:
-    """Returns the queue for all copies of one declaration, or None outside Litestar's lists.
+    """Return the queue for all copies of one declaration, or None outside Litestar's lists.
 
     The first copy to get a request contributes its `own` queue. `keywords` are its arguments.
     """

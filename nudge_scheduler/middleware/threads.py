@@ -26,7 +26,7 @@ HELD: ContextVar[tuple[SlotHolder, ...]] = ContextVar("nudge_slots", default=())
 
 @cache
 def start_tracking() -> None:
-    """Installs the wrappers, once for each process."""
+    """Install the wrappers, once for each process."""
     _track_executors()
     try:
         _track_anyio()

@@ -1,4 +1,4 @@
-"""What changes in a request on its way through: hop-by-hop and forwarding fields."""
+"""Prepares a request for a backend, by dropping hop-by-hop headers and adding X-Forwarded-*."""
 
 import ipaddress
 from collections.abc import Iterable

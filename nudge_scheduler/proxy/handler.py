@@ -49,7 +49,8 @@ class Proxy:
             return Problem(400, "The path may not contain a '..' segment.")
         if request.stage is COMPLETE and not request.websocket:  # `_submit` will check for room.
             return None
-        if self._jobs and self._jobs.takes(request):  # A repeat is answered even in a full queue.
+        # A repeated submission gets its existing job, even if the queue is full.
+        if self._jobs and self._jobs.takes(request):
             return None
         scheduler = self._bypass if request.websocket else self._scheduler_for(request)
         # The tenant matters only if the queue is full, so it is not read unless it is.
@@ -114,7 +115,7 @@ class Proxy:
             self._submit(self._dispatcher, request, reply)
         elif self._bypass.rejection():
             self._submit(self._bypass, request, reply)
-        elif handshakes.proven(route) or handshakes.begin_trial(
+        elif handshakes.proven(route) or handshakes.begin_probe(
             retry=lambda: self._submit_handshake(request, reply)
         ):
             record, outgoing = RequestRecord(*_UNSIZED), self._forwarder.outgoing(request)

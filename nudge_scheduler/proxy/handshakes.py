@@ -2,7 +2,7 @@
 
 A backend may ignore the header and do the request's work, and only trying can show that. So
 handshakes bypass freely only on a route that has accepted one. On any other route, one at a time
-is sent as a trial, on a borrowed slot. Once a backend has ignored an upgrade, handshakes on
+is sent as a probe, and counts as a busy slot. Once a backend has ignored an upgrade, handshakes on
 unproven routes wait in the queue for a while, like ordinary requests.
 """
 
@@ -21,38 +21,38 @@ from nudge_scheduler.proxy.sinks import ClientSink, ProxyContext
 _MAX_ROUTES = 1024
 _QUEUE_UNPROVEN_FOR = 60.0
 _QUICK_REJECTION = 0.25  # A backend that rejects a handshake this quickly did no real work.
-_WAIT_FOR_TRIAL = 2.0
+_WAIT_FOR_PROBE = 2.0
 
 
 class Handshakes:
-    """Remembers which routes accept WebSockets, and allows one trial at a time on the others."""
+    """Remembers which routes accept WebSockets, and allows one probe at a time on the others."""
 
     def __init__(self) -> None:
         self._proven: OrderedDict[str, None] = OrderedDict()
-        self._trial_began: float | None = None
+        self._probe_began: float | None = None
         self._queue_until = -math.inf
-        self._behind_trial: list[Callable[[], None]] = []
+        self._behind_probe: list[Callable[[], None]] = []
 
     def proven(self, route: str) -> bool:
         return route in self._proven
 
     def must_queue(self, route: str) -> bool:
         now = monotonic()
-        slow_trial = now - (self._trial_began or now) >= _WAIT_FOR_TRIAL
-        return (now < self._queue_until or slow_trial) and not self.proven(route)
+        slow_probe = now - (self._probe_began or now) >= _WAIT_FOR_PROBE
+        return (now < self._queue_until or slow_probe) and not self.proven(route)
 
-    def begin_trial(self, retry: Callable[[], None]) -> bool:
-        """Return True if the caller may make a trial. Otherwise `retry` will be called later."""
-        if self._trial_began is None:
-            self._trial_began = monotonic()
+    def begin_probe(self, retry: Callable[[], None]) -> bool:
+        """Return True if the caller may send a probe. Otherwise `retry` will be called later."""
+        if self._probe_began is None:
+            self._probe_began = monotonic()
             return True
-        if not self._behind_trial:
-            asyncio.get_running_loop().call_later(_WAIT_FOR_TRIAL, self._wake)
-        self._behind_trial.append(retry)
+        if not self._behind_probe:
+            asyncio.get_running_loop().call_later(_WAIT_FOR_PROBE, self._wake)
+        self._behind_probe.append(retry)
         return False
 
-    def end_trial(self) -> None:
-        self._trial_began = None
+    def end_probe(self) -> None:
+        self._probe_began = None
         asyncio.get_running_loop().call_soon(self._wake)
 
     def learn(self, route: str, record: RequestRecord) -> None:
@@ -65,13 +65,13 @@ class Handshakes:
             self._queue_until = monotonic() + _QUEUE_UNPROVEN_FOR
 
     def _wake(self) -> None:
-        waiting, self._behind_trial = self._behind_trial, []
+        waiting, self._behind_probe = self._behind_probe, []
         for retry in waiting:
             retry()
 
 
 class HandshakeSink(ClientSink):
-    """A bypassed handshake. It goes on if its client leaves, so that we still learn the result."""
+    """A bypassed handshake. It continues after a disconnect, so that its result is still known."""
 
     def __init__(
         self,
@@ -84,12 +84,12 @@ class HandshakeSink(ClientSink):
     ) -> None:
         super().__init__(context, record, request, reply, bypassed=True)
         self._handshakes, self._route = handshakes, route
-        self._is_trial = not handshakes.proven(route)
+        self._is_probe = not handshakes.proven(route)
         self._borrowed: Backend | None = None
 
     def ready_to_send(self) -> bool:
         self._return_slot()
-        if self._is_trial and (backend := self.relay.backend):
+        if self._is_probe and (backend := self.relay.backend):
             self._borrowed = backend
             self._context.dispatcher.pool.occupy(backend)
         return True
@@ -103,8 +103,8 @@ class HandshakeSink(ClientSink):
     def outcome(self, outcome: Outcome, detail: str) -> Outcome:
         self._return_slot()
         self._handshakes.learn(self._route, self.relay.record)
-        if self._is_trial:
-            self._handshakes.end_trial()
+        if self._is_probe:
+            self._handshakes.end_probe()
         return super().outcome(outcome, detail)
 
     def _return_slot(self) -> None:

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _JOB_PATH = re.compile(rb"/_nudge/jobs(?:$|[/?])")
 _ROUTE = re.compile(rb"/_nudge/jobs/([0-9a-f]{1,64})(/result)?")
-_SAFETY = [(b"X-Content-Type-Options", b"nosniff"), (b"Cache-Control", b"no-store")]
+_SECURITY_HEADERS = [(b"X-Content-Type-Options", b"nosniff"), (b"Cache-Control", b"no-store")]
 _JSON = (b"Content-Type", b"application/json")
 _VARY = (b"Vary", b"Prefer")
 _EXPOSED = "*, Location, Content-Disposition, Accept-Ranges, Content-Range"
@@ -32,12 +32,12 @@ class _Response(NamedTuple):
     status: int
     fields: Fields
     body: bytes = b""
-    ours: bool = True
+    from_scheduler: bool = True  # False if it stands in for a proxied response
     head_length: int | None = None  # the length that the backend stated in response to HEAD
 
 
 class _Caller:
-    """The client of a job request. A disconnect cancels its wait, but never a job's storing."""
+    """The client of a job request. A disconnect cancels a wait, but not a write to the store."""
 
     task: asyncio.Task[None] | None = None
     storing = left = False
@@ -87,12 +87,12 @@ class JobPort:
             request.body.close()
             # This breaks a reference cycle through the cancellation's traceback.
             caller.task = None
-        status, fields, body, ours, head_length = response
-        if ours:
-            page = self._rejections.cors_headers(request.index, _EXPOSED)
-            cors = [(name.encode(), value.encode("latin-1")) for name, value in page.items()]
-            fields = [*fields, *_SAFETY, *cors]
-        length = head_length if request.method == b"HEAD" and not ours else len(body)
+        status, fields, body, from_scheduler, head_length = response
+        if from_scheduler:
+            allowed = self._rejections.cors_headers(request.index, _EXPOSED)
+            cors = [(name.encode(), value.encode("latin-1")) for name, value in allowed.items()]
+            fields = [*fields, *_SECURITY_HEADERS, *cors]
+        length = head_length if request.method == b"HEAD" and not from_scheduler else len(body)
         if status in (204, 304):
             length = None
         reply.start(status, responses.get(status, "").encode(), lines(fields) + date_line(), length)
@@ -109,7 +109,11 @@ class JobPort:
             if result := await job_api.stored_result(job):
                 fields = [*own_fields(result), _VARY, (b"X-Nudge-Job-Id", job.id.encode())]
                 return _Response(
-                    result.status, fields, result.body, ours=False, head_length=job.head_length
+                    result.status,
+                    fields,
+                    result.body,
+                    from_scheduler=False,
+                    head_length=job.head_length,
                 )
         location = b"Location", b"/_nudge/jobs/" + job.id.encode()
         shown = await job_api.show_one(job, just_queued=job.id == new.id and not wait)

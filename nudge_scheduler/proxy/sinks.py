@@ -45,7 +45,7 @@ class ProxyContext:
             tunnel.close()
 
     def close_websockets(self) -> None:
-        """Close those that are open, and any that open from now on."""
+        """Close the WebSockets that are open, and any that open from now on."""
         self._closing = True
         for tunnel in list(self._tunnels):
             tunnel.close()
@@ -73,7 +73,8 @@ class ClientSink(ResponseSink):
         reply.responder = self
 
     def interim(self, response: Response) -> None:
-        if response.status != 100 and self._reply.responder:  # We have sent our own 100 Continue.
+        # The server has already sent its own 100 Continue, if the client asked for one.
+        if response.status != 100 and self._reply.responder:
             self._reply.interim(response.status, response.reason, response.without(HOP_BY_HOP))
 
     def switched(self, response: Response, connection: Connection, rest: bytes) -> None:
@@ -114,7 +115,7 @@ class ClientSink(ResponseSink):
     def caller(self) -> tuple[Mapping[bytes, bytes], str]:
         return self._reply.request.index, self._reply.request.client
 
-    # The client's connection calls these two.
+    # The client's connection calls the next two methods.
 
     def client_left(self) -> None:
         self.relay.record.note_disconnect(monotonic())

@@ -42,8 +42,8 @@ class TracedHandler:
 class _TracedReply(Reply):
     """A reply that ends its span, however the response ends.
 
-    The connection knows only the original reply. So this one is that reply's responder, and passes
-    what it is told to its own.
+    The connection knows only the original reply. This object therefore acts as the original's
+    responder, and forwards disconnects and backpressure to its own responder.
     """
 
     __slots__ = ("_span",)

@@ -1,4 +1,4 @@
-"""A JSON line for each request, in a form that `nudge tune` and `nudge-loadgen` read as it is."""
+"""Writes a JSON line for each request, which `nudge tune` and `nudge-loadgen` can read."""
 
 import asyncio
 import json

@@ -1,4 +1,4 @@
-"""The affinity keys that the shadows' own backends would have had warm."""
+"""Tracks which affinity keys would be warm at the shadows' simulated backends."""
 
 import heapq
 import itertools
@@ -9,7 +9,7 @@ from nudge_scheduler.policy.affinity import Affinity, RecentKeys
 
 
 class QueueKeys:
-    """For the FCFS shadow, in which a request takes the slot that has been free for longest."""
+    """The warm keys of the FCFS shadow, where a request takes the slot that came free first."""
 
     def __init__(self) -> None:
         self._shape = 0, 0
@@ -35,10 +35,10 @@ class QueueKeys:
 
 
 class MachineKeys:
-    """For one machine of the no-proxy shadow.
+    """The warm keys of one machine in the no-proxy shadow.
 
-    Some servers regroup the requests that they hold, as Ollama does. No proxy is given the benefit
-    of that: a key is also warm while another request with it is at the machine.
+    Some servers regroup the requests that they hold, as Ollama does. The shadow assumes that every
+    server does, so a key also counts as warm while another request with it is at the machine.
     """
 
     def __init__(self) -> None:

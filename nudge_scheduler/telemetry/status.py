@@ -12,7 +12,7 @@ STATES: tuple[State, ...] = get_args(State)
 
 
 class Thresholds(BaseModel):
-    """Seconds. Infinity is null, and so are all three until x1 is learned."""
+    """The size thresholds in seconds. One is null if it is infinite, or until x1 is learned."""
 
     x1: float | None
     x2: float | None
@@ -218,7 +218,7 @@ class LastMinute(BaseModel):
 
 
 class TimelinePoint(BaseModel):
-    """Ten seconds at this replica."""
+    """One ten-second interval of this replica's timeline."""
 
     ago: float = Field(description="Seconds since this interval ended.")
     answered: int

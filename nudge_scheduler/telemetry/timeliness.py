@@ -16,7 +16,7 @@ class Timeliness:
         self.lateness: deque[float] = deque(maxlen=1000)  # seconds past the deadline
 
     def add(self, record: RequestRecord, on_time_under_fcfs: bool) -> None:
-        if record.outcome is _RETRIED:  # it will be counted when it ends
+        if record.outcome is _RETRIED:  # Only a job's last attempt is counted.
             return
         self.arrivals += 1
         self.on_time_under_fcfs += on_time_under_fcfs

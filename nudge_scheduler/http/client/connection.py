@@ -165,7 +165,7 @@ class TlsConnection(Connection):
         except BaseException:
             self.close()
             raise
-        # Under TLS 1.3, a backend rejects a handshake only after it has ended on our side.
+        # Under TLS 1.3, a backend rejects a handshake only after the client has finished it.
         if not self.transport.is_closing():
             self.keep_spare()
 

@@ -297,7 +297,8 @@ class Exchange:
         if self.paused and not connection.transport.is_closing():
             self.pause(False)
         connection.drop_spare()
-        # A backend that answered before reading the whole request would take the rest for another.
+        # If the backend responded before reading the whole request, it would parse the rest as a
+        # new request, so the connection cannot be reused.
         if reader.keep_alive and not self._unsent and not connection.congested:
             self.origin.give_back(connection)
         else:

@@ -12,7 +12,7 @@ from nudge_scheduler.http.client.connection import Connection, TlsConnection
 from nudge_scheduler.units import Address
 
 # Shorter than the idle timeout of common servers (gunicorn's 2 s is the least), so that they
-# do not close a connection just as we write to it.
+# do not close a connection just as the scheduler writes to it.
 IDLE_TIMEOUT = 1.0
 _AVOID_REUSE_FOR = 60.0
 # `Origin._rebalance` replaces a connection at most once in this many connect times, which bounds
@@ -141,7 +141,7 @@ class Origin:
         """Return True if a connection that has just come free should be closed, not reused.
 
         A pre-fork server, such as gunicorn, keeps a connection on the process that accepted it.
-        Two of ours can share one process while another idles, and nothing on the wire shows it.
+        Two connections can share one process while another idles, and a client cannot see that.
         An idle process is the quickest to accept, so replacing a connection while others are in
         use spreads them out.
         """

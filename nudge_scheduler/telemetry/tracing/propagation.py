@@ -22,7 +22,7 @@ def inject(fields: Fields, context: Context) -> Fields:
     carrier: dict[str, str] = {}
     propagate.inject(carrier, context)
     if any(name.lower() == b"baggage" for name, _ in fields):
-        carrier.pop("baggage", None)  # We add nothing to it, so it is forwarded as it came.
+        carrier.pop("baggage", None)  # The client's baggage is forwarded unchanged.
     # Some propagators make headers from a client's decoded baggage, which may hold line breaks.
     added = {
         name.lower().encode(): value.encode()
