@@ -110,12 +110,12 @@ async def test_it_needs_no_extra(serve, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("policy", ["auto", "boost", "nudge-m"])
-async def test_harm_in_the_shadow_sends_a_learned_policy_back_to_nudge(serve, policy):
+async def test_a_regression_against_the_shadow_sends_a_learned_policy_back_to_nudge(serve, policy):
     nudge = await serve(policy=policy)
     has_served(nudge, 900)
     for steps, words in enumerate(("toward Nudge", "to Nudge"), 1):
         await nudge.status_becomes(lambda status: status["policy"] != "nudge")
-        for _ in range(3000 * steps):  # after a fall, as many again go unjudged
+        for _ in range(3000 * steps):  # The guard skips some after a fallback.
             nudge.scheduler.core.controller.recent.add(1.2, 1.0)
         status = await nudge.status_becomes(lambda s, words=words: words in (s["auto"] or ""))
         assert "was 1.20 times the shadow's" in status["auto"]

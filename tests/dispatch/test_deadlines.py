@@ -24,7 +24,7 @@ async def served(backend, holder, count):
     return backend.targets[1:]
 
 
-async def test_the_late_wait_behind_requests_and_jobs_alike(serve, backend, store):
+async def test_late_requests_and_late_jobs_wait_behind_the_rest(serve, backend, store):
     nudge = await serve(store=store, policy="fcfs")
     holder = await held(nudge, backend)
     await nudge.enqueue("/late", **HOPELESS)
@@ -59,7 +59,7 @@ async def test_where_a_deadline_comes_from(serve, backend, settings, header, yie
     assert (await nudge.metrics())["nudge_malformed_hints_total"] == header.endswith("soon")
 
 
-async def test_rejecting_late_requests_as_soon_as_we_know(serve, backend, store):
+async def test_a_request_is_rejected_as_soon_as_it_is_known_to_be_late(serve, backend, store):
     nudge = await serve(store=store, late="refuse", deadline="100s", queue_timeout="1h")
     await nudge.status_becomes(lambda status: status["deadline"] == 100)
     assert await (await nudge.get("/hopeless", **HOPELESS)).status() == 503
@@ -78,7 +78,7 @@ async def test_rejecting_late_requests_as_soon_as_we_know(serve, backend, store)
     assert (await nudge.metrics())["nudge_requests_total{late}"] == 3
 
 
-async def test_a_gate_rejects_too():
+async def test_a_gate_rejects_late_work():
     async with Gate(deadline="50ms", late="refuse") as gate, gate.slot("a"):
         with pytest.raises(Refused, match="deadline"):
             await asyncio.create_task(gate.slot("b").__aenter__())
@@ -89,11 +89,7 @@ async def test_a_gate_rejects_too():
 async def test_the_client_timeout_is_learned_from_disconnects(serve, backend, store, policy):
     nudge = await serve(store=store, policy=policy)
     holder = await held(nudge, backend)
-    clients = [await nudge.get("/") for _ in range(30)]
-    await nudge.depth_becomes(30)
-    await asyncio.sleep(0.3)
-    for client in clients:
-        client.close()
+    await time_out_in_the_queue(nudge, ["/"] * 30, at_least=0.3)
     if policy == "auto":
         assert (await nudge.status_becomes(lambda status: status["deadline"]))["deadline"] > 0.3
     else:
@@ -102,15 +98,19 @@ async def test_the_client_timeout_is_learned_from_disconnects(serve, backend, st
     holder.respond()
 
 
-async def learn_a_deadline(nudge, backend, paths):
-    holder = await held(nudge, backend)
+async def time_out_in_the_queue(nudge, paths, at_least=0):
     began = time.monotonic()
     clients = [await nudge.get(path) for path in paths]
     await nudge.depth_becomes(len(paths))
     # A timeout is learned only from waits that are alike, so they must dwarf the time to connect.
-    await asyncio.sleep(5 * (time.monotonic() - began))
+    await asyncio.sleep(max(5 * (time.monotonic() - began), at_least))
     for client in clients:
         client.close()
+
+
+async def learn_a_deadline(nudge, backend, paths):
+    holder = await held(nudge, backend)
+    await time_out_in_the_queue(nudge, paths)
     status = await nudge.status_becomes(lambda status: status["deadline"])
     return holder, status
 
@@ -161,7 +161,7 @@ async def test_a_deadline_from_before_a_restart_rejects_nobody(serve, backend, t
     await nudge.status_becomes(lambda status: status["deadline"] is None)
 
 
-async def test_every_arrival_is_counted_on_both_sides(serve, backend, store):
+async def test_every_arrival_is_counted_in_the_real_queue_and_in_the_shadow(serve, backend, store):
     nudge = await serve(store=store, max_queue=3, policy="fcfs")
     holder = await held(nudge, backend)
     await nudge.enqueue("/late", headers=["X-Nudge-Deadline: 1us"])

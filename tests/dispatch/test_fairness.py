@@ -100,7 +100,7 @@ def test_no_spelling_of_a_path_escapes_a_low_priority():
         ("10.0.0.1", "", "10.0.0.1"),
     ],
 )
-def test_an_address_is_the_last_that_is_not_our_proxys(peer, forwarded, name):
+def test_an_address_is_the_last_hop_that_is_not_a_trusted_proxy(peer, forwarded, name):
     tenancy = Tenancy("ip", trusted=Settings(trusted_proxy="10.0.0.0/8").trusted_proxy)
     assert tenancy.name({b"x-forwarded-for": forwarded.encode()}, peer) == name.encode()
 
@@ -133,7 +133,7 @@ async def test_the_advice_names_the_flag_when_one_caller_fills_the_queue(serve, 
     holder.respond()
 
 
-async def test_a_gate_shares_too():
+async def test_a_gate_is_fair_among_tenants():
     gate, order, go = Gate(), [], asyncio.Event()
 
     async def work(tenant):

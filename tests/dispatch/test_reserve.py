@@ -8,7 +8,7 @@ from nudge_scheduler.settings.declarations import Settings
 from tests.support.client import eventually
 
 
-async def test_a_slot_is_kept_for_the_small(serve, backend, store):
+async def test_a_slot_is_reserved_for_small_requests(serve, backend, store):
     nudge = await serve(slots=2, reserve=1, x1=1, store=store)
     await nudge.get("/hold/first", size=5)
     first = await backend.held()
@@ -22,7 +22,9 @@ async def test_a_slot_is_kept_for_the_small(serve, backend, store):
 
 
 @pytest.mark.slow
-async def test_the_large_get_it_before_they_would_time_out(serve, backend, store):
+async def test_a_large_request_gets_the_reserved_slot_before_it_would_time_out(
+    serve, backend, store
+):
     nudge = await serve(slots=2, reserve=1, x1=1, queue_timeout="4s", store=store)
     await nudge.get("/hold", size=5)
     first = await backend.held()
@@ -30,7 +32,7 @@ async def test_the_large_get_it_before_they_would_time_out(serve, backend, store
     first.respond()
 
 
-async def test_a_gate_keeps_one_too():
+async def test_a_gate_reserves_a_slot():
     gate, inside, leave = Gate(slots=2, reserve=1, x1=1), [], asyncio.Event()
 
     async def work(name, size):
@@ -46,6 +48,6 @@ async def test_a_gate_keeps_one_too():
     assert inside == ["a", "c", "b"]
 
 
-def test_it_cannot_be_every_slot():
+def test_the_reserve_cannot_be_every_slot():
     with pytest.raises(ValidationError, match="--reserve must be under"):
         Settings(backend="http://127.0.0.1:1", slots=2, reserve=2)

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from tests.support.client import eventually
+from tests.support.clock import FakeClock
 
 STREAM = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3\r\none\r\n"
 
@@ -119,7 +120,7 @@ async def test_leaving_at_the_very_moment_of_the_grant(serve, backend, iteration
 @pytest.mark.slow
 @pytest.mark.parametrize("ending", ["reads it all", "half-closes and stalls"])
 async def test_a_buffered_response_gives_its_budget_back(serve, backend, ending):
-    nudge = await serve(response_buffer="32MiB", send_timeout="1s")
+    nudge = await serve(response_buffer="32MiB", send_timeout="1h")
     backend.handler = lambda call: call.respond(body=bytes(20_000_000))
     connection, budget = await nudge.get("/"), nudge.scheduler.core.limits.budget
     await nudge.status_becomes(lambda status: status["outcomes"]["ok"])
@@ -128,18 +129,24 @@ async def test_a_buffered_response_gives_its_budget_back(serve, backend, ending)
         await connection.reader.readexactly(20_000_000)
     else:
         connection.writer.write_eof()
+        nudge.scheduler.core.limits.send_timeout = 0.5
     await eventually(lambda: budget.used == 0)
 
 
 @pytest.mark.slow
-async def test_a_steady_reader_that_holds_no_slot_may_outlast_the_send_timeout(serve, backend):
+async def test_a_steady_reader_that_holds_no_slot_may_outlast_the_send_timeout(
+    serve, backend, monkeypatch
+):
+    clock = FakeClock()
+    monkeypatch.setattr("nudge_scheduler.http.server.outbox.monotonic", clock.now)
     nudge = await serve(response_buffer="32MiB", send_timeout="1s")
     backend.handler = lambda call: call.respond(body=bytes(30_000_000))
     connection = await nudge.connect(b"GET / HTTP/1.0\r\n\r\n")
     await connection.head()
     for _ in range(30):
         assert len(await connection.reader.readexactly(1_000_000)) == 1_000_000
-        await asyncio.sleep(0.06)
+        clock.advance(0.06)
+        await asyncio.sleep(0.06)  # The outbox polls for progress on a real timer.
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""What HTTP asks of a gateway, and where we depart from it."""
+"""What HTTP asks of a gateway, and where the proxy departs from it."""
 
 import time
 from email.utils import parsedate_to_datetime
@@ -6,7 +6,7 @@ from email.utils import parsedate_to_datetime
 import pytest
 
 
-async def test_our_own_responses_have_a_date(serve, backend):
+async def test_the_schedulers_own_responses_have_a_date(serve, backend):
     backend.handler = lambda call: call.reset()
     nudge = await serve(api_token="secret")
     token = {"Authorization": "Bearer secret"}
@@ -59,7 +59,7 @@ async def test_max_forwards(serve, backend, method, stated, status, passed_on):
         ("/", "", 200),
     ],
 )
-async def test_a_host_must_be_one(serve, target, host, status):
+async def test_an_invalid_host_is_rejected(serve, target, host, status):
     connection = await (await serve()).connect(
         f"GET {target} HTTP/1.1\r\nHost: {host}\r\n\r\n".encode()
     )
@@ -83,6 +83,6 @@ async def test_a_host_must_be_one(serve, target, host, status):
     ids=range(9),
 )
 async def test_a_bad_first_line(serve, backend, line, status):
-    nudge = await serve(max_header="1KiB", header_timeout="500ms")
+    nudge = await serve(max_header="1KiB", header_timeout="500ms" if status == 408 else "1h")
     assert await (await nudge.connect(line)).status() == status
     assert not backend.calls

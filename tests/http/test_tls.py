@@ -1,4 +1,4 @@
-"""The end of a response over TLS, and whom we trust."""
+"""The end of a response over TLS, and which certificates are trusted."""
 
 import asyncio
 import contextlib
@@ -41,7 +41,7 @@ async def test_a_slow_reader_gets_all_that_came_before_the_close(serve, authorit
     head = b"HTTP/1.1 200 OK\r\nContent-Length: 12000000\r\n\r\n" if framed else NO_LENGTH
 
     def answer(listener):
-        """As most servers do, it sends its closure alert and disconnects without awaiting ours."""
+        """Like most servers, send the closure alert and disconnect without awaiting a reply."""
         with authority.server.wrap_socket(listener.accept()[0], server_side=True) as connection:
             connection.recv(65536)
             connection.sendall(head + content)

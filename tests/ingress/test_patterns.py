@@ -19,7 +19,7 @@ QUEUE_ONLY = Selection(["/api/cheap"], ["POST /render", "/api/*"])
         *("/static%2fa", "/static/" + "a" * 2000, "/users/a/b/café"),
     ],
 )
-def test_no_spelling_rides_on_a_bypass(target):
+def test_an_ambiguous_or_different_path_is_not_bypassed(target):
     assert not BYPASS.bypasses("GET", target.encode(), {})
 
 
@@ -31,11 +31,11 @@ def test_no_spelling_rides_on_a_bypass(target):
     ],
 )
 @pytest.mark.parametrize("method", ["POST", "post"])
-def test_nor_slips_out_of_queue_only(method, target):
+def test_no_spelling_of_a_path_escapes_queue_only(method, target):
     assert not QUEUE_ONLY.bypasses(method, target.encode(), {})
 
 
-def test_what_does_pass():
+def test_matching_requests_are_bypassed():
     for method, target in [
         ("GET", "/static/a/b.min.js?v=../1"),
         ("HEAD", "/static/my%20file"),

@@ -22,6 +22,8 @@ def wrap(app, cleanup):
             eventually,
             lambda: not (embedded.dispatcher.running or embedded.core.limits.budget.used),
         )
-        return await cleanup.enter_async_context(served(outer(middleware)))
+        client = await cleanup.enter_async_context(served(outer(middleware)))
+        client.queue = embedded
+        return client
 
     return start

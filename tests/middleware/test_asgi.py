@@ -51,13 +51,12 @@ async def test_a_client_that_leaves_while_waiting_never_reaches_the_app(wrap, ap
     assert app.paths == ["/hold", "/stays"]
 
 
-@pytest.mark.slow
-async def test_rejections_are_the_proxys_and_come_before_the_body(wrap, app):
-    nudge = await wrap(max_queue=1, queue_timeout="500ms", max_body=10, body_timeout="50ms")
-    head = b"POST / HTTP/1.1\r\nHost: h\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n"
-    assert await (await nudge.connect(head % 11)).status() == 413
-    slow = await nudge.connect(head % 5)
-    assert [await slow.status(), await slow.status()] == [100, 408]
+EXPECTING = b"POST / HTTP/1.1\r\nHost: h\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n"
+
+
+async def test_a_large_body_or_a_full_queue_is_rejected_before_the_body_is_read(wrap, app):
+    nudge = await wrap(max_queue=1, max_body=10)
+    assert await (await nudge.connect(EXPECTING % 11)).status() == 413
 
     async def chunks():
         yield bytes(11)
@@ -65,10 +64,25 @@ async def test_rejections_are_the_proxys_and_come_before_the_body(wrap, app):
     assert (await nudge.proxy.post("/", content=chunks())).status_code == 413
     await nudge.get("/hold")
     holder = await app.held()
-    waiting = await nudge.enqueue("/")
-    assert await (await nudge.connect(head % 5)).status() == 429
-    assert await waiting.status() == 503
-    assert b'"queue_timeout"' in await waiting.until(b"}")
+    waiting = await nudge.enqueue("/waits")
+    assert await (await nudge.connect(EXPECTING % 5)).status() == 429
+    holder.set()
+    assert await waiting.status() == 200
+    assert app.paths == ["/hold", "/waits"]
+
+
+async def test_a_slow_body_times_out(wrap, app):
+    slow = await (await wrap(body_timeout="50ms")).connect(EXPECTING % 5)
+    assert [await slow.status(), await slow.status()] == [100, 408]
+    assert not app.paths
+
+
+async def test_a_long_wait_times_out(wrap, app):
+    nudge = await wrap(queue_timeout="50ms")
+    await nudge.get("/hold")
+    holder = await app.held()
+    response = await nudge.proxy.get("/")
+    assert (response.status_code, response.json()["outcome"]) == (503, "queue_timeout")
     holder.set()
     assert app.paths == ["/hold"]
 
@@ -100,7 +114,7 @@ async def test_a_stream_holds_its_slot_to_its_end_or_until_its_client_leaves(wra
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", ["/sync", "/to_thread"])
-@pytest.mark.parametrize("cut_by", ["us", "an outer middleware"])
+@pytest.mark.parametrize("cut_by", ["the timeout", "an outer middleware"])
 async def test_a_handler_still_in_its_thread_keeps_its_slot(wrap, path, cut_by):
     app, begun, go = FastAPI(), threading.Event(), threading.Event()
     app.get("/next")(lambda: go.is_set())
@@ -125,13 +139,16 @@ async def test_a_handler_still_in_its_thread_keeps_its_slot(wrap, path, cut_by):
 
         return outer
 
-    nudge = await wrap(app, **{"request_timeout": 0.3} if cut_by == "us" else {"outer": impatient})
+    options = {"request_timeout": 0.3} if cut_by == "the timeout" else {"outer": impatient}
+    nudge = await wrap(app, **options)
 
     async def cut_in_its_thread():
         assert (await nudge.proxy.get(path)).status_code == 504
         return begun.is_set()  # on a busy machine, time may run out before the thread starts
 
     await eventually(cut_in_its_thread)
+    # The next request must not time out, however slow the machine is.
+    nudge.queue.settings = nudge.queue.settings.model_copy(update={"request_timeout": 60})
     following = await nudge.enqueue("/next")
     await asyncio.sleep(0.1)
     go.set()
@@ -160,7 +177,7 @@ async def test_a_client_that_leaves_the_app_at_work(wrap, app, close_abandoned):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("limit", ["send_timeout", "stall_timeout"])
-async def test_a_stream_that_stands_still_is_broken_off(wrap, limit):
+async def test_a_stream_that_stalls_is_cut_off(wrap, limit):
     async def endless(scope, receive, send):
         assert scope["type"] == "http"
         await send({"type": "http.response.start", "status": 200})
@@ -274,7 +291,7 @@ def test_a_bad_keyword_is_named(app, keywords, message, caplog):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", ["/stream", "/gives_up"])
-async def test_so_does_a_thread_that_the_app_has_stopped_waiting_for(wrap, path):
+async def test_a_thread_that_the_app_has_stopped_waiting_for_keeps_its_slot(wrap, path):
     app, begun, go = FastAPI(), threading.Event(), threading.Event()
     app.get("/next")(lambda: go.is_set())
     app.middleware("http")(lambda request, call_next: call_next(request))
@@ -292,8 +309,9 @@ async def test_so_does_a_thread_that_the_app_has_stopped_waiting_for(wrap, path)
 
     @app.get("/gives_up", status_code=504)
     async def gives_up():
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(asyncio.to_thread(work), 0.05)
+        waiting = asyncio.create_task(asyncio.to_thread(work))
+        await eventually(begun.is_set)
+        waiting.cancel()
 
     nudge = await wrap(app)
     connection = await nudge.get(path)

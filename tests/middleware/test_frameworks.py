@@ -213,7 +213,7 @@ async def test_litestar_has_one_limit_for_each_declaration(cleanup, declared, at
     assert len(inside) == at_once
 
 
-def test_uvicorn_is_bounded_by_the_tested_release_since_we_subclass_its_internals():
+def test_uvicorn_is_bounded_by_the_tested_release_since_its_internals_are_subclassed():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     (allowed,) = (each.specifier for each in map(Requirement, listed) if each.name == "uvicorn")
     pins = dict(

@@ -23,7 +23,7 @@ async def enter(gate, order, name, size=None):
 
 
 @pytest.mark.slow
-async def test_a_small_one_passes_a_large_one(store):
+async def test_small_work_passes_large_work(store):
     order = []
     async with Gate(x1=1, store=store) as gate, asyncio.TaskGroup() as group, gate.slot():
         for name, size in (("large", 5), ("small", "200ms"), ("second small", 0.2)):
@@ -33,7 +33,7 @@ async def test_a_small_one_passes_a_large_one(store):
     assert parse_metrics(gate.metrics())["nudge_swaps_total"] == 1
 
 
-async def test_it_learns_by_name():
+async def test_sizes_are_learned_by_name():
     gate = Gate()
     for _ in range(40):
         await enter(gate, [], "render")
@@ -94,10 +94,12 @@ async def test_no_slot_leaks_whenever_callers_fail_or_are_cancelled(store):
 
 
 async def test_a_thread_that_outlives_its_timeout_keeps_the_slot():
-    gate, go = Gate(), threading.Event()
+    gate, begun, go = Gate(), threading.Event(), threading.Event()
     with pytest.raises(TimeoutError):
         async with gate.slot():
-            await asyncio.wait_for(asyncio.to_thread(go.wait, 30), 0.05)
+            work = asyncio.create_task(asyncio.to_thread(lambda: (begun.set(), go.wait(30))))
+            await eventually(begun.is_set)  # A timeout would cancel work that had not started.
+            await asyncio.wait_for(work, 0.05)
     await asyncio.sleep(0.05)
     assert not idle(gate)
     go.set()
@@ -111,7 +113,7 @@ def test_one_gate_serves_one_event_loop_after_another():
     assert gate.status()["outcomes"]["ok"] == 2
 
 
-async def test_but_not_two_at_once():
+async def test_one_gate_does_not_serve_two_event_loops_at_once():
     async with Gate() as gate:
         with pytest.raises(RuntimeError, match="one event loop"):
             await asyncio.to_thread(asyncio.run, enter(gate, [], ""))

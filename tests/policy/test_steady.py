@@ -18,7 +18,7 @@ SIZES = np.random.default_rng(0).exponential(1, 2000)
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_no_refit_and_no_drift_reorders_twins(seed):
+def test_requests_with_one_ordering_key_keep_their_order_across_refits(seed):
     rng, queue = random.Random(seed), plain_queue()
     for number in range(300):
         kind, x1 = rng.randrange(3), rng.uniform(0.5, 5)
@@ -32,7 +32,7 @@ def test_no_refit_and_no_drift_reorders_twins(seed):
         assert twins == sorted(twins)
 
 
-def test_a_bolder_gamma_lets_no_usual_request_pass_another():
+def test_a_lower_gamma_lets_no_usual_request_pass_another():
     queue, usual = plain_queue(), Estimate(SIZES.mean())
     for now, gamma in enumerate([10, 1, 0.1, 0.01]):
         queue.push(now, Choice("boost", gamma=gamma).fit(Traffic(SIZES, 0.8)).place(usual), now)
@@ -62,7 +62,7 @@ def test_idle_time_lowers_the_average_load_but_not_the_load_that_is_fitted_for()
     assert restored.traffic(10_000, 1, math.inf).steady_load == approx(0.2)
 
 
-def test_one_rush_is_no_evidence_of_harm_and_a_fall_is_not_for_ever():
+def test_one_rush_is_not_a_regression_and_a_fallback_is_temporary():
     controller = Controller(Choice("boost"), Objective())
     fcfs = np.random.default_rng(0).exponential(1, 5000)
 

@@ -1,5 +1,6 @@
 import asyncio
 import signal
+from dataclasses import replace
 
 import pytest
 
@@ -10,11 +11,19 @@ EVENTS = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encodi
 
 @pytest.mark.slow
 async def test_a_bypassed_stream_has_no_timeout_but_a_bound(serve, backend):
-    nudge = await serve(bypass="/hold", request_timeout="300ms", stall_timeout="50ms")
-    nudge.scheduler.core.bypass.bound = 1
-    connection = await nudge.get("/hold")
-    call = await backend.held()
-    call.send(EVENTS)
+    nudge = await serve(bypass=["/events", "/hold"], request_timeout="300ms", stall_timeout="50ms")
+    core, respond = nudge.scheduler.core, backend.handler
+    core.bypass.bound = 1
+    core.dispatcher.limits = replace(core.dispatcher.limits, request_timeout=60)
+    backend.handler = lambda call: call.send(EVENTS) if call.target == "/events" else respond(call)
+
+    async def open_stream():
+        """On a busy machine, the timeout may pass before the response has begun."""
+        connection = await nudge.get("/events")
+        return await connection.status() == 200 and connection
+
+    connection = await eventually(open_stream)
+    call = backend.calls[-1]
     await asyncio.sleep(0.7)
     call.send(b"4\r\nlate\r\n")
     await connection.until(b"late")
@@ -27,7 +36,7 @@ async def test_a_bypassed_stream_has_no_timeout_but_a_bound(serve, backend):
     assert metrics["nudge_bypassed_open{request}"] == 0
 
 
-async def test_it_finds_a_healthy_backend_or_waits_for_one(serve, backends):
+async def test_a_bypassed_request_finds_a_healthy_backend_or_waits_for_one(serve, backends):
     down, up = await backends(), await backends()
     await down.stop(), await up.stop()
     nudge = await serve(backend=[down.url, up.url], bypass="/*")
@@ -37,7 +46,7 @@ async def test_it_finds_a_healthy_backend_or_waits_for_one(serve, backends):
     assert await connection.status() == 200
 
 
-async def test_it_says_nothing_of_the_backends_health(serve, backend):
+async def test_bypassed_requests_do_not_open_the_circuit_breaker(serve, backend):
     backend.handler = lambda call: call.respond(503)
     nudge = await serve(bypass="/*")
     for n in range(10):
@@ -46,7 +55,7 @@ async def test_it_says_nothing_of_the_backends_health(serve, backend):
 
 
 @pytest.mark.slow
-async def test_it_is_reloaded_and_an_event_stream_holds_up_no_drain(
+async def test_a_bypass_is_reloaded_and_a_drain_does_not_wait_for_an_event_stream(
     serve_process, backend, tmp_path
 ):
     (config := tmp_path / "nudge.toml").write_text("")

@@ -255,7 +255,7 @@ async def test_a_backend_that_dies_mid_body_never_looks_complete(serve, backend,
     assert (await nudge.ended(await nudge.submit("/", max_attempts=1)))["state"] == "failed"
 
 
-async def test_nor_to_a_client_that_reads_until_close(serve, backend):
+async def test_a_cut_response_resets_a_client_that_reads_until_close(serve, backend):
     connection = await (await serve()).connect(b"GET /hold HTTP/1.0\r\n\r\n")
     call = await backend.held()
     call.send(CHUNKED + b"4\r\nhalf\r\n")

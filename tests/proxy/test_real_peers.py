@@ -1,4 +1,4 @@
-"""httpbin behind us; curl and the openai client in front."""
+"""The proxy with httpbin as its backend, and with curl and the openai package as its clients."""
 
 import asyncio
 import json
@@ -42,7 +42,7 @@ def comparable(response):
     return response.status_code, headers, documents
 
 
-async def test_httpbin_answers_the_same_through_us(serve, children):
+async def test_httpbin_answers_the_same_through_the_proxy(serve, children):
     port = free_port()
     children(sys.executable, "-m", "httpbin.core", "--host=127.0.0.1", f"--port={port}")
     await asyncio.to_thread(wait_for_port, port)

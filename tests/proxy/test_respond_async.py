@@ -95,7 +95,7 @@ async def test_a_job_is_reached_by_its_id_alone_and_none_is_listed(serve, store,
 
 
 @pytest.mark.slow
-async def test_a_key_is_its_callers_own(serve, store):
+async def test_an_idempotency_key_is_scoped_to_its_caller(serve, store):
     nudge = await serve(store=store, respond_async=True, trusted_proxy="127.0.0.1")
 
     async def post(caller, content=bytes(600_000)):  # each has a boundary of its own
@@ -146,7 +146,7 @@ async def test_fifty_mebibytes_wait_in_the_store_alone_and_outlive_a_kill(
     assert backend.calls[-1].body == content
 
 
-async def test_a_result_keeps_its_headers_but_for_those_that_would_act_on_us(nudge, backend):
+async def test_a_result_keeps_its_headers_except_those_that_act_on_an_origin(nudge, backend):
     kept = {"content-disposition": 'attachment; filename="a.pdf"', "location": "/a", "etag": '"1"'}
     acting = {"set-cookie": "a=b", "access-control-allow-origin": "*", "clear-site-data": '"*"'}
     acting |= {"content-security-policy": "default-src *", "x-accel-redirect": "/secret"}

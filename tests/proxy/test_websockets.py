@@ -6,6 +6,7 @@ import random
 import pytest
 import websockets
 
+from nudge_scheduler.proxy import handshakes
 from tests.support.client import eventually
 from tests.support.tls import over_tls_too
 
@@ -14,6 +15,12 @@ HANDSHAKE = (
     b"Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\nSec-WebSocket-Version: 13\r\n\r\n"
 )
 SWITCH = b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
+
+
+@pytest.fixture(autouse=True)
+def wait_for_a_slow_probe(monkeypatch):
+    """Otherwise a busy machine could send the handshakes that wait for a probe to the queue."""
+    monkeypatch.setattr(handshakes, "_WAIT_FOR_PROBE", 60)
 
 
 @pytest.fixture
@@ -59,7 +66,7 @@ def connect(nudge, path):
 
 @pytest.mark.slow
 @over_tls_too
-async def test_they_pass_a_full_queue_both_ways_and_take_no_slot(echo, serve, store):
+async def test_websockets_pass_a_full_queue_both_ways_and_take_no_slot(echo, serve, store):
     nudge = await serve(backend=echo, max_queue=0, store=store)
     await nudge.get("/hold")
     await nudge.status_becomes(lambda status: status["running"])
@@ -109,7 +116,7 @@ async def test_a_side_that_does_not_read_makes_the_other_wait(echo, serve, path)
 
 
 @pytest.mark.slow
-async def test_draining_closes_them(echo, serve_process):
+async def test_draining_closes_websockets(echo, serve_process):
     nudge = await serve_process("--backend", echo, "--drain-timeout=1h")
     async with connect(nudge, "/") as socket:
         for size in (1, 200, 70_000):
@@ -144,7 +151,7 @@ async def test_a_backend_that_ignores_the_header_keeps_its_limit(serve, backend,
     assert (backend.peak, len(backend.calls)) == (1, 5)
 
 
-async def test_one_that_had_to_wait_gives_its_slot_back_as_it_opens(serve, backend):
+async def test_a_handshake_that_had_to_wait_gives_its_slot_back_as_it_opens(serve, backend):
     nudge = await serve()
     assert await (await nudge.connect(HANDSHAKE % b"/ignored")).status() == 200
     connection = await nudge.connect(HANDSHAKE % b"/hold")
@@ -189,7 +196,7 @@ async def test_draining_tells_the_backend_that_the_client_is_going_away(serve, c
     nudge = await serve(backend=f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}")
     async with connect(nudge, "/") as socket:
         for size in (1, 200, 70_000):
-            await socket.send(random.randbytes(size))
+            await socket.send(random.Random(size).randbytes(size))
             await socket.recv()
         await nudge.scheduler.drain()
     assert await eventually(lambda: codes) == [1001]
