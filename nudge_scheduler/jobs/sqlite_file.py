@@ -69,7 +69,7 @@ _PRAGMAS = """
 def open_database(location: str) -> sqlite3.Connection:
     try:
         if location != MEMORY:
-            location = str(_prepare(Path(location).expanduser().absolute()))
+            location = str(_prepare(location))
         return _connect(location)
     except OSError as error:
         raise InputError(f"--store: cannot use {location}: {error.strerror}") from None
@@ -81,7 +81,11 @@ def open_database(location: str) -> sqlite3.Connection:
         raise InputError(f"--store: cannot open {location}: {error}") from None
 
 
-def _prepare(path: Path) -> Path:
+def _prepare(location: str) -> Path:
+    try:
+        path = Path(location).expanduser().absolute()
+    except RuntimeError:
+        raise InputError(f"--store: cannot use {location}: its home folder is unknown") from None
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not path.is_file():
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))

@@ -101,10 +101,14 @@ async def test_results_expire_and_the_file_stops_growing(serve, backend, tmp_pat
     backend.handler = lambda call: call.respond(body=bytes(50_000))
     sizes = []
     for _ in range(3):
+        # All ten results are stored before any expires, so each round needs the same space.
+        nudge = await serve(store=str(tmp_path / "jobs.db"))
+        for _ in range(10):
+            job = (await nudge.ended(await nudge.submit("/")))["id"]
+        await nudge.stop()
         nudge = await serve(store=str(tmp_path / "jobs.db"), result_ttl="1s")
-        jobs = [await nudge.submit("/") for _ in range(10)]
 
-        async def gone(nudge=nudge, job=jobs[-1]):
+        async def gone(nudge=nudge, job=job):
             return (await nudge.job(job))["status"] == 404
 
         await eventually(gone)
@@ -140,9 +144,7 @@ async def test_a_full_disk_gives_503_and_holds_results_until_there_is_room(serve
     ("change", "message"),
     [("PRAGMA user_version = 99", "format 99"), ("PRAGMA application_id = 1", "another program")],
 )
-async def test_a_store_that_is_not_ours_to_read_is_rejected_untouched(
-    serve, tmp_path, change, message
-):
+async def test_a_newer_or_foreign_store_is_rejected_untouched(serve, tmp_path, change, message):
     path = tmp_path / "jobs.db"
     await (await serve(store=str(path))).stop()
     with contextlib.closing(sqlite3.connect(path)) as db:
@@ -151,3 +153,8 @@ async def test_a_store_that_is_not_ours_to_read_is_rejected_untouched(
     with pytest.raises(InputError, match=message):
         await serve(store=str(path))
     assert path.read_bytes() == before
+
+
+async def test_a_store_in_an_unknown_users_home_is_rejected_with_the_cause(serve):
+    with pytest.raises(InputError, match=r"--store: cannot use ~no-such-user/jobs\.db: its home"):
+        await serve(store="~no-such-user/jobs.db")
