@@ -106,18 +106,18 @@ def build_app(
 
     @app.get("/healthz", tags=["monitoring"], response_class=PlainTextResponse)
     async def check_health() -> str:
-        """200 while the process lives."""
+        """Returns 200 while the process is alive."""
         return "ok\n"
 
     @app.get("/readyz", tags=["monitoring"], response_class=PlainTextResponse)
     async def check_readiness() -> str:
-        """503 once the scheduler is stopping. Backends do not count: jobs can wait for them."""
+        """Returns 503 once the scheduler is stopping, and 200 before, even with no backend."""
         if status_builder.stopping:
             raise Problem(503, "The scheduler is stopping.")
         return "ok\n"
 
     async def with_shortcut(scope: Scope, receive: Receive, send: Send) -> None:
-        """Submit jobs without FastAPI's routing and injection, a third of a job's cost."""
+        """Submit jobs directly. FastAPI's routing and injection are a third of a job's cost."""
         if scope.get("method") != "POST" or scope["path"] != "/v1/jobs":
             await app(scope, receive, send)
             return

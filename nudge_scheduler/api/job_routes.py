@@ -77,7 +77,7 @@ def job_routes(
 
     @routes.post("", status_code=202, response_model=Job, openapi_extra=_SUBMISSION)
     async def submit_job(request: Request) -> Response:
-        """The answer comes only once the job is stored. The same key returns the same job."""
+        """Responds once the job is stored. A repeated Idempotency-Key returns the same job."""
         key, wait = request.headers.get("idempotency-key"), wait_in(request.scope["query_string"])
         check_key(key)
         new, sent, former_fingerprint = read(request, await request.body(), key)
@@ -89,7 +89,7 @@ def job_routes(
 
     @routes.get("")
     async def list_jobs(options: Annotated[Listing, Query()]) -> JobPage:
-        """Newest first."""
+        """Lists jobs, newest first."""
         cursor = int(options.cursor) if options.cursor else None
         page = await jobs.store.page(options.state, cursor, options.limit)
         documents = await job_api.show(page.jobs)
@@ -105,7 +105,7 @@ def job_routes(
 
     @routes.get("/{id}/result", response_class=Response, responses=_RESULT_BODY)
     async def get_job_result(job_id: JobId, options: Wait, request: Request) -> Response:
-        """The backend's own status, headers and bytes; 409 while there are none."""
+        """Returns the backend's own status, headers and body, or 409 if there is no result."""
         headers = index_of(request.scope["headers"])
         result, fields = await job_api.result(job_id, options.wait, headers)
         response = Response(result.body, result.status)

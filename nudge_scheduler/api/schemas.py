@@ -24,8 +24,8 @@ from nudge_scheduler.policy.shares import PRIORITIES, Priority
 _MAX_HEAD = 64 * 1024
 # These headers would let a job choose its host or path, change its body's framing, or forge what
 # the scheduler tells the backend.
-_SET_BY_US = b"host expect x-original-url x-rewrite-url x-nudge-job-id x-nudge-attempt"
-_RESERVED = HOP_BY_HOP | FORWARDING | set(_SET_BY_US.split())
+_SET_BY_SCHEDULER = b"host expect x-original-url x-rewrite-url x-nudge-job-id x-nudge-attempt"
+_RESERVED = HOP_BY_HOP | FORWARDING | set(_SET_BY_SCHEDULER.split())
 # An instrumented client gives these new values each time that it repeats a submission.
 _TRACE_HEADER = re.compile(
     r"traceparent|tracestate|baggage|b3|x-b3-.*|uber-trace-id|sentry-trace|x-amzn-trace-id", re.I
@@ -102,14 +102,14 @@ class Submission(BaseModel):
 
     @field_validator("method")
     @classmethod
-    def _is_no_tunnel(cls, method: str) -> str:
+    def _is_not_connect(cls, method: str) -> str:
         if method.upper() == "CONNECT":
             raise ValueError("may not be CONNECT")
         return method.upper()
 
     @field_validator("headers")
     @classmethod
-    def _cannot_split(cls, headers: dict[str, str]) -> dict[str, str]:
+    def _are_safe_to_send(cls, headers: dict[str, str]) -> dict[str, str]:
         for name, value in headers.items():
             if not _TOKEN.fullmatch(name):
                 raise ValueError("a name holds a character that header names may not")
@@ -193,7 +193,7 @@ class Submission(BaseModel):
         return text.encode(), "application/json"
 
     def former_fingerprint(self) -> str | None:
-        """Return the fingerprint up to 0.2.0, which covered trace headers, if it differs."""
+        """Return the fingerprint that 0.2.0 stored, which covered trace headers, if it differs."""
         return self._digest() if any(map(_TRACE_HEADER.fullmatch, self.headers)) else None
 
     def _fingerprint(self) -> str:

@@ -15,7 +15,8 @@ from nudge_scheduler.dispatch.ticket import Ticket
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 # A Retry-After may be meant for one caller alone, so a long one is obeyed only if it is repeated.
 _FIRST_RETRY_AFTER, _LONGEST_RETRY_AFTER = 10.0, 300.0
-_ENOUGH_GROUPS = 5  # Once this many groups of request have failed, a new one is no better.
+# A request from a new failure group is probed without a pause, until this many groups have failed.
+_ENOUGH_GROUPS = 5
 _CHECK_INTERVAL = 0.025
 
 

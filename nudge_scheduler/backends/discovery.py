@@ -124,11 +124,8 @@ class Discovery:
         if (addresses, trouble) != (lookup.addresses, lookup.trouble):
             level = logging.INFO if addresses else logging.WARNING
             log.log(level, "%s %s", host, trouble or f"has the addresses {', '.join(addresses)}")
-        changed, lookup.addresses, lookup.trouble = (
-            addresses != lookup.addresses,
-            addresses,
-            trouble,
-        )
+        changed = addresses != lookup.addresses
+        lookup.addresses, lookup.trouble = addresses, trouble
         if changed:
             self._set_backends()
             self._on_change()

@@ -59,7 +59,7 @@ class FailureStreak:
 class HttpBackend(Backend):
     """A backend that is reached over HTTP."""
 
-    replaceable = False  # True for our own worker processes
+    replaceable = False  # This is True for the worker processes of --app.
 
     def __init__(self, origin: Origin, slots: int, name: str = "", machine_name: str = "") -> None:
         super().__init__(name or origin.url, slots, machine_name)
@@ -136,7 +136,7 @@ class HealthTracker:
         backend.failures[failure.cause] += 1
         if backend.machine and ticket.record.response_kind is ResponseKind.OVERLOADED:  # noqa: SIM102
             if max(backend.busy, self.dispatcher.allocator.busy_at(backend)) > 1:
-                return  # It is busy with our other requests. This will teach us its limit.
+                return  # The backend is full, not faulty. --slots auto learns its limit from this.
         backend.trouble = failure.detail
         if backend.warning.due():
             log.warning("backend %s failed a request: it %s", backend.name, failure.detail)

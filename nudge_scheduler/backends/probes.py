@@ -1,4 +1,4 @@
-"""Active health checks. They bring a backend back and, with `--health-path`, also take one out."""
+"""Active health checks. They restore a backend and, with `--health-path`, can also eject one."""
 
 import asyncio
 import contextlib
@@ -16,7 +16,7 @@ from nudge_scheduler.http.client.origin import Origin
 from nudge_scheduler.http.head import Head
 from nudge_scheduler.loop import Tasks
 
-_MISSES = 2  # in a row, to take a backend out
+_MISSES = 2  # This many consecutive failed checks eject a backend.
 _FIRST_PAUSE_IN_OUTAGE = 0.05  # The pause then grows to the usual interval.
 
 

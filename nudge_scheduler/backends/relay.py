@@ -121,7 +121,7 @@ class Relay(Ticket):
         assert self.backend and self.request
         limits = self._scheduler.limits
         timeouts = limits.request_timeout, limits.stall_timeout
-        # If it has waited, the backend is idle now, so it is written without any batching.
+        # If the request has waited, the backend is idle now, so the write is not batched.
         waited = self.record.started != self.record.arrived
         self.exchange = Exchange(self.backend.origin, self.request, self, *timeouts, waited)
 
@@ -131,7 +131,7 @@ class Relay(Ticket):
             self.exchange = None
 
     def conclude(self, outcome: Outcome, detail: str) -> Outcome:
-        sink, self.sink = self.sink, _NO_SINK  # The sink refers to us, so this breaks a cycle.
+        sink, self.sink = self.sink, _NO_SINK  # This breaks a reference cycle with the sink.
         return outcome if self.record.counted else sink.outcome(outcome, detail)
 
     def end(self, outcome: Outcome, detail: str = "") -> None:
@@ -146,7 +146,7 @@ class Relay(Ticket):
             exchange.repeatable = False
             return
         if self.backend and status and status not in FAILING_STATUSES:
-            self._report(None)  # A backend whose streams never end has no other successes.
+            self._report(None)  # Otherwise a backend of endless streams would never succeed.
         self.end(outcome)
 
     def on_sent(self) -> None:
@@ -206,7 +206,7 @@ class Relay(Ticket):
 
     def on_fault(self, fault: Fault) -> None:
         assert self.backend and self.exchange
-        backend_to_blame = not self.exchange.paused  # If paused, our client was slow.
+        backend_to_blame = not self.exchange.paused  # Reading pauses for a slow client.
         if fault.cause is Cause.UNREACHABLE:
             self.sink.unsent()
             self._on_unreachable(self.backend, fault.detail)

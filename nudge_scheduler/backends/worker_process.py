@@ -8,12 +8,12 @@ import os
 import signal
 import socket
 import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from typing import Any
 
 from nudge_scheduler.backends.worker_origin import WorkerMonitor, WorkerOrigin
+from nudge_scheduler.children import PYTHON_M
 from nudge_scheduler.loop import until
 
 TIME_TO_STOP = 5.0
@@ -31,28 +31,29 @@ class WorkerProcess:
     def __init__(self, arguments: dict[str, Any], path: str) -> None:
         self.origin, self._path = WorkerOrigin(f"unix:{path}"), path
         self._asked_to_stop = False
-        with contextlib.ExitStack() as ours, contextlib.ExitStack() as its:
-            self._report, its_report = socket.socketpair()
-            ours.enter_context(self._report)
-            its.enter_context(its_report)
-            its_lifeline, lifeline = os.pipe()
-            ours.callback(os.close, lifeline)
-            its.callback(os.close, its_lifeline)
-            file = its.enter_context(tempfile.TemporaryFile(buffering=0))
+        with contextlib.ExitStack() as parent, contextlib.ExitStack() as child:
+            self._report, child_report = socket.socketpair()
+            parent.enter_context(self._report)
+            child.enter_context(child_report)
+            child_lifeline, lifeline = os.pipe()
+            parent.callback(os.close, lifeline)
+            child.callback(os.close, child_lifeline)
+            file = child.enter_context(tempfile.TemporaryFile(buffering=0))
             file.write(bytes(8))
             self._shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("d")
-            ends = {"report": its_report.fileno(), "lifeline": its_lifeline}
+            ends = {"report": child_report.fileno(), "lifeline": child_lifeline}
             ends["shared"] = file.fileno()
             as_json = json.dumps(arguments | ends | {"socket": path})
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "nudge_scheduler.backends.worker", as_json],
+                [*PYTHON_M, "nudge_scheduler.backends.worker", as_json],
                 stdin=subprocess.DEVNULL,
                 pass_fds=list(ends.values()),
-                # A group of its own keeps Ctrl-C from it, so that we can drain first. A session
-                # would too, but Linux shares the CPU among sessions regardless of their priorities.
+                # In its own group the worker does not get Ctrl-C, so the scheduler can drain first.
+                # A session would do that too, but Linux shares the CPU equally among sessions,
+                # regardless of their priorities.
                 process_group=0,
             )
-            self._cleanup = ours.pop_all()
+            self._cleanup = parent.pop_all()
         self.pid = self._process.pid
 
     def ended(self) -> bool:
@@ -71,7 +72,7 @@ class WorkerProcess:
         self._cleanup.enter_context(self.origin.monitored(monitor, self._report))
 
     def ask_to_stop(self) -> None:
-        """Have it exit once its background tasks have ended."""
+        """Ask the process to exit once its background tasks have ended."""
         if not self._asked_to_stop:
             self._asked_to_stop = True
             self._process.terminate()
@@ -79,7 +80,7 @@ class WorkerProcess:
     async def stop(self, for_work: float, for_lifespan: float) -> bool:
         """Send SIGTERM twice, each with a grace period, then SIGKILL.
 
-        Return True if it ended in time.
+        Return True if the process ended in time.
         """
         try:
             self.ask_to_stop()
@@ -97,7 +98,7 @@ class WorkerProcess:
         return in_time
 
     async def _read_report(self) -> str:
-        """Return its first message, or "" if it exits without one.
+        """Return the worker's first message, or "" if it exits without one.
 
         This polls, because a child of the worker may keep the socket open after the worker died.
         """

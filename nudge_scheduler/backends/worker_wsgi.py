@@ -54,7 +54,7 @@ class WsgiAdapter:
             try:
                 await to_thread.run_sync(call, abandon_on_cancel=True, limiter=self._no_limit)
             except asyncio.CancelledError:
-                # The worker is stopping. A traceback would show only our frames, not the thread's.
+                # The worker is stopping. A traceback would not show the thread's frames.
                 log.warning("the worker stops while %r is still running", scope["path"])
             finally:
                 await response.finish()

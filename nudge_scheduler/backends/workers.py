@@ -22,8 +22,8 @@ from nudge_scheduler.loop import Tasks, until
 log = logging.getLogger(__name__)
 
 _FIRST_BACKOFF, _MAX_BACKOFF = 0.1, 10.0
-_STEADY_AFTER = 10.0  # a worker that lived this long resets the backoff
-_TIME_IF_UNREADY = 0.5
+_STEADY_AFTER = 10.0  # A worker that has lived this long resets the backoff.
+_TIME_IF_UNREADY = 0.5  # A stuck or unready process has this long to stop before it is killed.
 _POLL_INTERVAL = 0.05
 
 
@@ -56,7 +56,7 @@ class Workers:
         self._arguments = {"app": app, "trusted": list(map(str, trusted)), "log_config": log_config}
         self.backends: list[HttpBackend] = []
         self.max_requests: int | None = None
-        self.finish_by = 0.0  # when we stop, an app's background tasks have until then
+        self.finish_by = 0.0  # At shutdown, an app's background tasks may run until this time.
         self._has_worked = False
         self._failure = failure  # set if the app has never worked
         self._tasks = Tasks()

@@ -9,9 +9,9 @@ import json
 import logging
 import os
 import pickle
-import sys
 from time import monotonic
 
+from nudge_scheduler.children import PYTHON_M
 from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.learning.automatic import Refinement
 from nudge_scheduler.learning.controller import TuningRequest
@@ -39,7 +39,7 @@ async def tune_if_due(control: ControlLoop) -> None:
 
 async def _in_child_process(request: TuningRequest) -> bytes:
     pipe = asyncio.subprocess.PIPE
-    command = sys.executable, "-P", "-m", "nudge_scheduler.control.tuner_process"
+    command = *PYTHON_M, "nudge_scheduler.control.tuner_process"
     child = await asyncio.create_subprocess_exec(
         *command, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True
     )

@@ -24,7 +24,7 @@ from nudge_scheduler.jobs.webhook_rules import WebhookRules
 if TYPE_CHECKING:
     from nudge_scheduler.telemetry.tracing.server import ServerTracing
 
-_ALWAYS_SENT = 1 << 20
+_ALWAYS_SENT = 1 << 20  # A result up to this size is sent even when the buffers are full.
 _LONGEST_WAIT = 3600.0
 
 

@@ -47,7 +47,9 @@ class Attempt(ResponseSink):
     ) -> None:
         self.relay = relay = Relay(context, record, request, self)
         relay.job_id, relay.failed_attempts = owner.job.id, owner.job.attempts
-        relay.last_attempt = 0 < owner.job.attempts >= owner.job.max_attempts - 1
+        # A first attempt is never held back as the last, or a one-attempt job could not be a probe.
+        is_retry = owner.job.attempts > 0
+        relay.last_attempt = is_retry and owner.job.attempts + 1 >= owner.job.max_attempts
         self._owner, self._max_result = owner, max_result
         self._content = bytearray()
         self.result: Result | None = None

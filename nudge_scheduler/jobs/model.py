@@ -116,7 +116,7 @@ class Job:
         """Return a changed copy, or raise ValueError if the job cannot move to `state`."""
         if state not in _NEXT.get(self.state, ()):
             raise ValueError(f"a {self.state} job cannot become {state}")
-        changed = object.__new__(Job)  # dataclasses.replace would be a tenth of a job's cost
+        changed = object.__new__(Job)  # dataclasses.replace would add a tenth to a job's cost.
         vars(changed).update(vars(self), state=state, **changes)
         return changed
 

@@ -58,12 +58,14 @@ class RedisAllocator:
         self._arrivals: dict[LeaseRequest, None] = {}
         self._departures: deque[Document] = deque()
         self._timeouts: deque[Ticket] = deque()
-        self._scan_cursor: str | None = None  # set while Redis's tickets are compared with ours
+        self._scan_cursor: str | None = (
+            None  # set while Redis's tickets are compared with local ones
+        )
 
         # What Redis said in its latest reply.
         self._busy: dict[str, int] = {}
         self._depth = 0
-        self._uncounted: set[LeaseRequest] = set()  # ours that wait, and are not in that depth
+        self._uncounted: set[LeaseRequest] = set()  # local waiting requests not in that depth
 
     # The dispatcher's side. `SlotAllocator` describes these methods.
 
@@ -162,11 +164,8 @@ class RedisAllocator:
             del self._arrivals[request]
             if self._may_run(ticket := request.ticket):
                 request.sent = True
-                info, rejects = (
-                    dispatcher.flow_info_of(ticket),
-                    dispatcher.rejects_when_late(ticket),
-                )
-                join.append(request.arrival(now, info, rejects))
+                flow = dispatcher.flow_info_of(ticket)
+                join.append(request.arrival(now, flow, dispatcher.rejects_when_late(ticket)))
             elif request.sent:  # It would only be in the way of other replicas' requests.
                 leave.append(removal(request.id))
                 if request not in self._uncounted:
@@ -282,9 +281,8 @@ class RedisAllocator:
         self._requests[request.ticket] = self._by_id[request.id] = request
         self._arrivals[request] = None
         self._uncounted.add(request)
-        self._clock.call_soon(
-            self._send
-        )  # Others may arrive in this iteration, and share the call.
+        # Other requests may arrive in this iteration of the event loop, and share the call.
+        self._clock.call_soon(self._send)
 
     def _remove(self, request: LeaseRequest) -> None:
         del self._by_id[request.id]

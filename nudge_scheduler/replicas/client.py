@@ -19,7 +19,7 @@ from redis.exceptions import (
 
 from nudge_scheduler.errors import InputError, NotReady
 from nudge_scheduler.jobs.store import StoreUnavailable
-from nudge_scheduler.replicas import topologies as clients
+from nudge_scheduler.replicas import topologies
 from nudge_scheduler.replicas.raw_connection import Command, RawConnection
 from nudge_scheduler.replicas.scripts import located, script
 
@@ -52,7 +52,7 @@ class RedisClient:
     """Runs the Lua scripts under one key prefix. Redis's errors are raised as StoreUnavailable."""
 
     def __init__(self, url: str, prefix: str) -> None:
-        self._client = clients.connect(url, TIMEOUT)
+        self._client = topologies.connect(url, TIMEOUT)
         self._base = f"{{{prefix}}}:"
         # Neither key ever exists. While a cluster migrates the queue, naming two keys makes both
         # nodes reject a script. With one key, the script would run on half of the data.
@@ -114,7 +114,7 @@ class RedisClient:
     async def raw_connection(self) -> AsyncIterator[RawConnection]:
         with _as_unavailable():
             async with asyncio.timeout(TIMEOUT):
-                server = await clients.locate(self._client, self._base)
+                server = await topologies.locate(self._client, self._base)
                 _, connection = await asyncio.get_running_loop().create_connection(
                     lambda: RawConnection(TIMEOUT), server.host, server.port, ssl=server.tls
                 )
@@ -135,7 +135,7 @@ class RedisClient:
         After a planned failover, the old master accepts writes for some seconds and then loses
         them. Asking Sentinel also moves redis-py's own connections.
         """
-        while clients.sentinel_of(self._client):
+        while topologies.sentinel_of(self._client):
             await asyncio.sleep(_ASK_SENTINEL_EVERY)
             with contextlib.suppress(StoreUnavailable), _as_unavailable():
                 master = await self._client.connection_pool.get_master_address()
@@ -186,7 +186,7 @@ class RedisClient:
 
     async def close(self) -> None:
         with contextlib.suppress(StoreUnavailable), _as_unavailable():
-            await clients.close(self._client)
+            await topologies.close(self._client)
 
     async def _evaluate(self, name: str, arguments: tuple[object, ...]) -> Any:
         text, digest, _ = script(name)

@@ -1,6 +1,6 @@
 """The leader, which is the longest-serving replica, follows every replica's requests.
 
-Only it can feed the shadow and the controller, because they need the whole queue.
+Only the leader can feed the shadow and the controller, because they need the whole queue.
 """
 
 import contextlib
@@ -45,7 +45,7 @@ class Leadership:
         self._observers, self._status_builder = observers, status_builder
         self._records: dict[str, RequestRecord] = {}
         self._cursor = b""
-        self._offset = 0.0  # from Redis's clock to ours
+        self._offset = 0.0  # from Redis's clock to this process's
         self._earlier_offset = 0.0  # as of the last time that every event had been read
         self._faults = 0
 

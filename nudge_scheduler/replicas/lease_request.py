@@ -36,7 +36,7 @@ class LeaseRequest:
     ticket: Ticket
     placement: Placement
     rank: str | None = None  # as Redis gave it, so that it keeps its place after a fault
-    leased: bool = False  # its slot came from Redis, and not from this replica's part in an outage
+    leased: bool = False  # Its slot came from Redis, not from the local limit during an outage.
     sent: bool = False  # Redis may have it, and so must be told when it leaves
     id: str = field(default_factory=lambda: f"{_process}{next(_numbers):x}")
 

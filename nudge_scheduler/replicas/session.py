@@ -95,7 +95,7 @@ class Session:
         """Send a heartbeat if one is due, and declare an outage if Redis has been silent."""
         self._send()
         silent = self._clock.now() - self._replied_at > _OUTAGE_AFTER
-        # Silence alone is not enough, because our own event loop may be what stood still.
+        # Silence alone is not enough, because this process's event loop may have stalled.
         if silent and self.state is not State.IN_SYNC and self.allocator.replica.connected:
             log.warning("Redis is unreachable: jobs wait, and requests follow --redis-outage")
             self._store.reachable = False
@@ -126,7 +126,7 @@ class Session:
         if not self._connection or self._calls_in_flight >= most_calls:
             return
         heartbeat_due = self._clock.now() >= self._next_heartbeat
-        # Resyncs alternate with heartbeats, or a pool that keeps changing would cost us the lease.
+        # Resyncs alternate with heartbeats, or the lease could expire while the pool changes.
         after_resync, self._resync_was_last = self._resync_was_last, False
         if not in_sync and not (heartbeat_due and after_resync):
             self._send_resync()

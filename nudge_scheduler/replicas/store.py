@@ -10,7 +10,8 @@ from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.store import Page, StoreUnavailable, append_piece
 from nudge_scheduler.replicas.client import RedisClient
 
-_AT_ONCE = 32  # well under the client's pool, whose exhaustion looks like an outage
+# This is well under the size of redis-py's connection pool, whose exhaustion looks like an outage.
+_AT_ONCE = 32
 _BATCH = 500
 _WEEK = 7 * 86400
 
@@ -27,7 +28,8 @@ class RedisStore:
         # Redis expires what no replica is left to purge.
         self.keep_for = math.ceil(result_ttl) + 3600
         self.reachable = True
-        self.unsure = False  # a lost reply may have left us jobs that we do not know we own
+        # After a lost reply, this replica may own jobs that it does not know about.
+        self.unsure = False
 
     async def add(self, job: Job, request: JobRequest) -> Job:
         if job.webhook or request.has_host:
@@ -47,7 +49,8 @@ class RedisStore:
         record = await self.run(
             "save_job", self._redis.me, job.id, job.state.value, job.encode(), *ending
         )
-        self.unsure |= not record  # it was not ours, but may have been given to us since
+        # This replica did not own the job, but may have been given it since.
+        self.unsure |= not record
         return Job.decode(record) if record else None
 
     async def adopt(self, known: Container[str] = ()) -> list[Job]:
@@ -56,7 +59,7 @@ class RedisStore:
         ids, records = [each for each in owned if each.decode() not in known], []
         for first in range(0, len(ids), _BATCH):
             records += await self.run("read_jobs", "record", *ids[first : first + _BATCH])
-        if me != self._redis.me:  # We lost our lease meanwhile, and these jobs with it.
+        if me != self._redis.me:  # The replica lost its lease meanwhile, and these jobs with it.
             return []
         return sorted(map(Job.decode, filter(None, records)), key=lambda job: job.created_at)
 

@@ -38,7 +38,7 @@ def connect(url: str, timeout: float) -> Any:
             parse_url(f"{scheme}://{login}@{hosts.split(',')[0]}{path}{query}")
         )
         options["ssl"] = bool(options.pop("connection_class", None))
-        if options["ssl"]:  # as for backends: Python 3.13 would refuse a plain private CA
+        if options["ssl"]:  # Python 3.13's strict checks would reject a plain private CA.
             options.setdefault("ssl_exclude_verify_flags", [VERIFY_X509_STRICT])
         options |= {"socket_timeout": None, "socket_connect_timeout": timeout}
         options |= {"retry": Retry(NoBackoff(), 0), "protocol": 2}

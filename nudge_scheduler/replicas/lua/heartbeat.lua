@@ -1,8 +1,7 @@
 -- Renews one replica's lease, reclaims the slots and jobs of expired replicas, and grants free
 -- slots. The reply repeats all the replica's grants, in case it missed one. It also has `leads`
 -- (the caller is the leader), `elsewhere` (the sum of the slots that each other replica can reach),
--- `machines` (the replicas' groups of workers)
--- and `mixed` (a replica of 0.1.0 is still running).
+-- `machines` (the replicas' groups of workers) and `mixed` (a replica of 0.1.0 is still running).
 local EVENTS_KEPT = '300000'
 local input = cjson.decode(ARGV[1])
 local me = input.me
