@@ -1,18 +1,13 @@
 """Restricted users, and a Redis that is not there yet."""
 
 import re
-import shlex
 
 import pytest
 
 from nudge_scheduler.children import free_port
 from nudge_scheduler.errors import InputError
+from tests.replicas.helpers import documented_rights
 from tests.support.programs import ROOT, nudge
-
-
-def documented_rights(user):
-    text = (ROOT / "docs/redis.md").read_text().replace("\\\n", "")
-    return shlex.split(re.search(rf"acl setuser {user} (.*)", text)[1].replace("PASSWORD", "word"))
 
 
 @pytest.mark.slow

@@ -4,9 +4,9 @@ from time import monotonic
 
 import pytest
 
-from tests.replicas.test_shared_queue import agreed
+from tests.replicas.helpers import agreed
 from tests.support.client import eventually
-from tests.support.redis import Network, replace_redis_clock
+from tests.support.redis import replace_redis_clock
 
 pytestmark = pytest.mark.slow
 
@@ -54,8 +54,7 @@ async def test_a_tenant_is_not_charged_for_the_step(serve, backend, redis, step_
 
 
 @both_ways
-async def test_only_the_dead_lose_their_leases(serve, redis, cleanup, step_clock, seconds, caplog):
-    network = await cleanup.enter_async_context(Network(redis.port))
+async def test_only_the_dead_lose_their_leases(serve, redis, network, step_clock, seconds, caplog):
     replicas = [await serve(store=url, lease="2s") for url in (network.url, redis.url, redis.url)]
     await agreed(replicas)
     network.cut()

@@ -3,28 +3,32 @@
 import pytest
 
 from tests.support.client import eventually
-from tests.support.redis import Network
 
 pytestmark = pytest.mark.slow
 
 LIMITS = [({"queue_timeout": "1s"}, ()), ({"late": "refuse"}, ("X-Nudge-Deadline: 1.1",))]
 
 
-@pytest.fixture
-async def network(redis, cleanup):
-    return await cleanup.enter_async_context(Network(redis.port))
+async def queue_in_redis(nudge, headers):
+    """Send a request, and return its connection and ticket once Redis has queued it.
+
+    Its time limit is already running, so this reads the state directly, with no further request.
+    """
+    dispatcher = nudge.scheduler.core.dispatcher
+    connection = await nudge.get("/waiting", size=0.01, headers=headers)
+    await eventually(lambda: dispatcher.queue and not dispatcher.allocator._uncounted)
+    [ticket] = dispatcher.queue
+    return connection, ticket
 
 
 @pytest.mark.parametrize(("limit", "headers"), LIMITS)
 async def test_a_request_that_was_granted_in_time_is_served(
-    serve, backend, redis, network, limit, headers
+    serve, backend, network, limit, headers
 ):
     nudge = await serve(store=network.url, **limit)
     await nudge.get("/hold")
     holder = await backend.held()
-    waiting = await nudge.enqueue("/waiting", size=0.01, headers=headers)
-    [ticket] = nudge.scheduler.core.dispatcher.queue
-    await eventually(lambda: redis.ask("hlen", "{nudge}:tickets") == "2")
+    waiting, ticket = await queue_in_redis(nudge, headers)
     network.replying.clear()
     holder.respond()
     await eventually(lambda: ticket in nudge.scheduler.core.dispatcher.allocator._timed_out)
@@ -40,7 +44,7 @@ async def test_a_request_with_no_grant_times_out(
     nudge = await serve(store=network.url, redis_outage="refuse", **limit)
     await nudge.get("/hold")
     holder = await backend.held()
-    waiting = await nudge.enqueue("/waiting", size=0.01, headers=headers)
+    waiting, _ = await queue_in_redis(nudge, headers)
     if silent:
         network.replying.clear()
     assert await waiting.status() == 503

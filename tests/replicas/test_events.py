@@ -35,7 +35,7 @@ def test_an_event_of_any_release_is_read(written, event):
     assert (seconds, request_id, repr(read)) == (1_700_000_000.5, "a1", repr(event))
 
 
-def test_what_we_write_begins_with_the_fields_that_0_2_0_reads():
+def test_an_event_begins_with_the_fields_that_0_2_0_reads():
     assert encode_arrival(Arrival(0.25, 0.4, 2.5, False, True, "/a")) == "0.25 0.4 2.5 0 1 /a"
     assert encode_end(End("ok", 200)) == "ok 200"
     assert encode_end(End("cancelled", 200, 1.5, True)) == "cancelled 200 1.5 1"

@@ -28,13 +28,13 @@ async def test_a_full_redis_rejects_jobs_but_keeps_the_queue(serve, redis):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("result", [2, 30_000])
-async def test_it_drains(serve, backend, redis_servers, result):
+async def test_a_full_redis_still_runs_its_stored_jobs(serve, backend, redis_servers, result):
     redis = redis_servers("--maxmemory", "3mb")
     backend.handler = lambda call: call.respond(body=bytes(result))
     await backend.stop()
     nudge = await serve(store=redis.url)
     jobs = await fill(nudge)
-    redis.ask("config", "set", "maxmemory", "2500kb")  # so that no chance crumb of room helps
+    redis.ask("config", "set", "maxmemory", "2500kb")  # This leaves no room by chance.
     repeat = {"json": {"path": "/", "body": "x" * 10_000}, "headers": {"Idempotency-Key": "0"}}
     assert (await nudge.api.post("/v1/jobs", **repeat)).json()["id"] == jobs[0]
     assert (await nudge.api.delete(f"/v1/jobs/{jobs.pop()}")).json()["state"] == "cancelled"
@@ -47,7 +47,7 @@ async def test_it_drains(serve, backend, redis_servers, result):
 
 
 @pytest.mark.slow
-async def test_results_overdraw_it_only_so_far_and_then_wait(serve, backend, redis, caplog):
+async def test_results_may_exceed_maxmemory_by_a_bounded_amount(serve, backend, redis, caplog):
     backend.handler = lambda call: call.respond(body=bytes(50 * 2**20))
     await backend.stop()
     nudge = await serve(store=redis.url, max_result="64MiB")

@@ -3,15 +3,13 @@
 import pytest
 
 from tests.support.client import eventually
-from tests.support.redis import Network
 
 pytestmark = pytest.mark.slow
 
 
 async def test_a_request_counts_against_the_limit_before_redis_has_replied(
-    serve, backend, redis, cleanup
+    serve, backend, redis, network
 ):
-    network = await cleanup.enter_async_context(Network(redis.port))
     nudge = await serve(store=network.url, max_queue=1)
     await nudge.get("/hold")
     await backend.held()
@@ -36,8 +34,7 @@ async def test_jobs_count_against_the_limit_while_every_backend_is_out(serve, ba
     await nudge.depth_becomes(0)
 
 
-async def test_jobs_are_counted_once_as_they_leave_the_shared_queue(serve, backend, redis, cleanup):
-    network = await cleanup.enter_async_context(Network(redis.port))
+async def test_jobs_are_counted_once_as_they_leave_the_shared_queue(serve, backend, redis, network):
     nudge = await serve(store=network.url, retry_backoff="1h")
     for _ in range(4):
         await nudge.submit("/hold")

@@ -5,13 +5,9 @@ import pytest
 from pytest import approx
 
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
+from tests.replicas.helpers import agreed
 from tests.support.client import eventually
 from tests.support.programs import loadgen
-
-
-async def agreed(replicas, check=lambda status: True):
-    for nudge in replicas:
-        await nudge.status_becomes(lambda s: s["sharing"]["replicas"] == len(replicas) and check(s))
 
 
 @pytest.mark.slow
@@ -144,3 +140,13 @@ async def test_every_key_has_the_prefix_and_an_end(serve, redis):
     await eventually(mortal)
     await nudge.stop()
     assert mortal()
+
+
+@pytest.mark.slow
+async def test_an_ejected_backend_is_granted_no_more(serve, backends, redis):
+    bad, good = await backends(), await backends()
+    bad.handler = lambda call: call.respond(503)
+    nudge = await serve(store=redis.url, backend=[bad.url, good.url], health_interval="1h")
+    for _ in range(20):
+        await nudge.proxy.get("/")
+    assert (len(bad.calls), len(good.calls)) == (5, 15)

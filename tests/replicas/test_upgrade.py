@@ -1,4 +1,10 @@
-"""Stores that earlier releases wrote."""
+"""Stores that earlier releases wrote.
+
+The `learned-*` fixtures were left by a release that ran `--policy auto` and served 120 requests for
+/quick (2 ms) and 30 for /slow (40 ms). Only /quick had enough samples for an estimate. Under 0.2.0,
+the controller was then given a refinement and a step back. Release 0.1.0 stored learned sizes, but
+no learned policy.
+"""
 
 import gzip
 import json
@@ -7,6 +13,8 @@ from pathlib import Path
 import pytest
 from redis import Redis
 
+from nudge_scheduler.learning.automatic import Refinement
+from nudge_scheduler.telemetry.status import Overview
 from tests.support.client import eventually
 from tests.support.webhooks import SECRET
 
@@ -17,16 +25,38 @@ def fixture(name):
     return gzip.decompress((Path(__file__).parents[1] / "fixtures" / name).read_bytes())
 
 
+def load_into_redis(url, name):
+    with Redis.from_url(url) as client:
+        for command in json.loads(fixture(name)):
+            client.execute_command(command[0], *(w.encode("latin-1") for w in command[1:]))
+
+
+def written_by_0_2_0(store, tmp_path, prefix=""):
+    """Fill a store of the same kind as `store` from a fixture, and return its location."""
+    if "redis" in store:
+        load_into_redis(store, f"{prefix}redis-0.2.0.json.gz")
+        return store
+    (path := tmp_path / "jobs.db").write_bytes(fixture(f"{prefix}store-0.2.0.db.gz"))
+    return str(path)
+
+
+async def samples_by_route(nudge):
+    return {r["route"]: r["samples"] for r in (await nudge.status())["estimates"]["routes"]}
+
+
 async def test_what_the_first_release_stored_opens_whole(serve, redis, backend):
     """It was killed with one job ended, one running and one waiting."""
     with Redis(port=redis.port) as client:
         for key, dumped in json.loads(fixture("redis-0.1.0.json.gz")).items():
             client.restore(key, 0, bytes.fromhex(dumped))
+        [(old_replica, lease_end)] = client.zrange("{nudge}:leases", 0, -1, withscores=True)
+        client.zadd("{nudge}:leases", {old_replica: 9e15})  # The test decides when it expires.
     values = {"webhook_allow": backend.url, "webhook_secret": SECRET, "result_ttl": "87600h"}
     nudge = await serve(store=redis.url, lease="2s", **values)
     # Until its lease runs out, the old replica counts as one of the queue.
     for path, sent in (("/v1/pause", None), ("/v1/jobs", {"path": "/", "webhook": backend.url})):
         assert "one still runs 0.1.0" in (await nudge.api.post(path, json=sent)).text
+    redis.ask("zadd", "{nudge}:leases", lease_end, old_replica.decode())
     jobs = (await nudge.api.get("/v1/jobs")).json()["jobs"]
     assert [(await nudge.ended(job["id"]))["state"] for job in jobs] == ["succeeded"] * 3
     assert backend.targets == ["/running?work=60s", "/waiting"]
@@ -44,18 +74,12 @@ async def test_what_the_first_release_stored_opens_whole(serve, redis, backend):
 
 async def test_what_the_second_release_stored_opens_whole(serve, store, backend, tmp_path):
     """It was paused and then killed, with a job in each stage and a webhook to retry."""
-    if "redis" in store:
-        with Redis.from_url(store) as client:
-            for command in json.loads(fixture("redis-0.2.0.json.gz")):
-                client.execute_command(command[0], *(w.encode("latin-1") for w in command[1:]))
-    else:
-        store = str(tmp_path / "jobs.db")
-        Path(store).write_bytes(fixture("store-0.2.0.db.gz"))
+    store = written_by_0_2_0(store, tmp_path)
     # The stored webhook's URL is not allowed here, so its retry fails without a connection.
     values = {"webhook_allow": f"{backend.url}/x", "webhook_secret": SECRET, "result_ttl": "87600h"}
     nudge = await serve(store=store, lease="2s", **values)
-    status = await nudge.status_becomes(lambda status: status["paused"])
-    assert {r["route"]: r["samples"] for r in status["estimates"]["routes"]}["POST /chat"] == 60
+    await nudge.status_becomes(lambda status: status["paused"])
+    assert (await samples_by_route(nudge))["POST /chat"] == 60
     jobs = {job["path"]: job["id"] for job in (await nudge.api.get("/v1/jobs")).json()["jobs"]}
     assert list(jobs) == ["/delayed", "/urgent", "/large", "/hold", "/told", "/done"]
     await nudge.depth_becomes(4)
@@ -79,3 +103,36 @@ async def test_what_the_second_release_stored_opens_whole(serve, store, backend,
         return (await nudge.job(jobs["/told"]))["webhook"]["attempts"] == 2
 
     await eventually(retried)
+
+
+async def assert_knows_the_sizes(nudge, reported):
+    """`reported` is the mean size of /quick that the earlier release showed in its status."""
+    assert (await samples_by_route(nudge))["GET /quick"] == 120
+    job = await nudge.job(await nudge.submit("/quick", method="GET", delay="1h"))
+    assert job["estimated_size"] == pytest.approx(reported, rel=0.01)
+
+
+async def test_the_sizes_that_the_first_release_learned_on_redis_are_kept(serve, redis):
+    load_into_redis(redis.url, "learned-redis-0.1.0.json.gz")
+    await assert_knows_the_sizes(await serve(store=redis.url, policy="auto"), 0.002797)
+
+
+async def test_the_sizes_and_policy_that_the_second_release_learned_are_kept(
+    serve, store, tmp_path
+):
+    nudge = await serve(store=written_by_0_2_0(store, tmp_path, "learned-"), policy="auto")
+    await assert_knows_the_sizes(nudge, 0.003922 if "redis" in store else 0.002726)
+    controller = nudge.scheduler.core.controller
+    assert controller.refinement == Refinement(gain=0.5, more_reserve=1)
+    assert (controller.guard.steps_back, controller.guard.regressions) == (1, 2)
+    # The threshold comes from the stored history, because no request has been served since.
+    assert controller.policy.name == "boost"
+    assert controller.policy.parameters.x1 == pytest.approx(0.012, abs=0.002)
+    await nudge.status_becomes(lambda status: "Fell back toward Nudge." in status["auto"])
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_a_follower_can_read_the_overview_of_an_older_leader(release):
+    commands = json.loads(fixture(f"learned-redis-{release}.json.gz"))
+    [note] = [command[2] for command in commands if command[1] == "{nudge}:note:overview"]
+    assert Overview.model_validate_json(note).recent.count == 150
