@@ -87,11 +87,12 @@ async def test_a_key_gives_one_job_even_at_once_or_with_the_queue_full(serve, ba
 
     answers = await asyncio.gather(*(post("/hold") for _ in range(10)))
     [job] = {answer.json()["id"] for answer in answers}
+    await backend.held()  # The job has left the queue, so ten more fit.
     for _ in range(10):
         await nudge.submit("/filler")
     assert (await post("/hold")).json()["id"] == job
     assert (await post("/other")).status_code == 422
-    assert backend.targets.count("/hold") <= 1
+    assert backend.targets.count("/hold") == 1
 
 
 async def test_cancelling(serve, backend):
@@ -113,7 +114,8 @@ async def test_listing_by_state_and_cursor(serve, backend):
     nudge = await serve()
     backend.handler = lambda call: call.respond(int(call.target[1:]))
     ids = [await nudge.submit(f"/{status}") for status in (200, 404, 200, 200, 404, 200, 200)]
-    await nudge.ended(ids[-1])
+    for job in ids:
+        await nudge.ended(job)
     seen, query = [], {"state": "succeeded", "limit": 2}
     for _ in range(3):
         page = (await nudge.api.get("/v1/jobs", params=query)).json()
@@ -207,6 +209,6 @@ async def test_a_405_allows_every_method_of_its_path(serve):
         *(({"content": "{}".encode(f"utf-{n}")}, "UTF-16") for n in ("16", "16-le", "16-be", 32)),
     ],
 )
-async def test_a_submission_that_is_no_json_is_told_why(serve, sent, words):
+async def test_a_submission_that_is_not_json_is_told_why(serve, sent, words):
     answer = await (await serve()).api.post("/v1/jobs", **sent)
     assert (answer.status_code, words in answer.json()["detail"]) == (422, True)

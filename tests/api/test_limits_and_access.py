@@ -35,16 +35,18 @@ POST = b"POST /v1/jobs HTTP/1.1\r\nHost: localhost\r\n"
     ],
 )
 async def test_limits_hold_on_both_ports(serve, backend, api, message, status):
-    nudge = await serve(
-        max_header="2KiB", max_body=100, header_timeout="300ms", body_timeout="50ms"
-    )
+    # A short timeout is set only where it is the subject, so that it cannot beat another limit.
+    slow_part = "body_timeout" if b"\r\n\r\n" in message else "header_timeout"
+    timeout = {slow_part: "300ms"} if status == 408 else {}
+    nudge = await serve(max_header="2KiB", max_body=100, **timeout)
     assert await (await nudge.connect(message, api)).status() == status
     assert not backend.calls
 
 
 async def test_silent_and_idle_connections_are_closed(serve):
-    nudge = await serve(header_timeout="200ms", idle_timeout="50ms")
+    nudge = await serve(header_timeout="50ms", idle_timeout="1h")
     assert await (await nudge.connect()).rest() == b""
+    nudge = await serve(header_timeout="1h", idle_timeout="50ms")
     assert (await (await nudge.get("/a")).rest()).endswith(b'"/a"')
 
 
@@ -118,7 +120,7 @@ async def test_deep_json_is_rejected(serve):
     assert "recursion limit" in response.json()["detail"]
 
 
-def test_the_api_needs_a_token_or_leave_to_go_beyond_loopback():
+def test_the_api_needs_a_token_or_open_api_to_listen_beyond_loopback():
     flags = {"backend": ["http://a"], "api_listen": "0.0.0.0:8081"}
     with pytest.raises(InputError, match="--api-token"):
         Sources(flags).load()

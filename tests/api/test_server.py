@@ -1,4 +1,4 @@
-"""What uvicorn would do otherwise, by itself."""
+"""The API port's HTTP behaviour, where it differs from that of plain uvicorn."""
 
 import re
 
@@ -32,11 +32,21 @@ async def test_an_endless_pipeline_is_answered_up_to_a_point(serve):
     assert statuses(await connection.rest()) == [200] * 64
 
 
-async def test_silent_idle_and_surplus_connections_are_closed(serve):
-    nudge = await serve(header_timeout="500ms", idle_timeout="50ms", max_connections=2)
-    silent = [await nudge.connect(api=True) for _ in range(3)]
-    assert [statuses(await connection.rest()) for connection in silent] == [[], [], [503]]
-    silent[2].close()
+async def test_a_surplus_connection_is_rejected_until_another_closes(serve):
+    nudge = await serve(header_timeout="1h", max_connections=2)
+    first, second, third = [await nudge.connect(api=True) for _ in range(3)]
+    assert statuses(await third.rest()) == [503]
+    second.send(GET % b"/healthz")
+    assert await second.status() == 200
+    first.close(), third.close()
+    await eventually(lambda: len(nudge.scheduler._api_port._connections) == 1)
+    assert await (await nudge.connect(GET % b"/healthz", api=True)).status() == 200
+
+
+async def test_silent_and_idle_connections_are_closed(serve):
+    nudge = await serve(header_timeout="50ms", idle_timeout="1h")
+    assert await (await nudge.connect(api=True)).rest() == b""
+    nudge = await serve(header_timeout="1h", idle_timeout="50ms")
     assert (await (await nudge.connect(GET % b"/healthz", api=True)).rest()).endswith(b"ok\n")
 
 

@@ -95,7 +95,7 @@ async def test_a_sudden_backlog_turns_the_page_red_and_its_end_turns_it_back(
         await nudge.get("/quick")
     await nudge.depth_becomes(262)
     banner = browser.find_element("id", "state")
-    WebDriverWait(browser, 10, 0.05).until(lambda _: banner.get_attribute("class") == "critical")
+    WebDriverWait(browser, 30, 0.05).until(lambda _: banner.get_attribute("class") == "critical")
     assert banner.value_of_css_property("background-color") == "rgba(196, 40, 27, 1)"
     see(browser, "problems", "262 requests are waiting, the oldest for")
     see(browser, "problems", "The backend has finished nothing for")

@@ -92,8 +92,9 @@ async def test_active_checks_take_out_and_bring_back(serve, backend):
 @over_tls_too
 @pytest.mark.parametrize(("method", "status", "sent"), [("GET", 200, 2), ("POST", 502, 1)])
 async def test_only_an_idempotent_request_is_resent_after_a_stale_connection(
-    serve, backend, method, status, sent
+    serve, backend, monkeypatch, method, status, sent
 ):
+    monkeypatch.setattr("nudge_scheduler.http.client.origin.IDLE_TIMEOUT", 3600)
     used = set()
 
     def once_per_connection(call):
@@ -186,7 +187,7 @@ async def test_a_backend_that_fails_fast_does_not_take_the_traffic(serve, backen
 
 
 @pytest.mark.slow
-async def test_a_backend_too_busy_with_our_request_to_answer_a_probe_stays_in(serve, backend):
+async def test_a_backend_too_busy_with_a_request_to_answer_a_probe_stays_in(serve, backend):
     nudge = await serve(slots=2, health_path="/health", connect_timeout="200ms", **QUICK)
     connection = await nudge.get("/hold")
     call = await backend.held()
@@ -195,7 +196,7 @@ async def test_a_backend_too_busy_with_our_request_to_answer_a_probe_stays_in(se
     assert health(True)(await nudge.status())
     call.respond()
     assert await connection.status() == 200
-    await nudge.status_becomes(health(False))  # now that it has no excuse
+    await nudge.status_becomes(health(False))  # Once it is idle, a timeout counts.
 
 
 @pytest.mark.slow

@@ -124,7 +124,7 @@ def test_a_kind_of_request_that_fails_while_others_succeed_is_ignored_for_a_minu
 
 
 @pytest.mark.parametrize(("replaceable", "state"), [(False, HEALTHY), (True, STUCK)])
-def test_only_our_own_worker_is_replaced_when_we_give_up_on_a_request(replaceable, state):
+def test_only_a_worker_is_replaced_when_the_scheduler_gives_up_on_a_request(replaceable, state):
     harness = Harness()
     [backend] = harness.backends
     backend.replaceable = replaceable

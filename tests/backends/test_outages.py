@@ -43,6 +43,7 @@ async def test_jobs_outlast_a_backend_that_is_loading(serve, backend, store, sta
     backend.handler = lambda call: call.respond(status)
     nudge = await serve(store=store, slots=2, retry_backoff="50ms")
     jobs = [await nudge.submit(f"/job/{n}") for n in range(40)]
+    await nudge.status_becomes(circuit_is_open(True))
     await asyncio.sleep(1.5)
     assert (await nudge.metrics()).get("nudge_line_held") == 1
     assert len(backend.calls) < 20
@@ -53,16 +54,19 @@ async def test_jobs_outlast_a_backend_that_is_loading(serve, backend, store, sta
 
 @pytest.mark.slow
 async def test_probes_go_one_at_a_time_ever_further_apart_and_heed_retry_after(serve, backend):
-    times, asked = [], {}
-    backend.handler = lambda call: (times.append(monotonic()), call.respond(503, **asked))
     nudge = await serve(slots=3, max_attempts=50, retry_backoff="1ms")
+    dispatcher, times = nudge.scheduler.core.dispatcher, []
+
+    def fail(call):
+        if dispatcher.probe and dispatcher.probe.job_id == call.headers["x-nudge-job-id"]:
+            times.append(monotonic())
+        call.respond(503, **({"retry_after": 3} if len(times) == 4 else {}))
+
+    backend.handler = fail
     for _ in range(20):
         await nudge.submit("/job")
-    await nudge.status_becomes(circuit_is_open(True))
-    await eventually(lambda: len(times) > 8 and times[-1] - times[-2] > 0.39)
-    asked["retry_after"], count = 3, len(times)
-    await eventually(lambda: len(times) == count + 2)
-    _, doubled, as_asked = (later - earlier for earlier, later in pairwise(times[-4:]))
+    await eventually(lambda: len(times) >= 5)
+    doubled, as_asked = (later - earlier for earlier, later in pairwise(times[2:5]))
     assert doubled > 0.79
     assert as_asked > 2.99
 
@@ -100,12 +104,11 @@ async def test_a_circuit_that_changes_while_redis_replies_strands_nobody(
     for _ in range(4):
         await nudge.proxy.get("/bad")
     await nudge.get("/hold")
-    last_straw = await backend.held()
+    fifth_failure = await backend.held()
     good = await nudge.enqueue("/good")
-    network.delay = (
-        0.3  # so the probe is chosen before Redis has confirmed that the circuit is open
-    )
-    last_straw.respond(503)
+    # The probe is chosen before Redis has confirmed that the circuit is open.
+    network.delay = 0.3
+    fifth_failure.respond(503)
     await nudge.status_becomes(circuit_is_open(True))
     assert await good.status() == 200
 
@@ -137,11 +140,11 @@ async def test_a_job_that_must_wait_for_redis_does_not_remain_the_probe(
     for _ in range(4):
         await nudge.proxy.get("/bad")
     await nudge.get("/hold")
-    last_straw = await backend.held()
+    fifth_failure = await backend.held()
     await nudge.submit("/job")
     network.cut()
     await eventually(lambda: not nudge.scheduler.core.dispatcher.allocator.replica.connected)
-    last_straw.respond(503)
+    fifth_failure.respond(503)
     await nudge.status_becomes(circuit_is_open(True))
     assert await (await nudge.get("/good")).status() == 200
     network.up = True

@@ -2,9 +2,11 @@
 
 import asyncio
 from collections import Counter
+from time import monotonic
 
 import pytest
 
+from nudge_scheduler.http.client import origin
 from tests.support.client import eventually
 
 
@@ -31,7 +33,8 @@ async def test_connections_that_share_one_process_are_spread_again(serve, backen
     assert served["b"] >= 10
 
 
-async def test_one_request_at_a_time_keeps_its_connection(serve, backend):
+async def test_one_request_at_a_time_keeps_its_connection(serve, backend, monkeypatch):
+    monkeypatch.setattr(origin, "IDLE_TIMEOUT", 3600)
     nudge = await serve(slots=2)
     backend.handler = lambda call: asyncio.get_running_loop().call_later(0.02, call.respond)
     for _ in range(20):
@@ -40,7 +43,10 @@ async def test_one_request_at_a_time_keeps_its_connection(serve, backend):
 
 
 @pytest.mark.slow
-async def test_quick_requests_still_reuse_their_connections(serve, backend):
+async def test_quick_requests_still_reuse_their_connections(serve, backend, monkeypatch):
+    # Connections are replaced at a rate in time, so each request is made to take a millisecond.
+    began = monotonic()
+    monkeypatch.setattr(origin, "monotonic", lambda: began + len(backend.calls) / 1000)
     nudge = await serve(slots=4)
     for _ in range(4):
         connections = [await nudge.get("/") for _ in range(100)]

@@ -1,9 +1,11 @@
 """Backends that are late, or fall silent."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
+from tests.support.client import eventually
 from tests.support.clock import skip_ahead
 from tests.support.tls import over_tls_too
 
@@ -11,13 +13,26 @@ pytestmark = [pytest.mark.slow, over_tls_too]
 STREAM = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 
+def lift_the_timeout(nudge):
+    """Give later requests no time limit. One that has been sent keeps the limit that it had."""
+    dispatcher = nudge.scheduler.core.dispatcher
+    dispatcher.limits = replace(dispatcher.limits, request_timeout=3600)
+
+
+def status_now(nudge):
+    """Read the status without a request, during which another timeout could pass."""
+    return nudge.scheduler.core.status_builder.status().model_dump()
+
+
 async def test_the_504_is_on_time_but_the_slot_waits_for_the_backend(serve, backend, store):
     nudge = await serve(store=store, request_timeout="1s")
     late = await nudge.get("/hold")
     call = await backend.held()
-    following = await nudge.enqueue("/next")
+    lift_the_timeout(nudge)
+    following = await nudge.get("/next")
+    await eventually(lambda: nudge.scheduler.core.dispatcher.queue)
     assert await late.status() == 504
-    status = await nudge.status()
+    status = status_now(nudge)
     assert (status["slots"]["busy"], backend.targets) == (1, ["/hold"])
     assert status["outcomes"]["request_timeout"] == 1
     call.respond()
@@ -26,10 +41,12 @@ async def test_the_504_is_on_time_but_the_slot_waits_for_the_backend(serve, back
 
 
 @pytest.mark.parametrize(("close_abandoned", "held_for"), [(False, 0.8), (True, 0.4)])
-async def test_but_for_no_more_than_as_long_again(serve, backend, close_abandoned, held_for):
+async def test_the_slot_waits_for_at_most_one_more_timeout(
+    serve, backend, close_abandoned, held_for
+):
     nudge = await serve(request_timeout="400ms", close_abandoned=close_abandoned)
     assert await (await nudge.get("/hold")).status() == 504
-    assert (await nudge.status())["slots"]["busy"] == (not close_abandoned)
+    assert status_now(nudge)["slots"]["busy"] == (not close_abandoned)
     await (await backend.held()).disconnected.wait()
     assert (await nudge.metrics())["nudge_slot_seconds_total"] > held_for - 0.01
 
@@ -38,7 +55,8 @@ async def test_a_retry_does_not_run_beside_its_first_try(serve, backend):
     nudge = await serve(request_timeout="500ms", retry_backoff="1ms")
     job = await nudge.submit("/hold")
     first = await backend.held()
-    await nudge.depth_becomes(1)
+    lift_the_timeout(nudge)
+    await eventually(lambda: nudge.scheduler.core.dispatcher.queue)
     first.respond()
     (await backend.held()).respond()
     assert ((await nudge.ended(job))["attempts"], backend.peak) == (2, 1)

@@ -53,8 +53,8 @@ async def lifespan(app):
 app = FastAPI(lifespan=contextlib.asynccontextmanager(lifespan))
 
 @app.get("/")
-def begin(tasks: BackgroundTasks):
-    tasks.add_task(end, "task", 2)
+def begin(tasks: BackgroundTasks, seconds: float = 2):
+    tasks.add_task(end, "task", seconds)
 """
 MORE_ROUTES = """
 import logging
@@ -161,15 +161,19 @@ async def test_a_dead_worker_is_restarted_ever_more_slowly(start, tmp_path):
 
 
 async def test_a_stuck_worker_is_replaced(start, tmp_path):
-    client = await start(1, "--request-timeout=500ms")
+    (config := tmp_path / "nudge.toml").write_text('request_timeout = "1s"')
+    client = await start(1, f"--config={config}")
     assert (await client.proxy.get("/spin")).status_code == 504
+    config.write_text('request_timeout = "1h"')  # A new process may be slow at its first request.
+    client.process.send_signal(signal.SIGHUP)
+    await eventually(lambda: "reloaded" in client.child.output)
     replacement = (await client.proxy.get("/")).json()["pid"]
     stuck, child = pids(client)[0], int((tmp_path / "child").read_text())
     assert (replacement != stuck, alive(stuck), alive(child)) == (True, False, False)
 
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
-async def test_no_worker_outlives_us(start, tmp_path, ending):
+async def test_no_worker_outlives_the_scheduler(start, tmp_path, ending):
     client = await start(2, "--drain-timeout=0")
     await client.get("/spin")
     child = int(await eventually(lambda: "".join(p.read_text() for p in tmp_path.glob("child"))))
@@ -177,7 +181,7 @@ async def test_no_worker_outlives_us(start, tmp_path, ending):
     await eventually(lambda: not any(map(alive, [*pids(client), child])))
 
 
-async def test_a_worker_has_its_own_process_group_in_our_session(start):
+async def test_a_worker_has_its_own_process_group_in_the_schedulers_session(start):
     client = await start(1)
     (worker,) = pids(client)
     assert (os.getpgid(worker), os.getsid(worker)) == (worker, os.getsid(client.process.pid))
@@ -229,11 +233,15 @@ async def test_a_backend_on_a_unix_socket(serve, backend, cleanup):
     assert [call.headers["host"] for call in backend.calls] == ["test", "localhost"]
 
 
-@pytest.mark.parametrize(("drain", "left"), [("60s", "task lifespan "), ("0s", "lifespan ")])
-async def test_background_tasks_have_the_drain_and_the_lifespan_ends(start, tmp_path, drain, left):
+@pytest.mark.parametrize(
+    ("drain", "task", "left"), [("60s", 2, "task lifespan "), ("0s", 3600, "lifespan ")]
+)
+async def test_background_tasks_have_the_drain_and_the_lifespan_ends(
+    start, tmp_path, drain, task, left
+):
     (tmp_path / "main.py").write_text(WITH_BACKGROUND)
     client = await start(1, f"--drain-timeout={drain}")
-    await client.proxy.get("/")
+    await client.proxy.get("/", params={"seconds": task})
     client.process.terminate()
     assert await asyncio.to_thread(client.process.wait, 30) == 0
     assert (tmp_path / "ended").read_text() == left
@@ -308,7 +316,7 @@ async def test_the_apps_output_is_shown_at_once(start, children, level):
     assert messages & expected == (expected if level == "info" else set())
 
 
-async def test_as_process_1_we_reap_orphans(start):
+async def test_as_process_1_the_scheduler_reaps_orphans(start):
     as_init = program("unshare"), "--map-root-user", "--pid", "--kill-child", "--mount-proc"
     if run(*as_init, "true").returncode:
         pytest.skip("this system allows no user namespaces")
@@ -329,7 +337,5 @@ async def test_as_process_1_we_reap_orphans(start):
 async def test_a_reloaded_connect_timeout_reaches_the_workers(start, serve):
     scheduler = (await serve(backend=[], app="main:app", workers=2)).scheduler
     scheduler.reload(scheduler.core.settings.model_copy(update={"connect_timeout": 7.0}))
-    assert [each.origin.connect_timeout for each in scheduler.core.dispatcher.pool.backends] == [
-        7,
-        7,
-    ]
+    workers = scheduler.core.dispatcher.pool.backends
+    assert [each.origin.connect_timeout for each in workers] == [7, 7]

@@ -10,15 +10,12 @@ from tests.support.client import eventually
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture
-def lasting(store, tmp_path):
-    return store if "redis" in store else str(tmp_path / "jobs.db")
-
-
 @pytest.mark.parametrize("order", [("/fatal", "/beside"), ("/beside", "/fatal")])
-async def test_only_the_job_that_kills_the_process_fails(serve_process, lasting, backend, order):
+async def test_only_the_job_that_kills_the_process_fails(
+    serve_process, durable_store, backend, order
+):
     """The job beside it is slow, so it is cut off whenever the two run together."""
-    flags = f"--backend={backend.url}", f"--store={lasting}", "--slots=2", "--lease=2s"
+    flags = f"--backend={backend.url}", f"--store={durable_store}", "--slots=2", "--lease=2s"
     nudge = await serve_process(*flags)
     backend.handler = lambda call: None
     jobs = {path: await nudge.submit(path) for path in (*order, "/behind")}
@@ -68,23 +65,25 @@ async def test_only_the_job_that_kills_the_process_fails(serve_process, lasting,
     assert sent == ["1", "2", "3", "4"]
 
 
-async def test_an_orderly_stop_is_no_crash(serve, lasting, backend):
-    nudge = await serve(store=lasting)
+async def test_an_orderly_stop_is_no_crash(serve, durable_store, backend):
+    nudge = await serve(store=durable_store)
     job = await nudge.submit("/hold")
     for _ in range(5):
         await backend.held()
         await nudge.stop()
-        nudge = await serve(store=lasting)
+        nudge = await serve(store=durable_store)
     (await backend.held()).respond()
     assert (await nudge.ended(job))["state"] == "succeeded"
 
 
-async def test_an_unreachable_backend_costs_an_adopted_job_no_attempt(serve, lasting, backend):
-    nudge = await serve(store=lasting)
+async def test_an_unreachable_backend_costs_an_adopted_job_no_attempt(
+    serve, durable_store, backend
+):
+    nudge = await serve(store=durable_store)
     await nudge.api.post("/v1/pause")
     job = await nudge.submit("/")
     await nudge.stop()
-    nudge = await serve(store=lasting)
+    nudge = await serve(store=durable_store)
     await nudge.depth_becomes(1)
     await backend.stop()
     await nudge.api.post("/v1/resume")

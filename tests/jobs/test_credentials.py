@@ -38,7 +38,7 @@ async def test_no_token_stays_in_the_store(serve_process, backend, tmp_path, sto
 
 
 @pytest.mark.parametrize("seed", range(3))
-async def test_nor_when_jobs_of_all_sizes_end_out_of_order(tmp_path, seed):
+async def test_no_token_stays_when_jobs_of_all_sizes_end_out_of_order(tmp_path, seed):
     rng, store = random.Random(seed), SqliteStore(str(tmp_path / "jobs.db"))
     jobs = [Job(f"{n}", "POST", "/", 0, 1) for n in range(600)]
     requests = [

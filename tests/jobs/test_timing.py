@@ -15,14 +15,9 @@ def seconds(text):
     return datetime.fromisoformat(text).timestamp()
 
 
-@pytest.fixture
-def lasting(store, tmp_path):
-    return store if "redis" in store else str(tmp_path / "jobs.db")
-
-
 @pytest.mark.slow
-async def test_a_delayed_job_joins_when_due_through_a_restart(serve, lasting, backend):
-    nudge = await serve(store=lasting)
+async def test_a_delayed_job_joins_when_due_through_a_restart(serve, durable_store, backend):
+    nudge = await serve(store=durable_store)
     soon = await nudge.submit(
         "/soon", run_at=datetime.fromtimestamp(time.time() + 2, UTC).isoformat()
     )
@@ -30,7 +25,7 @@ async def test_a_delayed_job_joins_when_due_through_a_restart(serve, lasting, ba
     assert (later["state"], later["position"]) == ("queued", None)
     assert seconds(later["expected_start"]) == pytest.approx(time.time() + 86400, abs=60)
     await nudge.stop()
-    nudge = await serve(store=lasting)
+    nudge = await serve(store=durable_store)
     job = await nudge.ended(soon)
     assert seconds(job["started_at"]) >= seconds(job["run_at"])
     assert (backend.targets, (await nudge.metrics())["nudge_jobs_delayed"]) == (["/soon"], 1)
@@ -108,8 +103,8 @@ async def test_jobs_beyond_the_survey_have_a_position_and_a_start_too(
 
 
 @pytest.mark.slow
-async def test_a_pause_lets_work_finish_starts_none_and_lasts(serve, lasting, backend):
-    nudge = await serve(store=lasting)
+async def test_a_pause_lets_work_finish_starts_none_and_lasts(serve, durable_store, backend):
+    nudge = await serve(store=durable_store)
     running = await nudge.submit("/hold")
     call = await backend.held()
     assert (await nudge.api.post("/v1/pause")).json()["paused"]
@@ -117,8 +112,8 @@ async def test_a_pause_lets_work_finish_starts_none_and_lasts(serve, lasting, ba
     call.respond()
     assert (await nudge.ended(running))["state"] == "succeeded"
     await nudge.stop()
-    nudge = await serve(store=lasting, bypass="/health", outage_grace=0)
-    other = await serve(store=lasting) if "redis" in lasting else nudge
+    nudge = await serve(store=durable_store, bypass="/health", outage_grace=0)
+    other = await serve(store=durable_store) if "redis" in durable_store else nudge
     await other.depth_becomes(1)
     connection = await nudge.enqueue("/live")
     await backend.stop()

@@ -7,7 +7,7 @@ import pytest
 from pydantic import ValidationError
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.jobs import webhook_sender as webhook_sender
+from nudge_scheduler.jobs import webhook_sender
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
 from nudge_scheduler.settings.declarations import Settings
 from tests.support.client import eventually
@@ -35,7 +35,7 @@ async def settled(nudge, job):
     return await eventually(webhook)
 
 
-async def test_every_ending_is_told_and_signed(nudge, backend, receiver):
+async def test_every_ending_sends_a_signed_webhook(nudge, backend, receiver):
     url = f"{receiver.url}/é?key=s3cret"
     backend.handler = lambda call: call.respond(int(call.target[1:]), set_cookie="s3cret")
     headers = {"Prefer": "respond-async", "X-Nudge-Webhook": url.encode()}
@@ -76,19 +76,25 @@ async def test_retries_and_no_redirect(nudge, receiver, monkeypatch, statuses, s
 
 
 @pytest.mark.slow
-async def test_a_receiver_that_hangs_holds_up_neither_the_queue_nor_another(serve, store, backends):
+async def test_a_receiver_that_hangs_holds_up_neither_the_queue_nor_another(
+    serve, store, backends, monkeypatch
+):
+    monkeypatch.setattr(webhook_sender, "_RESPONSE_TIMEOUT", 3600)
+    monkeypatch.setattr(webhook_sender, "_CLAIM", 3600)
     dead, well = await backends(), await backends()
     nudge = await serve(store=store, webhook_allow=[dead.url, well.url], webhook_secret=SECRET)
     jobs = [await nudge.submit("/", webhook=f"{dead.url}/hold") for _ in range(40)]
     assert (await settled(nudge, await nudge.submit("/", webhook=well.url)))["state"] == "delivered"
     shown = await nudge.job(jobs[0])
     assert (shown["state"], shown["webhook"]["attempts"]) == ("succeeded", 0)
+    await eventually(lambda: len(dead.calls) >= 16)
     assert len(dead.calls) == 16
 
 
 @pytest.mark.slow
-async def test_a_backlog_does_not_wait_for_its_leases_to_run_out(nudge, receiver, monkeypatch):
+async def test_a_backlog_does_not_wait_for_its_claims_to_expire(nudge, receiver, monkeypatch):
     monkeypatch.setattr(webhook_sender, "_RECEIVER_WAIT", 0.05)
+    monkeypatch.setattr(webhook_sender, "_RESPONSE_TIMEOUT", 3600)
     monkeypatch.setattr(webhook_sender, "_CLAIM", 3600)
     receiver.handler = lambda call: None
     jobs = [await nudge.submit("/", webhook=receiver.url) for _ in range(40)]
@@ -102,7 +108,7 @@ async def test_a_backlog_does_not_wait_for_its_leases_to_run_out(nudge, receiver
 
 
 @pytest.mark.slow
-async def test_an_orderly_stop_gives_up_its_leases(serve, store, receiver, monkeypatch, tmp_path):
+async def test_an_orderly_stop_releases_its_claims(serve, store, receiver, monkeypatch, tmp_path):
     monkeypatch.setattr(webhook_sender, "_CLAIM", 3600)
     store = store if "redis" in store else str(tmp_path / "jobs.db")
     values = {"store": store, "webhook_allow": receiver.url, "webhook_secret": SECRET}
@@ -192,7 +198,7 @@ def test_a_url_under_a_prefix_passes(url):
         "unix:/hooks",
     ],
 )
-def test_any_other_does_not(url):
+def test_any_other_url_is_rejected(url):
     with pytest.raises(InputError):
         RULES.check(url)
 

@@ -1,4 +1,4 @@
-"""Clients leave, the backend breaks, stalls and restarts, Redis fills, and we are killed.
+"""Clients leave, the backend breaks, stalls and restarts, Redis fills, and the scheduler is killed.
 
 CHAOS_REQUESTS=20000 gives the long form.
 """

@@ -36,7 +36,7 @@ def left_in_cycles():
     gc.enable()
 
 
-async def test_requests_and_jobs_that_are_served(left_in_cycles, serve, store):
+async def test_served_requests_and_jobs_leave_no_cycles(left_in_cycles, serve, store):
     nudge = await serve(store=store, respond_async=True, bypass=["/past"])
     for path, headers in (("/", {}), ("/past", {}), ("/", {"Prefer": "respond-async, wait=30"})):
         assert (await nudge.proxy.post(path, content=b"x", headers=headers)).status_code == 200
@@ -45,7 +45,7 @@ async def test_requests_and_jobs_that_are_served(left_in_cycles, serve, store):
     assert left_in_cycles() == []
 
 
-async def test_those_that_leave_or_are_rejected(left_in_cycles, serve, backend):
+async def test_disconnected_and_rejected_requests_leave_no_cycles(left_in_cycles, serve, backend):
     nudge = await serve(respond_async=True, max_queue=2)
     holder = await nudge.get("/hold")
     call = await backend.held()
@@ -68,7 +68,7 @@ async def test_those_that_leave_or_are_rejected(left_in_cycles, serve, backend):
     assert left_in_cycles() == []
 
 
-async def test_one_that_waited_in_the_middleware(left_in_cycles, cleanup):
+async def test_a_request_that_waited_in_the_middleware_leaves_no_cycles(left_in_cycles, cleanup):
     middleware = NudgeMiddleware(app := ScriptedApp(), mount="/_nudge")
     cleanup.push_async_callback(middleware._queue.stop)
     nudge = await cleanup.enter_async_context(served(middleware))

@@ -55,7 +55,7 @@ def test_a_bad_setting_is_named_with_its_bound(flags, message):
 
 
 @pytest.mark.parametrize("url", ["http://app:8080", "http://127.0.0.2:8080", "http://[::1]:8080"])
-def test_a_backend_elsewhere_may_have_our_port(url):
+def test_a_backend_elsewhere_may_have_the_proxys_port(url):
     assert Sources({"backend": [url]}).load().backend == [url]
 
 

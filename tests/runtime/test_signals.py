@@ -94,7 +94,7 @@ async def test_a_reload_asked_for_during_start_up_waits_until_it_is_ready(
     children, backend, tmp_path
 ):
     config = tmp_path / "nudge.toml"
-    os.mkfifo(config)  # so that start-up stands still until we write
+    os.mkfifo(config)  # Start-up blocks until the test writes to this.
     ports = "--listen=127.0.0.1:0", "--api-listen=127.0.0.1:0"
     nudge = children(*NUDGE, "serve", *ports, "--store=:memory:", "--config", config)
     with config.open("w") as first:
