@@ -38,7 +38,7 @@ _NEAR_WHOLE = 1.08  # A number of cores within this ratio of a whole number is r
 _VAGUE = 1.5
 _SHORT_RUN, _LONG_RUNS = 12, 14  # the requests in a short run, and the number of long ones
 _CONSISTENT = 2.0  # standard errors
-_TINY = 1e-6
+_TINY = 1e-9
 
 
 class Kind(StrEnum):

@@ -19,7 +19,7 @@ from nudge_scheduler.learning.capacity.fit import (
     Fit,
     Kind,
 )
-from nudge_scheduler.learning.capacity.throughput import first_fit, looks_overloaded, next_fit
+from nudge_scheduler.learning.capacity.pile_up import is_overloaded, limit_is_too_low, rough_fit
 from nudge_scheduler.learning.capacity.timeline import Indexes, Timeline
 from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.policy.machine import Speed
@@ -68,7 +68,7 @@ class CapacityLearner:
         self._complete_from = -math.inf  # Requests that ended before this have been dropped.
         self._fitted_at = self._forgot_at = self._new_rejections = 0
         self._fitted_until = -math.inf  # the value of `last_end` at the latest fit
-        self._rough_until = 0  # Until this `count`, the fit is from throughput alone.
+        self._rough_until = 0  # Until this `count`, the fit is a rough one from a pile-up.
         self._rough_since = 0.0
         self._latest_work: deque[float] = deque(maxlen=_LATEST)
         self._unusual_work = math.inf
@@ -108,6 +108,7 @@ class CapacityLearner:
     def forget_speed(self) -> None:
         self.fit, self._unusual_work, self._fitted_at = Fit(), math.inf, self.count
         self._complete_from, self._forgot_at = self.last_end, self.count
+        self._rough_until = 0
         del self._rows[:]
 
     def add(
@@ -154,18 +155,18 @@ class CapacityLearner:
 
         if self._rough_until and (best := evidence(served).best).kind is Kind.QUEUES:
             self.fit, self._rough_until = best, 0  # A queue shows in the order of ending, even now.
+        elif self._rough_until and limit_is_too_low(timeline, self._rough_since, self.last_end):
+            self.forget_speed()
+            return True
         elif self.count < self._rough_until:
-            self.fit = next_fit(timeline, served, self._rough_since, self.fit)
+            self.fit = rough_fit(timeline, served, self._rough_since)
         elif self._rough_until:
             self._rough_until = 0
             self._keep(min(_RECENT // 2, len(rows) - 1))  # The rest are from the pile-up.
-        elif (
-            self._piling_up(len(running_since))
-            and looks_overloaded(timeline, served)
-            and (rough := first_fit(timeline, served))
-        ):
-            self.fit, self._rough_until = rough, self.count + len(running_since) + _RECENT // 2
-            self._rough_since = self.last_end
+        elif self._piling_up(len(running_since)) and is_overloaded(timeline, served):
+            self._rough_since = max(self.last_end, *running_since)
+            self._rough_until = self.count + len(running_since) + _RECENT // 2
+            self.fit = rough_fit(timeline, served, self._rough_since)
         elif len(served) > 2 * _RECENT and self._has_changed(evidence(served[-_RECENT:])):
             self._keep(_RECENT)  # The older samples would only mislead.
         else:

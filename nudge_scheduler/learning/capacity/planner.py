@@ -20,7 +20,7 @@ Running = Mapping[str, Sequence[float]]  # for each machine in the pool, when it
 
 _SHARING = Kind.TIME_SHARES, Kind.BATCHES
 _LEAST_ROWS, _ROWS_FOR_PLAIN_LIMIT = 40, 1000
-_PROBE_EVERY = 25
+_PROBE_EVERY, _PROBE_EVERY_IF_VAGUE = 25, 10
 _LEAST_STALL = 2.0  # seconds
 _LEAST_BACKLOG = 10
 _DEPARTED_KEPT = 16  # machines, in case they come back or have successors
@@ -158,7 +158,11 @@ class SlotPlanner:
             if slots == learner.rejects_above and slots < ceiling:
                 run, every = 1, learner.probe_every
                 break
-            if slots < ceiling and (learner.recent_others >= slots).sum() < 10:
+            if slots < ceiling and strategy == TIGHT and learner.fit.vague:
+                # Under overload the concurrency never varies by itself, so only long and frequent
+                # probes can narrow the fit.
+                run, every = max(run, 3 * slots), _PROBE_EVERY_IF_VAGUE
+            elif slots < ceiling and (learner.recent_others >= slots).sum() < 10:
                 run = max(run, math.ceil(slots / 2))
         for_others = None
         if (example := self._example_of(None)) or self._growth < math.inf:

@@ -51,10 +51,3 @@ class Timeline:
         ahead = self.others_at_start[which] - workers
         turn = np.minimum(departures.searchsorted(starts, "right") + ahead, len(departures) - 1)
         return np.asarray(self.ends[which] - np.where(ahead < 0, starts, departures[turn]))
-
-    def throughput_counts(self, which: Indexes, since: float) -> tuple[Floats, Floats]:
-        """Return, for each concurrency, the time spent there and the requests ended there."""
-        size = int(self._levels.max()) + 1
-        ended_at = self._levels[self._end_index[which[self.ends[which] > since]]] + 1
-        durations = np.bincount(self._levels[:-1], np.diff(self._times.clip(min=since)), size)
-        return durations.astype(float), np.bincount(ended_at, None, size).astype(float)

@@ -1,0 +1,86 @@
+"""A rough fit of a machine's cores, for use while requests are piling up on it.
+
+In a pile-up only the small requests end, and sizes are predicted from times that the pile-up has
+stretched. Both hide the slowdown from `fit.py`. The test here uses no predictions, and counts each
+request that is still running as one that needs at least the work it has received. (In statistics,
+this is Gehan's log-rank test for censored times.)
+"""
+
+import math
+
+import numpy as np
+
+from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.learning.capacity.fit import Fit, Kind
+from nudge_scheduler.learning.capacity.timeline import Indexes, Timeline
+from nudge_scheduler.policy.machine import Speed
+
+_GUESSES = 32
+# These three are in standard errors.
+_SLOWED = 3.0
+_STILL_SLOWING = 2.0
+_PLAUSIBLE = 1.5
+_GROWTH = 4  # The latest stage of a pile-up is the one in which it grew by this factor.
+_THROUGHPUT_LOST = 2  # A limit is too low if it divides the throughput by more than this.
+
+
+def is_overloaded(timeline: Timeline, served: Indexes) -> bool:
+    """Return True if requests have slowed as they piled up, and have gone on slowing.
+
+    A backend that has slowed for another reason, such as a slow database, also has a pile-up. But
+    its requests are equally slow throughout, and a limit would only make things worse.
+    """
+    which = _with_running(timeline, served)
+    starts, others = timeline.starts[which], timeline.others_at_start[which]
+    small = others < np.isinf(timeline.ends).sum() / _GROWTH
+    latest = which[starts >= starts[small].max(initial=-math.inf)]
+    return bool(
+        _dependence(timeline, which, [Speed()])[0] > _SLOWED
+        and _dependence(timeline, latest, [Speed()])[0] > _STILL_SLOWING
+    )
+
+
+def rough_fit(timeline: Timeline, served: Indexes, limited_at: float) -> Fit:
+    """Fit the requests that started before the limit, since the queue picks out small ones.
+
+    The result counts as vague, so that a later and more precise fit replaces it.
+    """
+    which = _with_running(timeline, served)
+    which = which[timeline.starts[which] <= limited_at]
+    cores = np.geomspace(1, timeline.others_at_start[which].max(initial=0) + 1, _GUESSES)
+    errors = np.abs(_dependence(timeline, which, [Speed(each) for each in cores.tolist()]))
+    plausible = cores[errors <= max(_PLAUSIBLE, errors.min())]
+    least, most = float(plausible.min()), float(plausible.max())
+    guess = math.sqrt(least * most)
+    return Fit(Kind.TIME_SHARES, Speed(guess), max(most, 1.6 * guess))
+
+
+def limit_is_too_low(timeline: Timeline, limited_at: float, now: float) -> bool:
+    """Return True if throughput has clearly fallen since the limit began to admit requests."""
+    starts, ends = timeline.starts, timeline.ends
+    if not (admitted := starts > limited_at).any():
+        return False
+    first, reopened = starts.min(), starts[admitted].min()
+    expected = (ends <= reopened).sum() / (reopened - first) * (now - reopened)
+    ended = ((ends > reopened) & (ends <= now)).sum()
+    return bool(_THROUGHPUT_LOST * (ended + 2 * math.sqrt(ended + 1)) < expected)
+
+
+def _with_running(timeline: Timeline, served: Indexes) -> Indexes:
+    known = timeline.starts >= timeline.starts[served].min()
+    return np.append(served, np.flatnonzero(known & np.isinf(timeline.ends)))
+
+
+def _dependence(timeline: Timeline, which: Indexes, speeds: list[Speed]) -> Floats:
+    """Return, for each speed, by how many standard errors work grows with concurrency.
+
+    Each request that ended is compared with all those that received at least as much work.
+    """
+    order = (-timeline.work(speeds, which)).argsort(axis=1)
+    concurrency = np.log(timeline.others_at_start[which] + 1)[order]
+    compared = np.arange(1, len(which) + 1)
+    weights = np.isfinite(timeline.ends[which])[order] * compared
+    means = concurrency.cumsum(axis=1) / compared
+    variances = np.maximum((concurrency**2).cumsum(axis=1) / compared - means**2, 0)
+    error = np.sqrt((weights**2 * variances).sum(axis=1)) + 1e-3
+    return np.asarray((weights * (means - concurrency)).sum(axis=1) / error)
