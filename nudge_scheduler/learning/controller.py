@@ -16,6 +16,7 @@ from nudge_scheduler.learning.capacity.planner import Running, SlotPlanner
 from nudge_scheduler.learning.capacity.strategy import (
     EXPLORING,
     OPEN,
+    TIMELY,
     WIDE,
     Strategy,
     passing_order,
@@ -34,6 +35,7 @@ REVIEW_EVERY = 1.0  # seconds
 LEAST_HISTORY, MOST_HISTORY = 1000, 100_000  # requests, for the auto-tuner
 _FULL_GAIN_AT = 400  # requests; before that, a learned k or 1 / gamma is scaled down
 _STEADY_WITHIN = 1.15  # A smaller change in gamma is ignored.
+_WIDELY_VARYING = 1.5  # the squared coefficient of variation of sizes
 _FORMAT = 1
 
 
@@ -244,6 +246,8 @@ class Controller:
                 self.direct_guard.message
                 or f"Requests go straight through. {planner.evidence}".strip()
             )
+        if self.strategy == TIMELY:
+            return "Clients are timing out, so requests wait here and those in time go first."
         if self.strategy != planner.strategy:
             return "More work is arriving than can be done, so the limit has been tightened."
         if self.strategy.passing:
@@ -264,9 +268,20 @@ class Controller:
             return planner.tightest
         if self.direct_guard.message:
             return OPEN
+        if self._limit_saves_clients(traffic, planner):
+            return TIMELY
         if self._overloaded and planner.strategy == OPEN and not planner.batches:
             return EXPLORING if piled_up and planner.vague else WIDE
         return planner.strategy
+
+    def _limit_saves_clients(self, traffic: Traffic, planner: SlotPlanner) -> bool:
+        """Return True if clients are timing out, and a tighter limit would make fewer of them.
+
+        If sizes vary widely it would not, because small requests would then wait for large ones.
+        """
+        timing_out = any(each.confirmed for each in self.policy.learned_deadlines.values())
+        wider = planner.strategy.width > TIMELY.width and not planner.batches
+        return timing_out and wider and traffic.enough and traffic.variability < _WIDELY_VARYING
 
     def _order(self, traffic: Traffic, strategy: Strategy) -> Policy:
         """Return the order of service that goes with a strategy."""

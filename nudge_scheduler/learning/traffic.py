@@ -55,6 +55,11 @@ class Traffic:
         return float(self.sizes.mean())
 
     @property
+    def variability(self) -> float:
+        """The squared coefficient of variation of the sizes, which is 1 for exponential ones."""
+        return float(self.sizes.var()) / self.mean**2
+
+    @property
     def enough(self) -> bool:
         return len(self.sizes) >= ENOUGH_SAMPLES and self.mean > 0
 
@@ -92,9 +97,8 @@ class Traffic:
 
 def rule_of_thumb(traffic: Traffic) -> float:
     """The paper's x1: the mean size, or a fifth of it when load and variability are both low."""
-    mean = traffic.mean
-    variability = float(traffic.sizes.var()) / mean**2
-    return mean / 5 if traffic.load < _LOW_LOAD and variability < _LOW_VARIABILITY else mean
+    both_low = traffic.load < _LOW_LOAD and traffic.variability < _LOW_VARIABILITY
+    return traffic.mean / 5 if both_low else traffic.mean
 
 
 def busy_rate(arrivals: Floats) -> float:

@@ -90,10 +90,11 @@ def test_a_change_in_capacity_is_followed(before, after, capacity):
     assert min(learner.fit.speed.cores, learner.rejects_above) == approx(capacity, rel=0.15)
 
 
+@pytest.mark.parametrize("slowdown", [15, 40])
 @pytest.mark.parametrize("seed", range(3))
-def test_slow_spells_at_a_backend_that_waits_on_io_are_not_taken_for_time_sharing(seed):
+def test_slow_spells_at_a_backend_that_waits_on_io_are_not_taken_for_time_sharing(seed, slowdown):
     rng = np.random.default_rng(seed)
-    sizes = rng.lognormal(-2, 0.5, 2400) * np.where(np.arange(2400) // 400 % 3 == 1, 15, 1)
+    sizes = rng.lognormal(-2, 0.5, 2400) * np.where(np.arange(2400) // 400 % 3 == 1, slowdown, 1)
     jobs = traffic(1, 2400, seed)._replace(sizes=sizes, estimates=np.full(2400, np.nan))
     assert times_of(server_for(BackendModel(), 2400), jobs).mean() < 1.1 * sizes.mean()
 
@@ -149,6 +150,33 @@ def test_under_overload_about_as_many_are_answered_as_under_the_right_number():
         for run in (server_for(backend, 5000, client_timeout=2.0), numeric)
     )
     assert ours >= 0.9 * best
+
+
+@pytest.mark.parametrize(("cores", "seed"), [(2, 4), (4, 0), (8, 5)])
+def test_an_overload_from_a_cold_start_is_survived_with_sizes_that_cannot_be_predicted(cores, seed):
+    """At twice the capacity about half can be answered, and with no proxy under a fifth are."""
+    arrivals, sizes = Workload.poisson("hyperexp:mean=40ms", 2, cores).jobs(1000 * cores, seed)
+    jobs = Jobs(arrivals, sizes, np.full(len(sizes), np.nan), np.zeros(len(sizes)))
+    server = server_for(BackendModel(Speed(cores)), len(sizes), client_timeout=0.6)
+    assert np.isfinite(times_of(server, jobs)).mean() > 0.38
+
+
+@pytest.mark.parametrize(
+    ("sizes", "load", "cores", "timeout", "share"),
+    [("uniform", 0.9, 4, 0.25, 0.4), ("hyperexp", 0.8, 2, 0.6, 1.02)],
+)
+def test_clients_that_time_out_below_capacity_get_a_limit_only_if_it_helps(
+    sizes, load, cores, timeout, share
+):
+    arrivals, sizes = Workload.poisson(f"{sizes}:mean=50ms", load, cores).jobs(5000, 0)
+    jobs = Jobs(arrivals, sizes, np.full(5000, np.nan), np.zeros(5000))
+    backend = BackendModel(Speed(cores))
+    direct = Baseline(no_proxy(Setup(1, backend=backend, client_timeout=timeout)), 5000)
+    missed, missed_with_no_proxy = (
+        np.isinf(times_of(run, jobs)).mean()
+        for run in (server_for(backend, 5000, client_timeout=timeout), direct)
+    )
+    assert missed < share * missed_with_no_proxy
 
 
 def test_the_limits_are_lifted_for_a_while_if_we_are_losing_to_no_proxy():

@@ -29,6 +29,7 @@ _RECENT = 300  # the samples that are checked on their own, to notice a change
 _NO_WAIT = 0.002  # seconds; Redis takes a moment to grant even a free slot
 _LATEST = 9  # the samples that show an abrupt slowdown
 _LEAST_SAMPLES = 20
+_ALIKE = 0.2  # Predictions whose logarithms differ by less than this count as the same.
 _REST = 5.0  # seconds
 _LEAST_PILE = 12  # running requests, to suspect an overload
 _ENOUGH_TO_RULE_OUT = 200  # samples, before we say that a machine does not slow down
@@ -135,6 +136,7 @@ class CapacityLearner:
 
     def update(self, running_since: Sequence[float]) -> bool:
         """Fit again, and return True if earlier measurements of work no longer hold."""
+        fitted_at = self._fitted_at
         self._fitted_at, self._fitted_until, self._new_rejections = self.count, self.last_end, 0
         rows, timeline, complete = self._read(running_since)
         if not len(complete):
@@ -158,11 +160,8 @@ class CapacityLearner:
         elif self._rough_until and limit_is_too_low(timeline, self._rough_since, self.last_end):
             self.forget_speed()
             return True
-        elif self.count < self._rough_until:
-            self.fit = rough_fit(timeline, served, self._rough_since)
         elif self._rough_until:
-            self._rough_until = 0
-            self._keep(min(_RECENT // 2, len(rows) - 1))  # The rest are from the pile-up.
+            self._refine_rough_fit(rows, timeline, served)
         elif self._piling_up(len(running_since)) and is_overloaded(timeline, served):
             self._rough_since = max(self.last_end, *running_since)
             self._rough_until = self.count + len(running_since) + _RECENT // 2
@@ -179,7 +178,8 @@ class CapacityLearner:
         if changed := max(rates) > 1.35 * min(rates):
             self._latest_work.clear()
             self._changed_at = self.last_end
-        return changed
+        # The requests of a pile-up end with work that was partly measured at the old speed.
+        return changed or (self.piled_up and fitted_at < self._rough_until)
 
     def history(self, running_since: Sequence[float], generous: bool = False) -> Floats:
         """Return rows as `History` has them, with the work measured again under the present fit."""
@@ -225,6 +225,20 @@ class CapacityLearner:
 
     def _piling_up(self, running: int) -> bool:
         return self.fit.vague and running >= max(_LEAST_PILE, len(self._rows) / _COLUMNS / 8)
+
+    def _refine_rough_fit(self, rows: Floats, timeline: Timeline, served: Indexes) -> None:
+        """Fit again after a pile-up, until the precise fit has enough samples to take over.
+
+        If sizes can be predicted, the queue favours small requests, so only those from before the
+        limit are a fair sample. If not, the precise fit needs many more samples.
+        """
+        steps = np.diff(np.log(np.fmax(rows[served[-_RECENT:], _PREDICTED], 1e-6)))
+        predictable = (np.abs(steps) > _ALIKE).mean() > 0.1
+        if self.count < self._rough_until + (0 if predictable else WINDOW // 2):
+            self.fit = rough_fit(timeline, served, self._rough_since if predictable else math.inf)
+        else:
+            self._rough_until = 0
+            self._keep(min(_RECENT // 2, len(rows) - 1))  # The rest are from the pile-up.
 
     def _has_changed(self, recent: Evidence) -> bool:
         """If the recent samples plainly call for another model, adopt it and return True."""

@@ -19,8 +19,9 @@ _GUESSES = 32
 # These three are in standard errors.
 _SLOWED = 3.0
 _STILL_SLOWING = 2.0
-_PLAUSIBLE = 1.5
+_PLAUSIBLE = 2.3
 _GROWTH = 4  # The latest stage of a pile-up is the one in which it grew by this factor.
+_HELD = 0.85  # Throughput in that stage must be at least this share of the average.
 _THROUGHPUT_LOST = 2  # A limit is too low if it divides the throughput by more than this.
 
 
@@ -28,31 +29,34 @@ def is_overloaded(timeline: Timeline, served: Indexes) -> bool:
     """Return True if requests have slowed as they piled up, and have gone on slowing.
 
     A backend that has slowed for another reason, such as a slow database, also has a pile-up. But
-    its requests are equally slow throughout, and a limit would only make things worse.
+    its throughput falls and its requests are equally slow throughout, and a limit would only make
+    things worse.
     """
     which = _with_running(timeline, served)
     starts, others = timeline.starts[which], timeline.others_at_start[which]
     small = others < np.isinf(timeline.ends).sum() / _GROWTH
-    latest = which[starts >= starts[small].max(initial=-math.inf)]
+    first, since, ends = starts.min(), starts[small].max(initial=starts.min()), timeline.ends[served]
+    last = ends.max()
+    throughput_held = (ends >= since).mean() * (last - first) >= _HELD * (last - since)
     return bool(
-        _dependence(timeline, which, [Speed()])[0] > _SLOWED
-        and _dependence(timeline, latest, [Speed()])[0] > _STILL_SLOWING
+        throughput_held
+        and _dependence(timeline, which, [Speed()])[0] > _SLOWED
+        and _dependence(timeline, which[starts >= since], [Speed()])[0] > _STILL_SLOWING
     )
 
 
-def rough_fit(timeline: Timeline, served: Indexes, limited_at: float) -> Fit:
-    """Fit the requests that started before the limit, since the queue picks out small ones.
+def rough_fit(timeline: Timeline, served: Indexes, started_by: float = math.inf) -> Fit:
+    """Return the midpoint of the numbers of cores that are plausible.
 
-    The result counts as vague, so that a later and more precise fit replaces it.
+    A limit there either shows the true number, or shows that it is lower still.
     """
     which = _with_running(timeline, served)
-    which = which[timeline.starts[which] <= limited_at]
+    which = which[timeline.starts[which] <= started_by]
     cores = np.geomspace(1, timeline.others_at_start[which].max(initial=0) + 1, _GUESSES)
     errors = np.abs(_dependence(timeline, which, [Speed(each) for each in cores.tolist()]))
     plausible = cores[errors <= max(_PLAUSIBLE, errors.min())]
     least, most = float(plausible.min()), float(plausible.max())
-    guess = math.sqrt(least * most)
-    return Fit(Kind.TIME_SHARES, Speed(guess), max(most, 1.6 * guess))
+    return Fit(Kind.TIME_SHARES, Speed(math.sqrt(least * most)), most)
 
 
 def limit_is_too_low(timeline: Timeline, limited_at: float, now: float) -> bool:
