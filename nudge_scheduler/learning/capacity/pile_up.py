@@ -35,7 +35,11 @@ def is_overloaded(timeline: Timeline, served: Indexes) -> bool:
     which = _with_running(timeline, served)
     starts, others = timeline.starts[which], timeline.others_at_start[which]
     small = others < np.isinf(timeline.ends).sum() / _GROWTH
-    first, since, ends = starts.min(), starts[small].max(initial=starts.min()), timeline.ends[served]
+    first, since, ends = (
+        starts.min(),
+        starts[small].max(initial=starts.min()),
+        timeline.ends[served],
+    )
     last = ends.max()
     throughput_held = (ends >= since).mean() * (last - first) >= _HELD * (last - since)
     return bool(
