@@ -180,7 +180,7 @@ def rig() -> Iterator[Rig]:
         raise InputError("live measurements run only on Linux")
     allowed = os.sched_getaffinity(0)
     cores = sorted(allowed)
-    os.sched_setaffinity(0, cores[-1:])  # our children inherit it
+    os.sched_setaffinity(0, cores[-1:])  # Child processes inherit it.
     try:
         with children.family() as processes:
             for core in {cores[0], cores[-1]}:

@@ -168,8 +168,8 @@ class ControlLoop:
 
     def _review_machines(self, now: float, planner: SlotPlanner) -> None:
         controller, dispatcher = self.controller, self._dispatcher
-        # Our own workers are separate processes, so no limit should leave one idle beside a free
-        # core. Threads that contend for an interpreter lock can look like fewer cores than that.
+        # The workers of --app are separate processes, so no limit should leave one idle beside a
+        # free core. Threads that contend for an interpreter lock can look like fewer cores.
         least = min(len(dispatcher.pool.backends), _cores()) if dispatcher.pool.private else 1
         members = dict.fromkeys(dispatcher.pool.machines_elsewhere, Member(least_slots=least))
         for backend in dispatcher.pool.backends:

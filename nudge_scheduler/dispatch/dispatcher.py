@@ -215,8 +215,9 @@ class Dispatcher:
         if outcome is _CANCELLED:
             record.note_disconnect(self.clock.now())
         ticket.stop()
-        self.release(ticket)
-        if record.ended is None:
+        if ticket.backend:
+            self.release(ticket)
+        elif record.ended is None:
             record.ended = self.clock.now()
         self.dequeue(ticket)
         record.outcome = ticket.conclude(outcome, detail)

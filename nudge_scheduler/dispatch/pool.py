@@ -15,10 +15,10 @@ class BackendState(Enum):
     HEALTHY = auto()
     UNREACHABLE = auto()  # until a health probe succeeds
     EJECTED = auto()  # for a while, after too many consecutive failures
-    # The rest apply only to our own worker processes.
+    # The rest apply only to the worker processes of --app.
     STARTING = auto()
     BLOCKED = auto()  # in a background task
-    STUCK = auto()  # in a request that we gave up on, so the process is being replaced
+    STUCK = auto()  # in a request that has timed out, so the process is being replaced
     STOPPED = auto()
 
 

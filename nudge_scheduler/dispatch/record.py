@@ -23,7 +23,7 @@ class Outcome(StrEnum):
     LATE = "late"  # rejected, because it could not have met its deadline
     QUEUE_FULL = "queue_full"
     NO_BACKEND = "no_backend"
-    UNAVAILABLE = "unavailable"  # we are stopping, or short of buffers, connections or a store
+    UNAVAILABLE = "unavailable"  # while stopping, or short of buffers, connections or a store
     BAD_REQUEST = "bad_request"
     TOO_LARGE = "too_large"
     CANCELLED = "cancelled"
@@ -98,7 +98,7 @@ class RequestRecord:
 
     @property
     def on_time(self) -> bool:
-        return self.outcome is OK and self.response <= self.deadline
+        return self.outcome is OK and (self.deadline == math.inf or self.response <= self.deadline)
 
     @property
     def estimate(self) -> Estimate:
@@ -112,7 +112,9 @@ class RequestRecord:
     @property
     def size(self) -> float:
         """Its measured size, without the time that it lost to others on the same machine."""
-        return self.service if self.work is None else self.work
+        if self.work is not None:
+            return self.work
+        return 0.0 if self.started is None or self.ended is None else self.ended - self.started
 
     @property
     def wait(self) -> float:

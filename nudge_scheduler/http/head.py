@@ -65,7 +65,11 @@ def index_of(fields: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
 
 
 def lines(fields: Iterable[tuple[bytes, bytes]], dropped: frozenset[bytes] = frozenset()) -> bytes:
-    return b"".join([b"%b: %b\r\n" % field for field in fields if field[0].lower() not in dropped])
+    kept = []
+    for field in fields:  # A loop is faster than a comprehension here, before Python 3.12.
+        if field[0].lower() not in dropped:
+            kept.append(b"%b: %b\r\n" % field)
+    return b"".join(kept)
 
 
 def parse_lines(header_lines: bytes) -> Fields:

@@ -47,10 +47,12 @@ class Inspector:
         self, method: str, target: bytes, index: Mapping[bytes, bytes], body: Body, share: Share
     ) -> RequestRecord:
         path, _, query = target.partition(b"?")
-        values = measure(self._estimator.sources, query, index, body.size, body.read)
-        found = in_request(query, index, body.size, body.piece) if self._estimator.learns else {}
+        estimator, length = self._estimator, body.size
+        sources, has_features = estimator.sources, estimator.learns and (query or length)
+        values = measure(sources, query, index, length, body.read) if sources else (length,)
+        found = in_request(query, index, length, body.piece) if has_features else {}
         features = Features(method, path.decode("latin-1"), self.hint(index), values, found)
-        record = RequestRecord(features, self._estimator.read(features), share=share)
+        record = RequestRecord(features, estimator.read(features), share=share)
         if self.affinity:
             record.affinity_key = affinity_key(self.affinity, query, index, body)
         if not index.keys().isdisjoint(self._deadline_headers):

@@ -8,15 +8,17 @@ the real queue, because that work is known only afterwards.
 import math
 from collections import deque
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 
 from nudge_scheduler.dispatch.record import RESPONDED, RequestRecord
 from nudge_scheduler.learning.backend_model import BackendModel, SimulatedBackend
 from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.telemetry.shadow_keys import MachineKeys
 
-# We wait this many seconds for a request to end, and for this many to arrive behind it. Then its
-# work is guessed, so that one endless stream cannot stop the shadow.
+# The shadow waits this many seconds for a request to end, or for this many to arrive behind it. Then
+# its work is guessed, so that one endless stream cannot stop the shadow.
 _LONGEST_WAIT, _MOST_PENDING = 120.0, 20_000
+_COUNT = attrgetter("count")
 _MOST_RUNNING = 5000  # With no proxy, overload piles up requests without end.
 
 
@@ -78,7 +80,7 @@ class DirectShadow:
             overdue = now - record.arrived > _LONGEST_WAIT or len(pending) > _MOST_PENDING
             if not (record.outcome or overdue):
                 return False
-            machine = min(machines, key=lambda each: each.count)
+            machine = min(machines, key=_COUNT)
             if machine.count >= _MOST_RUNNING:  # Their times so far will do as lower bounds.
                 while machine.count:
                     self._end_next(machine, record.arrived)

@@ -15,8 +15,8 @@ from nudge_scheduler.telemetry.histogram import Histograms, Series, geometric_ed
 from nudge_scheduler.telemetry.status import Advice
 from nudge_scheduler.telemetry.timeliness import Timeliness
 
-# The ratios between bucket edges. Prometheus can be off by one bucket, and we want the percentiles
-# of the fine histograms to be within 5%.
+# The ratios between bucket edges. Prometheus can be off by one bucket, and the percentiles of the
+# fine histograms should be within 5%.
 _FINE, _MEDIUM, _COARSE = 1.048, 1.2, 1.4
 _ERROR_FACTORS = [1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2, 2.5, 3, 4, 6, 10, 30, 100]
 _LAG_PROBE_INTERVAL = 0.25

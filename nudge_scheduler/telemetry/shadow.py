@@ -159,7 +159,8 @@ class Shadow:
         """Simulate an ended request that reaches a slot at `start`, and report its result."""
         assumed, wait = self.assumed, start - record.arrived
         size = record.service if assumed.batches else record.size
-        client_limit = self._time_until_client_leaves(record)
+        may_leave = record.outcome is not OK or record.disconnected_after or assumed.client_timeouts
+        client_limit = self._time_until_client_leaves(record) if may_leave else math.inf
         if math.isnan(expected := record.prediction.estimate.size):
             expected = assumed.size
         if record.started is None:

@@ -211,7 +211,8 @@ class Exchange:
         self._connection = connection
         connection.user = self
         connection.alarm.set(self._deadline - monotonic())
-        self.writable()
+        if self._unsent:
+            self.writable()
         self._listener.on_sent()
 
     # The connection calls the next four methods.

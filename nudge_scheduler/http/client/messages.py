@@ -44,7 +44,7 @@ class Response(Head):
     __slots__ = ("reason", "status")
 
     def __init__(self) -> None:
-        super().__init__()
+        Head.__init__(self)  # This is measurably faster than super().
         self.status = 0
         self.reason = b""
 

@@ -18,6 +18,8 @@ _AVOID_REUSE_FOR = 60.0
 # `Origin._rebalance` replaces a connection at most once in this many connect times, which bounds
 # its cost, and at most once in this many seconds, which conserves local ports.
 _CONNECT_TIMES_PER_REBALANCE, _LEAST_REBALANCE_INTERVAL = 200, 0.01
+# At this many requests a second, the scheduler's own processor time matters more than the spread.
+_TOO_BUSY_TO_REBALANCE = 4000
 LONGEST_SOCKET_PATH = 103  # on macOS; Linux allows four more
 
 
@@ -84,7 +86,8 @@ class Origin:
         self._open: set[Connection] = set()
         # The shortest time seen is kept, because longer ones include event-loop delays.
         self._connect_time = math.inf
-        self._rebalanced_at = -math.inf
+        self._rebalanced_at = -math.inf  # or considered it
+        self._given_back = 0  # since then
 
     async def connect(self) -> Connection:
         """Open a connection. The name is resolved each time, in case the backend has moved."""
@@ -147,11 +150,15 @@ class Origin:
         """
         if len(self._open) - len(self.idle) < 2:
             return False
-        interval = max(_CONNECT_TIMES_PER_REBALANCE * self._connect_time, _LEAST_REBALANCE_INTERVAL)
-        if now < self._rebalanced_at + interval:
+        self._given_back += 1
+        elapsed = now - self._rebalanced_at
+        if (
+            elapsed < _LEAST_REBALANCE_INTERVAL
+            or elapsed < _CONNECT_TIMES_PER_REBALANCE * self._connect_time
+        ):
             return False
-        self._rebalanced_at = now
-        return True
+        rate, self._rebalanced_at, self._given_back = self._given_back / elapsed, now, 0
+        return rate < _TOO_BUSY_TO_REBALANCE
 
     def _new_connection(self) -> Connection:
         if self.tls:

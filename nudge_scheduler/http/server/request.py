@@ -39,7 +39,7 @@ class Request(Head):
     )
 
     def __init__(self, client: str, budget: Budget) -> None:
-        super().__init__()
+        Head.__init__(self)  # This is measurably faster than super().
         self.client = client
         self.method = self.target = b""
         self.body = Body(budget=budget)

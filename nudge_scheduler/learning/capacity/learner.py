@@ -32,7 +32,7 @@ _LEAST_SAMPLES = 20
 _ALIKE = 0.2  # Predictions whose logarithms differ by less than this count as the same.
 _REST = 5.0  # seconds
 _LEAST_PILE = 12  # running requests, to suspect an overload
-_ENOUGH_TO_RULE_OUT = 200  # samples, before we say that a machine does not slow down
+_ENOUGH_TO_RULE_OUT = 200  # samples, to conclude that a machine does not slow down
 _LEAST_REJECTIONS = _PROOFS = 3
 _QUICKEST_PROBE, _FIRST_PROBE, _SLOWEST_PROBE = 5, 400, 3200
 _ARRIVED, _STARTED, _ENDED, _ESTIMATE, _SPREAD, _PREDICTED, _RESULT, _COLUMNS = range(8)

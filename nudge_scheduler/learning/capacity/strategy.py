@@ -34,7 +34,7 @@ OPEN = Strategy()
 # This is for clients that are timing out, whose deadlines help only among waiting requests.
 TIMELY = Strategy(1.5, passing=True)
 # These three are for overload.
-TIGHT = Strategy(1.5)  # Requests wait in our queue, where deadlines and fair shares apply.
+TIGHT = Strategy(1.5)  # Requests wait in the queue, where deadlines and fair shares apply.
 EXPLORING = Strategy(1.0, passing=True)  # The lower concurrency shows how many cores there are.
 WIDE = Strategy(16.0, passing=True)  # This is as fast as no limit, but bounds the pile-up.
 

@@ -95,21 +95,22 @@ class SizeEstimator:
         key = route, present
         if "{" in route:
             feature_map |= in_path(path, route)
-        feature_map |= found
+        if found:
+            feature_map |= found
         own = self.learned.get(key)
         model = own or self.learned.get(_fallback_key(key))
         if not own and hint is None and (guess := self._early_guess(key)):
             return Prediction(guess, key, feature_map, route=group)
         if not (model and model.formula):
             return Prediction(_from_hint(hint), key, feature_map, route=group)
-        (size, spread), inputs = model.formula.predict(feature_map)
-        estimate = Estimate(size * model.pace, spread)
+        estimate, inputs = model.formula.predict(feature_map)
+        size = estimate.size
+        if model.pace != 1:
+            estimate = Estimate(size * model.pace, estimate.spread)
         return Prediction(estimate, key, feature_map, inputs, size if own else math.nan, group)
 
     def learn(self, prediction: Prediction, size: float, now: float | None = None) -> None:
-        """Train on a measured size. Given `now`, a well-known route is only sampled, to
-        save CPU.
-        """
+        """Train on a measured size. Given `now`, a busy route is only sampled, to save time."""
         if key := prediction.key:
             if now is not None and (known := self.learned.get(key)) and known.seen >= _WELL_KNOWN:
                 if now < known.next_sample_at:

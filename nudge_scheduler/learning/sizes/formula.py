@@ -48,13 +48,12 @@ class Formula(NamedTuple):
 
     def predict(self, feature_map: Mapping[str, float]) -> tuple[Estimate, list[float]]:
         """Return the estimate, and the input values that determined it."""
-        terms, by = self.shape
-        inputs = [
-            float(name[:-1] in feature_map)
-            if name[-1] == PRESENCE
-            else feature_map.get(name, ABSENT)
-            for name in by
-        ]
+        (terms, by), inputs = self.shape, []
+        for name in by:
+            is_flag = name[-1] == PRESENCE
+            inputs.append(
+                float(name[:-1] in feature_map) if is_flag else feature_map.get(name, ABSENT)
+            )
         coefficients, spread, floor = self.curves.get(tuple(inputs)) or self.curves[()]
         size = coefficients[0]
         for n, term in enumerate(terms, 1):

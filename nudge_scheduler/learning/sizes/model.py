@@ -30,9 +30,7 @@ _TINY = 1e-6
 
 
 class Model:
-    """Learns one route's sizes from its latest samples. It has no formula before
-    READY_AT of them.
-    """
+    """Learns one route's sizes from its latest samples. It needs READY_AT for a formula."""
 
     def __init__(self) -> None:
         self.formula: Formula | None = None
@@ -75,9 +73,7 @@ class Model:
                 self.fit()
 
     def fit(self) -> None:
-        """Refit the coefficients. Select a new shape too, if that is due or the loss
-        has doubled.
-        """
+        """Refit the coefficients, and the shape too if that is due or the loss has doubled."""
         table, count = self._table(), len(self._samples)
         fit = Fit(table, self.formula.shape) if self.formula else None
         if not fit or self.seen >= self._next_selection or fit.loss > 2 * self._loss_as_selected:
@@ -112,9 +108,7 @@ class Model:
         self._surprised = False
 
     def _update_pace(self) -> None:
-        """Compare the latest block of samples with the formula, and adjust the pace or
-        start over.
-        """
+        """Compare the latest samples with the formula, and adjust the pace or start over."""
         block, self._block = middle(sorted(self._block)), []
         if (count := len(block)) >= _BLOCK // 2:
             mean = sum(block) / count
