@@ -38,7 +38,7 @@ def bypass(rig: Rig, seed: int) -> Iterator[Sample]:
             connections.enter_context(open_request(full, "/?work=100"))
         status_when(full, lambda status: status["queue"]["depth"] == _DEPTH)
         times = alternate(partial(_time_of_one, full), partial(_time_of_one, empty))
-    yield Sample("a bypassed request with a full line, to an empty one", "µs", *times)
+    yield Sample("a bypassed request with a full queue, to an empty one", "µs", *times)
 
 
 def websockets(rig: Rig, seed: int) -> Iterator[Sample]:
@@ -54,4 +54,4 @@ def websockets(rig: Rig, seed: int) -> Iterator[Sample]:
         each = (crowded.resident_bytes() - before) / _SOCKETS / 1024
         gaps = alternate(*(partial(gap, rig, backend, proxy) for proxy in (crowded, bare)))
     yield Sample("memory for each of 2,000 idle WebSockets", "KiB", each)
-    yield Sample("handoff gap with those open, to without", "µs", *gaps)
+    yield Sample("handoff gap with 2,000 idle WebSockets, to without", "µs", *gaps)

@@ -69,7 +69,7 @@ def throughput(rig: Rig, seed: int) -> Iterator[Sample]:
         partial(_job_rate, rig, nudge, by_prefer=True),
         lambda: rig.run_wrk([nudge.url], _CONNECTIONS, _SECONDS)[1],
     )
-    yield Sample("durable jobs a second, by Prefer, to our proxied requests", "/s", *rates)
+    yield Sample("durable jobs a second, by Prefer, to proxied requests", "/s", *rates)
 
 
 def features(rig: Rig, seed: int) -> Iterator[Sample]:
@@ -77,7 +77,9 @@ def features(rig: Rig, seed: int) -> Iterator[Sample]:
         flags = "--policy=auto", "--deadline=10s", "--tenant=ip"
         return [rig.nudge(backend, slots, *flags), rig.nudge(backend, slots)]
 
-    yield from _gap_and_rate(rig, both, "with auto, a deadline and tenants, to the defaults'")
+    yield from _gap_and_rate(
+        rig, both, "with --policy auto, a deadline and tenants, to the defaults'"
+    )
 
 
 def auto_slots(rig: Rig, seed: int) -> Iterator[Sample]:

@@ -44,7 +44,7 @@ class Affinity(NamedTuple):
     def size_if_warm(self, size: float, estimate: float) -> float:
         """Take the time of the change out of the measured size of a request with a cold key.
 
-        The change is given the blame for as much of the estimate's error as its range allows.
+        The change is assumed to explain as much of the estimate's error as its range allows.
         Otherwise a slow load that varies by seconds would swamp a size of milliseconds.
         """
         excess = min(size, self.cost) if math.isnan(estimate) else size - estimate

@@ -15,8 +15,8 @@ from nudge_scheduler.learning.backend_model import BackendModel, SimulatedBacken
 from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.telemetry.shadow_keys import MachineKeys
 
-# The shadow waits this many seconds for a request to end, or for this many to arrive behind it. Then
-# its work is guessed, so that one endless stream cannot stop the shadow.
+# The shadow waits this many seconds for a request to end, or for this many to arrive behind it.
+# Then its work is guessed, so that one endless stream cannot stop the shadow.
 _LONGEST_WAIT, _MOST_PENDING = 120.0, 20_000
 _COUNT = attrgetter("count")
 _MOST_RUNNING = 5000  # With no proxy, overload piles up requests without end.
