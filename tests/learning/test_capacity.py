@@ -12,9 +12,10 @@ from nudge_scheduler.analytic import Choice, InputError, Trace, Workload, simula
 from nudge_scheduler.analytic.simulation.estimates import Jobs
 from nudge_scheduler.analytic.simulation.server import Baseline, Server, Setup, no_proxy
 from nudge_scheduler.learning.backend_model import BackendModel
-from nudge_scheduler.learning.capacity.fit import Fit, Kind
+from nudge_scheduler.learning.capacity.fit import Evidence, Fit, Kind
 from nudge_scheduler.learning.capacity.planner import Member, SlotPlanner
 from nudge_scheduler.learning.capacity.strategy import Strategy
+from nudge_scheduler.learning.capacity.timeline import Timeline
 from nudge_scheduler.learning.controller import Controller, Objective
 from nudge_scheduler.policy.machine import Speed
 
@@ -68,6 +69,23 @@ def test_each_kind_of_backend_is_recognised(backend, load, words):
     server = server_for(backend)
     server.feed(traffic(load, 1500))
     assert words in learned(server).describe()
+
+
+@pytest.mark.parametrize(
+    ("speed", "load", "kind"),
+    [(Speed(1), 0.8, Kind.TIME_SHARES), (Speed(1, 0.226), 1.2, Kind.BATCHES)],
+)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_network_delay_is_not_taken_for_batching(seed, speed, load, kind):
+    rng, delay = np.random.default_rng(seed), 0.0015
+    arrivals, sizes = Workload.poisson("hyperexp:mean=10ms", load).jobs(1500, seed)
+    backend = Baseline(no_proxy(Setup(1, backend=BackendModel(speed))), 1500)
+    predicted = sizes * rng.lognormal(0, 0.2, 1500) + delay
+    times = times_of(backend, Jobs(arrivals, sizes, sizes, 0 * sizes)) + rng.gamma(
+        6, delay / 6, 1500
+    )
+    timeline = Timeline(arrivals, arrivals + times)
+    assert Evidence(timeline, np.arange(1500), predicted, np.zeros(1500, bool)).best.kind is kind
 
 
 @pytest.mark.parametrize(

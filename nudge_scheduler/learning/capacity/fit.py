@@ -27,6 +27,7 @@ from nudge_scheduler.policy.machine import Speed
 _BLOCK = 150
 _FINE_STEP, _COARSE_STEP, _MOST_GUESSES = 1.025, 1.25, 64
 _BATCHING = 0.12, 0.25, 0.4, 0.6
+_DELAYS = 0.0, 0.4, 0.7, 1.0  # as shares of the time that the quickest requests take
 # These are differences in chi-squared.
 SIGNIFICANT = 16.0
 PLAUSIBLE = 2.0
@@ -136,12 +137,26 @@ class Evidence:
         coarse = _COARSE_STEP ** np.arange(math.log(cores, _COARSE_STEP) + 1)
         speeds = [Speed(each, batching) for each in coarse.tolist() for batching in _BATCHING]
         if_batched = self._measure(speeds)
-        if (batched := self._scores(*if_batched)).min() < scores[best] - _SIMPLER_BY:
+        batched = self._scores(*if_batched)
+        if batched.min() < scores[best] - _SIMPLER_BY and self._batches_despite_delay(speeds):
             speed = speeds[batched.argmin()]
             fit, left = Fit(Kind.BATCHES, speed, speed.cores), min(left, if_batched[0].min())
         if dependence[-1] - left < SIGNIFICANT:  # The last guess has a core for every request.
             return Fit(Kind.NO_SLOWDOWN)
         return self._queue_fit(cores, float(variances[best]), left) or fit
+
+    def _batches_despite_delay(self, batching: list[Speed]) -> bool:
+        """Return True if batching beats time-sharing even when each may add a fixed delay.
+
+        A delay such as the network's does not grow with concurrency, so it resembles batching.
+        """
+        times = np.maximum((self._timeline.ends - self._timeline.starts)[self._which], _TINY)
+        sharing = list({Speed(each.cores) for each in batching})
+        work = self._timeline.work(sharing + batching, self._which)
+        delays = np.minimum(np.quantile(times, 0.05) * np.array(_DELAYS)[:, None], times)
+        with_delay = (work * (1 - delay / times) + delay for delay in delays)
+        scores = np.min([self._scores(*self._statistics(each)) for each in with_delay], axis=0)
+        return bool(scores[len(sharing) :].min() < scores[: len(sharing)].min() - _SIMPLER_BY)
 
     def _queue_fit(
         self, cores: float, variance_if_shared: float, best_dependence: float
