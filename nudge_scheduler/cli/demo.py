@@ -126,5 +126,5 @@ def _report(direct: dict[str, Any], ours: dict[str, Any], status: dict[str, Any]
     stdout.print(
         f"It served {recent['count']} requests, {status['swaps']} swaps among them. "
         f"{slo['misses']} took over {format_duration(_SLO)}; "
-        f"under FCFS {slo['fcfs_misses']} would have."
+        f"under FCFS {slo['fcfs_misses']} would have, by its estimate for a queue with one slot."
     )

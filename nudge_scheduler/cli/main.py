@@ -10,7 +10,7 @@ from nudge_scheduler.cli.serve import serve
 from nudge_scheduler.cli.shell import command_group
 from nudge_scheduler.version import __version__
 
-app = command_group("A queue in front of a busy backend, ordered to cut tail latency.")
+app = command_group("A queue in front of a busy backend, ordered to cut response times.")
 for command in (serve, demo, tune, analyze, simulate, figures):
     app.command()(command)
 

@@ -19,7 +19,7 @@ _COMMON = "workers", "slots", "policy", "listen", "api_listen"
 _SHORT_HELP = """\
 Usage: nudge serve [OPTIONS]
 
-Queue requests in front of a backend, and order them to cut tail latency.
+Queue requests in front of a backend, and order them to cut response times.
 
 Examples:
   nudge serve --backend http://127.0.0.1:9000 --slots auto
@@ -31,7 +31,8 @@ Common options:
   --workers N             Worker processes for --app (default: {workers}).
   --slots N|auto          Requests that each backend may have at once
                           (default: {slots}). auto learns it from the traffic.
-  --policy NAME           How the queue is ordered (default: {policy}).
+  --policy NAME           How the queue is ordered (default: auto with
+                          --slots auto, and otherwise {policy}).
   --listen HOST:PORT      Proxy address (default: {listen}).
   --api-listen HOST:PORT  Dashboard and API address (default: {api_listen}).
   --config FILE           Read settings from a TOML file.

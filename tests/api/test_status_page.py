@@ -68,7 +68,9 @@ async def test_under_auto_the_page_shows_a_loss_to_no_proxy_or_why_it_cannot_com
         "baseline",
         "No. Compared with an estimate for no proxy, the mean response time is 100% longer",
     )
+    await shows("summary", "Better off? No.")
     await shows("direct", "p99 2 s 1 s +100.0%")
+    assert "p99.9" not in browser.find_element("id", "direct").text
     await shows("policy-heading", "(policy): auto")
     await shows("backends", "It shares about 2 cores")
     assert browser.execute_script("return document.querySelectorAll('#tiles .worse').length") == 2

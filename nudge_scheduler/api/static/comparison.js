@@ -6,7 +6,8 @@ import {
 } from "./dom.js";
 
 const NOTICEABLE = 0.05;
-const BASELINES = { direct: "with no proxy", fcfs: "in a first-come queue" };
+const BASELINES = { direct: "estimated with no proxy", fcfs: "estimated in a first-come queue" };
+const ENOUGH_FOR_P999 = 2000; // Among fewer requests, p99.9 is only the slowest one or two.
 
 function change(ours, baseline) {
   if (!baseline) return ours ? flagged("worse", true) : "–";
@@ -47,7 +48,8 @@ function describeBaseline({ recent, auto_slots, direct_unavailable }) {
 function tiles(recent, baseline) {
   const tile = (label, ours, theirs, format) =>
     [label, flagged(format(ours), ours > (1 + NOTICEABLE) * theirs), `${format(theirs)} ${BASELINES[baseline]}`];
-  const times = { mean: "Mean response time", p99: "p99 response time" };
+  const of = `last ${count(recent.count)} requests`;
+  const times = { mean: `Mean, ${of}`, p99: `p99, ${of}` };
   return [
     ...Object.entries(times).map(([key, label]) => tile(label, recent.response[key], recent[baseline][key], duration)),
     ...recent.slos.slice(0, 1).map(({ slo, misses, [`${baseline}_misses`]: theirs }) => [
@@ -58,7 +60,8 @@ function tiles(recent, baseline) {
 
 // The baseline is "direct" or "fcfs", as in the names of the status's fields.
 function comparisonRows(recent, baseline) {
-  const labels = { mean: "mean", p50: "p50", p99: "p99", p999: "p99.9" };
+  const labels = { mean: "mean", p50: "p50", p99: "p99" };
+  if (recent?.count >= ENOUGH_FOR_P999) labels.p999 = "p99.9";
   const times = Object.entries(labels).map(([key, label]) => {
     const [ours, theirs] = [recent?.response[key], recent?.[baseline][key]];
     return [label, duration(ours), duration(theirs), change(ours, theirs)];
@@ -72,13 +75,15 @@ function comparisonRows(recent, baseline) {
 export function showComparison(status) {
   const { recent, auto_slots, arrivals: { missed, fcfs_missed, lateness } } = status;
   replaceUnlessSelected("baseline", describeBaseline(status));
+  byId("summary").hidden = byId("secondary").hidden = !recent?.direct;
+  if (recent?.direct) replaceUnlessSelected("summary", ["Better off? ", ...describeBaseline(status)]);
   byId("sample").textContent = recent
     ? `The last ${count(recent.count)} answered requests, however long ago, beside a simulation of the same requests.`
     : "No request has been answered yet.";
   fillTiles("tiles", recent ? tiles(recent, recent.direct ? "direct" : "fcfs") : []);
   byId("no-proxy").hidden = byId("direct-key").hidden = !recent?.direct;
   if (recent?.direct) fillTable("direct", ["", "actual", "no proxy", "change"], comparisonRows(recent, "direct"));
-  byId("fcfs-heading").textContent = `Beside a first-come queue${auto_slots ? "" : " under the same limit"}`;
+  byId("fcfs-heading").textContent = `Beside a first-come queue${auto_slots ? "" : " under the same limit"} (estimated)`;
   const lost = [["unanswered or past a deadline, since start-up", count(missed), count(fcfs_missed), change(missed, fcfs_missed)]];
   if (lateness) lost.push(...["p50", "p99"].map((key) => [`past the deadline by, ${key}`, duration(lateness[key]), "", ""]));
   fillTable("percentiles", ["", "actual", "first-come", "change"], [...comparisonRows(recent, "fcfs"), ...lost]);
