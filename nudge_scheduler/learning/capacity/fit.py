@@ -27,7 +27,7 @@ from nudge_scheduler.policy.machine import Speed
 _BLOCK = 150
 _FINE_STEP, _COARSE_STEP, _MOST_GUESSES = 1.025, 1.25, 64
 _BATCHING = 0.12, 0.25, 0.4, 0.6
-_DELAYS = 0.0, 0.4, 0.7, 1.0  # as shares of the time that the quickest requests take
+_DELAYS = 0.0, 0.001, 0.002  # seconds, as a local network and an HTTP server add
 # These are differences in chi-squared.
 SIGNIFICANT = 16.0
 PLAUSIBLE = 2.0
@@ -153,10 +153,10 @@ class Evidence:
         times = np.maximum((self._timeline.ends - self._timeline.starts)[self._which], _TINY)
         sharing = list({Speed(each.cores) for each in batching})
         work = self._timeline.work(sharing + batching, self._which)
-        delays = np.minimum(np.quantile(times, 0.05) * np.array(_DELAYS)[:, None], times)
+        delays = np.minimum(np.array(_DELAYS)[:, None], times)
         with_delay = (work * (1 - delay / times) + delay for delay in delays)
         scores = np.min([self._scores(*self._statistics(each)) for each in with_delay], axis=0)
-        return bool(scores[len(sharing) :].min() < scores[: len(sharing)].min() - _SIMPLER_BY)
+        return bool(scores[len(sharing) :].min() < scores[: len(sharing)].min() - PLAUSIBLE)
 
     def _queue_fit(
         self, cores: float, variance_if_shared: float, best_dependence: float
