@@ -16,10 +16,11 @@ from nudge_scheduler.learning.capacity.timeline import Indexes, Timeline
 from nudge_scheduler.policy.machine import Speed
 
 _GUESSES = 32
-# These three are in standard errors.
+# These four are in standard errors.
 _SLOWED = 3.0
 _STILL_SLOWING = 2.0
 _PLAUSIBLE = 2.3
+_LEFT_BY_ONE_CORE = 1.0
 _GROWTH = 4  # The latest stage of a pile-up is the one in which it grew by this factor.
 _HELD = 0.85  # Throughput in that stage must be at least this share of the average.
 _THROUGHPUT_LOST = 2  # A limit is too low if it divides the throughput by more than this.
@@ -42,9 +43,12 @@ def is_overloaded(timeline: Timeline, served: Indexes) -> bool:
     )
     last = ends.max()
     throughput_held = (ends >= since).mean() * (last - first) >= _HELD * (last - since)
+    # If not even one shared core explains the slowdown, requests are waiting inside the backend.
+    unexplained, if_one_core = _dependence(timeline, which, [Speed(), Speed(1)])
     return bool(
         throughput_held
-        and _dependence(timeline, which, [Speed()])[0] > _SLOWED
+        and unexplained > _SLOWED
+        and if_one_core < _LEFT_BY_ONE_CORE
         and _dependence(timeline, which[starts >= since], [Speed()])[0] > _STILL_SLOWING
     )
 
