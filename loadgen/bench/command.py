@@ -66,7 +66,7 @@ def bench(
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the ratios.")] = None,
     as_json: shell.AsJson = False,
 ) -> None:
-    """Measure the scheduler beside no proxy and a real HAProxy. A round takes about 40 minutes."""
+    """Measure the scheduler beside no proxy and a real HAProxy. A round takes about 50 minutes."""
     seconds = min(seconds, _SHORT_SECONDS) if short else seconds
     measures: dict[str, Measure] = {
         name: functools.partial(real_work.real_work, work, seconds) for name, work in _REAL.items()

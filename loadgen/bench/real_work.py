@@ -45,6 +45,7 @@ class Work(NamedTuple):
     requests: Callable[[], list[Request]]
     feature: Callable[[dict[str, str], Request], tuple[str, float]]  # an ACL, and a number
     fetch: str  # HAProxy's expression for that number
+    longer: float = 1  # A backend with slower requests runs this many times as long.
 
 
 def _recorded(name: str) -> list[Request]:
@@ -96,6 +97,7 @@ INVOICES = Work(
     _invoices,
     lambda query, _: ("TRUE", int(query["rows"])),
     "urlp_val(rows)",
+    longer=2,
 )
 
 
@@ -128,7 +130,7 @@ def real_work(work: Work, seconds: float, rig: Rig, seed: int) -> Iterator[Score
     # The machine's speed drifts, so the rate follows the processor time of the latest requests.
     usage = deque([(float(sizes.sum()), len(sizes))], maxlen=3)
     order = deque(urls)
-    for _ in range(max(round(seconds / _TURN), 1)):
+    for _ in range(max(round(work.longer * seconds / _TURN), 1)):
         cpu, count = np.sum(usage, axis=0)
         dues = np.sort(rng.uniform(0, _TURN, rng.poisson(_LOAD * cores * count / cpu * _TURN)))
         requests = [replace(choices[rng.integers(len(choices))], due=due) for due in dues.tolist()]

@@ -35,7 +35,7 @@ OPEN = Strategy()
 TIMELY = Strategy(1.5, passing=True)
 # These three are for overload.
 TIGHT = Strategy(1.5)  # Requests wait in the queue, where deadlines and fair shares apply.
-EXPLORING = Strategy(1.25, passing=True)  # The lower concurrency shows how many cores there are.
+EXPLORING = Strategy(1.0, passing=True)  # The lower concurrency shows how many cores there are.
 WIDE = Strategy(16.0, passing=True)  # This is as fast as no limit, but bounds the pile-up.
 
 
