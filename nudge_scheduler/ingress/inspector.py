@@ -47,10 +47,9 @@ class Inspector:
         self, method: str, target: bytes, index: Mapping[bytes, bytes], body: Body, share: Share
     ) -> RequestRecord:
         path, _, query = target.partition(b"?")
-        estimator, length = self._estimator, body.size
-        sources, has_features = estimator.sources, estimator.learns and (query or length)
-        values = measure(sources, query, index, length, body.read) if sources else (length,)
-        found = in_request(query, index, length, body.piece) if has_features else {}
+        estimator = self._estimator
+        values = measure(estimator.sources, query, index, body.size, body.read)
+        found = in_request(query, index, body.size, body.piece) if estimator.learns else {}
         features = Features(method, path.decode("latin-1"), self.hint(index), values, found)
         record = RequestRecord(features, estimator.read(features), share=share)
         if self.affinity:

@@ -52,6 +52,8 @@ def measure(
 
     The value of a text, an array or an object is its length.
     """
+    if not sources:
+        return (length,)
     document = None
     if 0 < length <= LARGEST_BODY and any(source.place == "json" for source in sources):
         with contextlib.suppress(ValueError):
