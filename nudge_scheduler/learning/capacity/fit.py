@@ -27,7 +27,7 @@ from nudge_scheduler.policy.machine import Speed
 _BLOCK = 150
 _FINE_STEP, _COARSE_STEP, _MOST_GUESSES = 1.025, 1.25, 64
 _BATCHING = 0.12, 0.25, 0.4, 0.6
-_DELAYS = 0.0, 0.001, 0.002  # seconds, as a local network and an HTTP server add
+_DELAYS = 0.0, 0.001, 0.002  # seconds that a local network and an HTTP server may add
 # These are differences in chi-squared.
 SIGNIFICANT = 16.0
 PLAUSIBLE = 2.0

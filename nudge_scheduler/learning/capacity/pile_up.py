@@ -16,11 +16,11 @@ from nudge_scheduler.learning.capacity.timeline import Indexes, Timeline
 from nudge_scheduler.policy.machine import Speed
 
 _GUESSES = 32
-# These four are in standard errors.
-_SLOWED = 3.0
-_STILL_SLOWING = 2.0
-_PLAUSIBLE = 2.3
-_LEFT_BY_ONE_CORE = 1.0
+# These four are thresholds for `_dependence`, in standard errors.
+_SLOWED = 3.0  # Above this, requests have slowed as concurrency rose.
+_STILL_SLOWING = 2.0  # This is the same test, for the latest stage of the pile-up alone.
+_PLAUSIBLE = 2.3  # Within this, a number of cores explains the slowdown.
+_LEFT_BY_ONE_CORE = 1.0  # Above this, the slowdown is more than one shared core would cause.
 _GROWTH = 4  # The latest stage of a pile-up is the one in which it grew by this factor.
 _HELD = 0.85  # Throughput in that stage must be at least this share of the average.
 _THROUGHPUT_LOST = 2  # A limit is too low if it divides the throughput by more than this.
@@ -36,12 +36,9 @@ def is_overloaded(timeline: Timeline, served: Indexes) -> bool:
     which = _with_running(timeline, served)
     starts, others = timeline.starts[which], timeline.others_at_start[which]
     small = others < np.isinf(timeline.ends).sum() / _GROWTH
-    first, since, ends = (
-        starts.min(),
-        starts[small].max(initial=starts.min()),
-        timeline.ends[served],
-    )
-    last = ends.max()
+    ends = timeline.ends[served]
+    first, last = starts.min(), ends.max()
+    since = starts[small].max(initial=first)  # the start of the latest stage
     throughput_held = (ends >= since).mean() * (last - first) >= _HELD * (last - since)
     # If not even one shared core explains the slowdown, requests are waiting inside the backend.
     unexplained, if_one_core = _dependence(timeline, which, [Speed(), Speed(1)])

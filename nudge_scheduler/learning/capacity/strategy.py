@@ -31,7 +31,7 @@ class Strategy(NamedTuple):
 
 
 OPEN = Strategy()
-# This is for clients that are timing out, whose deadlines help only among waiting requests.
+# When clients time out, a limit makes requests wait here, where deadlines can order them.
 TIMELY = Strategy(1.5, passing=True)
 # These three are for overload.
 TIGHT = Strategy(1.5)  # Requests wait in the queue, where deadlines and fair shares apply.
