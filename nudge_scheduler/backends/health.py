@@ -153,7 +153,7 @@ class HealthTracker:
         else:
             pause = min(max(failure.retry_after, _SHORTEST_EJECTION), _LONGEST_EJECTION)
             backend.ejected_until = now + pause
-            self.change_state(backend, EJECTED, f"keeps failing; at last it {failure.detail}")
+            self.change_state(backend, EJECTED, f"keeps failing; most recently it {failure.detail}")
 
     def unreachable(self, backend: HttpBackend, detail: str) -> None:
         backend.failures["unreachable"] += backend.healthy

@@ -177,6 +177,7 @@ class Relay(Ticket):
     def on_backend_done(self, response: Response) -> None:
         """Hand the slot on, before the last of the response goes to the sink."""
         if response.status in FAILING_STATUSES:
+            note_status(self.record, response.status)  # `on_head` may not have been called yet.
             self._report(Failure.of(response))
             if self._backs_off():
                 return

@@ -67,6 +67,16 @@ def limited(nudge, most):
     return check
 
 
+def learned_one_core(nudge):
+    """An early estimate can be nearer to two cores on a busy machine, so this waits for one."""
+
+    async def check():
+        backend = (status := await nudge.status())["backends"][0]
+        return backend["slots"] <= 2 and "shares about 1" in (backend["learned"] or "") and status
+
+    return check
+
+
 def teach(nudge, cores=1, passing=True):
     """Give a scheduler a checkpoint, as if it had already learned its one machine."""
     core = nudge.scheduler.core
@@ -104,8 +114,7 @@ async def test_a_backend_that_time_shares_is_learned_limited_and_remembered(
     before = await nudge.status()
     assert (before["backends"][0]["slots"], before["auto_slots"]) == (256, True)
     assert "not known yet" in before["backends"][0]["learned"]
-    status = await bursts(sender(nudge), limited(nudge, 2))
-    assert "shares about 1" in status["backends"][0]["learned"]
+    status = await bursts(sender(nudge), learned_one_core(nudge))
     assert status["recent"]["direct"].keys() == status["recent"]["fcfs"].keys()
     metrics = await nudge.metrics()
     assert metrics[f"nudge_backend_slots{{{backend.url}}}"] <= 4
@@ -117,7 +126,7 @@ async def test_a_backend_that_time_shares_is_learned_limited_and_remembered(
 async def test_three_replicas_learn_together_and_a_new_leader_keeps_it(serve, backend, redis):
     imitate(backend, BackendModel(Speed(1)))
     replicas = [await serve(slots="auto", store=redis.url) for _ in range(3)]
-    await bursts(sender(*replicas), limited(replicas[2], 2))
+    await bursts(sender(*replicas), learned_one_core(replicas[2]))
     await replicas[2].status_becomes(lambda status: status["recent"] and status["recent"]["direct"])
     await eventually(lambda: replicas[1].scheduler.core.controller.planner.shares_time)
     await replicas[0].stop()
@@ -173,6 +182,22 @@ async def test_a_rejecting_backend_is_learned_without_opening_the_circuit(serve,
     assert imitation.peak == 2
 
 
+async def test_a_rejection_that_arrives_in_one_piece_is_not_held_against_a_full_backend(
+    serve, backends
+):
+    full, other = await backends(), await backends()
+    nudge = await serve(slots="auto", backend=[full.url, other.url])
+    full.handler = lambda call: call.respond(429)
+    for _ in range(4):
+        await nudge.get("/hold")
+    held = [await each.held() for each in (full, full, other, other)]
+    while len(full.calls) < 10:
+        await nudge.proxy.get("/")
+        assert (await nudge.status())["backends"][0]["healthy"]
+    for call in held:
+        call.respond()
+
+
 async def test_streams_that_fill_the_limit_do_not_block_everything(serve, backend):
     nudge = await serve(slots="auto", learn_sizes=False)
     teach(nudge, passing=False)
@@ -187,9 +212,10 @@ async def test_the_middleware_learns_its_app():
 
         async def check():
             status = (await nudge.proxy.get("/_nudge/v1/status")).json()
-            return status["backends"][0]["slots"] <= 2 and status
+            backend = status["backends"][0]
+            return backend["slots"] <= 2 and "shares about 1" in backend["learned"]
 
-        assert "shares about 1" in (await bursts(sender(nudge), check))["backends"][0]["learned"]
+        assert await bursts(sender(nudge), check)
 
 
 async def test_a_gate_learns_what_its_callers_share_and_keeps_to_max_slots():

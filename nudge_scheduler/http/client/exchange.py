@@ -68,7 +68,7 @@ class Listener(Protocol):
     def on_backend_done(self, response: messages.Response) -> None:
         """The last byte has arrived. This precedes `on_end`, so the slot is handed off first.
 
-        Unless the status is an error, the response may not have its headers yet.
+        It may also precede `on_head`. Then only an error response is sure to have its headers.
         """
 
     def on_overdue(self) -> None:
