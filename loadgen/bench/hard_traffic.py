@@ -13,6 +13,7 @@ import numpy as np
 from loadgen import mixes
 from loadgen.bench import contest
 from loadgen.bench.contest import AUTO, NUDGE, TUNED, Scores
+from loadgen.bench.overheads import Sample
 from loadgen.bench.rig import Rig, Unavailable
 from loadgen.mixes import CLIENT_TIMEOUT, azure, twice_the_capacity
 from loadgen.traffic import Request
@@ -64,12 +65,16 @@ def llm(rig: Rig, seed: int) -> Iterator[Scores]:
     yield contest.misses("LLM trace", contest.side_by_side(proxies, requests, deadline))
 
 
-def overload(rig: Rig, seed: int) -> Iterator[Scores]:
+def overload(rig: Rig, seed: int) -> Iterator[Scores | Sample]:
     for learnable in (False, True):
         label = f"overload, sizes {'learnable' if learnable else 'unknown'}"
         proxies = _with_queue_timeouts(rig, 0.05, 0.2)
+        proxies["fixed"] = rig.nudge(rig.threaded_backend(_SLOTS), _SLOTS, "--policy=auto").url
         requests = twice_the_capacity(6000, seed, learnable)
-        yield contest.misses(label, contest.side_by_side(proxies, requests, CLIENT_TIMEOUT))
+        runs = contest.side_by_side(proxies, requests, CLIENT_TIMEOUT)
+        yield contest.misses(label, runs)
+        answered = (100 * sum(r.ok for r in runs[name]) / len(requests) for name in (AUTO, "fixed"))
+        yield Sample(f"{label}: answered, to --slots {_SLOTS} --policy auto", "%", *answered)
 
 
 def _with_queue_timeouts(rig: Rig, *timeouts: float) -> dict[str, str]:

@@ -91,6 +91,11 @@ class ClientTimeouts:
         self.learned: dict[str, LearnedDeadline] = {}  # replaced, never changed in place
         self._routes: OrderedDict[str, TimeoutEstimator] = OrderedDict()
 
+    @property
+    def any_confirmed(self) -> bool:
+        """True if the clients of some route are timing out now."""
+        return any(each.confirmed for each in self.learned.values())
+
     def add(self, route: str, waited: float, disconnected: bool, now: float) -> None:
         if estimator := self._routes.get(route):
             self._routes.move_to_end(route)

@@ -111,7 +111,9 @@ class Controller:
     def review_machines(self, now: float, running: Running, depth: int) -> None:
         """Under `--slots auto`, update what is known of the machines. Call it before `review`."""
         if planner := self.planner:
-            if planner.update(now, running, depth):
+            if self.client_timeouts.update(now):
+                self._fitted_for = None
+            if planner.update(now, running, depth, self.client_timeouts.any_confirmed):
                 self.history.replace(planner.history())
                 self._fitted_for = None
             self.history.capacity = planner.capacity
@@ -279,7 +281,7 @@ class Controller:
 
         If sizes vary widely it would not, because small requests would then wait for large ones.
         """
-        timing_out = any(each.confirmed for each in self.policy.learned_deadlines.values())
+        timing_out = self.client_timeouts.any_confirmed
         wider = planner.strategy.width > TIMELY.width and not planner.batches
         return timing_out and wider and traffic.enough and traffic.variability < _WIDELY_VARYING
 

@@ -51,6 +51,7 @@ class SlotPlan(NamedTuple):
     probe_run: int = 0
     probe_every: int = 1
     for_others: MachineLimit | None = None  # for a backend that is about to be discovered
+    slowdown: float = 1.0  # Deadlines allow for a request to take this many times its work.
 
     def pass_size(self, size: float, number: int) -> float | None:
         """Return the size with which an arrival may run beside others, or None if it may not."""

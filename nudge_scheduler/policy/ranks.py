@@ -24,6 +24,7 @@ DEMOTIONS_AT_ONCE = 64
 LONGEST_BOOST = 8  # in units of 1 / gamma; only a size under 1/3000 of that would get more
 USUAL_DEMOTION = 20  # in deadlines: long enough to outlast most periods of congestion
 LONGEST_RESERVE_DELAY = 20  # in units of the delayed request's own size
+_LEAST_SLACK = 1 / 8  # as a share of the time that a request of the expected size has to spare
 
 
 class Parameters(NamedTuple):
@@ -215,13 +216,16 @@ class Policy:
         self, estimate: Estimate, deadline: float, start_within: float
     ) -> DeadlineState:
         parameters = self.parameters
-        needs = cautious(*estimate, parameters)
-        slack = min(deadline - needs, start_within)
+        slowdown = self.slot_plan.slowdown if self.slot_plan else 1.0
+        size = parameters.mean_size if math.isnan(estimate.size) else estimate.size
+        needs = slowdown * cautious(*estimate, parameters)
+        # If caution made every request late at once, the oldest would start first, and miss.
+        least_slack = _LEAST_SLACK * (deadline - slowdown * size)
+        slack = min(max(deadline - needs, least_slack), start_within)
         if parameters.demote_after - needs <= slack:
             return DeadlineState(parameters.demote_after - needs, parameters.demote_by, firm=True)
         allowance = min(deadline, start_within)
         penalty = min(USUAL_DEMOTION * allowance, parameters.max_delay)
-        size = parameters.mean_size if math.isnan(estimate.size) else estimate.size
         work, room = math.ceil(min(size, allowance) * 1e6), slack * parameters.all_slots * 1e6
         return DeadlineState(slack, penalty, False, allowance, work, room)
 

@@ -179,6 +179,26 @@ def test_an_overload_from_a_cold_start_is_survived_with_sizes_that_cannot_be_pre
     assert np.isfinite(times_of(server, jobs)).mean() > 0.38
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sizes", "cores", "seed"), [("hyperexp", 1, 0), ("hyperexp", 2, 0), ("uniform", 2, 2)]
+)
+def test_an_overload_from_a_cold_start_is_limited_soon_and_stays_limited(sizes, cores, seed):
+    """In these runs the first estimate of the cores is far off, or the evidence comes late."""
+    arrivals, sizes = Workload.poisson(f"{sizes}:mean=40ms", 2, cores).jobs(1500 * cores, seed)
+    jobs = Jobs(arrivals, sizes, np.full(len(sizes), np.nan), np.zeros(len(sizes)))
+    setup = Setup(cores, False, BackendModel(Speed(cores)), 0.6)
+    numeric = Server(Workload.poisson("exp", 0.5), Choice("auto"), len(sizes), False, setup)
+    auto = server_for(setup.backend, len(sizes), client_timeout=0.6)
+    ours, best = (np.isfinite(times_of(run, jobs)).sum() for run in (auto, numeric))
+    assert ours > 0.8 * best
+
+
+def test_requests_that_start_together_have_the_same_concurrency():
+    timeline = Timeline(np.array([0.0, 1, 1, 1, 5]), np.array([9.0, 2, 3, 4, math.inf]))
+    assert timeline.concurrency_at_start(np.arange(5)).tolist() == [1, 4, 4, 4, 2]
+
+
 @pytest.mark.parametrize(
     ("sizes", "load", "cores", "timeout", "share"),
     [("uniform", 0.9, 4, 0.25, 0.4), ("hyperexp", 0.8, 2, 0.6, 1.02)],

@@ -9,6 +9,7 @@ from pytest import approx
 from nudge_scheduler.analytic import Choice, Workload, read_trace, simulate, tune
 from nudge_scheduler.learning.client_timeouts import ClientTimeouts, TimeoutEstimator
 from nudge_scheduler.policy.classes import Estimate
+from nudge_scheduler.policy.machine import SlotPlan
 from nudge_scheduler.policy.queue import OVERDUE_EVERY
 from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 from tests.policy.test_nudge import drained
@@ -39,6 +40,20 @@ def test_a_request_that_cannot_meet_its_deadline_is_demoted():
 def test_the_spread_of_a_size_counts():
     assert order([(2, 3, 0.0), (1, 9)], now=0.5) == [0, 1]
     assert order([(2, 3, 0.7), (1, 9)], now=0.5) == [1, 0]
+
+
+def test_a_fresh_request_is_on_time_however_uncertain_its_size():
+    policy = Policy(parameters=Parameters(all_slots=4, mean_size=1, cautious_size=10))
+    queue = plain_queue()
+    for name, arrived in (("old", 0), ("fresh", 4)):
+        queue.push(name, policy.place(Estimate(math.nan), 5), arrived)
+    assert queue.pop(4.25)[0] == "fresh"
+
+
+def test_a_deadline_allows_for_the_slowdown_from_sharing_cores():
+    shared = Policy(slot_plan=SlotPlan({}, slowdown=2))
+    assert order([(1, 3), (1, 9)], now=1.5) == [0, 1]
+    assert order([(1, 3), (1, 9)], now=1.5, policy=shared) == [1, 0]
 
 
 def test_the_fewest_and_largest_are_demoted():

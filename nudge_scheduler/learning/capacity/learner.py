@@ -134,7 +134,7 @@ class CapacityLearner:
         if len(self._rows) > 1.25 * WINDOW * _COLUMNS:
             self._keep(WINDOW)
 
-    def update(self, running_since: Sequence[float]) -> bool:
+    def update(self, running_since: Sequence[float], timing_out: bool) -> bool:
         """Fit again, and return True if earlier measurements of work no longer hold."""
         fitted_at = self._fitted_at
         self._fitted_at, self._fitted_until, self._new_rejections = self.count, self.last_end, 0
@@ -162,10 +162,10 @@ class CapacityLearner:
             return True
         elif self._rough_until:
             self._refine_rough_fit(rows, timeline, served)
-        elif self._piling_up(len(running_since)) and is_overloaded(timeline, served):
+        elif self._piling_up(len(running_since)) and is_overloaded(timeline, served, timing_out):
             self._rough_since = max(self.last_end, *running_since)
             self._rough_until = self.count + len(running_since) + _RECENT // 2
-            self.fit = rough_fit(timeline, served, self._rough_since)
+            self.fit = rough_fit(timeline, served, self._rough_since, predictable=True)
         elif len(served) > 2 * _RECENT and self._has_changed(evidence(served[-_RECENT:])):
             self._keep(_RECENT)  # The older samples would only mislead.
         else:
@@ -229,16 +229,16 @@ class CapacityLearner:
     def _refine_rough_fit(self, rows: Floats, timeline: Timeline, served: Indexes) -> None:
         """Fit again after a pile-up, until the precise fit has enough samples to take over.
 
-        If sizes can be predicted, the queue favours small requests, so only those from before the
-        limit are a fair sample. If not, the precise fit needs many more samples.
+        It needs many more of them if sizes cannot be predicted.
         """
         steps = np.diff(np.log(np.fmax(rows[served[-_RECENT:], _PREDICTED], 1e-6)))
         predictable = (np.abs(steps) > _ALIKE).mean() > 0.1
         if self.count < self._rough_until + (0 if predictable else WINDOW // 2):
-            self.fit = rough_fit(timeline, served, self._rough_since if predictable else math.inf)
+            self.fit = rough_fit(timeline, served, self._rough_since, predictable)
         else:
             self._rough_until = 0
-            self._keep(min(_RECENT // 2, len(rows) - 1))  # The rest are from the pile-up.
+            later = int((rows[:, _STARTED] > self._rough_since).sum())  # than the pile-up
+            self._keep(min(_RECENT // 2 if predictable else later, len(rows) - 1))
 
     def _has_changed(self, recent: Evidence) -> bool:
         """If the recent samples plainly call for another model, adopt it and return True."""

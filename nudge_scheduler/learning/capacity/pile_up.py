@@ -26,12 +26,13 @@ _HELD = 0.85  # Throughput in that stage must be at least this share of the aver
 _THROUGHPUT_LOST = 2  # A limit is too low if it divides the throughput by more than this.
 
 
-def is_overloaded(timeline: Timeline, served: Indexes) -> bool:
+def is_overloaded(timeline: Timeline, served: Indexes, timing_out: bool) -> bool:
     """Return True if requests have slowed as they piled up, and have gone on slowing.
 
     A backend that has slowed for another reason, such as a slow database, also has a pile-up. But
     its throughput falls and its requests are equally slow throughout, and a limit would only make
-    things worse.
+    things worse. If clients are already `timing_out`, a wrong limit costs little and waiting for
+    proof costs much, so less evidence is needed.
     """
     which = _with_running(timeline, served)
     starts, others = timeline.starts[which], timeline.others_at_start[which]
@@ -40,25 +41,35 @@ def is_overloaded(timeline: Timeline, served: Indexes) -> bool:
     first, last = starts.min(), ends.max()
     since = starts[small].max(initial=first)  # the start of the latest stage
     throughput_held = (ends >= since).mean() * (last - first) >= _HELD * (last - since)
-    # If not even one shared core explains the slowdown, requests are waiting inside the backend.
     unexplained, if_one_core = _dependence(timeline, which, [Speed(), Speed(1)])
-    return bool(
-        throughput_held
-        and unexplained > _SLOWED
-        and if_one_core < _LEFT_BY_ONE_CORE
+    if not (throughput_held and unexplained > _SLOWED):
+        return False
+    # If not even one shared core explains the slowdown, requests are waiting inside the backend.
+    return timing_out or bool(
+        if_one_core < _LEFT_BY_ONE_CORE
         and _dependence(timeline, which[starts >= since], [Speed()])[0] > _STILL_SLOWING
     )
 
 
-def rough_fit(timeline: Timeline, served: Indexes, started_by: float = math.inf) -> Fit:
+def rough_fit(timeline: Timeline, served: Indexes, limited_at: float, predictable: bool) -> Fit:
     """Return the midpoint of the numbers of cores that are plausible.
 
-    A limit there either shows the true number, or shows that it is lower still.
+    A limit there either shows the true number, or shows that it is lower still. If sizes are
+    `predictable`, the queue favours small requests, so only those from before the limit are a fair
+    sample. If not, the later ones are also tested on their own, or the pile-up would drown them.
+    Once they are the majority they alone set the lower bound, since the pile-up's first few
+    requests can set it far too high by chance.
     """
     which = _with_running(timeline, served)
-    which = which[timeline.starts[which] <= started_by]
-    cores = np.geomspace(1, timeline.others_at_start[which].max(initial=0) + 1, _GUESSES)
-    errors = np.abs(_dependence(timeline, which, [Speed(each) for each in cores.tolist()]))
+    later = timeline.starts[which] > limited_at
+    fair = which[~later] if predictable else which
+    cores = np.geomspace(1, timeline.others_at_start[fair].max(initial=0) + 1, _GUESSES)
+    speeds = [Speed(each) for each in cores.tolist()]
+    errors = _dependence(timeline, fair, speeds)  # These are positive for too many cores.
+    if predictable or later.mean() < 0.5:
+        errors = np.abs(errors)
+    if not predictable and later.any():
+        errors = np.maximum(errors, np.abs(_dependence(timeline, which[later], speeds)))
     plausible = cores[errors <= max(_PLAUSIBLE, errors.min())]
     least, most = float(plausible.min()), float(plausible.max())
     return Fit(Kind.TIME_SHARES, Speed(math.sqrt(least * most)), most)
@@ -70,6 +81,9 @@ def limit_is_too_low(timeline: Timeline, limited_at: float, now: float) -> bool:
     if not (admitted := starts > limited_at).any():
         return False
     first, reopened = starts.min(), starts[admitted].min()
+    # A few large requests can fill a low limit for as long as one of them takes.
+    if now - reopened < (ends - starts)[ends <= now].max():
+        return False
     expected = (ends <= reopened).sum() / (reopened - first) * (now - reopened)
     ended = ((ends > reopened) & (ends <= now)).sum()
     return bool(_THROUGHPUT_LOST * (ended + 2 * math.sqrt(ended + 1)) < expected)
@@ -86,7 +100,7 @@ def _dependence(timeline: Timeline, which: Indexes, speeds: list[Speed]) -> Floa
     Each request that ended is compared with all those that received at least as much work.
     """
     order = (-timeline.work(speeds, which)).argsort(axis=1)
-    concurrency = np.log(timeline.others_at_start[which] + 1)[order]
+    concurrency = np.log(timeline.concurrency_at_start(which))[order]
     compared = np.arange(1, len(which) + 1)
     weights = np.isfinite(timeline.ends[which])[order] * compared
     means = concurrency.cumsum(axis=1) / compared

@@ -11,7 +11,14 @@ from nudge_scheduler.learning.asymptotics import Floats
 from nudge_scheduler.learning.backend_model import BackendModel
 from nudge_scheduler.learning.capacity.fit import Kind
 from nudge_scheduler.learning.capacity.learner import WINDOW, CapacityLearner
-from nudge_scheduler.learning.capacity.strategy import OPEN, TIGHT, Scenario, Strategy, choose
+from nudge_scheduler.learning.capacity.strategy import (
+    OPEN,
+    TIGHT,
+    TIMELY,
+    Scenario,
+    Strategy,
+    choose,
+)
 from nudge_scheduler.learning.target import MEAN, Target
 from nudge_scheduler.policy.machine import MachineLimit, SlotPlan
 from nudge_scheduler.policy.ranks import Policy
@@ -20,7 +27,8 @@ Running = Mapping[str, Sequence[float]]  # for each machine in the pool, when it
 
 _SHARING = Kind.TIME_SHARES, Kind.BATCHES
 _LEAST_ROWS, _ROWS_FOR_PLAIN_LIMIT = 40, 1000
-_PROBE_EVERY, _PROBE_EVERY_IF_VAGUE = 25, 10
+_PROBE_EVERY = 25
+_PHASE = 8  # requests for each slot, for which an alternating limit stays at one value
 _LEAST_STALL = 2.0  # seconds
 _LEAST_BACKLOG = 10
 _DEPARTED_KEPT = 16  # machines, in case they come back or have successors
@@ -117,8 +125,11 @@ class SlotPlanner:
         models = {name: learner.model() for name, learner in self.in_pool.items()}
         return None if any(m.rejects_above < math.inf for m in models.values()) else models
 
-    def update(self, now: float, running: Running, depth: int) -> bool:
-        """Fit the machines that are due. Return True if work must be measured again."""
+    def update(self, now: float, running: Running, depth: int, timing_out: bool) -> bool:
+        """Fit the machines that are due. Return True if work must be measured again.
+
+        `timing_out` says whether clients are disconnecting before their responses come.
+        """
         self._running, remeasure, waiting = running, False, depth > 0
         backing_up, self.depth = depth > max(self.depth, _LEAST_BACKLOG), depth
         self._follow_outage(now)
@@ -129,7 +140,7 @@ class SlotPlanner:
                 remeasure = True
             elif learner.due(len(running[machine])):
                 before = learner.fit.kind
-                remeasure |= learner.update(running[machine])
+                remeasure |= learner.update(running[machine], timing_out)
                 self._replay_now |= remeasure or learner.fit.kind is not before
             # Streams and long polls can fill a limit while the machine is idle.
             silence = now - max([learner.last_end, *running[machine]])
@@ -158,16 +169,16 @@ class SlotPlanner:
             if slots == learner.rejects_above and slots < ceiling:
                 run, every = 1, learner.probe_every
                 break
-            if slots < ceiling and strategy == TIGHT and learner.fit.vague:
-                # Under overload the concurrency never varies by itself, so only long and frequent
-                # probes can narrow the fit.
-                run, every = max(run, 3 * slots), _PROBE_EVERY_IF_VAGUE
-            elif slots < ceiling and (learner.recent_others >= slots).sum() < 10:
+            if slots < ceiling and (learner.recent_others >= slots).sum() < 10:
                 run = max(run, math.ceil(slots / 2))
         for_others = None
         if (example := self._example_of(None)) or self._growth < math.inf:
             for_others = self._learned_limit(example or CapacityLearner(), strategy, 0)
-        return SlotPlan(limits, strategy.passing, run, max(run, 1) * every, for_others)
+        slowdown = 1.0
+        if strategy in (TIGHT, TIMELY):  # These keep every slot busy, and have more than the cores.
+            rates = (limits[name].speed.rate(limits[name].slots) for name in learners)
+            slowdown /= min(rates, default=1.0)
+        return SlotPlan(limits, strategy.passing, run, max(run, 1) * every, for_others, slowdown)
 
     def replay_due(self) -> bool:
         count = sum(each.count for each in self.in_pool.values())
@@ -268,9 +279,14 @@ class SlotPlanner:
         if kind is Kind.QUEUES:
             # A request that started beside others would only wait inside.
             slots, ceiling = speed.cores, speed.cores * (1 if strategy.passing else 2)
+        elif kind in _SHARING and strategy == TIGHT and learner.fit.vague:
+            # Under overload the concurrency never varies by itself. So the limit alternates between
+            # the estimate and over twice that, which shows on which side the true number lies.
+            low = round(speed.cores)
+            slots = ceiling = 2 * low + 1 if learner.count // (_PHASE * low) % 2 else low
         elif kind in _SHARING and strategy.width < math.inf:
-            wide = strategy.width * (speed.cores if learner.fit.vague else most_cores)
-            slots = round(speed.cores) if strategy.width == 1 else math.ceil(wide)
+            cores = speed.cores if learner.fit.vague or strategy == TIGHT else most_cores
+            slots = round(speed.cores) if strategy.width == 1 else math.ceil(strategy.width * cores)
             ceiling = 4 * slots + 4 if strategy.passing else 2 * slots
         if self._growth < math.inf:
             safe = learner.most_seen if kind is Kind.NO_SLOWDOWN else _FIRST_SLOTS

@@ -33,6 +33,16 @@ class Timeline:
         self._durations = np.diff(self._times)
         self.others_at_start = self._levels[self._start_index] - 1
 
+    def concurrency_at_start(self, which: Indexes) -> Indexes:
+        """Return how many requests were running as each of the chosen ones started, itself too.
+
+        Requests that started together get the same number. `others_at_start` counts them in the
+        order given, which is usually that of their ending, and so depends on their sizes.
+        """
+        after = self._levels[self._times.searchsorted(self.starts[which], "right") - 1]
+        # At the timeline's last moment every request counts as having ended.
+        return np.asarray(np.maximum(after, self.others_at_start[which] + 1))
+
     def work(self, speeds: list[Speed], which: Indexes) -> Floats:
         """Return a row for each speed, with the work of the chosen requests."""
         cores, batching = np.array(speeds).T[:, :, None]
