@@ -141,9 +141,10 @@ async def regardless(work: Coroutine[Any, Any, T]) -> T:
 
     Unlike with asyncio.shield, an error that it raises after the cancellation is not logged.
     """
-    task = asyncio.create_task(work)
+    task, ended = asyncio.create_task(work), asyncio.get_running_loop().create_future()
+    task.add_done_callback(lambda _: ended.cancelled() or ended.set_result(None))
     try:
-        await asyncio.wait([task])
+        await ended
     except asyncio.CancelledError:
         task.add_done_callback(lambda done: done.cancelled() or done.exception())
         raise

@@ -73,7 +73,9 @@ class Forecast:
     async def of(self, job_ids: Sequence[str], just_queued: bool = False) -> list[Outlook]:
         """Return the outlook of each of these queued jobs."""
         # Submissions may use only half of the credit, so that a burst leaves some for polls.
-        await self._refresh(_MOST_CREDIT / 2 if just_queued else 0)
+        least_credit = _MOST_CREDIT / 2 if just_queued else 0
+        if self._credit_at(monotonic()) > least_credit:
+            await self._refresh(least_credit)
         ahead = {each: self._ahead[each] for each in job_ids if each in self._ahead}
         if further := [each for each in job_ids if each not in ahead]:
             unknown = [None] * len(further)
@@ -81,12 +83,14 @@ class Forecast:
             ahead |= zip(further, map(self._beyond_the_survey, numbers), strict=True)
         return [self._outlook(*ahead[each]) for each in job_ids]
 
+    def _credit_at(self, now: float) -> float:
+        return min(self._credit + (now - self._credited_at) * _SHARE_OF_TIME, _MOST_CREDIT)
+
     async def _refresh(self, least_credit: float) -> None:
         asked = monotonic()
         async with self._surveying:
             now = monotonic()
-            earned = (now - self._credited_at) * _SHARE_OF_TIME
-            self._credit, self._credited_at = min(self._credit + earned, _MOST_CREDIT), now
+            self._credit, self._credited_at = self._credit_at(now), now
             if self._credit > least_credit and self._surveyed_at < asked:
                 try:
                     self._take(await self._surveyor.survey())

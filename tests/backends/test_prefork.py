@@ -55,9 +55,8 @@ async def test_quick_requests_still_reuse_their_connections(serve, backend, monk
     assert len({call.writer for call in backend.calls}) < 100
 
 
-@pytest.mark.parametrize(("rate", "replaced"), [(1000, True), (10_000, False)])
-def test_connections_are_not_replaced_at_very_high_rates(rate, replaced):
+@pytest.mark.parametrize("rate", [1000, 10_000])
+def test_few_connections_are_replaced_however_high_the_rate(rate):
     busy = origin.Origin("http://127.0.0.1:1")
     busy._open, busy._connect_time = {object(), object()}, 1e-5
-    decisions = [busy._rebalance(n / rate) for n in range(1000)]
-    assert any(decisions[1:]) == replaced
+    assert 15 <= sum(busy._rebalance(n / rate) for n in range(rate)) <= 20

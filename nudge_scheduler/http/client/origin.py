@@ -16,11 +16,8 @@ from nudge_scheduler.units import Address
 IDLE_TIMEOUT = 1.0
 _AVOID_REUSE_FOR = 60.0
 # `Origin._rebalance` replaces a connection at most once in this many connect times, which bounds
-# its cost, and at most once in this many seconds, which conserves local ports.
-_CONNECT_TIMES_PER_REBALANCE, _LEAST_REBALANCE_INTERVAL = 200, 0.01
-# At this many requests a second, the scheduler's own processor time matters more than how
-# evenly the connections are spread over a backend's processes.
-_TOO_BUSY_TO_REBALANCE = 4000
+# the delay, and at most once in this many seconds, which bounds the processor time.
+_CONNECT_TIMES_PER_REBALANCE, _LEAST_REBALANCE_INTERVAL = 200, 0.05
 LONGEST_SOCKET_PATH = 103  # on macOS; Linux allows four more
 
 
@@ -87,8 +84,7 @@ class Origin:
         self._open: set[Connection] = set()
         # The shortest time seen is kept, because longer ones include event-loop delays.
         self._connect_time = math.inf
-        self._considered_at = -math.inf  # when replacing a connection was last considered
-        self._given_back = 0  # the connections returned to the pool since then
+        self._next_rebalance = -math.inf
 
     async def connect(self) -> Connection:
         """Open a connection. The name is resolved each time, in case the backend has moved."""
@@ -149,17 +145,11 @@ class Origin:
         An idle process is the quickest to accept, so replacing a connection while others are in
         use spreads them out.
         """
-        if len(self._open) - len(self.idle) < 2:
+        if now < self._next_rebalance or len(self._open) - len(self.idle) < 2:
             return False
-        self._given_back += 1
-        elapsed = now - self._considered_at
-        if (
-            elapsed < _LEAST_REBALANCE_INTERVAL
-            or elapsed < _CONNECT_TIMES_PER_REBALANCE * self._connect_time
-        ):
-            return False
-        rate, self._considered_at, self._given_back = self._given_back / elapsed, now, 0
-        return rate < _TOO_BUSY_TO_REBALANCE
+        interval = max(_LEAST_REBALANCE_INTERVAL, _CONNECT_TIMES_PER_REBALANCE * self._connect_time)
+        self._next_rebalance = now + interval
+        return True
 
     def _new_connection(self) -> Connection:
         if self.tls:
