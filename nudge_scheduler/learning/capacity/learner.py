@@ -85,9 +85,10 @@ class CapacityLearner:
     def due(self, running: int) -> bool:
         """True if there is enough that is new to make `update` worth its cost."""
         new = self.count - self._fitted_at
-        # With thousands of requests a second, a fit at every review would take a tenth of the
-        # processor. Faults that need a quick response are not held back.
-        rested = new < WINDOW or self.last_end - self._fitted_until > _REST
+        # A fit to many samples blocks the event loop for milliseconds, which would show in p99 if
+        # it came every second. Faults that need a quick response are not held back.
+        few = self.count - self._forgot_at < WINDOW
+        rested = few or self.last_end - self._fitted_until > _REST
         enough = (
             self._rough_until
             or self._piling_up(running)

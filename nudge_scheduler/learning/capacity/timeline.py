@@ -45,12 +45,17 @@ class Timeline:
 
     def work(self, speeds: list[Speed], which: Indexes) -> Floats:
         """Return a row for each speed, with the work of the chosen requests."""
-        cores, batching = np.array(speeds).T[:, :, None]
-        levels = np.maximum(np.arange(self._levels.max() + 1), 1)
+        cores, batching = np.array(speeds).T
+        levels = np.maximum(np.arange(self._levels.max() + 1), 1)[:, None]
         rates = np.minimum(cores / levels, 1) ** (1 - batching)
-        clocks = np.zeros((len(speeds), len(self._levels)))
-        np.cumsum(rates[:, self._levels[:-1]] * self._durations, axis=1, out=clocks[:, 1:])
-        return np.asarray(clocks[:, self._end_index[which]] - clocks[:, self._start_index[which]])
+        # A server's event loop waits for this, so it skips the time before the chosen requests.
+        starts, ends = self._start_index[which], self._end_index[which]
+        first = int(starts.min(initial=len(self._durations)))
+        clocks = np.zeros((len(self._levels) - first, len(speeds)))
+        rates.take(self._levels[first:-1], axis=0, out=clocks[1:], mode="clip")
+        clocks[1:] *= self._durations[first:, None]
+        clocks.cumsum(axis=0, out=clocks)
+        return np.asarray((clocks.take(ends - first, 0) - clocks.take(starts - first, 0)).T)
 
     def work_if_queued(self, workers: int, which: Indexes) -> Floats:
         """Return the work of the chosen requests, if those beyond `workers` waited for one.
