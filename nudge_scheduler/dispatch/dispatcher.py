@@ -80,7 +80,7 @@ class SlotAllocator(Protocol):
 
 
 class Dispatcher:
-    """Admits requests, keeps the queue and the count of busy slots true, and ends each ticket once.
+    """Admits requests, maintains the queue and the count of busy slots, and ends each ticket once.
 
     It leaves the choice of who gets a slot to its allocator. Whatever frees a slot or adds to the
     queue calls the allocator, so a slot stays idle only if it is reserved.
@@ -281,6 +281,7 @@ class Dispatcher:
         return rejects and size > record.deadline
 
     def _full(self) -> bool:
+        """Each free slot has room for one request beyond `max_queue`."""
         excess = self.allocator.depth + self.room_for_jobs - self.limits.max_queue
         return excess >= 0 and excess >= self.pool.slots - self.busy
 

@@ -69,7 +69,7 @@ class Backend:
         return (self.busy + 1) * self.weight
 
     def has_room(self, sharers: int) -> bool:
-        """Return True if a slot is free, when so many processes each use an equal part of them."""
+        """Return True if a slot is free, when `sharers` processes split the slots equally."""
         machine = self.machine
         return self.busy * sharers < self.slots and (
             not machine or len(machine.running) * sharers < machine.limit.slots
@@ -132,15 +132,15 @@ class Pool:
         self._regroup()
         own = {name: self._within_plan(name, slots) for name, slots in slots_at.items()}
         self.slots = sum(slots for slots, _ in own.values())
-        parallel = sum(fcfs_slots for _, fcfs_slots in own.values())
+        under_fcfs = sum(fcfs_slots for _, fcfs_slots in own.values())
         if self._machines:
             others = (
                 self._machines.get(name) for name in self.machines_elsewhere if name not in own
             )
-            parallel += sum(machine.limit.fcfs_slots for machine in others if machine)
+            under_fcfs += sum(machine.limit.fcfs_slots for machine in others if machine)
         else:
-            parallel += self.slots_elsewhere
-        self._on_resize(0 if self.paused else parallel)
+            under_fcfs += self.slots_elsewhere
+        self._on_resize(0 if self.paused else under_fcfs)
 
     def set_weight(self, backend: Backend, weight: float) -> None:
         if weight != backend.weight:

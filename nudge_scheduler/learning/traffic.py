@@ -47,7 +47,7 @@ class Traffic:
 
     @property
     def patience(self) -> float:
-        """The released name of `max_delay`."""
+        """The former name of `max_delay`, kept for compatibility."""
         return self.max_delay
 
     @cached_property

@@ -36,7 +36,7 @@ class MachineLimit(NamedTuple):
 
     @property
     def fcfs_slots(self) -> int:
-        """The limit that a FCFS queue would best have, for the shadow."""
+        """The best limit for a FCFS queue, which the shadow uses."""
         cores, batching = self.speed
         return self.slots if batching or cores > self.slots else round(cores)
 

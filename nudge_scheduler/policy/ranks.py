@@ -54,7 +54,7 @@ class Parameters(NamedTuple):
 
     @property
     def patience(self) -> float:
-        """The released name of `max_delay`."""
+        """The former name of `max_delay`, kept for compatibility."""
         return self.max_delay
 
 

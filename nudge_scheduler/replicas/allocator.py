@@ -51,7 +51,8 @@ class RedisAllocator:
         self._by_id: dict[str, LeaseRequest] = {}
         self._timed_out: dict[Ticket, Outcome] = {}  # until Redis says whether they had a slot
         self._jobs_set_aside: dict[Ticket, None] = {}  # until Redis is back
-        # Only Redis knows how many other requests ran beside these, and so what their work was.
+        # These have ended, and wait for Redis to report their work. Only it knows how many other
+        # requests ran beside them.
         self._awaiting_work: dict[str, RequestRecord] = {}
 
         # The delta that has yet to be sent.

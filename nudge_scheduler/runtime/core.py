@@ -73,6 +73,7 @@ class Core:
             settings.hints, settings.learn_sizes, settings.route, settings.feature
         )
         self.controller = controller = Controller(Choice(), Objective())
+        # A reload does not change this, because a histogram's buckets must stay fixed.
         longest = settings.queue_timeout + settings.request_timeout
         self.measurements = measurements = Measurements(
             settings.slo, longest, controller, settings.route, estimator.route_of

@@ -174,4 +174,5 @@ class Measurements:
 
 
 def _excused(record: RequestRecord, response: float) -> bool:
+    """Return True if fair shares or a deadline may have delayed the request on purpose."""
     return record.share is not EVERYONE or response > record.deadline
