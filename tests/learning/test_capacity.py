@@ -303,6 +303,7 @@ def test_other_kinds_of_backend_do_about_as_well_as_under_the_best_number(kind):
         ("hyperexponential", 0.95, 2),
         ("inverse_gaussian", 0.8, 2),
         ("triangular", 0.8, 4),
+        ("beta", 0.8, 4),  # Here the estimate of the cores falls to 3.4 by chance.
     ],
 )
 def test_a_busy_backend_with_unpredictable_sizes_is_no_worse_off(sizes, load, cores):

@@ -139,9 +139,11 @@ class SlotPlanner:
                 learner.forget_speed()
                 remeasure = True
             elif learner.due(len(running[machine])):
-                before = learner.fit.kind
+                kind, slots = learner.fit.kind, self._limit(machine, self.strategy).slots
                 remeasure |= learner.update(running[machine], timing_out)
-                self._replay_now |= remeasure or learner.fit.kind is not before
+                # The strategy was found safe with the earlier limit, and may not be with a lower.
+                lowered = self._limit(machine, self.strategy).slots < slots
+                self._replay_now |= remeasure or lowered or learner.fit.kind is not kind
             # Streams and long polls can fill a limit while the machine is idle.
             silence = now - max([learner.last_end, *running[machine]])
             stalled = bool(waiting and running[machine]) and silence > max(
