@@ -16,7 +16,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from nudge_scheduler.policy.affinity import Affinity
-from nudge_scheduler.policy.classes import Estimate, SizeClass, classify
+from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass, classify
 from nudge_scheduler.policy.machine import SlotPlan
 
 # After an outage every waiting request is late. Demoting them all at once would idle a free slot.
@@ -208,6 +208,9 @@ class Policy:
         timed = parameters.demote_by or deadline < math.inf or start_within < math.inf
         state = self._deadline_state(estimate, deadline, start_within) if timed else None
         size, plan = cost_of(estimate, parameters), self.slot_plan
+        if plan and plan.passing and self.name == "fcfs":
+            # The estimates say nothing, so the oldest request goes first beside larger ones too.
+            size = cost_of(UNKNOWN, parameters)
         return Placement(
             size_class, offset, rule, state, delay, size, plan, affinity_key, self.affinity
         )

@@ -1,7 +1,9 @@
 import pytest
 from pytest import approx
 
+from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.machine import Machine, MachineLimit, SlotPlan, Speed
+from nudge_scheduler.policy.ranks import Parameters, Policy
 
 
 def machine_running(*sizes, slots=1, ceiling=8, cores=1):
@@ -47,3 +49,9 @@ def test_only_probes_exceed_the_slots_of_a_plan_without_passing():
     plan = SlotPlan({}, passing=False, probe_run=2, probe_every=5)
     assert [plan.pass_size(3.0, number) for number in range(6)] == [0, 0, None, None, None, 0]
     assert SlotPlan({}, passing=True).pass_size(3.0, 0) == 3.0
+
+
+@pytest.mark.parametrize(("name", "size"), [("boost", 9), ("fcfs", 2)])
+def test_estimates_that_do_not_order_the_queue_do_not_decide_who_passes(name, size):
+    policy = Policy(name, Parameters(mean_size=2), slot_plan=SlotPlan({}, passing=True))
+    assert policy.place(Estimate(9)).size == size
