@@ -142,7 +142,7 @@ async def regardless(work: Coroutine[Any, Any, T]) -> T:
     Unlike with asyncio.shield, an error that it raises after the cancellation is not logged.
     """
     task, ended = asyncio.create_task(work), asyncio.get_running_loop().create_future()
-    task.add_done_callback(lambda _: ended.cancelled() or ended.set_result(None))
+    task.add_done_callback(lambda _: None if ended.cancelled() else ended.set_result(None))
     try:
         await ended
     except asyncio.CancelledError:
