@@ -194,6 +194,18 @@ def test_an_overload_from_a_cold_start_is_limited_soon_and_stays_limited(sizes, 
     assert ours > 0.8 * best
 
 
+def test_while_clients_time_out_a_limit_that_seems_too_low_is_widened_step_by_step():
+    server, first = server_for(BackendModel(Speed(2)), client_timeout=2.0), traffic(4, 2000)
+    server.feed(first)
+    server.queue.backends[""].model = BackendModel()
+    later, limits, answered = traffic(4, 4000, seed=1, start=first.arrivals[-1]), [], []
+    for piece in np.array_split(np.array(later._replace(sizes=later.sizes + 1)), 200, axis=1):
+        answered.extend(np.isfinite(times_of(server, Jobs(*piece))))
+        limits.append(server.policy.slot_plan.limits[""].slots)
+    assert next(limit for limit in limits if limit > 8) < 40
+    assert np.mean(answered[-500:]) > 0.95
+
+
 def test_requests_that_start_together_have_the_same_concurrency():
     timeline = Timeline(np.array([0.0, 1, 1, 1, 5]), np.array([9.0, 2, 3, 4, math.inf]))
     assert timeline.concurrency_at_start(np.arange(5)).tolist() == [1, 4, 4, 4, 2]

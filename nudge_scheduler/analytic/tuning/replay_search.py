@@ -90,7 +90,7 @@ def demotion_candidates(requests: ReplaySet, target: Target) -> Iterator[Choice]
         return
     mild = _boosts(requests.traffic, (1.5, 5))  # demotion does most of the work
     for limit in filter(None, limits):
-        by = rounded(min(USUAL_DEMOTION * limit, requests.traffic.patience))
+        by = rounded(min(USUAL_DEMOTION * limit, requests.traffic.max_delay))
         yield from (replace(boost, demote_after=limit, demote_by=by) for boost in mild)
 
 
@@ -98,7 +98,7 @@ def _boosts(traffic: Traffic, factors: Iterable[float]) -> list[Choice]:
     """Return Boost configurations with these multiples of the gamma that theory gives."""
     theory = Choice("boost").fit(traffic).parameters.gamma or 1 / traffic.mean
     gammas = [rounded(theory * factor) for factor in factors]
-    limits = [rounded(min(LONGEST_BOOST / gamma, traffic.patience)) for gamma in gammas]
+    limits = [rounded(min(LONGEST_BOOST / gamma, traffic.max_delay)) for gamma in gammas]
     return [Choice("boost", gamma=g, max_boost=m) for g, m in zip(gammas, limits, strict=True)]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from nudge_scheduler.learning.asymptotics import Floats
 from nudge_scheduler.learning.backend_model import BackendModel
-from nudge_scheduler.learning.capacity.fit import Kind
+from nudge_scheduler.learning.capacity.fit import Fit, Kind
 from nudge_scheduler.learning.capacity.learner import WINDOW, CapacityLearner
 from nudge_scheduler.learning.capacity.strategy import (
     OPEN,
@@ -20,7 +20,7 @@ from nudge_scheduler.learning.capacity.strategy import (
     choose,
 )
 from nudge_scheduler.learning.target import MEAN, Target
-from nudge_scheduler.policy.machine import MachineLimit, SlotPlan
+from nudge_scheduler.policy.machine import MachineLimit, SlotPlan, Speed
 from nudge_scheduler.policy.ranks import Policy
 
 Running = Mapping[str, Sequence[float]]  # for each machine in the pool, when its requests started
@@ -134,16 +134,19 @@ class SlotPlanner:
         backing_up, self.depth = depth > max(self.depth, _LEAST_BACKLOG), depth
         self._follow_outage(now)
         for machine, learner in self.in_pool.items():
-            if backing_up and learner.fit.kind in _SHARING and learner.slowed_abruptly:
+            before = learner.fit
+            if backing_up and before.kind in _SHARING and learner.slowed_abruptly:
                 # It may now be waiting on something else, in which case a limit does great harm.
                 learner.forget_speed()
                 remeasure = True
             elif learner.due(len(running[machine])):
-                kind, slots = learner.fit.kind, self._limit(machine, self.strategy).slots
+                slots = self._limit(machine, self.strategy).slots
                 remeasure |= learner.update(running[machine], timing_out)
                 # The strategy was found safe with the earlier limit, and may not be with a lower.
                 lowered = self._limit(machine, self.strategy).slots < slots
-                self._replay_now |= remeasure or lowered or learner.fit.kind is not kind
+                self._replay_now |= remeasure or lowered or learner.fit.kind is not before.kind
+            if timing_out and waiting:
+                self._widen_gradually(learner, before)
             # Streams and long polls can fill a limit while the machine is idle.
             silence = now - max([learner.last_end, *running[machine]])
             stalled = bool(waiting and running[machine]) and silence > max(
@@ -233,6 +236,17 @@ class SlotPlanner:
             self.learner(name).restore(saved)
         self.strategy, self.evidence = Strategy(*dumped["strategy"]), dumped["evidence"]
         self._replayed_at = 0
+
+    def _widen_gradually(self, learner: CapacityLearner, before: Fit) -> None:
+        """If a machine no longer seems to slow down, assume only that it has twice the cores.
+
+        Lifting its limit would release the whole queue at once. If that proved wrong, it would be
+        seconds before any client got a response in time.
+        """
+        cores = 2 * before.speed.cores
+        lifted = before.kind is Kind.TIME_SHARES and learner.fit.speed.cores == math.inf
+        if lifted and cores < self.max_slots:
+            learner.fit = Fit(Kind.TIME_SHARES, Speed(cores), 2 * cores)
 
     def _fixed_slots(self, machine: str) -> int | None:
         return self._members.get(machine, Member()).fixed_slots
