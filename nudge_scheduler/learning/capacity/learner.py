@@ -87,8 +87,8 @@ class CapacityLearner:
         new = self.count - self._fitted_at
         # A fit to many samples blocks the event loop for milliseconds, which would show in p99 if
         # it came every second. Faults that need a quick response are not held back.
-        few = self.count - self._forgot_at < WINDOW
-        rested = few or self.last_end - self._fitted_until > _REST
+        few_samples = self.count - self._forgot_at < WINDOW
+        rested = few_samples or self.last_end - self._fitted_until > _REST
         enough = (
             self._rough_until
             or self._piling_up(running)
@@ -166,6 +166,7 @@ class CapacityLearner:
         elif self._piling_up(len(running_since)) and is_overloaded(timeline, served, timing_out):
             self._rough_since = max(self.last_end, *running_since)
             self._rough_until = self.count + len(running_since) + _RECENT // 2
+            # Nothing has started under the limit yet, so `predictable` makes no difference.
             self.fit = rough_fit(timeline, served, self._rough_since, predictable=True)
         elif len(served) > 2 * _RECENT and self._has_changed(evidence(served[-_RECENT:])):
             self._keep(_RECENT)  # The older samples would only mislead.
@@ -238,8 +239,9 @@ class CapacityLearner:
             self.fit = rough_fit(timeline, served, self._rough_since, predictable)
         else:
             self._rough_until = 0
-            later = int((rows[:, _STARTED] > self._rough_since).sum())  # than the pile-up
-            self._keep(min(_RECENT // 2 if predictable else later, len(rows) - 1))
+            # The samples from the pile-up would mislead the precise fit, so they are dropped.
+            since_limit = int((rows[:, _STARTED] > self._rough_since).sum())
+            self._keep(min(_RECENT // 2 if predictable else since_limit, len(rows) - 1))
 
     def _has_changed(self, recent: Evidence) -> bool:
         """If the recent samples plainly call for another model, adopt it and return True."""

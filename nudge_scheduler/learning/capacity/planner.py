@@ -28,7 +28,7 @@ Running = Mapping[str, Sequence[float]]  # for each machine in the pool, when it
 _SHARING = Kind.TIME_SHARES, Kind.BATCHES
 _LEAST_ROWS, _ROWS_FOR_PLAIN_LIMIT = 40, 1000
 _PROBE_EVERY = 25
-_PHASE = 8  # requests for each slot, for which an alternating limit stays at one value
+_PHASE = 8  # An alternating limit changes after this many requests for each estimated core.
 _LEAST_STALL = 2.0  # seconds
 _LEAST_BACKLOG = 10
 _DEPARTED_KEPT = 16  # machines, in case they come back or have successors
@@ -180,7 +180,7 @@ class SlotPlanner:
         if (example := self._example_of(None)) or self._growth < math.inf:
             for_others = self._learned_limit(example or CapacityLearner(), strategy, 0)
         slowdown = 1.0
-        if strategy in (TIGHT, TIMELY):  # These keep every slot busy, and have more than the cores.
+        if strategy in (TIGHT, TIMELY):  # These run more requests at once than there are cores.
             rates = (limits[name].speed.rate(limits[name].slots) for name in learners)
             slowdown /= min(rates, default=1.0)
         return SlotPlan(limits, strategy.passing, run, max(run, 1) * every, for_others, slowdown)
