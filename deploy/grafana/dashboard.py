@@ -289,6 +289,14 @@ def priorities_and_jobs() -> Row:
 
     graph = row.graph("Webhooks", PER_SECOND, "Delivery attempts, by outcome.")
     graph.show("{{outcome}}", rate("nudge_webhooks_total", by="outcome"))
+
+    about = "Replicas whose store refuses writes, as when it is full. The status page says why."
+    graph = row.graph("Store failing", COUNT, about)
+    graph.show("replicas", gauge("sum", "nudge_store_failing"))
+
+    about = "Unfinished jobs that the store lost or damaged. Only the restored ones go on."
+    graph = row.graph("Jobs that the store lost", PER_SECOND, about)
+    graph.show("{{fate}}", rate("nudge_store_losses_total", by="fate"))
     return row
 
 

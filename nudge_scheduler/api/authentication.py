@@ -30,7 +30,7 @@ class Authentication:
 
         if scope["type"] != "http":
             await self._app(scope, receive, send)
-        elif problem := self._access.check(path_within(scope), scope["headers"]):
+        elif problem := self._access.check(path_within(scope), scope):
             await send_problem(problem, send_with_headers)
         elif scope["method"] == "HEAD":  # The server drops the body. Range applies only to GET.
             headers = [field for field in scope["headers"] if field[0] != b"range"]

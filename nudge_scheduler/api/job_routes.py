@@ -1,20 +1,24 @@
 """The routes under /v1/jobs."""
 
+import asyncio
+import contextlib
+import hashlib
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Path, Query, Request, Response
-from pydantic import ValidationError
-from starlette.datastructures import Headers
+from starlette.types import Receive, Scope, Send
 
-from nudge_scheduler.api.schemas import JobPage, Listing, Submission
+from nudge_scheduler.api.schemas import JobPage, Listing
+from nudge_scheduler.api.submissions import parse
+from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.http.head import index_of
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.ingress.inspector import Inspector
 from nudge_scheduler.jobs import model
-from nudge_scheduler.jobs.api import JobApi
+from nudge_scheduler.jobs.api import Download, JobApi
 from nudge_scheduler.jobs.document import Job
-from nudge_scheduler.jobs.options import LONGEST_KEY, Options, Waiting, check_key, invalid, wait_in
+from nudge_scheduler.jobs.options import LONGEST_KEY, Options, Waiting, check_key, wait_in
 from nudge_scheduler.loop import regardless
 
 JobId = Annotated[str, Path(alias="id")]
@@ -34,21 +38,35 @@ _SUBMISSION = {
 _RESULT_BODY: dict[int | str, dict[str, Any]] = {200: {"content": {"*/*": {}}}}
 
 
-def _why_not_json(document: bytes, headers: Headers) -> Problem | None:
-    kind = headers.get("content-type", "").lower()
-    encoding = headers.get("content-encoding", "identity")
-    if kind.startswith("multipart/"):
-        cause = (
-            "a multipart form. Send a form or a file to the proxy port, with "
-            "'Prefer: respond-async'; the scheduler needs --respond-async for that"
-        )
-    elif document.startswith(b"\x1f\x8b") or encoding != "identity":
-        cause = "compressed, as by gzip. Send it plain"
-    elif document.startswith((b"\xff\xfe", b"\xfe\xff", b"{\0", b"\0{", b"\0\0")):
-        cause = "in UTF-16 or UTF-32. Send it in UTF-8"
-    else:
-        return None
-    return Problem(422, f"A submission is a JSON document, and this one is {cause}.")
+async def _receive(request: Request) -> Body:
+    """Buffer a request's body. Its connection has already counted it against the budget."""
+    document = Body()
+    try:
+        async for data in request.stream():
+            document.keep(data)
+    except BaseException:
+        document.close()
+        raise
+    return document
+
+
+class _ResultResponse(Response):
+    """Sends a result piece by piece. The connection keeps the pieces for a slow client."""
+
+    def __init__(self, download: Download) -> None:
+        status, fields, self._content = download
+        length = None if status in (204, 304) else {"content-length": str(self._content.size)}
+        super().__init__(status_code=status, headers=length)
+        self.raw_headers += [(name.lower(), value) for name, value in fields]
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with contextlib.closing(self._content) as content:
+            head = {"status": self.status_code, "headers": self.raw_headers}
+            await send({"type": "http.response.start", **head})
+            while (piece := content.take()) and content.size:
+                await send({"type": "http.response.body", "body": piece, "more_body": True})
+                await asyncio.sleep(0)
+            await send({"type": "http.response.body", "body": piece})
 
 
 def job_routes(
@@ -57,34 +75,46 @@ def job_routes(
     """Return the router, and also the submit handler, which the app calls directly for speed."""
     routes, jobs = APIRouter(prefix="/v1/jobs", tags=["jobs"]), job_api.jobs
 
+    one_large_document = asyncio.Lock()
+
     def read(
-        request: Request, document: bytes, key: str | None
+        request: Request, document: Body, key: str | None
     ) -> tuple[model.Job, model.JobRequest, str | None]:
         tenancy, peer = inspector.tenancy, request.scope.get("client") or [""]
         submitter = tenancy.name(dict(request.scope["headers"]), peer[0]) if tenancy.source else b""
+        submission, raw_json = parse(document, request.headers)
         try:
-            submission = Submission.model_validate_json(document.removeprefix(b"\xef\xbb\xbf"))
-            sent, attempts = submission.request(), jobs.limits.max_attempts
-            job = submission.job(sent, attempts, key, jobs.estimator.sources, tenancy, submitter)
-            return job, sent, submission.former_fingerprint() if key else None
-        except ValidationError as error:
-            errors = error.errors()
-            unparsed = errors[0]["type"] == "json_invalid"
-            problem = _why_not_json(document, request.headers) if unparsed else None
-            raise problem or invalid(errors) from None
+            sent, attempts = submission.request(raw_json), jobs.limits.max_attempts
         except ValueError as error:
             raise Problem(422, str(error)) from None
+        if raw_json and key:  # The fingerprint covers the JSON by its hash.
+            submission.json_body = {"sha256": hashlib.sha256(raw_json).hexdigest()}
+        job = submission.job(sent, attempts, key, jobs.estimator.sources, tenancy, submitter)
+        return job, sent, submission.former_fingerprint() if key else None
+
+    async def accept(request: Request, document: Body, key: str | None) -> tuple[model.Job, bool]:
+        """Return the stored job, and whether it is new."""
+        with contextlib.closing(document):
+            if document.size <= IN_MEMORY:
+                new, sent, former_fingerprint = read(request, document, key)
+            else:
+                async with one_large_document:
+                    new, sent, former_fingerprint = await asyncio.to_thread(
+                        read, request, document, key
+                    )
+        with contextlib.closing(sent.body):
+            job = await job_api.submit(new, sent, former_fingerprint)
+        return job, job.id == new.id
 
     @routes.post("", status_code=202, response_model=Job, openapi_extra=_SUBMISSION)
     async def submit_job(request: Request) -> Response:
         """Responds once the job is stored. A repeated Idempotency-Key returns the same job."""
         key, wait = request.headers.get("idempotency-key"), wait_in(request.scope["query_string"])
         check_key(key)
-        new, sent, former_fingerprint = read(request, await request.body(), key)
-        job = await regardless(job_api.submit(new, sent, former_fingerprint))
+        job, is_new = await regardless(accept(request, await _receive(request), key))
         if wait:
             job = await job_api.get(job.id, wait)
-        shown = await job_api.show_one(job, just_queued=job.id == new.id and not wait)
+        shown = await job_api.show_one(job, just_queued=is_new and not wait)
         return Response(shown, 202, {"Location": f"/v1/jobs/{job.id}"}, "application/json")
 
     @routes.get("")
@@ -107,10 +137,7 @@ def job_routes(
     async def get_job_result(job_id: JobId, options: Wait, request: Request) -> Response:
         """Returns the backend's own status, headers and body, or 409 if there is no result."""
         headers = index_of(request.scope["headers"])
-        result, fields = await job_api.result(job_id, options.wait, headers)
-        response = Response(result.body, result.status)
-        response.raw_headers += [(name.lower(), value) for name, value in fields]
-        return response
+        return _ResultResponse(await job_api.result(job_id, options.wait, headers))
 
     @routes.delete("/{id}", response_model=Job)
     async def cancel_job(job_id: JobId, _: Annotated[Options, Query()]) -> model.Job:

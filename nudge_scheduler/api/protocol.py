@@ -8,6 +8,8 @@ has disconnected.
 import logging
 import math
 from asyncio import Transport
+from collections.abc import Callable
+from time import monotonic
 from typing import Any, cast
 
 import httptools
@@ -15,7 +17,7 @@ from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server import limits
-from nudge_scheduler.http.server.limits import ClientLimits
+from nudge_scheduler.http.server.limits import ClientLimits, Pace
 from nudge_scheduler.http.server.outbox import Outbox
 from nudge_scheduler.http.server.reader import parser_problem, without_upgrade
 from nudge_scheduler.http.server.request import BODY, Request, check_head
@@ -32,17 +34,19 @@ STATUS_LINE.update({status: b"HTTP/1.1 %d \r\n" % status for status in range(600
 class _Output:
     """Replaces uvicorn's transport, so that responses go through an `Outbox` and its limits."""
 
-    def __init__(self, transport: Transport, outbox: Outbox) -> None:
-        self.write, self.close, self.is_closing = outbox.write, outbox.finish, transport.is_closing
+    def __init__(self, outbox: Outbox) -> None:
+        self.write, self.close, self.is_closing = outbox.write, outbox.finish, outbox.is_closing
 
 
 class LimitedProtocol(HttpToolsProtocol):
     """One connection to the API port, which enforces `ClientLimits` in the parser's callbacks."""
 
-    def __init__(self, client_limits: ClientLimits, **options: Any) -> None:
+    def __init__(
+        self, client_limits: ClientLimits, is_crowded: Callable[[], bool], **options: Any
+    ) -> None:
         super().__init__(**options)
         self.logger, self.tasks = _SILENT, set()
-        self._limits = client_limits
+        self._limits, self._is_crowded = client_limits, is_crowded
         self._alarm = Alarm(self._timed_out)
         self._request: Request | None = None  # the one being read
         self._head_size = self._unparsed = self._body_size = self._charged = self._unanswered = 0
@@ -60,10 +64,10 @@ class LimitedProtocol(HttpToolsProtocol):
 
     def connection_made(self, transport: Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self._socket, self.outbox = transport, Outbox(transport, self._limits)
-        self.transport = cast(Transport, _Output(transport, self.outbox))
+        self._socket, self.outbox = transport, Outbox(transport, self._limits, self._outbox_changed)
+        self.transport = cast(Transport, _Output(self.outbox))
         self._alarm.set(self._limits.header_timeout)
-        if len(self.connections) > self._limits.max_connections:
+        if self._is_crowded():
             self._reject(limits.too_many_connections())
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -75,12 +79,19 @@ class LimitedProtocol(HttpToolsProtocol):
         for task in self.tasks:
             task.cancel()
 
-    def eof_received(self) -> None:
+    def eof_received(self) -> bool:  # type: ignore[override]
         self.outbox.finish()
+        return True  # The outbox closes the transport, once it has sent its backlog.
+
+    def pause_writing(self) -> None:
+        self.outbox.pause_writing()
+
+    def resume_writing(self) -> None:
+        self.outbox.resume_writing()
 
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
-        while data and self._final_response is None:
+        while data and self._final_response is None and not self.outbox.is_closing():
             self._unparsed += len(data)
             try:
                 self.parser.feed_data(data)
@@ -132,7 +143,8 @@ class LimitedProtocol(HttpToolsProtocol):
             request.stage = BODY
             self._unanswered += 1
             self._unparsed = 0
-            self._alarm.set(self._limits.body_timeout)
+            self._pace = Pace()
+            self._set_body_timeout()
 
     def on_body(self, body: bytes) -> None:
         self._unparsed, self._body_size = 0, self._body_size + len(body)
@@ -140,6 +152,7 @@ class LimitedProtocol(HttpToolsProtocol):
             raise problem
         if self._unanswered:
             self._charge(len(body))
+        self._set_body_timeout()
         super().on_body(body)
 
     def on_message_complete(self) -> None:
@@ -156,6 +169,16 @@ class LimitedProtocol(HttpToolsProtocol):
             self._charge(-self._charged)
             if self._final_response is not None:
                 self._send_final_response()
+
+    def _set_body_timeout(self) -> None:
+        timeout = self._limits.body_timeout
+        self._alarm.set(self._pace.time_left(self._body_size, timeout, monotonic()))
+
+    def _outbox_changed(self) -> None:
+        if self.outbox.congested:
+            super().pause_writing()
+        else:
+            super().resume_writing()
 
     def _count(self, size: int) -> None:
         self._head_size += size

@@ -4,32 +4,39 @@ import base64
 import hashlib
 import json
 import re
+import string
 from collections.abc import Sequence
 from time import time
-from typing import Any, Self
+from typing import Any, Literal, Self
 from urllib.parse import quote
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from nudge_scheduler.http.body import Body
-from nudge_scheduler.http.head import FORWARDING, HOP_BY_HOP, TOKEN, has_parent_segment, lines
+from nudge_scheduler.http.body import IN_MEMORY, Body
+from nudge_scheduler.http.head import (
+    FORGED,
+    FORWARDING,
+    HOP_BY_HOP,
+    TOKEN,
+    has_parent_segment,
+    lines,
+)
 from nudge_scheduler.ingress.tenancy import PRIORITY_HEADER, Tenancy, digest
 from nudge_scheduler.jobs import model
 from nudge_scheduler.jobs.document import Job
-from nudge_scheduler.jobs.options import Duration, Options
+from nudge_scheduler.jobs.options import TRACE_HEADERS, Duration, Options
 from nudge_scheduler.learning.sizes.features import Source, measure
 from nudge_scheduler.learning.sizes.hints import YEAR
+from nudge_scheduler.learning.sizes.routes import without_parameters
 from nudge_scheduler.policy.shares import PRIORITIES, Priority
 
 _MAX_HEAD = 64 * 1024
 # These headers would let a job choose its host or path, change its body's framing, or forge what
 # the scheduler tells the backend.
-_SET_BY_SCHEDULER = b"host expect x-original-url x-rewrite-url x-nudge-job-id x-nudge-attempt"
-_RESERVED = HOP_BY_HOP | FORWARDING | set(_SET_BY_SCHEDULER.split())
-# An instrumented client gives these new values each time that it repeats a submission.
-_TRACE_HEADER = re.compile(
-    r"traceparent|tracestate|baggage|b3|x-b3-.*|uber-trace-id|sentry-trace|x-amzn-trace-id", re.I
-)
+_SET_BY_SCHEDULER = b"host expect x-original-url x-rewrite-url"
+_RESERVED = HOP_BY_HOP | FORWARDING | FORGED | set(_SET_BY_SCHEDULER.split())
+_TRACE_HEADER = re.compile(TRACE_HEADERS, re.I)
+_NO_SPACE = str.maketrans("", "", string.whitespace)
 _TOKEN = re.compile(TOKEN)
 _CONTROLS = r"\x00-\x08\x0a-\x1f\x7f"
 _CONTROL = re.compile(f"[{_CONTROLS}]")
@@ -57,6 +64,9 @@ class Submission(BaseModel):
         json_schema_extra={"pattern": rf"^/([^/\\{_CONTROLS}][^{_CONTROLS}]*)?$"},
     )
     method: str = Field("POST", pattern=f"^{TOKEN}$", max_length=32)
+    scheme: Literal["http", "https"] | None = Field(
+        None, description="Sent as X-Forwarded-Proto. Use https if the app redirects plain HTTP."
+    )
     headers: dict[str, str] = Field(
         default_factory=dict,
         json_schema_extra={
@@ -114,7 +124,8 @@ class Submission(BaseModel):
             if not _TOKEN.fullmatch(name):
                 raise ValueError("a name holds a character that header names may not")
             if name.lower().encode() in _RESERVED:
-                raise ValueError(f"{name} is set by the scheduler")
+                hint = "; give the field scheme" if name.lower() == "x-forwarded-proto" else ""
+                raise ValueError(f"{name} is set by the scheduler{hint}")
             if _CONTROL.search(value):
                 raise ValueError(f"the value of {name} holds a control character")
         if sum(len(name) + len(value) for name, value in headers.items()) > _MAX_HEAD:
@@ -135,13 +146,21 @@ class Submission(BaseModel):
             raise ValueError("run_at: must lie between 1970 and a year from now")
         return self
 
-    def request(self) -> model.JobRequest:
-        """Return the request to store, or raise ValueError if its body cannot be encoded."""
-        headers, (content, content_type) = self.headers, self._content()
+    def request(self, raw_json: memoryview | None = None) -> model.JobRequest:
+        """Return the request to store, or raise ValueError if its body cannot be encoded.
+
+        `raw_json` replaces the field `json`. The caller must close the request's body.
+        """
+        content, content_type = (raw_json, "application/json") if raw_json else self._content()
+        headers, body = self.headers, Body()
+        for start in range(0, len(content), IN_MEMORY):
+            body.keep(bytes(content[start : start + IN_MEMORY]))
         if content_type and not any(name.lower() == "content-type" for name in headers):
             headers = {**headers, "Content-Type": content_type}
+        if self.scheme:
+            headers = {**headers, "X-Forwarded-Proto": self.scheme}
         fields = lines((name.encode(), value.encode()) for name, value in headers.items())
-        return model.JobRequest(self.path.encode(), fields, Body(content))
+        return model.JobRequest(self.path.encode(), fields, body)
 
     def job(
         self,
@@ -155,7 +174,7 @@ class Submission(BaseModel):
         now, query, body = time(), request.target.partition(b"?")[2], request.body
         headers = {name.lower().encode(): value.encode() for name, value in self.headers.items()}
         stated = self.priority.encode() if self.priority else headers.get(PRIORITY_HEADER, b"")
-        priority = tenancy.priority(self.method, request.target, headers, stated.lower())
+        priority = tenancy.job_priority(self.method, request.target, headers, stated.lower())
         name = (self.tenant or "").encode() or headers.get(tenancy.header, b"").strip() or submitter
         after_delay = now + self.delay if self.delay else None
         return model.Job(
@@ -163,7 +182,7 @@ class Submission(BaseModel):
             tenant=digest(name),
             id=model.new_id(),
             method=self.method,
-            path=self.path.partition("?")[0],
+            path=without_parameters(self.path.partition("?")[0]),
             created_at=now,
             max_attempts=self.max_attempts or max_attempts,
             deadline=None if self.deadline is None else now + self.deadline,
@@ -180,7 +199,7 @@ class Submission(BaseModel):
             return self.body.encode(), "text/plain; charset=utf-8"
         if self.body_base64 is not None:
             try:
-                content = base64.b64decode("".join(self.body_base64.split()), validate=True)
+                content = base64.b64decode(self.body_base64.translate(_NO_SPACE), validate=True)
             except ValueError:
                 raise ValueError("body_base64: is not base64") from None
             return content, "application/octet-stream"
@@ -227,4 +246,6 @@ class ProblemDocument(BaseModel):
     title: str
     status: int
     detail: str
-    outcome: str = Field(description="As in nudge_requests_total; or not_ready, or no_result.")
+    outcome: str = Field(
+        description="As in nudge_requests_total; or not_ready, no_result or duplicate."
+    )

@@ -2,15 +2,14 @@
 
 import logging
 import socket
-from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import uvicorn
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from nudge_scheduler.api.protocol import LimitedProtocol
 from nudge_scheduler.http.server.limits import ClientLimits
-from nudge_scheduler.http.server.listener import BACKLOG
+from nudge_scheduler.http.server.listener import Listener
 from nudge_scheduler.loop import Tasks
 
 log = logging.getLogger(__name__)
@@ -26,23 +25,22 @@ class ApiServer:
         config = uvicorn.Config(
             self._serve,
             interface="asgi3",
-            http=cast(Any, partial(LimitedProtocol, limits)),
             ws="none",
             lifespan="off",
             proxy_headers=False,
             server_header=False,
             access_log=False,
             log_config=None,
-            backlog=BACKLOG,
             timeout_keep_alive=cast(int, limits.idle_timeout),
         )
         config.load()
         self._uvicorn = uvicorn.Server(config)
-        self._uvicorn.lifespan, self._uvicorn.servers = config.lifespan_class(config), []
         self._connections = cast(set[LimitedProtocol], self._uvicorn.server_state.connections)
+        self._limits = limits
+        self.listener = Listener(self._new_connection, self._connections, limits)
 
     async def start(self, sock: socket.socket) -> None:
-        await self._uvicorn.startup([sock])
+        await self.listener.start(sock)
         self._tasks.spawn(self._uvicorn.main_loop())  # This keeps the Date header current.
 
     @property
@@ -53,14 +51,16 @@ class ApiServer:
     def sending(self) -> bool:
         return any(connection.outbox.backlog for connection in self._connections)
 
-    def stop_listening(self) -> None:
-        for listener in self._uvicorn.servers:
-            listener.close()
-
     async def close(self) -> None:
         for connection in list(self._connections):
             connection.abort()
         await self._tasks.cancel()
+
+    def _new_connection(self) -> LimitedProtocol:
+        config, state = self._uvicorn.config, self._uvicorn.server_state
+        return LimitedProtocol(
+            self._limits, self.listener.is_crowded, config=config, server_state=state, app_state={}
+        )
 
     async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:

@@ -207,7 +207,6 @@ class Relay(Ticket):
 
     def on_fault(self, fault: Fault) -> None:
         assert self.backend and self.exchange
-        backend_to_blame = not self.exchange.paused  # Reading pauses for a slow client.
         if fault.cause is Cause.UNREACHABLE:
             self.sink.unsent()
             self._on_unreachable(self.backend, fault.detail)
@@ -215,12 +214,12 @@ class Relay(Ticket):
                 self.exchange = None
                 self._scheduler.requeue(self)
                 return
-        elif backend_to_blame:
+        else:
             self._report(Failure(*fault))
         timed_out = fault.cause in (Cause.TIMED_OUT, Cause.STALLED)
         # A worker may have a new process by now, which is not the one that is stuck.
         same_process = self.exchange.origin is self.backend.origin
-        if timed_out and backend_to_blame and same_process and self._health:
+        if timed_out and same_process and self._health:
             self._health.gave_up_on(self.backend)
         outcome = Outcome.REQUEST_TIMEOUT if timed_out else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")

@@ -1,12 +1,20 @@
 """Parses the value of `--backend`: a URL, with an optional `dns+` before and `#slots=` after."""
 
+import os
 import re
 from typing import Literal, NamedTuple
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.http.client.origin import check_url
+from nudge_scheduler.http.client.origin import check_url, socket_path
 
 _DISCOVERY, _SLOTS = "dns+", "#slots="
+
+
+def service_name(source: str) -> str:
+    """Return a backend's URL in the same form, however it is looked up or spelled."""
+    if path := socket_path(source):
+        return f"unix:{os.path.abspath(path)}"
+    return re.sub(r"(?<=//)localhost(?![^:/])", "127.0.0.1", source.removeprefix(_DISCOVERY))
 
 
 class BackendSpec(NamedTuple):

@@ -48,12 +48,15 @@ def _die_with_the_scheduler(lifeline: int) -> None:
 
 
 def _with_client_addresses(app: Any, trusted: list[str]) -> Any:
-    """Wrap the app so that it sees the client's address, taken from X-Forwarded-For."""
+    """Wrap the app so that it sees the client's address and scheme, from X-Forwarded-*."""
     behind_proxies = ProxyHeadersMiddleware(app, [_SCHEDULER, *trusted])
 
     async def serve(scope: Any, receive: Any, send: Any) -> None:
-        if any(name == b"x-forwarded-for" for name, _ in scope.get("headers", ())):
+        headers = scope.get("headers", ())
+        if any(name == b"x-forwarded-for" for name, _ in headers):
             scope["client"] = _SCHEDULER, 0
+        elif (b"x-forwarded-proto", b"https") in headers:  # A job from the API has no client.
+            scope["scheme"] = "https"
         await behind_proxies(scope, receive, send)
 
     return serve

@@ -75,7 +75,7 @@ def metavar(name: str) -> str | None:
     if typing.get_origin(field.annotation) is typing.Literal:
         return "|".join(typing.get_args(field.annotation))
     shown = (part.metavar for part in parts if isinstance(part, Shown))
-    return None if field.annotation is bool else next(shown, "TEXT")
+    return None if bool in parts else next(shown, "TEXT")
 
 
 def repeats(name: str) -> bool:

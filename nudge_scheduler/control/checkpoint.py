@@ -5,6 +5,8 @@ import logging
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
+from pydantic import ValidationError
+
 from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
@@ -30,6 +32,7 @@ class Checkpoint:
         self._estimator, self._control = estimator, control
         self._sizes_saved = self._history_saved = 0  # their counts, as of the latest save
         self._limits_saved: Mapping[str, MachineLimit] = {}
+        self._damaged = b""  # A follower reads it again and again, until the leader replaces it.
 
     async def load(self) -> None:
         await self._read(_SIZES, self._estimator.restore)
@@ -76,12 +79,19 @@ class Checkpoint:
         self._control.review()
 
     async def _read(self, name: str, restore: Callable[[bytes], None]) -> None:
-        if note := await self._store.read_note(name):
+        if (note := await self._store.read_note(name)) and note != self._damaged:
             try:
                 restore(note)
             except (ValueError, LookupError, TypeError) as error:
-                log.warning(
-                    "the stored checkpoint %s is unreadable, so learning starts again: %r",
-                    name,
-                    error,
-                )
+                self._damaged, aside = note, f"{name}.damaged"
+                message = "the checkpoint %s is damaged. It is kept as %s, and learned again: %s"
+                log.warning(message, name, aside, _cause(error))
+                with suppress(StoreUnavailable):
+                    await self._store.write_note(aside, note)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, ValidationError):
+        first = error.errors()[0]
+        return f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+    return str(error) if isinstance(error, ValueError) else repr(error)

@@ -1,9 +1,10 @@
 """A message's header fields, and which of them a proxy may forward."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from email.utils import formatdate
 from functools import lru_cache
+from itertools import product
 from time import time
 from urllib.parse import unquote_to_bytes
 
@@ -17,10 +18,28 @@ HOP_BY_HOP = frozenset(
     b"connection content-length keep-alive proxy-authenticate proxy-authorization "
     b"proxy-connection te transfer-encoding upgrade".split()
 )
+
+
+def _spellings(name: bytes) -> Iterator[bytes]:
+    """Yield each name that CGI, WSGI or PHP would give to an app as the same variable."""
+    first, *rest = re.split(rb"[-_]", name)
+    for words in product(*([mark + word for mark in (b"-", b"_", b".")] for word in rest)):
+        yield first + b"".join(words)
+
+
+# A backend believes these because they come from its proxy: the client's address, the scheme and
+# the path at which the app is mounted. Only a trusted proxy may supply them.
 FORWARDING = frozenset(
     b"forwarded x-forwarded-for x-forwarded-host x-forwarded-port x-forwarded-prefix "
-    b"x-forwarded-proto x-real-ip".split()
+    b"x-forwarded-proto x-forwarded-protocol x-forwarded-scheme x-forwarded-server "
+    b"x-forwarded-ssl x-original-forwarded-for x-real-ip x-client-ip client-ip front-end-https "
+    b"x-scheme x-url-scheme x-script-name script_name path_info".split()
 )
+_OF_A_JOB = b"x-nudge-job-id", b"x-nudge-attempt"
+# No sender may supply these: the marks of a job, and names that could pass for those above.
+FORGED = frozenset(
+    spelling for name in (*FORWARDING, *_OF_A_JOB) for spelling in _spellings(name)
+).difference(FORWARDING)
 
 
 class Head:

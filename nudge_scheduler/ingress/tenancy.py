@@ -1,6 +1,7 @@
 """Determines a request's tenant and priority.
 
-A tenant's name may be a credential, so the rest of the scheduler sees only its digest.
+A tenant's name may be a credential, so the rest of the scheduler sees only its digest. A weak name
+can be guessed from that, so the log and the status show `telemetry/pseudonyms.py`'s form of it.
 """
 
 import hashlib
@@ -55,7 +56,7 @@ class Tenancy:
         weights: Sequence[str] = (),
         rules: Sequence[str] = (),
         trusted: Sequence[Network] = (),
-        hints: bool = True,
+        hints: bool | None = None,
     ) -> None:
         self.source, self._trusted, self._hints = source, trusted, hints
         self.header = (source or "").partition(":")[2].lower().encode()
@@ -73,16 +74,16 @@ class Tenancy:
         if not (self.source or self._rules or PRIORITY_HEADER in index):
             return EVERYONE
         stated = index.get(PRIORITY_HEADER, b"").lower()
-        priority = self.priority(method, target, index, stated)
+        priority = self._priority(method, target, index, stated, may_raise=bool(self._hints))
         return self.share(priority, digest(self.name(index, peer)))
 
     def _share(self, priority: int, tenant: str) -> Share:
         share = Share(priority, tenant, self._weights.get(tenant, 1.0))
         return EVERYONE if share == EVERYONE else share
 
-    def shown(self, tenant: str) -> str:
-        """Return a tenant's display name, which is part of its digest unless it is configured."""
-        return self._names.get(tenant) or (f"#{tenant[:6]}" if tenant else "no name")
+    def shown(self, tenant: str, pseudonym: str) -> str:
+        """Return a tenant's display name: part of its pseudonym, unless it is configured."""
+        return self._names.get(tenant) or (f"#{pseudonym[:6]}" if tenant else "no name")
 
     def name(self, index: Mapping[bytes, bytes], peer: str) -> bytes:
         if self.source == "ip":
@@ -97,20 +98,28 @@ class Tenancy:
             name, trusted = self._address(hop[:64].decode("latin-1"))
         return name
 
-    def priority(
+    def job_priority(
         self, method: str, target: bytes, index: Mapping[bytes, bytes], stated: bytes
     ) -> int:
-        """Return the level that the client `stated`, or else that of the first matching rule.
+        """Return the level of a job from the API port, whose users the operator has let in."""
+        return self._priority(method, target, index, stated, may_raise=self._hints is not False)
 
-        If hints are not trusted, a client can only lower its priority.
-        """
+    def _priority(
+        self,
+        method: str,
+        target: bytes,
+        index: Mapping[bytes, bytes],
+        stated: bytes,
+        may_raise: bool,
+    ) -> int:
+        """Return the level that the client `stated`, or else that of the first matching rule."""
         given = NORMAL
         if self._rules and (path := plain_path(target, index)) is not None:
             given = next((level for each, level in self._rules if each.match(method, path)), NORMAL)
         elif self._rules:  # An ambiguous path must not escape a rule that lowers its priority.
             given = max(NORMAL, *(level for _, level in self._rules))
         asked = _LEVELS.get(stated, given)
-        return asked if self._hints else max(asked, given)
+        return asked if may_raise else max(asked, given)
 
     def _parse(self, text: str) -> tuple[str, bool]:
         """Return an address's tenant name, and whether the address is a trusted proxy."""

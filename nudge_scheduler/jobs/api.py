@@ -4,32 +4,47 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from time import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.http.body import Budget
+from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.head import Fields
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server.limits import buffers_full
+from nudge_scheduler.http.server.outbox import UNCOUNTED
 from nudge_scheduler.ingress.rejections import Rejections
 from nudge_scheduler.jobs import document
 from nudge_scheduler.jobs.forecast import Forecast, Outlook
-from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
-from nudge_scheduler.jobs.ranges import select_range
-from nudge_scheduler.jobs.results import sandboxed_fields
-from nudge_scheduler.jobs.service import JobRejected, JobService, KeyReused
+from nudge_scheduler.jobs.model import Job, JobRequest, State
+from nudge_scheduler.jobs.ranges import Part, select_range
+from nudge_scheduler.jobs.results import own_fields, sandboxed_fields
+from nudge_scheduler.jobs.service import CallerInDoubt, JobRejected, JobService, KeyReused
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
 
 if TYPE_CHECKING:
     from nudge_scheduler.telemetry.tracing.server import ServerTracing
 
-_ALWAYS_SENT = 1 << 20  # A result up to this size is sent even when the buffers are full.
+T = TypeVar("T")
+
 _LONGEST_WAIT = 3600.0
+_CALLER_IN_DOUBT = (
+    "This request was already accepted with this Idempotency-Key, but with other headers or "
+    "cookies, so its job may be someone else's. It was not run again. To get that job, send the "
+    "same headers as before. For a new job, use a new key."
+)
 
 
 def store_problem(error: StoreUnavailable) -> Problem:
     return Problem(503, f"The job store is unavailable: {error}.")
+
+
+class Download(NamedTuple):
+    """A response that carries a result, or a part of one. Whoever sends it must close `content`."""
+
+    status: int
+    fields: Fields
+    content: Body
 
 
 @dataclass(eq=False)
@@ -39,7 +54,6 @@ class JobApi:
     jobs: JobService
     _forecast: Forecast
     _webhooks: WebhookRules
-    _budget: Budget
     _rejections: Rejections
     tracing: "ServerTracing | None" = None
 
@@ -65,6 +79,8 @@ class JobApi:
             raise self._rejections.of(rejected.outcome) from None
         except KeyReused:
             raise Problem(422, "This Idempotency-Key was used for a different request.") from None
+        except CallerInDoubt:
+            raise Problem(409, _CALLER_IN_DOUBT, "duplicate") from None
 
     async def get(self, job_id: str, wait: float) -> Job:
         return _found(await self.jobs.get(job_id, min(wait, _LONGEST_WAIT)))
@@ -75,20 +91,19 @@ class JobApi:
             raise Problem(409, f"The job has already ended as {job.state}.")
         return job
 
-    async def stored_result(self, job: Job) -> Result | None:
+    async def own_response(self, job: Job) -> Download | None:
+        """Return the whole result with the backend's own headers, if the job has one."""
         result = await self.jobs.store.result(job.id) if job.ended else None
-        if result and len(result.body) > _ALWAYS_SENT and not self._budget.fits(len(result.body)):
-            raise buffers_full()
-        return result
+        if result is None:
+            return None
+        return await self._read(job, Part(result.status, own_fields(result), 0, result.size))
 
-    async def result(
-        self, job_id: str, wait: float, headers: Mapping[bytes, bytes]
-    ) -> tuple[Result, Fields]:
+    async def result(self, job_id: str, wait: float, headers: Mapping[bytes, bytes]) -> Download:
         """Return the result, or the range of it that the request's `headers` ask for."""
         job = await self.get(job_id, wait)
-        if result := await self.stored_result(job):
+        if job.ended and (result := await self.jobs.store.result(job.id)):
             fields = [*sandboxed_fields(result), (b"X-Nudge-Job-State", job.state.encode())]
-            return select_range(result, fields, headers)
+            return await self._read(job, select_range(result, fields, headers))
         detail = f"The job is {job.state} and has no result.{f' {job.error}' if job.error else ''}"
         if job.ended:
             raise Problem(409, detail, "no_result")
@@ -120,8 +135,21 @@ class JobApi:
         [shown] = await self.show([job], just_queued)
         return shown.model_dump_json().encode()
 
+    async def _read(self, job: Job, part: Part) -> Download:
+        """Read only the bytes that will be sent, and count them as buffered from the start."""
+        budget, size = self.jobs.budget, part.end - part.start
+        if size > UNCOUNTED and not budget.fits(size):
+            raise buffers_full()
+        budget.used += size
+        try:
+            content = _found(await self.jobs.store.content(job.id, part.start, part.end))
+        finally:
+            budget.used -= size
+        content.charge_to(budget)
+        return Download(part.status, part.fields, content)
 
-def _found(job: Job | None) -> Job:
-    if job is None:
+
+def _found(stored: T | None) -> T:
+    if stored is None:
         raise Problem(404, "There is no such job. Ended jobs are kept for --result-ttl.")
-    return job
+    return stored

@@ -4,7 +4,7 @@ from typing import Protocol
 
 from nudge_scheduler.backends.relay import Relay, RelayContext, ResponseSink
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
-from nudge_scheduler.http.body import IN_MEMORY
+from nudge_scheduler.http.body import IN_MEMORY, Body, Budget
 from nudge_scheduler.http.client.messages import Outgoing, Response
 from nudge_scheduler.jobs.model import Job, JobRequest, Result
 from nudge_scheduler.jobs.results import result_of
@@ -16,7 +16,7 @@ class AttemptOwner(Protocol):
     job: Job
 
     @property
-    def must_store_start(self) -> bool: ...
+    def must_wait_for_store(self) -> bool: ...
     def attempt_needs_store(self) -> None: ...
     def attempt_sent(self) -> None: ...
     def attempt_unsent(self) -> None: ...
@@ -44,6 +44,7 @@ class Attempt(ResponseSink):
         request: Outgoing | None,
         owner: AttemptOwner,
         max_result: int,
+        budget: Budget,
     ) -> None:
         self.relay = relay = Relay(context, record, request, self)
         relay.job_id, relay.failed_attempts = owner.job.id, owner.job.attempts
@@ -51,13 +52,13 @@ class Attempt(ResponseSink):
         is_retry = owner.job.attempts > 0
         relay.last_attempt = is_retry and owner.job.attempts + 1 >= owner.job.max_attempts
         self._owner, self._max_result = owner, max_result
-        self._content = bytearray()
+        self.content = Body(b"", budget)  # `attempt_over` takes it over.
         self.result: Result | None = None
-        self.retry_after = b""
+        self.retry_after = self.location = b""
         self.content_length: int | None = None
 
     def ready_to_send(self) -> bool:
-        if self.relay.request and not self._owner.must_store_start:
+        if self.relay.request and not self._owner.must_wait_for_store:
             return True
         self._owner.attempt_needs_store()
         return False
@@ -70,17 +71,18 @@ class Attempt(ResponseSink):
 
     def head(self, response: Response) -> None:
         self.retry_after = response.index.get(b"retry-after", b"")
+        self.location = response.index.get(b"location", b"")
         self.content_length = response.length
 
     def body(self, data: bytes) -> None:
-        self._content += data
-        if len(self._content) > self._max_result:
+        self.content.keep(data)
+        if self.content.size > self._max_result:
             self.relay.end(Outcome.TOO_LARGE, f"The result is over {self._max_result} bytes.")
 
     def end(self, data: bytes, response: Response) -> None:
         self.body(data)
         if not self.relay.record.outcome:
-            self.result = result_of(response, bytes(self._content))
+            self.result = result_of(response, self.content.size)
 
     def outcome(self, outcome: Outcome, detail: str) -> Outcome:
         # A body this large was read back from the store into a temporary file.

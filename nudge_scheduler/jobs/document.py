@@ -6,6 +6,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from nudge_scheduler.jobs.model import State
+from nudge_scheduler.learning.sizes.routes import without_parameters
 from nudge_scheduler.policy.shares import Priority
 
 
@@ -59,3 +60,8 @@ class Job(BaseModel):
         description="Backend response headers that are not sent with the result, such as cookies. "
         "Null in a listing and in a webhook."
     )
+
+    @field_validator("path")
+    @classmethod
+    def _without_parameters(cls, path: str) -> str:
+        return without_parameters(path)  # Earlier releases stored them.

@@ -1,20 +1,28 @@
 """A job, its states, and the form in which every store keeps it."""
 
+import contextlib
 import re
 import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
-from time import time_ns
-from typing import Any, Literal, NamedTuple
+from time import time, time_ns
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import TypeAdapter
+from pydantic import Field, TypeAdapter
 
 from nudge_scheduler.http.body import Body
+from nudge_scheduler.http.head import TOKEN
 from nudge_scheduler.learning.sizes.extraction import FeatureMap, in_request
 from nudge_scheduler.policy.shares import Priority
 
 _CONTENT_FIELD = re.compile(rb"^(content-[a-z]+): *([^\r]*)", re.IGNORECASE | re.MULTILINE)
+_DAMAGED = "The job's record in the store was damaged, so the job was set aside."
+
+# These bounds apply when a record is read, so that a damaged one is noticed there and then.
+_Time = Annotated[float, Field(ge=0, lt=2**37)]
+_Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+_Count = Annotated[int, Field(ge=0)]
 
 
 class State(StrEnum):
@@ -29,7 +37,7 @@ class State(StrEnum):
 
 
 _NEXT = {
-    State.QUEUED: {State.QUEUED, State.RUNNING, State.CANCELLED, State.EXPIRED},
+    State.QUEUED: set(State) - {State.SUCCEEDED},
     State.RUNNING: set(State),
 }
 
@@ -51,12 +59,12 @@ class JobRequest(NamedTuple):
 
 
 class Result(NamedTuple):
-    """The backend's response to a job, as it is stored."""
+    """The backend's response to a job, as it is stored. Its body, of `size` bytes, is apart."""
 
     status: int
     content_type: bytes
     content_encoding: bytes
-    body: bytes
+    size: int
     fields: bytes = b""  # the backend's other end-to-end headers, as whole lines
 
 
@@ -66,8 +74,8 @@ class Webhook:
 
     url: str
     state: Literal["pending", "delivered", "failed"] = "pending"
-    attempts: int = 0
-    retry_at: float | None = None
+    attempts: _Count = 0
+    retry_at: _Time | None = None
     error: str | None = None
 
 
@@ -79,34 +87,36 @@ class Job:
     """
 
     id: str
-    method: str
+    method: Annotated[str, Field(pattern=f"^{TOKEN}$")]
     path: str  # without the query
-    created_at: float
+    created_at: _Time
     max_attempts: int
     state: State = State.QUEUED
-    attempts: int = 0
-    started_at: float | None = None
-    finished_at: float | None = None
-    retry_at: float | None = None
-    deadline: float | None = None
-    hint: float | None = None
+    attempts: _Count = 0
+    started_at: _Time | None = None
+    finished_at: _Time | None = None
+    retry_at: _Time | None = None
+    deadline: _Time | None = None
+    hint: _Seconds | None = None
     features: tuple[float | None, ...] = ()
-    estimated_size: float | None = None
-    size_class: str = "medium"
+    estimated_size: _Seconds | None = None
+    size_class: Literal["small", "medium", "large", "very_large"] = "medium"
     status: int | None = None
     error: str | None = None
     idempotency_key: str | None = None
     # This hash of the submission tells a repeat from a different request with the same key.
     fingerprint: str | None = None
+    caller: str | None = None  # On the proxy port, a repeat must match this digest of its headers.
     priority: Priority = "normal"
     tenant: str = ""  # This is a digest of the tenant's name.
-    run_at: float | None = None
+    run_at: _Time | None = None
     webhook: Webhook | None = None
     withheld_headers: tuple[tuple[str, str], ...] = ()  # The result is served without these.
     crashes: int = 0  # how many attempts in a row were cut off by the death of the process
     head_length: int | None = None  # the Content-Length in the response to a HEAD request
     affinity_key: str = ""  # This is a digest too.
     trace_context: tuple[tuple[str, str], ...] = ()  # W3C headers that name its spans' parent
+    damaged_record: str | None = None  # what was found in this one's place, a character a byte
 
     @property
     def ended(self) -> bool:
@@ -124,8 +134,14 @@ class Job:
         return _CODEC.dump_json(self)
 
     @staticmethod
-    def decode(record: bytes) -> "Job":
-        return _CODEC.validate_json(record)
+    def decode(job_id: str, record: bytes) -> "Job":
+        """Read a stored record. A damaged one becomes a failed job, which keeps it as evidence."""
+        with contextlib.suppress(ValueError):
+            job = _CODEC.validate_json(record)
+            if job.id == job_id and job.ended == (job.finished_at is not None):
+                return job
+        job = Job(job_id, "UNKNOWN", "", time(), 0, damaged_record=record.decode("latin-1"))
+        return job.becomes(State.FAILED, finished_at=job.created_at, error=_DAMAGED)
 
 
 _CODEC = TypeAdapter(Job)

@@ -11,6 +11,10 @@ from nudge_scheduler.learning.sizes.hints import YEAR
 from nudge_scheduler.units import DURATION_PATTERN, parse_duration
 
 LONGEST_KEY = 255
+# An instrumented client gives these new values each time that it repeats a submission.
+TRACE_HEADERS = (
+    "traceparent|tracestate|baggage|b3|x-b3-.*|uber-trace-id|sentry-trace|x-amzn-trace-id"
+)
 
 
 def _seconds(value: Any) -> Any:

@@ -1,9 +1,6 @@
 """Takes one job through the queue, its attempts and its retries, and stores each change."""
 
-import asyncio
-import contextlib
 import logging
-import math
 from dataclasses import dataclass
 from time import time
 from typing import Any, Protocol
@@ -11,20 +8,19 @@ from typing import Any, Protocol
 from nudge_scheduler.backends.relay import Relay, RelayContext
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
-from nudge_scheduler.http.body import Body
+from nudge_scheduler.http.body import Body, Budget
 from nudge_scheduler.jobs.attempt import Attempt, outgoing
 from nudge_scheduler.jobs.isolation import IsolationLock
-from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
-from nudge_scheduler.jobs.results import withheld
+from nudge_scheduler.jobs.model import Job, JobRequest, State
+from nudge_scheduler.jobs.results import failure_of, is_success, withheld
 from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
-from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
+from nudge_scheduler.jobs.sizing import record_of, size_fields
+from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.jobs.wall_clock import WallClock, WallTimer
-from nudge_scheduler.learning.sizes.estimator import Prediction, SizeEstimator
-from nudge_scheduler.learning.sizes.extraction import FeatureMap
-from nudge_scheduler.learning.sizes.features import Features
+from nudge_scheduler.jobs.writer import JobWriter, WriterContext
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
+from nudge_scheduler.learning.sizes.routes import without_parameters
 from nudge_scheduler.loop import Tasks
-from nudge_scheduler.policy.classes import Estimate, SizeClass
-from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.telemetry.measurements import Measurements
 
@@ -32,8 +28,8 @@ log = logging.getLogger(__name__)
 
 # A larger request is kept only in the store, and is read back when it gets a slot.
 _KEPT_IN_MEMORY = 16 * 1024
-_STORE_RETRY = 0.5
 _TRANSIENT = frozenset({Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT})
+_REQUEST_LOST = "The store has lost the job's request. Submit it again."
 _EXPIRED = "The job's deadline passed."
 # One crash says nothing about the jobs that it cut off, so they run again as usual. After two they
 # run alone, and only crashes that happen then can fail a job.
@@ -55,47 +51,21 @@ class JobLimits:
     result_ttl: float
 
 
-class JobContext(Protocol):
+class JobContext(WriterContext, Protocol):
     """What the runs of one process share."""
 
-    store: JobStore
+    budget: Budget
     relays: RelayContext
     dispatcher: Dispatcher
     estimator: SizeEstimator
     limits: JobLimits
     measurements: Measurements
     tasks: Tasks
-    saves: Tasks
     clock: WallClock
     isolation: IsolationLock
 
     def share_of(self, job: Job) -> Share: ...
     def forget(self, run: "JobRun") -> None: ...
-    def store_failed(self, error: StoreUnavailable) -> None: ...
-
-
-def record_of(job: Job, estimator: SizeEstimator, feature_map: FeatureMap | None) -> RequestRecord:
-    """Build the request record for an attempt at a job.
-
-    The feature map is not stored, so a job loaded from the store keeps its earlier estimate.
-    """
-    features = Features(job.method, job.path, job.hint, job.features, feature_map or {})
-    if feature_map is None and job.estimated_size is not None:
-        return RequestRecord(features, Prediction(Estimate(job.estimated_size)))
-    prediction = estimator.read(features)
-    return RequestRecord(
-        features, Prediction(prediction.estimate) if feature_map is None else prediction
-    )
-
-
-def _sizing(estimate: Estimate, size_class: SizeClass) -> dict[str, Any]:
-    size = None if math.isnan(estimate.size) else estimate.size
-    return {"estimated_size": size, "size_class": size_class.label}
-
-
-def sized(job: Job, estimate: Estimate, policy: Policy) -> Job:
-    """Return the job with its size and class. Setting them before it is stored saves a write."""
-    return job.becomes(job.state, **_sizing(estimate, policy.place(estimate).size_class))
 
 
 def _kept(request: JobRequest) -> JobRequest | None:
@@ -132,18 +102,24 @@ class JobRun:
         self._outside = False  # whether it is waiting to join the queue
         self._retry: WallTimer | None = None
         self._expiry: WallTimer | None = None
-        self._save_tried: asyncio.Event | None = None
-        self._result: Result | None = None
-        self._saving = self._disowned = False
+        self._writer = JobWriter(service, job, self._request, self.disown)
         self.job = job
-        self.shown = job  # Clients see this version, which omits an ending that is not yet stored.
+
+    @property
+    def shown(self) -> Job:
+        """The version that clients see, which omits an ending that is not yet stored."""
+        return self._writer.unfinished
 
     @property
     def ticket(self) -> Relay | None:
         return self._attempt.relay if self._attempt else None
 
     @property
-    def must_store_start(self) -> bool:
+    def must_wait_for_store(self) -> bool:
+        return self._must_store_start or self._service.unsaved.holds_jobs_back
+
+    @property
+    def _must_store_start(self) -> bool:
         """Whether the store must show the job as running before its request may be sent.
 
         Otherwise a job that kills the process quickly would never have a crash counted. A new job
@@ -153,16 +129,17 @@ class JobRun:
 
     def begin(self) -> None:
         """Count a crash if the job was found running, set its deadline, and schedule it."""
+        if self.job.ended:  # Its record is damaged.
+            self._writer.write(self.job)
+            return
         if self.job.state is State.RUNNING:  # The process that was running it died.
             crashes = self.job.crashes + 1
             if crashes >= _CRASHES_TO_FAIL:
-                log.warning("a job for %r has failed. %s", self.job.path, _CRASHED)
-                self._end(State.FAILED, crashes=crashes, status=None, error=_CRASHED)
-                self._service.measurements.count(Outcome.UNAVAILABLE)
+                self._fail(_CRASHED, crashes=crashes)
                 return
             if crashes >= _CRASHES_TO_ISOLATE:
                 message = "a job for %r was running during %d crashes, and will now run alone"
-                log.warning(message, self.job.path, crashes)
+                log.warning(message, without_parameters(self.job.path), crashes)
             self._change(State.QUEUED, crashes=crashes)
         job, now = self.job, time()
         if job.deadline is not None:
@@ -199,13 +176,23 @@ class JobRun:
 
     def disown(self) -> None:
         """Drop a job that has ended or moved to another replica, and store nothing more for it."""
-        self._disowned = True
+        self._writer.stop()
         self._cancel_timers()
         attempt, self._attempt = self._attempt, None
         if attempt:
             attempt.relay.abandon()
         self._service.isolation.release(self)
         self._service.forget(self)
+
+    def store_again(self) -> bool:
+        """Store a job that the store has lost. Return False if it fails for lack of a request."""
+        if self.job.ended:  # Its ending is being written.
+            return True
+        if self._request or self.job.state is State.RUNNING:
+            self._writer.write(self.job)
+            return True
+        self._fail(_REQUEST_LOST)
+        return False
 
     def attempt_needs_store(self) -> None:
         assert self._attempt
@@ -224,20 +211,23 @@ class JobRun:
     def attempt_over(self, attempt: Attempt, outcome: Outcome, detail: str) -> Outcome:
         """Complete, retry or fail the job, and return the outcome to record for the attempt."""
         if attempt is not self._attempt:
+            attempt.content.close()
             return outcome
         self._attempt = None
         if outcome is Outcome.CANCELLED:  # Another replica cancelled the job.
+            attempt.content.close()
             self.disown()
             return outcome
         job, status = self.job, attempt.relay.record.status
         is_head = job.method == "HEAD"
         head: dict[str, Any] = {"head_length": attempt.content_length} if is_head else {}
-        if outcome in RESPONDED and status and status < 400:
-            self._end(State.SUCCEEDED, attempt.result, status=status, error=None, **head)
+        if outcome in RESPONDED and status and is_success(status):
+            self._end(State.SUCCEEDED, attempt, status=status, error=None, **head)
             return outcome
-        error = detail or f"The backend answered {status}."
+        error = detail or failure_of(status, attempt.location)
         transient = status in RETRYABLE_STATUSES if outcome in RESPONDED else outcome in _TRANSIENT
         if job.state is State.QUEUED or (transient and job.attempts < job.max_attempts):
+            attempt.content.close()
             now, backoff = time(), self._service.limits.retry_backoff
             pause = pause_before_retry(job.attempts, backoff, attempt.retry_after, now)
             crashes = job.crashes if job.state is State.QUEUED else 0
@@ -246,7 +236,7 @@ class JobRun:
             self._service.isolation.release(self)
             self._queue_at(due)
             return Outcome.RETRIED
-        self._end(State.FAILED, attempt.result, status=status, error=error, **head)
+        self._end(State.FAILED, attempt, status=status, error=error, **head)
         return outcome
 
     def _expire(self) -> None:
@@ -281,79 +271,83 @@ class JobRun:
         if job.deadline is not None and service.estimator.uses_hints:
             record.deadline = max(job.deadline - time(), 0)
         request = self._request and outgoing(job, self._request)
-        self._attempt = Attempt(service.relays, record, request, self, service.limits.max_result)
+        self._attempt = Attempt(
+            service.relays, record, request, self, service.limits.max_result, service.budget
+        )
         service.dispatcher.submit(self._attempt.relay)
-        sizing = _sizing(record.estimate, record.size_class)
+        sizing = size_fields(record.estimate, record.size_class)
         if any(getattr(job, name) != value for name, value in sizing.items()):
             self._change(self.job.state, **sizing)
 
     async def _prepare(self, attempt: Attempt) -> None:
-        """Store the attempt's start and read back its request, as far as needed, and send it."""
+        """Wait until the store can take a result, store the start, read the request, and send it.
+
+        Each step is taken only if it is needed.
+        """
+        has_room = await self._service.unsaved.wait_for_room()
         if attempt is not self._attempt:
             return
-        job, request, save_tried = self.job, None, None
-        if self.must_store_start:
-            self._save_tried = save_tried = asyncio.Event()
+        if not has_room:
+            self._park(attempt)
+            return
+        job, request, readable = self.job, None, True
+        if self._must_store_start:
             self.attempt_sent()
+            await self._writer.tried()
         if not attempt.relay.request:
-            with contextlib.suppress(StoreUnavailable):
+            try:
                 request = await self._service.store.request(job.id)
-        if save_tried:
-            await save_tried.wait()
+            except StoreUnavailable:
+                readable = False
         if attempt is not self._attempt:
             if request:
                 request.body.close()
         elif request or attempt.relay.request:
             attempt.relay.request = outgoing(job, request) if request else attempt.relay.request
-            attempt.relay.start()
+            attempt.relay.send()
+        elif readable:
+            self.attempt_unsent()
+            self._fail(_REQUEST_LOST)
         else:
             self.attempt_unsent()
             detail = "The job's request could not be read from the store."
             attempt.relay.end(Outcome.UNAVAILABLE, detail)
 
-    def _end(self, state: State, result: Result | None = None, **changes: Any) -> None:
+    def _park(self, attempt: Attempt) -> None:
+        """Give the slot back, and queue again when the store takes results."""
+        self._attempt = None
+        attempt.relay.end(Outcome.RETRIED)
+        self._wait_outside()
+        self._service.unsaved.park(self, self._queue)
+
+    def _fail(self, error: str, **changes: Any) -> None:
+        """Fail the job for a reason that lies with the scheduler, not with the backend."""
+        log.warning("a job for %r has failed. %s", without_parameters(self.job.path), error)
+        attempt, self._attempt = self._attempt, None
+        self._end(State.FAILED, status=None, error=error, **changes)
+        if attempt:
+            attempt.relay.end(Outcome.UNAVAILABLE)
+        else:
+            self._service.measurements.count(Outcome.UNAVAILABLE)
+
+    def _end(self, state: State, attempt: Attempt | None = None, **changes: Any) -> None:
         self._cancel_timers()
-        self._result = result
+        result = attempt.result if attempt else None
         if result and (headers := withheld(result)):
             changes["withheld_headers"] = headers
-        self._change(state, finished_at=time(), retry_at=None, **changes)
+        self.job = self.job.becomes(state, finished_at=time(), retry_at=None, **changes)
+        self._writer.write(self.job, result, attempt.content if attempt else None)
 
     def _change(self, state: State, **changes: Any) -> None:
         self.job = self.job.becomes(state, **changes)
-        if not self.job.ended:
-            self.shown = self.job
-        if not self._saving:
-            self._saving = True
-            self._service.saves.spawn(self._save())
-
-    async def _save(self) -> None:
-        """Write the latest state until the store has it. Changes made meanwhile are merged."""
-        written = stored = None
-        while written is not self.job and not self._disowned:
-            job = self.job
-            try:
-                stored = await self._service.store.save(job, self._result)
-            except StoreUnavailable as error:
-                self._service.store_failed(error)
-                self._report_save_tried()  # A full disk must not leave a slot idle.
-                await asyncio.sleep(_STORE_RETRY)
-            else:
-                written = job
-        self._saving = False
-        self._report_save_tried()
-        if (stored is None or stored.ended) and not self._disowned:
-            self.disown()
-
-    def _report_save_tried(self) -> None:
-        if self._save_tried:
-            self._save_tried.set()
-            self._save_tried = None
+        self._writer.write(self.job)
 
     def _wait_outside(self) -> None:
         self._outside = True
         self._count_outside(1)
 
     def _cancel_retry(self) -> None:
+        self._service.unsaved.unpark(self)
         if self._retry:
             self._retry.cancel()
             self._retry = None

@@ -11,11 +11,13 @@ from nudge_scheduler.backends.health import HealthTracker
 from nudge_scheduler.backends.relay import RelayContext
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.errors import InputError
+from nudge_scheduler.http.body import Budget
 from nudge_scheduler.jobs.isolation import IsolationLock
 from nudge_scheduler.jobs.model import Job, JobRequest, State
-from nudge_scheduler.jobs.run import JobLimits, JobRun, record_of, sized
-from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
+from nudge_scheduler.jobs.run import JobLimits, JobRun
+from nudge_scheduler.jobs.sizing import record_of, sized
+from nudge_scheduler.jobs.store import JobStore, StoreRefused, StoreUnavailable
+from nudge_scheduler.jobs.unsaved import UnsavedResults
 from nudge_scheduler.jobs.wall_clock import CHECK_INTERVAL, WallClock
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.loop import Tasks, Throttle, until
@@ -26,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _POLL = 1.0  # A shared store is also polled, since notifications from replicas can be lost.
 _CANCEL_TIMEOUT = 10.0
+_SHARE_FOR_UNSAVED = 1 / 8  # of --max-buffered
 
 
 class JobRejected(Exception):
@@ -39,6 +42,10 @@ class KeyReused(Exception):
     """The idempotency key belongs to a different request."""
 
 
+class CallerInDoubt(Exception):
+    """The same request has been accepted under this key, but perhaps from someone else."""
+
+
 class JobService:
     """Owns this process's unfinished jobs, each as a `JobRun`, and the clients waiting on them."""
 
@@ -48,6 +55,7 @@ class JobService:
         health: HealthTracker,
         estimator: SizeEstimator,
         limits: JobLimits,
+        budget: Budget,
         measurements: Measurements,
         share: Callable[[int, str], Share],
         affinity_key: Callable[[JobRequest], str],
@@ -58,7 +66,8 @@ class JobService:
         self.relays = RelayContext(health.dispatcher, health.unreachable, health)
         self.dispatcher = health.dispatcher
         self.estimator = estimator
-        self.limits = limits
+        self.limits, self.budget = limits, budget
+        self.unsaved = UnsavedResults(int(budget.limit * _SHARE_FOR_UNSAVED))
         self.measurements = measurements
         self.tasks = Tasks()
         self.saves = Tasks()
@@ -87,12 +96,13 @@ class JobService:
         coroutine, because a job that reaches the store must run even if its client disconnects.
         `former_fingerprint` is the one that an earlier release would have stored, if that differs.
         """
-        if (rejection := self._admit(job)) is None:
-            stored = await self._add(job, request)
-        elif job.idempotency_key and (earlier := await self.store.find(job.idempotency_key)):
-            stored = earlier
-        else:
-            raise JobRejected(rejection)
+        stored = await self._add_or_find(job, request)
+        if stored.caller != job.caller and stored.fingerprint != job.fingerprint:
+            # This is no retry, and may be another caller's, so the key is not held against it.
+            job = job.becomes(job.state, idempotency_key=f"{job.idempotency_key} {job.fingerprint}")
+            stored = await self._add_or_find(job, request)
+        if stored.caller != job.caller:
+            raise CallerInDoubt
         if stored.fingerprint not in (job.fingerprint, former_fingerprint or job.fingerprint):
             raise KeyReused
         return run.shown if (run := self._runs.get(stored.id)) else stored
@@ -132,12 +142,24 @@ class JobService:
 
     async def adopt(self) -> None:
         """Take over the unfinished jobs that no running process owns."""
-        try:
-            for job in [] if self.stopping else await self.store.adopt(self._runs):
-                self._begin(job)
-        except StoreUnavailable as error:
-            if not self.store.shared:
-                raise InputError(f"--store: cannot be read: {error}") from None
+        for job in [] if self.stopping else await self.store.adopt(self._runs):
+            if job.damaged_record is not None:
+                log.warning("job %s has failed. %s", job.id, job.error)
+                self.measurements.store_losses["damaged"] += 1
+            self._begin(job)
+
+    async def restore_lost(self) -> None:
+        """Store again the jobs that this process has and the store has lost."""
+        lost = await self.store.missing(list(self._runs))
+        kept = [run.store_again() for job_id in lost if (run := self._runs.get(job_id))]
+        if kept:
+            self.measurements.store_losses["restored"] += kept.count(True)
+            self.measurements.store_losses["lost"] += kept.count(False)
+            message = (
+                "the store had lost %d of this process's unfinished jobs. All are stored again, "
+                "but %d of them as failed, because only the store had their requests"
+            )
+            log.warning(message, len(kept), kept.count(False))
 
     def on_job_ended(self, job_id: str) -> None:
         """Handle a notification that a job has ended, perhaps at another replica."""
@@ -184,8 +206,20 @@ class JobService:
             self._on_webhook_due()
 
     def store_failed(self, error: StoreUnavailable) -> None:
+        if isinstance(error, StoreRefused):
+            self.measurements.store_refused(str(error))
         if self._store_warning.due():
-            log.warning("the store is unavailable (%s); results are held until it is back", error)
+            log.warning("the store is unavailable, so jobs wait and new ones get 503: %s", error)
+
+    async def _add_or_find(self, job: Job, request: JobRequest) -> Job:
+        rejection = self._admit(job)
+        if not (rejection or self.unsaved.failing):  # Any room in the store goes to results first.
+            return await self._add(job, request)
+        if job.idempotency_key and (earlier := await self.store.find(job.idempotency_key)):
+            return earlier
+        if rejection:
+            raise JobRejected(rejection)
+        raise StoreUnavailable(self.measurements.store_failure or "it has results to store first")
 
     def _admit(self, job: Job) -> Outcome | None:
         if self.stopping:
@@ -215,7 +249,7 @@ class JobService:
     def _begin(
         self, job: Job, request: JobRequest | None = None, record: RequestRecord | None = None
     ) -> None:
-        if job.id not in self._runs and not job.ended:
+        if job.id not in self._runs and (job.damaged_record is not None or not job.ended):
             run = self._runs[job.id] = JobRun(self, job, request, record)
             run.begin()
 

@@ -1,6 +1,7 @@
 """Opens the SQLite file with private permissions and an exclusive lock, and migrates it."""
 
 import contextlib
+import errno
 import logging
 import os
 import sqlite3
@@ -8,6 +9,7 @@ from itertools import accumulate
 from pathlib import Path
 
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.jobs.store import StoreRefused
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +57,6 @@ _MIGRATIONS = [
 FORMAT = len(_MIGRATIONS)
 
 _PRAGMAS = """
-    PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = FULL;
     PRAGMA fullfsync = ON;
@@ -66,35 +67,54 @@ _PRAGMAS = """
 """
 
 
-def open_database(location: str) -> sqlite3.Connection:
-    try:
-        if location != MEMORY:
-            location = str(_prepare(location))
-        return _connect(location)
-    except OSError as error:
-        raise InputError(f"--store: cannot use {location}: {error.strerror}") from None
-    except sqlite3.Error as error:
-        if error.sqlite_errorname.startswith("SQLITE_BUSY"):
-            raise InputError(
-                f"--store: another process has {location} open; give each its own --store"
-            ) from None
-        raise InputError(f"--store: cannot open {location}: {error}") from None
+class StoreInUse(InputError):
+    """Another process has the file open."""
 
 
-def _prepare(location: str) -> Path:
+def is_out_of_room(error: Exception) -> bool:
+    """Return True if the disk is full. Over a quota, SQLite reports only that a write failed."""
+    if isinstance(error, OSError):
+        return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return _name_of(error).startswith(("SQLITE_FULL", "SQLITE_IOERR"))
+
+
+def path_of(location: str) -> Path:
     try:
-        path = Path(location).expanduser().absolute()
+        return Path(location).expanduser().absolute()
     except RuntimeError:
         raise InputError(f"--store: cannot use {location}: its home folder is unknown") from None
+
+
+def open_database(location: str) -> sqlite3.Connection:
+    """Raise `StoreRefused` if the disk is full or the file damaged, and otherwise `InputError`."""
+    try:
+        if location != MEMORY:
+            create_private(path := path_of(location))
+            location = str(path)
+        return _connect(location)
+    except (OSError, sqlite3.Error) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        if is_out_of_room(error) or _name_of(error).startswith("SQLITE_CORRUPT"):
+            raise StoreRefused(f"its file cannot be opened ({cause})") from None
+        if _name_of(error).startswith("SQLITE_BUSY"):
+            raise StoreInUse(
+                f"--store: another process has {location} open; give each its own --store"
+            ) from None
+        verb = "use" if isinstance(error, OSError) else "open"
+        raise InputError(f"--store: cannot {verb} {location}: {cause}") from None
+
+
+def create_private(path: Path) -> None:
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not path.is_file():
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
-    # The check is read-only, so that a rejected file is left exactly as it was.
-    uri = f"{path.as_uri()}?mode=ro"
-    with contextlib.closing(sqlite3.connect(uri, timeout=0.2, uri=True)) as db:
-        [(application,)] = db.execute("PRAGMA application_id")
-        [(version,)] = db.execute("PRAGMA user_version")
-        [(tables,)] = db.execute("SELECT count(*) FROM sqlite_master")
+
+
+def _name_of(error: Exception) -> str:
+    return getattr(error, "sqlite_errorname", "")
+
+
+def _check_format(path: str, application: int, version: int, tables: int) -> None:
     if application != _APPLICATION_ID and (tables or version):
         raise InputError(f"--store: {path} is another program's database")
     if version > FORMAT:
@@ -102,24 +122,28 @@ def _prepare(location: str) -> Path:
             f"--store: {path} has format {version}, and this release reads up to {FORMAT}; "
             "upgrade nudge-scheduler"
         )
-    for file in (path, Path(f"{path}-wal")):
-        if file.exists() and file.stat().st_mode & 0o077:
-            file.chmod(0o600)
-    return path
 
 
 def _connect(location: str) -> sqlite3.Connection:
     db = sqlite3.connect(location, timeout=0.2, isolation_level=None, check_same_thread=False)
     try:
-        db.executescript(_PRAGMAS)
+        # With this mode set first, SQLite keeps the log's index in memory and needs no disk space.
+        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        [(application,)] = db.execute("PRAGMA application_id")
         [(version,)] = db.execute("PRAGMA user_version")
+        [(tables,)] = db.execute("SELECT count(*) FROM sqlite_master")
+        _check_format(location, application, version, tables)
+        for file in map(Path, () if location == MEMORY else (location, f"{location}-wal")):
+            if file.exists() and file.stat().st_mode & 0o077:
+                file.chmod(0o600)
+        db.executescript(_PRAGMAS)
         for reached, script in enumerate(_MIGRATIONS[version:], version + 1):
             db.executescript(
                 f"BEGIN; {script}; PRAGMA application_id = {_APPLICATION_ID};"
                 f"PRAGMA user_version = {reached}; COMMIT;"
             )
         _vacuum_once(db)
-    except sqlite3.Error:
+    except BaseException:
         db.close()
         raise
     wipe(db)
@@ -154,10 +178,16 @@ def _rewrite_requests(db: sqlite3.Connection) -> None:
 
 
 def _vacuum_once(db: sqlite3.Connection) -> None:
-    """Vacuum the file once, since release 0.1.0 left ended jobs' requests in its free pages."""
-    if db.execute("SELECT 1 FROM notes WHERE name = 'wiped'").fetchall():
+    """Rewrite the file once, in the mode in which it can give space back to a full disk.
+
+    That also erases the ended jobs' requests that release 0.1.0 left in its free pages.
+    """
+    wiped = db.execute("SELECT 1 FROM notes WHERE name = 'wiped'").fetchall()
+    if wiped and db.execute("PRAGMA auto_vacuum").fetchall() != [(0,)]:
         return
     try:
-        db.executescript("VACUUM; INSERT INTO notes VALUES ('wiped', x'')")
+        db.executescript(
+            "PRAGMA auto_vacuum = INCREMENTAL; VACUUM; REPLACE INTO notes VALUES ('wiped', x'')"
+        )
     except sqlite3.OperationalError as error:
-        log.warning("the store may still hold the requests of ended jobs: %s", error)
+        log.warning("the store could not be compacted, which the next start will retry: %s", error)

@@ -1,23 +1,24 @@
 """Stores jobs in SQLite, for a standalone scheduler."""
 
 import asyncio
-import sqlite3
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from sqlite3 import Connection
 from typing import Any, TypeVar
 
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
-from nudge_scheduler.jobs.sqlite_file import open_database, wipe
-from nudge_scheduler.jobs.store import Page, StoreUnavailable, append_piece
+from nudge_scheduler.jobs.sqlite_database import Database, Operation
+from nudge_scheduler.jobs.store import JobMissing, Page, StoreRefused, StoreUnavailable
 
 T = TypeVar("T")
-Operation = Callable[[], Any]
 
 _PURGE_BATCH = 1000
 _LAST_NUMBER = 2**63 - 1
 _WIPE_AFTER, _WIPE_EFFORT = 1.0, 256 * 1024
 _POSTPONE = "UPDATE webhooks SET due = ? WHERE number = ?"
+# Damage can change a value's type, and text that is not UTF-8 would fail the whole query.
+_JOB = "id, CAST(record AS BLOB)"
 
 
 class SqliteStore:
@@ -29,7 +30,7 @@ class SqliteStore:
     shared = False
 
     def __init__(self, location: str) -> None:
-        self._db = open_database(location)
+        self._database = Database(location)
         self._thread = ThreadPoolExecutor(1, "store")
         self._pending: list[tuple[Operation, asyncio.Future[Any]]] = []
         self._committer: asyncio.Task[None] | None = None
@@ -38,138 +39,170 @@ class SqliteStore:
     async def add(self, job: Job, request: JobRequest) -> Job:
         key, record = job.idempotency_key, job.encode()
 
-        def insert() -> Job:
-            if key and (earlier := self._job("idempotency_key", key)):
+        def insert(db: Connection) -> Job:
+            if key and (earlier := _job(db, "idempotency_key", key)):
                 return earlier
-            number = self._db.execute(
-                "INSERT INTO jobs (id, idempotency_key, state, record) VALUES (?, ?, ?, ?)",
-                (job.id, key, job.state, record),
-            ).lastrowid
-            assert number
-            self._write_request(number, request)
+            _insert(db, job.id, key, record, request)
             return job
 
-        return await self._run(insert)
+        return await self._run(insert, may_use_reserve=False)
 
-    async def save(self, job: Job, result: Result | None = None) -> Job | None:
+    async def save(
+        self, job: Job, result: Result | None = None, content: Body | None = None
+    ) -> Job | None:
         record = job.encode()
 
-        def update() -> Job | None:
-            if not self._db.execute(
+        def update(db: Connection) -> Job | None:
+            if not db.execute(
                 "UPDATE jobs SET state = ?, finished_at = ?, record = ?"
                 " WHERE id = ? AND finished_at IS NULL",
                 (job.state, job.finished_at, record, job.id),
             ).rowcount:
-                return self._job("id", job.id)
-            if result:
-                self._db.execute(
-                    "INSERT INTO results SELECT number, ?, ?, ?, ?, ? FROM jobs WHERE id = ?",
-                    (*result, job.id),
+                return _job(db, "id", job.id)
+            if result and content:
+                status, kind, coding, _, fields = result
+                [(number,)] = db.execute("SELECT number FROM jobs WHERE id = ?", (job.id,))
+                columns = "number, status, content_type, content_encoding, fields"
+                _insert_body(
+                    db, "results", columns, (number, status, kind, coding, fields), content
                 )
             if job.webhook and job.ended:
-                self._db.execute(
+                db.execute(
                     "INSERT INTO webhooks SELECT number, 0 FROM jobs WHERE id = ?", (job.id,)
                 )
             return job
 
-        stored = await self._run(update)
+        if (stored := await self._run(update)) is None:
+            raise JobMissing
         if job.ended and not self._wipe:
             self._wipe = asyncio.get_running_loop().call_later(_WIPE_AFTER, self._start_wipe)
         return stored
 
+    async def restore(self, job: Job, request: JobRequest | None) -> None:
+        def insert(db: Connection) -> None:
+            key = job.idempotency_key
+            taken = key and _job(db, "idempotency_key", key)
+            _insert(db, job.id, None if taken else key, job.encode(), request)
+
+        await self._run(insert)
+
+    async def missing(self, job_ids: Sequence[str]) -> list[str]:
+        return await self._run(lambda db: [each for each in job_ids if not _job(db, "id", each)])
+
     async def adopt(self, known: Container[str] = ()) -> list[Job]:
-        # Only one process can open the file, so this is called once, at start-up.
+        # Only one process can open the file, so this is needed once, at start-up.
         rows = await self._rows(
-            "SELECT record FROM jobs WHERE state IN ('queued', 'running') ORDER BY number"
+            f"SELECT {_JOB} FROM jobs WHERE state IN ('queued', 'running') ORDER BY number"
         )
-        return [Job.decode(record) for (record,) in rows]
+        return [Job.decode(*row) for row in rows]
 
     async def get(self, job_id: str) -> Job | None:
-        return await self._run(lambda: self._job("id", job_id))
+        return await self._run(lambda db: _job(db, "id", job_id))
 
     async def find(self, idempotency_key: str) -> Job | None:
-        return await self._run(lambda: self._job("idempotency_key", idempotency_key))
+        return await self._run(lambda db: _job(db, "idempotency_key", idempotency_key))
 
     async def request(self, job_id: str) -> JobRequest | None:
-        def read() -> JobRequest | None:
-            for number, target, fields in self._db.execute(
-                "SELECT number, target, fields FROM requests JOIN jobs USING (number) WHERE id = ?",
+        def read(db: Connection) -> JobRequest | None:
+            for number, target, fields in db.execute(
+                "SELECT number, CAST(target AS BLOB), CAST(fields AS BLOB)"
+                " FROM requests JOIN jobs USING (number)"
+                " WHERE id = ? AND typeof(body) IN ('blob', 'text')",
                 (job_id,),
             ).fetchall():
-                request = JobRequest(target, fields, Body())
-                with self._db.blobopen("requests", "body", number, readonly=True) as blob:
-                    while piece := blob.read(IN_MEMORY):
-                        append_piece(request.body, piece)
-                return request
+                return JobRequest(target, fields, _read_body(db, "requests", number))
             return None
 
         return await self._run(read)
 
     async def result(self, job_id: str) -> Result | None:
         rows = await self._rows(
-            "SELECT status, content_type, content_encoding, body, fields"
+            "SELECT status, content_type, content_encoding, length(body), fields"
             " FROM results JOIN jobs USING (number) WHERE id = ?",
             job_id,
         )
         return Result(*rows[0]) if rows else None
 
+    async def content(self, job_id: str, start: int, end: int) -> Body | None:
+        def read(db: Connection) -> Body | None:
+            row = db.execute(
+                "SELECT number FROM results JOIN jobs USING (number) WHERE id = ?", (job_id,)
+            ).fetchone()
+            return _read_body(db, "results", row[0], start, end) if row else None
+
+        return await self._run(read)
+
     async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
         rows = await self._rows(
-            f"SELECT number, record FROM jobs WHERE {'state = ? AND' if state else ''}"
+            f"SELECT number, {_JOB} FROM jobs WHERE {'state = ? AND' if state else ''}"
             " number <= ? ORDER BY number DESC LIMIT ?",
             *([state] if state else []),
             _LAST_NUMBER if cursor is None else cursor,
             limit + 1,
         )
         following = rows.pop()[0] if len(rows) > limit else None
-        return Page([Job.decode(record) for _, record in rows], following)
+        return Page([Job.decode(*row[1:]) for row in rows], following)
 
     async def purge(self, ended_before: float) -> None:
-        def delete_some() -> int:
-            return self._db.execute(
+        def delete_some(db: Connection) -> int:
+            return db.execute(
                 "DELETE FROM jobs WHERE number IN"
                 " (SELECT number FROM jobs WHERE finished_at < ?"
                 " AND number NOT IN (SELECT number FROM webhooks) LIMIT ?)",
-                (ended_before, _PURGE_BATCH),
+                (ended_before, batch),
             ).rowcount
 
-        while await self._run(delete_some) == _PURGE_BATCH:
-            pass
+        batch = _PURGE_BATCH
+        while True:
+            try:
+                if await self._run(delete_some) < batch:
+                    return
+            except StoreRefused:
+                if not (batch := batch // 10):  # A full disk may have room to delete fewer.
+                    raise
 
     async def claim_webhooks(self, now: float, until: float, limit: int) -> list[Job]:
-        def claim() -> list[Job]:
-            rows = self._db.execute(
-                "SELECT number, record FROM webhooks JOIN jobs USING (number)"
+        def claim(db: Connection) -> list[Job]:
+            rows = db.execute(
+                f"SELECT number, {_JOB} FROM webhooks JOIN jobs USING (number)"
                 " WHERE due <= ? ORDER BY due LIMIT ?",
                 (now, limit),
             ).fetchall()
-            self._db.executemany(_POSTPONE, [(until, number) for number, _ in rows])
-            return [Job.decode(record) for _, record in rows]
+            db.executemany(_POSTPONE, [(until, row[0]) for row in rows])
+            return [Job.decode(*row[1:]) for row in rows]
 
         return await self._run(claim)
 
     async def save_webhook(self, job: Job) -> None:
-        assert job.webhook
-        record, due = job.encode(), job.webhook.retry_at
+        record, due = job.encode(), job.webhook and job.webhook.retry_at
 
-        def update() -> None:
-            for (number,) in self._db.execute(
+        def update(db: Connection) -> None:
+            for (number,) in db.execute(
                 "SELECT number FROM webhooks JOIN jobs USING (number) WHERE id = ?", (job.id,)
             ).fetchall():
-                self._db.execute("UPDATE jobs SET record = ? WHERE number = ?", (record, number))
+                db.execute("UPDATE jobs SET record = ? WHERE number = ?", (record, number))
                 if due is None:
-                    self._db.execute("DELETE FROM webhooks WHERE number = ?", (number,))
+                    db.execute("DELETE FROM webhooks WHERE number = ?", (number,))
                 else:
-                    self._db.execute(_POSTPONE, (due, number))
+                    db.execute(_POSTPONE, (due, number))
 
         await self._run(update)
 
     async def read_note(self, name: str) -> bytes | None:
-        rows = await self._rows("SELECT content FROM notes WHERE name = ?", name)
+        rows = await self._rows("SELECT CAST(content AS BLOB) FROM notes WHERE name = ?", name)
         return rows[0][0] if rows else None
 
     async def write_note(self, name: str, content: bytes) -> None:
         await self._rows("REPLACE INTO notes VALUES (?, ?)", name, content)
+
+    async def secret(self, proposed: bytes) -> bytes:
+        if not (stored := await self.read_note("secret")):
+            await self.write_note("secret", proposed)
+        return stored or proposed
+
+    async def check(self) -> None:
+        """Raise `StoreUnavailable` if the file cannot be used. A deleted one is written again."""
+        await self._run(lambda _: None)
 
     async def close(self) -> None:
         if self._committer:
@@ -177,36 +210,20 @@ class SqliteStore:
         if self._wipe:
             self._wipe.cancel()
         self._thread.shutdown()
-        wipe(self._db)
-        self._db.close()
+        self._database.close()
 
     def _start_wipe(self) -> None:
         self._wipe = None
-        self._thread.submit(wipe, self._db, _WIPE_EFFORT)
-
-    def _write_request(self, number: int, request: JobRequest) -> None:
-        target, fields, body = request
-        if (size := body.size) <= IN_MEMORY:
-            row = number, target, fields, body.read()
-            self._db.execute("INSERT INTO requests VALUES (?, ?, ?, ?)", row)
-            return
-        self._db.execute(
-            "INSERT INTO requests VALUES (?, ?, ?, zeroblob(?))", (number, target, fields, size)
-        )
-        with self._db.blobopen("requests", "body", number) as blob:
-            for piece in body.pieces():
-                blob.write(piece)
-
-    def _job(self, column: str, value: str) -> Job | None:
-        row = self._db.execute(f"SELECT record FROM jobs WHERE {column} = ?", (value,)).fetchone()
-        return Job.decode(row[0]) if row else None
+        self._thread.submit(self._database.wipe, _WIPE_EFFORT)
 
     def _rows(self, query: str, *values: object) -> asyncio.Future[list[Any]]:
-        return self._run(lambda: self._db.execute(query, values).fetchall())
+        return self._run(lambda db: db.execute(query, values).fetchall())
 
-    def _run(self, operation: Callable[[], T]) -> asyncio.Future[T]:
+    def _run(
+        self, operation: Callable[[Connection], T], may_use_reserve: bool = True
+    ) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self._pending.append((operation, future))
+        self._pending.append((Operation(operation, may_use_reserve), future))
         if self._committer is None:
             self._committer = asyncio.create_task(self._commit_pending())
         return future
@@ -216,24 +233,57 @@ class SqliteStore:
         while batch := self._pending:
             self._pending = []
             operations = [operation for operation, _ in batch]
-            results = await loop.run_in_executor(self._thread, self._transact, operations)
+            results = await loop.run_in_executor(self._thread, self._database.transact, operations)
             for (_, future), result in zip(batch, results, strict=True):
                 if future.cancelled():
-                    continue
-                if isinstance(result, Exception):
+                    if isinstance(result, Body):
+                        result.close()
+                elif isinstance(result, Exception):
                     future.set_exception(result)
                 else:
                     future.set_result(result)
         self._committer = None
 
-    def _transact(self, operations: list[Operation]) -> list[Any]:
-        """Run the operations and commit. Return a result or an exception for each one."""
-        try:
-            with self._db:
-                self._db.execute("BEGIN")
-                return [operation() for operation in operations]
-        except Exception as error:
-            # Retry them singly, so that one failure does not fail the rest.
-            if len(operations) > 1:
-                return [self._transact([operation])[0] for operation in operations]
-            return [StoreUnavailable(str(error)) if isinstance(error, sqlite3.Error) else error]
+
+def _job(db: Connection, column: str, value: str) -> Job | None:
+    row = db.execute(f"SELECT {_JOB} FROM jobs WHERE {column} = ?", (value,)).fetchone()
+    return Job.decode(*row) if row else None
+
+
+def _insert(
+    db: Connection, job_id: str, key: str | None, record: bytes, request: JobRequest | None
+) -> None:
+    number = db.execute(
+        "INSERT INTO jobs (id, idempotency_key, state, record) VALUES (?, ?, 'queued', ?)",
+        (job_id, key, record),
+    ).lastrowid
+    if request:
+        target, fields, body = request
+        _insert_body(db, "requests", "number, target, fields", (number, target, fields), body)
+
+
+def _insert_body(db: Connection, table: str, columns: str, row: Sequence[Any], body: Body) -> None:
+    """Insert a row that starts with its number, and copy a large body into it piece by piece."""
+    insert, written = f"INSERT INTO {table} ({columns}, body) VALUES ({'?, ' * len(row)}", 0
+    if body.size <= IN_MEMORY:
+        db.execute(f"{insert}?)", (*row, content := body.read()))
+        written = len(content)
+    else:
+        db.execute(f"{insert}zeroblob(?))", (*row, body.size))
+        with db.blobopen(table, "body", row[0]) as blob:
+            for piece in body.pieces():
+                blob.write(piece)
+                written += len(piece)
+    if written != body.size:
+        raise StoreUnavailable("the scheduler stopped while a body was being stored")
+
+
+def _read_body(
+    db: Connection, table: str, number: int, start: int = 0, end: int = _LAST_NUMBER
+) -> Body:
+    body = Body()
+    with db.blobopen(table, "body", number, readonly=True) as blob:
+        blob.seek(start)
+        while piece := blob.read(min(IN_MEMORY, end - blob.tell())):
+            body.keep(piece)
+    return body

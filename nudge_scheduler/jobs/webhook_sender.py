@@ -87,7 +87,13 @@ class WebhookSender:
                 await asyncio.wait_for(self._wakeup.wait(), _POLL)
 
     async def _deliver(self, job: Job) -> None:
-        assert job.webhook
+        if not job.webhook:  # Its record is damaged.
+            log.warning("the webhook of a job cannot be sent. %s", job.error)
+            self._outcomes["failed"] += 1
+            del self._claimed[job.id]
+            with contextlib.suppress(StoreUnavailable):
+                await self._store.save_webhook(job)
+            return
         try:
             report = await self._send(job, job.webhook.url)
         except TimeoutError:
@@ -105,8 +111,7 @@ class WebhookSender:
 
     async def _release_claim(self, job: Job) -> None:
         """Make the webhook due now, without counting an attempt."""
-        assert job.webhook
-        due_now = replace(job.webhook, retry_at=time())
+        due_now = job.webhook and replace(job.webhook, retry_at=time())
         with contextlib.suppress(StoreUnavailable):
             await self._store.save_webhook(replace(job, webhook=due_now))
 

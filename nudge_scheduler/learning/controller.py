@@ -26,6 +26,8 @@ from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.guard import DirectGuard, RegressionGuard
 from nudge_scheduler.learning.key_changes import ChangeCostLearner
 from nudge_scheduler.learning.recent import RecentPairs
+from nudge_scheduler.learning.saved import SavedController
+from nudge_scheduler.learning.sizes.routes import cleaned
 from nudge_scheduler.learning.target import GUARDED, P50, P99, Target
 from nudge_scheduler.learning.traffic import WINDOW, History, Traffic
 from nudge_scheduler.policy.affinity import Affinity
@@ -215,12 +217,16 @@ class Controller:
         return json.dumps(checkpoint).encode()
 
     def restore(self, dumped: bytes) -> None:
-        """Load a checkpoint. What was tuned under other settings is not used."""
+        """Load a checkpoint. What was tuned under other settings is not used.
+
+        A damaged one raises ValueError, LookupError or TypeError, and changes nothing.
+        """
         saved, guard = json.loads(dumped), self.guard
         if saved["format"] > _FORMAT:
             return
+        saved = SavedController.model_validate(saved).model_dump()
         self.history.restore(saved["history"])
-        self.client_timeouts.restore(saved.get("timeouts", {}))
+        self.client_timeouts.restore({cleaned(r): each for r, each in saved["timeouts"].items()})
         if self.planner and saved.get("capacity"):
             self.planner.restore(saved["capacity"])
         if saved.get("affinity"):

@@ -15,9 +15,10 @@ from nudge_scheduler.dispatch.record import OK, Outcome
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.head import index_of
 from nudge_scheduler.http.problems import Problem
-from nudge_scheduler.http.server.limits import too_slow
+from nudge_scheduler.http.server.limits import Pace, too_slow
 from nudge_scheduler.ingress.rejections import problem_of
 from nudge_scheduler.middleware.embedded import EmbeddedQueue, Permit, Refused
+from nudge_scheduler.middleware.spool import ResponseSpool
 from nudge_scheduler.middleware.threads import HELD
 
 _CARRY_CONTENT = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
@@ -70,6 +71,8 @@ class RequestHandler:
     _outcome_if_interrupted = Outcome.REQUEST_TIMEOUT
     _interrupted = _client_left = False
     _watcher: asyncio.Task[Message] | None = None  # waits for the client to leave
+    _spool: ResponseSpool | None = None  # for a streamed response
+    _waiting_since: float | None = None  # while the app waits for a slow client
 
     def __init__(self, queue: EmbeddedQueue, scope: Scope, receive: Receive, send: Send) -> None:
         self._queue = queue
@@ -82,7 +85,15 @@ class RequestHandler:
         try:
             if await self._get_slot():
                 await self._call(app)
+        except Exception:  # A failed background task must not cut off a complete response.
+            await self._send_the_rest()
+            raise
+        else:
+            if self._spool:
+                await self._send_the_rest()
         finally:
+            if self._spool:
+                self._spool.close()
             self._queue.timed.discard(self)
             self._body.close()
             if self._watcher:
@@ -143,7 +154,7 @@ class RequestHandler:
         length = int(stated_length) if stated_length.isdigit() else None
         if length is not None and (problem := limits.check_body_size(length, length)):
             raise problem
-        self.expires_at = monotonic() + limits.body_timeout
+        self.expires_at, pace = monotonic() + limits.body_timeout, None
         try:
             while (message := await self._receive())["type"] == "http.request":
                 if data := message.get("body"):
@@ -151,6 +162,8 @@ class RequestHandler:
                 if not message.get("more_body"):
                     self.expires_at, self._unread = math.inf, _messages(body)
                     return True
+                now, pace = monotonic(), pace or Pace()
+                self.expires_at = now + pace.time_left(body.size, limits.body_timeout, now)
         except asyncio.CancelledError:
             if self._undo_interruption():
                 raise too_slow("body") from None
@@ -218,7 +231,7 @@ class RequestHandler:
 
     async def _app_send(self, message: Message) -> None:
         settings, record = self._queue.settings, self._permit.record
-        streaming = self._phase is Phase.STREAMING
+        streaming = self._spool is not None
         if message["type"] == "http.response.start":
             note_status(record, message["status"])
             record.streams = True
@@ -229,16 +242,43 @@ class RequestHandler:
             record.streams = streaming = streaming or self._phase is Phase.STREAMING
             if record.first_byte is None and message.get("body", True):
                 record.first_byte = monotonic()
-        if streaming:
-            self._expire_in(settings.send_timeout, Outcome.CANCELLED)
         try:
-            await self._send(message)
+            await (self._stream(message) if streaming else self._send(message))
         except OSError:  # From ASGI 2.4, this is how a server reports that the client has left.
             self._client_left = True
             raise
         if streaming or settings.stall_timeout < math.inf:
             silence = math.inf if self._phase is Phase.RESPONDED else settings.stall_timeout
             self._expire_in(silence, Outcome.REQUEST_TIMEOUT)
+
+    async def _stream(self, message: Message) -> None:
+        limits = self._queue.core.limits
+        self._spool = self._spool or ResponseSpool(self._send, limits, self._wait_for_client)
+        if message["type"] == "http.response.body":
+            await self._spool.put(bytes(message.get("body", b"")), message.get("more_body", False))
+        else:
+            await self._spool.drain()
+            self._wait_for_client()
+            await self._send(message)
+        self._stop_waiting()
+
+    async def _send_the_rest(self) -> None:
+        """Wait for a slow client, after the slot has been freed. The spool times this itself."""
+        gone = self._client_left or self._waiting_since is not None
+        if self._spool and self._phase is Phase.RESPONDED and not gone:
+            self._queue.timed.discard(self)
+            await self._spool.drain()
+
+    def _wait_for_client(self) -> None:
+        self._stop_waiting()
+        self._waiting_since, self._outcome_if_interrupted = monotonic(), Outcome.CANCELLED
+        self.expires_at = self._waiting_since + self._queue.settings.send_timeout
+
+    def _stop_waiting(self) -> None:
+        """Leave the wait for a slow client out of the time that the app is allowed."""
+        if self._waiting_since is not None:
+            self._request_deadline += monotonic() - self._waiting_since
+            self._waiting_since = None
 
     def _expire_in(self, seconds: float, outcome: Outcome) -> None:
         if not self._interrupted:

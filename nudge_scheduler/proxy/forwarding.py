@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from nudge_scheduler.http.client.messages import Outgoing
-from nudge_scheduler.http.head import FORWARDING, HOP_BY_HOP, lines
+from nudge_scheduler.http.head import FORGED, FORWARDING, HOP_BY_HOP, lines
 from nudge_scheduler.http.server.request import Request
 from nudge_scheduler.ingress.tenancy import Network
 
 UPGRADE = b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
 
 # Expect is dropped because the whole body is already buffered.
-_DROPPED = HOP_BY_HOP | {b"host", b"expect", b"http2-settings", b"x-forwarded-for"}
+_DROPPED = HOP_BY_HOP | FORGED | {b"host", b"expect", b"http2-settings", b"x-forwarded-for"}
 _DROPPED_IF_UNTRUSTED = _DROPPED | FORWARDING
 
 

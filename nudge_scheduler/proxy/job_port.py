@@ -1,11 +1,13 @@
 """Serves jobs on the proxy port, where they can be created and then reached only by their id."""
 
 import asyncio
+import contextlib
 import logging
 import re
 from http.client import responses
 from typing import NamedTuple
 
+from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.head import Fields, date_line, lines
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server.reply import Reply
@@ -13,7 +15,6 @@ from nudge_scheduler.http.server.request import Request
 from nudge_scheduler.ingress.rejections import Rejections
 from nudge_scheduler.jobs.api import JobApi, store_problem
 from nudge_scheduler.jobs.options import wait_in
-from nudge_scheduler.jobs.results import own_fields
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.proxy.preference import JobMaker, Preference, preference_of
@@ -31,7 +32,7 @@ _EXPOSED = "*, Location, Content-Disposition, Accept-Ranges, Content-Range"
 class _Response(NamedTuple):
     status: int
     fields: Fields
-    body: bytes = b""
+    body: Body
     from_scheduler: bool = True  # False if it stands in for a proxied response
     head_length: int | None = None  # the length that the backend stated in response to HEAD
 
@@ -92,11 +93,18 @@ class JobPort:
             allowed = self._rejections.cors_headers(request.index, _EXPOSED)
             cors = [(name.encode(), value.encode("latin-1")) for name, value in allowed.items()]
             fields = [*fields, *_SECURITY_HEADERS, *cors]
-        length = head_length if request.method == b"HEAD" and not from_scheduler else len(body)
+        length = head_length if request.method == b"HEAD" and not from_scheduler else body.size
         if status in (204, 304):
             length = None
         reply.start(status, responses.get(status, "").encode(), lines(fields) + date_line(), length)
-        reply.end(body)
+        with contextlib.closing(body):
+            # The reply's own buffer takes the pieces over, and keeps them for a slow client.
+            while (piece := body.take()) and body.size:
+                reply.write(piece)
+                await asyncio.sleep(0)
+                if reply.abandoned:
+                    return
+        reply.end(piece)
 
     async def _submit(self, request: Request, preference: Preference, caller: _Caller) -> _Response:
         job_api, wait = self._job_api, preference.wait
@@ -106,19 +114,19 @@ class JobPort:
         caller.storing = False
         if wait and not caller.left:
             job = await job_api.get(job.id, wait)
-            if result := await job_api.stored_result(job):
-                fields = [*own_fields(result), _VARY, (b"X-Nudge-Job-Id", job.id.encode())]
+            if result := await job_api.own_response(job):
+                fields = [*result.fields, _VARY, (b"X-Nudge-Job-Id", job.id.encode())]
                 return _Response(
                     result.status,
                     fields,
-                    result.body,
+                    result.content,
                     from_scheduler=False,
                     head_length=job.head_length,
                 )
         location = b"Location", b"/_nudge/jobs/" + job.id.encode()
         shown = await job_api.show_one(job, just_queued=job.id == new.id and not wait)
         applied = b"Preference-Applied", b"respond-async"
-        return _Response(202, [_JSON, _VARY, location, applied], shown)
+        return _Response(202, [_JSON, _VARY, location, applied], Body(shown))
 
     async def _serve_job_route(self, request: Request) -> _Response:
         job_api, (path, _, query) = self._job_api, request.target.partition(b"?")
@@ -131,15 +139,14 @@ class JobPort:
         if request.method == b"OPTIONS":
             asked = request.index.get(b"access-control-request-headers", b"")
             fields = [(b"Allow", methods), (b"Access-Control-Allow-Methods", methods)]
-            return _Response(204, [*fields, (b"Access-Control-Allow-Headers", asked)])
+            return _Response(204, [*fields, (b"Access-Control-Allow-Headers", asked)], Body())
         wait = wait_in(query)
         if route[2]:
             headers = request.index if request.method == b"GET" else {}  # HEAD has no ranges.
-            result, fields = await job_api.result(job_id, wait, headers)
-            return _Response(result.status, fields, result.body)
+            return _Response(*await job_api.result(job_id, wait, headers))
         cancels = request.method == b"DELETE"
         job = await (job_api.cancel(job_id) if cancels else job_api.get(job_id, wait))
-        return _Response(200, [_JSON], await job_api.show_one(job))
+        return _Response(200, [_JSON], Body(await job_api.show_one(job)))
 
 
 def _as_problem(error: Exception) -> Problem:

@@ -17,16 +17,15 @@ from nudge_scheduler.jobs.options import check_key
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.learning.sizes.features import measure
 from nudge_scheduler.learning.sizes.hints import parse_hint
+from nudge_scheduler.learning.sizes.routes import without_parameters
 from nudge_scheduler.policy.shares import PRIORITIES
+from nudge_scheduler.proxy.callers import caller_of
 from nudge_scheduler.proxy.forwarding import Forwarder
 
 _PREFERENCE = re.compile(rb'(?:"(?:[^"\\]|\\.)*"|[^,"])+')
 _NAME_AND_VALUE = re.compile(rb'\s*([^\s=;]*)\s*(?:=\s*"?([^\s;"]*))?')
 _NOT_STORED = re.compile(
-    rb"^(?:prefer|content-length|x-nudge-(?:job-id|attempt|delay|webhook)): .*\n", re.I | re.M
-)
-_CREDENTIAL = re.compile(
-    rb"auth|token|secret|cookie|session|account|user(?!-agent)|(?<!idempotency-)key"
+    rb"^(?:prefer|content-length|x-nudge-(?:delay|webhook)): .*\n", re.I | re.M
 )
 _BOUNDARY = re.compile(rb'multipart/.*boundary="?([^";]+)', re.IGNORECASE)
 
@@ -71,19 +70,23 @@ class JobMaker:
         else:
             fingerprint = _fingerprint(request) if key else None
         (path, _, query), now = request.target.partition(b"?"), time()
-        share = self._inspector.tenancy.of(method, request.target, index, request.client)
+        tenancy = self._inspector.tenancy
+        share = tenancy.of(method, request.target, index, request.client)
+        address = tenancy.address(index, request.client)
+        caller = caller_of(key, index, address, tenancy.header) if key else None
         webhook = index.get(b"x-nudge-webhook")
         job = Job(
             id=new_id(),
             method=method,
-            path=path.decode("latin-1"),
+            path=without_parameters(path.decode("latin-1")),
             created_at=now,
             max_attempts=self._jobs.limits.max_attempts,
             deadline=now + deadline if deadline else None,
             run_at=now + delay if delay else None,
             hint=self._inspector.hint(index),
             features=measure(self._jobs.estimator.sources, query, index, body.size, body.read),
-            idempotency_key=self._callers_key(request, key) if key else None,
+            idempotency_key=caller.key if caller else None,
+            caller=caller.digest if caller else None,
             fingerprint=fingerprint,
             priority=PRIORITIES[share.priority],
             tenant=share.tenant,
@@ -95,18 +98,6 @@ class JobMaker:
         if preference.others:
             fields += b"Prefer: %b\r\n" % b", ".join(preference.others)
         return job, JobRequest(request.target, fields, body)
-
-    def _callers_key(self, request: Request, key: bytes) -> str:
-        """Scope an idempotency key to its caller's credentials or, without any, to its address.
-
-        The result starts with a line break, which no header can contain, so it cannot collide with
-        a key given on the API port.
-        """
-        index, tenancy = request.index, self._inspector.tenancy
-        credentials = sorted(field for field in index.items() if _CREDENTIAL.search(field[0]))
-        caller = credentials or tenancy.address(index, request.client)
-        scope = key, caller, index.get(tenancy.header)
-        return "\n" + hashlib.sha256(repr(scope).encode()).hexdigest()
 
 
 def _duration(stated: bytes) -> float | None:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import re
 import secrets
 from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any
@@ -13,12 +14,13 @@ from redis.exceptions import (
     ClusterError,
     NoPermissionError,
     NoScriptError,
+    OutOfMemoryError,
     RedisClusterException,
     RedisError,
 )
 
 from nudge_scheduler.errors import InputError, NotReady
-from nudge_scheduler.jobs.store import StoreUnavailable
+from nudge_scheduler.jobs.store import StoreRefused, StoreUnavailable
 from nudge_scheduler.replicas import topologies
 from nudge_scheduler.replicas.raw_connection import Command, RawConnection
 from nudge_scheduler.replicas.scripts import located, script
@@ -30,6 +32,7 @@ TIMEOUT = 2.0
 _RESUBSCRIBE_AFTER = 0.1
 _ASK_SENTINEL_EVERY = 0.25
 _CLUSTER_RETRY = 0.05
+_REFUSAL = re.compile(r"\b(?:REFUSED|OOM|MISCONF|NOREPLICAS)\b")
 
 
 @contextlib.contextmanager
@@ -39,7 +42,9 @@ def _as_unavailable(script_name: str | None = None) -> Iterator[None]:
     except (RedisError, RedisClusterException, OSError) as error:
         # A pipeline's message quotes its command, which may hold a job's credentials.
         cause = located(str(error).rpartition("caused error: ")[2], script_name).partition(" : ")[0]
-        raise StoreUnavailable(f"Redis: {cause.rstrip('.') or type(error).__name__}") from None
+        refused = isinstance(error, OutOfMemoryError) or _REFUSAL.search(cause)
+        cause = cause.removeprefix("REFUSED ").rstrip(".") or type(error).__name__
+        raise (StoreRefused if refused else StoreUnavailable)(f"Redis: {cause}") from None
 
 
 def refusal_to_start(error: StoreUnavailable) -> InputError:
@@ -99,15 +104,20 @@ class RedisClient:
     async def run_and_replicate(self, copies: int, name: str, *arguments: object) -> Any:
         """Run a script, and wait until `copies` Redis replicas have its writes.
 
-        A pipeline is used because WAIT covers only the writes of its own connection.
+        A script that returns a number has written nothing.
+        WAIT covers only the writes of its own connection, so both go in one pipeline. In a cluster,
+        that pipeline must not be redirected.
         """
         with _as_unavailable(name):
-            pipeline = self._client.pipeline(transaction=False)
-            pipeline.eval(script(name).text, *self._keys, *arguments)
-            pipeline.wait(copies, round(TIMEOUT * 500))
-            reply, confirmed = await asyncio.wait_for(pipeline.execute(), TIMEOUT)
-        if confirmed < copies:
-            raise StoreUnavailable(f"{confirmed} of {copies} Redis replicas confirmed the write")
+            pipeline, node, options = self._client.pipeline(transaction=False), {}, {}
+            if self.clustered:
+                node = {"target_nodes": self._client.get_node_from_key(self._base)}
+                options = {"allow_redirections": False}
+            pipeline.execute_command("EVAL", script(name).text, *self._keys, *arguments, **node)
+            pipeline.execute_command("WAIT", copies, round(TIMEOUT * 500), **node)
+            reply, confirmed = await asyncio.wait_for(pipeline.execute(**options), TIMEOUT)
+        if confirmed < copies and not isinstance(reply, int):
+            raise StoreRefused(f"{confirmed} of {copies} Redis replicas confirmed the write")
         return reply
 
     @contextlib.asynccontextmanager
@@ -194,16 +204,3 @@ class RedisClient:
             return await self._client.evalsha(digest, *self._keys, *arguments)
         except NoScriptError:
             return await self._client.eval(text, *self._keys, *arguments)
-
-    async def warn_of_losses(self) -> None:
-        """Warn if Redis could lose jobs. This uses INFO, because managed hosts reject CONFIG."""
-        try:
-            with _as_unavailable():
-                info = await asyncio.wait_for(self._client.info(), TIMEOUT)
-        except StoreUnavailable as error:
-            log.warning("cannot check Redis's persistence and eviction settings (%s)", error)
-            return
-        if (policy := info.get("maxmemory_policy", "noeviction")) != "noeviction":
-            log.warning("Redis may evict jobs: its maxmemory-policy is %s, not noeviction", policy)
-        if not info.get("aof_enabled", True):
-            log.warning("Redis will lose recent jobs if it restarts: set appendonly yes")

@@ -8,6 +8,8 @@ import math
 from collections.abc import Sequence
 from time import monotonic
 
+from pydantic import ValidationError
+
 from nudge_scheduler.backends.failures import note_status
 from nudge_scheduler.dispatch.record import Outcome, QueueObserver, RequestRecord
 from nudge_scheduler.jobs.store import StoreUnavailable
@@ -62,7 +64,8 @@ class Leadership:
     async def share_overview(self) -> None:
         """Publish what only the leader knows, or fetch it, so that every status page shows it."""
         builder = self._status_builder
-        with contextlib.suppress(StoreUnavailable):
+        # A damaged overview is replaced within a second.
+        with contextlib.suppress(StoreUnavailable, ValidationError):
             if self._replica.leads:
                 builder.leaders_overview = None
                 await self._store.write_note(

@@ -18,6 +18,7 @@ _NEEDS = {
         ("advance", "heartbeat", "resign"), ("fair_share", "queue", "affinity", "machines", "slots")
     ),
     **dict.fromkeys(("save_job", "save_webhook"), ("retire",)),
+    **dict.fromkeys(("add_job", "risk"), ("durability",)),
 }
 # A script says `@NAME@` for each of these, so that Python has the only definition.
 _CONSTANTS = {

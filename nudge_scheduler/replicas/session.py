@@ -52,9 +52,11 @@ class Session:
         self.allocator = RedisAllocator(dispatcher, serve_in_outage, self._send, self._mark_stale)
         self.state = State.STALE
         self.faults = 0
+        self.service: list[str] = []  # the names that mark the prefix as this service's
         self._dispatcher, self._clock, self._lease = dispatcher, dispatcher.clock, lease
         self._interval = min(_HEARTBEAT_INTERVAL, lease / 8)
         self._connection: RawConnection | None = None
+        self._faults_checked = 0
         self._sequence = 0  # numbers the calls, so that Redis can ignore a repeated or late one
         self._enrolled_as = ""  # the name under which Redis last accepted a resync
 
@@ -155,6 +157,10 @@ class Session:
             "lease": self._lease * 1e6,
             "returning": self._enrolled_as == redis.me,
         }
+        # Redis takes the last two only if it has lost its own.
+        stated = to_json(self.service).decode() if self.service else None
+        known = {"service": stated, "paused": pool.paused, "secret": self._store.known_secret}
+        delta |= {name: value for name, value in known.items() if value}
         if pool.private:
             delta["settings"]["machine"] = pool.backends[0].machine_name
         self._sequence += 1
@@ -162,6 +168,11 @@ class Session:
 
     def _resynced(self, reply: Document, departures: list[Document]) -> None:
         self._enrolled_as, self._resync_was_last = self._redis.me, True
+        if reply.get("data_lost"):
+            log.warning(
+                "Redis has lost its data. Each replica stores its unfinished jobs again, but ended "
+                "jobs, their results and unsent webhooks, and stopped replicas' jobs are gone"
+            )
         if self.state is State.RESYNCING:
             self.state = State.IN_SYNC
         if not self.allocator.replica.connected:
@@ -202,7 +213,16 @@ class Session:
         self._redis.mixed = reply["mixed"]
         idle = not self._adopting or self._adopting.done()
         if self._jobs and idle and (reply["orphans"] or self._store.unsure):
-            self._adopting = self._tasks.spawn(self._jobs.adopt())
+            self._adopting = self._tasks.spawn(self._reconcile(self._jobs))
+
+    async def _reconcile(self, jobs: JobService) -> None:
+        """Take the jobs that nobody runs. After a fault, also put back any that Redis has lost."""
+        faults = self.faults
+        with contextlib.suppress(StoreUnavailable):
+            await jobs.adopt()
+            if faults != self._faults_checked:
+                await jobs.restore_lost()
+                self._faults_checked = faults
 
     def _call(self, script: str, document: Document, then: Callable[[Document], None]) -> None:
         def replied(text: bytes) -> None:

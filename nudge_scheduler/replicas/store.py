@@ -2,18 +2,24 @@
 
 import asyncio
 import math
-from collections.abc import Container
+from collections.abc import Container, Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Any
 
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
-from nudge_scheduler.jobs.store import Page, StoreUnavailable, append_piece
+from nudge_scheduler.jobs.store import JobMissing, Page, StoreUnavailable
 from nudge_scheduler.replicas.client import RedisClient
 
 # This is well under the size of redis-py's connection pool, whose exhaustion looks like an outage.
 _AT_ONCE = 32
+_LARGE_AT_ONCE = 2
 _BATCH = 500
 _WEEK = 7 * 86400
+
+
+def _decode(job_id: bytes, record: bytes) -> Job:
+    return Job.decode(job_id.decode(errors="replace"), record)
 
 
 class RedisStore:
@@ -21,93 +27,122 @@ class RedisStore:
 
     shared = True
 
-    def __init__(self, redis: RedisClient, result_ttl: float, copies: int = 0) -> None:
+    def __init__(self, redis: RedisClient, result_ttl: float, copies: int | None = None) -> None:
+        """`copies` is `--redis-wait`."""
         self._redis = redis
-        self._copies = copies
+        self._stated_copies = "" if copies is None else copies
+        self._copies = copies or 0  # as Redis last asked for
         self._call_limit = asyncio.Semaphore(_AT_ONCE)
+        self._large_call_limit = asyncio.Semaphore(_LARGE_AT_ONCE)
         # Redis expires what no replica is left to purge.
         self.keep_for = math.ceil(result_ttl) + 3600
         self.reachable = True
         # After a lost reply, this replica may own jobs that it does not know about.
         self.unsure = False
+        self.known_secret = b""
+
+    async def risk(self) -> str | None:
+        """Return the reason that Redis could lose new jobs, if they would be refused for it."""
+        cause: bytes | None = await self.run("risk", self._stated_copies)
+        return cause.decode() if cause else None
 
     async def add(self, job: Job, request: JobRequest) -> Job:
         if job.webhook or request.has_host:
             self._redis.require_no_older_replicas()
-        key, (target, fields, body), pieces = job.idempotency_key or "", request, 0
-        if body.size > IN_MEMORY and not self._redis.mixed:
-            for piece in body.pieces():
-                await self.run("piece", job.id, pieces, piece)
-                pieces += 1
-        whole = b"" if pieces else body.read()
-        arguments = self._redis.me, job.id, key, job.encode(), target, fields, whole, pieces
-        return Job.decode(await self.run("add_job", *arguments, copies=self._copies))
+        arguments = await self._add_arguments(job, request)
+        while isinstance(
+            reply := await self.run("add_job", self._copies, *arguments, copies=self._copies), int
+        ):
+            self._copies = reply
+        return _decode(*reply)
 
-    async def save(self, job: Job, result: Result | None = None) -> Job | None:
+    async def save(
+        self, job: Job, result: Result | None = None, content: Body | None = None
+    ) -> Job | None:
         channel, webhook = self._redis.job_channel, "yes" if job.webhook else ""
-        ending = job.finished_at or "", self.keep_for, channel, webhook, *(result or ())
-        record = await self.run(
-            "save_job", self._redis.me, job.id, job.state.value, job.encode(), *ending
-        )
+        change = self._redis.me, job.id, job.state.value, job.encode()
+        ending: list[object] = [job.finished_at or "", self.keep_for, channel, webhook]
+        async with self._limit_for(result.size if result else 0):
+            if result and content:
+                ending += [*result[:3], content.read(), result.fields]
+            record = await self.run("save_job", *change, *ending)
+        if record == 0:
+            raise JobMissing
         # This replica did not own the job, but may have been given it since.
         self.unsure |= not record
-        return Job.decode(record) if record else None
+        return Job.decode(job.id, record) if record else None
+
+    async def restore(self, job: Job, request: JobRequest | None) -> None:
+        arguments = await self._add_arguments(job, request or JobRequest(b"", b"", Body()))
+        await self.run("add_job", 0, *arguments, round(job.created_at * 1e6))
+
+    async def missing(self, job_ids: Sequence[str]) -> list[str]:
+        states = await self._read_jobs("state", job_ids)
+        return [job_id for job_id, state in zip(job_ids, states, strict=True) if not state]
 
     async def adopt(self, known: Container[str] = ()) -> list[Job]:
         me, unsure, self.unsure = self._redis.me, self.unsure, False
         owned = await self.run("adopt_jobs", me, _BATCH, int(unsure))
-        ids, records = [each for each in owned if each.decode() not in known], []
-        for first in range(0, len(ids), _BATCH):
-            records += await self.run("read_jobs", "record", *ids[first : first + _BATCH])
+        ids = [job_id for each in owned if (job_id := each.decode()) not in known]
+        records = await self._read_jobs("record", ids)
         if me != self._redis.me:  # The replica lost its lease meanwhile, and these jobs with it.
             return []
-        return sorted(map(Job.decode, filter(None, records)), key=lambda job: job.created_at)
+        jobs = (Job.decode(*each) for each in zip(ids, records, strict=True) if each[1] is not None)
+        return sorted(jobs, key=lambda job: job.created_at)
 
     async def get(self, job_id: str) -> Job | None:
-        [record] = await self.run("read_job", "id", job_id, "record")
-        return Job.decode(record) if record else None
+        found, record = await self.run("read_job", "id", job_id, "record")
+        return None if record is None else _decode(found, record)
 
     async def find(self, idempotency_key: str) -> Job | None:
-        [record] = await self.run("read_job", "key", idempotency_key, "record")
-        return Job.decode(record) if record else None
+        found, record = await self.run("read_job", "key", idempotency_key, "record")
+        return None if record is None else _decode(found, record)
 
     async def request(self, job_id: str) -> JobRequest | None:
         names = "target", "fields", "body", "pieces"
-        target, fields, whole, pieces = await self.run("read_job", "id", job_id, *names)
-        if not target:
+        _, target, fields, whole, pieces = await self.run("read_job", "id", job_id, *names)
+        if not target or None in (fields, whole):
             return None
         body = Body(whole)
         try:
             for number in range(int(pieces or 0)):
                 if not (piece := await self.run("piece", job_id, number)):
-                    raise StoreUnavailable("the job ended while its body was read")
-                append_piece(body, piece)
+                    body.close()  # The job has ended meanwhile, or Redis has lost the body.
+                    return None
+                body.keep(piece)
         except BaseException:
             body.close()
             raise
         return JobRequest(target, fields, body)
 
     async def result(self, job_id: str) -> Result | None:
-        names = "status", "content_type", "encoding", "content", "result_fields"
-        status, *rest = await self.run("read_job", "id", job_id, *names)
-        return Result(int(status), *(each or b"" for each in rest)) if status else None
+        size, status, kind, coding, fields = await self.run("read_result", job_id)
+        return Result(int(status), kind, coding, size, fields or b"") if status else None
+
+    async def content(self, job_id: str, start: int, end: int) -> Body | None:
+        async with self._limit_for(end - start):
+            if (content := await self.run("read_result", job_id, start, end)) is None:
+                return None
+        body = Body()
+        for offset in range(0, len(content), IN_MEMORY):
+            body.keep(content[offset : offset + IN_MEMORY])
+        return body
 
     async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
         states = [each.value for each in ([state] if state else State)]
         rows = await self.run("list_jobs", "+inf" if cursor is None else cursor, limit + 1, *states)
         following = rows.pop()[0] if len(rows) > limit else None
-        return Page([Job.decode(record) for _, record in rows if record], following)
+        return Page([_decode(*row[1:]) for row in rows if row[2] is not None], following)
 
     async def purge(self, ended_before: float) -> None:
         while await self.run("purge_jobs", ended_before, _BATCH) == _BATCH:
             pass
 
     async def claim_webhooks(self, now: float, until: float, limit: int) -> list[Job]:
-        return list(map(Job.decode, await self.run("claim_webhooks", now, until, limit)))
+        return [_decode(*row) for row in await self.run("claim_webhooks", now, until, limit)]
 
     async def save_webhook(self, job: Job) -> None:
-        assert job.webhook
-        times = job.webhook.retry_at or "", job.finished_at, self.keep_for
+        times = (job.webhook and job.webhook.retry_at) or "", job.finished_at, self.keep_for
         await self.run("save_webhook", job.id, job.encode(), *times)
 
     async def read_note(self, name: str) -> bytes | None:
@@ -116,6 +151,10 @@ class RedisStore:
 
     async def write_note(self, name: str, content: bytes) -> None:
         await self.run("note", name, content, _WEEK)
+
+    async def secret(self, proposed: bytes) -> bytes:
+        self.known_secret = bytes(await self.run("secret", proposed))
+        return self.known_secret
 
     async def close(self) -> None:
         await self._redis.close()
@@ -127,6 +166,26 @@ class RedisStore:
                 return await self._run_once(script, arguments, copies)
             except StoreUnavailable:
                 return await self._run_once(script, arguments, copies)
+
+    def _limit_for(self, size: int) -> AbstractAsyncContextManager[None]:
+        """A result crosses to or from Redis in one piece, so few large ones may be in memory."""
+        return self._large_call_limit if size > IN_MEMORY else nullcontext()
+
+    async def _add_arguments(self, job: Job, request: JobRequest) -> tuple[object, ...]:
+        """Write a large body ahead, and return what `add_job` takes after the number of copies."""
+        key, (target, fields, body), pieces = job.idempotency_key or "", request, 0
+        if body.size > IN_MEMORY and not self._redis.mixed:
+            for piece in body.pieces():
+                await self.run("piece", job.id, pieces, piece)
+                pieces += 1
+        stored = job.encode(), target, fields, b"" if pieces else body.read(), pieces
+        return self._stated_copies, self._redis.me, job.id, key, *stored
+
+    async def _read_jobs(self, field: str, ids: Sequence[str]) -> list[Any]:
+        values = []
+        for first in range(0, len(ids), _BATCH):
+            values += await self.run("read_jobs", field, *ids[first : first + _BATCH])
+        return values
 
     async def _run_once(self, script: str, arguments: tuple[object, ...], copies: int) -> Any:
         try:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from typing import Literal
 
@@ -26,7 +26,7 @@ from nudge_scheduler.ingress.patterns import Selection
 from nudge_scheduler.ingress.rejections import Rejections
 from nudge_scheduler.ingress.tenancy import Tenancy
 from nudge_scheduler.jobs.service import JobService
-from nudge_scheduler.jobs.store import JobStore
+from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.learning.controller import REVIEW_EVERY, Controller, Objective
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
@@ -42,6 +42,7 @@ from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.monitor import Monitor
 from nudge_scheduler.telemetry.problems import Diagnosis
+from nudge_scheduler.telemetry.pseudonyms import Pseudonyms
 from nudge_scheduler.telemetry.request_log import RequestLog
 from nudge_scheduler.telemetry.shadow import Shadow
 from nudge_scheduler.telemetry.status_builder import StatusBuilder
@@ -70,7 +71,7 @@ class Core:
 
         # 1. The parts that take in request records.
         self.estimator = estimator = SizeEstimator(
-            settings.hints, settings.learn_sizes, settings.route, settings.feature
+            settings.uses_hints, settings.learn_sizes, settings.route, settings.feature
         )
         self.controller = controller = Controller(Choice(), Objective())
         # A reload does not change this, because a histogram's buckets must stay fixed.
@@ -82,7 +83,9 @@ class Core:
         pool = Pool(lambda slots: shadow.resized(slots, clock.now()), private=bool(settings.app))
         feed = LearningFeed(estimator, controller, pool)
         direct_shadow = DirectShadow(measurements.shadowed_directly)
-        request_log = RequestLog(path, estimator) if (path := settings.request_log) else None
+        self._pseudonyms = pseudonyms = Pseudonyms()
+        path = settings.request_log
+        request_log = RequestLog(path, estimator, pseudonyms) if path else None
         listeners = [
             feed.learn_size,
             measurements.finished,
@@ -107,7 +110,9 @@ class Core:
         self.limits = _client_limits(settings)
         pattern_of, slo = route_patterns(estimator), min(settings.slo, default=1.0)
         self.activity = activity = Activity(dispatcher, controller, measurements)
-        diagnosis = Diagnosis(dispatcher, controller.history, activity, slo, pattern_of)
+        diagnosis = Diagnosis(
+            dispatcher, controller.history, activity, measurements, slo, pattern_of
+        )
         self.metrics = Metrics(
             dispatcher, self.bypass, controller, measurements, activity, diagnosis
         )
@@ -120,7 +125,7 @@ class Core:
             activity,
             diagnosis,
             pattern_of,
-            name_of=lambda tenant: inspector.tenancy.shown(tenant),
+            name_of=lambda tenant: inspector.tenancy.shown(tenant, pseudonyms.of(tenant)),
         )
         self._advisor = Advisor(
             dispatcher,
@@ -138,13 +143,16 @@ class Core:
         """Put the reloadable settings in force."""
         self.settings = settings
         apply_settings(self, settings)
+        self.deployment.configure(settings)
         self.control.review()
 
     async def open_store(self, cleanup: AsyncExitStack) -> JobStore:
         """Open the store, and load what an earlier run learned."""
         store = await self.deployment.open_store(cleanup)
         self._checkpoint = Checkpoint(store, self.dispatcher, self.estimator, self.control)
-        await self._checkpoint.load()
+        with suppress(StoreUnavailable):  # Requests are served without it.
+            await self._checkpoint.load()
+            self._pseudonyms.secret = await store.secret(self._pseudonyms.secret)
         return store
 
     async def start(self, cleanup: AsyncExitStack, jobs: JobService | None = None) -> None:
@@ -175,7 +183,7 @@ class Core:
         self.controller.configure(choice, Objective(Target.parse(target), guard, auto_interval))
         uses_deadlines = choice.policy == "auto" or choice.deadline is not None
         self.inspector.read_deadlines(
-            self.settings.hints, timeouts=uses_deadlines and choice.deadline != math.inf
+            self.settings.uses_hints, timeouts=uses_deadlines and choice.deadline != math.inf
         )
 
     @applies_settings

@@ -17,7 +17,6 @@ from nudge_scheduler.version import __version__
 
 log = logging.getLogger(__name__)
 
-_OTHER_FILES = 256
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000  # Requests leave no cycles, so collections find little.
 
 
@@ -74,18 +73,11 @@ def _reload(scheduler: Scheduler, sources: Sources) -> None:
 
 def _fit_open_files(scheduler: Scheduler) -> None:
     """Raise the open-file limit, and lower the connection limits if it is still too small."""
-    limits, bypass = scheduler.core.limits, scheduler.core.bypass
     allowed = raise_open_file_limit()
-    needed = limits.max_connections + scheduler.core.dispatcher.pool.slots + _OTHER_FILES
-    if allowed < needed:
-        limits.max_connections = max(allowed - _OTHER_FILES, allowed // 2)
+    if scheduler.share_open_files(allowed):
         log.warning(
-            "the open-file limit is %d and a full queue needs %d: only %d connections will be "
-            "taken. Raise the hard limit (ulimit -Hn), or lower --max-queue",
+            "the open-file limit is %d, which is too low for a full queue: only %d connections "
+            "will be taken. Raise the hard limit (ulimit -Hn), or lower --max-queue",
             allowed,
-            needed,
-            limits.max_connections,
+            scheduler.core.limits.max_connections,
         )
-    # A request that bypasses the queue also has a socket to its backend.
-    spare = allowed - limits.max_connections - _OTHER_FILES
-    bypass.bound = min(bypass.bound, max(spare, allowed // 4))

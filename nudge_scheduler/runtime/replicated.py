@@ -1,5 +1,7 @@
 """The deployment with replicas: the queue and the jobs in Redis."""
 
+import json
+import logging
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 
@@ -18,6 +20,8 @@ from nudge_scheduler.replicas.store import RedisStore
 from nudge_scheduler.settings.declarations import Settings
 from nudge_scheduler.telemetry.status_builder import StatusBuilder
 
+log = logging.getLogger(__name__)
+
 _EVENTS_INTERVAL = 0.1
 _OVERVIEW_INTERVAL = 1.0
 
@@ -28,6 +32,9 @@ class Replicated:
     def __init__(self, settings: Settings, observers: Sequence[QueueObserver]) -> None:
         self._settings, self._observers = settings, observers
 
+    def configure(self, settings: Settings) -> None:
+        self._session.service = settings.service
+
     def allocator(self, dispatcher: Dispatcher) -> SlotAllocator:
         settings = self._settings
         self._session = Session(dispatcher, settings.redis_outage == "share", settings.lease)
@@ -35,22 +42,22 @@ class Replicated:
 
     async def open_store(self, cleanup: AsyncExitStack) -> JobStore:
         settings = self._settings
-        self._redis = RedisClient(settings.store_location, settings.redis_prefix)
+        self._redis = RedisClient(settings.store or "", settings.redis_prefix)
         self._store = RedisStore(self._redis, settings.result_ttl, settings.redis_wait)
         cleanup.push_async_callback(self._store.close)
-        if settings.redis_wait and self._redis.clustered:
-            raise InputError("--redis-wait does not work on a cluster")
         await self._redis.open()
+        if settings.service and "redis_prefix" not in settings.model_fields_set:
+            await self._refuse_another_services_prefix()
         return self._store
 
     async def start(
         self, jobs: JobService | None, status_builder: StatusBuilder, cleanup: AsyncExitStack
     ) -> None:
         redis, session, store = self._redis, self._session, self._store
-        if jobs:
-            await redis.warn_of_losses()
         cleanup.push_async_callback(session.close)
         try:
+            if jobs and (risk := await store.risk()):
+                log.warning("Redis cannot keep jobs, so they will get 503: %s", risk)
             await session.start(redis, store, jobs)
         except StoreUnavailable as error:
             raise refusal_to_start(error) from None
@@ -63,3 +70,17 @@ class Replicated:
 
     def queue_control(self, jobs: JobService) -> QueueControl:
         return RedisQueueControl(jobs.dispatcher, self._store, self._redis)
+
+    async def _refuse_another_services_prefix(self) -> None:
+        """Replicas adopt each other's jobs, so two services must not meet on the default prefix."""
+        settings = self._settings
+        try:
+            names = json.loads(await self._redis.run("service") or "[]")
+        except StoreUnavailable as error:
+            raise refusal_to_start(error) from None
+        if names and set(names).isdisjoint(settings.service):
+            raise InputError(
+                f"--store: this Redis has the queue of {', '.join(names)}. Give this service a "
+                "--redis-prefix of its own or, if it is the same service at a new address, give "
+                f"--redis-prefix {settings.redis_prefix}"
+            )

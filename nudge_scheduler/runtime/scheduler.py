@@ -24,7 +24,7 @@ from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import tls_context
 from nudge_scheduler.http.server.connection import Handler
-from nudge_scheduler.http.server.listener import HttpServer, bind
+from nudge_scheduler.http.server.listener import FOR_REJECTIONS, HttpServer, bind
 from nudge_scheduler.jobs.api import JobApi
 from nudge_scheduler.jobs.forecast import Forecast
 from nudge_scheduler.jobs.queue_control import QueueControl
@@ -34,6 +34,7 @@ from nudge_scheduler.jobs.store import JobStore
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
 from nudge_scheduler.jobs.webhook_sender import WebhookSender
 from nudge_scheduler.loop import Tasks, until
+from nudge_scheduler.open_files import divide
 from nudge_scheduler.proxy.forwarding import Forwarder
 from nudge_scheduler.proxy.handler import Proxy
 from nudge_scheduler.proxy.job_port import JobPort
@@ -93,12 +94,23 @@ class Scheduler:
         reloaded = [flag(name) for name in changed if name in RELOADABLE]
         log.info("reloaded: %s", ", ".join(reloaded) or "nothing changed")
 
+    def share_open_files(self, allowed: int) -> bool:
+        """Fit the limits on connections to that on open files. Return True if that lowers them."""
+        core, limits = self.core, self.core.limits
+        slots = max(core.settings.total_slots, sum(b.slots for b in core.dispatcher.pool.backends))
+        shares = divide(allowed, limits.max_connections, slots, core.bypass.bound, FOR_REJECTIONS)
+        lowered = shares.connections < limits.max_connections
+        limits.max_connections, core.bypass.bound = shares.connections, shares.bypassed
+        self._proxy_port.listener.max_sockets = shares.proxy_sockets
+        self._api_port.listener.max_sockets = shares.api_sockets
+        return lowered
+
     async def drain(self) -> None:
         """Stop taking requests, and wait for those that were taken to finish."""
         self.core.status_builder.stopping = self._proxy_port.draining = True
         self._api_port.draining = True
         await asyncio.sleep(self._drain_delay)
-        self._proxy_port.stop_listening()
+        self._proxy_port.listener.stop()
         self.jobs.stop_starting()
         self._proxy.close_websockets()
         deadline = monotonic() + self._drain_timeout
@@ -186,7 +198,7 @@ class Scheduler:
             log.warning("the queue is paused: nothing starts until POST /v1/resume")
         self.jobs.start()
         self._webhook_sender.start()
-        await self._proxy_port.start(proxy_socket)
+        await self._proxy_port.listener.start(proxy_socket)
         await self._api_port.start(api_socket)
         self._tasks.spawn(self._checks.run(self._tasks))
 
@@ -203,6 +215,7 @@ class Scheduler:
             self._health,
             core.estimator,
             limits,
+            core.limits.budget,
             core.measurements,
             share=lambda priority, tenant: inspector.tenancy.share(priority, tenant),
             affinity_key=lambda request: inspector.key_of_job(*request),
@@ -210,7 +223,7 @@ class Scheduler:
         )
         control = core.deployment.queue_control(jobs)
         forecast = Forecast(control, core.dispatcher)
-        return JobApi(jobs, forecast, rules, core.limits.budget, inspector.rejections), control
+        return JobApi(jobs, forecast, rules, inspector.rejections), control
 
     async def _start_workers(self, app: str) -> None:
         settings = self.core.settings
@@ -250,8 +263,8 @@ class Scheduler:
         """End whatever a drain has left, and close everything."""
         dispatcher, bypass = self.core.dispatcher, self.core.bypass
         await self._tasks.cancel()
-        self._proxy_port.stop_listening()
-        self._api_port.stop_listening()
+        self._proxy_port.listener.stop()
+        self._api_port.listener.stop()
         self.jobs.stop_starting()
         # Waiting requests end first, so that no slot that is freed here is given out again.
         for ticket in [*dispatcher.queue, *dispatcher.running]:

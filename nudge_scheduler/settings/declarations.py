@@ -9,7 +9,7 @@ from typing import Any, Self
 from pydantic import model_validator
 
 from nudge_scheduler.api.access import Access, is_loopback
-from nudge_scheduler.backends.spec import BackendSpec
+from nudge_scheduler.backends.spec import BackendSpec, service_name
 from nudge_scheduler.http.client.origin import address_of
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.settings.fields import SettingFields
@@ -69,7 +69,12 @@ class Settings(SettingFields):
 
     def access(self, mounted: bool = False) -> Access:
         token = self.api_token.get_secret_value() if self.api_token else None
-        return Access(token, self.open_metrics, local_only=not (self.open_api or mounted))
+        return Access(token, self.open_metrics, local_only=not self.open_api, mounted=mounted)
+
+    @property
+    def uses_hints(self) -> bool:
+        """Whether the sizes and deadlines that clients state are used."""
+        return self.hints is not False
 
     @property
     def hard_slots(self) -> int:
@@ -96,8 +101,10 @@ class Settings(SettingFields):
         return "://" in (self.store or "")
 
     @property
-    def store_location(self) -> str:
-        return self.store or str(_state_folder() / "nudge" / "jobs.db")
+    def service(self) -> list[str]:
+        """The names by which a store knows whose jobs it has: the app, or each backend."""
+        backends = sorted({service_name(spec.url) for spec in self._backend_specs})
+        return [self.app] if self.app else backends
 
 
 def _names(text: str, *groups: str) -> frozenset[str]:
@@ -113,11 +120,12 @@ def _leads_to(backend: Address, listener: Address) -> bool:
     return same_host and backend.port == listener.port
 
 
-def _state_folder() -> Path:
+def state_folder() -> Path:
+    """Return the folder of the default stores."""
     if stated := os.environ.get("XDG_STATE_HOME"):
-        return Path(stated)
+        return Path(stated).absolute() / "nudge"
     usual = {"darwin": "Library/Application Support", "win32": "AppData/Local"}
-    return Path.home() / usual.get(sys.platform, ".local/state")
+    return Path.home() / usual.get(sys.platform, ".local/state") / "nudge"
 
 
 def group_of(name: str) -> str:
@@ -133,7 +141,7 @@ def flag(name: str) -> str:
 
 FOR_GATE = _names(
     "slots max_slots hints learn_sizes route max_queue queue_timeout slo request_log "
-    "api_token open_metrics store redis_prefix lease redis_outage tenant_weight",
+    "api_token open_api open_metrics store redis_prefix lease redis_outage tenant_weight",
     "Policy",
 )
 FOR_MIDDLEWARE = FOR_GATE | _names(

@@ -179,10 +179,11 @@ class SettingFields(BaseModel):
         "itself.",
     )
 
-    hints: bool = _sizes(
-        True,
-        "Use the sizes, deadlines and priorities that clients send. Turn this off if clients are "
-        "not trusted.",
+    hints: bool | None = _sizes(
+        None,
+        "What clients may state. By default, their sizes and deadlines are used, and they may only "
+        "lower their priority. Turned on, they may raise it too. Turned off, sizes and deadlines "
+        "are ignored.",
     )
     learn_sizes: bool = _sizes(
         True,
@@ -247,8 +248,8 @@ class SettingFields(BaseModel):
 
     store: File | None = _jobs(
         None,
-        "Where jobs are stored: a SQLite file, :memory:, or a Redis URL. The default is a file in "
-        "the user's state directory.",
+        "Where jobs are stored: a SQLite file, :memory:, or a Redis URL. The default is this "
+        "service's own file in the user's state directory.",
     )
     respond_async: bool = _jobs(
         False, "Turn any proxied request with the header Prefer: respond-async into a job."
@@ -287,9 +288,11 @@ class SettingFields(BaseModel):
         "What happens while Redis is unreachable. With share, each replica keeps proxying with "
         "its share of the slots. With refuse, requests get 503.",
     )
-    redis_wait: Count = _redis(
-        0,
-        "The number of Redis replicas that must confirm a job before it is accepted with 202.",
+    redis_wait: Count | None = _redis(
+        None,
+        "The number of Redis replicas that must have a job before it gets 202. The default is 1 if "
+        "Redis has a replica, and otherwise Redis needs an append-only file. With 0, jobs are "
+        "accepted even if Redis could lose them.",
         ge=0,
     )
 
@@ -304,7 +307,7 @@ class SettingFields(BaseModel):
         None, "Require this bearer token on the API port.", min_length=1
     )
     open_api: bool = _ports(
-        False, "Allow the API port to listen on a non-loopback address without a token."
+        False, "Without a token, let other machines use the API port or a mounted status page."
     )
     open_metrics: bool = _ports(False, "Serve /metrics without the token.")
     cors_origin: Many[WebOrigin] = _ports(
@@ -324,8 +327,8 @@ class SettingFields(BaseModel):
     )
     max_buffered: Bytes = _limits(
         "1GiB",
-        "The limit on all buffered request bodies and unsent responses together. Beyond it, "
-        "requests get 503.",
+        "The limit on all buffered request bodies, results and unsent responses together, in "
+        "memory and on disk. Beyond it, requests get 503.",
     )
     max_connections: Count | None = _limits(
         None,
@@ -337,7 +340,9 @@ class SettingFields(BaseModel):
         "10s", "How long a client may take to send the request headers before it gets 408."
     )
     body_timeout: Duration = _limits(
-        "60s", "How long a client may take to send the request body before it gets 408."
+        "60s",
+        "How long a client may stall in sending a request body before it gets 408. Under 1 KiB a "
+        "second counts as stalling.",
     )
     idle_timeout: Duration = _limits(
         "75s",
@@ -346,13 +351,13 @@ class SettingFields(BaseModel):
     )
     response_buffer: Bytes = _limits(
         "8MiB",
-        "How much of a response is buffered for a slow client before reading from the backend "
-        "pauses.",
+        "How much of a response is kept in memory for a slow client. The rest goes to disk.",
         le=2**30,
     )
     send_timeout: Duration = _limits(
         "30s",
-        "How long a slow client may stall, or keep its backend waiting, before it is disconnected.",
+        "How long a client may stall in reading a response before it is disconnected. Under "
+        "1 KiB a second counts as stalling.",
     )
 
     drain_delay: Pause = _stopping(

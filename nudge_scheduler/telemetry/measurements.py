@@ -20,6 +20,7 @@ from nudge_scheduler.telemetry.timeliness import Timeliness
 _FINE, _MEDIUM, _COARSE = 1.048, 1.2, 1.4
 _ERROR_FACTORS = [1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2, 2.5, 3, 4, 6, 10, 30, 100]
 _LAG_PROBE_INTERVAL = 0.25
+_STORE_FAILURE_LASTS = 10.0  # Seconds. A held result is tried again much sooner.
 
 
 class Measurements:
@@ -42,6 +43,8 @@ class Measurements:
         self.recent, self.recent_direct = controller.recent, controller.recent_direct
         self.outcomes = dict.fromkeys(Outcome, 0)
         self.webhooks: Counter[str] = Counter()
+        self.store_losses: Counter[str] = Counter()  # jobs, by what became of them
+        self._store_failure = "", -math.inf
         self.worker_replacements: Counter[str] = Counter()  # by cause
         self.swaps = self.malformed_hints = self.unestimated = self.delayed_jobs = 0
         self.affinity_switches = 0
@@ -112,6 +115,15 @@ class Measurements:
         """Count a request that will not come to `finished`, or not yet."""
         self.outcomes[outcome] += 1
         self.timeliness.rejected(outcome)
+
+    def store_refused(self, cause: str) -> None:
+        self._store_failure = cause, monotonic()
+
+    @property
+    def store_failure(self) -> str:
+        """Why the store has lately refused a write, or "" if it has not."""
+        cause, when = self._store_failure
+        return cause if monotonic() - when < _STORE_FAILURE_LASTS else ""
 
     def finished(self, record: RequestRecord) -> None:
         assert record.outcome

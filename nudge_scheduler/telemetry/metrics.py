@@ -93,6 +93,9 @@ class Metrics:
         )
         sent = {outcome: seen.webhooks[outcome] for outcome in ("delivered", "retried", "failed")}
         yield _labelled(counter, "nudge_webhooks", "Webhook delivery attempts.", "outcome", sent)
+        losses = {fate: seen.store_losses[fate] for fate in ("restored", "lost", "damaged")}
+        meaning = "Unfinished jobs whose records the store lost or damaged."
+        yield _labelled(counter, "nudge_store_losses", meaning, "fate", losses)
         timeliness = seen.timeliness
         for name, on_time, times in (
             ("nudge", timeliness.on_time, seen.response),
@@ -172,6 +175,8 @@ class Metrics:
         tenants = len(dispatcher.backlog.waiting) or bool(dispatcher.queue)
         yield gauge("nudge_tenants_waiting", "Tenants with requests in the queue.", tenants)
         yield gauge("nudge_jobs_delayed", "Delayed jobs that are not yet due.", seen.delayed_jobs)
+        meaning = "Whether the store has refused a write in the last 10 seconds."
+        yield gauge("nudge_store_failing", meaning, bool(seen.store_failure))
         yield gauge("nudge_paused", "Whether the queue is paused.", pool.paused)
         yield gauge(
             "nudge_line_held", "Whether the circuit breaker is open.", dispatcher.circuit_open

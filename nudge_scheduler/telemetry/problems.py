@@ -13,6 +13,7 @@ from nudge_scheduler.dispatch.pool import RETURNING
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.learning.traffic import History
 from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, STEP, Activity, Totals
+from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.status import STATES, Problem, State
 from nudge_scheduler.units import format_duration
 
@@ -52,11 +53,12 @@ class Diagnosis:
         dispatcher: Dispatcher,
         history: History,
         activity: Activity,
+        measurements: Measurements,
         slo: float,
         pattern_of: Callable[[RequestRecord], str],
     ) -> None:
         self._dispatcher, self._history, self._activity = dispatcher, history, activity
-        self._slo, self._pattern_of = slo, pattern_of
+        self._measurements, self._slo, self._pattern_of = measurements, slo, pattern_of
 
     def problems(self, now: Totals | None = None) -> list[Problem]:
         """Return the problems, the most serious first."""
@@ -79,6 +81,10 @@ class Diagnosis:
         if (replica := dispatcher.allocator.replica) and not replica.connected:
             text = "Redis is unreachable, so no job can be accepted or started."
             yield Problem(state="critical", text=text, action="Check Redis and the network to it.")
+        if cause := self._measurements.store_failure:
+            text = f"The store cannot keep jobs: {cause}."
+            action = "Repair that, and waiting jobs will go on. A restart would lose held results."
+            yield Problem(state="critical", text=text, action=action)
         if pool.paused:
             action = "To resume, send POST /v1/resume to this port."
             yield Problem(state="warning", text="Paused: no request starts.", action=action)

@@ -11,7 +11,9 @@ from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import FeatureMap, as_query
+from nudge_scheduler.learning.sizes.routes import without_parameters
 from nudge_scheduler.policy.shares import PRIORITIES
+from nudge_scheduler.telemetry.pseudonyms import Pseudonyms
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +24,8 @@ _CLOCK_STEP = 0.5
 class RequestLog:
     """Buffers finished requests, and appends them to a file from a thread at each `flush`."""
 
-    def __init__(self, path: str, estimator: SizeEstimator) -> None:
+    def __init__(self, path: str, estimator: SizeEstimator, pseudonyms: Pseudonyms) -> None:
+        self._pseudonyms = pseudonyms
         self._feature_names = ["length", *map(str, estimator.sources)]
         self._selected = estimator.selected
         self._path = os.path.expanduser(path)
@@ -60,20 +63,27 @@ class RequestLog:
         # The file is opened each time, so that rotating it needs no signal.
         with open(self._path, "a", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.writelines(
-                json.dumps(_entry(record, selected, self._epoch, self._feature_names)) + "\n"
+                json.dumps(
+                    _entry(record, selected, self._epoch, self._feature_names, self._pseudonyms)
+                )
+                + "\n"
                 for record, selected in records
             )
 
 
 def _entry(
-    record: RequestRecord, selected: FeatureMap, epoch: float, feature_names: list[str]
+    record: RequestRecord,
+    selected: FeatureMap,
+    epoch: float,
+    feature_names: list[str],
+    pseudonyms: Pseudonyms,
 ) -> dict[str, object]:
     features, size, served = record.features, record.estimate.size, record.started is not None
     first_byte = record.time_to_first_byte
     return {
         "arrival": round(epoch + record.arrived, 6),
         "method": features.method,
-        "path": features.path,
+        "path": without_parameters(features.path),
         "outcome": record.outcome,
         "served_by": record.served_by and record.served_by.name,
         "status": record.status,
@@ -90,7 +100,7 @@ def _entry(
         "size_class": record.size_class.label,
         "swapped": record.passed,
         "priority": PRIORITIES[record.share.priority],
-        "tenant": record.share.tenant or None,
-        "affinity": record.affinity_key or None,
+        "tenant": pseudonyms.of(record.share.tenant) or None,
+        "affinity": pseudonyms.of(record.affinity_key) or None,
         "deadline_s": record.deadline if record.deadline < math.inf else None,
     }

@@ -45,9 +45,8 @@ async def test_a_slow_reader_is_buffered_for(serve, backend):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cap", ["response_buffer", "max_buffered"])
-async def test_past_a_cap_the_slow_reader_is_timed_out(serve, backend, cap):
-    nudge = await serve(**{"response_buffer": "1GiB", cap: "64KiB", "send_timeout": "200ms"})
+async def test_past_the_cap_a_stalled_reader_is_timed_out(serve, backend):
+    nudge = await serve(response_buffer="1GiB", max_buffered="64KiB", send_timeout="200ms")
     await nudge.get("/hold")
     call = await backend.held()
     call.respond(body=bytes(60_000_000))

@@ -83,3 +83,39 @@ async def test_a_response_to_a_preference_varies_by_it(nudge, backend):
     accepted = await nudge.proxy.get("/", headers={"Prefer": "respond-async"})
     assert (accepted.status_code, accepted.headers["Vary"]) == (202, "Prefer")
     assert (await nudge.proxy.get("/")).headers["Vary"] == "Accept, Prefer"
+
+
+@pytest.mark.parametrize("status", [200, 204, 300, 301, 302, 303, 304, 307, 308])
+async def test_a_redirect_fails_a_job_unless_the_work_was_done(serve, backend, status):
+    target = "https://u:s3cret@shop.test/a;sid=s3cret?token=s3cret"
+    backend.handler = lambda call: call.respond(status, b"", location=target)
+    nudge = await serve()
+    job = await nudge.ended(await nudge.submit("/a?token=s3cret"))
+    if status in (200, 204, 303, 304):
+        assert (job["state"], job["error"]) == ("succeeded", None)
+    else:
+        assert (job["state"], job["attempts"]) == ("failed", 1)
+        assert f"{status}, a redirect to https://shop.test/a, " in job["error"]
+    assert (await nudge.api.get(f"/v1/jobs/{job['id']}/result")).status_code == status
+
+
+@pytest.mark.slow
+async def test_a_job_can_say_that_it_is_https_to_a_django_that_insists(
+    serve, tmp_path, monkeypatch
+):
+    (tmp_path / "secure.py").write_text(
+        "from django.conf import settings\n"
+        "from django.core.wsgi import get_wsgi_application\n"
+        "from django.http import HttpResponse\n"
+        "from django.urls import path\n"
+        "settings.configure(ROOT_URLCONF='secure', ALLOWED_HOSTS=['*'], SECURE_SSL_REDIRECT=True,\n"
+        "    SECRET_KEY='k', MIDDLEWARE=['django.middleware.security.SecurityMiddleware'])\n"
+        "urlpatterns = [path('', lambda request: HttpResponse('ran'))]\n"
+        "app = get_wsgi_application()\n"
+    )
+    monkeypatch.chdir(tmp_path)
+    nudge = await serve(backend=[], app="secure:app")
+    plain = await nudge.ended(await nudge.submit("/"))
+    assert (plain["state"], '"scheme": "https"' in plain["error"]) == ("failed", True)
+    secure = await nudge.submit("/", scheme="https")
+    assert (await nudge.api.get(f"/v1/jobs/{secure}/result?wait=30")).text == "ran"

@@ -30,10 +30,18 @@ def estimate(estimator, path="/a", hint=None, values=()):
         ("/o/01ARZ3NDEKTSV4RRFFQ69G5FAV/decade/sha256", "/o/{id}/decade/sha256"),
         ("/models/big/run", "/models/{name}/run"),
         ("/static/a/b.css", "/static/*"),
+        ("/users/ann@example.com/ann%40example.com/@ann", "/users/{id}/{id}/{id}"),
+        ("/models/big/run;jsessionid=abc", "/models/{name}/run"),
+        ("/cart;jsessionid=abc/items%3Bv=1", "/cart/items"),
+        ("/call/+15551234/10.0.0.1/order-123456", "/call/{id}/{id}/{id}"),
+        ("/reset/eyJhbGciOiJIUzI1NiJ9.eyJzdWIiOiJhIn0.c2ln", "/reset/{id}.c2ln"),
+        ("/s/kQzXbWnRtYpLmAsD/Ann%20Lee.pdf/name=ann", "/s/{id}/{id}.pdf/{id}"),
+        ("/v1.2/getAllCustomerInvoices/m:predict/_search/2fa/", None),
+        ("/.well-known/index.html/%D0%BF%D0%BE%D0%B8%D1%81%D0%BA/$metadata", None),
     ],
 )
 def test_ids_fold(path, route):
-    assert Routes(["/models/{name}/run", "/static/*"]).fold("GET", path) == f"GET {route}"
+    assert Routes(["/models/{name}/run", "/static/*"]).fold("GET", path) == f"GET {route or path}"
 
 
 def test_features_are_numbers_or_lengths():

@@ -57,7 +57,7 @@ async def test_a_repeated_header_gives_a_job_the_same_key_as_a_request(serve, tm
     await nudge.proxy.get("/", headers=[*repeated, ("Prefer", "respond-async")])
     await eventually(lambda: log.read_text().count("\n") == 2)
     keys = [json.loads(line)["affinity"] for line in log.read_text().splitlines()]
-    assert keys == [digest(b"a, b")] * 2
+    assert keys == [nudge.scheduler.core._pseudonyms.of(digest(b"a, b"))] * 2
 
 
 async def test_requests_and_jobs_are_grouped_and_no_key_is_shown(serve, backend, store, tmp_path):

@@ -112,6 +112,46 @@ async def test_an_idempotency_key_is_scoped_to_its_caller(serve, store):
     assert (await post({}, b"another")).status_code == 422
 
 
+async def keyed(nudge, headers, content=b"same"):
+    headers = ASYNC | {"Idempotency-Key": "k", "X-Nudge-Delay": "1h"} | headers
+    return await nudge.proxy.post("/", headers=headers, content=content)
+
+
+@pytest.mark.parametrize("name", ["Cf-Access-Jwt-Assertion", "X-Forwarded-Email", "X-Tenant-Id"])
+async def test_callers_at_one_address_have_their_own_jobs(nudge, name):
+    jobs = [(await keyed(nudge, {name: caller})).json()["id"] for caller in "abab"]
+    assert (len(set(jobs)), jobs[:2]) == (2, jobs[2:])
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "second"),
+    [
+        ("X-Shop", "a", "b"),
+        ("Cookie", "sessionid=1; node=a", "sessionid=1; node=b"),
+        ("Cookie", "sticky_session=a", "sticky_session=b"),
+        ("Host", "a.shop.test", "b.shop.test"),
+        ("X-Forwarded-For", "10.0.0.1", "10.0.0.2"),
+    ],
+)
+async def test_a_caller_in_doubt_neither_gets_the_job_nor_runs_it_again(nudge, name, first, second):
+    job = (await keyed(nudge, {name: first})).json()["id"]
+    doubted = await keyed(nudge, {name: second})
+    assert (doubted.status_code, doubted.json()["outcome"]) == (409, "duplicate")
+    assert job not in f"{doubted.headers}{doubted.text}"
+    assert len((await nudge.api.get("/v1/jobs")).json()["jobs"]) == 1
+    another = [(await keyed(nudge, {name: second}, b"other")).json()["id"] for _ in range(2)]
+    assert another[0] == another[1] != job == (await keyed(nudge, {name: first})).json()["id"]
+
+
+@pytest.mark.parametrize("signed_in", ["", "sessionid=1; "])
+async def test_a_retry_gets_its_job_whatever_the_way_there_has_changed(nudge, signed_in):
+    attempts = [{"Cookie": signed_in.strip("; ")} if signed_in else {}]
+    for n in "12":
+        changing = {"X-Request-Id": n, "traceparent": n, "Host": f"10.0.0.{n}:808{n}"}
+        attempts.append({"Cookie": f"{signed_in}AWSALB={n}; AWSALBCORS={n}"} | changing)
+    assert len({(await keyed(nudge, each)).json()["id"] for each in attempts}) == 1
+
+
 @pytest.mark.parametrize(
     ("header", "value", "words"),
     [

@@ -36,7 +36,7 @@ async def test_a_password_and_tls(serve, redis_servers, tmp_path):
 async def test_start_up_warns_of_losses_and_rejects_a_newer_format(serve, redis_servers, caplog):
     await serve(store=redis_servers(*DURABLE).url)
     assert "Redis" not in caplog.text
-    risky = redis_servers("--maxmemory-policy", "allkeys-lru")
+    risky = redis_servers("--maxmemory-policy", "allkeys-lru", "--appendonly", "no")
     await (await serve(store=risky.url)).stop()
     assert "allkeys-lru" in caplog.text
     assert "appendonly" in caplog.text

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import re
+import signal
 
 import pytest
 from redis.crc import key_slot
@@ -142,3 +143,16 @@ async def test_a_cluster_is_resharded_under_traffic(pair, backend, cluster):
 
     await submit_throughout(replicas, backend, reshard)
     assert (source.ask("dbsize"), len(backend.calls), backend.peak) == ("0", 100, 1)
+
+
+async def test_a_cluster_waits_for_the_standby_of_the_queues_own_node(serve, cluster):
+    nodes = await cluster(standbys=1)
+    [master] = [node for node in nodes if node.ask("exists", "{nudge}:format") == "0"]
+    following = f"master_port:{master.port}\nmaster_link_status:up"
+    [standby] = await eventually(lambda: [n for n in nodes if following in n.ask("info")])
+    nudge = await serve(store=f"redis+cluster://127.0.0.1:{nodes[0].port}")
+    await answered(lambda: nudge.api.post("/v1/jobs", json={"path": "/"}), 202)
+    standby.child.process.send_signal(signal.SIGSTOP)
+    refused = await nudge.api.post("/v1/jobs", json={"path": "/"})
+    standby.kill()
+    assert (refused.status_code, "0 of 1" in refused.text) == (503, True)

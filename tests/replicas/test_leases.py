@@ -93,5 +93,7 @@ async def test_a_rejected_save_makes_a_replica_look_for_jobs_that_it_owns(serve,
     nudge = await serve(store=redis.url)
     store, job = nudge.scheduler.jobs.store, Job(new_id(), "GET", "/", time.time(), 3)
     await store.add(job, JobRequest(b"/", b"", Body()))  # The replica owns it, but has no run.
-    assert await store.save(Job(new_id(), "GET", "/", time.time(), 3)) is None
+    anothers = Job(new_id(), "GET", "/", time.time(), 3)
+    redis.ask("hset", f"{{nudge}}:job:{anothers.id}", "state", "queued", "owner", "another")
+    assert await store.save(anothers) is None
     assert (await nudge.ended(job.id))["state"] == "succeeded"

@@ -77,7 +77,7 @@ class Replica(Harness):
 
         super().__init__(slots=2, allocator=allocator, queue_timeout=30)
         self.allocator, self.redis = self.session.allocator, FakeRedis()
-        self.store = SimpleNamespace(keep_for=60, reachable=True, unsure=False)
+        self.store = SimpleNamespace(keep_for=60, reachable=True, unsure=False, known_secret=b"")
 
     def reply(self, **fields):
         """Reply to the oldest call, and return what that call sent."""

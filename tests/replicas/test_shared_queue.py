@@ -120,7 +120,8 @@ async def test_a_replica_that_reaches_no_backend_is_in_nobodys_way(serve, backen
     down, up = await backends(), await backends()
     await down.stop()
     stuck, working = [
-        await serve(store=redis.url, backend=b.url, health_interval="50ms") for b in (down, up)
+        await serve(store=redis.url, redis_prefix="nudge", backend=b.url, health_interval="50ms")
+        for b in (down, up)
     ]
     jobs = [await stuck.submit("/") for _ in range(80)]
     assert (await working.proxy.get("/")).status_code == 200

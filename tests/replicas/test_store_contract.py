@@ -11,11 +11,13 @@ import pytest
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State, Webhook, new_id
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
+from nudge_scheduler.jobs.store import JobMissing
 from nudge_scheduler.replicas.client import RedisClient
 from nudge_scheduler.replicas.store import RedisStore
 
 REQUEST = JobRequest(b"/a?\xff", b"A: b\r\n", Body(b"\x00\xff"))
-RESULT = Result(201, b"image/png", b"gzip", b"\x00\xfe", b"A: \xff\r\n")
+RESULT = Result(201, b"image/png", b"gzip", 2, b"A: \xff\r\n")
+CONTENT = Body(b"\x00\xfe")
 
 
 @pytest.fixture(params=["sqlite", "redis"])
@@ -78,10 +80,11 @@ async def test_a_key_belongs_to_the_first_job(store):
 
 async def test_an_ending_is_final_and_forgets_the_request(store):
     job = await add(store)
-    assert await store.save(ended(job), RESULT) == ended(job)
+    assert await store.save(ended(job), RESULT, CONTENT) == ended(job)
     for late in (ended(job), ended(job, State.CANCELLED), job):
-        assert await store.save(late, RESULT._replace(body=b"late")) == ended(job)
+        assert await store.save(late, RESULT._replace(size=4), Body(b"late")) == ended(job)
     assert (await store.result(job.id), await store.request(job.id)) == (RESULT, None)
+    assert (await store.content(job.id, 0, 2)).read() == CONTENT.read()
 
 
 async def test_pages_run_newest_first_and_hold_still_under_new_jobs(store):
@@ -96,8 +99,8 @@ async def test_pages_run_newest_first_and_hold_still_under_new_jobs(store):
 
 async def test_purging_takes_only_what_ended_long_enough_ago(store):
     old, new, waiting = [await add(store, idempotency_key=key) for key in "abc"]
-    await store.save(ended(old, at=10), RESULT)
-    await store.save(ended(new, at=20), RESULT)
+    await store.save(ended(old, at=10), RESULT, CONTENT)
+    await store.save(ended(new, at=20), RESULT, CONTENT)
     await store.purge(15)
     assert [job.id for job in (await store.page(None, None, 9)).jobs] == [waiting.id, new.id]
     assert (await store.find("a"), await store.result(old.id)) == (None, None)
@@ -122,6 +125,33 @@ async def test_a_body_of_any_size_comes_back_whole(store, size):
         assert body.read() == content
     await store.save(ended(job))
     assert await store.request(job.id) is None
+
+
+@pytest.mark.parametrize("size", [0, 5, IN_MEMORY + 1, 3 * IN_MEMORY])
+async def test_any_range_of_a_result_comes_back(store, size):
+    content, job = random.Random(size).randbytes(size), await add(store)
+    await store.save(ended(job), RESULT._replace(size=size), Body(content))
+    assert (await store.result(job.id)).size == size
+    for start, end in ((0, size), (size // 3, size // 2), (max(size - 1, 0), size)):
+        with contextlib.closing(await store.content(job.id, start, end)) as part:
+            assert part.read() == content[start:end]
+    assert await store.content("nothing", 0, 1) is None
+
+
+async def test_a_lost_job_is_restored_without_taking_a_newer_jobs_key(store):
+    lost = Job(new_id(), "POST", "/", 1.5, 3, idempotency_key="k")
+    newer = await add(store, idempotency_key="k")
+    assert await store.missing([newer.id, lost.id]) == [lost.id]
+    with pytest.raises(JobMissing):
+        await store.save(lost)
+    await store.restore(lost, None)
+    assert (await store.get(lost.id), await store.request(lost.id)) == (lost, None)
+    assert (await store.save(ended(lost)), await store.find("k")) == (ended(lost), newer)
+
+
+async def test_the_first_secret_stays(store, reopen):
+    assert await store.secret(b"first") == b"first"
+    assert await (await reopen()).secret(b"second") == b"first"
 
 
 async def test_a_webhook_is_due_until_it_is_settled_and_keeps_its_job(store, reopen):

@@ -105,6 +105,35 @@ async def test_what_the_second_release_stored_opens_whole(serve, store, backend,
     await eventually(retried)
 
 
+async def test_what_the_third_release_stored_opens_whole(serve, store, backend, tmp_path):
+    """It ran `--slots auto`, and was paused and then killed with two jobs waiting."""
+    if "redis" in store:
+        load_into_redis(store, "redis-0.3.0.json.gz")
+    else:
+        Path(store := str(tmp_path / "jobs.db")).write_bytes(fixture("store-0.3.0.db.gz"))
+    values = {"tenant_weight": "search=2", "respond_async": True, "result_ttl": "87600h"}
+    nudge = await serve(store=store, slots="auto", lease="2s", **values)
+    status = await nudge.status_becomes(lambda s: s["paused"] and len(s["tenants"]) == 2)
+    assert "search" in [tenant["name"] for tenant in status["tenants"]]
+    assert await samples_by_route(nudge) == {"GET /quick": 60, "GET /users/{id}/orders": 60}
+    assert nudge.scheduler.core.controller.history.traffic(0, 1, 30).mean > 0.04
+    jobs = {job["path"]: job["id"] for job in (await nudge.api.get("/v1/jobs")).json()["jobs"]}
+    assert list(jobs) == ["/preferred", "/large", "/done"]
+    await nudge.api.post("/v1/resume")
+    assert {(await nudge.ended(job))["state"] for job in jobs.values()} == {"succeeded"}
+    calls = {call.target: call for call in backend.calls}
+    assert (calls["/large?q=1"].headers["a"], calls["/large?q=1"].body) == ("b", b"x" * 1_500_000)
+    assert calls["/preferred"].headers["authorization"] == "Bearer a"
+    again = {"json": {"path": "/done"}, "headers": {"Idempotency-Key": "k"}}
+    assert (await nudge.api.post("/v1/jobs", **again)).json()["id"] == jobs["/done"]
+    result = await nudge.api.get(f"/v1/jobs/{jobs['/done']}/result")
+    assert (result.content, result.headers["ETag"]) == (bytes(range(256)) * 2000, '"1"')
+    # That release did not record who else might have sent this, so it is neither run nor shown.
+    headers = {"Prefer": "respond-async", "Idempotency-Key": "p", "Authorization": "Bearer a"}
+    repeat = await nudge.proxy.post("/preferred", content=b"body", headers=headers)
+    assert (repeat.status_code, len(backend.calls)) == (409, 2)
+
+
 async def assert_knows_the_sizes(nudge, reported):
     """`reported` is the mean size of /quick that the earlier release showed in its status."""
     assert (await samples_by_route(nudge))["GET /quick"] == 120

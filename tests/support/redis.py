@@ -19,7 +19,7 @@ class RedisServer:
         self._flags = flags
         self._folder = tmp_path / f"redis-{self.port}"
         self._folder.mkdir()
-        basics = f'port {self.port}\nbind 127.0.0.1\ndir "{self._folder}"\n'
+        basics = f'port {self.port}\nbind 127.0.0.1\ndir "{self._folder}"\nappendonly yes\n'
         (self._folder / "conf").write_text(basics + config)
 
     def start(self):

@@ -145,17 +145,19 @@ class Exchange:
         return self._reader.response
 
     def pause(self, paused: bool) -> None:
-        """Stop or resume reading, for a listener that cannot keep up."""
+        """Stop or resume reading, for a listener that cannot keep up. The timeout stops too."""
         if self._connection and paused != self.paused:
             self.paused = paused
             if paused:
+                self._time_left, self._deadline = self._deadline - monotonic(), math.inf
                 self._connection.transport.pause_reading()
             else:
+                self._deadline = monotonic() + self._time_left
                 self._connection.transport.resume_reading()
             self._set_alarm()
 
     def lift_timeout(self) -> None:
-        self._deadline = math.inf
+        self._deadline = self._time_left = math.inf
         if self._connection:
             self._set_alarm()
 

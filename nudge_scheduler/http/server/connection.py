@@ -4,17 +4,24 @@ import asyncio
 import contextlib
 import socket
 from enum import Enum, auto
+from time import monotonic
 from typing import Protocol, cast
 
 from nudge_scheduler.http.problems import Problem
-from nudge_scheduler.http.server.limits import LINGER, ClientLimits, too_many_connections, too_slow
+from nudge_scheduler.http.server.limits import (
+    LINGER,
+    ClientLimits,
+    Pace,
+    too_many_connections,
+    too_slow,
+)
 from nudge_scheduler.http.server.outbox import Outbox
 from nudge_scheduler.http.server.reader import RequestReader
 from nudge_scheduler.http.server.reply import Peer, Reply
 from nudge_scheduler.http.server.request import BODY, COMPLETE, Request
 from nudge_scheduler.loop import Alarm
 
-_TUNNEL_BUFFER = 64 * 1024
+_EARLY_TUNNEL_BYTES = 64 * 1024
 
 
 class Handler(Protocol):
@@ -34,14 +41,16 @@ class Handler(Protocol):
         """Note that a request is rejected before `handle`, and return the problem to send."""
 
 
-class Port:
+class Port(Protocol):
     """What the connections of one listening port share."""
 
-    def __init__(self, handler: Handler, limits: ClientLimits) -> None:
-        self.handler = handler
-        self.limits = limits
-        self.connections: set[ClientConnection] = set()
-        self.draining = False  # While True, every response closes its connection.
+    handler: Handler
+    limits: ClientLimits
+    connections: set["ClientConnection"]
+    draining: bool  # While True, every response closes its connection.
+
+    def is_crowded(self) -> bool:
+        """Return True if the newest connection is one too many."""
 
 
 class Phase(Enum):
@@ -67,7 +76,6 @@ class ClientConnection(asyncio.Protocol):
         self._phase = _IDLE
         self._reply: Reply | None = None
         self._peer: Peer | None = None
-        self._congested = False
 
     @property
     def busy(self) -> bool:
@@ -87,12 +95,12 @@ class ClientConnection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._outbox = Outbox(self._transport, self._limits)
+        self._outbox = Outbox(self._transport, self._limits, self._outbox_changed)
         peer = transport.get_extra_info("peername")
         self._reader = RequestReader(peer[0] if peer else "unknown", self._limits)
         self._alarm.set(self._limits.header_timeout)
         self._port.connections.add(self)
-        if len(self._port.connections) > self._limits.max_connections:
+        if self._port.is_crowded():
             self._reader.fail(too_many_connections())
             self._advance()
 
@@ -101,7 +109,7 @@ class ClientConnection(asyncio.Protocol):
             self._peer.from_client(data)
             return
         self._reader.feed(data)
-        if (early := self._reader.after_handshake) and len(early) > _TUNNEL_BUFFER:
+        if (early := self._reader.after_handshake) and len(early) > _EARLY_TUNNEL_BYTES:
             self.set_reading(False)
         self._advance()
 
@@ -119,28 +127,19 @@ class ClientConnection(asyncio.Protocol):
             else:
                 reply.request.body.close()
 
-    def eof_received(self) -> None:
+    def eof_received(self) -> bool:
         # A half-close looks the same as a disconnect, so it is treated as one.
         if self._reply and not self._peer:
             self.abort()
         else:
             self._close()
+        return True  # The outbox closes the transport, once it has sent its backlog.
 
     def pause_writing(self) -> None:
-        self._set_congested(True)
-        if self._reply:  # This slow client may be keeping a slot occupied.
-            self._alarm.set(self._limits.send_timeout)
+        self._outbox.pause_writing()
 
     def resume_writing(self) -> None:
-        if self._phase is _CLOSING:
-            return
-        limit = _TUNNEL_BUFFER if self._peer else self._limits.response_buffer
-        self._outbox.set_buffer_limit(limit)
-        self._set_congested(False)
-        if self._reply:
-            self._alarm.clear()
-        else:
-            self._advance()
+        self._outbox.resume_writing()
 
     def send(self, data: bytes) -> None:
         if self._phase is not _CLOSING and not self._transport.is_closing():
@@ -174,7 +173,7 @@ class ClientConnection(asyncio.Protocol):
         """Stop parsing HTTP, and pass all further bytes from the client to `peer`."""
         early, self._peer = self._reader.after_handshake, peer
         self._reader.close()
-        self._outbox.set_buffer_limit(_TUNNEL_BUFFER)
+        self._outbox.start_tunnel()
         # Without TCP keep-alive, a client that vanishes would never be noticed.
         with contextlib.suppress(OSError):
             sock = self._transport.get_extra_info("socket")
@@ -208,7 +207,7 @@ class ClientConnection(asyncio.Protocol):
             return
         self._outbox.flush()  # Congestion must be detected before the next request starts.
         requests = self._reader.requests
-        if self._congested or not requests or self._transport.is_closing():
+        if self._outbox.behind or not requests or self._transport.is_closing():
             return
         request, handler = requests[0], self._port.handler
         complete = request.stage is COMPLETE
@@ -222,7 +221,10 @@ class ClientConnection(asyncio.Protocol):
         elif complete:
             handler.handle(request, self._begin_reply(request))
         elif request.stage is BODY:
-            self._enter(_IN_BODY, self._limits.body_timeout)
+            if self._phase is not _IN_BODY:
+                self._phase, self._pace = _IN_BODY, Pace()
+            timeout = self._limits.body_timeout
+            self._alarm.set(self._pace.time_left(request.body.size, timeout, monotonic()))
         else:
             self._enter(_IN_HEAD, self._limits.header_timeout)
 
@@ -251,15 +253,14 @@ class ClientConnection(asyncio.Protocol):
         self._outbox.finish()
 
     def _timed_out(self) -> None:
-        if self._phase is _RESPONDING:
-            self._outbox.reset()
-        elif self._phase in (_IDLE, _CLOSING):
+        if self._phase in (_IDLE, _CLOSING):
             self._close()
         else:
             self._reader.fail(too_slow(self._phase.name.lower()))
             self._advance()
 
-    def _set_congested(self, congested: bool) -> None:
-        self._congested = congested
+    def _outbox_changed(self) -> None:
         if self._reply and self._reply.responder:
-            self._reply.responder.client_congested(congested)
+            self._reply.responder.client_congested(self._outbox.congested)
+        elif not self._outbox.behind and self._phase is not _CLOSING:
+            self._advance()

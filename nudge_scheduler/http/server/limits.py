@@ -1,5 +1,6 @@
 """Limits on how much a client may send and how slowly, and the errors for exceeding them."""
 
+import math
 from dataclasses import dataclass
 
 from nudge_scheduler.http.body import Body, Budget
@@ -11,6 +12,25 @@ FIELD_OVERHEAD = 32
 # Closing a socket with unread input sends a reset, which can destroy a response in transit. The
 # server therefore discards input for this many seconds before it closes.
 LINGER = 2.0
+LEAST_RATE = 1024  # Bytes a second. A client that averages less than this is trickling.
+
+
+class Pace:
+    """The deadline of a transfer, which passes only if the client stalls or trickles.
+
+    Each byte earns the time that it would take at `LEAST_RATE`, up to a timeout ahead of the clock.
+    """
+
+    __slots__ = ("_deadline", "_transferred")
+
+    def __init__(self) -> None:
+        self._transferred, self._deadline = 0, math.inf
+
+    def time_left(self, transferred: int, timeout: float, now: float) -> float:
+        """Note the total number of bytes so far, and return the time to the deadline."""
+        earned, self._transferred = (transferred - self._transferred) / LEAST_RATE, transferred
+        self._deadline = min(self._deadline + max(earned, 0), now + timeout)
+        return self._deadline - now
 
 
 @dataclass

@@ -7,12 +7,14 @@ import statistics
 import zlib
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field, TypeAdapter
 
 from nudge_scheduler.learning.sizes.extraction import FeatureMap, in_path
 from nudge_scheduler.learning.sizes.features import Features, Source
 from nudge_scheduler.learning.sizes.model import Model
-from nudge_scheduler.learning.sizes.routes import Routes
+from nudge_scheduler.learning.sizes.routes import Routes, cleaned
 from nudge_scheduler.learning.sizes.screening import BODY, HINT
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, OrderingKeys
 
@@ -25,6 +27,7 @@ _FAR_LARGER = 8  # times the mean size; for such a route, a few samples are enou
 
 # A route, and which of the hint and the features are present: an absent `max_tokens` is no zero.
 Key = tuple[str, tuple[bool, ...]]
+_KEY = TypeAdapter[Key](tuple[str, Annotated[tuple[bool, ...], Field(min_length=1)]])
 
 
 class Prediction(NamedTuple):
@@ -140,15 +143,27 @@ class SizeEstimator:
             yield json.dumps([*key, model.dump()]).encode()
 
     def restore(self, dumped: bytes) -> None:
-        """Load the output of `dump`, unless it was learned with other configured features."""
-        header, *models = map(json.loads, dumped.splitlines())
+        """Load the output of `dump`, unless it was learned with other configured features.
+
+        If it is damaged, the routes that are whole are loaded, and then ValueError is raised.
+        """
+        first, *lines = dumped.splitlines()
+        header, damaged = json.loads(first), 0
         if header["features"] == self._features and header["format"] <= _FORMAT and self.learns:
-            for route, present, *rest in models:
-                if header["format"] == 1:
-                    model = self._from_samples(present, *rest)
-                else:
-                    model = Model.restore(*rest)
-                self.learned[route, tuple(present)] = model
+            for line in lines:
+                try:
+                    self._restore_route(header["format"], *json.loads(line))
+                except (ValueError, LookupError, TypeError, ArithmeticError):
+                    damaged += 1
+        if damaged:
+            raise ValueError(f"{damaged} of its {len(lines)} routes cannot be used")
+
+    def _restore_route(self, version: int, route: str, present: list[bool], *rest: Any) -> None:
+        route, flags = _KEY.validate_python((route, present))
+        saved = self._from_samples(present, *rest).dump() if version == 1 else rest[0]
+        model = Model.restore(saved)
+        key = cleaned(route), flags
+        self.learned[key] = max(model, self.learned.get(key, model), key=lambda each: each.seen)
 
     @property
     def _features(self) -> list[str]:

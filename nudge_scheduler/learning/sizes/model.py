@@ -9,10 +9,12 @@ import math
 from array import array
 from collections import deque
 from itertools import islice
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import BaseModel, Field
 
+from nudge_scheduler.learning.checked import Amount, Count, Number, Positive
 from nudge_scheduler.learning.sizes.extraction import FeatureMap
 from nudge_scheduler.learning.sizes.formula import Curve, Formula, Shape
 from nudge_scheduler.learning.sizes.regression import Fit, Table, middle
@@ -27,6 +29,22 @@ _RARE = 0.02
 _STANDARD_ERRORS = 2.5
 _SURPRISE = 0.3
 _TINY = 1e-6
+
+
+_Name = Annotated[str, Field(min_length=1)]
+_Term = Annotated[tuple[_Name, ...], Field(min_length=1, max_length=8)]
+_Logarithm = Annotated[float, Field(gt=-50, lt=50)]
+_Spread = Annotated[float, Field(ge=0, lt=20)]
+
+
+class _Saved(BaseModel):
+    seen: Count
+    pace: Positive
+    typical: Amount
+    spread: _Spread
+    bias: _Logarithm
+    shape: tuple[tuple[_Term, ...], tuple[_Name, ...]]
+    curves: list[tuple[tuple[Number, ...], tuple[list[Number], _Spread, Positive]]]
 
 
 class Model:
@@ -93,12 +111,16 @@ class Model:
         return figures | {"bias": self._bias, "shape": shape, "curves": list(curves.items())}
 
     @classmethod
-    def restore(cls, dumped: dict[str, Any]) -> "Model":
-        model, (terms, by) = cls(), dumped["shape"]
-        shape = Shape(tuple(map(tuple, terms)), tuple(by))
-        model.formula = Formula(shape, {tuple(at): Curve(*curve) for at, curve in dumped["curves"]})
-        model.seen, model.pace, model._bias = dumped["seen"], dumped["pace"], dumped["bias"]
-        model.typical, model.spread = dumped["typical"], dumped["spread"]
+    def restore(cls, dumped: Any) -> "Model":
+        """Load the output of `dump`, or raise ValueError if it is damaged."""
+        model, saved = cls(), _Saved.model_validate(dumped)
+        shape, curves = Shape(*saved.shape), {at: Curve(*curve) for at, curve in saved.curves}
+        lengths = {len(curve.coefficients) for curve in curves.values()}
+        if () not in curves or lengths != {1 + len(shape.terms)}:
+            raise ValueError("its coefficients do not match its formula")
+        model.formula = Formula(shape, curves)
+        model.seen, model.pace, model._bias = saved.seen, saved.pace, saved.bias
+        model.typical, model.spread = saved.typical, saved.spread
         model._names = dict.fromkeys(shape.names())
         model._refit_after(min(model.seen, WINDOW))
         return model

@@ -7,7 +7,7 @@
 -- 6. End the tickets that were demoted and are to be rejected, and those in `expire`.
 -- 7. With `scan`, return a page of the replica's ids, so that it can remove those that have ended.
 local input = cjson.decode(ARGV[1])
-local me, ranks, displaced = input.me, {}, {}
+local me, ranks, displaced, data_lost = input.me, {}, {}, nil
 
 -- Advances the flow's position, as RankedQueue.count_arrival does. Returns the arrival's rank and,
 -- under a rule that ranks by the clock, that rank as a time.
@@ -92,8 +92,15 @@ local function enrol(settings)
     call('UNLINK', unpack(queue_keys()))
   end
   -- If Redis has forgotten this replica, it has also forgotten which slots the others are using.
-  -- The pause gives them time to resync.
-  if settings.returning and not earlier then call('HSET', key.meta, 'paused_until', now + RECOVERY_PAUSE) end
+  -- The pause gives them time to resync. The replica also puts back what it knows of the queue.
+  data_lost = settings.returning and not earlier or nil
+  if data_lost then
+    call('HSET', key.meta, 'paused_until', now + RECOVERY_PAUSE)
+    call('SET', key.format, settings.format, 'NX', 'EX', 86400)
+    if input.paused then call('HSET', key.meta, 'paused', '1') end
+    if input.secret and not call('HGET', key.meta, 'secret') then call('HSET', key.meta, 'secret', input.secret) end
+  end
+  if input.service then call('HSET', key.meta, 'service', input.service) end
   settings.since = earlier and cjson.decode(earlier).since or now_text
   call('HSET', key.replicas, me, cjson.encode(settings))
   call('ZADD', key.leases, now + settings.lease, me)
@@ -121,7 +128,7 @@ for _, arrival in ipairs(input.join) do join(arrival) end
 if input.reclaim then reclaim_expired(0) end
 
 local replicas, limits = read_replicas()
-local reply = {state = 'ok', grants = own_grants, ranks = ranks, works = works}
+local reply = {state = 'ok', grants = own_grants, ranks = ranks, works = works, data_lost = data_lost}
 reply.busy = input.slots_unreported and busy_slots() or select(2, fill(me, replicas, limits, input))
 for _, id in ipairs(displaced) do
   local ticket = load(id)

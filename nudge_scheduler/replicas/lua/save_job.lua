@@ -1,11 +1,12 @@
 -- Records a job's new state, and returns the stored record. A job that has ended never changes
 -- state. Any replica may cancel a job, but only its owner may make other changes, so a result from
--- a replica that has lost its lease is rejected.
+-- a replica that has lost its lease is rejected. Returns 0 if Redis has lost the job.
 local MAX_BYTES_OVER_LIMIT = 128 * 2 ^ 20
 local me, id, state, record, finished_at, keep_for, channel, webhook = unpack(ARGV)
 local status, content_type, encoding, content, fields = unpack(ARGV, 9)
 local job = key.job(id)
 local was, number, owner, pieces = unpack(call('HMGET', job, 'state', 'number', 'owner', 'pieces'))
+if not was and call('EXISTS', key.lost(me)) == 0 then return 0 end
 if was ~= 'queued' and was ~= 'running' then return call('HGET', job, 'record') end
 if owner ~= me and state ~= 'cancelled' then return false end
 

@@ -15,7 +15,7 @@ from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapProp
 
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.http.head import Fields, lines, parse_lines
-from nudge_scheduler.learning.sizes.routes import compile_path
+from nudge_scheduler.learning.sizes.routes import compile_path, without_parameters
 from nudge_scheduler.telemetry.tracing.propagation import extract, inject
 from nudge_scheduler.telemetry.tracing.queue_span import (
     Attributes,
@@ -95,7 +95,7 @@ class ServerTracing:
             attributes["http.request.method_original"] = method[:32]
         if found := _PATH.match(target):
             path = found[0].decode("latin-1")
-            attributes["url.path"] = _JOB_ID.sub(r"\1REDACTED", path)
+            attributes["url.path"] = _JOB_ID.sub(r"\1REDACTED", without_parameters(path))
             route = route or next((name for p, name in self._routes if p.fullmatch(path)), None)
         name = method if known else "HTTP"
         if route:
