@@ -8,7 +8,8 @@ from nudge_scheduler.analytic.distributions import Empirical
 from nudge_scheduler.analytic.families import distribution
 from nudge_scheduler.analytic.simulation.comparison import Comparison, simulate
 from nudge_scheduler.analytic.theory.formulas import Queue, Thresholds
-from nudge_scheduler.analytic.tuning.tuner import Tuning, tune
+from nudge_scheduler.analytic.tuning.result import Tuning
+from nudge_scheduler.analytic.tuning.tuner import tune
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.fitting import Choice

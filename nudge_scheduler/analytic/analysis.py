@@ -26,8 +26,10 @@ from nudge_scheduler.learning.target import HEADLINE, MIN_TAIL_SAMPLES, Target
 Basis = Literal["proved", "computed", "simulated"]
 Figures = dict[str, float]  # mean, p50, p99 and p999, in the sizes' unit
 
-_MEANINGFUL_DIFFERENCE = 0.03
+MEANINGFUL_DIFFERENCE = 0.03
 VISIBLE_LOSS = 1.005  # A smaller ratio is printed as 1.00.
+CLEARLY_WORSE = 1.05
+UNCERTAIN = "Uncertain (see the warning about the log)."
 _CURVE_POINTS = 200
 _CURVE_LAST_QUANTILE = 0.9999
 
@@ -163,23 +165,28 @@ def losses_to_direct(comparison: Comparison) -> dict[Target, float]:
     return {target: ratio for target, ratio in ratios.items() if ratio >= VISIBLE_LOSS}
 
 
-def direct_verdict(comparison: Comparison, target: Target) -> str:
-    """Compare `target` with no proxy, and name every headline figure that is worse."""
-    ratio = comparison.ratio_to_direct(target)
+def direct_change(comparison: Comparison, target: Target) -> str:
+    """Compare `target`, or the misses if they were counted, with no proxy."""
     if misses := comparison.misses:
-        verdict = (
+        return (
             f"{misses['policy']:.1%} of requests are missed, and {misses['direct']:.1%} with no "
             "proxy."
         )
-    else:
-        verdict = (
-            f"Simulated on {comparison.jobs:,} requests, {target} is {ratio.value:.2f} times that "
-            f"with no proxy ({ratio.low:.2f} to {ratio.high:.2f}, at 95% confidence)."
-        )
-        if comparison.jobs < jobs_to_show(target):
-            verdict += " So few requests give only a rough figure."
-        elif ratio.low < 1 < ratio.high:
-            verdict += " That is too uncertain to count as a difference."
+    ratio = comparison.ratio_to_direct(target)
+    verdict = (
+        f"Simulated on {comparison.jobs:,} requests, {target} is {ratio.value:.2f} times that "
+        f"with no proxy ({ratio.low:.2f} to {ratio.high:.2f}, at 95% confidence)."
+    )
+    if comparison.jobs < jobs_to_show(target):
+        verdict += " So few requests give only a rough figure."
+    elif ratio.low < 1 < ratio.high:
+        verdict += " That is too uncertain to count as a difference."
+    return verdict
+
+
+def direct_verdict(comparison: Comparison, target: Target) -> str:
+    """Compare `target` with no proxy, and name every headline figure that is worse."""
+    verdict = direct_change(comparison, target)
     if losses := losses_to_direct(comparison):
         listed = ", ".join(f"{each} ({times:.2f} times)" for each, times in losses.items())
         verdict += f" It is worse than no proxy at {listed}."
@@ -212,10 +219,10 @@ def simulated_verdict(comparison: Comparison, target: Target) -> str:
     if comparison.tells(target):
         return f"Simulated on {jobs:,} jobs: {target} {change(ratio.value)} {interval}."
     margin = min(ratio.high - ratio.value, 1.0)
-    if margin < _MEANINGFUL_DIFFERENCE and jobs >= jobs_to_show(target):
+    if margin < MEANINGFUL_DIFFERENCE and jobs >= jobs_to_show(target):
         return f"Simulated on {jobs:,} jobs: {target} is much the same as under FCFS {interval}."
     # The margin of error shrinks with the square root of the request count.
-    sought = min(max(abs(1 - ratio.value), _MEANINGFUL_DIFFERENCE), 0.2)
+    sought = min(max(abs(1 - ratio.value), MEANINGFUL_DIFFERENCE), 0.2)
     needed = max(jobs * (2 * margin / sought) ** 2, 2 * jobs, 2 * jobs_to_show(target))
     return (
         f"This is too short to tell what happens to {target}: {jobs:,} requests were judged, and "

@@ -13,6 +13,7 @@ import numpy as np
 
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.simulation.estimates import split_route
+from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.learning.capacity.fit import SIGNIFICANT, Evidence, Fit, Kind
 from nudge_scheduler.learning.capacity.timeline import Timeline
 from nudge_scheduler.learning.traffic import ENOUGH_SAMPLES
@@ -128,6 +129,18 @@ def recover_work(trace: Trace, slots: int, cores: int | None = None) -> Recovery
             f"backend would go unnoticed. {finer}"
         )
     return Recovery(replace(trace, sizes=work, measured=None), tuple(notes), warning, p99)
+
+
+def with_work_recovered(workload: Workload) -> Workload:
+    """Return a workload that replays a log's work, if it still holds the log's elapsed times."""
+    trace = workload.trace
+    if not trace or not trace.measured or workload.logged is None or workload.doubt:
+        return workload
+    recovery = recover_work(trace, workload.slots)
+    if recovery.trace.measured:  # The sizes are unchanged.
+        return replace(workload, doubt=recovery.warning)
+    recovered = Workload.replay(recovery.trace, slots=workload.slots)
+    return replace(recovered, logged=workload.logged, doubt=recovery.warning)
 
 
 def _behaviour(fit: Fit) -> str:

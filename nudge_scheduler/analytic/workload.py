@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,6 +28,9 @@ class Workload:
     load: float
     slots: int = 1
     trace: Trace | None = None
+    # The response time that each request really had, if the trace shows it and is not rescaled.
+    logged: Floats | None = field(default=None, repr=False, compare=False)
+    doubt: str = ""  # why predictions from the trace may be wrong
 
     def __post_init__(self) -> None:
         if not 0 < self.load < math.inf:
@@ -48,7 +51,13 @@ class Workload:
         own = (len(trace.sizes) - 1) / span * sizes.mean / max(slots, 1)
         workload = cls(sizes, own if load is None else load, slots)
         rescaled = replace(trace, arrivals=trace.arrivals * own / workload.load)
-        return replace(workload, trace=rescaled)
+        logged = trace.sizes if trace.measured and load is None else None
+        return replace(workload, trace=rescaled, logged=logged)
+
+    @property
+    def slots_needed(self) -> int:
+        """The fewest slots that keep up with the work."""
+        return math.floor(self.load * self.slots) + 1
 
     @property
     def rate(self) -> float:
@@ -74,9 +83,8 @@ class Workload:
                 f"{ENOUGH_SAMPLES} is the least, and 10,000 or more give a steady p99"
             )
         if self.load >= 1 and not any_load:
-            needed = math.floor(self.load * self.slots) + 1
             remedy = (
-                f"This trace needs --slots {needed} or more; or rescale it with --load, "
+                f"This trace needs --slots {self.slots_needed} or more; or rescale it with --load, "
                 "or check --size-unit and --logged-slots."
                 if self.trace
                 else "Give a --load under 1."

@@ -1,41 +1,23 @@
-"""Prints the report of `nudge tune` for a log: queueing, capacity, gain, and what to run."""
-
-import shlex
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+"""Prints the findings of `nudge tune` for a log: queueing, capacity and gain."""
 
 from nudge_scheduler.analytic import Tuning
-from nudge_scheduler.analytic.analysis import VISIBLE_LOSS
 from nudge_scheduler.analytic.tuning.capacity import QUEUE_TIMEOUT, Capacity
 from nudge_scheduler.analytic.tuning.log_review import Review
-from nudge_scheduler.cli.reports import say, show_figures, show_table
-from nudge_scheduler.cli.shell import stdout
-from nudge_scheduler.settings.declarations import flag
+from nudge_scheduler.cli.reports import say, show_figures, show_heading, show_table
 from nudge_scheduler.units import format_duration
 
 
-def serve_command(settings: Mapping[str, Any]) -> str:
-    words = ["nudge", "serve", "--backend", "URL"]
-    for name, value in settings.items():
-        for each in value if isinstance(value, list) else [value]:
-            words += flag(name), str(each)
-    return shlex.join(words)
-
-
-def show_review(
-    found: Review, tuning: Tuning, settings: Mapping[str, Any], output: Path | None
-) -> None:
-    policy = tuning.settings["policy"]
+def show_review(found: Review, tuning: Tuning) -> None:
+    policy = tuning.tried["policy"]
     if tuning.direct:
-        _heading("Would the scheduler beat running with no proxy?")
+        show_heading("Would the scheduler beat running with no proxy?")
         show_figures(tuning.direct, tuning.policy, policy, "no proxy")
         say(tuning.verdict)
-        _heading("Would it beat a plain queue?")
+        show_heading("Would it beat a plain queue?")
         show_figures(tuning.fcfs, tuning.policy, policy)
     else:
         _show_queue(found.queue)
-        _heading("What would the scheduler give?")
+        show_heading("What would the scheduler give?")
         if policy != "fcfs":
             show_figures(tuning.fcfs, tuning.policy, policy)
         say(tuning.verdict)
@@ -50,25 +32,11 @@ def show_review(
     if found.ceiling:
         say(f"If every size were known on arrival, the ratio to FCFS would be {found.ceiling:.2f}.")
     say(*found.notes, *tuning.notes)
-    _heading("What to run")
-    stdout.print(f"    {serve_command(settings)}")
-    if output:
-        stdout.print(f"or: nudge serve --backend URL --config {shlex.quote(str(output))}")
-    if tuning.direct and any(
-        tuning.policy[name] >= VISIBLE_LOSS * x for name, x in tuning.direct.items()
-    ):
-        say("Some figures are then worse than with no proxy: see the first table.")
-    if settings["slots"] not in (1, "auto"):
-        say("With several backends, divide --slots among them.")
-
-
-def _heading(question: str) -> None:
-    stdout.print(f"\n{question}", style="bold")
 
 
 def _show_queue(queue: Capacity) -> None:
     now, (hours, seconds) = queue.now, divmod(round(queue.peak_at), 3600)
-    _heading("Does a queue form?")
+    show_heading("Does a queue form?")
     say(
         f"{'Yes' if queue.queues else 'Hardly'}: {now.waited:.0%} of requests would wait, for "
         f"up to {format_duration(now.longest_wait)}. The load averages {queue.load:.2f}. At the "
@@ -82,7 +50,7 @@ def _show_queue(queue: Capacity) -> None:
             "--queue-timeout that lets them wait."
         )
     if queue.more:
-        _heading("What would more slots give?")
+        show_heading("What would more slots give?")
         rows = [
             [str(e.slots), f"{e.waited:.0%}", f"{e.timed_out:.1%}", format_duration(e.p99)]
             for e in (now, *queue.more)

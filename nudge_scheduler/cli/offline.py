@@ -21,12 +21,13 @@ from nudge_scheduler.analytic.analysis import (
 )
 from nudge_scheduler.analytic.simulation.comparison import USUAL_MAX_SLOTS
 from nudge_scheduler.analytic.simulation.estimates import Estimates
-from nudge_scheduler.analytic.tuning.log_review import review, sizing_settings
+from nudge_scheduler.analytic.tuning.log_review import review, server_settings
 from nudge_scheduler.analytic.tuning.slot_search import tune_slots
 from nudge_scheduler.analytic.tuning.tuner import usual_estimates
 from nudge_scheduler.cli import reports, shell
-from nudge_scheduler.cli.log_report import serve_command, show_review
-from nudge_scheduler.cli.policy_file import write_policy
+from nudge_scheduler.cli.log_report import show_review
+from nudge_scheduler.cli.policy_file import write_recommendation
+from nudge_scheduler.cli.recommendation_report import left_alone, serve_command, show_recommendation
 from nudge_scheduler.cli.workload_options import (
     Noise,
     Scenario,
@@ -263,7 +264,7 @@ def tune(
         ),
     ] = None,
     guard: Annotated[
-        bool, typer.Option(help="Under `auto`, keep p50, p99 and p99.9 no worse than FCFS's.")
+        bool, typer.Option(help="Reject settings that gain at the target but lose elsewhere.")
     ] = True,
     guaranteed: Annotated[
         bool,
@@ -292,7 +293,8 @@ def tune(
     workload, cores = scenario.workload, scenario.cores
     estimates = estimates or usual_estimates(workload, guaranteed, noise)
     policy = policy or ("auto" if cores or (workload.trace and estimates == "learned") else "nudge")
-    shell.warn(None if guard or policy == "auto" else "--no-guard is only for --policy auto")
+    if not (guard or policy == "auto" or cores or workload.logged is not None):
+        shell.warn("--no-guard is only for --policy auto")
     shell.warn("--max-slots is only for --cores" if scenario.max_slots and not cores else None)
     shell.warn(_nothing_to_learn_from(workload, estimates))
     search: Callable[..., Tuning] = analytic.tune
@@ -314,30 +316,28 @@ def tune(
             estimates=estimates,
             progress=progress,
         )
-        found = workload.trace and review(workload, result, estimates, policy, target, jobs)
-    verdict = scenario.qualify(result.verdict, result.policy["p99"])
-    result = dataclasses.replace(result, verdict=verdict)
-    settings: dict[str, Any] = dict(result.settings)
-    if scenario.max_slots and settings.get("slots") == "auto":
-        settings["max_slots"] = scenario.max_slots
-    if workload.trace:
-        settings.setdefault("slots", workload.slots)
-        settings |= sizing_settings(workload.trace)
-    if output:
-        write_policy(output, settings)
-    _plot(plot, result.curve, str(result.settings["policy"]))
+        found = (
+            review(workload, result, estimates, policy, target, jobs) if workload.trace else None
+        )
+    settings = server_settings(workload, result, found, scenario.max_slots)
+    written = write_recommendation(output, settings, result.keep) if output else False
+    _plot(plot, result.curve, str(result.tried["policy"]))
     if as_json:
-        document = _document(result)
+        document = _document(result) | {"command": serve_command(settings) if settings else None}
         if found:
-            notes = [*scenario.notes, *result.notes, *found.notes]
             document |= dataclasses.asdict(found)
-            document |= {"notes": notes, "command": serve_command(settings)}
+            document["notes"] = [*scenario.notes, *result.notes, *found.notes]
+        if output:
+            document["written"] = written
+            shell.warn(None if written else left_alone(output))
         shell.print_json(document)
-    elif found:
+        return
+    if found:
         reports.say(*scenario.notes)
-        show_review(found, result, settings, output)
+        show_review(found, result)
     else:
-        reports.show_tuning(result)
+        reports.show_tuning(result, settings)
+    show_recommendation(result, settings, output, written)
 
 
 def figures(folder: Annotated[Path, typer.Argument(metavar="FOLDER")]) -> None:

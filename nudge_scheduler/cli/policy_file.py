@@ -22,6 +22,18 @@ def as_toml(settings: Mapping[str, Any]) -> str:
     return "".join(lines)
 
 
+def write_recommendation(path: Path, settings: Mapping[str, Any], keep: bool) -> bool:
+    """Write what `nudge tune` recommends, and return whether the file was written.
+
+    Advice to keep what one has never touches an existing file, which is what one has.
+    """
+    with file_errors("--output", path):
+        if not settings or (keep and path.is_file()):
+            return False
+    write_policy(path, settings)
+    return True
+
+
 def write_policy(path: Path, settings: Mapping[str, Any]) -> None:
     """Replace the policy settings in the file.
 
@@ -62,9 +74,11 @@ def _with_settings(text: str, settings: Mapping[str, Any]) -> str:
 def _reconcile(values: Mapping[str, Any], settings: dict[str, Any], path: Path) -> dict[str, Any]:
     """Adapt tuned settings to the file's existing `values`, and warn where they disagree.
 
-    The file keeps its own routes and features. The total of slots is divided among its backends.
+    The file keeps its own routes, features and queue timeout. The total of slots is divided among
+    its backends.
     """
-    for name in ("route", "feature"):
+    values = {name.replace("-", "_"): value for name, value in values.items()}
+    for name in ("route", "feature", "queue_timeout"):
         if name in values and (ours := settings.pop(name, values[name])) != values[name]:
             warn(f"{path} keeps its own {name}, but these figures are for {ours}")
     if settings.get("slots") != "auto" and (total := settings.pop("slots", None)):

@@ -1,6 +1,6 @@
 """Prints the results of the offline commands as tables and sentences."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from rich.table import Table
@@ -37,6 +37,10 @@ def show_figures(baseline: Figures, ours: Figures, policy: object, heading: str 
 def say(*sentences: str) -> None:
     for sentence in sentences:
         stdout.print(sentence, soft_wrap=False)
+
+
+def show_heading(text: str) -> None:
+    stdout.print(f"\n{text}", style="bold")
 
 
 def show_analysis(result: Analysis) -> None:
@@ -98,9 +102,10 @@ def show_simulation(result: Comparison, choice: Choice, slots: int | str, verdic
     say(*result.notes, verdict)
 
 
-def show_tuning(result: Tuning) -> None:
-    stdout.print(as_toml(result.settings))
+def show_tuning(result: Tuning, settings: Mapping[str, object]) -> None:
+    if not result.keep:
+        stdout.print(as_toml(settings))
     if result.direct:
-        show_figures(result.direct, result.policy, result.settings["policy"], "no proxy")
-    show_figures(result.fcfs, result.policy, result.settings["policy"])
+        show_figures(result.direct, result.policy, result.tried["policy"], "no proxy")
+    show_figures(result.fcfs, result.policy, result.tried["policy"])
     say(*result.notes, result.verdict)

@@ -4,10 +4,12 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any, Literal, NamedTuple
 
 import typer
 
+from nudge_scheduler.analytic.analysis import CLEARLY_WORSE, UNCERTAIN
 from nudge_scheduler.analytic.recovery import recover_work
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.cli.shell import stderr
@@ -18,7 +20,6 @@ from nudge_scheduler.units import format_duration, parse_duration
 
 Command = Callable[..., None]
 _MOST_SLOTS = 10**9
-_CLEARLY_WORSE = 1.05
 
 
 def _option(metavar: str, description: str) -> Any:
@@ -185,14 +186,13 @@ class Scenario(NamedTuple):
     slots: int | Literal["auto"]
     max_slots: int | None
     notes: tuple[str, ...]  # what the user must know about the log before reading any figure
-    has_warning: bool  # whether the notes include a warning
     logged_p99: float  # infinite unless the log shows what the same traffic got with no limit
 
     def qualify(self, verdict: str, p99: float) -> str:
         """Add to a verdict what the log itself says against it."""
-        if self.has_warning:
-            verdict = f"Uncertain (see the warning about the log). {verdict}"
-        if p99 > _CLEARLY_WORSE * self.logged_p99:
+        if self.workload.doubt:
+            verdict = f"{UNCERTAIN} {verdict}"
+        if p99 > CLEARLY_WORSE * self.logged_p99:
             verdict += (
                 f" The predicted p99 of {format_duration(p99)} is worse than the "
                 f"{format_duration(self.logged_p99)} in the log itself."
@@ -227,17 +227,20 @@ def _scenario(
     flags["trace"] = [*(log or ()), *(flags["trace"] or ())]
     source = _source(**flags)
     count, notes, warning, logged_p99 = cores or int(limit), list[str](), "", math.inf
+    logged = None
     if isinstance(source, Trace):
+        logged = source.sizes if source.measured and load is None else None
         source, found, warning, logged_p99 = recover_work(source, count, cores)
         notes += [*found, f"Warning: {warning}"] if warning else found
     workload = _offered(source, load, count, "core" if cores else "slot")
+    workload = replace(workload, logged=logged, doubt=warning)
     if workload.trace and workload.load >= 1:
         notes.append(
             f"The load is {workload.load:.3g}, so a backlog builds until the log ends. The figures "
             "are for this log alone; a longer one would give longer waits."
         )
     comparable = logged_p99 if load is None else math.inf
-    return Scenario(workload, cores, limit, max_slots, tuple(notes), bool(warning), comparable)
+    return Scenario(workload, cores, limit, max_slots, tuple(notes), comparable)
 
 
 def _parse_slots(text: str | None, cores: int | None) -> int | Literal["auto"]:

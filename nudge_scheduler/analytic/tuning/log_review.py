@@ -7,11 +7,11 @@ from typing import Any
 from nudge_scheduler.analytic.simulation.comparison import simulate
 from nudge_scheduler.analytic.simulation.estimates import Estimates
 from nudge_scheduler.analytic.tuning.capacity import Capacity, capacity
-from nudge_scheduler.analytic.tuning.tuner import MAX_LEARNED_REQUESTS, Tuning, tune
+from nudge_scheduler.analytic.tuning.result import Tuning
+from nudge_scheduler.analytic.tuning.tuner import MAX_LEARNED_REQUESTS, tune
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.target import Target
-from nudge_scheduler.traces.trace import Trace
 
 _FEATURE_PREFIX = "features."  # The scheduler's request log puts this before a --feature.
 _MIN_CEILING_GAP = 0.01
@@ -57,7 +57,8 @@ def review(
             f"These figures use {', '.join(map(repr, unknown))}. The server finds a number in the "
             "query or the body by itself; name one in a header with --feature header:NAME."
         )
-    if not queue.queues or queue.load >= 1 or tuning.misses or tuning.direct:
+    # A deadline and better estimates refine the settings, so they need some to refine.
+    if not queue.queues or not tuning.settings or tuning.misses or tuning.direct:
         return Review(queue, None, None, notes)
     jobs, settings = jobs or MAX_LEARNED_REQUESTS, dict[str, Any](tuning.settings)
     deadline = float(f"{queue.now.p90:.2g}") or math.inf
@@ -75,11 +76,25 @@ def review(
     return Review(queue, at_deadline, ceiling, notes)
 
 
-def sizing_settings(trace: Trace) -> dict[str, list[str]]:
-    """Return the settings that let a server learn sizes as the simulated one did."""
-    logged = [n for n in trace.feature_names if n.startswith(_FEATURE_PREFIX) and n != _LENGTH]
-    lists = {
-        "route": list(trace.route_patterns),
-        "feature": [n.removeprefix(_FEATURE_PREFIX) for n in logged],
-    }
-    return {name: values for name, values in lists.items() if values}
+def server_settings(
+    workload: Workload, tuning: Tuning, found: Review | None, max_slots: int | None
+) -> dict[str, Any]:
+    """Return the recommended settings, with all else that their figures suppose of the server."""
+    settings = dict[str, Any](tuning.settings)
+    if not settings:
+        return settings
+    if max_slots and settings.get("slots") == "auto":
+        settings["max_slots"] = max_slots
+    if workload.trace or workload.slots > 1:
+        settings.setdefault("slots", workload.slots)
+    if found and found.queue.now.timed_out and not (tuning.direct or tuning.misses):
+        # A policy may hold a request back for half of the timeout, on top of its wait under FCFS.
+        settings["queue_timeout"] = f"{math.ceil(2 * found.queue.now.longest_wait)}s"
+    if trace := workload.trace:
+        logged = [n for n in trace.feature_names if n.startswith(_FEATURE_PREFIX) and n != _LENGTH]
+        lists = {
+            "route": list(trace.route_patterns),
+            "feature": [n.removeprefix(_FEATURE_PREFIX) for n in logged],
+        }
+        settings |= {name: values for name, values in lists.items() if values}
+    return settings

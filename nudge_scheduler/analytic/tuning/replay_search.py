@@ -22,7 +22,7 @@ _GAMMA_FACTORS = (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.18, 0.125, 0.08, 0.05, 0
 # The grid is fine because a limit that is slightly too low does far worse.
 _FRACTIONS_OF_FCFS = np.geomspace(0.15, 1, 20).tolist()
 _RESOLUTION = 0.002  # The tally's bins cannot show a smaller relative difference.
-_FAR_WORSE = 1.25
+FAR_WORSE = 1.25
 
 
 class ReplaySet:
@@ -139,7 +139,7 @@ def find_regression(
         ratio = comparison.ratio(Target("percentile", share))
         if (_upper_estimate(ratio) if conservative else ratio.value) > 1 + by:
             return target
-        if share < target.value and comparison.ratio(target).value > _FAR_WORSE:
+        if share < target.value and comparison.ratio(target).value > FAR_WORSE:
             return target
     return None
 
