@@ -1,5 +1,6 @@
 """The one temporary file that holds every large buffer, so that a buffer needs no descriptor."""
 
+import shutil
 import tempfile
 import threading
 from typing import IO
@@ -29,6 +30,11 @@ class BlockFile:
                 return block
             self._count += 1
             return self._count - 1
+
+    def has_half_the_disk(self) -> bool:
+        """Return True if the blocks in use take as much as the disk still has free."""
+        free = shutil.disk_usage(tempfile.gettempdir()).free
+        return (self._count - len(self._free)) * BLOCK >= free
 
     def write(self, block: int, offset: int, data: memoryview) -> int:
         """Write what fits in the block and on the disk, and return how many bytes that was."""

@@ -1,5 +1,6 @@
 """Buffers the bodies of requests and responses, so that a slow client occupies no slot."""
 
+import errno
 from collections.abc import Iterator
 
 from nudge_scheduler.http.block_file import BLOCK, BlockFile
@@ -48,6 +49,12 @@ class Body:
         else:
             self._memory = bytearray(self._memory + data) if self._memory else data
         self._grow(len(data))
+
+    def append_if_spare(self, data: bytes) -> None:
+        """Add what could wait instead, such as a response. It leaves half of the disk's room."""
+        if self.size + len(data) > IN_MEMORY and _FILE.has_half_the_disk():
+            raise OSError(errno.ENOSPC, "the rest of the disk is kept for requests")
+        self.append(data)
 
     def keep(self, data: bytes) -> None:
         """Add what cannot be had again, such as a job's result. If need be, it stays in memory."""

@@ -96,10 +96,12 @@ class JobService:
         coroutine, because a job that reaches the store must run even if its client disconnects.
         `former_fingerprint` is the one that an earlier release would have stored, if that differs.
         """
-        stored = await self._add_or_find(job, request)
+        second_key = f"{job.idempotency_key} {job.fingerprint}"
+        stored = await self.store.find(second_key) if job.caller else None
+        stored = stored or await self._add_or_find(job, request)
         if stored.caller != job.caller and stored.fingerprint != job.fingerprint:
             # This is no retry, and may be another caller's, so the key is not held against it.
-            job = job.becomes(job.state, idempotency_key=f"{job.idempotency_key} {job.fingerprint}")
+            job = job.becomes(job.state, idempotency_key=second_key)
             stored = await self._add_or_find(job, request)
         if stored.caller != job.caller:
             raise CallerInDoubt
@@ -213,7 +215,9 @@ class JobService:
 
     async def _add_or_find(self, job: Job, request: JobRequest) -> Job:
         rejection = self._admit(job)
-        if not (rejection or self.unsaved.failing):  # Any room in the store goes to results first.
+        if not (
+            rejection or self.unsaved.any_failed
+        ):  # Any room in the store goes to results first.
             return await self._add(job, request)
         if job.idempotency_key and (earlier := await self.store.find(job.idempotency_key)):
             return earlier

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.jobs.sqlite_file import (
     MEMORY,
+    RESERVE_SUFFIX,
     create_private,
     is_out_of_room,
     open_database,
@@ -51,6 +52,7 @@ class Database:
         self._db: sqlite3.Connection | None = None
         self._descriptor = -1  # Closing this would drop SQLite's lock, so it lives as long as that.
         self._identities: list[int | None] = []
+        self.before_rewrite: Callable[[], None] = lambda: None
         with contextlib.suppress(StoreRefused):
             self._open()
 
@@ -122,6 +124,7 @@ class Database:
         """Copy a deleted store back to its path. The open connection can still read all of it."""
         if replaced:
             raise StoreRefused("another file has taken the place of its own; move that away")
+        self.before_rewrite()
         copy = self._beside("-copy")
         copy.unlink(missing_ok=True)
         create_private(copy)
@@ -184,7 +187,7 @@ class Database:
 
     @contextlib.contextmanager
     def _reserve_lent(self, db: sqlite3.Connection) -> Iterator[None]:
-        self._beside("-reserve").unlink(missing_ok=True)
+        self._beside(RESERVE_SUFFIX).unlink(missing_ok=True)
         self._shrink(db)
         try:
             yield
@@ -207,6 +210,6 @@ class Database:
     def _fill_reserve(self) -> None:
         """Take as much of the reserve as the disk has. Zeros would take no space on some disks."""
         with contextlib.suppress(OSError):
-            create_private(reserve := self._beside("-reserve"))
+            create_private(reserve := self._beside(RESERVE_SUFFIX))
             with reserve.open("ab", buffering=0) as file:
                 file.write(os.urandom(max(_RESERVE - file.tell(), 0)))

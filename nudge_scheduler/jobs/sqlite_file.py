@@ -14,6 +14,7 @@ from nudge_scheduler.jobs.store import StoreRefused
 log = logging.getLogger(__name__)
 
 MEMORY = ":memory:"
+RESERVE_SUFFIX = "-reserve"
 _APPLICATION_ID = int.from_bytes(b"Nudg")
 
 # Entry i takes a store from format i to format i + 1. Append; never edit one that is released.
@@ -94,7 +95,9 @@ def open_database(location: str) -> sqlite3.Connection:
         return _connect(location)
     except (OSError, sqlite3.Error) as error:
         cause = error.strerror if isinstance(error, OSError) else error
-        if is_out_of_room(error) or _name_of(error).startswith("SQLITE_CORRUPT"):
+        # Without its header, a store can be told from a mistyped path only by the file beside it.
+        was_ours = _name_of(error) == "SQLITE_NOTADB" and os.path.exists(location + RESERVE_SUFFIX)
+        if is_out_of_room(error) or _name_of(error).startswith("SQLITE_CORRUPT") or was_ours:
             raise StoreRefused(f"its file cannot be opened ({cause})") from None
         if _name_of(error).startswith("SQLITE_BUSY"):
             raise StoreInUse(

@@ -200,6 +200,10 @@ class SqliteStore:
             await self.write_note("secret", proposed)
         return stored or proposed
 
+    def before_rewrite(self, callback: Callable[[], None]) -> None:
+        """Have the store's thread call back before it writes a deleted file again."""
+        self._database.before_rewrite = callback
+
     async def check(self) -> None:
         """Raise `StoreUnavailable` if the file cannot be used. A deleted one is written again."""
         await self._run(lambda _: None)

@@ -3,6 +3,9 @@
 import asyncio
 from collections.abc import Callable, Hashable
 
+# One result may be too large for the room that is left, which the jobs after it would make.
+_FAILURES_TO_PARK = 3
+
 
 class UnsavedResults:
     """The endings of jobs that this process has yet to store, with the sizes of their results.
@@ -20,8 +23,12 @@ class UnsavedResults:
         self._changed = asyncio.Event()
 
     @property
-    def failing(self) -> bool:
+    def any_failed(self) -> bool:
         return bool(self._failed)
+
+    @property
+    def failing(self) -> bool:
+        return len(self._failed) >= (1 if self._bytes > self._most_bytes else _FAILURES_TO_PARK)
 
     @property
     def holds_jobs_back(self) -> bool:

@@ -30,7 +30,7 @@ class ResponseSpool:
     async def put(self, data: bytes, more: bool) -> None:
         """Add to the body. This raises what sending an earlier part has raised."""
         try:
-            self._body.append(data)
+            self._body.append_if_spare(data)
         except OSError:  # The disk is full.
             await self._wait_while(lambda: self._body.size > 0)
             self._body.keep(data)

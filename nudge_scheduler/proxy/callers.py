@@ -18,17 +18,20 @@ from typing import NamedTuple
 from nudge_scheduler.http.head import FORWARDING, Fields
 from nudge_scheduler.jobs.options import TRACE_HEADERS
 
-_IDENTITY = re.compile(
-    rb"auth|token|secret|sess|account|user(?!-agent)|key|jwt|assertion|mail|tenant|principal"
-    rb"|organi[sz]ation|identity|login|sid$"
+_CREDENTIAL = re.compile(rb"auth|token|secret|sess|key|jwt|assertion|sid$")
+# Unlike a credential, these may be the same for a whole company.
+_LABEL = re.compile(
+    rb"account|(?<!fetch-)user(?!-agent)|mail|tenant|organi[sz]ation|principal|identity|login"
 )
 # A load balancer's cookie can have any name, even one like "sticky_session".
-_ROUTING = re.compile(rb"sticky|affinity|rout|balanc|(?<![a-z])lb(?![a-z])")
+_ROUTING = re.compile(rb"sticky|affinity|rout|balanc|srv|server|node|(?<![a-z])lb(?![a-z])")
 _PER_ATTEMPT = re.compile(
-    TRACE_HEADERS.encode()
+    rb"(?!baggage)(?:%s)"
+    % TRACE_HEADERS.encode()  # Baggage can name a user.
     + rb"|(?:.*-)?(?:request|correlation)-id|x-(?:request|queue)-start|x-cloud-trace-context"
     rb"|x-datadog-.*|newrelic|cf-ray|x-amz-cf-id|x-azure-ref|amz-sdk-.*|date|via"
-    rb"|x-envoy-(?:attempt-count|expected-rq-timeout-ms)|x-nudge-.*|idempotency-key|prefer"
+    rb"|x-envoy-(?:attempt-count|expected-rq-timeout-ms)|idempotency-key|prefer"
+    rb"|x-nudge-(?:size|priority|deadline|delay|webhook)"
     rb"|connection|keep-alive|te|expect|transfer-encoding|content-(?:length|type)"
     rb"|x-stainless-(?:retry-count|(?:read-)?timeout)"
     rb"|cookie awsalb(?:tg)?(?:cors)?|cookie awselb(?:cors)?|cookie (?:__cf_bm|__cflb|gclb|gcilb)"
@@ -52,10 +55,14 @@ def caller_of(key: bytes, index: Mapping[bytes, bytes], address: str, tenant: by
     others: Fields = []
     for name, value in sorted(_fields(index)):
         if name == tenant or not _PER_ATTEMPT.fullmatch(name):
-            identifies = _IDENTITY.search(name) and not _ROUTING.search(name)
+            identifies = (_CREDENTIAL.search(name) or _LABEL.search(name)) and not _ROUTING.search(
+                name
+            )
             (identity if identifies else others).append((name, value))
-    if identity:  # Someone who is signed in may retry from another network.
+    if any(_CREDENTIAL.search(name) for name, _ in identity):  # They may retry from anywhere.
         others = [field for field in others if field[0] not in _ADDRESSES]
+    else:
+        others.append((b"", address.encode()))
     # No header can hold a line break, so this cannot collide with a key given on the API port.
     private_key = "\n" + _digest(key, identity or address, index.get(tenant))
     return Caller(private_key, _digest(key, others))

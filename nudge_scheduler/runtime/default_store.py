@@ -45,7 +45,9 @@ async def open_default_store(settings: Settings) -> tuple[SqliteStore, Path]:
     owners = {path: _owner_of(path) for path in sorted(first.parent.glob("jobs*.db"))}
     own = [path for path, owner in owners.items() if owner and set(owner.names) & set(me.names)]
     same_port = [path for path, owner in owners.items() if owner and owner.listen == me.listen]
-    for path in sorted(own, key=lambda path: path not in same_port):
+    if len(own) > 1 and set(own).isdisjoint(same_port):
+        log.warning("this service has the stores %s. --store chooses one", ", ".join(map(str, own)))
+    for path in sorted(own, key=lambda path: (path not in same_port, path != first)):
         try:
             return SqliteStore(str(path)), path
         except StoreInUse:

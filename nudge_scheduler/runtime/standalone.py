@@ -58,8 +58,7 @@ class Standalone:
         else:
             self._store, self._default_store = await open_default_store(self._settings)
             log.info("the store is %s", self._default_store)
-        # Closing writes a deleted store again, which must not be left without an owner.
-        cleanup.callback(lambda: self.configure(self._settings))
+        self._store.before_rewrite(lambda: self.configure(self._settings))  # never with no owner
         cleanup.push_async_callback(self._store.close)
         self.configure(self._settings)
         return self._store

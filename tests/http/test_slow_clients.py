@@ -66,6 +66,15 @@ async def test_a_steady_download_may_outlast_the_timeouts(serve, backend, values
     assert await read_steadily(await nudge.get("/")) == CONTENT
 
 
+async def test_a_download_may_pause_between_bursts(serve, backend):
+    backend.handler = lambda call: call.respond(body=CONTENT)
+    connection = await (await serve(send_timeout="1s")).get("/")
+    await connection.head()
+    burst = await connection.reader.readexactly(8_000_000)
+    await asyncio.sleep(3)
+    assert burst + await connection.reader.readexactly(len(CONTENT) - len(burst)) == CONTENT
+
+
 @pytest.mark.parametrize("ending", ["keep-alive", "close", "half-close", "idle"])
 async def test_a_slow_reader_holds_no_slot_and_gets_every_byte(serve, backend, ending):
     backend.handler = lambda call: call.respond(body=CONTENT if call.target == "/" else b"")

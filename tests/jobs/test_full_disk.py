@@ -86,7 +86,17 @@ async def test_it_proxies_when_the_store_cannot_even_be_made(start, disk):
     await accepts(nudge)
 
 
-async def test_no_job_starts_while_a_result_cannot_be_stored(start, backend, disk):
+async def test_a_result_that_does_not_fit_waits_for_the_room_that_later_jobs_free(start, backend):
+    backend.handler = lambda call: call.respond(body=bytes(1_500_000 * (call.target == "/large")))
+    nudge = await start()
+    await nudge.api.post("/v1/pause")
+    large = await nudge.submit("/large")
+    await fill(nudge, 100_000)
+    await nudge.api.post("/v1/resume")
+    assert (await nudge.ended(large))["state"] == "succeeded"
+
+
+async def test_jobs_stop_starting_while_results_cannot_be_stored(start, backend, disk):
     backend.handler = lambda call: call.respond(body=bytes(1_000_000))
     nudge = await start("--max-buffered=16MiB")
     await nudge.api.post("/v1/pause")
@@ -123,7 +133,10 @@ async def test_with_no_room_for_temporary_files_responses_and_results_are_whole(
     slow = await nudge.get("/")
     await slow.head()
     await asyncio.sleep(0.5)
+    upload = asyncio.create_task(nudge.proxy.post("/", content=bytes(1_000_000)))
+    await asyncio.sleep(0.2)
     assert await slow.reader.readexactly(len(content)) == content
+    assert (await upload).status_code == 200
     result = await nudge.api.get(f"/v1/jobs/{await nudge.submit('/')}/result?wait=30")
     assert result.content == content
     assert (await nudge.proxy.post("/", content=content)).status_code == 503

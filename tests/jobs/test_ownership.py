@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import shutil
 import sqlite3
 from pathlib import Path
 
@@ -49,6 +50,30 @@ async def test_schedulers_run_side_by_side(serve, backends):
     for nudge in [await serve(store=None, backend=each.url) for each in (a, b, a)]:
         assert (await nudge.ended(job := await nudge.submit("/")))["state"] == "succeeded"
         assert await listed(nudge) == [job]
+
+
+async def test_after_a_second_copy_has_run_the_first_store_is_opened(serve, backend, caplog):
+    first, second = [await serve(store=None, backend=backend.url) for _ in range(2)]
+    await second.stop()
+    job = await leave_a_job(first)
+    nudge = await serve(store=None, backend=backend.url, listen="localhost:0")
+    assert (await listed(nudge), "this service has the stores" in caplog.text) == ([job], True)
+
+
+async def test_a_deleted_store_has_its_owner_again_before_it_takes_a_job(serve, backend, state):
+    nudge = await serve(store=None, backend=backend.url)
+    shutil.rmtree(state)
+    await nudge.submit("/")
+    assert backend.url in (state / "jobs.db-owner").read_text()
+
+
+async def test_it_proxies_when_its_store_has_lost_its_header(serve, backend, state):
+    await leave_a_job(await serve(store=None, backend=backend.url))
+    with (state / "jobs.db").open("r+b") as file:
+        file.write(bytes(100))
+    nudge = await serve(store=None, backend=backend.url)
+    assert (await nudge.proxy.get("/")).status_code == 200
+    assert (await nudge.api.post("/v1/jobs", json={"path": "/"})).status_code == 503
 
 
 async def test_the_store_follows_a_reload_or_an_explicit_path(serve, backends, state):

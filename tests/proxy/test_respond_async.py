@@ -129,6 +129,9 @@ async def test_callers_at_one_address_have_their_own_jobs(nudge, name):
         ("X-Shop", "a", "b"),
         ("Cookie", "sessionid=1; node=a", "sessionid=1; node=b"),
         ("Cookie", "sticky_session=a", "sticky_session=b"),
+        ("Cookie", "SRV_SESSION=a", "SRV_SESSION=b"),
+        ("baggage", "user.id=a", "user.id=b"),
+        ("X-Nudge-Shop", "a", "b"),
         ("Host", "a.shop.test", "b.shop.test"),
         ("X-Forwarded-For", "10.0.0.1", "10.0.0.2"),
     ],
@@ -141,6 +144,24 @@ async def test_a_caller_in_doubt_neither_gets_the_job_nor_runs_it_again(nudge, n
     assert len((await nudge.api.get("/v1/jobs")).json()["jobs"]) == 1
     another = [(await keyed(nudge, {name: second}, b"other")).json()["id"] for _ in range(2)]
     assert another[0] == another[1] != job == (await keyed(nudge, {name: first})).json()["id"]
+
+
+@pytest.mark.parametrize("name", ["X-Tenant-Id", "X-Organization", "Sec-Fetch-User"])
+async def test_a_header_that_many_share_does_not_join_two_addresses(serve, name):
+    nudge = await serve(respond_async=True, trusted_proxy="127.0.0.1")
+    first, second = [
+        await keyed(nudge, {name: "a", "X-Forwarded-For": f"10.0.0.{n}"}) for n in "12"
+    ]
+    assert first.json()["id"] not in second.text
+
+
+async def test_a_retry_finds_its_job_after_another_callers_has_been_purged(nudge):
+    first = (await keyed(nudge, {"X-Shop": "a"})).json()["id"]
+    second = (await keyed(nudge, {"X-Shop": "b"}, b"other")).json()["id"]
+    await nudge.api.delete(f"/v1/jobs/{first}")
+    await nudge.scheduler.jobs.store.purge(float("inf"))
+    assert (await nudge.api.get(f"/v1/jobs/{first}")).status_code == 404
+    assert (await keyed(nudge, {"X-Shop": "b"}, b"other")).json()["id"] == second
 
 
 @pytest.mark.parametrize("signed_in", ["", "sessionid=1; "])

@@ -19,6 +19,9 @@ if sys.platform == "linux":
 UNCOUNTED = 64 * 1024
 _CHECK_INTERVAL = 0.1
 _TUNNEL_BUFFER = 64 * 1024
+# A client that limits its own rate, as curl does, reads megabytes at once and then sleeps. It may
+# pause for one --send-timeout per burst that it has received, unless a backend is waiting for it.
+_BURST, _LONGEST_PAUSE = 2**20, 10
 
 
 class Outbox:
@@ -144,7 +147,7 @@ class Outbox:
     def _hold(self, data: bytes) -> None:
         if not self._overflow:
             with contextlib.suppress(OSError):
-                self._spool.append(data)
+                self._spool.append_if_spare(data)
                 return
         self._overflow += data  # The disk is full, so the outbox is congested until this is sent.
 
@@ -197,7 +200,8 @@ class Outbox:
         if not backlog:
             return
         received = self._written - self._transport.get_write_buffer_size() - self._in_kernel()
-        if self._pace.time_left(received, self._limits.send_timeout, monotonic()) < 0:
+        timeouts = 1 if self.congested else min(max(received / _BURST, 1), _LONGEST_PAUSE)
+        if self._pace.time_left(received, timeouts * self._limits.send_timeout, monotonic()) < 0:
             self.reset()
         else:
             self._timer = self._loop.call_later(_CHECK_INTERVAL, self._check_progress)
