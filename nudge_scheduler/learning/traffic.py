@@ -171,7 +171,7 @@ class History:
             .astype(float)
         )
         self._earlier_rate = dumped["rate"]
-        self._earlier_busy_rate = dumped["busy_rate"]
+        self._earlier_busy_rate = dumped.get("busy_rate", 0.0)  # Release 0.2.0 did not store it.
         self._arrivals.clear()
         del self._rows[:]
 

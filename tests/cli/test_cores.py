@@ -14,6 +14,7 @@ from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.machine import Speed
 from nudge_scheduler.settings.sources import Sources
+from nudge_scheduler.telemetry.pseudonyms import Pseudonyms
 from nudge_scheduler.telemetry.request_log import RequestLog
 from tests.support.programs import json_of, nudge, refusal
 from tests.support.shared_backend import served, write_log
@@ -83,7 +84,7 @@ def test_auto_slots_replace_a_number_in_an_existing_file(tmp_path):
 
 def test_the_work_in_the_request_log_is_read_back(tmp_path):
     estimator, features = SizeEstimator(), Features("GET", "/", None, (), {})
-    log = RequestLog(str(file := tmp_path / "log"), estimator)
+    log = RequestLog(str(file := tmp_path / "log"), estimator, Pseudonyms())
     for at, work in enumerate([0.25, None]):
         prediction = estimator.read(features)
         log.add(

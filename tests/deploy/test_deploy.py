@@ -10,7 +10,7 @@ import yaml
 
 from loadgen.cli import app as loadgen_app
 from nudge_scheduler.cli.main import app as nudge_app
-from nudge_scheduler.settings.declarations import Settings
+from nudge_scheduler.settings.declarations import Settings, state_folder
 from tests.support.programs import ROOT, program, run
 
 DEPLOY = ROOT / "deploy"
@@ -104,7 +104,7 @@ def test_the_unit_and_the_image_leave_the_store_to_the_operator(stated, monkeypa
         assert not re.search("--store|NUDGE_STORE=", text)
         monkeypatch.setenv("XDG_STATE_HOME", re.search(r"XDG_STATE_HOME=(\S+)", text)[1])
         settings = Settings(backend="http://backend.test", store=stated)
-        assert settings.store_location == (stated or "/var/lib/nudge/jobs.db")
+        assert (settings.store or str(state_folder())) == (stated or "/var/lib/nudge")
 
 
 @pytest.mark.slow

@@ -25,7 +25,7 @@ class Watched(Harness):
         self.dispatcher.reports = Reports(self.clock, self.seen.count, [self.seen.finished], [])
         self.activity = Activity(self.dispatcher, controller, self.seen)
         self._diagnosis = Diagnosis(
-            self.dispatcher, self.history, self.activity, 1.0, lambda record: "GET /"
+            self.dispatcher, self.history, self.activity, self.seen, 1.0, lambda record: "GET /"
         )
         self._sample()
         for _ in range(500):
