@@ -120,7 +120,7 @@ class RedisStore:
         return Result(int(status), kind, coding, size, fields or b"") if status else None
 
     async def content(self, job_id: str, start: int, end: int) -> Body | None:
-        async with self._limit_for(end - start):
+        async with self._large_call_limit:  # Even for one byte, Redis copies the whole result.
             if (content := await self.run("read_result", job_id, start, end)) is None:
                 return None
         body = Body()
