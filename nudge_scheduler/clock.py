@@ -1,6 +1,9 @@
-"""Time and timers behind one interface, so that tests can control them."""
+"""Time and timers behind one interface, so that tests and simulations can control them."""
 
 import asyncio
+import heapq
+import itertools
+import math
 from collections.abc import Callable
 from time import monotonic
 from typing import Any, Protocol
@@ -30,3 +33,46 @@ class LoopClock:
 
     def call_soon(self, callback: Callable[[], object]) -> Timer:
         return asyncio.get_running_loop().call_soon(callback)
+
+
+class _VirtualTimer:
+    __slots__ = ("args", "callback")
+
+    def __init__(self, callback: Callable[..., object] | None, args: tuple[Any, ...]) -> None:
+        self.callback, self.args = callback, args
+
+    def cancel(self) -> None:
+        self.callback = None
+
+
+class VirtualClock:
+    """A `Clock` that moves only in `advance_to`, for simulations."""
+
+    def __init__(self, now: float = 0.0) -> None:
+        self._now, self._order = now, itertools.count()
+        self._timers: list[tuple[float, int, _VirtualTimer]] = []
+
+    def now(self) -> float:
+        return self._now
+
+    def call_later(self, delay: float, callback: Callable[..., object], *args: Any) -> Timer:
+        timer = _VirtualTimer(callback, args)
+        heapq.heappush(self._timers, (self._now + max(delay, 0), next(self._order), timer))
+        return timer
+
+    def call_soon(self, callback: Callable[[], object]) -> Timer:
+        return self.call_later(0, callback)
+
+    def advance_to(self, moment: float) -> None:
+        """Move forward, and run each timer that falls due at its own time."""
+        timers = self._timers
+        while timers and timers[0][0] <= moment:
+            self._now, _, timer = heapq.heappop(timers)
+            if timer.callback:
+                timer.callback(*timer.args)
+        self._now = max(moment, self._now)
+
+    @property
+    def next_timer(self) -> float:
+        """When the next timer is due, or infinity if there is none."""
+        return self._timers[0][0] if self._timers else math.inf

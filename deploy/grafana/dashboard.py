@@ -197,6 +197,9 @@ def backends() -> Row:
     graph = row.graph("Concurrency limits", COUNT, "Set by --slots, or learned under --slots auto.")
     graph.show("{{backend}}", gauge("max", "nudge_backend_slots", by="backend"))
 
+    graph = row.graph("Why each limit is what it is", COUNT, "Machines, under --slots auto.")
+    graph.show("{{mode}}: {{reason}}", gauge("sum", "nudge_governor", by="mode, reason"))
+
     about = "Relative to the typical backend. It is 1 unless the difference is clear."
     graph = row.graph("Backend speed", NUMBER, about)
     graph.show("{{backend}}", gauge("avg", "nudge_backend_speed", by="backend"))

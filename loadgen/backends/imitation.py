@@ -14,7 +14,7 @@ from starlette.responses import JSONResponse
 from starlette.types import Receive, Scope, Send
 
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.learning.backend_model import BackendModel, SimulatedBackend
+from nudge_scheduler.learning.capacity.model import BackendModel, SimulatedBackend
 from nudge_scheduler.policy.machine import Speed
 from nudge_scheduler.units import parse_duration
 
@@ -53,11 +53,12 @@ class Imitation:
         return True
 
     def _finish_due(self) -> None:
-        while self.backend.next_end <= monotonic():
-            self.backend.finish().set()
+        while self.backend.next_event <= monotonic():
+            if done := self.backend.step():
+                done.set()
         if self._timer:
             self._timer.cancel()
-        if (left := self.backend.next_end - monotonic()) < math.inf:
+        if (left := self.backend.next_event - monotonic()) < math.inf:
             self._timer = asyncio.get_running_loop().call_later(max(left, 0.001), self._finish_due)
 
 

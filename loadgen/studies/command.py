@@ -7,6 +7,7 @@ from loadgen.studies.affinity import affinity, ollama
 from loadgen.studies.auto import Jobs, auto, live, safety, sizing
 from loadgen.studies.deadlines import deadlines, overload
 from loadgen.studies.fairness import dispatch, fairness, flood
+from loadgen.studies.services import services
 from loadgen.studies.slots import slots, slots_kinds, slots_safety
 from loadgen.studies.wsgi import wsgi
 from nudge_scheduler.analytic import Choice, Queue, Workload, simulate, tune
@@ -59,6 +60,7 @@ def asymptotics(jobs: Jobs = 40_000_000) -> None:
 
 
 for study in (
+    services,
     slots,
     slots_safety,
     slots_kinds,

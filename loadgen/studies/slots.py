@@ -13,7 +13,7 @@ from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.families import PAPER
 from nudge_scheduler.analytic.simulation.estimates import Estimates, on_arrival
 from nudge_scheduler.analytic.simulation.server import Baseline, Server, Setup, no_proxy
-from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.policy.machine import Speed
 
 FIGURES = "mean", "p50", "p90", "p99", "p99.9"

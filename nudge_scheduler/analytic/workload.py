@@ -51,8 +51,14 @@ class Workload:
         own = (len(trace.sizes) - 1) / span * sizes.mean / max(slots, 1)
         workload = cls(sizes, own if load is None else load, slots)
         rescaled = replace(trace, arrivals=trace.arrivals * own / workload.load)
-        logged = trace.sizes if trace.measured and load is None else None
-        return replace(workload, trace=rescaled, logged=logged)
+        if load is not None:  # The requests no longer overlap as they did.
+            rescaled = replace(rescaled, measured=None)
+        return replace(workload, trace=rescaled, logged=rescaled.responses)
+
+    @property
+    def load_on_cores(self) -> float:
+        """The load without the time for which requests wait, as for a database."""
+        return self.load * (self.trace.computing if self.trace else 1.0)
 
     @property
     def slots_needed(self) -> int:

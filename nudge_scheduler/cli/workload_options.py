@@ -159,10 +159,14 @@ def _offered(source: str | Trace, load: float | None, count: int, noun: str) -> 
         return Workload.poisson(source, load, count)
     for note in source.notes:
         stderr.print(note)
-    workload = Workload.replay(source, load, count)
+    # A request holds a slot while it waits, as for a database, but it does not hold a core.
+    part = source.computing if noun == "core" else 1.0
+    if load is not None and not part:
+        raise InputError("the log shows no computing, so --load cannot be reached: drop --cores")
+    workload = Workload.replay(source, load and load / part, count)
     stderr.print(
-        f"Mean size {format_duration(workload.sizes.mean)}; load {workload.load:.3g} on {count} "
-        f"{noun}{'s' * (count > 1)}{'' if load is None else ', with arrivals rescaled'}."
+        f"Mean size {format_duration(workload.sizes.mean)}; load {workload.load * part:.3g} on "
+        f"{count} {noun}{'s' * (count > 1)}{'' if load is None else ', with arrivals rescaled'}."
     )
     return workload
 
@@ -229,15 +233,21 @@ def _scenario(
     count, notes, warning, logged_p99 = cores or int(limit), list[str](), "", math.inf
     logged = None
     if isinstance(source, Trace):
-        logged = source.sizes if source.measured and load is None else None
+        logged = source.responses if load is None else None
         source, found, warning, logged_p99 = recover_work(source, count, cores)
         notes += [*found, f"Warning: {warning}"] if warning else found
     workload = _offered(source, load, count, "core" if cores else "slot")
     workload = replace(workload, logged=logged, doubt=warning)
-    if workload.trace and workload.load >= 1:
+    busy = workload.load_on_cores if cores else workload.load
+    if workload.trace and busy >= 1:
         notes.append(
-            f"The load is {workload.load:.3g}, so a backlog builds until the log ends. The figures "
+            f"The load is {busy:.3g}, so a backlog builds until the log ends. The figures "
             "are for this log alone; a longer one would give longer waits."
+        )
+    elif workload.trace and workload.load >= 1:
+        notes.append(
+            "A request holds its slot while it waits, so FCFS with one slot for each core falls "
+            f"behind. A fixed limit needs --slots {workload.slots_needed} or more."
         )
     comparable = logged_p99 if load is None else math.inf
     return Scenario(workload, cores, limit, max_slots, tuple(notes), comparable)

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 
 from pydantic import ValidationError
@@ -11,7 +11,7 @@ from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
-from nudge_scheduler.policy.machine import MachineLimit
+from nudge_scheduler.policy.machine import SlotPlan
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ class Checkpoint:
         self._store, self._dispatcher = store, dispatcher
         self._estimator, self._control = estimator, control
         self._sizes_saved = self._history_saved = 0  # their counts, as of the latest save
-        self._limits_saved: Mapping[str, MachineLimit] = {}
+        self._limits_saved: object = None
         self._damaged = b""  # A follower reads it again and again, until the leader replaces it.
 
     async def load(self) -> None:
@@ -58,10 +58,10 @@ class Checkpoint:
         replica, in_force = self._dispatcher.allocator.replica, self._dispatcher.policy.slot_plan
         own = self._control.controller.policy.slot_plan
         if replica and own and in_force:
-            if replica.leads and own.limits != self._limits_saved:
-                self._limits_saved, self._history_saved = own.limits, -1
+            if replica.leads and _learned(own) != self._limits_saved:
+                self._limits_saved, self._history_saved = _learned(own), -1
                 await self.save()
-            elif not replica.leads and own.limits != in_force.limits:
+            elif not replica.leads and _learned(own) != _learned(in_force):
                 await self.save()
 
     async def _save_sizes(self) -> None:
@@ -88,6 +88,11 @@ class Checkpoint:
                 log.warning(message, name, aside, _cause(error))
                 with suppress(StoreUnavailable):
                     await self._store.write_note(aside, note)
+
+
+def _learned(plan: SlotPlan) -> object:
+    """Return the parts of a plan that come from the fit, and not from the moment's signals."""
+    return {name: (each.speed, each.shares) for name, each in plan.limits.items()}
 
 
 def _cause(error: Exception) -> str:

@@ -56,7 +56,8 @@ class LocalAllocator:
     def submit(self, ticket: Ticket, placement: Placement) -> None:
         dispatcher, queue, now = self._dispatcher, self._queue, ticket.record.arrived
         contested = queue.entries or dispatcher.circuit_open or placement.reserve_delay
-        if not contested and (backend := self._pool.vacancy()):
+        in_job_window = ticket.job_id and dispatcher.policy.slot_plan
+        if not (contested or in_job_window) and (backend := self._pool.vacancy()):
             ticket.entry = entry = queue.count_arrival(ticket, placement, now)
             if entry.affinity_key:
                 backend = self._warm_backend(entry, backend) or backend
@@ -79,19 +80,24 @@ class LocalAllocator:
             if probe and probe in queue and (backend := vacancy(self.sharers)):
                 self._start(probe, backend, False, self._clock.now())
             return
-        while queue.entries and (backend := vacancy(self.sharers)):
+        plan = dispatcher.policy.slot_plan
+        while queue.entries and (backend := vacancy(self.sharers, self._behind() if plan else 0)):
             reserved = dispatcher.policy.parameters.reserve > 0 and self._only_reserved_slots_free()
             if not (entry := queue.front(now := since or self._clock.now(), reserved)):
                 self._fill_at(queue.deferred_until)
-                return
-            if entry.affinity_key:
+                break
+            if plan and entry.item.job_id and backend.machine and not backend.machine.admits_job():
+                if not queue.clients:
+                    break
+                entry = queue.entries[next(iter(queue.clients))]
+            elif entry.affinity_key:
                 if warm := self._warm_backend(entry, backend):
                     backend = warm
                 elif entry.affinity.reach:
                     keys = self._pool.warm.keys_to_try(backend)
                     entry = queue.substitute(entry, keys, now, reserved)
             self._start(entry.item, backend, queue.pick(entry), now)
-        if dispatcher.policy.slot_plan and self.sharers == 1:
+        if plan:
             self._start_beside_larger(since or self._clock.now())
 
     def time_out(self, ticket: Ticket, outcome: Outcome) -> None:
@@ -108,10 +114,18 @@ class LocalAllocator:
 
     def _start_beside_larger(self, now: float) -> None:
         queue = self._queue
-        while (entry := queue.smallest_to_pass()) and (
-            backend := self._pool.room_beside(entry.pass_size or 0.0, now)
-        ):
+        while entry := queue.smallest_to_pass():
+            size = entry.pass_size or 0.0
+            # A replica that is cut off cannot see the other replicas' larger requests.
+            if (size and self.sharers > 1) or not (
+                backend := self._pool.room_beside(size, self._behind(), now, self.sharers)
+            ):
+                return
             self._start(entry.item, backend, queue.pick(entry), now)
+
+    def _behind(self) -> int:
+        """Return how many clients wait behind the first. Jobs do not count, since they can wait."""
+        return max(len(self._queue.clients) - 1, 0)
 
     def _warm_backend(self, entry: QueueEntry[Ticket], least_loaded: Backend) -> Backend | None:
         """Return a backend that has a free slot, and at which the entry's key is warm."""

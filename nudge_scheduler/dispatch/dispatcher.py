@@ -18,6 +18,7 @@ from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
 
 _CANCELLED = Outcome.CANCELLED
 _URGENT_AFTER = 0.25  # A client that has waited this part of its queue timeout goes ahead of jobs.
+_URGENT_AFTER_UNDER_AUTO = 1.0  # seconds
 _EVICTED = "The queue is full, and your requests fill most of it."
 
 
@@ -142,12 +143,14 @@ class Dispatcher:
         """
         record, policy = ticket.record, self.policy
         record.arrived = self.clock.now()
+        route = record.prediction.route
         if record.live:
-            route = record.prediction.route
             record.deadline, record.rejectable = policy.deadline_for(route, record.deadline)
         placement = policy.place(
-            record.prediction.estimate, record.deadline, record.start_within, record.affinity_key
+            record.estimate, record.deadline, record.start_within, record.affinity_key, route
         )
+        if policy.slot_plan and ticket.job_id:  # It must not get around the limit on jobs.
+            placement = placement._replace(pass_size=None)
         record.size_class = placement.size_class
         self.reports.arrived(record)
         if record.share is not EVERYONE or ticket.job_id:
@@ -180,7 +183,7 @@ class Dispatcher:
             record.recency = self.pool.warm.use(backend, record.affinity_key)
         if machine := backend.machine:
             record.machine = machine.name
-            machine.add(ticket, cost_of(record.estimate, self.policy.parameters), now)
+            machine.add(ticket, record.prediction.route, ticket.entry.size, now)
         self.dequeue(ticket)
 
     def dequeue(self, ticket: Ticket) -> None:
@@ -259,8 +262,10 @@ class Dispatcher:
         self.allocator.pool_changed()
 
     def flow_info_of(self, ticket: Ticket) -> FlowInfo:
-        urgent_after = None if ticket.job_id else self.limits.queue_timeout * _URGENT_AFTER
-        record = ticket.record
+        patience, record = self.limits.queue_timeout * _URGENT_AFTER, ticket.record
+        if self.policy.slot_plan:  # With no proxy, a client would not wait for jobs at all.
+            patience = min(patience, _URGENT_AFTER_UNDER_AUTO)
+        urgent_after = None if ticket.job_id else patience
         return FlowInfo(
             record.share, cost_of(record.estimate, self.policy.parameters), urgent_after
         )

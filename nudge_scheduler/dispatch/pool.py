@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from nudge_scheduler.dispatch.warm_index import WarmIndex
-from nudge_scheduler.policy.machine import Machine, SlotPlan
+from nudge_scheduler.policy.machine import Machine, MachineLimit, SlotPlan
 
 
 class BackendState(Enum):
@@ -56,7 +56,7 @@ class Backend:
 
     @property
     def limit(self) -> int:
-        """The limit in force, apart from the small requests that may run beside large ones."""
+        """The limit in force. A learned one is on computing, so this is for typical requests."""
         return min(self.slots, self.machine.limit.slots) if self.machine else self.slots
 
     @property
@@ -68,11 +68,14 @@ class Backend:
         """Its load with one more request, by which backends are chosen."""
         return (self.busy + 1) * self.weight
 
-    def has_room(self, sharers: int) -> bool:
-        """Return True if a slot is free, when `sharers` processes split the slots equally."""
+    def has_room(self, sharers: int, waiting: int = 0) -> bool:
+        """Return True if a slot is free, when `sharers` processes split the slots equally.
+
+        A learned limit grows with the number of clients that are `waiting` behind the request.
+        """
         machine = self.machine
         return self.busy * sharers < self.slots and (
-            not machine or len(machine.running) * sharers < machine.limit.slots
+            not machine or machine.admits(waiting, sharers)
         )
 
 
@@ -119,8 +122,7 @@ class Pool:
         earlier, self._machines = self._machines, {}
         for name, limit in plan.limits.items() if plan else ():
             machine = self._machines[name] = earlier.get(name) or Machine(name, limit)
-            machine.clock(now)  # The work so far was done at the earlier speed.
-            machine.limit = limit
+            machine.set_limit(limit, now)
         self.recount()
 
     def recount(self) -> None:
@@ -137,7 +139,7 @@ class Pool:
             others = (
                 self._machines.get(name) for name in self.machines_elsewhere if name not in own
             )
-            under_fcfs += sum(machine.limit.fcfs_slots for machine in others if machine)
+            under_fcfs += sum(_fcfs_slots(machine.limit) for machine in others if machine)
         else:
             under_fcfs += self.slots_elsewhere
         self._on_resize(0 if self.paused else under_fcfs)
@@ -147,7 +149,7 @@ class Pool:
             backend.weight = weight
             self._regroup()
 
-    def vacancy(self, sharers: int = 1) -> Backend | None:
+    def vacancy(self, sharers: int = 1, waiting: int = 0) -> Backend | None:
         """Return the least loaded backend that has a free slot. Equals take turns.
 
         While Redis is away, `sharers` replicas each use an equal part of every backend's slots.
@@ -155,10 +157,10 @@ class Pool:
         if self.paused:
             return None
         if only := self._only:
-            return only if only.has_room(sharers) else None
+            return only if only.has_room(sharers, waiting) else None
         for load in sorted(self._by_load):
             for backend in self._by_load[load]:
-                if backend.has_room(sharers):
+                if backend.has_room(sharers, waiting):
                     return backend
         return None
 
@@ -183,14 +185,14 @@ class Pool:
                     return backend
         return None
 
-    def room_beside(self, size: float, now: float) -> Backend | None:
+    def room_beside(self, size: float, waiting: int, now: float, sharers: int) -> Backend | None:
         """Return the least loaded backend that takes a request of this size beside larger ones."""
         open_to_it = (
             backend
             for backend in (() if self.paused else self.healthy)
-            if backend.busy < backend.slots
+            if backend.busy * sharers < backend.slots
             and backend.machine
-            and backend.machine.admits_beside(size, now)
+            and backend.machine.admits_beside(size, waiting, now)
         )
         return min(open_to_it, key=lambda each: each.next_load, default=None)
 
@@ -216,7 +218,7 @@ class Pool:
             del (group := by_load[load])[backend]
             if not group:
                 del by_load[load]
-        if backend.busy < backend.limit:
+        if backend.busy < backend.slots:
             load = load_of[backend] = backend.next_load
             by_load.setdefault(load, {})[backend] = None
         else:
@@ -234,5 +236,11 @@ class Pool:
     def _within_plan(self, machine_name: str, slots: int) -> tuple[int, int]:
         """Return how many of a machine's slots are in force, and how many FCFS would use."""
         if machine := self._machines.get(machine_name):
-            return min(slots, machine.limit.slots), min(slots, machine.limit.fcfs_slots)
+            return min(slots, machine.limit.slots), min(slots, _fcfs_slots(machine.limit))
         return slots, slots
+
+
+def _fcfs_slots(limit: MachineLimit) -> int:
+    """Return the best limit for a FCFS queue, in which the shadow puts the requests' computing."""
+    cores, batching = limit.speed
+    return limit.ceiling if batching or cores > limit.ceiling else round(cores)

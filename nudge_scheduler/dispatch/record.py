@@ -62,6 +62,7 @@ class RequestRecord:
     concurrency_at_start: int = 0  # the other requests at its backend as it started
     machine: str = ""  # where it ran, under --slots auto
     work: float | None = None  # under --slots auto, how long it would have taken there alone
+    computing: float = 1.0  # under --slots auto, the part of that time that it is on the cores
     streams: bool = False  # its response has begun, with no stated length
     served_by: Backend | None = None  # set when its slot is released
     status: int | None = None  # for logs and jobs; the dispatcher never reads it
@@ -99,6 +100,11 @@ class RequestRecord:
     @property
     def on_time(self) -> bool:
         return self.outcome is OK and (self.deadline == math.inf or self.response <= self.deadline)
+
+    @property
+    def excused(self) -> bool:
+        """True if fair shares or a deadline may have delayed it on purpose."""
+        return self.share is not EVERYONE or self.response > self.deadline
 
     @property
     def estimate(self) -> Estimate:

@@ -19,10 +19,14 @@ def record_of(job: Job, estimator: SizeEstimator, feature_map: FeatureMap | None
     """
     features = Features(job.method, job.path, job.hint, job.features, feature_map or {})
     if feature_map is None and job.estimated_size is not None:
-        return RequestRecord(features, Prediction(Estimate(job.estimated_size)))
+        route = estimator.read(features).route
+        return RequestRecord(features, Prediction(Estimate(job.estimated_size), route=route))
     prediction = estimator.read(features)
     return RequestRecord(
-        features, Prediction(prediction.estimate) if feature_map is None else prediction
+        features,
+        Prediction(prediction.estimate, route=prediction.route)
+        if feature_map is None
+        else prediction,
     )
 
 

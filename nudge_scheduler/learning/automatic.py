@@ -1,21 +1,28 @@
-"""Computes the policy for `--policy auto`: a modest Boost, scaled by the accuracy of estimates.
+"""Computes the policy for `--policy auto`: Boost, with a reach that suits the backend.
 
-Boost's reach, 1 / gamma, is the time scale on which requests pass each other. It is set to a
-fraction of the theoretical 1 / theta*, which keeps nearly all of the gain at p99 without harming
-p99.9. When a few very large requests bring much of the work, p99 lies among the small ones. The
-reach is then much longer, and some slots are reserved for the small requests.
+The reach, 1 / gamma, is the time scale on which requests pass each other.
+
+- Before a backend that runs each request at full speed, the baseline is a first-come queue. The
+  reach is a fraction of the theoretical 1 / theta*, which keeps nearly all of the gain at p99
+  without harming p99.9.
+- If a few very large requests bring much of the work, p99 lies among the small ones. The reach is
+  then longer, and some slots are reserved for the small requests.
+- Before a backend that shares its cores, the baseline is no proxy, where a small request never
+  waits for a large one. The reach is then so long that the order is nearly shortest first.
+
+If the estimates say nothing about sizes, Boost would only shuffle requests, so Nudge is used.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from nudge_scheduler.learning.traffic import Traffic, rule_of_thumb
-from nudge_scheduler.policy.ranks import LONGEST_BOOST, USUAL_DEMOTION, Policy
+from nudge_scheduler.policy.ranks import LONGEST_BOOST, Policy
 
 STARTS_AT = 20  # requests served
-_REACH, _REACH_WITH_VERY_LARGE = 0.65, 4.0
+_REACH, _REACH_WITH_VERY_LARGE = 0.55, 4.0
+_REACH_ON_SHARED_CORES = 4.0  # times the size of the request that an arrival usually finds running
 _VERY_LARGE = 10  # mean sizes
 _MAX_COUNT_SHARE, _MIN_WORK_SHARE = 0.0085, 0.2  # shares
 _RARITY_JUDGED_AT = 400  # requests; among fewer, two very large ones are often chance
@@ -23,35 +30,28 @@ _UNESTIMATED_ALLOWED = 4
 _MOST_RESERVED = 0.4  # of the slots
 _NO_TRUST, _FULL_TRUST = 0.15, 0.6  # correlations of estimates with sizes
 _JUDGED_ON = 1000
+_VARIABLE = 0.6  # Near 1, a first-come queue has the mean of time-sharing, and a worse median.
 
 
-class Refinement(NamedTuple):
-    """The adjustments to the default that the auto-tuner has found by replaying traffic."""
-
-    gain: float = 1.0  # multiplies the reach; 0 leaves plain Nudge
-    more_reserve: int = 0
-    demote_after: float = math.inf
-
-
-def automatic(traffic: Traffic, refinement: Refinement, reserve: int | None = None) -> Policy:
-    """Return the policy for this traffic. A `reserve` that the operator gave is kept."""
+def automatic(traffic: Traffic, gain: float = 1.0, reserve: int | None = None) -> Policy:
+    """Return the policy for this traffic. `gain` scales the reach. A given `reserve` is kept."""
     if len(traffic.sizes) < STARTS_AT or not traffic.mean:
         return Policy("nudge", traffic.basis())
-    x1, slots, large_work = rule_of_thumb(traffic), traffic.slots, _very_large_work(traffic)
+    x1, slots, trust = rule_of_thumb(traffic), traffic.slots, trust_in_estimates(traffic)
+    large_work = 0.0 if traffic.shares_cores else _very_large_work(traffic)
     # The reserve defers every large request, so only the very large ones are classed as large.
     x2 = _VERY_LARGE * traffic.mean if large_work else x1
     if reserve is None:
         for_the_rest = int(slots * min(traffic.steady_load * (1 - large_work), _MOST_RESERVED))
-        chosen = large_work and refinement.gain
-        reserve = max(for_the_rest + refinement.more_reserve, 0) if chosen else 0
+        reserve = for_the_rest if large_work and gain else 0
     parameters = traffic.basis()._replace(x1=x1, x2=x2, reserve=min(reserve, slots - 1))
-    if (limit := refinement.demote_after) < math.inf:
-        by = min(USUAL_DEMOTION * limit, traffic.max_delay)
-        parameters = parameters._replace(demote_after=limit, demote_by=by)
-    share = _REACH_WITH_VERY_LARGE if large_work else _REACH * trust_in_estimates(traffic)
+    if traffic.shares_cores:
+        found_running = float((traffic.sizes**2).mean()) / traffic.mean
+        reach = _REACH_ON_SHARED_CORES * max(4 * traffic.mean, found_running) * bool(trust)
+    else:
+        reach = (_REACH_WITH_VERY_LARGE if large_work else _REACH * trust) / traffic.theta
     # The reach stays well under the limit, because offsets that were all capped would be equal.
-    reach = min(refinement.gain * share / (traffic.theta * slots), traffic.max_delay / 5)
-    if not reach:
+    if not (reach := min(gain * reach / slots, traffic.max_delay / 5)):
         return Policy("nudge", parameters)
     longest = min(LONGEST_BOOST * reach, traffic.max_delay)
     # `Parameters.slots` stays 1, because starting large requests early costs the median more than
@@ -71,6 +71,11 @@ def _very_large_work(traffic: Traffic) -> float:
     work = float(sizes[very_large & predicted].sum() / sizes.sum())
     rare = 2 <= predicted.sum() <= _MAX_COUNT_SHARE * len(sizes) + 1
     return work if rare and work >= _MIN_WORK_SHARE and len(sizes) >= _RARITY_JUDGED_AT else 0.0
+
+
+def is_unpredictable(traffic: Traffic) -> bool:
+    """Return True if a queue would only put small requests behind large ones."""
+    return traffic.enough and traffic.variability > _VARIABLE and not trust_in_estimates(traffic)
 
 
 def trust_in_estimates(traffic: Traffic) -> float:

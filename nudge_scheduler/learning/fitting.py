@@ -8,7 +8,7 @@ import numpy as np
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.asymptotics import best_k
-from nudge_scheduler.learning.automatic import Refinement, automatic
+from nudge_scheduler.learning.automatic import automatic
 from nudge_scheduler.learning.traffic import Traffic, rule_of_thumb
 from nudge_scheduler.policy.ranks import LONGEST_BOOST, RULES, USUAL_DEMOTION, Parameters, Policy
 
@@ -104,8 +104,7 @@ class Choice:
         `boldness` is a gain that multiplies a learned k or 1 / gamma.
         """
         if self.policy == "auto":
-            start = Refinement(boldness)
-            return automatic(traffic, start, self.reserve) if traffic else Policy("nudge")
+            return automatic(traffic, boldness, self.reserve) if traffic else Policy("nudge")
         slots, max_delay = (traffic.slots, traffic.max_delay) if traffic else (1, math.inf)
         basis = traffic.basis() if traffic else Parameters()
         if traffic and not traffic.enough:

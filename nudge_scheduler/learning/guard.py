@@ -1,18 +1,21 @@
-"""Falls back to safer settings when response times are worse than a shadow's."""
+"""The one test of whether response times are worse than a baseline's, and the steps back if so."""
 
 from nudge_scheduler.learning.comparison import PairedTimes
 from nudge_scheduler.learning.recent import KEPT, RecentPairs
-from nudge_scheduler.learning.target import MEAN, P50, P90, P99, Target
+from nudge_scheduler.learning.target import Target
 
 _CHECK_EVERY = 250  # requests
-_TOLERANCE = 0.05
+_SETTLES_IN = 1000  # requests
 _GAINS = 1.0, 0.4, 0.0  # at each step back
 _PROBATION = 5000  # requests before a step forward again; it doubles with each regression
-_DIRECT_PROBATION = 1000  # the same, before limits return
 
 
-class RegressionGuard:
-    """Compares recent response times with the shadow's, and scales the policy's reach by `gain`."""
+class Guard:
+    """Compares recent response times with a shadow's, and steps back if they are clearly worse.
+
+    Against a first-come queue, each step shortens the policy's reach by `gain`. Against no proxy,
+    one step lifts the learned limits.
+    """
 
     def __init__(self, recent: RecentPairs) -> None:
         self.steps_back = 0
@@ -26,62 +29,41 @@ class RegressionGuard:
     def gain(self) -> float:
         return _GAINS[self.steps_back]
 
-    def check(self, policy: str, watched: tuple[Target, ...]) -> bool:
+    def compare_with(self, recent: RecentPairs) -> None:
+        """Change the baseline. A step taken against another says nothing about this one."""
+        if recent is not self._recent:
+            self._recent, self.steps_back, self.message = recent, 0, ""
+            self.start_again()
+
+    def start_again(self) -> None:
+        """Judge nothing until a backlog that the shadow could not know of has passed."""
+        self._checked_at, self._since = self._recent.count, self._recent.count + _SETTLES_IN
+
+    def check(self, watched: tuple[Target, ...]) -> bool:
         """Step back or forward if enough is new and it calls for that. Return True after a step."""
         recent = self._recent
-        self._since = max(self._since, recent.excused_until)
         if recent.count - self._checked_at < _CHECK_EVERY:
             return False
         self._checked_at = recent.count
-        if (count := min(recent.count - self._since, KEPT)) < _CHECK_EVERY:
-            return False
-        pair = PairedTimes.of(*recent.latest(count))
-        if policy != "nudge" and (target := pair.regression(watched, _TOLERANCE)):
-            self.steps_back = min(self.steps_back + 1, len(_GAINS) - 1)
-            self.regressions += 1
-            # The backlog that did the harm is still there, and must not count a second time.
-            self._since = recent.count + count
-            self.message = (
-                f"Fell back {'toward' if self.gain else 'to'} Nudge: under {policy}, {target} was "
-                f"{pair.ratio(target):.2f} times the shadow's (FCFS) over {count:,} requests."
-            )
-        elif self.steps_back and recent.count - self._since > _PROBATION * 2**self.regressions:
-            self.steps_back -= 1
-            self._since = recent.count
+        if self.steps_back and recent.count - self._since > _PROBATION * 2**self.regressions:
+            self.steps_back, self._since = self.steps_back - 1, recent.count
             message = self.message.replace("back to ", "back toward ")
             self.message = message if self.steps_back else ""
-        else:
-            return False
-        return True
-
-
-class DirectGuard:
-    """Lifts the learned limits for a while if response times are worse than with no proxy."""
-
-    def __init__(self, recent: RecentPairs) -> None:
-        self.message = ""  # why the limits are lifted, while they are
-        self._recent = recent
-        self._regressions = 0
-        self._checked_at = self._since = recent.count
-
-    def check(self, limited: bool) -> bool:
-        """Lift or restore the limits if enough is new and calls for it. Return True if it did."""
-        recent = self._recent
-        if self.message:
-            if recent.count < self._since:
-                return False
-            self.message = ""
             return True
-        self._since = max(self._since, recent.excused_until if limited else recent.count)
-        count = min(recent.count - self._since, KEPT)
-        if min(count, recent.count - self._checked_at) < _CHECK_EVERY:
+        count = min(recent.count - max(self._since, recent.excused_until), KEPT)
+        if count < _CHECK_EVERY:
             return False
-        self._checked_at, pair = recent.count, PairedTimes.of(*recent.latest(count))
-        if target := pair.regression((MEAN, P50, P90, P99), 2 * _TOLERANCE):
-            self._since = recent.count + _DIRECT_PROBATION * 2 ** min(self._regressions, 6)
-            self._regressions += 1
-            self.message = (
-                f"The limits are lifted for now: over {count:,} requests, {target} was "
-                f"{pair.ratio(target):.2f} times the estimate for no proxy."
-            )
-        return bool(target)
+        pair = PairedTimes.of(*recent.latest(count))
+        if not (target := pair.regression(watched, recent.tolerance)):
+            return False
+        self.steps_back = min(self.steps_back + 1, len(_GAINS) - 1)
+        self.regressions = min(self.regressions + 1, 6)
+        # The backlog that did the harm is still there, and must not count a second time.
+        self._since = recent.count + count
+        step = f"Fell back {'toward' if self.gain else 'to'} Nudge"
+        self.message = (
+            f"{'The limits are lifted for now' if recent.is_direct else step}: over {count:,} "
+            f"requests, {target} was {pair.ratio(target):.2f} times the shadow's "
+            f"({'no proxy' if recent.is_direct else 'FCFS'})."
+        )
+        return True

@@ -11,7 +11,10 @@ KEPT = 10_000
 class RecentPairs:
     """A ring buffer of real and shadow response times."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_direct: bool = False) -> None:
+        """`is_direct` says that the shadow is of no proxy, and not of a first-come queue."""
+        self.is_direct = is_direct
+        self.tolerance = 0.2 if is_direct else 0.05  # The estimate for no proxy is the rougher.
         self._real, self._shadow = array("d", bytes(8 * KEPT)), array("d", bytes(8 * KEPT))
         self.count = 0  # of all that were ever added
         self.excused_until = 0  # the value of `count` at the latest excused request

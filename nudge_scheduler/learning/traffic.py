@@ -44,6 +44,7 @@ class Traffic:
     estimates: Floats | None = None  # NaN where there was none; None if sizes are known
     overloaded: bool = False  # just now
     busy_load: float = 0.0  # the load that a typical request arrives in, if it was measured
+    shares_cores: bool = False  # The backend does, so small requests may run beside large ones.
 
     @property
     def patience(self) -> float:
@@ -115,8 +116,8 @@ class History:
     """A sliding window of the latest arrivals and served requests."""
 
     def __init__(self) -> None:
-        self.kept = WINDOW
         self.capacity: float | None = None  # the learned cores, which need not be a whole number
+        self.shares_cores = False
         self.count = 0  # of all that were ever served
         self.arrival_count = 0
         self.mean_size = 0.0  # as of the latest `measure`
@@ -126,7 +127,7 @@ class History:
         self._earlier_rate = self._earlier_busy_rate = 0.0
 
     def __len__(self) -> int:
-        return min(len(self._rows) // _COLUMNS, self.kept)
+        return min(len(self._rows) // _COLUMNS, WINDOW)
 
     def arrived(self, now: float) -> None:
         self._arrivals.append(now)
@@ -135,8 +136,8 @@ class History:
     def served(self, arrived: float, size: float, estimate: Estimate) -> None:
         self._rows.extend((arrived, size, *estimate))
         self.count += 1
-        if len(self._rows) > 1.25 * self.kept * _COLUMNS:
-            del self._rows[: -self.kept * _COLUMNS]
+        if len(self._rows) > 1.25 * WINDOW * _COLUMNS:
+            del self._rows[: -WINDOW * _COLUMNS]
 
     def replace(self, rows: Floats) -> None:
         """Replace the served requests with the same ones, whose sizes have been measured again."""
@@ -152,7 +153,9 @@ class History:
         burst = min(len(self._arrivals), _BURST)
         overloaded = burst > 0 and burst * work > _OVERLOAD * (now - self._arrivals[-burst])
         load, busy_load = (rate * work for rate in self._rates(now))
-        return Traffic(sizes, load, slots, max_delay, estimates, overloaded, busy_load)
+        return Traffic(
+            sizes, load, slots, max_delay, estimates, overloaded, busy_load, self.shares_cores
+        )
 
     def measure(self) -> None:
         """Update `mean_size`, which is read too often to compute each time."""

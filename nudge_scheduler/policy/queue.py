@@ -58,11 +58,7 @@ class QueueEntry(Generic[T]):
         self.demoted = False
         self.size = placement.size
         self.affinity_key, self.affinity = placement.affinity_key, placement.affinity
-        self.pass_size: float | None = None  # If it has one, it may start beside larger requests.
-        if plan := placement.slot_plan:
-            # Its key may be cold there, and then it would not be small.
-            change = self.affinity.cost if self.affinity_key else 0
-            self.pass_size = plan.pass_size(self.size + change, number)
+        self.pass_size = placement.pass_size
         # Until this time it may not take a reserved slot. It is None if the entry is not large.
         self.deferred_until = now + placement.reserve_delay if placement.reserve_delay else None
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass, classify
-from nudge_scheduler.policy.machine import SlotPlan
+from nudge_scheduler.policy.machine import NEVER_HELD, SlotPlan
 
 # After an outage every waiting request is late. Demoting them all at once would idle a free slot.
 DEMOTIONS_AT_ONCE = 64
@@ -156,8 +156,8 @@ class Placement(NamedTuple):
     rule: Rule
     deadline: DeadlineState | None
     reserve_delay: float
-    size: float  # the estimate, or the mean size if there is none
-    slot_plan: SlotPlan | None
+    size: float  # the estimated computing time, or the mean if there is no estimate
+    pass_size: float | None  # the size with which it may start beside others, if it may
     affinity_key: str  # empty if it has none
     affinity: Affinity
 
@@ -198,21 +198,27 @@ class Policy:
         deadline: float = math.inf,
         start_within: float = math.inf,
         affinity_key: str = "",
+        route: str = "",
     ) -> Placement:
         """Decide everything about a request's order of service, once, as it arrives."""
-        size, spread = estimate
-        rule, parameters = RULES[self.name], self.parameters
+        rule, parameters, plan = RULES[self.name], self.parameters, self.slot_plan
+        share = plan.share_of(route) if plan else 1.0
+        size, spread = estimate.size * share if share else 0.0, estimate.spread
         size_class = classify(size, spread, parameters.x1, parameters.x2, parameters.x3)
         offset = rule.offset(size_class, size, spread, parameters) - self._typical_offset
         delay = parameters.reserve and reserve_delay(size_class, size, parameters)
         timed = parameters.demote_by or deadline < math.inf or start_within < math.inf
         state = self._deadline_state(estimate, deadline, start_within) if timed else None
-        size, plan = cost_of(estimate, parameters), self.slot_plan
-        if plan and plan.passing and self.name == "fcfs":
-            # The estimates say nothing, so the oldest request goes first beside larger ones too.
-            size = cost_of(UNKNOWN, parameters)
+        size, pass_size = (parameters.mean_size or 1.0) if math.isnan(size) else size, None
+        if share < NEVER_HELD:
+            pass_size = 0.0
+        elif plan and plan.passing:
+            if parameters.x1 and not rule.by_clock:
+                # The estimates were found to say nothing, so the oldest request passes first.
+                size = cost_of(UNKNOWN, parameters)
+            pass_size = size + self.affinity.cost * bool(affinity_key)  # Its key may be cold there.
         return Placement(
-            size_class, offset, rule, state, delay, size, plan, affinity_key, self.affinity
+            size_class, offset, rule, state, delay, size, pass_size, affinity_key, self.affinity
         )
 
     def _deadline_state(

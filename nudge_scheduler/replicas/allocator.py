@@ -158,6 +158,7 @@ class RedisAllocator:
     def take_delta(self) -> Document:
         """Return the next batch of changes for `advance.lua`. The rest waits for later calls."""
         dispatcher, now = self._dispatcher, self._clock.now()
+        planned = bool(dispatcher.policy.slot_plan or self.proposal.slot_plan)
         leave = _take(self._departures, _DEPARTURES_PER_CALL)
         timed_out = _take(self._timeouts, _TIMEOUTS_PER_CALL)
         join, room = [], _CHANGES_PER_CALL - len(leave) - len(timed_out)
@@ -165,8 +166,11 @@ class RedisAllocator:
             del self._arrivals[request]
             if self._may_run(ticket := request.ticket):
                 request.sent = True
-                flow = dispatcher.flow_info_of(ticket)
-                join.append(request.arrival(now, flow, dispatcher.rejects_when_late(ticket)))
+                flow, rejects = (
+                    dispatcher.flow_info_of(ticket),
+                    dispatcher.rejects_when_late(ticket),
+                )
+                join.append(request.arrival(now, flow, rejects, planned))
             elif request.sent:  # It would only be in the way of other replicas' requests.
                 leave.append(removal(request.id))
                 if request not in self._uncounted:

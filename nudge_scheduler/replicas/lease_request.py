@@ -6,6 +6,7 @@ import os
 import secrets
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import quote
 
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.dispatch.ticket import Ticket
@@ -40,7 +41,9 @@ class LeaseRequest:
     sent: bool = False  # Redis may have it, and so must be told when it leaves
     id: str = field(default_factory=lambda: f"{_process}{next(_numbers):x}")
 
-    def arrival(self, now: float, flow: FlowInfo, reject_late: bool = False) -> dict[str, Any]:
+    def arrival(
+        self, now: float, flow: FlowInfo, reject_late: bool = False, planned: bool = False
+    ) -> dict[str, Any]:
         """Return an item of `join` for `advance.lua`. Times in it count from now."""
         size_class, offset, rule, deadline, reserve_delay, *_ = self.placement
         ticket, record = self.ticket, self.ticket.record
@@ -75,9 +78,11 @@ class LeaseRequest:
             "rank": self.rank,
             "backend": ticket.backend and ticket.backend.name,
         }
+        if planned:
+            arrival |= {"route": quote(route), "computing": repr(float(self.placement.size))}
         if key := self.placement.affinity_key:
             affinity = self.placement.affinity
-            extra_load = affinity.extra_load(self.placement.size, bool(self.placement.slot_plan))
+            extra_load = affinity.extra_load(self.placement.size, planned)
             arrival["affinity"] = affinity._asdict() | {"key": key, "extra_load": extra_load}
         if deadline:
             fields = deadline._replace(slack=deadline.slack - waited)._asdict().items()

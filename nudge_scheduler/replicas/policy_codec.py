@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import quote
 
 from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.machine import MachineLimit, SlotPlan, Speed
@@ -13,7 +14,7 @@ from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Pol
 def encode_policy(policy: Policy) -> str:
     values = policy.parameters._asdict() | {
         "by_route": policy.learned_deadlines,
-        "plan": policy.slot_plan,
+        "slot_plan": policy.slot_plan,
         "affinity": policy.affinity,
     }
     values["patience"] = values.pop("max_delay")  # This is its stored name.
@@ -27,8 +28,8 @@ def decode_policy(text: str) -> Policy:
     known = {field: values[field] for field in Parameters._fields if field in values}
     by_route = {route: LearnedDeadline(*each) for route, each in values.get("by_route", {}).items()}
     plan = None
-    if values.get("plan"):
-        plan = SlotPlan(*values["plan"][: len(SlotPlan._fields)])
+    if stored := values.get("slot_plan"):
+        plan = SlotPlan(*stored[: len(SlotPlan._fields)])
         plan = plan._replace(
             limits={name: _limit(each) for name, each in plan.limits.items()},
             for_others=plan.for_others and _limit(plan.for_others),
@@ -37,16 +38,22 @@ def decode_policy(text: str) -> Policy:
     return Policy(name if name in RULES else "fcfs", Parameters(**known), by_route, plan, affinity)
 
 
-def encode_limits(plan: SlotPlan) -> str:
-    """Return the limits as `machines.lua` reads them. Its JSON has no infinity."""
+def encode_limits(plan: SlotPlan) -> dict[str, str]:
     limits = [*plan.limits.items(), *([("", plan.for_others)] if plan.for_others else [])]
-    return json.dumps(
-        {
-            name: [m.slots, m.ceiling, min(m.speed.cores, 1e9), m.speed.batching]
-            for name, m in limits
-        }
+    return {name: encode_limit(limit) for name, limit in limits}
+
+
+def encode_limit(limit: MachineLimit) -> str:
+    """Return a limit as `machines.lua` reads it. Its JSON has no infinity."""
+    finite = limit._replace(
+        weight=min(limit.weight, 1e9),
+        jobs=min(limit.jobs, 1e9),
+        speed=limit.speed._replace(cores=min(limit.speed.cores, 1e9)),
+        shares={quote(route): share for route, share in limit.shares.items()},
     )
+    return json.dumps(finite._asdict())
 
 
 def _limit(values: Sequence[Any]) -> MachineLimit:
-    return MachineLimit(values[0], values[1], Speed(*values[2]))
+    limit = MachineLimit(*values[: len(MachineLimit._fields)])
+    return limit._replace(speed=Speed(*limit.speed))

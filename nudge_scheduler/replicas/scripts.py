@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from nudge_scheduler.policy.affinity import FIRST_KEY, FORGOTTEN, KEYS_TRIED, REMEMBERED
 from nudge_scheduler.policy.fair_queue import IDLE_KEPT, LOOK_AHEAD
-from nudge_scheduler.policy.machine import LARGER
+from nudge_scheduler.policy.machine import LARGER, ROUNDS, MachineLimit
 from nudge_scheduler.policy.queue import OVERDUE_EVERY, SIMILAR_DEADLINES
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
 from nudge_scheduler.policy.shares import NORMAL, WEIGHTS
+from nudge_scheduler.replicas.policy_codec import encode_limit
 
 _NEEDS = {
     **dict.fromkeys(
@@ -29,9 +30,11 @@ _CONSTANTS = {
     "KEYS_TRIED": KEYS_TRIED,
     "LARGER": LARGER,
     "LOOK_AHEAD": LOOK_AHEAD,
+    "NO_LIMIT": repr(encode_limit(MachineLimit(ceiling=10**9))),
     "NORMAL": f"'{NORMAL}'",
     "OVERDUE_EVERY": OVERDUE_EVERY,
     "REMEMBERED": REMEMBERED,
+    "ROUNDS": ROUNDS,
     "SIMILAR_DEADLINES": SIMILAR_DEADLINES,
     "WEIGHTS": "{" + ", ".join(f"['{n}'] = {weight}" for n, weight in enumerate(WEIGHTS)) + "}",
 }

@@ -10,9 +10,9 @@ from typing import Literal
 from nudge_scheduler.clock import LoopClock
 from nudge_scheduler.control.advice.advisor import Advisor
 from nudge_scheduler.control.advice.wording import Spelling, route_patterns
-from nudge_scheduler.control.auto_tuner import tune_if_due
 from nudge_scheduler.control.checkpoint import Checkpoint
-from nudge_scheduler.control.loop import ControlLoop, LearningFeed
+from nudge_scheduler.control.feed import LearningFeed
+from nudge_scheduler.control.loop import GOVERN_EVERY, ControlLoop
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.limits import QueueLimits
@@ -170,8 +170,8 @@ class Core:
         tasks.every(SAMPLE_EVERY, self.activity.sample)
         tasks.spawn(self.measurements.watch_event_loop())
         tasks.every(REVIEW_EVERY, self.control.review)
-        tasks.every(REVIEW_EVERY, lambda: tune_if_due(self.control))
-        tasks.every(REVIEW_EVERY / 4, self.control.choose_strategy)
+        tasks.every(GOVERN_EVERY, self.control.govern)
+        tasks.every(GOVERN_EVERY, self.control.refit)
         tasks.every(REVIEW_EVERY, self._advisor.review)
 
     @applies_settings
@@ -235,7 +235,7 @@ class Core:
         inspector, trusted, hints = self.inspector, self.settings.trusted_proxy, self.settings.hints
         inspector.selection = Selection(bypass, queue_only) if bypass or queue_only else None
         inspector.tenancy = Tenancy(tenant, tenant_weight, priority, trusted, hints)
-        inspector.affinity = affinity
+        inspector.affinity, self.controller.has_tenants = affinity, bool(tenant)
         inspector.rejections.origins = cors_origin
 
 

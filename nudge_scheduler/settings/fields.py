@@ -165,18 +165,18 @@ class SettingFields(BaseModel):
     )
     target: Goal = _policy(
         "p99",
-        "What --policy auto minimizes: a percentile such as p99, the share of requests over a "
-        "deadline such as 2s, or the mean.",
+        "What --policy auto must not make worse: a percentile such as p99, the share of requests "
+        "over a deadline such as 2s, or the mean.",
     )
     guard: bool = _policy(
         True,
-        "Restrict --policy auto to choices that leave p50, p99 and p99.9 no worse than under "
-        "first-come, first-served (FCFS).",
+        "Make --policy auto step back if p50, p99 or p99.9 is worse than under first-come, "
+        "first-served (FCFS).",
     )
     auto_interval: Duration = _policy(
         "60s",
-        "The minimum time between the replays of recent traffic with which --policy auto tunes "
-        "itself.",
+        "The minimum time between the replays of recent traffic that show what --policy auto "
+        "would gain.",
     )
 
     hints: bool | None = _sizes(

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from operator import attrgetter
 
 from nudge_scheduler.dispatch.record import RESPONDED, RequestRecord
-from nudge_scheduler.learning.backend_model import BackendModel, SimulatedBackend
+from nudge_scheduler.learning.capacity.model import BackendModel, SimulatedBackend
 from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.telemetry.shadow_keys import MachineKeys
 
@@ -83,14 +83,17 @@ class DirectShadow:
             machine = min(machines, key=_COUNT)
             if machine.count >= _MOST_RUNNING:  # Their times so far will do as lower bounds.
                 while machine.count:
-                    self._end_next(machine, record.arrived)
+                    self._step(machine, record.arrived)
             work = self._work_of(record, now)
             if record.affinity_key:
                 cold = machine.keys.start(record.affinity_key, self.affinity)
                 work = self.affinity.size_elsewhere(
                     work, record.estimate.size, record.recency, cold
                 )
-            machine.start(record.arrived, work, pending.popleft())
+            # Until there are shares it may all be computing, which the first model will slow down.
+            shares = machine.model.shares
+            share = shares.get(record.prediction.route, float(not shares))
+            machine.start(record.arrived, work, pending.popleft(), share)
         return bool(machines)
 
     def _work_of(self, record: RequestRecord, now: float) -> float:
@@ -108,11 +111,12 @@ class DirectShadow:
 
     def _finish_until(self, moment: float) -> None:
         for machine in self._machines.values():
-            while (end := machine.next_end) <= moment:
-                self._end_next(machine, end)
+            while (end := machine.next_event) <= moment:
+                self._step(machine, end)
 
-    def _end_next(self, machine: _Machine, end: float) -> None:
-        record = machine.finish()
+    def _step(self, machine: _Machine, end: float) -> None:
+        if not (record := machine.step()):
+            return
         if record.affinity_key:
             machine.keys.end(record.affinity_key)
         if record.outcome in RESPONDED:

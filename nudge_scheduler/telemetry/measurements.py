@@ -10,7 +10,7 @@ from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
 from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.policy.affinity import is_switch
 from nudge_scheduler.policy.classes import SizeClass
-from nudge_scheduler.policy.shares import EVERYONE, PRIORITIES
+from nudge_scheduler.policy.shares import PRIORITIES
 from nudge_scheduler.telemetry.histogram import Histograms, Series, geometric_edges, label
 from nudge_scheduler.telemetry.status import Advice
 from nudge_scheduler.telemetry.timeliness import Timeliness
@@ -154,13 +154,11 @@ class Measurements:
 
     def shadowed(self, record: RequestRecord, under_fcfs: float) -> None:
         self.shadow.observe(under_fcfs)
-        self.recent.add(response := record.response, under_fcfs, _excused(record, response))
+        self.recent.add(record.response, under_fcfs, record.excused)
 
     def shadowed_directly(self, record: RequestRecord, with_no_proxy: float) -> None:
         self._direct.observe(with_no_proxy)
-        self.recent_direct.add(
-            response := record.response, with_no_proxy, _excused(record, response)
-        )
+        self.recent_direct.add(record.response, with_no_proxy, record.excused)
 
     async def watch_event_loop(self) -> None:
         """Measure the event loop's lag, and sort new observations into buckets meanwhile."""
@@ -183,8 +181,3 @@ class Measurements:
             ratio = (size + 1e-9) / (estimate + 1e-9)
             self._error.observe(error := ratio if ratio > 1 else 1 / ratio)
             self.latest_errors.append(error)
-
-
-def _excused(record: RequestRecord, response: float) -> bool:
-    """Return True if fair shares or a deadline may have delayed the request on purpose."""
-    return record.share is not EVERYONE or response > record.deadline

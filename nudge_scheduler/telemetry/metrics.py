@@ -208,6 +208,12 @@ class Metrics:
                 "Fallback steps taken after regressions: 0 is none, and 2 is plain Nudge.",
                 steps,
             )
+            meaning = "The mode of each machine under --slots auto, and the reason for it."
+            governor = gauge("nudge_governor", meaning, labels=["machine", "mode", "reason"])
+            planner = self._controller.planner
+            for name, (mode, _, reason) in planner.decisions.items() if planner else ():
+                governor.add_metric([name, mode, reason], 1)
+            yield governor
         yield gauge(
             "nudge_slots_reserved",
             "Slots that large requests may not use.",

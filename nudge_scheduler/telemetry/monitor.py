@@ -1,6 +1,7 @@
 """Runs the parts of telemetry that lag behind the queue: the shadows and the request log."""
 
 import asyncio
+from collections.abc import Iterator
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.learning.controller import Controller
@@ -37,6 +38,11 @@ class Monitor:
             await self._request_log.flush()
 
     async def _advance_shadow(self) -> None:
+        for _ in self.advance_shadows():
+            await asyncio.sleep(0)
+
+    def advance_shadows(self) -> Iterator[None]:
+        """Bring the shadows up to date. This yields between batches, so that a server can go on."""
         controller, dispatcher = self._controller, self._dispatcher
         planner = controller.planner
         self._shadow.assumed = Assumptions(
@@ -58,4 +64,4 @@ class Monitor:
             now = dispatcher.allocator.observed_until()
             if not self._shadow.advance(now, batch) | self._direct.advance(now, batch):
                 return
-            await asyncio.sleep(0)
+            yield

@@ -5,7 +5,8 @@ shadow lags the real queue, because a slot time is known only afterwards. A runn
 blocks it, since its time so far is a lower bound that is usually enough to continue.
 
 The shadow also serves requests that the real queue did not, if their clients would have waited.
-Under `--affinity`, it pays for the changes of key that its own order causes.
+Under `--affinity`, it pays for the changes of key that its own order causes. Under `--slots auto`,
+its slots are the cores, so a request holds one only while it computes.
 """
 
 import heapq
@@ -131,7 +132,7 @@ class Shadow:
         affinity, so_far = self.assumed.affinity, record.service_until(now)
         if affinity.is_cold(record.recency):
             so_far = max(so_far - affinity.cost - affinity.cost_range, 0)
-        return self._open[record] + so_far
+        return self._open[record] + so_far * record.computing
 
     def _key_is_cold(self, record: RequestRecord) -> bool:
         """Put a request on one of the shadow's backends, and say whether its key is cold there."""
@@ -176,7 +177,7 @@ class Shadow:
                 size = assumed.affinity.size_elsewhere(size, expected, record.recency, cold)
             self._keys.end(record, start + size * runs)
         if runs:
-            heapq.heappush(self._ends, start + size)
+            heapq.heappush(self._ends, start + size * record.computing)
         response = wait + size
         if record.outcome in RESPONDED:
             self._report(record, response)

@@ -36,6 +36,13 @@ class Queue(BaseModel):
     )
 
 
+class Governed(BaseModel):
+    """How --slots auto limits a machine, and why. The log and nudge_governor use the same words."""
+
+    mode: str
+    reason: str
+
+
 class BackendStatus(BaseModel):
     """One backend's health and slots."""
 
@@ -46,11 +53,12 @@ class BackendStatus(BaseModel):
     )
     busy: int
     slots: int = Field(
-        description="The current concurrency limit. Under auto, small requests may exceed it."
+        description="The current concurrency limit. Under auto, it is that for typical requests."
     )
     learned: str | None = Field(
         description="What --slots auto has learned about the backend's capacity."
     )
+    governor: Governed | None
     speed: float = Field(
         description="Speed relative to the typical backend. It is 1 unless it clearly differs."
     )
@@ -247,6 +255,7 @@ class Overview(BaseModel):
     load: float = Field(description="The last minute's offered work, as a share of capacity.")
     latest_load: float = Field(default=0, description="The load over the last 10 seconds.")
     machines: dict[str, str] = Field(default={}, description="What --slots auto has learned.")
+    governor: dict[str, Governed] = Field(default={}, description="By machine, under --slots auto.")
     direct_unavailable: str | None = Field(
         default=None, description="Why `recent.direct` cannot be estimated, while it cannot."
     )

@@ -26,6 +26,7 @@ from nudge_scheduler.telemetry.status import (
     BackendStatus,
     Bypassed,
     Estimates,
+    Governed,
     LastMinute,
     NameStatus,
     Overview,
@@ -88,9 +89,11 @@ class StatusBuilder:
             load=self._activity.load(MINUTE, totals),
             latest_load=self._activity.load(STEP, totals),
             auto=self._controller.explain(),
-            machines={name: each.describe() for name, each in planner.in_pool.items()}
-            if planner
-            else {},
+            machines={name: planner.describe(name) for name in planner.in_pool} if planner else {},
+            governor={
+                name: Governed(mode=each.mode, reason=each.reason)
+                for name, each in (planner.decisions if planner else {}).items()
+            },
             direct_unavailable=direct_unavailable,
             recent=self._summary(with_direct=not direct_unavailable),
         )
@@ -150,6 +153,7 @@ class StatusBuilder:
                     busy=dispatcher.allocator.busy_at(b),
                     slots=b.limit,
                     learned=overview.machines.get(b.machine_name),
+                    governor=overview.governor.get(b.machine_name),
                     speed=1 / b.slowness,
                 )
                 for b in pool.backends

@@ -76,6 +76,7 @@ class Columns(NamedTuple):
     backend: int | None
     status: int | None
     work: int | None  # In the request log, this replaces the size in the rows that have it.
+    wait: int | None  # In the request log, this is the time before the backend had the request.
     tenant: int | None = None
 
     @property
@@ -85,7 +86,7 @@ class Columns(NamedTuple):
     @property
     def wanted(self) -> list[int]:
         whole = self.whole.column if self.whole else None
-        optional = self.tenant, self.hint, self.work, self.backend, self.status, whole
+        optional = self.tenant, self.hint, self.work, self.wait, self.backend, self.status, whole
         summed = [term.column for term in self.terms]
         present = [column for column in optional if column is not None]
         return [*self.clock, *summed, *self.end, *self.route, *self.features, *present]
@@ -120,6 +121,8 @@ def choose(
         raise InputError("with no column of sizes, the times must mark each request's start")
     # The scheduler's own request log names its features in this way.
     logged = [n for n, name in enumerate(table.columns) if name.startswith("features.")]
+    # Other logs may have a wait_s too, but their service times are true sizes.
+    is_request_log = table.find("size_class") is not None and not (sizes or end)
     return Columns(
         clock,
         at_end,
@@ -132,6 +135,7 @@ def choose(
         table.find("backend_name"),
         table.find(*_STATUSES.split()),
         None if sizes or end else table.find("work_s"),
+        table.find("wait_s") if is_request_log else None,
     )
 
 

@@ -13,13 +13,14 @@ from nudge_scheduler.traces import detection, layout, timeline
 from nudge_scheduler.traces.cells import Cells
 from nudge_scheduler.traces.table import Table
 from nudge_scheduler.traces.text import SHORTEN, STDIN, read_lines
-from nudge_scheduler.traces.trace import Measured, Trace
+from nudge_scheduler.traces.trace import Measured, Trace, Turns
 
 Unit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
 MAY_INCLUDE_WAITING = (
     "If requests waited inside the backend, sizes are overstated: "
     "give --logged-slots N, the number that it worked on at once."
 )
+WORK_AS_LOGGED = "the size is 'work_s', without contention."
 _UNKNOWN = (
     "has no rows in a recognised format. Make it CSV, with a header, and give --time-column "
     "and --size-column"
@@ -73,9 +74,10 @@ def read_trace(
         else:
             sizes = cells.sizes(columns.terms, size_unit, stated=bool(size_columns))
             times = cells.times(columns.clock, time_unit, date_order, sizes)
+        durations = sizes
         if columns.work is not None and (known := (work := cells.numbers(columns.work)) >= 0).any():
             sizes = np.where(known, work, sizes)
-            notes.append(f"For {known.sum():,} rows the size is 'work_s', without contention.")
+            notes.append(f"For {known.sum():,} rows {WORK_AS_LOGGED}")
         rows = cells.usable(times, sizes, columns)
         grain = timeline.grain(times[rows])
         times, sizes = times[rows] - times[rows].min(), sizes[rows]
@@ -108,6 +110,10 @@ def read_trace(
         tenants = None if columns.tenant is None else cells.names(columns.tenant, rows.tolist())
         names = [table.columns[column] for column in columns.features]
         origin = Measured(table.server, grain) if measured else None
+        if columns.wait is not None and logged_slots is None:
+            waits = np.nan_to_num(cells.numbers(columns.wait)[rows], posinf=0).clip(min=0)
+            ran = np.where(np.isfinite(durations[rows]), durations[rows], sizes)
+            origin = Measured(resolution=grain, turns=Turns(waits, ran))
         return Trace(
             arrivals, sizes, routed, features, hints, notes, tenants, names, routes, origin
         )

@@ -10,11 +10,19 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 
+class Turns(NamedTuple):
+    """When each request in the scheduler's own log was at the backend."""
+
+    waits: Floats  # in the scheduler's queue
+    durations: Floats
+
+
 class Measured(NamedTuple):
     """Describes a log whose sizes are elapsed times, which other requests may have lengthened."""
 
     server: str = ""  # the program that wrote the log, if its format shows that
     resolution: int = 0  # of the timestamps, in seconds; 0 if they are finer than a second
+    turns: Turns | None = None  # None if each request went to the backend as it arrived
 
 
 @dataclass(frozen=True)
@@ -32,3 +40,17 @@ class Trace:
     route_patterns: Sequence[str] = ()  # as for `nudge serve --route`
     # This is None if the sizes are true ones, which no other request has lengthened.
     measured: Measured | None = None
+    # The part of each size that is spent on the backend's cores. If this is None, all of it is.
+    shares: Floats | None = None
+
+    @property
+    def computing(self) -> float:
+        """The part of all the work that is spent on the cores."""
+        if self.shares is None or not self.sizes.any():
+            return 1.0
+        return float(np.average(self.shares, weights=self.sizes))
+
+    @property
+    def responses(self) -> Floats | None:
+        """The response times that the requests had without the scheduler, if the log shows them."""
+        return self.sizes if self.measured and not self.measured.turns else None

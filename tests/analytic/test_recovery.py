@@ -6,7 +6,7 @@ from pytest import approx
 
 from nudge_scheduler.analytic import read_trace
 from nudge_scheduler.analytic.recovery import recover_work
-from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.policy.machine import Speed
 from tests.support.shared_backend import served, write_log
 

@@ -3,7 +3,8 @@ import asyncio
 import pytest
 from selenium.webdriver.support.wait import WebDriverWait
 
-from nudge_scheduler.learning.capacity.fit import Fit, Kind
+from nudge_scheduler.learning.capacity.fit import Fit
+from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.policy.machine import Speed
 from nudge_scheduler.units import format_duration
 
@@ -58,8 +59,8 @@ async def test_under_auto_the_page_shows_a_loss_to_no_proxy_or_why_it_cannot_com
 
     await shows("baseline", "is still being learned")
     controller = nudge.scheduler.core.controller
-    [learner] = controller.planner.in_pool.values()
-    learner.fit = Fit(Kind.TIME_SHARES, Speed(2), 2)
+    [machine] = controller.planner.in_pool.values()
+    machine.fit = Fit(BackendModel(Speed(2)), believed=True)
     controller.recent.add(900.0, 4.0)  # This one came before the no-proxy shadow started.
     for _ in range(50):
         controller.recent.add(2.0, 4.0)
@@ -76,7 +77,7 @@ async def test_under_auto_the_page_shows_a_loss_to_no_proxy_or_why_it_cannot_com
     assert browser.execute_script("return document.querySelectorAll('#tiles .worse').length") == 2
     assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
 
-    learner.rejects_above = 4
+    machine.failures.limit = 4
     await shows("baseline", "rejects requests when it is full")
     assert not browser.find_element("id", "direct").is_displayed()
 

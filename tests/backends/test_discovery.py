@@ -214,7 +214,7 @@ async def test_a_new_address_starts_from_what_its_siblings_learned(serve, name, 
     old, new = await pods(2)
     name.list(old)
     nudge = await serve(backend=name.url, slots="auto", store=store)
-    nudge.scheduler.core.controller.planner.learner(old.url).rejects_above = 3
+    nudge.scheduler.core.controller.planner.machine(old.url).failures.limit = 3
     for listed in ([], [new]):
         name.list(*listed)
         await shows(nudge, *listed)

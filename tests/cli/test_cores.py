@@ -9,7 +9,7 @@ from pytest import approx
 from nudge_scheduler.analytic import Choice, Trace, Workload, read_trace, simulate
 from nudge_scheduler.cli.policy_file import write_policy
 from nudge_scheduler.dispatch.record import RequestRecord
-from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.machine import Speed

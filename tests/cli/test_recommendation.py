@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from nudge_scheduler.analytic import Trace, Workload, read_trace, tune
-from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.policy.machine import Speed
 from nudge_scheduler.settings.sources import Sources
 from tests.support.programs import json_of, nudge

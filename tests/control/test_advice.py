@@ -4,7 +4,8 @@ import pytest
 
 from nudge_scheduler import Gate, NudgeMiddleware
 from nudge_scheduler.control.advice.wording import pattern_for
-from nudge_scheduler.learning.capacity.fit import Fit, Kind
+from nudge_scheduler.learning.capacity.fit import Fit
+from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.policy.machine import Speed
 from tests.support.apps import ScriptedApp, served
 from tests.support.client import eventually
@@ -150,15 +151,16 @@ async def test_the_baseline_of_a_backend_that_time_shares_is_no_proxy(serve):
     lose_to_fcfs(nudge)
     assert list(await advice_of(nudge)) == ["worse_than_fcfs"]
     controller = nudge.scheduler.core.controller
-    [learner] = controller.planner.in_pool.values()
-    learner.fit = Fit(Kind.TIME_SHARES, Speed(1), 1)
+    [machine] = controller.planner.in_pool.values()
+    machine.fit = Fit(BackendModel(Speed(1)), believed=True)
     assert await advice_of(nudge) == {}
 
-    for _ in range(1000):
+    nudge.scheduler.core.control.review()
+    for _ in range(2000):
         controller.recent_direct.add(2.0, 1.0)
-    controller.direct_guard._since = 0
-    assert controller.direct_guard.check(limited=True)
-    assert await advice_of(nudge) == {"fell_back": controller.direct_guard.message}
+    status = await nudge.status_becomes(lambda s: s["backends"][0]["governor"]["reason"] == "lost")
+    assert status["backends"][0]["slots"] == 256
+    assert await advice_of(nudge) == {"fell_back": controller.guard.message}
 
 
 @pytest.mark.parametrize(

@@ -84,19 +84,17 @@ def policy_is(name):
 
 
 @pytest.mark.slow
-async def test_it_switches_with_requests_waiting_and_refines_itself_by_replay(serve, backend):
-    nudge = await serve(policy="auto", auto_interval="50ms")
+async def test_it_switches_with_requests_waiting(serve, backend):
+    nudge = await serve(policy="auto")
     assert "until 20 requests" in (await nudge.status())["auto"]
     await nudge.get("/hold")
     holder = await backend.held()
     waiting = await nudge.enqueue("/large", size=100)
-    has_served(nudge, 30_000)
+    has_served(nudge, 3000)
     await nudge.status_becomes(policy_is("boost"))
     later = await nudge.enqueue("/small", size=0.001)
     holder.respond()
     assert [await waiting.status(), await later.status()] == [200, 200]
-    controller = nudge.scheduler.core.controller
-    await eventually(lambda: "In a replay of the last 30,00" in controller.explain(), timeout=100)
 
 
 @pytest.mark.slow

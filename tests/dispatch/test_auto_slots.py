@@ -11,7 +11,8 @@ from loadgen.backends.imitation import Imitation
 from nudge_scheduler import Gate, NudgeMiddleware
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.capacity.governor import _RULES, Mode
+from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import UNKNOWN
@@ -23,6 +24,8 @@ from tests.support.apps import served
 from tests.support.client import eventually
 
 pytestmark = pytest.mark.slow
+
+ONE_CORE = BackendModel(Speed(1), shares={"": 1.0})
 
 
 def imitate(backend, model):
@@ -77,19 +80,13 @@ def learned_one_core(nudge):
     return check
 
 
-def teach(nudge, cores=1, passing=True):
-    """Give a scheduler a checkpoint, as if it had already learned its one machine."""
+def teach(nudge, cores=1, routes=("GET /", "GET /*", "GET /hold", "GET /hold/*")):
+    """Give a scheduler a checkpoint, as if it had learned that those routes only compute."""
     core = nudge.scheduler.core
-    fit = {
-        "fit": ["time_shares", [cores, 0], cores],
-        "rejects_above": math.inf,
-        "most_seen": 9,
-        "longest": 0.1,
-    }
-    machines = {core.dispatcher.pool.backends[0].machine_name: fit}
-    core.controller.planner.restore(
-        {"machines": machines, "strategy": [1, passing], "evidence": ""}
-    )
+    model = {"speed": [cores, 0], "workers": math.inf, "shares": dict.fromkeys(routes, 1.0)}
+    machine = model | {"fails_above": math.inf, "group": ""}
+    name = core.dispatcher.pool.backends[0].machine_name
+    core.controller.planner.restore({"machines": {name: machine}})
     core.control.review()
 
 
@@ -128,7 +125,7 @@ async def test_three_replicas_learn_together_and_a_new_leader_keeps_it(serve, ba
     replicas = [await serve(slots="auto", store=redis.url) for _ in range(3)]
     await bursts(sender(*replicas), learned_one_core(replicas[2]))
     await replicas[2].status_becomes(lambda status: status["recent"] and status["recent"]["direct"])
-    await eventually(lambda: replicas[1].scheduler.core.controller.planner.shares_time)
+    await eventually(lambda: replicas[1].scheduler.core.controller.planner.shares_cores)
     await replicas[0].stop()
     await replicas[1].status_becomes(lambda status: status["sharing"]["leads"])
     await replicas[1].status_becomes(
@@ -152,8 +149,10 @@ async def test_sizes_are_learned_from_work_and_not_from_elapsed_time(serve, back
 
 
 async def test_a_small_request_runs_beside_a_large_one_and_another_large_one_waits(
-    serve, backend, store
+    serve, backend, store, monkeypatch
 ):
+    # With slack, each small request that joined the queue would let the front of it start.
+    monkeypatch.setitem(_RULES, Mode.STEADY, _RULES[Mode.STEADY]._replace(slack=0))
     nudge = await serve(slots="auto", store=store, learn_sizes=False, max_slots=3)
     teach(nudge)
     await eventually(limited(nudge, 1))
@@ -167,6 +166,57 @@ async def test_a_small_request_runs_beside_a_large_one_and_another_large_one_wai
     assert backend.targets == ["/hold/large", "/hold/small", "/hold/smaller"]
     calls[1].respond()
     assert (await backend.held()).target == "/hold/tiny"
+
+
+async def test_waiting_routes_pass_and_the_limit_grows_with_the_queue(serve, backend, store):
+    nudge = await serve(slots="auto", store=store, learn_sizes=False, policy="fcfs")
+    teach(nudge)
+    await eventually(limited(nudge, 1))
+    await nudge.get("/hold/first")
+    await backend.held()
+    assert (await nudge.proxy.get("/a/new/route")).status_code == 200
+    await nudge.enqueue("/hold/second")
+    await nudge.get("/hold/third")
+    assert (await backend.held()).target == "/hold/second"
+
+
+async def test_jobs_start_a_few_at_a_time_and_clients_pass_them(serve, backend, store):
+    nudge = await serve(slots="auto", store=store)
+    await eventually(lambda: nudge.scheduler.core.dispatcher.policy.slot_plan)
+    await asyncio.gather(*(nudge.submit("/hold") for _ in range(100)))
+    assert (await nudge.proxy.get("/")).status_code == 200
+    assert 2 < len(backend.calls) < 30
+
+
+async def test_the_status_the_log_and_the_gauge_give_one_reason(serve, backend, caplog):
+    caplog.set_level("INFO")
+    nudge = await serve(slots="auto")
+    teach(nudge)
+    governor = (await nudge.status())["backends"][0]["governor"]
+    assert governor == {"mode": "steady", "reason": "slows"}
+    assert f"slots: {backend.url} is steady (slows): limit 1," in caplog.text
+    labels = f'machine="{backend.url}",mode="steady",reason="slows"'
+    assert f"nudge_governor{{{labels}}} 1" in (await nudge.api.get("/metrics")).text
+
+
+async def test_a_backend_that_drops_connections_past_six_is_learned(serve, backend):
+    nudge, running, tasks = await serve(slots="auto"), set(), set()
+
+    async def work(call):
+        await asyncio.sleep(0.2)
+        running.remove(call)
+        call.respond()
+
+    def handle(call):
+        if len(running) == 6:
+            call.reset()
+        else:
+            running.add(call)
+            tasks.add(asyncio.create_task(work(call)))
+
+    backend.handler, send = handle, sender(nudge)
+    await bursts(send, limited(nudge, 6), at_once=16, most_rounds=20)
+    assert (await asyncio.gather(*(send(0.01) for _ in range(40)))).count(200) >= 39
 
 
 async def test_a_rejecting_backend_is_learned_without_opening_the_circuit(serve, backend, store):
@@ -200,7 +250,7 @@ async def test_a_rejection_that_arrives_in_one_piece_is_not_held_against_a_full_
 
 async def test_streams_that_fill_the_limit_do_not_block_everything(serve, backend):
     nudge = await serve(slots="auto", learn_sizes=False)
-    teach(nudge, passing=False)
+    teach(nudge)
     for _ in range(3):
         await nudge.get("/hold")
     assert len([await backend.held() for _ in range(3)]) == 3
@@ -254,7 +304,7 @@ async def test_a_numeric_limit_has_no_estimate_of_no_proxy(serve):
 def test_the_no_proxy_shadow_shares_the_cores_among_requests_that_we_ran_one_by_one():
     reported = []
     shadow = DirectShadow(lambda record, time: reported.append(time))
-    shadow.set_models({"m": BackendModel(Speed(1))})
+    shadow.set_models({"m": ONE_CORE})
     for arrived, started, ended in ((0, 0, 3), (1, 3, 4)):
         record = RequestRecord(Features("", ""), Prediction(UNKNOWN), arrived=arrived)
         record.started, record.ended, record.outcome = started, ended, Outcome.OK
@@ -273,6 +323,6 @@ def test_the_shadow_replays_work_under_the_model_by_which_it_was_measured():
         record.arrived, record.started, record.ended = 0.0, 0.0, 2.0
         record.work, record.outcome = 1.1, Outcome.OK
         shadow.arrived(record)
-    shadow.set_models({"a": BackendModel(Speed(1))}, 1.0)
+    shadow.set_models({"a": ONE_CORE}, 1.0)
     shadow.advance(100.0, 100)
     assert times == approx([2.0] * 10)

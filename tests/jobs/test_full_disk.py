@@ -16,7 +16,7 @@ def disk(children, tmp_path):
 
 
 @pytest.fixture
-def start(serve_process, backend, disk):
+def start(backend, serve_process, disk):  # In this order, the scheduler stops before its backend.
     usual = "--backend", backend.url, f"--store={disk.path}/jobs.db"
     return lambda *flags: serve_process(*usual, *flags, prefix=disk.prefix)
 

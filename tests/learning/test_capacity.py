@@ -10,12 +10,12 @@ from loadgen import mixes
 from loadgen.studies import slots as study
 from nudge_scheduler.analytic import Choice, InputError, Trace, Workload, simulate
 from nudge_scheduler.analytic.simulation.estimates import Jobs
-from nudge_scheduler.analytic.simulation.server import Baseline, Server, Setup, no_proxy
-from nudge_scheduler.learning.backend_model import BackendModel
-from nudge_scheduler.learning.capacity.fit import Evidence, Fit, Kind
-from nudge_scheduler.learning.capacity.planner import Member, SlotPlanner
-from nudge_scheduler.learning.capacity.strategy import Strategy
-from nudge_scheduler.learning.capacity.timeline import Timeline
+from nudge_scheduler.analytic.simulation.server import MACHINE, Baseline, Server, Setup, no_proxy
+from nudge_scheduler.learning.capacity.fit import Fit
+from nudge_scheduler.learning.capacity.machine_state import MachineState
+from nudge_scheduler.learning.capacity.model import BackendModel
+from nudge_scheduler.learning.capacity.planner import Member, QueueState, SlotPlanner
+from nudge_scheduler.learning.capacity.samples import Result, Sample
 from nudge_scheduler.learning.controller import Controller, Objective
 from nudge_scheduler.policy.machine import Speed
 
@@ -34,7 +34,16 @@ def server_for(backend, total=10**9, max_slots=256, client_timeout=math.inf):
 
 
 def learned(server):
-    return server.controller.planner.learner("")
+    return server.controller.planner.machine(MACHINE)
+
+
+def slots_of(server):
+    return server.controller.planner.plan.limits[MACHINE].slots
+
+
+def cores_for_whole_requests(server):
+    model = learned(server).fit.model
+    return min(model.capacity / model.shares.get("", 1), learned(server).failures.limit)
 
 
 def times_of(run, jobs):
@@ -46,14 +55,14 @@ def times_of(run, jobs):
 def test_the_cores_of_a_backend_that_time_shares_are_learned(cores):
     server = server_for(BackendModel(Speed(cores)))
     server.feed(traffic(0.85 * cores, 600 + 150 * int(cores)))
-    assert learned(server).fit.kind is Kind.TIME_SHARES
-    assert learned(server).fit.speed.cores == approx(cores, rel=0.15)
+    assert learned(server).fit.model.speed.batching == 0
+    assert cores_for_whole_requests(server) == approx(cores, rel=0.15)
 
 
 def test_sizes_that_cannot_be_predicted_do_not_bias_the_number_of_cores():
     jobs, server = traffic(3.4, 3000), server_for(BackendModel(Speed(4)))
     server.feed(jobs._replace(estimates=np.full(3000, np.nan)))
-    assert learned(server).fit.speed.cores == approx(4, rel=0.25)
+    assert cores_for_whole_requests(server) == approx(4, rel=0.25)
 
 
 @pytest.mark.parametrize(
@@ -62,21 +71,18 @@ def test_sizes_that_cannot_be_predicted_do_not_bias_the_number_of_cores():
         (BackendModel(workers=3), 2.4, "works on 3 at a time"),
         (BackendModel(rejects_above=3), 2.4, "rejects requests beyond 3"),
         (BackendModel(Speed(1, 0.25)), 1.3, "batches requests"),
-        (BackendModel(), 10, "has not slowed"),
+        (BackendModel(), 10, "has not been seen to slow"),
     ],
 )
 def test_each_kind_of_backend_is_recognised(backend, load, words):
     server = server_for(backend)
     server.feed(traffic(load, 1500))
-    assert words in learned(server).describe()
+    assert words in server.controller.planner.describe(MACHINE)
 
 
-@pytest.mark.parametrize(
-    ("speed", "load", "kind"),
-    [(Speed(1), 0.8, Kind.TIME_SHARES), (Speed(1, 0.226), 1.2, Kind.BATCHES)],
-)
+@pytest.mark.parametrize(("speed", "load"), [(Speed(1), 0.8), (Speed(1, 0.226), 1.2)])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_network_delay_is_not_taken_for_batching(seed, speed, load, kind):
+def test_a_network_delay_is_not_taken_for_batching(seed, speed, load):
     rng, delay = np.random.default_rng(seed), 0.0015
     arrivals, sizes = Workload.poisson("hyperexp:mean=10ms", load).jobs(1500, seed)
     backend = Baseline(no_proxy(Setup(1, backend=BackendModel(speed))), 1500)
@@ -84,8 +90,17 @@ def test_a_network_delay_is_not_taken_for_batching(seed, speed, load, kind):
     times = times_of(backend, Jobs(arrivals, sizes, sizes, 0 * sizes)) + rng.gamma(
         6, delay / 6, 1500
     )
-    timeline = Timeline(arrivals, arrivals + times)
-    assert Evidence(timeline, np.arange(1500), predicted, np.zeros(1500, bool)).best.kind is kind
+    machine = MachineState()
+    for start, time, size in sorted(
+        zip(arrivals, times, predicted, strict=True), key=lambda r: r[0] + r[1]
+    ):
+        machine.add(Sample(start, start + time, size, Result.SERVED, "/"))
+        if machine.due:
+            list(machine.refit(BackendModel()))
+    assert (machine.fit.believed, bool(machine.fit.model.speed.batching)) == (
+        True,
+        bool(speed.batching),
+    )
 
 
 @pytest.mark.parametrize(
@@ -102,10 +117,9 @@ def test_a_change_in_capacity_is_followed(before, after, capacity):
     server = server_for(before)
     first = traffic(0.8 * min(before.speed.cores, before.workers, before.rejects_above), 1500)
     server.feed(first)
-    server.queue.backends[""].model = after
+    server.service.change(after)
     server.feed(traffic(0.85 * capacity, 4000, seed=1, start=first.arrivals[-1]))
-    learner = learned(server)
-    assert min(learner.fit.speed.cores, learner.rejects_above) == approx(capacity, rel=0.15)
+    assert cores_for_whole_requests(server) == approx(capacity, rel=0.15)
 
 
 @pytest.mark.parametrize("slowdown", [15, 40])
@@ -120,8 +134,8 @@ def test_slow_spells_at_a_backend_that_waits_on_io_are_not_taken_for_time_sharin
 def test_a_limit_is_lifted_when_a_backend_that_time_shared_begins_to_wait_on_something_else():
     server, first = server_for(BackendModel(Speed(2)), total=1600), traffic(1.6, 1000)
     server.feed(first)
-    assert server.policy.slot_plan.limits[""].slots <= 3
-    server.queue.backends[""].model = BackendModel()
+    assert slots_of(server) <= 3
+    server.service.change(BackendModel())
     later = traffic(1.6, 600, seed=1, start=first.arrivals[-1])
     times = times_of(server, later._replace(sizes=later.sizes + 1))
     assert np.median(times[-300:]) < 1.2
@@ -129,24 +143,21 @@ def test_a_limit_is_lifted_when_a_backend_that_time_shared_begins_to_wait_on_som
 
 def test_rejections_that_do_not_depend_on_concurrency_set_no_limit():
     server, rng = server_for(BackendModel()), np.random.default_rng(0)
-    finished = server.queue._finished
+    serve = server.service.serve
 
-    def with_a_quota(request, now):
-        request.rejected = rng.random() < 0.2
-        finished(request, now)
+    def with_a_quota(need, respond):
+        serve(need, lambda status: respond(429 if rng.random() < 0.2 else status))
 
-    server.queue._finished = with_a_quota
+    server.service.serve = with_a_quota
     server.feed(traffic(5, 3000))
-    assert learned(server).rejects_above == math.inf
+    assert learned(server).failures.limit == math.inf
 
 
 @pytest.mark.parametrize("backend", [BackendModel(), BackendModel(Speed(2))])
 def test_max_slots_is_never_exceeded(backend):
-    server, peak = server_for(backend, max_slots=3), 0
-    for row in traffic(1.9, 1000).rows():
-        server.feed(Jobs(*(np.array([value]) for value in row)))
-        peak = max(peak, server.queue.backends[""].count)
-    assert peak == 3
+    server = server_for(backend, max_slots=3)
+    server.feed(traffic(1.9, 1000))
+    assert server.service.peak == 3
 
 
 def test_a_large_request_does_not_starve_under_a_stream_of_small_ones():
@@ -194,21 +205,13 @@ def test_an_overload_from_a_cold_start_is_limited_soon_and_stays_limited(sizes, 
     assert ours > 0.8 * best
 
 
-def test_while_clients_time_out_a_limit_that_seems_too_low_is_widened_step_by_step():
+def test_while_clients_time_out_a_limit_that_has_become_too_low_is_lifted():
     server, first = server_for(BackendModel(Speed(2)), client_timeout=2.0), traffic(4, 2000)
     server.feed(first)
-    server.queue.backends[""].model = BackendModel()
-    later, limits, answered = traffic(4, 4000, seed=1, start=first.arrivals[-1]), [], []
-    for piece in np.array_split(np.array(later._replace(sizes=later.sizes + 1)), 200, axis=1):
-        answered.extend(np.isfinite(times_of(server, Jobs(*piece))))
-        limits.append(server.policy.slot_plan.limits[""].slots)
-    assert next(limit for limit in limits if limit > 8) < 40
+    server.service.change(BackendModel())
+    later = traffic(4, 4000, seed=1, start=first.arrivals[-1])
+    answered = np.isfinite(times_of(server, later._replace(sizes=later.sizes + 1)))
     assert np.mean(answered[-500:]) > 0.95
-
-
-def test_requests_that_start_together_have_the_same_concurrency():
-    timeline = Timeline(np.array([0.0, 1, 1, 1, 5]), np.array([9.0, 2, 3, 4, math.inf]))
-    assert timeline.concurrency_at_start(np.arange(5)).tolist() == [1, 4, 4, 4, 2]
 
 
 @pytest.mark.parametrize(
@@ -237,14 +240,14 @@ def test_the_limits_are_lifted_for_a_while_if_we_are_losing_to_no_proxy():
     def limit_after(count, ours):
         for _ in range(count):
             controller.recent_direct.add(ours, 1.0)
-        controller.review_machines(1000.0, {"": []}, 0)
         controller.review(1000.0, 1, math.inf)
-        return controller.policy.slot_plan.limits[""].slots
+        controller.govern(1000.0, {MACHINE: []}, 0, 0)
+        return slots_of(server)
 
     assert limit_after(0, 1.0) <= 2
-    assert limit_after(2000, 2.0) == 256
+    assert limit_after(3000, 2.0) == 256
     assert "lifted" in controller.explain()
-    assert limit_after(1000, 1.0) <= 2
+    assert limit_after(14_000, 1.0) <= 2
 
 
 def test_what_was_learned_survives_a_checkpoint():
@@ -253,9 +256,9 @@ def test_what_was_learned_survives_a_checkpoint():
     restored = Controller(Choice("auto"), Objective())
     restored.learn_slots(256)
     restored.restore(server.controller.dump(100.0))
-    restored.review_machines(0.0, {"": []}, 0)
+    restored.govern(0.0, {MACHINE: []}, 0, 0)
     restored.review(0.0, 2, math.inf)
-    assert restored.policy.slot_plan[:2] == server.policy.slot_plan[:2]
+    assert restored.planner.machine(MACHINE).fit.model == learned(server).fit.model
     assert restored.policy.slot_plan.passing
 
 
@@ -332,5 +335,6 @@ def test_a_backend_that_queues_is_recognised_even_during_an_early_rush():
 def test_a_limit_never_leaves_one_of_our_workers_idle_beside_a_free_core():
     planner = SlotPlanner(max_slots=256)
     planner.set_members({"workers": Member(least_slots=2)})
-    planner.learner("workers").fit = Fit(Kind.TIME_SHARES, Speed(1), 1)
-    assert planner.plan(Strategy(1, passing=True)).limits["workers"].slots == 2
+    planner.machine("workers").fit = Fit(believed=True)
+    planner.review(0, {"workers": []}, QueueState())
+    assert planner.plan.limits["workers"].slots == 2

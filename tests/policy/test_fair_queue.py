@@ -7,8 +7,17 @@ from collections import Counter
 import pytest
 from pytest import approx
 
+from nudge_scheduler.clock import VirtualClock
+from nudge_scheduler.dispatch.allocator import LocalAllocator
+from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.limits import QueueLimits
+from nudge_scheduler.dispatch.pool import Backend, Pool
+from nudge_scheduler.dispatch.record import OK, RequestRecord
+from nudge_scheduler.dispatch.reports import Reports
+from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.learning.replay import Replay, SimulatedRequest
+from nudge_scheduler.learning.sizes.estimator import Prediction
+from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.fair_queue import IDLE_KEPT
 from nudge_scheduler.policy.ranks import RULES, Policy
@@ -18,12 +27,27 @@ from tests.support.literal import shared_queue
 
 def ends_of(jobs, slots=1, policy=Policy(), fair=True):  # noqa: B008
     """Each job is an arrival, a size, an estimate and a share."""
-    ends = {}
-    queue = Replay(slots, policy, lambda each, end: ends.update({each.number: end}), fair=fair)
+    ends, clock, pool = {}, VirtualClock(), Pool(lambda _: None)
+    pool.set_backends([Backend("b", slots)])
+    dispatcher = Dispatcher(pool, Reports(clock, lambda _: None, [], []), clock, LocalAllocator)
+    dispatcher.limits = QueueLimits(max_queue=10**6, queue_timeout=math.inf)
+    dispatcher.set_policy(policy)
+
+    class Job(Ticket):
+        def start(self):
+            clock.call_later(self.size, dispatcher.end, self, OK)
+
+        def conclude(self, outcome, detail):
+            ends[self.number] = clock.now()
+            return outcome
+
     for number, (now, size, estimate, share) in enumerate(jobs):
-        queue.advance(now)
-        queue.arrive(SimulatedRequest(number, now, size, Estimate(estimate), share))
-    queue.advance(math.inf)
+        clock.advance_to(now)
+        job = Job(RequestRecord(Features("", ""), Prediction(Estimate(estimate))))
+        job.number, job.size, job.record.share = number, size, share if fair else EVERYONE
+        dispatcher.submit(job)
+    while dispatcher.running or dispatcher.queue:
+        clock.advance_to(clock.next_timer)
     return ends
 
 

@@ -70,7 +70,7 @@ def test_one_rush_is_not_a_regression_and_a_fallback_is_temporary():
         for ours in batches:
             for pair in zip(ours, fcfs, strict=True):
                 controller.recent.add(*pair)
-        return controller.guard.check("boost", GUARDED)
+        return controller.guard.check(GUARDED)
 
     bold = controller.refit(Traffic(SIZES, 0.8)).parameters.gamma
     assert not steps_after(fcfs + 5 * (np.arange(5000) < 200))

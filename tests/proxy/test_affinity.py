@@ -15,7 +15,7 @@ from nudge_scheduler.dispatch.record import OK, RequestRecord
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.ingress.affinity_keys import affinity_key
 from nudge_scheduler.ingress.tenancy import digest
-from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.extraction import in_query
 from nudge_scheduler.learning.sizes.features import Features, Source

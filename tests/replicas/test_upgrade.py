@@ -8,12 +8,14 @@ no learned policy.
 
 import gzip
 import json
+import math
 from pathlib import Path
 
 import pytest
 from redis import Redis
 
-from nudge_scheduler.learning.automatic import Refinement
+from nudge_scheduler.learning.controller import Controller, Objective
+from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.telemetry.status import Overview
 from tests.support.client import eventually
 from tests.support.webhooks import SECRET
@@ -134,6 +136,20 @@ async def test_what_the_third_release_stored_opens_whole(serve, store, backend, 
     assert (repeat.status_code, len(backend.calls)) == (409, 2)
 
 
+@pytest.mark.parametrize(("kind", "workers"), [("time_shares", math.inf), ("queues", 3)])
+def test_the_third_releases_capacities_are_a_starting_point(kind, workers):
+    commands = json.loads(fixture("redis-0.3.0.json.gz"))
+    [note] = [json.loads(each[2]) for each in commands if each[1] == "{nudge}:note:steering"]
+    [(name, machine)] = note["capacity"]["machines"].items()
+    machine |= {"fit": [kind, [3, 0], 3], "rejects_above": 9}
+    controller = Controller(Choice("auto"), Objective())
+    controller.learn_slots(256)
+    controller.restore(json.dumps(note).encode())
+    state = controller.planner.machine(name)
+    assert (state.fit.model.capacity, state.fit.model.workers) == (3, workers)
+    assert state.failures.limit == 9
+
+
 async def assert_knows_the_sizes(nudge, reported):
     """`reported` is the mean size of /quick that the earlier release showed in its status."""
     assert (await samples_by_route(nudge))["GET /quick"] == 120
@@ -152,7 +168,6 @@ async def test_the_sizes_and_policy_that_the_second_release_learned_are_kept(
     nudge = await serve(store=written_by_0_2_0(store, tmp_path, "learned-"), policy="auto")
     await assert_knows_the_sizes(nudge, 0.003922 if "redis" in store else 0.002726)
     controller = nudge.scheduler.core.controller
-    assert controller.refinement == Refinement(gain=0.5, more_reserve=1)
     assert (controller.guard.steps_back, controller.guard.regressions) == (1, 2)
     # The threshold comes from the stored history, because no request has been served since.
     assert controller.policy.name == "boost"

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from nudge_scheduler.learning.backend_model import SimulatedBackend
+from nudge_scheduler.learning.capacity.model import SimulatedBackend
 
 
 def served(model, count=3000, rate=24.0, seed=0):
@@ -15,8 +15,9 @@ def served(model, count=3000, rate=24.0, seed=0):
     work = np.where(large, 0.2, 0.02) * rng.lognormal(0, 0.4, count)
     backend, ends = SimulatedBackend(model), np.zeros(count)
     for number, now in enumerate([*arrivals, math.inf]):
-        while (end := backend.next_end) < now:
-            ends[backend.finish()] = end
+        while (end := backend.next_event) < now:
+            if (ended := backend.step()) is not None:
+                ends[ended] = end
         if number < count:
             backend.start(now, work[number], number)
     return arrivals, np.where(large, "/render", "/item"), work, ends - arrivals

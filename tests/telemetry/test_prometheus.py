@@ -65,7 +65,7 @@ async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
 
     for target in TARGETS:
         # With a numeric --slots there is no estimate for no proxy, and none may be shown.
-        expected = "no proxy" not in target["legendFormat"]
+        expected = "no proxy" not in target["legendFormat"] and "governor" not in target["expr"]
         values = await query(target["expr"], wait=expected)
         assert any(map(math.isfinite, values)) == expected, target["expr"]
     shown = await query(queries_of("p99 response, last 5 min")["p99"])
@@ -82,6 +82,7 @@ async def test_the_no_proxy_queries_have_data_under_auto(serve_process, timed_ba
     query = await prometheus(nudge)
     await loadgen(nudge.proxy_url, "--dist=exp:mean=10ms", "--load=0.5", "--jobs=50")
     await query("nudge_direct_shadow_response_seconds_count == 50")
+    assert await query(*queries_of("Why each limit is what it is").values()) == [1]
     compared = [target for target in TARGETS if "direct_shadow" in target["expr"]]
     assert compared
     for target in compared:

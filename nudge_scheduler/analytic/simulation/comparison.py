@@ -13,7 +13,7 @@ from nudge_scheduler.analytic.simulation.server import Baseline, Server, Setup, 
 from nudge_scheduler.analytic.simulation.tally import Interval, Tally
 from nudge_scheduler.analytic.workload import Workload
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.learning.backend_model import BackendModel
+from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.target import MIN_TAIL_SAMPLES, Target
 from nudge_scheduler.learning.traffic import ENOUGH_SAMPLES
@@ -130,6 +130,7 @@ def simulate(
     With `cores`, the backend time-shares that many cores, and no proxy is simulated too. The
     workload's load is still for each of its slots, so give it as many slots as there are cores.
     `slots` is then the scheduler's limit or "auto". Under "auto", FCFS has the workload's slots.
+    Each request is on the cores for the share of its size that the trace gives, or else all of it.
     """
     limit = min(patience, choice.deadline if isinstance(choice.deadline, int | float) else math.inf)
     if not patience > 0:
@@ -150,7 +151,9 @@ def simulate(
     runs: dict[str, Run | Baseline | Server] = {}
     fcfs = setup._replace(slots=workload.slots) if setup.auto_slots else setup
     quick = patience == math.inf and not shares_cores
-    runs["fcfs"] = Run(Policy(), fcfs.slots, total) if quick else Baseline(fcfs, total)
+    runs["fcfs"] = (
+        Run(Policy(), fcfs.slots, total) if quick else Baseline(fcfs, total, workload.trace)
+    )
     ours: Run | Server
     if learning:
         ours = Server(workload, choice, total, estimates == "learned", setup)
@@ -162,7 +165,7 @@ def simulate(
         ours = Run(choice.fit(traffic), setup.slots, total)
     runs["policy"] = ours
     if cores:
-        runs["direct"] = Baseline(no_proxy(setup), total)
+        runs["direct"] = Baseline(no_proxy(setup), total, workload.trace)
 
     tallies = {side: Tally(total - warm_up, workload.sizes.mean) for side in runs}
     missed, done = dict.fromkeys(runs, 0), 0

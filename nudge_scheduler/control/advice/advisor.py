@@ -88,25 +88,19 @@ class Advisor:
         found = {
             "clients_hang_up": findings.clients_hang_up(snapshot, timeouts),
             "overload": self._overload(snapshot),
-            "fell_back": controller.direct_guard.message if planner else None,
+            "fell_back": controller.guard.message,
         }
-        if planner and planner.shares_time:
+        if planner and planner.shares_cores:
             return found  # The baseline is then no proxy, and the rest compare with a queue.
         pairs = recent.latest(min(_COMPARED_WITH_FCFS, recent.count - recent.excused_until))
         return found | {
             "worse_than_fcfs": findings.worse_than_fcfs(snapshot, pairs, controller.automatic),
-            "fell_back": found["fell_back"] or controller.guard.message,
             "auto_would_gain": await self._what_if.advice(self._dispatcher.policy, snapshot.now),
         }
 
     def _capacity(self) -> float:
         """Return the seconds of work that the backends can do in one second, at their limits."""
-        if (plan := self._dispatcher.policy.slot_plan) and (
-            planner := self._control.controller.planner
-        ):
-            limits = [plan.limits[name] for name in planner.in_pool if name in plan.limits]
-            return sum(each.slots * each.speed.rate(each.slots) for each in limits) or 1
-        return self._control.slots
+        return self._control.controller.history.capacity or self._control.slots
 
     def _overload(self, snapshot: Snapshot) -> str | None:
         control, backlog = self._control, self._backlog

@@ -15,7 +15,6 @@ from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.units import format_duration
 
 _LEAST, _MOST = 500, 5000  # requests
-_EVERY = 30.0  # seconds
 _AT_A_TIME = 16  # The event loop runs after this many replayed requests.
 # Auto is recommended only if it beats one of these ratios, and saves this many seconds.
 _REQUIRED_RATIOS = {P99: 0.95, MEAN: 0.9}
@@ -34,7 +33,8 @@ class WhatIf:
         controller = self._control.controller
         if controller.automatic:
             return None
-        if controller.history.count - self._count >= _LEAST and now - self._time >= _EVERY:
+        rested = now - self._time >= controller.objective.interval
+        if rested and controller.history.count - self._count >= _LEAST:
             self._count, self._time = controller.history.count, now
             self._text = await self._compare(policy)
         return self._text

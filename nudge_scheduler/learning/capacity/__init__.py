@@ -1,1 +1,1 @@
-"""`--slots auto`: learns what each machine can run at once, and chooses limits by replay."""
+"""`--slots auto`. Data flows from `samples` through `fit` and `failures` to the `governor`."""

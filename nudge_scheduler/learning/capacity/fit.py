@@ -1,225 +1,120 @@
-"""Finds how a machine slows down with concurrency, from when its requests started and ended.
-
-For a guess at the machine's speed, each request's *work* is its time there, with every moment
-weighted by the rate that the guess gives to the concurrency at that moment. With the right guess,
-work is unrelated to how many requests were running when the request started. A request's own size
-cannot have caused that number, so a mix of sizes does not bias the result, as it would bias a
-comparison of latencies. (In statistics, this is the Anderson-Rubin test with an instrument.)
-
-That test decides whether there is a slowdown at all. Where sizes are predicted well, the number of
-cores is then found more precisely, as the guess under which work is closest to its prediction.
-"""
+"""Searches for the model that best explains a machine's samples. Nothing else writes a model."""
 
 import math
-from enum import StrEnum
-from functools import cached_property
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nudge_scheduler.learning.asymptotics import Floats
-from nudge_scheduler.learning.capacity.timeline import Indexes, Timeline
-from nudge_scheduler.policy.machine import Speed
+from nudge_scheduler.learning.capacity.likelihood import FIRST_SHARE, MOST_ROUTES, Likelihood
+from nudge_scheduler.learning.capacity.model import NO_SLOWDOWN, BackendModel
+from nudge_scheduler.policy.machine import NEVER_HELD, Speed
 
-# Samples are compared only within blocks of this many. A backend that is slow for a while has both
-# long times and high concurrency then, and that must not be taken for time-sharing.
-_BLOCK = 150
-_FINE_STEP, _COARSE_STEP, _MOST_GUESSES = 1.025, 1.25, 64
-_BATCHING = 0.12, 0.25, 0.4, 0.6
-_DELAYS = 0.0, 0.001, 0.002  # seconds that a local network and an HTTP server may add
-# These are differences in chi-squared.
-SIGNIFICANT = 16.0
-PLAUSIBLE = 2.0
-_SIMPLER_BY = 9.0  # Batching must explain this much more than time-sharing does.
-_WELL_PREDICTED = 0.2  # the variance of the logarithm of work, given its prediction
-_LEAST_PREDICTED = 30  # With this many predictions, requests that had none are left out.
-_CAUTION = 4  # Real errors are not independent, so that many samples count as one.
-_NEAR_WHOLE = 1.08  # A number of cores within this ratio of a whole number is rounded.
-_VAGUE = 1.5
-_SHORT_RUN, _LONG_RUNS = 12, 14  # the requests in a short run, and the number of long ones
-_CONSISTENT = 2.0  # standard errors
-_TINY = 1e-9
+SHARES = 0.0, 0.1, 0.25, 0.45, 0.7, 1.0  # The samples cannot tell closer ones apart.
+_BATCHING = 0.2, 0.45
 
-
-class Kind(StrEnum):
-    """What a machine does when it is sent more requests than it can run at full speed."""
-
-    UNKNOWN = "unknown"
-    NO_SLOWDOWN = "no_slowdown"  # It waits on I/O, or has never been busy enough to show more.
-    TIME_SHARES = "time_shares"
-    BATCHES = "batches"
-    QUEUES = "queues"
+# These are in units of log-likelihood.
+BELIEVED = 8.0  # More than one block can give, so that no single incident sets a limit.
+_REFUTED = -2.0
+_TO_RAISE_A_SHARE, _TO_LOWER_A_SHARE = 0.5, -0.2  # Doubt about a route leaves it unlimited.
+_TO_CHANGE = 0.2  # the capacity, which would otherwise wander while the samples say nothing
+# Under overload, each halving of the limit earns this. Only a lower concurrency can show
+# where the slowing begins, and then the samples undo a halving that went too far.
+_FOR_HALVING = 1.0
+_FOR_BATCHING = 3.0  # It has one more parameter.
 
 
 class Fit(NamedTuple):
-    """The model that best explains a machine's samples."""
+    """What the samples have shown about a machine."""
 
-    kind: Kind = Kind.UNKNOWN
-    speed: Speed = Speed()
-    most_cores: float = math.inf  # the highest number of cores that is still plausible
+    guess: BackendModel = BackendModel(Speed(1.0))  # the best model with a slowdown
+    believed: bool = False
+    evidence: float = 0.0  # for the guess, against no slowdown
+    latest_evidence: float = 0.0  # the part of that from the last two blocks
 
     @property
-    def vague(self) -> bool:
-        """True if there is no slowdown, or the number of cores is known only roughly."""
-        return self.most_cores == math.inf or self.most_cores > _VAGUE * self.speed.cores
+    def model(self) -> BackendModel:
+        return self.guess if self.believed else NO_SLOWDOWN
 
 
-class Evidence:
-    """Scores guesses at a machine's speed against some of its requests.
+def improve(
+    fit: Fit, likelihood: Likelihood, peer: BackendModel = NO_SLOWDOWN, overloaded: bool = False
+) -> Generator[None, None, Fit]:
+    """Take one round of the search for the best model. This yields often, so a server can go on.
 
-    `which` are indexes into the timeline, in order of starting. `predicted` are those requests'
-    predicted sizes, and `waited` says which of them waited in the scheduler's queue.
+    A `peer` is the model of a similar machine, which is believed until the samples refute it.
     """
-
-    def __init__(
-        self, timeline: Timeline, which: Indexes, predicted: Floats, waited: NDArray[np.bool_]
-    ) -> None:
-        known = predicted > 0
-        if known.sum() >= max(_LEAST_PREDICTED, len(known) / 3):
-            which, predicted, waited = which[known], predicted[known], waited[known]
-            known = known[known]
-        self._timeline, self._which = timeline, which
-        self._others = others = timeline.others_at_start[which]
-        blocks = np.arange(len(which)) * max(len(which) // _BLOCK, 1) // len(which)
-        logs = np.log(np.where(known, predicted, 1))
-        bends = np.maximum(logs - np.quantile(logs, [[0.25], [0.5], [0.75]]), 0)
-        self._controls = _basis(np.vstack([np.eye(blocks[-1] + 1)[blocks].T, known, logs, bends]).T)
-        # The instrument is the concurrency at the start, in bins that widen as it grows.
-        _, bins = np.unique(np.floor(np.log(others + 1) / math.log(1.3)), return_inverse=True)
-        self._instruments = _basis(self._without_controls(np.eye(bins.max() + 1)[bins].T).T)
-        # A request that finds a machine idle is slower, which is no sign of spare cores.
-        self._after_idle = _basis(self._without_controls(((others == 0) & ~waited)[None] * 1.0).T)
-
-        most = int(others.max()) + 1
-        steps = min(math.ceil(math.log(most, _FINE_STEP)), _MOST_GUESSES)
-        self._cores: Floats = np.geomspace(1, most, steps + 1)
-        self._if_shared = self._measure([Speed(each) for each in self._cores.tolist()])
-        self._well_predicted = self._if_shared[1].min() < _WELL_PREDICTED
-
-    @property
-    def slows_consistently(self) -> bool:
-        """True if times follow concurrency within most runs of requests.
-
-        One abrupt change in a backend's speed raises both, but only in the run where it happens.
-        """
-        times = (self._timeline.ends - self._timeline.starts)[self._which]
-        both = self._without_controls(np.log([np.maximum(times, _TINY), self._others + 1]))
-        # Short runs give an early answer. Long ones are needed where sizes cannot be predicted.
-        long_run = max(len(times) // _LONG_RUNS, _SHORT_RUN)
-        short, long = _correlations(both, _SHORT_RUN), _correlations(both, long_run, detrend=True)
-        if short.sum() > _CONSISTENT * math.sqrt((short**2).sum()):
-            return True
-        return bool((long > 0).sum() >= _LONG_RUNS - 2)
-
-    def score(self, fit: Fit) -> float:
-        """Return how badly a model explains the samples. Only differences mean anything."""
-        if fit.kind is Kind.QUEUES:
-            return float(self._scores(*self._if_queued(round(fit.speed.cores)))[0])
-        return float(self._scores(*self._measure([fit.speed]))[0])
-
-    @cached_property
-    def best(self) -> Fit:
-        """Return the simplest model that explains the samples about as well as any."""
-        (dependence, variances), scores = self._if_shared, self._scores(*self._if_shared)
-        best = int(scores.argmin())
-        cores = float(self._cores[best])
-        plausible = self._cores[scores <= scores[best] + PLAUSIBLE]
-        least, most = float(plausible.min()), float(plausible.max())
-        if most > _VAGUE**2 * least:
-            # While a machine is always saturated, any lower number fits as well as the true one.
-            # A limit at the midpoint then shows which half the true one is in.
-            cores = math.sqrt(least * most)
-        if min(least, cores / _NEAR_WHOLE) <= round(cores) <= max(most, cores * _NEAR_WHOLE):
-            cores = round(cores)
-        fit, left = Fit(Kind.TIME_SHARES, Speed(cores), max(most, cores)), dependence.min()
-
-        coarse = _COARSE_STEP ** np.arange(math.log(cores, _COARSE_STEP) + 1)
-        speeds = [Speed(each, batching) for each in coarse.tolist() for batching in _BATCHING]
-        if_batched = self._measure(speeds)
-        batched = self._scores(*if_batched)
-        if batched.min() < scores[best] - _SIMPLER_BY and self._batches_despite_delay(speeds):
-            speed = speeds[batched.argmin()]
-            fit, left = Fit(Kind.BATCHES, speed, speed.cores), min(left, if_batched[0].min())
-        if dependence[-1] - left < SIGNIFICANT:  # The last guess has a core for every request.
-            return Fit(Kind.NO_SLOWDOWN)
-        return self._queue_fit(cores, float(variances[best]), left) or fit
-
-    def _batches_despite_delay(self, batching: list[Speed]) -> bool:
-        """Return True if batching beats time-sharing even when each may add a fixed delay.
-
-        A delay such as the network's does not grow with concurrency, so it resembles batching.
-        """
-        times = np.maximum((self._timeline.ends - self._timeline.starts)[self._which], _TINY)
-        sharing = list({Speed(each.cores) for each in batching})
-        work = self._timeline.work(sharing + batching, self._which)
-        delays = np.minimum(np.array(_DELAYS)[:, None], times)
-        with_delay = (work * (1 - delay / times) + delay for delay in delays)
-        scores = np.min([self._scores(*self._statistics(each)) for each in with_delay], axis=0)
-        return bool(scores[len(sharing) :].min() < scores[: len(sharing)].min() - PLAUSIBLE)
-
-    def _queue_fit(
-        self, cores: float, variance_if_shared: float, best_dependence: float
-    ) -> Fit | None:
-        """Return a fit if requests beyond some number of workers seem to wait inside."""
-        near = range(max(math.floor(0.8 * cores), 1), math.ceil(1.25 * cores) + 1)
-        measured = {workers: self._if_queued(workers) for workers in near}
-        workers = min(near, key=lambda each: float(self._scores(*measured[each])[0]))
-        dependence, variance = (float(each[0]) for each in measured[workers])
-        if dependence > best_dependence + SIGNIFICANT:
-            return None
-        # Requests of one size finish in order even when they share time, so the order says nothing.
-        same_size = variance_if_shared < min(0.25, variance / 2)
-        clearly_better = dependence < best_dependence - SIGNIFICANT
-        if (same_size and not clearly_better) or self._expected_overtakes(workers) < 8:
-            return None
-        return Fit(Kind.QUEUES, Speed(workers), workers)
-
-    def _expected_overtakes(self, workers: int) -> float:
-        """Return how many requests would end too early for a queue, if they really shared time."""
-        return float((np.maximum(self._others + 1 - workers, 0) / (self._others + 1)).sum())
-
-    def _if_queued(self, workers: int) -> tuple[Floats, Floats]:
-        work = self._timeline.work_if_queued(workers, self._which)
-        if (work <= 0).sum() > 1 + self._expected_overtakes(workers) / 20:
-            return np.array([math.inf]), np.array([math.inf])
-        return self._statistics(np.where(work > 0, work, np.median(work))[None])
-
-    def _measure(self, speeds: list[Speed]) -> tuple[Floats, Floats]:
-        return self._statistics(self._timeline.work(speeds, self._which))
-
-    def _statistics(self, work: Floats) -> tuple[Floats, Floats]:
-        """Return, for each row, chi-squared for its dependence on concurrency, and its variance."""
-        residuals = self._without_controls(np.log(np.maximum(work, _TINY)))
-        total, by_concurrency, by_idleness = (
-            (part**2).sum(axis=1)
-            for part in (residuals, residuals @ self._instruments, residuals @ self._after_idle)
-        )
-        freedom = max(len(self._which) - self._controls.shape[1] - self._instruments.shape[1], 1)
-        # The floor keeps rounding from deciding anything when the sizes are known exactly.
-        dependence = by_concurrency / ((total - by_concurrency) / freedom + 1e-3)
-        return dependence, (total - by_idleness) / freedom + 1e-3
-
-    def _scores(self, dependence: Floats, variances: Floats) -> Floats:
-        if self._well_predicted:
-            return np.asarray(np.log(variances) * len(self._which) / _CAUTION)
-        return dependence
-
-    def _without_controls(self, rows: Floats) -> Floats:
-        return np.asarray(rows - rows @ self._controls @ self._controls.T)
+    believed = fit.believed
+    if not believed and peer.capacity < math.inf:
+        [evidence] = likelihood.evidence([peer]).sum(axis=1)
+        fit, believed = (Fit(peer), True) if evidence > _REFUTED / 2 else (fit, False)
+    guess = fit.guess._replace(shares=_shares_to_start_from(fit.guess, likelihood.groups))
+    if not believed and guess.capacity >= likelihood.peak:  # No sample could bring it back.
+        guess = BackendModel(Speed(1.0), shares=dict.fromkeys(guess.shares, FIRST_SHARE))
+    rivals = (each for each in _other_capacities(guess) if each.capacity <= likelihood.peak)
+    guess = yield from _best_of(likelihood, [guess, *rivals], overloaded)
+    for group in () if guess.queues else likelihood.groups:
+        now = guess.shares[group[0]]
+        others = {route for each in likelihood.groups for route in each}.difference(group)
+        # If nothing computed, the model could neither be tested nor be told from no slowdown.
+        least = 0 if any(guess.shares[route] >= NEVER_HELD for route in others) else NEVER_HELD
+        shares = [share for share in SHARES if share >= least]
+        tried = [guess._replace(shares={**guess.shares, **dict.fromkeys(group, u)}) for u in shares]
+        to_lower = _FOR_HALVING if overloaded else _TO_LOWER_A_SHARE * believed
+        margins = [_TO_RAISE_A_SHARE if u > now else to_lower * (u < now) for u in shares]
+        guess = tried[int((likelihood.evidence(tried, guess).sum(axis=1) - margins).argmax())]
+        yield
+    [blocks] = likelihood.evidence([guess])
+    evidence = float(blocks.sum())
+    believed = evidence > (_REFUTED if believed else BELIEVED)
+    return Fit(guess, believed, evidence, float(blocks[:2].sum()))
 
 
-def _correlations(pair: Floats, run: int, detrend: bool = False) -> Floats:
-    """Return the correlation of two rows within each run of columns."""
-    runs = pair[:, pair.shape[1] % run :].reshape(2, -1, run)
-    trend = _basis(np.vander(np.arange(run, dtype=float), 1 + detrend))
-    one, other = runs - runs @ trend @ trend.T
-    scale = np.sqrt((one**2).sum(axis=1) * (other**2).sum(axis=1)) + _TINY
-    return np.asarray((one * other).sum(axis=1) / scale)
+def _shares_to_start_from(model: BackendModel, groups: list[list[str]]) -> Mapping[str, float]:
+    shares = dict(list(model.shares.items())[-8 * MOST_ROUTES :])  # Rare routes are remembered.
+    for group in groups:
+        share = shares.get(group[0], FIRST_SHARE)
+        for route in group:
+            shares.pop(route, None)
+            shares[route] = share
+    return shares
 
 
-def _basis(columns: Floats) -> Floats:
-    """Return orthonormal columns that span the same space."""
-    values, vectors = np.linalg.eigh(columns.T @ columns)
-    kept = values > 1e-6
-    return np.asarray(columns @ vectors[:, kept] / np.sqrt(values[kept]))
+def _best_of(
+    likelihood: Likelihood, models: Sequence[BackendModel], overloaded: bool
+) -> Generator[None, None, BackendModel]:
+    scores: list[float] = []
+    for first in range(0, len(models), 8):
+        scores += likelihood.evidence(models[first : first + 8], models[0]).sum(axis=1).tolist()
+        yield
+    for n, model in enumerate(models):
+        at_once = model.capacity / (model.shares[likelihood.groups[0][0]] or 1)
+        scores[n] -= _TO_CHANGE * (n > 0) + _FOR_HALVING * overloaded * math.log2(at_once)
+        scores[n] -= _FOR_BATCHING * bool(model.speed.batching)
+    return models[int(np.argmax(scores))]
+
+
+def _other_capacities(model: BackendModel) -> Iterator[BackendModel]:
+    """Yield guesses near and far. Cores and shares trade off, so some move both together."""
+    capacity, shares = model.capacity, model.shares
+    raised, lowered = (
+        {
+            route: SHARES[min(max(SHARES.index(u) + step, 0), len(SHARES) - 1)] if u else u
+            for route, u in shares.items()
+        }
+        for step in (1, -1)
+    )
+    whole = dict.fromkeys(shares, 1.0)
+    for factor, with_shares in (
+        *((factor, shares) for factor in (0.25, 0.5, 0.75, 0.9, 1.0, 1.12, 1.4, 2.0, 4.0)),
+        *((factor, raised) for factor in (1.0, 1.4, 2.0)),
+        *((factor, lowered) for factor in (0.5, 0.7, 0.85)),
+        (1.0, whole),
+    ):
+        yield BackendModel(Speed(max(capacity * factor, 1.0)), shares=with_shares)
+    for batching in _BATCHING:
+        for cores in {1.0, capacity}:
+            yield BackendModel(Speed(cores, batching), shares=whole)
+    nearest = round(capacity)
+    for workers in {max(nearest - 1, 1), nearest, nearest + 1, round(capacity * 1.5), 2 * nearest}:
+        yield BackendModel(workers=workers, shares=whole)

@@ -61,6 +61,7 @@ local function join(arrival)
     }
     ticket.held_until = arrival.reserve_delay and exact(now + arrival.reserve_delay.left * 1e6)
     ticket.pass_size, ticket.affinity = arrival.pass_size, arrival.affinity
+    ticket.route, ticket.computing = arrival.route, arrival.computing
     ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
     if owner then call('HSET', key.job(arrival.job), 'arrival', ticket.number) end
     call('HSET', key.tickets, id, cjson.encode(ticket))

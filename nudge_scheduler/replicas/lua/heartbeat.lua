@@ -23,9 +23,7 @@ reclaim_expired(now)
 local replicas, limits, leader, count = read_replicas()
 if leader == me then
   call('HSET', key.meta, 'policy', input.policy)
-  if input.plan then call('HSET', key.meta, 'plan', input.plan) else call('HDEL', key.meta, 'plan') end
-  load_plan(input.plan)
-  sweep_machines()
+  set_plan(input.plan)
 end
 local _, busy = fill(me, replicas, limits, input)
 renew_keys(replicas, input.keep_for)

@@ -32,8 +32,8 @@ function key.subqueue(name, flow) return base .. name .. (flow and ':' .. flow o
 function key.account(id) return base .. 'account:' .. id end  -- hash: see fair_share.lua
 function key.state(flow) return flow and key.account(flow) or key.meta end  -- hash: position, backlog
 function key.active(level) return base .. 'awake:' .. level end  -- sorted set: accounts, by slot time
-function key.running(machine) return base .. 'running:' .. machine end  -- hash: id -> size and clock
-function key.clock(machine) return base .. 'clock:' .. machine end  -- hash: see machines.lua
+function key.running(machine) return base .. 'running-on:' .. machine end  -- hash: id -> see machines.lua
+function key.machine(name) return base .. 'machine:' .. name end  -- hash: its limit and its clock
 function key.recent_keys(backend) return base .. 'recent-keys:' .. backend end  -- string: see affinity.lua
 -- Sorted sets: the waiting tickets that have one affinity key, by their rank as a time.
 function key.with_key(digest) return base .. 'with-key:' .. digest end

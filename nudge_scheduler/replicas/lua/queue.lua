@@ -16,6 +16,8 @@
 --                 its penalty, and `refuse` says to reject it when it is demoted to make room
 --   late          once it has been demoted, its score: `stamp` plus the penalty
 --   affinity      its affinity `key`, with the fields of Affinity (policy/affinity.py) at its arrival
+--   route         under --slots auto; with it come `computing`, its estimated time on the cores, and
+--                 `pass_size` if it may start beside larger requests
 --   backend       set once it has been granted; '' if the grant ended it without a slot
 --   charged_at    the time at which its flow was charged
 local LOOK_AHEAD, DEMOTIONS_AT_ONCE = @LOOK_AHEAD@, @DEMOTIONS_AT_ONCE@

@@ -24,7 +24,7 @@ local function take_slot(id, ticket, backend, machine)
   ticket.backend = backend
   if plan and backend ~= '' then
     ticket.machine = machine or backend
-    start_on(ticket.machine, id, ticket.cost or 0)
+    start_on(ticket.machine, id, ticket)
   end
   if shared and backend ~= '' then
     ticket.charged_at = now_text
@@ -251,11 +251,18 @@ local function fill(me, replicas, limits, input)
       if free_backend(replica, busy, limits, 0) then return true end
     end
   end
+  local function no_room_for_job(ticket)
+    local owner = replicas[ticket.owner]
+    local backend = owner and free_backend(owner, busy, limits, ticket.number)
+    return backend and not admits_job(owner.machine or backend)
+  end
   if not (plan or any_free_slot()) or is_paused() then return own_grants, busy end
   local stop_at = loaded + BATCH
   while skips < LOOK_AHEAD do
     local free = any_free_slot()
-    local first = free and next_to_start(large_slots, skipped) or not free and plan and smallest_waiting()
+    local first = free and next_to_start(large_slots, skipped)
+    if plan and first and first.ticket.job and no_room_for_job(first.ticket) then first = front(key.live, skipped) end
+    if plan and not first then first, free = smallest_waiting(), false end
     if not first then break end
     local ticket = first.ticket
     local owner = replicas[ticket.owner]

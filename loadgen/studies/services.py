@@ -1,0 +1,116 @@
+"""The safety study: `--slots auto` against no proxy, before services that are drawn at random."""
+
+import math
+import random
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from loadgen.markdown import print_headings, print_row
+from loadgen.services import SECONDS, Backend, Call, Service, draw
+from nudge_scheduler.analytic import Choice
+from nudge_scheduler.analytic.simulation.scheduler import SimulatedScheduler
+from nudge_scheduler.clock import VirtualClock
+from nudge_scheduler.dispatch.record import RequestRecord
+from nudge_scheduler.learning.sizes.estimator import SizeEstimator
+from nudge_scheduler.learning.sizes.extraction import in_query
+from nudge_scheduler.learning.sizes.features import Features
+
+_WARM_UP = 30.0
+_TIMEOUT = 60.0  # The default --queue-timeout. An unanswered request counts as taking this long.
+_MAX_SLOTS = 256
+
+Send = Callable[[Call, Callable[[float], None]], None]
+
+
+class Ratios(NamedTuple):
+    """Response times, as ratios to those with no proxy."""
+
+    mean: float
+    p99: float
+    others: float  # the mean for routes that hardly compute, which would hide any change in those
+
+    @property
+    def harmed(self) -> bool:
+        return max(self.mean, self.others) > 1.15 or self.p99 > 1.3
+
+
+def directly(clock: VirtualClock, backend: Backend) -> Send:
+    def send(call: Call, done: Callable[[float], None]) -> None:
+        sent = clock.now()
+        backend.serve(call, lambda status: done(clock.now() - sent if status == 200 else math.inf))
+
+    return send
+
+
+def through_auto(clock: VirtualClock, backend: Backend) -> Send:
+    estimator = SizeEstimator()
+    scheduler = SimulatedScheduler[Call](
+        clock, {"backend": backend}, estimator, Choice("auto"), _MAX_SLOTS, True, _TIMEOUT
+    )
+
+    def send(call: Call, done: Callable[[float], None]) -> None:
+        features = Features("GET", f"/{call.route.name}", None, (0,), in_query(call.query))
+        scheduler.submit(RequestRecord(features, estimator.read(features)), call, done)
+
+    return send
+
+
+def figures(service: Service, connect: Callable[[VirtualClock, Backend], Send]) -> list[float]:
+    """Run the service's traffic, and return the figures of `Ratios` in seconds."""
+    clock = VirtualClock()
+    send, computing, others = connect(clock, Backend(clock, service)), list[float](), list[float]()
+
+    def ask(call: Call, then: Callable[[], None] = lambda: None) -> None:
+        counted = clock.now() > _WARM_UP
+
+        def done(time: float) -> None:
+            if counted:
+                (others if call.route.hardly_computes else computing).append(min(time, _TIMEOUT))
+            then()
+
+        send(call, done)
+
+    def browse(rng: random.Random) -> None:
+        # Thinking for less than the time between arrivals leaves time for the responses.
+        rate = sum(service.rate(route, clock.now()) for route in service.routes)
+        if clock.now() < SECONDS:
+            call, thinks = (
+                service.call(rng, clock.now()),
+                rng.expovariate(1.2 * rate / service.clients),
+            )
+            clock.call_later(thinks, ask, call, lambda: browse(rng))
+
+    for client in range(service.clients):
+        browse(random.Random(f"{service.seed} {client}"))
+    for due, call in () if service.clients else service.arrivals():
+        clock.advance_to(due)
+        ask(call)
+    while clock.next_timer < math.inf:
+        clock.advance_to(clock.next_timer)
+    return [
+        float(np.mean(computing)),
+        float(np.quantile(computing, 0.99)),
+        float(np.mean(others or 1)),
+    ]
+
+
+def to_no_proxy(seed: int) -> Ratios:
+    ours, direct = (figures(draw(seed), connect) for connect in (through_auto, directly))
+    return Ratios(*(one / other for one, other in zip(ours, direct, strict=True)))
+
+
+def services(first: int = 0, count: int = 300) -> None:
+    """The ratios of --slots auto to no proxy, before random services. Harmed ones are listed."""
+    seeds = range(first, first + count)
+    with ProcessPoolExecutor() as processes:
+        results = list(processes.map(to_no_proxy, seeds))
+    print_headings("service", "mean", "p99", "mean of routes that hardly compute")
+    for seed, ratios in zip(seeds, results, strict=True):
+        if ratios.harmed:
+            print_row(f"{seed}: {draw(seed)}", *(f"{ratio:.2f}" for ratio in ratios))
+    harmed = sum(ratios.harmed for ratios in results)
+    for label, summary in (f"median of {count}", np.median), (f"worst; {harmed} harmed", np.max):
+        print_row(label, *(f"{ratio:.2f}" for ratio in summary(results, axis=0)))
