@@ -24,7 +24,7 @@ from nudge_scheduler.http.client.exchange import (
 )
 from nudge_scheduler.http.client.messages import Outgoing, Response
 
-_BACKOFF = 0.1  # seconds
+BACKOFF_AFTER_REJECTION = 0.1  # seconds
 _CALLER = re.compile(rb"^(?:authorization|(?:x-)?api-key|x-forwarded-for):.*", re.I | re.M)
 
 
@@ -189,7 +189,7 @@ class Relay(Ticket):
         self.sink.end(data, response)
         outcome = OK if response.status < 500 else Outcome.BACKEND_ERROR
         if self.backend and self._backs_off():
-            asyncio.get_running_loop().call_later(_BACKOFF, self.end, outcome)
+            asyncio.get_running_loop().call_later(BACKOFF_AFTER_REJECTION, self.end, outcome)
         else:
             self.end(outcome)
 

@@ -31,7 +31,7 @@ class ControlLoop:
     def __init__(self, dispatcher: Dispatcher, controller: Controller, feed: LearningFeed) -> None:
         self.controller, self._feed = controller, feed
         self._dispatcher, self._clock = dispatcher, dispatcher.clock
-        self._logged: dict[str, tuple[str, float, int]] = {}  # by machine
+        self._logged: dict[str, tuple[str, int, float]] = {}  # by machine
 
     @property
     def slots(self) -> int:
@@ -110,27 +110,26 @@ class ControlLoop:
         names = [backend.machine_name for backend in pool.healthy] + pool.machines_elsewhere
         running: dict[str, list[Sample]] = {name: [] for name in names}
         # On Redis, the leader hears of an end a moment after it happens.
-        seen_until, waiting = min(self._dispatcher.allocator.observed_until(), now), [0, 0]
+        seen_until, clients, jobs = min(self._dispatcher.allocator.observed_until(), now), 0, 0
         for record in self._feed.unfinished:
             if record.started is None:
-                waiting[not record.live] += 1
+                clients, jobs = clients + record.live, jobs + (not record.live)
             elif record.machine in running and record.response_kind is not ResponseKind.OVERLOADED:
                 until = max(seen_until, record.started)
                 running[record.machine].append(sample_of(record, until, Result.RUNNING))
-        self.controller.govern(now, running, *waiting)
+        self.controller.govern(now, running, clients, jobs)
         if not (replica := self._dispatcher.allocator.replica) or replica.leads:
             self._log_decisions(planner)
 
     def _log_decisions(self, planner: SlotPlanner) -> None:
-        """Log each decision whose reason is new, or whose capacity has changed by a third."""
+        """Log each decision whose reason or ceiling is new, or whose capacity has moved a third."""
         earlier, self._logged = self._logged, {}
         for name, (mode, limit, reason) in planner.decisions.items():
             fit, signals = planner.machine(name).fit, planner.signals[name]
-            state = reason, fit.model.capacity, signals.most
-            was = self._logged[name] = earlier.get(name, state)
-            if (was[0], was[2]) == (reason, signals.most) and 0.75 * was[1] <= state[1] <= was[
-                1
-            ] / 0.75:
+            state = reason, signals.most, fit.model.capacity
+            was_reason, was_most, was_capacity = self._logged[name] = earlier.get(name, state)
+            similar = 0.75 * was_capacity <= fit.model.capacity <= was_capacity / 0.75
+            if similar and (was_reason, was_most) == (reason, signals.most):
                 continue
             self._logged[name] = state
             log.info(

@@ -56,8 +56,8 @@ class LocalAllocator:
     def submit(self, ticket: Ticket, placement: Placement) -> None:
         dispatcher, queue, now = self._dispatcher, self._queue, ticket.record.arrived
         contested = queue.entries or dispatcher.circuit_open or placement.reserve_delay
-        in_job_window = ticket.job_id and dispatcher.policy.slot_plan
-        if not (contested or in_job_window) and (backend := self._pool.vacancy()):
+        limited_job = ticket.job_id and dispatcher.policy.slot_plan  # `fill` checks that limit.
+        if not (contested or limited_job) and (backend := self._pool.vacancy()):
             ticket.entry = entry = queue.count_arrival(ticket, placement, now)
             if entry.affinity_key:
                 backend = self._warm_backend(entry, backend) or backend

@@ -215,9 +215,8 @@ class JobService:
 
     async def _add_or_find(self, job: Job, request: JobRequest) -> Job:
         rejection = self._admit(job)
-        if not (
-            rejection or self.unsaved.any_failed
-        ):  # Any room in the store goes to results first.
+        # Any room in the store goes to results first.
+        if not (rejection or self.unsaved.any_failed):
             return await self._add(job, request)
         if job.idempotency_key and (earlier := await self.store.find(job.idempotency_key)):
             return earlier

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Generic, Protocol, TypeVar
 
 from nudge_scheduler.backends.failures import note_status
+from nudge_scheduler.backends.relay import BACKOFF_AFTER_REJECTION
 from nudge_scheduler.clock import Clock, Timer, VirtualClock
 from nudge_scheduler.control.feed import LearningFeed
 from nudge_scheduler.control.loop import GOVERN_EVERY, ControlLoop
@@ -28,7 +29,6 @@ Need = TypeVar("Need")
 Need_contra = TypeVar("Need_contra", contravariant=True)
 Respond = Callable[[int], None]  # It takes the status.
 
-_BACKOFF = 0.1  # as in `Relay`
 _TICKS_PER_REVIEW = round(REVIEW_EVERY / GOVERN_EVERY)
 
 
@@ -113,7 +113,7 @@ class _Request(Ticket, Generic[Need]):
         )
         self._tell(clock.now() - record.arrived if status == 200 else math.inf)
         if status in (429, 503) and record.machine:
-            clock.call_later(_BACKOFF, end, self, outcome)
+            clock.call_later(BACKOFF_AFTER_REJECTION, end, self, outcome)
         else:
             end(self, outcome)
 
