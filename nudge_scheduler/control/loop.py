@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 GOVERN_EVERY = 0.25  # seconds
 _REST_AFTER_FIT = 20  # times as long as a step took, which bounds the fit's share of the processor
+_LONGEST_UNRESTED = 0.025  # seconds
 
 
 def _cores() -> int:
@@ -73,15 +74,17 @@ class ControlLoop:
 
     async def refit(self) -> None:
         """Under `--slots auto`, fit the machines that are due, in steps of a few milliseconds."""
-        busy, began = 0.0, self._clock.now()
-        for _ in self.controller.planner.refit() if self.controller.planner else ():
-            busy += self._clock.now() - began
-            # One machine is fitted without delay. Many take turns, with rests in between.
-            await asyncio.sleep(_REST_AFTER_FIT * busy if busy > GOVERN_EVERY / 10 else 0)
-            busy, began = busy * (busy <= GOVERN_EVERY / 10), self._clock.now()
-        if busy:
+        steps, unrested = self.controller.planner.refit() if self.controller.planner else (), 0.0
+        began = self._clock.now()
+        for _ in steps:
+            unrested += self._clock.now() - began
+            # One machine's fit is too short to need a rest. Many take turns, with rests between.
+            rest = _REST_AFTER_FIT * unrested if unrested > _LONGEST_UNRESTED else 0.0
+            await asyncio.sleep(rest)
+            unrested, began = 0.0 if rest else unrested, self._clock.now()
+        if unrested:
             self.govern()
-            await asyncio.sleep(_REST_AFTER_FIT * busy)
+            await asyncio.sleep(_REST_AFTER_FIT * unrested)
 
     def traffic(self) -> Traffic:
         self._dispatcher.reports.flush()

@@ -22,7 +22,7 @@ from nudge_scheduler.policy.ranks import LONGEST_BOOST, Policy
 
 STARTS_AT = 20  # requests served
 _REACH, _REACH_WITH_VERY_LARGE = 0.55, 4.0
-_REACH_ON_SHARED_CORES = 4.0  # times the size of the request that an arrival usually finds running
+_REACH_ON_SHARED_CORES = 8.0  # times the size of the request that an arrival usually finds running
 _VERY_LARGE = 10  # mean sizes
 _MAX_COUNT_SHARE, _MIN_WORK_SHARE = 0.0085, 0.2  # shares
 _RARITY_JUDGED_AT = 400  # requests; among fewer, two very large ones are often chance

@@ -1,6 +1,7 @@
 """`--slots auto` in the simulator, which runs the server's own controller."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +19,8 @@ from nudge_scheduler.learning.capacity.planner import Member, QueueState, SlotPl
 from nudge_scheduler.learning.capacity.samples import Result, Sample
 from nudge_scheduler.learning.controller import Controller, Objective
 from nudge_scheduler.policy.machine import Speed
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def traffic(busy_cores, count, seed=0, start=0.0):
@@ -101,6 +104,18 @@ def test_a_network_delay_is_not_taken_for_batching(seed, speed, load):
         True,
         bool(speed.batching),
     )
+
+
+def test_the_backend_of_the_demo_is_never_taken_for_one_that_batches():
+    """These samples were recorded live, with about 1.5 ms on the network for each request."""
+    machine, batches = MachineState(), []
+    for start, end, predicted in np.loadtxt(FIXTURES / "demo-samples.csv.gz", delimiter=","):
+        machine.add(Sample(start, end, predicted, Result.SERVED, "/"))
+        if machine.due:
+            list(machine.refit(BackendModel()))
+            batches.append(machine.fit.model.speed.batching)
+    assert machine.fit.believed
+    assert not any(batches)
 
 
 @pytest.mark.parametrize(

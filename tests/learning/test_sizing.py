@@ -126,3 +126,10 @@ def test_a_very_busy_route_is_sampled_and_still_followed_and_a_rare_one_loses_no
     seen = {route: model.seen for (route, _), model in estimator.busiest(2)}
     assert seen == {"GET /busy": approx(11_010, abs=15), "GET /rare": 100}
     assert estimate(estimator, "/busy").size == approx(0.03, rel=0.1)
+
+
+def test_a_rare_route_has_an_estimate_after_two_requests_even_beside_slower_ones():
+    estimator = SizeEstimator()
+    for path, size in [("/poll", 10.0)] * 40 + [("/export", 0.5), ("/export", 0.7)]:
+        estimator.learn(estimator.read(Features("GET", path)), size)
+    assert estimator.read(Features("GET", "/export")).estimate.size == pytest.approx(0.6)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nudge_scheduler.learning.asymptotics import Floats
 from nudge_scheduler.learning.capacity.likelihood import FIRST_SHARE, MOST_ROUTES, Likelihood
 from nudge_scheduler.learning.capacity.model import NO_SLOWDOWN, BackendModel
 from nudge_scheduler.policy.machine import NEVER_HELD, Speed
@@ -17,6 +18,8 @@ _BATCHING = 0.2, 0.45
 BELIEVED = 8.0  # More than one block can give, so that no single incident sets a limit.
 _REFUTED = -2.0
 _TO_RAISE_A_SHARE, _TO_LOWER_A_SHARE = 0.5, -0.2  # Doubt about a route leaves it unlimited.
+# When a dependency slows down, a route that only waits takes longer just as the concurrency rises.
+_TO_BEGIN_HOLDING = 4.0
 _TO_CHANGE = 0.2  # the capacity, which would otherwise wander while the samples say nothing
 # Under overload, each halving of the limit earns this. Only a lower concurrency can show
 # where the slowing begins, and then the samples undo a halving that went too far.
@@ -61,7 +64,8 @@ def improve(
         shares = [share for share in SHARES if share >= least]
         tried = [guess._replace(shares={**guess.shares, **dict.fromkeys(group, u)}) for u in shares]
         to_lower = _FOR_HALVING if overloaded else _TO_LOWER_A_SHARE * believed
-        margins = [_TO_RAISE_A_SHARE if u > now else to_lower * (u < now) for u in shares]
+        to_raise = _TO_BEGIN_HOLDING if now < NEVER_HELD and believed else _TO_RAISE_A_SHARE
+        margins = [to_raise if u > now else to_lower * (u < now) for u in shares]
         guess = tried[int((likelihood.evidence(tried, guess).sum(axis=1) - margins).argmax())]
         yield
     [blocks] = likelihood.evidence([guess])
@@ -83,15 +87,32 @@ def _shares_to_start_from(model: BackendModel, groups: list[list[str]]) -> Mappi
 def _best_of(
     likelihood: Likelihood, models: Sequence[BackendModel], overloaded: bool
 ) -> Generator[None, None, BackendModel]:
+    scores = yield from _scores(likelihood, models, overloaded)
+    batches = np.array([bool(model.speed.batching) for model in models])
+    if batches[scores.argmax()] and not batches.all():
+        # The network's delay is never slowed, so quick requests suffer less, which looks the same.
+        there = yield from _scores(
+            Likelihood(likelihood.window.without_delay()), models, overloaded
+        )
+        if there[batches].max() + _FOR_BATCHING < there.max():
+            scores[batches] = -math.inf
+    return models[int(scores.argmax())]
+
+
+def _scores(
+    likelihood: Likelihood, models: Sequence[BackendModel], overloaded: bool
+) -> Generator[None, None, Floats]:
+    """Return each model's evidence against the first, less what it must earn to replace that."""
     scores: list[float] = []
     for first in range(0, len(models), 8):
-        scores += likelihood.evidence(models[first : first + 8], models[0]).sum(axis=1).tolist()
+        some = models[first : first + 8]
+        scores += likelihood.evidence(some, models[0]).sum(axis=1).tolist()
         yield
     for n, model in enumerate(models):
         at_once = model.capacity / (model.shares[likelihood.groups[0][0]] or 1)
         scores[n] -= _TO_CHANGE * (n > 0) + _FOR_HALVING * overloaded * math.log2(at_once)
         scores[n] -= _FOR_BATCHING * bool(model.speed.batching)
-    return models[int(np.argmax(scores))]
+    return np.array(scores)
 
 
 def _other_capacities(model: BackendModel) -> Iterator[BackendModel]:

@@ -150,6 +150,6 @@ def _reason(fit: Fit, signals: Signals) -> str:
         return "batches"
     if signals.jobs_waiting:
         return "jobs"
-    if standing and (fit.evidence < BELIEVED / 2 or fit.latest_evidence < -2):
+    if standing and (fit.evidence < BELIEVED / 2 or fit.latest_evidence < 0):
         return "doubtful"
     return "unpredictable" if signals.unpredictable and not fit.model.queues else "slows"

@@ -37,7 +37,7 @@ class Likelihood:
     """Scores models against one window of samples."""
 
     def __init__(self, window: Window, half_life: float = _HALF_LIFE) -> None:
-        self._window, count, self.peak = window, len(window), int(window.levels.max())
+        self.window, count, self.peak = window, len(window), int(window.levels.max())
         busy = np.bincount(window.route_of, window.ends - window.starts)
         order = (-busy).argsort(kind="stable")
         group_of = np.minimum(order.argsort(), MOST_ROUTES - 1)
@@ -63,7 +63,7 @@ class Likelihood:
 
     def _index_by_route(self) -> None:
         """Requests are compared within a route, and those with no prediction only together."""
-        window = self._window
+        window = self.window
         known = window.predicted > 0
         scored = np.flatnonzero(window.complete & (window.results <= Result.RUNNING))
         keys = (2 * window.route_of + known)[scored]
@@ -96,13 +96,13 @@ class Likelihood:
 
     def work(self, model: BackendModel) -> Floats:
         """Return the work of each request in the window that was served or is running, or NaN."""
-        work = np.full(len(self._window), math.nan)
+        work = np.full(len(self.window), math.nan)
         work[self._scored] = self._work([model])[0][0]
         return work
 
     def _work(self, models: Sequence[BackendModel]) -> tuple[Floats, Floats]:
         """Return the scored requests' work under each model, and their rates as they ended."""
-        window, scored = self._window, self._scored
+        window, scored = self.window, self._scored
         shares = np.array(
             [[m.shares.get(group[0], FIRST_SHARE) for m in models] for group in self.groups],
             np.float32,
@@ -126,7 +126,7 @@ class Likelihood:
 
     def _work_after_turn(self, workers: int) -> Floats:
         """Return each request's time from when a worker would have come free for it."""
-        window, scored = self._window, self._scored
+        window, scored = self.window, self._scored
         starts, departures = window.starts[scored], np.sort(window.ends)
         ahead = window.level_at_start[scored] - 1 - workers
         turn = (departures.searchsorted(starts, "right") + ahead).clip(0, len(departures) - 1)

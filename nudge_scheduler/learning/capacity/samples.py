@@ -14,6 +14,7 @@ from nudge_scheduler.learning.asymptotics import Floats
 
 Indexes = NDArray[np.intp]
 KEPT = 800  # About three of the fit's half-lives, beyond which a sample has little say.
+_MOST_DELAY = 0.2  # of the median time. Where sizes are alike, the quickest say little of it.
 
 
 class Result(IntEnum):
@@ -44,6 +45,7 @@ class Window:
     """
 
     def __init__(self, samples: Sequence[Sample], complete_from: float = -math.inf) -> None:
+        self._samples, self._complete_from = samples, complete_from
         *numbers, routes = zip(*sorted(samples), strict=True)
         self.starts, self.ends, self.predicted, self.results = np.array(numbers, float)
         self.routes: list[str] = sorted(set(routes))
@@ -67,6 +69,16 @@ class Window:
 
     def __len__(self) -> int:
         return len(self.starts)
+
+    def without_delay(self) -> "Window":
+        """Return the samples as the backend saw them, if the network's delay is all it can be."""
+        quickest, median = np.quantile((self.ends - self.starts)[self.served], (0.02, 0.5)).tolist()
+        delay = min(quickest, _MOST_DELAY * median)
+        later = [
+            each._replace(started=each.started + min(delay, 0.9 * (each.ended - each.started)))
+            for each in self._samples
+        ]
+        return Window(later, self._complete_from)
 
     @cached_property
     def level_at_start(self) -> Indexes:

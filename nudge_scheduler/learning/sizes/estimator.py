@@ -23,7 +23,9 @@ _ANY_ROUTE = "any other route"
 _FORMAT = 2
 _FALLBACK_SAMPLES = 3
 _WELL_KNOWN, _SAMPLE_INTERVAL = 10_000, 0.001  # samples, and seconds from one to the next
-_FAR_LARGER = 8  # times the mean size; for such a route, a few samples are enough
+_FAR_LARGER = (
+    3  # times the fallback model's typical size, which a route's first samples then outweigh
+)
 
 # A route, and which of the hint and the features are present: an absent `max_tokens` is no zero.
 Key = tuple[str, tuple[bool, ...]]
@@ -78,14 +80,13 @@ class SizeEstimator:
         # Models with no formula yet are kept apart, so that one-off paths cannot evict the others.
         self.learned: OrderedDict[Key, Model] = OrderedDict()
         self._new: OrderedDict[Key, Model] = OrderedDict()
-        self._mean_size = 0.0  # a running mean of all sizes
         self.count = 0
 
     def read(self, features: Features) -> Prediction:
         """Predict a request's size.
 
-        The first of these that exists is used: the route's own model; an early guess for a very
-        slow route, if there is no hint; the fallback model; the client's hint.
+        The first of these that exists is used: the route's own model; an early guess from its
+        first samples, if there is no hint; the fallback model; the client's hint.
         """
         method, path, hint, values, found = features
         if not self.uses_hints:
@@ -102,7 +103,7 @@ class SizeEstimator:
             feature_map |= found
         own = self.learned.get(key)
         model = own or self.learned.get(_fallback_key(key))
-        if not own and hint is None and (guess := self._early_guess(key)):
+        if not own and hint is None and (guess := self._early_guess(key, model)):
             return Prediction(guess, key, feature_map, route=group)
         if not (model and model.formula):
             return Prediction(_from_hint(hint), key, feature_map, route=group)
@@ -120,7 +121,6 @@ class SizeEstimator:
                     return
                 known.next_sample_at = now + _SAMPLE_INTERVAL
             self.count += 1
-            self._mean_size += (size - self._mean_size) / min(self.count, 1000)
             hinted, new = key[1][0], key not in self.learned
             model = self._train(key, prediction.feature_map, size, prediction.predicted)
             if new and (hinted or model.seen <= _FALLBACK_SAMPLES) and _fallback_key(key) != key:
@@ -188,12 +188,16 @@ class SizeEstimator:
         model.fit()
         return model
 
-    def _early_guess(self, key: Key) -> Estimate | None:
-        """Estimate a very slow route from its first samples, since a model could take hours."""
-        if (model := self._new.get(key)) and model.seen >= 2:
+    def _early_guess(self, key: Key, fallback: Model | None) -> Estimate | None:
+        """Estimate a route from its first samples, since a rare one's model could take hours.
+
+        Without that it would count as typical. While no route has a model, there is no typical.
+        """
+        if self.learned and (model := self._new.get(key)) and model.seen >= 2:
             sizes = model.sizes()
             mean = statistics.fmean(sizes)
-            if min(mean, 2 * statistics.median(sizes)) > _FAR_LARGER * self._mean_size:
+            usual = fallback.typical * fallback.pace if fallback else 0.0
+            if min(mean, 2 * statistics.median(sizes)) > _FAR_LARGER * usual:
                 return Estimate(mean, 1.0)
         return None
 
