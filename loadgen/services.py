@@ -11,7 +11,6 @@ from nudge_scheduler.clock import Clock
 from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.policy.machine import Speed
 
-SECONDS = 150.0
 KINDS = "shares", "shares", "shares", "shares", "queues", "batches", "rejects", "idles"
 EVENTS = "nothing", "cycle", "stalls", "slow upstream", "scales up", "cold cache", "new route"
 _STALL, _STALLS_EVERY = 3.0, 40.0
@@ -55,6 +54,7 @@ class Service(NamedTuple):
     event: str
     event_at: float
     clients: int  # If not 0, this many each wait for a response before they ask again.
+    seconds: float = 150.0  # of traffic
 
     def __str__(self) -> str:
         clients = f", {self.clients} clients" * bool(self.clients)
@@ -79,7 +79,7 @@ class Service(NamedTuple):
         """Yield the traffic of clients that do not wait for each other."""
         rng, now = random.Random(self.seed), 0.0
         most = 2 * sum(route.rate for route in self.routes)
-        while (now := now + rng.expovariate(most)) < SECONDS:
+        while (now := now + rng.expovariate(most)) < self.seconds:
             if rng.uniform(0, most) < sum(self.rate(route, now) for route in self.routes):
                 yield now, self.call(rng, now)
 

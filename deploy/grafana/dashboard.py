@@ -64,6 +64,19 @@ def baselines(statistic: Callable[[str], str], window: str = RATE_INTERVAL) -> d
     }
 
 
+def effect(figure: str) -> dict[str, list[str]]:
+    """Return queries for a ratio and its two bounds, by source. Only one has data at a time."""
+
+    def ratios(source: str) -> list[str]:
+        labels = f'source="{source}",figure="{figure}"'
+        bounds = "ratio", "low", "high"
+        return [gauge("max", f'nudge_effect_ratio{{{labels},bound="{each}"}}') for each in bounds]
+
+    measured = ratios("measured")
+    estimated = [f"({each} unless {measured[0]})" for each in ratios("predicted")]
+    return {"measured": measured, "estimated": estimated}
+
+
 def missed_share(prefix: str, window: str = RATE_INTERVAL) -> str:
     missed = rate(f"{prefix}_missed_total", window=window)
     return f"{missed} / ({missed} + {rate(f'{prefix}_on_time_total', window=window)})"
@@ -125,18 +138,14 @@ def where_does_the_time_go() -> Row:
 def am_i_better_off() -> Row:
     row = Row("Am I better off? (than with no proxy if estimated, else than a first-come queue)")
     about = (
-        f"Actual response time divided by the baseline's: below 100% is better. {BASELINE} "
-        "If no proxy was estimated for only a part of the range, zoom in to that part."
+        "Response time when enforcing, divided by that with nothing held: below 100% is better. "
+        "It is measured by --mode compare, or else estimated under --slots auto, and is shown only "
+        "while its 95% interval leaves out 100%. Requests with no response count in a measurement."
     )
-    tile = row.tile("Time vs baseline, selected range", SHARE, about)
-    tile.color("green", text=0.95, red=1.1)
-    statistics: dict[str, Callable[[str], str]] = {
-        "mean": lambda histogram: mean(histogram, TIME_RANGE),
-        "p99": lambda histogram: p99(histogram, window=TIME_RANGE),
-    }
-    for name, statistic in statistics.items():
-        for baseline, query in baselines(statistic, TIME_RANGE).items():
-            tile.show(f"{name} vs {baseline}", f"{statistic(RESPONSE)} / {query}")
+    tile = row.tile("Effect of enforcing, now", SHARE, about).color("green", red=1)
+    for figure in ("mean", "p99"):
+        for source, (middle, low, high) in effect(figure).items():
+            tile.show(f"{figure}, {source}", f"{middle} and ({high} < 1 or {low} > 1)")
 
     for title, statistic in (("Mean response time", mean), ("p99 response time", p99)):
         graph = row.graph(title, SECONDS, f"{BASELINE} {ANSWERED_ONLY}")
@@ -151,6 +160,38 @@ def am_i_better_off() -> Row:
     graph = row.graph("Requests not answered on time", SHARE, about)
     graph.show("actual", missed_share("nudge"))
     graph.show("first-come queue", missed_share("nudge_fcfs_shadow"))
+    return row
+
+
+def effect_of_enforcing() -> Row:
+    row = Row("The effect of enforcing")
+    about = "Enforcing, divided by holding nothing, with a 95% interval."
+    graph = row.graph("Effect of enforcing on the mean", SHARE, about)
+    for source, queries in effect("mean").items():
+        for name, query in zip((source, f"{source}, low", f"{source}, high"), queries, strict=True):
+            graph.show(name, query)
+
+    about = (
+        f"Actual response time divided by the baseline's: below 100% is better. {BASELINE} "
+        "It has no interval, and a backlog distorts it, so it is no verdict. If no proxy was "
+        "estimated for only a part of the range, zoom in to that part."
+    )
+    tile = row.tile("Time vs baseline, selected range", SHARE, about)
+    statistics: dict[str, Callable[[str], str]] = {
+        "mean": lambda histogram: mean(histogram, TIME_RANGE),
+        "p99": lambda histogram: p99(histogram, window=TIME_RANGE),
+    }
+    for name, statistic in statistics.items():
+        for baseline, query in baselines(statistic, TIME_RANGE).items():
+            tile.show(f"{name} vs {baseline}", f"{statistic(RESPONSE)} / {query}")
+
+    graph = row.graph("Mode", NUMBER, "1 for the --mode. Under compare, enforcing goes on and off.")
+    graph.show("{{mode}}", gauge("max", "nudge_mode", by="mode"))
+    graph.show("enforcing now", gauge("max", "nudge_enforcing"))
+
+    about = "Under --mode compare, about how much longer it needs to settle the mean."
+    graph = row.graph("Time that the comparison still needs", SECONDS, about)
+    graph.show("needed", gauge("max", "nudge_compare_needed_seconds"))
     return row
 
 
@@ -350,6 +391,7 @@ def render() -> str:
         expanded=[is_something_wrong(), where_does_the_time_go(), am_i_better_off()],
         collapsed=[
             health_history(),
+            effect_of_enforcing(),
             backends(),
             deadlines(),
             sizes(),

@@ -6,6 +6,7 @@ from loadgen.markdown import print_headings, print_row
 from loadgen.studies.affinity import affinity, ollama
 from loadgen.studies.auto import Jobs, auto, live, safety, sizing
 from loadgen.studies.deadlines import deadlines, overload
+from loadgen.studies.effect import effect
 from loadgen.studies.fairness import dispatch, fairness, flood
 from loadgen.studies.services import services
 from loadgen.studies.slots import slots, slots_kinds, slots_safety
@@ -61,6 +62,7 @@ def asymptotics(jobs: Jobs = 40_000_000) -> None:
 
 for study in (
     services,
+    effect,
     slots,
     slots_safety,
     slots_kinds,

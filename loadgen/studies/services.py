@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from loadgen.markdown import print_headings, print_row
-from loadgen.services import SECONDS, Backend, Call, Service, draw
+from loadgen.services import Backend, Call, Service, draw
 from nudge_scheduler.analytic import Choice
 from nudge_scheduler.analytic.simulation.scheduler import SimulatedScheduler
 from nudge_scheduler.clock import VirtualClock
 from nudge_scheduler.dispatch.record import RequestRecord
+from nudge_scheduler.learning.controller import RunMode
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import in_query
 from nudge_scheduler.learning.sizes.features import Features
@@ -23,6 +24,7 @@ _TIMEOUT = 60.0  # The default --queue-timeout. An unanswered request counts as 
 _MAX_SLOTS = 256
 
 Send = Callable[[Call, Callable[[float], None]], None]
+Connect = Callable[[VirtualClock, Backend], Send]
 
 
 class Ratios(NamedTuple):
@@ -45,30 +47,37 @@ def directly(clock: VirtualClock, backend: Backend) -> Send:
     return send
 
 
-def through_auto(clock: VirtualClock, backend: Backend) -> Send:
-    estimator = SizeEstimator()
-    scheduler = SimulatedScheduler[Call](
-        clock, {"backend": backend}, estimator, Choice("auto"), _MAX_SLOTS, True, _TIMEOUT
-    )
+class Scheduled:
+    """Puts `--slots auto` before a backend. Afterwards, `scheduler` has what it learned."""
 
-    def send(call: Call, done: Callable[[float], None]) -> None:
-        features = Features("GET", f"/{call.route.name}", None, (0,), in_query(call.query))
-        scheduler.submit(RequestRecord(features, estimator.read(features)), call, done)
+    scheduler: SimulatedScheduler[Call]
 
-    return send
+    def __init__(self, mode: RunMode = "enforce", seed: int = 0) -> None:
+        self._mode, self._seed = mode, seed
+
+    def __call__(self, clock: VirtualClock, backend: Backend) -> Send:
+        estimator, limits = SizeEstimator(), (_MAX_SLOTS, True, _TIMEOUT)
+        self.scheduler = scheduler = SimulatedScheduler[Call](
+            clock, {"backend": backend}, estimator, Choice("auto"), *limits, self._mode, self._seed
+        )
+
+        def send(call: Call, done: Callable[[float], None]) -> None:
+            features = Features("GET", f"/{call.route.name}", None, (0,), in_query(call.query))
+            scheduler.submit(RequestRecord(features, estimator.read(features)), call, done)
+
+        return send
 
 
-def figures(service: Service, connect: Callable[[VirtualClock, Backend], Send]) -> list[float]:
-    """Run the service's traffic, and return the figures of `Ratios` in seconds."""
-    clock = VirtualClock()
-    send, computing, others = connect(clock, Backend(clock, service)), list[float](), list[float]()
+def run(service: Service, connect: Connect) -> list[tuple[float, Call, float]]:
+    """Send the service's traffic. Return each call's arrival and response time, or infinity."""
+    clock, results = VirtualClock(), []
+    send = connect(clock, Backend(clock, service))
 
     def ask(call: Call, then: Callable[[], None] = lambda: None) -> None:
-        counted = clock.now() > _WARM_UP
+        arrived = clock.now()
 
         def done(time: float) -> None:
-            if counted:
-                (others if call.route.hardly_computes else computing).append(min(time, _TIMEOUT))
+            results.append((arrived, call, time))
             then()
 
         send(call, done)
@@ -76,7 +85,7 @@ def figures(service: Service, connect: Callable[[VirtualClock, Backend], Send]) 
     def browse(rng: random.Random) -> None:
         # Thinking for less than the time between arrivals leaves time for the responses.
         rate = sum(service.rate(route, clock.now()) for route in service.routes)
-        if clock.now() < SECONDS:
+        if clock.now() < service.seconds:
             call, thinks = (
                 service.call(rng, clock.now()),
                 rng.expovariate(1.2 * rate / service.clients),
@@ -90,6 +99,15 @@ def figures(service: Service, connect: Callable[[VirtualClock, Backend], Send]) 
         ask(call)
     while clock.next_timer < math.inf:
         clock.advance_to(clock.next_timer)
+    return results
+
+
+def figures(service: Service, connect: Connect) -> list[float]:
+    """Run the service's traffic, and return the figures of `Ratios` in seconds."""
+    computing, others = list[float](), list[float]()
+    for arrived, call, time in run(service, connect):
+        if arrived > _WARM_UP:
+            (others if call.route.hardly_computes else computing).append(min(time, _TIMEOUT))
     return [
         float(np.mean(computing)),
         float(np.quantile(computing, 0.99)),
@@ -98,7 +116,7 @@ def figures(service: Service, connect: Callable[[VirtualClock, Backend], Send]) 
 
 
 def to_no_proxy(seed: int) -> Ratios:
-    ours, direct = (figures(draw(seed), connect) for connect in (through_auto, directly))
+    ours, direct = (figures(draw(seed), connect) for connect in (Scheduled(), directly))
     return Ratios(*(one / other for one, other in zip(ours, direct, strict=True)))
 
 

@@ -31,14 +31,14 @@ Common options:
   --workers N             Worker processes for --app (default: {workers}).
   --slots N|auto          Requests that each backend may have at once
                           (default: {slots}). auto learns it from the traffic.
+  --mode observe|compare  Predict or measure the effect of --slots auto.
   --policy NAME           How the queue is ordered (default: auto with
                           --slots auto, and otherwise {policy}).
   --listen HOST:PORT      Proxy address (default: {listen}).
   --api-listen HOST:PORT  Dashboard and API address (default: {api_listen}).
   --config FILE           Read settings from a TOML file.
 
-Which policy? Choose auto, which tunes itself to your traffic. --slots auto
-implies it. With a fixed number of slots, add --policy auto.
+Which policy? Choose auto, which tunes itself. --slots auto implies it.
 
 Run `nudge serve --help-all` to see every option, by group.
 """

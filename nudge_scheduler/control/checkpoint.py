@@ -15,11 +15,11 @@ from nudge_scheduler.policy.machine import SlotPlan
 
 log = logging.getLogger(__name__)
 
-_SIZES, _CONTROLLER = "sizes", "steering"  # These are the stored names of the two checkpoints.
+_SIZES, _CONTROLLER, _EXPERIMENT = "sizes", "steering", "experiment"  # their stored names
 
 
 class Checkpoint:
-    """Saves and loads the size estimator and the controller."""
+    """Saves and loads the size estimator, the controller and the experiment."""
 
     def __init__(
         self,
@@ -31,6 +31,7 @@ class Checkpoint:
         self._store, self._dispatcher = store, dispatcher
         self._estimator, self._control = estimator, control
         self._sizes_saved = self._history_saved = 0  # their counts, as of the latest save
+        self._experiment_saved = 0  # its revision
         self._limits_saved: object = None
         self._damaged = b""  # A follower reads it again and again, until the leader replaces it.
 
@@ -46,7 +47,11 @@ class Checkpoint:
             await self._save_sizes()
             if (replica := dispatcher.allocator.replica) and not replica.leads:
                 await self._load_controller()
-            elif (count := controller.history.count) != self._history_saved:
+                return
+            if (revision := self._control.experiment.revision) != self._experiment_saved:
+                await self._store.write_note(_EXPERIMENT, self._control.experiment.dump())
+                self._experiment_saved = revision
+            if (count := controller.history.count) != self._history_saved:
                 await self._store.write_note(_CONTROLLER, controller.dump(dispatcher.clock.now()))
                 self._history_saved = count
 
@@ -56,7 +61,7 @@ class Checkpoint:
         A follower that took over with older limits would release the whole queue to the backends.
         """
         replica, in_force = self._dispatcher.allocator.replica, self._dispatcher.policy.slot_plan
-        own = self._control.controller.policy.slot_plan
+        own = self._control.controller.in_force.slot_plan
         if replica and own and in_force:
             if replica.leads and _learned(own) != self._limits_saved:
                 self._limits_saved, self._history_saved = _learned(own), -1
@@ -76,6 +81,8 @@ class Checkpoint:
 
     async def _load_controller(self) -> None:
         await self._read(_CONTROLLER, self._control.controller.restore)
+        await self._read(_EXPERIMENT, self._control.experiment.restore)
+        self._experiment_saved = self._control.experiment.revision
         self._control.review()
 
     async def _read(self, name: str, restore: Callable[[bytes], None]) -> None:

@@ -11,6 +11,7 @@ from nudge_scheduler.learning.capacity.planner import Member, SlotPlanner
 from nudge_scheduler.learning.capacity.samples import Result, Sample
 from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.learning.traffic import Traffic
+from nudge_scheduler.telemetry.effect.experiment import Experiment
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +30,15 @@ class ControlLoop:
     Under `--slots auto`, its owner also calls `govern` and `refit` every `GOVERN_EVERY`.
     """
 
-    def __init__(self, dispatcher: Dispatcher, controller: Controller, feed: LearningFeed) -> None:
-        self.controller, self._feed = controller, feed
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        controller: Controller,
+        feed: LearningFeed,
+        experiment: Experiment,
+    ) -> None:
+        self.controller, self.experiment, self._feed = controller, experiment, feed
+        self._turned_away: int | None = None  # as of the experiment's latest step
         self._dispatcher, self._clock = dispatcher, dispatcher.clock
         self._logged: dict[str, tuple[str, int, float]] = {}  # by machine
 
@@ -55,7 +63,7 @@ class ControlLoop:
         controller.history.measure()
         before = controller.guard.message
         if controller.review(now, self.slots, self.max_delay) or planner:
-            self._dispatcher.allocator.propose(controller.policy)
+            self._dispatcher.allocator.propose(controller.in_force)
         self._feed.follow(self._dispatcher.policy, now)
         if controller.guard.message != before:
             log.info("policy: %s", controller.guard.message or "The fallback is over.")
@@ -69,7 +77,7 @@ class ControlLoop:
                 self.controller.history.measure()
                 self.controller.review(now, self.slots, self.max_delay)
             # This also starts what can pass a running request that now counts as larger, by age.
-            self._dispatcher.allocator.propose(self.controller.policy)
+            self._dispatcher.allocator.propose(self.controller.in_force)
             self._feed.follow(self._dispatcher.policy, now)
 
     async def refit(self) -> None:
@@ -120,9 +128,24 @@ class ControlLoop:
             elif record.machine in running and record.response_kind is not ResponseKind.OVERLOADED:
                 until = max(seen_until, record.started)
                 running[record.machine].append(sample_of(record, until, Result.RUNNING))
-        self.controller.govern(now, running, clients, jobs)
-        if not (replica := self._dispatcher.allocator.replica) or replica.leads:
+        leads = not (replica := self._dispatcher.allocator.replica) or replica.leads
+        self.controller.govern(now, running, clients, jobs, self._observes(now, planner, leads))
+        if leads:
             self._log_decisions(planner)
+
+    def _observes(self, now: float, planner: SlotPlanner, leads: bool) -> bool:
+        """Run the experiment if there is one, and return True if nothing is to be held now."""
+        experiment, mode = self.experiment, self.controller.mode
+        earlier, self._turned_away = self._turned_away, None
+        if not leads:
+            experiment.interrupt()
+        elif mode != "compare":
+            experiment.stop()
+        else:
+            total = self._turned_away = self._dispatcher.allocator.turned_away
+            experiment.turned_away(0 if earlier is None else max(total - earlier, 0))
+            return experiment.advance(now, planner.capacity)
+        return mode != "enforce"
 
     def _log_decisions(self, planner: SlotPlanner) -> None:
         """Log each decision whose reason or ceiling is new, or whose capacity has moved a third."""

@@ -40,6 +40,10 @@ class LocalAllocator:
     def own_slots(self) -> float:
         return self._pool.slots
 
+    @property
+    def turned_away(self) -> int:
+        return self._dispatcher.turned_away
+
     def busy_at(self, backend: Backend) -> int:
         return backend.busy
 

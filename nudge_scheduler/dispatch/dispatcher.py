@@ -49,6 +49,10 @@ class SlotAllocator(Protocol):
     def own_slots(self) -> float:
         """This process's part of the slots. The parts of all replicas add up to the whole."""
 
+    @property
+    def turned_away(self) -> int:
+        """The number of requests that have found the queue full, at all replicas."""
+
     def busy_at(self, backend: Backend) -> int:
         """Return the slots taken at a backend, by all replicas."""
 
@@ -95,7 +99,7 @@ class Dispatcher:
         allocator: Callable[["Dispatcher"], SlotAllocator],
     ) -> None:
         self.pool, self.reports, self.clock = pool, reports, clock
-        self.count = reports.count
+        self.turned_away = 0  # requests that found the queue full
         self.limits = QueueLimits()
         self.policy = Policy()
         self.queue: FairQueue[Ticket] = FairQueue(self.flow_info_of)  # this process's tickets
@@ -112,6 +116,11 @@ class Dispatcher:
     def busy(self) -> int:
         """The slots taken at all backends, by all replicas."""
         return sum(map(self.allocator.busy_at, self.pool.backends))
+
+    def count(self, outcome: Outcome) -> None:
+        """Count a request that was rejected before it had a ticket."""
+        self.turned_away += outcome is Outcome.QUEUE_FULL
+        self.reports.count(outcome)
 
     def rejection(self, job: bool = False, share: Share = EVERYONE) -> Outcome | None:
         """Return the reason that a new arrival would be rejected, or None if there is room."""
@@ -149,8 +158,11 @@ class Dispatcher:
         placement = policy.place(
             record.estimate, record.deadline, record.start_within, record.affinity_key, route
         )
-        if policy.slot_plan and ticket.job_id:  # It must not get around the limit on jobs.
-            placement = placement._replace(pass_size=None)
+        if plan := policy.slot_plan:
+            record.observed = plan.observing
+            record.rejectable &= not plan.observing
+            if ticket.job_id:  # It must not get around the limit on jobs.
+                placement = placement._replace(pass_size=None)
         record.size_class = placement.size_class
         self.reports.arrived(record)
         if record.share is not EVERYONE or ticket.job_id:

@@ -71,6 +71,7 @@ class RequestRecord:
     counted: bool = False  # its outcome was counted before it ended
     share: Share = EVERYONE
     live: bool = True  # a client is waiting for it, which is not so for a job
+    observed: bool = False  # it arrived while nothing was being held, as under --mode observe
     affinity_key: str = ""  # a digest; empty without --affinity, or if the request has no key
     recency: int = 0  # of that key at its backend as it started; see `policy/affinity.py`
     trace: Any = None  # the parent of its spans, which only `telemetry/tracing` interprets
@@ -100,6 +101,13 @@ class RequestRecord:
     @property
     def on_time(self) -> bool:
         return self.outcome is OK and (self.deadline == math.inf or self.response <= self.deadline)
+
+    @property
+    def answered(self) -> bool:
+        """True if it has ended, and its client got a response that was no failure or rejection."""
+        left_a_stream = self.outcome is Outcome.CANCELLED and self.response_kind is _SUCCESS
+        responded = self.outcome is OK and self.response_kind is not ResponseKind.OVERLOADED
+        return (responded or left_a_stream) and self.disconnected_after is None
 
     @property
     def excused(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from nudge_scheduler.learning.asymptotics import Floats
 from nudge_scheduler.learning.target import MIN_TAIL_SAMPLES, P99, P999, Target
 
-_BATCHES = 10
+BATCHES = 10
 _FEW = 3
 _MOST_TRADED = 0.25
 
@@ -28,8 +28,8 @@ class ResponseTimes:
 
     def figures_without_each_batch(self, target: Target) -> Floats:
         order = self.times.argsort()
-        batches = order * _BATCHES // len(order)
-        return np.array([_figure(self._ascending[batches != n], target) for n in range(_BATCHES)])
+        batches = order * BATCHES // len(order)
+        return np.array([_figure(self._ascending[batches != n], target) for n in range(BATCHES)])
 
 
 def _figure(ascending: Floats, target: Target) -> float:
@@ -63,7 +63,7 @@ class PairedTimes:
         ours, theirs = (
             each.figures_without_each_batch(target) for each in (self.ours, self.theirs)
         )
-        return float((ours / theirs).std()) * math.sqrt(_BATCHES - 1)
+        return float((ours / theirs).std()) * math.sqrt(BATCHES - 1)
 
     def excess(self, target: Target) -> float:
         """Return how much worse ours is. A large gain at p99 excuses a small loss at p99.9."""

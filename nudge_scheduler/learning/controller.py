@@ -7,7 +7,7 @@ simulator alike.
 import json
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from nudge_scheduler.learning.automatic import STARTS_AT, automatic, is_unpredictable
 from nudge_scheduler.learning.capacity.planner import QueueState, Running, SlotPlanner
@@ -22,6 +22,8 @@ from nudge_scheduler.learning.target import GUARDED, MEAN, P50, P90, P99, Target
 from nudge_scheduler.learning.traffic import WINDOW, History, Traffic
 from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.ranks import Policy
+
+RunMode = Literal["enforce", "observe", "compare"]
 
 REVIEW_EVERY = 1.0  # seconds
 _FULL_GAIN_AT = 400  # requests; before that, a learned k or 1 / gamma is scaled down
@@ -55,6 +57,7 @@ class Controller:
         self.planner: SlotPlanner | None = None  # only under --slots auto
         self.has_tenants = self._unpredictable = False
         self.choice = choice
+        self.mode: RunMode = "enforce"
         self._fitted_at = 0  # a value of `history.count`
         self._forget_policy()
         self.configure(choice, objective)
@@ -79,7 +82,17 @@ class Controller:
     def automatic(self) -> bool:
         return self.choice.policy == "auto"
 
-    def govern(self, now: float, running: Running, clients: int, jobs: int) -> None:
+    @property
+    def in_force(self) -> Policy:
+        """The policy to use. While observing, that is first come, first served, with no limit."""
+        if not (self.planner and self.planner.plan.observing):
+            return self.policy
+        parameters = self.policy.parameters._replace(reserve=0, deadline=math.inf, demote_by=0.0)
+        return Policy("fcfs", parameters, {}, self.planner.plan, self.policy.affinity)
+
+    def govern(
+        self, now: float, running: Running, clients: int, jobs: int, observing: bool = False
+    ) -> None:
         """Bring the policy's slot plan up to date, given what is running and what is waiting."""
         assert self.planner
         planner, history, before = self.planner, self.history, self.planner.plan
@@ -95,7 +108,9 @@ class Controller:
         planner.review(
             now,
             running,
-            QueueState(clients, jobs, contested, self.has_tenants, lost, self._unpredictable),
+            QueueState(
+                clients, jobs, contested, self.has_tenants, lost, self._unpredictable, observing
+            ),
         )
         if planner.changes != before.changes:
             history.replace(planner.history())
@@ -105,7 +120,9 @@ class Controller:
             self._fitted_for = None
         history.capacity, history.shares_cores = planner.capacity, planner.shares_cores
         # A policy that the operator chose lets nobody start out of its order.
-        plan = planner.plan if self.automatic else planner.plan._replace(passing=False)
+        plan = planner.plan_to_enforce._replace(
+            passing=planner.plan_to_enforce.passing and self.automatic
+        )
         self.policy = replace(self.policy, slot_plan=plan)
 
     @property
@@ -140,6 +157,8 @@ class Controller:
 
     def explain(self) -> str | None:
         """Say in plain words what auto is doing, or why another policy has fallen back."""
+        if self.planner and self.planner.plan.observing:
+            return "Requests are only being observed, so they start as they arrive."
         if not self.automatic:
             return self.guard.message or None
         parameters, plan = self.policy.parameters, self.policy.slot_plan
@@ -215,6 +234,8 @@ class Controller:
 
     def _watched_targets(self) -> tuple[Target, ...]:
         """Return the figures that the guard compares, which are none if no step back would help."""
+        if self.mode == "observe":
+            return ()
         if self.history.shares_cores:
             return () if self.guard.steps_back else (MEAN, P50, P90, P99)
         if self.policy.name == "nudge" or not self.choice.learns_its_reach:

@@ -79,6 +79,7 @@ class SlotPlan(NamedTuple):
     passing: bool = False  # on any machine
     slowdown: float = 1.0  # Deadlines allow for a request to take this many times its work.
     changes: int = 0  # Work that was measured before this last changed may be far off.
+    observing: bool = False  # Nothing is held under --max-slots.
 
     def share_of(self, route: str) -> float:
         return self.shares.get(route, self.other_share)

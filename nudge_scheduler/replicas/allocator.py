@@ -65,7 +65,7 @@ class RedisAllocator:
 
         # What Redis said in its latest reply.
         self._busy: dict[str, int] = {}
-        self._depth = 0
+        self._depth = self.turned_away = 0
         self._uncounted: set[LeaseRequest] = set()  # local waiting requests not in that depth
 
     # The dispatcher's side. `SlotAllocator` describes these methods.

@@ -56,7 +56,7 @@ class Session:
         self._dispatcher, self._clock, self._lease = dispatcher, dispatcher.clock, lease
         self._interval = min(_HEARTBEAT_INTERVAL, lease / 8)
         self._connection: RawConnection | None = None
-        self._faults_checked = 0
+        self._faults_checked = self._turned_away_sent = 0
         self._sequence = 0  # numbers the calls, so that Redis can ignore a repeated or late one
         self._enrolled_as = ""  # the name under which Redis last accepted a resync
 
@@ -188,6 +188,8 @@ class Session:
         heartbeat = {"lease": self._lease * 1e6, "policy": policy, "keep_for": keep_for}
         if plan := self.allocator.proposal.slot_plan:
             heartbeat["plan"] = encode_limits(plan)
+        if new := self._dispatcher.turned_away - self._turned_away_sent:
+            heartbeat["turned_away"], self._turned_away_sent = new, self._dispatcher.turned_away
         self._call("heartbeat", heartbeat, self._lease_renewed)
 
     def _lease_renewed(self, reply: Document) -> None:
@@ -201,6 +203,7 @@ class Session:
             self._clock.call_later(_POLL_INTERVAL, self._send)
         allocator.take_reply(reply)
         allocator.replica.replicas, allocator.replica.leads = reply["replicas"], reply["leads"]
+        allocator.turned_away = int(reply["turned_away"])
         for backend in dispatcher.pool.backends:
             backend.slots = reply["limits"].get(backend.name, backend.slots)
         dispatcher.pool.slots_elsewhere = reply["elsewhere"] if dispatcher.pool.private else 0

@@ -27,7 +27,7 @@ from nudge_scheduler.ingress.rejections import Rejections
 from nudge_scheduler.ingress.tenancy import Tenancy
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import JobStore, StoreUnavailable
-from nudge_scheduler.learning.controller import REVIEW_EVERY, Controller, Objective
+from nudge_scheduler.learning.controller import REVIEW_EVERY, Controller, Objective, RunMode
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.features import Source
@@ -37,14 +37,15 @@ from nudge_scheduler.runtime.standalone import Deployment, Standalone
 from nudge_scheduler.settings.declarations import Settings
 from nudge_scheduler.settings.reloading import applies_settings, apply_settings
 from nudge_scheduler.telemetry.activity import SAMPLE_EVERY, Activity
-from nudge_scheduler.telemetry.direct_shadow import DirectShadow
+from nudge_scheduler.telemetry.effect.experiment import Experiment
+from nudge_scheduler.telemetry.effect.report import EffectReport
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.monitor import Monitor
 from nudge_scheduler.telemetry.problems import Diagnosis
 from nudge_scheduler.telemetry.pseudonyms import Pseudonyms
 from nudge_scheduler.telemetry.request_log import RequestLog
-from nudge_scheduler.telemetry.shadow import Shadow
+from nudge_scheduler.telemetry.shadows import Shadows
 from nudge_scheduler.telemetry.status_builder import StatusBuilder
 
 log = logging.getLogger(__name__)
@@ -79,10 +80,17 @@ class Core:
         self.measurements = measurements = Measurements(
             settings.slo, longest, controller, settings.route, estimator.route_of
         )
-        shadow = Shadow(0, measurements.shadowed, measurements.timeliness.add)
-        pool = Pool(lambda slots: shadow.resized(slots, clock.now()), private=bool(settings.app))
+        shadows = Shadows(
+            controller,
+            measurements.shadowed,
+            measurements.shadowed_directly,
+            measurements.timeliness.add,
+        )
+        pool = Pool(
+            lambda slots: shadows.fcfs.resized(slots, clock.now()), private=bool(settings.app)
+        )
         feed = LearningFeed(estimator, controller, pool)
-        direct_shadow = DirectShadow(measurements.shadowed_directly)
+        experiment = Experiment()
         self._pseudonyms = pseudonyms = Pseudonyms()
         path = settings.request_log
         request_log = RequestLog(path, estimator, pseudonyms) if path else None
@@ -91,7 +99,7 @@ class Core:
             measurements.finished,
             *([request_log.add] if request_log else []),
         ]
-        observers: list[QueueObserver] = [feed, shadow, direct_shadow]
+        observers: list[QueueObserver] = [feed, shadows, experiment]
 
         # 2. The queue, which produces the records.
         pool.set_backends(backends)
@@ -103,7 +111,7 @@ class Core:
         self.bypass = Bypass(pool, clock)
 
         # 3. The parts that feed, control or describe the queue.
-        self.control = control = ControlLoop(dispatcher, controller, feed)
+        self.control = control = ControlLoop(dispatcher, controller, feed, experiment)
         self.inspector = inspector = Inspector(
             estimator, measurements, Rejections(control.expected_wait)
         )
@@ -113,8 +121,9 @@ class Core:
         diagnosis = Diagnosis(
             dispatcher, controller.history, activity, measurements, slo, pattern_of
         )
+        effects = EffectReport(controller, shadows.prediction, experiment, measurements.slos)
         self.metrics = Metrics(
-            dispatcher, self.bypass, controller, measurements, activity, diagnosis
+            dispatcher, self.bypass, controller, measurements, activity, diagnosis, effects
         )
         self.status_builder = StatusBuilder(
             dispatcher,
@@ -124,6 +133,7 @@ class Core:
             measurements,
             activity,
             diagnosis,
+            effects,
             pattern_of,
             name_of=lambda tenant: inspector.tenancy.shown(tenant, pseudonyms.of(tenant)),
         )
@@ -135,7 +145,7 @@ class Core:
             pattern_of,
             inspector,
         )
-        self._monitor = Monitor(dispatcher, controller, shadow, direct_shadow, request_log)
+        self._monitor = Monitor(dispatcher, shadows, request_log)
         self._checkpoint: Checkpoint | None = None
         self.apply(settings)
 
@@ -187,7 +197,8 @@ class Core:
         )
 
     @applies_settings
-    def _apply_auto_slots(self, *, max_slots: int) -> None:
+    def _apply_auto_slots(self, *, max_slots: int, mode: RunMode) -> None:
+        self.controller.mode = mode
         learned = self.settings.learns_slots
         self.controller.learn_slots(max_slots if learned else None)
         if not learned and "max_slots" in self.settings.model_fields_set:

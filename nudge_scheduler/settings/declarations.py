@@ -44,6 +44,8 @@ class Settings(SettingFields):
             raise ValueError("--workers needs --app; for a backend, raise --slots")
         if self.max_requests and not self.app:
             raise ValueError("--max-requests needs --app, because only its workers can be replaced")
+        if self.mode != "enforce" and not self.learns_slots:
+            raise ValueError(f"--mode {self.mode} needs --slots auto; a number is a hard limit")
         specs = self._backend_specs
         may_grow = (self.app and self.on_redis) or any(spec.discovered for spec in specs)
         if (self.reserve or 0) >= self.total_slots and not may_grow:
@@ -140,7 +142,7 @@ def flag(name: str) -> str:
 
 
 FOR_GATE = _names(
-    "slots max_slots hints learn_sizes route max_queue queue_timeout slo request_log "
+    "slots max_slots mode hints learn_sizes route max_queue queue_timeout slo request_log "
     "api_token open_api open_metrics store redis_prefix lease redis_outage tenant_weight",
     "Policy",
 )

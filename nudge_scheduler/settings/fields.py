@@ -84,6 +84,11 @@ class SettingFields(BaseModel):
     max_slots: Count = _backends(
         256, "The hard limit on concurrent requests at one backend under --slots auto.", ge=1
     )
+    mode: Literal["enforce", "observe", "compare"] = _backends(
+        "enforce",
+        "With observe, --slots auto holds nothing, and predicts what enforcing would change. With "
+        "compare, it turns enforcing on and off, and measures that.",
+    )
     backend_ca: File | None = _backends(
         None, "Trust the PEM certificates in this file for https backends, instead of the system's."
     )

@@ -40,7 +40,7 @@ class Measurements:
         route_of: Callable[[str, str], str],
     ) -> None:
         self.slos = sorted(set(slos))
-        self.recent, self.recent_direct = controller.recent, controller.recent_direct
+        self.recent = controller.recent
         self.outcomes = dict.fromkeys(Outcome, 0)
         self.webhooks: Counter[str] = Counter()
         self.store_losses: Counter[str] = Counter()  # jobs, by what became of them
@@ -154,11 +154,9 @@ class Measurements:
 
     def shadowed(self, record: RequestRecord, under_fcfs: float) -> None:
         self.shadow.observe(under_fcfs)
-        self.recent.add(record.response, under_fcfs, record.excused)
 
     def shadowed_directly(self, record: RequestRecord, with_no_proxy: float) -> None:
         self._direct.observe(with_no_proxy)
-        self.recent_direct.add(record.response, with_no_proxy, record.excused)
 
     async def watch_event_loop(self) -> None:
         """Measure the event loop's lag, and sort new observations into buckets meanwhile."""

@@ -18,6 +18,7 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.telemetry.activity import Activity
+from nudge_scheduler.telemetry.effect.report import EffectReport
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.problems import Diagnosis, state_of
 from nudge_scheduler.telemetry.status import STATES
@@ -64,8 +65,9 @@ class Metrics:
         measurements: Measurements,
         activity: Activity,
         diagnosis: Diagnosis,
+        effects: EffectReport,
     ) -> None:
-        self._activity, self._diagnosis = activity, diagnosis
+        self._activity, self._diagnosis, self._effects = activity, diagnosis, effects
         self._dispatcher, self._bypass = dispatcher, bypass
         self._controller, self._measurements = controller, measurements
         self._slot_seconds_shown = 0.0
@@ -214,6 +216,7 @@ class Metrics:
             for name, (mode, _, reason) in planner.decisions.items() if planner else ():
                 governor.add_metric([name, mode, reason], 1)
             yield governor
+            yield from self._effects.gauges()
         yield gauge(
             "nudge_slots_reserved",
             "Slots that large requests may not use.",

@@ -5,7 +5,10 @@ from typing import Literal, get_args
 from pydantic import BaseModel, Field
 
 from nudge_scheduler.dispatch.dispatcher import ReplicaState
+from nudge_scheduler.learning.controller import RunMode
 from nudge_scheduler.learning.recent import KEPT
+from nudge_scheduler.telemetry.effect.ratios import Effect, Measured
+from nudge_scheduler.telemetry.effect.verdict import Verdict
 
 State = Literal["healthy", "warning", "critical"]
 STATES: tuple[State, ...] = get_args(State)
@@ -250,6 +253,13 @@ class RouteTimes(BaseModel):
 class Overview(BaseModel):
     """The part of the status that only the leading replica can compute."""
 
+    mode: RunMode
+    verdict: Verdict
+    measured: Measured | None = Field(description="The effect that --mode compare has measured.")
+    predicted: Effect | None = Field(description="The effect by an estimate, under --slots auto.")
+    seconds_needed: float | None = Field(
+        description="Under --mode compare, about how much longer it needs to settle the mean."
+    )
     advice: list[Advice] = []
     arrivals: Arrivals = Arrivals()
     load: float = Field(description="The last minute's offered work, as a share of capacity.")
@@ -281,6 +291,7 @@ class Status(Overview):
     sharing: ReplicaState | None = Field(description="This replica's state, if the store is Redis.")
     version: str
     auto_slots: bool = Field(description="Whether the limits are learned.")
+    enforcing: bool = Field(description="False under observe, and in such a block of compare.")
     stopping: bool
     paused: bool = Field(description="Whether the queue is paused. POST /v1/resume resumes it.")
     chosen_policy: str = Field(description="The configured policy, which may be auto.")

@@ -6,16 +6,15 @@ from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.learning.controller import Controller
-from nudge_scheduler.learning.recent import KEPT
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, STEP, Activity, Totals
+from nudge_scheduler.telemetry.effect.report import EffectReport, percentiles
 from nudge_scheduler.telemetry.histogram import Reading
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.problems import Diagnosis, state_of
@@ -32,19 +31,15 @@ from nudge_scheduler.telemetry.status import (
     Overview,
     Percentiles,
     Queue,
-    Recent,
     RouteEstimate,
     Running,
-    SloMisses,
     Slots,
     Status,
-    TailPoint,
     TenantStatus,
     Thresholds,
 )
 from nudge_scheduler.version import __version__
 
-_CURVE_POINTS = 60
 _ROUTES_SHOWN = _TENANTS_SHOWN = 8
 
 
@@ -63,27 +58,27 @@ class StatusBuilder:
         measurements: Measurements,
         activity: Activity,
         diagnosis: Diagnosis,
+        effects: EffectReport,
         pattern_of: Callable[[RequestRecord], str],
         name_of: Callable[[str], str],
     ) -> None:
         self._dispatcher, self._bypass = dispatcher, bypass
         self._estimator, self._controller, self._measurements = estimator, controller, measurements
         self._pattern_of, self._name_of = pattern_of, name_of
-        self._activity, self._diagnosis = activity, diagnosis
+        self._activity, self._diagnosis, self._effects = activity, diagnosis, effects
         self.stopping = False
         self.leaders_overview: Overview | None = None  # set on a replica that does not lead
 
     def overview(self, totals: Totals | None = None) -> Overview:
         totals = totals or self._activity.read()
         seen, planner = self._measurements.timeliness, self._controller.planner
-        direct_unavailable = self._why_no_direct()
         return Overview(
             arrivals=Arrivals(
                 on_time=seen.on_time,
                 missed=seen.arrivals - seen.on_time,
                 fcfs_on_time=seen.on_time_under_fcfs,
                 fcfs_missed=seen.arrivals - seen.on_time_under_fcfs,
-                lateness=_percentiles(np.sort(seen.lateness)) if seen.lateness else None,
+                lateness=percentiles(np.sort(seen.lateness)) if seen.lateness else None,
             ),
             advice=self._measurements.queue_advice,
             load=self._activity.load(MINUTE, totals),
@@ -94,8 +89,7 @@ class StatusBuilder:
                 name: Governed(mode=each.mode, reason=each.reason)
                 for name, each in (planner.decisions if planner else {}).items()
             },
-            direct_unavailable=direct_unavailable,
-            recent=self._summary(with_direct=not direct_unavailable),
+            **self._effects.overview(),
         )
 
     def status(self) -> Status:
@@ -124,6 +118,7 @@ class StatusBuilder:
             ),
             sharing=dispatcher.allocator.replica,
             auto_slots=dispatcher.policy.slot_plan is not None,
+            enforcing=not (dispatcher.policy.slot_plan and dispatcher.policy.slot_plan.observing),
             version=__version__,
             stopping=self.stopping,
             paused=pool.paused,
@@ -244,69 +239,9 @@ class StatusBuilder:
             ],
         )
 
-    def _why_no_direct(self) -> str | None:
-        """Say why response times with no proxy cannot be estimated, or return None if they can."""
-        planner = self._controller.planner
-        if not planner:
-            return "It is estimated only when the limit is learned."
-        if not planner.in_pool:
-            return "No backend is healthy."
-        if planner.models_with_no_proxy() is None:
-            return (
-                "A backend rejects requests when it is full, so with no proxy some would fail and "
-                "have no response time to compare."
-            )
-        if not planner.knows_no_proxy:
-            return (
-                "The capacity of a backend is still being learned, which takes about 100 "
-                "overlapping requests."
-            )
-        if not self._measurements.recent_direct.count:
-            return "No request has been replayed yet."
-        return None
-
-    def _summary(self, with_direct: bool) -> Recent | None:
-        direct = np.sort(self._measurements.recent_direct.latest()[1]) if with_direct else None
-        # The no-proxy shadow may have started later, and all sides must cover the same period.
-        real, fcfs = np.sort(
-            self._measurements.recent.latest(KEPT if direct is None else len(direct))
-        )
-        if not (count := len(real)):
-            return None
-
-        def over(times: NDArray[np.float64], t: float) -> int:
-            return len(times) - int(times.searchsorted(t, "right"))
-
-        slos = [
-            SloMisses(slo=t, misses=over(real, t), fcfs_misses=over(fcfs, t))
-            for t in self._measurements.slos
-        ]
-        longest = max(real[-1], fcfs[-1], 0 if direct is None else direct[-1])
-        tail = [
-            TailPoint(t=t, response=over(real, t) / count, fcfs=over(fcfs, t) / count)
-            for t in np.linspace(0, longest, _CURVE_POINTS).tolist()
-        ]
-        recent = Recent(
-            count=count, response=_percentiles(real), fcfs=_percentiles(fcfs), slos=slos, tail=tail
-        )
-        if direct is not None:
-            recent.direct = _percentiles(direct)
-            for slo in recent.slos:
-                slo.direct_misses = over(direct, slo.slo)
-            for point in recent.tail:
-                point.direct = over(direct, point.t) / len(direct)
-        return recent
-
 
 def _from_histogram(reading: Reading) -> Percentiles | None:
     if not reading.observations:
         return None
     p50, p99, p999 = map(reading.quantile, (0.5, 0.99, 0.999))
     return Percentiles(mean=reading.mean, p50=p50, p99=p99, p999=p999)
-
-
-def _percentiles(ascending: NDArray[np.float64]) -> Percentiles:
-    p50, p99, p999 = (
-        ascending[math.ceil(share * len(ascending)) - 1] for share in (0.5, 0.99, 0.999)
-    )
-    return Percentiles(mean=ascending.mean(), p50=p50, p99=p99, p999=p999)

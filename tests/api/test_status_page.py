@@ -3,10 +3,16 @@ import asyncio
 import pytest
 from selenium.webdriver.support.wait import WebDriverWait
 
+from nudge_scheduler.dispatch.record import OK, RequestRecord
 from nudge_scheduler.learning.capacity.fit import Fit
 from nudge_scheduler.learning.capacity.model import BackendModel
+from nudge_scheduler.learning.sizes.estimator import Prediction
+from nudge_scheduler.learning.sizes.features import Features
+from nudge_scheduler.policy.classes import UNKNOWN
 from nudge_scheduler.policy.machine import Speed
+from nudge_scheduler.telemetry.effect.prediction import Column
 from nudge_scheduler.units import format_duration
+from tests.support.client import eventually
 
 pytestmark = pytest.mark.slow
 
@@ -31,7 +37,7 @@ async def test_the_page_takes_a_token_and_shows_live_figures_as_text(
         see(browser, "state", state)
     see(browser, "sample", "No request")
     see(browser, "backends", backend)
-    see(browser, "baseline", "under the same limit, not with no proxy")
+    see(browser, "mode", "under the same limit, not with no proxy")
 
     await asyncio.gather(*(nudge.proxy.get("/?work=5ms") for _ in range(20)))
     see(browser, "sample", "The last 20 answered")
@@ -61,20 +67,22 @@ async def test_under_auto_the_page_shows_a_loss_to_no_proxy_or_why_it_cannot_com
     controller = nudge.scheduler.core.controller
     [machine] = controller.planner.in_pool.values()
     machine.fit = Fit(BackendModel(Speed(2)), believed=True)
-    controller.recent.add(900.0, 4.0)  # This one came before the no-proxy shadow started.
-    for _ in range(50):
-        controller.recent.add(2.0, 4.0)
-        controller.recent_direct.add(2.0, 1.0)
-    await shows(
-        "baseline",
-        "No. Compared with an estimate for no proxy, the mean response time is 100% longer",
-    )
-    await shows("summary", "Better off? No.")
+    await shows("baseline", "No request has been replayed yet")
+    prediction = nudge.scheduler.core._monitor._shadows.prediction
+    await eventually(lambda: prediction._columns)
+    for _ in range(400):
+        record = RequestRecord(Features("GET", "/"), Prediction(UNKNOWN), outcome=OK)
+        record.started, record.ended = 0.0, 2.0
+        prediction.arrived(record)
+        prediction.note(Column.FCFS, record, 4.0)
+        prediction.note(Column.DIRECT, record, 1.0)
+    await shows("baseline", "enforcing makes the mean response time 100% longer")
+    await shows("summary", "Better off? Probably not.")
     await shows("direct", "p99 2 s 1 s +100.0%")
     assert "p99.9" not in browser.find_element("id", "direct").text
     await shows("policy-heading", "(policy): auto")
     await shows("backends", "It shares about 2 cores")
-    assert browser.execute_script("return document.querySelectorAll('#tiles .worse').length") == 2
+    assert browser.execute_script("return document.querySelectorAll('#effect .worse').length") == 3
     assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
 
     machine.failures.limit = 4

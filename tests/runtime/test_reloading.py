@@ -63,6 +63,7 @@ READINGS = {
     "guard": ({}, False, objective("guard"), False),
     "auto_interval": ({}, 7, objective("interval"), 7),
     "max_slots": ({"slots": "auto"}, 7, lambda s: s.core.dispatcher.pool.slots, 7),
+    "mode": ({"slots": "auto"}, "observe", lambda s: s.core.dispatcher.policy.name, "fcfs"),
     "max_queue": ({}, 7, limit("max_queue"), 7),
     "queue_timeout": ({}, 7, both_limits("queue_timeout"), (7, 7)),
     "request_timeout": ({}, 7, both_limits("request_timeout"), (7, 7)),

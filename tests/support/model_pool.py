@@ -17,6 +17,7 @@ from nudge_scheduler.learning.controller import Controller, Objective
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.features import Features
+from nudge_scheduler.telemetry.effect.experiment import Experiment
 from nudge_scheduler.telemetry.shadow import Assumptions, Shadow
 from tests.support.clock import FakeClock
 
@@ -56,7 +57,7 @@ class ModelPool:
         reports = Reports(self.clock, None, [feed.learn_size], [feed, self.shadow])
         self.dispatcher = Dispatcher(pool, reports, self.clock, LocalAllocator)
         self.dispatcher.limits = QueueLimits(max_queue=10**6, queue_timeout=10**6)
-        self._control = ControlLoop(self.dispatcher, self.controller, feed)
+        self._control = ControlLoop(self.dispatcher, self.controller, feed, Experiment())
         self._review()
 
     @property

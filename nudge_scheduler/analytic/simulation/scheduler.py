@@ -1,6 +1,7 @@
 """The server's own dispatcher, learning loop and shadows, on a virtual clock with no sockets."""
 
 import math
+import random
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Generic, Protocol, TypeVar
@@ -18,12 +19,11 @@ from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
 from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.learning.capacity.model import BackendModel, SimulatedBackend
-from nudge_scheduler.learning.controller import REVIEW_EVERY, Controller, Objective
+from nudge_scheduler.learning.controller import REVIEW_EVERY, Controller, Objective, RunMode
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
-from nudge_scheduler.telemetry.direct_shadow import DirectShadow
-from nudge_scheduler.telemetry.monitor import Monitor
-from nudge_scheduler.telemetry.shadow import Shadow
+from nudge_scheduler.telemetry.effect.experiment import Experiment
+from nudge_scheduler.telemetry.shadows import Shadows
 
 Need = TypeVar("Need")
 Need_contra = TypeVar("Need_contra", contravariant=True)
@@ -135,22 +135,22 @@ class SimulatedScheduler(Generic[Need]):
         slots: int,
         auto_slots: bool,
         queue_timeout: float = math.inf,
+        mode: RunMode = "enforce",
+        seed: int = 0,  # for the order of the blocks under "compare"
     ) -> None:
         self.clock, self.services = clock, services
         self.controller = controller = Controller(choice, Objective())
         controller.learn_slots(slots if auto_slots else None)
-        shadow = Shadow(0, lambda r, time: controller.recent.add(r.response, time, r.excused))
-        direct = DirectShadow(
-            lambda r, time: controller.recent_direct.add(r.response, time, r.excused)
-        )
-        pool = Pool(lambda count: shadow.resized(count, clock.now()))
+        controller.mode = mode
+        self.shadows = shadows = Shadows(controller)
+        self.experiment = experiment = Experiment(random.Random(seed))
+        pool = Pool(lambda count: shadows.fcfs.resized(count, clock.now()))
         feed = LearningFeed(estimator, controller, pool)
         pool.set_backends(Backend(name, slots) for name in services)
-        reports = Reports(clock, lambda _: None, [feed.learn_size], [feed, shadow, direct])
+        reports = Reports(clock, lambda _: None, [feed.learn_size], [feed, shadows, experiment])
         self.dispatcher = Dispatcher(pool, reports, clock, LocalAllocator)
         self.dispatcher.limits = QueueLimits(queue_timeout=queue_timeout)
-        self.control = ControlLoop(self.dispatcher, controller, feed)
-        self._monitor = Monitor(self.dispatcher, controller, shadow, direct, None)
+        self.control = ControlLoop(self.dispatcher, controller, feed, experiment)
         self._ticks, self._ticking = 0, False
         self.control.review()
 
@@ -180,7 +180,7 @@ class SimulatedScheduler(Generic[Need]):
             if sum(1 for _ in planner.refit()):
                 self.control.govern()
         if not self._ticks % _TICKS_PER_REVIEW:
-            deque(self._monitor.advance_shadows(), maxlen=0)
+            deque(self.shadows.advance(self.dispatcher), maxlen=0)
             self.control.review()
         self._ticking = bool(self.dispatcher.queue or self.dispatcher.running)
         if self._ticking:

@@ -9,45 +9,53 @@ const NOTICEABLE = 0.05;
 const BASELINES = { direct: "estimated with no proxy", fcfs: "estimated in a first-come queue" };
 const ENOUGH_FOR_P999 = 2000; // Among fewer requests, p99.9 is only the slowest one or two.
 
+// These have no interval, so none is marked as better or worse.
 function change(ours, baseline) {
-  if (!baseline) return ours ? flagged("worse", true) : "–";
+  if (!baseline) return "–";
   const size = percent(Math.abs(ours / baseline - 1));
   const sign = size === percent(0) ? "" : ours > baseline ? "+" : "−";
-  return flagged(sign + size, ours > (1 + NOTICEABLE) * baseline);
+  return sign + size;
 }
 
-function inWords(ours, baseline) {
-  const difference = baseline ? ours / baseline - 1 : 0;
-  if (Math.abs(difference) <= NOTICEABLE) return "about the same";
-  return flagged(`${Math.round(100 * Math.abs(difference))}% ${difference > 0 ? "longer" : "shorter"}`, difference > 0);
+const setting = (name, value) => (embedded ? `${name}="${value}"` : `--${name} ${value}`);
+
+function roughly(seconds) {
+  const [unit, length] = [["day", 86400], ["hour", 3600], ["minute", 60]].find(([, each]) => seconds >= 1.5 * each) ?? [];
+  return unit ? `${count(Math.round(seconds / length))} more ${unit}s` : "another minute";
 }
 
-function verdict(ours, baseline) {
-  const ratios = ["mean", "p99"].map((key) => ours[key] / baseline[key]);
-  const better = ratios.some((ratio) => ratio < 1 - NOTICEABLE);
-  const worse = ratios.some((ratio) => ratio > 1 + NOTICEABLE);
-  return better && worse ? "Partly." : better ? "Yes." : worse ? "No." : "No better and no worse.";
-}
-
-function describeBaseline({ recent, auto_slots, direct_unavailable }) {
-  const figures = (baseline) => [
-    "the mean response time is ", inWords(recent.response.mean, baseline.mean),
-    ", and p99 is ", inWords(recent.response.p99, baseline.p99), ". ",
-  ];
-  if (recent?.direct) {
-    return [`${verdict(recent.response, recent.direct)} Compared with an estimate for no proxy, `, ...figures(recent.direct)];
+// Says what the mode is doing, and what to do next.
+function describeMode({ mode, enforcing, measured, verdict, seconds_needed, auto_slots }) {
+  if (!auto_slots) {
+    return "The figures below compare with a queue under the same limit, not with no proxy. The limit itself may make " +
+      `responses slower than with no proxy. To compare with that, set ${setting("slots", "auto")}.`;
   }
-  const besideQueue = recent ? ["Compared with a first-come queue, ", ...figures(recent.fcfs)] : [];
-  if (auto_slots) return [`There is no comparison with no proxy at present. ${direct_unavailable ?? ""} `, ...besideQueue];
-  return [...besideQueue, ...withSettingsMarked(
-    "These figures compare with a queue under the same limit, not with no proxy. The limit itself may make " +
-    `responses slower than with no proxy. To compare with that, set ${embedded ? 'slots="auto"' : "--slots auto"}.`,
-  )];
+  if (mode === "compare") {
+    const needs = seconds_needed == null ? "It needs more traffic to say how long it will take."
+      : seconds_needed ? `It needs about ${roughly(seconds_needed)} of such traffic${measured ? " to settle the mean" : " for a first result"}.`
+      : "That is enough, though more time narrows the intervals.";
+    const next = !measured || seconds_needed ? "" : verdict.answer === "better"
+      ? ` To keep the gain, set ${setting("mode", "enforce")}.`
+      : verdict.answer === "mixed" ? " Choose by the figure that matters more to you." : " For speed alone, the scheduler is not worth keeping.";
+    return `Comparing: enforcement is turned on and off at random, and is ${enforcing ? "on" : "off"} now. ${needs}${next}`;
+  }
+  const doing = mode === "observe" ? "Observing: no request is held. " : "";
+  if (measured) return `${doing}The measurement ended on ${new Date(1000 * measured.until).toLocaleDateString()}.`;
+  return `${doing}An estimate can be wrong. To measure the effect, set ${setting("mode", "compare")}.`;
+}
+
+function showEffect({ measured, predicted }) {
+  const signed = (ratio) => `${ratio < 0.995 ? "−" : ratio >= 1.005 ? "+" : ""}${Math.round(100 * Math.abs(ratio - 1))}%`;
+  const cell = ({ ratio, low, high }) => flagged(`${signed(ratio)} (${signed(low)} to ${signed(high)})`, low > 1 + NOTICEABLE);
+  const sources = Object.entries({ measured, estimated: predicted }).filter(([, effect]) => effect);
+  byId("effects").hidden = !sources.length;
+  const rows = ["mean", "p50", "p99"].map((figure) => [figure, ...sources.map(([, effect]) => cell(effect[figure]))]);
+  fillTable("effect", ["", ...sources.map(([name]) => name)], rows);
 }
 
 function tiles(recent, baseline) {
   const tile = (label, ours, theirs, format) =>
-    [label, flagged(format(ours), ours > (1 + NOTICEABLE) * theirs), `${format(theirs)} ${BASELINES[baseline]}`];
+    [label, format(ours), `${format(theirs)} ${BASELINES[baseline]}`];
   const of = `last ${count(recent.count)} requests`;
   const times = { mean: `Mean, ${of}`, p99: `p99, ${of}` };
   return [
@@ -74,9 +82,14 @@ function comparisonRows(recent, baseline) {
 
 export function showComparison(status) {
   const { recent, auto_slots, arrivals: { missed, fcfs_missed, lateness } } = status;
-  replaceUnlessSelected("baseline", describeBaseline(status));
-  byId("summary").hidden = byId("secondary").hidden = !recent?.direct;
-  if (recent?.direct) replaceUnlessSelected("summary", ["Better off? ", ...describeBaseline(status)]);
+  const { verdict, mode } = status;
+  const next = () => withSettingsMarked(describeMode(status));
+  replaceUnlessSelected("baseline", auto_slots ? [verdict.text] : []);
+  replaceUnlessSelected("mode", next());
+  byId("summary").hidden = !verdict.source && mode === "enforce";
+  replaceUnlessSelected("summary", [`Better off? ${verdict.text} `, ...(mode === "enforce" ? [] : next())]);
+  byId("secondary").hidden = !recent?.direct;
+  showEffect(status);
   byId("sample").textContent = recent
     ? `The last ${count(recent.count)} answered requests, however long ago, beside a simulation of the same requests.`
     : "No request has been answered yet.";

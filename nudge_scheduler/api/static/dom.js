@@ -41,7 +41,7 @@ export function replaceUnlessSelected(id, children) {
   if (selection.isCollapsed || !byId(id).contains(selection.anchorNode)) byId(id).replaceChildren(...children);
 }
 
-const SETTING = /(--[a-z-]+ (?:'[^']*'|\d+|auto|fcfs|nudge|ip|(?:header|json|query):[\w.-]*\w)|\b[a-z_]+=(?:\[.*?\]|"[\w:.-]+"|\d+))/;
+const SETTING = /(--[a-z-]+ (?:'[^']*'|\d+|auto|fcfs|nudge|ip|enforce|observe|compare|(?:header|json|query):[\w.-]*\w)|\b[a-z_]+=(?:\[.*?\]|"[\w:.-]+"|\d+))/;
 export const withSettingsMarked = (text) => text.split(SETTING).map((part, n) => (n % 2 ? element("code", part) : part));
 
 // The middleware's page has no link to the API, no jobs, and keywords in place of flags.

@@ -40,6 +40,7 @@ _RULES = {
 _UNLIMITED = _Rule((math.inf,), slack=0.0, passing=False)
 _REASONS = {
     "fixed": (Mode.FIXED, "Its limit is the number that was given."),
+    "observing": (Mode.OPEN, "It is only being observed, so it is not limited."),
     "outage": (Mode.RAMP, "After the outage, its limit doubles until the backlog is gone."),
     "unproven": (Mode.RAMP, "It gets twice what it has handled well, so that tenants can share."),
     "no_slowdown": (Mode.OPEN, "It is not limited."),
@@ -66,6 +67,7 @@ class Signals(NamedTuple):
     most: int  # requests: --max-slots, or fewer if the machine fails above that
     least: int = 1  # the workers of --app that should be kept busy
     fixed: int | None = None
+    observing: bool = False
     probe: int = 0
     proven: int = 0  # the most requests at once that it has handled
     typical_share: float = 1.0  # of the requests that can be held
@@ -108,12 +110,15 @@ def govern(fit: Fit, signals: Signals) -> Decision:
     weight *= gains[signals.phase % len(gains)]
     # Inside a backend that queues, an extra request gains nothing and can no longer be passed.
     withheld, slack = (_WITHHELD, slack / 5) if model.queues else (0, slack)
+    jobs = (
+        math.inf if signals.observing else max(2 * signals.proven, _FIRST_FOR_JOBS, signals.least)
+    )
     limit = MachineLimit(
         ceiling=ceiling,
         weight=weight - withheld,
         slack=slack * signals.typical_share / signals.machines,
         passing=passing and not model.queues,  # There, a request would only wait inside.
-        jobs=signals.fixed or max(2 * signals.proven, _FIRST_FOR_JOBS, signals.least),
+        jobs=signals.fixed or jobs,
         probe=signals.probe,
         slots=max(math.ceil(min(weight / signals.typical_share - 0.25, ceiling)), 1),
         speed=Speed(model.capacity, model.speed.batching),
@@ -131,6 +136,8 @@ def _useful(fit: Fit) -> float:
 def _reason(fit: Fit, signals: Signals) -> str:
     if signals.fixed:
         return "fixed"
+    if signals.observing:
+        return "observing"
     if signals.since_outage < math.inf:
         return "outage"
     if not fit.believed:

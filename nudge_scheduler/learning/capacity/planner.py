@@ -45,6 +45,7 @@ class QueueState(NamedTuple):
     tenants: bool = False
     lost: bool = False
     unpredictable: bool = False
+    observing: bool = False
 
 
 class SlotPlanner:
@@ -55,7 +56,7 @@ class SlotPlanner:
         self.machines: dict[str, MachineState] = {}
         self.decisions: dict[str, Decision] = {}
         self.signals: dict[str, Signals] = {}
-        self.plan = SlotPlan({})
+        self.plan = self.plan_to_enforce = SlotPlan({})  # They differ only while observing.
         self.changes = 0  # of the fits, by so much that earlier measurements of work are far off
         self._healthy: Sequence[str] = ()
         self._members: Mapping[str, Member] = {}
@@ -166,7 +167,14 @@ class SlotPlanner:
                 was=earlier[name].mode if name in earlier else Mode.OPEN,
             )
             self.decisions[name] = govern(state.fit, signals)
-        self.plan = self._plan(govern(peer.fit if peer else Fit(), shared))
+        for_others = peer.fit if peer else Fit()
+        self.plan = self.plan_to_enforce = self._plan(self.decisions, govern(for_others, shared))
+        if queue.observing:
+            for name, signals in self.signals.items():
+                self.signals[name] = signals._replace(observing=True, most=self.max_slots, probe=0)
+                self.decisions[name] = govern(self.machine(name).fit, self.signals[name])
+            others = govern(for_others, shared._replace(observing=True))
+            self.plan = self._plan(self.decisions, others)._replace(observing=True)
 
     def refit(self) -> Iterator[None]:
         """Fit the machines that are due. This yields often, so that a server can go on."""
@@ -204,15 +212,15 @@ class SlotPlanner:
         limited = (each for each in alike if each.fit.believed)
         return max(limited, key=lambda each: each.fit.evidence, default=None)
 
-    def _plan(self, for_others: Decision) -> SlotPlan:
-        limits = {name: decision.limit for name, decision in self.decisions.items()}
+    def _plan(self, decisions: Mapping[str, Decision], for_others: Decision) -> SlotPlan:
+        limits = {name: decision.limit for name, decision in decisions.items()}
         shares: dict[str, float] = {}
         slowing = [each for each in limits.values() if each.speed.cores < math.inf]
         for limit in slowing:
             for route, share in limit.shares.items():
                 shares[route] = max(shares.get(route, 0), share)
         other_share = max((each.other_share for each in slowing), default=1.0)
-        firm = any(each.mode is Mode.OVERLOAD for each in self.decisions.values())
+        firm = any(each.mode is Mode.OVERLOAD for each in decisions.values())
         return SlotPlan(
             limits,
             for_others.limit,

@@ -17,6 +17,7 @@ if silence > input.lease / 2 or silence < 0 then
 end
 call('HSET', key.meta, 'last_beat', now)
 call('ZADD', key.leases, now + input.lease, me)
+if input.turned_away then call('HINCRBY', key.meta, 'turned_away', input.turned_away) end
 load_plan(input.planned)
 reclaim_expired(now)
 
@@ -40,5 +41,5 @@ return cjson.encode({
   state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.arrivals),
   limits = limits, replicas = count, leads = leader == me, policy = call('HGET', key.meta, 'policy'),
   orphans = call('ZCARD', key.orphans), elsewhere = elsewhere, mixed = mixed, machines = machines,
-  paused = call('HGET', key.meta, 'paused'), more = more,
+  paused = call('HGET', key.meta, 'paused'), turned_away = call('HGET', key.meta, 'turned_away'), more = more,
 })

@@ -1,0 +1,135 @@
+"""Checks what `--mode observe` predicts and `--mode compare` measures, against the truth.
+
+The truth is a race between `--mode enforce` and no proxy, each with all of the same traffic.
+"""
+
+import math
+import random
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from loadgen.markdown import print_headings, print_row
+from loadgen.services import Backend, Call, Route, Service, draw
+from loadgen.studies.services import Connect, Scheduled, Send, directly, run
+from nudge_scheduler.clock import VirtualClock
+from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
+from nudge_scheduler.learning.sizes.estimator import Prediction
+from nudge_scheduler.learning.sizes.features import Features
+from nudge_scheduler.policy.classes import UNKNOWN
+from nudge_scheduler.telemetry.effect.experiment import Experiment
+from nudge_scheduler.telemetry.effect.ratios import FIGURES, Effect
+from nudge_scheduler.telemetry.effect.verdict import answer_of
+
+T = TypeVar("T")
+
+
+class Trial(NamedTuple):
+    """What the scheduler reported, if anything, and the true ratios of the `FIGURES`."""
+
+    reported: Effect | None
+    truth: list[float]
+
+    def holds(self, figure: str) -> bool:
+        ratio = self.reported and getattr(self.reported, figure)
+        return bool(ratio and ratio.low <= self.truth[FIGURES.index(figure)] <= ratio.high)
+
+    @property
+    def error(self) -> float:
+        return abs(self.reported.mean.ratio - self.truth[0]) if self.reported else math.inf
+
+
+def true_ratios(service: Service, enforcing: Connect) -> list[float]:
+    arms = [np.array([each[2] for each in run(service, way)]) for way in (enforcing, directly)]
+    slowest = max(times[np.isfinite(times)].max() for times in arms)
+    ours, direct = (
+        np.array([times.mean(), *np.quantile(times, (0.5, 0.99))])
+        for times in (np.minimum(each, slowest) for each in arms)
+    )
+    return list((ours / direct).tolist())
+
+
+def with_requests(service: Service, count: int) -> Service:
+    """Let the traffic last for about so many requests, and long enough for as many blocks."""
+    rate = sum(service.rate(route, 1000) for route in service.routes)
+    return service._replace(seconds=count / min(rate, 50))
+
+
+def busy_core(seed: int) -> Service:
+    """One core at load 0.8, with sizes that vary as widely as the recordings' do."""
+    page = Route("page", 20, 0.04, spread=0.9, predictable=True)
+    return Service(seed, "shares", 1, 1, [page], "nothing", 0, 0, seconds=1000)
+
+
+def predictions(seed: int) -> tuple[Trial, Trial]:
+    """Return the predictions under observe and under enforce."""
+    service, observing, enforcing = draw(seed), Scheduled("observe"), Scheduled()
+    run(service, observing)
+    truth = true_ratios(service, enforcing)
+    first, second = (each.scheduler.shadows.prediction.effect for each in (observing, enforcing))
+    return Trial(first, truth), Trial(second, truth)
+
+
+def measurement(service: Service) -> Trial:
+    run(service, comparing := Scheduled("compare", service.seed))
+    return Trial(comparing.scheduler.experiment.measured, true_ratios(service, Scheduled()))
+
+
+def with_equal_arms(service: Service) -> Effect | None:
+    """Run the experiment on traffic that has no proxy in either arm."""
+    experiment = Experiment(random.Random(service.seed))
+
+    def connect(clock: VirtualClock, backend: Backend) -> Send:
+        def send(call: Call, done: Callable[[float], None]) -> None:
+            route, now = call.route, clock.now()
+            experiment.advance(now, service.cores)
+            record = RequestRecord(Features("", ""), Prediction(UNKNOWN, route=route.name))
+            record.arrived = record.started = now
+            record.work, record.computing = route.computes * (1 - route.hit_rate), 1.0
+            experiment.arrived(record)
+            backend.serve(call, partial(ended, record, done))
+
+        def ended(record: RequestRecord, done: Callable[[float], None], status: int) -> None:
+            record.ended = clock.now()
+            record.outcome = OK if status == 200 else Outcome.BACKEND_ERROR
+            experiment.finished(record)
+            done(record.response)
+
+        return send
+
+    run(service, connect)
+    return experiment.measured
+
+
+def _each(function: Callable[..., T], arguments: Sequence[object]) -> list[T]:
+    with ProcessPoolExecutor() as processes:
+        return list(processes.map(function, arguments))
+
+
+def _print_coverage(label: str, trials: Sequence[Trial]) -> None:
+    given = [trial for trial in trials if trial.reported]
+    held = (f"{np.mean([trial.holds(figure) for trial in given]):.0%}" for figure in FIGURES)
+    widths = [t.reported.mean.high / t.reported.mean.ratio - 1 for t in given if t.reported]
+    close = np.mean([trial.error <= 0.15 for trial in trials])
+    print_row(
+        label, f"{len(given)} of {len(trials)}", *held, f"±{np.median(widths):.0%}", f"{close:.0%}"
+    )
+
+
+def effect(first: int = 0, count: int = 200, requests: int = 10_000) -> None:
+    """How often the predicted and the measured intervals hold the true ratio."""
+    seeds = range(first, first + count)
+    holds = (f"holds the true {figure}" for figure in FIGURES)
+    print_headings("", "reported", *holds, "median interval of the mean", "mean within 0.15")
+    observed, enforced = zip(*_each(predictions, seeds), strict=True)
+    _print_coverage("predicted under observe", observed)
+    _print_coverage("predicted under enforce", enforced)
+    services = [with_requests(draw(seed), requests) for seed in seeds]
+    _print_coverage("measured", _each(measurement, services))
+    _print_coverage("measured, one busy core", _each(measurement, [*map(busy_core, seeds[::10])]))
+    answers = [answer_of(each) for each in _each(with_equal_arms, services) if each]
+    claims = sum(answer in ("better", "worse", "mixed") for answer in answers)
+    print(f"\nWith equal arms, {claims} of {len(answers)} claimed a difference.")

@@ -1,0 +1,1 @@
+"""What enforcing changes: predicted from the shadows, and measured by `--mode compare`."""

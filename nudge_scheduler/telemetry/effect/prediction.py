@@ -1,0 +1,133 @@
+"""Predicts the effect of enforcing, from the real times and the shadows' of the same requests.
+
+Each shadow finishes its requests in another order, and in a backlog it has yet to finish its slow
+ones. So a request counts only once it and all earlier ones have ended everywhere.
+"""
+
+import math
+from array import array
+from collections import OrderedDict
+from enum import IntEnum
+
+import numpy as np
+
+from nudge_scheduler.dispatch.record import RequestRecord
+from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.learning.comparison import BATCHES, PairedTimes
+from nudge_scheduler.learning.recent import KEPT
+from nudge_scheduler.learning.target import MEAN, P50, P99
+from nudge_scheduler.telemetry.direct_shadow import LONGEST_WAIT
+from nudge_scheduler.telemetry.effect.ratios import Effect, Ratio, t_quantile
+
+LEAST_REQUESTS = 300
+_MOST_UNANSWERED = 0.05  # The shadows' clients never give up, and their backends never fail.
+_MOST_OPEN = 40_000
+# The model's own error, as half a 95% interval of the logarithm. Real times against a shadow's are
+# off by this times the part of the time that is lost to other requests.
+_OFF_WITH_CONTENTION = 0.4
+# Two shadows share their errors, so it is mainly the size of the effect that is in doubt.
+_OFF_WITH_EFFECT = 0.6
+
+
+class Column(IntEnum):
+    """The times that are kept for each request. NaN under REAL marks one with no response."""
+
+    REAL = 0
+    WORK = 1
+    FCFS = 2
+    DIRECT = 3
+    ENFORCED = 4
+
+
+class EffectPredictor:
+    """A `QueueObserver`. The shadows report to `note`, and `advance` counts what is complete."""
+
+    def __init__(self) -> None:
+        self._columns = 0  # that are in use, which is none while the shadows do not run
+        self._open: OrderedDict[RequestRecord, list[float]] = OrderedDict()
+        self._rows = array("d")
+        self._new, self._effect = 0, list[Effect | None]()
+
+    def start_again(self, shadows: bool, enforced_shadow: bool) -> None:
+        """Drop the requests that the shadows may have lost. A new kind of row replaces the old."""
+        self._open.clear()
+        columns = shadows * (Column.ENFORCED + enforced_shadow)
+        if columns != self._columns:
+            self._columns, self._rows, self._effect = columns, array("d"), []
+
+    def arrived(self, record: RequestRecord) -> None:
+        if self._columns and record.live:
+            self._open[record] = [0.0, 0.0] + [-1.0] * (self._columns - Column.FCFS)
+
+    def finished(self, record: RequestRecord) -> None:
+        """Do nothing: `advance` reads the record's end."""
+
+    def note(self, column: Column, record: RequestRecord, seconds: float) -> None:
+        if (row := self._open.get(record)) and column < self._columns:
+            row[column] = max(seconds, 0)
+
+    def advance(self, now: float) -> None:
+        while self._open:
+            record, row = next(iter(self._open.items()))
+            completed = record.answered and record.representative
+            lost = bool(record.outcome) and not record.answered
+            if completed and min(row) >= 0:
+                row[Column.REAL], row[Column.WORK] = record.response, record.size
+            elif lost:
+                row[Column.REAL] = math.nan
+            elif (completed or not record.outcome) and not self._overdue(record, now):
+                break
+            elif completed:
+                row[Column.REAL] = math.nan  # A shadow has fallen too far behind.
+            else:
+                row = []  # It is a stream, or a response whose time says nothing of its size.
+            del self._open[record]
+            self._rows.extend(row)
+            self._new += 1
+        if len(self._rows) > 1.25 * KEPT * self._columns:
+            del self._rows[: -KEPT * self._columns]
+
+    def latest(self) -> Floats:
+        """Return a row for each `Column`, with the latest answered requests in order of arrival."""
+        table = self._table()
+        return np.asarray(table[~np.isnan(table[:, Column.REAL])].T)
+
+    @property
+    def too_many_unanswered(self) -> bool:
+        """True if that is so of the latest requests, or of all that are kept."""
+        missing = np.isnan(self._table()[:, Column.REAL])
+        return bool(len(missing)) and max(missing.mean(), missing[-100:].mean()) > _MOST_UNANSWERED
+
+    @property
+    def effect(self) -> Effect | None:
+        """The prediction, which is computed again once a fiftieth of the requests are new."""
+        if not self._effect or self._new > len(self._rows) / (self._columns or 1) / 50:
+            self._new, self._effect = 0, [self._predict()]
+        return self._effect[0]
+
+    def _overdue(self, record: RequestRecord, now: float) -> bool:
+        longest = LONGEST_WAIT * (3 if record.outcome else 1)
+        return now - record.arrived > longest or len(self._open) > _MOST_OPEN
+
+    def _table(self) -> Floats:
+        columns = self._columns or len(Column)
+        return np.frombuffer(self._rows[-KEPT * columns :]).reshape(-1, columns)
+
+    def _predict(self) -> Effect | None:
+        times = self.latest()
+        if times.shape[1] < LEAST_REQUESTS or self.too_many_unanswered:
+            return None
+        simulated = len(times) > Column.ENFORCED
+        pair = PairedTimes.of(
+            times[Column.ENFORCED if simulated else Column.REAL], times[Column.DIRECT]
+        )
+        slower = max(times[Column.REAL].sum(), times[Column.DIRECT].sum(), 1e-9)
+        contention = max(1 - times[Column.WORK].sum() / slower, 0)
+        ratios = {}
+        for name, target in ("mean", MEAN), ("p50", P50), ("p99", P99):
+            ratio = pair.ratio(target)
+            luck = t_quantile(BATCHES - 1) * pair.standard_error(target) / ratio
+            effect = abs(math.log(ratio))
+            model = _OFF_WITH_EFFECT * effect if simulated else _OFF_WITH_CONTENTION * contention
+            ratios[name] = Ratio.around(math.log(ratio), math.hypot(luck, model))
+        return Effect(**ratios, requests=pair.count)

@@ -1,0 +1,60 @@
+"""Response times under `enforce`, as ratios to those under `observe`, with 95% intervals."""
+
+import math
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+Finding = Literal["shorter", "longer", "same", "unknown"]
+
+FIGURES = "mean", "p50", "p99"
+NEGLIGIBLE = 1.05  # A change by less than this factor is no change.
+# A verdict rests on two figures, and people look at it often. The margin offsets those chances.
+_CLEAR = 1.02
+
+
+class Ratio(BaseModel):
+    """A ratio and its 95% interval. Under 1, enforcing is faster."""
+
+    ratio: float
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, logarithm: float, half_width: float) -> "Ratio":
+        ratio, factor = math.exp(logarithm), math.exp(min(half_width, 20))
+        return cls(ratio=ratio, low=ratio / factor, high=ratio * factor)
+
+    @property
+    def finding(self) -> Finding:
+        if self.low > 1 / NEGLIGIBLE and self.high < NEGLIGIBLE:
+            return "same"
+        return "shorter" if self.high < 1 / _CLEAR else "longer" if self.low > _CLEAR else "unknown"
+
+
+class Effect(BaseModel):
+    """Response times under enforce, as ratios to those under observe."""
+
+    mean: Ratio
+    p50: Ratio
+    p99: Ratio
+    requests: int = Field(description="The number of requests that the ratios rest on.")
+
+
+class Unanswered(BaseModel):
+    """The share of each arm's requests that failed, were rejected or were given up."""
+
+    enforce: float
+    observe: float
+
+
+class Measured(Effect):
+    """The result of --mode compare. It is kept after the mode is changed."""
+
+    unanswered: Unanswered
+    until: float = Field(description="When the latest block was counted, in Unix time.")
+
+
+def t_quantile(degrees: int) -> float:
+    """Return the 97.5th percentile of Student's t, to within 1% from three degrees of freedom."""
+    return 1.96 + 2.372 / degrees + 2.823 / degrees**2 + 2.556 / degrees**3

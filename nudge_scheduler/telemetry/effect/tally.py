@@ -1,0 +1,134 @@
+"""Adds up the blocks of an experiment, and turns them into ratios with intervals.
+
+Requests that are close in time are slow together, so the unit of evidence is a pair of blocks, and
+the intervals come from leaving out one group of pairs at a time (the jackknife).
+
+Most of the noise is luck in the arrivals. So each request also has an *expected* time, which does
+not depend on its arm. The true ratio of those is 1, and whatever part of the result goes with their
+actual ratio is taken out (a control variate).
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from nudge_scheduler.learning.asymptotics import Floats
+from nudge_scheduler.learning.checked import Amount, Count
+from nudge_scheduler.telemetry.effect.ratios import FIGURES, Measured, Ratio, Unanswered, t_quantile
+
+LEAST_PAIRS = 6
+_GROUPS = 40  # Later pairs are added to these in turn, so that the tally does not grow.
+_SHORTEST, _STEP, _BUCKETS = 1e-5, math.log(1.05), 500  # of the histogram, which covers four days
+_LEAST_HALF_WIDTH = 0.01  # Percentiles are no more exact than this, and arms share a machine.
+
+
+class Times(BaseModel):
+    """The requests of one block, or of several in the same arm."""
+
+    buckets: dict[Annotated[int, Field(ge=0, lt=_BUCKETS)], Count] = {}
+    total: Amount = 0.0  # of the answered requests' times
+    unanswered: Count = 0
+    longest: Amount = 0.0  # that any client waited
+    arrivals: Count = 0
+    expected: Amount = 0.0  # in all, for the `arrivals`
+
+    def add(self, seconds: float, answered: bool) -> None:
+        self.longest = max(self.longest, seconds)
+        if answered:
+            bucket = _bucket(seconds)
+            self.buckets[bucket] = self.buckets.get(bucket, 0) + 1
+            self.total += seconds
+        else:
+            self.unanswered += 1
+
+    def merge(self, other: "Times") -> None:
+        for bucket, count in other.buckets.items():
+            self.buckets[bucket] = self.buckets.get(bucket, 0) + count
+        self.total += other.total
+        self.unanswered += other.unanswered
+        self.longest = max(self.longest, other.longest)
+        self.arrivals += other.arrivals
+        self.expected += other.expected
+
+    def as_row(self, penalty: float) -> Floats:
+        """Return the histogram and three sums. An unanswered request takes the `penalty`."""
+        row = np.zeros(_BUCKETS + 3)
+        row[list(self.buckets)] = list(self.buckets.values())
+        row[_bucket(penalty)] += self.unanswered
+        row[_BUCKETS:] = self.total + penalty * self.unanswered, self.expected, self.arrivals
+        return row
+
+
+class Tally(BaseModel):
+    """All that an experiment has counted. This is also its stored form."""
+
+    format: int = 1
+    running: bool = False
+    pairs: Count = 0
+    seconds: Amount = 0.0  # that those pairs lasted
+    until: Amount = 0.0  # in Unix time
+    groups: list[tuple[Times, Times]] = []  # under enforce, and under observe
+
+    def add(self, enforced: Times, observed: Times, seconds: float, unix_time: float) -> None:
+        if len(self.groups) < _GROUPS:
+            self.groups.append((Times(), Times()))
+        group = self.groups[self.pairs % _GROUPS]
+        group[0].merge(enforced)
+        group[1].merge(observed)
+        self.pairs, self.seconds, self.until = self.pairs + 1, self.seconds + seconds, unix_time
+
+    def result(self) -> Measured | None:
+        if len(self.groups) < LEAST_PAIRS:
+            return None
+        # No response is at least as bad as the slowest one, whichever arm had that.
+        penalty = max(times.longest for group in self.groups for times in group)
+        rows = np.array([[times.as_row(penalty) for times in group] for group in self.groups])
+        whole = rows.sum(axis=0)
+        figures = np.log(_figures(np.concatenate([whole[None], whole - rows])) + 1e-9)
+        *logs, luck = figures[:, :, 0] - figures[:, :, 1]
+        counts = whole[:, :_BUCKETS].sum(axis=1)
+        lost = [sum(group[arm].unanswered for group in self.groups) for arm in (0, 1)]
+        enforce, observe = (lost / np.maximum(counts, 1)).tolist()
+        return Measured(
+            **{name: _adjusted(each, luck) for name, each in zip(FIGURES, logs, strict=True)},
+            requests=int(counts.sum()),
+            unanswered=Unanswered(enforce=enforce, observe=observe),
+            until=self.until,
+        )
+
+
+def _bucket(seconds: float) -> int:
+    return min(int(math.log(max(seconds / _SHORTEST, 1)) / _STEP), _BUCKETS - 1)
+
+
+def _figures(rows: Floats) -> Floats:
+    """Return the `FIGURES` and the mean expected time, for rows as `Times.as_row` has them."""
+    counts, (total, expected, arrivals) = (
+        rows[..., :_BUCKETS],
+        np.moveaxis(rows[..., _BUCKETS:], -1, 0),
+    )
+    count, below = np.maximum(counts.sum(axis=-1), 1), counts.cumsum(axis=-1) - counts
+
+    def percentile(share: float) -> Floats:
+        # Each bucket counts for the part of it that lies under the rank, and an empty one in full.
+        parts = ((share * count)[..., None] - below) / np.maximum(counts, 1e-9)
+        return np.asarray(_SHORTEST * np.exp(_STEP * parts.clip(0, 1).sum(axis=-1)))
+
+    mean_expected = expected / np.maximum(arrivals, 1)
+    return np.array([total / count, percentile(0.5), percentile(0.99), mean_expected])
+
+
+def _adjusted(logs: Floats, luck: Floats) -> Ratio:
+    """Each has the logarithm of a ratio over all the groups, and then without each of them."""
+    groups = len(logs) - 1
+    ours, theirs = (
+        (each[1:] - each[1:].mean()) * math.sqrt((groups - 1) / groups) for each in (logs, luck)
+    )
+    spread = float(theirs @ theirs) + 1e-12
+    slope = min(max(float(ours @ theirs) / spread, 0), 2)
+    left = float(((ours - slope * theirs) ** 2).sum()) * (groups - 1) / (groups - 2)
+    variance = left * (1 + luck[0] ** 2 / spread / (groups - 1))  # The slope is uncertain too.
+    half_width = t_quantile(groups - 2) * math.sqrt(variance)
+    return Ratio.around(logs[0] - slope * luck[0], math.hypot(half_width, _LEAST_HALF_WIDTH))

@@ -1,0 +1,71 @@
+"""Says in words whether enforcing helps, and says no more than the intervals support."""
+
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from nudge_scheduler.telemetry.effect.ratios import Effect, Measured, Ratio
+
+Answer = Literal["better", "worse", "mixed", "same", "unknown"]
+
+_OPENINGS: dict[Answer, str] = {
+    "better": "Yes.",
+    "worse": "No, worse.",
+    "mixed": "Partly.",
+    "same": "No better and no worse.",
+    "unknown": "Not known yet.",
+}
+
+
+class Verdict(BaseModel):
+    """Whether clients are better off under enforce than under observe."""
+
+    answer: Answer
+    source: Literal["measured", "predicted"] | None = Field(
+        description="The field that the answer rests on. A measurement comes first."
+    )
+    text: str
+
+
+def answer_of(effect: Effect) -> Answer:
+    findings = effect.mean.finding, effect.p99.finding
+    if "longer" in findings:
+        return "mixed" if "shorter" in findings else "worse"
+    if "shorter" in findings:
+        return "better"
+    return "same" if findings[0] == "same" else "unknown"
+
+
+def verdict(
+    measured: Measured | None, predicted: Effect | None, observing: bool, why_not: str | None
+) -> Verdict:
+    """`why_not` says why there is no prediction."""
+    if not (effect := measured or predicted):
+        return Verdict(answer="unknown", source=None, text=f"{_OPENINGS['unknown']} {why_not}")
+    answer, count = answer_of(effect), f"{effect.requests:,} requests"
+    figures = f"the mean response time {_in_words(effect.mean)}, and p99 {_in_words(effect.p99)}"
+    if measured:
+        text = f"{_OPENINGS[answer]} Measured over {count}, enforcing makes {figures}."
+        enforce, observe = measured.unanswered.enforce, measured.unanswered.observe
+        if max(enforce, observe) >= 0.001:
+            text += (
+                f" That counts the requests with no successful response: {enforce:.1%} under "
+                f"enforce, and {observe:.1%} under observe."
+            )
+        return Verdict(answer=answer, source="measured", text=text)
+    if observing and answer == effect.p99.finding == "same":
+        text = f"Enforcing would change nothing, by an estimate from the last {count}."
+    else:
+        opening = {"better": "Probably.", "worse": "Probably not."}.get(answer, _OPENINGS[answer])
+        makes = "would make" if observing else "makes"
+        text = f"{opening} By an estimate from the last {count}, enforcing {makes} {figures}."
+    return Verdict(answer=answer, source="predicted", text=text)
+
+
+def _in_words(ratio: Ratio) -> str:
+    interval = f"{ratio.low - 1:+.0%} to {ratio.high - 1:+.0%}".replace("-", "\N{MINUS SIGN}")
+    if ratio.finding == "same":
+        return "about the same"
+    if ratio.finding == "unknown":
+        return f"change by anything from {interval}"
+    return f"{abs(ratio.ratio - 1):.0%} {ratio.finding} ({interval})"

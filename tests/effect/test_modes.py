@@ -1,0 +1,123 @@
+"""`--mode` on real sockets, alone and among replicas."""
+
+import asyncio
+
+import pytest
+
+from nudge_scheduler import NudgeMiddleware
+from nudge_scheduler.errors import InputError
+from nudge_scheduler.learning.capacity.model import BackendModel
+from nudge_scheduler.policy.machine import Speed
+from nudge_scheduler.settings.sources import Sources
+from tests.api.test_status_page import see
+from tests.dispatch.test_auto_slots import bursts, imitate, limited, sender, teach
+from tests.support.client import eventually
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def short_blocks(monkeypatch):
+    monkeypatch.setattr("nudge_scheduler.telemetry.effect.experiment.BLOCK_REQUESTS", 5)
+    monkeypatch.setattr("nudge_scheduler.telemetry.effect.experiment._BLOCK_SECONDS", 0.2)
+
+
+def set_mode(nudge, mode):
+    core = nudge.scheduler.core
+    core.apply(core.settings.model_copy(update={"mode": mode}))
+
+
+async def until_measured(replicas, shown_at):
+    async def check():
+        await asyncio.gather(*(each.proxy.get("/") for each in replicas))
+        return (await shown_at.status())["measured"]
+
+    return await eventually(check)
+
+
+@pytest.mark.parametrize("mode", ["observe", "compare"])
+def test_a_trial_needs_a_learned_limit(mode):
+    with pytest.raises(InputError, match=f"--mode {mode} needs --slots auto"):
+        Sources({"backend": ["http://a"], "mode": mode}).load()
+
+
+def test_the_middleware_takes_a_mode():
+    middleware = NudgeMiddleware(None, slots="auto", mode="observe")
+    assert middleware._queue.dispatcher.policy.slot_plan.observing
+
+
+async def test_observing_holds_nothing_under_max_slots_and_a_reload_enforces(serve, backend, store):
+    nudge = await serve(slots="auto", mode="observe", store=store, max_slots=9, late="refuse")
+    teach(nudge)
+    await nudge.status_becomes(lambda status: not status["enforcing"])
+    for _ in range(4):
+        await nudge.get("/hold", size=5, headers=["X-Nudge-Deadline: 1s"])
+        await nudge.submit("/hold")
+    await nudge.get("/hold")
+    calls = [await backend.held() for _ in range(9)]
+    await nudge.enqueue("/hold")
+    status = await nudge.status_becomes(lambda status: status["backends"][0]["governor"])
+    assert status["backends"][0]["governor"] == {"mode": "open", "reason": "observing"}
+    for call in calls:
+        call.respond()
+    (await backend.held()).respond()
+    set_mode(nudge, "enforce")
+    assert (await eventually(limited(nudge, 2)))["enforcing"]
+
+
+async def test_observing_learns_and_predicts(serve, backend, store, monkeypatch):
+    monkeypatch.setattr("nudge_scheduler.telemetry.effect.prediction.LEAST_REQUESTS", 100)
+    imitate(backend, BackendModel(Speed(1)))
+    nudge = await serve(slots="auto", mode="observe", store=store)
+
+    async def predicts_a_change():
+        predicted = (status := await nudge.status())["predicted"]
+        return predicted and abs(predicted["mean"]["ratio"] - 1) > 0.01 and status
+
+    status = await bursts(sender(nudge), predicts_a_change)
+    assert (status["measured"], status["verdict"]["source"]) == (None, "predicted")
+    assert (status["backends"][0]["slots"], status["swaps"]) == (256, 0)
+    assert (await nudge.metrics())["nudge_effect_ratio{low,mean,predicted}"] > 0
+
+
+async def test_a_measurement_survives_a_restart_and_comes_first_on_the_page(
+    serve, tmp_path, short_blocks, browser
+):
+    options = {"slots": "auto", "mode": "compare", "store": str(tmp_path / "jobs.db")}
+    nudge = await serve(**options)
+    await asyncio.to_thread(browser.get, nudge.api_url)
+    await asyncio.to_thread(see, browser, "summary", "Comparing: enforcement is turned on and off")
+    first = await until_measured([nudge], nudge)
+    await nudge.stop()
+    nudge = await serve(**options | {"mode": "enforce"})
+    status = await nudge.status()
+    assert status["measured"]["requests"] >= first["requests"]
+    assert (status["verdict"]["source"], status["seconds_needed"]) == ("measured", None)
+    metrics = await nudge.metrics()
+    assert metrics["nudge_effect_ratio{ratio,p99,measured}"] == status["measured"]["p99"]["ratio"]
+    await asyncio.to_thread(browser.get, nudge.api_url)
+    await asyncio.to_thread(see, browser, "summary", "Measured over")
+    await asyncio.to_thread(see, browser, "effect", "measured")
+
+
+async def test_replicas_run_one_experiment_and_a_new_leader_goes_on(serve, redis, short_blocks):
+    replicas = [await serve(slots="auto", mode="compare", store=redis.url) for _ in range(3)]
+    first = await until_measured(replicas[1:], replicas[2])
+    records = replicas[2].scheduler.core.measurements.latest_records
+    assert {record.observed for record in records} == {True, False}
+    await replicas[0].stop()
+    await replicas[1].status_becomes(lambda status: status["sharing"]["leads"])
+
+    async def grown():
+        return (await until_measured(replicas[1:], replicas[1]))["requests"] > first["requests"]
+
+    assert (await replicas[1].status())["measured"]
+    await eventually(grown)
+
+
+async def test_the_leader_hears_of_requests_that_another_replica_turned_away(serve, backend, redis):
+    leader, other = [await serve(store=redis.url, max_queue=0) for _ in range(2)]
+    await other.get("/hold")
+    await backend.held()
+    assert (await other.proxy.get("/")).status_code == 429
+    await eventually(lambda: leader.scheduler.core.dispatcher.allocator.turned_away == 1)
