@@ -69,8 +69,7 @@ def predictions(seed: int) -> tuple[Trial, Trial]:
     service, observing, enforcing = draw(seed), Scheduled("observe"), Scheduled()
     run(service, observing)
     truth = true_ratios(service, enforcing)
-    first, second = (each.scheduler.shadows.prediction.effect for each in (observing, enforcing))
-    return Trial(first, truth), Trial(second, truth)
+    return Trial(observing.predicted(), truth), Trial(enforcing.predicted(), truth)
 
 
 def measurement(service: Service) -> Trial:
@@ -119,7 +118,7 @@ def _print_coverage(label: str, trials: Sequence[Trial]) -> None:
     )
 
 
-def effect(first: int = 0, count: int = 200, requests: int = 10_000) -> None:
+def effect(first: int = 0, count: int = 200, requests: int = 8000) -> None:
     """How often the predicted and the measured intervals hold the true ratio."""
     seeds = range(first, first + count)
     holds = (f"holds the true {figure}" for figure in FIGURES)

@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from nudge_scheduler.learning.controller import RunMode
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import in_query
 from nudge_scheduler.learning.sizes.features import Features
+from nudge_scheduler.telemetry.effect.ratios import Effect
 
 _WARM_UP = 30.0
 _TIMEOUT = 60.0  # The default --queue-timeout. An unanswered request counts as taking this long.
@@ -66,6 +68,13 @@ class Scheduled:
             scheduler.submit(RequestRecord(features, estimator.read(features)), call, done)
 
         return send
+
+    def predicted(self) -> Effect | None:
+        """Return the prediction, once the shadows have had time to finish."""
+        scheduler = self.scheduler
+        scheduler.clock.advance_to(scheduler.clock.now() + 2 * _TIMEOUT)
+        deque(scheduler.shadows.advance(scheduler.dispatcher), maxlen=0)
+        return scheduler.shadows.prediction.effect
 
 
 def run(service: Service, connect: Connect) -> list[tuple[float, Call, float]]:

@@ -83,8 +83,8 @@ class Shadows:
             affinity=affinity,
             backends=len(dispatcher.pool.healthy) + len(dispatcher.pool.machines_elsewhere),
         )
-        models = planner.models_with_no_proxy() if planner else None
         trial = controller.mode != "enforce"
+        models = planner.models() if planner and (trial or not planner.fails_when_full) else None
         if (simulated := (frozenset(models), trial) if models else None) != self._simulated:
             self._simulated = simulated
             self.prediction.start_again(bool(models), trial)

@@ -25,16 +25,14 @@ def test_observing_changes_no_response_time(seed):
 def test_the_gain_on_a_busy_core_is_predicted_while_observing():
     service, observing = study.busy_core(0)._replace(seconds=250), Scheduled("observe")
     run(service, observing)
-    trial = study.Trial(
-        observing.scheduler.shadows.prediction.effect, study.true_ratios(service, Scheduled())
-    )
+    trial = study.Trial(observing.predicted(), study.true_ratios(service, Scheduled()))
     assert (answer_of(trial.reported), trial.holds("mean")) == ("better", True)
     assert trial.error < 0.1
 
 
 def test_nothing_is_predicted_to_change_before_a_backend_that_never_slows():
     run(study.busy_core(0)._replace(kind="idles", seconds=60), observing := Scheduled("observe"))
-    effect = observing.scheduler.shadows.prediction.effect
+    effect = observing.predicted()
     assert (answer_of(effect), effect.mean.ratio) == ("same", approx(1))
 
 
@@ -44,8 +42,8 @@ def test_no_large_loss_is_claimed_in_a_backlog_where_there_is_none(seed):
     routes = [Route("page", 15, 0.02), Route("report", 1.1, 1.0)]
     service, enforcing = study.busy_core(seed)._replace(routes=routes, seconds=60), Scheduled()
     truth = study.true_ratios(service, enforcing)
+    assert enforcing.predicted().mean.low <= truth[0]
     prediction = enforcing.scheduler.shadows.prediction
-    assert prediction.effect.mean.low <= truth[0] * 1.1
     assert (prediction.latest()[Column.DIRECT] >= prediction.latest()[Column.WORK] - 1e-6).all()
 
 
@@ -53,3 +51,20 @@ def test_the_measurement_on_a_busy_core_holds_the_truth():
     trials = [study.measurement(study.busy_core(seed)._replace(seconds=500)) for seed in range(3)]
     assert sum(trial.holds("mean") for trial in trials) >= 2
     assert np.median([trial.error for trial in trials]) < 0.12
+
+
+@pytest.mark.parametrize("seed", [8, 19, 28, 29])
+def test_a_shadow_that_has_invented_a_backlog_gives_no_verdict(seed):
+    """After a cold cache or a new route, the model is wrong for a while. Nothing is gained."""
+    run(draw(seed), enforcing := Scheduled())
+    mean = enforcing.predicted().mean
+    assert mean.low < 1 < mean.high
+
+
+def test_the_rejections_that_a_limit_would_prevent_are_predicted():
+    service, observing = (
+        study.busy_core(0)._replace(kind="rejects", seconds=150),
+        Scheduled("observe"),
+    )
+    run(service, observing)
+    assert study.Trial(observing.predicted(), study.true_ratios(service, Scheduled())).holds("mean")

@@ -19,7 +19,7 @@ BELIEVED = 8.0  # More than one block can give, so that no single incident sets 
 _REFUTED = -2.0
 _TO_RAISE_A_SHARE, _TO_LOWER_A_SHARE = 0.5, -0.2  # Doubt about a route leaves it unlimited.
 # When a dependency slows down, a route that only waits takes longer just as the concurrency rises.
-_TO_BEGIN_HOLDING = 4.0
+_TO_BEGIN_HOLDING = BELIEVED
 _TO_CHANGE = 0.2  # the capacity, which would otherwise wander while the samples say nothing
 # Under overload, each halving of the limit earns this. Only a lower concurrency can show
 # where the slowing begins, and then the samples undo a halving that went too far.

@@ -93,15 +93,18 @@ class SlotPlanner:
     @property
     def knows_no_proxy(self) -> bool:
         """True if enough is known to say what response times would be with no proxy."""
-        known = (m.fit.believed or m.samples.count >= _KNOWN_AT for m in self.in_pool.values())
-        return all(known) and self.models_with_no_proxy() is not None
+        return all(m.fit.believed or m.samples.count >= _KNOWN_AT for m in self.in_pool.values())
 
-    def models_with_no_proxy(self) -> dict[str, BackendModel] | None:
-        """Return None if a machine would fail requests, which then have no time to compare."""
-        machines = self.in_pool
-        if any(each.failures.limit < math.inf for each in machines.values()):
-            return None
-        return {name: each.fit.model for name, each in machines.items()}
+    @property
+    def fails_when_full(self) -> bool:
+        """True if a machine would fail requests with no proxy, so that they have no time."""
+        return any(each.failures.limit < math.inf for each in self.in_pool.values())
+
+    def models(self) -> dict[str, BackendModel]:
+        return {
+            name: each.fit.model._replace(rejects_above=each.failures.limit)
+            for name, each in self.in_pool.items()
+        }
 
     def describe(self, name: str) -> str:
         """Say what has been learned of a machine, and what is done about it."""

@@ -4,6 +4,7 @@ It has the same simulated machines as the no-proxy shadow, behind a dispatcher o
 the policy and the limits that would be in force.
 """
 
+import math
 import sys
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -14,7 +15,7 @@ from nudge_scheduler.dispatch.allocator import LocalAllocator
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.limits import QueueLimits
 from nudge_scheduler.dispatch.pool import Backend, Pool
-from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
+from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord, ResponseKind
 from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.learning.capacity.model import BackendModel
@@ -79,7 +80,16 @@ class EnforcedShadow(DirectShadow):
         self._running: dict[RequestRecord, _Twin] = {}
 
     def _arrive(self, record: RequestRecord) -> None:
-        self._dispatcher.submit(_Twin(record, self))
+        rejected = record.response_kind is ResponseKind.OVERLOADED
+        if rejected and all(each.rejects_above == math.inf for each in self._models.values()):
+            self.report(record, math.inf)  # No limit has been found that would prevent that.
+        else:
+            self._dispatcher.submit(_Twin(record, self))
+
+    def _work_of(self, record: RequestRecord, now: float) -> float:
+        if record.response_kind is ResponseKind.OVERLOADED:
+            return self.mean_size if math.isnan(record.estimate.size) else record.estimate.size
+        return super()._work_of(record, now)
 
     def _ended(self, record: RequestRecord, end: float) -> None:
         self._dispatcher.end(self._running.pop(record), OK)

@@ -11,7 +11,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from nudge_scheduler.dispatch.record import RequestRecord
+from nudge_scheduler.dispatch.record import RequestRecord, ResponseKind
 from nudge_scheduler.learning.asymptotics import Floats
 from nudge_scheduler.learning.comparison import BATCHES, PairedTimes
 from nudge_scheduler.learning.recent import KEPT
@@ -22,21 +22,30 @@ from nudge_scheduler.telemetry.effect.ratios import Effect, Ratio, t_quantile
 LEAST_REQUESTS = 300
 _MOST_UNANSWERED = 0.05  # The shadows' clients never give up, and their backends never fail.
 _MOST_OPEN = 40_000
-# The model's own error, as half a 95% interval of the logarithm. Real times against a shadow's are
-# off by this times the part of the time that is lost to other requests.
-_OFF_WITH_CONTENTION = 0.4
-# Two shadows share their errors, so it is mainly the size of the effect that is in doubt.
-_OFF_WITH_EFFECT = 0.6
+_HANDOFF = 0.002  # seconds; a grant from Redis takes a moment even when nothing is held
+# These three give the model's own error, as half a 95% interval of the logarithm. Real times
+# against a shadow's are off by the first, times the part of the time that is lost to others.
+_OFF_WITH_CONTENTION = 0.3
+_OFF_WITH_EFFECT = (
+    0.6  # Two shadows share their errors, so it is the effect's size that is in doubt.
+)
+_LEAST_OFF = 0.035
+_HALF_BELIEVED = 0.25  # At this `_mismatch`, half of the effect is put down to the model.
 
 
 class Column(IntEnum):
-    """The times that are kept for each request. NaN under REAL marks one with no response."""
+    """The times that are kept for each request.
 
-    REAL = 0
-    WORK = 1
-    FCFS = 2
-    DIRECT = 3
-    ENFORCED = 4
+    REAL is NaN if it had no response, or infinity if the backend rejected it as too many.
+    """
+
+    ARRIVAL = 0
+    WAIT = 1
+    REAL = 2
+    WORK = 3
+    FCFS = 4
+    DIRECT = 5
+    ENFORCED = 6
 
 
 class EffectPredictor:
@@ -57,7 +66,7 @@ class EffectPredictor:
 
     def arrived(self, record: RequestRecord) -> None:
         if self._columns and record.live:
-            self._open[record] = [0.0, 0.0] + [-1.0] * (self._columns - Column.FCFS)
+            self._open[record] = [0.0] * Column.FCFS + [-1.0] * (self._columns - Column.FCFS)
 
     def finished(self, record: RequestRecord) -> None:
         """Do nothing: `advance` reads the record's end."""
@@ -69,11 +78,15 @@ class EffectPredictor:
     def advance(self, now: float) -> None:
         while self._open:
             record, row = next(iter(self._open.items()))
-            completed = record.answered and record.representative
-            lost = bool(record.outcome) and not record.answered
+            # Only the shadow of enforcing can say what would have become of a rejected request.
+            rejected = (
+                record.response_kind is ResponseKind.OVERLOADED and len(row) > Column.ENFORCED
+            )
+            completed = record.representative if record.answered else rejected and record.outcome
             if completed and min(row) >= 0:
-                row[Column.REAL], row[Column.WORK] = record.response, record.size
-            elif lost:
+                real = math.inf if rejected else record.response
+                row[: Column.FCFS] = record.arrived, record.wait, real, record.size
+            elif record.outcome and not (record.answered or rejected):
                 row[Column.REAL] = math.nan
             elif (completed or not record.outcome) and not self._overdue(record, now):
                 break
@@ -90,7 +103,7 @@ class EffectPredictor:
     def latest(self) -> Floats:
         """Return a row for each `Column`, with the latest answered requests in order of arrival."""
         table = self._table()
-        return np.asarray(table[~np.isnan(table[:, Column.REAL])].T)
+        return np.asarray(table[np.isfinite(table[:, Column.REAL])].T)
 
     @property
     def too_many_unanswered(self) -> bool:
@@ -114,20 +127,41 @@ class EffectPredictor:
         return np.frombuffer(self._rows[-KEPT * columns :]).reshape(-1, columns)
 
     def _predict(self) -> Effect | None:
-        times = self.latest()
-        if times.shape[1] < LEAST_REQUESTS or self.too_many_unanswered:
+        answered, table = self.latest(), self._table()
+        if answered.shape[1] < LEAST_REQUESTS or self.too_many_unanswered:
             return None
-        simulated = len(times) > Column.ENFORCED
-        pair = PairedTimes.of(
-            times[Column.ENFORCED if simulated else Column.REAL], times[Column.DIRECT]
+        times, simulated = (
+            table[~np.isnan(table[:, Column.REAL])].T,
+            self._columns > Column.ENFORCED,
         )
-        slower = max(times[Column.REAL].sum(), times[Column.DIRECT].sum(), 1e-9)
-        contention = max(1 - times[Column.WORK].sum() / slower, 0)
-        ratios = {}
+        direct = np.where(np.isinf(times[Column.REAL]), math.inf, times[Column.DIRECT])
+        sides = np.array([times[Column.ENFORCED if simulated else Column.REAL], direct])
+        # As in the experiment, no response counts as the slowest one.
+        pair = PairedTimes.of(*np.minimum(sides, sides[np.isfinite(sides)].max()))
+        slower = max(answered[Column.REAL].sum(), answered[Column.DIRECT].sum(), 1e-9)
+        contention = max(1 - answered[Column.WORK].sum() / slower, 0)
+        mismatch, ratios = _mismatch(answered), {}
         for name, target in ("mean", MEAN), ("p50", P50), ("p99", P99):
-            ratio = pair.ratio(target)
+            effect = math.log(ratio := pair.ratio(target))
             luck = t_quantile(BATCHES - 1) * pair.standard_error(target) / ratio
-            effect = abs(math.log(ratio))
-            model = _OFF_WITH_EFFECT * effect if simulated else _OFF_WITH_CONTENTION * contention
-            ratios[name] = Ratio.around(math.log(ratio), math.hypot(luck, model))
+            usual = _OFF_WITH_EFFECT * effect if simulated else _OFF_WITH_CONTENTION * contention
+            believed = effect / (1 + (mismatch / _HALF_BELIEVED) ** 2)
+            half_width = math.hypot(luck, usual, effect - believed, _LEAST_OFF)
+            ratios[name] = Ratio.around(believed, half_width)
         return Effect(**ratios, requests=pair.count)
+
+
+def _mismatch(times: Floats) -> float:
+    """Return how far the no-proxy shadow is from what really happened, as a logarithm.
+
+    While nothing waits in the real queue, the real backend has done at least as much of the work as
+    it would have with no proxy. So about as many requests should then be running in each.
+    """
+    arrivals = times[Column.ARRIVAL]
+    all_started = np.maximum.accumulate(arrivals + times[Column.WAIT] - _HANDOFF)
+    moments = arrivals[1:][all_started[:-1] <= arrivals[1:]]
+    real, shadow = (
+        (arrivals.searchsorted(moments) - np.sort(arrivals + each).searchsorted(moments) + 1).sum()
+        for each in (times[Column.REAL], times[Column.DIRECT])
+    )
+    return abs(math.log(max(shadow, 1) / max(real, 1)))

@@ -76,7 +76,7 @@ class EffectReport:
             return "It is estimated only when the limit is learned."
         if not planner.in_pool:
             return "No backend is healthy."
-        if planner.models_with_no_proxy() is None:
+        if planner.fails_when_full and self._controller.mode == "enforce":
             return (
                 "A backend rejects requests when it is full, so with no proxy some would fail and "
                 "have no response time to compare."
