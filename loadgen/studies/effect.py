@@ -22,6 +22,7 @@ from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import UNKNOWN
 from nudge_scheduler.telemetry.effect.experiment import Experiment
 from nudge_scheduler.telemetry.effect.ratios import FIGURES, Effect
+from nudge_scheduler.telemetry.effect.tally import SLOWEST
 from nudge_scheduler.telemetry.effect.verdict import answer_of
 
 T = TypeVar("T")
@@ -44,12 +45,14 @@ class Trial(NamedTuple):
 
 def true_ratios(service: Service, enforcing: Connect) -> list[float]:
     arms = [np.array([each[2] for each in run(service, way)]) for way in (enforcing, directly)]
-    slowest = max(times[np.isfinite(times)].max() for times in arms)
-    ours, direct = (
-        np.array([times.mean(), *np.quantile(times, (0.5, 0.99))])
-        for times in (np.minimum(each, slowest) for each in arms)
-    )
-    return list((ours / direct).tolist())
+    # Unanswered requests count as in the experiment: as slow ones, beyond the other arm's share.
+    slowest = np.quantile(np.concatenate([times[np.isfinite(times)] for times in arms]), SLOWEST)
+    common, figures = min(np.isinf(times).mean() for times in arms), []
+    for times in arms:
+        kept = np.sort(times)[: round(len(times) * (1 - common))]
+        kept[np.isinf(kept)] = slowest
+        figures.append(np.array([kept.mean(), *np.quantile(kept, (0.5, 0.99))]))
+    return list((figures[0] / figures[1]).tolist())
 
 
 def with_requests(service: Service, count: int) -> Service:
@@ -77,14 +80,16 @@ def measurement(service: Service) -> Trial:
     return Trial(comparing.scheduler.experiment.measured, true_ratios(service, Scheduled()))
 
 
-def with_equal_arms(service: Service) -> Effect | None:
-    """Run the experiment on traffic that has no proxy in either arm."""
-    experiment = Experiment(random.Random(service.seed))
+def ever_claims_a_difference(service: Service) -> bool:
+    """Run the experiment with no proxy in either arm, and read its verdict all the while."""
+    experiment, answers = Experiment(random.Random(service.seed)), dict[int, str]()
 
     def connect(clock: VirtualClock, backend: Backend) -> Send:
         def send(call: Call, done: Callable[[float], None]) -> None:
             route, now = call.route, clock.now()
             experiment.advance(now, service.cores)
+            if experiment.measured and experiment.revision not in answers:
+                answers[experiment.revision] = answer_of(experiment.measured)
             record = RequestRecord(Features("", ""), Prediction(UNKNOWN, route=route.name))
             record.arrived = record.started = now
             record.work, record.computing = route.computes * (1 - route.hit_rate), 1.0
@@ -100,7 +105,7 @@ def with_equal_arms(service: Service) -> Effect | None:
         return send
 
     run(service, connect)
-    return experiment.measured
+    return not {"better", "worse", "mixed"}.isdisjoint(answers.values())
 
 
 def _each(function: Callable[..., T], arguments: Sequence[object]) -> list[T]:
@@ -118,17 +123,17 @@ def _print_coverage(label: str, trials: Sequence[Trial]) -> None:
     )
 
 
-def effect(first: int = 0, count: int = 200, requests: int = 8000) -> None:
+def effect(first: int = 0, count: int = 200, requests: int = 7000) -> None:
     """How often the predicted and the measured intervals hold the true ratio."""
     seeds = range(first, first + count)
     holds = (f"holds the true {figure}" for figure in FIGURES)
     print_headings("", "reported", *holds, "median interval of the mean", "mean within 0.15")
-    observed, enforced = zip(*_each(predictions, seeds), strict=True)
+    observed, enforced = zip(*_each(predictions, seeds[::2]), strict=True)
     _print_coverage("predicted under observe", observed)
     _print_coverage("predicted under enforce", enforced)
     services = [with_requests(draw(seed), requests) for seed in seeds]
     _print_coverage("measured", _each(measurement, services))
     _print_coverage("measured, one busy core", _each(measurement, [*map(busy_core, seeds[::10])]))
-    answers = [answer_of(each) for each in _each(with_equal_arms, services) if each]
-    claims = sum(answer in ("better", "worse", "mixed") for answer in answers)
-    print(f"\nWith equal arms, {claims} of {len(answers)} claimed a difference.")
+    longer = [with_requests(draw(seed), 3 * requests) for seed in seeds]
+    claims = sum(_each(ever_claims_a_difference, longer))
+    print(f"\nWith equal arms, {claims} of {count} claimed a difference at any time.")

@@ -206,7 +206,7 @@ class HealthTracker:
 
     def _all_have_failed(self, last: HttpBackend, ticket: Ticket, failure: Failure) -> None:
         """Open the circuit, and bring back the ejected backends, which are no worse."""
-        if not failure.opens_circuit:
+        if not failure.opens_circuit or self.dispatcher.policy.observing:
             self._close_circuit()
         else:
             if not self._breaker:

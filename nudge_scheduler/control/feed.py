@@ -61,6 +61,7 @@ class LearningFeed:
         self._history.arrived(record.arrived)
         if planner := self._controller.planner:
             self.unfinished[record] = None
+            record.observed = planner.plan.observing  # A leader's copy of a record lacks this.
             record.computing = planner.plan.share_of(record.prediction.route)
 
     def finished(self, record: RequestRecord) -> None:

@@ -60,6 +60,8 @@ class ControlLoop:
         self._feed.review_speeds()
         if planner := controller.planner:
             self._govern(now, planner)
+        else:
+            self.experiment.stop()
         controller.history.measure()
         before = controller.guard.message
         if controller.review(now, self.slots, self.max_delay) or planner:
@@ -143,7 +145,7 @@ class ControlLoop:
             experiment.stop()
         else:
             total = self._turned_away = self._dispatcher.allocator.turned_away
-            experiment.turned_away(0 if earlier is None else max(total - earlier, 0))
+            experiment.add_turned_away(0 if earlier is None else max(total - earlier, 0))
             return experiment.advance(now, planner.capacity)
         return mode != "enforce"
 

@@ -9,7 +9,7 @@ from nudge_scheduler.clock import Clock
 from nudge_scheduler.dispatch.backlog import TenantBacklog
 from nudge_scheduler.dispatch.limits import Outage, QueueLimits
 from nudge_scheduler.dispatch.pool import Backend, Pool
-from nudge_scheduler.dispatch.record import Outcome, RequestRecord
+from nudge_scheduler.dispatch.record import NO_ROOM, Outcome, RequestRecord
 from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.fair_queue import FairQueue
@@ -51,7 +51,7 @@ class SlotAllocator(Protocol):
 
     @property
     def turned_away(self) -> int:
-        """The number of requests that have found the queue full, at all replicas."""
+        """The number of requests for which there has been no room, at all replicas."""
 
     def busy_at(self, backend: Backend) -> int:
         """Return the slots taken at a backend, by all replicas."""
@@ -99,7 +99,7 @@ class Dispatcher:
         allocator: Callable[["Dispatcher"], SlotAllocator],
     ) -> None:
         self.pool, self.reports, self.clock = pool, reports, clock
-        self.turned_away = 0  # requests that found the queue full
+        self.turned_away = 0  # requests for which there was no room
         self.limits = QueueLimits()
         self.policy = Policy()
         self.queue: FairQueue[Ticket] = FairQueue(self.flow_info_of)  # this process's tickets
@@ -119,7 +119,7 @@ class Dispatcher:
 
     def count(self, outcome: Outcome) -> None:
         """Count a request that was rejected before it had a ticket."""
-        self.turned_away += outcome is Outcome.QUEUE_FULL
+        self.turned_away += outcome in NO_ROOM and not self.stopping
         self.reports.count(outcome)
 
     def rejection(self, job: bool = False, share: Share = EVERYONE) -> Outcome | None:

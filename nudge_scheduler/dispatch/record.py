@@ -33,6 +33,7 @@ class Outcome(StrEnum):
 
 OK = Outcome.OK  # Looking up an enum member costs as much as several calls.
 RESPONDED = frozenset({OK, Outcome.BACKEND_ERROR})
+NO_ROOM = frozenset({Outcome.QUEUE_FULL, Outcome.NO_BACKEND, Outcome.UNAVAILABLE})  # on arrival
 
 
 class ResponseKind(Enum):

@@ -188,6 +188,11 @@ class Policy:
         return given, True
 
     @property
+    def observing(self) -> bool:
+        """True while nothing is to be held, as under --mode observe."""
+        return bool(self.slot_plan and self.slot_plan.observing)
+
+    @property
     def shortest_deadline(self) -> float:
         learned = (each.seconds for each in self.learned_deadlines.values())
         return min([self.parameters.deadline, *learned])

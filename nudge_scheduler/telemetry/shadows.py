@@ -31,7 +31,7 @@ class Shadows:
         on_time: Callable[[RequestRecord, bool], None] = lambda record, on_time: None,
     ) -> None:
         self.prediction = prediction = EffectPredictor()
-        self._controller = controller
+        self._controller, self._turned_away = controller, 0
 
         def from_fcfs(record: RequestRecord, seconds: float) -> None:
             under_fcfs(record, seconds)
@@ -41,7 +41,8 @@ class Shadows:
 
         def from_direct(record: RequestRecord, seconds: float) -> None:
             with_no_proxy(record, seconds)
-            controller.recent_direct.add(record.response, seconds, record.excused)
+            if not record.observed:  # The guard judges only what enforcing does.
+                controller.recent_direct.add(record.response, seconds, record.excused)
             prediction.note(Column.DIRECT, record, seconds)
 
         self.fcfs, self.direct = Shadow(0, from_fcfs, on_time), DirectShadow(from_direct)
@@ -61,6 +62,8 @@ class Shadows:
         """Bring the shadows up to date. This yields between batches, so that a server can go on."""
         dispatcher.reports.flush()
         self._inform(dispatcher)
+        earlier, self._turned_away = self._turned_away, dispatcher.allocator.turned_away
+        self.prediction.add_turned_away(self._turned_away - earlier)
         shadows: list[Shadow | DirectShadow] = [self.fcfs, self.direct, self._enforced]
         while True:
             batch = max(_BATCH, max(map(len, shadows)) // 16)  # It grows if one falls behind.

@@ -2,10 +2,9 @@
 
 from collections import deque
 
-from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord
+from nudge_scheduler.dispatch.record import NO_ROOM, OK, Outcome, RequestRecord
 
 _RETRIED = Outcome.RETRIED
-_COUNTED_REJECTIONS = frozenset({Outcome.QUEUE_FULL, Outcome.NO_BACKEND, Outcome.UNAVAILABLE})
 
 
 class Timeliness:
@@ -27,4 +26,4 @@ class Timeliness:
 
     def rejected(self, outcome: Outcome) -> None:
         """Count a request that never entered the queue. FCFS is assumed to reject it too."""
-        self.arrivals += outcome in _COUNTED_REJECTIONS
+        self.arrivals += outcome in NO_ROOM

@@ -99,7 +99,7 @@ def test_requests_that_find_the_queue_full_count_too():
 
     def sheds(record, rng):
         taking(0.05)(record, rng)
-        traffic.experiment.turned_away(1)
+        traffic.experiment.add_turned_away(1)
 
     measured = traffic.send(8 * PAIR, sheds, taking(0.1))
     assert (answer_of(measured), measured.unanswered.enforce) == ("worse", 0.5)
@@ -108,6 +108,20 @@ def test_requests_that_find_the_queue_full_count_too():
 def test_requests_that_never_end_count_and_do_not_stop_the_result():
     hangs = sometimes(0.01, lambda record, rng: None, taking(0.05))
     assert answer_of(Traffic().send(11 * PAIR, hangs, taking(0.1))) in ("worse", "mixed")
+
+
+def test_a_hung_request_counts_as_unanswered():
+    hangs = sometimes(0.1, lambda record, rng: None, taking(0.05))
+    assert Traffic().send(11 * PAIR, hangs, taking(0.1)).unanswered.enforce == approx(0.1, abs=0.02)
+
+
+def test_failures_that_both_arms_have_do_not_hide_a_slowdown():
+    def with_a_broken_route(mean):
+        usual = sometimes(0.0001, taking(120), taking(mean))
+        return sometimes(0.02, taking(0.001, outcome=Outcome.BACKEND_ERROR), usual)
+
+    measured = Traffic().send(40 * PAIR, with_a_broken_route(0.3), with_a_broken_route(0.1))
+    assert (answer_of(measured), measured.p99.ratio) == ("worse", approx(3, rel=0.2))
 
 
 def test_it_goes_on_after_a_restart_and_begins_again_after_a_stop():

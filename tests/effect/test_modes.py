@@ -121,3 +121,19 @@ async def test_the_leader_hears_of_requests_that_another_replica_turned_away(ser
     await backend.held()
     assert (await other.proxy.get("/")).status_code == 429
     await eventually(lambda: leader.scheduler.core.dispatcher.allocator.turned_away == 1)
+
+
+async def test_a_reload_to_a_fixed_limit_ends_the_experiment(serve):
+    nudge = await serve(slots="auto", mode="compare")
+    core = nudge.scheduler.core
+    assert b'"running":true' in core.control.experiment.dump()
+    core.apply(core.settings.model_copy(update={"mode": "enforce", "slots": 2}))
+    assert b'"running":false' in core.control.experiment.dump()
+
+
+async def test_the_circuit_breaker_stays_closed_while_observing(serve, backend):
+    backend.handler = lambda call: call.respond(502)
+    nudge = await serve(slots="auto", mode="observe")
+    for _ in range(20):
+        assert (await nudge.proxy.get("/")).status_code == 502
+        assert not (await nudge.status())["queue"]["held"]

@@ -7,6 +7,7 @@ from pytest import approx
 from loadgen.services import Route, draw
 from loadgen.studies import effect as study
 from loadgen.studies.services import Scheduled, directly, run
+from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.telemetry.effect.prediction import Column
 from nudge_scheduler.telemetry.effect.verdict import answer_of
 
@@ -68,3 +69,11 @@ def test_the_rejections_that_a_limit_would_prevent_are_predicted():
     )
     run(service, observing)
     assert study.Trial(observing.predicted(), study.true_ratios(service, Scheduled())).holds("mean")
+
+
+def test_no_gain_is_estimated_once_requests_have_been_turned_away():
+    run(study.busy_core(0)._replace(seconds=60), enforcing := Scheduled())
+    assert enforcing.predicted()
+    for _ in range(30):
+        enforcing.scheduler.dispatcher.count(Outcome.QUEUE_FULL)
+    assert enforcing.predicted() is None

@@ -18,7 +18,7 @@ from nudge_scheduler.telemetry.effect.tally import LEAST_PAIRS, Tally, Times
 
 # A backlog spills into the next block, so shorter ones would understate any difference.
 BLOCK_REQUESTS, _BLOCK_SECONDS = 500, 10.0  # A block lasts until it has had both.
-_SETTLES_IN = 120.0  # seconds. A stream must not hold up its pair, so then its time so far counts.
+_SETTLES_IN = 120.0  # seconds. A request that has had no response by then counts as unanswered.
 
 
 @dataclass(eq=False)
@@ -59,14 +59,14 @@ class Experiment:
 
     def finished(self, record: RequestRecord) -> None:
         for pair in self._unsettled:
-            # UNAVAILABLE comes from a stop or a fault in Redis, which says nothing of the arm.
+            # Once it has joined the queue, only a stop or a fault in Redis makes it UNAVAILABLE.
             if (block := pair.open.pop(record, None)) and record.outcome is not Outcome.UNAVAILABLE:
                 left = record.disconnected_after
                 block.add(record.response if left is None else left, record.answered)
                 self._expected.finished(record)
 
-    def turned_away(self, count: int) -> None:
-        """Count requests that found the queue full."""
+    def add_turned_away(self, count: int) -> None:
+        """Count requests that were rejected before they joined the queue."""
         if self._pair:
             self._pair.block.unanswered += count
 
@@ -109,14 +109,14 @@ class Experiment:
         if not tally.running:
             return None
         if measured:
-            if measured.mean.finding != "unknown":
+            if measured.mean.finding(measured.margin) != "unknown":
                 return 0.0
             ratio, half_width = (
                 measured.mean.ratio,
                 math.log(measured.mean.high / measured.mean.ratio),
             )
             # It is settled once the interval leaves out 1, or fits within what is negligible.
-            enough = max(abs(math.log(ratio)) / 1.5, math.log(NEGLIGIBLE) / 1.5)
+            enough = max(abs(math.log(ratio)), math.log(NEGLIGIBLE)) / measured.margin / 1.2
             return tally.seconds * max((half_width / enough) ** 2 - 1, 1 / tally.pairs)
         arrivals = sum(times.arrivals for pair in self._unsettled for times in pair.arms)
         so_far = self._now - self._unsettled[0].began if self._unsettled else 0.0
@@ -141,7 +141,8 @@ class Experiment:
         oldest = self._unsettled[0]
         if oldest is not self._pair and (not oldest.open or now - oldest.ended > _SETTLES_IN):
             for record, block in oldest.open.items():
-                block.add(now - record.arrived, True)
+                if record.response_kind is None:  # Otherwise it is a stream.
+                    block.add(record.disconnected_after or now - record.arrived, False)
             self._tally.add(*oldest.arms, oldest.ended - oldest.began, time.time())
             self._unsettled.popleft()
             self._changed()

@@ -20,7 +20,9 @@ from nudge_scheduler.telemetry.direct_shadow import LONGEST_WAIT
 from nudge_scheduler.telemetry.effect.ratios import Effect, Ratio, t_quantile
 
 LEAST_REQUESTS = 300
-_MOST_UNANSWERED = 0.05  # The shadows' clients never give up, and their backends never fail.
+# The shadows' clients never give up, and their backends never fail. A request that ended in our
+# queue may have been lost only because of it, so fewer of those may be left out.
+_MOST_UNANSWERED, _MOST_NEVER_STARTED = 0.05, 0.002
 _MOST_OPEN = 40_000
 _HANDOFF = 0.002  # seconds; a grant from Redis takes a moment even when nothing is held
 # These three give the model's own error, as half a 95% interval of the logarithm. Real times
@@ -37,6 +39,7 @@ class Column(IntEnum):
     """The times that are kept for each request.
 
     REAL is NaN if it had no response, or infinity if the backend rejected it as too many.
+    WAIT is infinity if it never started.
     """
 
     ARRIVAL = 0
@@ -71,6 +74,13 @@ class EffectPredictor:
     def finished(self, record: RequestRecord) -> None:
         """Do nothing: `advance` reads the record's end."""
 
+    def add_turned_away(self, count: int) -> None:
+        """Count requests that were rejected before they joined the queue."""
+        if self._columns and count > 0:
+            row = array("d", [0.0, math.inf] + [math.nan] * (self._columns - Column.REAL))
+            self._rows.extend(row * min(count, KEPT))
+            self._new += count
+
     def note(self, column: Column, record: RequestRecord, seconds: float) -> None:
         if (row := self._open.get(record)) and column < self._columns:
             row[column] = max(seconds, 0)
@@ -86,14 +96,13 @@ class EffectPredictor:
             if completed and min(row) >= 0:
                 real = math.inf if rejected else record.response
                 row[: Column.FCFS] = record.arrived, record.wait, real, record.size
-            elif record.outcome and not (record.answered or rejected):
-                row[Column.REAL] = math.nan
             elif (completed or not record.outcome) and not self._overdue(record, now):
                 break
-            elif completed:
-                row[Column.REAL] = math.nan  # A shadow has fallen too far behind.
-            else:
+            elif not completed and (record.answered or (record.status and not record.outcome)):
                 row = []  # It is a stream, or a response whose time says nothing of its size.
+            else:  # It had no response, or a shadow has fallen too far behind.
+                row[Column.REAL] = math.nan
+                row[Column.WAIT] = math.inf if record.started is None else record.wait
             del self._open[record]
             self._rows.extend(row)
             self._new += 1
@@ -108,8 +117,12 @@ class EffectPredictor:
     @property
     def too_many_unanswered(self) -> bool:
         """True if that is so of the latest requests, or of all that are kept."""
-        missing = np.isnan(self._table()[:, Column.REAL])
-        return bool(len(missing)) and max(missing.mean(), missing[-100:].mean()) > _MOST_UNANSWERED
+        table = self._table()
+        missing, never_started = np.isnan(table[:, Column.REAL]), np.isinf(table[:, Column.WAIT])
+        return bool(len(table)) and bool(
+            max(missing.mean(), missing[-100:].mean()) > _MOST_UNANSWERED
+            or never_started.mean() > _MOST_NEVER_STARTED
+        )
 
     @property
     def effect(self) -> Effect | None:

@@ -1,7 +1,7 @@
 """Response times under `enforce`, as ratios to those under `observe`, with 95% intervals."""
 
 import math
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import BaseModel, Field
 
@@ -9,8 +9,7 @@ Finding = Literal["shorter", "longer", "same", "unknown"]
 
 FIGURES = "mean", "p50", "p99"
 NEGLIGIBLE = 1.05  # A change by less than this factor is no change.
-# A verdict rests on two figures, and people look at it often. The margin offsets those chances.
-_CLEAR = 1.02
+_CLEAR = 1.02  # A verdict rests on two figures, which gives chance two tries.
 
 
 class Ratio(BaseModel):
@@ -25,15 +24,18 @@ class Ratio(BaseModel):
         ratio, factor = math.exp(logarithm), math.exp(min(half_width, 20))
         return cls(ratio=ratio, low=ratio / factor, high=ratio * factor)
 
-    @property
-    def finding(self) -> Finding:
-        if self.low > 1 / NEGLIGIBLE and self.high < NEGLIGIBLE:
+    def finding(self, margin: float) -> Finding:
+        """Say what the interval shows, once it is made `margin` times as wide."""
+        low, high = (self.ratio * (each / self.ratio) ** margin for each in (self.low, self.high))
+        if low > 1 / NEGLIGIBLE and high < NEGLIGIBLE:
             return "same"
-        return "shorter" if self.high < 1 / _CLEAR else "longer" if self.low > _CLEAR else "unknown"
+        return "shorter" if high < 1 / _CLEAR else "longer" if low > _CLEAR else "unknown"
 
 
 class Effect(BaseModel):
     """Response times under enforce, as ratios to those under observe."""
+
+    margin: ClassVar[float] = 1.0  # for `Ratio.finding`
 
     mean: Ratio
     p50: Ratio
@@ -50,6 +52,9 @@ class Unanswered(BaseModel):
 
 class Measured(Effect):
     """The result of --mode compare. It is kept after the mode is changed."""
+
+    # People stop an experiment at its first verdict, so each pair of blocks gives chance a try.
+    margin: ClassVar[float] = 1.4
 
     unanswered: Unanswered
     until: float = Field(description="When the latest block was counted, in Unix time.")

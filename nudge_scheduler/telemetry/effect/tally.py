@@ -19,6 +19,9 @@ from nudge_scheduler.learning.checked import Amount, Count
 from nudge_scheduler.telemetry.effect.ratios import FIGURES, Measured, Ratio, Unanswered, t_quantile
 
 LEAST_PAIRS = 6
+SLOWEST = (
+    0.999  # The percentile of both arms' times that an unanswered request counts as, at least.
+)
 _GROUPS = 40  # Later pairs are added to these in turn, so that the tally does not grow.
 _SHORTEST, _STEP, _BUCKETS = 1e-5, math.log(1.05), 500  # of the histogram, which covers four days
 _LEAST_HALF_WIDTH = 0.01  # Percentiles are no more exact than this, and arms share a machine.
@@ -30,34 +33,33 @@ class Times(BaseModel):
     buckets: dict[Annotated[int, Field(ge=0, lt=_BUCKETS)], Count] = {}
     total: Amount = 0.0  # of the answered requests' times
     unanswered: Count = 0
-    longest: Amount = 0.0  # that any client waited
+    in_vain: Amount = 0.0  # the time for which those waited
     arrivals: Count = 0
     expected: Amount = 0.0  # in all, for the `arrivals`
 
     def add(self, seconds: float, answered: bool) -> None:
-        self.longest = max(self.longest, seconds)
         if answered:
             bucket = _bucket(seconds)
             self.buckets[bucket] = self.buckets.get(bucket, 0) + 1
             self.total += seconds
         else:
             self.unanswered += 1
+            self.in_vain += seconds
 
     def merge(self, other: "Times") -> None:
         for bucket, count in other.buckets.items():
             self.buckets[bucket] = self.buckets.get(bucket, 0) + count
         self.total += other.total
         self.unanswered += other.unanswered
-        self.longest = max(self.longest, other.longest)
+        self.in_vain += other.in_vain
         self.arrivals += other.arrivals
         self.expected += other.expected
 
-    def as_row(self, penalty: float) -> Floats:
-        """Return the histogram and three sums. An unanswered request takes the `penalty`."""
-        row = np.zeros(_BUCKETS + 3)
+    def as_row(self) -> Floats:
+        """Return the histogram, followed by the five sums."""
+        row = np.zeros(_BUCKETS + 5)
         row[list(self.buckets)] = list(self.buckets.values())
-        row[_bucket(penalty)] += self.unanswered
-        row[_BUCKETS:] = self.total + penalty * self.unanswered, self.expected, self.arrivals
+        row[_BUCKETS:] = self.total, self.unanswered, self.in_vain, self.arrivals, self.expected
         return row
 
 
@@ -82,15 +84,15 @@ class Tally(BaseModel):
     def result(self) -> Measured | None:
         if len(self.groups) < LEAST_PAIRS:
             return None
-        # No response is at least as bad as the slowest one, whichever arm had that.
-        penalty = max(times.longest for group in self.groups for times in group)
-        rows = np.array([[times.as_row(penalty) for times in group] for group in self.groups])
+        rows = np.array([[times.as_row() for times in group] for group in self.groups])
         whole = rows.sum(axis=0)
         figures = np.log(_figures(np.concatenate([whole[None], whole - rows])) + 1e-9)
         *logs, luck = figures[:, :, 0] - figures[:, :, 1]
-        counts = whole[:, :_BUCKETS].sum(axis=1)
-        lost = [sum(group[arm].unanswered for group in self.groups) for arm in (0, 1)]
+        lost = whole[:, _BUCKETS + 1]
+        counts = whole[:, :_BUCKETS].sum(axis=1) + lost
         enforce, observe = (lost / np.maximum(counts, 1)).tolist()
+        if not whole[:, :_BUCKETS].any():
+            return None
         return Measured(
             **{name: _adjusted(each, luck) for name, each in zip(FIGURES, logs, strict=True)},
             requests=int(counts.sum()),
@@ -103,21 +105,29 @@ def _bucket(seconds: float) -> int:
     return min(int(math.log(max(seconds / _SHORTEST, 1)) / _STEP), _BUCKETS - 1)
 
 
+def _percentile(counts: Floats, share: float) -> Floats:
+    # Each bucket counts for the part of it that lies under the rank, and an empty one in full.
+    ranks = share * counts.sum(axis=-1, keepdims=True) - (counts.cumsum(axis=-1) - counts)
+    parts = (ranks / np.maximum(counts, 1e-9)).clip(0, 1)
+    return np.asarray(_SHORTEST * np.exp(_STEP * parts.sum(axis=-1)))
+
+
 def _figures(rows: Floats) -> Floats:
-    """Return the `FIGURES` and the mean expected time, for rows as `Times.as_row` has them."""
-    counts, (total, expected, arrivals) = (
-        rows[..., :_BUCKETS],
-        np.moveaxis(rows[..., _BUCKETS:], -1, 0),
-    )
-    count, below = np.maximum(counts.sum(axis=-1), 1), counts.cumsum(axis=-1) - counts
+    """Return the `FIGURES` and the mean expected time, for pairs of rows from `Times.as_row`.
 
-    def percentile(share: float) -> Floats:
-        # Each bucket counts for the part of it that lies under the rank, and an empty one in full.
-        parts = ((share * count)[..., None] - below) / np.maximum(counts, 1e-9)
-        return np.asarray(_SHORTEST * np.exp(_STEP * parts.clip(0, 1).sum(axis=-1)))
-
-    mean_expected = expected / np.maximum(arrivals, 1)
-    return np.array([total / count, percentile(0.5), percentile(0.99), mean_expected])
+    An arm's unanswered requests count as being among the slowest. As many as the other arm has too
+    are left out, or a broken route would decide both arms' figures, and hide any difference.
+    """
+    counts = rows[..., :_BUCKETS].copy()
+    total, lost, in_vain, arrivals, expected = np.moveaxis(rows[..., _BUCKETS:], -1, 0)
+    slowest = float(_percentile(counts[0].sum(axis=0), SLOWEST))
+    penalty = max(slowest, in_vain[0].sum() / max(lost[0].sum(), 1))
+    ended = np.maximum(counts.sum(axis=-1) + lost, 1)
+    excess = lost - ended * (lost / ended).min(axis=-1, keepdims=True)
+    counts[..., _bucket(penalty)] += excess
+    mean = (total + penalty * excess) / np.maximum(counts.sum(axis=-1), 1)
+    percentiles = _percentile(counts, 0.5), _percentile(counts, 0.99)
+    return np.array([mean, *percentiles, expected / np.maximum(arrivals, 1)])
 
 
 def _adjusted(logs: Floats, luck: Floats) -> Ratio:

@@ -28,7 +28,7 @@ class Verdict(BaseModel):
 
 
 def answer_of(effect: Effect) -> Answer:
-    findings = effect.mean.finding, effect.p99.finding
+    findings = effect.mean.finding(effect.margin), effect.p99.finding(effect.margin)
     if "longer" in findings:
         return "mixed" if "shorter" in findings else "worse"
     if "shorter" in findings:
@@ -43,7 +43,8 @@ def verdict(
     if not (effect := measured or predicted):
         return Verdict(answer="unknown", source=None, text=f"{_OPENINGS['unknown']} {why_not}")
     answer, count = answer_of(effect), f"{effect.requests:,} requests"
-    figures = f"the mean response time {_in_words(effect.mean)}, and p99 {_in_words(effect.p99)}"
+    mean, p99 = (_in_words(each, effect.margin) for each in (effect.mean, effect.p99))
+    figures = f"the mean response time {mean}, and p99 {p99}"
     if measured:
         text = f"{_OPENINGS[answer]} Measured over {count}, enforcing makes {figures}."
         enforce, observe = measured.unanswered.enforce, measured.unanswered.observe
@@ -53,7 +54,7 @@ def verdict(
                 f"enforce, and {observe:.1%} under observe."
             )
         return Verdict(answer=answer, source="measured", text=text)
-    if observing and answer == effect.p99.finding == "same":
+    if observing and answer == effect.p99.finding(effect.margin) == "same":
         text = f"Enforcing would change nothing, by an estimate from the last {count}."
     else:
         opening = {"better": "Probably.", "worse": "Probably not."}.get(answer, _OPENINGS[answer])
@@ -62,10 +63,12 @@ def verdict(
     return Verdict(answer=answer, source="predicted", text=text)
 
 
-def _in_words(ratio: Ratio) -> str:
+def _in_words(ratio: Ratio, margin: float) -> str:
     interval = f"{ratio.low - 1:+.0%} to {ratio.high - 1:+.0%}".replace("-", "\N{MINUS SIGN}")
-    if ratio.finding == "same":
+    if (finding := ratio.finding(margin)) == "same":
         return "about the same"
-    if ratio.finding == "unknown":
-        return f"change by anything from {interval}"
-    return f"{abs(ratio.ratio - 1):.0%} {ratio.finding} ({interval})"
+    if finding != "unknown":
+        return f"{abs(ratio.ratio - 1):.0%} {finding} ({interval})"
+    if (likely := ratio.finding(1)) in ("shorter", "longer"):
+        return f"probably {likely} ({interval})"
+    return f"change by anything from {interval}"
