@@ -93,7 +93,7 @@ class Core:
         experiment = Experiment()
         self._pseudonyms = pseudonyms = Pseudonyms()
         path = settings.request_log
-        request_log = RequestLog(path, estimator, pseudonyms) if path else None
+        self.request_log = request_log = RequestLog(path, estimator, pseudonyms) if path else None
         listeners = [
             feed.learn_size,
             measurements.finished,
