@@ -16,6 +16,7 @@ from nudge_scheduler.api.access import Access
 from nudge_scheduler.api.authentication import Authentication
 from nudge_scheduler.api.job_routes import job_routes
 from nudge_scheduler.api.monitoring import monitoring_routes
+from nudge_scheduler.api.requests import RequestList
 from nudge_scheduler.api.schemas import Pause, ProblemDocument, Submission
 from nudge_scheduler.http.problems import MEDIA_TYPE, Problem
 from nudge_scheduler.ingress.inspector import Inspector
@@ -73,6 +74,7 @@ def build_app(
     control: QueueControl,
     metrics: Metrics,
     status_builder: StatusBuilder,
+    requests: RequestList,
     access: Access,
     inspector: Inspector,
 ) -> Authentication:
@@ -91,7 +93,7 @@ def build_app(
         app.add_exception_handler(kind, _problem_response)
     jobs, submit = job_routes(job_api, inspector)
     app.include_router(jobs)
-    app.include_router(monitoring_routes(metrics, status_builder))
+    app.include_router(monitoring_routes(metrics, status_builder, requests))
 
     @app.post("/v1/pause", tags=["line"])
     async def pause() -> Pause:

@@ -1,4 +1,4 @@
-"""The routes for the status, the metrics and the status page, which reads /v1/status."""
+"""The routes for the status, the list of requests, the metrics and the status page."""
 
 import re
 from importlib.resources import files
@@ -8,6 +8,7 @@ from fastapi.responses import PlainTextResponse
 
 from nudge_scheduler.api.access import Access
 from nudge_scheduler.api.authentication import Authentication
+from nudge_scheduler.api.requests import RequestList, Requests
 from nudge_scheduler.telemetry.metrics import CONTENT_TYPE, Metrics
 from nudge_scheduler.telemetry.status import Status
 from nudge_scheduler.telemetry.status_builder import StatusBuilder
@@ -15,6 +16,7 @@ from nudge_scheduler.telemetry.status_builder import StatusBuilder
 _SCRIPTS = "status.js", "dom.js", "charts.js", "comparison.js", "details.js", "jobs.js"
 _FILES = {
     "/": ("index.html", "text/html"),
+    "/static/requests.js": ("requests.js", "text/javascript"),
     "/static/status.css": ("status.css", "text/css"),
     **{f"/static/{name}": (name, "text/javascript") for name in _SCRIPTS},
 }
@@ -22,7 +24,7 @@ _HEADERS = {"Content-Security-Policy": "default-src 'self'; img-src data:; frame
 
 
 def monitoring_routes(
-    metrics: Metrics, status_builder: StatusBuilder, embedded: bool = False
+    metrics: Metrics, status_builder: StatusBuilder, requests: RequestList, embedded: bool = False
 ) -> APIRouter:
     routes = APIRouter(tags=["monitoring"])
 
@@ -30,6 +32,11 @@ def monitoring_routes(
     async def get_status() -> Response:
         # pydantic writes infinity as null, where FastAPI before 0.130 would fail on it.
         return Response(status_builder.status().model_dump_json(), media_type="application/json")
+
+    @routes.get("/v1/requests")
+    async def list_requests(request_id: str | None = None) -> Requests:
+        """List this replica's running and waiting requests, or those with one `request_id`."""
+        return requests.document(request_id)
 
     @routes.get("/metrics", response_class=PlainTextResponse)
     async def get_metrics() -> Response:
@@ -47,9 +54,9 @@ def monitoring_routes(
 
 
 def monitoring_app(
-    metrics: Metrics, status_builder: StatusBuilder, access: Access
+    metrics: Metrics, status_builder: StatusBuilder, requests: RequestList, access: Access
 ) -> Authentication:
     """Return an app with only the monitoring routes, for mounting in a user's application."""
     app = FastAPI(openapi_url=None)
-    app.include_router(monitoring_routes(metrics, status_builder, embedded=True))
+    app.include_router(monitoring_routes(metrics, status_builder, requests, embedded=True))
     return Authentication(app, access)

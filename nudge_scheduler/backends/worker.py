@@ -135,6 +135,8 @@ class _Server(uvicorn.Server):
 def main() -> None:
     arguments = json.loads(sys.argv.pop())
     _die_with_the_scheduler(arguments["lifeline"])
+    # A log's rotation may signal every process of the service, as `systemctl kill` does.
+    signal.signal(signal.SIGUSR1, lambda *_: None)
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # Under `stty tostop`, logging would suspend it.
     report = socket.socket(fileno=arguments["report"])

@@ -69,6 +69,8 @@ class Bypass:
     def requeue(self, ticket: Ticket) -> None:
         self.release(ticket)
         ticket.record.started = ticket.record.ended = None
+        if visit := ticket.record.visit:
+            visit.served_by = None
         self._start_or_wait(ticket)
         self.pool_changed()
 
@@ -85,6 +87,8 @@ class Bypass:
             self._open_at[backend] += 1
             self.running.add(ticket)
             ticket.backend, ticket.record.started = backend, now
+            if visit := ticket.record.visit:
+                visit.served_by = backend.name
             ticket.start()
         else:
             self.waiting[ticket] = None

@@ -10,6 +10,7 @@ from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import Estimate, SizeClass
 from nudge_scheduler.policy.shares import EVERYONE, Share
+from nudge_scheduler.visit import Visit
 
 
 class Outcome(StrEnum):
@@ -75,6 +76,7 @@ class RequestRecord:
     affinity_key: str = ""  # a digest; empty without --affinity, or if the request has no key
     recency: int = 0  # of that key at its backend as it started; see `policy/affinity.py`
     trace: Any = None  # the parent of its spans, which only `telemetry/tracing` interprets
+    visit: Visit | None = None  # its client's side; set for a job, or if there is a request log
     # These three count from its arrival.
     deadline: float = math.inf
     start_within: float = math.inf

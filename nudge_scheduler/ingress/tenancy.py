@@ -9,6 +9,7 @@ import ipaddress
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.head import TOKEN
@@ -45,6 +46,14 @@ def check_rule(text: str) -> str:
 
 def digest(name: bytes) -> str:
     return hashlib.blake2b(name, digest_size=8, person=b"nudge tenant").hexdigest() if name else ""
+
+
+class _Hop(NamedTuple):
+    """A machine that a request came from or through."""
+
+    address: str
+    tenant: str  # its name under `--tenant ip`
+    trusted: bool
 
 
 class Tenancy:
@@ -91,12 +100,20 @@ class Tenancy:
         return index.get(self.header, b"")
 
     def address(self, index: Mapping[bytes, bytes], peer: str) -> str:
+        """Return the client's address as the name of a tenant."""
+        return self._client_hop(index, peer).tenant
+
+    def client(self, index: Mapping[bytes, bytes], peer: str) -> str:
+        """Return the client's exact address."""
+        return self._client_hop(index, peer).address
+
+    def _client_hop(self, index: Mapping[bytes, bytes], peer: str) -> _Hop:
         """Return the nearest hop that is not a trusted proxy. Earlier hops can be forged."""
-        name, trusted = self._address(peer)
-        hops = index.get(b"x-forwarded-for", b"").rsplit(b",", _MOST_HOPS) if trusted else []
-        while trusted and hops and (hop := hops.pop().strip()):
-            name, trusted = self._address(hop[:64].decode("latin-1"))
-        return name
+        hop = self._address(peer)
+        chain = index.get(b"x-forwarded-for", b"").rsplit(b",", _MOST_HOPS) if hop.trusted else []
+        while hop.trusted and chain and (stated := chain.pop().strip()):
+            hop = self._address(stated[:64].decode("latin-1"))
+        return hop
 
     def job_priority(
         self, method: str, target: bytes, index: Mapping[bytes, bytes], stated: bytes
@@ -121,13 +138,12 @@ class Tenancy:
         asked = _LEVELS.get(stated, given)
         return asked if may_raise else max(asked, given)
 
-    def _parse(self, text: str) -> tuple[str, bool]:
-        """Return an address's tenant name, and whether the address is a trusted proxy."""
+    def _parse(self, text: str) -> _Hop:
         bare = re.sub(r"^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$", r"\1\2", text)
         try:
             address = ipaddress.ip_address(bare.removeprefix("::ffff:"))
         except ValueError:
-            return text, False
+            return _Hop(text, text, False)
         # An IPv6 subscriber usually has a whole /64, which therefore counts as one tenant.
         name = address if address.version == 4 else ipaddress.ip_network((address, 64), False)
-        return str(name), any(address in network for network in self._trusted)
+        return _Hop(str(address), str(name), any(address in each for each in self._trusted))

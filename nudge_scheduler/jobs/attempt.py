@@ -8,12 +8,14 @@ from nudge_scheduler.http.body import IN_MEMORY, Body, Budget
 from nudge_scheduler.http.client.messages import Outgoing, Response
 from nudge_scheduler.jobs.model import Job, JobRequest, Result
 from nudge_scheduler.jobs.results import result_of
+from nudge_scheduler.visit import Kind, Sender, Visit
 
 
 class AttemptOwner(Protocol):
     """What an attempt needs from the `JobRun` that made it."""
 
     job: Job
+    sender: Sender
 
     @property
     def must_wait_for_store(self) -> bool: ...
@@ -23,12 +25,14 @@ class AttemptOwner(Protocol):
     def attempt_over(self, attempt: "Attempt", outcome: Outcome, detail: str) -> Outcome: ...
 
 
-def outgoing(job: Job, request: JobRequest) -> Outgoing:
+def outgoing(job: Job, request: JobRequest, sender: Sender) -> Outgoing:
     """Return the request to send for the job's next attempt."""
     (target, fields, body), host = request, None
     if request.has_host:
         host, _, fields = fields.removeprefix(b"Host: ").partition(b"\r\n")
     fields += b"X-Nudge-Job-Id: %b\r\nX-Nudge-Attempt: %d\r\n" % (job.id.encode(), job.attempts + 1)
+    if sender.new_id:
+        fields += b"X-Request-Id: %b\r\n" % sender.new_id
     if body.size or job.method in ("POST", "PUT", "PATCH"):
         fields += b"Content-Length: %d\r\n" % body.size
     return Outgoing(job.method.encode(), target, host, fields, body)
@@ -47,6 +51,7 @@ class Attempt(ResponseSink):
         budget: Budget,
     ) -> None:
         self.relay = relay = Relay(context, record, request, self)
+        record.visit = self.visit = Visit(owner.sender, kind=Kind.JOB)
         relay.job_id, relay.failed_attempts = owner.job.id, owner.job.attempts
         # A first attempt is never held back as the last, or a one-attempt job could not be a probe.
         is_retry = owner.job.attempts > 0
@@ -76,6 +81,7 @@ class Attempt(ResponseSink):
 
     def body(self, data: bytes) -> None:
         self.content.keep(data)
+        self.visit.body_bytes += len(data)
         if self.content.size > self._max_result:
             self.relay.end(Outcome.TOO_LARGE, f"The result is over {self._max_result} bytes.")
 

@@ -23,6 +23,7 @@ from nudge_scheduler.learning.sizes.routes import without_parameters
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.telemetry.measurements import Measurements
+from nudge_scheduler.visit import Sender
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +66,7 @@ class JobContext(WriterContext, Protocol):
     isolation: IsolationLock
 
     def share_of(self, job: Job) -> Share: ...
+    def sender_of(self, fields: bytes) -> Sender: ...
     def forget(self, run: "JobRun") -> None: ...
 
 
@@ -104,6 +106,8 @@ class JobRun:
         self._expiry: WallTimer | None = None
         self._writer = JobWriter(service, job, self._request, self.disown)
         self.job = job
+        # An adopted job's headers are in the store, so this is unknown until it starts.
+        self.sender = service.sender_of(request.fields) if request else Sender()
 
     @property
     def shown(self) -> Job:
@@ -270,7 +274,7 @@ class JobRun:
             record.trace = job.trace_context, job.attempts + 1
         if job.deadline is not None and service.estimator.uses_hints:
             record.deadline = max(job.deadline - time(), 0)
-        request = self._request and outgoing(job, self._request)
+        request = self._request and outgoing(job, self._request, self.sender)
         self._attempt = Attempt(
             service.relays, record, request, self, service.limits.max_result, service.budget
         )
@@ -303,7 +307,10 @@ class JobRun:
             if request:
                 request.body.close()
         elif request or attempt.relay.request:
-            attempt.relay.request = outgoing(job, request) if request else attempt.relay.request
+            if request:
+                if self.sender == Sender():
+                    self.sender = attempt.visit.sender = self._service.sender_of(request.fields)
+                attempt.relay.request = outgoing(job, request, self.sender)
             attempt.relay.send()
         elif readable:
             self.attempt_unsent()

@@ -23,6 +23,7 @@ from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.loop import Tasks, Throttle, until
 from nudge_scheduler.policy.shares import PRIORITIES, Share
 from nudge_scheduler.telemetry.measurements import Measurements
+from nudge_scheduler.visit import Sender
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +60,11 @@ class JobService:
         measurements: Measurements,
         share: Callable[[int, str], Share],
         affinity_key: Callable[[JobRequest], str],
+        sender_of: Callable[[bytes], Sender],
         on_webhook_due: Callable[[], None],
     ) -> None:
         self._share, self._affinity_key = share, affinity_key
+        self.sender_of = sender_of  # reads a job's headers
         self.store = store
         self.relays = RelayContext(health.dispatcher, health.unreachable, health)
         self.dispatcher = health.dispatcher

@@ -15,10 +15,12 @@ from nudge_scheduler.ingress.patterns import Selection
 from nudge_scheduler.ingress.rejections import problem_of
 from nudge_scheduler.loop import Throttle
 from nudge_scheduler.middleware.embedded import EmbeddedQueue
-from nudge_scheduler.middleware.handler import RequestHandler
+from nudge_scheduler.middleware.handler import RequestHandler, target_of
 from nudge_scheduler.middleware.litestar import shared_queue
+from nudge_scheduler.middleware.logged import LoggedChannel, visit_of
 from nudge_scheduler.settings.declarations import FOR_MIDDLEWARE
 from nudge_scheduler.settings.sources import from_keywords
+from nudge_scheduler.visit import Kind
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +32,14 @@ def _bypasses(selection: Selection, scope: Scope) -> bool:
     return selection.bypasses(scope["method"], target, index_of(scope["headers"]))
 
 
+def _is_under(mount: str, scope: Scope) -> bool:
+    return scope["type"] == "http" and f"{path_within(scope)}/".startswith(f"{mount}/")
+
+
 class NudgeMiddleware:
     """Lets `slots` requests into the app at once. Keywords are the keys of the TOML file.
 
-    `mount` is a path under which to serve the status page, /v1/status and /metrics.
+    `mount` is a path under which to serve the status page, /v1/status, /v1/requests and /metrics.
     """
 
     # Starlette's type annotations require the first form, and its older releases use the second.
@@ -72,16 +78,25 @@ class NudgeMiddleware:
         elif self._shares_queue and scope.setdefault(f"nudge.{id(queue)}", self) is not self:
             # An outer copy has admitted this request, and a second slot could be a deadlock.
             await self.app(scope, receive, send)
-        elif scope["type"] != "http":
-            await self._serve_websocket(scope, receive, send)
-        elif self._mount and f"{path_within(scope)}/".startswith(f"{self._mount}/"):
+        elif self._mount and _is_under(self._mount, scope):
             await self._serve_mount(self._mount, scope, receive, send)
+        elif queue.visits.logged:
+            channel = LoggedChannel(queue.visits, target_of(scope), scope, receive, send)
+            await channel.run(self._serve)
+        else:
+            await self._serve(scope, receive, send)
+
+    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+        queue = self._queue
+        if scope["type"] != "http":
+            await self._serve_websocket(scope, receive, send)
         elif queue.core.inspector.selection and _bypasses(queue.core.inspector.selection, scope):
             await self._bypass(scope, receive, send)
         elif queue.running or await self._start(scope, send):
             await RequestHandler(queue, scope, receive, send).run(self.app)
 
     async def _serve_websocket(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self._note_bypass(send)
         self._queue.core.bypass.websockets += 1
         try:
             await self.app(scope, receive, send)
@@ -96,6 +111,7 @@ class NudgeMiddleware:
             await self._queue.reject(problem_of(rejection, bypass.explain(rejection)), scope, send)
             return
 
+        self._note_bypass(send)
         client_left = False
 
         async def listen() -> Message:
@@ -123,6 +139,13 @@ class NudgeMiddleware:
         finally:
             bypass.ticketless -= 1
             bypass.count(Outcome.CANCELLED if client_left else outcome)
+
+    def _note_bypass(self, send: Send) -> None:
+        if self._queue.visits.logged and (visit := visit_of(send)):
+            visit.kind, visit.served_by = (
+                Kind.BYPASSED,
+                self._queue.dispatcher.pool.backends[0].name,
+            )
 
     async def _serve_mount(self, mount: str, scope: Scope, receive: Receive, send: Send) -> None:
         root, path = scope.get("root_path", ""), path_within(scope)

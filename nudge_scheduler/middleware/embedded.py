@@ -19,7 +19,9 @@ from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.head import index_of
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.ingress.rejections import problem_of, send_problem
+from nudge_scheduler.ingress.visits import Visits
 from nudge_scheduler.middleware import threads
+from nudge_scheduler.middleware.logged import visit_of
 from nudge_scheduler.policy.shares import Share
 from nudge_scheduler.runtime.core import Core
 from nudge_scheduler.settings.declarations import Settings
@@ -86,6 +88,7 @@ class EmbeddedQueue:
     def __init__(self, settings: Settings, name: str, keywords: frozenset[str]) -> None:
         self.core = Core(settings, [Backend(name, settings.hard_slots)], keywords)
         self.settings, self.dispatcher = settings, self.core.dispatcher
+        self.visits = Visits(self.core.inspector, self.dispatcher, self.core.request_log)
         threads.start_tracking()
         self.timed: set[Timed] = set()  # Sweeping these costs less than a timer for each.
         self._running_in: asyncio.AbstractEventLoop | None = None
@@ -147,15 +150,19 @@ class EmbeddedQueue:
 
     async def reject(self, problem: Problem, scope: Scope, send: Send) -> None:
         rejections, index = self.core.inspector.rejections, index_of(scope["headers"])
+        if visit := visit_of(send):
+            visit.rejected(problem.outcome)
         await send_problem(rejections.with_cors(problem, scope["method"], index), send)
 
     @cached_property
     def page(self) -> ASGIApp:
-        """An app that serves the status page, /v1/status and /metrics."""
+        """An app that serves the status page, /v1/status, /v1/requests and /metrics."""
         from nudge_scheduler.api.monitoring import monitoring_app  # FastAPI is slow to import.
+        from nudge_scheduler.api.requests import RequestList
 
-        core = self.core
-        return monitoring_app(core.metrics, core.status_builder, self.settings.access(mounted=True))
+        core, access = self.core, self.settings.access(mounted=True)
+        requests = RequestList(self.dispatcher, self.visits)
+        return monitoring_app(core.metrics, core.status_builder, requests, access)
 
     @cached_property
     def _tracing(self) -> "AppTracing":

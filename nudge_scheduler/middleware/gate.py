@@ -59,7 +59,7 @@ class Gate:
         return self._queue.core.metrics.render().decode()
 
     async def page(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """An ASGI app to mount, with the status page, /v1/status and /metrics."""
+        """An ASGI app to mount, with the status page, /v1/status, /v1/requests and /metrics."""
         await self._queue.page(scope, receive, send)
 
     async def __aenter__(self) -> Self:

@@ -18,14 +18,16 @@ from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server.limits import Pace, too_slow
 from nudge_scheduler.ingress.rejections import problem_of
 from nudge_scheduler.middleware.embedded import EmbeddedQueue, Permit, Refused
+from nudge_scheduler.middleware.logged import visit_of
 from nudge_scheduler.middleware.spool import ResponseSpool
 from nudge_scheduler.middleware.threads import HELD
+from nudge_scheduler.visit import Kind
 
 _CARRY_CONTENT = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
 _CLIENT_CLOSED_REQUEST = 499  # This is the status that nginx logs.
 
 
-def _target(scope: Scope) -> bytes:
+def target_of(scope: Scope) -> bytes:
     """Return the encoded path and query, without the root path, as the app's routes see them."""
     path: bytes = scope.get("raw_path") or quote(scope["path"], errors="replace").encode()
     path = path.partition(b"?")[0]
@@ -109,7 +111,7 @@ class RequestHandler:
         """Read the body and wait for a slot. Return False if a response was sent instead."""
         queue, scope, inspector = self._queue, self._scope, self._queue.core.inspector
         method, index = scope["method"], index_of(scope["headers"])
-        target, peer = _target(scope), scope.get("client") or [""]
+        target, peer = target_of(scope), scope.get("client") or [""]
         share = inspector.tenancy.of(method, target, index, peer[0])
         try:
             queue.screen(share)  # This precedes `receive`, which asks the client for its body.
@@ -117,11 +119,15 @@ class RequestHandler:
                 await self._respond_to_departed_client()
                 return False
             self._phase = Phase.WAITING
-            self._permit = queue.join(inspector.record(method, target, index, self._body, share))
+            record = inspector.record(method, target, index, self._body, share)
+            record.visit = visit_of(self._send) if queue.visits.logged else None
+            self._permit = queue.join(record)
+            self._permit.client = index, peer[0]
+            if record.visit:
+                record.visit.kind = Kind.QUEUED
             if not self._permit.backend or queue.settings.close_abandoned:
                 self._watcher = asyncio.create_task(self._watch_for_disconnect())
             if not self._permit.backend:
-                self._permit.client = index, peer[0]
                 queue.timed.remove(self)  # The dispatcher times the wait.
                 await queue.wait(self._permit)
                 queue.timed.add(self)

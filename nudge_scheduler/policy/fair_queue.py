@@ -146,6 +146,28 @@ class FairQueue(Generic[T]):
             self.deferred_until = self._only_queue.deferred_until
         return entry
 
+    def upcoming(self, now: float, most: int) -> list[T]:
+        """Return the first items in the order in which they would be served. Nothing changes.
+
+        It allows for neither affinity, the reserve nor passing, which depend on the slot.
+        """
+        if not self.shared:
+            return [e.item for e in itertools.islice(self._only_queue.upcoming(now, most), most)]
+
+        def of_flow(flow: _Flow[T]) -> Iterator[tuple[T, float]]:
+            return ((e.item, self._waiting[e.item][1]) for e in flow.queue.upcoming(now, most))
+
+        chosen: dict[T, None] = {}
+        clients = (pair for pair in self._urgent_from.items() if pair[0] not in chosen)
+        urgent = itertools.takewhile(lambda pair: now >= pair[1], clients)
+        for item, _ in self._scheduler.upcoming(lambda p: p.tenants.upcoming(of_flow, most), most):
+            if item not in self._urgent_from:  # Clients that have waited long go before a job.
+                chosen.update((client, None) for client, _ in itertools.islice(urgent, most))
+            chosen[item] = None
+            if len(chosen) >= most:
+                break
+        return list(chosen)[:most]
+
     def substitute(
         self, front: QueueEntry[T], warm_keys: Iterable[str], now: float, reserved_slot: bool
     ) -> QueueEntry[T]:

@@ -2,7 +2,10 @@
 
 import heapq
 import itertools
+from collections.abc import Callable, Iterator
 from typing import Generic, Self, TypeVar
+
+from nudge_scheduler.policy.heaps import ascending
 
 
 class Account:
@@ -18,6 +21,7 @@ class Account:
 
 
 T = TypeVar("T", bound=Account)
+Item = TypeVar("Item")
 
 
 class FairScheduler(Generic[T]):
@@ -52,6 +56,22 @@ class FairScheduler(Generic[T]):
         while heap and heap[0][3].entry is not heap[0]:
             heapq.heappop(heap)
         return heap[0][3] if heap else None
+
+    def upcoming(
+        self, items_of: Callable[[T], Iterator[tuple[Item, float]]], most: int
+    ) -> Iterator[tuple[Item, float]]:
+        """Merge the accounts' items in the order of their turns, without changing anything.
+
+        Each item comes with its estimated cost. The order is right for the first `most`.
+        """
+        active = (entry for entry in ascending(self._heap) if entry[3].entry is entry)
+        turns = [(*entry, items_of(entry[3])) for entry in itertools.islice(active, most)]
+        while turns:
+            used, number, serial, account, items = heapq.heappop(turns)
+            if item := next(items, None):
+                yield item
+                used += item[1] / account.weight
+                heapq.heappush(turns, (used, number, serial, account, items))
 
     def chose(self, account: T) -> None:
         # Estimates are left out, or one client's wild size hint would move the time for everybody.

@@ -12,6 +12,7 @@ from collections.abc import Hashable, Iterator
 from typing import Generic, TypeVar
 
 from nudge_scheduler.policy.classes import OrderingKeys, SizeClass
+from nudge_scheduler.policy.heaps import ascending
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, DeadlineState, Placement, rank
 
 T = TypeVar("T", bound=Hashable)
@@ -68,6 +69,24 @@ class QueueEntry(Generic[T]):
 
     def may_start(self, now: float, reserved_slot: bool) -> bool:
         return not reserved_slot or now >= (self.deferred_until or 0)
+
+
+def _penalised(entry: QueueEntry[T]) -> float:
+    assert entry.deadline
+    return entry.ordered_at + entry.deadline.penalty
+
+
+def _choose_between(
+    on_time: QueueEntry[T], demoted: QueueEntry[T], overdue_passed: int
+) -> tuple[QueueEntry[T], int]:
+    """Return the one to serve, and how many in a row have now passed an overdue entry."""
+    assert demoted.deadline
+    if (_penalised(demoted), demoted.number) > (on_time.ordered_at, on_time.number):
+        return on_time, overdue_passed
+    if demoted.deadline.firm:
+        return demoted, overdue_passed
+    overdue_passed = (overdue_passed + 1) % OVERDUE_EVERY
+    return on_time if overdue_passed else demoted, overdue_passed
 
 
 class RankedQueue(Generic[T]):
@@ -150,8 +169,34 @@ class RankedQueue(Generic[T]):
         if (self._demoted or self._demoted_large) and (
             demoted := self._first(self._demoted, self._demoted_large, now, reserved_slot)
         ):
-            return self._choose_between(entry, demoted) if entry else demoted
+            if not entry:
+                return demoted
+            entry, self._overdue_passed = _choose_between(entry, demoted, self._overdue_passed)
         return entry
+
+    def upcoming(self, now: float, most: int) -> Iterator[QueueEntry[T]]:
+        """Yield what `choose` would return in turn, right for the first `most`. Nothing changes."""
+        on_time = self._in_order(self._on_time, self._on_time_large, demoted=False)
+        first_demoted = self._in_order(self._demoted, self._demoted_large, demoted=True)
+        late = [
+            (_penalised(entry), entry.number) for entry in itertools.islice(first_demoted, most)
+        ]
+        entry, overdue_passed = next(on_time, None), self._overdue_passed
+        while entry or late:
+            for _ in range(DEMOTIONS_AT_ONCE):
+                if not (entry and entry.spare_time(now) < 0):
+                    break
+                heapq.heappush(late, (_penalised(entry), entry.number))
+                entry = next(on_time, None)
+            chosen = self._by_number[late[0][1]] if late else entry
+            assert chosen
+            if entry and late:
+                chosen, overdue_passed = _choose_between(entry, chosen, overdue_passed)
+            yield chosen
+            if chosen is entry:
+                entry = next(on_time, None)
+            else:
+                heapq.heappop(late)
 
     @property
     def deferred_until(self) -> float:
@@ -183,15 +228,13 @@ class RankedQueue(Generic[T]):
             return other if not entry or large[0] < small[0] else entry
         return entry
 
-    def _choose_between(self, on_time: QueueEntry[T], demoted: QueueEntry[T]) -> QueueEntry[T]:
-        assert demoted.deadline
-        penalised = demoted.ordered_at + demoted.deadline.penalty
-        if (penalised, demoted.number) > (on_time.ordered_at, on_time.number):
-            return on_time
-        if not demoted.deadline.firm:
-            self._overdue_passed = (self._overdue_passed + 1) % OVERDUE_EVERY
-            return on_time if self._overdue_passed else demoted
-        return demoted
+    def _in_order(self, small: Heap, large: Heap, demoted: bool) -> Iterator[QueueEntry[T]]:
+        seen = set()  # An entry that was put back may still have its earlier pair.
+        for _, number in heapq.merge(ascending(small), ascending(large)):
+            entry = self._by_number.get(number)
+            if entry and entry.demoted == demoted and number not in seen:
+                seen.add(number)
+                yield entry
 
     def _make_room(self, newcomer: QueueEntry[T], deadline: DeadlineState) -> T | None:
         """If the newcomer would be late, demote the largest entry and return its item."""

@@ -15,6 +15,7 @@ from nudge_scheduler.http.server.reply import Reply
 from nudge_scheduler.http.tunnel import Tunnel
 from nudge_scheduler.ingress.rejections import Rejections
 from nudge_scheduler.proxy.forwarding import UPGRADE
+from nudge_scheduler.visit import Kind
 
 
 class ProxyContext:
@@ -71,6 +72,8 @@ class ClientSink(ResponseSink):
         self.relay = Relay(context.bypassed if bypassed else context.queued, record, request, self)
         self._context, self._reply, self.bypassed = context, reply, bypassed
         reply.responder = self
+        if visit := reply.request.visit:
+            record.visit, visit.kind = visit, Kind.BYPASSED if bypassed else Kind.QUEUED
 
     def interim(self, response: Response) -> None:
         # The server has already sent its own 100 Continue, if the client asked for one.

@@ -33,6 +33,10 @@ async def _serve(scheduler: Scheduler, sources: Sources) -> None:
     stop = asyncio.Event()
     _on_signal("SIGTERM", stop.set)
     _on_signal("SIGINT", stop.set)
+    request_log = scheduler.core.request_log
+    _on_signal("SIGUSR1", request_log.reopen if request_log else lambda: None)
+    if request_log:
+        request_log.output.reserve()
     async with scheduler:
         _fit_open_files(scheduler)
         gc.freeze()  # Objects made at start-up live forever, so collections can skip them.

@@ -14,6 +14,7 @@ from pydantic import SecretStr
 from starlette.types import ASGIApp
 
 from nudge_scheduler.api.app import build_app
+from nudge_scheduler.api.requests import RequestList
 from nudge_scheduler.api.server import ApiServer
 from nudge_scheduler.backends.discovery import Discovery
 from nudge_scheduler.backends.health import HealthTracker
@@ -25,6 +26,7 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import tls_context
 from nudge_scheduler.http.server.connection import Handler
 from nudge_scheduler.http.server.listener import FOR_REJECTIONS, HttpServer, bind
+from nudge_scheduler.ingress.visits import Visits
 from nudge_scheduler.jobs.api import JobApi
 from nudge_scheduler.jobs.forecast import Forecast
 from nudge_scheduler.jobs.queue_control import QueueControl
@@ -38,6 +40,7 @@ from nudge_scheduler.open_files import divide
 from nudge_scheduler.proxy.forwarding import Forwarder
 from nudge_scheduler.proxy.handler import Proxy
 from nudge_scheduler.proxy.job_port import JobPort
+from nudge_scheduler.proxy.logged import LoggedHandler
 from nudge_scheduler.proxy.preference import JobMaker
 from nudge_scheduler.runtime.core import Core
 from nudge_scheduler.runtime.logs import worker_log_config
@@ -57,6 +60,7 @@ class Scheduler:
 
     def __init__(self, settings: Settings) -> None:
         self.core = core = Core(settings)
+        self._visits = Visits(core.inspector, core.dispatcher, core.request_log)
         outage = asyncio.Event()
         self._health = HealthTracker(core.dispatcher, core.bypass, outage.set)
         self._checks = HealthChecks(self._health, outage)
@@ -176,9 +180,9 @@ class Scheduler:
         job_port = self._job_port if settings.respond_async else None
         self._proxy = Proxy(self._health, core.bypass, forwarder, inspector, job_port)
         handler: Handler = self._proxy
-        access = settings.access()
+        access, requests = settings.access(), RequestList(core.dispatcher, self._visits)
         app: ASGIApp = build_app(
-            job_api, control, core.metrics, core.status_builder, access, inspector
+            job_api, control, core.metrics, core.status_builder, requests, access, inspector
         )
         if tracing:  # These two modules import OpenTelemetry.
             from nudge_scheduler.api.tracing import TracedApi
@@ -187,6 +191,8 @@ class Scheduler:
             handler, app = TracedHandler(handler, tracing), TracedApi(app, tracing)
             job_api.tracing = tracing
             core.dispatcher.reports.add_listener(tracing.attempt_finished)
+        if self._visits.logged:
+            handler = LoggedHandler(handler, self._visits)
         self._proxy_port = HttpServer(handler, core.limits)
         self._api_port = ApiServer(app, core.limits)
 
@@ -219,6 +225,7 @@ class Scheduler:
             core.measurements,
             share=lambda priority, tenant: inspector.tenancy.share(priority, tenant),
             affinity_key=lambda request: inspector.key_of_job(*request),
+            sender_of=self._visits.sender_of_job,
             on_webhook_due=self._webhook_sender.wake,
         )
         control = core.deployment.queue_control(jobs)

@@ -377,7 +377,7 @@ class SettingFields(BaseModel):
         "A response time objective. Responses that take longer are counted exactly in the metrics.",
     )
     request_log: File | None = _monitoring(
-        None, "Append one line of JSON to this file for each request."
+        None, "Append one line of JSON to this file for each request. - is standard output."
     )
     log_level: Literal["debug", "info", "warning", "error"] = _monitoring(
         "info", "The lowest severity that is logged."

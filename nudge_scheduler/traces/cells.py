@@ -1,6 +1,7 @@
 """Converts a table's selected columns to times, sizes and routes."""
 
 import re
+from collections import Counter
 from itertools import islice
 
 import numpy as np
@@ -13,21 +14,26 @@ from nudge_scheduler.traces.table import SAMPLE, Table
 from nudge_scheduler.traces.times import looks_like_time_of_day, parse_times
 from nudge_scheduler.traces.trace import Floats
 from nudge_scheduler.units import SECONDS_IN
+from nudge_scheduler.visit import Kind
 
 _UNIX_TIME = 1e9, 4e9  # the years 2001 to 2096
 _SPREADSHEET_DAYS = 36_000, 73_000  # much the same years
 _LONGEST_CELL = 2048
 _IMPLAUSIBLE_SLOTS = 200
+_UNQUEUED = frozenset({Kind.BYPASSED, Kind.REJECTED, Kind.OTHER})
 _UPGRADED = re.compile(r"\s*101([.,]0+)?\s*").fullmatch  # a column with gaps is saved as floats
 
 
 class Cells:
     """The text of the selected columns, read in one pass.
 
-    `notes` tells the user how it was interpreted and what was skipped.
+    `notes` tells the user how it was interpreted and what was skipped. `kind` is the request log's
+    column of that name. The rows of requests that never joined the queue are left out.
     """
 
-    def __init__(self, table: Table, columns: list[int], decimal_mark: str | None) -> None:
+    def __init__(
+        self, table: Table, columns: list[int], decimal_mark: str | None, kind: int | None = None
+    ) -> None:
         self._table = table
         self._mark = decimal_mark or table.decimal_mark
         self._lines: list[int] = []
@@ -35,12 +41,17 @@ class Cells:
         self._described: list[str] = []
         self.notes = list(table.guesses)
         columns, flat = list(dict.fromkeys(columns)), list[str]()
-        for number, row in table.rows(columns):
+        unqueued = Counter[str]()
+        for number, row in table.rows(columns if kind is None else [*columns, kind]):
             if row is None:
                 self._misfit_lines.append(number)
+            elif kind is not None and (name := row[-1].strip()) in _UNQUEUED:
+                unqueued[name] += 1
             else:
                 self._lines.append(number)
-                flat += row
+                flat += row if kind is None else row[:-1]
+        if unqueued:
+            self._note_unqueued(unqueued)
         if not self._lines:
             lines = self._misfit_lines
             reason = lines and f"no row fits its header, from line {lines[0]} on"
@@ -153,6 +164,15 @@ class Cells:
                 f"Requests went to {len(names)} backends ({', '.join(map(repr, names[:3]))}), "
                 "and are treated as one queue. If each has its own, keep one backend's rows."
             )
+
+    def _note_unqueued(self, counts: Counter[str]) -> None:
+        listed = ", ".join(f"{count:,} {kind}" for kind, count in sorted(counts.items()))
+        if not self._lines:
+            raise InputError(f"has only requests that never joined the queue ({listed})")
+        note = f"Left out the requests that never joined the queue ({listed})."
+        if counts[Kind.REJECTED] > len(self._lines) / 1000:
+            note += " If those were rejected for lack of room, the load is understated."
+        self.notes.append(note)
 
     def _note_bias(self, times: Floats, sizes: Floats, columns: layout.Columns, kept: int) -> None:
         """Warn if many requests have no size, because they are often the longest ones."""

@@ -77,6 +77,7 @@ class Columns(NamedTuple):
     status: int | None
     work: int | None  # In the request log, this replaces the size in the rows that have it.
     wait: int | None  # In the request log, this is the time before the backend had the request.
+    kind: int | None  # In the request log, this tells which requests never joined the queue.
     tenant: int | None = None
 
     @property
@@ -136,6 +137,7 @@ def choose(
         table.find(*_STATUSES.split()),
         None if sizes or end else table.find("work_s"),
         table.find("wait_s") if is_request_log else None,
+        table.find("kind") if table.find("size_class") is not None else None,
     )
 
 

@@ -64,7 +64,7 @@ def read_trace(
         )
         if tenant_column:
             columns = columns._replace(tenant=layout.named(table, tenant_column, "--tenant-column"))
-        cells = Cells(table, columns.wanted, decimal_mark)
+        cells = Cells(table, columns.wanted, decimal_mark, columns.kind)
         notes = cells.notes
 
         if columns.end:

@@ -121,6 +121,8 @@ class ClientConnection(asyncio.Protocol):
         self._outbox.close()
         if reply := self._reply:
             self._reply = None
+            if visit := reply.request.visit:
+                visit.end("cancelled")
             responder, reply.responder = reply.responder, None
             if responder:
                 responder.client_left()

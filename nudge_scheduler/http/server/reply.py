@@ -39,7 +39,16 @@ class Reply:
     All of these are safe to call after the client has disconnected.
     """
 
-    __slots__ = ("_bodiless", "_chunked", "_connection", "_head", "request", "responder", "started")
+    __slots__ = (
+        "_bodiless",
+        "_chunked",
+        "_connection",
+        "_head",
+        "_status",
+        "request",
+        "responder",
+        "started",
+    )
 
     def __init__(self, connection: Channel, request: Request) -> None:
         self._connection = connection
@@ -68,7 +77,7 @@ class Reply:
         `codings` lists the transfer codings that the body already has, each followed by a comma.
         """
         request = self.request
-        self.started = True
+        self.started, self._status = True, status
         self._bodiless = request.method == b"HEAD" or status in (204, 304)
         if length is not None:
             fields += b"Content-Length: %d\r\n" % length
@@ -85,6 +94,8 @@ class Reply:
         self._head = b"HTTP/1.1 %d %b\r\n%b\r\n" % (status, reason, fields)
 
     def write(self, data: bytes, ending: bytes = b"") -> None:
+        if visit := self.request.visit:
+            visit.sent(self._status, 0 if self._bodiless else len(data))
         if self._bodiless:
             data = b""
         elif self._chunked and data:
@@ -96,20 +107,30 @@ class Reply:
     def end(self, data: bytes = b"", trailers: bytes = b"") -> None:
         self.responder = None
         self.write(data, b"0\r\n%b\r\n" % trailers if self._chunked else b"")
+        if visit := self.request.visit:
+            visit.end()
         self._connection.replied(self.request)
 
     def switch(self, reason: bytes, fields: bytes, peer: Peer) -> Channel:
         """Send 101 Switching Protocols, and return the connection for `peer` to use."""
         self.started, self.responder = True, peer
         self.interim(101, reason, fields)
+        if visit := self.request.visit:
+            visit.sent(101, 0)
+            visit.end()
         return self._connection
 
     def reject(self, problem: Problem) -> None:
         """Send an error response or, if a response has begun, cut it off visibly."""
+        visit = self.request.visit
         if self.started:
             self.responder = None
+            if visit:
+                visit.end(problem.outcome)
             self._connection.end_early(framed=self.request.http11)
             return
+        if visit:
+            visit.rejected(problem.outcome)
         document = problem.document()
         self.start(problem.status, problem.title.encode(), problem.fields(), len(document))
         self.end(document)

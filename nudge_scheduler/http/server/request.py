@@ -6,6 +6,7 @@ from enum import IntEnum, auto
 from nudge_scheduler.http.body import Body, Budget
 from nudge_scheduler.http.head import Head
 from nudge_scheduler.http.problems import Problem
+from nudge_scheduler.visit import Visit
 
 _HOST = re.compile(rb"(?:[\w.~%!$&'()*+;=-]*|\[[\w:.%~-]+\])(?::\d*)?")
 _ABSOLUTE = re.compile(rb"https?://([^/?#@]+)((?:[/?].*)?)", re.IGNORECASE | re.DOTALL)
@@ -35,6 +36,7 @@ class Request(Head):
         "problem",
         "stage",
         "target",
+        "visit",
         "websocket",
     )
 
@@ -44,6 +46,7 @@ class Request(Head):
         self.method = self.target = b""
         self.body = Body(budget=budget)
         self.problem: Problem | None = None
+        self.visit: Visit | None = None  # set if it is being logged
         self.stage = LINE
         self.keep_alive = self.websocket = False
         self.http11 = True

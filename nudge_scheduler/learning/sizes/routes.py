@@ -17,11 +17,24 @@ _WORD = re.compile(r"\$?(?=.*[^\W\d_])[\w.:-]{1,48}")
 # These have a word's characters: dimensions, hex, a long number, and too many to be like "v2".
 _ID = re.compile(r"\d+x\d+|(?=.*\d)(?:[0-9a-fA-F-]{6,}|[\w-]{20,})|.*\d{5}.*")
 _SHORTEST_TOKEN = 16
+_LONGEST_READ, _MOST_SEGMENTS = 1024, 100  # These bound the cost of a hostile path.
 
 
 def without_parameters(path: str) -> str:
     """Remove each segment's `;name=value`, which like a query may carry a session's id."""
     return _PARAMETERS.sub("", path)
+
+
+def without_secrets(path: str) -> str:
+    """Return the start of a path, with `{id}` for each value that may be a token or an email.
+
+    Unlike in a route, a short value stays, since it tells one request from another.
+    """
+    segments = without_parameters(re.split("[?#]", path[:_LONGEST_READ])[0]).split("/")
+    return "/".join(
+        _folded(each) if len(each) >= _SHORTEST_TOKEN or "@" in unquote(each) else each
+        for each in segments[:_MOST_SEGMENTS]
+    )
 
 
 def cleaned(route: str) -> str:

@@ -1,0 +1,17 @@
+"""Reads a heap in order without changing it."""
+
+import heapq
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+T = TypeVar("T", bound=tuple[Any, ...])
+
+
+def ascending(heap: Sequence[T]) -> Iterator[T]:
+    """Yield the items from the least. The first k cost O(k log k), however long the heap is."""
+    frontier = [(heap[0], 0)] if heap else []
+    while frontier:
+        item, at = heapq.heappop(frontier)
+        yield item
+        for child in range(2 * at + 1, min(2 * at + 3, len(heap))):
+            heapq.heappush(frontier, (heap[child], child))
