@@ -229,12 +229,14 @@ class RankedQueue(Generic[T]):
         return entry
 
     def _in_order(self, small: Heap, large: Heap, demoted: bool) -> Iterator[QueueEntry[T]]:
-        seen = set()  # An entry that was put back may still have its earlier pair.
-        for _, number in heapq.merge(ascending(small), ascending(large)):
-            entry = self._by_number.get(number)
-            if entry and entry.demoted == demoted and number not in seen:
-                seen.add(number)
-                yield entry
+        waiting = self._by_number
+
+        def current(heap: Heap) -> Iterator[tuple[float, int]]:
+            return (p for p in ascending(heap) if (e := waiting.get(p[1])) and e.demoted == demoted)
+
+        # An entry that was put back may still have its earlier pair, which is equal to its new one.
+        pairs = itertools.groupby(heapq.merge(current(small), current(large)))
+        return (waiting[number] for (_, number), _ in pairs)
 
     def _make_room(self, newcomer: QueueEntry[T], deadline: DeadlineState) -> T | None:
         """If the newcomer would be late, demote the largest entry and return its item."""

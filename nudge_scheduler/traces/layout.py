@@ -106,6 +106,11 @@ def choose(
     """Select the columns that the user named, and infer the rest from the columns' names."""
     if end and sizes:
         raise InputError("give --end-column or --size-column, not both")
+    # Other logs may have a wait_s too, but their service times are true sizes.
+    is_request_log = table.find("size_class") is not None and not (sizes or end)
+    service = table.find("service_s") if is_request_log else None
+    if service is not None and not table.sample(service):
+        raise InputError("has no request that was given a slot, so it has no sizes")
     ends = time_columns(table, end, "--end-column") if end else []
     terms = [] if end else size_terms(table, sizes, has_unit)
     if not (terms or ends):
@@ -122,8 +127,6 @@ def choose(
         raise InputError("with no column of sizes, the times must mark each request's start")
     # The scheduler's own request log names its features in this way.
     logged = [n for n, name in enumerate(table.columns) if name.startswith("features.")]
-    # Other logs may have a wait_s too, but their service times are true sizes.
-    is_request_log = table.find("size_class") is not None and not (sizes or end)
     return Columns(
         clock,
         at_end,

@@ -1,5 +1,6 @@
 """The order that /v1/requests shows is the order in which the queue really serves."""
 
+import heapq
 import math
 import random
 
@@ -8,6 +9,7 @@ import pytest
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.fair_queue import FairQueue
+from nudge_scheduler.policy.heaps import ascending
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.policy.shares import FlowInfo, Share
 
@@ -54,3 +56,10 @@ def test_among_jobs_it_names_the_next_and_leaves_nobody_out():
         queue = filled("nudge", seed, shared=True, jobs=0.5)
         upcoming, order = queue.upcoming(NOW, 1000), served(queue)
         assert (upcoming[0], sorted(upcoming)) == (order[0], sorted(order))
+
+
+@pytest.mark.parametrize("length", [0, 1, 30, 2000])
+def test_a_heap_is_read_in_order_to_its_end(length):
+    rng = random.Random(length)
+    heapq.heapify(heap := [(rng.randrange(1000),) for _ in range(length)])
+    assert list(ascending(heap)) == sorted(heap)

@@ -55,9 +55,11 @@ async def test_a_repeated_header_gives_a_job_the_same_key_as_a_request(serve, tm
     repeated = [("X-Session", "a"), ("x-session", "b")]
     await nudge.proxy.get("/", headers=repeated)
     await nudge.proxy.get("/", headers=[*repeated, ("Prefer", "respond-async")])
-    await eventually(lambda: log.read_text().count("\n") == 2)
-    keys = [json.loads(line)["affinity"] for line in log.read_text().splitlines()]
-    assert keys == [nudge.scheduler.core._pseudonyms.of(digest(b"a, b"))] * 2
+    await eventually(lambda: log.read_text().count("\n") == 3)
+    lines = map(json.loads, log.read_text().splitlines())
+    keys = {line["kind"]: line["affinity"] for line in lines}
+    key = nudge.scheduler.core._pseudonyms.of(digest(b"a, b"))
+    assert keys == {"queued": key, "job": key, "other": None}  # The last is the 202.
 
 
 async def test_requests_and_jobs_are_grouped_and_no_key_is_shown(serve, backend, store, tmp_path):

@@ -149,7 +149,7 @@ async def test_rejections_have_the_mode_too_and_alone_are_no_trace(serve, log):
     await nudge.proxy.post("/", content=b"xx")
     await nudge.stop()
     assert by_path(log, "mode") == {"/": ("observe",)}
-    with pytest.raises(InputError, match=r"only requests that never joined the queue \(1 rejected"):
+    with pytest.raises(InputError, match="has no request that was given a slot"):
         read_trace(log)
 
 
