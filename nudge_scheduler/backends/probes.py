@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
 from nudge_scheduler.dispatch.pool import RETURNING
@@ -64,6 +64,7 @@ class HealthChecks:
         self._health, self._outage = health, outage
         self._misses: WeakKeyDictionary[HttpBackend, int] = WeakKeyDictionary()
         self._under_way: set[HttpBackend] = set()
+        self._reached: WeakSet[HttpBackend] = WeakSet()
 
     async def run(self, tasks: Tasks) -> None:
         pause = self.interval
@@ -80,7 +81,26 @@ class HealthChecks:
                 if not (backend in self._under_way or backend.state in RETURNING):
                     tasks.spawn(self._check(backend))  # A slow backend must not delay the rest.
 
+    async def _try_unused(self, backend: HttpBackend) -> None:
+        """Find out whether anything listens, so that the status can say so before a request does.
+
+        The backend stays in service, because it may be listening by the time that one comes.
+        """
+        self._under_way.add(backend)
+        try:
+            miss = await _check_by_connecting(backend.origin)
+        finally:
+            self._under_way.remove(backend)
+        if not backend.starts:
+            backend.trouble = miss.detail if miss else ""
+        if not miss:
+            self._reached.add(backend)
+
     async def _check(self, backend: HttpBackend) -> None:
+        unused = not (backend.starts or backend.replaceable or backend in self._reached)
+        if unused and backend.healthy and not self.request:
+            await self._try_unused(backend)
+            return
         pool, allocator = self._health.dispatcher.pool, self._health.dispatcher.allocator
         was_busy = backend.busy or allocator.busy_at(backend)
         # A full backend may be unable to answer a check, and real requests are testing it anyway.

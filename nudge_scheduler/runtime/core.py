@@ -19,6 +19,7 @@ from nudge_scheduler.dispatch.limits import QueueLimits
 from nudge_scheduler.dispatch.pool import Backend, Pool
 from nudge_scheduler.dispatch.record import QueueObserver
 from nudge_scheduler.dispatch.reports import Reports
+from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.body import Budget
 from nudge_scheduler.http.server.limits import ClientLimits
 from nudge_scheduler.ingress.inspector import Inspector
@@ -37,6 +38,7 @@ from nudge_scheduler.runtime.standalone import Deployment, Standalone
 from nudge_scheduler.settings.declarations import Settings
 from nudge_scheduler.settings.reloading import applies_settings, apply_settings
 from nudge_scheduler.telemetry.activity import SAMPLE_EVERY, Activity
+from nudge_scheduler.telemetry.demand import Demand
 from nudge_scheduler.telemetry.effect.experiment import Experiment
 from nudge_scheduler.telemetry.effect.report import EffectReport
 from nudge_scheduler.telemetry.measurements import Measurements
@@ -47,6 +49,7 @@ from nudge_scheduler.telemetry.pseudonyms import Pseudonyms
 from nudge_scheduler.telemetry.request_log import RequestLog
 from nudge_scheduler.telemetry.shadows import Shadows
 from nudge_scheduler.telemetry.status_builder import StatusBuilder
+from nudge_scheduler.telemetry.usual import Usual
 
 log = logging.getLogger(__name__)
 
@@ -117,13 +120,15 @@ class Core:
         )
         self.limits = _client_limits(settings)
         pattern_of, slo = route_patterns(estimator), min(settings.slo, default=1.0)
-        self.activity = activity = Activity(dispatcher, controller, measurements)
-        diagnosis = Diagnosis(
-            dispatcher, controller.history, activity, measurements, slo, pattern_of
+        self.activity = activity = Activity(dispatcher, measurements)
+        usual = Usual(pattern_of)
+        self.demand = demand = Demand(dispatcher, controller, measurements, usual)
+        self.diagnosis = diagnosis = Diagnosis(
+            dispatcher, activity, demand, usual, measurements, slo, self._caller_of
         )
         effects = EffectReport(controller, shadows.prediction, experiment, measurements.slos)
         self.metrics = Metrics(
-            dispatcher, self.bypass, controller, measurements, activity, diagnosis, effects
+            dispatcher, self.bypass, controller, measurements, activity, demand, diagnosis, effects
         )
         self.status_builder = StatusBuilder(
             dispatcher,
@@ -132,15 +137,17 @@ class Core:
             controller,
             measurements,
             activity,
+            demand,
             diagnosis,
             effects,
             pattern_of,
-            name_of=lambda tenant: inspector.tenancy.shown(tenant, pseudonyms.of(tenant)),
+            name_of=self._tenant_name,
         )
         self._advisor = Advisor(
             dispatcher,
             control,
             measurements,
+            demand,
             Spelling(keywords),
             pattern_of,
             inspector,
@@ -178,11 +185,22 @@ class Core:
         self._monitor.start(tasks)
         self.activity.sample()
         tasks.every(SAMPLE_EVERY, self.activity.sample)
+        tasks.every(SAMPLE_EVERY, self.demand.sample)
         tasks.spawn(self.measurements.watch_event_loop())
         tasks.every(REVIEW_EVERY, self.control.review)
         tasks.every(GOVERN_EVERY, self.control.govern)
         tasks.every(GOVERN_EVERY, self.control.refit)
         tasks.every(REVIEW_EVERY, self._advisor.review)
+
+    def _tenant_name(self, tenant: str) -> str:
+        return self.inspector.tenancy.shown(tenant, self._pseudonyms.of(tenant))
+
+    def _caller_of(self, ticket: Ticket) -> str:
+        """Name a ticket's tenant or else its client's address, or return "" if it has neither."""
+        tenancy, tenant = self.inspector.tenancy, ticket.record.share.tenant
+        if tenant:
+            return f"tenant {self._tenant_name(tenant)}"
+        return tenancy.address(*caller) if (caller := ticket.caller()) else ""
 
     @applies_settings
     def _apply_policy(

@@ -5,19 +5,16 @@ readings. So this costs nothing for each request, and idle time cannot dilute a 
 """
 
 from collections import Counter, deque
-from statistics import fmean
 from typing import NamedTuple
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import Outcome
-from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.telemetry.histogram import Reading
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.status import TimelinePoint
 
 SAMPLE_EVERY, MINUTE = 1.0, 60.0  # seconds
 STEP, _STEPS = 10.0, 90  # of the timeline
-_SHORTEST_FOR_LOAD = 5.0  # seconds
 
 FAILED = Outcome.BACKEND_ERROR, Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT
 REJECTED = (
@@ -39,9 +36,7 @@ class Totals(NamedTuple):
     first_byte: Reading
     wait: Reading
     service: Reading
-    # The leader counts these two for all replicas.
-    offered: int
-    served: int
+    gave_up: int  # clients that left before a response began, even if the backend works on
 
     def since(self, earlier: "Totals") -> "Totals":
         return Totals(
@@ -52,8 +47,7 @@ class Totals(NamedTuple):
             self.first_byte.since(earlier.first_byte),
             self.wait.since(earlier.wait),
             self.service.since(earlier.service),
-            self.offered - earlier.offered,
-            self.served - earlier.served,
+            max(self.gave_up - earlier.gave_up, 0),
         )
 
     def count_of(self, *outcomes: Outcome) -> int:
@@ -67,11 +61,8 @@ class Activity:
     the figures all describe the same moment.
     """
 
-    def __init__(
-        self, dispatcher: Dispatcher, controller: Controller, measurements: Measurements
-    ) -> None:
-        self._dispatcher, self._history = dispatcher, controller.history
-        self._measurements = measurements
+    def __init__(self, dispatcher: Dispatcher, measurements: Measurements) -> None:
+        self._dispatcher, self._measurements = dispatcher, measurements
         self._readings: deque[Totals] = deque()
         self._step_began: Totals | None = None
         self._most_waiting, self._longest_wait = 0, 0.0  # in the current step
@@ -88,6 +79,8 @@ class Activity:
         dispatcher, seen = self._dispatcher, self._measurements
         dispatcher.reports.flush()
         outcomes = Counter(seen.outcomes)
+        running = (ticket.record for ticket in dispatcher.running)
+        abandoned = sum(r.disconnected_after is not None and not r.counted for r in running)
         return Totals(
             dispatcher.clock.now(),
             outcomes.total() + len(dispatcher.queue) + len(dispatcher.running),
@@ -96,8 +89,7 @@ class Activity:
             seen.first_byte.read(),
             seen.wait.read(),
             seen.service.read(),
-            self._history.arrival_count,
-            self._history.count,
+            seen.gave_up + abandoned,
         )
 
     def sample(self) -> None:
@@ -121,22 +113,6 @@ class Activity:
         now = now or self.read()
         ended = (p.model_copy(update={"ago": now.seconds - end}) for end, p in self._timeline)
         return [*ended, self._current_point(now, self._step_began or now)]
-
-    def load(self, seconds: float = MINUTE, now: Totals | None = None) -> float:
-        """Return the work that arrived in the last seconds, as a share of what the slots can do.
-
-        Requests count whether they were served, are still waiting or were rejected.
-        """
-        window, history = self.last(seconds, now), self._history
-        if window.served and len(history):
-            size = float(history.latest(window.served)[:, 1].mean())
-        else:  # Whatever is running has taken at least its time so far.
-            moment = self._dispatcher.clock.now()
-            ages = [ticket.record.service_until(moment) for ticket in self._dispatcher.running]
-            size = max(history.mean_size, fmean(ages or [0]))
-        offered = window.offered + window.count_of(Outcome.QUEUE_FULL)
-        capacity = history.capacity or max(self._dispatcher.pool.all_slots, 1)
-        return offered * size / capacity / max(window.seconds, _SHORTEST_FOR_LOAD)
 
     def _current_point(self, now: Totals, began: Totals) -> TimelinePoint:
         self._most_waiting = max(self._most_waiting, self._dispatcher.allocator.depth)

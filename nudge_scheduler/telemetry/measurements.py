@@ -47,7 +47,7 @@ class Measurements:
         self._store_failure = "", -math.inf
         self.worker_replacements: Counter[str] = Counter()  # by cause
         self.swaps = self.malformed_hints = self.unestimated = self.delayed_jobs = 0
-        self.affinity_switches = 0
+        self.affinity_switches = self.gave_up = 0
         self.slot_seconds = 0.0
         self.latest_records: deque[RequestRecord] = deque(maxlen=2000)
         self.latest_errors: deque[float] = deque(maxlen=1000)  # NaN where there was no estimate
@@ -151,6 +151,8 @@ class Measurements:
                 self._gap.observe(record.sent - record.arrived - wait)
             if record.representative:
                 self._note_estimate(record.prediction.estimate.size, record.size)
+        elif record.disconnected_after is not None:
+            self.gave_up += not record.counted
 
     def shadowed(self, record: RequestRecord, under_fcfs: float) -> None:
         self.shadow.observe(under_fcfs)

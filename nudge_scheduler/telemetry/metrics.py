@@ -18,9 +18,10 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.telemetry.activity import Activity
+from nudge_scheduler.telemetry.demand import Demand
 from nudge_scheduler.telemetry.effect.report import EffectReport
 from nudge_scheduler.telemetry.measurements import Measurements
-from nudge_scheduler.telemetry.problems import Diagnosis, state_of
+from nudge_scheduler.telemetry.problems import Diagnosis, is_up, state_of
 from nudge_scheduler.telemetry.status import STATES
 from nudge_scheduler.version import __version__
 
@@ -64,11 +65,12 @@ class Metrics:
         controller: Controller,
         measurements: Measurements,
         activity: Activity,
+        demand: Demand,
         diagnosis: Diagnosis,
         effects: EffectReport,
     ) -> None:
         self._activity, self._diagnosis, self._effects = activity, diagnosis, effects
-        self._dispatcher, self._bypass = dispatcher, bypass
+        self._dispatcher, self._bypass, self._demand = dispatcher, bypass, demand
         self._controller, self._measurements = controller, measurements
         self._slot_seconds_shown = 0.0
         self._registry = CollectorRegistry()
@@ -201,7 +203,8 @@ class Metrics:
         if replica:
             yield gauge("nudge_redis_up", "Whether this replica reaches Redis.", replica.connected)
         if not replica or replica.leads:
-            load, steps = self._activity.load(now=totals), self._controller.guard.steps_back
+            load, steps = self._demand.load(), self._controller.guard.steps_back
+            # An unknown load has no sample, because a NaN would spoil every average over time.
             yield gauge(
                 "nudge_load", "Work that arrived in the last minute, divided by capacity.", load
             )
@@ -246,7 +249,7 @@ class Metrics:
         yield _labelled(
             gauge, "nudge_policy_info", "The policy in use.", "policy", {policy.name: 1}
         )
-        health = {backend.name: backend.healthy for backend in pool.backends}
+        health = {backend.name: is_up(backend) for backend in pool.backends}
         yield _labelled(
             gauge, "nudge_backend_up", "Whether the backend is in service.", "backend", health
         )

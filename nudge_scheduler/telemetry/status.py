@@ -210,6 +210,16 @@ class Problem(BaseModel):
     action: str
 
 
+class Overload(BaseModel):
+    """A lasting excess of arriving work over what the backends can do."""
+
+    seconds: float = Field(description="How long it has been seen for, up to a minute.")
+    arrived: int = Field(description="The requests that arrived in that time.")
+    room_for: float | None = Field(
+        description="How many such requests there was capacity for, or null if that is not known."
+    )
+
+
 class LastMinute(BaseModel):
     """This replica's requests in the last minute. Percentiles are within 5%."""
 
@@ -220,6 +230,7 @@ class LastMinute(BaseModel):
         description="Requests that failed with a backend 5xx, a broken connection or a timeout."
     )
     rejected: int = Field(description="Requests that the scheduler rejected with 429 or 503.")
+    gave_up: int = Field(description="Clients that disconnected before a response began.")
     response: Percentiles | None
     first_byte: Percentiles | None = Field(
         description="Time to the first byte of the response body."
@@ -262,8 +273,11 @@ class Overview(BaseModel):
     )
     advice: list[Advice] = []
     arrivals: Arrivals = Arrivals()
-    load: float = Field(description="The last minute's offered work, as a share of capacity.")
-    latest_load: float = Field(default=0, description="The load over the last 10 seconds.")
+    load: float | None = Field(
+        description="The last minute's offered work as a share of capacity, or null if not known."
+    )
+    latest_load: float | None = Field(default=0, description="The load over the last 10 seconds.")
+    overload: Overload | None = Field(default=None, description="Null unless overloaded now.")
     machines: dict[str, str] = Field(default={}, description="What --slots auto has learned.")
     governor: dict[str, Governed] = Field(default={}, description="By machine, under --slots auto.")
     direct_unavailable: str | None = Field(
@@ -290,6 +304,7 @@ class Status(Overview):
     )
     sharing: ReplicaState | None = Field(description="This replica's state, if the store is Redis.")
     version: str
+    listen: str | None = Field(description="The proxy port's address. The middleware has none.")
     auto_slots: bool = Field(description="Whether the limits are learned.")
     enforcing: bool = Field(description="False under observe, and in such a block of compare.")
     stopping: bool

@@ -14,10 +14,11 @@ from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, STEP, Activity, Totals
+from nudge_scheduler.telemetry.demand import Demand
 from nudge_scheduler.telemetry.effect.report import EffectReport, percentiles
 from nudge_scheduler.telemetry.histogram import Reading
 from nudge_scheduler.telemetry.measurements import Measurements
-from nudge_scheduler.telemetry.problems import Diagnosis, state_of
+from nudge_scheduler.telemetry.problems import Diagnosis, is_up, state_of
 from nudge_scheduler.telemetry.routes import slowest_routes
 from nudge_scheduler.telemetry.status import (
     AffinityStatus,
@@ -57,6 +58,7 @@ class StatusBuilder:
         controller: Controller,
         measurements: Measurements,
         activity: Activity,
+        demand: Demand,
         diagnosis: Diagnosis,
         effects: EffectReport,
         pattern_of: Callable[[RequestRecord], str],
@@ -66,11 +68,24 @@ class StatusBuilder:
         self._estimator, self._controller, self._measurements = estimator, controller, measurements
         self._pattern_of, self._name_of = pattern_of, name_of
         self._activity, self._diagnosis, self._effects = activity, diagnosis, effects
+        self._demand = demand
         self.stopping = False
-        self.leaders_overview: Overview | None = None  # set on a replica that does not lead
+        self.listen: str | None = None  # the proxy port's address, once it is bound
+        self._leaders_overview: Overview | None = None
 
-    def overview(self, totals: Totals | None = None) -> Overview:
-        totals = totals or self._activity.read()
+    @property
+    def leaders_overview(self) -> Overview | None:
+        """This is set on a replica that does not lead."""
+        return self._leaders_overview
+
+    @leaders_overview.setter
+    def leaders_overview(self, overview: Overview | None) -> None:
+        self._leaders_overview = overview
+        if overview:
+            self._demand.overload = overview.overload
+
+    def overview(self) -> Overview:
+        self._dispatcher.reports.flush()
         seen, planner = self._measurements.timeliness, self._controller.planner
         return Overview(
             arrivals=Arrivals(
@@ -81,8 +96,9 @@ class StatusBuilder:
                 lateness=percentiles(np.sort(seen.lateness)) if seen.lateness else None,
             ),
             advice=self._measurements.queue_advice,
-            load=self._activity.load(MINUTE, totals),
-            latest_load=self._activity.load(STEP, totals),
+            load=self._demand.load(MINUTE),
+            latest_load=self._demand.load(STEP),
+            overload=self._demand.overload,
             auto=self._controller.explain(),
             machines={name: planner.describe(name) for name in planner.in_pool} if planner else {},
             governor={
@@ -96,7 +112,7 @@ class StatusBuilder:
         dispatcher = self._dispatcher
         totals = self._activity.read()  # This also delivers the records that are pending.
         pool, parameters = dispatcher.pool, dispatcher.policy.parameters
-        overview, bypass = self.leaders_overview or self.overview(totals), self._bypass
+        overview, bypass = self.leaders_overview or self.overview(), self._bypass
         advice = self._measurements.replica_advice + overview.advice
         problems, now = self._diagnosis.problems(totals), totals.seconds
         return Status(
@@ -120,6 +136,7 @@ class StatusBuilder:
             auto_slots=dispatcher.policy.slot_plan is not None,
             enforcing=not (dispatcher.policy.slot_plan and dispatcher.policy.slot_plan.observing),
             version=__version__,
+            listen=self.listen,
             stopping=self.stopping,
             paused=pool.paused,
             chosen_policy=self._controller.choice.policy,
@@ -143,8 +160,8 @@ class StatusBuilder:
             backends=[
                 BackendStatus(
                     url=b.name,
-                    healthy=b.healthy,
-                    trouble=b.trouble if dispatcher.circuit_open or not b.healthy else None,
+                    healthy=is_up(b),
+                    trouble=b.trouble if dispatcher.circuit_open or not is_up(b) else None,
                     busy=dispatcher.allocator.busy_at(b),
                     slots=b.limit,
                     learned=overview.machines.get(b.machine_name),
@@ -171,6 +188,7 @@ class StatusBuilder:
             answered=minute.response.observations,
             failed=minute.count_of(*FAILED),
             rejected=minute.count_of(*REJECTED),
+            gave_up=minute.gave_up,
             response=_from_histogram(minute.response),
             first_byte=_from_histogram(minute.first_byte),
             wait=_from_histogram(minute.wait),

@@ -42,6 +42,7 @@ class Server:
             self._clock.advance(1)
             await self.core._monitor.flush()
             self.core.control.review()
+            self.core.demand.sample()
             await self.core._advisor.review()
             given |= {item.kind: item.text for item in self.core.status_builder.status().advice}
         return given
@@ -92,8 +93,8 @@ async def test_requests_that_wait_inside_the_backend():
 async def test_an_overload_is_described_in_requests_and_leaves_the_load_to_the_status():
     given = await Server(1, cores=1).run([(0.01 + n / 25, "/", 0.1) for n in range(275)], 11)
     assert given["overload"].startswith(
-        "More work arrives than can be done: in the last 10 s, 250 requests arrived, and there was "
-        "capacity for about 100 of the usual size."
+        "More work arrives than can be done: in the last 11 s, 275 requests arrived, and there was "
+        "capacity for about 110 of the usual size."
     )
 
 

@@ -9,8 +9,10 @@ from nudge_scheduler.dispatch.reports import Reports
 from nudge_scheduler.learning.controller import Controller, Objective
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.telemetry.activity import Activity
+from nudge_scheduler.telemetry.demand import Demand
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.problems import Diagnosis, state_of
+from nudge_scheduler.telemetry.usual import Usual
 from tests.support.dispatch import Harness
 
 
@@ -23,9 +25,11 @@ class Watched(Harness):
         self.history, self.size = controller.history, size
         self.seen = Measurements([1.0], 600, controller, [], None)
         self.dispatcher.reports = Reports(self.clock, self.seen.count, [self.seen.finished], [])
-        self.activity = Activity(self.dispatcher, controller, self.seen)
+        self.activity = Activity(self.dispatcher, self.seen)
+        usual = Usual(lambda record: f"GET {record.features.path}")
+        self.demand = Demand(self.dispatcher, controller, self.seen, usual)
         self._diagnosis = Diagnosis(
-            self.dispatcher, self.history, self.activity, self.seen, 1.0, lambda record: "GET /"
+            self.dispatcher, self.activity, self.demand, usual, self.seen, 1.0, lambda ticket: ""
         )
         self._sample()
         for _ in range(500):
@@ -41,10 +45,10 @@ class Watched(Harness):
     def text(self):
         return " ".join(f"{each.text} {each.action}" for each in self._diagnosis.problems())
 
-    def arrive(self, count=1, **options):
+    def arrive(self, count=1, name="request", **options):
         for _ in range(count):
             self.history.arrived(self.clock.now())
-            self.submit("request", **options)
+            self.submit(name, **options)
 
     def serve(self, size=None, outcome=Outcome.OK):
         self.clock.advance(size or self.size)
@@ -54,6 +58,7 @@ class Watched(Harness):
 
     def _sample(self):
         self.activity.sample()
+        self.demand.sample()
         self.history.measure()
         self.clock.call_later(1, self._sample)
 
@@ -79,7 +84,7 @@ def test_a_backend_that_has_slowed_is_named_as_the_cause():
         watched.serve(0.9)
     assert watched.state == "critical"
     assert "a request took 900 ms at the backend" in watched.text
-    assert watched.activity.load() > 3
+    assert watched.demand.load() > 3
 
 
 def test_a_hung_backend_shows_although_nothing_ends():
@@ -87,7 +92,7 @@ def test_a_hung_backend_shows_although_nothing_ends():
     watched.arrive(263)
     watched.clock.advance(4)
     assert "The backend has finished nothing for 4 s" in watched.text
-    assert watched.activity.load() > 1
+    assert watched.demand.load() > 1
     assert watched.activity.timeline()[-1].waiting == 262
 
 
@@ -126,16 +131,35 @@ def test_failures_are_critical_while_they_last_and_a_warning_for_a_minute():
     assert states == ["critical", "warning", "healthy"]
 
 
+def test_the_route_that_fails_is_named_although_another_is_busier():
+    watched = Watched()
+    for _ in range(10):
+        watched.arrive(5)
+        for _ in range(5):
+            watched.serve()
+        watched.arrive(name="checkout")
+        watched.serve(outcome=Outcome.BACKEND_ERROR)
+    assert (
+        "10 of 60 requests failed at the backend. Most of those were GET /checkout." in watched.text
+    )
+
+
+def test_an_outage_gives_the_backend_and_the_reason():
+    watched = Watched()
+    watched.take_backends_out()
+    assert "http://backend0.invalid refused the connection." in watched.text
+
+
 def test_load_and_times_cover_only_their_window():
     watched = Watched()
-    assert watched.activity.load() == 0
+    assert watched.demand.load() == 0
     for _ in range(200):
         watched.arrive(2)
         watched.serve(0.2)
         watched.serve(0.2)
         watched.clock.advance(0.1)
     minute = watched.activity.last(60)
-    assert watched.activity.load() == approx(0.8, rel=0.03)
+    assert watched.demand.load() == approx(0.8, rel=0.03)
     assert (minute.wait.mean, minute.service.mean) == approx((0.1, 0.2), rel=0.03)
     assert minute.response.quantile(0.99) == approx(0.4, rel=0.05)
     watched.clock.advance(2000)

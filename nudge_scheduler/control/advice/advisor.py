@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import math
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable
 
 from nudge_scheduler.control.advice import affinity, findings
@@ -12,16 +12,15 @@ from nudge_scheduler.control.advice.what_if import WhatIf
 from nudge_scheduler.control.advice.wording import Spelling
 from nudge_scheduler.control.loop import ControlLoop
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import Outcome, RequestRecord
+from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.ingress.inspector import Inspector
+from nudge_scheduler.telemetry.demand import Demand
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.status import Advice
 
 log = logging.getLogger(__name__)
 
 _MOST_RECORDS, _OLDEST_RECORD = 600, 600.0  # The findings examine this many, up to this age.
-# An overload must last for the first number of reviews, and is measured over up to the second.
-_LEAST_OVERLOAD_REVIEWS, _MOST_OVERLOAD_REVIEWS = 5, 60
 _COMPARED_WITH_FCFS = 3000  # requests
 _KEY_CHANGES_EVERY = 5.0  # seconds
 _LOG_AGAIN_AFTER = 3600.0  # seconds for which an item must have been absent
@@ -35,13 +34,14 @@ class Advisor:
         dispatcher: Dispatcher,
         control: ControlLoop,
         measurements: Measurements,
+        demand: Demand,
         say: Spelling,
         pattern_of: Callable[[RequestRecord], str],
         inspector: Inspector,
     ) -> None:
         self._dispatcher, self._control, self._measurements = dispatcher, control, measurements
         self._say, self._pattern_of, self._inspector = say, pattern_of, inspector
-        self._backlog: deque[tuple[float, int, int]] = deque(maxlen=_MOST_OVERLOAD_REVIEWS)
+        self._demand = demand
         self._what_if = WhatIf(control, say)
         self._last_given: dict[str, float] = {}
         self._key_changes: str | None = None
@@ -87,7 +87,7 @@ class Advisor:
         planner, timeouts = controller.planner, controller.client_timeouts.learned
         found = {
             "clients_hang_up": findings.clients_hang_up(snapshot, timeouts),
-            "overload": self._overload(snapshot),
+            "overload": findings.overload(snapshot, self._demand.overload),
             "fell_back": controller.guard.message,
         }
         if planner and planner.shares_cores:
@@ -97,29 +97,6 @@ class Advisor:
             "worse_than_fcfs": findings.worse_than_fcfs(snapshot, pairs, controller.automatic),
             "auto_would_gain": await self._what_if.advice(self._dispatcher.policy, snapshot.now),
         }
-
-    def _capacity(self) -> float:
-        """Return the seconds of work that the backends can do in one second, at their limits."""
-        return self._control.controller.history.capacity or self._control.slots
-
-    def _overload(self, snapshot: Snapshot) -> str | None:
-        control, backlog = self._control, self._backlog
-        history = control.controller.history
-        rejected = self._measurements.outcomes[Outcome.QUEUE_FULL]
-        offered = history.arrival_count + rejected
-        # Under --slots auto, the backlog may be inside the backends and not in the queue.
-        crowded = snapshot.auto_slots and self._dispatcher.busy > control.slots
-        if backlog and not (
-            self._dispatcher.allocator.depth or crowded or rejected > backlog[-1][2]
-        ):
-            backlog.clear()
-        backlog.append((snapshot.now, offered, rejected))
-        if len(backlog) < _LEAST_OVERLOAD_REVIEWS:
-            return None
-        since, before, _ = backlog[0]
-        return findings.overload(
-            snapshot, offered - before, snapshot.now - since, history.mean_size, self._capacity()
-        )
 
     def _snapshot(self) -> Snapshot:
         now, served = self._dispatcher.clock.now(), defaultdict(list)

@@ -20,6 +20,7 @@ from nudge_scheduler.control.advice.wording import Spelling
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.policy.ranks import LearnedDeadline
+from nudge_scheduler.telemetry.status import Overload
 from nudge_scheduler.units import format_duration
 
 AddressOf = Callable[[Mapping[bytes, bytes], str], str]
@@ -169,20 +170,21 @@ def slots_too_high(snapshot: Snapshot) -> str | None:
     )
 
 
-def overload(
-    snapshot: Snapshot, arrivals: int, seconds: float, size: float, capacity: float
-) -> str | None:
-    """Detect a load significantly above 1. `capacity` is in seconds of work for each second.
+def overload(snapshot: Snapshot, found: Overload | None) -> str | None:
+    """Describe the overload that `telemetry/demand.py` has found, and the status page shows.
 
     The text gives counts and no load, because the status page shows the load over other windows.
     """
-    load = arrivals * size / (seconds * capacity)
-    if arrivals < 10 or load < 1 + 2 / math.sqrt(arrivals):
+    if not found:
         return None
+    evidence = (
+        f"there was capacity for about {found.room_for:,.0f} of the usual size"
+        if found.room_for
+        else "more and more of them stayed at the backend"
+    )
     text = (
-        f"More work arrives than can be done: in the last {format_duration(seconds)}, {arrivals:,} "
-        f"requests arrived, and there was capacity for about {arrivals / load:,.0f} of the usual "
-        "size. No scheduling policy can fix that."
+        f"More work arrives than can be done: in the last {format_duration(round(found.seconds))}, "
+        f"{found.arrived:,} requests arrived, and {evidence}. No scheduling policy can fix that."
     )
     if snapshot.auto_slots:
         return f"{text} Add capacity, or send less work."
