@@ -162,6 +162,7 @@ class Scheduler:
         proxy_socket = cleanup.enter_context(bind(settings.listen, "--listen"))
         api_socket = cleanup.enter_context(bind(settings.api_listen, "--api-listen"))
         self.proxy_address = Address(*proxy_socket.getsockname()[:2])
+        core.status_builder.listen = str(self.proxy_address)
         self.api_address = Address(*api_socket.getsockname()[:2])
 
         tracing = start_tracing(settings.route, cleanup)
