@@ -1,6 +1,6 @@
 // The page's charts. Each is drawn at its element's own width, so that text keeps its size on a phone.
 
-import { byId, count, duration } from "./dom.js";
+import { byId, count, duration, update } from "./dom.js";
 
 const WINDOW = 900; // seconds in the timeline
 const STEP = 10;
@@ -38,7 +38,7 @@ class Plot {
   }
 
   draw() {
-    this.svg.replaceChildren(...this.parts);
+    update(this.svg, this.parts);
   }
 }
 

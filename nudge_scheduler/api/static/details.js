@@ -1,6 +1,6 @@
 // The section "Details": the backends, the policy, and what has been learned.
 
-import { byId, count, duration, fillTable, element, percent } from "./dom.js";
+import { byId, count, duration, element, fill, fillTable, percent } from "./dom.js";
 
 const OUTCOMES = {
   ok: "answered", backend_error: "answered with a 5xx", bad_gateway: "broken off by the backend",
@@ -22,9 +22,9 @@ function showRunning({ running, bypassed }) {
   ]);
   fillTable("running", ["request", "running for"], rows.length ? rows : [["nothing", ""]]);
   const { requests, websockets, total } = bypassed;
-  byId("bypassed").textContent = requests + websockets + total
+  fill("bypassed", requests + websockets + total
     ? `${count(requests)} requests and ${count(websockets)} WebSockets are bypassing the queue, and ${count(total)} did earlier.`
-    : "";
+    : "");
 }
 
 // Returns rows that say what the policy's parameters mean for a request.
@@ -60,16 +60,16 @@ function showPolicy(status) {
   for (const [route, seconds] of learned) rows.push([`clients of ${route} give up after`, duration(seconds)]);
   if (deadline && !learned.length) rows.push(["deadline", duration(deadline)]);
   rows.push(["requests that passed another, since start-up", count(swaps)], ...(affinity ? affinityRows(affinity) : []));
-  byId("policy-heading").textContent = `Order of service (policy): ${chosen_policy}`;
+  fill("policy-heading", `Order of service (policy): ${chosen_policy}`);
   fillTable("policy", [], rows);
-  byId("auto").textContent = auto ?? "";
+  fill("auto", auto ?? "");
 }
 
 function showEstimates({ coverage, median_error, routes }) {
   const factor = (error) => `a factor of ${error.toFixed(2)}`;
-  byId("coverage").textContent = median_error
+  fill("coverage", median_error
     ? `Of the last 1,000 requests, ${percent(coverage)} had an estimate. Half were right to within ${factor(median_error)}.`
-    : "No request has had an estimate yet.";
+    : "No request has had an estimate yet.");
   const rows = routes.map((r) => [
     r.route + (r.hinted ? " (with a hint)" : "") + (r.follows ? `, by ${r.follows}` : ""),
     count(r.samples), duration(r.mean_size), `${Math.round(100 * (r.error - 1))}%`,
@@ -81,15 +81,10 @@ function showBackends({ backends, names, auto_slots }) {
   const speed = (b) => (b.speed === 1 ? "" : `, at ${b.speed.toPrecision(2)} times the typical speed`);
   const state = (b) =>
     b.trouble ? `${b.healthy ? "FAILING" : "OUT"}: it ${b.trouble}` : `up${speed(b)}`;
-  const rows = backends.map((b) => [b.url, state(b), count(b.busy), count(b.slots)]);
+  const note = (text) => Object.assign(element("tr", Object.assign(element("td", text), { colSpan: 4 })), { className: "learned" });
+  const rows = backends.flatMap((b) => [[b.url, state(b), count(b.busy), count(b.slots)], ...(b.learned ? [note(b.learned)] : [])]);
   const troubled = names.filter((n) => n.trouble).map((n) => [n.url, `The name ${n.trouble}`, "", ""]);
   fillTable("backends", ["URL", "state", "running", "slots"], [...rows, ...troubled]);
-  const [, ...shown] = byId("backends").rows;
-  backends.forEach(({ learned }, n) => {
-    if (!learned) return;
-    const sentence = Object.assign(element("td", learned), { colSpan: 4 });
-    shown[n].after(Object.assign(element("tr", sentence), { className: "learned" }));
-  });
   byId("limits").hidden = !auto_slots;
 }
 

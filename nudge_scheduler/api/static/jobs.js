@@ -1,13 +1,13 @@
 // The table of recent jobs, with a button to cancel each.
 
-import { byId, callApi, count, element, fillTable } from "./dom.js";
+import { byId, callApi, cell, count, element, fill, fillTable, update } from "./dom.js";
 
 function cancelButton(job) {
   const button = element("button", "Cancel");
   button.setAttribute("aria-label", `Cancel ${job.method} ${job.path}`);
   button.addEventListener("click", async () => {
-    const outcome = await callApi(`v1/jobs/${job.id}`, "DELETE").then((r) => r.json(), (error) => ({ detail: error.message }));
-    byId("cancelled").textContent = outcome.detail ?? `Cancelled ${job.method} ${job.path}.`;
+    const outcome = await callApi(`v1/jobs/${job.id}`, "DELETE").then((r) => r.json(), () => ({ detail: "The scheduler did not answer." }));
+    fill("cancelled", outcome.detail ?? `Cancelled ${job.method} ${job.path}.`);
     showJobs();
   });
   return button;
@@ -29,16 +29,16 @@ export async function showJobs() {
   for (const job of jobs.reverse()) {
     if (!jobRows.has(job.id)) {
       const cells = [`${job.method} ${job.path}`, clock(job.created_at), "", cancelButton(job)];
-      jobRows.set(job.id, element("tr", ...cells.map((cell) => element("td", cell))));
+      jobRows.set(job.id, element("tr", ...cells.map((value) => cell("td", value))));
       table.rows[0].after(jobRows.get(job.id));
     }
     const [, , state, action] = jobRows.get(job.id).cells;
-    state.textContent = [
+    update(state, [[
       job.state,
       job.position != null && `${count(job.position)} ahead`,
       job.expected_start && `starts about ${clock(job.expected_start)}`,
       job.finished_at && job.webhook && `webhook ${job.webhook.state}`,
-    ].filter(Boolean).join(", ");
+    ].filter(Boolean).join(", ")]);
     action.firstChild.hidden = !!job.finished_at;
   }
 }
