@@ -2,7 +2,7 @@
 
 import { drawTail } from "./charts.js";
 import {
-  byId, count, duration, embedded, fillTable, fillTiles, flagged, percent, replaceUnlessSelected, withSettingsMarked,
+  byId, count, duration, embedded, fill, fillTable, fillTiles, flagged, percent, replaceUnlessSelected, withSettingsMarked,
 } from "./dom.js";
 
 const NOTICEABLE = 0.05;
@@ -90,13 +90,13 @@ export function showComparison(status) {
   replaceUnlessSelected("summary", [`Better off? ${verdict.text} `, ...(mode === "enforce" ? [] : next())]);
   byId("secondary").hidden = !recent?.direct;
   showEffect(status);
-  byId("sample").textContent = recent
+  fill("sample", recent
     ? `The last ${count(recent.count)} answered requests, however long ago, beside a simulation of the same requests.`
-    : "No request has been answered yet.";
+    : "No request has been answered yet.");
   fillTiles("tiles", recent ? tiles(recent, recent.direct ? "direct" : "fcfs") : []);
   byId("no-proxy").hidden = byId("direct-key").hidden = !recent?.direct;
   if (recent?.direct) fillTable("direct", ["", "actual", "no proxy", "change"], comparisonRows(recent, "direct"));
-  byId("fcfs-heading").textContent = `Beside a first-come queue${auto_slots ? "" : " under the same limit"} (estimated)`;
+  fill("fcfs-heading", `Beside a first-come queue${auto_slots ? "" : " under the same limit"} (estimated)`);
   const lost = [["unanswered or past a deadline, since start-up", count(missed), count(fcfs_missed), change(missed, fcfs_missed)]];
   if (lateness) lost.push(...["p50", "p99"].map((key) => [`past the deadline by, ${key}`, duration(lateness[key]), "", ""]));
   fillTable("percentiles", ["", "actual", "first-come", "change"], [...comparisonRows(recent, "fcfs"), ...lost]);
