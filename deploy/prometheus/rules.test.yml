@@ -96,6 +96,7 @@ tests:
       - {series: 'nudge_slots{job="sick"}', values: 1x40}
       - {series: 'nudge_slot_seconds_total{job="sick"}', values: 0+120x40}
       - {series: 'nudge_load{job="sick"}', values: 1.2x40}
+      - {series: 'nudge_effect_ratio{job="sick",source="predicted",figure="p99",bound="low"}', values: 1.5x40}
       - {series: 'nudge_response_seconds_bucket{job="sick",le="2"}', values: 0+9x40}
       - {series: 'nudge_response_seconds_bucket{job="sick",le="+Inf"}', values: 0+9x40}
       - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="sick",le="1"}', values: 0+9x40}
@@ -191,3 +192,50 @@ tests:
           - exp_labels: {job: dns, name: broken, severity: warning}
             exp_annotations: {summary: A DNS name cannot be looked up. Its backends may be out of date.}
       - {eval_time: 15m, alertname: NudgeLookupsFailing}
+
+  # A loss to no proxy needs an interval that shows it, and a measurement overrules a prediction.
+  # During a backlog the two histograms hold different requests, and while observing nothing is held.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_effect_ratio{job="measured",source="measured",figure="mean",bound="low"}', values: 1.2x40}
+      - {series: 'nudge_effect_ratio{job="measured",source="predicted",figure="mean",bound="low"}', values: 0.8x40}
+      - {series: 'nudge_effect_ratio{job="overruled",source="measured",figure="mean",bound="low"}', values: 0.9x40}
+      - {series: 'nudge_effect_ratio{job="overruled",source="predicted",figure="mean",bound="low"}', values: 1.5x40}
+      - {series: 'nudge_effect_ratio{job="unsure",source="predicted",figure="mean",bound="ratio"}', values: 1.5x40}
+      - {series: 'nudge_effect_ratio{job="unsure",source="predicted",figure="mean",bound="low"}', values: 1.05x40}
+      - {series: 'nudge_response_seconds_bucket{job="backlog",le="4"}', values: 0+9x40}
+      - {series: 'nudge_response_seconds_bucket{job="backlog",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_direct_shadow_response_seconds_bucket{job="backlog",le="1"}', values: 0+9x40}
+      - {series: 'nudge_direct_shadow_response_seconds_bucket{job="backlog",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_effect_ratio{job="observing",source="predicted",figure="mean",bound="low"}', values: 1.5x40}
+      - {series: 'nudge_response_seconds_bucket{job="observing",le="4"}', values: 0+9x40}
+      - {series: 'nudge_response_seconds_bucket{job="observing",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="observing",le="1"}', values: 0+9x40}
+      - {series: 'nudge_fcfs_shadow_response_seconds_bucket{job="observing",le="+Inf"}', values: 0+9x40}
+      - {series: 'nudge_mode{job="observing",mode="observe"}', values: 1x40}
+      - {series: 'nudge_mode{job="measured",mode="observe"}', values: 0x40}
+    promql_expr_test:
+      - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 40m
+        exp_samples: [{labels: '{job="measured",alertname="NudgeLosingToNoProxy"}', value: 1}]
+
+  # Most clients of one service give up. As many leave the other, but only after their streams began.
+  # A third is overloaded before its capacity is known, so it reports no load.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_requests_total{job="leaving",outcome="ok"}', values: 0+30x20}
+      - {series: 'nudge_requests_total{job="leaving",outcome="cancelled"}', values: 0+70x20}
+      - {series: 'nudge_response_seconds_count{job="leaving"}', values: 0+30x20}
+      - {series: 'nudge_first_byte_seconds_count{job="leaving"}', values: 0+30x20}
+      - {series: 'nudge_requests_total{job="streams",outcome="ok"}', values: 0+30x20}
+      - {series: 'nudge_requests_total{job="streams",outcome="cancelled"}', values: 0+70x20}
+      - {series: 'nudge_response_seconds_count{job="streams"}', values: 0+30x20}
+      - {series: 'nudge_first_byte_seconds_count{job="streams"}', values: 0+100x20}
+      - {series: 'nudge_advice{job="unknown",kind="overload"}', values: 1x20}
+      - {series: 'nudge_advice{job="streams",kind="overload"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{job="leaving",alertname="NudgeClientsGivingUp"}', value: 1}
+          - {labels: '{job="unknown",alertname="NudgeSaturated"}', value: 1}

@@ -22,6 +22,13 @@ groups:
         expr: |
           sum by (job) (rate(nudge_requests_total{outcome=~"bad_gateway|request_timeout|backend_error"}[5m]))
           / sum by (job) (rate(nudge_requests_total[5m]))
+      # A client that leaves a stream is counted as cancelled too, but it has had a first byte.
+      - record: job:nudge_requests:gave_up_share_5m
+        expr: |
+          (
+            sum by (job) (rate(nudge_requests_total{outcome="cancelled"}[5m]))
+            - sum by (job) (rate(nudge_first_byte_seconds_count[5m]) - rate(nudge_response_seconds_count[5m]))
+          ) / sum by (job) (rate(nudge_requests_total[5m]))
 
   - name: nudge-alerts
     rules:
@@ -52,6 +59,11 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: Over 5% of requests fail or time out at the backend.}
+      - alert: NudgeClientsGivingUp
+        expr: job:nudge_requests:gave_up_share_5m > 0.2
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: Over 20% of clients disconnect before they get a response.}
       - alert: NudgeLineHeld
         expr: max by (job) (nudge_line_held) == 1
         for: 5m
@@ -78,25 +90,35 @@ groups:
         labels: {severity: critical}
         annotations: {summary: Over 1% of requests are rejected or time out waiting.}
       # Under --slots auto, full slots are normal and free slots do not rule out an overload, so the
-      # offered load decides. It is averaged so that one quiet minute does not reset the alert.
+      # offered load decides. It is averaged so that one quiet minute does not reset the alert. While
+      # the load is not known, the overload advice stands in for it.
       - alert: NudgeSaturated
         expr: |
           job:nudge_load:avg_5m > 1
+          or avg_over_time(max by (job) (nudge_advice{kind="overload"})[5m:15s]) > 0.5
           or job:nudge_slots:load_5m > 0.95
           unless on (job) (job:nudge_direct_shadow_response_seconds:p99_5m and on (job) job:nudge_load:avg_5m <= 0.95)
         for: 15m
         labels: {severity: warning}
         annotations: {summary: The backends are at or over capacity. Add capacity or send fewer requests.}
+      # The low end of the 95% interval must show a loss. As on the status page, a measurement comes
+      # ahead of a prediction. While observing, nothing is held, so nothing can be lost.
       - alert: NudgeLosingToNoProxy
-        expr: job:nudge_response_seconds:p99_5m > 1.1 * job:nudge_direct_shadow_response_seconds:p99_5m
+        expr: |
+          max by (job, figure) (
+            nudge_effect_ratio{source="measured", bound="low"}
+            or on (job) nudge_effect_ratio{source="predicted", bound="low"}
+          ) > 1.1
+          unless on (job) nudge_mode{mode="observe"} == 1
         for: 30m
         labels: {severity: warning}
-        annotations: {summary: p99 is over 10% worse than the estimate for no proxy.}
-      # This is silent while there is a no-proxy estimate, because that is then the baseline.
+        annotations: {summary: "Enforcing makes the {{ $labels.figure }} response time over 10% worse than with no proxy."}
+      # This is silent while there is a comparison with no proxy, because that is then the baseline.
       - alert: NudgeLosingToFcfs
         expr: |
           job:nudge_response_seconds:p99_5m > 1.1 * job:nudge_fcfs_shadow_response_seconds:p99_5m
           unless on (job) job:nudge_direct_shadow_response_seconds:p99_5m
+          unless on (job) nudge_mode{mode="observe"} == 1
         for: 30m
         labels: {severity: warning}
         annotations: {summary: p99 is over 10% worse than under FCFS. Run nudge tune.}
