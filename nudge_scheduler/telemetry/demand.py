@@ -16,7 +16,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import RequestRecord
+from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.policy.machine import SlotPlan
 from nudge_scheduler.telemetry.measurements import Measurements
@@ -160,7 +160,8 @@ class Demand:
 
     def _count(self) -> tuple[int, int, int]:
         history = self._controller.history
-        return history.arrival_count, self._dispatcher.turned_away, history.count
+        turned_away = self._measurements.outcomes[Outcome.QUEUE_FULL]
+        return history.arrival_count, turned_away, history.count
 
     def _share(self, record: RequestRecord) -> float:
         return self._plan.share_of(record.prediction.route) if self._plan else 1.0
