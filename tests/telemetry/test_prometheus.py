@@ -1,6 +1,7 @@
 import asyncio
 import json
 import math
+import re
 
 import httpx
 import numpy as np
@@ -65,7 +66,8 @@ async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
 
     for target in TARGETS:
         # With a numeric --slots there is no estimate for no proxy, and none may be shown.
-        expected = "no proxy" not in target["legendFormat"] and "governor" not in target["expr"]
+        needs_auto = re.search("governor|nudge_effect_ratio|nudge_compare_needed", target["expr"])
+        expected = "no proxy" not in target["legendFormat"] and not needs_auto
         values = await query(target["expr"], wait=expected)
         assert any(map(math.isfinite, values)) == expected, target["expr"]
     shown = await query(queries_of("p99 response, last 5 min")["p99"])
