@@ -5,7 +5,7 @@ routes are then known to cost, so a request counts whether it was served, is wai
 
 There is an *overload* if the backends are answering, and for 10 seconds or more have been falling
 behind by more than chance or one rush explains. That shows in the work that arrives or, where the
-capacity is not known, in a growing number of requests that linger at the backends.
+capacity is not known, in a growing number of requests that wait, or linger at the backends.
 """
 
 import math
@@ -40,7 +40,8 @@ class _Second(NamedTuple):
     seconds: float
     arrivals: int  # at all replicas
     units: dict[Kind, float]  # of a mean arrival: estimated seconds, or else a number of requests
-    backed_up: bool
+    full: bool  # The backends had no capacity to spare.
+    queued: bool  # Requests were waiting here, or were turned away.
     served: int  # at all replicas
     lingering: int  # the change in the number that linger at the backends
 
@@ -108,7 +109,8 @@ class Demand:
                     now - self._sampled_at,
                     admitted + turned_away,
                     self._units(r for r in ended + running + waiting if r.arrived >= since),
-                    bool(full or turned_away or dispatcher.allocator.depth),
+                    full,
+                    bool(turned_away or dispatcher.allocator.depth),
                     max(len(served), finished),
                     lingering - self._lingering,
                 )
@@ -134,6 +136,16 @@ class Demand:
         """Return the work that an unfinished request is expected to be, in seconds."""
         kind, units = self._kind_of(record)
         return units * self._prices.get(kind, 0.0)
+
+    def relative_work(self, records: Records, now: float) -> list[float]:
+        """Return amounts that are in proportion to the work of unfinished requests."""
+        if self.load(_LASTING) is not None:
+            return list(map(self.work_of, records))
+        # Waits inside the backend make every route look alike, except in its quickest time.
+        return [
+            route.quickest if (route := self._usual.of(each)) else each.service_until(now)
+            for each in records
+        ]
 
     def in_overload(self, record: RequestRecord) -> bool:
         """Return True if there has been an overload since the request arrived."""
@@ -218,13 +230,17 @@ class Demand:
         quiet = sum(1 for _ in takewhile(lambda each: not each.arrivals, newest_first))
         if quiet > 1 and quiet * fmean(s.arrivals for s in newest_first) > _MISSING_ARRIVALS:
             return None
-        spell = list(takewhile(lambda each: each.backed_up, newest_first))
+        spell = list(takewhile(lambda each: each.full or each.queued, newest_first))
         if len(spell) >= _LASTING and self._measurable:
             excess = [self._work_in(each) - each.seconds * self._slots for each in spell]
             # The variance of a sum of requests that arrive at random is its mean times the scale.
             if window := _falling_behind(spell, excess, scale * self._slots):
                 return _overload(window, self._load_in(window))
-        growth = [each.lingering for each in newest_first]
+        # Where the load can be measured, it has already shown that the queue is no overload.
+        queued = list(takewhile(lambda each: each.queued, newest_first))
+        queued = queued if len(queued) >= _LASTING and not self._measurable else []
+        growth = [each.arrivals - each.served for each in queued]
+        growth += [each.lingering for each in newest_first[len(queued) :]]
         if not (window := _falling_behind(newest_first, growth, 1 + fmean(map(abs, growth)))):
             return None
         if self._load_in(newest_first[:_LASTING]) < 1:  # That must be wrong, since they pile up.
@@ -253,7 +269,7 @@ def _falling_behind(
     totals = accumulate(excess), _without_a_rush(excess), _without_a_rush(left_over)
     for n, (total, lasting, requests) in enumerate(zip(*totals, strict=True), 1):
         noise = math.sqrt(n * variance)
-        if n > 1 and total < -_CLEARLY_ROOM * noise:
+        if n > 2 and total < -_CLEARLY_ROOM * noise:
             break
         piles_up = requests >= max(_LEFT_OVER, n * pace / 3)
         if n >= _LASTING and lasting > _CLEARLY_BEHIND * noise and piles_up:

@@ -122,7 +122,9 @@ class Diagnosis:
             work = [self._demand.work_of(t.record) for t in islice(clients, _EXAMINED)]
             slots = max(dispatcher.allocator.own_slots, 1)
             time_to_drain = sum(work) / len(work) * len(clients) / slots
-        overloaded = self._demand.overload and (oldest > self._slo or late)
+        # The backlog of an overload stays critical until it has drained.
+        delayed = [*late, *(t.record for t in islice(clients, 1) if oldest > self._slo)]
+        overloaded = any(map(self._demand.in_overload, delayed))
         critical = stuck or overloaded or max(oldest, time_to_drain) > far_too_long
         if not (critical or oldest > self._limit(_LONG)):
             return
@@ -218,7 +220,9 @@ class Diagnosis:
             t for t in dispatcher.running if dispatcher.queue or demand.lingers(t.record, now)
         ]
         tickets += islice(dispatcher.queue, _EXAMINED)
-        work = [(ticket, demand.work_of(ticket.record)) for ticket in tickets]
+        work = list(
+            zip(tickets, demand.relative_work([t.record for t in tickets], now), strict=True)
+        )
         if route := _most_of((self._usual.pattern_of(t.record), each) for t, each in work):
             yield f"Most of the unfinished work is {route}."
         # The callers of requests that were abandoned may no longer be known.

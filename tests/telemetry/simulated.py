@@ -71,8 +71,8 @@ class Request(Ticket):
 class Simulated:
     """A scheduler in one of `MODES`. While `hung` is set, its backend never responds."""
 
-    def __init__(self, mode, machine):
-        settings = Settings(**{"slots": machine.cores, **MODES[mode]})
+    def __init__(self, mode, machine, **more):
+        settings = Settings(**{"slots": machine.cores, **MODES[mode], **more})
         with mock.patch.object(core, "LoopClock", VirtualClock):
             self.core = core.Core(settings, [pool.Backend("backend", settings.hard_slots)])
         self.clock, self.hung = self.core.dispatcher.clock, False

@@ -54,6 +54,17 @@ def test_an_overload_names_what_brings_the_work_and_its_load_is_right_or_unknown
     assert not asks_for_capacity(after[2:])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_overload_is_seen_in_the_queue_before_the_capacity_is_known(seed):
+    """With tenants, a limit applies from the start. This backend queues requests itself."""
+    scheduler = Simulated("auto", service(kind="queues"), tenant="ip")
+    scheduler.run(service(SEARCH._replace(rate=2), Route("report", 1, 0.4), seconds=5, seed=99))
+    readings = scheduler.run(service(SEARCH, Route("report", 5.5, 0.4), seconds=40, seed=seed))
+    assert states(readings[20:]) == {"critical"}
+    assert all(each.overloaded for each in readings[20:])
+    assert not any("work is GET /search" in each.text for each in readings)
+
+
 @pytest.mark.parametrize("mode", ["fixed", "auto", "observe"])
 def test_the_load_is_right_although_the_quick_requests_finish_first(mode):
     varied = Route("page", 12, 0.05, spread=1, predictable=True)
