@@ -98,7 +98,11 @@ def is_something_wrong() -> Row:
     tile.show("longest wait", gauge("max", "nudge_oldest_wait_seconds"))
 
     about = "Work offered, waiting and rejected requests included, as a share of capacity."
-    tile = row.tile("Load, last minute", SHARE, f"{about} Above 100%, the queue grows.")
+    tile = row.tile(
+        "Load, last minute",
+        SHARE,
+        f"{about} Above 100%, the queue grows. There is no data while the capacity is not known.",
+    )
     tile.show("load", gauge("max", "nudge_load")).color("green", orange=0.85, red=1)
 
     about = "Of the requests that ended, those rejected, timed out, failed or left by the client."

@@ -40,13 +40,12 @@ class Visits:
         self.logged = request_log is not None
 
     def begin(self, method: str, target: bytes, index: Mapping[bytes, bytes], peer: str) -> Visit:
-        plan = self._dispatcher.policy.slot_plan
         return Visit(
             self.sender(index, peer),
             method[:_LONGEST_METHOD],
             target[:LONGEST_PATH],
             monotonic(),
-            bool(plan and plan.observing),
+            self._dispatcher.policy.observing,
             self._on_end,
         )
 

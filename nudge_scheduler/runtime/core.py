@@ -40,7 +40,7 @@ from nudge_scheduler.settings.reloading import applies_settings, apply_settings
 from nudge_scheduler.telemetry.activity import SAMPLE_EVERY, Activity
 from nudge_scheduler.telemetry.demand import Demand
 from nudge_scheduler.telemetry.effect.experiment import Experiment
-from nudge_scheduler.telemetry.effect.report import EffectReport
+from nudge_scheduler.telemetry.effect_report import EffectReport
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.monitor import Monitor

@@ -19,7 +19,7 @@ from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.telemetry.activity import Activity
 from nudge_scheduler.telemetry.demand import Demand
-from nudge_scheduler.telemetry.effect.report import EffectReport
+from nudge_scheduler.telemetry.effect_report import EffectReport
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.problems import Diagnosis, is_up, state_of
 from nudge_scheduler.telemetry.status import STATES

@@ -15,7 +15,7 @@ from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.telemetry.activity import FAILED, MINUTE, REJECTED, STEP, Activity, Totals
 from nudge_scheduler.telemetry.demand import Demand
-from nudge_scheduler.telemetry.effect.report import EffectReport, percentiles
+from nudge_scheduler.telemetry.effect_report import EffectReport, percentiles
 from nudge_scheduler.telemetry.histogram import Reading
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.problems import Diagnosis, is_up, state_of
@@ -134,7 +134,7 @@ class StatusBuilder:
             ),
             sharing=dispatcher.allocator.replica,
             auto_slots=dispatcher.policy.slot_plan is not None,
-            enforcing=not (dispatcher.policy.slot_plan and dispatcher.policy.slot_plan.observing),
+            enforcing=not dispatcher.policy.observing,
             version=__version__,
             listen=self.listen,
             stopping=self.stopping,

@@ -2,7 +2,7 @@
 
 import { drawTail } from "./charts.js";
 import {
-  byId, count, duration, embedded, fill, fillTable, fillTiles, flagged, percent, replaceUnlessSelected, withSettingsMarked,
+  byId, count, duration, embedded, fill, fillTable, fillTiles, flagged, percent, withSettingsMarked,
 } from "./dom.js";
 
 const NOTICEABLE = 0.05;
@@ -84,10 +84,10 @@ export function showComparison(status) {
   const { recent, auto_slots, arrivals: { missed, fcfs_missed, lateness } } = status;
   const { verdict, mode } = status;
   const next = () => withSettingsMarked(describeMode(status));
-  replaceUnlessSelected("baseline", auto_slots ? [verdict.text] : []);
-  replaceUnlessSelected("mode", next());
+  fill("baseline", auto_slots ? verdict.text : "");
+  fill("mode", ...next());
   byId("summary").hidden = !verdict.source && mode === "enforce";
-  replaceUnlessSelected("summary", [`Better off? ${verdict.text} `, ...(mode === "enforce" ? [] : next())]);
+  fill("summary", `Better off? ${verdict.text} `, ...(mode === "enforce" ? [] : next()));
   byId("secondary").hidden = !recent?.direct;
   showEffect(status);
   fill("sample", recent

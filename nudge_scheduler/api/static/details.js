@@ -16,11 +16,7 @@ function showTenants(tenants) {
   fillTable("tenants", ["tenant", "waiting", "share of slot time, last 2,000 requests"], rows);
 }
 
-function showRunning({ running, bypassed }) {
-  const rows = running.slice(0, 12).map((r) => [
-    `${r.method} ${r.route}${r.job ? " (job)" : ""}`, duration(r.seconds),
-  ]);
-  fillTable("running", ["request", "running for"], rows.length ? rows : [["nothing", ""]]);
+function showBypassed({ bypassed }) {
   const { requests, websockets, total } = bypassed;
   fill("bypassed", requests + websockets + total
     ? `${count(requests)} requests and ${count(websockets)} WebSockets are bypassing the queue, and ${count(total)} did earlier.`
@@ -90,7 +86,7 @@ function showBackends({ backends, names, auto_slots }) {
 
 export function showDetails(status) {
   showBackends(status);
-  showRunning(status);
+  showBypassed(status);
   showTenants(status.tenants);
   showPolicy(status);
   showEstimates(status.estimates);

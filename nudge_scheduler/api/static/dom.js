@@ -49,7 +49,6 @@ function patch(node, wanted) {
 }
 
 export const fill = (id, ...children) => update(byId(id), children);
-export const replaceUnlessSelected = (id, children) => fill(id, ...children);
 
 // A path or an address may wrap after a slash, and a figure stays with its unit.
 export function cell(name, value) {

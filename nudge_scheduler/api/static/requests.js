@@ -1,6 +1,6 @@
 // The tables of running and waiting requests, from /v1/requests.
 
-import { byId, callApi, count, duration, element, fillTable } from "./dom.js";
+import { callApi, count, duration, element, fillTable } from "./dom.js";
 
 const SHOWN = 12;
 
@@ -13,14 +13,11 @@ function sender({ client, request_id, job_id }) {
 }
 
 function show(id, headings, listed, total, cells) {
-  // Refilling the table would clear the selection of an id that the reader is about to copy.
-  const selection = getSelection();
-  if (!selection.isCollapsed && byId(id).contains(selection.anchorNode)) return;
   const rows = listed.slice(0, SHOWN).map((each) => [request(each), sender(each), ...cells(each)]);
   const columns = ["request", "client and id", ...headings];
-  fillTable(id, columns, rows);
   const note = total ? total > rows.length && `and ${count(total - rows.length)} more` : "nothing";
-  if (note) byId(id).append(element("tr", Object.assign(element("td", note), { colSpan: columns.length })));
+  if (note) rows.push(element("tr", Object.assign(element("td", note), { colSpan: columns.length })));
+  fillTable(id, columns, rows);
 }
 
 export async function showRequests() {

@@ -7,6 +7,7 @@ import {
   byId, callApi, canBeSent, count, duration, element, embedded, fill, fillTable, fillTiles, flagged, withSettingsMarked,
 } from "./dom.js";
 import { showJobs } from "./jobs.js";
+import { showRequests } from "./requests.js";
 
 const REFRESH_MS = 1000;
 const HEADLINES = { healthy: "Healthy", warning: "Needs attention", critical: "Something is wrong now" };
@@ -93,7 +94,9 @@ async function refresh() {
   for (const show of [showNow, showFirstSteps, showTimes, showComparison, showDetails]) show(status);
   main.classList.remove("stale");
   updatedAt = new Date();
-  if (!embedded) await showJobs().catch(console.error); // The next refresh says so if the scheduler is lost.
+  // The next refresh says so if the scheduler is lost.
+  await showRequests().catch(console.error);
+  if (!embedded) await showJobs().catch(console.error);
 }
 
 byId("sign-in").addEventListener("submit", (event) => {
