@@ -24,7 +24,8 @@ from nudge_scheduler.traces.trace import Trace
 _MAX_FITTED = 10_000
 _MAX_ROUNDS = 8
 _RECURS = 20  # A route or URL with fewer requests has no typical time.
-_SHARES = 0.0, 0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.7, 0.85, 1.0
+# Near full load, a tenth more computing changes p99 by much more, so the high shares are close.
+_SHARES = 0.0, 0.02, 0.05, 0.1, 0.17, 0.25, 0.3, 0.35, 0.45, 0.55, 0.62, 0.7, 0.78, 0.85, 0.92, 1.0
 # Blurred overlaps make every share look small, so they only show which routes compute at all.
 _COARSE_SHARES = 0.0, 1.0
 _FOR_A_PART = 2.0  # in log-likelihood: a share between 0 and 1 is one more parameter

@@ -92,7 +92,7 @@ class HealthChecks:
         finally:
             self._under_way.remove(backend)
         if not backend.starts:
-            backend.trouble = miss.detail if miss else ""
+            backend.listens, backend.trouble = not miss, miss.detail if miss else ""
         if not miss:
             self._reached.add(backend)
 

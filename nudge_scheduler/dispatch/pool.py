@@ -53,6 +53,7 @@ class Backend:
         self.trouble = ""  # its latest failure, in words that complete "it ..."
         self.failures: Counter[str] = Counter()  # by cause
         self.starts = 0
+        self.listens = True  # by the checks that are made until its first request
 
     @property
     def limit(self) -> int:
@@ -62,6 +63,11 @@ class Backend:
     @property
     def healthy(self) -> bool:
         return self.state is BackendState.HEALTHY
+
+    @property
+    def up(self) -> bool:
+        """False if it is out of service, or has had no request and cannot be reached."""
+        return self.healthy and bool(self.starts or self.listens)
 
     @property
     def next_load(self) -> float:

@@ -21,7 +21,7 @@ from nudge_scheduler.telemetry.activity import Activity
 from nudge_scheduler.telemetry.demand import Demand
 from nudge_scheduler.telemetry.effect_report import EffectReport
 from nudge_scheduler.telemetry.measurements import Measurements
-from nudge_scheduler.telemetry.problems import Diagnosis, is_up, state_of
+from nudge_scheduler.telemetry.problems import Diagnosis, state_of
 from nudge_scheduler.telemetry.status import STATES
 from nudge_scheduler.version import __version__
 
@@ -249,7 +249,7 @@ class Metrics:
         yield _labelled(
             gauge, "nudge_policy_info", "The policy in use.", "policy", {policy.name: 1}
         )
-        health = {backend.name: is_up(backend) for backend in pool.backends}
+        health = {backend.name: backend.up for backend in pool.backends}
         yield _labelled(
             gauge, "nudge_backend_up", "Whether the backend is in service.", "backend", health
         )

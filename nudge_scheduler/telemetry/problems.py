@@ -50,11 +50,6 @@ def state_of(problems: Sequence[Problem]) -> State:
     return max((each.state for each in problems), key=STATES.index, default="healthy")
 
 
-def is_up(backend: Backend) -> bool:
-    """Return False if a backend is out of service, or has had no request and cannot be reached."""
-    return backend.healthy and bool(backend.starts or not backend.trouble)
-
-
 class Diagnosis:
     """Finds this replica's present problems.
 
@@ -84,7 +79,7 @@ class Diagnosis:
 
     def _outages(self) -> Iterator[Problem]:
         dispatcher, pool = self._dispatcher, self._dispatcher.pool
-        out = [each for each in pool.backends if not is_up(each) and each.state not in RETURNING]
+        out = [each for each in pool.backends if not each.up and each.state not in RETURNING]
         if len(out) == len(pool.backends):
             names = [f"The name {url} {each.trouble}." for url, each in pool.lookups.items()]
             text = "Every backend is out of service." if out else "There is no backend."

@@ -18,7 +18,7 @@ from nudge_scheduler.telemetry.demand import Demand
 from nudge_scheduler.telemetry.effect_report import EffectReport, percentiles
 from nudge_scheduler.telemetry.histogram import Reading
 from nudge_scheduler.telemetry.measurements import Measurements
-from nudge_scheduler.telemetry.problems import Diagnosis, is_up, state_of
+from nudge_scheduler.telemetry.problems import Diagnosis, state_of
 from nudge_scheduler.telemetry.routes import slowest_routes
 from nudge_scheduler.telemetry.status import (
     AffinityStatus,
@@ -160,8 +160,8 @@ class StatusBuilder:
             backends=[
                 BackendStatus(
                     url=b.name,
-                    healthy=is_up(b),
-                    trouble=b.trouble if dispatcher.circuit_open or not is_up(b) else None,
+                    healthy=b.up,
+                    trouble=b.trouble if dispatcher.circuit_open or not b.up else None,
                     busy=dispatcher.allocator.busy_at(b),
                     slots=b.limit,
                     learned=overview.machines.get(b.machine_name),

@@ -25,6 +25,7 @@ HEARTBEAT_REPLY = {
     "policy": None,
     "paused": False,
     "mixed": False,
+    "turned_away": False,
     "orphans": False,
 }
 

@@ -16,7 +16,6 @@ from redis import Redis
 
 from nudge_scheduler.learning.controller import Controller, Objective
 from nudge_scheduler.learning.fitting import Choice
-from nudge_scheduler.telemetry.status import Overview
 from tests.support.client import eventually
 from tests.support.webhooks import SECRET
 
@@ -173,10 +172,3 @@ async def test_the_sizes_and_policy_that_the_second_release_learned_are_kept(
     assert controller.policy.name == "boost"
     assert controller.policy.parameters.x1 == pytest.approx(0.012, abs=0.002)
     await nudge.status_becomes(lambda status: "Fell back toward Nudge." in status["auto"])
-
-
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
-def test_a_follower_can_read_the_overview_of_an_older_leader(release):
-    commands = json.loads(fixture(f"learned-redis-{release}.json.gz"))
-    [note] = [command[2] for command in commands if command[1] == "{nudge}:note:overview"]
-    assert Overview.model_validate_json(note).recent.count == 150

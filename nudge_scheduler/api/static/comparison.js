@@ -2,7 +2,7 @@
 
 import { drawTail } from "./charts.js";
 import {
-  byId, count, duration, embedded, fill, fillTable, fillTiles, flagged, percent, withSettingsMarked,
+  byId, count, duration, element, embedded, fill, fillTable, fillTiles, flagged, percent, withSettingsMarked,
 } from "./dom.js";
 
 const NOTICEABLE = 0.05;
@@ -32,22 +32,25 @@ function describeMode({ mode, enforcing, measured, verdict, seconds_needed, auto
   }
   if (mode === "compare") {
     const needs = seconds_needed == null ? "It needs more traffic to say how long it will take."
-      : seconds_needed ? `It needs about ${roughly(seconds_needed)} of such traffic${measured ? " to settle the mean" : " for a first result"}.`
+      : seconds_needed ? `It needs very roughly ${roughly(seconds_needed)} of such traffic${measured ? " to settle the mean" : " for a first result"}.`
       : "That is enough, though more time narrows the intervals.";
     const next = !measured || seconds_needed ? "" : verdict.answer === "better"
       ? ` To keep the gain, set ${setting("mode", "enforce")}.`
       : verdict.answer === "mixed" ? " Choose by the figure that matters more to you." : " For speed alone, the scheduler is not worth keeping.";
     return `Comparing: enforcement is turned on and off at random, and is ${enforcing ? "on" : "off"} now. ${needs}${next}`;
   }
-  const doing = mode === "observe" ? "Observing: no request is held. " : "";
-  if (measured) return `${doing}The measurement ended on ${new Date(1000 * measured.until).toLocaleDateString()}.`;
+  const doing = mode === "observe" ? "Observing: no request is held. " : "Enforcing. ";
+  if (measured) {
+    const again = verdict.answer === "unknown" ? ` To measure for longer, begin again with ${setting("mode", "compare")}.` : "";
+    return `${doing}The measurement ended at ${new Date(1000 * measured.until).toLocaleString()}.${again}`;
+  }
   return `${doing}An estimate can be wrong. To measure the effect, set ${setting("mode", "compare")}.`;
 }
 
 function showEffect({ measured, predicted }) {
   const signed = (ratio) => `${ratio < 0.995 ? "−" : ratio >= 1.005 ? "+" : ""}${Math.round(100 * Math.abs(ratio - 1))}%`;
   const cell = ({ ratio, low, high }) => flagged(`${signed(ratio)} (${signed(low)} to ${signed(high)})`, low > 1 + NOTICEABLE);
-  const sources = Object.entries({ measured, estimated: predicted }).filter(([, effect]) => effect);
+  const sources = Object.entries(measured ? { measured } : { estimated: predicted }).filter(([, effect]) => effect);
   byId("effects").hidden = !sources.length;
   const rows = ["mean", "p50", "p99"].map((figure) => [figure, ...sources.map(([, effect]) => cell(effect[figure]))]);
   fillTable("effect", ["", ...sources.map(([name]) => name)], rows);
@@ -81,13 +84,15 @@ function comparisonRows(recent, baseline) {
 }
 
 export function showComparison(status) {
-  const { recent, auto_slots, arrivals: { missed, fcfs_missed, lateness } } = status;
+  const { auto_slots, measured, arrivals: { missed, fcfs_missed, lateness } } = status;
+  // Beside real times that were not all held, or beside a measurement, the estimate would only mislead.
+  const recent = status.recent && (status.mode === "enforce" && !measured ? status.recent : { ...status.recent, direct: null });
   const { verdict, mode } = status;
   const next = () => withSettingsMarked(describeMode(status));
   fill("baseline", auto_slots ? verdict.text : "");
   fill("mode", ...next());
   byId("summary").hidden = !verdict.source && mode === "enforce";
-  fill("summary", `Better off? ${verdict.text} `, ...(mode === "enforce" ? [] : next()));
+  fill("summary", element("b", "Better off? "), `${verdict.text} `, ...next());
   byId("secondary").hidden = !recent?.direct;
   showEffect(status);
   fill("sample", recent

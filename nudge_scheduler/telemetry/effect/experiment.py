@@ -116,7 +116,9 @@ class Experiment:
                 math.log(measured.mean.high / measured.mean.ratio),
             )
             # It is settled once the interval leaves out 1, or fits within what is negligible.
-            enough = max(abs(math.log(ratio)), math.log(NEGLIGIBLE)) / measured.margin / 1.2
+            # An early ratio may be near 1 by chance, which must not make the forecast leap.
+            effect = max(abs(math.log(ratio)), half_width / 2, math.log(NEGLIGIBLE))
+            enough = effect / measured.margin / 1.2
             return tally.seconds * max((half_width / enough) ** 2 - 1, 1 / tally.pairs)
         arrivals = sum(times.arrivals for pair in self._unsettled for times in pair.arms)
         so_far = self._now - self._unsettled[0].began if self._unsettled else 0.0

@@ -47,6 +47,8 @@ def verdict(
     figures = f"the mean response time {mean}, and p99 {p99}"
     if measured:
         text = f"{_OPENINGS[answer]} Measured over {count}, enforcing makes {figures}."
+        if answer == "unknown" and measured.p50.finding(measured.margin) in ("shorter", "longer"):
+            text += f" The median is {_in_words(measured.p50, measured.margin)}."
         enforce, observe = measured.unanswered.enforce, measured.unanswered.observe
         if max(enforce, observe) >= 0.001:
             text += (
@@ -69,6 +71,6 @@ def _in_words(ratio: Ratio, margin: float) -> str:
         return "about the same"
     if finding != "unknown":
         return f"{abs(ratio.ratio - 1):.0%} {finding} ({interval})"
-    if (likely := ratio.finding(1)) in ("shorter", "longer"):
-        return f"probably {likely} ({interval})"
+    if not ratio.low <= 1 <= ratio.high:
+        return f"probably {'shorter' if ratio.high < 1 else 'longer'} ({interval})"
     return f"change by anything from {interval}"
