@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 import yaml
 
-from deploy.grafana import dashboard
+from deploy.grafana import dashboard, names
 from deploy.grafana.layout import INSTANT_NOTE, INTERVAL_NOTE, Row, to_json
 from deploy.grafana.promql import select
 from tests.support.dashboard import (
@@ -156,9 +156,9 @@ def test_the_health_tile_is_red_when_every_target_has_vanished(expect):
 def test_the_comparison_names_its_one_baseline(expect, estimated):
     series = {}
     for histogram, count, seconds in [
-        (dashboard.RESPONSE, 60, 60),
-        (dashboard.FCFS, 60, 120),
-        (dashboard.NO_PROXY, 60 * estimated, 30 * estimated),
+        (names.RESPONSE, 60, 60),
+        (names.FCFS, 60, 120),
+        (names.NO_PROXY, 60 * estimated, 30 * estimated),
     ]:
         series |= {f"{histogram}_count": f"0+{count}x60", f"{histogram}_sum": f"0+{seconds}x60"}
     tile = queries_of("Time vs baseline, selected range")
