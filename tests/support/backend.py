@@ -71,9 +71,12 @@ class Backend:
 
     async def stop(self):
         self._server.close()
-        for writer in self._conversations.values():
-            writer.transport.abort()
-        await asyncio.gather(*self._conversations)
+        # A connection that was just accepted takes a few iterations to begin its conversation.
+        for _ in range(5):
+            for writer in self._conversations.values():
+                writer.transport.abort()
+            await asyncio.gather(*self._conversations)
+            await asyncio.sleep(0)
 
     async def held(self):
         return await asyncio.wait_for(self._held.get(), 30)
