@@ -83,9 +83,14 @@ class Controller:
         return self.choice.policy == "auto"
 
     @property
+    def observing(self) -> bool:
+        """True under `--mode observe`, and in such a block of `compare`."""
+        return bool(self.planner and self.planner.plan.observing)
+
+    @property
     def in_force(self) -> Policy:
         """The policy to use. While observing, that is first come, first served, with no limit."""
-        if not (self.planner and self.planner.plan.observing):
+        if not (self.planner and self.observing):
             return self.policy
         parameters = self.policy.parameters._replace(reserve=0, deadline=math.inf, demote_by=0.0)
         return Policy("fcfs", parameters, {}, self.planner.plan, self.policy.affinity)
@@ -157,7 +162,7 @@ class Controller:
 
     def explain(self) -> str | None:
         """Say in plain words what auto is doing, or why another policy has fallen back."""
-        if self.planner and self.planner.plan.observing:
+        if self.observing:
             return "Requests are only being observed, so they start as they arrive."
         if not self.automatic:
             return self.guard.message or None

@@ -47,12 +47,11 @@ class EffectReport:
         }
 
     def gauges(self) -> Iterator[Metric]:
-        gauge, planner = GaugeMetricFamily, self._controller.planner
+        gauge, observing = GaugeMetricFamily, self._controller.observing
         modes = gauge("nudge_mode", "Which --mode is set.", labels=["mode"])
         for mode in get_args(RunMode):
             modes.add_metric([mode], mode == self._controller.mode)
         yield modes
-        observing = bool(planner and planner.plan.observing)
         yield gauge("nudge_enforcing", "Whether limits are in force just now.", not observing)
         meaning = "Response time under enforce, as a ratio to that under observe."
         ratios = gauge("nudge_effect_ratio", meaning, labels=["source", "figure", "bound"])
@@ -121,7 +120,7 @@ class EffectReport:
             for slo in recent.slos:
                 slo.direct_misses = over(direct, slo.slo)
             for point in recent.tail:
-                point.direct = over(direct, point.t) / len(direct)
+                point.direct = over(direct, point.t) / count
         return recent
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.record import QueueObserver, RequestRecord
+from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.learning.controller import Controller
 from nudge_scheduler.telemetry.direct_shadow import DirectShadow
 from nudge_scheduler.telemetry.effect.enforced_shadow import EnforcedShadow
@@ -47,13 +47,14 @@ class Shadows:
 
         self.fcfs, self.direct = Shadow(0, from_fcfs, on_time), DirectShadow(from_direct)
         self._enforced = EnforcedShadow(partial(prediction.note, Column.ENFORCED))
-        self._fed: list[QueueObserver] = []  # apart from `fcfs`, which always runs
         self._simulated: tuple[frozenset[str], bool] | None = None  # machines, and whether enforced
 
     def arrived(self, record: RequestRecord) -> None:
         self.fcfs.arrived(record)
-        for each in self._fed:
-            each.arrived(record)
+        if self._simulated:
+            self.direct.arrived(record)
+            self._enforced.arrived(record)
+            self.prediction.arrived(record)
 
     def finished(self, record: RequestRecord) -> None:
         """Do nothing: each shadow already has the record, and reads its end as it advances."""
@@ -91,7 +92,6 @@ class Shadows:
         if (simulated := (frozenset(models), trial) if models else None) != self._simulated:
             self._simulated = simulated
             self.prediction.start_again(bool(models), trial)
-            self._fed = [self.direct, self._enforced, self.prediction] if planner else []
         for shadow, its_models in (
             (self.direct, models),
             (self._enforced, models if trial else None),

@@ -90,11 +90,11 @@ def _best_of(
     scores = yield from _scores(likelihood, models, overloaded)
     batches = np.array([bool(model.speed.batching) for model in models])
     if batches[scores.argmax()] and not batches.all():
-        # The network's delay is never slowed, so quick requests suffer less, which looks the same.
-        there = yield from _scores(
+        # A fixed network delay also looks like batching, so test again with that taken out.
+        undelayed = yield from _scores(
             Likelihood(likelihood.window.without_delay()), models, overloaded
         )
-        if there[batches].max() + _FOR_BATCHING < there.max():
+        if undelayed[batches].max() + _FOR_BATCHING < undelayed.max():
             scores[batches] = -math.inf
     return models[int(scores.argmax())]
 

@@ -157,7 +157,8 @@ def _reason(fit: Fit, signals: Signals) -> str:
         return "batches"
     if signals.jobs_waiting:
         return "jobs"
-    # A backlog's slack should show the slowdown. A backend that queues gets too little for that.
+    # A backlog raises the concurrency, so the latest evidence should be positive. A backend that
+    # queues gets too little slack for that.
     expected = -2 if fit.model.queues else 0
     if standing and (fit.evidence < BELIEVED / 2 or fit.latest_evidence < expected):
         return "doubtful"

@@ -71,7 +71,7 @@ class Window:
         return len(self.starts)
 
     def without_delay(self) -> "Window":
-        """Return the samples as the backend saw them, if the network's delay is all it can be."""
+        """Return the samples less the network's delay, which the quickest times estimate."""
         quickest, median = np.quantile((self.ends - self.starts)[self.served], (0.02, 0.5)).tolist()
         delay = min(quickest, _MOST_DELAY * median)
         later = [

@@ -23,9 +23,8 @@ _ANY_ROUTE = "any other route"
 _FORMAT = 2
 _FALLBACK_SAMPLES = 3
 _WELL_KNOWN, _SAMPLE_INTERVAL = 10_000, 0.001  # samples, and seconds from one to the next
-_FAR_LARGER = (
-    3  # times the fallback model's typical size, which a route's first samples then outweigh
-)
+# A route's first samples outweigh the fallback model if they are this many times its typical size.
+_FAR_LARGER = 3
 
 # A route, and which of the hint and the features are present: an absent `max_tokens` is no zero.
 Key = tuple[str, tuple[bool, ...]]
@@ -191,7 +190,7 @@ class SizeEstimator:
     def _early_guess(self, key: Key, fallback: Model | None) -> Estimate | None:
         """Estimate a route from its first samples, since a rare one's model could take hours.
 
-        Without that it would count as typical. While no route has a model, there is no typical.
+        Otherwise it would be ordered as a typical request, among routes that do have estimates.
         """
         if self.learned and (model := self._new.get(key)) and model.seen >= 2:
             sizes = model.sizes()

@@ -17,9 +17,8 @@ class ExpectedTimes:
     """Call `fix` before each pair of blocks."""
 
     def __init__(self) -> None:
-        self._learning: dict[
-            str, tuple[int, float, float]
-        ] = {}  # a count, a size and its computing
+        # By route: the number of requests, their mean size, and their mean computing time.
+        self._learning: dict[str, tuple[int, float, float]] = {}
         self._fixed: dict[str, tuple[int, float, float]] = {}
         self._capacity = self._most_backlog = math.inf
         self._backlog = self._latest = 0.0
