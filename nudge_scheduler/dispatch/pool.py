@@ -43,6 +43,7 @@ class Backend:
         self.configured_slots = slots
         self.slots = slots  # the hard limit, which another replica's lower setting reduces
         self.has_fixed_limit = False  # True if a number was given for it, so none is learned
+        self.for_large = False  # It is for large requests and jobs, and may have a low priority.
         self.group = ""  # the DNS name under which it was discovered, if any
         self.slowness = 1.0  # how many times as long as is typical its requests take
         self.weight = 1.0  # what each request at it counts for, when a backend is chosen

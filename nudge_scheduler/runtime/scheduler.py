@@ -16,11 +16,11 @@ from starlette.types import ASGIApp
 from nudge_scheduler.api.app import build_app
 from nudge_scheduler.api.requests import RequestList
 from nudge_scheduler.api.server import ApiServer
+from nudge_scheduler.app_server.supervisor import Workers
 from nudge_scheduler.backends.discovery import Discovery
 from nudge_scheduler.backends.health import HealthTracker
 from nudge_scheduler.backends.probes import HealthChecks, probe_request
 from nudge_scheduler.backends.spec import BackendSpec
-from nudge_scheduler.backends.workers import Workers
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import tls_context

@@ -1,10 +1,11 @@
 """One worker process, which runs the user's ASGI or WSGI app on uvicorn, on a Unix socket.
 
-workers.py starts it, and passes its arguments as one JSON object.
+supervisor.py starts it, and passes its arguments as one JSON object.
 """
 
 import asyncio
 import contextlib
+import faulthandler
 import fcntl
 import io
 import json
@@ -23,8 +24,8 @@ import uvicorn
 from uvicorn.importer import ImportFromStringError, import_from_string
 from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 
-from nudge_scheduler.backends.worker_interface import NotAnApp, resolve_app
-from nudge_scheduler.backends.worker_wsgi import WsgiAdapter
+from nudge_scheduler.app_server.interface import NotAnApp, resolve_app
+from nudge_scheduler.app_server.wsgi import WsgiAdapter
 
 _SCHEDULER = "scheduler"  # stands for the address that a Unix socket's peer lacks
 
@@ -137,6 +138,7 @@ def main() -> None:
     _die_with_the_scheduler(arguments["lifeline"])
     # A log's rotation may signal every process of the service, as `systemctl kill` does.
     signal.signal(signal.SIGUSR1, lambda *_: None)
+    faulthandler.register(signal.SIGQUIT)  # The supervisor asks a stuck worker for its stacks.
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # Under `stty tostop`, logging would suspend it.
     report = socket.socket(fileno=arguments["report"])

@@ -11,9 +11,9 @@ from collections.abc import AsyncIterator, Sequence
 from time import monotonic
 from typing import Any
 
+from nudge_scheduler.app_server.origin import WorkerOrigin
+from nudge_scheduler.app_server.process import TIME_TO_STOP, WorkerFailed, WorkerProcess
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
-from nudge_scheduler.backends.worker_origin import WorkerOrigin
-from nudge_scheduler.backends.worker_process import TIME_TO_STOP, WorkerFailed, WorkerProcess
 from nudge_scheduler.dispatch.pool import BackendState
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import LONGEST_SOCKET_PATH

@@ -5,7 +5,7 @@ from fastapi import FastAPI
 from flask import Flask
 from werkzeug import Request, Response
 
-from nudge_scheduler.backends.worker_interface import NotAnApp, resolve_app
+from nudge_scheduler.app_server.interface import NotAnApp, resolve_app
 
 
 def wsgi(environ, start_response, extra=None): ...

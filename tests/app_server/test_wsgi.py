@@ -11,7 +11,7 @@ import sys
 import pytest
 
 from nudge_scheduler.children import free_port
-from tests.backends.test_workers import WITH_BACKGROUND, alive, pids
+from tests.app_server.test_workers import WITH_BACKGROUND, alive, pids
 from tests.support.client import eventually
 from tests.support.programs import ROOT, nudge, refusal, run, wait_for_port
 

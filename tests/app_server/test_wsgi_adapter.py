@@ -6,7 +6,7 @@ from wsgiref.validate import validator
 import httpx
 import pytest
 
-from nudge_scheduler.backends.worker_wsgi import WsgiAdapter
+from nudge_scheduler.app_server.wsgi import WsgiAdapter
 from tests.support.apps import served
 from tests.support.client import eventually
 

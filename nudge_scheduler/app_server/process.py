@@ -12,7 +12,7 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
-from nudge_scheduler.backends.worker_origin import WorkerMonitor, WorkerOrigin
+from nudge_scheduler.app_server.origin import WorkerMonitor, WorkerOrigin
 from nudge_scheduler.children import PYTHON_M
 from nudge_scheduler.loop import until
 
@@ -45,7 +45,7 @@ class WorkerProcess:
             ends["shared"] = file.fileno()
             as_json = json.dumps(arguments | ends | {"socket": path})
             self._process = subprocess.Popen(
-                [*PYTHON_M, "nudge_scheduler.backends.worker", as_json],
+                [*PYTHON_M, "nudge_scheduler.app_server.worker", as_json],
                 stdin=subprocess.DEVNULL,
                 pass_fds=list(ends.values()),
                 # In its own group the worker does not get Ctrl-C, so the scheduler can drain first.

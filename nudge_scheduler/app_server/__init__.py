@@ -1,0 +1,1 @@
+"""The app server of `--app`: the worker processes, and their supervisor in the scheduler."""
