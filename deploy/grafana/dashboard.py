@@ -141,6 +141,10 @@ def backends() -> Row:
     graph = row.graph("Backends up", NUMBER, "0 if any replica has ejected the backend.")
     graph.show("{{backend}}", gauge("min", "nudge_backend_up", by="backend"))
 
+    about = "With --large-workers or #size=large, this shows how the requests are divided."
+    graph = row.graph("Requests by backend", PER_SECOND, about)
+    graph.show("{{backend}}", rate("nudge_backend_requests_total", by="backend"))
+
     graph = row.graph("Backend failures", PER_SECOND, "By backend and cause.")
     graph.show("{{backend}} {{cause}}", rate("nudge_backend_failures_total", by="backend, cause"))
 
@@ -198,6 +202,7 @@ def sizes() -> Row:
     about = "A request is small below x1, and large from x2 up to x3."
     graph = row.graph("Size class thresholds", SECONDS, about)
     graph.show("{{threshold}}", f"avg by (threshold) ({select('nudge_threshold_seconds')} < +Inf)")
+    graph.show("to large backends", f"avg({select('nudge_large_boundary_seconds')} < +Inf)")
 
     about = "The factor by which size estimates were wrong. 1 is exact."
     graph = row.graph("Error of size estimates", NUMBER, about)

@@ -141,6 +141,7 @@ class Discovery:
                 if origin.url not in backends:
                     backend = self._health.backend_for(origin, fixed or self._max_slots)
                     backend.has_fixed_limit = fixed is not None
+                    backend.for_large, backend.host = spec.for_large, address or spec.host
                     backend.group = spec.source if spec.discovered else ""
                     backends[origin.url] = backend
         self._origins = origins

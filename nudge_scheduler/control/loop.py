@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+from collections import Counter
 
 from nudge_scheduler.control.feed import LearningFeed, sample_of
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
@@ -64,7 +65,12 @@ class ControlLoop:
             self.experiment.stop()
         controller.history.measure()
         before = controller.guard.message
-        if controller.review(now, self.slots, self.max_delay) or planner:
+        refitted, was_split = (
+            controller.review(now, self.slots, self.max_delay),
+            controller.policy.split,
+        )
+        controller.review_split(now, self._ordinary_slots())
+        if refitted or planner or was_split != controller.policy.split:
             self._dispatcher.allocator.propose(controller.in_force)
         self._feed.follow(self._dispatcher.policy, now)
         if controller.guard.message != before:
@@ -110,17 +116,36 @@ class ControlLoop:
             size = ticket.record.service_until(self._clock.now())  # Nothing has finished yet.
         return (dispatcher.allocator.depth + 1) * size / self.slots
 
-    def _govern(self, now: float, planner: SlotPlanner) -> None:
+    def _ordinary_slots(self) -> int | None:
+        """Return the slots on the ordinary backends, or None unless some others are large."""
         pool = self._dispatcher.pool
+        if not any(each.for_large for each in pool.backends):
+            return None
+        replica = self._dispatcher.allocator.replica
+        pools = replica.replicas if replica and pool.private else 1
+        return pools * sum(each.slots for each in pool.healthy if not each.for_large)
+
+    def _members(self) -> dict[str, Member]:
+        pool = self._dispatcher.pool
+        count = Counter(each.for_large for each in pool.backends)
+        hosts = {each.host for each in pool.backends if not each.for_large}
         # The workers of --app are separate processes, so no limit should leave one idle beside a
         # free core. Threads that contend for an interpreter lock can look like fewer cores.
-        least = min(len(pool.backends), _cores()) if pool.private else 1
-        members = dict.fromkeys(pool.machines_elsewhere, Member(least_slots=least))
-        for backend in pool.backends:
-            fixed = backend.slots if backend.has_fixed_limit else None
-            members[backend.machine_name] = Member(backend.group, fixed, least)
-        planner.set_members(members)
-        names = [backend.machine_name for backend in pool.healthy] + pool.machines_elsewhere
+        least = {large: min(n, _cores()) if pool.private else 1 for large, n in count.items()}
+        members = {
+            name: Member("", None, least.get(large, 1), large, large)
+            for name, large in pool.machines_elsewhere.items()
+        }
+        for each in pool.backends:
+            fixed, large = each.slots if each.has_fixed_limit else None, each.for_large
+            guest = large and each.host in hosts
+            members[each.machine_name] = Member(each.group, fixed, least[large], large, guest)
+        return members
+
+    def _govern(self, now: float, planner: SlotPlanner) -> None:
+        pool = self._dispatcher.pool
+        planner.set_members(self._members())
+        names = [*(backend.machine_name for backend in pool.healthy), *pool.machines_elsewhere]
         running: dict[str, list[Sample]] = {name: [] for name in names}
         # On Redis, the leader hears of an end a moment after it happens.
         seen_until, clients, jobs = min(self._dispatcher.allocator.observed_until(), now), 0, 0

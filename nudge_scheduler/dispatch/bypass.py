@@ -11,7 +11,7 @@ from nudge_scheduler.policy.shares import EVERYONE, Share
 
 
 class Bypass:
-    """Starts each ticket at once, on the backend that has the fewest bypassed requests.
+    """Starts each ticket at once, on the ordinary backend with the fewest bypassed requests.
 
     Tickets wait, in order of arrival, only while every backend is out. The methods mean the same
     as those of `Dispatcher`, so a relay can use either.
@@ -83,7 +83,7 @@ class Bypass:
     def _start_or_wait(self, ticket: Ticket) -> None:
         now = self._clock.now()
         if healthy := self._pool.healthy:
-            backend = min(healthy, key=lambda each: (self._open_at[each], each.busy))
+            backend = min(healthy, key=lambda each: (each.for_large, self._open_at[each], each.busy))
             self._open_at[backend] += 1
             self.running.add(ticket)
             ticket.backend, ticket.record.started = backend, now

@@ -1,7 +1,7 @@
-"""The backends as the dispatcher sees them: their slots, and whether they take requests."""
+"""The backends as the dispatcher sees them: their slots, their health, and which to choose."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -44,6 +44,7 @@ class Backend:
         self.slots = slots  # the hard limit, which another replica's lower setting reduces
         self.has_fixed_limit = False  # True if a number was given for it, so none is learned
         self.for_large = False  # It is for large requests and jobs, and may have a low priority.
+        self.host = ""  # Backends on one host share its cores.
         self.group = ""  # the DNS name under which it was discovered, if any
         self.slowness = 1.0  # how many times as long as is typical its requests take
         self.weight = 1.0  # what each request at it counts for, when a backend is chosen
@@ -86,6 +87,87 @@ class Backend:
         )
 
 
+class Vacancies:
+    """Chooses among the healthy backends of one kind.
+
+    Those that are under their limits are grouped by their load with one more request, so that
+    choosing among hundreds costs no more than choosing among two.
+    """
+
+    def __init__(self) -> None:
+        self.backends: list[Backend] = []
+        self._by_load: dict[float, dict[Backend, None]] = {}
+        self._load_of: dict[Backend, float | None] = {}  # None if it is full
+        self._only: Backend | None = None  # With one backend, the groups are not kept.
+
+    def vacancy(self, sharers: int = 1, waiting: int = 0) -> Backend | None:
+        """Return the least loaded backend that has a free slot. Equals take turns.
+
+        While Redis is away, `sharers` replicas each use an equal part of every backend's slots.
+        """
+        if only := self._only:
+            return only if only.has_room(sharers, waiting) else None
+        for load in sorted(self._by_load):
+            for backend in self._by_load[load]:
+                if backend.has_room(sharers, waiting):
+                    return backend
+        return None
+
+    def warm_vacancy(
+        self, warm: Collection[Backend], least_loaded: Backend, extra_load: float, sharers: int
+    ) -> Backend | None:
+        """Like `vacancy`, among the backends where a key is warm.
+
+        It may have at most `extra_load` more than the least loaded, so that one popular key cannot
+        crowd a backend that has many slots.
+        """
+        if least_loaded in warm:
+            return least_loaded
+        most = least_loaded.next_load + extra_load
+        for load in sorted(self._by_load) if warm else ():
+            if load > most:
+                break
+            group = self._by_load[load]
+            for backend in warm if len(warm) < len(group) else group:
+                if backend in warm and backend in group and backend.has_room(sharers):
+                    return backend
+        return None
+
+    def room_beside(self, size: float, waiting: int, now: float, sharers: int) -> Backend | None:
+        """Return the least loaded backend that takes a request of this size beside larger ones."""
+        open_to_it = (
+            backend
+            for backend in self.backends
+            if backend.busy * sharers < backend.slots
+            and backend.machine
+            and backend.machine.admits_beside(size, waiting, now)
+        )
+        return min(open_to_it, key=lambda each: each.next_load, default=None)
+
+    def move(self, backend: Backend) -> None:
+        """Put a backend at the back of the group for its present load, if it is one of these."""
+        by_load, load_of = self._by_load, self._load_of
+        if backend not in load_of:
+            return
+        if (load := load_of[backend]) is not None:
+            del (group := by_load[load])[backend]
+            if not group:
+                del by_load[load]
+        if backend.busy < backend.slots:
+            load = load_of[backend] = backend.next_load
+            by_load.setdefault(load, {})[backend] = None
+        else:
+            load_of[backend] = None
+
+    def regroup(self, backends: list[Backend]) -> None:
+        """Group these backends afresh, keeping the order in which they take turns."""
+        in_turn = [each for group in self._by_load.values() for each in group]
+        self.backends, self._only = backends, backends[0] if len(backends) == 1 else None
+        self._by_load, self._load_of = {}, {} if self._only else dict.fromkeys(backends)
+        for backend in dict.fromkeys(in_turn + backends):
+            self.move(backend)
+
+
 class Pool:
     """All the backends, with totals of their slots. Call `recount` after changing a backend.
 
@@ -100,17 +182,15 @@ class Pool:
         self.paused = False
         self.private = private  # True if each replica has backends of its own, as under --app
         self.slots_elsewhere = 0  # on other replicas' private backends
-        self.machines_elsewhere: list[str] = []  # the names of those backends' machines
+        self.machines_elsewhere: dict[str, bool] = {}  # those backends' machines; True if for large
         self.lookups: dict[str, Lookup] = {}  # by the `dns+` URL
         self.weights: dict[str, float] = {}  # by backend name; only those that are not 1
         self.warm: WarmIndex[Backend] = WarmIndex()
         self._machines: dict[str, Machine] = {}
         self._on_resize = on_resize
-        # The healthy backends that are under their limits, grouped by their load with one more
-        # request, so that choosing among hundreds costs no more than choosing among two.
-        self._by_load: dict[float, dict[Backend, None]] = {}
-        self._load_of: dict[Backend, float | None] = {}  # every healthy backend; None if it is full
-        self._only: Backend | None = None  # With one healthy backend, the groups are not kept.
+        # If either kind has no healthy backend, the other counts as ordinary and serves everything.
+        self.divided = False
+        self.ordinary, self.for_large = Vacancies(), Vacancies()
 
     @property
     def all_slots(self) -> int:
@@ -156,88 +236,25 @@ class Pool:
             backend.weight = weight
             self._regroup()
 
-    def vacancy(self, sharers: int = 1, waiting: int = 0) -> Backend | None:
-        """Return the least loaded backend that has a free slot. Equals take turns.
-
-        While Redis is away, `sharers` replicas each use an equal part of every backend's slots.
-        """
-        if self.paused:
-            return None
-        if only := self._only:
-            return only if only.has_room(sharers, waiting) else None
-        for load in sorted(self._by_load):
-            for backend in self._by_load[load]:
-                if backend.has_room(sharers, waiting):
-                    return backend
-        return None
-
-    def warm_vacancy(
-        self, key: str, least_loaded: Backend, extra_load: float, sharers: int = 1
-    ) -> Backend | None:
-        """Like `vacancy`, among the backends where a key is warm.
-
-        It may have at most `extra_load` more than the least loaded, so that one popular key cannot
-        crowd a backend that has many slots.
-        """
-        warm = self.warm.backends_with(key)
-        if least_loaded in warm:
-            return least_loaded
-        most = least_loaded.next_load + extra_load
-        for load in sorted(self._by_load) if warm else ():
-            if load > most:
-                break
-            group = self._by_load[load]
-            for backend in warm if len(warm) < len(group) else group:
-                if backend in warm and backend in group and backend.has_room(sharers):
-                    return backend
-        return None
-
-    def room_beside(self, size: float, waiting: int, now: float, sharers: int) -> Backend | None:
-        """Return the least loaded backend that takes a request of this size beside larger ones."""
-        open_to_it = (
-            backend
-            for backend in (() if self.paused else self.healthy)
-            if backend.busy * sharers < backend.slots
-            and backend.machine
-            and backend.machine.admits_beside(size, waiting, now)
-        )
-        return min(open_to_it, key=lambda each: each.next_load, default=None)
-
     def occupy(self, backend: Backend) -> None:
         backend.busy += 1
         backend.starts += 1
         self.busy += 1
-        if not self._only:
-            self._move(backend)
+        if len(self.healthy) > 1:
+            (self.for_large if self.divided and backend.for_large else self.ordinary).move(backend)
 
     def vacate(self, backend: Backend) -> None:
         backend.busy -= 1
         self.busy -= 1
-        if not self._only:
-            self._move(backend)
-
-    def _move(self, backend: Backend) -> None:
-        """Put a backend at the back of the group for its present load, if it is healthy."""
-        by_load, load_of = self._by_load, self._load_of
-        if backend not in load_of:
-            return
-        if (load := load_of[backend]) is not None:
-            del (group := by_load[load])[backend]
-            if not group:
-                del by_load[load]
-        if backend.busy < backend.slots:
-            load = load_of[backend] = backend.next_load
-            by_load.setdefault(load, {})[backend] = None
-        else:
-            load_of[backend] = None
+        if len(self.healthy) > 1:
+            (self.for_large if self.divided and backend.for_large else self.ordinary).move(backend)
 
     def _regroup(self) -> None:
-        """Group the healthy backends afresh, keeping the order in which they take turns."""
-        in_turn = [each for group in self._by_load.values() for each in group]
-        self._by_load, self._load_of = {}, dict.fromkeys(self.healthy)
-        self._only = self.healthy[0] if len(self.healthy) == 1 else None
-        for backend in () if self._only else dict.fromkeys(in_turn + self.healthy):
-            self._move(backend)
+        large = [each for each in self.healthy if each.for_large]
+        self.divided = 0 < len(large) < len(self.healthy)
+        ordinary = [each for each in self.healthy if not (self.divided and each.for_large)]
+        self.ordinary.regroup([] if self.paused else ordinary)
+        self.for_large.regroup(large if self.divided and not self.paused else [])
         self.weights = {each.name: each.weight for each in self.healthy if each.weight != 1}
 
     def _within_plan(self, machine_name: str, slots: int) -> tuple[int, int]:

@@ -5,6 +5,7 @@ from enum import StrEnum
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.policy.queue import RESERVED
 
 
 class Reason(StrEnum):
@@ -53,19 +54,20 @@ class Reasons:
             return Reason.JOB_LIMIT
         if self._no_room:
             return Reason.FAIR_SHARE if self._passed_by_others(ticket, ahead) else self._no_room
-        if dispatcher.policy.parameters.reserve > 0 and not entry.may_start(self._now, True):
+        reserves = dispatcher.policy.parameters.reserve > 0 or dispatcher.split
+        if reserves and not entry.may_start(self._now, RESERVED):
             return Reason.RESERVED
         return Reason.TURN
 
     def _why_no_room(self) -> Reason | None:
         dispatcher, sharers = self._dispatcher, self._sharers
         allocator, pool, plan = dispatcher.allocator, dispatcher.pool, dispatcher.policy.slot_plan
-        if all(allocator.busy_at(each) * sharers >= each.slots for each in pool.healthy):
+        if all(allocator.busy_at(each) * sharers >= each.slots for each in pool.ordinary.backends):
             return Reason.SLOTS_BUSY
         # A replica sees only its own part of a machine's load, and all the waiting may be clients.
         # Both make room likelier here than in Redis, so a limit that is reported does hold.
         clients = allocator.depth if self._redis_decides else len(dispatcher.queue.clients)
-        if pool.vacancy(sharers, max(clients - 1, 0)):
+        if pool.ordinary.vacancy(sharers, max(clients - 1, 0)):
             return None
         return Reason.LEARNED_LIMIT if plan and not plan.observing else Reason.SLOTS_BUSY
 

@@ -65,6 +65,8 @@ class RequestRecord:
     machine: str = ""  # where it ran, under --slots auto
     work: float | None = None  # under --slots auto, how long it would have taken there alone
     computing: float = 1.0  # under --slots auto, the part of that time that it is on the cores
+    set_apart: bool = False  # it ran on a backend for large requests, beside ordinary ones
+    yielded: float = 0.0  # the most of its time there that a low priority can have cost it
     streams: bool = False  # its response has begun, with no stated length
     served_by: Backend | None = None  # set when its slot is released
     status: int | None = None  # for logs and jobs; the dispatcher never reads it
@@ -128,10 +130,16 @@ class RequestRecord:
 
     @property
     def size(self) -> float:
-        """Its measured size, without the time that it lost to others on the same machine."""
-        if self.work is not None:
-            return self.work
-        return 0.0 if self.started is None or self.ended is None else self.ended - self.started
+        """Its measured size, without the time that it lost to others on the same machine.
+
+        Nothing says whether a backend for large requests really yields its cores to the ordinary
+        ones. So there the size is known only within a range, whose point nearest the estimate is
+        taken.
+        """
+        size = self.service if self.work is None else self.work
+        if self.yielded:
+            return min(max(size * (1 - self.yielded), self.estimate.size), size)
+        return size
 
     @property
     def wait(self) -> float:

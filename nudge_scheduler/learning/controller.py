@@ -18,6 +18,7 @@ from nudge_scheduler.learning.key_changes import ChangeCostLearner
 from nudge_scheduler.learning.recent import RecentPairs
 from nudge_scheduler.learning.saved import FORMAT, read_checkpoint
 from nudge_scheduler.learning.sizes.routes import cleaned
+from nudge_scheduler.learning.split import SplitLearner
 from nudge_scheduler.learning.target import GUARDED, MEAN, P50, P90, P99, Target
 from nudge_scheduler.learning.traffic import WINDOW, History, Traffic
 from nudge_scheduler.policy.affinity import Affinity
@@ -52,6 +53,7 @@ class Controller:
         self.history = History()
         self.client_timeouts = ClientTimeouts()
         self.key_changes = ChangeCostLearner()
+        self.split_learner = SplitLearner()
         self.recent = RecentPairs()  # against the FCFS shadow
         self.recent_direct = RecentPairs(is_direct=True)
         self.planner: SlotPlanner | None = None  # only under --slots auto
@@ -130,6 +132,18 @@ class Controller:
         )
         self.policy = replace(self.policy, slot_plan=plan)
 
+    def review_split(self, now: float, ordinary_slots: int | None) -> None:
+        """Bring the split by size up to date. `ordinary_slots` is None if no backend is large."""
+        split = None
+        if ordinary_slots is not None:
+            capacity = self.planner.ordinary_capacity if self.planner else max(ordinary_slots, 1)
+            # Under --slots auto, only a slowdown tells computing from waiting.
+            unknown = self.planner and not self.planner.knows_shares
+            boundary = self.choice.x2 or (math.inf if unknown else None)
+            split = self.split_learner.review(now, capacity, self.choice.reserve or 0, boundary)
+        if split != self.policy.split:
+            self.policy = replace(self.policy, split=split)
+
     @property
     def stale(self) -> bool:
         """True if something has changed that should not wait for the next regular `review`."""
@@ -157,6 +171,7 @@ class Controller:
             self._with_deadlines(self._order(traffic)),
             slot_plan=self.policy.slot_plan if self.planner else None,
             affinity=self.key_changes.affinity(traffic.max_delay),
+            split=self.policy.split,
         )
         return self.policy
 

@@ -73,13 +73,14 @@ class Choice:
             name: value for name, value in asdict(self).items() if value not in (None, math.inf)
         }
 
-    def warning(self) -> str | None:
+    def warning(self, large_backends: bool = False) -> str | None:
         """Return a warning if a given parameter has no effect.
 
         Thresholds always have one, because they define the size classes.
         """
         rule = RULES.get(self.policy)
         used = {"policy", "reserve", "deadline", *(("x1", "x2", "x3", *rule.uses) if rule else ())}
+        used |= {"x2"} if large_backends else set()
         idle = [f"--{name.replace('_', '-')}" for name in self.settings() if name not in used]
         if idle:
             return f"--policy {self.policy} does not use {', '.join(idle)}"

@@ -10,6 +10,7 @@ from nudge_scheduler.learning.asymptotics import Floats
 from nudge_scheduler.learning.capacity.model import NO_SLOWDOWN, BackendModel, SimulatedBackend
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.fair_queue import FairQueue
+from nudge_scheduler.policy.queue import ANY, RESERVED
 from nudge_scheduler.policy.ranks import Policy, slots_for_large
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo
 
@@ -77,7 +78,8 @@ class Replay:
     def _fill(self, now: float) -> None:
         queue, backend, self._retry_at = self._queue, self._backend, math.inf
         while queue.entries and backend.count < self._slots:
-            if not (popped := queue.pop(now, self._large_running >= self._large_slots)):
+            slot = RESERVED if self._large_running >= self._large_slots else ANY
+            if not (popped := queue.pop(now, slot)):
                 self._retry_at = queue.deferred_until
                 return
             request = popped[0]

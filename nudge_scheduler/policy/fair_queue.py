@@ -14,7 +14,7 @@ from typing import Generic
 from nudge_scheduler.policy.affinity_index import AffinityIndex
 from nudge_scheduler.policy.classes import OrderingKeys
 from nudge_scheduler.policy.fair_share import Account, FairScheduler
-from nudge_scheduler.policy.queue import QueueEntry, RankedQueue, T
+from nudge_scheduler.policy.queue import ANY, QueueEntry, RankedQueue, Slot, T
 from nudge_scheduler.policy.ranks import Placement
 from nudge_scheduler.policy.shares import EVERYONE, WEIGHTS, FlowInfo, Share
 
@@ -138,13 +138,18 @@ class FairQueue(Generic[T]):
         if entry.affinity_key:
             self._by_affinity.add(entry)
 
-    def front(self, now: float, reserved_slot: bool = False) -> QueueEntry[T] | None:
+    def front(self, now: float, slot: Slot = ANY) -> QueueEntry[T] | None:
         """Return the entry that the policy would serve next. Pass it to `pick` to serve it."""
         if self.shared:
-            return self._choose_fairly(now, reserved_slot)
-        if not (entry := self._only_queue.choose(now, reserved_slot)):
+            return self._choose_fairly(now, slot)
+        if not (entry := self._only_queue.choose(now, slot)):
             self.deferred_until = self._only_queue.deferred_until
         return entry
+
+    def first_client(self, now: float, slot: Slot) -> QueueEntry[T] | None:
+        """Return the oldest entry that is no job and may take the slot."""
+        oldest = map(self.entries.__getitem__, itertools.islice(self.clients, LOOK_AHEAD))
+        return next((entry for entry in oldest if entry.may_start(now, slot)), None)
 
     def upcoming(self, now: float, most: int) -> list[T]:
         """Return the first items in the order in which they would be served. Nothing changes.
@@ -169,11 +174,11 @@ class FairQueue(Generic[T]):
         return list(chosen)[:most]
 
     def substitute(
-        self, front: QueueEntry[T], warm_keys: Iterable[str], now: float, reserved_slot: bool
+        self, front: QueueEntry[T], warm_keys: Iterable[str], now: float, slot: Slot
     ) -> QueueEntry[T]:
         """Return an entry with a warm key that may go before `front`, or else `front` itself."""
         other = self._by_affinity.substitute(front, warm_keys, now)
-        allowed = other and other.may_start(now, reserved_slot)
+        allowed = other and other.may_start(now, slot)
         return other if other and allowed and self._fair_to_pass(other, front, now) else front
 
     def pick(self, entry: QueueEntry[T]) -> bool:
@@ -193,9 +198,9 @@ class FairQueue(Generic[T]):
             heapq.heappop(heap)
         return self._may_pass[heap[0][1]] if heap else None
 
-    def pop(self, now: float, reserved_slot: bool = False) -> tuple[T, bool] | None:
+    def pop(self, now: float, slot: Slot = ANY) -> tuple[T, bool] | None:
         """Remove the item to serve next. Return it, and whether it passes an earlier arrival."""
-        if not (entry := self.front(now, reserved_slot)):
+        if not (entry := self.front(now, slot)):
             return None
         passed = self.pick(entry)
         self.remove(entry.item)
@@ -245,13 +250,13 @@ class FairQueue(Generic[T]):
         flow.tenants.activate(flow, entry.number)
         self._scheduler.activate(flow.priority, entry.number)
 
-    def _choose_fairly(self, now: float, reserved_slot: bool) -> QueueEntry[T] | None:
+    def _choose_fairly(self, now: float, slot: Slot) -> QueueEntry[T] | None:
         """Choose the next flow's first entry. A client that has waited long goes before a job."""
-        if not (entry := self._first_of_next_flow(now, reserved_slot)):
+        if not (entry := self._first_of_next_flow(now, slot)):
             return None
         if self._urgent_from and entry.item not in self._urgent_from:
             oldest, urgent_from = next(iter(self._urgent_from.items()))
-            if now >= urgent_from and self.entries[oldest].may_start(now, reserved_slot):
+            if now >= urgent_from and self.entries[oldest].may_start(now, slot):
                 entry = self.entries[oldest]
         return entry
 
@@ -267,14 +272,14 @@ class FairQueue(Generic[T]):
         lead = (flow.settled + flow.pending - due.settled - due.pending) * flow.weight
         return flow.priority is due.priority and lead <= front.affinity.reach
 
-    def _first_of_next_flow(self, now: float, reserved_slot: bool) -> QueueEntry[T] | None:
+    def _first_of_next_flow(self, now: float, slot: Slot) -> QueueEntry[T] | None:
         entry, self.deferred_until = None, math.inf
         flows_skipped: list[tuple[_Flow[T], int]] = []
         priorities_skipped: list[tuple[_Priority[T], int]] = []
         while len(flows_skipped) < LOOK_AHEAD and (priority := self._scheduler.first()):
             if not (flow := priority.tenants.first()):
                 priorities_skipped.append((priority, self._scheduler.deactivate(priority)))
-            elif entry := flow.queue.choose(now, reserved_slot):
+            elif entry := flow.queue.choose(now, slot):
                 self._scheduler.chose(priority)
                 priority.tenants.chose(flow)
                 break

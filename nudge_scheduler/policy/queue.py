@@ -9,6 +9,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Hashable, Iterator
+from enum import Enum, auto
 from typing import Generic, TypeVar
 
 from nudge_scheduler.policy.classes import OrderingKeys, SizeClass
@@ -25,6 +26,17 @@ _NEVER_DEMOTED = DeadlineState(math.inf, 0.0, firm=True)
 
 # Pairs of a sort key and an arrival number. Pairs of entries that have left are dropped lazily.
 Heap = list[tuple[float, int]]
+
+
+class Slot(Enum):
+    """Which requests may take the slot that is free."""
+
+    ANY = auto()
+    RESERVED = auto()  # the small ones, and large ones that have been deferred for long enough
+    LARGE = auto()
+
+
+ANY, RESERVED, LARGE = Slot  # Looking up an enum member costs as much as several calls.
 
 
 class QueueEntry(Generic[T]):
@@ -67,8 +79,10 @@ class QueueEntry(Generic[T]):
         """Return how much longer it can wait and still meet its deadline."""
         return self.arrived + self.deadline.slack - now if self.deadline else math.inf
 
-    def may_start(self, now: float, reserved_slot: bool) -> bool:
-        return not reserved_slot or now >= (self.deferred_until or 0)
+    def may_start(self, now: float, slot: Slot) -> bool:
+        if slot is LARGE:
+            return self.deferred_until is not None
+        return slot is ANY or now >= (self.deferred_until or 0)
 
 
 def _penalised(entry: QueueEntry[T]) -> float:
@@ -151,23 +165,24 @@ class RankedQueue(Generic[T]):
         entry.deadline, entry.demoted = entry.deadline and _NEVER_DEMOTED, False
         self._insert(entry)
 
-    def choose(self, now: float, reserved_slot: bool) -> QueueEntry[T] | None:
+    def choose(self, now: float, slot: Slot) -> QueueEntry[T] | None:
         """Return the entry to serve next, without removing it.
 
         If only a reserved slot is free, there may be no entry for it until `deferred_until`.
         """
         if self._on_time and not (self._on_time_large or self._demoted or self._demoted_large):
             entry = self._by_number.get(self._on_time[0][1])
-            if entry and not entry.deadline:  # The usual case is kept short, since a slot is idle.
+            # The usual case is kept short, since a slot is idle.
+            if entry and not entry.deadline and slot is not LARGE:
                 return entry
-        entry = self._first(self._on_time, self._on_time_large, now, reserved_slot)
+        entry = self._first(self._on_time, self._on_time_large, now, slot)
         for _ in range(DEMOTIONS_AT_ONCE):
             if not (entry and entry.deadline and now > entry.arrived + entry.deadline.slack):
                 break
             self._demote(entry, entry.deadline)
-            entry = self._first(self._on_time, self._on_time_large, now, reserved_slot)
+            entry = self._first(self._on_time, self._on_time_large, now, slot)
         if (self._demoted or self._demoted_large) and (
-            demoted := self._first(self._demoted, self._demoted_large, now, reserved_slot)
+            demoted := self._first(self._demoted, self._demoted_large, now, slot)
         ):
             if not entry:
                 return demoted
@@ -220,11 +235,9 @@ class RankedQueue(Generic[T]):
                 heap[:] = {pair for pair in heap if abs(pair[1]) in self._by_number}
                 heapq.heapify(heap)
 
-    def _first(
-        self, small: Heap, large: Heap, now: float, reserved_slot: bool
-    ) -> QueueEntry[T] | None:
-        entry = self._front(small)
-        if large and (other := self._front(large)) and other.may_start(now, reserved_slot):
+    def _first(self, small: Heap, large: Heap, now: float, slot: Slot) -> QueueEntry[T] | None:
+        entry = None if slot is LARGE else self._front(small)
+        if large and (other := self._front(large)) and other.may_start(now, slot):
             return other if not entry or large[0] < small[0] else entry
         return entry
 

@@ -18,6 +18,7 @@ from typing import NamedTuple
 from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass, classify
 from nudge_scheduler.policy.machine import NEVER_HELD, SlotPlan
+from nudge_scheduler.policy.split import SizeSplit
 
 # After an outage every waiting request is late. Demoting them all at once would idle a free slot.
 DEMOTIONS_AT_ONCE = 64
@@ -155,7 +156,7 @@ class Placement(NamedTuple):
     offset: float  # the priority offset, less that of a typical request
     rule: Rule
     deadline: DeadlineState | None
-    reserve_delay: float
+    reserve_delay: float  # infinite for a request that belongs on a backend for large ones
     size: float  # the estimated computing time, or the mean if there is no estimate
     pass_size: float | None  # the size with which it may start beside others, if it may
     affinity_key: str  # empty if it has none
@@ -178,6 +179,7 @@ class Policy:
     learned_deadlines: Mapping[str, LearnedDeadline] = field(default_factory=dict, hash=False)
     slot_plan: SlotPlan | None = field(default=None, hash=False)  # only under --slots auto
     affinity: Affinity = field(default_factory=Affinity)  # only for requests that have a key
+    split: SizeSplit | None = None  # only if some backends are for large requests
 
     def deadline_for(self, route: str, stated: float = math.inf) -> tuple[float, bool]:
         """Return a request's deadline, and whether it may be rejected for missing it."""
@@ -196,6 +198,12 @@ class Policy:
     def shortest_deadline(self) -> float:
         learned = (each.seconds for each in self.learned_deadlines.values())
         return min([self.parameters.deadline, *learned])
+
+    def is_large(self, estimate: Estimate, route: str) -> bool:
+        """Return True if a request belongs on a backend for large ones."""
+        share = self.slot_plan.share_of(route) if self.slot_plan else 1.0
+        boundary = self.split.boundary if self.split else math.inf
+        return share >= NEVER_HELD and estimate.size * share >= boundary
 
     def place(
         self,

@@ -42,6 +42,10 @@ class Start(NamedTuple):
     machine: str = ""  # only under --slots auto
 
 
+class SetApart(NamedTuple):
+    """This comes just after the start of a request on a backend for large ones."""
+
+
 class Work(NamedTuple):
     """Under --slots auto, this comes just before the end of a request that ran."""
 
@@ -57,11 +61,12 @@ class End(NamedTuple):
     streams: bool = False
 
 
-Event = Arrival | Key | Start | Recency | Work | End
+Event = Arrival | Key | Start | SetApart | Recency | Work | End
 _KINDS: dict[str, Any] = {
     "arrival": Arrival,
     "key": Key,
     "start": Start,
+    "apart": SetApart,
     "recency": Recency,
     "work": Work,
     "end": End,

@@ -90,6 +90,8 @@ class Leadership:
             elif isinstance(event, events.Start):
                 record = self._records[request_id]
                 record.started, record.machine = now, event.machine
+            elif isinstance(event, events.SetApart):
+                self._records[request_id].set_apart = True
             elif isinstance(event, events.Key):
                 self._records[request_id].affinity_key = event.digest
             elif isinstance(event, events.Recency):

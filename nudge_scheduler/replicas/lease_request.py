@@ -74,6 +74,7 @@ class LeaseRequest:
             "event": encode_arrival(event),
             "pass_size": None if (size := ticket.entry.pass_size) is None else repr(float(size)),
             "machine": ticket.backend and ticket.backend.machine_name,
+            "set_apart": ticket.backend and record.set_apart,
             "job": ticket.job_id,
             "rank": self.rank,
             "backend": ticket.backend and ticket.backend.name,

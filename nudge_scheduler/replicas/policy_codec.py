@@ -9,6 +9,7 @@ from urllib.parse import quote
 from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.machine import MachineLimit, SlotPlan, Speed
 from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy
+from nudge_scheduler.policy.split import SizeSplit
 
 
 def encode_policy(policy: Policy) -> str:
@@ -16,6 +17,7 @@ def encode_policy(policy: Policy) -> str:
         "by_route": policy.learned_deadlines,
         "slot_plan": policy.slot_plan,
         "affinity": policy.affinity,
+        "split": policy.split,
     }
     values["patience"] = values.pop("max_delay")  # This is its stored name.
     return json.dumps([policy.name, values])
@@ -35,7 +37,9 @@ def decode_policy(text: str) -> Policy:
             for_others=plan.for_others and _limit(plan.for_others),
         )
     affinity = Affinity(*values.get("affinity", ())[: len(Affinity._fields)])
-    return Policy(name if name in RULES else "fcfs", Parameters(**known), by_route, plan, affinity)
+    split = SizeSplit(*stored) if (stored := values.get("split")) else None
+    name = name if name in RULES else "fcfs"
+    return Policy(name, Parameters(**known), by_route, plan, affinity, split)
 
 
 def encode_limits(plan: SlotPlan) -> dict[str, str]:

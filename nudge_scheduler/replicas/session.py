@@ -15,6 +15,7 @@ from enum import Enum, auto
 from pydantic_core import from_json, to_json
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks, until
@@ -89,7 +90,7 @@ class Session:
         await self._tasks.cancel()
         self.allocator.give_up_on_replies()
         with contextlib.suppress(StoreUnavailable):
-            arguments = self._redis.me, self._store.keep_for, self._large_slots() or ""
+            arguments = self._redis.me, self._store.keep_for, to_json(self._large_rules())
             while await self._redis.run("resign", *arguments):
                 pass
 
@@ -147,10 +148,12 @@ class Session:
         self.allocator.begin_resync()
         delta = self.allocator.take_delta()
         limits = {backend.name: backend.configured_slots for backend in pool.backends}
+        large = [each for each in pool.healthy if each.for_large and pool.divided]
+        ordinary = [each for each in pool.healthy if each not in large]
         delta["settings"] = {
             "limits": limits,
             "slots": min(limits.values(), default=1),  # In 0.2.0, all backends have one limit.
-            "backends": [backend.name for backend in pool.healthy],
+            **self._described(ordinary),
             "channel": redis.grant_channel,
             "listens_here": not (redis.clustered or redis.too_full_to_listen),
             "format": FORMAT,
@@ -161,10 +164,16 @@ class Session:
         stated = to_json(self.service).decode() if self.service else None
         known = {"service": stated, "paused": pool.paused, "secret": self._store.known_secret}
         delta |= {name: value for name, value in known.items() if value}
-        if pool.private:
-            delta["settings"]["machine"] = pool.backends[0].machine_name
+        if large:
+            delta["settings"]["for_large"] = self._described(large)
         self._sequence += 1
         self._call("advance", delta, lambda reply: self._resynced(reply, delta["leave"]))
+
+    def _described(self, backends: list[Backend]) -> Document:
+        described: Document = {"backends": [each.name for each in backends]}
+        if backends and self._dispatcher.pool.private:
+            described["machine"] = backends[0].machine_name
+        return described
 
     def _resynced(self, reply: Document, departures: list[Document]) -> None:
         self._enrolled_as, self._resync_was_last = self._redis.me, True
@@ -207,7 +216,7 @@ class Session:
         for backend in dispatcher.pool.backends:
             backend.slots = reply["limits"].get(backend.name, backend.slots)
         dispatcher.pool.slots_elsewhere = reply["elsewhere"] if dispatcher.pool.private else 0
-        dispatcher.pool.machines_elsewhere = list(reply["machines"])
+        dispatcher.pool.machines_elsewhere = dict(reply["machines"])
         dispatcher.set_policy(
             decode_policy(text) if (text := reply["policy"]) else allocator.proposal
         )
@@ -249,15 +258,18 @@ class Session:
             document["planned"] = True
         if weights := self._dispatcher.pool.weights:
             document["weights"] = weights
-        if large_slots := self._large_slots():
-            document["large_slots"] = large_slots
+        document |= self._large_rules()
         command = self._redis.command(self._connection, script, to_json(document))
         self._connection.send(command, replied, script)
 
-    def _large_slots(self) -> int:
-        """Return how many slots large requests may fill, or 0 if there is no reserve."""
-        pool, parameters = self._dispatcher.pool, self._dispatcher.policy.parameters
-        return slots_for_large(pool.all_slots, parameters) if parameters.reserve else 0
+    def _large_rules(self) -> Document:
+        """Return the split by size or, under a reserve, the slots that large requests may fill."""
+        dispatcher, parameters = self._dispatcher, self._dispatcher.policy.parameters
+        if split := dispatcher.split:
+            return {"split": split._replace(boundary=0)._asdict()}  # JSON has no infinity.
+        if parameters.reserve:
+            return {"large_slots": slots_for_large(dispatcher.pool.all_slots, parameters)}
+        return {}
 
     def _lease_lost(self) -> None:
         log.warning("this replica lost its lease: other replicas have taken over its jobs")

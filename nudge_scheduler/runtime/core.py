@@ -206,7 +206,7 @@ class Core:
     def _apply_policy(
         self, *, choice: Choice, target: str, guard: bool, auto_interval: float
     ) -> None:
-        if warning := choice.warning():
+        if warning := choice.warning(self.settings.has_large_backends):
             log.warning(warning)
         self.controller.configure(choice, Objective(Target.parse(target), guard, auto_interval))
         uses_deadlines = choice.policy == "auto" or choice.deadline is not None

@@ -167,7 +167,7 @@ class Demand:
         planner = self._controller.planner
         if self._unpriced or not planner:
             return not self._unpriced
-        learned = all(machine.fit.believed for machine in planner.in_pool.values())
+        learned = all(machine.fit.believed for machine in planner.hosts.values())
         return not planner.batches and (learned or self._sampled_at - self._full_at < _KEPT)
 
     def _count(self) -> tuple[int, int, int]:

@@ -30,6 +30,7 @@ ADVICE_KINDS = (
     "slot_held",
     "cheap_routes_wait",
     "slots_too_high",
+    "large_requests",
     "one_caller",
     "key_changes",
     "no_affinity_keys",
@@ -140,6 +141,9 @@ class Metrics:
             for cause in _FAILURE_CAUSES:
                 failures.add_metric([backend.name, cause], backend.failures[cause])
         yield failures
+        starts = {backend.name: backend.starts for backend in self._dispatcher.pool.backends}
+        meaning = "Requests and job attempts that were given a slot at the backend."
+        yield _labelled(counter, "nudge_backend_requests", meaning, "backend", starts)
         replaced = {cause: seen.worker_replacements[cause] for cause in _REPLACEMENT_CAUSES}
         yield _labelled(
             counter,
@@ -242,6 +246,8 @@ class Metrics:
             "Time added when a backend changes affinity key.",
             policy.affinity.cost,
         )
+        meaning = "The computing time from which a request goes to a backend for large ones."
+        yield gauge("nudge_large_boundary_seconds", meaning, policy.split and policy.split.boundary)
         thresholds = {name: getattr(policy.parameters, name) for name in ("x1", "x2", "x3")}
         yield _labelled(
             gauge, "nudge_threshold_seconds", "Current size thresholds.", "threshold", thresholds

@@ -20,6 +20,9 @@ class Thresholds(BaseModel):
     x1: float | None
     x2: float | None
     x3: float | None
+    large_backends: float | None = Field(
+        description="The computing time from which a request goes to a backend for large ones."
+    )
 
 
 class Slots(BaseModel):
@@ -50,6 +53,7 @@ class BackendStatus(BaseModel):
     """One backend's health and slots."""
 
     url: str
+    for_large: bool = Field(description="Whether it is for large requests and jobs.")
     healthy: bool
     trouble: str | None = Field(
         description="Why the backend is out of service, or the circuit breaker is open."

@@ -145,7 +145,7 @@ class StatusBuilder:
                 name: getattr(parameters, name) for name in RULES[dispatcher.policy.name].uses
             },
             estimates=self._estimates(),
-            thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3),
+            thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3, large_backends=policy.split and policy.split.boundary),
             slots=Slots(total=pool.slots, busy=dispatcher.busy),
             deadline=dispatcher.policy.shortest_deadline,
             learned_deadlines={
@@ -160,6 +160,7 @@ class StatusBuilder:
             backends=[
                 BackendStatus(
                     url=b.name,
+                    for_large=b.for_large,
                     healthy=b.up,
                     trouble=b.trouble if dispatcher.circuit_open or not b.up else None,
                     busy=dispatcher.allocator.busy_at(b),

@@ -16,6 +16,7 @@ from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.affinity import Affinity, RecentKeys
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate
+from nudge_scheduler.policy.queue import ANY, RESERVED
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
 from nudge_scheduler.replicas.client import RedisClient
@@ -129,7 +130,7 @@ async def test_redis_and_the_heap_give_the_same_order(
                 large |= {request.id} if request.placement.reserve_delay else set()
             expected = []
             while len(serving) < slots:
-                reserved = len(large.intersection(serving)) >= slots - reserve
+                reserved = RESERVED if len(large.intersection(serving)) >= slots - reserve else ANY
                 if not (entry := heap.front(now, reserved)):
                     break
                 warm = recent_keys[: affinity.warm_keys]

@@ -3,7 +3,7 @@
 import math
 import random
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Generic, Protocol, TypeVar
 
 from nudge_scheduler.backends.failures import note_status
@@ -137,6 +137,7 @@ class SimulatedScheduler(Generic[Need]):
         queue_timeout: float = math.inf,
         mode: RunMode = "enforce",
         seed: int = 0,  # for the order of the blocks under "compare"
+        for_large: Collection[str] = (),  # the services that are marked `#size=large`
     ) -> None:
         self.clock, self.services = clock, services
         self.controller = controller = Controller(choice, Objective())
@@ -146,7 +147,10 @@ class SimulatedScheduler(Generic[Need]):
         self.experiment = experiment = Experiment(random.Random(seed))
         pool = Pool(lambda count: shadows.fcfs.resized(count, clock.now()))
         feed = LearningFeed(estimator, controller, pool)
-        pool.set_backends(Backend(name, slots) for name in services)
+        backends = [Backend(name, slots) for name in services]
+        for backend in backends:
+            backend.for_large = backend.name in for_large
+        pool.set_backends(backends)
         reports = Reports(clock, lambda _: None, [feed.learn_size], [feed, shadows, experiment])
         self.dispatcher = Dispatcher(pool, reports, clock, LocalAllocator)
         self.dispatcher.limits = QueueLimits(queue_timeout=queue_timeout)

@@ -60,6 +60,8 @@ class Advisor:
         ):
             await asyncio.sleep(0)  # This lets a handoff run between findings.
             own[finding.__name__] = finding(snapshot)
+        if (planner := self._control.controller.planner) and planner.shares_cores:
+            own["large_requests"] = findings.large_requests(snapshot, planner.capacity)
         if own["slots_too_high"]:
             del own["never_queues"]
         own |= await self._affinity_findings(snapshot)
@@ -116,7 +118,7 @@ class Advisor:
         items = [Advice(kind=k, text=text) for k, text in texts.items() if text]
         for item in items:
             if now - self._last_given.get(item.kind, -math.inf) > _LOG_AGAIN_AFTER:
-                harmless = item.kind in ("never_queues", "auto_would_gain")
+                harmless = item.kind in ("never_queues", "auto_would_gain", "large_requests")
                 log.log(logging.INFO if harmless else logging.WARNING, "advice: %s", item.text)
             self._last_given[item.kind] = now
         return items

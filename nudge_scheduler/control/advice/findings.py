@@ -10,7 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 from statistics import fmean
 
 import numpy as np
@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from nudge_scheduler.control.advice.wording import Spelling
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import RequestRecord
+from nudge_scheduler.learning.split import boundary_of
 from nudge_scheduler.policy.ranks import LearnedDeadline
 from nudge_scheduler.telemetry.status import Overload
 from nudge_scheduler.units import format_duration
@@ -29,6 +30,7 @@ _LONG_HOLD = 5.0  # seconds in a slot
 _NOTICEABLE = 1.0  # seconds in the queue
 _TRIVIAL = 0.05  # seconds; a route that is known to take longer does real work
 _CHEAP = 0.05  # as a share of the slowest route's size
+_LARGE_WORK, _LARGE_LOAD = 0.3, 0.1  # large requests' least share of the work, and of the cores
 _READING = ("GET ", "HEAD ")
 
 
@@ -167,6 +169,34 @@ def slots_too_high(snapshot: Snapshot) -> str | None:
         f"Requests slow each other down inside the backend: {pattern} takes "
         f"{format_duration(alone)} with {least + 1} at once, and {format_duration(among)} with "
         f"{at_once:.0f}. {snapshot.suggest_auto_slots('learns what the backend can run at once')}"
+    )
+
+
+def large_requests(snapshot: Snapshot, capacity: float) -> str | None:
+    """Detect a few large requests that keep the cores from all the others for much of the time."""
+    pool, plan = snapshot.dispatcher.pool, snapshot.dispatcher.policy.slot_plan
+    embedded = not snapshot.say.has("backend")
+    if embedded or not plan or any(each.for_large for each in pool.backends):
+        return None
+    served = [(name, record) for name, each in snapshot.served.items() for record in each]
+    if len(served) < 100:
+        return None
+    shares = np.array([plan.share_of(record.prediction.route) for _, record in served])
+    sizes = shares * [record.size for _, record in served]
+    large = shares * [record.estimate.size for _, record in served] >= boundary_of(sizes)
+    seconds = snapshot.now - min(record.arrived for _, record in served)
+    work = float(sizes[large].sum())
+    if large.sum() < 3 or work < max(_LARGE_WORK * sizes.sum(), _LARGE_LOAD * capacity * seconds):
+        return None
+    [(commonest, _)] = Counter(name for name, _ in compress(served, large)).most_common(1)
+    remedy = (
+        f"Add {snapshot.say('large_workers', str(len(pool.backends)))}"
+        if pool.private
+        else "Start a second copy of the backend under nice, and add it as --backend URL#size=large"
+    )
+    return (
+        f"{large.mean():.0%} of the requests, such as {commonest}, do {work / sizes.sum():.0%} of "
+        f"the computing, and slow the others. {remedy}, so that they run at a low priority."
     )
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class MachineState:
         self.samples, self.fit, self.failures = Samples(), Fit(), FailureLimit()
         self.running: Sequence[Sample] = ()
         self.typical_share = 1.0
+        self.common_routes: list[str] = []  # those that it has often served lately
         self.backlogs: deque[float] = deque([0.0], _BACKLOG_READINGS)
         self.history: Floats = np.empty((0, 4))  # rows for `History`, measured under the fit
         self._served_at = 0  # the concurrency at which enough requests were served
@@ -116,6 +118,8 @@ class MachineState:
         levels = np.sort(window.level_midway[served])
         self._served_at = int(levels[-_PROOF]) if len(levels) >= _PROOF else 0
         self._longest = float((window.ends - window.starts)[served].max())
+        counts = np.bincount(window.route_of[served], minlength=len(window.routes))
+        self.common_routes = list(compress(window.routes, counts >= _PROOF))
         of_route = [model.shares.get(route, 1.0) for route in window.routes]
         shares = np.array(of_route)[window.route_of][served]
         held = shares[shares >= NEVER_HELD]

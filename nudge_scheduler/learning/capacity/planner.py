@@ -1,6 +1,7 @@
 """Gathers the signals of each machine, and turns the governor's decisions into a plan."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from nudge_scheduler.learning.capacity.governor import (
 )
 from nudge_scheduler.learning.capacity.machine_state import MachineState
 from nudge_scheduler.learning.capacity.model import NO_SLOWDOWN, BackendModel
-from nudge_scheduler.learning.capacity.samples import Sample
+from nudge_scheduler.learning.capacity.samples import KEPT, Sample
 from nudge_scheduler.policy.machine import SlotPlan
 
 Running = Mapping[str, Sequence[Sample]]  # for each healthy machine
@@ -34,6 +35,8 @@ class Member(NamedTuple):
     group: str = ""
     fixed_slots: int | None = None
     least_slots: int = 1
+    for_large: bool = False
+    guest: bool = False  # It is for large requests, and runs on an ordinary machine's cores.
 
 
 class QueueState(NamedTuple):
@@ -72,38 +75,52 @@ class SlotPlanner:
         return {name: self.machine(name) for name in self._healthy}
 
     @property
+    def hosts(self) -> dict[str, MachineState]:
+        """The healthy machines that have cores of their own, as they would be with no proxy."""
+        return {n: m for n, m in self.in_pool.items() if not self._member(n).guest} or self.in_pool
+
+    @property
+    def knows_shares(self) -> bool:
+        """True once a slowdown has shown which routes compute."""
+        return any(each.fit.believed for each in self.in_pool.values())
+
+    @property
     def shares_cores(self) -> bool:
         """True if the baseline to beat is no proxy, and not a first-come queue."""
-        return any(each.fit.model.speed.cores < math.inf for each in self.in_pool.values())
+        return any(each.fit.model.speed.cores < math.inf for each in self.hosts.values())
 
     @property
     def batches(self) -> bool:
-        return any(each.fit.model.speed.batching for each in self.in_pool.values())
+        return any(each.fit.model.speed.batching for each in self.hosts.values())
 
     @property
     def capacity(self) -> float:
         """The computing that the pool can do at full speed, as far as is known."""
-        each = (
-            self._members.get(name, Member()).fixed_slots
-            or min(state.fit.model.capacity, state.failures.limit, self.max_slots)
-            for name, state in self.in_pool.items()
-        )
-        return max(sum(each), 1)
+        return max(sum(map(self._capacity_of, self.hosts)), 1)
+
+    @property
+    def ordinary_capacity(self) -> float:
+        ordinary = (name for name in self._healthy if not self._member(name).for_large)
+        return max(sum(map(self._capacity_of, ordinary)), 1)
 
     @property
     def knows_no_proxy(self) -> bool:
         """True if enough is known to say what response times would be with no proxy."""
-        return all(m.fit.believed or m.samples.count >= _KNOWN_AT for m in self.in_pool.values())
+        return all(m.fit.believed or m.samples.count >= _KNOWN_AT for m in self.hosts.values())
 
     @property
     def fails_when_full(self) -> bool:
         """True if a machine would fail requests with no proxy, so that they have no time."""
-        return any(each.failures.limit < math.inf for each in self.in_pool.values())
+        return any(each.failures.limit < math.inf for each in self.hosts.values())
 
     def models(self) -> dict[str, BackendModel]:
+        # A host learns nothing of the routes that its guest runs.
+        shared = self.plan.shares if len(self.hosts) < len(self.in_pool) else None
         return {
-            name: each.fit.model._replace(rejects_above=each.failures.limit)
-            for name, each in self.in_pool.items()
+            name: each.fit.model._replace(
+                rejects_above=each.failures.limit, shares=shared or each.fit.model.shares
+            )
+            for name, each in self.hosts.items()
         }
 
     def describe(self, name: str) -> str:
@@ -138,6 +155,7 @@ class SlotPlanner:
         if since_outage > 2 * math.log2(self.max_slots):  # The ramp has reached --max-slots.
             self._outage_ended, since_outage = None, math.inf
         count, peer = max(len(running), 1), self._peer()
+        of_kind = Counter(self._member(name).for_large for name in running)
         shared = Signals(
             self.max_slots,
             machines=count,
@@ -151,7 +169,7 @@ class SlotPlanner:
         # A machine that is out has a limit too, which is then in force as soon as it is back.
         earlier, self.decisions, self.signals = self.decisions, {}, {}
         for name in dict.fromkeys([*running, *self._members]):
-            state, member = self.machine(name), self._members.get(name, Member())
+            state, member = self.machine(name), self._member(name)
             state.running = running.get(name, ())
             if peer and not (state.fit.believed or state.samples.count >= _KNOWN_AT):
                 state.fit = Fit(peer.fit.model, True, BELIEVED)
@@ -160,6 +178,7 @@ class SlotPlanner:
             self.signals[name] = signals = shared._replace(
                 most=int(min(self.max_slots, state.failures.limit)),
                 least=member.least_slots,
+                machines=max(of_kind[member.for_large], 1),
                 fixed=member.fixed_slots,
                 probe=state.failures.probe * (state.failures.limit < self.max_slots),
                 proven=state.proven,
@@ -183,14 +202,23 @@ class SlotPlanner:
         """Fit the machines that are due. This yields often, so that a server can go on."""
         for name, state in [each for each in self.in_pool.items() if each[1].due]:
             overloaded = name in self.decisions and self.decisions[name].mode is Mode.OVERLOAD
-            before, peer = state.fit.believed and _mean_size(state), self._peer()
+            before, peer = self._mean_size(state), self._peer()
             yield from state.refit(peer.fit.model if peer else NO_SLOWDOWN, overloaded)
-            after = state.fit.believed and _mean_size(state)
+            after = self._mean_size(state)
             self.changes += max(before, after) > _MUCH_CHANGED * min(before, after)
 
     def history(self) -> Floats:
         """Return the recent requests of all machines as `History` has them, oldest first."""
-        rows = np.concatenate([np.empty((0, 4)), *(m.history for m in self.in_pool.values())])
+        # A quiet machine remembers further back, which must not give it a larger part in the mix.
+        known = {name: each for name, each in self.in_pool.items() if len(each.history)}
+        full = (each for each in known.values() if each.samples.count > KEPT)
+        span, parts = min((np.ptp(each.history[:, 0]) for each in full), default=math.inf), []
+        for name, state in known.items():
+            starts = state.history[:, 0]
+            parts.append(rows := state.history[starts >= starts[-1] - span])
+            if self._member(name).for_large:  # The fit there takes a low priority for work.
+                rows[:, 1] = np.fmin(rows[:, 1], rows[:, 2])
+        rows = np.concatenate([np.empty((0, 4)), *parts])
         return np.asarray(rows[rows[:, 0].argsort()])
 
     def dump(self) -> dict[str, Any]:
@@ -200,6 +228,20 @@ class SlotPlanner:
         self.machines.clear()
         for name, saved in dumped["machines"].items():
             self.machine(name).restore(saved)
+
+    def _mean_size(self, state: MachineState) -> float:
+        """Return the mean work under a machine's fit; of all requests, if it gets some sizes."""
+        divided = any(each.for_large for each in self._members.values())
+        rows = self.history() if divided else state.history
+        return float(rows[:, 1].mean()) if state.fit.believed and len(rows) else 0.0
+
+    def _member(self, name: str) -> Member:
+        return self._members.get(name, Member())
+
+    def _capacity_of(self, name: str) -> float:
+        state = self.machine(name)
+        learned = min(state.fit.model.capacity, state.failures.limit, self.max_slots)
+        return self._member(name).fixed_slots or learned
 
     def _fails_above(self, group: str) -> float:
         """Return the limit on failures that a new address takes over from its DNS name's others."""
@@ -211,7 +253,8 @@ class SlotPlanner:
 
         Otherwise a new machine would have no limit, and would take all that the others hold back.
         """
-        alike = (m for name, m in self.machines.items() if name in self._members or m.group)
+        ordinary = ((n, m) for n, m in self.machines.items() if not self._member(n).for_large)
+        alike = (each for name, each in ordinary if name in self._members or each.group)
         limited = (each for each in alike if each.fit.believed)
         return max(limited, key=lambda each: each.fit.evidence, default=None)
 
@@ -219,10 +262,15 @@ class SlotPlanner:
         limits = {name: decision.limit for name, decision in decisions.items()}
         shares: dict[str, float] = {}
         slowing = [each for each in limits.values() if each.speed.cores < math.inf]
-        for limit in slowing:
-            for route, share in limit.shares.items():
-                shares[route] = max(shares.get(route, 0), share)
-        other_share = max((each.other_share for each in slowing), default=1.0)
+        # The few small requests that overflow to a large backend say little of their routes.
+        ordinary = [name for name in limits if not self._member(name).for_large]
+        small = {route for name in ordinary for route in self.machine(name).common_routes}
+        for name, limit in limits.items():
+            for route, share in limit.shares.items() if limit.speed.cores < math.inf else ():
+                if not (self._member(name).for_large and route in small):
+                    shares[route] = max(shares.get(route, 0), share)
+        deciding = [limits[name] for name in ordinary if limits[name].speed.cores < math.inf] or slowing
+        other_share = max((each.other_share for each in deciding), default=1.0)
         firm = any(each.mode is Mode.OVERLOAD for each in decisions.values())
         return SlotPlan(
             limits,
@@ -233,7 +281,3 @@ class SlotPlanner:
             slowdown=OVERLOAD_GAIN if firm and slowing else 1.0,
             changes=self.changes,
         )
-
-
-def _mean_size(state: MachineState) -> float:
-    return float(state.history[:, 1].mean()) if len(state.history) else 0.0

@@ -71,7 +71,7 @@ local function join(arrival)
   end
   ranks[id] = ticket.rank
   if ticket.backend then return end
-  if arrival.backend then return take_slot(id, ticket, arrival.backend, arrival.machine) end
+  if arrival.backend then return take_slot(id, ticket, arrival.backend, arrival.machine, arrival.set_apart) end
   local name = member(id, ticket)
   enter(subqueue_of(ticket), ticket.late or ticket.rank, name, ticket.flow)
   call('ZADD', key.arrivals, '0', name)

@@ -1,7 +1,7 @@
 -- Renews one replica's lease, reclaims the slots and jobs of expired replicas, and grants free
 -- slots. The reply repeats all the replica's grants, in case it missed one. It also has `leads`
 -- (the caller is the leader), `elsewhere` (the sum of the slots that each other replica can reach),
--- `machines` (the replicas' groups of workers) and `mixed` (a replica of 0.1.0 is still running).
+-- `machines` (the replicas' groups of workers; true if for large requests) and `mixed` (a replica of 0.1.0 is still running).
 local EVENTS_KEPT = '300000'
 local input = cjson.decode(ARGV[1])
 local me = input.me
@@ -33,8 +33,10 @@ call('XTRIM', key.events, 'MAXLEN', '~', EVENTS_KEPT)
 
 local elsewhere, mixed, machines = 0, false, {}
 for name, replica in pairs(replicas) do
-  for _, backend in ipairs(name ~= me and replica.backends or {}) do elsewhere = elsewhere + limits[backend] end
-  if replica.machine and #replica.backends > 0 then machines[replica.machine] = true end
+  for _, group in ipairs({replica, replica.for_large}) do
+    for _, backend in ipairs(name ~= me and group.backends or {}) do elsewhere = elsewhere + limits[backend] end
+    if group.machine and #group.backends > 0 then machines[group.machine] = group ~= replica end
+  end
   mixed = mixed or not replica.format
 end
 return cjson.encode({

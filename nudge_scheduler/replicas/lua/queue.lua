@@ -114,10 +114,13 @@ local function count_large_running()
   return running
 end
 
--- Returns whether a ticket must wait because only reserved slots are free.
+local ONLY_LARGE = 'only large'
+
+-- Returns whether a ticket must wait because the free slots are for requests of another size.
 local function is_deferred(ticket, large_slots)
+  if large_slots == ONLY_LARGE then return not ticket.held_until end
   local deferred_until = large_slots and tonumber(ticket.held_until)
-  return deferred_until and now < deferred_until and count_large_running() >= large_slots
+  return deferred_until and now < deferred_until and (large_slots == 0 or count_large_running() >= large_slots)
 end
 
 -- Returns the first waiting ticket of a subqueue, after the `skipped[subqueue]` that cannot start.
@@ -138,9 +141,18 @@ end
 
 local function before(one, rank, name) return one.rank < rank or one.rank == rank and one.name < name end
 
+-- Returns the oldest ticket that is no job and is not deferred.
+local function first_client(large_slots, skipped)
+  local from = skipped[key.live] or 0
+  for at = from, from + LOOK_AHEAD - 1 do
+    local client = front(key.live, {[key.live] = at})
+    if not (client and is_deferred(client.ticket, large_slots)) then return client end
+  end
+end
+
 -- Returns the ticket to start next, in the form that `front` gives. `large_slots` is the most slots
--- that large requests may use, or nil if there is no reserve. Fair queuing picks a flow. Within it,
--- tickets that can no longer be on time are demoted, and the lowest rank wins. Finally, a live
+-- that large requests may use, nil for any number, or ONLY_LARGE. Fair queuing picks a flow. Within
+-- it, tickets that can no longer be on time are demoted, and the lowest rank wins. Finally, a live
 -- request that has waited long enough goes ahead of a job.
 local function next_to_start(large_slots, skipped)
   local function startable(subqueue)

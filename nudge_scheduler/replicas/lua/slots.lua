@@ -19,7 +19,7 @@ local now_text = string.format('%d', now)
 local function record_event(event) call('XADD', key.events, '*', 'e', now_text .. ' ' .. event) end
 
 -- Moves a ticket from the queue to a backend's slot. If `backend` is '', it takes no slot.
-local function take_slot(id, ticket, backend, machine)
+local function take_slot(id, ticket, backend, machine, set_apart)
   dequeue(id, ticket)
   ticket.backend = backend
   if plan and backend ~= '' then
@@ -33,10 +33,11 @@ local function take_slot(id, ticket, backend, machine)
   call('HSET', key.tickets, id, cjson.encode(ticket))
   if backend ~= '' then
     call('HINCRBY', key.busy, backend, '1')
-    if ticket.held_until then call('SADD', key.large_running, id) end
+    if ticket.held_until and not set_apart then call('SADD', key.large_running, id) end
     -- The event is a list of words, so the machine's name is percent-encoded.
     local machine_word = (ticket.machine or ''):gsub('[%%%s]', function(c) return ('%%%02X'):format(c:byte()) end)
     record_event('start ' .. id .. ' ' .. machine_word)
+    if set_apart then record_event('apart ' .. id) end
     if ticket.affinity then record_event('recency ' .. id .. ' ' .. use_key(ticket.affinity.key, backend)) end
   end
 end
@@ -159,18 +160,24 @@ local weights = {}
 
 local function next_load(backend, busy) return ((busy[backend] or 0) + 1) * (weights[backend] or 1) end
 
+-- A *group* is a replica's healthy `backends` of one kind, with their `machine` if they are workers.
+-- The replica's own fields describe its ordinary group. These two functions select one of them.
+local NO_BACKENDS = {backends = {}}
+local function ordinary(replica) return replica end
+local function for_large(replica) return replica.for_large or NO_BACKENDS end
+
 -- With a `pass_size`, this says instead whether the backend takes such a request beside larger ones.
-local function has_room(replica, backend, busy, limits, pass_size)
-  return (busy[backend] or 0) < limits[backend] and (not plan or machine_admits(replica.machine or backend, pass_size))
+local function has_room(group, backend, busy, limits, pass_size)
+  return (busy[backend] or 0) < limits[backend] and (not plan or machine_admits(group.machine or backend, pass_size))
 end
 
--- Returns the replica's least loaded backend that has room. `rotation` spreads out the ties.
-local function free_backend(replica, busy, limits, rotation, pass_size)
-  local best, least, backends = nil, math.huge, replica.backends
+-- Returns the group's least loaded backend that has room. `rotation` spreads out the ties.
+local function free_backend(group, busy, limits, rotation, pass_size)
+  local best, least, backends = nil, math.huge, group.backends
   for i = 1, #backends do
     local backend = backends[(i + rotation) % #backends + 1]
     local load = next_load(backend, busy)
-    if load < least and has_room(replica, backend, busy, limits, pass_size) then best, least = backend, load end
+    if load < least and has_room(group, backend, busy, limits, pass_size) then best, least = backend, load end
   end
   return best
 end
@@ -179,8 +186,8 @@ end
 -- key, and the least loaded backend. The front goes to a free backend at which its key is warm. If
 -- there is none, the backend that has gone unused for longest takes a ticket whose key is warm
 -- there, or else the front.
-local function follow_affinity(first, backend, replicas, busy, limits, large_slots)
-  local affinity, owner = first.ticket.affinity, replicas[first.ticket.owner]
+local function follow_affinity(first, backend, replicas, group_of, busy, limits, large_slots)
+  local affinity, owner = first.ticket.affinity, group_of(replicas[first.ticket.owner])
   local least = next_load(backend, busy)
   local warm, most = nil, least + affinity.extra_load
   for _, each in ipairs(owner.backends) do
@@ -193,7 +200,7 @@ local function follow_affinity(first, backend, replicas, busy, limits, large_slo
   if warm then return first, warm end
   local other = substitute(first.ticket, backend, large_slots)
   local its_owner = other and replicas[other.ticket.owner]
-  for _, each in ipairs(its_owner and its_owner.backends or {}) do
+  for _, each in ipairs(its_owner and group_of(its_owner).backends or {}) do
     if each == backend then return other, backend end
   end
   return first, backend
@@ -213,7 +220,7 @@ local own_grants = {}
 -- reads "ID PASSED BACKEND", where PASSED is 1 if an earlier arrival is still waiting. For a ticket
 -- with an affinity key, ":RECENCY" follows that digit. If `backend` is '', the grant tells the owner
 -- to end the ticket.
-local function grant(me, owner, id, ticket, backend)
+local function grant(me, owner, id, ticket, backend, group)
   local passed = call('ZRANGE', key.arrivals, '0', '0')[1] ~= member(id, ticket)
   local recency = ticket.affinity and ':' .. recency_of(ticket.affinity.key, backend) or ''
   local text = id .. (passed and ' 1' or ' 0') .. recency .. ' ' .. backend
@@ -224,7 +231,7 @@ local function grant(me, owner, id, ticket, backend)
     return false
   end
   call('HSET', key.grants_of(ticket.owner), id, text)
-  take_slot(id, ticket, backend, owner.machine)
+  take_slot(id, ticket, backend, group and group.machine, group and group ~= owner)
   return true
 end
 
@@ -244,49 +251,71 @@ end
 -- Grants a batch of the free slots. Returns the caller's grants and the slots in use at each
 -- backend. Grants to other replicas are published on their channels.
 local function fill(me, replicas, limits, input)
-  local busy, skipped, skips, large_slots = busy_slots(), {}, 0, input.large_slots
+  local busy, split, stop_at = busy_slots(), input.split, loaded + BATCH
   weights = input.weights or weights
-  local function any_free_slot()
+
+  local function any_free_slot(group_of)
     for _, replica in pairs(replicas) do
-      if free_backend(replica, busy, limits, 0) then return true end
+      if free_backend(group_of(replica), busy, limits, 0) then return true end
     end
   end
-  local function no_room_for_job(ticket)
-    local owner = replicas[ticket.owner]
-    local backend = owner and free_backend(owner, busy, limits, ticket.number)
-    return backend and not admits_job(owner.machine or backend)
-  end
-  if not (plan or any_free_slot()) or is_paused() then return own_grants, busy end
-  local stop_at = loaded + BATCH
-  while skips < LOOK_AHEAD do
-    local free = any_free_slot()
-    local first = free and next_to_start(large_slots, skipped)
-    if plan and first and first.ticket.job and no_room_for_job(first.ticket) then first = front(key.live, skipped) end
-    if plan and not first then first, free = smallest_waiting(), false end
-    if not first then break end
+
+  -- Starts a ticket, or drops one that is not wanted. Returns false if its replica has no room.
+  local function start(first, group_of, large_slots, pass_size)
     local ticket = first.ticket
     local owner = replicas[ticket.owner]
-    local backend = owner and free_backend(owner, busy, limits, ticket.number, not free and first.rank)
-    if ticket.affinity and backend and free then
-      first, backend = follow_affinity(first, backend, replicas, busy, limits, large_slots)
+    local backend = owner and free_backend(group_of(owner), busy, limits, ticket.number, pass_size)
+    if ticket.affinity and backend and not pass_size then
+      first, backend = follow_affinity(first, backend, replicas, group_of, busy, limits, large_slots)
       ticket, owner = first.ticket, replicas[first.ticket.owner]
     end
     -- The job may have been cancelled through another replica.
     if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
     if not owner then
       abandon(first.id)
-    elseif not (backend or free) then
-      break
-    elseif not backend then  -- its replica cannot reach the backends that have room
-      skipped[first.subqueue], skips = (skipped[first.subqueue] or 0) + 1, skips + 1
-    elseif grant(me, owner, first.id, ticket, backend) and backend ~= '' then
+    elseif not backend then
+      return false
+    elseif grant(me, owner, first.id, ticket, backend, group_of(owner)) and backend ~= '' then
       busy[backend] = (busy[backend] or 0) + 1
     end
     -- Skipping changes nothing, so a call that stopped after a skip would be repeated for ever.
-    if loaded >= stop_at and (backend or not owner) then
-      more = true
-      break
+    if loaded >= stop_at then more, stop_at = true, nil end
+    return true
+  end
+
+  -- Starts tickets in the queue's order, for as long as there is room and `allowed` says so.
+  local function start_in_order(group_of, large_slots, allowed)
+    local skipped, skips = {}, 0
+    while stop_at and skips < LOOK_AHEAD and any_free_slot(group_of) and (not allowed or allowed()) do
+      local first = next_to_start(large_slots, skipped)
+      local owner = plan and first and first.ticket.job and replicas[first.ticket.owner]
+      local backend = owner and free_backend(group_of(owner), busy, limits, first.ticket.number)
+      if backend and not admits_job(group_of(owner).machine or backend) then first = first_client(large_slots, skipped) end
+      if not first then return end
+      if not start(first, group_of, large_slots) then  -- its replica cannot reach the backends that have room
+        skipped[first.subqueue], skips = (skipped[first.subqueue] or 0) + 1, skips + 1
+      end
     end
+  end
+
+  local function start_beside_larger()
+    while plan and stop_at do
+      local first = smallest_waiting()
+      local group_of = split and first and first.ticket.held_until and for_large or ordinary
+      if not (first and start(first, group_of, nil, first.rank)) then return end
+    end
+  end
+
+  if not (plan or split or any_free_slot(ordinary)) or is_paused() then return own_grants, busy end
+  if split then  -- These are the steps of policy/split.py.
+    start_in_order(for_large, ONLY_LARGE)
+    start_in_order(ordinary, not split.overloaded and 0 or nil)
+    start_beside_larger()
+    start_in_order(ordinary, ONLY_LARGE, function() return count_large_running() < split.spare end)
+    start_in_order(for_large, nil, function() return call('ZCARD', key.arrivals) >= split.backlog end)
+  else
+    start_in_order(ordinary, input.large_slots)
+    start_beside_larger()
   end
   return own_grants, busy
 end
