@@ -19,6 +19,7 @@ from nudge_scheduler.loop import until
 TIME_TO_STOP = 5.0
 _LEAST_GRACE_PERIOD = 0.1
 _REPORT_INTERVAL = 0.01
+_NICENESS = 10  # This leaves a process a tenth of a contended core, so it never starves.
 
 
 class WorkerFailed(Exception):
@@ -66,6 +67,14 @@ class WorkerProcess:
     async def wait_until_ready(self) -> None:
         if (message := await self._read_report()) != "ready":
             raise WorkerFailed(f"cannot be loaded: {message}" if message else "failed to start")
+
+    def lower_priority(self) -> None:
+        """On Linux each thread has its own priority, and only the group's reaches them all."""
+        self.origin.low_priority = True
+        niceness = os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS
+        # The process may have ended, or the app may have lowered some thread further itself.
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.setpriority(os.PRIO_PGRP, self.pid, niceness)
 
     def monitor(self, on_blocked: Callable[[], None], on_reply: Callable[[], None]) -> None:
         monitor = WorkerMonitor(self._report, self._shared, on_blocked, on_reply)

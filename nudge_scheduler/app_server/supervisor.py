@@ -54,7 +54,7 @@ class Workers:
     ) -> None:
         self._health, self._replacements = health, replacements
         self._arguments = {"app": app, "trusted": list(map(str, trusted)), "log_config": log_config}
-        self.backends: list[HttpBackend] = []
+        self.backends: list[_Worker] = []
         self.max_requests: int | None = None
         self.finish_by = 0.0  # At shutdown, an app's background tasks may run until this time.
         self._has_worked = False
@@ -62,20 +62,24 @@ class Workers:
         self._tasks = Tasks()
         self._loading_successor = asyncio.Lock()
 
+    def add(self, count: int, for_large: bool, suffix: str, slots: int, timeout: float) -> None:
+        """Add workers of one kind, which share a learned limit. `running` starts them."""
+        kind = "large worker" if for_large else "worker"
+        for number in range(1, count + 1):
+            # Nothing listens there. Each process brings its own origin when it is ready.
+            origin = WorkerOrigin(f"unix:{os.devnull}/{len(self.backends)}", timeout=timeout)
+            worker = _Worker(origin, slots, f"{kind} {number}{suffix}", f"{kind}s{suffix}")
+            worker.for_large = for_large
+            worker.state, worker.trouble = BackendState.STARTING, "is starting"
+            self.backends.append(worker)
+
     @contextlib.asynccontextmanager
-    async def running(
-        self, names: Sequence[str], machine_name: str, slots: int, timeout: float
-    ) -> AsyncIterator[None]:
+    async def running(self) -> AsyncIterator[None]:
         path_fits = len(os.fsencode(tempfile.gettempdir())) < LONGEST_SOCKET_PATH - 25
         parent = None if path_fits else "/tmp"
         with tempfile.TemporaryDirectory(prefix="nudge-", dir=parent) as folder:
             self._socket_paths = (f"{folder}/{n:x}" for n in itertools.count())
-            for name in names:
-                # Nothing listens there. Each process brings its own origin when it is ready.
-                origin = WorkerOrigin(f"unix:{next(self._socket_paths)}", timeout=timeout)
-                backend = _Worker(origin, slots, name, machine_name)
-                backend.state, backend.trouble = BackendState.STARTING, "is starting"
-                self.backends.append(backend)
+            for backend in self.backends:
                 self._tasks.spawn(self._supervise(backend))
             try:
                 yield
@@ -182,6 +186,8 @@ class Workers:
 
     def _switch_to(self, backend: _Worker, process: WorkerProcess) -> None:
         """Send a worker's requests to a process from now on."""
+        if backend.for_large:
+            process.lower_priority()
         log.info("%s is ready, as process %d", backend.name, process.pid)
         process.origin.connect_timeout = backend.origin.connect_timeout
         backend.process, backend.origin = process, process.origin

@@ -239,17 +239,15 @@ class Scheduler:
             raise InputError("--app needs Unix sockets; run the app yourself, and use --backend")
         # Redis counts slots by the backend's name, so each replica's workers need their own names.
         whose = f" at {socket.gethostname()}:{self.proxy_address.port}" if settings.on_redis else ""
-        names = [f"worker {n + 1}{whose}" for n in range(settings.workers)]
         logs = worker_log_config(settings.log_level, as_json=settings.log_format == "json")
         replacements = self.core.measurements.worker_replacements
         self._workers = Workers(
             self._health, app, settings.trusted_proxy, logs, self.failure, replacements
         )
         self._apply_max_requests(max_requests=settings.max_requests)
-        running = self._workers.running(
-            names, f"workers{whose}", settings.hard_slots, settings.connect_timeout
-        )
-        await self._cleanup.enter_async_context(running)
+        for count, large in (settings.workers, False), (settings.large_workers, True):
+            self._workers.add(count, large, whose, settings.hard_slots, settings.connect_timeout)
+        await self._cleanup.enter_async_context(self._workers.running())
         self._health.set_backends(self._workers.backends)
         self.core.control.review()
 

@@ -42,6 +42,8 @@ class Settings(SettingFields):
             raise ValueError("give --app or --backend, not both")
         if self.workers > 1 and not self.app:
             raise ValueError("--workers needs --app; for a backend, raise --slots")
+        if self.large_workers and not self.app:
+            raise ValueError("--large-workers needs --app; for a backend, add #size=large")
         if self.max_requests and not self.app:
             raise ValueError("--max-requests needs --app, because only its workers can be replaced")
         if self.mode != "enforce" and not self.learns_slots:
@@ -88,7 +90,7 @@ class Settings(SettingFields):
         """The hard limits together, with each DNS name taken as one backend."""
         each = (spec.slots for spec in self._backend_specs)
         total = sum(slots if isinstance(slots, int) else self.max_slots for slots in each)
-        return total or self.hard_slots * self.workers
+        return total or self.hard_slots * (self.workers + self.large_workers)
 
     @property
     def learns_slots(self) -> bool:

@@ -73,6 +73,13 @@ class SettingFields(BaseModel):
         ge=1,
         le=1024,
     )
+    large_workers: Count = _backends(
+        0,
+        "With --app, start this many further workers at a low priority, for large requests and "
+        "jobs.",
+        ge=0,
+        le=1024,
+    )
     max_requests: Count | None = _backends(
         None, "With --app, replace a worker after about this many requests.", ge=1
     )

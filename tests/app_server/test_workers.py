@@ -187,6 +187,17 @@ async def test_a_worker_has_its_own_process_group_in_the_schedulers_session(star
     assert (os.getpgid(worker), os.getsid(worker)) == (worker, os.getsid(client.process.pid))
 
 
+async def test_every_thread_of_a_large_worker_has_a_low_priority(start):
+    client = await start(1, "--large-workers=1")
+    names = [backend["url"] for backend in (await client.status())["backends"]]
+    assert names == ["worker 1", "large worker 1"]
+    ours = os.getpriority(os.PRIO_PROCESS, 0)
+    for name, expected in zip(names, (ours, min(ours + 10, 19)), strict=True):
+        pid = re.search(rf"(?<!large ){name} is ready, as process (\d+)", client.child.output)[1]
+        threads = map(int, os.listdir(f"/proc/{pid}/task"))
+        assert {os.getpriority(os.PRIO_PROCESS, thread) for thread in threads} == {expected}
+
+
 async def test_each_replica_on_redis_has_workers_of_its_own(start, redis):
     replicas = await asyncio.gather(*(start(1, f"--store={redis.url}") for _ in range(2)))
     for replica in replicas:
@@ -219,6 +230,7 @@ def test_an_app_that_cannot_be_imported_says_why_once(start, tmp_path, app, said
 def test_the_flags_must_agree():
     assert "not both" in refusal(nudge("serve", "--app=a:b", "--backend=http://a"))
     assert "needs --app" in refusal(nudge("serve", "--workers=2", "--backend=http://a"))
+    assert "needs --app" in refusal(nudge("serve", "--large-workers=1", "--backend=http://a"))
 
 
 async def test_a_backend_on_a_unix_socket(serve, backend, cleanup):
