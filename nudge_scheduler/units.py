@@ -69,3 +69,17 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class UnixAddress(NamedTuple):
+    """The path of a Unix socket, written as unix:PATH."""
+
+    path: str
+
+    def __str__(self) -> str:
+        return f"unix:{self.path}"
+
+
+# The address of a client on a Unix socket, as nginx writes it. Such a client is a trusted proxy,
+# since only a program on this machine can connect, and the real client has no other way to be seen.
+UNIX_PEER = "unix:"

@@ -1,7 +1,9 @@
 """Assembles the API's routes into an ASGI app, and turns its errors into problem documents."""
 
+import asyncio
 import logging
-from typing import Any
+from collections.abc import Sized
+from typing import Any, Protocol
 
 from fastapi import Request as ApiRequest
 from fastapi import Response
@@ -17,7 +19,7 @@ from nudge_scheduler.api.authentication import Authentication
 from nudge_scheduler.api.job_routes import job_routes
 from nudge_scheduler.api.monitoring import monitoring_routes
 from nudge_scheduler.api.requests import RequestList
-from nudge_scheduler.api.schemas import Pause, ProblemDocument, Submission
+from nudge_scheduler.api.schemas import Pause, ProblemDocument, Reload, Submission
 from nudge_scheduler.http.problems import MEDIA_TYPE, Problem
 from nudge_scheduler.ingress.inspector import Inspector
 from nudge_scheduler.jobs.api import JobApi, store_problem
@@ -35,6 +37,17 @@ _PROBLEM = {
     "description": "An RFC 9457 problem document.",
     "content": {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/ProblemDocument"}}},
 }
+
+
+class Workers(Protocol):
+    """What the API needs of the workers of --app."""
+
+    loaded: asyncio.Future[None]
+
+    @property
+    def backends(self) -> Sized: ...
+
+    def reload(self) -> asyncio.Future[str]: ...
 
 
 def as_problem(error: Exception) -> Problem:
@@ -77,6 +90,7 @@ def build_app(
     requests: RequestList,
     access: Access,
     inspector: Inspector,
+    workers: Workers | None,
 ) -> Authentication:
     app = FastAPIOffline(
         title="Nudge Scheduler",
@@ -106,6 +120,20 @@ def build_app(
         await control.pause(False)
         return Pause(paused=False, running=job_api.jobs.dispatcher.busy)
 
+    @app.post("/v1/workers/reload", tags=["workers"])
+    async def reload_workers() -> Reload:
+        """Load the app's code again at this replica, and respond when every worker runs it.
+
+        If the new code cannot load, the old workers stay, and the response is 500 with the reason.
+        """
+        if not workers:
+            raise Problem(409, "There are no workers to reload: the scheduler runs without --app.")
+        if status_builder.stopping:
+            raise Problem(503, "The scheduler is stopping.")
+        if failure := await asyncio.shield(workers.reload()):
+            raise Problem(500, f"The reload failed: {failure}")
+        return Reload(workers=len(workers.backends))
+
     @app.get("/healthz", tags=["monitoring"], response_class=PlainTextResponse)
     async def check_health() -> str:
         """Returns 200 while the process is alive."""
@@ -113,9 +141,11 @@ def build_app(
 
     @app.get("/readyz", tags=["monitoring"], response_class=PlainTextResponse)
     async def check_readiness() -> str:
-        """Returns 503 once the scheduler is stopping, and 200 before, even with no backend."""
+        """Returns 200 from when --app has loaded until stopping begins, even with no backend."""
         if status_builder.stopping:
             raise Problem(503, "The scheduler is stopping.")
+        if workers and not workers.loaded.done():
+            raise Problem(503, "The app has not loaded yet.")
         return "ok\n"
 
     async def with_shortcut(scope: Scope, receive: Receive, send: Send) -> None:

@@ -232,6 +232,12 @@ class JobPage(BaseModel):
     next_cursor: str | None = Field(description="Pass as `cursor` for the next, older, page.")
 
 
+class Reload(BaseModel):
+    """A reload of the app that has succeeded."""
+
+    workers: int = Field(description="How many workers now run the new code.")
+
+
 class Pause(BaseModel):
     """Whether the queue is paused, and how much work is still running."""
 

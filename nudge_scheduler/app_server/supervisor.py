@@ -1,4 +1,15 @@
-"""Supervises the worker processes of `--app`, each of which is a backend."""
+"""Keeps each worker of `--app` supplied with a process.
+
+A process is replaced in the same way whatever the cause: its successor loads, takes over the new
+requests, and leaves it to finish those that it has. `Workers._review` decides which worker is due,
+and runs whenever something has changed.
+
+    cause         the old process meanwhile   the successor loads
+    exited        is gone                     after a backoff
+    stuck         serves if it can            at once
+    reload        serves                      when no other is loading
+    max_requests  serves                      the same, and when the one before has exited
+"""
 
 import asyncio
 import contextlib
@@ -7,41 +18,43 @@ import logging
 import os
 import tempfile
 from collections import Counter
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Coroutine, Sequence
+from dataclasses import dataclass
 from time import monotonic
-from typing import Any
+from typing import Any, Literal
 
-from nudge_scheduler.app_server.origin import WorkerOrigin
-from nudge_scheduler.app_server.process import TIME_TO_STOP, WorkerFailed, WorkerProcess
-from nudge_scheduler.backends.health import HealthTracker, HttpBackend
+from nudge_scheduler.app_server.backend import Worker
+from nudge_scheduler.app_server.process import WorkerFailed, WorkerProcess
+from nudge_scheduler.backends.health import HealthTracker
+from nudge_scheduler.backends.probes import HealthChecks
 from nudge_scheduler.dispatch.pool import BackendState
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.http.client.fetch import fetch
 from nudge_scheduler.http.client.origin import LONGEST_SOCKET_PATH
-from nudge_scheduler.loop import Tasks, until
+from nudge_scheduler.loop import Tasks
 
 log = logging.getLogger(__name__)
 
 _FIRST_BACKOFF, _MAX_BACKOFF = 0.1, 10.0
-_STEADY_AFTER = 10.0  # A worker that has lived this long resets the backoff.
-_TIME_IF_UNREADY = 0.5  # A stuck or unready process has this long to stop before it is killed.
-_POLL_INTERVAL = 0.05
+_STEADY_AFTER = 10.0  # A process that has lived this long resets the backoff.
+# A load is taken to hang after this time, or this many times the longest so far if that is more.
+_LEAST_LOAD_TIMEOUT, _LOAD_TIME_MARGIN = 60.0, 5
+_DRAIN_INTERVAL, _COUNT_INTERVAL = 0.05, 0.25
 
 
-class _Worker(HttpBackend):
-    """A backend that keeps its name and its slots while one process follows another."""
+@dataclass
+class _Succession:
+    """Where one worker stands in the replacement of its process."""
 
-    origin: WorkerOrigin
-    process: WorkerProcess  # the one that gets its new requests
-    replaceable = True
-    blocked_at = 0.0  # when it last became blocked
-    recycling = False  # True from when it reaches --max-requests until the old process has ended
+    loading: asyncio.Task[None] | None = None
+    pause: asyncio.Task[None] | None = None  # after a failure
+    backoff: float = _FIRST_BACKOFF
+    outdated: bool = False  # Its process was started before the reload that is under way.
+    retiring: int = 0  # its earlier processes that have not exited
 
 
 class Workers:
-    """Starts the worker processes, and replaces those that die, get stuck or reach `max_requests`.
-
-    `replacements` counts those, by cause.
-    """
+    """Starts the worker processes and replaces them. `replacements` counts that, by cause."""
 
     def __init__(
         self,
@@ -51,27 +64,41 @@ class Workers:
         log_config: dict[str, Any],
         failure: asyncio.Future[InputError],
         replacements: Counter[str],
+        checks: HealthChecks,
     ) -> None:
-        self._health, self._replacements = health, replacements
+        self._health, self._replacements, self._checks = health, replacements, checks
         self._arguments = {"app": app, "trusted": list(map(str, trusted)), "log_config": log_config}
-        self.backends: list[_Worker] = []
-        self.max_requests: int | None = None
+        self._folder = _folder_as_named()
         self.finish_by = 0.0  # At shutdown, an app's background tasks may run until this time.
-        self._has_worked = False
-        self._failure = failure  # set if the app has never worked
+        # This is done once the app has loaded in any process.
+        self.loaded: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._failure = failure  # set if its first load fails
+        self._workers: dict[Worker, _Succession] = {}
+        self._processes: dict[WorkerProcess, Worker] = {}  # all that have not exited
+        self._reload: asyncio.Future[str] | None = None
+        self._max_requests: int | None = None
+        self._counting: asyncio.Task[None] | None = None
+        self._longest_load = 0.0
+        self._running = False
         self._tasks = Tasks()
-        self._loading_successor = asyncio.Lock()
 
-    def add(self, count: int, for_large: bool, suffix: str, slots: int, timeout: float) -> None:
+    @property
+    def backends(self) -> list[Worker]:
+        return list(self._workers)
+
+    def add(self, count: int, for_large: bool, suffix: str) -> None:
         """Add workers of one kind, which share a learned limit. `running` starts them."""
         kind = "large worker" if for_large else "worker"
         for number in range(1, count + 1):
-            # Nothing listens there. Each process brings its own origin when it is ready.
-            origin = WorkerOrigin(f"unix:{os.devnull}/{len(self.backends)}", timeout=timeout)
-            worker = _Worker(origin, slots, f"{kind} {number}{suffix}", f"{kind}s{suffix}")
+            names = f"{kind} {number}{suffix}", f"{kind}s{suffix}"
+            worker = Worker(*names, self._health, self._tasks, self._stuck)
             worker.for_large = for_large
-            worker.state, worker.trouble = BackendState.STARTING, "is starting"
-            self.backends.append(worker)
+            self._workers[worker] = _Succession()
+
+    def set_max_requests(self, max_requests: int | None) -> None:
+        self._max_requests = max_requests
+        if max_requests and (not self._counting or self._counting.done()):
+            self._counting = self._tasks.spawn(self._count_requests())
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -79,133 +106,228 @@ class Workers:
         parent = None if path_fits else "/tmp"
         with tempfile.TemporaryDirectory(prefix="nudge-", dir=parent) as folder:
             self._socket_paths = (f"{folder}/{n:x}" for n in itertools.count())
-            for backend in self.backends:
-                self._tasks.spawn(self._supervise(backend))
+            self._running = True
+            self._review()
             try:
                 yield
             finally:
-                await self._tasks.cancel_once()
+                self._running = False
+                for worker in self._workers:
+                    worker.take_out(worker.state, worker.trouble)
+                await self._tasks.cancel()
+                await asyncio.gather(*map(self._stop, list(self._processes)))
 
-    async def _supervise(self, backend: _Worker) -> None:
-        """Keep one worker running, with exponential backoff. Give up if the app never worked."""
-        backoff = _FIRST_BACKOFF
-        while not self._failure.done():
-            self._health.change_state(backend, BackendState.STARTING, "is starting")
-            began = monotonic()
-            try:
-                await self._run(backend)
-            except (WorkerFailed, OSError) as failure:
-                if not self._has_worked:
-                    if not self._failure.done():
-                        message = f"--app: {self._arguments['app']} {failure}"
-                        self._failure.set_result(InputError(message))
-                    return
-                backoff = _FIRST_BACKOFF if monotonic() - began > _STEADY_AFTER else backoff
-                log.warning("%s %s; it starts again in %g s", backend.name, failure, backoff)
-                self._replacements["exited"] += 1
-                self._health.change_state(backend, BackendState.STOPPED, "has stopped")
-                await asyncio.sleep(backoff)
-                backoff = min(2 * backoff, _MAX_BACKOFF)
+    def reload(self) -> asyncio.Future[str]:
+        """Give every worker a process that starts after now. The result is why that failed, or "".
 
-    async def _run(self, backend: _Worker) -> None:
-        """Run a worker. Return if it is stuck and must be replaced; raise if its process ends."""
-        self._switch_to(backend, await self._start_process())
+        A reload that is under way begins again, since its code may be out of date or may hang.
+        """
+        log.info("reloading the app")
+        reload = self._reload = self._reload or asyncio.get_running_loop().create_future()
+        for succession in self._workers.values():
+            succession.outdated = True
+            for task in filter(None, (succession.loading, succession.pause)):
+                task.cancel()
+        self._review()
+        return reload
+
+    def give_up_reload(self, reason: str) -> None:
+        if self._reload:
+            old = sum(succession.outdated for succession in self._workers.values())
+            message = f"{old} of {len(self._workers)} workers keep the old code, because {reason}"
+            log.error("the reload failed: %s", message)
+            self._end_reload(message)
+
+    def _end_reload(self, failure: str) -> None:
+        assert self._reload
+        self._reload.set_result(failure)
+        self._reload = None
+        for succession in self._workers.values():
+            succession.outdated = False
+
+    def _review(self) -> None:
+        """Start a successor for each worker that is due one, and whose turn it is."""
+        if not self._running or self._failure.done():
+            return
+        successions = self._workers.values()
+        if self._reload and not any(each.outdated for each in successions):
+            log.info("the app is reloaded")
+            self._end_reload("")
+        for worker, succession in self._workers.items():
+            if succession.loading or succession.pause or not (cause := self._cause(worker)):
+                continue
+            if cause in ("exited", "stuck") or not any(each.loading for each in successions):
+                succession.loading = self._spawn(self._replace(worker), succession, "loading")
+
+    def _cause(self, worker: Worker) -> str | None:
+        """Return why a worker needs a new process, if it does."""
+        succession, process = self._workers[worker], worker.process
+        if not process:
+            return "exited"
+        if process.stuck_requests:
+            return "stuck"
+        if succession.outdated:
+            return "reload"
+        reached = self._max_requests and process.origin.requests >= self._max_requests
+        return "max_requests" if reached and not (succession.retiring or self._reload) else None
+
+    def _spawn(
+        self,
+        work: Coroutine[Any, Any, None],
+        succession: _Succession,
+        field: Literal["loading", "pause"],
+    ) -> asyncio.Task[None]:
+        """Run the task that a field holds. A callback clears it, even if the task never starts."""
+
+        def ended(_: object) -> None:
+            setattr(succession, field, None)
+            self._review()
+
+        task = self._tasks.spawn(work)
+        task.add_done_callback(ended)
+        return task
+
+    async def _replace(self, worker: Worker) -> None:
+        if not worker.process:
+            self._health.change_state(worker, BackendState.STARTING, "is starting")
         try:
-            self._has_worked = True
-            self._health.change_state(backend, BackendState.HEALTHY)
-            while not backend.process.ended() and backend.state is not BackendState.STUCK:
-                # This matches a timed-out request, which gets a second timeout to finish.
-                limit = 2 * self._health.dispatcher.limits.request_timeout
-                blocked = backend.state is BackendState.BLOCKED
-                if blocked and monotonic() - backend.blocked_at > limit:
-                    self._health.gave_up_on(backend)
-                elif self._is_due(backend) and not backend.recycling:
-                    backend.recycling = True
-                    self._tasks.spawn(self._recycle(backend))
-                await asyncio.sleep(_POLL_INTERVAL)
-            backend.process.raise_if_ended()
-            log.warning(
-                "%s is stuck in an abandoned or timed-out request, and is being replaced",
-                backend.name,
-            )
-            self._replacements["stuck"] += 1
-            while backend.busy and backend.origin.in_use:  # These may still finish or time out.
-                await asyncio.sleep(_POLL_INTERVAL)
-        finally:
-            if backend.state is BackendState.STUCK:
-                await backend.process.stop(0, _TIME_IF_UNREADY)
-            else:
-                await self._stop_gracefully(backend, backend.process)
-
-    def _is_due(self, backend: _Worker) -> bool:
-        """Return True if a worker's process has had `max_requests`, and is not already ending."""
-        reached = self.max_requests is not None and backend.origin.requests >= self.max_requests
-        return reached and backend.state is not BackendState.STUCK and not backend.process.ended()
-
-    async def _recycle(self, backend: _Worker) -> None:
-        """Replace a working process. It serves until its successor is ready, so nothing waits."""
-        try:
-            async with self._loading_successor:
-                if not self._is_due(backend):
-                    return
-                successor = await self._start_process()
-            if not self._is_due(backend):  # Its supervisor has had to replace it in the meantime.
-                await successor.stop(0, TIME_TO_STOP)
-                return
-            old = backend.process
-            log.info("%s is replaced after %d requests", backend.name, old.origin.requests)
-            self._replacements["max_requests"] += 1
-            self._switch_to(backend, successor)
-            await self._retire(backend, old)
+            successor = await self._load(worker)
         except (WorkerFailed, OSError) as failure:
-            log.warning("%s keeps its process, because a new one %s", backend.name, failure)
-            await asyncio.sleep(_MAX_BACKOFF)
-        finally:
-            backend.recycling = False
+            reason = f"cannot be started: {failure}" if isinstance(failure, OSError) else failure
+            self._load_failed(worker, str(reason))
+            return
+        old, cause = worker.process, self._cause(worker)
+        if old:
+            if cause == "max_requests":
+                log.info("%s is replaced after %d requests", worker.name, old.origin.requests)
+            if cause in ("reload", "max_requests"):  # The others were counted when they happened.
+                self._replacements[cause] += 1
+            self._retire(worker, old)
+        self._workers[worker].outdated = False
+        worker.switch_to(successor)
+        if not self.loaded.done():
+            self.loaded.set_result(None)
 
-    async def _retire(self, backend: _Worker, process: WorkerProcess) -> None:
-        """Stop a process that gets no new requests, once it has finished those that it has."""
+    async def _load(self, worker: Worker) -> WorkerProcess:
+        process = WorkerProcess(self._arguments, next(self._socket_paths), self._folder)
+        self._processes[process] = worker
+        process.exited.add_done_callback(lambda _: self._exited(process))
+        timeout = max(_LEAST_LOAD_TIMEOUT, _LOAD_TIME_MARGIN * self._longest_load)
         try:
-            # The first pause lets a request that has just been given a slot take its connection.
-            await asyncio.sleep(_POLL_INTERVAL)
-            while process.origin.in_use and not process.ended():
-                await asyncio.sleep(_POLL_INTERVAL)
-            process.ask_to_stop()
-            await until(process.ended, self._health.dispatcher.limits.request_timeout)
-        finally:
-            await self._stop_gracefully(backend, process)
-
-    async def _start_process(self) -> WorkerProcess:
-        process = WorkerProcess(self._arguments, next(self._socket_paths))
-        try:
-            await process.wait_until_ready()
+            # Nothing tells how long the first load should take.
+            await process.wait_until_ready(timeout if self.loaded.done() else None)
+            self._longest_load = max(self._longest_load, monotonic() - process.started)
+            if worker.healthy:  # A process that works is not given up for one that does not.
+                await self._check_health(process, process.started + timeout)
+            if process.exited.done():
+                raise WorkerFailed(process.ending)
         except BaseException:
-            await process.stop(0, _TIME_IF_UNREADY)
+            self._tasks.spawn(process.stop())
             raise
         return process
 
-    def _switch_to(self, backend: _Worker, process: WorkerProcess) -> None:
-        """Send a worker's requests to a process from now on."""
-        if backend.for_large:
-            process.lower_priority()
-        log.info("%s is ready, as process %d", backend.name, process.pid)
-        process.origin.connect_timeout = backend.origin.connect_timeout
-        backend.process, backend.origin = process, process.origin
-        process.monitor(
-            lambda: self._blocked(backend, process), lambda: self._replied(backend, process)
-        )
-        self._replied(backend, process)  # Only its predecessor can have been blocked.
+    async def _check_health(self, process: WorkerProcess, deadline: float) -> None:
+        """Some faults show only in a request: Django imports its views at the first one."""
+        while request := self._checks.request:
+            status, _, fault = await fetch(process.origin, request, deadline - monotonic())
+            if fault:
+                raise WorkerFailed(f"failed a health check: it {fault.detail}")
+            if status and status < 400:
+                return
+            # An app that warms up after it has loaded says so with 503.
+            if status != 503 or monotonic() + self._checks.interval >= deadline:
+                raise WorkerFailed(f"answered {status} to a health check")
+            await asyncio.sleep(self._checks.interval)
 
-    async def _stop_gracefully(self, backend: _Worker, process: WorkerProcess) -> None:
-        if not await process.stop(self.finish_by - monotonic(), TIME_TO_STOP):
-            log.warning("%s did not stop in time, and was killed", backend.name)
+    def _load_failed(self, worker: Worker, reason: str) -> None:
+        if not self.loaded.done():
+            if not self._failure.done():
+                self._failure.set_result(InputError(f"--app: {self._arguments['app']} {reason}"))
+            return
+        cause = self._cause(worker)
+        self.give_up_reload(f"{self._arguments['app']} {reason}")
+        if cause == "exited":
+            self._restart_later(worker, reason)
+        elif cause != "reload":
+            log.warning("%s keeps its process, because a new one %s", worker.name, reason)
+            self._pause(worker, _MAX_BACKOFF)
 
-    def _blocked(self, backend: _Worker, process: WorkerProcess) -> None:
-        if backend.healthy and process is backend.process:
-            backend.blocked_at = monotonic()
-            trouble = "is blocked in a background task"
-            self._health.change_state(backend, BackendState.BLOCKED, trouble)
+    def _exited(self, process: WorkerProcess) -> None:
+        worker = self._processes.pop(process)
+        if process is worker.process:
+            if monotonic() - process.started > _STEADY_AFTER:
+                self._workers[worker].backoff = _FIRST_BACKOFF
+            self._restart_later(worker, process.ending)
+            if self._workers[worker].loading:
+                self._health.change_state(worker, BackendState.STARTING, "is starting")
 
-    def _replied(self, backend: _Worker, process: WorkerProcess) -> None:
-        if backend.state is BackendState.BLOCKED and process is backend.process:
-            self._health.change_state(backend, BackendState.HEALTHY)
+    def _restart_later(self, worker: Worker, reason: str) -> None:
+        succession = self._workers[worker]
+        log.warning("%s %s; it starts again in %g s", worker.name, reason, succession.backoff)
+        self._replacements["exited"] += 1
+        worker.take_out(BackendState.STOPPED, "has stopped")
+        self._pause(worker, succession.backoff)
+        succession.backoff = min(2 * succession.backoff, _MAX_BACKOFF)
+
+    def _pause(self, worker: Worker, seconds: float) -> None:
+        succession = self._workers[worker]
+        if succession.pause:
+            succession.pause.cancel()  # It was for a worker that still had a process.
+        else:
+            succession.pause = self._spawn(asyncio.sleep(seconds), succession, "pause")
+
+    def _stuck(self, worker: Worker) -> None:
+        process = worker.process
+        assert process
+        self._replacements["stuck"] += process.stuck_requests == 1
+        if not worker.can_serve:
+            worker.take_out(BackendState.STUCK, "is being replaced")
+            self._health.change_state(worker, BackendState.STARTING, "is being replaced")
+            self._retire(worker, process)
+        self._review()
+
+    def _retire(self, worker: Worker, process: WorkerProcess) -> None:
+        """Stop a process that gets no new requests, once it has finished those that it has."""
+        succession, running = self._workers[worker], self._health.dispatcher.running
+        with_slots = [ticket for ticket in running if ticket.backend is worker]
+
+        def in_use() -> bool:
+            # A stuck process may never end its streams and WebSockets, which have no timeout.
+            awaited = not process.stuck_requests or any(each in running for each in with_slots)
+            return awaited and process.origin.in_use
+
+        async def retire() -> None:
+            # The first pause lets a request that has just been given a slot take its connection.
+            await asyncio.sleep(_DRAIN_INTERVAL)
+            while in_use() and not process.exited.done():
+                await asyncio.sleep(_DRAIN_INTERVAL)
+            if not process.stuck_requests:
+                process.ask_to_stop()
+                await process.wait(self._request_timeout)
+            await self._stop(process)
+            succession.retiring -= 1
+
+        succession.retiring += 1
+        self._tasks.spawn(retire())
+
+    async def _stop(self, process: WorkerProcess) -> None:
+        if (worker := self._processes.get(process)) and not await process.stop(self.finish_by):
+            log.warning("%s did not stop in time, and was killed", worker.name)
+
+    async def _count_requests(self) -> None:
+        """Poll, so that counting adds nothing to a request."""
+        while self._max_requests:
+            await asyncio.sleep(_COUNT_INTERVAL)
+            self._review()
+
+    @property
+    def _request_timeout(self) -> float:
+        return self._health.dispatcher.limits.request_timeout
+
+
+def _folder_as_named() -> str:
+    """Return the current folder by the shell's name for it, so that a link is followed afresh."""
+    with contextlib.suppress(OSError):
+        if os.path.isabs(named := os.environ.get("PWD", "")) and os.path.samefile(named, "."):
+            return named
+    return os.getcwd()

@@ -34,7 +34,7 @@ Common options:
   --mode observe|compare  Predict or measure the effect of --slots auto.
   --policy NAME           How the queue is ordered (default: auto with
                           --slots auto, and otherwise {policy}).
-  --listen HOST:PORT      Proxy address (default: {listen}).
+  --listen HOST:PORT      Proxy address, or unix:PATH (default: {listen}).
   --api-listen HOST:PORT  Dashboard and API address (default: {api_listen}).
   --config FILE           Read settings from a TOML file.
 

@@ -15,6 +15,7 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.head import TOKEN
 from nudge_scheduler.ingress.patterns import Patterns, check_pattern, plain_path
 from nudge_scheduler.policy.shares import EVERYONE, NORMAL, PRIORITIES, Share
+from nudge_scheduler.units import UNIX_PEER
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
@@ -143,7 +144,7 @@ class Tenancy:
         try:
             address = ipaddress.ip_address(bare.removeprefix("::ffff:"))
         except ValueError:
-            return _Hop(text, text, False)
+            return _Hop(text, text, text == UNIX_PEER)
         # An IPv6 subscriber usually has a whole /64, which therefore counts as one tenant.
         name = address if address.version == 4 else ipaddress.ip_network((address, 64), False)
         return _Hop(str(address), str(name), any(address in each for each in self._trusted))

@@ -8,6 +8,7 @@ from nudge_scheduler.http.client.messages import Outgoing
 from nudge_scheduler.http.head import FORGED, FORWARDING, HOP_BY_HOP, lines
 from nudge_scheduler.http.server.request import Request
 from nudge_scheduler.ingress.tenancy import Network
+from nudge_scheduler.units import UNIX_PEER
 
 UPGRADE = b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
 
@@ -36,9 +37,9 @@ class Forwarder:
         trusted = self._trusts(request.client)
         claimed = index if trusted else {}
         host = index.get(b"host")
-        chain = request.client.encode()
+        chain = b"" if request.client == UNIX_PEER else request.client.encode()
         if earlier := claimed.get(b"x-forwarded-for"):
-            chain = earlier + b", " + chain
+            chain = earlier + b", " + chain if chain else earlier
 
         dropped = _DROPPED if trusted else _DROPPED_IF_UNTRUSTED
         if b"max-forwards" in index and (hops := hops_left(request)):
@@ -46,7 +47,8 @@ class Forwarder:
             fields += b"Max-Forwards: %d\r\n" % (hops - 1)
         else:
             fields = request.without(dropped)
-        fields += b"X-Forwarded-For: %b\r\n" % chain
+        if chain:
+            fields += b"X-Forwarded-For: %b\r\n" % chain
         if b"x-forwarded-proto" not in claimed:
             fields += b"X-Forwarded-Proto: http\r\n"
         if host and b"x-forwarded-host" not in claimed:
@@ -66,5 +68,5 @@ class Forwarder:
         try:
             address = ipaddress.ip_address(client.removeprefix("::ffff:"))
         except ValueError:
-            return False
+            return client == UNIX_PEER
         return any(address in network for network in self._networks)

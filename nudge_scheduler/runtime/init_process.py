@@ -11,7 +11,7 @@ def fork_and_reap() -> None:
     The scheduler cannot reap for itself, since waiting for any child would take the exit statuses
     of its own subprocesses.
     """
-    forwarded = signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1
+    forwarded = signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, forwarded)
     if not (child := os.fork()):
         os.setsid()  # Otherwise Ctrl-C would arrive twice: from the terminal and from the parent.

@@ -13,6 +13,7 @@ from nudge_scheduler.open_files import raise_open_file_limit
 from nudge_scheduler.runtime.logs import start_logging
 from nudge_scheduler.runtime.scheduler import Scheduler
 from nudge_scheduler.settings.sources import Sources, stray_variables
+from nudge_scheduler.units import Address
 from nudge_scheduler.version import __version__
 
 log = logging.getLogger(__name__)
@@ -41,10 +42,11 @@ async def _serve(scheduler: Scheduler, sources: Sources) -> None:
         _fit_open_files(scheduler)
         gc.freeze()  # Objects made at start-up live forever, so collections can skip them.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        message = "nudge %s is ready: proxy http://%s, API http://%s, policy %s"
-        policy = scheduler.core.settings.policy
-        log.info(message, __version__, scheduler.proxy_address, scheduler.api_address, policy)
+        _announce(scheduler, "is loading the app" if scheduler.workers else "is ready")
+        _on_signal("SIGUSR2", lambda: _reload_app(scheduler))
         _on_signal("SIGHUP", lambda: _reload(scheduler, sources))
+        if scheduler.workers:
+            scheduler.workers.loaded.add_done_callback(lambda _: _announce(scheduler, "is ready"))
         scheduler.failure.add_done_callback(lambda _: stop.set())
         await stop.wait()
         if scheduler.failure.done():
@@ -54,6 +56,13 @@ async def _serve(scheduler: Scheduler, sources: Sources) -> None:
         _on_signal("SIGTERM", draining.cancel)
         _on_signal("SIGINT", draining.cancel)
         await asyncio.wait([draining])
+
+
+def _announce(scheduler: Scheduler, state: str) -> None:
+    proxy, policy = scheduler.proxy_address, scheduler.core.settings.policy
+    url = f"http://{proxy}" if isinstance(proxy, Address) else proxy
+    message = "nudge %s %s: proxy %s, API http://%s, policy %s"
+    log.info(message, __version__, state, url, scheduler.api_address, policy)
 
 
 def _on_signal(name: str, action: Callable[[], object]) -> None:
@@ -73,6 +82,13 @@ def _reload(scheduler: Scheduler, sources: Sources) -> None:
         for warning in warnings:
             log.warning(warning)
         _fit_open_files(scheduler)
+
+
+def _reload_app(scheduler: Scheduler) -> None:
+    if not scheduler.workers:
+        log.warning("SIGUSR2 is ignored: it reloads the code of --app, and there is none")
+    elif not scheduler.core.status_builder.stopping:
+        scheduler.workers.reload()
 
 
 def _fit_open_files(scheduler: Scheduler) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import socket
 import ssl
 import sys
@@ -16,9 +17,9 @@ from starlette.types import ASGIApp
 from nudge_scheduler.api.app import build_app
 from nudge_scheduler.api.requests import RequestList
 from nudge_scheduler.api.server import ApiServer
+from nudge_scheduler.app_server.backend import WorkerHealth
 from nudge_scheduler.app_server.supervisor import Workers
 from nudge_scheduler.backends.discovery import Discovery
-from nudge_scheduler.backends.health import HealthTracker
 from nudge_scheduler.backends.probes import HealthChecks, probe_request
 from nudge_scheduler.backends.spec import BackendSpec
 from nudge_scheduler.dispatch.record import Outcome
@@ -26,6 +27,7 @@ from nudge_scheduler.errors import InputError
 from nudge_scheduler.http.client.origin import tls_context
 from nudge_scheduler.http.server.connection import Handler
 from nudge_scheduler.http.server.listener import FOR_REJECTIONS, HttpServer, bind
+from nudge_scheduler.http.server.unix_socket import bind_unix
 from nudge_scheduler.ingress.visits import Visits
 from nudge_scheduler.jobs.api import JobApi
 from nudge_scheduler.jobs.forecast import Forecast
@@ -47,7 +49,7 @@ from nudge_scheduler.runtime.logs import worker_log_config
 from nudge_scheduler.settings.declarations import Settings, flag
 from nudge_scheduler.settings.reloading import applies_settings, apply_settings, reloadable_settings
 from nudge_scheduler.telemetry.tracing.environment import start_tracing
-from nudge_scheduler.units import Address
+from nudge_scheduler.units import Address, UnixAddress
 
 log = logging.getLogger(__name__)
 
@@ -62,10 +64,10 @@ class Scheduler:
         self.core = core = Core(settings)
         self._visits = Visits(core.inspector, core.dispatcher, core.request_log)
         outage = asyncio.Event()
-        self._health = HealthTracker(core.dispatcher, core.bypass, outage.set)
+        self._health = WorkerHealth(core.dispatcher, core.bypass, outage.set)
         self._checks = HealthChecks(self._health, outage)
         self._discovery = Discovery(self._health, self._pool_changed)
-        self._workers: Workers | None = None
+        self.workers: Workers | None = None
         self._tasks = Tasks()
         self._cleanup = AsyncExitStack()
         apply_settings(self, settings)
@@ -113,14 +115,16 @@ class Scheduler:
         """Stop taking requests, and wait for those that were taken to finish."""
         self.core.status_builder.stopping = self._proxy_port.draining = True
         self._api_port.draining = True
+        if self.workers:
+            self.workers.give_up_reload("the scheduler is stopping")
         await asyncio.sleep(self._drain_delay)
         self._proxy_port.listener.stop()
         self.jobs.stop_starting()
         self._proxy.close_websockets()
         deadline = monotonic() + self._drain_timeout
         await until(self._drained, self._drain_timeout)
-        if self._workers:
-            self._workers.finish_by = deadline
+        if self.workers:
+            self.workers.finish_by = deadline
 
     @applies_settings  # Only this one can fail, so it comes first.
     def _apply_backends(
@@ -133,12 +137,12 @@ class Scheduler:
         connect_timeout: float,
     ) -> None:
         tls = _trusted_certificates(backend_ca) if backend_ca else None
-        if self._workers:
+        if self.workers:
             hard = max_slots if slots == "auto" else slots
-            for worker in self._workers.backends:
+            for worker in self.workers.backends:
                 worker.origin.connect_timeout = connect_timeout
-                worker.configured_slots = worker.slots = hard
-            self._health.set_backends(self._workers.backends)
+                worker.set_slots(hard)
+            self._health.set_backends(self.workers.backends)
         else:
             specs = [BackendSpec.parse(each, slots) for each in backend]
             self._discovery.configure(specs, max_slots, tls, connect_timeout)
@@ -153,8 +157,8 @@ class Scheduler:
 
     @applies_settings
     def _apply_max_requests(self, *, max_requests: int | None) -> None:
-        if self._workers:
-            self._workers.max_requests = max_requests
+        if self.workers:
+            self.workers.set_max_requests(max_requests)
 
     @applies_settings
     def _apply_drain(self, *, drain_delay: float, drain_timeout: float) -> None:
@@ -163,9 +167,13 @@ class Scheduler:
     async def _start(self) -> None:
         """Bind the ports first, so that a clash fails early, and serve on them last."""
         core, settings, cleanup = self.core, self.core.settings, self._cleanup
-        proxy_socket = cleanup.enter_context(bind(settings.listen, "--listen"))
+        self.proxy_address = settings.listen
+        if isinstance(settings.listen, UnixAddress):
+            proxy_socket = cleanup.enter_context(bind_unix(settings.listen, "--listen"))
+        else:
+            proxy_socket = cleanup.enter_context(bind(settings.listen, "--listen"))
+            self.proxy_address = Address(*proxy_socket.getsockname()[:2])
         api_socket = cleanup.enter_context(bind(settings.api_listen, "--api-listen"))
-        self.proxy_address = Address(*proxy_socket.getsockname()[:2])
         core.status_builder.listen = str(self.proxy_address)
         self.api_address = Address(*api_socket.getsockname()[:2])
 
@@ -183,7 +191,14 @@ class Scheduler:
         handler: Handler = self._proxy
         access, requests = settings.access(), RequestList(core.dispatcher, self._visits)
         app: ASGIApp = build_app(
-            job_api, control, core.metrics, core.status_builder, requests, access, inspector
+            job_api,
+            control,
+            core.metrics,
+            core.status_builder,
+            requests,
+            access,
+            inspector,
+            self.workers,
         )
         if tracing:  # These two modules import OpenTelemetry.
             from nudge_scheduler.api.tracing import TracedApi
@@ -238,17 +253,24 @@ class Scheduler:
         if sys.platform == "win32":
             raise InputError("--app needs Unix sockets; run the app yourself, and use --backend")
         # Redis counts slots by the backend's name, so each replica's workers need their own names.
-        whose = f" at {socket.gethostname()}:{self.proxy_address.port}" if settings.on_redis else ""
+        at = self.proxy_address
+        port = at.port if isinstance(at, Address) else os.path.abspath(at.path)
+        whose = f" at {socket.gethostname()}:{port}" if settings.on_redis else ""
         logs = worker_log_config(settings.log_level, as_json=settings.log_format == "json")
         replacements = self.core.measurements.worker_replacements
-        self._workers = Workers(
-            self._health, app, settings.trusted_proxy, logs, self.failure, replacements
+        self.workers = Workers(
+            self._health,
+            app,
+            settings.trusted_proxy,
+            logs,
+            self.failure,
+            replacements,
+            self._checks,
         )
-        self._apply_max_requests(max_requests=settings.max_requests)
         for count, large in (settings.workers, False), (settings.large_workers, True):
-            self._workers.add(count, large, whose, settings.hard_slots, settings.connect_timeout)
-        await self._cleanup.enter_async_context(self._workers.running())
-        self._health.set_backends(self._workers.backends)
+            self.workers.add(count, large, whose)
+        apply_settings(self, settings)
+        await self._cleanup.enter_async_context(self.workers.running())
         self.core.control.review()
 
     def _pool_changed(self) -> None:

@@ -10,10 +10,10 @@ from pydantic import model_validator
 
 from nudge_scheduler.api.access import Access, is_loopback
 from nudge_scheduler.backends.spec import BackendSpec, service_name
-from nudge_scheduler.http.client.origin import address_of
+from nudge_scheduler.http.client.origin import address_of, socket_path
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.settings.fields import SettingFields
-from nudge_scheduler.units import Address
+from nudge_scheduler.units import Address, UnixAddress
 
 
 class Settings(SettingFields):
@@ -56,7 +56,7 @@ class Settings(SettingFields):
             )
         if len({spec.source for spec in specs}) < len(specs):
             raise ValueError("--backend names one backend twice; raise --slots instead")
-        if any(_leads_to(address_of(spec.url), self.listen) for spec in specs):
+        if any(_leads_to(spec.url, self.listen) for spec in specs):
             raise ValueError(
                 f"--backend is our own proxy port, {self.listen}; give --listen another port"
             )
@@ -116,8 +116,11 @@ def _names(text: str, *groups: str) -> frozenset[str]:
     return frozenset({*text.split(), *grouped})
 
 
-def _leads_to(backend: Address, listener: Address) -> bool:
-    """Return True if `backend` is the listener's address, judged without a DNS lookup."""
+def _leads_to(url: str, listener: Address | UnixAddress) -> bool:
+    """Return True if a backend's URL is the listener's address, judged without a DNS lookup."""
+    if isinstance(listener, UnixAddress):
+        return os.path.abspath(socket_path(url)) == os.path.abspath(listener.path)
+    backend = address_of(url)
     hosts = backend.host, listener.host
     theirs, ours = ("127.0.0.1" if host == "localhost" else host for host in hosts)
     same_host = theirs == ours or (ours == "0.0.0.0" and theirs == "127.0.0.1")

@@ -21,6 +21,7 @@ from nudge_scheduler.settings.types import (
     Goal,
     Headers,
     Listen,
+    ListenOrUnix,
     Many,
     Name,
     Patterns,
@@ -308,8 +309,9 @@ class SettingFields(BaseModel):
         ge=0,
     )
 
-    listen: Listen = _ports(
-        "127.0.0.1:8080", "The address of the proxy, which forwards requests to the backend."
+    listen: ListenOrUnix = _ports(
+        "127.0.0.1:8080",
+        "The address of the proxy, which forwards requests to the backend: HOST:PORT or unix:PATH.",
     )
     api_listen: Listen = _ports(
         "127.0.0.1:8081",
@@ -327,7 +329,9 @@ class SettingFields(BaseModel):
         "Let web pages from this origin read the scheduler's error responses (CORS). Use * for "
         "any origin.",
     )
-    trusted_proxy: Many[Cidr] = _ports([], "Trust X-Forwarded-* headers from these addresses.")
+    trusted_proxy: Many[Cidr] = _ports(
+        [], "Trust X-Forwarded-* headers from these addresses, as well as from a Unix socket."
+    )
 
     max_body: Bytes = _limits(
         "64MiB", "The maximum size of a request body. Larger requests get 413."

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, TypeAdap
 
 from nudge_scheduler.backends.spec import BackendSpec
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.http.client.origin import check_url, socket_path
 from nudge_scheduler.http.head import HOP_BY_HOP, TOKEN
 from nudge_scheduler.ingress.patterns import check_pattern
 from nudge_scheduler.ingress.tenancy import Network, check_rule, check_source, check_weight
@@ -19,7 +20,7 @@ from nudge_scheduler.jobs.webhook_rules import check_prefix, key_in
 from nudge_scheduler.learning.fitting import POLICIES
 from nudge_scheduler.learning.sizes.features import Source
 from nudge_scheduler.learning.target import Target
-from nudge_scheduler.units import Address, parse_bytes, parse_duration
+from nudge_scheduler.units import Address, UnixAddress, parse_bytes, parse_duration
 
 T = TypeVar("T")
 
@@ -135,6 +136,14 @@ def _check_goal(value: Any) -> str:
     raise ValueError("must be a percentile (p99), a deadline (2s) or mean")
 
 
+def _parse_listen(value: object) -> Address | UnixAddress:
+    if not (text := str(value).strip()).startswith("unix:"):
+        return Address.parse(text)
+    if not socket_path(text):
+        raise ValueError("needs a path after unix:, such as unix:/run/nudge/proxy.sock")
+    return UnixAddress(socket_path(check_url(text)))
+
+
 _PERIOD = Field(le=10 * 365 * 86400, allow_inf_nan=False)
 
 Many = Annotated[list[T], BeforeValidator(_as_list)]
@@ -149,6 +158,7 @@ Deadline = Annotated[
 ]
 Bytes = Annotated[int, _from_text(parse_bytes), Field(gt=0), Shown("BYTES")]
 Listen = Annotated[Address, BeforeValidator(lambda v: Address.parse(str(v))), Shown("HOST:PORT")]
+ListenOrUnix = Annotated[Address | UnixAddress, BeforeValidator(_parse_listen), Shown("ADDRESS")]
 Url = Annotated[str, AfterValidator(lambda text: str(BackendSpec.parse(text))), Shown("URL")]
 AppName = Annotated[
     str, _matching(r"[\w.]+:[\w.]+", "must be MODULE:NAME, such as main:app"), Shown("MODULE:NAME")

@@ -41,7 +41,7 @@ ADVICE_KINDS = (
     "auto_would_gain",
 )
 _FAILURE_CAUSES = "unreachable", "broken", "timed_out", "stalled", "status"
-_REPLACEMENT_CAUSES = "max_requests", "stuck", "exited"
+_REPLACEMENT_CAUSES = "reload", "max_requests", "stuck", "exited"
 
 Family = TypeVar("Family", CounterMetricFamily, GaugeMetricFamily)
 

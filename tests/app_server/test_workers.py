@@ -169,7 +169,9 @@ async def test_a_stuck_worker_is_replaced(start, tmp_path):
     await eventually(lambda: "reloaded" in client.child.output)
     replacement = (await client.proxy.get("/")).json()["pid"]
     stuck, child = pids(client)[0], int((tmp_path / "child").read_text())
-    assert (replacement != stuck, alive(stuck), alive(child)) == (True, False, False)
+    assert replacement != stuck
+    await eventually(lambda: not (alive(stuck) or alive(child)))
+    assert re.search(r'main.py", line \d+ in spin', client.child.output)
 
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
@@ -225,6 +227,7 @@ def test_an_app_that_cannot_be_imported_says_why_once(start, tmp_path, app, said
     assert (result.returncode, len(re.findall(said, result.stderr))) == (2, 1), result.stderr
     assert result.stderr.count("Traceback") == (app == "main:app")
     assert "nudge_scheduler" not in result.stderr
+    assert "is ready" not in result.stderr
 
 
 def test_the_flags_must_agree():
@@ -342,6 +345,8 @@ async def test_as_process_1_the_scheduler_reaps_orphans(start):
     init = int(Path(f"/proc/{client.process.pid}/task/{client.process.pid}/children").read_text())
     os.kill(init, signal.SIGHUP)
     await eventually(lambda: "reloaded" in client.child.output)
+    os.kill(init, signal.SIGUSR2)
+    await eventually(lambda: "the app is reloaded" in client.child.output)
     os.kill(init, signal.SIGTERM)
     assert await asyncio.to_thread(client.process.wait, 30) == 0
 

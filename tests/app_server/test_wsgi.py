@@ -178,7 +178,7 @@ async def test_a_worker_with_a_stuck_thread_is_replaced_and_so_is_a_dead_one(sta
     client = await start("--request-timeout=1s")
     assert (await client.proxy.get("/hold/a")).status_code == 504
     await eventually(lambda: len(pids(client)) == 2)
-    assert not alive(pids(client)[0])
+    await eventually(lambda: not alive(pids(client)[0]))
     os.kill(pids(client)[1], signal.SIGKILL)
     await eventually(lambda: len(pids(client)) == 3)
     metrics = await client.metrics()

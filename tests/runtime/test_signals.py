@@ -80,6 +80,14 @@ async def test_sighup_reloads_with_nothing_dropped_and_rejects_a_bad_file(
     assert "wait for a restart: --max-body" in nudge.child.output
 
 
+async def test_without_an_app_a_reload_of_the_code_is_refused(serve_process, backend):
+    nudge = await serve_process("--backend", backend.url)
+    nudge.process.send_signal(signal.SIGUSR2)
+    await eventually(lambda: "SIGUSR2 is ignored" in nudge.child.output)
+    refused = await nudge.api.post("/v1/workers/reload")
+    assert (refused.status_code, "without --app" in refused.json()["detail"]) == (409, True)
+
+
 async def test_the_log_tells_of_settings_that_have_no_effect(serve_process, backend, tmp_path):
     config = tmp_path / "nudge.toml"
     config.write_text("slots = 8\nmax_queue = 8\nlease = 8")

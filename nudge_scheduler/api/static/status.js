@@ -48,7 +48,8 @@ function showFirstSteps({ listen, outcomes, slots, queue, bypassed }) {
   byId("first-steps").hidden = used || !listen;
   // A port that listens on every address can be reached at the one that served this page.
   const address = listen?.replace(/^(0\.0\.0\.0|\[::\])(?=:)/, location.hostname);
-  fill("first-steps", "No request has come yet. Send requests to ", element("code", `http://${address}`), " instead of to the backend.");
+  const url = address?.startsWith("unix:") ? address : `http://${address}`;
+  fill("first-steps", "No request has come yet. Send requests to ", element("code", url), " instead of to the backend.");
 }
 
 function showTimes({ timeline, last_minute, slowest_routes }) {

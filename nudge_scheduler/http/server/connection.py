@@ -20,6 +20,7 @@ from nudge_scheduler.http.server.reader import RequestReader
 from nudge_scheduler.http.server.reply import Peer, Reply
 from nudge_scheduler.http.server.request import BODY, COMPLETE, Request
 from nudge_scheduler.loop import Alarm
+from nudge_scheduler.units import UNIX_PEER
 
 _EARLY_TUNNEL_BYTES = 64 * 1024
 
@@ -97,7 +98,8 @@ class ClientConnection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         self._outbox = Outbox(self._transport, self._limits, self._outbox_changed)
         peer = transport.get_extra_info("peername")
-        self._reader = RequestReader(peer[0] if peer else "unknown", self._limits)
+        client = UNIX_PEER if isinstance(peer, str | bytes) else peer[0] if peer else "unknown"
+        self._reader = RequestReader(client, self._limits)
         self._alarm.set(self._limits.header_timeout)
         self._port.connections.add(self)
         if self._port.is_crowded():
