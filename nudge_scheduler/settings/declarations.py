@@ -10,10 +10,10 @@ from pydantic import model_validator
 
 from nudge_scheduler.api.access import Access, is_loopback
 from nudge_scheduler.backends.spec import BackendSpec, service_name
-from nudge_scheduler.http.client.origin import address_of
+from nudge_scheduler.http.client.origin import address_of, socket_path
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.settings.fields import SettingFields
-from nudge_scheduler.units import Address
+from nudge_scheduler.units import Address, UnixAddress
 
 
 class Settings(SettingFields):
@@ -42,6 +42,8 @@ class Settings(SettingFields):
             raise ValueError("give --app or --backend, not both")
         if self.workers > 1 and not self.app:
             raise ValueError("--workers needs --app; for a backend, raise --slots")
+        if self.large_workers and not self.app:
+            raise ValueError("--large-workers needs --app; for a backend, add #size=large")
         if self.max_requests and not self.app:
             raise ValueError("--max-requests needs --app, because only its workers can be replaced")
         if self.mode != "enforce" and not self.learns_slots:
@@ -54,7 +56,7 @@ class Settings(SettingFields):
             )
         if len({spec.source for spec in specs}) < len(specs):
             raise ValueError("--backend names one backend twice; raise --slots instead")
-        if any(_leads_to(address_of(spec.url), self.listen) for spec in specs):
+        if any(_leads_to(spec.url, self.listen) for spec in specs):
             raise ValueError(
                 f"--backend is our own proxy port, {self.listen}; give --listen another port"
             )
@@ -88,7 +90,7 @@ class Settings(SettingFields):
         """The hard limits together, with each DNS name taken as one backend."""
         each = (spec.slots for spec in self._backend_specs)
         total = sum(slots if isinstance(slots, int) else self.max_slots for slots in each)
-        return total or self.hard_slots * self.workers
+        return total or self.hard_slots * (self.workers + self.large_workers)
 
     @property
     def learns_slots(self) -> bool:
@@ -114,8 +116,11 @@ def _names(text: str, *groups: str) -> frozenset[str]:
     return frozenset({*text.split(), *grouped})
 
 
-def _leads_to(backend: Address, listener: Address) -> bool:
-    """Return True if `backend` is the listener's address, judged without a DNS lookup."""
+def _leads_to(url: str, listener: Address | UnixAddress) -> bool:
+    """Return True if a backend's URL is the listener's address, judged without a DNS lookup."""
+    if isinstance(listener, UnixAddress):
+        return os.path.abspath(socket_path(url)) == os.path.abspath(listener.path)
+    backend = address_of(url)
     hosts = backend.host, listener.host
     theirs, ours = ("127.0.0.1" if host == "localhost" else host for host in hosts)
     same_host = theirs == ours or (ours == "0.0.0.0" and theirs == "127.0.0.1")

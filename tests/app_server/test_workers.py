@@ -169,7 +169,9 @@ async def test_a_stuck_worker_is_replaced(start, tmp_path):
     await eventually(lambda: "reloaded" in client.child.output)
     replacement = (await client.proxy.get("/")).json()["pid"]
     stuck, child = pids(client)[0], int((tmp_path / "child").read_text())
-    assert (replacement != stuck, alive(stuck), alive(child)) == (True, False, False)
+    assert replacement != stuck
+    await eventually(lambda: not (alive(stuck) or alive(child)))
+    assert re.search(r'main.py", line \d+ in spin', client.child.output)
 
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
@@ -185,6 +187,17 @@ async def test_a_worker_has_its_own_process_group_in_the_schedulers_session(star
     client = await start(1)
     (worker,) = pids(client)
     assert (os.getpgid(worker), os.getsid(worker)) == (worker, os.getsid(client.process.pid))
+
+
+async def test_every_thread_of_a_large_worker_has_a_low_priority(start):
+    client = await start(1, "--large-workers=1")
+    names = [backend["url"] for backend in (await client.status())["backends"]]
+    assert names == ["worker 1", "large worker 1"]
+    ours = os.getpriority(os.PRIO_PROCESS, 0)
+    for name, expected in zip(names, (ours, min(ours + 10, 19)), strict=True):
+        pid = re.search(rf"(?<!large ){name} is ready, as process (\d+)", client.child.output)[1]
+        threads = map(int, os.listdir(f"/proc/{pid}/task"))
+        assert {os.getpriority(os.PRIO_PROCESS, thread) for thread in threads} == {expected}
 
 
 async def test_each_replica_on_redis_has_workers_of_its_own(start, redis):
@@ -214,11 +227,13 @@ def test_an_app_that_cannot_be_imported_says_why_once(start, tmp_path, app, said
     assert (result.returncode, len(re.findall(said, result.stderr))) == (2, 1), result.stderr
     assert result.stderr.count("Traceback") == (app == "main:app")
     assert "nudge_scheduler" not in result.stderr
+    assert "is ready" not in result.stderr
 
 
 def test_the_flags_must_agree():
     assert "not both" in refusal(nudge("serve", "--app=a:b", "--backend=http://a"))
     assert "needs --app" in refusal(nudge("serve", "--workers=2", "--backend=http://a"))
+    assert "needs --app" in refusal(nudge("serve", "--large-workers=1", "--backend=http://a"))
 
 
 async def test_a_backend_on_a_unix_socket(serve, backend, cleanup):
@@ -330,6 +345,8 @@ async def test_as_process_1_the_scheduler_reaps_orphans(start):
     init = int(Path(f"/proc/{client.process.pid}/task/{client.process.pid}/children").read_text())
     os.kill(init, signal.SIGHUP)
     await eventually(lambda: "reloaded" in client.child.output)
+    os.kill(init, signal.SIGUSR2)
+    await eventually(lambda: "the app is reloaded" in client.child.output)
     os.kill(init, signal.SIGTERM)
     assert await asyncio.to_thread(client.process.wait, 30) == 0
 
