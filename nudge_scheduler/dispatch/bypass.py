@@ -83,7 +83,9 @@ class Bypass:
     def _start_or_wait(self, ticket: Ticket) -> None:
         now = self._clock.now()
         if healthy := self._pool.healthy:
-            backend = min(healthy, key=lambda each: (each.for_large, self._open_at[each], each.busy))
+            backend = min(
+                healthy, key=lambda each: (each.for_large, self._open_at[each], each.busy)
+            )
             self._open_at[backend] += 1
             self.running.add(ticket)
             ticket.backend, ticket.record.started = backend, now

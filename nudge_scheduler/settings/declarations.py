@@ -56,6 +56,8 @@ class Settings(SettingFields):
             )
         if len({spec.source for spec in specs}) < len(specs):
             raise ValueError("--backend names one backend twice; raise --slots instead")
+        if specs and all(spec.for_large for spec in specs):
+            raise ValueError("#size=large needs another --backend, for the small requests")
         if any(_leads_to(spec.url, self.listen) for spec in specs):
             raise ValueError(
                 f"--backend is our own proxy port, {self.listen}; give --listen another port"
@@ -95,6 +97,10 @@ class Settings(SettingFields):
     @property
     def learns_slots(self) -> bool:
         return "auto" in ([spec.slots for spec in self._backend_specs] or [self.slots])
+
+    @property
+    def has_large_backends(self) -> bool:
+        return bool(self.large_workers) or any(spec.for_large for spec in self._backend_specs)
 
     @property
     def _backend_specs(self) -> list[BackendSpec]:

@@ -131,7 +131,9 @@ class SettingFields(BaseModel):
         "Requests with a size (service time) below this are small. It is learned if not given.",
     )
     x2: Threshold | None = _policy(
-        None, "Requests of at least this size are large. The default is --x1."
+        None,
+        "Requests of at least this size are large. The default is --x1. It also "
+        "replaces the learned size from which a request goes to a backend for large ones.",
     )
     x3: Threshold = _policy(
         "infinity", "Requests of at least this size are very large. Nudge never swaps them."

@@ -145,7 +145,12 @@ class StatusBuilder:
                 name: getattr(parameters, name) for name in RULES[dispatcher.policy.name].uses
             },
             estimates=self._estimates(),
-            thresholds=Thresholds(x1=parameters.x1 or None, x2=parameters.x2, x3=parameters.x3, large_backends=policy.split and policy.split.boundary),
+            thresholds=Thresholds(
+                x1=parameters.x1 or None,
+                x2=parameters.x2,
+                x3=parameters.x3,
+                large_backends=split.boundary if (split := dispatcher.policy.split) else None,
+            ),
             slots=Slots(total=pool.slots, busy=dispatcher.busy),
             deadline=dispatcher.policy.shortest_deadline,
             learned_deadlines={

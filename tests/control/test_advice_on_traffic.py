@@ -1,5 +1,6 @@
 """The advice that whole workloads lead to, from the real core on a fake clock."""
 
+import random
 import re
 
 import pytest
@@ -26,8 +27,8 @@ class Server:
     serves them in the order in which they reached it.
     """
 
-    def __init__(self, slots, cores, time_shares=False):
-        settings = Settings(slots=slots)
+    def __init__(self, slots, cores, time_shares=False, **values):
+        settings = Settings(slots=slots, **values)
         self.core = core.Core(settings, [Backend("backend", settings.hard_slots)])
         self._clock, self._cores, self._time_shares = self.core.dispatcher.clock, cores, time_shares
         self._left = {}  # the seconds of work that each ticket at the backend still needs
@@ -41,6 +42,8 @@ class Server:
         for _ in range(seconds):
             self._clock.advance(1)
             await self.core._monitor.flush()
+            if planner := self.core.controller.planner:
+                list(planner.refit())
             self.core.control.review()
             self.core.demand.sample()
             await self.core._advisor.review()
@@ -111,3 +114,24 @@ async def test_following_the_advice_does_not_lead_in_a_circle(slots):
 
     assert await recommended(slots) == {"auto"}
     assert await recommended("auto") == set()
+
+
+@pytest.mark.parametrize(
+    ("export", "values", "remedy"),
+    [
+        (0.5, {"app": "main:app"}, "Add --large-workers 1,"),
+        (0.5, {}, "--backend URL#size=large"),
+        (0.02, {}, None),
+    ],
+)
+async def test_a_few_large_requests_call_for_a_process_of_their_own(export, values, remedy):
+    rng, now, requests = random.Random(0), 0.0, []
+    while (now := now + rng.expovariate(25)) < 30:
+        path, size = ("/export", export) if rng.random() < 0.03 else ("/page", 0.012)
+        requests.append((now, path, size * rng.uniform(0.8, 1.2)))
+    given = await Server("auto", 1, time_shares=True, **values).run(requests, 30)
+    if remedy:
+        assert "such as GET /export" in given["large_requests"]
+        assert remedy in given["large_requests"]
+    else:
+        assert "large_requests" not in given

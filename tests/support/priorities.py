@@ -78,11 +78,11 @@ class Process:
 class Race:
     """The same seeded traffic, with no proxy or behind `--slots auto` with a large backend."""
 
-    def __init__(self, seed, load=0.7, seconds=120, mix=MIX, proxy=True, shared_core=True):
+    def __init__(self, seed, load=0.7, seconds=120, mix=MIX, proxy=True):
         clock, rng, self.estimator = VirtualClock(), random.Random(seed), SizeEstimator()
         cores = Cores(clock, 1)
         self.ordinary = Process(cores)
-        self.large = Process(cores, NICE) if shared_core else Process(Cores(clock, 1))
+        self.large = Process(cores, NICE)
         services = {"ordinary": self.ordinary, "large": self.large}
         self.scheduler = scheduler = SimulatedScheduler(
             clock, services, self.estimator, Choice("auto"), 256, True, 60.0, for_large=["large"]
@@ -102,7 +102,6 @@ class Race:
                 scheduler.submit(RequestRecord(*self.read(route)), need, done)
             else:
                 self.ordinary.serve(need, lambda _, now=now, done=done: done(clock.now() - now))
-        self.policy = scheduler.dispatcher.policy
         while clock.next_timer < math.inf:
             clock.advance_to(clock.next_timer)
 

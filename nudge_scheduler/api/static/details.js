@@ -52,6 +52,10 @@ function showPolicy(status) {
   const { chosen_policy, auto, swaps, slots, reserve, deadline, learned_deadlines, affinity } = status;
   const rows = orderOfService(status);
   if (reserve) rows.push(["slots kept for small requests", `${reserve} of ${slots.total}`]);
+  const boundary = status.thresholds.large_backends;
+  if (status.backends.some((b) => b.for_large)) {
+    rows.push(["large backends get requests that compute for", boundary ? `${duration(boundary)} or more` : "none is known to be large yet"]);
+  }
   const learned = Object.entries(learned_deadlines);
   for (const [route, seconds] of learned) rows.push([`clients of ${route} give up after`, duration(seconds)]);
   if (deadline && !learned.length) rows.push(["deadline", duration(deadline)]);
@@ -76,7 +80,7 @@ function showEstimates({ coverage, median_error, routes }) {
 function showBackends({ backends, names, auto_slots }) {
   const speed = (b) => (b.speed === 1 ? "" : `, at ${b.speed.toPrecision(2)} times the typical speed`);
   const state = (b) =>
-    b.trouble ? `${b.healthy ? "FAILING" : "OUT"}: it ${b.trouble}` : `up${speed(b)}`;
+    b.trouble ? `${b.healthy ? "FAILING" : "OUT"}: it ${b.trouble}` : `up${b.for_large ? ", for large requests and jobs" : speed(b)}`;
   const note = (text) => Object.assign(element("tr", Object.assign(element("td", text), { colSpan: 4 })), { className: "learned" });
   const rows = backends.flatMap((b) => [[b.url, state(b), count(b.busy), count(b.slots)], ...(b.learned ? [note(b.learned)] : [])]);
   const troubled = names.filter((n) => n.trouble).map((n) => [n.url, `The name ${n.trouble}`, "", ""]);

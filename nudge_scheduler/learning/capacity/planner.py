@@ -269,7 +269,9 @@ class SlotPlanner:
             for route, share in limit.shares.items() if limit.speed.cores < math.inf else ():
                 if not (self._member(name).for_large and route in small):
                     shares[route] = max(shares.get(route, 0), share)
-        deciding = [limits[name] for name in ordinary if limits[name].speed.cores < math.inf] or slowing
+        deciding = [
+            limits[name] for name in ordinary if limits[name].speed.cores < math.inf
+        ] or slowing
         other_share = max((each.other_share for each in deciding), default=1.0)
         firm = any(each.mode is Mode.OVERLOAD for each in decisions.values())
         return SlotPlan(
