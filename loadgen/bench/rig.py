@@ -47,16 +47,27 @@ class Proxy(NamedTuple):
     child: children.Child
     api: str = ""
 
+    def workers(self) -> list[int]:
+        """Return the ids of all the processes that descend from the server."""
+        return _descendants(self.child.process.pid)
+
     def cpu_seconds(self, with_workers: bool = False) -> float:
-        pids: list[object] = [pid := self.child.process.pid]
-        if with_workers:
-            pids += Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-        stats = (Path(f"/proc/{each}/stat").read_text().rpartition(")")[2].split() for each in pids)
-        return sum(int(each[11]) + int(each[12]) for each in stats) / os.sysconf("SC_CLK_TCK")
+        pids = [self.child.process.pid, *(self.workers() if with_workers else [])]
+        # This is the clock that clock_getcpuclockid(3) names. /proc counts only in steps of 10 ms.
+        return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
 
     def resident_bytes(self) -> int:
         pages = Path(f"/proc/{self.child.process.pid}/statm").read_text().split()[1]
         return int(pages) * os.sysconf("SC_PAGE_SIZE")
+
+
+def _descendants(pid: int) -> list[int]:
+    found: list[int] = []
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # It has just ended.
+            for child in map(int, (thread / "children").read_text().split()):
+                found += [child, *_descendants(child)]
+    return found
 
 
 def program(name: str) -> str:
@@ -175,7 +186,7 @@ class Rig:
 
 
 @contextlib.contextmanager
-def rig() -> Iterator[Rig]:
+def rig(keep_awake: bool = True) -> Iterator[Rig]:
     if sys.platform != "linux":
         raise InputError("live measurements run only on Linux")
     allowed = os.sched_getaffinity(0)
@@ -183,7 +194,7 @@ def rig() -> Iterator[Rig]:
     os.sched_setaffinity(0, cores[-1:])  # Child processes inherit it.
     try:
         with children.family() as processes:
-            for core in {cores[0], cores[-1]}:
+            for core in {cores[0], cores[-1]} if keep_awake else ():
                 processes.start(program("taskset"), "-c", core, *KEEP_AWAKE, os.getpid())
             yield Rig(processes, cores)
     finally:

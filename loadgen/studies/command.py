@@ -8,9 +8,10 @@ from loadgen.studies.auto import Jobs, auto, live, safety, sizing
 from loadgen.studies.deadlines import deadlines, overload
 from loadgen.studies.effect import effect
 from loadgen.studies.fairness import dispatch, fairness, flood
+from loadgen.studies.real_apps import datasette, wagtail
 from loadgen.studies.services import services
 from loadgen.studies.slots import slots, slots_kinds, slots_safety
-from loadgen.studies.wsgi import wsgi
+from loadgen.studies.wsgi import wsgi, wsgi_cost
 from nudge_scheduler.analytic import Choice, Queue, Workload, simulate, tune
 from nudge_scheduler.analytic.families import PAPER, distribution
 from nudge_scheduler.analytic.simulation.tally import Interval
@@ -69,6 +70,9 @@ for study in (
     affinity,
     ollama,
     wsgi,
+    wsgi_cost,
+    datasette,
+    wagtail,
     auto,
     safety,
     live,

@@ -1,124 +1,121 @@
-"""A live study of a Flask app under `--app`, beside gunicorn's sync and threaded workers."""
+"""Live studies of a Flask app under `--app`, beside gunicorn's sync and threaded workers."""
 
 import os
-import sys
-from collections import deque
+import tempfile
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
 import typer
 
-from loadgen.bench.contest import send_copies
-from loadgen.bench.rig import Proxy, Rig, Unavailable, program, rig
+from loadgen.bench.race import Contender, open_track, race, rotated, start_chosen
+from loadgen.bench.turns import (
+    MEAN,
+    P90,
+    P99,
+    Comparison,
+    Figure,
+    Kind,
+    print_figures,
+    print_ratios,
+    with_range,
+)
 from loadgen.markdown import print_headings, print_row
-from loadgen.results import mean_and_p99
 from loadgen.studies.affinity import Seconds
 from loadgen.traffic import Request
-from nudge_scheduler.children import NUDGE, PYTHON_M, free_port, read_json
-from nudge_scheduler.errors import InputError
 
-_APP = "loadgen.backends.reports:app"
-_WORKERS, _THREADS = 2, 4
-_TURN = 3.0  # seconds of traffic for one side, before the others get the same
-_TIMEOUT = 30.0
-_LARGER = 40  # times the rows of a usual request
-_OURS, _SYNC = "`--app --slots auto`", "gunicorn, sync"
+Load = Annotated[float, typer.Option(min=0.05, max=1, help="The load on each core.")]
+Only = Annotated[str, typer.Option(metavar="NAMES", help="The servers to race, with commas.")]
+WarmUp = Annotated[
+    float, typer.Option(min=0, metavar="N", help="Seconds of warm-up for a server that learns.")
+]
 
-
-def _report(due: float, rows: float) -> Request:
-    return Request(due, rows, None, path=f"report?rows={rows:.0f}")
-
-
-def report_traffic(
-    rng: np.random.Generator, rate: float, seconds: float, share: float, rows: int
-) -> list[Request]:
-    """Return Poisson arrivals, of which a few are about forty times as large as the rest."""
-    dues = np.sort(rng.uniform(0, seconds, count := max(rng.poisson(rate * seconds), 1)))
-    typical = np.where(rng.random(count) < share, _LARGER * rows, rows)
-    return list(map(_report, dues.tolist(), (typical * rng.uniform(0.5, 1.5, count)).tolist()))
+_FLASK, _DJANGO = "loadgen.backends.shop:app", "loadgen.backends.download:app"
+_PAGES = Kind(0.78, "pages/{}", 1000, work=0.005)
+_EXPORTS = Kind(0.02, "export", work=0.6)
+MIX = _PAGES, Kind(0.15, "search?q=item{}", 1000, 0.03), _EXPORTS, Kind(0.05, "call", work=0.002)
+_EXPORTS_MEAN = Figure("exports' mean", kinds=[_EXPORTS])
+_FIGURES = MEAN, P90, P99, Figure("pages' p99", 99, [_PAGES]), _EXPORTS_MEAN
+_GUNICORNS = "gunicorn-32", "gunicorn-8", "gunicorn-sync"
+_COMPARISONS = (
+    Comparison("app", _GUNICORNS[:1], [MEAN, P99]),
+    Comparison("app-large", _GUNICORNS[:1], [MEAN, P90]),
+    Comparison("app-large", _GUNICORNS, [MEAN, P90, _EXPORTS_MEAN]),
+)
+_FILE_BYTES = 50_000_000
 
 
-def _servers(processes: Rig, cores: list[int]) -> dict[str, Proxy]:
-    """Start each side with all its processes, the scheduler included, on the same cores."""
-    pinned = program("taskset"), "-c", ",".join(map(str, cores))
-    both = f"--workers={_WORKERS}", "--log-level=error"
-    gunicorn = *pinned, *PYTHON_M, "gunicorn", *both, "--bind=127.0.0.1:{port}"
-    api = f"127.0.0.1:{free_port()}"
-    ports = "--listen=127.0.0.1:{port}", f"--api-listen={api}", "--store=:memory:"
-    ours = processes.beside(
-        *pinned, *NUDGE, "serve", f"--app={_APP}", *both, "--slots=auto", *ports
-    )
-    return {
-        _OURS: ours._replace(api=f"http://{api}"),
-        _SYNC: processes.beside(*gunicorn, _APP),
-        f"gunicorn, {_THREADS} threads": processes.beside(*gunicorn, f"--threads={_THREADS}", _APP),
-    }
-
-
-def _send(server: Proxy, requests: list[Request]) -> list[Request]:
-    return send_copies(server.url, requests, _TIMEOUT)
-
-
-def print_comparison(runs: dict[str, list[Request]]) -> None:
-    """Print each side's figures, and the first side's ratio to the best of the others in each."""
-    figures = np.array([mean_and_p99(requests) for requests in runs.values()])
-    print_headings("", "answered", "mean", "p99")
-    for (label, requests), values in zip(runs.items(), figures, strict=True):
-        answered = f"{sum(request.ok for request in requests)} of {len(requests)}"
-        print_row(label, answered, *(f"{value * 1000:,.1f} ms" for value in values))
-    ratios = figures[0] / figures[1:].min(axis=0)
-    print_row("ratio to the better gunicorn", "", *(f"{ratio:.2f}" for ratio in ratios))
+def _repeated(path: str, count: int = 1, gap: float = 0) -> list[Request]:
+    return [Request(number * gap, 0, None, path=path) for number in range(count)]
 
 
 def wsgi(
     seconds: Seconds = 120,
-    load: Annotated[float, typer.Option(min=0.05, max=1, help="The load on each core.")] = 0.75,
-    slow_share: Annotated[
-        float, typer.Option(min=0, max=1, help="The share of slow requests.")
-    ] = 0.005,
-    rows: Annotated[int, typer.Option(min=1, help="Rows in a usual request; 40 take 6 ms.")] = 200,
+    cores: Annotated[int, typer.Option(min=1, help="The cores that each server has.")] = 1,
+    load: Load = 0.7,
+    only: Only = "app,app-large,gunicorn-32,gunicorn-8,gunicorn-sync",
+    warm_up: WarmUp = 25,
     seed: int = 0,
 ) -> None:
-    """A Flask app with rare slow requests, in turns under --app and under gunicorn."""
-    allowed = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
-    rng = np.random.default_rng(seed)
-    mean_rows = rows * (1 + slow_share * (_LARGER - 1))
-    cores, turns = allowed[:_WORKERS], max(round(seconds / _TURN), 1)
-    with rig() as processes:
-        # With no core to spare, the generator is unpinned, so that it slows both workers equally.
-        if len(allowed) <= _WORKERS:
-            os.sched_setaffinity(0, allowed)
-        try:
-            servers = _servers(processes, cores)
-        except Unavailable as error:
-            raise InputError(f"this study needs flask and gunicorn; {error}") from None
-        sample = [_report(n / 30, mean_rows) for n in range(50)]
-        for server in servers.values():
-            if not all(request.ok for request in _send(server, sample)):
-                raise InputError(f"a server failed while warming up:\n{server.child.output}")
-        # The machine's speed drifts, so the rate follows the sync workers' latest processor time
-        # for each row. What the other sides use beyond that is their own overhead.
-        usage: deque[tuple[float, float]] = deque(maxlen=8)
+    """A Flask app with a few large requests, in turns under --app and under gunicorn.
 
-        def send_to_sync(requests: list[Request]) -> list[Request]:
-            before, sent = servers[_SYNC].cpu_seconds(True), _send(servers[_SYNC], requests)
-            usage.append(
-                (servers[_SYNC].cpu_seconds(True) - before, sum(each.size for each in sent))
-            )
-            return sent
+    For each core, app has one worker, and app-large has a large worker too. gunicorn-32 has one
+    worker with 32 threads, gunicorn-8 has three with 8 threads, and gunicorn-sync has twelve.
+    """
+    rate = load * cores / sum(kind.share * kind.work for kind in MIX)
+    app = f"--app={_FLASK}", f"--workers={cores}"
+    with open_track(cores) as track:
+        starters = {
+            "app": lambda: track.nudge(*app),
+            "app-large": lambda: track.nudge(*app, f"--large-workers={cores}"),
+            "gunicorn-32": lambda: Contender(track.gunicorn(_FLASK, cores, 32)),
+            "gunicorn-8": lambda: Contender(track.gunicorn(_FLASK, 3 * cores, 8)),
+            "gunicorn-sync": lambda: Contender(track.gunicorn(_FLASK, 12 * cores, 1)),
+        }
+        contenders = start_chosen(starters, only, *_repeated("trivial"))
+        results, used = race(contenders, MIX, rate, seconds, warm_up, np.random.default_rng(seed))
+        memory = {name: each.megabytes() for name, each in contenders.items()}
+    print_figures(results, _FIGURES, used, memory)
+    print_ratios(results, _COMPARISONS)
 
-        send_to_sync(sample)
-        runs: dict[str, list[Request]] = {label: [] for label in servers}
-        labels, used = deque(servers), 0.0
-        for _ in range(turns):
-            cpu, rows_done = np.sum(usage, axis=0)
-            rate = load * len(cores) / (mean_rows * cpu / rows_done)
-            requests = report_traffic(rng, rate, seconds / turns, slow_share, rows)
-            for label in labels:
-                sync = label == _SYNC
-                runs[label] += send_to_sync(requests) if sync else _send(servers[label], requests)
-            labels.rotate()
-            used += usage[-1][0]
-        learned = read_json(f"{servers[_OURS].api}/v1/status")["backends"][0]["learned"]
-    print_comparison(runs)
-    print(f"\nThe load was {used / (seconds * len(cores)):.2f}, on {len(cores)} cores. {learned}")
+
+def _print_cost(
+    label: str, sides: dict[str, Contender], requests: list[Request], turns: int
+) -> None:
+    costs: dict[str, list[float]] = {name: [] for name in sides}
+    for side in sides.values():
+        side.cost(requests[:10])
+    for turn in range(turns):
+        for name in rotated(list(sides), turn):
+            costs[name].append(sides[name].cost(requests))
+    ours, theirs = map(np.array, costs.values())
+
+    def statistic(chosen: Sequence[int]) -> float:
+        return float(ours[chosen].sum() / theirs[chosen].sum())
+
+    means = (f"{1000 * each.mean():,.2f} ms" for each in (ours, theirs))
+    print_row(label, *means, with_range(statistic, turns))
+
+
+def wsgi_cost(
+    turns: Annotated[int, typer.Option(min=1, help="The turns for each side.")] = 8,
+) -> None:
+    """The processor time of a response under --app, with the scheduler's, and under gunicorn."""
+    with tempfile.NamedTemporaryFile(suffix=".bin") as file, open_track(1) as plain:
+        file.write(os.urandom(_FILE_BYTES))
+        file.flush()
+        track = plain._replace(variables=[f"DOWNLOAD={file.name}"])
+
+        def sides(app: str) -> dict[str, Contender]:
+            starters = {
+                "app": lambda: track.nudge(f"--app={app}", "--workers=1"),
+                "gunicorn": lambda: Contender(track.gunicorn(app, 1, 32)),
+            }
+            return start_chosen(starters, "app,gunicorn", *_repeated("file"))
+
+        flask, django = sides(_FLASK), sides(_DJANGO)
+        print_headings("response", "`--app`", "gunicorn", "ratio (95% range)")
+        _print_cost("25,000 rows", flask, _repeated("rows"), turns)
+        _print_cost("50 MB from Flask's `send_file`", flask, _repeated("file"), turns)
+        _print_cost("50 MB from Django's `FileResponse`", django, _repeated("file"), turns)
+        _print_cost("trivial, at 30 a second", flask, _repeated("trivial", 30, 1 / 30), turns)
