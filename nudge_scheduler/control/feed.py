@@ -24,21 +24,22 @@ class LearningFeed:
         self._speeds = RelativeSpeeds()
         self._compares_speeds = False
         self.affinity = Affinity()
-        self._policy, self._split = Policy(), controller.split_learner
+        self._split, self._ordinary_busy = controller.split_learner, 0.0
         self._changes, self._changed_at = 0, -math.inf  # of the plan in force
         self.unfinished: dict[RequestRecord, None] = {}  # kept only under --slots auto
         self._history, self._timeouts = controller.history, controller.client_timeouts
 
     def follow(self, policy: Policy, now: float) -> None:
         """Note the policy in force, which on Redis is the leader's."""
-        self._policy, self.affinity = policy, policy.affinity
+        self.affinity = policy.affinity
+        self._ordinary_busy = policy.split.busy if policy.split else 0.0
         if policy.slot_plan and policy.slot_plan.changes != self._changes:
             self._changes, self._changed_at = policy.slot_plan.changes, now
 
     def learn_size(self, record: RequestRecord) -> None:
         """Each replica learns sizes from its own requests, since only it has their features."""
         if record.set_apart:
-            self._allow_for_priority(record)
+            record.yielded = self._ordinary_busy
         if self._shows_size(record):
             size = record.size
             if record.recency and self.affinity.is_cold(record.recency):
@@ -66,18 +67,18 @@ class LearningFeed:
             self.unfinished[record] = None
             record.observed = planner.plan.observing  # A leader's copy of a record lacks this.
             record.computing = planner.plan.share_of(record.prediction.route)
-        if self._policy.split and record.live:
+        if (policy := self._controller.policy).split and record.live:
             if math.isnan(size := record.estimate.size * record.computing):
                 size = self._history.mean_size
             else:
                 self._split.sizes.append(size)
-            if not self._policy.is_large(record.estimate, record.prediction.route):
+            if not policy.is_large(record.estimate, record.prediction.route):
                 self._split.small += size
 
     def finished(self, record: RequestRecord) -> None:
         if record.set_apart:
-            self._allow_for_priority(record)
-        elif self._policy.split:
+            record.yielded = self._ordinary_busy
+        elif self._controller.policy.split:
             self._split.ordinary += record.size * record.computing
             if record.live and math.isnan(record.estimate.size):
                 self._split.sizes.append(record.size * record.computing)
@@ -95,9 +96,6 @@ class LearningFeed:
             waited = record.response if left is None else left
             route = record.prediction.route
             self._timeouts.add(route, waited, left is not None, record.arrived + waited)
-
-    def _allow_for_priority(self, record: RequestRecord) -> None:
-        record.yielded = split.busy if (split := self._policy.split) else 0.0
 
     def _shows_size(self, record: RequestRecord) -> bool:
         """Work that was partly measured under a very different model would only mislead."""
