@@ -58,7 +58,7 @@ class LearningFeed:
         compared, self._compares_speeds = self._compares_speeds, len(backends) > 1
         self._compares_speeds &= not self._pool.private  # Workers share one machine.
         self._speeds.set_backends([each.name for each in backends if self._compares_speeds])
-        for backend in backends if compared else ():
+        for backend in self._pool.backends if compared else ():
             self._update_speed(backend)
 
     def arrived(self, record: RequestRecord) -> None:

@@ -8,7 +8,7 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.pool import Backend, Vacancies
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.policy.queue import ANY, LARGE, RESERVED, QueueEntry, Slot
+from nudge_scheduler.policy.queue import ANY, LARGE, RESERVED, SMALL, QueueEntry, Slot
 from nudge_scheduler.policy.ranks import Placement, Policy, slots_for_large
 from nudge_scheduler.policy.split import SizeSplit
 
@@ -116,14 +116,24 @@ class LocalAllocator:
         ordinary, for_large, start = self._pool.ordinary, self._pool.for_large, self._start_front
         while start(for_large, LARGE, now):
             pass
-        while start(ordinary, ANY if split.overloaded else RESERVED, now):
+        while start(ordinary, ANY if split.overloaded else SMALL, now):
             pass
         self._start_beside_larger(now, for_large)
         spare = split.spare // self.sharers
         while self._queue and not self._large_fill(spare) and start(ordinary, LARGE, now):
             pass
-        while len(self._queue) * self.sharers >= split.backlog and start(for_large, ANY, now):
+        self._start_overdue(now)
+        while len(self._queue.clients) * self.sharers >= split.backlog and start(
+            for_large, ANY, now
+        ):
             pass
+
+    def _start_overdue(self, now: float) -> None:
+        if not self._queue.clients or self._large_fill(1):
+            return
+        backend = self._pool.ordinary.vacancy(self.sharers)
+        if backend and (entry := self._queue.first_client(now, RESERVED)):
+            self._start(entry.item, backend, self._queue.pick(entry), now)
 
     def _start_front(self, backends: Vacancies, slot: Slot, now: float) -> bool:
         """Start the first ticket that may take such a slot. Return False if none starts."""

@@ -15,7 +15,6 @@ from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.policy.fair_queue import FairQueue
 from nudge_scheduler.policy.ranks import Placement, Policy, cost_of
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
-from nudge_scheduler.policy.split import SizeSplit
 
 _CANCELLED = Outcome.CANCELLED
 _URGENT_AFTER = 0.25  # A client that has waited this part of its queue timeout goes ahead of jobs.
@@ -118,11 +117,6 @@ class Dispatcher:
         """The slots taken at all backends, by all replicas."""
         return sum(map(self.allocator.busy_at, self.pool.backends))
 
-    @property
-    def split(self) -> SizeSplit | None:
-        """The split by size, if one is in force and both kinds of backend are healthy."""
-        return self.policy.split if self.pool.divided else None
-
     def count(self, outcome: Outcome) -> None:
         """Count a request that was rejected before it had a ticket."""
         self.turned_away += outcome in NO_ROOM and not self.stopping
@@ -169,9 +163,9 @@ class Dispatcher:
             record.rejectable &= not plan.observing
             if ticket.job_id:  # It must not get around the limit on jobs.
                 placement = placement._replace(pass_size=None)
-        if policy.split and self.split:
-            large = ticket.job_id or policy.is_large(record.estimate, route)
-            placement = placement._replace(reserve_delay=math.inf if large else 0.0)
+        if policy.split:
+            delay = math.inf if ticket.job_id else policy.split_delay(record.estimate, route)
+            placement = placement._replace(reserve_delay=delay)
         record.size_class = placement.size_class
         self.reports.arrived(record)
         if record.share is not EVERYONE or ticket.job_id:

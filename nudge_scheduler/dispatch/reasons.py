@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.ticket import Ticket
-from nudge_scheduler.policy.queue import RESERVED
+from nudge_scheduler.policy.queue import ANY, RESERVED, SMALL
 
 
 class Reason(StrEnum):
@@ -54,8 +54,9 @@ class Reasons:
             return Reason.JOB_LIMIT
         if self._no_room:
             return Reason.FAIR_SHARE if self._passed_by_others(ticket, ahead) else self._no_room
-        reserves = dispatcher.policy.parameters.reserve > 0 or dispatcher.split
-        if reserves and not entry.may_start(self._now, RESERVED):
+        divided = dispatcher.policy.split and dispatcher.pool.divided
+        slot = SMALL if divided else RESERVED if dispatcher.policy.parameters.reserve else ANY
+        if not entry.may_start(self._now, slot):
             return Reason.RESERVED
         return Reason.TURN
 

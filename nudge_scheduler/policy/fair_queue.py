@@ -14,7 +14,7 @@ from typing import Generic
 from nudge_scheduler.policy.affinity_index import AffinityIndex
 from nudge_scheduler.policy.classes import OrderingKeys
 from nudge_scheduler.policy.fair_share import Account, FairScheduler
-from nudge_scheduler.policy.queue import ANY, QueueEntry, RankedQueue, Slot, T
+from nudge_scheduler.policy.queue import ANY, SMALL, QueueEntry, RankedQueue, Slot, T
 from nudge_scheduler.policy.ranks import Placement
 from nudge_scheduler.policy.shares import EVERYONE, WEIGHTS, FlowInfo, Share
 
@@ -68,6 +68,7 @@ class FairQueue(Generic[T]):
         self._idle: OrderedDict[tuple[int, str], _Flow[T]] = OrderedDict()
         self._waiting: dict[T, tuple[_Flow[T], float]] = {}  # each item's flow and estimated cost
         self._running: dict[T, tuple[_Flow[T], float]] = {}
+        self._small: dict[T, None] = {}  # the items that are never deferred, oldest first
         self._urgent_from: OrderedDict[T, float] = OrderedDict()  # when each goes ahead of jobs
 
     def __len__(self) -> int:
@@ -219,6 +220,7 @@ class FairQueue(Generic[T]):
             return
         flow, _ = self._waiting.pop(item)
         self._urgent_from.pop(item, None)
+        self._small.pop(item, None)
         flow.queue.remove(entry)
         if not flow.queue:
             flow.tenants.deactivate(flow)
@@ -245,6 +247,8 @@ class FairQueue(Generic[T]):
 
     def _activate(self, entry: QueueEntry[T], flow: _Flow[T], info: FlowInfo) -> None:
         self._waiting[entry.item] = flow, info.cost
+        if entry.deferred_until is None:
+            self._small[entry.item] = None
         if info.urgent_after is not None:
             self._urgent_from[entry.item] = entry.arrived + info.urgent_after
         flow.tenants.activate(flow, entry.number)
@@ -252,8 +256,11 @@ class FairQueue(Generic[T]):
 
     def _choose_fairly(self, now: float, slot: Slot) -> QueueEntry[T] | None:
         """Choose the next flow's first entry. A client that has waited long goes before a job."""
-        if not (entry := self._first_of_next_flow(now, slot)):
+        if slot is SMALL and not self._small:
             return None
+        if not (entry := self._first_of_next_flow(now, slot)):
+            # There may be more flows with only large requests than one choice can skip.
+            return self.entries[next(iter(self._small))] if slot is SMALL else None
         if self._urgent_from and entry.item not in self._urgent_from:
             oldest, urgent_from = next(iter(self._urgent_from.items()))
             if now >= urgent_from and self.entries[oldest].may_start(now, slot):

@@ -33,10 +33,11 @@ class Slot(Enum):
 
     ANY = auto()
     RESERVED = auto()  # the small ones, and large ones that have been deferred for long enough
+    SMALL = auto()
     LARGE = auto()
 
 
-ANY, RESERVED, LARGE = Slot  # Looking up an enum member costs as much as several calls.
+ANY, RESERVED, SMALL, LARGE = Slot  # Looking up an enum member costs as much as several calls.
 
 
 class QueueEntry(Generic[T]):
@@ -80,8 +81,8 @@ class QueueEntry(Generic[T]):
         return self.arrived + self.deadline.slack - now if self.deadline else math.inf
 
     def may_start(self, now: float, slot: Slot) -> bool:
-        if slot is LARGE:
-            return self.deferred_until is not None
+        if slot is SMALL or slot is LARGE:
+            return (self.deferred_until is None) == (slot is SMALL)
         return slot is ANY or now >= (self.deferred_until or 0)
 
 

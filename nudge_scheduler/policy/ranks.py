@@ -156,7 +156,7 @@ class Placement(NamedTuple):
     offset: float  # the priority offset, less that of a typical request
     rule: Rule
     deadline: DeadlineState | None
-    reserve_delay: float  # infinite for a request that belongs on a backend for large ones
+    reserve_delay: float  # Under a split by size, it is 0 for exactly the small requests.
     size: float  # the estimated computing time, or the mean if there is no estimate
     pass_size: float | None  # the size with which it may start beside others, if it may
     affinity_key: str  # empty if it has none
@@ -204,6 +204,12 @@ class Policy:
         share = self.slot_plan.share_of(route) if self.slot_plan else 1.0
         boundary = self.split.boundary if self.split else math.inf
         return share >= NEVER_HELD and estimate.size * share >= boundary
+
+    def split_delay(self, estimate: Estimate, route: str) -> float:
+        """Return how long a client waits for a large backend alone, or 0 if it is small."""
+        if not self.is_large(estimate, route):
+            return 0.0
+        return min(LONGEST_RESERVE_DELAY * estimate.size, self.parameters.max_delay)
 
     def place(
         self,

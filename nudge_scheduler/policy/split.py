@@ -7,6 +7,7 @@ order. `dispatch/allocator.py` and `replicas/lua/slots.lua` both follow them.
 2. Small requests start on the ordinary backends. If they alone are more than those can do, a low
    priority would get almost no processor time, so the large ones then take their turn there too.
 3. Large requests that still wait take the ordinary slots that the small ones are not going to need.
+   If there are none, one at a time still takes a free slot once its client has waited for long.
 4. Small requests that have formed a backlog start on the large backends.
 """
 

@@ -37,7 +37,7 @@ def decode_policy(text: str) -> Policy:
             for_others=plan.for_others and _limit(plan.for_others),
         )
     affinity = Affinity(*values.get("affinity", ())[: len(Affinity._fields)])
-    split = SizeSplit(*stored) if (stored := values.get("split")) else None
+    split = (stored := values.get("split")) and SizeSplit(*stored[: len(SizeSplit._fields)])
     name = name if name in RULES else "fcfs"
     return Policy(name, Parameters(**known), by_route, plan, affinity, split)
 

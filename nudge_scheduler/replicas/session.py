@@ -10,6 +10,7 @@ import contextlib
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from enum import Enum, auto
 
 from pydantic_core import from_json, to_json
@@ -217,9 +218,10 @@ class Session:
             backend.slots = reply["limits"].get(backend.name, backend.slots)
         dispatcher.pool.slots_elsewhere = reply["elsewhere"] if dispatcher.pool.private else 0
         dispatcher.pool.machines_elsewhere = dict(reply["machines"])
-        dispatcher.set_policy(
-            decode_policy(text) if (text := reply["policy"]) else allocator.proposal
-        )
+        policy = decode_policy(text) if (text := reply["policy"]) else allocator.proposal
+        if allocator.proposal.split and not (policy.split or policy.observing):
+            policy = replace(policy, split=allocator.proposal.split)  # The leader has none to use.
+        dispatcher.set_policy(policy)
         dispatcher.pool.recount()
         dispatcher.pause(bool(reply["paused"]))
         self._redis.mixed = reply["mixed"]
@@ -265,7 +267,7 @@ class Session:
     def _large_rules(self) -> Document:
         """Return the split by size or, under a reserve, the slots that large requests may fill."""
         dispatcher, parameters = self._dispatcher, self._dispatcher.policy.parameters
-        if split := dispatcher.split:
+        if split := dispatcher.policy.split:
             return {"split": split._replace(boundary=0)._asdict()}  # JSON has no infinity.
         if parameters.reserve:
             return {"large_slots": slots_for_large(dispatcher.pool.all_slots, parameters)}

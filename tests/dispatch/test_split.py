@@ -116,3 +116,26 @@ def test_a_wrong_option_is_named(options, cause):
 def test_not_every_backend_can_be_for_large_requests():
     with pytest.raises(ValueError, match="needs another --backend"):
         Settings(backend="http://api#size=large")
+
+
+def test_a_large_request_does_not_starve_behind_a_long_job():
+    harness, ordinary, _ = divided(backlog=9)
+    harness.submit("job", job=True)
+    first, second = (harness.submit(name, size=LARGE) for name in "AB")
+    harness.finish(harness.submit("a", size=SMALL))
+    assert not first.backend
+    harness.clock.advance(20 * LARGE)
+    harness.finish(harness.submit("b", size=SMALL))
+    assert (first.backend, second.backend) == (ordinary, None)
+    small = harness.submit("c", size=SMALL)
+    harness.finish(first)
+    assert small.backend is ordinary
+
+
+def test_jobs_that_came_while_the_large_backend_was_down_move_there():
+    harness, ordinary, large = divided()
+    harness.health.unreachable(large, "refused the connection")
+    jobs = [harness.submit(name, job=True) for name in "ABC"]
+    harness.health.reachable(large)
+    harness.finish(jobs[0])
+    assert (jobs[1].backend, ordinary.busy) == (large, 0)

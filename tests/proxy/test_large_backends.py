@@ -17,7 +17,7 @@ def divided(serve, backend, large, store):
     async def start(**values):
         urls = [backend.url, f"{large.url}#size=large"]
         nudge = await serve(backend=urls, store=store, **values)
-        await eventually(lambda: nudge.scheduler.core.dispatcher.split)
+        await eventually(lambda: nudge.scheduler.core.dispatcher.policy.split)
         return nudge
 
     return start
@@ -83,3 +83,14 @@ async def test_the_boundary_is_learned(divided, large):
     for path, size in (("/small", 0.01), ("/large", 5)):
         assert await (await nudge.get(path, size)).status() == 200
     assert large.targets == ["/large"]
+
+
+async def test_a_small_request_is_found_behind_many_tenants_jobs(divided, large):
+    nudge = await divided(x2=1, slots=2, reserve=1, tenant="header:X-Tenant")
+    await nudge.api.post("/v1/pause")
+    jobs = [await nudge.submit("/hold", tenant=f"tenant {n}") for n in range(80)]
+    await nudge.api.post("/v1/resume")
+    await nudge.depth_becomes(77)
+    assert await (await nudge.get("/small", 0.1, ["X-Tenant: another"])).status() == 200
+    for job in reversed(jobs):
+        await nudge.api.delete(f"/v1/jobs/{job}")

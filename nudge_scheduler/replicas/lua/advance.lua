@@ -60,6 +60,7 @@ local function join(arrival)
       allowance = deadline.allowance, work = string.format('%d', deadline.work),
     }
     ticket.held_until = arrival.reserve_delay and exact(now + arrival.reserve_delay.left * 1e6)
+    ticket.small = input.split and not ticket.held_until or nil
     ticket.pass_size, ticket.affinity = arrival.pass_size, arrival.affinity
     ticket.route, ticket.computing = arrival.route, arrival.computing
     ticket.number = call('HINCRBY', key.meta, 'arrivals', '1')
@@ -76,6 +77,7 @@ local function join(arrival)
   enter(subqueue_of(ticket), ticket.late or ticket.rank, name, ticket.flow)
   call('ZADD', key.arrivals, '0', name)
   if ticket.urgent_from then call('ZADD', key.live, ticket.urgent_from, name) end
+  if ticket.small then call('ZADD', key.small, '0', name) end
   if ticket.pass_size then call('ZADD', key.may_pass, ticket.pass_size, name) end
   if ticket.affinity then enter(key.with_key(ticket.affinity.key), ticket.stamp, name, true) end
   if shared then activate(ticket.flow, arrival.weight, ticket.number) end

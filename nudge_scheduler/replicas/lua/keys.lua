@@ -11,6 +11,7 @@ local key = {
   ordering = base .. 'kin',       -- hash: ordering key -> id and rank of its latest waiting ticket
   idle = base .. 'idle',          -- sorted set: flows with nothing waiting, by when they emptied
   large_running = base .. 'large-running',  -- set: the large tickets that have an ordinary slot
+  small = base .. 'small',        -- sorted set: under a split by size, the small waiting tickets
   may_pass = base .. 'may-pass',  -- sorted set: waiting tickets that may run beside larger, by size
   tickets = base .. 'tickets',    -- hash: id -> ticket, waiting or running (see queue.lua)
   busy = base .. 'busy',          -- hash: backend -> slots in use

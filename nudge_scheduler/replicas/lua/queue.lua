@@ -12,6 +12,7 @@
 --   cost          the seconds charged to its flow when it starts; `unsized` if it had no estimate
 --   urgent_from   the time from which a live request goes ahead of jobs
 --   held_until    for a large ticket, the time until which it may not take a reserved slot
+--   small         under a split by size, it is not large
 --   due           its DeadlineState (policy/ranks.py): `late_from` is when its slack ends, `back` is
 --                 its penalty, and `refuse` says to reject it when it is demoted to make room
 --   late          once it has been demoted, its score: `stamp` plus the penalty
@@ -64,6 +65,7 @@ local function dequeue(id, ticket)
   call('ZREM', subqueue_of(ticket), name)
   call('ZREM', key.arrivals, name)
   if ticket.urgent_from then call('ZREM', key.live, name) end
+  if ticket.small then call('ZREM', key.small, name) end
   if ticket.pass_size then call('ZREM', key.may_pass, name) end
   if ticket.affinity then
     call('ZREM', key.with_key(ticket.affinity.key), name)
@@ -114,11 +116,13 @@ local function count_large_running()
   return running
 end
 
-local ONLY_LARGE = 'only large'
+local ONLY_SMALL, ONLY_LARGE = 'only small', 'only large'
+local divided = {}  -- the replicas that have healthy backends of both kinds
 
 -- Returns whether a ticket must wait because the free slots are for requests of another size.
 local function is_deferred(ticket, large_slots)
   if large_slots == ONLY_LARGE then return not ticket.held_until end
+  if large_slots == ONLY_SMALL then return ticket.held_until and divided[ticket.owner] end
   local deferred_until = large_slots and tonumber(ticket.held_until)
   return deferred_until and now < deferred_until and (large_slots == 0 or count_large_running() >= large_slots)
 end
@@ -151,9 +155,9 @@ local function first_client(large_slots, skipped)
 end
 
 -- Returns the ticket to start next, in the form that `front` gives. `large_slots` is the most slots
--- that large requests may use, nil for any number, or ONLY_LARGE. Fair queuing picks a flow. Within
--- it, tickets that can no longer be on time are demoted, and the lowest rank wins. Finally, a live
--- request that has waited long enough goes ahead of a job.
+-- that large requests may use, nil for any number, ONLY_SMALL or ONLY_LARGE. Fair queuing picks a
+-- flow. Within it, tickets that can no longer be on time are demoted, and the lowest rank wins.
+-- Finally, a live request that has waited long enough goes ahead of a job.
 local function next_to_start(large_slots, skipped)
   local function startable(subqueue)
     local first = front(subqueue, skipped)
@@ -179,6 +183,8 @@ local function next_to_start(large_slots, skipped)
     return goes_first and demoted or first
   end
   local chosen = choose_fairly(choose, LOOK_AHEAD)
+  -- There may be more flows with only large requests than one choice can skip.
+  if not chosen and large_slots == ONLY_SMALL then return front(key.small, skipped) end
   local live = chosen and chosen.ticket.job and startable(key.live)
   return live and now >= live.rank and live or chosen
 end

@@ -301,18 +301,21 @@ local function fill(me, replicas, limits, input)
   local function start_beside_larger()
     while plan and stop_at do
       local first = smallest_waiting()
-      local group_of = split and first and first.ticket.held_until and for_large or ordinary
+      local group_of = split and first and is_deferred(first.ticket, ONLY_SMALL) and for_large or ordinary
       if not (first and start(first, group_of, nil, first.rank)) then return end
     end
   end
 
   if not (plan or split or any_free_slot(ordinary)) or is_paused() then return own_grants, busy end
   if split then  -- These are the steps of policy/split.py.
+    for name, replica in pairs(replicas) do divided[name] = replica.for_large end
     start_in_order(for_large, ONLY_LARGE)
-    start_in_order(ordinary, not split.overloaded and 0 or nil)
+    start_in_order(ordinary, not split.overloaded and ONLY_SMALL or nil)
     start_beside_larger()
     start_in_order(ordinary, ONLY_LARGE, function() return count_large_running() < split.spare end)
-    start_in_order(for_large, nil, function() return call('ZCARD', key.arrivals) >= split.backlog end)
+    local overdue = stop_at and any_free_slot(ordinary) and count_large_running() == 0 and first_client(0, {})
+    if overdue then start(overdue, ordinary, 0) end
+    start_in_order(for_large, nil, function() return call('ZCARD', key.live) >= split.backlog end)
   else
     start_in_order(ordinary, input.large_slots)
     start_beside_larger()
@@ -328,7 +331,7 @@ end
 
 local function queue_keys()
   return {key.queue, key.subqueue('large'), key.subqueue('late'), key.subqueue('late-large'), key.subqueue('by-size'),
-          key.arrivals, key.live, key.ordering, key.large_running, key.may_pass, key.tickets, key.busy,
+          key.arrivals, key.live, key.ordering, key.large_running, key.small, key.may_pass, key.tickets, key.busy,
           key.active('all'), key.active('0'), key.active('1'), key.active('2')}
 end
 
