@@ -40,7 +40,7 @@ class WorkerProcess:
         self.started = monotonic()
         self.ready = False
         self.stuck_requests = 0
-        self._asked_to_stop = False
+        self._asked_to_stop = self._low_priority = False
         with contextlib.ExitStack() as parent, contextlib.ExitStack() as child:
             self._report, child_report = socket.socketpair()
             parent.enter_context(self._report)
@@ -93,7 +93,7 @@ class WorkerProcess:
 
     def lower_priority(self) -> None:
         """On Linux each thread has its own priority, and only the group's reaches them all."""
-        self.origin.low_priority = True
+        self._low_priority = self.origin.low_priority = True
         niceness = os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS
         # The process may have ended, or the app may have lowered some thread further itself.
         with contextlib.suppress(ProcessLookupError, PermissionError):
@@ -120,7 +120,7 @@ class WorkerProcess:
 
     async def wait(self, timeout: float) -> bool:
         """Return True if it exits in time. At a low priority, only its own time counts."""
-        if self.origin.low_priority:
+        if self._low_priority:
             clock = OwnTime(self.pid)
             while not self.exited.done() and clock.sample() < timeout:
                 await asyncio.wait([self.exited], timeout=SAMPLE_INTERVAL)

@@ -93,7 +93,7 @@ async def test_the_old_workers_stay_if_the_new_code_fails(start, version, reason
     assert await served_by(client) == ({"1"}, old)
     assert (await deploy(client, "3")).status_code == 200
     assert (await served_by(client))[0] == {"3"}
-    client.child.log.write_text("")  # The fixture would object to the app's traceback.
+    client.child._log.write_text("")  # The fixture would object to the app's traceback.
 
 
 async def test_a_load_that_hangs_is_given_up(serve, monkeypatch, caplog):
