@@ -10,7 +10,8 @@ from pathlib import Path
 from time import monotonic
 
 SAMPLE_INTERVAL = 0.05
-_SAMPLES_PER_VERDICT = 10
+# On a crowded machine even an idle process is often runnable, because its timers wake it.
+_SAMPLES_PER_VERDICT, _RUNNABLE_IF_COMPUTING = 10, 8
 
 
 class OwnTime:
@@ -38,7 +39,7 @@ class OwnTime:
             await asyncio.sleep(SAMPLE_INTERVAL)
             self.sample()
             runnable += self._runnable
-        return 2 * runnable >= _SAMPLES_PER_VERDICT
+        return runnable >= _RUNNABLE_IF_COMPUTING
 
 
 async def was_only_slow(pid: int, allowance: float) -> bool:

@@ -31,6 +31,7 @@ def stream():
 
 def app(environ, start_response):
     path = environ["PATH_INFO"]
+    pathlib.Path("called").touch()
     while path == "/compute" and os.path.exists("computing"):
         pass
     if path == "/hang":
@@ -160,8 +161,8 @@ async def test_a_stuck_process_serves_until_its_successor_is_ready_and_shows_its
     Path("version").write_text("2")
     Path("loading-2").touch()
     assert (await client.proxy.get("/hang")).status_code == 504
+    await client.status_becomes(lambda status: status["slots"]["total"] == 7)
     assert await served_by(client) == ({"1"}, {pids(client)[0]})
-    assert (await client.status())["slots"]["total"] == 7
     await eventually(lambda: " in app\n" in client.child.output)
     Path("loading-2").unlink()
     await eventually(lambda: not alive(pids(client)[0]))
@@ -178,6 +179,7 @@ async def test_a_large_worker_is_replaced_only_if_it_was_not_just_slow(serve, pa
     Path("computing").touch()
     connection = await process.origin.connect()
     connection.transport.write(f"GET {path} HTTP/1.1\r\nHost: a\r\n\r\n".encode())
+    await eventually(Path("called").exists)
     large.timed_out()
     assert not large.healthy
     await asyncio.sleep(1)
