@@ -1,15 +1,16 @@
 """Finds out whether `--app` names an ASGI app, a WSGI app, or a factory that returns one.
 
-The signature usually tells: ASGI 3 takes three arguments, WSGI two, ASGI 2 one and a factory none.
+The signature usually tells: ASGI takes three arguments, WSGI two and a factory none.
 """
 
 import contextlib
 import functools
+import importlib
 import inspect
 from inspect import Parameter
 from typing import Any, Literal, NamedTuple
 
-Interface = Literal["asgi3", "asgi2", "wsgi"]
+Interface = Literal["asgi", "wsgi"]
 
 
 class NotAnApp(Exception):
@@ -21,6 +22,21 @@ class _Signature(NamedTuple):
 
     required: list[str]
     open_ended: bool  # It takes `*args`, as a decorator does, so its signature tells little.
+
+
+def import_target(name: str) -> Any:
+    """Return the object that MODULE:NAME refers to."""
+    module, _, attributes = name.partition(":")
+    try:
+        target = importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        if error.name != module:  # The app itself imports something that is missing.
+            raise
+        raise NotAnApp(f'Could not import module "{module}".') from None
+    try:
+        return functools.reduce(getattr, attributes.split("."), target)
+    except AttributeError:
+        raise NotAnApp(f'Attribute "{attributes}" not found in module "{module}".') from None
 
 
 def resolve_app(target: Any) -> tuple[Any, Interface]:
@@ -48,15 +64,13 @@ def resolve_app(target: Any) -> tuple[Any, Interface]:
 def _interface(app: Any) -> Interface | None:
     required, open_ended = _signature(app)
     if _is_async(app):
-        return "asgi3" if _accepts(app, 3) else None
+        return "asgi" if _accepts(app, 3) else None
     if len(required) == 2:
         iterable = not inspect.isclass(app) or hasattr(app, "__iter__")
         return "wsgi" if iterable and _accepts(app, 2) else None
     # An ASGI app does no work until it is awaited, so a doubtful one can be called to find out.
-    if _accepts(app, 1) and (required == ["scope"] or _returns_asgi2_instance(app)):
-        return "asgi2"
     if _accepts(app, 3) and (required[:1] == ["scope"] or _returns_awaitable(app)):
-        return "asgi3"
+        return "asgi"
     plausible = open_ended or required == ["environ"]
     return "wsgi" if plausible and _accepts(app, 2) else None
 
@@ -96,16 +110,6 @@ def _is_async(function: Any) -> bool:
 def _sample_scope() -> dict[str, Any]:
     request = {"type": "http", "http_version": "1.1", "method": "GET", "scheme": "http"}
     return request | {"path": "/", "root_path": "", "query_string": b"", "headers": []}
-
-
-def _returns_asgi2_instance(function: Any) -> bool:
-    try:
-        instance = function(_sample_scope())
-    except Exception:
-        return False
-    if not (callable(instance) and _accepts(instance, 2)):
-        return False
-    return _is_async(instance) or _signature(instance).required == ["receive", "send"]
 
 
 def _returns_awaitable(function: Any) -> bool:

@@ -52,7 +52,7 @@ APPS = {
         decorated(wsgi),
         Request.application(lambda request: Response()),
     ],
-    "asgi3": [
+    "asgi": [
         asgi3,
         Asgi3Class,
         FastAPI(),
@@ -60,7 +60,6 @@ APPS = {
         decorated(asgi3),
         lambda a, b, c: asgi3(a, b, c),
     ],
-    "asgi2": [asgi2, Asgi2Class, partial(Asgi2Class), decorated(asgi2)],
 }
 
 
@@ -79,6 +78,8 @@ def test_an_app_is_recognized_and_so_is_its_factory(kind, app):
         (lambda config: FastAPI(), r"it takes \(config\)"),
         (lambda request: request.user, r"it takes \(request\)"),
         (lambda a, b, c: 0, r"it takes \(a, b, c\)"),
+        (asgi2, r"it takes \(connection\)"),
+        (Asgi2Class, r"it takes \(scope\)"),
         (Point, r"it takes \(x, y\)"),
         (async_wsgi, r"it is async and takes \(environ, start_response\)"),
         (async_factory, r"it is async and takes \(\)"),

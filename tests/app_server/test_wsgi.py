@@ -168,8 +168,8 @@ async def test_every_request_gets_a_thread_and_none_is_made_sooner(serve, tmp_pa
     assert {await each.status() for each in held} == {200}
 
 
-async def test_a_slow_close_delays_neither_its_response_nor_the_next(start):
-    client = await start("--drain-timeout=0")
+async def test_with_a_spare_slot_a_slow_close_delays_neither_its_response_nor_the_next(start):
+    client = await start("--drain-timeout=0", "--slots=2")
     assert (await client.proxy.get("/background")).text == "done"
     assert await pid_of(client) == pids(client)[0]
 

@@ -176,7 +176,7 @@ class Exchange:
         self.state = state
 
     def _begin(self) -> None:
-        if connection := self.origin.take(self.repeatable):
+        if connection := self.origin.take(self.repeatable, self._listener):
             self._connecting = None
             self._send(connection)
         else:
@@ -184,7 +184,7 @@ class Exchange:
 
     async def _connect(self) -> None:
         try:
-            connection = await self.origin.connect()
+            connection = await self.origin.connect(self._listener)
         except OSError as error:
             self._connecting = None
             self._fail(Fault(Cause.UNREACHABLE, describe(error)))
@@ -199,8 +199,8 @@ class Exchange:
             self._send(connection)
 
     def _send(self, connection: Connection) -> None:
-        request = self._request
-        head = request.head(self.origin.base_path, self.origin.authority)
+        request, origin = self._request, self.origin
+        head = request.head(origin.base_path, origin.authority, origin.own_fields(self._listener))
         if request.body.size <= IN_MEMORY and not request.trailers:
             connection.write(head + request.body.read())
         else:

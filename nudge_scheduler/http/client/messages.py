@@ -24,10 +24,10 @@ class Outgoing:
     trailers: bytes = b""  # If there are trailers, the body is sent as one chunk.
     websocket: bool = False  # True for a WebSocket handshake.
 
-    def head(self, base_path: bytes, authority: bytes) -> bytes:
+    def head(self, base_path: bytes, authority: bytes, own_fields: bytes = b"") -> bytes:
         target = self.target if self.target == b"*" else base_path + self.target
-        host = self.host or authority
-        return b"%b %b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (self.method, target, host, self.fields)
+        host, fields = self.host or authority, own_fields + self.fields
+        return b"%b %b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (self.method, target, host, fields)
 
     def content(self) -> Iterator[bytes]:
         chunk = self.trailers and self.body.size

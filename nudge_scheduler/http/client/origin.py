@@ -86,7 +86,14 @@ class Origin:
         self._connect_time = math.inf
         self._next_rebalance = -math.inf
 
-    async def connect(self) -> Connection:
+    def own_fields(self, sender: object) -> bytes:
+        """Return header lines for this server alone.
+
+        Here and below, `sender` is the exchange's listener, which only a subclass looks at.
+        """
+        return b""
+
+    async def connect(self, sender: object = None) -> Connection:
         """Open a connection. The name is resolved each time, in case the backend has moved."""
         loop, new = asyncio.get_running_loop(), self._new_connection
         began = monotonic()
@@ -102,7 +109,7 @@ class Origin:
             self._open.add(connection)
         return connection
 
-    def take(self, repeatable: bool) -> Connection | None:
+    def take(self, repeatable: bool, sender: object = None) -> Connection | None:
         """Return the most recently used idle connection, or None if a new one is needed.
 
         A request that is not `repeatable` cannot be resent if the connection proves dead. It gets
