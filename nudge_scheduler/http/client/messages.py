@@ -67,7 +67,7 @@ class ResponseReader:
         self._may_switch = request.websocket
         self._current = Response()
         self._deferred_fields: Fields = []
-        self._unparsed = 0
+        self._unparsed = self._body_size = 0
         self.interim: list[Response] = []
         self.response: Response | None = None
         self.chunks: list[bytes] = []
@@ -79,6 +79,9 @@ class ResponseReader:
 
     def feed(self, data: bytes) -> None:
         assert self._parser
+        if self.response and (length := self.response.length):
+            self._take_body(data, length - self._body_size)
+            return
         self.begun = True
         try:
             self._parser.feed_data(data)
@@ -110,6 +113,13 @@ class ResponseReader:
 
     def close(self) -> None:
         self._parser = None  # This breaks a reference cycle.
+
+    def _take_body(self, data: bytes, left: int) -> None:
+        """The rest of a body of stated length needs no parser, which would copy it."""
+        self.on_body(data[:left])
+        self.complete = len(data) >= left
+        if len(data) > left:
+            self.keep_alive = False
 
     def _switch(self, rest: bytes) -> None:
         if not (self._may_switch and self._current.tokens(b"upgrade") == [b"websocket"]):
@@ -153,6 +163,7 @@ class ResponseReader:
         if self.complete:
             raise BadResponse
         self.chunks.append(data)
+        self._body_size += len(data)
 
     def on_message_complete(self) -> None:
         self.complete = self.response is not None
