@@ -83,6 +83,7 @@ class _Request:
         self.body.write(data)
 
     def on_message_complete(self) -> None:
+        self.body.flush()  # If the disk is full, that must show here and not on an app thread.
         self._complete = True
 
 
