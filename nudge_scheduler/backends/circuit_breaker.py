@@ -15,7 +15,7 @@ from nudge_scheduler.dispatch.ticket import Ticket
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 # A Retry-After may be meant for one caller alone, so a long one is obeyed only if it is repeated.
 _FIRST_RETRY_AFTER, _LONGEST_RETRY_AFTER = 10.0, 300.0
-# A request from a new failure group is probed without a pause, until this many groups have failed.
+# A request from a new failure group or caller is probed without a pause, until so many have failed.
 _ENOUGH_GROUPS = 5
 _CHECK_INTERVAL = 0.025
 
@@ -36,6 +36,7 @@ class CircuitBreaker:
         self._failed_groups, self._on_success = failed_groups, on_success
         self._opened_at = self._next_probe_at = self._clock.now()
         self._probe: Ticket | None = None
+        self._failed_callers: set[Hashable] = set()
         self._failed_probes = 0
         self._slowest_failure = 0.0
         self._timer = self._clock.call_later(_CHECK_INTERVAL, self._check)
@@ -45,6 +46,8 @@ class CircuitBreaker:
         """Note a failure, and put off the next probe with exponential backoff."""
         now = self._clock.now()
         self._slowest_failure = max(self._slowest_failure, ticket.record.service_until(now))
+        if len(self._failed_callers) < _ENOUGH_GROUPS:
+            self._failed_callers.add(ticket.traits.caller)
         if ticket is self._probe:
             self._probe = None
             self._failed_probes += 1
@@ -77,11 +80,12 @@ class CircuitBreaker:
         waiting, failed = list(self._dispatcher.queue), self._failed_groups
         in_grace = now < self._opened_at + self._dispatcher.limits.outage_grace
         try_new_groups = len(failed) < _ENOUGH_GROUPS
+        try_new_callers = len(self._failed_callers) < _ENOUGH_GROUPS
         for ticket in waiting:
+            new_caller = try_new_callers and ticket.traits.caller not in self._failed_callers
+            is_new = (try_new_groups or new_caller) and ticket.failure_group not in failed
             # After the grace period, clients are let through to get the backend's own response.
-            if (try_new_groups and ticket.failure_group not in failed) or not (
-                in_grace or ticket.job_id
-            ):
+            if is_new or not (in_grace or ticket.job_id):
                 return ticket
         if now < self._next_probe_at:
             return None

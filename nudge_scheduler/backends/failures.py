@@ -30,6 +30,10 @@ class Failure(NamedTuple):
     opens_circuit: bool = True  # A 500 does not, because the request is usually its cause.
     retry_after: float = 0.0
 
+    @property
+    def by_status(self) -> bool:
+        return self.cause == "status"
+
     @classmethod
     def of(cls, response: Response) -> "Failure":
         status = response.status

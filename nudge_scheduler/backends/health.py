@@ -1,7 +1,7 @@
 """Tracks each HTTP backend's health from the requests that it serves or fails.
 
-A backend that keeps failing is ejected for a while. If every backend keeps failing, none is
-ejected; the circuit breaker opens instead, and requests wait in the queue.
+A backend that keeps failing where its peers do better is ejected for a while. If every backend
+keeps failing, none is ejected; the circuit breaker opens instead, and requests wait in the queue.
 """
 
 import logging
@@ -10,7 +10,9 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import cast
 
 from nudge_scheduler.backends.circuit_breaker import CircuitBreaker
-from nudge_scheduler.backends.failures import Failure
+from nudge_scheduler.backends.comparison import ENOUGH_FAILURES, Comparison, Failed
+from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure
+from nudge_scheduler.backends.streak import MEMORY, BadRequests, FailureStreak
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.pool import Backend, BackendState
@@ -21,9 +23,9 @@ from nudge_scheduler.loop import Throttle
 
 log = logging.getLogger(__name__)
 
-_CONSECUTIVE_FAILURES = 5
 _SHORTEST_EJECTION, _LONGEST_EJECTION = 5.0, 60.0
-_IGNORED_FOR = 60.0
+_FIRST_BACKOFF, _LONGEST_BACKOFF = 0.1, 1.0
+_LIMIT_LEARNED_WITHIN = 5.0  # seconds of rejections
 _MAX_FAILED_GROUPS = 256
 
 HEALTHY, UNREACHABLE, EJECTED, STARTING, BLOCKED, STUCK, STOPPED = BackendState
@@ -39,23 +41,6 @@ _NEXT_STATES = {
 }
 
 
-class FailureStreak:
-    """A backend's failures since its last success."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.conclusive = False  # The backend is at fault, so any further failure ejects it.
-        self._first_request: object = None
-
-    def add(self, ticket: Ticket) -> None:
-        # One job that fails again and again says nothing about the backend.
-        request = ticket.job_id or object()
-        if not self.count:
-            self._first_request = request
-        self.count += 1
-        self.conclusive |= self.count >= _CONSECUTIVE_FAILURES and request != self._first_request
-
-
 class HttpBackend(Backend):
     """A backend that is reached over HTTP."""
 
@@ -65,6 +50,8 @@ class HttpBackend(Backend):
         super().__init__(name or origin.url, slots, machine_name)
         self.origin = origin
         self.streak = FailureStreak()
+        self.bad_requests = BadRequests()
+        self.has_served = False
         self.ejected_until = -math.inf
         self.warning = Throttle()
 
@@ -88,8 +75,7 @@ class HealthTracker:
         # The groups of requests that have failed since any backend last succeeded.
         self._failed_groups: set[Hashable] = set()
         self._failed_at = -math.inf
-        # A group that fails while others succeed is itself at fault, so its failures are ignored.
-        self._ignored_until: dict[Hashable, float] = {}
+        self._comparison = Comparison()
 
     def backend_for(self, origin: Origin, slots: int) -> HttpBackend:
         """Return the backend at an origin. One that is known keeps its state and its busy slots."""
@@ -108,52 +94,54 @@ class HealthTracker:
         self._close_circuit_if_any_works()
 
     def served(self, ticket: Ticket) -> None:
-        """Note that a ticket's backend has served it."""
-        backend = cast(HttpBackend, ticket.backend)
-        if self._ignored_until:
-            self._ignored_until.pop(ticket.failure_group, None)
-        if backend.streak.count or self._failed_groups:
-            tried_since = (ticket.record.started or 0) >= self._failed_at
-            if (
-                self._all_failing
-                and tried_since
-                and ticket.failure_group not in self._failed_groups
-            ):
-                self._ignored_until = dict.fromkeys(
-                    self._failed_groups, self._clock.now() + _IGNORED_FOR
-                )
-            self._failed_groups.clear()
+        """Note that a ticket's backend has served it, which may show that another is at fault."""
+        backend, now = cast(HttpBackend, ticket.backend), self._clock.now()
+        backend.has_served = True
+        if not self.wants_successes:
+            return
+        self._comparison.add(backend.name, ticket, failed=False)
+        backend.bad_requests.served(ticket, now)
+        self._failed_groups.clear()
+        if backend.streak.failures or backend.streak.count or backend.streak.on_probation:
             backend.streak = FailureStreak()
             self._close_circuit_if_any_works()
-        self.wants_successes = bool(self._ignored_until) or any(
-            b.streak.count for b in self.backends
-        )
+        failing = [each for each in self.backends if each.streak.failures or each.streak.count]
+        for each in failing:
+            self._eject_if_at_fault(each)
+        if not failing and now > self._failed_at + MEMORY:
+            self.wants_successes = False
+            self._comparison.clear()
 
-    def failed(self, ticket: Ticket, failure: Failure) -> None:
-        """Note that a ticket's backend has failed it, and eject the backend if that is enough."""
-        backend = cast(HttpBackend, ticket.backend)
-        now, self.wants_successes = self._clock.now(), True
+    def failed(self, ticket: Ticket, failure: Failure) -> float:
+        """Note that a ticket's backend has failed it, and eject the backend if that is enough.
+
+        Return the time for which the slot should stay empty.
+        """
+        backend, record = cast(HttpBackend, ticket.backend), ticket.record
+        now, streak = self._clock.now(), backend.streak
+        self._failed_at, self.wants_successes = now, True
         backend.failures[failure.cause] += 1
-        if backend.machine and ticket.record.response_kind is ResponseKind.OVERLOADED:  # noqa: SIM102
-            if max(backend.busy, self.dispatcher.allocator.busy_at(backend)) > 1:
-                return  # The backend is full, not faulty. --slots auto learns its limit from this.
+        maybe_full = bool(backend.machine) and record.response_kind is ResponseKind.OVERLOADED
+        self._comparison.add(backend.name, ticket, failed=True)
+        bad_request = backend.bad_requests.failed(ticket, now)
+        if failure.by_status or not bad_request:
+            streak.add(ticket, failure, maybe_full)
+        if maybe_full and not self._evidence(backend):
+            return 0.0
         backend.trouble = failure.detail
         if backend.warning.due():
             log.warning("backend %s failed a request: it %s", backend.name, failure.detail)
-        if now < self._ignored_until.get(ticket.failure_group, -math.inf):
-            return
-        self._failed_at = now
-        if len(self._failed_groups) < _MAX_FAILED_GROUPS:
-            self._failed_groups.add(ticket.failure_group)
-        backend.streak.add(ticket)
-        if not (backend.streak.conclusive and backend.healthy):
-            return
+        if not bad_request:
+            streak.count_in(ticket)
+            if len(self._failed_groups) < _MAX_FAILED_GROUPS:
+                self._failed_groups.add(ticket.failure_group)
+        self._eject_if_at_fault(backend)
+        if bad_request or not (streak.conclusive and backend.healthy):
+            return 0.0
         if self._all_failing:
             self._all_have_failed(backend, ticket, failure)
-        else:
-            pause = min(max(failure.retry_after, _SHORTEST_EJECTION), _LONGEST_EJECTION)
-            backend.ejected_until = now + pause
-            self.change_state(backend, EJECTED, f"keeps failing; most recently it {failure.detail}")
+            return 0.0
+        return self._backoff(backend, ticket)
 
     def unreachable(self, backend: HttpBackend, detail: str) -> None:
         backend.failures["unreachable"] += backend.healthy
@@ -164,6 +152,7 @@ class HealthTracker:
         """Note a successful probe. An ejection ends early only if no other backend is healthy."""
         over = self._clock.now() >= backend.ejected_until or not self.dispatcher.pool.healthy
         if backend.state is UNREACHABLE or (backend.state is EJECTED and over):
+            backend.streak.failures.clear()  # It has been judged for those.
             self.change_state(backend, HEALTHY)
 
     def gave_up_on(self, backend: HttpBackend) -> None:
@@ -204,6 +193,63 @@ class HealthTracker:
     def _all_failing(self) -> bool:
         return all(backend.streak.conclusive for backend in self.backends if backend.healthy)
 
+    def _peers_of(self, backend: HttpBackend) -> set[str]:
+        """Return the names of the other backends that work."""
+        others = (each for each in self.backends if each is not backend and each.healthy)
+        return {each.name for each in others if not each.streak.conclusive}
+
+    def _evidence(self, backend: HttpBackend) -> list[Failed]:
+        """Return a backend's failures, less the rejections that may mean only that it is full.
+
+        Such a rejection counts once the requests that were there before it have failed too.
+        """
+        failures = backend.streak.failures
+        if not any(each.maybe_full for each in failures):
+            return list(failures)
+        at_work = (
+            ticket.record.started or 0.0
+            for ticket in self.dispatcher.running
+            if ticket.backend is backend and ticket.record.status not in FAILING_STATUSES
+        )
+        full_since = min(at_work, default=math.inf)
+        # What becomes of other replicas' requests is not known here, so they excuse it for a while.
+        shared = backend.has_served and self.dispatcher.allocator.busy_at(backend) > backend.busy
+        if shared and self._clock.now() < backend.streak.began + _LIMIT_LEARNED_WITHIN:
+            full_since = -math.inf
+        return [each for each in failures if not each.maybe_full or each.started < full_since]
+
+    def _eject_if_at_fault(self, backend: HttpBackend) -> None:
+        streak = backend.streak
+        needed = 1 if streak.on_probation else ENOUGH_FAILURES
+        if not (backend.healthy and streak.latest and len(streak.failures) >= needed):
+            return
+        if not (streak.conclusive or streak.latest.by_status):
+            return
+        peers, evidence = self._peers_of(backend), self._evidence(backend)
+        if peers and self._comparison.peers_do_better(evidence, peers, streak.on_probation):
+            pause = min(max(streak.latest.retry_after, _SHORTEST_EJECTION), _LONGEST_EJECTION)
+            backend.ejected_until = self._clock.now() + pause
+            streak.conclusive = streak.on_probation = True
+            trouble = f"keeps failing; most recently it {streak.latest.detail}"
+            self.change_state(backend, EJECTED, trouble)
+
+    def _backoff(self, backend: HttpBackend, ticket: Ticket) -> float:
+        """Return how long a failed request keeps its slot, while the peers have yet to answer one.
+
+        A backend that fails at once is always the least loaded. It would take the whole queue, and
+        leave its peers no request to be compared on.
+        """
+        failures, peers = backend.streak.failures, self._peers_of(backend)
+        if self.dispatcher.policy.observing or self._comparison.fail_too(ticket.traits, peers):
+            return 0.0
+        groups = {each.traits[:2] for each in failures}
+        if len(groups) < ENOUGH_FAILURES and any(
+            waiting.traits[:2] not in groups for waiting in self.dispatcher.queue
+        ):
+            return 0.0  # A different request may well succeed, so it must not be kept waiting.
+        doublings = max(len(failures) - ENOUGH_FAILURES, 0)
+        return min(_FIRST_BACKOFF * 2.0**doublings, _LONGEST_BACKOFF)
+
     def _all_have_failed(self, last: HttpBackend, ticket: Ticket, failure: Failure) -> None:
         """Open the circuit, and bring back the ejected backends, which are no worse."""
         if not failure.opens_circuit or self.dispatcher.policy.observing:
@@ -219,6 +265,7 @@ class HealthTracker:
             self._breaker.failed(ticket, failure)
         for backend in self.backends:
             if backend.state is EJECTED:
+                backend.streak.failures.clear()
                 self.change_state(backend, HEALTHY)
 
     def _close_circuit_if_any_works(self) -> None:

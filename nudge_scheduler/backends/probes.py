@@ -106,6 +106,7 @@ class HealthChecks:
         # A full backend may be unable to answer a check, and real requests are testing it anyway.
         if backend.healthy and (not self.request or backend.busy >= backend.slots):
             return
+        others_were_busy = backend.for_large and self._health.dispatcher.busy
         pool.occupy(backend)  # A check takes a slot, like any other request.
         starts = backend.starts
         self._under_way.add(backend)
@@ -117,6 +118,8 @@ class HealthChecks:
             self._under_way.remove(backend)
             pool.vacate(backend)
         busy = was_busy or allocator.busy_at(backend) or backend.starts != starts
+        # At a low priority, it gets no processor time while the other backends work.
+        busy = busy or (backend.for_large and (others_were_busy or self._health.dispatcher.busy))
         if miss is None:
             self._misses.pop(backend, None)
             self._health.reachable(backend)

@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from time import monotonic
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from nudge_scheduler.backends.health import HealthTracker, HttpBackend
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import OK, Outcome, RequestRecord, ResponseKind
-from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.dispatch.ticket import Ticket, Traits
 from nudge_scheduler.http.client.connection import Connection
 from nudge_scheduler.http.client.exchange import (
     AWAITING,
@@ -102,13 +102,16 @@ class Relay(Ticket):
         self.abandoned_as: Outcome | None = None  # set if nobody wants the response any more
         self._scheduler, self._on_unreachable, self._health = context
         self._reported = False
+        self._backoff = 0.0  # for how long it keeps its slot after a failing status
 
     @cached_property
-    def failure_group(self) -> Hashable:
-        """The route and the caller, since a backend may reject one caller alone."""
-        key, features = self.record.prediction.key, self.record.features
-        caller = _CALLER.findall(self.request.fields) if self.request else ()
-        return hash((key[0] if key else features.path, *caller))
+    def traits(self) -> Traits:
+        """The target and the body's length stand for the content. Keys are kept only as a hash."""
+        key, request = self.record.prediction.key, self.request
+        route = key[0] if key else self.record.features.path
+        caller = _CALLER.findall(request.fields) if request else ()
+        content = request and hash((request.target, request.body.size))
+        return Traits(hash(route), hash(tuple(caller)), content)
 
     def caller(self) -> tuple[Mapping[bytes, bytes], str] | None:
         return self.sink.caller()
@@ -179,17 +182,23 @@ class Relay(Ticket):
         if response.status in FAILING_STATUSES:
             note_status(self.record, response.status)  # `on_head` may not have been called yet.
             self._report(Failure.of(response))
-            if self._backs_off():
+            # Otherwise a learned limit that is too high would feed the whole queue to the backend,
+            # one rejection after another, before the limit could be lowered.
+            if self.record.machine and self.record.response_kind is ResponseKind.OVERLOADED:
+                self._backoff = max(self._backoff, BACKOFF_AFTER_REJECTION)
+            if self._backoff:
                 return
         elif self._health and self._health.wants_successes:
             self._report(None)
+        elif self.backend:
+            self.backend.has_served = True
         self._scheduler.release(self)
 
     def on_end(self, data: bytes, response: Response) -> None:
         self.sink.end(data, response)
         outcome = OK if response.status < 500 else Outcome.BACKEND_ERROR
-        if self.backend and self._backs_off():
-            asyncio.get_running_loop().call_later(BACKOFF_AFTER_REJECTION, self.end, outcome)
+        if self.backend and self._backoff:
+            asyncio.get_running_loop().call_later(self._backoff, self.end, outcome)
         else:
             self.end(outcome)
 
@@ -224,19 +233,11 @@ class Relay(Ticket):
         outcome = Outcome.REQUEST_TIMEOUT if timed_out else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")
 
-    def _backs_off(self) -> bool:
-        """Return True if the slot should stay empty for a moment, because of a rejection.
-
-        Otherwise a learned limit that is too high would feed the whole queue to the backend, one
-        rejection after another, before the limit could be lowered.
-        """
-        return bool(self.record.machine) and self.record.response_kind is ResponseKind.OVERLOADED
-
     def _report(self, failure: Failure | None) -> None:
         """Report to health tracking, once. The slot is still taken, so this affects who gets it."""
         if self._health and not self._reported:
             self._reported = True
             if failure:
-                self._health.failed(self, failure)
+                self._backoff = self._health.failed(self, failure)
             else:
                 self._health.served(self)

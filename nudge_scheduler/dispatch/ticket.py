@@ -2,11 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 from nudge_scheduler.clock import Timer
 from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.policy.queue import QueueEntry
+
+
+class Traits(NamedTuple):
+    """What a request may fail for, other than its backend. No route is equal to a caller."""
+
+    route: Hashable
+    caller: Hashable
+    content: Hashable
 
 
 class Ticket(ABC):
@@ -28,9 +37,13 @@ class Ticket(ABC):
         self.timeout: Timer | None = None  # ends its wait in the queue
 
     @property
+    def traits(self) -> Traits:
+        return Traits(self.record.features.path, None, self.job_id)
+
+    @property
     def failure_group(self) -> Hashable:
         """A value that is equal for requests that are likely to succeed or fail alike."""
-        return None
+        return self.traits[:2]
 
     @abstractmethod
     def start(self) -> None:

@@ -7,7 +7,7 @@ from nudge_scheduler.dispatch.pool import BackendState
 from tests.support.dispatch import Harness
 
 HEALTHY, UNREACHABLE, EJECTED, STARTING, BLOCKED, STUCK, STOPPED = BackendState
-UNAVAILABLE = Failure("status", "answered 503")
+BROKEN = Failure("broken", "closed the connection")
 # The states from which each state can be reached.
 REACHED_FROM = {
     HEALTHY: {UNREACHABLE, EJECTED, STARTING, BLOCKED},
@@ -26,7 +26,7 @@ def ticket_at(harness, backend, name, **options):
     return ticket
 
 
-def fail(harness, backend, times, failure=UNAVAILABLE, **options):
+def fail(harness, backend, times, failure=BROKEN, **options):
     for _ in range(times):
         harness.health.failed(ticket_at(harness, backend, "bad", **options), failure)
 
@@ -42,7 +42,7 @@ def test_only_the_allowed_changes_of_state_happen(before):
         assert harness.pool.slots == (3 if backend.state is HEALTHY else 0)
 
 
-def test_five_consecutive_failures_eject_a_backend():
+def test_five_consecutive_broken_connections_eject_a_backend():
     harness = Harness(backends=2)
     bad, good = harness.backends
     fail(harness, bad, 4)
@@ -50,7 +50,7 @@ def test_five_consecutive_failures_eject_a_backend():
     fail(harness, bad, 4)
     assert bad.state is HEALTHY
     fail(harness, bad, 1)
-    assert (bad.state, bad.failures, harness.pool.healthy) == (EJECTED, {"status": 9}, [good])
+    assert (bad.state, bad.failures, harness.pool.healthy) == (EJECTED, {"broken": 9}, [good])
 
 
 def test_one_job_that_keeps_failing_ejects_nothing():
@@ -63,7 +63,7 @@ def test_one_job_that_keeps_failing_ejects_nothing():
 def test_an_ejection_follows_retry_after_within_bounds(retry_after, seconds):
     harness = Harness(backends=2)
     bad = harness.backends[0]
-    fail(harness, bad, 5, UNAVAILABLE._replace(retry_after=retry_after))
+    fail(harness, bad, 5, BROKEN._replace(retry_after=retry_after))
     for step, state in ((seconds - 0.5, EJECTED), (0.5, HEALTHY)):
         harness.clock.advance(step)
         harness.health.reachable(bad)
@@ -108,7 +108,7 @@ def test_failures_before_a_backend_was_unreachable_are_forgotten():
 def test_if_every_backend_fails_none_stays_ejected_and_the_circuit_may_open(opens):
     harness = Harness(backends=2)
     for backend in harness.backends:
-        fail(harness, backend, 5, UNAVAILABLE._replace(opens_circuit=opens))
+        fail(harness, backend, 5, BROKEN._replace(opens_circuit=opens))
     assert (harness.pool.healthy, harness.dispatcher.circuit_open) == (harness.backends, opens)
 
 
