@@ -10,13 +10,12 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import cast
 
 from nudge_scheduler.backends.circuit_breaker import CircuitBreaker
-from nudge_scheduler.backends.comparison import ENOUGH_FAILURES, Comparison, Failed
-from nudge_scheduler.backends.failures import FAILING_STATUSES, Failure
-from nudge_scheduler.backends.streak import MEMORY, BadRequests, FailureStreak
+from nudge_scheduler.backends.failures import Failure
+from nudge_scheduler.backends.judge import Judge, JudgedBackend
+from nudge_scheduler.backends.streak import FailureStreak
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.pool import Backend, BackendState
-from nudge_scheduler.dispatch.record import ResponseKind
+from nudge_scheduler.dispatch.pool import BackendState
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.client.origin import Origin
 from nudge_scheduler.loop import Throttle
@@ -24,8 +23,6 @@ from nudge_scheduler.loop import Throttle
 log = logging.getLogger(__name__)
 
 _SHORTEST_EJECTION, _LONGEST_EJECTION = 5.0, 60.0
-_FIRST_BACKOFF, _LONGEST_BACKOFF = 0.1, 1.0
-_LIMIT_LEARNED_WITHIN = 5.0  # seconds of rejections
 _MAX_FAILED_GROUPS = 256
 
 HEALTHY, UNREACHABLE, EJECTED, STARTING, BLOCKED, STUCK, STOPPED = BackendState
@@ -41,7 +38,7 @@ _NEXT_STATES = {
 }
 
 
-class HttpBackend(Backend):
+class HttpBackend(JudgedBackend):
     """A backend that is reached over HTTP."""
 
     replaceable = False  # This is True for the worker processes of --app.
@@ -49,9 +46,6 @@ class HttpBackend(Backend):
     def __init__(self, origin: Origin, slots: int, name: str = "", machine_name: str = "") -> None:
         super().__init__(name or origin.url, slots, machine_name)
         self.origin = origin
-        self.streak = FailureStreak()
-        self.bad_requests = BadRequests()
-        self.has_served = False
         self.ejected_until = -math.inf
         self.warning = Throttle()
 
@@ -74,8 +68,7 @@ class HealthTracker:
         self._breaker: CircuitBreaker | None = None  # set while the circuit is open
         # The groups of requests that have failed since any backend last succeeded.
         self._failed_groups: set[Hashable] = set()
-        self._failed_at = -math.inf
-        self._comparison = Comparison()
+        self._judge = Judge(dispatcher)
 
     def backend_for(self, origin: Origin, slots: int) -> HttpBackend:
         """Return the backend at an origin. One that is known keeps its state and its busy slots."""
@@ -95,53 +88,37 @@ class HealthTracker:
 
     def served(self, ticket: Ticket) -> None:
         """Note that a ticket's backend has served it, which may show that another is at fault."""
-        backend, now = cast(HttpBackend, ticket.backend), self._clock.now()
+        backend = cast(HttpBackend, ticket.backend)
         backend.has_served = True
         if not self.wants_successes:
             return
-        self._comparison.add(backend.name, ticket, failed=False)
-        backend.bad_requests.served(ticket, now)
+        self._judge.served(backend, ticket)
         self._failed_groups.clear()
-        if backend.streak.failures or backend.streak.count or backend.streak.on_probation:
-            backend.streak = FailureStreak()
-            self._close_circuit_if_any_works()
-        failing = [each for each in self.backends if each.streak.failures or each.streak.count]
-        for each in failing:
-            self._eject_if_at_fault(each)
-        if not failing and now > self._failed_at + MEMORY:
-            self.wants_successes = False
-            self._comparison.clear()
+        self._close_circuit_if_any_works()
+        for each in self.backends:
+            if each.streak.failures:
+                self._eject_if_at_fault(each)
+        self.wants_successes = not self._judge.rest()
 
     def failed(self, ticket: Ticket, failure: Failure) -> float:
         """Note that a ticket's backend has failed it, and eject the backend if that is enough.
 
         Return the time for which the slot should stay empty.
         """
-        backend, record = cast(HttpBackend, ticket.backend), ticket.record
-        now, streak = self._clock.now(), backend.streak
-        self._failed_at, self.wants_successes = now, True
+        backend, self.wants_successes = cast(HttpBackend, ticket.backend), True
         backend.failures[failure.cause] += 1
-        maybe_full = bool(backend.machine) and record.response_kind is ResponseKind.OVERLOADED
-        self._comparison.add(backend.name, ticket, failed=True)
-        bad_request = backend.bad_requests.failed(ticket, now)
-        if failure.by_status or not bad_request:
-            streak.add(ticket, failure, maybe_full)
-        if maybe_full and not self._evidence(backend):
-            return 0.0
-        backend.trouble = failure.detail
-        if backend.warning.due():
-            log.warning("backend %s failed a request: it %s", backend.name, failure.detail)
-        if not bad_request:
-            streak.count_in(ticket)
+        if unexplained := self._judge.failed(backend, ticket, failure):
+            backend.trouble = failure.detail
+            if backend.warning.due():
+                log.warning("backend %s failed a request: it %s", backend.name, failure.detail)
             if len(self._failed_groups) < _MAX_FAILED_GROUPS:
                 self._failed_groups.add(ticket.failure_group)
         self._eject_if_at_fault(backend)
-        if bad_request or not (streak.conclusive and backend.healthy):
-            return 0.0
-        if self._all_failing:
+        if unexplained and backend.streak.conclusive and backend.healthy:
+            if not self._all_failing:
+                return self._judge.backoff(backend, ticket)
             self._all_have_failed(backend, ticket, failure)
-            return 0.0
-        return self._backoff(backend, ticket)
+        return 0.0
 
     def unreachable(self, backend: HttpBackend, detail: str) -> None:
         backend.failures["unreachable"] += backend.healthy
@@ -193,62 +170,13 @@ class HealthTracker:
     def _all_failing(self) -> bool:
         return all(backend.streak.conclusive for backend in self.backends if backend.healthy)
 
-    def _peers_of(self, backend: HttpBackend) -> set[str]:
-        """Return the names of the other backends that work."""
-        others = (each for each in self.backends if each is not backend and each.healthy)
-        return {each.name for each in others if not each.streak.conclusive}
-
-    def _evidence(self, backend: HttpBackend) -> list[Failed]:
-        """Return a backend's failures, less the rejections that may mean only that it is full.
-
-        Such a rejection counts once the requests that were there before it have failed too.
-        """
-        failures = backend.streak.failures
-        if not any(each.maybe_full for each in failures):
-            return list(failures)
-        at_work = (
-            ticket.record.started or 0.0
-            for ticket in self.dispatcher.running
-            if ticket.backend is backend and ticket.record.status not in FAILING_STATUSES
-        )
-        full_since = min(at_work, default=math.inf)
-        # What becomes of other replicas' requests is not known here, so they excuse it for a while.
-        shared = backend.has_served and self.dispatcher.allocator.busy_at(backend) > backend.busy
-        if shared and self._clock.now() < backend.streak.began + _LIMIT_LEARNED_WITHIN:
-            full_since = -math.inf
-        return [each for each in failures if not each.maybe_full or each.started < full_since]
-
     def _eject_if_at_fault(self, backend: HttpBackend) -> None:
         streak = backend.streak
-        needed = 1 if streak.on_probation else ENOUGH_FAILURES
-        if not (backend.healthy and streak.latest and len(streak.failures) >= needed):
-            return
-        if not (streak.conclusive or streak.latest.by_status):
-            return
-        peers, evidence = self._peers_of(backend), self._evidence(backend)
-        if peers and self._comparison.peers_do_better(evidence, peers, streak.on_probation):
-            pause = min(max(streak.latest.retry_after, _SHORTEST_EJECTION), _LONGEST_EJECTION)
+        if backend.healthy and (failure := streak.latest) and self._judge.at_fault(backend):
+            pause = min(max(failure.retry_after, _SHORTEST_EJECTION), _LONGEST_EJECTION)
             backend.ejected_until = self._clock.now() + pause
             streak.conclusive = streak.on_probation = True
-            trouble = f"keeps failing; most recently it {streak.latest.detail}"
-            self.change_state(backend, EJECTED, trouble)
-
-    def _backoff(self, backend: HttpBackend, ticket: Ticket) -> float:
-        """Return how long a failed request keeps its slot, while the peers have yet to answer one.
-
-        A backend that fails at once is always the least loaded. It would take the whole queue, and
-        leave its peers no request to be compared on.
-        """
-        failures, peers = backend.streak.failures, self._peers_of(backend)
-        if self.dispatcher.policy.observing or self._comparison.fail_too(ticket.traits, peers):
-            return 0.0
-        groups = {each.traits[:2] for each in failures}
-        if len(groups) < ENOUGH_FAILURES and any(
-            waiting.traits[:2] not in groups for waiting in self.dispatcher.queue
-        ):
-            return 0.0  # A different request may well succeed, so it must not be kept waiting.
-        doublings = max(len(failures) - ENOUGH_FAILURES, 0)
-        return min(_FIRST_BACKOFF * 2.0**doublings, _LONGEST_BACKOFF)
+            self.change_state(backend, EJECTED, f"keeps failing; most recently it {failure.detail}")
 
     def _all_have_failed(self, last: HttpBackend, ticket: Ticket, failure: Failure) -> None:
         """Open the circuit, and bring back the ejected backends, which are no worse."""

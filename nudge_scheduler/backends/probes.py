@@ -96,17 +96,23 @@ class HealthChecks:
         if not miss:
             self._reached.add(backend)
 
+    def _has_other_work(self, backend: HttpBackend) -> bool:
+        """At a low priority, a backend gets no processor time while any other is working."""
+        dispatcher = self._health.dispatcher
+        # Without Redis, the count of busy slots includes the other backends' health checks.
+        any_work = dispatcher.running or (dispatcher.allocator.replica and dispatcher.busy)
+        return bool(dispatcher.allocator.busy_at(backend) or (backend.for_large and any_work))
+
     async def _check(self, backend: HttpBackend) -> None:
         unused = not (backend.starts or backend.replaceable or backend in self._reached)
         if unused and backend.healthy and not self.request:
             await self._try_unused(backend)
             return
         pool, allocator = self._health.dispatcher.pool, self._health.dispatcher.allocator
-        was_busy = backend.busy or allocator.busy_at(backend)
+        was_busy = backend.busy or self._has_other_work(backend)
         # A full backend may be unable to answer a check, and real requests are testing it anyway.
         if backend.healthy and (not self.request or backend.busy >= backend.slots):
             return
-        others_were_busy = backend.for_large and self._health.dispatcher.busy
         pool.occupy(backend)  # A check takes a slot, like any other request.
         starts = backend.starts
         self._under_way.add(backend)
@@ -117,9 +123,7 @@ class HealthChecks:
         finally:
             self._under_way.remove(backend)
             pool.vacate(backend)
-        busy = was_busy or allocator.busy_at(backend) or backend.starts != starts
-        # At a low priority, it gets no processor time while the other backends work.
-        busy = busy or (backend.for_large and (others_were_busy or self._health.dispatcher.busy))
+        busy = was_busy or self._has_other_work(backend) or backend.starts != starts
         if miss is None:
             self._misses.pop(backend, None)
             self._health.reachable(backend)

@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from nudge_scheduler.http.client.origin import Origin
 from tests.support.client import eventually
 
 pytestmark = pytest.mark.slow
@@ -12,9 +13,8 @@ BROKEN_VIEW = """
 import os
 
 def app(environ, start_response):
-    if environ["PATH_INFO"] == "/broken":
-        raise KeyError("a bug")
-    start_response("200 OK", [])
+    broken = environ["PATH_INFO"] == "/broken"
+    start_response("500 Internal Server Error" if broken else "200 OK", [])
     return [str(os.getpid()).encode()]
 """
 
@@ -23,9 +23,10 @@ async def in_service(nudge):
     return [backend["healthy"] for backend in (await nudge.status())["backends"]]
 
 
-async def test_a_broken_view_ejects_no_worker(serve_process, tmp_path):
+async def test_a_broken_view_ejects_no_worker(serve_process, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "views.py").write_text(BROKEN_VIEW)
-    nudge = await serve_process("--app=views:app", "--workers=3", cwd=tmp_path)
+    nudge = await serve_process("--app=views:app", "--workers=3")
     await nudge.status_becomes(lambda status: all(b["healthy"] for b in status["backends"]))
     for _ in range(20):
         assert (await nudge.proxy.get("/broken")).status_code == 500
@@ -72,20 +73,46 @@ async def test_a_standby_is_ejected_under_auto_slots(serve, backends, store, cli
             connection.close()
 
     await asyncio.gather(*(client() for _ in range(clients)))
-    print("TOOK", clients, len(standby.calls))
     assert await in_service(nudge) == [False, True]
     assert len(standby.calls) <= 10 + clients  # Some are sent before any answer has come.
+
+
+async def test_replicas_each_eject_a_standby(serve, backends, redis):
+    standby, active = await backends(), await backends()
+    standby.handler = lambda call: call.respond(503)
+    options = {"backend": [standby.url, active.url], "slots": "auto", "health_interval": "1h"}
+    replicas = [await serve(store=redis.url, **options) for _ in range(2)]
+
+    async def client(nudge):
+        while all(await in_service(nudge)):
+            await nudge.proxy.get("/")
+
+    await asyncio.gather(*map(client, replicas * 4))
+    assert [await in_service(nudge) for nudge in replicas] == [[False, True]] * 2
+    assert len(standby.calls) < 40
+
+
+async def test_a_standby_does_not_take_the_queue_while_its_peer_is_slow(serve, backends):
+    standby, active = await backends(), await backends()
+    standby.handler = lambda call: call.respond(503)
+    nudge = await serve(backend=[standby.url, active.url], health_interval="1h")
+    active.handler = lambda call: None
+    connections = [await nudge.get("/") for _ in range(40)]
+    await eventually(lambda: len(standby.calls) >= 7)
+    active.handler = lambda call: call.respond()
+    active.calls[0].respond()
+    assert [await connection.status() for connection in connections].count(200) >= 25
 
 
 async def test_a_large_backend_may_miss_health_checks_while_the_others_work(serve, backends):
     usual, large = await backends(), await backends()
     options = {"health_path": "/health", "health_interval": "20ms", "connect_timeout": "200ms"}
     nudge = await serve(backend=[usual.url], **options)
-    health = nudge.scheduler.health
+    health = nudge.scheduler._health
     await nudge.get("/hold")
     call = await usual.held()
     large.handler = lambda call: None
-    backend = health.backend_for(type(health.backends[0].origin)(large.url, 0.2), 1)
+    backend = health.backend_for(Origin(large.url, timeout=0.2), 1)
     backend.for_large = True
     health.set_backends([*health.backends, backend])
     await eventually(lambda: len(large.calls) >= 4 or not backend.healthy)
