@@ -1,7 +1,7 @@
 """Tracks each HTTP backend's health from the requests that it serves or fails.
 
-A backend that keeps failing is ejected for a while. If every backend keeps failing, none is
-ejected; the circuit breaker opens instead, and requests wait in the queue.
+A backend that keeps failing where its peers do better is ejected for a while. If every backend
+keeps failing, none is ejected; the circuit breaker opens instead, and requests wait in the queue.
 """
 
 import logging
@@ -11,19 +11,18 @@ from typing import cast
 
 from nudge_scheduler.backends.circuit_breaker import CircuitBreaker
 from nudge_scheduler.backends.failures import Failure
+from nudge_scheduler.backends.judge import Judge, JudgedBackend
+from nudge_scheduler.backends.streak import FailureStreak
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.pool import Backend, BackendState
-from nudge_scheduler.dispatch.record import ResponseKind
+from nudge_scheduler.dispatch.pool import BackendState
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.client.origin import Origin
 from nudge_scheduler.loop import Throttle
 
 log = logging.getLogger(__name__)
 
-_CONSECUTIVE_FAILURES = 5
 _SHORTEST_EJECTION, _LONGEST_EJECTION = 5.0, 60.0
-_IGNORED_FOR = 60.0
 _MAX_FAILED_GROUPS = 256
 
 HEALTHY, UNREACHABLE, EJECTED, STARTING, BLOCKED, STUCK, STOPPED = BackendState
@@ -39,24 +38,7 @@ _NEXT_STATES = {
 }
 
 
-class FailureStreak:
-    """A backend's failures since its last success."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.conclusive = False  # The backend is at fault, so any further failure ejects it.
-        self._first_request: object = None
-
-    def add(self, ticket: Ticket) -> None:
-        # One job that fails again and again says nothing about the backend.
-        request = ticket.job_id or object()
-        if not self.count:
-            self._first_request = request
-        self.count += 1
-        self.conclusive |= self.count >= _CONSECUTIVE_FAILURES and request != self._first_request
-
-
-class HttpBackend(Backend):
+class HttpBackend(JudgedBackend):
     """A backend that is reached over HTTP."""
 
     replaceable = False  # This is True for the worker processes of --app.
@@ -64,7 +46,6 @@ class HttpBackend(Backend):
     def __init__(self, origin: Origin, slots: int, name: str = "", machine_name: str = "") -> None:
         super().__init__(name or origin.url, slots, machine_name)
         self.origin = origin
-        self.streak = FailureStreak()
         self.ejected_until = -math.inf
         self.warning = Throttle()
 
@@ -87,9 +68,7 @@ class HealthTracker:
         self._breaker: CircuitBreaker | None = None  # set while the circuit is open
         # The groups of requests that have failed since any backend last succeeded.
         self._failed_groups: set[Hashable] = set()
-        self._failed_at = -math.inf
-        # A group that fails while others succeed is itself at fault, so its failures are ignored.
-        self._ignored_until: dict[Hashable, float] = {}
+        self._judge = Judge(dispatcher)
 
     def backend_for(self, origin: Origin, slots: int) -> HttpBackend:
         """Return the backend at an origin. One that is known keeps its state and its busy slots."""
@@ -108,52 +87,38 @@ class HealthTracker:
         self._close_circuit_if_any_works()
 
     def served(self, ticket: Ticket) -> None:
-        """Note that a ticket's backend has served it."""
+        """Note that a ticket's backend has served it, which may show that another is at fault."""
         backend = cast(HttpBackend, ticket.backend)
-        if self._ignored_until:
-            self._ignored_until.pop(ticket.failure_group, None)
-        if backend.streak.count or self._failed_groups:
-            tried_since = (ticket.record.started or 0) >= self._failed_at
-            if (
-                self._all_failing
-                and tried_since
-                and ticket.failure_group not in self._failed_groups
-            ):
-                self._ignored_until = dict.fromkeys(
-                    self._failed_groups, self._clock.now() + _IGNORED_FOR
-                )
-            self._failed_groups.clear()
-            backend.streak = FailureStreak()
-            self._close_circuit_if_any_works()
-        self.wants_successes = bool(self._ignored_until) or any(
-            b.streak.count for b in self.backends
-        )
+        backend.has_served = True
+        if not self.wants_successes:
+            return
+        self._judge.served(backend, ticket)
+        self._failed_groups.clear()
+        self._close_circuit_if_any_works()
+        for each in self.backends:
+            if each.streak.failures:
+                self._eject_if_at_fault(each)
+        self.wants_successes = not self._judge.rest()
 
-    def failed(self, ticket: Ticket, failure: Failure) -> None:
-        """Note that a ticket's backend has failed it, and eject the backend if that is enough."""
-        backend = cast(HttpBackend, ticket.backend)
-        now, self.wants_successes = self._clock.now(), True
+    def failed(self, ticket: Ticket, failure: Failure) -> float:
+        """Note that a ticket's backend has failed it, and eject the backend if that is enough.
+
+        Return the time for which the slot should stay empty.
+        """
+        backend, self.wants_successes = cast(HttpBackend, ticket.backend), True
         backend.failures[failure.cause] += 1
-        if backend.machine and ticket.record.response_kind is ResponseKind.OVERLOADED:  # noqa: SIM102
-            if max(backend.busy, self.dispatcher.allocator.busy_at(backend)) > 1:
-                return  # The backend is full, not faulty. --slots auto learns its limit from this.
-        backend.trouble = failure.detail
-        if backend.warning.due():
-            log.warning("backend %s failed a request: it %s", backend.name, failure.detail)
-        if now < self._ignored_until.get(ticket.failure_group, -math.inf):
-            return
-        self._failed_at = now
-        if len(self._failed_groups) < _MAX_FAILED_GROUPS:
-            self._failed_groups.add(ticket.failure_group)
-        backend.streak.add(ticket)
-        if not (backend.streak.conclusive and backend.healthy):
-            return
-        if self._all_failing:
+        if unexplained := self._judge.failed(backend, ticket, failure):
+            backend.trouble = failure.detail
+            if backend.warning.due():
+                log.warning("backend %s failed a request: it %s", backend.name, failure.detail)
+            if len(self._failed_groups) < _MAX_FAILED_GROUPS:
+                self._failed_groups.add(ticket.failure_group)
+        self._eject_if_at_fault(backend)
+        if unexplained and backend.streak.conclusive and backend.healthy:
+            if not self._all_failing:
+                return self._judge.backoff(backend, ticket)
             self._all_have_failed(backend, ticket, failure)
-        else:
-            pause = min(max(failure.retry_after, _SHORTEST_EJECTION), _LONGEST_EJECTION)
-            backend.ejected_until = now + pause
-            self.change_state(backend, EJECTED, f"keeps failing; most recently it {failure.detail}")
+        return 0.0
 
     def unreachable(self, backend: HttpBackend, detail: str) -> None:
         backend.failures["unreachable"] += backend.healthy
@@ -164,6 +129,7 @@ class HealthTracker:
         """Note a successful probe. An ejection ends early only if no other backend is healthy."""
         over = self._clock.now() >= backend.ejected_until or not self.dispatcher.pool.healthy
         if backend.state is UNREACHABLE or (backend.state is EJECTED and over):
+            backend.streak.failures.clear()  # It has been judged for those.
             self.change_state(backend, HEALTHY)
 
     def gave_up_on(self, backend: HttpBackend) -> None:
@@ -204,6 +170,14 @@ class HealthTracker:
     def _all_failing(self) -> bool:
         return all(backend.streak.conclusive for backend in self.backends if backend.healthy)
 
+    def _eject_if_at_fault(self, backend: HttpBackend) -> None:
+        streak = backend.streak
+        if backend.healthy and (failure := streak.latest) and self._judge.at_fault(backend):
+            pause = min(max(failure.retry_after, _SHORTEST_EJECTION), _LONGEST_EJECTION)
+            backend.ejected_until = self._clock.now() + pause
+            streak.conclusive = streak.on_probation = True
+            self.change_state(backend, EJECTED, f"keeps failing; most recently it {failure.detail}")
+
     def _all_have_failed(self, last: HttpBackend, ticket: Ticket, failure: Failure) -> None:
         """Open the circuit, and bring back the ejected backends, which are no worse."""
         if not failure.opens_circuit or self.dispatcher.policy.observing:
@@ -219,6 +193,7 @@ class HealthTracker:
             self._breaker.failed(ticket, failure)
         for backend in self.backends:
             if backend.state is EJECTED:
+                backend.streak.failures.clear()
                 self.change_state(backend, HEALTHY)
 
     def _close_circuit_if_any_works(self) -> None:
