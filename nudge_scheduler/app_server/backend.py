@@ -21,7 +21,6 @@ class Worker(HttpBackend):
     """
 
     origin: WorkerOrigin
-    replaceable = True
 
     def __init__(
         self,
@@ -72,7 +71,6 @@ class Worker(HttpBackend):
         self._health.change_state(self, state, trouble)
 
     def timed_out(self) -> None:
-        """Note that the scheduler has given up on work that the process may still be doing."""
         if not (process := self.process) or process is self._watched:
             return
         self._blocked_too_long.clear()
@@ -121,11 +119,3 @@ class Worker(HttpBackend):
         if held and process is self.process:
             self._blocked_too_long.clear()
             self._health.change_state(self, BackendState.HEALTHY)
-
-
-class WorkerHealth(HealthTracker):
-    """A `HealthTracker` that lets a worker decide what a timeout means."""
-
-    def gave_up_on(self, backend: HttpBackend) -> None:
-        if isinstance(backend, Worker):
-            backend.timed_out()

@@ -130,5 +130,5 @@ class WorkerOrigin(Origin):
 
 def _dispatcher(sender: object) -> Dispatcher | None:
     """Return what gave a request its slot. A health check or a bypassed request has none."""
-    scheduler = sender._scheduler if isinstance(sender, Relay) else None
+    scheduler = sender.scheduler if isinstance(sender, Relay) else None
     return scheduler if isinstance(scheduler, Dispatcher) else None

@@ -60,6 +60,7 @@ def main() -> None:
     sys.path.insert(0, os.getcwd())
     try:
         app, interface = resolve_app(import_target(arguments["app"]))
+        _finish_loading()
     except BaseException as error:
         reason = str(error) if isinstance(error, NotAnApp) else _own_traceback(error)
         report.sendall(reason.encode()[-60_000:])
@@ -70,6 +71,16 @@ def main() -> None:
     else:
         from nudge_scheduler.app_server.asgi import serve
     serve(app, arguments["socket"], Clients(arguments["trusted"]), report, shared)
+
+
+def _finish_loading() -> None:
+    """Have Django import its views, which it would leave to the first request.
+
+    Otherwise a reload would take a broken view for one that loads, and give up the old code.
+    """
+    conf, urls = sys.modules.get("django.conf"), sys.modules.get("django.urls")
+    if conf and urls and conf.settings.configured and getattr(conf.settings, "ROOT_URLCONF", None):
+        _ = urls.get_resolver().url_patterns
 
 
 def _own_traceback(error: BaseException) -> str:

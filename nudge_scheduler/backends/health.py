@@ -41,13 +41,14 @@ _NEXT_STATES = {
 class HttpBackend(JudgedBackend):
     """A backend that is reached over HTTP."""
 
-    replaceable = False  # This is True for the worker processes of --app.
-
     def __init__(self, origin: Origin, slots: int, name: str = "", machine_name: str = "") -> None:
         super().__init__(name or origin.url, slots, machine_name)
         self.origin = origin
         self.ejected_until = -math.inf
         self.warning = Throttle()
+
+    def timed_out(self) -> None:
+        """Note that the scheduler has given up on work that the backend may still be doing."""
 
 
 class HealthTracker:
@@ -131,11 +132,6 @@ class HealthTracker:
         if backend.state is UNREACHABLE or (backend.state is EJECTED and over):
             backend.streak.failures.clear()  # It has been judged for those.
             self.change_state(backend, HEALTHY)
-
-    def gave_up_on(self, backend: HttpBackend) -> None:
-        """Record that a request was closed while the backend may still be working on it."""
-        if backend.replaceable:
-            self.change_state(backend, STUCK, "is being replaced")
 
     def change_state(self, backend: HttpBackend, state: BackendState, trouble: str = "") -> None:
         """Move a backend to a state, if that may follow its present one, and tell the queue."""

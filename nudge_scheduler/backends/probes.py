@@ -104,7 +104,9 @@ class HealthChecks:
         return bool(dispatcher.allocator.busy_at(backend) or (backend.for_large and any_work))
 
     async def _check(self, backend: HttpBackend) -> None:
-        unused = not (backend.starts or backend.replaceable or backend in self._reached)
+        unused = not (
+            backend.starts or self._health.dispatcher.pool.private or backend in self._reached
+        )
         if unused and backend.healthy and not self.request:
             await self._try_unused(backend)
             return

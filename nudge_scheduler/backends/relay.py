@@ -100,7 +100,7 @@ class Relay(Ticket):
         self.sink = sink
         self.exchange: Exchange | None = None
         self.abandoned_as: Outcome | None = None  # set if nobody wants the response any more
-        self._scheduler, self._on_unreachable, self._health = context
+        self.scheduler, self._on_unreachable, self._health = context
         self._reported = False
         self._backoff = 0.0  # for how long it keeps its slot after a failing status
 
@@ -122,7 +122,7 @@ class Relay(Ticket):
 
     def send(self) -> None:
         assert self.backend and self.request
-        limits = self._scheduler.limits
+        limits = self.scheduler.limits
         timeouts = limits.request_timeout, limits.stall_timeout
         # If the request has waited, the backend is idle now, so the write is not batched.
         waited = self.record.started != self.record.arrived
@@ -138,12 +138,12 @@ class Relay(Ticket):
         return outcome if self.record.counted else sink.outcome(outcome, detail)
 
     def end(self, outcome: Outcome, detail: str = "") -> None:
-        self._scheduler.end(self, self.abandoned_as or outcome, detail)
+        self.scheduler.end(self, self.abandoned_as or outcome, detail)
 
     def abandon(self, outcome: Outcome = Outcome.CANCELLED) -> None:
         """Give up on the response. Most backends work on regardless, so the slot stays taken."""
         exchange, status = self.exchange, self.record.status
-        keeps_slot = not self._scheduler.limits.close_abandoned
+        keeps_slot = not self.scheduler.limits.close_abandoned
         if keeps_slot and exchange and exchange.state in (AWAITING, OVERDUE):
             self.abandoned_as = outcome
             exchange.repeatable = False
@@ -192,7 +192,7 @@ class Relay(Ticket):
             self._report(None)
         elif self.backend:
             self.backend.has_served = True
-        self._scheduler.release(self)
+        self.scheduler.release(self)
 
     def on_end(self, data: bytes, response: Response) -> None:
         self.sink.end(data, response)
@@ -204,7 +204,7 @@ class Relay(Ticket):
 
     def on_overdue(self) -> None:
         """At `--request-timeout`, tell the sink, but keep the slot while the backend works on."""
-        if self._scheduler.limits.close_abandoned:
+        if self.scheduler.limits.close_abandoned:
             self.on_fault(RESPONSE_TIMEOUT)
             return
         self._report(Failure(*RESPONSE_TIMEOUT))
@@ -212,7 +212,7 @@ class Relay(Ticket):
             detail = f"The backend {RESPONSE_TIMEOUT.detail}."
             outcome = self.sink.outcome(Outcome.REQUEST_TIMEOUT, detail)
             self.abandoned_as, self.record.counted = outcome, True
-            self._scheduler.count(outcome)
+            self.scheduler.count(outcome)
 
     def on_fault(self, fault: Fault) -> None:
         assert self.backend and self.exchange
@@ -221,7 +221,7 @@ class Relay(Ticket):
             self._on_unreachable(self.backend, fault.detail)
             if not self.abandoned_as:
                 self.exchange = None
-                self._scheduler.requeue(self)
+                self.scheduler.requeue(self)
                 return
         else:
             self._report(Failure(*fault))
@@ -229,7 +229,7 @@ class Relay(Ticket):
         # A worker may have a new process by now, which is not the one that is stuck.
         same_process = self.exchange.origin is self.backend.origin
         if timed_out and same_process and self._health:
-            self._health.gave_up_on(self.backend)
+            self.backend.timed_out()
         outcome = Outcome.REQUEST_TIMEOUT if timed_out else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")
 

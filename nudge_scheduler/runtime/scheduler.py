@@ -17,9 +17,9 @@ from starlette.types import ASGIApp
 from nudge_scheduler.api.app import build_app
 from nudge_scheduler.api.requests import RequestList
 from nudge_scheduler.api.server import ApiServer
-from nudge_scheduler.app_server.backend import WorkerHealth
 from nudge_scheduler.app_server.supervisor import Workers
 from nudge_scheduler.backends.discovery import Discovery
+from nudge_scheduler.backends.health import HealthTracker
 from nudge_scheduler.backends.probes import HealthChecks, probe_request
 from nudge_scheduler.backends.spec import BackendSpec
 from nudge_scheduler.dispatch.record import Outcome
@@ -64,7 +64,7 @@ class Scheduler:
         self.core = core = Core(settings)
         self._visits = Visits(core.inspector, core.dispatcher, core.request_log)
         outage = asyncio.Event()
-        self._health = WorkerHealth(core.dispatcher, core.bypass, outage.set)
+        self._health = HealthTracker(core.dispatcher, core.bypass, outage.set)
         self._checks = HealthChecks(self._health, outage)
         self._discovery = Discovery(self._health, self._pool_changed)
         self.workers: Workers | None = None

@@ -187,3 +187,28 @@ async def test_a_large_worker_is_replaced_only_if_it_was_not_just_slow(serve, pa
     connection.close()
     await eventually(lambda: large.healthy)
     assert process.stuck_requests == replaced
+
+
+DJANGO = """
+from django.conf import settings
+from django.core.wsgi import get_wsgi_application
+
+settings.configure(ROOT_URLCONF="urls", ALLOWED_HOSTS=["*"])
+app = get_wsgi_application()
+"""
+URLS = """
+from django.http import HttpResponse
+from django.urls import path
+
+urlpatterns = [path("", lambda request: HttpResponse("old code"))]
+"""
+
+
+async def test_django_views_that_cannot_be_imported_fail_a_reload(start):
+    Path("app.py").write_text(DJANGO)
+    Path("urls.py").write_text(URLS)
+    client = await start("--log-level=error")
+    Path("urls.py").write_text("import no_such_module")
+    response = await client.api.post("/v1/workers/reload", timeout=120)
+    assert response.status_code == 500 and "no_such_module" in response.text
+    assert (await client.proxy.get("/")).text == "old code"

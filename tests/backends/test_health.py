@@ -123,15 +123,6 @@ def test_a_kind_of_request_that_fails_while_others_succeed_is_ignored_for_a_minu
         assert harness.dispatcher.circuit_open == is_open
 
 
-@pytest.mark.parametrize(("replaceable", "state"), [(False, HEALTHY), (True, STUCK)])
-def test_only_a_worker_is_replaced_when_the_scheduler_gives_up_on_a_request(replaceable, state):
-    harness = Harness()
-    [backend] = harness.backends
-    backend.replaceable = replaceable
-    harness.health.gave_up_on(backend)
-    assert backend.state is state
-
-
 def test_a_busy_backend_that_is_removed_and_added_again_keeps_its_count():
     harness = Harness(backends=2)
     backend = harness.submit("running").backend
