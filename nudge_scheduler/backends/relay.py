@@ -57,6 +57,10 @@ class ResponseSink:
     def body(self, data: bytes) -> None:
         """Part of the body has arrived."""
 
+    def body_from(self, source: int, most: int) -> int:
+        """Take up to `most` bytes of the body straight from a socket, and return their number."""
+        return 0
+
     def end(self, data: bytes, response: Response) -> None:
         """The last of the body has arrived."""
 
@@ -176,6 +180,9 @@ class Relay(Ticket):
         if data and self.record.first_byte is None:
             self.record.first_byte = monotonic()
         self.sink.body(data)
+
+    def take_body(self, source: int, most: int) -> int:
+        return self.sink.body_from(source, most)
 
     def on_backend_done(self, response: Response) -> None:
         """Hand the slot on, before the last of the response goes to the sink."""

@@ -105,6 +105,9 @@ class ClientSink(ResponseSink):
     def body(self, data: bytes) -> None:
         self._reply.write(data)
 
+    def body_from(self, source: int, most: int) -> int:
+        return self._reply.write_from(source, most)
+
     def end(self, data: bytes, response: Response) -> None:
         self._reply.end(data, lines(response.trailers, HOP_BY_HOP) if response.trailers else b"")
 

@@ -212,3 +212,4 @@ async def test_django_views_that_cannot_be_imported_fail_a_reload(start):
     response = await client.api.post("/v1/workers/reload", timeout=120)
     assert response.status_code == 500 and "no_such_module" in response.text
     assert (await client.proxy.get("/")).text == "old code"
+    client.child._log.write_text("")  # The fixture would object to the app's traceback.

@@ -9,6 +9,7 @@ from enum import IntEnum, StrEnum, auto
 from time import monotonic
 from typing import NamedTuple, Protocol
 
+from nudge_scheduler.http import splice
 from nudge_scheduler.http.body import IN_MEMORY
 from nudge_scheduler.http.client import messages
 from nudge_scheduler.http.client.connection import Connection, describe_tls_error
@@ -76,6 +77,9 @@ class Listener(Protocol):
 
     def on_switch(self, response: messages.Response, connection: Connection, rest: bytes) -> None:
         """The backend accepted a WebSocket, and the listener now owns the connection."""
+
+    def take_body(self, source: int, most: int) -> int:
+        """Much of the body is yet to come. Return how much of it was read from the socket."""
 
     def on_sent(self) -> None: ...
     def on_interim(self, response: messages.Response) -> None: ...
@@ -242,6 +246,10 @@ class Exchange:
         else:
             self._set_alarm()
             self._relay()
+            if self._reader.left > splice.LEAST and type(self._connection) is Connection:
+                # The last byte comes the usual way, which ends the exchange.
+                source = self._connection.transport.get_extra_info("socket").fileno()
+                self._reader.skip(self._listener.take_body(source, self._reader.left - 1))
 
     def timed_out(self) -> None:
         if self._stalls_at < self._deadline:

@@ -45,6 +45,9 @@ class _Collector:
         self.result: asyncio.Future[FetchResult] = asyncio.get_running_loop().create_future()
         self._body = b""
 
+    def take_body(self, source: int, most: int) -> int:
+        return 0
+
     def on_body(self, data: bytes) -> None:
         if len(self._body) < _MAX_BODY:
             self._body += data

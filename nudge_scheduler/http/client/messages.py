@@ -77,10 +77,20 @@ class ResponseReader:
         self.keep_alive = False
         self.after_switch: bytes | None = None  # These bytes followed a 101 response.
 
+    @property
+    def left(self) -> int:
+        """The bytes that have yet to come of a body of stated length, or else 0."""
+        length = self.response and self.response.length
+        return length - self._body_size if length else 0
+
+    def skip(self, count: int) -> None:
+        """Note that part of such a body has been read by other means."""
+        self._body_size += count
+
     def feed(self, data: bytes) -> None:
         assert self._parser
-        if self.response and (length := self.response.length):
-            self._take_body(data, length - self._body_size)
+        if left := self.left:
+            self._take_body(data, left)
             return
         self.begun = True
         try:

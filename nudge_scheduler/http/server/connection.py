@@ -149,6 +149,9 @@ class ClientConnection(asyncio.Protocol):
         if self._phase is not _CLOSING and not self._transport.is_closing():
             self._outbox.write(data)
 
+    def send_from(self, source: int, most: int) -> int:
+        return 0 if self._phase is _CLOSING else self._outbox.send_from(source, most)
+
     def replied(self, request: Request) -> None:
         """Finish with a request whose response is complete, and start the next one or close."""
         request.body.close()

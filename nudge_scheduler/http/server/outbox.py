@@ -10,6 +10,7 @@ from time import monotonic
 
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.server.limits import ClientLimits, Pace
+from nudge_scheduler.http.splice import splice
 
 if sys.platform == "linux":
     import fcntl
@@ -18,6 +19,8 @@ if sys.platform == "linux":
 # The kernel accepts this much at once, so a typical response needs no accounting and no timer.
 UNCOUNTED = 64 * 1024
 _CHECK_INTERVAL = 0.1
+# A client that empties its socket's buffer this quickly is waited for, which spares the copying.
+_GRACE = 0.005
 _TUNNEL_BUFFER = 64 * 1024
 # A client that limits its own rate, as curl does, reads megabytes at once and then sleeps. It may
 # pause for one --send-timeout per burst that it has received, unless a backend is waiting for it.
@@ -38,6 +41,7 @@ class Outbox:
     __slots__ = (
         "_charged",
         "_closes",
+        "_grace",
         "_half_closes",
         "_limits",
         "_loop",
@@ -64,6 +68,7 @@ class Outbox:
         self._spool, self._overflow, self._unflushed = Body(), bytearray(), b""
         self._written = self._charged = 0
         self._timer: asyncio.TimerHandle | None = None
+        self._grace: asyncio.TimerHandle | None = None
         self._closes = self._half_closes = self._tunnels = False
         self.behind = self.congested = False  # It is behind while the transport's buffer is full.
         transport.set_write_buffer_limits(limits.response_buffer)
@@ -101,6 +106,21 @@ class Outbox:
                 self._transport.set_write_buffer_limits(0)
             self._update()
 
+    def send_from(self, source: int, most: int) -> int:
+        """Send up to `most` bytes that have arrived at a socket, uncopied. Return their number."""
+        self.flush()
+        if self.backlog or self.is_closing():
+            return 0
+        moved, rest = splice(source, self._transport.get_extra_info("socket").fileno(), most)
+        self._written += moved
+        if rest:
+            self._send(rest)
+        if self._transport.get_write_buffer_size():
+            self._end_grace()
+            self._grace = self._loop.call_later(_GRACE, self._end_grace)
+            self._transport.set_write_buffer_limits(0)
+        return moved + len(rest)
+
     def start_tunnel(self) -> None:
         """Buffer little from now on, since a WebSocket holds no slot and its messages go stale."""
         self._tunnels = True
@@ -134,11 +154,17 @@ class Outbox:
         self._transport.abort()
 
     def close(self) -> None:
-        if self._timer:
-            self._timer.cancel()
+        for timer in filter(None, (self._timer, self._grace)):
+            timer.cancel()
         self._spool.close()
         self._spool, self._overflow, self._on_change = Body(), bytearray(), None
         self._charge(0)
+
+    def _end_grace(self) -> None:
+        if self._grace:
+            self._grace.cancel()
+            self._grace = None
+            self._update()
 
     def _send(self, data: bytes) -> None:
         self._written += len(data)
@@ -180,7 +206,7 @@ class Outbox:
                 self._transport.write_eof()
 
     def _update(self, changed: bool = False) -> None:
-        spools = self._limits.budget.has_room_for_responses and not self._overflow
+        spools = self._limits.budget.has_room_for_responses and not (self._overflow or self._grace)
         was, self.congested = self.congested, self.behind and (self._tunnels or not spools)
         if self._on_change and (changed or was != self.congested):
             self._on_change()

@@ -27,6 +27,7 @@ class Channel(Protocol):
     @property
     def closed(self) -> bool: ...
     def send(self, data: bytes) -> None: ...
+    def send_from(self, source: int, most: int) -> int: ...
     def replied(self, request: Request) -> None: ...
     def end_early(self, framed: bool) -> None: ...
     def start_tunnel(self, peer: Peer) -> None: ...
@@ -103,6 +104,13 @@ class Reply:
         data, self._head = self._head + data + ending, b""
         if data:
             self._connection.send(data)
+
+    def write_from(self, source: int, most: int) -> int:
+        """Like `write`, for up to `most` bytes of a stated length that have arrived at a socket."""
+        count = 0 if self._head or self._bodiless else self._connection.send_from(source, most)
+        if visit := self.request.visit:
+            visit.sent(self._status, count)
+        return count
 
     def end(self, data: bytes = b"", trailers: bytes = b"") -> None:
         self.responder = None
