@@ -7,7 +7,7 @@ from nudge_scheduler.loop import Tasks
 from nudge_scheduler.telemetry.request_log import RequestLog
 from nudge_scheduler.telemetry.shadows import Shadows
 
-_SHADOW_INTERVAL, _LOG_INTERVAL = 0.1, 0.25
+_INTERVAL = 0.25
 
 
 class Monitor:
@@ -19,14 +19,18 @@ class Monitor:
         self._dispatcher, self._shadows, self._request_log = dispatcher, shadows, request_log
 
     def start(self, tasks: Tasks) -> None:
-        tasks.every(_SHADOW_INTERVAL, self._advance_shadows)
-        tasks.every(_LOG_INTERVAL, self.flush)
+        tasks.every(_INTERVAL, self._advance_shadows)
+        if self._request_log:  # It has its own task, so that a slow disk delays no shadow.
+            tasks.every(_INTERVAL, self._write_log)
 
     async def flush(self) -> None:
         await self._advance_shadows()
-        if self._request_log:
-            await self._request_log.flush()
+        await self._write_log()
 
     async def _advance_shadows(self) -> None:
         for _ in self._shadows.advance(self._dispatcher):
             await asyncio.sleep(0)
+
+    async def _write_log(self) -> None:
+        if self._request_log:
+            await self._request_log.flush()

@@ -44,6 +44,7 @@ class Advisor:
         self._demand = demand
         self._what_if = WhatIf(control, say)
         self._last_given: dict[str, float] = {}
+        self._patterns: dict[RequestRecord, str] = {}  # as of the latest snapshot
         self._key_changes: str | None = None
         self._next_key_review = -math.inf
 
@@ -102,9 +103,12 @@ class Advisor:
 
     def _snapshot(self) -> Snapshot:
         now, served = self._dispatcher.clock.now(), defaultdict(list)
+        known, self._patterns = self._patterns, {}
         for record in list(self._measurements.latest_records)[-_MOST_RECORDS:]:
-            if record.representative and now - (record.ended or 0) < _OLDEST_RECORD:
-                served[self._pattern_of(record)].append(record)
+            pattern = known.get(record) or (record.representative and self._pattern_of(record))
+            if pattern and now - (record.ended or 0) < _OLDEST_RECORD:
+                self._patterns[record] = pattern
+                served[pattern].append(record)
         tenancy = self._inspector.tenancy
         address_of = None if tenancy.source else tenancy.address
         auto_slots = self._control.controller.planner is not None
