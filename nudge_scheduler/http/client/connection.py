@@ -14,6 +14,8 @@ from nudge_scheduler.loop import Alarm
 
 _LIFETIME = 60.0  # Connections are retired so that DNS is consulted again even under steady load.
 _READ = 256 * 1024
+# After so many small reads in quick succession, the next ones are made at intervals.
+_TRICKLE, _SMALL_READ, _QUICK_SUCCESSION, _READ_INTERVAL = 32, 32 * 1024, 0.005, 0.002
 _ALERTS = {
     "TLSV13_ALERT_CERTIFICATE_REQUIRED": "demands a client certificate, which is not supported",
     "SSLV3_ALERT_HANDSHAKE_FAILURE": (
@@ -58,12 +60,36 @@ class Connection(asyncio.Protocol):
         self.retires_at = monotonic() + _LIFETIME
         self.reused = False
         self.congested = False
+        self._small_reads, self._read_at = 0, 0.0
+        self._next_read: asyncio.TimerHandle | None = None
 
     def write(self, data: bytes) -> None:
         self.transport.write(data)
 
+    def set_reading(self, reading: bool) -> None:
+        self._cancel_next_read()
+        (self.transport.resume_reading if reading else self.transport.pause_reading)()
+
+    def gather(self, size: int) -> None:
+        """Note a read in mid-response, and let the pieces pile up if they are many and small.
+
+        An export that writes each row would otherwise wake the scheduler for each, which costs more
+        than the row did. At a low priority, it would also lose its core each time.
+        """
+        now, earlier = monotonic(), self._read_at
+        trickles = size < _SMALL_READ and now - earlier < _QUICK_SUCCESSION
+        self._small_reads, self._read_at = (self._small_reads + 1) * trickles, now
+        if self._small_reads > _TRICKLE and not self.transport.is_closing():
+            self.set_reading(False)
+            loop = asyncio.get_running_loop()
+            self._next_read = loop.call_later(_READ_INTERVAL, self.set_reading, True)
+
+    def start_exchange(self, user: User) -> None:
+        self.user, self._small_reads = user, 0
+
     def close(self) -> None:
         self.user = None
+        self._cancel_next_read()
         self.alarm.close()
         self.drop_spare()
         self._on_close(self)
@@ -114,6 +140,11 @@ class Connection(asyncio.Protocol):
         while unread := self._read_spare():
             self.data_received(unread)
         self._end("was reset" if error else self._why_unclean())
+
+    def _cancel_next_read(self) -> None:
+        if self._next_read:
+            self._next_read.cancel()
+            self._next_read = None
 
     def _why_unclean(self) -> str | None:
         return None

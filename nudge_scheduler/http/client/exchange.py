@@ -154,10 +154,10 @@ class Exchange:
             self.paused = paused
             if paused:
                 self._time_left, self._deadline = self._deadline - monotonic(), math.inf
-                self._connection.transport.pause_reading()
+                self._connection.set_reading(False)
             else:
                 self._deadline = monotonic() + self._time_left
-                self._connection.transport.resume_reading()
+                self._connection.set_reading(True)
             self._set_alarm()
 
     def lift_timeout(self) -> None:
@@ -215,7 +215,7 @@ class Exchange:
         self._transition(AWAITING)
         self._reader = messages.ResponseReader(request)
         self._connection = connection
-        connection.user = self
+        connection.start_exchange(self)
         connection.alarm.set(self._deadline - monotonic())
         if self._unsent:
             self.writable()
@@ -250,6 +250,8 @@ class Exchange:
                 # The last byte comes the usual way, which ends the exchange.
                 source = self._connection.transport.get_extra_info("socket").fileno()
                 self._reader.skip(self._listener.take_body(source, self._reader.left - 1))
+            elif self._connection and not self.paused:
+                self._connection.gather(len(data))
 
     def timed_out(self) -> None:
         if self._stalls_at < self._deadline:
