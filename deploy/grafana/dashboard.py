@@ -242,6 +242,13 @@ def priorities_and_jobs() -> Row:
     graph = row.graph("Tenants waiting", COUNT, "At the replica that has the most in its queue.")
     graph.show("tenants", gauge("max", "nudge_tenants_waiting"))
 
+    graph = row.graph("Stored jobs", COUNT, "Failed and expired ones can be retried.")
+    graph.show("{{state}}", gauge("max", "nudge_jobs", by="state"))
+
+    about = "How long the oldest queued job has been due, including its retries."
+    graph = row.graph("Oldest waiting job", SECONDS, about)
+    graph.show("age", gauge("max", "nudge_oldest_job_wait_seconds"))
+
     graph = row.graph("Delayed jobs", COUNT, "Jobs that are stored and not yet due.")
     graph.show("delayed", gauge("sum", "nudge_jobs_delayed"))
 

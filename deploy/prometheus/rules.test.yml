@@ -239,3 +239,18 @@ tests:
         exp_samples:
           - {labels: '{job="leaving",alertname="NudgeClientsGivingUp"}', value: 1}
           - {labels: '{job="unknown",alertname="NudgeSaturated"}', value: 1}
+
+  # One service has failed jobs, and another a backlog. A third retried its failures at once.
+  - interval: 1m
+    input_series:
+      - {series: 'nudge_jobs{job="failed",state="failed"}', values: 3x20}
+      - {series: 'nudge_oldest_job_wait_seconds{job="backlog"}', values: 1200+60x20}
+      - {series: 'nudge_jobs{job="mended",state="failed"}', values: 0x16 3 0x3}
+      - {series: 'nudge_jobs{job="mended",state="succeeded"}', values: 900x20}
+      - {series: 'nudge_oldest_job_wait_seconds{job="mended"}', values: 0+60x20}
+    promql_expr_test:
+      - expr: count by (job, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{job="failed",alertname="NudgeJobsFailed"}', value: 1}
+          - {labels: '{job="backlog",alertname="NudgeJobsWaiting"}', value: 1}

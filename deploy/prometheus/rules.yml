@@ -79,6 +79,17 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: A DNS name cannot be looked up. Its backends may be out of date.}
+      # A count that old failures leave as new ones enter may not rise, so any failed job is reported.
+      - alert: NudgeJobsFailed
+        expr: max by (job, state) (nudge_jobs{state=~"failed|expired"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $value }} jobs have {{ $labels.state }}. Retry them before --result-ttl passes, or delete them."}
+      - alert: NudgeJobsWaiting
+        expr: max by (job) (nudge_oldest_job_wait_seconds) > 1800
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: A job has waited for over half an hour.}
       - alert: NudgeRedisAway
         expr: min by (job) (nudge_redis_up) == 0
         for: 1m

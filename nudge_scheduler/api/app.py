@@ -109,13 +109,13 @@ def build_app(
     app.include_router(jobs)
     app.include_router(monitoring_routes(metrics, status_builder, requests))
 
-    @app.post("/v1/pause", tags=["line"])
+    @app.post("/v1/pause", tags=["queue"])
     async def pause() -> Pause:
         """Pause the queue at every replica. Running requests finish, and no new ones start."""
         await control.pause(True)
         return Pause(paused=True, running=job_api.jobs.dispatcher.busy)
 
-    @app.post("/v1/resume", tags=["line"])
+    @app.post("/v1/resume", tags=["queue"])
     async def resume() -> Pause:
         await control.pause(False)
         return Pause(paused=False, running=job_api.jobs.dispatcher.busy)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Path, Query, Request, Response
 from starlette.types import Receive, Scope, Send
 
-from nudge_scheduler.api.schemas import JobPage, Listing
+from nudge_scheduler.api.schemas import Count, Deleting, JobPage, Listing, Retrying
 from nudge_scheduler.api.submissions import parse
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.http.head import index_of
@@ -48,6 +48,13 @@ async def _receive(request: Request) -> Body:
         document.close()
         raise
     return document
+
+
+async def _refuse_a_body(request: Request) -> None:
+    """Filters that were sent in the body would be ignored, and so match every job."""
+    with contextlib.closing(await _receive(request)) as body:
+        if body.size > 2:  # An empty JSON object does no harm.
+            raise Problem(422, "Give the filters in the query, as in ?path=/reports/, with no body.")
 
 
 class _ResultResponse(Response):
@@ -121,12 +128,30 @@ def job_routes(
     async def list_jobs(options: Annotated[Listing, Query()]) -> JobPage:
         """Lists jobs, newest first."""
         cursor = int(options.cursor) if options.cursor else None
-        page = await jobs.store.page(options.state, cursor, options.limit)
+        page = await jobs.store.page(options.selecting(options.state), cursor, options.limit)
         documents = await job_api.show(page.jobs)
         for shown in documents:
             shown.withheld_headers = None
         next_cursor = None if page.cursor is None else str(page.cursor)
         return JobPage(jobs=documents, next_cursor=next_cursor)
+
+    @routes.delete("")
+    async def delete_jobs(options: Annotated[Deleting, Query()], request: Request) -> Count:
+        """Deletes the ended jobs that the filters match, with their requests and results."""
+        await _refuse_a_body(request)
+        return Count(count=await job_api.operations.delete_all(options.selecting(options.state)))
+
+    @routes.post("/retry")
+    async def retry_jobs(options: Annotated[Retrying, Query()], request: Request) -> Count:
+        """Runs again every failed job that the filters match. Repeating this is safe."""
+        await _refuse_a_body(request)
+        return Count(count=await job_api.operations.retry_all(options.selecting(options.state)))
+
+    @routes.post("/{id}/retry", status_code=202, response_model=Job)
+    async def retry_job(job_id: JobId, _: Annotated[Options, Query()]) -> Response:
+        """Runs a failed or expired job again, under the same id. Any other job gives 409."""
+        shown = await job_api.show_one(await job_api.retry(job_id), just_queued=True)
+        return Response(shown, 202, {"Location": f"/v1/jobs/{job_id}"}, "application/json")
 
     @routes.get("/{id}", response_model=Job)
     async def get_job(job_id: JobId, options: Wait) -> Response:

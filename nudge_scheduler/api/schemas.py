@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import math
 import re
 import string
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ from nudge_scheduler.ingress.tenancy import PRIORITY_HEADER, Tenancy, digest
 from nudge_scheduler.jobs import model
 from nudge_scheduler.jobs.document import Job
 from nudge_scheduler.jobs.options import TRACE_HEADERS, Duration, Options
+from nudge_scheduler.jobs.store import JobFilter
 from nudge_scheduler.learning.sizes.features import Source, measure
 from nudge_scheduler.learning.sizes.hints import YEAR
 from nudge_scheduler.learning.sizes.routes import without_parameters
@@ -42,12 +44,48 @@ _CONTROLS = r"\x00-\x08\x0a-\x1f\x7f"
 _CONTROL = re.compile(f"[{_CONTROLS}]")
 
 
-class Listing(Options):
+def _quoted(path: str) -> str:
+    return quote(path, safe="/?%:@!$&'()*+,;=[]|")
+
+
+class _Filters(Options):
+    """The query parameters that select jobs."""
+
+    path: str | None = Field(None, pattern="^/[^?]*$", description="The start of the job's path.")
+    tenant: str | None = Field(None, description="The tenant's name, as it was submitted.")
+    since: AwareDatetime | None = Field(None, description="Submitted at or after this time.")
+    until: AwareDatetime | None = Field(None, description="Submitted before this time.")
+
+    def selecting(self, state: str | None) -> JobFilter:
+        # A job's time is shown to the nearest microsecond, and must match when it is given back.
+        since, until = (each and each.timestamp() - 5e-7 for each in (self.since, self.until))
+        return JobFilter(
+            model.State(state) if state else None,
+            _quoted(self.path or ""),
+            None if self.tenant is None else digest(self.tenant.encode()),
+            since or 0.0,
+            math.inf if until is None else until,
+        )
+
+
+class Listing(_Filters):
     """The query parameters for listing jobs."""
 
     state: model.State | None = None
     cursor: str | None = Field(None, pattern=r"^[0-9]{1,18}$")
     limit: int = Field(100, ge=1, le=1000)
+
+
+class Retrying(_Filters):
+    """The query parameters for retrying jobs."""
+
+    state: Literal["failed", "expired"] = "failed"
+
+
+class Deleting(_Filters):
+    """The query parameters for deleting jobs."""
+
+    state: Literal["succeeded", "failed", "cancelled", "expired"]
 
 
 class Submission(BaseModel):
@@ -83,6 +121,9 @@ class Submission(BaseModel):
     deadline: Duration | None = Field(
         None, description="The job expires if it has not finished after this long."
     )
+    timeout: Duration | None = Field(
+        None, description="How long each attempt may take. Default: --request-timeout."
+    )
     max_attempts: int | None = Field(None, ge=1, le=1000, description="Default: --max-attempts.")
     priority: Priority | None = Field(
         None, description="The default is the same as for a proxied request."
@@ -105,7 +146,7 @@ class Submission(BaseModel):
             raise ValueError("must start with a single '/'")
         if _CONTROL.search(path):
             raise ValueError("may not hold control characters")
-        path = quote(path, safe="/?%:@!$&'()*+,;=[]|")
+        path = _quoted(path)
         if has_parent_segment(path.encode()):
             raise ValueError("may not hold a '..' segment")
         return path
@@ -116,6 +157,13 @@ class Submission(BaseModel):
         if method.upper() == "CONNECT":
             raise ValueError("may not be CONNECT")
         return method.upper()
+
+    @field_validator("timeout")
+    @classmethod
+    def _is_not_zero(cls, timeout: float | None) -> float | None:
+        if timeout == 0:
+            raise ValueError("must be above 0")
+        return timeout
 
     @field_validator("headers")
     @classmethod
@@ -188,6 +236,7 @@ class Submission(BaseModel):
             deadline=None if self.deadline is None else now + self.deadline,
             run_at=self.run_at.timestamp() if self.run_at else after_delay,
             webhook=None if self.webhook is None else model.Webhook(self.webhook),
+            timeout=self.timeout,
             hint=self.size,
             features=measure(sources, query, headers, body.size, body.read),
             idempotency_key=idempotency_key,
@@ -230,6 +279,12 @@ class JobPage(BaseModel):
 
     jobs: list[Job]
     next_cursor: str | None = Field(description="Pass as `cursor` for the next, older, page.")
+
+
+class Count(BaseModel):
+    """How many jobs an action has changed."""
+
+    count: int
 
 
 class Reload(BaseModel):

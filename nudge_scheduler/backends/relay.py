@@ -91,6 +91,7 @@ class Relay(Ticket):
     """A ticket whose work is one HTTP exchange. The `on_*` methods are the exchange's callbacks."""
 
     backend: HttpBackend | None
+    request_timeout: float | None = None  # a job's own, in place of --request-timeout
 
     def __init__(
         self,
@@ -127,7 +128,7 @@ class Relay(Ticket):
     def send(self) -> None:
         assert self.backend and self.request
         limits = self.scheduler.limits
-        timeouts = limits.request_timeout, limits.stall_timeout
+        timeouts = self.request_timeout or limits.request_timeout, limits.stall_timeout
         # If the request has waited, the backend is idle now, so the write is not batched.
         waited = self.record.started != self.record.arrived
         self.exchange = Exchange(self.backend.origin, self.request, self, *timeouts, waited)

@@ -38,6 +38,10 @@ class LocalAllocator:
         return len(self._queue.entries)
 
     @property
+    def clients(self) -> int:
+        return len(self._queue.clients)
+
+    @property
     def own_slots(self) -> float:
         return self._pool.slots
 

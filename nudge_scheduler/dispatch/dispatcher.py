@@ -17,8 +17,6 @@ from nudge_scheduler.policy.ranks import Placement, Policy, cost_of
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
 
 _CANCELLED = Outcome.CANCELLED
-_URGENT_AFTER = 0.25  # A client that has waited this part of its queue timeout goes ahead of jobs.
-_URGENT_AFTER_UNDER_AUTO = 1.0  # seconds
 _EVICTED = "The queue is full, and your requests fill most of it."
 
 
@@ -44,6 +42,10 @@ class SlotAllocator(Protocol):
     @property
     def depth(self) -> int:
         """The number of requests waiting, at all replicas."""
+
+    @property
+    def clients(self) -> int:
+        """How many of those are not jobs."""
 
     @property
     def own_slots(self) -> float:
@@ -128,12 +130,12 @@ class Dispatcher:
             return Outcome.UNAVAILABLE
         if self._outage.past_grace and not job:
             return Outcome.NO_BACKEND
-        return Outcome.QUEUE_FULL if self._full() and not self._eviction_for(share) else None
+        return Outcome.QUEUE_FULL if self._full(job) and not self._eviction_for(share) else None
 
     def admit(self, job: bool = False, share: Share = EVERYONE) -> Outcome | None:
         """Like `rejection`, but evict another tenant's request if that is what makes the room."""
         rejection = self.rejection(job, share)
-        if not rejection and self.queue.shared and self._full():  # noqa: SIM102
+        if not rejection and self.queue.shared and self._full(job):  # noqa: SIM102
             if evicted := self._eviction_for(share):
                 self.end(evicted, Outcome.QUEUE_FULL, _EVICTED)
         return rejection
@@ -278,13 +280,9 @@ class Dispatcher:
         self.allocator.pool_changed()
 
     def flow_info_of(self, ticket: Ticket) -> FlowInfo:
-        patience, record = self.limits.queue_timeout * _URGENT_AFTER, ticket.record
-        if self.policy.slot_plan:  # With no proxy, a client would not wait for jobs at all.
-            patience = min(patience, _URGENT_AFTER_UNDER_AUTO)
-        urgent_after = None if ticket.job_id else patience
-        return FlowInfo(
-            record.share, cost_of(record.estimate, self.policy.parameters), urgent_after
-        )
+        record = ticket.record
+        share = record.share.for_jobs() if ticket.job_id else record.share
+        return FlowInfo(share, cost_of(record.estimate, self.policy.parameters))
 
     def rejects_when_late(self, ticket: Ticket) -> bool:
         """Return True if the ticket is to be rejected, not demoted, once it cannot be on time."""
@@ -301,9 +299,11 @@ class Dispatcher:
         rejects = self.limits.reject_late and record.live and record.rejectable
         return rejects and size > record.deadline
 
-    def _full(self) -> bool:
-        """Each free slot has room for one request beyond `max_queue`."""
-        excess = self.allocator.depth + self.room_for_jobs - self.limits.max_queue
+    def _full(self, job: bool) -> bool:
+        """Each free slot has room for one request beyond `max_queue`. Jobs keep no client out."""
+        allocator = self.allocator
+        waiting = allocator.depth + self.room_for_jobs if job else allocator.clients
+        excess = waiting - self.limits.max_queue
         return excess >= 0 and excess >= self.pool.slots - self.busy
 
     def _eviction_for(self, share: Share) -> Ticket | None:

@@ -65,10 +65,9 @@ class Reasons:
         allocator, pool, plan = dispatcher.allocator, dispatcher.pool, dispatcher.policy.slot_plan
         if all(allocator.busy_at(each) * sharers >= each.slots for each in pool.ordinary.backends):
             return Reason.SLOTS_BUSY
-        # A replica sees only its own part of a machine's load, and all the waiting may be clients.
-        # Both make room likelier here than in Redis, so a limit that is reported does hold.
-        clients = allocator.depth if self._redis_decides else len(dispatcher.queue.clients)
-        if pool.ordinary.vacancy(sharers, max(clients - 1, 0)):
+        # A replica sees only its own part of a machine's load. That makes room likelier here
+        # than in Redis, so a limit that is reported does hold.
+        if pool.ordinary.vacancy(sharers, max(allocator.clients - 1, 0)):
             return None
         return Reason.LEARNED_LIMIT if plan and not plan.observing else Reason.SLOTS_BUSY
 
@@ -76,5 +75,6 @@ class Reasons:
         """Return True if a later arrival of another tenant or priority goes before it."""
         if self._redis_decides or not self._dispatcher.queue.shared:
             return False
-        flow, number = ticket.record.share[:2], ticket.entry.number
-        return any(each.entry.number > number and each.record.share[:2] != flow for each in ahead)
+        flow_of, number = self._dispatcher.flow_info_of, ticket.entry.number
+        later = (flow_of(each).share for each in ahead if each.entry.number > number)
+        return any(share[:2] != flow_of(ticket).share[:2] for share in later)

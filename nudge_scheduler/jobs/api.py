@@ -15,7 +15,8 @@ from nudge_scheduler.http.server.outbox import UNCOUNTED
 from nudge_scheduler.ingress.rejections import Rejections
 from nudge_scheduler.jobs import document
 from nudge_scheduler.jobs.forecast import Forecast, Outlook
-from nudge_scheduler.jobs.model import Job, JobRequest, State
+from nudge_scheduler.jobs.model import RETRYABLE, Job, JobRequest, State
+from nudge_scheduler.jobs.operations import JobOperations
 from nudge_scheduler.jobs.ranges import Part, select_range
 from nudge_scheduler.jobs.results import own_fields, sandboxed_fields
 from nudge_scheduler.jobs.service import CallerInDoubt, JobRejected, JobService, KeyReused
@@ -32,6 +33,10 @@ _CALLER_IN_DOUBT = (
     "This request was already accepted with this Idempotency-Key, but with other headers or "
     "cookies, so its job may be someone else's. It was not run again. To get that job, send the "
     "same headers as before. For a new job, use a new key."
+)
+_NO_REQUEST = (
+    "The scheduler no longer has this job's request, so it cannot be retried. Releases before "
+    "0.4.0 deleted the request when a job failed. Submit it again, with a new Idempotency-Key."
 )
 
 
@@ -52,6 +57,7 @@ class JobApi:
     """Wraps `JobService` for HTTP: it renders jobs, and raises a `Problem` for each failure."""
 
     jobs: JobService
+    operations: JobOperations
     _forecast: Forecast
     _webhooks: WebhookRules
     _rejections: Rejections
@@ -90,6 +96,15 @@ class JobApi:
         if job.state is not State.CANCELLED:
             raise Problem(409, f"The job has already ended as {job.state}.")
         return job
+
+    async def retry(self, job_id: str) -> Job:
+        job = await self.get(job_id, 0)
+        if job.retryable and (retried := await self.operations.retry(job)):
+            return retried
+        job = await self.get(job_id, 0)
+        if job.state in RETRYABLE and not job.retryable:
+            raise Problem(409, _NO_REQUEST)
+        raise Problem(409, f"The job is {job.state}. Only a failed or expired job can be retried.")
 
     async def own_response(self, job: Job) -> Download | None:
         """Return the whole result with the backend's own headers, if the job has one."""

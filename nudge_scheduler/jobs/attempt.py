@@ -53,8 +53,9 @@ class Attempt(ResponseSink):
         self.relay = relay = Relay(context, record, request, self)
         record.visit = self.visit = Visit(owner.sender, kind=Kind.JOB)
         relay.job_id, relay.failed_attempts = owner.job.id, owner.job.attempts
+        relay.request_timeout = owner.job.timeout
         # A first attempt is never held back as the last, or a one-attempt job could not be a probe.
-        is_retry = owner.job.attempts > 0
+        is_retry = owner.job.attempts > owner.job.earlier_attempts
         relay.last_attempt = is_retry and owner.job.attempts + 1 >= owner.job.max_attempts
         self._owner, self._max_result = owner, max_result
         self.content = Body(b"", budget)  # `attempt_over` takes it over.

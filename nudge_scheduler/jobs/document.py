@@ -27,6 +27,17 @@ class Delivery(BaseModel):
         return url.partition("?")[0]
 
 
+class PastAttempt(BaseModel):
+    """One time that a job's request was sent."""
+
+    model_config = ConfigDict(from_attributes=True)
+
+    started_at: datetime | None
+    finished_at: datetime
+    status: int | None
+    error: str | None
+
+
 class Job(BaseModel):
     """A request that the scheduler has stored and runs in the background."""
 
@@ -43,8 +54,14 @@ class Job(BaseModel):
         description="When the job will be queued for its next attempt."
     )
     deadline: datetime | None
+    timeout: float | None = Field(description="Seconds. Null if --request-timeout applies.")
     attempts: int
     max_attempts: int
+    history: list[PastAttempt] = Field(description="The last 50 attempts that have ended.")
+    retryable: bool = Field(
+        description="Whether it has failed or expired, and the scheduler still has its request."
+    )
+    retried_at: datetime | None = Field(description="When it was last run again on request.")
     estimated_size: float | None = Field(description="Seconds.")
     size_class: Literal["small", "medium", "large", "very_large"]
     status: int | None = Field(description="The backend's status in the latest attempt.")

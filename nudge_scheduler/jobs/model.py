@@ -4,7 +4,7 @@ import contextlib
 import re
 import secrets
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from time import time, time_ns
 from typing import Annotated, Any, Literal, NamedTuple
@@ -17,6 +17,10 @@ from nudge_scheduler.learning.sizes.extraction import FeatureMap, in_request
 from nudge_scheduler.policy.shares import Priority
 
 _CONTENT_FIELD = re.compile(rb"^(content-[a-z]+): *([^\r]*)", re.IGNORECASE | re.MULTILINE)
+_ATTEMPTS_KEPT = 50
+# One crash says nothing about the jobs that it cut off, so they run again as usual. After two they
+# run alone, and only crashes that happen then can fail a job.
+CRASHES_TO_ISOLATE, CRASHES_TO_FAIL = 2, 4
 _DAMAGED = "The job's record in the store was damaged, so the job was set aside."
 
 # These bounds apply when a record is read, so that a damaged one is noticed there and then.
@@ -26,7 +30,7 @@ _Count = Annotated[int, Field(ge=0)]
 
 
 class State(StrEnum):
-    """A job's state. Every state but queued and running is final."""
+    """A job's state. It has ended in all but the first two, and can be retried in two of those."""
 
     QUEUED = "queued"
     RUNNING = "running"
@@ -36,6 +40,7 @@ class State(StrEnum):
     EXPIRED = "expired"
 
 
+RETRYABLE = State.FAILED, State.EXPIRED
 _NEXT = {
     State.QUEUED: set(State) - {State.SUCCEEDED},
     State.RUNNING: set(State),
@@ -43,7 +48,7 @@ _NEXT = {
 
 
 class JobRequest(NamedTuple):
-    """The request that a job sends. It may contain credentials, so it is deleted at the end."""
+    """The request that a job sends. It may hold credentials, so it is kept only while needed."""
 
     target: bytes
     fields: bytes  # whole lines; Host comes first, if the client's own is kept
@@ -77,6 +82,16 @@ class Webhook:
     attempts: _Count = 0
     retry_at: _Time | None = None
     error: str | None = None
+
+
+@dataclass(frozen=True)
+class PastAttempt:
+    """One time that a job's request was sent, and how that went."""
+
+    started_at: _Time | None
+    finished_at: _Time
+    status: int | None
+    error: str | None
 
 
 @dataclass(frozen=True)
@@ -117,6 +132,11 @@ class Job:
     affinity_key: str = ""  # This is a digest too.
     trace_context: tuple[tuple[str, str], ...] = ()  # W3C headers that name its spans' parent
     damaged_record: str | None = None  # what was found in this one's place, a character a byte
+    timeout: _Seconds | None = None
+    history: tuple[PastAttempt, ...] = ()  # the latest attempts
+    retryable: bool = False  # It has failed or expired, and the store still has its request.
+    retried_at: _Time | None = None
+    earlier_attempts: _Count = 0  # those that were made before that time
 
     @property
     def ended(self) -> bool:
@@ -129,6 +149,35 @@ class Job:
         changed = object.__new__(Job)  # dataclasses.replace would add a tenth to a job's cost.
         vars(changed).update(vars(self), state=state, **changes)
         return changed
+
+    @property
+    def waiting_since(self) -> float:
+        return max(self.created_at, self.run_at or 0, self.retried_at or 0)
+
+    def after_attempt(self, now: float, status: int | None, error: str | None) -> "Job":
+        """Return a copy whose history has the attempt that is running, if one is."""
+        if self.state is not State.RUNNING:
+            return self
+        history = (*self.history, PastAttempt(self.started_at, now, status, error))
+        return self.becomes(self.state, history=history[-_ATTEMPTS_KEPT:])
+
+    def retried(self, now: float) -> "Job":
+        """Return an ended job as queued again, with as many attempts ahead as it had at first."""
+        return replace(
+            self,
+            state=State.QUEUED,
+            retried_at=now,
+            retryable=False,
+            earlier_attempts=self.attempts,
+            max_attempts=self.attempts + self.max_attempts - self.earlier_attempts,
+            crashes=min(self.crashes, CRASHES_TO_ISOLATE),
+            webhook=self.webhook and Webhook(self.webhook.url),
+            withheld_headers=(),
+            finished_at=None,
+            deadline=None,
+            status=None,
+            error=None,
+        )
 
     def encode(self) -> bytes:
         return _CODEC.dump_json(self)

@@ -41,7 +41,8 @@ class LocalQueueControl:
         for ticket in islice(queue, SURVEYED):
             entry, record = ticket.entry, ticket.record
             order = entry.demoted, entry.rank, entry.number
-            oldest.append(Waiter(*order, record.share, record.estimate.size, ticket.job_id))
+            share = self._dispatcher.flow_info_of(ticket).share
+            oldest.append(Waiter(*order, share, record.estimate.size, ticket.job_id))
         newest = next(reversed(queue.entries)).entry.number if queue else 0
         return Survey(oldest, len(queue), newest)
 

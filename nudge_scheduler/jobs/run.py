@@ -1,7 +1,6 @@
 """Takes one job through the queue, its attempts and its retries, and stores each change."""
 
 import logging
-from dataclasses import dataclass
 from time import time
 from typing import Any, Protocol
 
@@ -10,10 +9,11 @@ from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import RESPONDED, Outcome, RequestRecord
 from nudge_scheduler.http.body import Body, Budget
 from nudge_scheduler.jobs.attempt import Attempt, outgoing
+from nudge_scheduler.jobs.delayed import DelayedJobs
 from nudge_scheduler.jobs.isolation import IsolationLock
-from nudge_scheduler.jobs.model import Job, JobRequest, State
+from nudge_scheduler.jobs.model import CRASHES_TO_FAIL, CRASHES_TO_ISOLATE, RETRYABLE, Job, JobRequest, State
 from nudge_scheduler.jobs.results import failure_of, is_success, withheld
-from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, pause_before_retry
+from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, JobLimits, pause_before_retry
 from nudge_scheduler.jobs.sizing import record_of, size_fields
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.jobs.wall_clock import WallClock, WallTimer
@@ -31,25 +31,13 @@ log = logging.getLogger(__name__)
 _KEPT_IN_MEMORY = 16 * 1024
 _TRANSIENT = frozenset({Outcome.BAD_GATEWAY, Outcome.REQUEST_TIMEOUT})
 _REQUEST_LOST = "The store has lost the job's request. Submit it again."
+_DIED, _STOPPED = "The scheduler's process died.", "The scheduler stopped."
 _EXPIRED = "The job's deadline passed."
-# One crash says nothing about the jobs that it cut off, so they run again as usual. After two they
-# run alone, and only crashes that happen then can fail a job.
-_CRASHES_TO_ISOLATE, _CRASHES_TO_FAIL = 2, 4
 _CRASHED = (
-    f"The scheduler's process died during {_CRASHES_TO_FAIL} attempts in a row at this job, and "
-    f"ran no other job during the last {_CRASHES_TO_FAIL - _CRASHES_TO_ISOLATE}. "
+    f"The scheduler's process died during {CRASHES_TO_FAIL} attempts in a row at this job, and "
+    f"ran no other job during the last {CRASHES_TO_FAIL - CRASHES_TO_ISOLATE}. "
     "The job may be exhausting the memory."
 )
-
-
-@dataclass(frozen=True)
-class JobLimits:
-    """The settings for retrying jobs and keeping results. Times are seconds, and sizes bytes."""
-
-    max_attempts: int
-    retry_backoff: float
-    max_result: int
-    result_ttl: float
 
 
 class JobContext(WriterContext, Protocol):
@@ -64,6 +52,7 @@ class JobContext(WriterContext, Protocol):
     tasks: Tasks
     clock: WallClock
     isolation: IsolationLock
+    delayed: DelayedJobs
 
     def share_of(self, job: Job) -> Share: ...
     def sender_of(self, fields: bytes) -> Sender: ...
@@ -137,11 +126,12 @@ class JobRun:
             self._writer.write(self.job)
             return
         if self.job.state is State.RUNNING:  # The process that was running it died.
+            self._note_attempt(_DIED)
             crashes = self.job.crashes + 1
-            if crashes >= _CRASHES_TO_FAIL:
+            if crashes >= CRASHES_TO_FAIL:
                 self._fail(_CRASHED, crashes=crashes)
                 return
-            if crashes >= _CRASHES_TO_ISOLATE:
+            if crashes >= CRASHES_TO_ISOLATE:
                 message = "a job for %r was running during %d crashes, and will now run alone"
                 log.warning(message, without_parameters(self.job.path), crashes)
             self._change(State.QUEUED, crashes=crashes)
@@ -163,6 +153,7 @@ class JobRun:
             return
         outcome = Outcome.EXPIRED if state is State.EXPIRED else Outcome.CANCELLED
         attempt, self._attempt = self._attempt, None
+        self._note_attempt("The job was cancelled." if state is State.CANCELLED else _EXPIRED)
         self._end(state, error=_EXPIRED if state is State.EXPIRED else None)
         if attempt:
             attempt.relay.abandon(outcome)
@@ -176,6 +167,7 @@ class JobRun:
         if attempt:
             attempt.relay.end(Outcome.RETRIED)
         if self.job.state is State.RUNNING:  # The next process must not take this for a crash.
+            self._note_attempt(_STOPPED)
             self._change(State.QUEUED)
 
     def disown(self) -> None:
@@ -226,14 +218,16 @@ class JobRun:
         is_head = job.method == "HEAD"
         head: dict[str, Any] = {"head_length": attempt.content_length} if is_head else {}
         if outcome in RESPONDED and status and is_success(status):
+            self._note_attempt(None, status)
             self._end(State.SUCCEEDED, attempt, status=status, error=None, **head)
             return outcome
         error = detail or failure_of(status, attempt.location)
+        self._note_attempt(error, status)
         transient = status in RETRYABLE_STATUSES if outcome in RESPONDED else outcome in _TRANSIENT
         if job.state is State.QUEUED or (transient and job.attempts < job.max_attempts):
             attempt.content.close()
             now, backoff = time(), self._service.limits.retry_backoff
-            pause = pause_before_retry(job.attempts, backoff, attempt.retry_after, now)
+            pause = pause_before_retry(job.attempts - job.earlier_attempts, backoff, attempt.retry_after, now)
             crashes = job.crashes if job.state is State.QUEUED else 0
             due = now + pause
             self._change(State.QUEUED, status=status, error=error, retry_at=due, crashes=crashes)
@@ -256,7 +250,7 @@ class JobRun:
     def _become_due(self) -> None:
         self._cancel_retry()
         self._wait_outside()
-        self._service.isolation.acquire(self, self.job.crashes >= _CRASHES_TO_ISOLATE, self._queue)
+        self._service.isolation.acquire(self, self.job.crashes >= CRASHES_TO_ISOLATE, self._queue)
 
     def _queue(self) -> None:
         self._cancel_retry()
@@ -342,8 +336,12 @@ class JobRun:
         result = attempt.result if attempt else None
         if result and (headers := withheld(result)):
             changes["withheld_headers"] = headers
+        changes["retryable"] = state in RETRYABLE and changes["error"] != _REQUEST_LOST
         self.job = self.job.becomes(state, finished_at=time(), retry_at=None, **changes)
         self._writer.write(self.job, result, attempt.content if attempt else None)
+
+    def _note_attempt(self, error: str | None, status: int | None = None) -> None:
+        self.job = self.job.after_attempt(time(), status, error)
 
     def _change(self, state: State, **changes: Any) -> None:
         self.job = self.job.becomes(state, **changes)
@@ -369,7 +367,7 @@ class JobRun:
         much later cannot fill the queue now.
         """
         if self._delayed:
-            self._service.measurements.delayed_jobs += change
+            self._service.delayed.count(self.job, self.sender, change)
         else:
             self._service.dispatcher.room_for_jobs += change
 

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from time import monotonic, time
 
 from nudge_scheduler.backends.health import HealthTracker
@@ -14,7 +14,9 @@ from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.body import Budget
 from nudge_scheduler.jobs.isolation import IsolationLock
 from nudge_scheduler.jobs.model import Job, JobRequest, State
-from nudge_scheduler.jobs.run import JobLimits, JobRun
+from nudge_scheduler.jobs.run import JobRun
+from nudge_scheduler.jobs.retries import JobLimits
+from nudge_scheduler.jobs.delayed import DelayedJobs
 from nudge_scheduler.jobs.sizing import record_of, sized
 from nudge_scheduler.jobs.store import JobStore, StoreRefused, StoreUnavailable
 from nudge_scheduler.jobs.unsaved import UnsavedResults
@@ -76,6 +78,7 @@ class JobService:
         self.saves = Tasks()
         self.clock = WallClock()
         self.isolation = IsolationLock()
+        self.delayed = DelayedJobs(measurements)
         self._on_webhook_due = on_webhook_due
         self._closed = False
         self._runs: dict[str, JobRun] = {}
@@ -147,7 +150,11 @@ class JobService:
 
     async def adopt(self) -> None:
         """Take over the unfinished jobs that no running process owns."""
-        for job in [] if self.stopping else await self.store.adopt(self._runs):
+        self.take_over([] if self.stopping else await self.store.adopt(self._runs))
+
+    def take_over(self, jobs: Iterable[Job]) -> None:
+        """Run jobs that the store has given to this process."""
+        for job in jobs:
             if job.damaged_record is not None:
                 log.warning("job %s has failed. %s", job.id, job.error)
                 self.measurements.store_losses["damaged"] += 1
@@ -168,7 +175,9 @@ class JobService:
 
     def on_job_ended(self, job_id: str) -> None:
         """Handle a notification that a job has ended, perhaps at another replica."""
-        if run := self._runs.get(job_id):
+        if (run := self._runs.get(job_id)) and run.job.retried_at:
+            self.tasks.spawn(self._disown_if_ended(run))  # The news may be of its earlier end.
+        elif run:
             run.disown()
         self._wake(job_id)
 
@@ -197,6 +206,14 @@ class JobService:
         for job_id in self._waiters:
             self._wake(job_id)
 
+    def has(self, job_id: str) -> bool:
+        return job_id in self._runs
+
+    def oldest_wait(self) -> float:
+        """Return how long the oldest of this process's queued jobs has been due."""
+        jobs, now = (run.job for run in self._runs.values()), time()
+        return now - min([now, *(job.waiting_since for job in jobs if job.state is State.QUEUED)])
+
     def ticket_of(self, job_id: str) -> Ticket | None:
         return run.ticket if (run := self._runs.get(job_id)) else None
 
@@ -217,7 +234,7 @@ class JobService:
             log.warning("the store is unavailable, so jobs wait and new ones get 503: %s", error)
 
     async def _add_or_find(self, job: Job, request: JobRequest) -> Job:
-        rejection = self._admit(job)
+        rejection = self._admit(job, request)
         # Any room in the store goes to results first.
         if not (rejection or self.unsaved.any_failed):
             return await self._add(job, request)
@@ -227,12 +244,13 @@ class JobService:
             raise JobRejected(rejection)
         raise StoreUnavailable(self.measurements.store_failure or "it has results to store first")
 
-    def _admit(self, job: Job) -> Outcome | None:
+    def _admit(self, job: Job, request: JobRequest) -> Outcome | None:
         if self.stopping:
             return Outcome.UNAVAILABLE
         if job.run_at and job.run_at > time():
-            full = self.measurements.delayed_jobs >= max(self.dispatcher.limits.max_queue, 1)
-            return Outcome.QUEUE_FULL if full else None
+            sender, allowance = self.sender_of(request.fields), self.dispatcher.limits.max_queue
+            fits = self.delayed.has_room(job, sender, max(allowance, 1))
+            return None if fits else Outcome.QUEUE_FULL
         return self.dispatcher.admit(True, self.share_of(job))
 
     async def _add(self, job: Job, request: JobRequest) -> Job:
@@ -258,6 +276,11 @@ class JobService:
         if job.id not in self._runs and (job.damaged_record is not None or not job.ended):
             run = self._runs[job.id] = JobRun(self, job, request, record)
             run.begin()
+
+    async def _disown_if_ended(self, run: JobRun) -> None:
+        with contextlib.suppress(StoreUnavailable):
+            if not (stored := await self.store.get(run.job.id)) or stored.ended:
+                run.disown()
 
     async def _current(self, job_id: str) -> Job | None:
         run = None if self.store.shared else self._runs.get(job_id)

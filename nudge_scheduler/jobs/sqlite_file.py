@@ -54,6 +54,40 @@ _MIGRATIONS = [
     CREATE TABLE webhooks (number INTEGER PRIMARY KEY REFERENCES jobs, due REAL NOT NULL);
     CREATE INDEX webhooks_by_due ON webhooks (due);
     """,
+    # sqlite_listing.py explains the three indexes.
+    """
+    DROP TRIGGER forget_request;
+    ALTER TABLE jobs ADD COLUMN path TEXT NOT NULL DEFAULT '';
+    ALTER TABLE jobs ADD COLUMN tenant TEXT NOT NULL DEFAULT '';
+    ALTER TABLE jobs ADD COLUMN created_at REAL NOT NULL DEFAULT 0;
+    UPDATE jobs SET
+        path = coalesce(json_extract(CAST(record AS TEXT), '$.path'), ''),
+        tenant = coalesce(json_extract(CAST(record AS TEXT), '$.tenant'), ''),
+        created_at = coalesce(json_extract(CAST(record AS TEXT), '$.created_at'), 0)
+    WHERE json_valid(CAST(record AS TEXT));
+    CREATE INDEX jobs_by_path ON jobs (number >> 15, path);
+    CREATE INDEX jobs_by_tenant ON jobs (number >> 15, tenant);
+    CREATE INDEX jobs_by_time ON jobs (number >> 15, created_at);
+    CREATE TABLE retried (number INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE);
+    CREATE TRIGGER forget_request AFTER UPDATE OF state ON jobs
+    WHEN new.state IN ('succeeded', 'cancelled')
+    BEGIN
+        DELETE FROM requests WHERE number = new.number;
+        DELETE FROM retried WHERE number = new.number;
+    END;
+    CREATE TABLE counts (state TEXT PRIMARY KEY, jobs INTEGER NOT NULL) WITHOUT ROWID;
+    INSERT INTO counts SELECT column1, (SELECT count(*) FROM jobs WHERE state = column1)
+    FROM (VALUES ('queued'), ('running'), ('succeeded'), ('failed'), ('cancelled'), ('expired'));
+    CREATE TRIGGER count_insert AFTER INSERT ON jobs
+    BEGIN UPDATE counts SET jobs = jobs + 1 WHERE state = new.state; END;
+    CREATE TRIGGER count_delete AFTER DELETE ON jobs
+    BEGIN UPDATE counts SET jobs = jobs - 1 WHERE state = old.state; END;
+    CREATE TRIGGER count_update AFTER UPDATE OF state ON jobs
+    BEGIN
+        UPDATE counts SET jobs = jobs - 1 WHERE state = old.state;
+        UPDATE counts SET jobs = jobs + 1 WHERE state = new.state;
+    END;
+    """,
 ]
 FORMAT = len(_MIGRATIONS)
 

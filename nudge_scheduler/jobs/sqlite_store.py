@@ -3,13 +3,15 @@
 import asyncio
 from collections.abc import Callable, Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from sqlite3 import Connection
 from typing import Any, TypeVar
 
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.sqlite_database import Database, Operation
-from nudge_scheduler.jobs.store import JobMissing, Page, StoreRefused, StoreUnavailable
+from nudge_scheduler.jobs.store import Census, JobFilter, JobMissing, Page, StoreRefused, StoreUnavailable
+from nudge_scheduler.jobs.sqlite_listing import newest
 
 T = TypeVar("T")
 
@@ -42,7 +44,7 @@ class SqliteStore:
         def insert(db: Connection) -> Job:
             if key and (earlier := _job(db, "idempotency_key", key)):
                 return earlier
-            _insert(db, job.id, key, record, request)
+            _insert(db, job, key, record, request)
             return job
 
         return await self._run(insert, may_use_reserve=False)
@@ -74,15 +76,15 @@ class SqliteStore:
 
         if (stored := await self._run(update)) is None:
             raise JobMissing
-        if job.ended and not self._wipe:
-            self._wipe = asyncio.get_running_loop().call_later(_WIPE_AFTER, self._start_wipe)
+        if job.ended:
+            self._wipe_soon()
         return stored
 
     async def restore(self, job: Job, request: JobRequest | None) -> None:
         def insert(db: Connection) -> None:
             key = job.idempotency_key
             taken = key and _job(db, "idempotency_key", key)
-            _insert(db, job.id, None if taken else key, job.encode(), request)
+            _insert(db, job, None if taken else key, job.encode(), request)
 
         await self._run(insert)
 
@@ -92,7 +94,8 @@ class SqliteStore:
     async def adopt(self, known: Container[str] = ()) -> list[Job]:
         # Only one process can open the file, so this is needed once, at start-up.
         rows = await self._rows(
-            f"SELECT {_JOB} FROM jobs WHERE state IN ('queued', 'running') ORDER BY number"
+            f"SELECT {_JOB} FROM jobs WHERE state IN ('queued', 'running')"
+            " AND number NOT IN retried ORDER BY number"
         )
         return [Job.decode(*row) for row in rows]
 
@@ -132,16 +135,39 @@ class SqliteStore:
 
         return await self._run(read)
 
-    async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
-        rows = await self._rows(
-            f"SELECT number, {_JOB} FROM jobs WHERE {'state = ? AND' if state else ''}"
-            " number <= ? ORDER BY number DESC LIMIT ?",
-            *([state] if state else []),
-            _LAST_NUMBER if cursor is None else cursor,
-            limit + 1,
-        )
+    async def page(self, wanted: JobFilter, cursor: int | None, limit: int) -> Page:
+        upto = _LAST_NUMBER if cursor is None else cursor
+        rows = await self._run(lambda db: newest(db, f"number, {_JOB}", wanted, upto, limit + 1))
         following = rows.pop()[0] if len(rows) > limit else None
         return Page([Job.decode(*row[1:]) for row in rows], following)
+
+    async def census(self) -> Census:
+        retried = "SELECT 'retried', count(*) FROM (SELECT 1 FROM retried LIMIT 1)"
+        counts = dict(await self._rows(f"SELECT * FROM counts UNION ALL {retried}"))
+        return Census({state: counts.get(state, 0) for state in State}, bool(counts["retried"]))
+
+    # Each job is an operation of its own, so that a full disk that has room for one can take that.
+
+    async def retry(self, jobs: Sequence[Job], now: float) -> list[Job]:
+        changes = (partial(_queue_again, job.retried(now), job.finished_at) for job in jobs)
+        return [job for job in await asyncio.gather(*map(self._run, changes)) if job]
+
+    async def delete(self, jobs: Sequence[Job]) -> int:
+        deleted = await asyncio.gather(*(self._run(partial(_delete, job.id)) for job in jobs))
+        self._wipe_soon()
+        return sum(deleted)
+
+    async def take_retried(self, count: int) -> list[Job]:
+        def take(db: Connection) -> list[Job]:
+            rows = db.execute(
+                f"SELECT number, {_JOB} FROM retried CROSS JOIN jobs USING (number)"
+                " ORDER BY number LIMIT ?",
+                (count,),
+            ).fetchall()
+            db.executemany("DELETE FROM retried WHERE number = ?", [row[:1] for row in rows])
+            return [Job.decode(*row[1:]) for row in rows]
+
+        return await self._run(take)
 
     async def purge(self, ended_before: float) -> None:
         def delete_some(db: Connection) -> int:
@@ -155,7 +181,9 @@ class SqliteStore:
         batch = _PURGE_BATCH
         while True:
             try:
-                if await self._run(delete_some) < batch:
+                if deleted := await self._run(delete_some):
+                    self._wipe_soon()
+                if deleted < batch:
                     return
             except StoreRefused:
                 if not (batch := batch // 10):  # A full disk may have room to delete fewer.
@@ -178,7 +206,9 @@ class SqliteStore:
 
         def update(db: Connection) -> None:
             for (number,) in db.execute(
-                "SELECT number FROM webhooks JOIN jobs USING (number) WHERE id = ?", (job.id,)
+                "SELECT number FROM webhooks JOIN jobs USING (number)"
+                " WHERE id = ? AND (finished_at = ? OR ?)",
+                (job.id, job.finished_at, job.damaged_record is not None),
             ).fetchall():
                 db.execute("UPDATE jobs SET record = ? WHERE number = ?", (record, number))
                 if due is None:
@@ -215,6 +245,10 @@ class SqliteStore:
             self._wipe.cancel()
         self._thread.shutdown()
         self._database.close()
+
+    def _wipe_soon(self) -> None:
+        if not self._wipe:
+            self._wipe = asyncio.get_running_loop().call_later(_WIPE_AFTER, self._start_wipe)
 
     def _start_wipe(self) -> None:
         self._wipe = None
@@ -254,12 +288,34 @@ def _job(db: Connection, column: str, value: str) -> Job | None:
     return Job.decode(*row) if row else None
 
 
+def _queue_again(retried: Job, finished_at: float | None, db: Connection) -> Job | None:
+    row = db.execute(
+        "SELECT number FROM jobs JOIN requests USING (number) WHERE id = ? AND finished_at = ?",
+        (retried.id, finished_at),
+    ).fetchone()
+    if not row:
+        return None
+    update = "UPDATE jobs SET state = 'queued', finished_at = NULL, record = ? WHERE number = ?"
+    db.execute(update, (retried.encode(), *row))
+    db.execute("DELETE FROM results WHERE number = ?", row)
+    db.execute("DELETE FROM webhooks WHERE number = ?", row)
+    db.execute("REPLACE INTO retried VALUES (?)", row)
+    return retried
+
+
+def _delete(job_id: str, db: Connection) -> int:
+    ended = "FROM jobs WHERE id = ? AND finished_at IS NOT NULL"
+    db.execute(f"DELETE FROM webhooks WHERE number IN (SELECT number {ended})", (job_id,))
+    return db.execute(f"DELETE {ended}", (job_id,)).rowcount
+
+
 def _insert(
-    db: Connection, job_id: str, key: str | None, record: bytes, request: JobRequest | None
+    db: Connection, job: Job, key: str | None, record: bytes, request: JobRequest | None
 ) -> None:
     number = db.execute(
-        "INSERT INTO jobs (id, idempotency_key, state, record) VALUES (?, ?, 'queued', ?)",
-        (job_id, key, record),
+        "INSERT INTO jobs (id, idempotency_key, state, record, path, tenant, created_at)"
+        " VALUES (?, ?, 'queued', ?, ?, ?, ?)",
+        (job.id, key, record, job.path, job.tenant, job.created_at),
     ).lastrowid
     if request:
         target, fields, body = request

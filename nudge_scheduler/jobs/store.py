@@ -1,5 +1,6 @@
 """The contract that the SQLite and Redis job stores both implement."""
 
+import math
 from collections.abc import Container, Sequence
 from typing import NamedTuple, Protocol
 
@@ -17,6 +18,28 @@ class StoreRefused(StoreUnavailable):
 
 class JobMissing(Exception):
     """The store has no record of an unfinished job, so it has lost data."""
+
+
+class JobFilter(NamedTuple):
+    """Selects jobs. By default it matches all of them."""
+
+    state: State | None = None
+    path: str = ""  # a prefix
+    tenant: str | None = None  # a digest
+    since: float = 0.0  # These two apply to the time at which a job was submitted.
+    until: float = math.inf
+
+    def matches(self, job: Job) -> bool:
+        """Apply all but `state`, since a damaged job is listed under the state that it had."""
+        in_time = self.since <= job.created_at < self.until
+        return in_time and job.path.startswith(self.path) and self.tenant in (None, job.tenant)
+
+
+class Census(NamedTuple):
+    """How many jobs the store has."""
+
+    by_state: dict[State, int]
+    any_retried: bool  # whether some of the queued ones wait for `take_retried`
 
 
 class Page(NamedTuple):
@@ -38,6 +61,8 @@ class JobStore(Protocol):
         self, job: Job, result: Result | None = None, content: Body | None = None
     ) -> Job | None:
         """Record a change, unless the stored job has ended. `content` is the result's body.
+
+        The request is deleted if the job has succeeded or been cancelled.
 
         Return the job as stored, or None if this process no longer owns it. Raise `JobMissing`
         if there is no such job.
@@ -63,8 +88,23 @@ class JobStore(Protocol):
     async def content(self, job_id: str, start: int, end: int) -> Body | None:
         """Return a range of a result's body. The caller must close it."""
 
-    async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
-        """Return up to `limit` jobs, newest first."""
+    async def page(self, wanted: JobFilter, cursor: int | None, limit: int) -> Page:
+        """Return up to `limit` jobs, newest first. The cost hardly depends on the store's size."""
+
+    async def census(self) -> Census: ...
+
+    async def retry(self, jobs: Sequence[Job], now: float) -> list[Job]:
+        """Queue these ended jobs again, and return them as stored.
+
+        One that has changed since it was read, or that has no request, is left out. The others
+        lose their results and unsent webhooks, and belong to no process until they are taken.
+        """
+
+    async def take_retried(self, count: int) -> list[Job]:
+        """Take over the oldest of the jobs that `retry` has queued."""
+
+    async def delete(self, jobs: Sequence[Job]) -> int:
+        """Delete those of these jobs that are still ended, and return their number."""
 
     async def purge(self, ended_before: float) -> None:
         """Delete the jobs that ended before this time, except those with a pending webhook."""
@@ -73,7 +113,10 @@ class JobStore(Protocol):
         """Return ended jobs whose webhooks are due. Unless saved, each is due again at `until`."""
 
     async def save_webhook(self, job: Job) -> None:
-        """Record a delivery attempt, unless the webhook is settled. No retry settles it."""
+        """Record a delivery attempt, unless the webhook is settled or the job has been retried.
+
+        With no further delivery due, the webhook is settled.
+        """
 
     async def read_note(self, name: str) -> bytes | None:
         """Return a note: a named value, such as learned sizes, that survives a restart."""

@@ -90,7 +90,7 @@ class WebhookSender:
         if not job.webhook:  # Its record is damaged.
             log.warning("the webhook of a job cannot be sent. %s", job.error)
             self._outcomes["failed"] += 1
-            del self._claimed[job.id]
+            self._claimed.pop(job.id, None)
             with contextlib.suppress(StoreUnavailable):
                 await self._store.save_webhook(job)
             return
@@ -129,7 +129,9 @@ class WebhookSender:
             await concurrency.acquire()
         try:
             payload = _payload(job)
-            signature = self._rules.signed_fields(f"msg_{job.id}", time(), payload)
+            # Receivers ignore an id that they have seen, so each end of a job needs its own.
+            again = f"_{round(job.retried_at * 1000)}" if job.retried_at else ""
+            signature = self._rules.signed_fields(f"msg_{job.id}{again}", time(), payload)
             fields = _FIELDS % len(payload) + signature
             request = Outgoing(b"POST", target, None, fields, Body(payload))
             response = await fetch_head(origin, request, _RESPONSE_TIMEOUT)

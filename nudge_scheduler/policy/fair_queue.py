@@ -1,7 +1,7 @@
 """The queue that the dispatcher holds: a ranked queue for each flow, and fair queuing among them.
 
 A flow is one tenant's requests at one priority. Priorities share the slots by weight, and so do
-the tenants within each priority.
+the tenants within each priority. Jobs have priorities of their own, with a tenth of the weight.
 """
 
 import heapq
@@ -69,7 +69,7 @@ class FairQueue(Generic[T]):
         self._waiting: dict[T, tuple[_Flow[T], float]] = {}  # each item's flow and estimated cost
         self._running: dict[T, tuple[_Flow[T], float]] = {}
         self._small: dict[T, None] = {}  # the items that are never deferred, oldest first
-        self._urgent_from: OrderedDict[T, float] = OrderedDict()  # when each goes ahead of jobs
+        self._clients: OrderedDict[T, None] = OrderedDict()
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -83,7 +83,7 @@ class FairQueue(Generic[T]):
     @property
     def clients(self) -> Collection[T]:
         """The waiting items that are not jobs, oldest first."""
-        return self._urgent_from if self.shared else self.entries
+        return self._clients if self.shared else self.entries
 
     def start_sharing(self) -> None:
         """Begin to keep accounts. The items that are waiting keep their order."""
@@ -130,8 +130,8 @@ class FairQueue(Generic[T]):
             info = self._flow_info_of(item)
             (flow := self._flow_of(info.share)).queue.requeue(entry)
             self._activate(entry, flow, info)
-            if item in self._urgent_from:
-                self._urgent_from.move_to_end(item, last=False)
+            if item in self._clients:
+                self._clients.move_to_end(item, last=False)
         else:
             self._only_queue.requeue(entry)
         self.entries[item] = entry
@@ -163,16 +163,8 @@ class FairQueue(Generic[T]):
         def of_flow(flow: _Flow[T]) -> Iterator[tuple[T, float]]:
             return ((e.item, self._waiting[e.item][1]) for e in flow.queue.upcoming(now, most))
 
-        chosen: dict[T, None] = {}
-        clients = (pair for pair in self._urgent_from.items() if pair[0] not in chosen)
-        urgent = itertools.takewhile(lambda pair: now >= pair[1], clients)
-        for item, _ in self._scheduler.upcoming(lambda p: p.tenants.upcoming(of_flow, most), most):
-            if item not in self._urgent_from:  # Clients that have waited long go before a job.
-                chosen.update((client, None) for client, _ in itertools.islice(urgent, most))
-            chosen[item] = None
-            if len(chosen) >= most:
-                break
-        return list(chosen)[:most]
+        turns = self._scheduler.upcoming(lambda each: each.tenants.upcoming(of_flow, most), most)
+        return [item for item, _ in itertools.islice(turns, most)]
 
     def substitute(
         self, front: QueueEntry[T], warm_keys: Iterable[str], now: float, slot: Slot
@@ -219,7 +211,7 @@ class FairQueue(Generic[T]):
             self._only_queue.remove(entry)
             return
         flow, _ = self._waiting.pop(item)
-        self._urgent_from.pop(item, None)
+        self._clients.pop(item, None)
         self._small.pop(item, None)
         flow.queue.remove(entry)
         if not flow.queue:
@@ -249,32 +241,23 @@ class FairQueue(Generic[T]):
         self._waiting[entry.item] = flow, info.cost
         if entry.deferred_until is None:
             self._small[entry.item] = None
-        if info.urgent_after is not None:
-            self._urgent_from[entry.item] = entry.arrived + info.urgent_after
+        if not info.is_job:
+            self._clients[entry.item] = None
         flow.tenants.activate(flow, entry.number)
         self._scheduler.activate(flow.priority, entry.number)
 
     def _choose_fairly(self, now: float, slot: Slot) -> QueueEntry[T] | None:
-        """Choose the next flow's first entry. A client that has waited long goes before a job."""
-        if slot is SMALL and not self._small:
+        if slot is not SMALL:
+            return self._first_of_next_flow(now, slot)
+        if not self._small:
             return None
-        if not (entry := self._first_of_next_flow(now, slot)):
-            # There may be more flows with only large requests than one choice can skip.
-            return self.entries[next(iter(self._small))] if slot is SMALL else None
-        if self._urgent_from and entry.item not in self._urgent_from:
-            oldest, urgent_from = next(iter(self._urgent_from.items()))
-            if now >= urgent_from and self.entries[oldest].may_start(now, slot):
-                entry = self.entries[oldest]
-        return entry
+        # There may be more flows with only large requests than one choice can skip.
+        return self._first_of_next_flow(now, slot) or self.entries[next(iter(self._small))]
 
     def _fair_to_pass(self, other: QueueEntry[T], front: QueueEntry[T], now: float) -> bool:
         """Affinity may put a tenant ahead of its share by the reach, but never past a priority."""
         if not self.shared:
             return True
-        if other.item not in self._urgent_from and now >= self._urgent_from.get(
-            front.item, math.inf
-        ):
-            return False  # A job must not pass a client that has waited long.
         (flow, _), (due, _) = self._waiting[other.item], self._waiting[front.item]
         lead = (flow.settled + flow.pending - due.settled - due.pending) * flow.weight
         return flow.priority is due.priority and lead <= front.affinity.reach

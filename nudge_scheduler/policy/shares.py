@@ -1,11 +1,11 @@
 """Whom a request belongs to, for fair queuing: its priority and its tenant."""
 
-import math
 from typing import Literal, NamedTuple, get_args
 
 Priority = Literal["high", "normal", "low"]
 PRIORITIES: tuple[Priority, ...] = get_args(Priority)
-WEIGHTS = 100.0, 10.0, 1.0
+# Each priority has two accounts: the first three are for clients that wait, and the rest for jobs.
+WEIGHTS = 100.0, 10.0, 1.0, 10.0, 1.0, 0.1
 NORMAL = PRIORITIES.index("normal")
 
 
@@ -16,6 +16,10 @@ class Share(NamedTuple):
     tenant: str = ""  # a digest of the tenant's name
     weight: float = 1.0
 
+    def for_jobs(self) -> "Share":
+        """Return the flow of this tenant's jobs, whose `priority` is an index into WEIGHTS."""
+        return self._replace(priority=self.priority + len(PRIORITIES))
+
 
 EVERYONE = Share()
 
@@ -25,4 +29,7 @@ class FlowInfo(NamedTuple):
 
     share: Share
     cost: float  # charged when it starts, and corrected when it ends
-    urgent_after: float | None = math.inf  # after this wait it goes ahead of jobs; None for a job
+
+    @property
+    def is_job(self) -> bool:
+        return self.share.priority >= len(PRIORITIES)

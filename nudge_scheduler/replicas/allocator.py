@@ -65,7 +65,7 @@ class RedisAllocator:
 
         # What Redis said in its latest reply.
         self._busy: dict[str, int] = {}
-        self._depth = self.turned_away = 0
+        self._depth = self._clients_elsewhere = self.turned_away = 0
         self._uncounted: set[LeaseRequest] = set()  # local waiting requests not in that depth
 
     # The dispatcher's side. `SlotAllocator` describes these methods.
@@ -75,6 +75,11 @@ class RedisAllocator:
         if not self.replica.connected:
             return len(self._dispatcher.queue) + len(self._jobs_set_aside)
         return self._depth + len(self._uncounted)
+
+    @property
+    def clients(self) -> int:
+        own = len(self._dispatcher.queue.clients)
+        return own + self._clients_elsewhere * self.replica.connected
 
     @property
     def own_slots(self) -> float:
@@ -200,6 +205,10 @@ class RedisAllocator:
                 request.rank = rank
                 self._uncounted.discard(request)
         self._depth, self._busy = reply["depth"], reply["busy"]
+        if others := reply["clients"]:
+            unsent = sum(not each.ticket.job_id for each in self._uncounted)
+            others -= len(self._dispatcher.queue.clients) - unsent
+        self._clients_elsewhere = max(others, 0)
         for request_id in reply.get("expired", ()):
             if (request := self._by_id.get(request_id)) and request.ticket in self._timed_out:
                 request.sent = False

@@ -48,13 +48,13 @@ class LeaseRequest:
         size_class, offset, rule, deadline, reserve_delay, *_ = self.placement
         ticket, record = self.ticket, self.ticket.record
         waited = now - record.arrived
-        (priority, tenant, weight), cost, urgent_after = flow
+        (priority, tenant, weight), cost = flow
         shared, route = flow.share != EVERYONE, record.prediction.route
         event = Arrival(
             *record.estimate,
             record.deadline,
             record.live,
-            shared,
+            record.share != EVERYONE,
             route,
             record.prediction.steady_size,
         )
@@ -66,7 +66,7 @@ class LeaseRequest:
             "large": size_class is SizeClass.LARGE,
             "ordering_keys": [f"{priority}{tenant}{key:x}" for key in ticket.entry.ordering_keys],
             "reserve_delay": reserve_delay and {"left": min(reserve_delay - waited, _FOREVER)},
-            "urgent_after": urgent_after and {"left": min(urgent_after - waited, _FOREVER)},
+            "waited": waited,
             "flow": shared and f"{priority}{tenant}",
             "weight": shared and weight,
             "cost": repr(float(cost)),

@@ -18,7 +18,8 @@ _NEEDS = {
     **dict.fromkeys(
         ("advance", "heartbeat", "resign"), ("fair_share", "queue", "affinity", "machines", "slots")
     ),
-    **dict.fromkeys(("save_job", "save_webhook"), ("retire",)),
+    **dict.fromkeys(("save_job", "save_webhook", "retry_jobs", "delete_jobs", "purge_jobs"), ("retire",)),
+    **dict.fromkeys(("index_jobs", "list_jobs"), ("numbers",)),
     **dict.fromkeys(("add_job", "risk"), ("durability",)),
 }
 # A script says `@NAME@` for each of these, so that Python has the only definition.
@@ -27,6 +28,7 @@ _CONSTANTS = {
     "FIRST_KEY": FIRST_KEY,
     "FORGOTTEN": FORGOTTEN,
     "IDLE_KEPT": IDLE_KEPT,
+    "INDEX_BLOCK": 16384,  # jobs
     "KEYS_TRIED": KEYS_TRIED,
     "LARGER": LARGER,
     "LOOK_AHEAD": LOOK_AHEAD,

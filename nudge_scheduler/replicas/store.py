@@ -4,17 +4,22 @@ import asyncio
 import math
 from collections.abc import Container, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
+from itertools import chain
 from typing import Any
 
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
-from nudge_scheduler.jobs.store import JobMissing, Page, StoreUnavailable
+from nudge_scheduler.jobs.store import Census, JobFilter, JobMissing, Page, StoreUnavailable
 from nudge_scheduler.replicas.client import RedisClient
 
 # This is well under the size of redis-py's connection pool, whose exhaustion looks like an outage.
 _AT_ONCE = 32
 _LARGE_AT_ONCE = 2
 _BATCH = 500
+_LAST_NUMBER = 2**53
+_CANDIDATES = 200  # jobs that one call reads while a filter is searching
+_CLOCKS_DIFFER = 2.0  # seconds at most, between a job's number and the time at which it was submitted
+_BATCHES_INDEXED = 25  # for each census
 _WEEK = 7 * 86400
 
 
@@ -81,8 +86,17 @@ class RedisStore:
         return [job_id for job_id, state in zip(job_ids, states, strict=True) if not state]
 
     async def adopt(self, known: Container[str] = ()) -> list[Job]:
-        me, unsure, self.unsure = self._redis.me, self.unsure, False
-        owned = await self.run("adopt_jobs", me, _BATCH, int(unsure))
+        unsure, self.unsure = self.unsure, False
+        return await self._take("orphans", _BATCH, unsure, known)
+
+    async def take_retried(self, count: int) -> list[Job]:
+        return await self._take("retried", count)
+
+    async def _take(
+        self, source: str, count: int, unsure: bool = False, known: Container[str] = ()
+    ) -> list[Job]:
+        me = self._redis.me
+        owned = await self.run("adopt_jobs", me, source, count, int(unsure))
         ids = [job_id for each in owned if (job_id := each.decode()) not in known]
         records = await self._read_jobs("record", ids)
         if me != self._redis.me:  # The replica lost its lease meanwhile, and these jobs with it.
@@ -128,11 +142,39 @@ class RedisStore:
             body.keep(content[offset : offset + IN_MEMORY])
         return body
 
-    async def page(self, state: State | None, cursor: int | None, limit: int) -> Page:
-        states = [each.value for each in ([state] if state else State)]
-        rows = await self.run("list_jobs", "+inf" if cursor is None else cursor, limit + 1, *states)
-        following = rows.pop()[0] if len(rows) > limit else None
-        return Page([_decode(*row[1:]) for row in rows if row[2] is not None], following)
+    async def page(self, wanted: JobFilter, cursor: int | None, limit: int) -> Page:
+        searches = wanted._replace(state=None) != JobFilter()
+        while (wanted.path or wanted.tenant) and await self.run("index_jobs", self.keep_for):
+            pass
+        latest = (wanted.until + _CLOCKS_DIFFER) * 1e6
+        highest = int(min(_LAST_NUMBER if cursor is None else cursor, latest))
+        lowest = max(int((wanted.since - _CLOCKS_DIFFER) * 1e6), 0)
+        conditions = wanted.state or "", wanted.path, wanted.tenant or ""
+        found: list[tuple[int, Job]] = []
+        while highest > 0 and len(found) <= limit:
+            count = _CANDIDATES if searches else limit + 1 - len(found)
+            highest, *rows = await self.run("list_jobs", highest, lowest, count, *map(str, conditions))
+            candidates = ((number, _decode(*stored)) for number, *stored in rows)
+            found += (each for each in candidates if wanted.matches(each[1]))
+        following = found[limit][0] if len(found) > limit else None
+        return Page([job for _, job in found[:limit]], following)
+
+    async def census(self) -> Census:
+        """This also keeps the index up to date, so that a search finds little left to do."""
+        for _ in range(_BATCHES_INDEXED):
+            if not await self.run("index_jobs", self.keep_for):
+                break
+        retried, *counts = await self.run("count_jobs", *map(str, State))
+        return Census(dict(zip(State, counts, strict=True)), retried > 0)
+
+    async def retry(self, jobs: Sequence[Job], now: float) -> list[Job]:
+        retried = {job.id: job.retried(now) for job in jobs}
+        changes = ((job.id, job.finished_at, retried[job.id].encode()) for job in jobs)
+        queued = await self.run("retry_jobs", *chain.from_iterable(changes))
+        return [retried[job_id.decode()] for job_id in queued]
+
+    async def delete(self, jobs: Sequence[Job]) -> int:
+        return int(await self.run("delete_jobs", *(job.id for job in jobs)))
 
     async def purge(self, ended_before: float) -> None:
         while await self.run("purge_jobs", ended_before, _BATCH) == _BATCH:
@@ -143,7 +185,7 @@ class RedisStore:
 
     async def save_webhook(self, job: Job) -> None:
         times = (job.webhook and job.webhook.retry_at) or "", job.finished_at, self.keep_for
-        await self.run("save_webhook", job.id, job.encode(), *times)
+        await self.run("save_webhook", job.id, job.encode(), *times, int(job.damaged_record is not None))
 
     async def read_note(self, name: str) -> bytes | None:
         content: bytes | None = await self.run("note", name)

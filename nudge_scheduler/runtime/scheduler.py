@@ -31,8 +31,9 @@ from nudge_scheduler.http.server.unix_socket import bind_unix
 from nudge_scheduler.ingress.visits import Visits
 from nudge_scheduler.jobs.api import JobApi
 from nudge_scheduler.jobs.forecast import Forecast
+from nudge_scheduler.jobs.operations import JobOperations
 from nudge_scheduler.jobs.queue_control import QueueControl
-from nudge_scheduler.jobs.run import JobLimits
+from nudge_scheduler.jobs.retries import JobLimits
 from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.jobs.store import JobStore
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
@@ -219,6 +220,7 @@ class Scheduler:
         if core.dispatcher.pool.paused:
             log.warning("the queue is paused: nothing starts until POST /v1/resume")
         self.jobs.start()
+        self._tasks.spawn(self._operations.run())
         self._webhook_sender.start()
         await self._proxy_port.listener.start(proxy_socket)
         await self._api_port.start(api_socket)
@@ -246,7 +248,8 @@ class Scheduler:
         )
         control = core.deployment.queue_control(jobs)
         forecast = Forecast(control, core.dispatcher)
-        return JobApi(jobs, forecast, rules, inspector.rejections), control
+        self._operations = JobOperations(jobs)
+        return JobApi(jobs, self._operations, forecast, rules, inspector.rejections), control
 
     async def _start_workers(self, app: str) -> None:
         settings = self.core.settings

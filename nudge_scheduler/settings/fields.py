@@ -245,7 +245,7 @@ class SettingFields(BaseModel):
         "matching rule applies.",
     )
     max_queue: Count = _queue(
-        10_000, "The maximum number of waiting requests and jobs. Further requests get 429.", ge=0
+        10_000, "How many may wait before more get 429. Jobs do not count for a proxied request.", ge=0
     )
     queue_timeout: Duration = _queue(
         "60s", "How long a proxied request may wait in the queue before it gets 503."
@@ -276,7 +276,7 @@ class SettingFields(BaseModel):
         None, "The secret key with which webhooks are signed."
     )
     max_attempts: Count = _jobs(
-        3, "The maximum number of attempts for a job that does not set its own.", ge=1
+        10, "The maximum number of attempts for a job that does not set its own.", ge=1
     )
     retry_backoff: Duration = _jobs(
         "1s", "The delay before a job's first retry. It doubles with each further retry."

@@ -183,6 +183,10 @@ class Metrics:
         tenants = len(dispatcher.backlog.waiting) or bool(dispatcher.queue)
         yield gauge("nudge_tenants_waiting", "Tenants with requests in the queue.", tenants)
         yield gauge("nudge_jobs_delayed", "Delayed jobs that are not yet due.", seen.delayed_jobs)
+        meaning = "Jobs in the store, by state. Replicas all report the same figures."
+        yield _labelled(gauge, "nudge_jobs", meaning, "state", seen.stored_jobs)
+        meaning = "How long the oldest queued job has been due, including its retries."
+        yield gauge("nudge_oldest_job_wait_seconds", meaning, seen.oldest_job_wait)
         meaning = "Whether the store has refused a write in the last 10 seconds."
         yield gauge("nudge_store_failing", meaning, bool(seen.store_failure))
         yield gauge("nudge_paused", "Whether the queue is paused.", pool.paused)

@@ -1,5 +1,6 @@
 """Builds the shadows, tells them what has been learned, and keeps them up to date."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -32,16 +33,19 @@ class Shadows:
     ) -> None:
         self.prediction = prediction = EffectPredictor()
         self._controller, self._turned_away = controller, 0
+        self._latest_client = -math.inf
 
         def from_fcfs(record: RequestRecord, seconds: float) -> None:
             under_fcfs(record, seconds)
-            controller.recent.add(record.response, seconds, record.excused)
+            if self._is_judged(record):
+                controller.recent.add(record.response, seconds, record.excused)
             if self._simulated:
                 prediction.note(Column.FCFS, record, seconds)
 
         def from_direct(record: RequestRecord, seconds: float) -> None:
             with_no_proxy(record, seconds)
-            if not record.observed:  # The guard judges only what enforcing does.
+            # The guard judges only what enforcing does.
+            if self._is_judged(record) and not record.observed:
                 controller.recent_direct.add(record.response, seconds, record.excused)
             prediction.note(Column.DIRECT, record, seconds)
 
@@ -50,6 +54,8 @@ class Shadows:
         self._simulated: tuple[frozenset[str], bool] | None = None  # machines, and whether enforced
 
     def arrived(self, record: RequestRecord) -> None:
+        if record.live:
+            self._latest_client = record.arrived
         self.fcfs.arrived(record)
         if self._simulated:
             self.direct.arrived(record)
@@ -75,6 +81,10 @@ class Shadows:
                 return
             yield
             dispatcher.reports.flush()
+
+    def _is_judged(self, record: RequestRecord) -> bool:
+        """A job that clients may have passed was delayed on purpose, so the guard leaves it out."""
+        return record.live or record.arrived > self._latest_client
 
     def _inform(self, dispatcher: Dispatcher) -> None:
         controller, now = self._controller, dispatcher.clock.now()

@@ -42,6 +42,15 @@ class Queue(BaseModel):
     )
 
 
+class Jobs(BaseModel):
+    """The jobs in the store, as of at most a second ago."""
+
+    by_state: dict[str, int]
+    oldest_wait: float = Field(
+        description="How long the oldest of this replica's queued jobs has been due."
+    )
+
+
 class Governed(BaseModel):
     """How --slots auto limits a machine, and why. The log and nudge_governor use the same words."""
 
@@ -301,6 +310,7 @@ class Status(Overview):
     oldest_wait: float = Field(
         description="The longest wait among the clients queued at this replica."
     )
+    jobs: Jobs
     last_minute: LastMinute
     timeline: list[TimelinePoint] = Field(description="The last 15 minutes, oldest first.")
     slowest_routes: list[RouteTimes] = Field(

@@ -27,6 +27,7 @@ from nudge_scheduler.telemetry.status import (
     Bypassed,
     Estimates,
     Governed,
+    Jobs,
     LastMinute,
     NameStatus,
     Overview,
@@ -120,6 +121,10 @@ class StatusBuilder:
             state=state_of(problems),
             problems=problems,
             oldest_wait=self._activity.oldest_wait,
+            jobs=Jobs(
+                by_state=self._measurements.stored_jobs,
+                oldest_wait=self._measurements.oldest_job_wait,
+            ),
             last_minute=self._last_minute(totals),
             timeline=self._activity.timeline(totals),
             slowest_routes=slowest_routes(self._measurements.latest_records, self._pattern_of, now),

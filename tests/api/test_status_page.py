@@ -184,6 +184,7 @@ async def test_the_page_shows_a_pause_and_cancels_a_job(serve_process, backend, 
     see(browser, "jobs", "GET /<b>")
     see(browser, "jobs", "queued, 0 ahead")
     browser.find_element("css selector", "#jobs button").click()
+    browser.find_element("id", "job-cancel").click()
     see(browser, "jobs", "cancelled")
     assert "s3cret" not in browser.page_source
 

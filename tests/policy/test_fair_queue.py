@@ -128,7 +128,7 @@ def test_memory_is_bounded_however_many_names_come():
         queue.push(number, placement, 0)
         queue.settle(queue.pop(0)[0], 1)
     assert len(queue._idle) == IDLE_KEPT
-    assert not (queue._busy or queue._running or queue._urgent_from)
+    assert not (queue._busy or queue._running or queue._clients)
     assert len(queue._priorities[1].tenants._heap) < 20
 
 

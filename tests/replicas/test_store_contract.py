@@ -11,7 +11,7 @@ import pytest
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State, Webhook, new_id
 from nudge_scheduler.jobs.sqlite_store import SqliteStore
-from nudge_scheduler.jobs.store import JobMissing
+from nudge_scheduler.jobs.store import JobFilter, JobMissing
 from nudge_scheduler.replicas.client import RedisClient
 from nudge_scheduler.replicas.store import RedisStore
 
@@ -43,7 +43,7 @@ async def reopen(request, tmp_path, cleanup):
                 "leave": [],
             }
             await redis_client.run("advance", json.dumps(hello))
-            stop.push_async_callback(redis_client.run, "resign", redis_client.me, 60)
+            stop.push_async_callback(redis_client.run, "resign", redis_client.me, 60, "{}")
         return store
 
     return start
@@ -75,7 +75,7 @@ async def test_a_job_comes_back_whole(store):
 async def test_a_key_belongs_to_the_first_job(store):
     jobs = await asyncio.gather(*(add(store, idempotency_key="k}\n{é") for _ in range(200)))
     assert set(jobs) == {await store.find("k}\n{é")}
-    assert len((await store.page(None, None, 10)).jobs) == 1
+    assert len((await store.page(JobFilter(), None, 10)).jobs) == 1
 
 
 async def test_an_ending_is_final_and_forgets_the_request(store):
@@ -90,11 +90,11 @@ async def test_an_ending_is_final_and_forgets_the_request(store):
 async def test_pages_run_newest_first_and_hold_still_under_new_jobs(store):
     jobs = [await add(store) for _ in range(5)]
     jobs[2] = await store.save(ended(jobs[2]))
-    first = await store.page(None, None, 3)
+    first = await store.page(JobFilter(), None, 3)
     await add(store)
-    second = await store.page(None, first.cursor, 3)
+    second = await store.page(JobFilter(), first.cursor, 3)
     assert (first.jobs + second.jobs, second.cursor) == (jobs[::-1], None)
-    assert (await store.page(State.SUCCEEDED, None, 3)).jobs == [jobs[2]]
+    assert (await store.page(JobFilter(State.SUCCEEDED), None, 3)).jobs == [jobs[2]]
 
 
 async def test_purging_takes_only_what_ended_long_enough_ago(store):
@@ -102,7 +102,7 @@ async def test_purging_takes_only_what_ended_long_enough_ago(store):
     await store.save(ended(old, at=10), RESULT, CONTENT)
     await store.save(ended(new, at=20), RESULT, CONTENT)
     await store.purge(15)
-    assert [job.id for job in (await store.page(None, None, 9)).jobs] == [waiting.id, new.id]
+    assert [job.id for job in (await store.page(JobFilter(), None, 9)).jobs] == [waiting.id, new.id]
     assert (await store.find("a"), await store.result(old.id)) == (None, None)
 
 

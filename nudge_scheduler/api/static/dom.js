@@ -11,6 +11,14 @@ export function duration(seconds) {
   return `${Number(value.toPrecision(3))} ${unit}`;
 }
 
+// A time on any other day than today comes with its date.
+export function moment(text) {
+  if (!text) return "–";
+  const time = new Date(text);
+  const today = time.toDateString() === new Date().toDateString();
+  return today ? time.toLocaleTimeString("en-GB") : time.toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "medium" });
+}
+
 export function element(name, ...children) {
   const node = document.createElement(name);
   node.append(...children);
@@ -80,8 +88,12 @@ export const embedded = !document.querySelector("nav");
 // fetch refuses to send a header with other characters, such as the curly quotes that a chat program adds.
 export const canBeSent = (token) => /^[\t\x20-\x7e]*$/.test(token);
 
-export function callApi(path, method = "GET") {
+export function callApi(path, method = "GET", seconds = 5) {
   const token = sessionStorage.getItem("token");
   const headers = token && canBeSent(token) ? { Authorization: `Bearer ${token}` } : {};
-  return fetch(path, { method, headers, signal: AbortSignal.timeout(5000) });
+  return fetch(path, { method, headers, signal: AbortSignal.timeout(1000 * seconds) });
 }
+
+// Returns the response's document. A failure has a `detail`, and nothing else does.
+export const askApi = (...call) =>
+  callApi(...call).then((response) => response.json()).catch(() => ({ detail: "The scheduler did not answer." }));

@@ -97,7 +97,7 @@ async function refresh() {
   updatedAt = new Date();
   // The next refresh says so if the scheduler is lost.
   await showRequests().catch(console.error);
-  if (!embedded) await showJobs().catch(console.error);
+  if (!embedded) await showJobs(status.jobs).catch(console.error);
 }
 
 byId("sign-in").addEventListener("submit", (event) => {

@@ -28,6 +28,9 @@ if pieces ~= '0' then
   call('HSET', key.job(id), 'pieces', pieces)
 end
 number = created_at or number
+if created_at and tonumber(created_at) <= (tonumber(call('HGET', key.index, 'upto')) or 0) then
+  call('HSET', key.index, 'upto', string.format('%d', created_at - 1))
+end
 call('HSET', key.job(id), 'record', record, 'state', 'queued', 'number', number, 'owner', me,
      'target', target, 'fields', fields, 'body', body)
 if idempotency ~= '' then

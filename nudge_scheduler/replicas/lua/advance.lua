@@ -53,7 +53,7 @@ local function join(arrival)
       call('HSET', key.state(arrival.flow), 'position', math.max(position, tonumber(arrival.rank)))
     end
     ticket.flow, ticket.weight, ticket.cost, ticket.unsized = arrival.flow, arrival.weight, arrival.cost, arrival.unsized
-    ticket.urgent_from = arrival.urgent_after and exact(now + arrival.urgent_after.left * 1e6)
+    ticket.urgent_from = not arrival.job and exact(now - (arrival.waited or 0) * 1e6) or nil
     local deadline = arrival.deadline
     ticket.due = deadline and {
       late_from = exact(now + deadline.slack * 1e6), back = deadline.penalty, firm = deadline.firm, refuse = deadline.reject,
@@ -146,5 +146,5 @@ if input.expire then
 end
 if input.scan then reply.cursor, reply.found = scan(key.tickets_of(me), input.scan, '1000') end
 if input.settings then reply.grants = call('HVALS', key.grants_of(me)) end
-reply.depth, reply.more = call('ZCARD', key.arrivals), more
+reply.depth, reply.clients, reply.more = call('ZCARD', key.arrivals), call('ZCARD', key.live), more
 return cjson.encode(reply)

@@ -46,10 +46,8 @@ local function first_with_key(affinity_key, late)
   end
 end
 
--- Affinity may put a tenant ahead of its share by the reach, but never past a priority. And a job
--- must not pass a client that has waited long.
+-- Affinity may put a tenant ahead of its share by the reach, but never past a priority.
 local function fair_to_pass(other, ticket)
-  if other.job and ticket.urgent_from and now >= tonumber(ticket.urgent_from) then return false end
   local flow, due = other.flow or DEFAULT_FLOW, ticket.flow or DEFAULT_FLOW
   if flow == due then return true end
   local settled, pending, weight = account(flow)

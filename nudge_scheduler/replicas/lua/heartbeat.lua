@@ -41,7 +41,7 @@ for name, replica in pairs(replicas) do
 end
 return cjson.encode({
   state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.arrivals),
-  limits = limits, replicas = count, leads = leader == me, policy = call('HGET', key.meta, 'policy'),
+  clients = call('ZCARD', key.live), limits = limits, replicas = count, leads = leader == me, policy = call('HGET', key.meta, 'policy'),
   orphans = call('ZCARD', key.orphans), elsewhere = elsewhere, mixed = mixed, machines = machines,
   paused = call('HGET', key.meta, 'paused'), turned_away = call('HGET', key.meta, 'turned_away'), more = more,
 })

@@ -7,7 +7,7 @@ local key = {
   meta = base .. 'meta',          -- hash: counters, the policy in force, the default flow's state
   queue = base .. 'line',         -- sorted set: the default flow's subqueue 'line' (see below)
   arrivals = base .. 'arrivals',  -- sorted set: all waiting tickets; equal scores keep arrival order
-  live = base .. 'live',          -- sorted set: waiting live requests, by when they may pass jobs
+  live = base .. 'live',          -- sorted set: the waiting tickets that are not jobs, oldest first
   ordering = base .. 'kin',       -- hash: ordering key -> id and rank of its latest waiting ticket
   idle = base .. 'idle',          -- sorted set: flows with nothing waiting, by when they emptied
   large_running = base .. 'large-running',  -- set: the large tickets that have an ordinary slot
@@ -20,6 +20,9 @@ local key = {
   replicas = base .. 'replicas',  -- hash: replica -> its settings
   sequences = base .. 'turns',    -- hash: replica -> the sequence number of its latest call
   orphans = base .. 'orphans',    -- sorted set: unfinished jobs that no replica owns
+  retried = base .. 'retried',    -- sorted set: retried jobs that no replica has taken yet
+  index = base .. 'index',        -- hash: how far the jobs are indexed (see index_jobs.lua)
+  blocks = base .. 'blocks',      -- sorted set: the index's blocks, by their first job's number
   webhooks = base .. 'webhooks',  -- sorted set: ended jobs, by when their webhook is due
   ended = base .. 'ended',        -- sorted set: the other ended jobs, by when they ended
 }
@@ -46,6 +49,7 @@ function key.lost(replica) return base .. 'lost:' .. replica end  -- exists if i
 function key.job(id) return base .. 'job:' .. id end  -- hash: record, state, owner, request, result
 function key.body(id) return base .. 'body:' .. id end  -- hash: a large body's pieces, by number
 function key.jobs_in(state) return base .. 'jobs:' .. state end  -- sorted set: ids, oldest first
+function key.block(first) return base .. 'block:' .. first end  -- sorted set: see index_jobs.lua
 function key.idempotency(text) return base .. 'key:' .. text end  -- string: a job's id
 function key.note(name) return base .. 'note:' .. name end  -- string: see note.lua
 

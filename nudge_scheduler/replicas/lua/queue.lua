@@ -10,7 +10,7 @@
 --   kin           its ordering keys; tickets that share one keep their order
 --   flow, weight  its flow, and that flow's weight in fair queuing
 --   cost          the seconds charged to its flow when it starts; `unsized` if it had no estimate
---   urgent_from   the time from which a live request goes ahead of jobs
+--   urgent_from   for a request that is not a job, the time at which it arrived
 --   held_until    for a large ticket, the time until which it may not take a reserved slot
 --   small         under a split by size, it is not large
 --   due           its DeadlineState (policy/ranks.py): `late_from` is when its slack ends, `back` is
@@ -157,7 +157,6 @@ end
 -- Returns the ticket to start next, in the form that `front` gives. `large_slots` is the most slots
 -- that large requests may use, nil for any number, ONLY_SMALL or ONLY_LARGE. Fair queuing picks a
 -- flow. Within it, tickets that can no longer be on time are demoted, and the lowest rank wins.
--- Finally, a live request that has waited long enough goes ahead of a job.
 local function next_to_start(large_slots, skipped)
   local function startable(subqueue)
     local first = front(subqueue, skipped)
@@ -184,7 +183,5 @@ local function next_to_start(large_slots, skipped)
   end
   local chosen = choose_fairly(choose, LOOK_AHEAD)
   -- There may be more flows with only large requests than one choice can skip.
-  if not chosen and large_slots == ONLY_SMALL then return front(key.small, skipped) end
-  local live = chosen and chosen.ticket.job and startable(key.live)
-  return live and now >= live.rank and live or chosen
+  return chosen or large_slots == ONLY_SMALL and front(key.small, skipped) or nil
 end

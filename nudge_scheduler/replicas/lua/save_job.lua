@@ -1,5 +1,5 @@
--- Records a job's new state, and returns the stored record. A job that has ended never changes
--- state. Any replica may cancel a job, but only its owner may make other changes, so a result from
+-- Records a job's new state, and returns the stored record. A job that has ended is left as it
+-- is. Any replica may cancel a job, but only its owner may make other changes, so a result from
 -- a replica that has lost its lease is rejected. Returns 0 if Redis has lost the job.
 local MAX_BYTES_OVER_LIMIT = 128 * 2 ^ 20
 local me, id, state, record, finished_at, keep_for, channel, webhook = unpack(ARGV)
@@ -14,7 +14,8 @@ if owner ~= me and state ~= 'cancelled' then return false end
 -- bounded total. The write below changes nothing, and only tests whether Redis is full.
 local full = type(redis.pcall('HSET', job, 'state', was)) == 'table'
 allow_writes_when_full()
-local growth = full and content and #content - call('HSTRLEN', job, 'body') or 0
+local keeps_request = state == 'failed' or state == 'expired'
+local growth = full and content and #content - (keeps_request and 0 or call('HSTRLEN', job, 'body')) or 0
 if not full then
   call('HDEL', key.meta, 'overdrawn')
 elseif growth > 0 then
@@ -28,13 +29,21 @@ call('ZREM', key.jobs_in(was), id)
 call('ZADD', key.jobs_in(state), number, id)
 if finished_at == '' then return record end
 
-call('HDEL', job, 'owner', 'rank', 'arrival', 'target', 'fields', 'body', 'pieces')
-if pieces then call('UNLINK', key.body(id)) end
+call('HDEL', job, 'owner', 'rank', 'arrival')
+if not keeps_request then
+  call('HDEL', job, 'target', 'fields', 'body', 'pieces')
+  if pieces then call('UNLINK', key.body(id)) end
+end
 if status then
   call('HSET', job, 'status', status, 'content_type', content_type, 'encoding', encoding, 'content', content,
        'result_fields', fields)
 end
-if owner then call('SREM', key.jobs_of(owner), id) else call('ZREM', key.orphans, id) end
+if owner then
+  call('SREM', key.jobs_of(owner), id)
+else
+  call('ZREM', key.orphans, id)
+  call('ZREM', key.retried, id)
+end
 if webhook == '' then retire(id, finished_at, keep_for) else call('ZADD', key.webhooks, '0', id) end
 call('PUBLISH', channel, id)
 return record

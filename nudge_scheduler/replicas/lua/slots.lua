@@ -332,7 +332,8 @@ end
 local function queue_keys()
   return {key.queue, key.subqueue('large'), key.subqueue('late'), key.subqueue('late-large'), key.subqueue('by-size'),
           key.arrivals, key.live, key.ordering, key.large_running, key.small, key.may_pass, key.tickets, key.busy,
-          key.active('all'), key.active('0'), key.active('1'), key.active('2')}
+          key.active('all'), key.active('0'), key.active('1'), key.active('2'), key.active('3'), key.active('4'),
+          key.active('5')}
 end
 
 -- Renews the keys' expiry, so that they disappear some time after the last replica has stopped.
