@@ -3,13 +3,12 @@
 import asyncio
 import itertools
 import logging
-import socket
 import ssl
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
 
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
+from nudge_scheduler.backends.names import Name
+from nudge_scheduler.backends.probes import check_by_connecting
 from nudge_scheduler.backends.spec import BackendSpec
 from nudge_scheduler.dispatch.pool import Lookup
 from nudge_scheduler.http.client.origin import Origin, address_of
@@ -20,39 +19,6 @@ log = logging.getLogger(__name__)
 TICK = 0.25  # seconds between lookups of a name while no backend is healthy
 _TICKS_PER_LOOKUP = 8  # at other times
 _FIRST_LOOKUP_WAIT = 2.0  # A slow resolver delays the start by no more than this.
-# These errors are answers: they say that the name has no address. Any other is a failed lookup.
-_NO_ADDRESS = {socket.EAI_NONAME, getattr(socket, "EAI_NODATA", socket.EAI_NONAME)}
-
-
-def resolve(host: str) -> list[str]:
-    """Return a name's addresses from the system's resolver, or raise `OSError`. This blocks.
-
-    A machine with both an IPv4 and an IPv6 address must not count as two backends, so IPv6
-    addresses are used only if there are no others.
-    """
-    try:
-        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
-    except socket.gaierror as error:
-        if error.errno not in _NO_ADDRESS:
-            raise
-        return []
-    found = [each for each in found if each[0] == socket.AF_INET] or found
-    return sorted({str(each[4][0]) for each in found})
-
-
-async def _resolve_in_thread(host: str) -> list[str]:
-    """A lookup cannot be cancelled, so it runs in a daemon thread, which cannot delay exit."""
-    result: Future[list[str]] = Future()
-    result.set_running_or_notify_cancel()
-
-    def look_up() -> None:
-        try:
-            result.set_result(resolve(host))
-        except OSError as error:
-            result.set_exception(error)
-
-    threading.Thread(target=look_up, name="nudge-dns", daemon=True).start()
-    return await asyncio.wrap_future(result)
 
 
 class Discovery:
@@ -65,6 +31,7 @@ class Discovery:
         self._health, self._on_change, self._pool = health, on_change, health.dispatcher.pool
         self._specs: Sequence[BackendSpec] = ()
         self._origins: dict[tuple[str, str], Origin] = {}  # by URL and address
+        self._names: dict[str, Name] = {}  # by host
         self._under_way: set[str] = set()
         self._tasks: Tasks | None = None  # set once lookups have started
 
@@ -74,9 +41,13 @@ class Discovery:
         max_slots: int,
         tls: ssl.SSLContext | None,
         connect_timeout: float,
+        checks_first: bool,
     ) -> None:
-        """Put new settings in force. A name that was already given keeps its addresses."""
-        self._specs, self._max_slots = specs, max_slots
+        """Put new settings in force. A name that was already given keeps its addresses.
+
+        With `checks_first`, a new backend gets no request until it has passed a health check.
+        """
+        self._specs, self._max_slots, self._checks_first = specs, max_slots, checks_first
         self._tls, self._connect_timeout, self._origins = tls, connect_timeout, {}
         known = self._pool.lookups
         self._pool.lookups = {
@@ -110,25 +81,42 @@ class Discovery:
 
     async def _look_up(self, spec: BackendSpec, lookup: Lookup) -> None:
         host = address_of(spec.url).host
+        name = self._names.setdefault(host, Name(host))
         try:
-            addresses = await _resolve_in_thread(host)
-        except OSError as error:
-            trouble = f"could not be looked up: {error.strerror or error}"
-            if trouble != lookup.trouble:
-                log.warning("%s %s; its backends stay as they are", host, trouble)
-            lookup.trouble, lookup.failures = trouble, lookup.failures + 1
-            return
+            addresses, trouble = await self._find_addresses(name, spec, lookup)
         finally:
             self._under_way.remove(spec.source)
-        trouble = "" if addresses else "has no addresses"
         if (addresses, trouble) != (lookup.addresses, lookup.trouble):
-            level = logging.INFO if addresses else logging.WARNING
-            log.log(level, "%s %s", host, trouble or f"has the addresses {', '.join(addresses)}")
+            level = logging.WARNING if trouble else logging.INFO
+            found = f"has the addresses {', '.join(addresses)}"
+            log.log(level, "%s %s", name.full or host, trouble or found)
         changed = addresses != lookup.addresses
         lookup.addresses, lookup.trouble = addresses, trouble
         if changed:
             self._set_backends()
             self._on_change()
+
+    async def _find_addresses(
+        self, name: Name, spec: BackendSpec, lookup: Lookup
+    ) -> tuple[list[str], str]:
+        """Return the addresses to use, and words that complete "the name ..." if it has trouble."""
+        try:
+            if addresses := await name.addresses():
+                return addresses, ""
+        except OSError as error:
+            lookup.failures += 1
+            cause = error.strerror or error
+            return lookup.addresses, f"could not be looked up ({cause}), so its backends stay"
+        # A lost or refused reply can look the same, so only a failed connection shows who has gone.
+        known = lookup.addresses
+        misses = await asyncio.gather(*(check_by_connecting(self._origin(spec.url, a)) for a in known))
+        trouble = "has no addresses"
+        if name.ignored:
+            trouble += f" in its own domain, and {name.ignored} is ignored"
+        if kept := [address for address, miss in zip(known, misses, strict=True) if not miss]:
+            lookup.failures += 1
+            trouble += ", or its lookup failed; the earlier ones that accept connections stay"
+        return kept, trouble
 
     def _set_backends(self) -> None:
         backends: dict[str, HttpBackend] = {}
@@ -139,7 +127,7 @@ class Discovery:
             for address in self._pool.lookups[spec.source].addresses if spec.discovered else [""]:
                 origin = origins[spec.url, address] = self._origin(spec.url, address)
                 if origin.url not in backends:
-                    backend = self._health.backend_for(origin, fixed or self._max_slots)
+                    backend = self._health.backend_for(origin, fixed or self._max_slots, self._checks_first)
                     backend.has_fixed_limit = fixed is not None
                     backend.for_large, backend.host = spec.for_large, address or spec.host
                     backend.group = spec.source if spec.discovered else ""

@@ -31,7 +31,7 @@ _NEXT_STATES = {
     HEALTHY: {UNREACHABLE, EJECTED, STARTING, BLOCKED, STUCK, STOPPED},
     UNREACHABLE: {HEALTHY, STARTING, STUCK, STOPPED},
     EJECTED: {HEALTHY, UNREACHABLE, STARTING, STUCK, STOPPED},
-    STARTING: {HEALTHY, STOPPED},
+    STARTING: {HEALTHY, UNREACHABLE, STOPPED},
     BLOCKED: {HEALTHY, STUCK, STOPPED},
     STUCK: {STARTING, STOPPED},
     STOPPED: {STARTING},
@@ -54,7 +54,8 @@ class HttpBackend(JudgedBackend):
 class HealthTracker:
     """Owns the list of backends, and every change in their states.
 
-    `on_outage` is called when no healthy backend is left, so that probes can begin at once.
+    `on_outage` is called when no healthy backend is left or a new one waits for its first check, so
+    that probes can begin at once.
     """
 
     def __init__(
@@ -71,9 +72,12 @@ class HealthTracker:
         self._failed_groups: set[Hashable] = set()
         self._judge = Judge(dispatcher)
 
-    def backend_for(self, origin: Origin, slots: int) -> HttpBackend:
+    def backend_for(self, origin: Origin, slots: int, checks_first: bool = False) -> HttpBackend:
         """Return the backend at an origin. One that is known keeps its state and its busy slots."""
         backend = self._by_url.get(origin.url) or HttpBackend(origin, slots)
+        if checks_first and origin.url not in self._by_url:
+            backend.state, backend.trouble = STARTING, "has yet to pass a health check"
+            self._on_outage()
         backend.origin, backend.configured_slots, backend.slots = origin, slots, slots
         return backend
 
@@ -124,12 +128,14 @@ class HealthTracker:
     def unreachable(self, backend: HttpBackend, detail: str) -> None:
         backend.failures["unreachable"] += backend.healthy
         backend.trouble = detail
-        self.change_state(backend, UNREACHABLE, detail)
+        if not self._is_loading(backend):
+            self.change_state(backend, UNREACHABLE, detail)
 
     def reachable(self, backend: HttpBackend) -> None:
         """Note a successful probe. An ejection ends early only if no other backend is healthy."""
         over = self._clock.now() >= backend.ejected_until or not self.dispatcher.pool.healthy
-        if backend.state is UNREACHABLE or (backend.state is EJECTED and over):
+        unchecked = backend.state is STARTING and not self._is_loading(backend)
+        if unchecked or backend.state is UNREACHABLE or (backend.state is EJECTED and over):
             backend.streak.failures.clear()  # It has been judged for those.
             self.change_state(backend, HEALTHY)
 
@@ -145,7 +151,7 @@ class HealthTracker:
         if state not in (HEALTHY, EJECTED):
             # Requests that failed as it went down do not count against it when it is back.
             backend.streak = FailureStreak()
-        if before is HEALTHY and state in (UNREACHABLE, EJECTED):
+        if before in (HEALTHY, STARTING) and state in (UNREACHABLE, EJECTED):
             log.warning("backend %s is out: it %s", backend.name, trouble)
         elif state is HEALTHY and before in (UNREACHABLE, EJECTED):
             log.info("backend %s is back", backend.name)
@@ -165,6 +171,10 @@ class HealthTracker:
     @property
     def _all_failing(self) -> bool:
         return all(backend.streak.conclusive for backend in self.backends if backend.healthy)
+
+    def _is_loading(self, backend: HttpBackend) -> bool:
+        """Return True for a worker of --app with no process yet, of which no probe says anything."""
+        return backend.state is STARTING and self.dispatcher.pool.private
 
     def _eject_if_at_fault(self, backend: HttpBackend) -> None:
         streak = backend.streak

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
 
 from nudge_scheduler.backends.health import HealthTracker, HttpBackend
-from nudge_scheduler.dispatch.pool import RETURNING
+from nudge_scheduler.dispatch.pool import RETURNING, BackendState
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.client.exchange import CONNECT_TIMEOUT, RESPONSE_TIMEOUT, describe
 from nudge_scheduler.http.client.fetch import fetch
@@ -38,7 +38,7 @@ def probe_request(path: str, headers: Sequence[str]) -> Outgoing:
     return Outgoing(b"GET", path.encode(), head.index.get(b"host"), fields, Body())
 
 
-async def _check_by_connecting(origin: Origin) -> Miss | None:
+async def check_by_connecting(origin: Origin) -> Miss | None:
     try:
         (await origin.connect()).close()
     except OSError as error:
@@ -78,7 +78,9 @@ class HealthChecks:
             pause = self.interval if self._health.dispatcher.pool.healthy else pause * 1.5
             pause = min(pause, self.interval)
             for backend in self._health.backends:
-                if not (backend in self._under_way or backend.state in RETURNING):
+                # The supervisor of --app says when a worker is back.
+                supervised = self._health.dispatcher.pool.private and backend.state in RETURNING
+                if not (backend in self._under_way or supervised):
                     tasks.spawn(self._check(backend))  # A slow backend must not delay the rest.
 
     async def _try_unused(self, backend: HttpBackend) -> None:
@@ -88,7 +90,7 @@ class HealthChecks:
         """
         self._under_way.add(backend)
         try:
-            miss = await _check_by_connecting(backend.origin)
+            miss = await check_by_connecting(backend.origin)
         finally:
             self._under_way.remove(backend)
         if not backend.starts:
@@ -120,17 +122,18 @@ class HealthChecks:
         self._under_way.add(backend)
         try:
             origin, request = backend.origin, self.request
-            check = _check_by_request(origin, request) if request else _check_by_connecting(origin)
+            check = _check_by_request(origin, request) if request else check_by_connecting(origin)
             miss = await check
         finally:
             self._under_way.remove(backend)
             pool.vacate(backend)
         busy = was_busy or self._has_other_work(backend) or backend.starts != starts
-        if miss is None:
+        first = backend.state is BackendState.STARTING and not pool.private
+        if miss is None or (first and miss.may_be_busy and busy):
             self._misses.pop(backend, None)
             self._health.reachable(backend)
         elif not (miss.may_be_busy and busy):
             self._misses[backend] = self._misses.get(backend, 0) + 1
-            if self._misses[backend] >= _MISSES:
+            if first or self._misses[backend] >= _MISSES:
                 self._health.unreachable(backend, miss.detail)
         allocator.fill()

@@ -27,7 +27,7 @@ class Bypass:
         self.running: set[Ticket] = set()
         self._pool, self._clock = pool, clock
         self._open_at: Counter[Backend] = Counter()
-        self._outage = Outage(pool, clock, self._reject_waiting)
+        self._outage = Outage(pool, clock, self.waiting.__len__, self._reject_waiting)
 
     @property
     def requests(self) -> int:
@@ -37,7 +37,7 @@ class Bypass:
         self.outcomes[outcome] += 1
 
     def rejection(self, share: Share = EVERYONE) -> Outcome | None:
-        if self._outage.past_grace:
+        if self._outage.under_way and self._outage.rejects():
             return Outcome.NO_BACKEND
         return Outcome.UNAVAILABLE if self.requests + self.websockets >= self.bound else None
 
@@ -94,6 +94,8 @@ class Bypass:
             ticket.start()
         else:
             self.waiting[ticket] = None
+            if self._outage.under_way:
+                self._outage.client_waits()
             left = ticket.record.arrived + self.limits.queue_timeout - now
             ticket.timeout = self._clock.call_later(left, self.end, ticket, Outcome.QUEUE_TIMEOUT)
 

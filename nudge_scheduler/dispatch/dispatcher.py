@@ -109,7 +109,7 @@ class Dispatcher:
         self.stopping = False
         self.circuit_open = False  # while it is, only `probe` may start
         self.probe: Ticket | None = None
-        self._outage = Outage(pool, clock, self._reject_waiting)
+        self._outage = Outage(pool, clock, lambda: len(self.queue.clients), self._reject_waiting)
         self.allocator = allocator(self)
 
     @property
@@ -126,7 +126,7 @@ class Dispatcher:
         """Return the reason that a new arrival would be rejected, or None if there is room."""
         if not self.allocator.accepts(job):
             return Outcome.UNAVAILABLE
-        if self._outage.past_grace and not job:
+        if self._outage.under_way and not job and self._outage.rejects():
             return Outcome.NO_BACKEND
         return Outcome.QUEUE_FULL if self._full() and not self._eviction_for(share) else None
 
@@ -322,6 +322,8 @@ class Dispatcher:
             self.backlog.add(ticket)
         if ticket.job_id:
             return
+        if self._outage.under_way:
+            self._outage.client_waits()
         wait, outcome = self.limits.queue_timeout, Outcome.QUEUE_TIMEOUT
         deadline = ticket.entry.deadline
         if deadline and self.rejects_when_late(ticket) and deadline.slack < wait:

@@ -22,25 +22,46 @@ class QueueLimits:
 
 
 class Outage:
-    """Times a period in which every backend is out. Requests wait only through its grace period."""
+    """Times how long clients have waited while every backend is out, and ends the wait.
 
-    def __init__(self, pool: Pool, clock: Clock, reject_waiting: Callable[[], None]) -> None:
-        self.past_grace = False
-        self._pool, self._clock, self._reject_waiting = pool, clock, reject_waiting
+    The grace period begins with the first client that waits, because a backend that was scaled to
+    zero starts only then. After it, clients are rejected until none has come for as long again.
+    """
+
+    def __init__(
+        self, pool: Pool, clock: Clock, waiting: Callable[[], int], reject_waiting: Callable[[], None]
+    ) -> None:
+        self.under_way = False
+        self._pool, self._clock = pool, clock
+        self._waiting, self._reject_waiting = waiting, reject_waiting
         self._timer: Timer | None = None
+        self._grace, self._rejects_until = 0.0, -math.inf
 
     def update(self, grace: float) -> None:
         """Start or stop the timing after a change in the pool."""
-        pool = self._pool
+        pool, self._grace = self._pool, grace
         # Backends are expected to go away during a pause, so that is not an outage.
-        if pool.healthy or pool.paused or any(each.state in RETURNING for each in pool.backends):
-            if self._timer:
-                self._timer.cancel()
-            self._timer, self.past_grace = None, False
-        elif self.past_grace or not grace:
+        self.under_way = not (
+            pool.healthy or pool.paused or any(each.state in RETURNING for each in pool.backends)
+        )
+        if not self.under_way:
+            self._stop_timing()
+            self._rejects_until = -math.inf
+        elif self._waiting() and self.rejects():
             self._end_grace()
-        elif not self._timer:
+        elif self._waiting() and not self._timer:
             self._timer = self._clock.call_later(grace, self._end_grace)
+
+    def rejects(self) -> bool:
+        """Return True if a client that has come during the outage is to be rejected."""
+        if rejects := (now := self._clock.now()) < self._rejects_until or not self._grace:
+            self._rejects_until = now + self._grace
+        return rejects
+
+    def client_waits(self) -> None:
+        if self._waiting() == 1:
+            self._stop_timing()
+            self._timer = self._clock.call_later(self._grace, self._end_grace)
 
     def explain(self) -> str:
         if backends := self._pool.backends:
@@ -48,6 +69,13 @@ class Outage:
         troubles = (f" The first name {each.trouble}." for each in self._pool.lookups.values())
         return f"There is no backend.{next(troubles, '')}"
 
+    def _stop_timing(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
     def _end_grace(self) -> None:
-        self.past_grace = True
-        self._reject_waiting()
+        self._stop_timing()
+        if self._waiting():
+            self._rejects_until = self._clock.now() + self._grace
+            self._reject_waiting()

@@ -15,8 +15,8 @@ class BackendState(Enum):
     HEALTHY = auto()
     UNREACHABLE = auto()  # until a health probe succeeds
     EJECTED = auto()  # for a while, after too many consecutive failures
+    STARTING = auto()  # until its first health check, or until a worker has loaded the app
     # The rest apply only to the worker processes of --app.
-    STARTING = auto()
     BLOCKED = auto()  # in a background task
     STUCK = auto()  # in a request that has timed out, so the process is being replaced
     STOPPED = auto()

@@ -135,6 +135,7 @@ class Scheduler:
         max_slots: int,
         backend_ca: str | None,
         connect_timeout: float,
+        health_path: str | None,
     ) -> None:
         tls = _trusted_certificates(backend_ca) if backend_ca else None
         if self.workers:
@@ -145,7 +146,7 @@ class Scheduler:
             self._health.set_backends(self.workers.backends)
         else:
             specs = [BackendSpec.parse(each, slots) for each in backend]
-            self._discovery.configure(specs, max_slots, tls, connect_timeout)
+            self._discovery.configure(specs, max_slots, tls, connect_timeout, bool(health_path))
 
     @applies_settings
     def _apply_health_checks(

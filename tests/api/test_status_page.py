@@ -3,6 +3,7 @@ import asyncio
 import pytest
 from selenium.webdriver.support.wait import WebDriverWait
 
+from nudge_scheduler.backends.names import Answer
 from nudge_scheduler.dispatch.record import OK, RequestRecord
 from nudge_scheduler.learning.capacity.fit import Fit
 from nudge_scheduler.learning.capacity.model import BackendModel
@@ -189,7 +190,7 @@ async def test_the_page_shows_a_pause_and_cancels_a_job(serve_process, backend, 
 
 
 async def test_the_page_says_when_a_name_has_no_addresses(serve, browser, monkeypatch):
-    monkeypatch.setattr("nudge_scheduler.backends.discovery.resolve", lambda host: [])
+    monkeypatch.setattr("nudge_scheduler.backends.names.resolve", lambda host: Answer([]))
     nudge = await serve(backend="dns+http://pool.test:9000", slots="auto")
     await asyncio.to_thread(browser.get, nudge.api_url)
     await asyncio.to_thread(see, browser, "state", "There is no backend")

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from nudge_scheduler.backends import discovery
+from nudge_scheduler.backends import discovery, names
 from nudge_scheduler.children import free_port
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.settings.declarations import Settings
@@ -103,9 +103,9 @@ def test_a_bad_backend_is_refused_with_the_cause(given, cause):
 
 def test_a_machine_with_both_kinds_of_address_counts_once(name):
     name.answer = ["::1", "127.0.0.2", "127.0.0.2"]
-    assert discovery.resolve("pool.test") == ["127.0.0.2"]
+    assert names.resolve("pool.test").addresses == ["127.0.0.2"]
     name.answer = ["::1"]
-    assert discovery.resolve("pool.test") == ["::1"]
+    assert names.resolve("pool.test").addresses == ["::1"]
 
 
 @pytest.mark.slow
@@ -125,6 +125,8 @@ async def test_a_name_grows_empties_and_returns_under_traffic(serve, name, pods,
     clients = [asyncio.create_task(keep_sending(replicas[n % count])) for n in range(14)]
     for listed in (first[:2], first, [], last):
         name.list(*listed)
+        for pod in () if listed else first:
+            pod.stop_listening()
         for nudge in replicas:
             await shows(nudge, *listed)
         await eventually(lambda listed=listed: all(pod.peak == 2 for pod in listed))
@@ -149,9 +151,11 @@ async def test_a_removed_address_finishes_its_work_and_keeps_its_limit_if_it_ret
     name.list(pod)
     nudge = await serve(backend=name.url, store=store)
     client, call = await nudge.get("/hold"), await pod.held()
-    for listed in ([], [pod]):
-        name.list(*listed)
-        await shows(nudge, *listed)
+    pod.stop_listening()
+    name.list()
+    await shows(nudge)
+    name.list(await pod.start())
+    await shows(nudge, pod)
     second = await nudge.enqueue("/second")
     call.respond()
     assert (await client.status(), await second.status(), pod.peak) == (200, 200, 1)
@@ -215,6 +219,7 @@ async def test_a_new_address_starts_from_what_its_siblings_learned(serve, name, 
     name.list(old)
     nudge = await serve(backend=name.url, slots="auto", store=store)
     nudge.scheduler.core.controller.planner.machine(old.url).failures.limit = 3
+    old.stop_listening()
     for listed in ([], [new]):
         name.list(*listed)
         await shows(nudge, *listed)

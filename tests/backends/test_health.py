@@ -11,7 +11,7 @@ BROKEN = Failure("broken", "closed the connection")
 # The states from which each state can be reached.
 REACHED_FROM = {
     HEALTHY: {UNREACHABLE, EJECTED, STARTING, BLOCKED},
-    UNREACHABLE: {HEALTHY, EJECTED},
+    UNREACHABLE: {HEALTHY, EJECTED, STARTING},
     EJECTED: {HEALTHY},
     STARTING: {HEALTHY, UNREACHABLE, EJECTED, STUCK, STOPPED},
     BLOCKED: {HEALTHY},

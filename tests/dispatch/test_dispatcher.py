@@ -205,3 +205,22 @@ def test_a_request_ends_once_and_leaves_nothing_behind(waiting, outcome):
     harness.clock.advance()
     assert (ticket.outcomes, ticket.stops, harness.reported) == ([outcome], 1, [ticket.record])
     assert (harness.pool.busy, len(harness.dispatcher.queue), harness.clock.pending) == (0, 0, 0)
+
+
+@pytest.mark.parametrize("way", ["dispatcher", "bypass"])
+def test_the_grace_period_begins_when_a_client_waits_however_long_the_outage(way):
+    harness = Harness(outage_grace=15)
+    scheduler = getattr(harness, way)
+    scheduler.bound = 9
+    harness.take_backends_out()
+    for _ in range(2):
+        harness.clock.advance(3600)
+        assert scheduler.admit() is None
+        scheduler.submit(request := harness.ticket("request"))
+        harness.clock.advance(14.5)
+        assert request.outcomes == []
+        harness.clock.advance(0.5)
+        assert request.outcomes == [Outcome.NO_BACKEND]
+        for _ in range(3):  # While clients keep coming, they do not each wait in vain.
+            harness.clock.advance(10)
+            assert scheduler.admit() is Outcome.NO_BACKEND

@@ -69,8 +69,11 @@ class Backend:
         )
         return self
 
-    async def stop(self):
+    def stop_listening(self):
         self._server.close()
+
+    async def stop(self):
+        self.stop_listening()
         # A connection that was just accepted takes a few iterations to begin its conversation.
         for _ in range(5):
             for writer in self._conversations.values():

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import os
+import re
 import ssl
 from time import monotonic
 from urllib.parse import quote, urlsplit
@@ -72,11 +73,13 @@ class Origin:
         parts = urlsplit("http://localhost" if self._socket else url)
         self._host, self._port = address_of(url)
         self._address = address or self._host
+        # A final dot makes a name absolute for DNS. Certificates and virtual hosts do not have it.
+        self._host = self._host.rstrip(".")
         at_address = parts._replace(netloc=str(Address(address, self._port)))
         self.url = at_address.geturl() if address else url
         self.tls = (tls or tls_context()) if parts.scheme == "https" else None
         self.connect_timeout = timeout
-        self.authority = parts.netloc.encode("idna")
+        self.authority = re.sub(r"\.(?=(:\d+)?$)", "", parts.netloc).encode("idna")
         self.base_path = quote(parts.path, safe="/%:@!$&'()*+,;=").encode()
         # This dict is a stack that also allows removal by key.
         self.idle: dict[Connection, None] = {}
