@@ -54,7 +54,9 @@ async def _refuse_a_body(request: Request) -> None:
     """Filters that were sent in the body would be ignored, and so match every job."""
     with contextlib.closing(await _receive(request)) as body:
         if body.size > 2:  # An empty JSON object does no harm.
-            raise Problem(422, "Give the filters in the query, as in ?path=/reports/, with no body.")
+            raise Problem(
+                422, "Give the filters in the query, as in ?path=/reports/, with no body."
+            )
 
 
 class _ResultResponse(Response):

@@ -58,7 +58,7 @@ class _Filters(Options):
 
     def selecting(self, state: str | None) -> JobFilter:
         # A job's time is shown to the nearest microsecond, and must match when it is given back.
-        since, until = (each and each.timestamp() - 5e-7 for each in (self.since, self.until))
+        since, until = (t.timestamp() - 5e-7 if t else None for t in (self.since, self.until))
         return JobFilter(
             model.State(state) if state else None,
             _quoted(self.path or ""),

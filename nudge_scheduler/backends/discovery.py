@@ -109,7 +109,9 @@ class Discovery:
             return lookup.addresses, f"could not be looked up ({cause}), so its backends stay"
         # A lost or refused reply can look the same, so only a failed connection shows who has gone.
         known = lookup.addresses
-        misses = await asyncio.gather(*(check_by_connecting(self._origin(spec.url, a)) for a in known))
+        misses = await asyncio.gather(
+            *(check_by_connecting(self._origin(spec.url, a)) for a in known)
+        )
         trouble = "has no addresses"
         if name.ignored:
             trouble += f" in its own domain, and {name.ignored} is ignored"
@@ -127,7 +129,9 @@ class Discovery:
             for address in self._pool.lookups[spec.source].addresses if spec.discovered else [""]:
                 origin = origins[spec.url, address] = self._origin(spec.url, address)
                 if origin.url not in backends:
-                    backend = self._health.backend_for(origin, fixed or self._max_slots, self._checks_first)
+                    backend = self._health.backend_for(
+                        origin, fixed or self._max_slots, self._checks_first
+                    )
                     backend.has_fixed_limit = fixed is not None
                     backend.for_large, backend.host = spec.for_large, address or spec.host
                     backend.group = spec.source if spec.discovered else ""

@@ -173,7 +173,7 @@ class HealthTracker:
         return all(backend.streak.conclusive for backend in self.backends if backend.healthy)
 
     def _is_loading(self, backend: HttpBackend) -> bool:
-        """Return True for a worker of --app with no process yet, of which no probe says anything."""
+        """Return True for a worker of --app that has no process yet, whatever a probe says."""
         return backend.state is STARTING and self.dispatcher.pool.private
 
     def _eject_if_at_fault(self, backend: HttpBackend) -> None:

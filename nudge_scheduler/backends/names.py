@@ -67,7 +67,7 @@ class Name:
         self.ignored = ""
         if addresses and self.full and canonical != self.full:
             own = await _resolve_in_thread(f"{self.full}.")
-            # If both exist, the first lookup went astray, since search lists run from long to short.
+            # If both exist, the first lookup went astray: search lists run from long to short.
             nearer = own.addresses and searched and canonical.count(".") > self.full.count(".")
             if not nearer:
                 self.ignored = "" if own.addresses else canonical

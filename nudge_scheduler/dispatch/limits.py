@@ -29,7 +29,11 @@ class Outage:
     """
 
     def __init__(
-        self, pool: Pool, clock: Clock, waiting: Callable[[], int], reject_waiting: Callable[[], None]
+        self,
+        pool: Pool,
+        clock: Clock,
+        waiting: Callable[[], int],
+        reject_waiting: Callable[[], None],
     ) -> None:
         self.under_way = False
         self._pool, self._clock = pool, clock

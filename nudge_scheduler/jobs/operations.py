@@ -51,7 +51,9 @@ class JobOperations:
             while True:
                 self._due.clear()
                 any_retried = False
-                with contextlib.suppress(StoreUnavailable):  # Whatever needs the store reports that.
+                with contextlib.suppress(
+                    StoreUnavailable
+                ):  # Whatever needs the store reports that.
                     by_state, any_retried = await self._store.census()
                     measurements.stored_jobs = {str(state): n for state, n in by_state.items()}
                     while any_retried and (room := self._room()):

@@ -11,7 +11,14 @@ from nudge_scheduler.http.body import Body, Budget
 from nudge_scheduler.jobs.attempt import Attempt, outgoing
 from nudge_scheduler.jobs.delayed import DelayedJobs
 from nudge_scheduler.jobs.isolation import IsolationLock
-from nudge_scheduler.jobs.model import CRASHES_TO_FAIL, CRASHES_TO_ISOLATE, RETRYABLE, Job, JobRequest, State
+from nudge_scheduler.jobs.model import (
+    CRASHES_TO_FAIL,
+    CRASHES_TO_ISOLATE,
+    RETRYABLE,
+    Job,
+    JobRequest,
+    State,
+)
 from nudge_scheduler.jobs.results import failure_of, is_success, withheld
 from nudge_scheduler.jobs.retries import RETRYABLE_STATUSES, JobLimits, pause_before_retry
 from nudge_scheduler.jobs.sizing import record_of, size_fields
@@ -227,7 +234,9 @@ class JobRun:
         if job.state is State.QUEUED or (transient and job.attempts < job.max_attempts):
             attempt.content.close()
             now, backoff = time(), self._service.limits.retry_backoff
-            pause = pause_before_retry(job.attempts - job.earlier_attempts, backoff, attempt.retry_after, now)
+            pause = pause_before_retry(
+                job.attempts - job.earlier_attempts, backoff, attempt.retry_after, now
+            )
             crashes = job.crashes if job.state is State.QUEUED else 0
             due = now + pause
             self._change(State.QUEUED, status=status, error=error, retry_at=due, crashes=crashes)

@@ -12,11 +12,11 @@ from nudge_scheduler.backends.relay import RelayContext
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
 from nudge_scheduler.dispatch.ticket import Ticket
 from nudge_scheduler.http.body import Budget
+from nudge_scheduler.jobs.delayed import DelayedJobs
 from nudge_scheduler.jobs.isolation import IsolationLock
 from nudge_scheduler.jobs.model import Job, JobRequest, State
-from nudge_scheduler.jobs.run import JobRun
 from nudge_scheduler.jobs.retries import JobLimits
-from nudge_scheduler.jobs.delayed import DelayedJobs
+from nudge_scheduler.jobs.run import JobRun
 from nudge_scheduler.jobs.sizing import record_of, sized
 from nudge_scheduler.jobs.store import JobStore, StoreRefused, StoreUnavailable
 from nudge_scheduler.jobs.unsaved import UnsavedResults

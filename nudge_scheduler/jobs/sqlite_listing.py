@@ -19,7 +19,7 @@ _IN_RANGE = "number BETWEEN :lowest AND :highest"
 
 
 class _Condition(NamedTuple):
-    index: str
+    index_name: str
     block: str  # how that index is narrowed to one block
     test: str
 
@@ -42,7 +42,9 @@ def newest(db: Connection, columns: str, wanted: JobFilter, upto: int, limit: in
     values = wanted._asdict() | {"past_path": wanted.path + "\U0010ffff"}
 
     def count(each: _Condition) -> int:
-        matches = f"SELECT 1 FROM jobs INDEXED BY {each.index} WHERE {each.block} AND {each.test}"
+        matches = (
+            f"SELECT 1 FROM jobs INDEXED BY {each.index_name} WHERE {each.block} AND {each.test}"
+        )
         [(found,)] = db.execute(f"SELECT count(*) FROM ({matches} LIMIT {_FEW})", values)
         return int(found)
 
@@ -55,7 +57,7 @@ def newest(db: Connection, columns: str, wanted: JobFilter, upto: int, limit: in
         values |= {"block": block, "lowest": lowest, "highest": highest, "limit": limit - len(rows)}
         fewest, rarest = min(((count(each), each) for each in conditions), default=(_FEW, None))
         if rarest and fewest < _FEW:
-            source = f"INDEXED BY {rarest.index} WHERE {rarest.block} AND"
+            source = f"INDEXED BY {rarest.index_name} WHERE {rarest.block} AND"
         else:
             source = "INDEXED BY jobs_by_state WHERE" if wanted.state else "NOT INDEXED WHERE"
         if fewest:

@@ -10,8 +10,15 @@ from typing import Any, TypeVar
 from nudge_scheduler.http.body import IN_MEMORY, Body
 from nudge_scheduler.jobs.model import Job, JobRequest, Result, State
 from nudge_scheduler.jobs.sqlite_database import Database, Operation
-from nudge_scheduler.jobs.store import Census, JobFilter, JobMissing, Page, StoreRefused, StoreUnavailable
 from nudge_scheduler.jobs.sqlite_listing import newest
+from nudge_scheduler.jobs.store import (
+    Census,
+    JobFilter,
+    JobMissing,
+    Page,
+    StoreRefused,
+    StoreUnavailable,
+)
 
 T = TypeVar("T")
 

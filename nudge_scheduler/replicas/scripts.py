@@ -18,7 +18,9 @@ _NEEDS = {
     **dict.fromkeys(
         ("advance", "heartbeat", "resign"), ("fair_share", "queue", "affinity", "machines", "slots")
     ),
-    **dict.fromkeys(("save_job", "save_webhook", "retry_jobs", "delete_jobs", "purge_jobs"), ("retire",)),
+    **dict.fromkeys(
+        ("save_job", "save_webhook", "retry_jobs", "delete_jobs", "purge_jobs"), ("retire",)
+    ),
     **dict.fromkeys(("index_jobs", "list_jobs"), ("numbers",)),
     **dict.fromkeys(("add_job", "risk"), ("durability",)),
 }

@@ -18,7 +18,9 @@ _LARGE_AT_ONCE = 2
 _BATCH = 500
 _LAST_NUMBER = 2**53
 _CANDIDATES = 200  # jobs that one call reads while a filter is searching
-_CLOCKS_DIFFER = 2.0  # seconds at most, between a job's number and the time at which it was submitted
+_CLOCKS_DIFFER = (
+    2.0  # seconds at most, between a job's number and the time at which it was submitted
+)
 _BATCHES_INDEXED = 25  # for each census
 _WEEK = 7 * 86400
 
@@ -153,7 +155,9 @@ class RedisStore:
         found: list[tuple[int, Job]] = []
         while highest > 0 and len(found) <= limit:
             count = _CANDIDATES if searches else limit + 1 - len(found)
-            highest, *rows = await self.run("list_jobs", highest, lowest, count, *map(str, conditions))
+            highest, *rows = await self.run(
+                "list_jobs", highest, lowest, count, *map(str, conditions)
+            )
             candidates = ((number, _decode(*stored)) for number, *stored in rows)
             found += (each for each in candidates if wanted.matches(each[1]))
         following = found[limit][0] if len(found) > limit else None
@@ -185,7 +189,9 @@ class RedisStore:
 
     async def save_webhook(self, job: Job) -> None:
         times = (job.webhook and job.webhook.retry_at) or "", job.finished_at, self.keep_for
-        await self.run("save_webhook", job.id, job.encode(), *times, int(job.damaged_record is not None))
+        await self.run(
+            "save_webhook", job.id, job.encode(), *times, int(job.damaged_record is not None)
+        )
 
     async def read_note(self, name: str) -> bytes | None:
         content: bytes | None = await self.run("note", name)

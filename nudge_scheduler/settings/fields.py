@@ -245,7 +245,9 @@ class SettingFields(BaseModel):
         "matching rule applies.",
     )
     max_queue: Count = _queue(
-        10_000, "How many may wait before more get 429. Jobs do not count for a proxied request.", ge=0
+        10_000,
+        "How many may wait before more get 429. Jobs do not count for a proxied request.",
+        ge=0,
     )
     queue_timeout: Duration = _queue(
         "60s", "How long a proxied request may wait in the queue before it gets 503."

@@ -47,7 +47,9 @@ class Measurements:
         self._store_failure = "", -math.inf
         self.worker_replacements: Counter[str] = Counter()  # by cause
         self.swaps = self.malformed_hints = self.unestimated = self.delayed_jobs = 0
-        self.stored_jobs: dict[str, int] = {}  # by state; empty where there are no jobs, as in a gate
+        self.stored_jobs: dict[
+            str, int
+        ] = {}  # by state; empty where there are no jobs, as in a gate
         self.oldest_job_wait = 0.0
         self.affinity_switches = self.gave_up = 0
         self.slot_seconds = 0.0

@@ -41,7 +41,9 @@ async def fill(store, count):
     async def add(n):
         job = Job(new_id(), "POST", f"/mail/{n}", time(), 1)
         await store.add(job, JobRequest(job.path.encode(), b"", Body()))
-        await store.save(job.becomes(State.CANCELLED if n % 50 else State.FAILED, finished_at=time()))
+        await store.save(
+            job.becomes(State.CANCELLED if n % 50 else State.FAILED, finished_at=time())
+        )
 
     for first in range(0, count, 500):
         await asyncio.gather(*map(add, range(first, first + 500)))

@@ -59,7 +59,13 @@ async def test_an_expired_job_runs_again_with_no_deadline(nudge, backend):
 async def test_the_filters_select_the_same_jobs_for_every_action(nudge, backend):
     jobs = [
         await failed_job(nudge, path, tenant=tenant)
-        for path, tenant in (("/é/1", "a"), ("/é/2", "b"), ("/x", "a"), ("/é/3", "a"), ("/é/4", "a"))
+        for path, tenant in (
+            ("/é/1", "a"),
+            ("/é/2", "b"),
+            ("/x", "a"),
+            ("/é/3", "a"),
+            ("/é/4", "a"),
+        )
     ]
     times = [(await nudge.job(job))["created_at"] for job in jobs]
     filters = {"path": "/é/", "tenant": "a", "since": times[0], "until": times[4]}
@@ -100,7 +106,9 @@ async def test_a_filter_that_cannot_be_used_changes_nothing(
     assert (shown["state"], shown["retried_at"]) == ("failed", None)
 
 
-@pytest.mark.parametrize(("timeout", "default", "state"), [(0.1, 60, "failed"), (60, 0.1, "succeeded")])
+@pytest.mark.parametrize(
+    ("timeout", "default", "state"), [(0.1, 60, "failed"), (60, 0.1, "succeeded")]
+)
 async def test_a_jobs_timeout_replaces_the_default(serve, backend, timeout, default, state):
     backend.handler = lambda call: asyncio.get_running_loop().call_later(0.5, call.respond)
     nudge = await serve(request_timeout=default, close_abandoned=True)
@@ -112,7 +120,8 @@ def test_the_default_retries_last_for_four_minutes(monkeypatch):
     monkeypatch.setattr("random.uniform", lambda low, high: low)
     settings = Settings()
     pauses = (
-        pause_before_retry(n, settings.retry_backoff, b"", 0) for n in range(1, settings.max_attempts)
+        pause_before_retry(n, settings.retry_backoff, b"", 0)
+        for n in range(1, settings.max_attempts)
     )
     assert sum(pauses) > 240
 
@@ -133,7 +142,9 @@ async def test_one_callers_delayed_jobs_leave_room_for_others(serve):
 
     async def accepted(tenant):
         job = {"path": "/", "delay": "1h", "tenant": tenant}
-        return [(await nudge.api.post("/v1/jobs", json=job)).status_code for _ in range(6)].count(202)
+        return [(await nudge.api.post("/v1/jobs", json=job)).status_code for _ in range(6)].count(
+            202
+        )
 
     assert [await accepted(tenant) for tenant in "abcde"] == [4, 2, 1, 1, 0]
 

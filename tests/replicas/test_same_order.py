@@ -114,7 +114,9 @@ async def test_redis_and_the_heap_give_the_same_order(
                 share = rng.choice(SHARES[: 1 if not flow_infos else None]) if fair else EVERYONE
                 ticket.job_id = fair and rng.random() < 0.3 and request.id
                 cost = placement.size if keys else rng.uniform(0.0001, 0.002)
-                flow_infos[request.id] = FlowInfo(share.for_jobs() if ticket.job_id else share, cost)
+                flow_infos[request.id] = FlowInfo(
+                    share.for_jobs() if ticket.job_id else share, cost
+                )
                 delta["join"] = [request.arrival(0, flow_infos[request.id])]
             reply = json.loads(await redis_client.run("advance", json.dumps(delta)))
             if sequence % 10 == 0:  # the same call again changes nothing

@@ -71,7 +71,9 @@ async def test_each_filter_finds_exactly_its_jobs_in_order(store):
             "until": until,
         }
         wanted = JobFilter(**{name: value for name, value in choices.items() if rng.random() < 0.4})
-        matching = (job for job in jobs if wanted.matches(job) and wanted.state in (None, job.state))
+        matching = (
+            job for job in jobs if wanted.matches(job) and wanted.state in (None, job.state)
+        )
         assert await listed(store, wanted, 70) == [job.id for job in matching][::-1], wanted
 
 
