@@ -13,12 +13,11 @@ from nudge_scheduler.telemetry.metrics import CONTENT_TYPE, Metrics
 from nudge_scheduler.telemetry.status import Status
 from nudge_scheduler.telemetry.status_builder import StatusBuilder
 
-_SCRIPTS = "status.js", "dom.js", "charts.js", "comparison.js", "details.js", "jobs.js"
+_SCRIPTS = "status", "dom", "charts", "comparison", "details", "requests", "jobs", "job"
 _FILES = {
     "/": ("index.html", "text/html"),
-    "/static/requests.js": ("requests.js", "text/javascript"),
     "/static/status.css": ("status.css", "text/css"),
-    **{f"/static/{name}": (name, "text/javascript") for name in _SCRIPTS},
+    **{f"/static/{name}.js": (f"{name}.js", "text/javascript") for name in _SCRIPTS},
 }
 _HEADERS = {"Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'"}
 

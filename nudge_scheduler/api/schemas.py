@@ -52,9 +52,17 @@ class _Filters(Options):
     """The query parameters that select jobs."""
 
     path: str | None = Field(None, pattern="^/[^?]*$", description="The start of the job's path.")
-    tenant: str | None = Field(None, description="The tenant's name, as it was submitted.")
+    tenant: str | None = Field(None, min_length=1, description="The tenant's name.")
     since: AwareDatetime | None = Field(None, description="Submitted at or after this time.")
     until: AwareDatetime | None = Field(None, description="Submitted before this time.")
+
+    @field_validator("since", "until", mode="before")
+    @classmethod
+    def _is_no_bare_date(cls, value: object) -> object:
+        """20260501 would be read as seconds since 1970, and so match every job."""
+        if re.fullmatch(r"[1-9]\d{0,7}", str(value)):
+            raise ValueError("must be a time with its zone, such as 2026-05-01T09:00:00Z")
+        return value
 
     def selecting(self, state: str | None) -> JobFilter:
         # A job's time is shown to the nearest microsecond, and must match when it is given back.

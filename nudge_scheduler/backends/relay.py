@@ -1,6 +1,7 @@
 """Sends one request to a backend, and passes the response to a sink."""
 
 import asyncio
+import math
 import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -215,7 +216,8 @@ class Relay(Ticket):
         if self.scheduler.limits.close_abandoned:
             self.on_fault(RESPONSE_TIMEOUT)
             return
-        self._report(Failure(*RESPONSE_TIMEOUT))
+        if not self._is_impatient:
+            self._report(Failure(*RESPONSE_TIMEOUT))
         if not self.abandoned_as:
             detail = f"The backend {RESPONSE_TIMEOUT.detail}."
             outcome = self.sink.outcome(Outcome.REQUEST_TIMEOUT, detail)
@@ -224,6 +226,7 @@ class Relay(Ticket):
 
     def on_fault(self, fault: Fault) -> None:
         assert self.backend and self.exchange
+        counts = not (fault.cause is Cause.TIMED_OUT and self._is_impatient)
         if fault.cause is Cause.UNREACHABLE:
             self.sink.unsent()
             self._on_unreachable(self.backend, fault.detail)
@@ -231,15 +234,20 @@ class Relay(Ticket):
                 self.exchange = None
                 self.scheduler.requeue(self)
                 return
-        else:
+        elif counts:
             self._report(Failure(*fault))
         timed_out = fault.cause in (Cause.TIMED_OUT, Cause.STALLED)
         # A worker may have a new process by now, which is not the one that is stuck.
         same_process = self.exchange.origin is self.backend.origin
-        if timed_out and same_process and self._health:
+        if timed_out and counts and same_process and self._health:
             self.backend.timed_out()
         outcome = Outcome.REQUEST_TIMEOUT if timed_out else Outcome.BAD_GATEWAY
         self.end(outcome, f"The backend {fault.detail}.")
+
+    @property
+    def _is_impatient(self) -> bool:
+        """True if it has a timeout so short that missing it says nothing against the backend."""
+        return (self.request_timeout or math.inf) < self.scheduler.limits.request_timeout
 
     def _report(self, failure: Failure | None) -> None:
         """Report to health tracking, once. The slot is still taken, so this affects who gets it."""

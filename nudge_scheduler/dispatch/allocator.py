@@ -168,7 +168,15 @@ class LocalAllocator:
                 backend := backends.room_beside(size, self._behind(), now, self.sharers)
             ):
                 return
+            if backends is for_large and size:
+                entry = self._job_that_is_due(backend, now) or entry
             self._start(entry.item, backend, queue.pick(entry), now)
+
+    def _job_that_is_due(self, backend: Backend, now: float) -> QueueEntry[Ticket] | None:
+        """Passing could keep a backend full for ever, so a job whose turn it is takes that room."""
+        queue, machine = self._queue, backend.machine
+        front = queue.front(now) if len(queue) > len(queue.clients) else None
+        return front if front and front.item.job_id and machine and machine.admits_job() else None
 
     def _behind(self) -> int:
         """Return how many clients wait behind the first. Jobs do not count, since they can wait."""

@@ -111,6 +111,7 @@ class Dispatcher:
         self.stopping = False
         self.circuit_open = False  # while it is, only `probe` may start
         self.probe: Ticket | None = None
+        self._model_changed_at = -math.inf
         self._outage = Outage(pool, clock, lambda: len(self.queue.clients), self._reject_waiting)
         self.allocator = allocator(self)
 
@@ -130,12 +131,13 @@ class Dispatcher:
             return Outcome.UNAVAILABLE
         if self._outage.under_way and not job and self._outage.rejects():
             return Outcome.NO_BACKEND
-        return Outcome.QUEUE_FULL if self._full(job) and not self._eviction_for(share) else None
+        has_room = not self._full(job) or (self._full(job=False) and self._eviction_for(share))
+        return None if has_room else Outcome.QUEUE_FULL
 
     def admit(self, job: bool = False, share: Share = EVERYONE) -> Outcome | None:
         """Like `rejection`, but evict another tenant's request if that is what makes the room."""
         rejection = self.rejection(job, share)
-        if not rejection and self.queue.shared and self._full(job):  # noqa: SIM102
+        if not rejection and self.queue.shared and self._full(job=False):  # noqa: SIM102
             if evicted := self._eviction_for(share):
                 self.end(evicted, Outcome.QUEUE_FULL, _EVICTED)
         return rejection
@@ -258,6 +260,9 @@ class Dispatcher:
             self.pool_changed()
 
     def set_policy(self, policy: Policy) -> None:
+        before, after = self.policy.slot_plan, policy.slot_plan
+        if before and after and before.changes != after.changes:
+            self._model_changed_at = self.clock.now()
         self.policy = policy
         self.pool.set_plan(policy.slot_plan, self.clock.now())
         if policy.affinity.warm_keys != self.pool.warm.warm_keys:
@@ -282,7 +287,9 @@ class Dispatcher:
     def flow_info_of(self, ticket: Ticket) -> FlowInfo:
         record = ticket.record
         share = record.share.for_jobs() if ticket.job_id else record.share
-        return FlowInfo(share, cost_of(record.estimate, self.policy.parameters))
+        return FlowInfo(
+            share, cost_of(record.estimate, self.policy.parameters), bool(ticket.job_id)
+        )
 
     def rejects_when_late(self, ticket: Ticket) -> bool:
         """Return True if the ticket is to be rejected, not demoted, once it cannot be on time."""
@@ -337,7 +344,9 @@ class Dispatcher:
             work = machine.remove(ticket, record.ended or self.clock.now())
             record.work = None if record.started is None else work
         if self.queue.shared:
-            self.queue.settle(ticket, record.size)
+            # A time from before the limit was learned may be a hundred times the request's work.
+            trusted = (record.started or 0) >= self._model_changed_at
+            self.queue.settle(ticket, record.size if trusted else 0.0)
         self.pool.vacate(backend)
         self.running.remove(ticket)
 

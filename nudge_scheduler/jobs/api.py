@@ -99,7 +99,7 @@ class JobApi:
 
     async def retry(self, job_id: str) -> Job:
         job = await self.get(job_id, 0)
-        if job.retryable and (retried := await self.operations.retry(job)):
+        if job.state in RETRYABLE and (retried := await self.operations.retry(job)):
             return retried
         job = await self.get(job_id, 0)
         if job.state in RETRYABLE and not job.retryable:

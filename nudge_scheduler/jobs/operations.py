@@ -37,12 +37,14 @@ class JobOperations:
         """This makes one pass, so a job that fails again meanwhile is not retried again."""
         count = 0
         async for jobs in self._batches(wanted):
-            count += len(await self._store.retry([job for job in jobs if job.retryable], time()))
+            count += len(await self._store.retry(jobs, time()))
         self._due.set()
         return count
 
     async def delete_all(self, wanted: JobFilter) -> int:
-        return sum([await self._store.delete(jobs) async for jobs in self._batches(wanted)])
+        assert wanted.state
+        delete, state = self._store.delete, wanted.state
+        return sum([await delete(jobs, state) async for jobs in self._batches(wanted)])
 
     async def run(self) -> None:
         """Keep the figures on jobs current, and take retried jobs as there is room for them."""

@@ -142,7 +142,9 @@ class JobService:
             run.stop(State.CANCELLED)
         elif (job := await self.store.get(job_id)) and not job.ended:
             cancelled = job.becomes(State.CANCELLED, finished_at=time(), retry_at=None)
-            return await self.store.save(cancelled)
+            stored = await self.store.save(cancelled)
+            self.on_job_ended(job_id)  # A retried job may have been taken meanwhile.
+            return stored
         job = await self.get(job_id, wait=_CANCEL_TIMEOUT)
         if job and not job.ended:
             raise StoreUnavailable("the cancellation is not stored yet")

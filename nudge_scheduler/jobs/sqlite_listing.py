@@ -35,8 +35,13 @@ def _conditions(wanted: JobFilter) -> list[_Condition]:
     return [_Condition(*condition) for applies, *condition in every if applies]
 
 
-def newest(db: Connection, columns: str, wanted: JobFilter, upto: int, limit: int) -> list[Any]:
-    """Return the `columns` of up to `limit` jobs whose numbers are at most `upto`."""
+def newest(
+    columns: str, wanted: JobFilter, upto: int, limit: int, db: Connection
+) -> tuple[list[Any], int]:
+    """Return the `columns` of some jobs whose numbers are at most `upto`, and where to go on.
+
+    It stops after one block that had to be read in order, so that no write waits for long.
+    """
     conditions, rows = _conditions(wanted), list[Any]()
     tests = " AND ".join([_IN_RANGE, *(each.test for each in conditions)])
     values = wanted._asdict() | {"past_path": wanted.path + "\U0010ffff"}
@@ -48,10 +53,11 @@ def newest(db: Connection, columns: str, wanted: JobFilter, upto: int, limit: in
         [(found,)] = db.execute(f"SELECT count(*) FROM ({matches} LIMIT {_FEW})", values)
         return int(found)
 
-    while len(rows) < limit:
+    fewest = 0
+    while len(rows) < limit and fewest < _FEW:
         [(highest,)] = db.execute("SELECT max(number) FROM jobs WHERE number <= ?", (upto,))
         if highest is None:
-            break
+            return rows, -1
         block = highest >> _BLOCK_BITS
         upto = (lowest := block << _BLOCK_BITS) - 1
         values |= {"block": block, "lowest": lowest, "highest": highest, "limit": limit - len(rows)}
@@ -63,4 +69,4 @@ def newest(db: Connection, columns: str, wanted: JobFilter, upto: int, limit: in
         if fewest:
             query = f"SELECT {columns} FROM jobs {source} {tests} ORDER BY number DESC LIMIT :limit"
             rows += db.execute(query, values)
-    return rows
+    return rows, upto

@@ -144,7 +144,11 @@ class SqliteStore:
 
     async def page(self, wanted: JobFilter, cursor: int | None, limit: int) -> Page:
         upto = _LAST_NUMBER if cursor is None else cursor
-        rows = await self._run(lambda db: newest(db, f"number, {_JOB}", wanted, upto, limit + 1))
+        rows: list[Any] = []
+        while upto >= 0 and len(rows) <= limit:
+            search = partial(newest, f"number, {_JOB}", wanted, upto, limit + 1 - len(rows))
+            found, upto = await self._run(search)
+            rows += found
         following = rows.pop()[0] if len(rows) > limit else None
         return Page([Job.decode(*row[1:]) for row in rows], following)
 
@@ -159,8 +163,10 @@ class SqliteStore:
         changes = (partial(_queue_again, job.retried(now), job.finished_at) for job in jobs)
         return [job for job in await asyncio.gather(*map(self._run, changes)) if job]
 
-    async def delete(self, jobs: Sequence[Job]) -> int:
-        deleted = await asyncio.gather(*(self._run(partial(_delete, job.id)) for job in jobs))
+    async def delete(self, jobs: Sequence[Job], state: State) -> int:
+        deleted = await asyncio.gather(
+            *(self._run(partial(_delete, job.id, state)) for job in jobs)
+        )
         self._wipe_soon()
         return sum(deleted)
 
@@ -310,10 +316,10 @@ def _queue_again(retried: Job, finished_at: float | None, db: Connection) -> Job
     return retried
 
 
-def _delete(job_id: str, db: Connection) -> int:
-    ended = "FROM jobs WHERE id = ? AND finished_at IS NOT NULL"
-    db.execute(f"DELETE FROM webhooks WHERE number IN (SELECT number {ended})", (job_id,))
-    return db.execute(f"DELETE {ended}", (job_id,)).rowcount
+def _delete(job_id: str, state: State, db: Connection) -> int:
+    ended = "FROM jobs WHERE id = ? AND state = ?"
+    db.execute(f"DELETE FROM webhooks WHERE number IN (SELECT number {ended})", (job_id, state))
+    return db.execute(f"DELETE {ended}", (job_id, state)).rowcount
 
 
 def _insert(

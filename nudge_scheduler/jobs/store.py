@@ -89,7 +89,10 @@ class JobStore(Protocol):
         """Return a range of a result's body. The caller must close it."""
 
     async def page(self, wanted: JobFilter, cursor: int | None, limit: int) -> Page:
-        """Return up to `limit` jobs, newest first. The cost hardly depends on the store's size."""
+        """Return up to `limit` jobs, newest first.
+
+        The cost hardly grows with the store, unless common conditions seldom coincide.
+        """
 
     async def census(self) -> Census: ...
 
@@ -103,8 +106,8 @@ class JobStore(Protocol):
     async def take_retried(self, count: int) -> list[Job]:
         """Take over the oldest of the jobs that `retry` has queued."""
 
-    async def delete(self, jobs: Sequence[Job]) -> int:
-        """Delete those of these jobs that are still ended, and return their number."""
+    async def delete(self, jobs: Sequence[Job], state: State) -> int:
+        """Delete those of these jobs that are still in this final state. Return their number."""
 
     async def purge(self, ended_before: float) -> None:
         """Delete the jobs that ended before this time, except those with a pending webhook."""

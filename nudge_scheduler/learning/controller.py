@@ -107,11 +107,13 @@ class Controller:
             self._fitted_for = None
         contested = (
             self.has_tenants
+            or min(clients, jobs) > 0
             or self.policy.parameters.deadline < math.inf
             or self.client_timeouts.any_confirmed
             or self.recent.recently_excused
         )
-        lost = history.shares_cores and self.guard.steps_back > 0
+        # Lifting the limits would send a whole backlog of jobs at once, which helps no client.
+        lost = history.shares_cores and self.guard.steps_back > 0 and not jobs
         planner.review(
             now,
             running,

@@ -1,7 +1,7 @@
 """The queue that the dispatcher holds: a ranked queue for each flow, and fair queuing among them.
 
 A flow is one tenant's requests at one priority. Priorities share the slots by weight, and so do
-the tenants within each priority. Jobs have priorities of their own, with a tenth of the weight.
+the tenants within each priority. Jobs are in flows of their own.
 """
 
 import heapq

@@ -4,8 +4,7 @@ from typing import Literal, NamedTuple, get_args
 
 Priority = Literal["high", "normal", "low"]
 PRIORITIES: tuple[Priority, ...] = get_args(Priority)
-# Each priority has two accounts: the first three are for clients that wait, and the rest for jobs.
-WEIGHTS = 100.0, 10.0, 1.0, 10.0, 1.0, 0.1
+WEIGHTS = 100.0, 10.0, 1.0
 NORMAL = PRIORITIES.index("normal")
 
 
@@ -17,8 +16,10 @@ class Share(NamedTuple):
     weight: float = 1.0
 
     def for_jobs(self) -> "Share":
-        """Return the flow of this tenant's jobs, whose `priority` is an index into WEIGHTS."""
-        return self._replace(priority=self.priority + len(PRIORITIES))
+        """Return the flow of this tenant's jobs, which count as one priority lower."""
+        lower = min(self.priority + 1, len(PRIORITIES) - 1)
+        weight = self.weight * (WEIGHTS[-1] / WEIGHTS[-2] if lower == self.priority else 1)
+        return Share(lower, f"jobs{self.priority}{self.tenant}", weight)
 
 
 EVERYONE = Share()
@@ -29,7 +30,4 @@ class FlowInfo(NamedTuple):
 
     share: Share
     cost: float  # charged when it starts, and corrected when it ends
-
-    @property
-    def is_job(self) -> bool:
-        return self.share.priority >= len(PRIORITIES)
+    is_job: bool = False

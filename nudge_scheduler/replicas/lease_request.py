@@ -48,7 +48,7 @@ class LeaseRequest:
         size_class, offset, rule, deadline, reserve_delay, *_ = self.placement
         ticket, record = self.ticket, self.ticket.record
         waited = now - record.arrived
-        (priority, tenant, weight), cost = flow
+        (priority, tenant, weight), cost, _ = flow
         shared, route = flow.share != EVERYONE, record.prediction.route
         event = Arrival(
             *record.estimate,

@@ -197,7 +197,7 @@ class Session:
         policy, keep_for = encode_policy(self.allocator.proposal), self._store.keep_for
         heartbeat = {"lease": self._lease * 1e6, "policy": policy, "keep_for": keep_for}
         if plan := self.allocator.proposal.slot_plan:
-            heartbeat["plan"] = encode_limits(plan)
+            heartbeat["plan"], heartbeat["changes"] = encode_limits(plan), str(plan.changes)
         if new := self._dispatcher.turned_away - self._turned_away_sent:
             heartbeat["turned_away"], self._turned_away_sent = new, self._dispatcher.turned_away
         self._call("heartbeat", heartbeat, self._lease_renewed)

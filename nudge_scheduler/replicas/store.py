@@ -174,11 +174,11 @@ class RedisStore:
     async def retry(self, jobs: Sequence[Job], now: float) -> list[Job]:
         retried = {job.id: job.retried(now) for job in jobs}
         changes = ((job.id, job.finished_at, retried[job.id].encode()) for job in jobs)
-        queued = await self.run("retry_jobs", *chain.from_iterable(changes))
+        queued = await self.run("retry_jobs", *chain.from_iterable(changes), copies=self._copies)
         return [retried[job_id.decode()] for job_id in queued]
 
-    async def delete(self, jobs: Sequence[Job]) -> int:
-        return int(await self.run("delete_jobs", *(job.id for job in jobs)))
+    async def delete(self, jobs: Sequence[Job], state: State) -> int:
+        return int(await self.run("delete_jobs", state.value, *(job.id for job in jobs)))
 
     async def purge(self, ended_before: float) -> None:
         while await self.run("purge_jobs", ended_before, _BATCH) == _BATCH:

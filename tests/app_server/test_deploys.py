@@ -207,7 +207,7 @@ urlpatterns = [path("", lambda request: HttpResponse("old code"))]
 async def test_django_views_that_cannot_be_imported_fail_a_reload(start):
     Path("app.py").write_text(DJANGO)
     Path("urls.py").write_text(URLS)
-    client = await start("--log-level=error")
+    client = await start()
     Path("urls.py").write_text("import no_such_module")
     response = await client.api.post("/v1/workers/reload", timeout=120)
     assert response.status_code == 500 and "no_such_module" in response.text

@@ -90,6 +90,8 @@ async def test_the_filters_select_the_same_jobs_for_every_action(nudge, backend)
         ("DELETE", "/v1/jobs?state=failed&route=/a", None, "route"),
         ("DELETE", "/v1/jobs?state=failed&path=", None, "path"),
         ("DELETE", "/v1/jobs?state=failed", {"path": "/a"}, "in the query"),
+        ("DELETE", "/v1/jobs?state=failed&tenant=", None, "tenant"),
+        ("DELETE", "/v1/jobs?state=failed&since=20260501", None, "since"),
         ("POST", "/v1/jobs/retry", {"path": "/a"}, "in the query"),
         ("POST", "/v1/jobs/retry?since=2026-01-01T10:00:00", None, "since"),
         ("POST", "/v1/jobs", {"path": "/", "timeout": 0}, "timeout"),
@@ -114,6 +116,13 @@ async def test_a_jobs_timeout_replaces_the_default(serve, backend, timeout, defa
     nudge = await serve(request_timeout=default, close_abandoned=True)
     shown = await nudge.ended(await nudge.submit("/", timeout=timeout, max_attempts=1))
     assert (shown["state"], shown["timeout"]) == (state, timeout)
+
+
+async def test_a_short_timeout_is_not_held_against_the_backend(serve, backend):
+    nudge = await serve(close_abandoned=True)
+    for _ in range(6):
+        await failed_job(nudge, "/hold", timeout=0.02, max_attempts=1)
+    assert (await nudge.metrics())[f"nudge_backend_failures_total{{{backend.url},timed_out}}"] == 0
 
 
 def test_the_default_retries_last_for_four_minutes(monkeypatch):

@@ -24,7 +24,8 @@ def filled(name, seed, shared, jobs=0.0):
     for number in range(150):
         size, now, tenant = rng.expovariate(1), number / 5, rng.randrange(4)
         share = Share(rng.choice((0, 1, 1, 1, 2)), str(tenant), 1 + tenant)
-        infos[number] = FlowInfo(share.for_jobs() if rng.random() < jobs else share, size)
+        is_job = rng.random() < jobs
+        infos[number] = FlowInfo(share.for_jobs() if is_job else share, size, is_job)
         deadline = rng.choice((math.inf, rng.uniform(2, 60)))
         queue.push(number, policy.place(Estimate(size), deadline), now)
         if rng.random() < 0.1:

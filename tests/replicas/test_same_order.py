@@ -115,7 +115,7 @@ async def test_redis_and_the_heap_give_the_same_order(
                 ticket.job_id = fair and rng.random() < 0.3 and request.id
                 cost = placement.size if keys else rng.uniform(0.0001, 0.002)
                 flow_infos[request.id] = FlowInfo(
-                    share.for_jobs() if ticket.job_id else share, cost
+                    share.for_jobs() if ticket.job_id else share, cost, bool(ticket.job_id)
                 )
                 delta["join"] = [request.arrival(0, flow_infos[request.id])]
             reply = json.loads(await redis_client.run("advance", json.dumps(delta)))

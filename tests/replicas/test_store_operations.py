@@ -57,7 +57,8 @@ async def test_each_filter_finds_exactly_its_jobs_in_order(store):
         jobs.append(job)
     states = rng.choices([State.SUCCEEDED, State.FAILED], [9, 1], k=900)
     jobs[:900] = await asyncio.gather(*map(store.save, map(ended, jobs, states)))
-    assert await store.delete(jobs[400:800] + jobs[-5:]) == 400
+    assert await store.delete(jobs[400:800], State.EXPIRED) == 0
+    assert sum([await store.delete(jobs[400:800], state) for state in set(states)]) == 400
     del jobs[400:800]
     census = await store.census()
     assert census.by_state == {state: sum(job.state is state for job in jobs) for state in State}
@@ -110,7 +111,7 @@ async def test_a_retried_job_that_is_cancelled_is_never_taken(store):
 async def test_deleting_a_job_takes_all_of_it(store):
     job = await add(store, idempotency_key="k", webhook=Webhook("http://h/"))
     failed = await store.save(ended(job, State.FAILED), RESULT, CONTENT)
-    assert (await store.delete([failed]), await store.delete([failed])) == (1, 0)
+    assert [await store.delete([failed], State.FAILED) for _ in range(2)] == [1, 0]
     found = store.find("k"), store.request(job.id), store.result(job.id)
     assert [await each for each in found] == [None] * 3
     assert await store.claim_webhooks(99, 100, 9) == []

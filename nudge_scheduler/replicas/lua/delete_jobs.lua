@@ -1,9 +1,8 @@
--- Deletes those of the given jobs that have ended. Returns how many.
+-- Deletes those of the given jobs that are in the final state ARGV[1]. Returns how many.
 local deleted = 0
-for _, id in ipairs(ARGV) do
-  local state = call('HGET', key.job(id), 'state')
-  if state and state ~= 'queued' and state ~= 'running' then
-    delete(id)
+for i = 2, #ARGV do
+  if call('HGET', key.job(ARGV[i]), 'state') == ARGV[1] then
+    delete(ARGV[i])
     deleted = deleted + 1
   end
 end

@@ -25,6 +25,9 @@ local replicas, limits, leader, count = read_replicas()
 if leader == me then
   call('HSET', key.meta, 'policy', input.policy)
   set_plan(input.plan)
+  if input.changes and input.changes ~= (call('HGET', key.meta, 'changes') or '0') then
+    call('HSET', key.meta, 'changes', input.changes, 'changed_at', now_text)
+  end
 end
 local _, busy = fill(me, replicas, limits, input)
 renew_keys(replicas, input.keep_for)

@@ -67,6 +67,8 @@ local function drop(id, outcome, hand_over, service)
   if ticket.charged_at then
     local slot_time = (now - ticket.charged_at) / 1e6
     if service and math.abs(slot_time - service) > 1 then slot_time = service end
+    -- A time from before the limit was learned may be a hundred times the request's work.
+    if plan and ticket.charged_at + 0 < (tonumber(call('HGET', key.meta, 'changed_at')) or 0) then slot_time = 0 end
     charge(ticket.flow, -(ticket.cost or 0), math.max(slot_time, 0))
   end
   call('HDEL', key.tickets, id)
@@ -283,14 +285,21 @@ local function fill(me, replicas, limits, input)
     return true
   end
 
+  -- Returns whether the limit on jobs lets one start, or nil if its replica has no room at all.
+  local function job_fits(job, group_of, pass_size)
+    local owner = replicas[job.ticket.owner]
+    local backend = owner and free_backend(group_of(owner), busy, limits, job.ticket.number, pass_size)
+    return backend and admits_job(group_of(owner).machine or backend)
+  end
+
   -- Starts tickets in the queue's order, for as long as there is room and `allowed` says so.
   local function start_in_order(group_of, large_slots, allowed)
     local skipped, skips = {}, 0
     while stop_at and skips < LOOK_AHEAD and any_free_slot(group_of) and (not allowed or allowed()) do
       local first = next_to_start(large_slots, skipped)
-      local owner = plan and first and first.ticket.job and replicas[first.ticket.owner]
-      local backend = owner and free_backend(group_of(owner), busy, limits, first.ticket.number)
-      if backend and not admits_job(group_of(owner).machine or backend) then first = first_client(large_slots, skipped) end
+      if plan and first and first.ticket.job and job_fits(first, group_of) == false then
+        first = first_client(large_slots, skipped)
+      end
       if not first then return end
       if not start(first, group_of, large_slots) then  -- its replica cannot reach the backends that have room
         skipped[first.subqueue], skips = (skipped[first.subqueue] or 0) + 1, skips + 1
@@ -302,7 +311,11 @@ local function fill(me, replicas, limits, input)
     while plan and stop_at do
       local first = smallest_waiting()
       local group_of = split and first and is_deferred(first.ticket, ONLY_SMALL) and for_large or ordinary
-      if not (first and start(first, group_of, nil, first.rank)) then return end
+      -- Passing could keep a backend full for ever, so a job whose turn it is takes that room.
+      local jobs_wait = first and first.rank > 0 and call('ZCARD', key.arrivals) > call('ZCARD', key.live)
+      local due = jobs_wait and (not split or group_of == for_large) and next_to_start(nil, {})
+      local job = due and due.ticket.job and job_fits(due, group_of, first.rank) and due
+      if not (first and start(job or first, group_of, nil, first.rank)) then return end
     end
   end
 
@@ -332,8 +345,7 @@ end
 local function queue_keys()
   return {key.queue, key.subqueue('large'), key.subqueue('late'), key.subqueue('late-large'), key.subqueue('by-size'),
           key.arrivals, key.live, key.ordering, key.large_running, key.small, key.may_pass, key.tickets, key.busy,
-          key.active('all'), key.active('0'), key.active('1'), key.active('2'), key.active('3'), key.active('4'),
-          key.active('5')}
+          key.active('all'), key.active('0'), key.active('1'), key.active('2')}
 end
 
 -- Renews the keys' expiry, so that they disappear some time after the last replica has stopped.
