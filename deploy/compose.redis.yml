@@ -17,7 +17,11 @@ services:
     init: true
     command: [nudge, serve]
     environment:
-      NUDGE_BACKEND: dns+http://backend:9000
+      # The final dot keeps the lookup from going on to the host's search domains.
+      NUDGE_BACKEND: dns+http://backend.:9000
+      # A stated prefix keeps its jobs when the backend's name changes.
+      # Each service that shares this Redis needs a prefix of its own.
+      NUDGE_REDIS_PREFIX: nudge
       NUDGE_STORE: redis://redis:6379
       NUDGE_API_TOKEN: ${NUDGE_API_TOKEN:?choose a token}
       NUDGE_OPEN_METRICS: "true"

@@ -18,7 +18,10 @@ services:
     <<: *built
     command: [nudge, serve]
     environment:
-      NUDGE_BACKEND: dns+http://backend:9000
+      # The final dot keeps the lookup from going on to the host's search domains.
+      NUDGE_BACKEND: dns+http://backend.:9000
+      # A stated store keeps its jobs when the backend's name changes.
+      NUDGE_STORE: /var/lib/nudge/jobs.db
       NUDGE_API_TOKEN: ${NUDGE_API_TOKEN:?choose a token}
       NUDGE_OPEN_METRICS: "true"
     ports: ["127.0.0.1:8080:8080", "127.0.0.1:8081:8081"]

@@ -20,6 +20,7 @@ from deploy.grafana.names import (
 )
 from deploy.grafana.promql import (
     TIME_RANGE,
+    down,
     gauge,
     p99,
     peak,
@@ -34,7 +35,7 @@ PATH = Path(__file__).with_name("nudge.json")
 PAUSED, STATE = gauge("max", "nudge_paused"), gauge("max", "nudge_state")
 # The health tile shows the first entry whose condition holds, so every red entry comes first.
 HEALTH = [
-    ("Down", "red", f"{gauge('min', 'up')} == 0 or absent({select('up')})"),
+    ("Down", "red", down()),
     ("Redis unreachable", "red", f"{gauge('min', 'nudge_redis_up')} == 0"),
     ("Circuit open", "red", f"{gauge('max', 'nudge_line_held')} == 1"),
     ("Critical (paused)", "red", f"{STATE} == 2 and {PAUSED} == 1"),

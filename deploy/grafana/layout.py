@@ -19,7 +19,8 @@ DATASOURCE = models.DataSourceRef(type_val="prometheus", uid="${datasource}")
 GRID_WIDTH, PANELS_ACROSS, TILE_HEIGHT, GRAPH_HEIGHT = 24, 4, 4, 7
 INTERVAL_NOTE = (
     "Rates, percentiles and peaks cover Grafana's rate interval before each point: "
-    "at least four scrapes, and more when you zoom out."
+    "at least four scrapes, and more when you zoom out. "
+    "If Prometheus scrapes less often than the data source says, rates cover 4 minutes."
 )
 INSTANT_NOTE = "Each point is the value that was scraped at that time."
 

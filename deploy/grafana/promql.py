@@ -5,6 +5,10 @@ A metric may carry label matchers, as in `nudge_requests_total{outcome="ok"}`.
 
 RATE_INTERVAL = "$__rate_interval"
 TIME_RANGE = "$__range"
+# Grafana assumes a scrape every 15 s unless its data source says otherwise. The community Helm
+# chart scrapes once a minute, and the rate interval then holds too few samples. This holds four.
+SLOW_RATE_INTERVAL = "4m"
+REMEMBERED = "1d"  # how long a target that has had our metrics counts as ours, as in rules.yml
 
 
 def select(metric: str) -> str:
@@ -29,7 +33,24 @@ def peak(metric: str, by: str = "") -> str:
 
 def rate(counter: str, by: str = "", window: str = RATE_INTERVAL) -> str:
     """Return the increase per second, summed over the replicas."""
-    return _aggregate("sum", f"rate({select(counter)}[{window}])", by)
+    series = select(counter)
+    rates = f"rate({series}[{window}])"
+    if window == RATE_INTERVAL:  # The `and` ends the line when its replica goes away.
+        rates += f" or (rate({series}[{SLOW_RATE_INTERVAL}]) and {series})"
+    return _aggregate("sum", rates, by)
+
+
+def down() -> str:
+    """Return a result if a scheduler cannot be scraped. Other programs may share its job."""
+    seen = f"max_over_time({select('nudge_state')}[{REMEMBERED}])"
+    ours = [
+        select('up{job=~".*nudge.*"}') + " == 0",
+        select('up{app="nudge"}') + " == 0",
+        f"({select('up')} == 0 and on (job, instance, pod) {seen})",
+        f"({seen} unless on (job, namespace) {select('nudge_state')})",
+        f"absent({select('nudge_state')})",
+    ]
+    return " or ".join(ours)
 
 
 def ratio(numerator: str, denominator: str, by: str = "", window: str = RATE_INTERVAL) -> str:

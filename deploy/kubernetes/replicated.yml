@@ -25,8 +25,15 @@ spec:
         - name: nudge
           image: nudge-scheduler
           env:
+            - name: POD_NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
             # This must be a headless Service (clusterIP: None), so that each pod is a backend.
-            - {name: NUDGE_BACKEND, value: "dns+http://backend:9000"}
+            # Keep the final dot, or a Service with no ready pod may resolve to an unrelated host.
+            # If your cluster's domain is not cluster.local, change that too.
+            - {name: NUDGE_BACKEND, value: "dns+http://backend.$(POD_NAMESPACE).svc.cluster.local.:9000"}
+            # A stated prefix keeps its jobs when the backend's name changes.
+            # Each service that shares this Redis needs a prefix of its own.
+            - {name: NUDGE_REDIS_PREFIX, value: nudge}
             - {name: NUDGE_SLOTS, value: "1"}
             - {name: NUDGE_DRAIN_DELAY, value: 5s}
             - {name: NUDGE_DRAIN_TIMEOUT, value: 25s}

@@ -22,7 +22,8 @@ class TracedApi:
             return
         route = f"/v1/jobs/{{id}}{found[2] or ''}" if found[1] else "/v1/jobs"
         path = scope["path"].encode(errors="replace")
-        span = self._tracing.start_request(scope["method"], path, scope["headers"], route)
+        peer, _ = scope.get("client") or ("", 0)
+        span = self._tracing.start_request(scope["method"], path, scope["headers"], peer, route)
 
         async def respond(message: Message) -> None:
             if message["type"] == "http.response.start":

@@ -10,6 +10,7 @@ from nudge_scheduler.http.body import Body
 from nudge_scheduler.ingress.tenancy import digest
 from nudge_scheduler.learning.sizes.extraction import LARGEST_BODY
 from nudge_scheduler.learning.sizes.features import Source, query_parameter
+from nudge_scheduler.learning.sizes.json_fields import document_with
 
 
 def affinity_key(source: Source, query: bytes, headers: Mapping[bytes, bytes], body: Body) -> str:
@@ -26,18 +27,27 @@ def affinity_key(source: Source, query: bytes, headers: Mapping[bytes, bytes], b
 def _in_json(body: Body, path: list[str]) -> bytes:
     """Return the value at `path` in a JSON body, or b"" if there is none.
 
-    Only the start of a large body is read, since a model's name usually comes before any images.
+    The rest of a large body is read only if its start is JSON and lacks the field.
     """
+    is_large = body.size > LARGEST_BODY
     try:
-        start = body.piece(0, LARGEST_BODY).removeprefix(BOM_UTF8)
-        value = from_json(start, allow_partial=body.size > LARGEST_BODY)
+        start = from_json(
+            body.piece(0, LARGEST_BODY).removeprefix(BOM_UTF8), allow_partial=is_large
+        )
     except ValueError:
         return b""
+    value = _value_at(path, start)
+    if value is None and is_large:
+        value = _value_at(path, document_with([path], body.read()))
+    if value is None:
+        return b""
+    return value.encode() if isinstance(value, str) else to_json(value)
+
+
+def _value_at(path: list[str], value: object) -> object:
     for key in path:
         if key == "*" and isinstance(value, list):
             value = value[0] if value else None
         else:
             value = value.get(key) if isinstance(value, dict) else None
-    if value is None:
-        return b""
-    return value.encode() if isinstance(value, str) else to_json(value)
+    return value

@@ -40,7 +40,7 @@ class Inspector:
         self.affinity: Source | None = None  # where a request's affinity key is
         self._estimator = estimator
         self.route_of = estimator.route_of
-        self._measurements = measurements
+        self.measurements = measurements
         self._deadline_headers: frozenset[bytes] = frozenset()
 
     def record(
@@ -90,5 +90,5 @@ class Inspector:
         try:
             return hints.parse_hint(stated.decode(errors="replace"))
         except InputError:
-            self._measurements.malformed_hints += 1
+            self.measurements.malformed_hints += 1
             return None

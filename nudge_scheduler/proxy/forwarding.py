@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from nudge_scheduler.http.client.messages import Outgoing
 from nudge_scheduler.http.head import FORGED, FORWARDING, HOP_BY_HOP, lines
+from nudge_scheduler.http.scheme import stated_scheme
 from nudge_scheduler.http.server.request import Request
 from nudge_scheduler.ingress.tenancy import Network
 from nudge_scheduler.units import UNIX_PEER
@@ -24,20 +25,25 @@ def hops_left(request: Request) -> int | None:
     return int(stated.lstrip(b"0")[:9] or 0) if heeded else None
 
 
+def _unmapped(client: str) -> str:
+    """Return an IPv4 client's usual address, although it came to a socket for both families."""
+    return client.removeprefix("::ffff:")
+
+
 class Forwarder:
     """Builds the request for the backend. Only trusted proxies may supply forwarding headers."""
 
     def __init__(self, trusted: Iterable[Network], keep_host: bool) -> None:
         self._networks = tuple(trusted)
         self._keep_host = keep_host
-        self._trusts = lru_cache(maxsize=1024)(self._is_trusted)
+        self.trusts = lru_cache(maxsize=1024)(self._is_trusted)
 
     def outgoing(self, request: Request) -> Outgoing:
         index, body = request.index, request.body
-        trusted = self._trusts(request.client)
+        trusted = self.trusts(request.client)
         claimed = index if trusted else {}
         host = index.get(b"host")
-        chain = b"" if request.client == UNIX_PEER else request.client.encode()
+        chain = b"" if request.client == UNIX_PEER else _unmapped(request.client).encode()
         if earlier := claimed.get(b"x-forwarded-for"):
             chain = earlier + b", " + chain if chain else earlier
 
@@ -50,7 +56,9 @@ class Forwarder:
         if chain:
             fields += b"X-Forwarded-For: %b\r\n" % chain
         if b"x-forwarded-proto" not in claimed:
-            fields += b"X-Forwarded-Proto: http\r\n"
+            # It must agree with X-Forwarded-Ssl and the like, or gunicorn rejects the request.
+            secure = trusted and stated_scheme(index) == "https"
+            fields += b"X-Forwarded-Proto: https\r\n" if secure else b"X-Forwarded-Proto: http\r\n"
         if host and b"x-forwarded-host" not in claimed:
             fields += b"X-Forwarded-Host: %b\r\n" % host
 
@@ -64,9 +72,15 @@ class Forwarder:
         host, websocket = host if self._keep_host else None, request.websocket
         return Outgoing(request.method, request.target, host, fields, body, trailers, websocket)
 
+    def untrusted_local_peer(self, client: str) -> str:
+        """Return the client's address if it is on this machine and is not trusted, or else ""."""
+        address = _unmapped(client)
+        is_local = address == "::1" or address.startswith("127.")
+        return address if is_local and not self.trusts(client) else ""
+
     def _is_trusted(self, client: str) -> bool:
         try:
-            address = ipaddress.ip_address(client.removeprefix("::ffff:"))
+            address = ipaddress.ip_address(_unmapped(client))
         except ValueError:
             return client == UNIX_PEER
         return any(address in network for network in self._networks)

@@ -5,7 +5,7 @@ from nudge_scheduler.backends.relay import Relay
 from nudge_scheduler.dispatch.bypass import Bypass
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
-from nudge_scheduler.http.head import date_line, has_parent_segment
+from nudge_scheduler.http.head import FORWARDING, date_line, has_parent_segment
 from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server.reply import Reply
 from nudge_scheduler.http.server.request import COMPLETE, Request
@@ -41,6 +41,7 @@ class Proxy:
         self._forwarder, self._inspector, self._jobs = forwarder, inspector, jobs
         self._rejections = inspector.rejections
         self._handshakes = Handshakes()
+        self.trusts = forwarder.trusts
         self.close_websockets = self._context.close_websockets
 
     def screen(self, request: Request) -> Problem | None:
@@ -59,6 +60,10 @@ class Proxy:
 
     def handle(self, request: Request, reply: Reply) -> None:
         """Serve a request that has been read in full."""
+        if not FORWARDING.isdisjoint(request.index) and (
+            peer := self._forwarder.untrusted_local_peer(request.client)
+        ):
+            self._inspector.measurements.forwarding_dropped(peer)
         if self._jobs and self._jobs.takes(request):
             self._jobs.handle(request, reply)
         elif b"max-forwards" in request.index and hops_left(request) == 0:

@@ -15,6 +15,7 @@ from nudge_scheduler.ingress.inspector import Inspector
 from nudge_scheduler.jobs.model import Job, JobRequest, Webhook, new_id
 from nudge_scheduler.jobs.options import check_key
 from nudge_scheduler.jobs.service import JobService
+from nudge_scheduler.learning.sizes.extraction import multipart_boundary
 from nudge_scheduler.learning.sizes.features import measure
 from nudge_scheduler.learning.sizes.hints import parse_hint
 from nudge_scheduler.learning.sizes.routes import without_parameters
@@ -27,7 +28,6 @@ _NAME_AND_VALUE = re.compile(rb'\s*([^\s=;]*)\s*(?:=\s*"?([^\s;"]*))?')
 _NOT_STORED = re.compile(
     rb"^(?:prefer|content-length|x-nudge-(?:delay|webhook)): .*\n", re.I | re.M
 )
-_BOUNDARY = re.compile(rb'multipart/.*boundary="?([^";]+)', re.IGNORECASE)
 
 
 class Preference(NamedTuple):
@@ -119,8 +119,8 @@ def _fingerprint(request: Request) -> str:
     index = request.index
     stated = [index.get(name) for name in (b"x-nudge-delay", b"x-nudge-webhook")]
     digest = hashlib.sha256(repr((request.method, request.target, *stated)).encode())
-    form = _BOUNDARY.match(index.get(b"content-type", b""))
-    for piece in _without(form[1], request.body) if form else request.body.pieces():
+    boundary = multipart_boundary(index.get(b"content-type", b""))
+    for piece in _without(boundary, request.body) if boundary else request.body.pieces():
         digest.update(piece)
     return digest.hexdigest()
 

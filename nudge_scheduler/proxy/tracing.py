@@ -8,6 +8,7 @@ from nudge_scheduler.http.problems import Problem
 from nudge_scheduler.http.server.connection import Handler
 from nudge_scheduler.http.server.reply import Channel, Peer, Reply, Responder
 from nudge_scheduler.http.server.request import Request
+from nudge_scheduler.proxy.handler import Proxy
 from nudge_scheduler.proxy.sinks import ClientSink
 from nudge_scheduler.telemetry.tracing.server import ServerSpan, ServerTracing
 
@@ -17,6 +18,8 @@ class TracedHandler:
 
     def __init__(self, handler: Handler, tracing: ServerTracing) -> None:
         self._handler, self._tracing = handler, tracing
+        assert isinstance(handler, Proxy)
+        tracing.trusts = handler.trusts  # The API port believes the same proxies.
 
     def screen(self, request: Request) -> Problem | None:
         return self._handler.screen(request)
@@ -36,7 +39,7 @@ class TracedHandler:
 
     def _start_span(self, request: Request) -> ServerSpan:
         method = request.method.decode("latin-1")
-        return self._tracing.start_request(method, request.target, request.fields)
+        return self._tracing.start_request(method, request.target, request.fields, request.client)
 
 
 class _TracedReply(Reply):

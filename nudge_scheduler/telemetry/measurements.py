@@ -21,6 +21,8 @@ _FINE, _MEDIUM, _COARSE = 1.048, 1.2, 1.4
 _ERROR_FACTORS = [1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2, 2.5, 3, 4, 6, 10, 30, 100]
 _LAG_PROBE_INTERVAL = 0.25
 _STORE_FAILURE_LASTS = 10.0  # Seconds. A held result is tried again much sooner.
+# A proxy sends its headers with every request, but somebody's curl sends them once or twice.
+_ONE_DROP_LASTS, _SEVERAL_DROPS, _SEVERAL_DROPS_LAST = 10.0, 3, 60.0
 
 
 class Measurements:
@@ -45,6 +47,8 @@ class Measurements:
         self.webhooks: Counter[str] = Counter()
         self.store_losses: Counter[str] = Counter()  # jobs, by what became of them
         self._store_failure = "", -math.inf
+        self._untrusted_peer = ""
+        self._drops = deque([-math.inf] * _SEVERAL_DROPS, maxlen=_SEVERAL_DROPS)  # their times
         self.worker_replacements: Counter[str] = Counter()  # by cause
         self.swaps = self.malformed_hints = self.unestimated = self.delayed_jobs = 0
         self.stored_jobs: dict[
@@ -128,6 +132,16 @@ class Measurements:
         """Why the store has lately refused a write, or "" if it has not."""
         cause, when = self._store_failure
         return cause if monotonic() - when < _STORE_FAILURE_LASTS else ""
+
+    def forwarding_dropped(self, peer: str) -> None:
+        self._untrusted_peer = peer
+        self._drops.append(monotonic())
+
+    @property
+    def untrusted_peer(self) -> str:
+        """The local address whose forwarding headers have lately been dropped, or ""."""
+        until = max(self._drops[-1] + _ONE_DROP_LASTS, self._drops[0] + _SEVERAL_DROPS_LAST)
+        return self._untrusted_peer if monotonic() < until else ""
 
     def finished(self, record: RequestRecord) -> None:
         assert record.outcome

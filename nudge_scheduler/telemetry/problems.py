@@ -1,8 +1,9 @@
 """Decides whether something is wrong now, and says what to do about it.
 
-Three questions decide the state. Is a part of the system out? Are clients waiting too long, in the
-queue or at a backend? Have requests ended with no response? The cause is found separately, and is
-the same for every symptom. The status page and the metric `nudge_state` both show this verdict.
+Four questions decide the state. Is a part of the system out? Are clients waiting too long, in the
+queue or at a backend? Have requests ended with no response? Is a proxy in front being ignored? The
+cause of a delay is found separately, and is the same for every symptom. The status page and the
+metric `nudge_state` both show this verdict.
 Advice, by contrast, is about settings that would be better changed.
 """
 
@@ -73,7 +74,7 @@ class Diagnosis:
     def problems(self, now: Totals | None = None) -> list[Problem]:
         """Return the problems, the most serious first."""
         now = now or self._activity.read()
-        found = [*self._outages(), *self._delays(now), *self._unserved(now)]
+        found = [*self._outages(), *self._delays(now), *self._unserved(now), *self._distrust()]
         found.sort(key=lambda each: -STATES.index(each.state))
         return found
 
@@ -101,6 +102,16 @@ class Diagnosis:
         if pool.paused:
             action = "To resume, send POST /v1/resume to this port."
             yield Problem(state="warning", text="Paused: no request starts.", action=action)
+
+    def _distrust(self) -> Iterator[Problem]:
+        """Report an ignored local proxy. App servers trust one by default, so sites rely on it."""
+        if peer := self._measurements.untrusted_peer:
+            text = (
+                f"Forwarding headers from {peer}, such as X-Forwarded-Proto, are being dropped. "
+                "The app sees plain HTTP from that address, and may redirect in a loop."
+            )
+            action = f"If that is your own proxy, restart with --trusted-proxy {peer}."
+            yield Problem(state="warning", text=text, action=action)
 
     def _delays(self, now: Totals) -> Iterator[Problem]:
         """Find clients that have gone too long with no response, wherever they are waiting."""

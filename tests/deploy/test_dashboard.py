@@ -9,7 +9,7 @@ import yaml
 
 from deploy.grafana import dashboard, names
 from deploy.grafana.layout import INSTANT_NOTE, INTERVAL_NOTE, Row, to_json
-from deploy.grafana.promql import select
+from deploy.grafana.promql import REMEMBERED, SLOW_RATE_INTERVAL, select
 from tests.support.dashboard import (
     DASHBOARD,
     PANELS,
@@ -101,7 +101,9 @@ def test_every_window_is_labelled():
     labels = {"$__range": ["selected range"], "5m": ["last 5 min"], None: ["now", "last minute"]}
     for panel in PANELS:
         queries = " ".join(target["expr"] for target in panel["targets"])
-        [window] = set(re.findall(r"\[(.*?)\]", queries)) or {None}
+        windows = set(re.findall(r"\[(.*?)\]", queries)) - {REMEMBERED}
+        assert SLOW_RATE_INTERVAL not in windows or "4 minutes" in panel["description"]
+        [window] = windows - {SLOW_RATE_INTERVAL} or {None}
         if panel["type"] == "stat":
             assert panel["title"].rpartition(", ")[2] in labels[window]
             assert all(target["instant"] for target in panel["targets"])

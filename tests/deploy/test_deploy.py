@@ -1,9 +1,12 @@
 """What can be checked of deploy/ without a container engine."""
 
+import errno
 import re
+import socket
 import sys
 from pathlib import Path
 
+import httpx
 import pytest
 import typer.main
 import yaml
@@ -22,6 +25,17 @@ def settings_of(variables):
     return Settings(
         **{name.removeprefix("NUDGE_").lower(): v for name, v in (IMAGE | variables).items()}
     )
+
+
+def variables_of(path):
+    """Return the scheduler's variables in a manifest, as they would be in the namespace shop."""
+    manifest = next(yaml.safe_load_all(path.read_text().replace("$(POD_NAMESPACE)", "shop")))
+    if "services" in manifest:
+        return manifest["services"]["nudge"]["environment"]
+    [container] = manifest["spec"]["template"]["spec"]["containers"]
+    variables = {each["name"]: each.get("value", "secret") for each in container["env"]}
+    assert next(iter(variables)) == "POD_NAMESPACE"  # Kubernetes expands only earlier variables.
+    return {name: value for name, value in variables.items() if name.startswith("NUDGE_")}
 
 
 def check_flags(name, subcommand, *arguments):
@@ -54,7 +68,7 @@ def test_compose_uses_real_flags_variables_and_files(path):
 def test_kubernetes_leaves_time_to_drain(path):
     pod = next(yaml.safe_load_all(path.read_text()))["spec"]["template"]["spec"]
     [container] = pod["containers"]
-    settings = settings_of({each["name"]: each.get("value", "secret") for each in container["env"]})
+    settings = settings_of(variables_of(path))
     assert pod["terminationGracePeriodSeconds"] > settings.drain_delay + settings.drain_timeout + 5
     assert container["readinessProbe"]["httpGet"]["path"] == "/readyz"
 
@@ -111,3 +125,55 @@ def test_the_unit_and_the_image_leave_the_store_to_the_operator(stated, monkeypa
 async def test_a_flag_that_hides_a_variable_is_warned_of(serve_process, backend):
     nudge = await serve_process("--backend", backend.url, prefix=["env", "NUDGE_STORE=:memory:"])
     assert "--store wins over NUDGE_STORE" in nudge.child.output
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["compose.yml", "compose.redis.yml", "kubernetes/single.yml", "kubernetes/replicated.yml"],
+)
+async def test_the_backend_has_an_absolute_name_and_a_new_name_keeps_the_jobs(
+    name, serve, backends, request, tmp_path, monkeypatch
+):
+    settings = settings_of(variables_of(DEPLOY / name))
+    assert re.fullmatch(r"dns\+http://[\w.]+\.:9000", variables_of(DEPLOY / name)["NUDGE_BACKEND"])
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    before = {"store": None}
+    if "redis" in name or "replicated" in name:
+        before = {"store": request.getfixturevalue("redis").url}
+        after = before | settings.model_dump(include={"redis_prefix"}, exclude_unset=True)
+    else:
+        after = {"store": settings.store.replace("/var/lib", str(tmp_path))}
+    old = await serve(**before)
+    job = await old.submit("/", delay="1h")
+    await old.stop()
+    new = await serve(backend=(await backends()).url, **after)
+    assert (await new.job(job))["id"] == job
+
+
+@pytest.mark.parametrize("has_ipv6", [True, False])
+async def test_the_image_listens_on_every_family_that_the_host_has(
+    serve, backend, monkeypatch, has_ipv6
+):
+    class WithoutIpv6(socket.socket):
+        """A socket of a kernel that was started with ipv6.disable=1."""
+
+        def __init__(self, family=-1, *others, **named):
+            if family == socket.AF_INET6:
+                raise OSError(errno.EAFNOSUPPORT, "Address family not supported by protocol")
+            super().__init__(family, *others, **named)
+
+    if not has_ipv6:
+        monkeypatch.setattr(socket, "socket", WithoutIpv6)
+    elif not socket.has_dualstack_ipv6():
+        pytest.skip("this host has no IPv6")
+    nudge = await serve(
+        listen=IMAGE["NUDGE_LISTEN"].replace("8080", "0"),
+        api_listen=IMAGE["NUDGE_API_LISTEN"].replace("8081", "0"),
+        api_token="secret",
+    )
+    proxy, api = nudge.scheduler.proxy_address.port, nudge.scheduler.api_address.port
+    async with httpx.AsyncClient(trust_env=False) as client:
+        for host in ["127.0.0.1", "[::1]"][: 1 + has_ipv6]:
+            assert (await client.get(f"http://{host}:{api}/healthz")).status_code == 200
+            await client.get(f"http://{host}:{proxy}/")
+            assert (b"X-Forwarded-For", host.strip("[]").encode()) in backend.calls[-1].fields

@@ -38,6 +38,19 @@ from tests.support.client import eventually
         pytest.param(
             "json:model", b"", b'{"model": "a", "image": "%b"}' % (b"x" * 10**6), b"a", id="large"
         ),
+        *(
+            pytest.param(f"json:{path}", b"", body.replace(b"~", b"x" * 10**6), value, id=name)
+            for name, path, body, value in [
+                ("last", "model", b'\xef\xbb\xbf{"input": "~", "model": "a"}', b"a"),
+                ("middle", "model", b'{"a": "~", "model": "a", "b": ["~", {"model": 1}]}', b"a"),
+                ("nested", "in.model", b'{"in": {"image": "~", "model": "a"}}', b"a"),
+                ("array", "in.*.model", b'{"image": "~", "in": [{"model": "a"}]}', b"a"),
+                ("elsewhere", "model", b'{"image": "~", "in": {"model": "a"}}', b""),
+                ("cut off", "model", b'{"image": "~', b""),
+                ("no object", "model", b'["~"]', b""),
+                ("deep", "model", b'{"image": "~", "a": ' + b"[" * 10**5, b""),
+            ]
+        ),
         ("json:model", b"", b'{"model": null}', b""),
         ("json:model", b"", b'{"model": "\\ud800"}', b""),
         ("json:model", b"", b"[1]", b""),

@@ -175,3 +175,17 @@ def test_a_status_or_a_scrape_reads_the_histograms_once(monkeypatch):
     assert len(readings) == 1
     gate.metrics()
     assert len(readings) == 2
+
+
+@pytest.mark.parametrize(("requests", "lasts"), [(1, 10), (2, 10), (3, 60)])
+def test_dropped_forwarding_headers_are_a_brief_warning_unless_repeated(
+    monkeypatch, requests, lasts
+):
+    watched = Watched()
+    monkeypatch.setattr("nudge_scheduler.telemetry.measurements.monotonic", watched.clock.now)
+    for _ in range(requests):
+        watched.seen.forwarding_dropped("::1")
+    watched.clock.advance(lasts - 1)
+    assert (watched.state, "--trusted-proxy ::1" in watched.text) == ("warning", True)
+    watched.clock.advance(2)
+    assert watched.state == "healthy"

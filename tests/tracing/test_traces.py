@@ -248,3 +248,27 @@ async def test_a_websockets_span_ends_with_its_handshake(serve, receiver):
             assert await socket.recv() == "hello"
         await eventually(closed.is_set)
     assert span.attributes["http.response.status_code"] == 101
+
+
+@pytest.mark.parametrize(("trusted", "scheme"), [([], "http"), (["127.0.0.1"], "https")])
+@pytest.mark.parametrize(
+    "headers", [{"X-Forwarded-Proto": "HTTPS, http"}, {"Forwarded": "for=a;proto=https, for=b"}]
+)
+async def test_the_scheme_is_what_a_trusted_proxy_states(serve, receiver, trusted, scheme, headers):
+    nudge = await serve(trusted_proxy=trusted)
+    await nudge.proxy.get("/", headers=headers)
+    await nudge.api.get("/v1/jobs/unknown", headers=headers)
+    for name in ("GET", "GET /v1/jobs/{id}"):
+        [span] = await receiver.named(name)
+        assert span.attributes["url.scheme"] == scheme
+
+
+async def test_the_known_methods_can_be_replaced(serve, receiver, monkeypatch):
+    monkeypatch.setenv("OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS", "POST, PROPFIND")
+    nudge = await serve()
+    await nudge.proxy.request("PROPFIND", "/")
+    await nudge.proxy.get("/")
+    [known], [other] = await receiver.named("PROPFIND"), await receiver.named("HTTP")
+    assert known.attributes["http.request.method"] == "PROPFIND"
+    assert other.attributes["http.request.method"] == "_OTHER"
+    assert other.attributes["http.request.method_original"] == "GET"

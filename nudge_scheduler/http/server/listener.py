@@ -1,6 +1,7 @@
 """Binds a listening socket and accepts client connections on it."""
 
 import asyncio
+import errno
 import os
 import socket
 import sys
@@ -17,7 +18,10 @@ _ROOM_CHECK_INTERVAL = 0.01
 
 
 def bind(address: Address, setting: str) -> socket.socket:
-    """Return a listening socket, or raise an `InputError` that names `setting`."""
+    """Return a listening socket, or raise an `InputError` that names `setting`.
+
+    `[::]` stands for every address of both families, so on a host without IPv6 it is IPv4 alone.
+    """
     try:
         family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
         both = address.host == "::" and socket.has_dualstack_ipv6()
@@ -25,6 +29,8 @@ def bind(address: Address, setting: str) -> socket.socket:
     except UnicodeError:
         cause = "that is not a host name"
     except OSError as error:
+        if address.host == "::" and error.errno == errno.EAFNOSUPPORT:
+            return bind(Address("0.0.0.0", address.port), setting)
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error.strerror)
     raise InputError(f"{setting}: cannot listen on {address}: {cause}")
 

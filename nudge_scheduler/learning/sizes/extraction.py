@@ -6,6 +6,7 @@ The work is bounded: only so many fields are looked at, and only so deep.
 import re
 from codecs import BOM_UTF8
 from collections.abc import Callable, Mapping
+from email.message import Message
 from itertools import islice
 from typing import Any
 from urllib.parse import unquote_plus
@@ -21,9 +22,9 @@ LARGEST_VALUE = 1e12
 SEGMENT = "path segment "
 _FIELDS, _DEPTH, _MEMBERS = 24, 3, 32
 _EDGE = 16 * 1024
+_LONGEST_TYPE = 512  # The time to parse parameters grows with the square of their length.
 _AS_LETTERS = str.maketrans("0123456789", "ghijklmnop")
 _NUMBER = re.compile(r"(-?\d+(?:\.\d+)?)(?:x(\d+))?", re.ASCII)
-_BOUNDARY = re.compile(rb'boundary="?([^";]{1,70})')
 _PART = re.compile(rb'[ ;]name="([^"]{1,48})"(; *filename)?')
 
 
@@ -36,8 +37,8 @@ def in_request(
         return feature_map
     kind = headers.get(b"content-type", b"")
     if kind.startswith(b"multipart/"):
-        if boundary := _BOUNDARY.search(kind):
-            _add_parts(feature_map, b"--" + boundary[1], length, read)
+        if boundary := multipart_boundary(kind):
+            _add_parts(feature_map, b"--" + boundary, length, read)
     elif length <= LARGEST_BODY:
         # JSON is recognised by its first byte, because `curl -d` labels it as a form.
         if read(0, 16).removeprefix(BOM_UTF8).lstrip().startswith((b"{", b"[")):
@@ -45,6 +46,18 @@ def in_request(
         elif kind.startswith(b"application/x-www-form-urlencoded"):
             feature_map |= in_query(read(0, length).decode("latin-1"))
     return feature_map
+
+
+def multipart_boundary(content_type: bytes) -> bytes:
+    """Return the boundary of a multipart type, or b"" if it is another type or has none."""
+    message = Message()
+    message["Content-Type"] = content_type[:_LONGEST_TYPE].decode("latin-1")
+    if message.get_content_maintype() != "multipart":
+        return b""
+    try:
+        return message.get_boundary("").encode("latin-1")
+    except (TypeError, ValueError):  # Malformed RFC 2231 parameters raise these.
+        return b""
 
 
 def in_query(query: str) -> FeatureMap:

@@ -1,17 +1,14 @@
 """What is known of a request when it arrives."""
 
-import contextlib
 import math
 import re
-from codecs import BOM_UTF8
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 from urllib.parse import unquote_plus
 
-from pydantic_core import from_json
-
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.sizes.extraction import LARGEST_BODY, LARGEST_VALUE, FeatureMap
+from nudge_scheduler.learning.sizes.json_fields import document_with
 
 
 class Features(NamedTuple):
@@ -54,10 +51,10 @@ def measure(
     """
     if not sources:
         return (length,)
-    document = None
-    if 0 < length <= LARGEST_BODY and any(source.place == "json" for source in sources):
-        with contextlib.suppress(ValueError):
-            document = from_json(read_body().removeprefix(BOM_UTF8))
+    paths = [name.split(".") for place, name in sources if place == "json"]
+    # A large upload of another type is not worth reading back from the disk.
+    may_be_json = length <= LARGEST_BODY or b"json" in headers.get(b"content-type", b"").lower()
+    document = document_with(paths, read_body()) if paths and length and may_be_json else None
     values: list[float | None] = [length]
     for place, name in sources:
         if place == "json":

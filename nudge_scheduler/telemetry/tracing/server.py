@@ -4,8 +4,9 @@ Spans leave out queries, headers and addresses, which may hold a secret, a tenan
 affinity key. They also leave out job ids, because knowing one grants access to the job.
 """
 
+import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from http import HTTPMethod
 from time import monotonic
@@ -14,7 +15,8 @@ from opentelemetry import context, trace
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 from nudge_scheduler.dispatch.record import Outcome, RequestRecord
-from nudge_scheduler.http.head import Fields, lines, parse_lines
+from nudge_scheduler.http.head import Fields, index_of, lines, parse_lines
+from nudge_scheduler.http.scheme import stated_scheme
 from nudge_scheduler.learning.sizes.routes import compile_path, without_parameters
 from nudge_scheduler.telemetry.tracing.propagation import extract, inject
 from nudge_scheduler.telemetry.tracing.queue_span import (
@@ -24,7 +26,7 @@ from nudge_scheduler.telemetry.tracing.queue_span import (
     tracer_of,
 )
 
-_METHODS = frozenset(HTTPMethod.__members__)
+_METHODS = frozenset({*HTTPMethod.__members__, "QUERY"})
 _PATH = re.compile(rb"/[^?#]{0,1023}")
 _JOB_ID = re.compile(r"^(/(?:_nudge|v1)/jobs/)[0-9a-f]{43}")
 _FAILURES = frozenset(
@@ -81,15 +83,19 @@ class ServerTracing:
     def __init__(self, provider: trace.TracerProvider, routes: Sequence[str]) -> None:
         self._tracer = tracer_of(provider)
         self._routes = [(compile_path(route), route) for route in routes]
+        stated = os.environ.get("OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS", "").split(",")
+        self._methods = frozenset(filter(None, map(str.strip, stated))) or _METHODS
+        self.trusts: Callable[[str], bool] = lambda peer: False  # whose word on the scheme counts
 
     def start_request(
-        self, method: str, target: bytes, headers: Fields, route: str | None = None
+        self, method: str, target: bytes, headers: Fields, peer: str, route: str | None = None
     ) -> ServerSpan:
         """Start a request's span. `route` is given for API routes, which have fixed names."""
-        known = method in _METHODS
+        known = method in self._methods
+        claimed = ((name.lower(), value) for name, value in headers)
         attributes: Attributes = {
             "http.request.method": method if known else "_OTHER",
-            "url.scheme": "http",
+            "url.scheme": stated_scheme(index_of(claimed)) if self.trusts(peer) else "http",
         }
         if method and not known:
             attributes["http.request.method_original"] = method[:32]
