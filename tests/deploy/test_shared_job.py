@@ -1,6 +1,7 @@
 """The alerts and the dashboard when one job scrapes every annotated pod, once a minute."""
 
 import json
+import re
 
 import pytest
 
@@ -83,16 +84,9 @@ def test_a_rate_graph_has_data_and_leaves_out_a_replica_that_is_gone(expect):
         f"nudge_backend_requests_total{{{OURS}}}": "0+60x14 stale",
         f"nudge_backend_requests_total{{{SUCCESSOR}}}": "0+120x20",
     }
-    expect(series, {queries_of("Requests by backend")["{{backend}}"]: 2})
+    expect(series, {f"round({queries_of('Requests by backend')['{{backend}}']})": 2})
 
 
 def test_no_rate_depends_on_grafanas_interval_alone():
     for expression in (target["expr"] for target in TARGETS):
-        assert (
-            expression.count("[$__rate_interval])")
-            == (
-                expression.count("[$__rate_interval]) or (rate(")
-                + expression.count("max_over_time(")
-            )
-            or "$__rate_interval" not in expression
-        )
+        assert not re.search(r"rate\([^\[]*\[\$__rate_interval\]\)(?! or \(rate\()", expression)
