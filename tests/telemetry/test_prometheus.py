@@ -67,7 +67,8 @@ async def test_every_dashboard_query_has_data_and_p99_is_the_clients(
     for target in TARGETS:
         # With a numeric --slots there is no estimate for no proxy, and none may be shown.
         needs_auto = re.search("governor|nudge_effect_ratio|nudge_compare_needed", target["expr"])
-        expected = "no proxy" not in target["legendFormat"] and not needs_auto
+        needs_large_backends = "nudge_large_boundary_seconds" in target["expr"]
+        expected = not ("no proxy" in target["legendFormat"] or needs_auto or needs_large_backends)
         values = await query(target["expr"], wait=expected)
         assert any(map(math.isfinite, values)) == expected, target["expr"]
     shown = await query(queries_of("p99 response, last 5 min")["p99"])
