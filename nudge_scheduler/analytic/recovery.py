@@ -25,6 +25,8 @@ _MIN_SHARE_OVERLAPPING = 0.02  # Rounded times alone make a few requests seem to
 _WHAT_TO_GIVE = {
     "gunicorn": "For gunicorn, give --cores the number of workers, or of CPUs if that is lower. "
     "Threads do not count, because those of one worker share a core.",
+    "uWSGI": "For uWSGI, give --cores the number of processes, or of CPUs if that is lower. "
+    "Threads do not count, because those of one process share a core.",
     "nginx": "Give --cores the number of CPUs that the server behind nginx can use. For Python, "
     "Ruby or Node.js, that is at most its number of worker processes.",
     "Ollama": "Ollama runs OLLAMA_NUM_PARALLEL requests at once and queues the others, so give "

@@ -76,6 +76,20 @@ class Workload:
             return min(len(self.trace.sizes), asked or len(self.trace.sizes))
         return asked or usual
 
+    def busiest(self, count: int) -> "Workload":
+        """Return the `count` consecutive requests of a trace that bring work at the highest rate.
+
+        The load stays that of the whole trace, because a peak above 1 is no lasting overload.
+        """
+        if not (trace := self.trace) or len(trace.sizes) <= count:
+            return self
+        total = np.concatenate([[0.0], trace.sizes.cumsum()])
+        spans = trace.arrivals[count - 1 :] - trace.arrivals[: len(trace.sizes) - count + 1]
+        first = int((spans / np.maximum(total[count:] - total[:-count], 1e-9)).argmin())
+        part = slice(first, first + count)
+        logged = None if self.logged is None else self.logged[part]
+        return replace(self, trace=trace.part(part), logged=logged)
+
     def traffic(self) -> Traffic:
         """Return the traffic summary that a server would learn from this workload."""
         rng = np.random.default_rng(0)
@@ -125,8 +139,9 @@ class Workload:
         """Yield arrival times and sizes in bounded chunks. A trace may end before `count`."""
         if trace := self.trace:
             arrivals, sizes = trace.arrivals[:count], trace.sizes[:count]
-            for start in range(0, len(sizes), _CHUNK):
-                yield arrivals[start : start + _CHUNK], sizes[start : start + _CHUNK]
+            step = min(_CHUNK, max(len(sizes) // 8, 1000))  # Progress is shown after each chunk.
+            for start in range(0, len(sizes), step):
+                yield arrivals[start : start + step], sizes[start : start + step]
             return
         rng, clock = np.random.default_rng(seed), 0.0
         for start in range(0, count, _CHUNK):

@@ -316,9 +316,10 @@ def tune(
             estimates=estimates,
             progress=progress,
         )
-        found = (
-            review(workload, result, estimates, policy, target, jobs) if workload.trace else None
-        )
+    found = None
+    if workload.trace:
+        with shell.progress("Reviewing the log") as progress:
+            found = review(workload, result, estimates, policy, target, jobs, progress)
     settings = server_settings(workload, result, found, scenario.max_slots)
     written = write_recommendation(output, settings, result.keep) if output else False
     _plot(plot, result.curve, str(result.tried["policy"]))

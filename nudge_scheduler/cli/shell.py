@@ -93,10 +93,13 @@ def _finite(value: Any) -> Any:
 
 @contextlib.contextmanager
 def progress(description: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function to call with the share done. The bar is shown only on a terminal."""
+    """Yield a function to call with the share done. The bar is shown only on a terminal.
+
+    It pulses until the first call.
+    """
     with Progress(console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
-        task = bar.add_task(description, total=1)
-        yield lambda share: bar.update(task, completed=share)
+        task = bar.add_task(description, total=None)
+        yield lambda share: bar.update(task, completed=share, total=1)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ import typer
 from nudge_scheduler.analytic.analysis import CLEARLY_WORSE, UNCERTAIN
 from nudge_scheduler.analytic.recovery import recover_work
 from nudge_scheduler.analytic.workload import Workload
-from nudge_scheduler.cli.shell import stderr
+from nudge_scheduler.cli.shell import progress, stderr
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.traces.reader import Unit, read_trace
 from nudge_scheduler.traces.trace import Trace
@@ -134,22 +134,23 @@ def _source(
     assert trace
     if len(trace) > 1:
         raise InputError("--trace takes one file; join several with `zcat -f A B |` and --trace -")
-    return read_trace(
-        trace[0],
-        time_column,
-        size_column or (),
-        feature_columns=feature_column or (),
-        route_column=route_column,
-        tenant_column=tenant_column,
-        end_column=end_column,
-        routes=route or (),
-        logged_slots=logged_slots,
-        size_unit=size_unit,
-        time_unit=time_unit,
-        stamps=stamps,
-        date_order=date_order,
-        decimal_mark=decimal_mark,
-    )
+    with progress("Reading the log"):
+        return read_trace(
+            trace[0],
+            time_column,
+            size_column or (),
+            feature_columns=feature_column or (),
+            route_column=route_column,
+            tenant_column=tenant_column,
+            end_column=end_column,
+            routes=route or (),
+            logged_slots=logged_slots,
+            size_unit=size_unit,
+            time_unit=time_unit,
+            stamps=stamps,
+            date_order=date_order,
+            decimal_mark=decimal_mark,
+        )
 
 
 def _offered(source: str | Trace, load: float | None, count: int, noun: str) -> Workload:
@@ -234,7 +235,8 @@ def _scenario(
     logged = None
     if isinstance(source, Trace):
         logged = source.responses if load is None else None
-        source, found, warning, logged_p99 = recover_work(source, count, cores)
+        with progress("Recovering the work"):
+            source, found, warning, logged_p99 = recover_work(source, count, cores)
         notes += [*found, f"Warning: {warning}"] if warning else found
     workload = _offered(source, load, count, "core" if cores else "slot")
     workload = replace(workload, logged=logged, doubt=warning)

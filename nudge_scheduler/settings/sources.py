@@ -1,7 +1,7 @@
 """Gathers settings from flags, NUDGE_* variables and a TOML file, in that order of precedence."""
 
-import codecs
 import difflib
+import json
 import os
 import re
 import tomllib
@@ -116,8 +116,7 @@ def _explain(error: Mapping[str, Any], origins: dict[str, str]) -> str:
 def read_config(path: Path) -> str:
     try:
         raw = path.read_bytes()
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return raw.decode("utf-16" if wide else "utf-8-sig")
+        return raw.decode(json.detect_encoding(raw))  # Windows PowerShell saves UTF-16.
     except OSError as error:
         raise InputError(f"--config: cannot read {path}: {error.strerror}") from None
     except UnicodeError:

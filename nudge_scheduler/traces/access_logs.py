@@ -12,7 +12,7 @@ _REQUEST = r'"([^" ]* [^" ]*|[^"]*)[^"]*"'
 _QUOTED = r'"[^"\\]*(?:\\.[^"\\]*)*"'
 _WORD = rf"(?:{_QUOTED}|\S+)"
 _STATUS = r"(?!101 )-?\d+"  # 101 is excluded, because it begins a WebSocket.
-_COMMON = rf"\[(\d\d/\w+/\d+:[^\]]+)\] {_REQUEST} {_STATUS} \S+"
+_COMMON = rf"\[(\d\d/\w+/\d+:[^\]]+)\] {_REQUEST} ({_STATUS}) \S+"
 # nginx joins the times of several attempts with ", " and " : ".
 _FIELD = re.compile(
     rf"(?:([A-Za-z_]\w*)[=:] ?)?({_QUOTED}|\[[^\]]*\](?!\S)|\S+(?:(?:(?<=,) | : )\S+)*)"
@@ -26,7 +26,12 @@ _UNLABELLED_PATTERNS = {
     "backend_name": r"\[[\w.-]*\]",  # ingress-nginx's
 }
 _REQUEST_MARKER = re.compile(r'" (?!101 )\S+ |\[GIN\] ')
-_LABELS = {"rt": "request_time", "urt": "upstream_response_time", "ut": "upstream_response_time"}
+_LABELS = {
+    "rt": "request_time",
+    "urt": "upstream_response_time",
+    "ut": "upstream_response_time",
+    "uct": "upstream_connect_time",
+}
 
 
 class Format(NamedTuple):
@@ -40,45 +45,60 @@ class Format(NamedTuple):
 
 def _haproxy_cells(match: re.Match[str]) -> Row:
     """Compute the backend's time: the total, less the time to receive, queue and connect."""
-    start, backend, receive, queue, connect, answer, whole, request = match.groups()
+    start, backend, server, receive, queue, connect, answer, whole, request = match.groups()
     service = "-" if answer == "-1" else str(int(whole) - int(receive) - int(queue) - int(connect))
-    return start, service, request, backend
+    return start, service, request, backend, server, connect
+
+
+def _uwsgi_cells(match: re.Match[str]) -> Row:
+    start, request, count, unit = match.groups()
+    return start, request, count + ("ms" if unit == "msecs" else "us")
 
 
 _FORMATS = (
     Format(
         "a HAProxy log",
         re.compile(
-            rf"\[(\d\d/\w+/\d+:[^\]]+)\] \S+ (\S+)/\S+ "
+            rf"\[(\d\d/\w+/\d+:[^\]]+)\] \S+ (\S+)/(\S+) "
             rf"(-?\d+)/(-?\d+)/(-?\d+)/(-?\d+)/\+?(\d+) (?!101 )[^\"]*{_REQUEST}?"
         ),
-        ["start_time", "service_ms", "request", "backend_name"],
+        ["start_time", "service_ms", "request", "backend_name", "server_name", "connect_ms"],
         _haproxy_cells,
     ),
     Format(
         "an Envoy log",
         re.compile(
-            rf"\[(\d{{4}}-[^\]]+)\] {_REQUEST} {_STATUS} \S+ "
+            rf"\[(\d{{4}}-[^\]]+)\] {_REQUEST} {_STATUS} (\S+) "
             r'(?:\S+ \S+ "[^"]*" )?\d+ \d+ (\d+) (\d+|-) "'
         ),
-        ["start_time", "request", "duration_ms", "upstream_service_time"],
+        ["start_time", "request", "response_flags", "duration_ms", "upstream_service_time"],
     ),
     Format(
         "an AWS load balancer log",
         re.compile(
-            rf"(\d{{4}}-\S+Z) \S+ \S+ \S+ \S+ (-1|[\d.]+) \S+ (?!101 )\S+ \S+ \d+ \d+ {_REQUEST}"
+            rf"(\d{{4}}-\S+Z) \S+ \S+ (\S+) \S+ (-1|[\d.]+) \S+ "
+            rf"(?!101 )\S+ \S+ \d+ \d+ {_REQUEST}"
         ),
-        ["end_time", "target_processing_time", "request"],
+        ["end_time", "target", "target_processing_time", "request"],
     ),
     Format(
         "a Traefik log",
-        re.compile(rf"{_COMMON} {_QUOTED} {_QUOTED} \d+ {_WORD} {_WORD} (\d+)ms\s*$"),
-        ["start_time", "request", "duration_ms"],
+        re.compile(rf"{_COMMON} {_QUOTED} {_QUOTED} \d+ {_WORD} ({_WORD}) (\d+)ms\s*$"),
+        ["start_time", "request", "status", "server_url", "duration_ms"],
     ),
     Format(
         "an Ollama or Gin log",
         re.compile(r'\[GIN\] (\S+) - (\S+) \| *(?!101)\d+ *\| *(\S+) *\|[^|]*\| *(\w+) +"([^"]*)'),
         ["date", "end_time", "duration", "method", "path"],
+    ),
+    Format(
+        "a uWSGI log",
+        re.compile(
+            r" bytes\} \[([^\]]{1,40})\] (\S+ \S*)[^\[]*? => generated \d+ bytes "
+            r"in (\d+) (msecs|micros)(?: via \w+\(\))? \(\S* (?!101\))"
+        ),
+        ["start_time", "request", "duration"],
+        _uwsgi_cells,
     ),
 )
 _HAPROXY_TCP = re.compile(r"\] \S+ \S+/\S+ -?\d+/-?\d+/\+?\d+ ")
@@ -130,7 +150,7 @@ def detect(lines: list[str]) -> AccessLog | None:
 
 def _combined_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
     """Read the combined format of nginx, Apache or gunicorn, with any appended fields."""
-    found = [_FIELD.findall(match[3]) for match in matches]
+    found = [_FIELD.findall(match[4]) for match in matches]
     width = mode(map(len, found))
     found = [fields for fields in found if len(fields) == width]
     labels = [label for label, _ in found[0]]
@@ -140,7 +160,7 @@ def _combined_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
     timings = [n for n, column in enumerate(values) if _are_timings(column)]
 
     def cells(match: re.Match[str]) -> Row:
-        fields = _FIELD.findall(match[3])
+        fields = _FIELD.findall(match[4])
         texts = [value.strip('"') for _, value in fields]
         # Fields may have shifted, and a byte count must not be read as seconds.
         if len(fields) != width:
@@ -148,9 +168,9 @@ def _combined_log(lines: list[str], matches: list[re.Match[str]]) -> AccessLog:
             texts = [labelled.get(labels[n], texts[n]).strip('"') for n in range(width)]
             if not all(_TIMING.fullmatch(texts[n]) for n in timings if texts[n]):
                 return ()
-        return [match[1], match[2], *texts]
+        return [match[1], match[2], *texts, match[3]]
 
-    columns = ["time_local", "request", *names]
+    columns = ["time_local", "request", *names, "status"]
     log = AccessLog(lines, Format("a combined log", _NGINX, columns, cells))
     if "upstream_response_time" in names or timings:
         log.server = "nginx"

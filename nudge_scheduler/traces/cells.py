@@ -13,6 +13,7 @@ from nudge_scheduler.traces.numbers import own_units, parse_numbers
 from nudge_scheduler.traces.table import SAMPLE, Table
 from nudge_scheduler.traces.times import looks_like_time_of_day, parse_times
 from nudge_scheduler.traces.trace import Floats
+from nudge_scheduler.traces.unreached import Check
 from nudge_scheduler.units import SECONDS_IN
 from nudge_scheduler.visit import Kind
 
@@ -106,6 +107,7 @@ class Cells:
             return parse_times(texts, name, order)
         values = self.numbers(columns[-1])
         suffixed = own_units(texts)
+        unit = unit or self._table.units.get(name)
         unit = unit or layout.unit_in_name(name) or _time_unit(name, values[~suffixed], sizes)
         self._described.append(f"{role} is {name!r} in {unit}")
         return values * np.where(suffixed, 1.0, SECONDS_IN[unit])
@@ -115,7 +117,8 @@ class Cells:
 
         WebSockets are skipped too, because they may last for hours.
         """
-        usable = np.isfinite(times) & np.isfinite(sizes)
+        reached = self._reached(columns.unreached, sizes)
+        usable = (np.isfinite(times) & np.isfinite(sizes)) | ~reached  # Those have their own note.
         problems = [(line, self._table.misfit_reason) for line in self._misfit_lines[:1]]
         if not usable.all():
             row = int(usable.argmin())
@@ -131,12 +134,13 @@ class Cells:
             usable &= ~upgraded
         noun = self._table.row_noun
         first = "the first is {} {}: {}".format(noun, *min(problems)) if problems else ""
+        skipped = len(self._misfit_lines) + int((~usable).sum())
+        usable &= reached
         if not usable.any():
             raise InputError(f"no row has both a time and a size; {first}")
         if problems:
-            skipped = len(self._misfit_lines) + int((~usable).sum())
             self.notes.insert(0, f"Skipped {skipped:,} row{'s' * (skipped > 1)}; {first}.")
-        self._note_bias(times, sizes, columns, int(usable.sum()))
+        self._note_bias(np.where(reached, times, np.nan), sizes, columns, int(usable.sum()))
         summary = "; ".join(reversed(self._described))
         self.notes.insert(0, f"Read {int(usable.sum()):,} rows of {self._table.kind}: {summary}.")
         return np.flatnonzero(usable)
@@ -164,6 +168,27 @@ class Cells:
                 f"Requests went to {len(names)} backends ({', '.join(map(repr, names[:3]))}), "
                 "and are treated as one queue. If each has its own, keep one backend's rows."
             )
+
+    def _reached(self, checks: list[Check], sizes: Floats) -> np.ndarray:
+        """Return which rows reached the backend, and note the others."""
+        unreached = np.zeros(len(sizes), bool)
+        for patterns, within in checks:
+            fits = ~(sizes > within)
+            for column, pattern in patterns.items():
+                texts, matches = self._texts[column], re.compile(pattern, re.DOTALL).fullmatch
+                spellings = {text for text in set(texts) if matches(text.strip())}
+                fits &= np.fromiter(map(spellings.__contains__, texts), bool)
+            unreached |= fits
+        if unreached.all():
+            raise InputError("has only requests that never reached the backend")
+        if count := int(unreached.sum()):
+            self.notes.append(
+                f"Left out {count:,} request{'s' * (count > 1)} ({unreached.mean():.1%}) that "
+                f"never reached the backend; the first is {self._table.row_noun} "
+                f"{self._lines[int(unreached.argmax())]}. If it was too busy to accept them, the "
+                "load is understated."
+            )
+        return ~unreached
 
     def _note_unqueued(self, counts: Counter[str]) -> None:
         listed = ", ".join(f"{count:,} {kind}" for kind, count in sorted(counts.items()))

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 from nudge_scheduler.errors import InputError
+from nudge_scheduler.traces.layout import unit_named
 from nudge_scheduler.traces.table import SAMPLE, Row, Table
 
 _LONGEST_ROW = 1 << 20
@@ -71,13 +72,14 @@ class Delimited(Table):
             raise InputError(f"line {number}: {error}") from None
 
 
-def detect(lines: list[str]) -> Delimited | None:
-    """Return the lines as a delimited table, if they are one.
+def detect(lines: list[str]) -> list[Delimited]:
+    """Return each delimited table that the lines could be, the most likely first.
 
-    The header is the last row of names before the first row of values.
+    The header is the last row of names before the first row of values, unless that row holds the
+    columns' units or types.
     """
-    found = [table for delimiter in ",;\t|" if (table := _detect_header(lines, delimiter))]
-    best = max(found, key=lambda table: sum(map(bool, table.columns)), default=None)
+    found = [tables for delimiter in ",;\t|" if (tables := _detect_header(lines, delimiter))]
+    best = max(found, key=lambda tables: sum(map(bool, tables[0].columns)), default=None)
     return best or _detect_header(lines, " ") or _detect_headerless(lines)
 
 
@@ -88,26 +90,44 @@ def _cells(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _detect_header(lines: list[str], delimiter: str) -> Delimited | None:
+def _detect_header(lines: list[str], delimiter: str) -> list[Delimited]:
     header: list[str] = []
     header_end = 0
+    above: list[tuple[int, list[str]]] = []  # the rows so far that are not empty
     for number, line in enumerate(lines[:SAMPLE], 1):
         cells = _cells(line, delimiter)
         filled = [cell for cell in cells if cell.strip()]
-        if len(filled) < 2:
-            continue
-        if not any(map(_is_value, filled)):
+        has_values = any(map(_is_value, filled))
+        if len(filled) >= 2 and not has_values:
             if len(cells) >= len(header) or number > header_end + 1:
                 header, header_end = cells, number
-        elif header and len(filled) <= len(header) <= 2 * len(cells):
-            return Delimited(lines, delimiter, header, header_end)
-    return None
+        elif 2 <= len(filled) <= len(header) <= 2 * len(cells):
+            table = Delimited(lines, delimiter, header, header_end)
+            if len(above) < 2 or not (described := _with_units(lines, delimiter, *above[-2:])):
+                return [table]
+            return [described, table] if described.units else [table, described]
+        if filled:
+            above.append((number, cells))
+    return []
 
 
-def _detect_headerless(lines: list[str]) -> Delimited | None:
+def _with_units(
+    lines: list[str], delimiter: str, upper: tuple[int, list[str]], lower: tuple[int, list[str]]
+) -> Delimited | None:
+    """Return the table whose header is the upper row, if the lower one may describe its columns."""
+    (_, names), (end, units) = upper, lower
+    if len(names) < max(len(units), 2) or any(map(_is_value, names + units)):
+        return None
+    table = Delimited(lines, delimiter, names, end)
+    pairs = zip(table.columns, map(unit_named, units), strict=False)
+    table.units = {name: unit for name, unit in pairs if unit}
+    return table
+
+
+def _detect_headerless(lines: list[str]) -> list[Delimited]:
     first = next(filter(str.strip, lines), "")
     for delimiter in "\t;|, ":
         cells = _cells(first, delimiter)
         if sum(_is_value(cell) for cell in cells) >= 2:
-            return Delimited(lines, delimiter, [str(n + 1) for n in range(len(cells))], 0)
-    return None
+            return [Delimited(lines, delimiter, [str(n + 1) for n in range(len(cells))], 0)]
+    return []

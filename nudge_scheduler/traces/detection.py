@@ -37,8 +37,8 @@ def tables(lines: list[str], may_unwrap: bool = True) -> Iterator[Table]:
         yield apply_dialect(table)
         return
     mostly_pairs = sum(line.count("=") >= 2 and " " in line for line in some) > len(some) / 2
-    named = [in_json, records.logfmt(lines)]
-    in_columns = [delimited.detect(bare)]
+    named: list[Table | None] = [in_json, records.logfmt(lines)]
+    in_columns: list[Table | None] = [*delimited.detect(bare)]
     prefixed_json = in_json and sum('{"' in line for line in some) > len(some) / 2
     for each in named + in_columns if mostly_pairs or prefixed_json else in_columns + named:
         if each and not (each is in_json and mostly_json):

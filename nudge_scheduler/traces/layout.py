@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.traces.table import Table, plain
+from nudge_scheduler.traces.unreached import Check, checks_for
 from nudge_scheduler.units import SECONDS_IN
 
 _UNIT_WORDS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
-    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
-    **dict.fromkeys(("us", "µs", "usec", "micros", "microseconds"), "us"),
+    **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisecond", "milliseconds"), "ms"),
+    **dict.fromkeys(("us", "µs", "usec", "usecs", "micros", "microsecond", "microseconds"), "us"),
     **dict.fromkeys(("ns", "nano", "nanos", "nanoseconds"), "ns"),
     **dict.fromkeys(("min", "minutes"), "min"),
 }
@@ -78,6 +79,7 @@ class Columns(NamedTuple):
     work: int | None  # In the request log, this replaces the size in the rows that have it.
     wait: int | None  # In the request log, this is the time before the backend had the request.
     kind: int | None  # In the request log, this tells which requests never joined the queue.
+    unreached: list[Check]  # These tell which requests never reached the backend.
     tenant: int | None = None
 
     @property
@@ -90,7 +92,8 @@ class Columns(NamedTuple):
         optional = self.tenant, self.hint, self.work, self.wait, self.backend, self.status, whole
         summed = [term.column for term in self.terms]
         present = [column for column in optional if column is not None]
-        return [*self.clock, *summed, *self.end, *self.route, *self.features, *present]
+        checked = [column for check in self.unreached for column in check.patterns]
+        return [*self.clock, *summed, *self.end, *self.route, *self.features, *present, *checked]
 
 
 def choose(
@@ -141,6 +144,14 @@ def choose(
         None if sizes or end else table.find("work_s"),
         table.find("wait_s") if is_request_log else None,
         table.find("kind") if table.find("size_class") is not None else None,
+        checks_for(table),
+    )
+
+
+def unit_named(text: str) -> str | None:
+    """Return the unit of time that a cell such as `ms`, `[s]` or `(in seconds)` names."""
+    return _UNIT_WORDS.get(
+        text.strip("[]()<>. ").lower().removeprefix("in ").replace("\u03bc", "µ")
     )
 
 

@@ -1,16 +1,18 @@
 """Opens, decompresses and decodes a log file, within limits on its size."""
 
-import codecs
-import gzip
 import io
+import json
+import math
 import re
 import sys
-import zlib
 from collections import deque
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from pathlib import Path
 from typing import IO
+
+from charset_normalizer import from_bytes
+from xopen import xopen
 
 from nudge_scheduler.errors import InputError
 
@@ -19,18 +21,13 @@ MOST_BYTES, MOST_LINES = 1 << 30, 20_000_000
 SHORTEN = "give a part of it, as with `zcat -f FILE | tail -n 1000000` and --trace -"
 
 _COLOUR = re.compile(r"\x1b\[[\d;]{0,20}m")
-_KANA_OR_KANJI = re.compile("[\u3040-\u30ff\u4e00-\u9fff]{2}")
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+# Times and numbers are ASCII in each of these, so a wrong guess changes only names. Latin-1 fits
+# any bytes.
+_CODE_PAGES = ["utf_8", "cp1252", "cp932", "latin_1"]
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
     b"PAR1": "a Parquet file; export it as CSV",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it into --trace -",
-    b"\xfd7zXZ": "compressed with xz; unpack it into --trace -",
-    b"BZh9": "compressed with bzip2; unpack it into --trace -",
 }
 
 
@@ -38,15 +35,9 @@ def read_lines(path: str | Path) -> list[str]:
     try:
         with nullcontext(sys.stdin.buffer) if str(path) == STDIN else open(path, "rb") as file:
             raw = b"".join(_pieces(file))
-        if raw.startswith(b"\x1f\x8b"):
-            with gzip.open(io.BytesIO(raw)) as unpacked:
-                deque(_pieces(unpacked), maxlen=0)  # Check the size before keeping any data.
-                unpacked.seek(0)
-                raw = unpacked.read()
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"its gzip data is damaged or cut short ({error})") from None
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
+    raw = _unpacked(raw)
     for signature, what in _NOT_TEXT.items():
         if raw.startswith(signature):
             raise InputError(f"is {what}")
@@ -64,7 +55,7 @@ def uncoloured(text: str) -> str:
     return _COLOUR.sub("", text) if "\x1b" in text else text
 
 
-def _pieces(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
+def _pieces(file: IO[bytes]) -> Iterator[bytes]:
     size = 0
     while piece := file.read(1 << 22):
         if (size := size + len(piece)) > MOST_BYTES:
@@ -72,19 +63,21 @@ def _pieces(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
         yield piece
 
 
-def _decode(raw: bytes) -> str:
-    for encoding, marks in _MARKS.items():
-        if raw.startswith(marks):
-            return raw.decode(encoding, "replace")
-    start = raw[:400]
-    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if len(start) / 4 < high_bytes.count(0) > 0.9 * start.count(0):
-            return raw.decode(encoding, "replace")
+def _unpacked(raw: bytes) -> bytes:
+    """Undo gzip, bzip2, xz or zstd. The contents decide, because a file's name may be wrong."""
     try:
-        return raw.decode()
+        # Check the size before keeping any data.
+        deque(_pieces(xopen(io.BytesIO(raw), "rb", threads=0)), maxlen=0)
+        return xopen(io.BytesIO(raw), "rb", threads=0).read()
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each decompressor has errors of its own, with no common base.
+        raise InputError(f"its compressed data is damaged or cut short ({error})") from None
+
+
+def _decode(raw: bytes) -> str:
+    try:
+        return raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError:
-        # Times and numbers are ASCII in every code page, so a wrong guess changes no result.
-        with suppress(UnicodeDecodeError):
-            if _KANA_OR_KANJI.search(japanese := raw.decode("cp932"), 0, 1 << 16):
-                return japanese
-        return raw.decode("cp1252", "replace")
+        # Only now is it guessed, because a guess takes valid UTF-8 with colour codes for cp1252.
+        return str(from_bytes(raw, threshold=math.inf, cp_isolation=_CODE_PAGES).best())

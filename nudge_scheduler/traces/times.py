@@ -1,27 +1,26 @@
 """Parses columns of dates and times in the formats that logs and spreadsheets use."""
 
-import calendar
-import contextlib
 import functools
 import math
 import re
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import datetime
 
 import numpy as np
+from dateutil import parser
 
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.traces.trace import Floats
 
 DAY = 86400
 _EPOCH = datetime(1970, 1, 1)
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_STAMP = re.compile(
-    r"(?:(?P<date>.*?)[\s:T_,]+)??(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r"\s*(?P<half>[AP]\.?M\.?)?\s*(?:Z|UTC|GMT|[A-Z]{3,4})?\s*(?P<zone>[-+]\d\d(?::?\d\d)?)?"
-    r"(?:\s*[A-Z]{3,4})?(?:\s+(?P<year>\d{4}))?",
-    re.IGNORECASE,
-)
+_LEAP_YEAR = datetime(2000, 1, 1)  # A syslog date has no year, and this has room for every day.
+_CLOCK = re.compile(r"(?<!\d)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?!:?\d)")
+_DAY_AND_MONTH = re.compile(r"(\d\d?)\D+(\d\d?)\D+\d+")
+_WORD = re.compile(r"[^\W\d]+\.?|_")
+# Only an offset counts. A zone's name is ambiguous, and dateutil reverses the sign in GMT+1.
+_ZONE_NAME = re.compile(r"[A-Za-z]{3,}")
+_month = parser.parserinfo().month
 
 
 def looks_like_time_of_day(texts: Sequence[str]) -> bool:
@@ -64,8 +63,7 @@ class _TimeParser:
 
     def __init__(self, order: str) -> None:
         self._order = order
-        self._midnight = functools.cache(self._read_date)
-        self._spelled = functools.lru_cache(maxsize=256)(self._read_spelled)
+        self._hour = functools.cache(self._read_hour)
         self.ambiguous = ""  # a date that depends on the order
 
     def read(self, texts: Sequence[str]) -> Floats:
@@ -74,43 +72,45 @@ class _TimeParser:
     def _seconds(self, text: str) -> float:
         if text[4:5] == "-" or text[8:9] == "T":
             try:
-                moment = datetime.fromisoformat(text)
-                return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
+                return _since_epoch(datetime.fromisoformat(text))
             except ValueError:
                 pass
-        # A busy log repeats each second, so that part is cached without the milliseconds.
-        if text[-7:-6] == ":" and text[-4] == "." and text[-3:].isdecimal():
-            return self._spelled(text[:-4]) + float(text[-4:])
-        return self._spelled(text)
-
-    def _read_spelled(self, text: str) -> float:
-        if len(text) > 100 or not (stamp := _STAMP.fullmatch(text.strip(" \t\xa0[]'\"="))):
+        text = text.strip(" \t\xa0[]'\"=")
+        if len(text) > 100 or not (clock := _CLOCK.search(text)):
             return math.nan
-        day, hours, minute, second, half, zone, year = stamp.groups()
-        hour = int(hours) % 12 + 12 * (half[0] in "pP") if half else int(hours)
-        seconds = hour * 3600 + int(minute) * 60 + float((second or "0").replace(",", "."))
-        if zone:
-            offset = int(zone[1:3]) * 3600 + (int(zone[-2:]) * 60 if len(zone) > 3 else 0)
-            seconds -= offset if zone[0] == "+" else -offset
-        return seconds + (self._midnight(f"{day} {year}" if year else day) if day else 0)
+        # dateutil is slow, so it is asked only once for each hour.
+        hour = self._hour(text[: clock.start()], int(clock[1]), text[clock.end() :])
+        return hour + int(clock[2]) * 60 + float((clock[3] or "0").replace(",", "."))
 
-    def _read_date(self, text: str) -> float:
-        numbers = re.findall(r"\d+", text)
-        named = [word for word in re.findall(r"[a-z]{3,}", text.lower()) if word[:3] in _MONTHS]
-        if len(numbers) == 1 and len(numbers[0]) == 8:
-            numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
-        with contextlib.suppress(ValueError, OverflowError):
-            if named:
-                # A syslog date has no year; a leap year has room for every day.
-                day, year = sorted([*numbers, "2000"][:2], key=len)
-                month = str(_MONTHS.index(named[0][:3]) + 1)
-            elif numbers and len(numbers[0]) == 4:
-                year, month, day = numbers
-            else:
-                day, month, year = numbers
-                self.ambiguous = self.ambiguous or text
-                if self._order == "mdy":
-                    day, month = month, day
-            century = 2000 if len(year) <= 2 else 0
-            return calendar.timegm(date(century + int(year), int(month), int(day)).timetuple())
-        return math.nan
+    def _read_hour(self, before: str, hour: int, after: str) -> float:
+        """Return when an hour began, given the text on each side of the time of day."""
+        # Many languages begin a month's name as English does. No other word adds to the date.
+        date = _WORD.sub(lambda w: f" {w[0][:3]} " if _month(w[0][:3]) else " ", before)
+        date = re.sub(r"\W+", " ", date).strip()
+        if before and len(date.split()) < 3 and not re.search(r"[a-zA-Z]|\d{8}", date):
+            return math.nan
+        numeric = _DAY_AND_MONTH.fullmatch(date) if not re.search("[a-zA-Z]", date) else None
+        day_first = bool(numeric) and self._order == "dmy"
+        after = _ZONE_NAME.sub(" ", after)
+        # A stopwatch goes on beyond a day, and some programs write 13:00 PM.
+        of_day = hour % 12 if "p" in after.lower() else min(hour, 23)
+        try:
+            moment = parser.parse(
+                f"{date} {of_day}:00 {after}",
+                default=_LEAP_YEAR if date else _EPOCH,
+                dayfirst=day_first,
+                tzinfos=lambda _, offset: offset,
+            )
+            seconds = _since_epoch(moment) + max(hour - 23, 0) * 3600
+        except (ValueError, OverflowError):
+            return math.nan
+        if numeric:
+            self.ambiguous = self.ambiguous or before.strip(" :T_,")
+            # dateutil changes the order for a date that does not fit it.
+            if moment.month != int(numeric[2 if day_first else 1]):
+                return math.nan
+        return seconds
+
+
+def _since_epoch(moment: datetime) -> float:
+    return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()

@@ -1,7 +1,7 @@
 """The result of reading a log, which is the input to a replay."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,15 @@ class Trace:
     measured: Measured | None = None
     # The part of each size that is spent on the backend's cores. If this is None, all of it is.
     shares: Floats | None = None
+
+    def part(self, rows: slice) -> "Trace":
+        """Return some consecutive requests as a trace of their own."""
+        names = "sizes", "routes", "features", "hints", "tenants", "shares"
+        columns = {n: each[rows] for n in names if (each := getattr(self, n)) is not None}
+        arrivals, measured = self.arrivals[rows], self.measured
+        if measured and (turns := measured.turns):
+            measured = measured._replace(turns=Turns(turns.waits[rows], turns.durations[rows]))
+        return replace(self, arrivals=arrivals - arrivals[0], measured=measured, **columns)
 
     @property
     def computing(self) -> float:

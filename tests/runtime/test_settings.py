@@ -84,7 +84,7 @@ def test_a_bad_file_is_named(tmp_path, text, message):
         Sources(BACKEND, tmp_path / "nudge.toml").load()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
 def test_a_file_saved_on_windows(tmp_path, encoding):
     (tmp_path / "nudge.toml").write_text("slots = 7\r\n", encoding)
     assert Sources(BACKEND, tmp_path / "nudge.toml").load().slots == 7

@@ -1,11 +1,14 @@
 # ruff: noqa: E501 - log lines are easier to read whole
+import bz2
 import gzip
 import json
+import lzma
 import re
 
 import numpy as np
 import pytest
 from pytest import approx
+from xopen import xopen
 
 from nudge_scheduler.analytic import InputError, Workload, read_trace
 from nudge_scheduler.analytic.simulation.kernels import serve_in_order
@@ -36,6 +39,14 @@ SAME = {
     "clean": CLEAN,
     "gzip": gzip.compress(CLEAN.encode()),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "truncated in place": "\0" * 100 + CLEAN,
+    "row of units": "time,latency,note\ns,ms,text\n0,250,a\n1.5,1500,b",
+    "row of units, under a title": "Report;March\n\ntime;latency;n\n[ms];[µs];\n0;250000;1\n1500;1500000;2",
+    "row of one unit": "time,latency\n,(ms)\n10:00:00,250\n10:00:01.5,1500",
+    "row of types": "time_s,latency_ms\nfloat,int\n0,250\n1.5,1500",
+    "zone names": "time,latency_ms\nFri Mar 01 2024 14:00:00 PST,250\nFri Mar 01 2024 15:00:01.5 GMT+0100,1500",
     "old mac": CLEAN.replace("\n", "\r"),
     "tsv": CLEAN.replace(",", "\t"),
     "european": CLEAN.replace(",", ";").replace(".", ","),
@@ -115,6 +126,38 @@ def test_every_form_gives_the_clean_files_result(read, form):
 )
 def test_a_value_with_its_own_unit_is_not_scaled_by_the_columns(read, text, seconds):
     assert read(f"time_s,service_ms\n0,5\n1,{text}").sizes == approx([0.005, seconds])
+
+
+def test_the_contents_decide_how_a_file_is_unpacked(tmp_path):
+    with xopen(tmp_path / "log", "w", format="zst", threads=0) as file:
+        file.write(CLEAN)
+    (tmp_path / "plain.gz").write_text(CLEAN, "utf-8")
+    for name in ("log", "plain.gz"):
+        assert list(read_trace(tmp_path / name).sizes) == [0.25, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Durée (µs)", "cp1252"), ("Größe", "cp1252"), ("処理時間", "cp932")]
+)
+def test_a_name_in_a_code_page_can_be_given(read, name, encoding):
+    log = f"time_s,{name}\n" + "".join(f"{n}.5,250\n" for n in range(100))
+    assert read(log.encode(encoding), size_columns=[f"{name}:ms"]).sizes[0] == 0.25
+
+
+def test_a_column_named_like_a_unit_is_still_a_column(read):
+    assert list(read("Report,March\ntime_s,ms\n0,5", size_columns=["ms:ms"]).sizes) == [0.005]
+
+
+def test_uwsgis_default_log(read):
+    line = "{}[pid: 7|app: 0|req: 1/1] ::1 () {{34 vars in 600 bytes}} [Fri Mar  1 10:00:0{} 2024] GET /a?b[]=1 => generated 5 bytes in {} (HTTP/1.1 {}) 2 headers in 79 bytes (1 switches on core 0)\n"
+    trace = read(
+        "*** Starting uWSGI 2.0.28 (64bit) on [Fri Mar  1 09:59:00 2024] ***\n"
+        + line.format("", 2, "250 msecs", 200)
+        + line.format("", 3, "9000 msecs", 101)
+        + line.format("{rss usage: 9 bytes/0MB} ", 0, "4500000 micros via sendfile()", 200)
+    )
+    assert (list(trace.arrivals), list(trace.sizes)) == ([0, 2], approx([4.5, 0.25]))
+    assert (trace.routes, trace.measured.server) == (["GET /a?b[]=1"] * 2, "uWSGI")
 
 
 def test_traefiks_text_log(read):
@@ -293,6 +336,7 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, content, flag, settle
         ("時刻,処理時間\n1,2".encode("cp932"), "'時刻', '処理時間'"),
         (b"PK\x03\x04", "spreadsheet"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
+        (lzma.compress(CLEAN.encode())[:-9], "cut short"),
         ("::1:5 [01/Mar/2024:10:00:00.000] in web/a 0/0/250 9 -- 1/1/1/1/0 0/0", "option httplog"),
         ("start_time,end_time\n10:00:00,10:00:00\n10:00:01,10:00:01", "too coarse"),
         (nginx(1, ""), r"add \$request_time"),

@@ -23,7 +23,7 @@ from nudge_scheduler.policy.ranks import Policy
 Progress = Callable[[float], None]
 USUAL_JOBS = 2_000_000
 USUAL_MAX_SLOTS = 256
-_USUAL_JOBS_LEARNING = 200_000
+USUAL_JOBS_LEARNING = 200_000
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,11 @@ class Comparison:
         """Return whether the difference from FCFS is statistically significant."""
         ratio = self.ratio(target)
         return self.jobs >= jobs_to_show(_measurable(target)) and not ratio.low <= 1 <= ratio.high
+
+
+def stage(progress: Progress | None, start: float, end: float) -> Progress:
+    """Return the progress of a step that makes up the part of the whole from `start` to `end`."""
+    return lambda share: progress(start + share * (end - start)) if progress else None
 
 
 def _ratio(ours: Tally, theirs: Tally, target: Target | str) -> Interval:
@@ -142,7 +147,7 @@ def simulate(
     shares_cores = setup.auto_slots or setup.slots > setup.backend.speed.cores
     learning = choice.policy == "auto" or estimates == "learned" or limit < math.inf
     learning |= shares_cores or bool(workload.trace and workload.trace.tenants)
-    total = workload.length(jobs, _USUAL_JOBS_LEARNING if learning or cores else USUAL_JOBS)
+    total = workload.length(jobs, USUAL_JOBS_LEARNING if learning or cores else USUAL_JOBS)
     if total < ENOUGH_SAMPLES or warm_up >= total:
         raise InputError(
             f"--jobs must be at least {ENOUGH_SAMPLES}, to estimate confidence intervals"

@@ -4,7 +4,12 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nudge_scheduler.analytic.simulation.comparison import simulate
+from nudge_scheduler.analytic.simulation.comparison import (
+    USUAL_JOBS_LEARNING,
+    Progress,
+    simulate,
+    stage,
+)
 from nudge_scheduler.analytic.simulation.estimates import Estimates
 from nudge_scheduler.analytic.tuning.capacity import Capacity, capacity
 from nudge_scheduler.analytic.tuning.result import Tuning
@@ -45,12 +50,16 @@ def review(
     policy: str,
     target: str | None,
     jobs: int | None,
+    progress: Progress | None = None,
 ) -> Review:
     assert workload.trace
     queue, notes, learned = capacity(workload), [], estimates == "learned"
-    if learned and not jobs and len(workload.trace.sizes) > MAX_LEARNED_REQUESTS:
-        count = MAX_LEARNED_REQUESTS
-        notes.append(f"Policies were tried on the first {count:,} requests; --jobs takes more.")
+    tried = workload if jobs else workload.busiest(MAX_LEARNED_REQUESTS)
+    if tried is not workload and (learned or tuning.direct):
+        notes.append(
+            f"Policies were tried on the busiest {MAX_LEARNED_REQUESTS:,} consecutive requests. "
+            f"--jobs {len(workload.trace.sizes)} takes them all, and can detect a smaller gain."
+        )
     unknown = [n for n in workload.trace.feature_names if not n.startswith(_FEATURE_PREFIX)]
     if learned and unknown:
         notes.append(
@@ -60,10 +69,13 @@ def review(
     # A deadline and better estimates refine the settings, so they need some to refine.
     if not queue.queues or not tuning.settings or tuning.misses or tuning.direct:
         return Review(queue, None, None, notes)
-    jobs, settings = jobs or MAX_LEARNED_REQUESTS, dict[str, Any](tuning.settings)
+    workload, settings = tried if learned else workload, dict[str, Any](tuning.settings)
+    jobs = jobs or USUAL_JOBS_LEARNING
     deadline = float(f"{queue.now.p90:.2g}") or math.inf
     choice = replace(Choice(**settings), deadline=deadline)
-    run = simulate(workload, choice, jobs=jobs, estimates=estimates)
+    run = simulate(
+        workload, choice, jobs=jobs, estimates=estimates, progress=stage(progress, 0, 0.5)
+    )
     at_deadline = ceiling = None
     if run.misses:
         missed = run.misses["fcfs"], run.misses["policy"]
@@ -71,7 +83,14 @@ def review(
         p99 = run.ratio("p99").value if clear else 1.0
         at_deadline = AtDeadline(deadline, missed[0], missed[clear], p99)
     if learned:
-        exact = tune(workload, policy=policy, target=target or "p99", estimates="exact", jobs=jobs)
+        exact = tune(
+            workload,
+            policy=policy,
+            target=target or "p99",
+            estimates="exact",
+            jobs=jobs,
+            progress=stage(progress, 0.5, 1),
+        )
         ceiling = exact.ratio if exact.ratio < tuning.ratio - _MIN_CEILING_GAP else None
     return Review(queue, at_deadline, ceiling, notes)
 

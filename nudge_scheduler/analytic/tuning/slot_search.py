@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from nudge_scheduler.analytic.analysis import direct_figures, direct_verdict
-from nudge_scheduler.analytic.simulation.comparison import simulate
+from nudge_scheduler.analytic.simulation.comparison import USUAL_JOBS_LEARNING, simulate, stage
 from nudge_scheduler.analytic.tuning.recommendation import recommend
 from nudge_scheduler.analytic.tuning.result import Trial, Tuning
 from nudge_scheduler.analytic.tuning.tuner import MAX_LEARNED_REQUESTS, missed_after, tune
@@ -29,15 +29,21 @@ def tune_slots(
         raise InputError("--guaranteed is proved only against FCFS on one slot: drop --cores")
     timed = missed_after(options["deadline"], options["patience"])
     goal = timed or Target.parse(options["target"] or "p99")
-    options["jobs"] = options["jobs"] or MAX_LEARNED_REQUESTS
+    if not options["jobs"]:
+        workload = workload.busiest(MAX_LEARNED_REQUESTS)
+    options["jobs"] = workload.length(options["jobs"], USUAL_JOBS_LEARNING)
+    progress = options.pop("progress", None)
+    stages: dict[int | str, tuple[float, float]]
+    stages = {"auto": (0.4, 0.85), slots: (0.85, 1.0)} if slots != "auto" else {slots: (0.0, 1.0)}
     deadline: Any = (options["deadline"] or "auto") if timed else None
     choices: dict[int | Literal["auto"], Choice] = {"auto": Choice(options["policy"])}
     if slots != "auto":
         options["target"] = options["target"] or (None if timed else "p99")
         # This only finds the fixed limit's policy. The log has its say in the decision below.
-        tuned: dict[str, Any] = tune(replace(workload, logged=None, doubt=""), **options).tried
+        unjudged = replace(workload, logged=None, doubt="")
+        tuned: dict[str, Any] = tune(unjudged, progress=stage(progress, 0, 0.4), **options).tried
         choices[slots] = Choice(**tuned)
-    shared = ("jobs", "seed", "noise", "estimates", "patience", "progress")
+    shared = ("jobs", "seed", "noise", "estimates", "patience")
 
     def attempt(limit: int | Literal["auto"]) -> Trial:
         # Misses are counted only with a deadline, which both candidates must therefore have.
@@ -48,6 +54,7 @@ def tune_slots(
             cores=workload.slots,
             slots=limit,
             max_slots=max_slots,
+            progress=stage(progress, *stages[limit]),
             **{name: options[name] for name in shared},
         )
         trial = Trial.simulated(run, choice, goal)

@@ -13,6 +13,7 @@ from nudge_scheduler.analytic.simulation.comparison import (
     Comparison,
     Progress,
     simulate,
+    stage,
 )
 from nudge_scheduler.analytic.simulation.estimates import Estimates, draw
 from nudge_scheduler.analytic.theory.formulas import Queue, Thresholds
@@ -28,8 +29,9 @@ from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.target import P99, Target
 from nudge_scheduler.units import format_duration
 
-# Only this much of a log is used by default, because learning is 100 times slower than replay.
-MAX_LEARNED_REQUESTS = 200_000
+# The learning scheduler is 100 times slower than a replay, so by default it gets only the busiest
+# part of a log. This many requests put 300 beyond p99, and 30 beyond p99.9.
+MAX_LEARNED_REQUESTS = 30_000
 
 
 def tune(
@@ -62,8 +64,9 @@ def tune(
     """
     workload = with_work_recovered(workload)
     estimates = estimates or usual_estimates(workload, guaranteed, noise)
-    if workload.trace and estimates == "learned":
-        jobs = jobs or MAX_LEARNED_REQUESTS
+    whole = workload
+    if estimates == "learned" and not jobs:
+        workload = workload.busiest(MAX_LEARNED_REQUESTS)
     run = functools.partial(
         simulate, workload, jobs=jobs, seed=seed, noise=noise, estimates=estimates
     )
@@ -78,7 +81,7 @@ def tune(
     workload.check_analysable(any_load=bool(workload.trace))
     Choice(policy)  # This rejects an unknown policy.
     if workload.load >= 1:
-        return recommend(workload, [_overloaded(workload)])
+        return recommend(whole, [_overloaded(whole)])
     if guaranteed and policy != "nudge":
         raise InputError("--guaranteed is proved only for --policy nudge")
     queue, reason = Queue(workload.sizes, workload.load), workload.outside_theory()
@@ -98,13 +101,14 @@ def tune(
         pieces = draw(workload, workload.length(jobs, USUAL_JOBS), seed, noise, estimates)
         training, validation = replay_search.halves(pieces, workload.traffic())
         # Only the server's own queue keeps requests in order when their estimates drift.
-        by_server = functools.partial(run, warm_up=len(training.traffic.sizes))
+        warm_up = len(training.traffic.sizes)
+        by_server = functools.partial(run, warm_up=warm_up, progress=stage(progress, 0.4, 0.7))
         validate = by_server if estimates == "learned" else validation.compare
-        trial = _by_replay(training, validate, policy, goal, guard, progress)
+        trial = _by_replay(training, validate, policy, goal, guard, stage(progress, 0, 0.4))
         halved = f"{reason} So settings are chosen on one half of the jobs and judged on the other."
         trials = [trial.noting(halved)]
         if policy == "auto" and workload.trace:
-            served = run(Choice("auto"))
+            served = run(Choice("auto"), progress=stage(progress, 0.7, 1))
             notes = "This is `--policy auto` from a cold start.", *served.notes
             trials.insert(0, Trial.simulated(served, Choice("auto"), goal).noting(*notes))
     tuning = recommend(workload, trials, guard, any_policy=policy == "auto")
