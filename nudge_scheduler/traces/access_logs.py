@@ -94,7 +94,7 @@ _FORMATS = (
     Format(
         "a uWSGI log",
         re.compile(
-            r" bytes\} \[([^\]]{1,40})\] (\S+ \S*)[^\[]*? => generated \d+ bytes "
+            r" bytes\} \[([^\]]{1,40})\] (\S+ \S*+)[^\[]*? => generated \d+ bytes "
             r"in (\d+) (msecs|micros)(?: via \w+\(\))? \(\S* (?!101\))"
         ),
         ["start_time", "request", "duration"],
