@@ -14,9 +14,10 @@ from nudge_scheduler.http.client.fetch import fetch
 from nudge_scheduler.http.client.messages import Outgoing
 from nudge_scheduler.http.client.origin import Origin
 from nudge_scheduler.http.head import Head
-from nudge_scheduler.loop import Tasks
+from nudge_scheduler.loop import Tasks, until
 
 _MISSES = 2  # This many consecutive failed checks eject a backend.
+_FIRST_CHECK_WAIT = 1.0
 _FIRST_PAUSE_IN_OUTAGE = 0.05  # The pause then grows to the usual interval.
 
 
@@ -66,7 +67,15 @@ class HealthChecks:
         self._under_way: set[HttpBackend] = set()
         self._reached: WeakSet[HttpBackend] = WeakSet()
 
-    async def run(self, tasks: Tasks) -> None:
+    async def start(self, tasks: Tasks) -> None:
+        """Return once each backend has had its first check, unless that takes long."""
+        tasks.spawn(self._run(tasks))
+        backends = [] if self._health.dispatcher.pool.private else self._health.backends
+        await until(
+            lambda: not any(each.state in RETURNING for each in backends), _FIRST_CHECK_WAIT
+        )
+
+    async def _run(self, tasks: Tasks) -> None:
         pause = self.interval
         while True:
             with contextlib.suppress(TimeoutError):

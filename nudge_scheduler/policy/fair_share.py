@@ -33,10 +33,10 @@ class FairScheduler(Generic[T]):
         self._virtual_time = 0.0  # the settled time of the latest account to be chosen
         self.active = 0
 
-    def activate(self, account: T, number: int) -> None:
+    def activate(self, account: T, number: int, handicap: float = 0.0) -> None:
         """Add an account. It gets no credit for being idle, and ties go in order of `number`."""
         if not account.entry:
-            account.settled = max(account.settled, self._virtual_time)
+            account.settled = max(account.settled, self._virtual_time + handicap / account.weight)
             self.resume(account, number)
 
     def resume(self, account: T, number: int) -> None:

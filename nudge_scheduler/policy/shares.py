@@ -5,7 +5,9 @@ from typing import Literal, NamedTuple, get_args
 Priority = Literal["high", "normal", "low"]
 PRIORITIES: tuple[Priority, ...] = get_args(Priority)
 WEIGHTS = 100.0, 10.0, 1.0
-NORMAL = PRIORITIES.index("normal")
+NORMAL, LOW = PRIORITIES.index("normal"), PRIORITIES.index("low")
+# When jobs begin to wait, they count as having had this many seconds, so that clients go first.
+JOB_HANDICAP = 0.1
 
 
 class Share(NamedTuple):
@@ -16,10 +18,10 @@ class Share(NamedTuple):
     weight: float = 1.0
 
     def for_jobs(self) -> "Share":
-        """Return the flow of this tenant's jobs, which count as one priority lower."""
-        lower = min(self.priority + 1, len(PRIORITIES) - 1)
-        weight = self.weight * (WEIGHTS[-1] / WEIGHTS[-2] if lower == self.priority else 1)
-        return Share(lower, f"jobs{self.priority}{self.tenant}", weight)
+        """Return the flow of this tenant's jobs. Unless high, they count as one priority lower."""
+        priority = self.priority and LOW
+        weight = self.weight * (WEIGHTS[LOW] / WEIGHTS[NORMAL] if self.priority == LOW else 1)
+        return Share(priority, f"jobs{self.priority}{self.tenant}", weight)
 
 
 EVERYONE = Share()

@@ -11,7 +11,7 @@ from nudge_scheduler.policy.fair_queue import IDLE_KEPT, LOOK_AHEAD
 from nudge_scheduler.policy.machine import LARGER, ROUNDS, MachineLimit
 from nudge_scheduler.policy.queue import OVERDUE_EVERY, SIMILAR_DEADLINES
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
-from nudge_scheduler.policy.shares import NORMAL, WEIGHTS
+from nudge_scheduler.policy.shares import JOB_HANDICAP, NORMAL, WEIGHTS
 from nudge_scheduler.replicas.policy_codec import encode_limit
 
 _NEEDS = {
@@ -31,6 +31,7 @@ _CONSTANTS = {
     "FORGOTTEN": FORGOTTEN,
     "IDLE_KEPT": IDLE_KEPT,
     "INDEX_BLOCK": 16384,  # jobs
+    "JOB_HANDICAP": JOB_HANDICAP,
     "KEYS_TRIED": KEYS_TRIED,
     "LARGER": LARGER,
     "LOOK_AHEAD": LOOK_AHEAD,

@@ -223,9 +223,9 @@ class Scheduler:
         self.jobs.start()
         self._tasks.spawn(self._operations.run())
         self._webhook_sender.start()
+        await self._checks.start(self._tasks)
         await self._proxy_port.listener.start(proxy_socket)
         await self._api_port.start(api_socket)
-        self._tasks.spawn(self._checks.run(self._tasks))
 
     def _build_jobs(self, store: JobStore) -> tuple[JobApi, QueueControl]:
         core, settings, inspector = self.core, self.core.settings, self.core.inspector

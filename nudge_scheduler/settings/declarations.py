@@ -129,7 +129,7 @@ def _leads_to(url: str, listener: Address | UnixAddress) -> bool:
     backend = address_of(url)
     hosts = backend.host, listener.host
     theirs, ours = ("127.0.0.1" if host == "localhost" else host for host in hosts)
-    same_host = theirs == ours or (ours == "0.0.0.0" and theirs == "127.0.0.1")
+    same_host = theirs == ours or (ours in ("0.0.0.0", "::") and theirs == "127.0.0.1")
     return same_host and backend.port == listener.port
 
 

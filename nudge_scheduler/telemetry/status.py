@@ -20,9 +20,6 @@ class Thresholds(BaseModel):
     x1: float | None
     x2: float | None
     x3: float | None
-    large_backends: float | None = Field(
-        description="The computing time from which a request goes to a backend for large ones."
-    )
 
 
 class Slots(BaseModel):
@@ -327,6 +324,9 @@ class Status(Overview):
     policy: str = Field(description="The policy now in use.")
     parameters: dict[str, float | None] = Field(description="The current policy's parameters.")
     thresholds: Thresholds
+    large_boundary: float | None = Field(
+        description="The computing time from which a request goes to a backend for large ones."
+    )
     estimates: Estimates
     slots: Slots
     deadline: float | None = Field(

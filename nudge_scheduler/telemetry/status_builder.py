@@ -154,8 +154,8 @@ class StatusBuilder:
                 x1=parameters.x1 or None,
                 x2=parameters.x2,
                 x3=parameters.x3,
-                large_backends=split.boundary if (split := dispatcher.policy.split) else None,
             ),
+            large_boundary=split.boundary if (split := dispatcher.policy.split) else None,
             slots=Slots(total=pool.slots, busy=dispatcher.busy),
             deadline=dispatcher.policy.shortest_deadline,
             learned_deadlines={

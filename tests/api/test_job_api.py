@@ -196,7 +196,7 @@ async def test_the_schema_rejects_what_the_api_does(serve):
 @pytest.mark.slow
 async def test_a_405_allows_every_method_of_its_path(serve):
     nudge = await serve()
-    for path, methods in ("", "GET, POST"), ("/7", "DELETE, GET"), ("/7/result", "GET"):
+    for path, methods in ("", "DELETE, GET, POST"), ("/7", "DELETE, GET"), ("/7/result", "GET"):
         assert (await nudge.api.put(f"/v1/jobs{path}")).headers["Allow"] == methods
 
 

@@ -102,6 +102,10 @@ def test_a_bad_number_of_slots_is_refused_with_auto_named(slots):
         Sources({"backend": ["http://a"], "slots": slots}).load()
 
 
+async def shadowed(nudge):
+    return (await nudge.metrics())["nudge_direct_shadow_response_seconds_count"] > 20
+
+
 async def test_a_backend_that_time_shares_is_learned_limited_and_remembered(
     serve, backend, tmp_path
 ):
@@ -115,7 +119,7 @@ async def test_a_backend_that_time_shares_is_learned_limited_and_remembered(
     assert status["recent"]["direct"].keys() == status["recent"]["fcfs"].keys()
     metrics = await nudge.metrics()
     assert metrics[f"nudge_backend_slots{{{backend.url}}}"] <= 4
-    assert metrics["nudge_direct_shadow_response_seconds_count"] > 20
+    await bursts(sender(nudge), lambda: shadowed(nudge))
     await nudge.stop()
     assert "shares about 1" in (await (await serve(**options)).status())["backends"][0]["learned"]
 

@@ -48,6 +48,17 @@ def test_a_client_waits_for_less_than_a_job_and_jobs_keep_a_share(slots, page):
     assert run(slots, page, load=1.3)[1] >= 1 / 20
 
 
+async def test_clients_pass_jobs_that_came_first(serve, backend, store):
+    nudge = await serve(store=store)
+    await nudge.api.post("/v1/pause")
+    jobs = [await nudge.submit("/job") for _ in range(3)]
+    await nudge.depth_becomes(3)
+    await nudge.enqueue("/page")
+    await nudge.api.post("/v1/resume")
+    await nudge.ended(jobs[-1])
+    assert backend.targets == ["/page", "/job", "/job", "/job"]
+
+
 async def test_a_queue_full_of_jobs_lets_a_client_in_and_ahead(serve, backend, store):
     nudge = await serve(store=store, max_queue=3)
     await nudge.submit("/hold")

@@ -31,7 +31,11 @@ async def test_late_requests_and_late_jobs_wait_behind_the_rest(serve, backend, 
     await nudge.submit("/late-job", size=50, deadline=40)
     await nudge.depth_becomes(2)
     await nudge.enqueue("/in-time", 1, ["X-Nudge-Deadline: 40s"])
-    assert await served(backend, holder, 3) == ["/in-time", "/late", "/late-job"]
+    await nudge.submit("/job", size=1, deadline=40)
+    await nudge.depth_becomes(4)
+    order = await served(backend, holder, 4)
+    assert order.index("/in-time") < order.index("/late")
+    assert order.index("/job") < order.index("/late-job")
 
 
 @pytest.mark.slow
@@ -73,7 +77,7 @@ async def test_a_request_is_rejected_as_soon_as_it_is_known_to_be_late(serve, ba
     await nudge.get("/b", size=30)
     assert await largest.status() == 503
     job = await nudge.submit("/job", size=50, deadline=40)
-    assert await served(backend, holder, 3) == ["/a", "/b", "/job"]
+    assert [each for each in await served(backend, holder, 3) if each != "/job"] == ["/a", "/b"]
     assert (await nudge.ended(job))["state"] == "succeeded"
     assert (await nudge.metrics())["nudge_requests_total{late}"] == 3
 

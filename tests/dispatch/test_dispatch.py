@@ -7,23 +7,23 @@ from tests.support.client import eventually
 from tests.support.clock import skip_ahead
 
 
-async def test_requests_and_jobs_reach_the_backend_in_nudge_order(serve, backend):
+async def test_requests_reach_the_backend_in_nudge_order(serve, backend):
     nudge = await serve(x1="1s", x2="2s", x3="4s")
     await nudge.get("/hold")
     holder = await backend.held()
     await nudge.enqueue("/large-1", 3)
-    await nudge.submit("/small-2", size=0.1)
+    await nudge.enqueue("/small-2", size=0.1)
     await nudge.enqueue("/small-3", "100ms")
-    await nudge.submit("/large-4", size=3)
-    await nudge.submit("/large-5", size="3s")
+    await nudge.enqueue("/large-4", size=3)
+    await nudge.enqueue("/large-5", size="3s")
     await nudge.enqueue("/small-6", 0.1)
     await nudge.enqueue("/very-large-7", 9)
-    await nudge.submit("/small-8", size=0.1)
+    await nudge.enqueue("/small-8", size=0.1)
     await nudge.enqueue("/large-9", 3)
     await nudge.enqueue("/unknown-10")
-    last = await nudge.submit("/small-11", size=0.1)
+    last = await nudge.enqueue("/small-11", size=0.1)
     holder.respond()
-    await nudge.ended(last)
+    assert await last.status() == 200
 
     order = [int(target.rpartition("-")[2]) for target in backend.targets[1:]]
     assert order == [2, 1, 3, 4, 6, 5, 7, 8, 9, 10, 11]
@@ -49,7 +49,7 @@ async def test_a_request_that_has_become_late_is_demoted(serve, backend):
     holder = await backend.held()
     late = await nudge.enqueue("/late", 29.9)
     skip_ahead(nudge, 0.15)
-    await nudge.submit("/in-time", size=1)
+    await nudge.enqueue("/in-time", size=1)
     holder.respond()
     assert await late.status() == 200
     assert backend.targets[1:] == ["/in-time", "/late"]
@@ -105,7 +105,7 @@ async def test_a_full_queue_rejects_requests_and_jobs(serve, backend, max_queue)
     await nudge.get("/hold")
     await backend.held()
     for _ in range(max_queue):
-        await nudge.submit("/")
+        await nudge.enqueue("/")
     for response in (
         await nudge.proxy.get("/"),
         await nudge.api.post("/v1/jobs", json={"path": "/"}),

@@ -85,7 +85,8 @@ def test_a_full_queue_counts_the_room_that_is_kept_for_jobs():
     harness.submit("running"), harness.submit("waiting")
     assert harness.dispatcher.admit() is None
     harness.dispatcher.room_for_jobs = 1
-    assert harness.dispatcher.admit() is Outcome.QUEUE_FULL
+    assert harness.dispatcher.admit(job=True) is Outcome.QUEUE_FULL
+    assert harness.dispatcher.admit() is None
 
 
 def test_a_queue_of_no_length_admits_requests_while_a_slot_is_free():
@@ -96,7 +97,7 @@ def test_a_queue_of_no_length_admits_requests_while_a_slot_is_free():
 
 
 def test_a_full_queue_evicts_the_newest_request_of_the_heaviest_tenant_but_no_job():
-    harness = Harness(max_queue=3)
+    harness = Harness(max_queue=2)
     harness.submit("running")
     older, newer = harness.submit("older", share=HEAVY), harness.submit("newer", share=HEAVY)
     job = harness.submit("job", share=HEAVY, job=True)

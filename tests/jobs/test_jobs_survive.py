@@ -34,7 +34,7 @@ async def test_every_acknowledged_job_ends_after_sigkill(serve_process, backend)
 
 
 async def test_retries_stop_at_the_limit_and_keep_the_last_response(serve, backend):
-    nudge = await serve(retry_backoff="5ms")
+    nudge = await serve(retry_backoff="5ms", max_attempts=3)
     backend.handler = lambda call: (
         call.reset() if len(backend.calls) == 1 else call.respond(503, b"busy")
     )

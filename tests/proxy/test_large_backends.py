@@ -33,7 +33,7 @@ async def test_large_requests_and_jobs_are_set_apart(divided, backend, large, sl
     assert large.targets == ["/large", "/job"]
     status, metrics = await nudge.status(), await nudge.metrics()
     assert [each["for_large"] for each in status["backends"]] == [False, True]
-    assert status["thresholds"]["large_backends"] == metrics["nudge_large_boundary_seconds"] == 1
+    assert status["large_boundary"] == metrics["nudge_large_boundary_seconds"] == 1
     assert metrics[f"nudge_backend_requests_total{{{large.url}}}"] == 2
 
 
@@ -78,7 +78,7 @@ async def test_the_boundary_is_learned(divided, large):
     nudge = await divided(learn_sizes=False)
     for n in range(40):
         assert await (await nudge.get("/before", 5 if n % 10 == 0 else 0.01)).status() == 200
-    await nudge.status_becomes(lambda status: status["thresholds"]["large_backends"])
+    await nudge.status_becomes(lambda status: status["large_boundary"])
     large.calls.clear()
     for path, size in (("/small", 0.01), ("/large", 5)):
         assert await (await nudge.get(path, size)).status() == 200

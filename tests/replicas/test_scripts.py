@@ -15,7 +15,7 @@ async def test_an_error_names_its_file_and_line(serve, redis, caplog):
     nudge = await serve(store=redis.url)
     redis.ask("set", "{nudge}:jobs:queued", "no sorted set")
     answer = await nudge.api.get("/v1/jobs")
-    assert place_of("list_jobs.lua", "ZREVRANGEBYSCORE") in answer.json()["detail"]
+    assert place_of("numbers.lua", "call(command") in answer.json()["detail"]
     assert "Redis: WRONGTYPE Operation against a key" in answer.json()["detail"]
     redis.ask("hset", "{nudge}:replicas", "other", "no JSON")
     await eventually(lambda: place_of("slots.lua", "cjson.decode(stored[i + 1])") in caplog.text)

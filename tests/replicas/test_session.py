@@ -15,7 +15,7 @@ from nudge_scheduler.replicas import session as session_module
 from nudge_scheduler.replicas.session import Session, State
 from tests.support.dispatch import Harness
 
-REPLY = {"state": "ok", "grants": [], "depth": 0, "busy": {}}
+REPLY = {"state": "ok", "grants": [], "depth": 0, "clients": 0, "busy": {}}
 HEARTBEAT_REPLY = {
     "replicas": 2,
     "leads": False,

@@ -11,12 +11,13 @@ from tests.support.programs import loadgen
 
 
 @pytest.mark.slow
-async def test_requests_and_jobs_at_different_replicas_share_one_nudge_order(serve, backend, redis):
+@pytest.mark.parametrize("kind", ["get", "submit"])
+async def test_requests_at_different_replicas_share_one_nudge_order(serve, backend, redis, kind):
     a, b = [await serve(store=redis.url, x1=1) for _ in range(2)]
     await agreed([a, b])
     await a.get("/hold")
     holder = await backend.held()
-    for depth, send in enumerate([a.get, b.submit, b.get, a.submit], 1):
+    for depth, send in enumerate((getattr(each, kind) for each in (a, b, b, a)), 1):
         await send(f"/{depth}", size=5 if depth % 2 else 0.1)
         await a.depth_becomes(depth)
     holder.respond()

@@ -172,3 +172,21 @@ async def test_the_sizes_and_policy_that_the_second_release_learned_are_kept(
     assert controller.policy.name == "boost"
     assert controller.policy.parameters.x1 == pytest.approx(0.012, abs=0.002)
     await nudge.status_becomes(lambda status: "Fell back toward Nudge." in status["auto"])
+
+
+async def test_jobs_that_failed_under_the_third_release_are_found_and_have_no_request(
+    serve, store, tmp_path
+):
+    if "redis" in store:
+        load_into_redis(store, "failed-redis-0.3.0.json.gz")
+    else:
+        Path(store := str(tmp_path / "jobs.db")).write_bytes(fixture("failed-store-0.3.0.db.gz"))
+    nudge = await serve(store=store, redis_prefix="nudge", result_ttl="87600h")
+    await nudge.status_becomes(lambda status: status["jobs"]["by_state"].get("failed") == 3)
+    [job] = (await nudge.api.get("/v1/jobs?path=/report&tenant=a&state=failed")).json()["jobs"]
+    assert (job["path"], job["status"], job["retryable"]) == ("/report/1", 404, False)
+    assert (await nudge.api.get(f"/v1/jobs/{job['id']}/result")).text == "gone"
+    refusal = await nudge.api.post(f"/v1/jobs/{job['id']}/retry")
+    assert refusal.status_code == 409 and "no longer has this job's request" in refusal.text
+    assert (await nudge.api.post("/v1/jobs/retry")).json() == {"count": 0}
+    assert (await nudge.api.delete("/v1/jobs?state=failed&path=/report")).json() == {"count": 2}

@@ -52,7 +52,7 @@ function showPolicy(status) {
   const { chosen_policy, auto, swaps, slots, reserve, deadline, learned_deadlines, affinity } = status;
   const rows = orderOfService(status);
   if (reserve) rows.push(["slots kept for small requests", `${reserve} of ${slots.total}`]);
-  const boundary = status.thresholds.large_backends;
+  const boundary = status.large_boundary;
   if (status.backends.some((b) => b.for_large)) {
     rows.push(["large backends get requests that compute for", boundary ? `${duration(boundary)} or more` : "none is known to be large yet"]);
   }

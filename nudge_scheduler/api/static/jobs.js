@@ -1,6 +1,6 @@
 // The list of jobs. Its rows change only when the reader asks, so that none moves under the pointer.
 
-import { askApi, byId, count, duration, element, fill, moment, update } from "./dom.js";
+import { askApi, byId, cell, count, duration, element, fill, moment, update } from "./dom.js";
 import { choose, isChosen, refreshChosen, stateOf } from "./job.js";
 
 const PAGE = 20;
@@ -24,12 +24,12 @@ function showRow(shown, job = shown.job) {
   const [name, , state] = shown.row.cells;
   shown.job = job;
   name.firstChild.setAttribute("aria-pressed", isChosen(job.id));
-  update(state, [(state.title = stateOf(job))]);
+  update(state.firstChild, [(state.title = stateOf(job))]);
 }
 
 function addRow(job) {
-  const button = element("button", `${job.method} ${job.path}`);
-  const shown = { job, row: element("tr", ...[button, moment(job.created_at), ""].map((value) => element("td", value))) };
+  const button = cell("button", `${job.method} ${job.path}`);
+  const shown = { job, row: element("tr", ...[button, moment(job.created_at), element("div")].map((value) => element("td", value))) };
   shown.row.dataset.id = button.title = job.id;
   shown.row.addEventListener("click", () => {
     choose(shown.job);

@@ -80,7 +80,7 @@ local function join(arrival)
   if ticket.small then call('ZADD', key.small, '0', name) end
   if ticket.pass_size then call('ZADD', key.may_pass, ticket.pass_size, name) end
   if ticket.affinity then enter(key.with_key(ticket.affinity.key), ticket.stamp, name, true) end
-  if shared then activate(ticket.flow, arrival.weight, ticket.number) end
+  if shared then activate(ticket.flow, arrival.weight, ticket.number, arrival.job) end
   if arrival.deadline and arrival.deadline.work > 0 and not ticket.late then
     local demoted_id, demoted = make_room(name, ticket, arrival.deadline.room)
     if demoted and demoted.due.refuse then displaced[#displaced + 1] = demoted_id end

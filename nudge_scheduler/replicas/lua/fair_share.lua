@@ -33,20 +33,20 @@ end
 local function virtual_time(level) return (account('clock-' .. level)) end
 
 -- Makes an account active. It starts no lower than the virtual time, so being idle earns no credit.
-local function activate_at(level, id, weight, number)
+local function activate_at(level, id, weight, number, handicap)
   local settled, pending, _, entry = account(id)
   if not (entry and call('ZSCORE', key.active(level), entry)) then
-    settled, entry = math.max(settled, virtual_time(level)), numbered(number, id)
+    settled, entry = math.max(settled, virtual_time(level) + (handicap or 0) / weight), numbered(number, id)
     call('ZADD', key.active(level), exact(settled + pending), entry)
   end
   save_account(id, 'settled', exact(settled), 'weight', weight, 'entry', entry)
 end
 
-local function activate(flow, weight, number)
+local function activate(flow, weight, number, is_job)
   local id = flow or DEFAULT_FLOW
   local priority = id:sub(1, 1)
   activate_at(priority, id, weight or 1, number)
-  activate_at('all', 'p' .. priority, WEIGHTS[priority], number)
+  activate_at('all', 'p' .. priority, WEIGHTS[priority], number, is_job and @JOB_HANDICAP@)
   call('ZREM', key.idle, id)
 end
 
