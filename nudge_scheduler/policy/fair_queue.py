@@ -16,7 +16,7 @@ from nudge_scheduler.policy.classes import OrderingKeys
 from nudge_scheduler.policy.fair_share import Account, FairScheduler
 from nudge_scheduler.policy.queue import ANY, SMALL, QueueEntry, RankedQueue, Slot, T
 from nudge_scheduler.policy.ranks import Placement
-from nudge_scheduler.policy.shares import EVERYONE, JOB_HANDICAP, WEIGHTS, FlowInfo, Share
+from nudge_scheduler.policy.shares import EVERYONE, JOB_HANDICAP, LOW, WEIGHTS, FlowInfo, Share
 
 IDLE_KEPT = 10_000  # flows with nothing waiting, whose use of the slots is still remembered
 LOOK_AHEAD = 64  # flows that one choice may skip because the reserve defers their requests
@@ -244,7 +244,8 @@ class FairQueue(Generic[T]):
         if not info.is_job:
             self._clients[entry.item] = None
         flow.tenants.activate(flow, entry.number)
-        self._scheduler.activate(flow.priority, entry.number, JOB_HANDICAP * info.is_job)
+        yields = info.is_job and info.share.priority == LOW
+        self._scheduler.activate(flow.priority, entry.number, JOB_HANDICAP * yields)
 
     def _choose_fairly(self, now: float, slot: Slot) -> QueueEntry[T] | None:
         if slot is not SMALL:

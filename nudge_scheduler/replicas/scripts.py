@@ -11,7 +11,7 @@ from nudge_scheduler.policy.fair_queue import IDLE_KEPT, LOOK_AHEAD
 from nudge_scheduler.policy.machine import LARGER, ROUNDS, MachineLimit
 from nudge_scheduler.policy.queue import OVERDUE_EVERY, SIMILAR_DEADLINES
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
-from nudge_scheduler.policy.shares import JOB_HANDICAP, NORMAL, WEIGHTS
+from nudge_scheduler.policy.shares import JOB_HANDICAP, LOW, NORMAL, WEIGHTS
 from nudge_scheduler.replicas.policy_codec import encode_limit
 
 _NEEDS = {
@@ -35,6 +35,7 @@ _CONSTANTS = {
     "KEYS_TRIED": KEYS_TRIED,
     "LARGER": LARGER,
     "LOOK_AHEAD": LOOK_AHEAD,
+    "LOW": f"'{LOW}'",
     "NO_LIMIT": repr(encode_limit(MachineLimit(ceiling=10**9))),
     "NORMAL": f"'{NORMAL}'",
     "OVERDUE_EVERY": OVERDUE_EVERY,

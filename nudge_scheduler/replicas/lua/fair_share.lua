@@ -46,7 +46,7 @@ local function activate(flow, weight, number, is_job)
   local id = flow or DEFAULT_FLOW
   local priority = id:sub(1, 1)
   activate_at(priority, id, weight or 1, number)
-  activate_at('all', 'p' .. priority, WEIGHTS[priority], number, is_job and @JOB_HANDICAP@)
+  activate_at('all', 'p' .. priority, WEIGHTS[priority], number, is_job and priority == @LOW@ and @JOB_HANDICAP@)
   call('ZREM', key.idle, id)
 end
 
