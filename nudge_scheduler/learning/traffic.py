@@ -46,11 +46,6 @@ class Traffic:
     busy_load: float = 0.0  # the load that a typical request arrives in, if it was measured
     shares_cores: bool = False  # The backend does, so small requests may run beside large ones.
 
-    @property
-    def patience(self) -> float:
-        """The former name of `max_delay`, kept for compatibility."""
-        return self.max_delay
-
     @cached_property
     def mean(self) -> float:
         return float(self.sizes.mean())
@@ -174,7 +169,7 @@ class History:
             .astype(float)
         )
         self._earlier_rate = dumped["rate"]
-        self._earlier_busy_rate = dumped.get("busy_rate", 0.0)  # Release 0.2.0 did not store it.
+        self._earlier_busy_rate = dumped["busy_rate"]
         self._arrivals.clear()
         del self._rows[:]
 

@@ -53,11 +53,6 @@ class Parameters(NamedTuple):
     cautious_size: float = 0.0
     caution: float = 0.84  # standard deviations added to an estimate; 0.84 is the 80th percentile
 
-    @property
-    def patience(self) -> float:
-        """The former name of `max_delay`, kept for compatibility."""
-        return self.max_delay
-
 
 def no_offset(size_class: int, size: float, spread: float, parameters: Parameters) -> float:
     return 0.0

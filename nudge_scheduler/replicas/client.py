@@ -69,7 +69,6 @@ class RedisClient:
         self.listening = False
         self.listen_failure: StoreUnavailable | None = None  # the latest
         self.too_full_to_listen = False
-        self.mixed = False  # whether a replica that knows only format 1 is still running
         self._raw_connections: dict[RawConnection, tuple[str, int]] = {}
 
     def renew_identity(self) -> None:
@@ -87,10 +86,6 @@ class RedisClient:
                 f"--store: this Redis holds format {found}, and this release reads up to {FORMAT}; "
                 "upgrade nudge-scheduler"
             )
-
-    def require_no_older_replicas(self) -> None:
-        if self.mixed:
-            raise StoreUnavailable("this needs every replica upgraded, and one still runs 0.1.0")
 
     async def run(self, name: str, *arguments: object) -> Any:
         with _as_unavailable(name):

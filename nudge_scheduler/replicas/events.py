@@ -1,9 +1,7 @@
 """The events that Redis records for the leader: each request's arrival, start and end.
 
 An event is a line of words: Redis's time, the kind, the request's id, and then the fields of that
-kind in the order declared here. A release may only append fields, so that replicas of different
-releases can read each other's events: missing fields take their defaults, and extra ones are
-ignored.
+kind in the order declared here. Fields at the end may be left out, and then take their defaults.
 """
 
 import math

@@ -1,45 +1,29 @@
 """The policy as JSON, in which the leader publishes it to the other replicas and to the scripts."""
 
 import json
-import math
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 from urllib.parse import quote
 
 from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.machine import MachineLimit, SlotPlan, Speed
-from nudge_scheduler.policy.ranks import RULES, LearnedDeadline, Parameters, Policy
+from nudge_scheduler.policy.ranks import LearnedDeadline, Parameters, Policy
 from nudge_scheduler.policy.split import SizeSplit
 
 
 def encode_policy(policy: Policy) -> str:
-    values = policy.parameters._asdict() | {
-        "by_route": policy.learned_deadlines,
-        "slot_plan": policy.slot_plan,
-        "affinity": policy.affinity,
-        "split": policy.split,
-    }
-    values["patience"] = values.pop("max_delay")  # This is its stored name.
-    return json.dumps([policy.name, values])
+    return json.dumps([getattr(policy, each.name) for each in fields(policy)])
 
 
 def decode_policy(text: str) -> Policy:
-    """The leader may be of a later release, so unknown policies and parameters are ignored."""
-    name, values = json.loads(text)
-    values["max_delay"] = values.get("patience", math.inf)
-    known = {field: values[field] for field in Parameters._fields if field in values}
-    by_route = {route: LearnedDeadline(*each) for route, each in values.get("by_route", {}).items()}
-    plan = None
-    if stored := values.get("slot_plan"):
-        plan = SlotPlan(*stored[: len(SlotPlan._fields)])
-        plan = plan._replace(
-            limits={name: _limit(each) for name, each in plan.limits.items()},
-            for_others=plan.for_others and _limit(plan.for_others),
-        )
-    affinity = Affinity(*values.get("affinity", ())[: len(Affinity._fields)])
-    split = (stored := values.get("split")) and SizeSplit(*stored[: len(SizeSplit._fields)])
-    name = name if name in RULES else "fcfs"
-    return Policy(name, Parameters(**known), by_route, plan, affinity, split)
+    name, parameters, deadlines, plan, affinity, split = json.loads(text)
+    if plan := plan and SlotPlan(*plan):
+        limits = {machine: _limit(each) for machine, each in plan.limits.items()}
+        plan = plan._replace(limits=limits, for_others=plan.for_others and _limit(plan.for_others))
+    by_route = {route: LearnedDeadline(*each) for route, each in deadlines.items()}
+    split = split and SizeSplit(*split)
+    return Policy(name, Parameters(*parameters), by_route, plan, Affinity(*affinity), split)
 
 
 def encode_limits(plan: SlotPlan) -> dict[str, str]:
@@ -59,5 +43,5 @@ def encode_limit(limit: MachineLimit) -> str:
 
 
 def _limit(values: Sequence[Any]) -> MachineLimit:
-    limit = MachineLimit(*values[: len(MachineLimit._fields)])
+    limit = MachineLimit(*values)
     return limit._replace(speed=Speed(*limit.speed))

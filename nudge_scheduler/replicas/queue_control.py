@@ -9,19 +9,16 @@ from pydantic_core import from_json
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.jobs.forecast import SURVEYED, Survey, Waiter
 from nudge_scheduler.policy.shares import EVERYONE, Share
-from nudge_scheduler.replicas.client import RedisClient
 from nudge_scheduler.replicas.store import RedisStore
 
 
 class RedisQueueControl:
     """Pauses the shared queue, and surveys it for forecasts of when jobs will start."""
 
-    def __init__(self, dispatcher: Dispatcher, store: RedisStore, redis: RedisClient) -> None:
-        self._dispatcher, self._store, self._redis = dispatcher, store, redis
+    def __init__(self, dispatcher: Dispatcher, store: RedisStore) -> None:
+        self._dispatcher, self._store = dispatcher, store
 
     async def pause(self, paused: bool) -> None:
-        if paused:
-            self._redis.require_no_older_replicas()
         await self._store.run("pause", int(paused))
         self._dispatcher.pause(paused)
 

@@ -13,6 +13,7 @@ from nudge_scheduler.policy.queue import OVERDUE_EVERY, SIMILAR_DEADLINES
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
 from nudge_scheduler.policy.shares import JOB_HANDICAP, LOW, NORMAL, WEIGHTS
 from nudge_scheduler.replicas.policy_codec import encode_limit
+from nudge_scheduler.version import __version__
 
 _NEEDS = {
     **dict.fromkeys(
@@ -42,6 +43,7 @@ _CONSTANTS = {
     "REMEMBERED": REMEMBERED,
     "ROUNDS": ROUNDS,
     "SIMILAR_DEADLINES": SIMILAR_DEADLINES,
+    "VERSION": repr(__version__),
     "WEIGHTS": "{" + ", ".join(f"['{n}'] = {weight}" for n, weight in enumerate(WEIGHTS)) + "}",
 }
 _LOCATION = re.compile(r"@?user_script: ?(\d+)(?:: -?)?")

@@ -153,7 +153,6 @@ class Session:
         ordinary = [each for each in pool.healthy if each not in large]
         delta["settings"] = {
             "limits": limits,
-            "slots": min(limits.values(), default=1),  # In 0.2.0, all backends have one limit.
             **self._described(ordinary),
             "channel": redis.grant_channel,
             "listens_here": not (redis.clustered or redis.too_full_to_listen),
@@ -224,7 +223,6 @@ class Session:
         dispatcher.set_policy(policy)
         dispatcher.pool.recount()
         dispatcher.pause(bool(reply["paused"]))
-        self._redis.mixed = reply["mixed"]
         idle = not self._adopting or self._adopting.done()
         if self._jobs and idle and (reply["orphans"] or self._store.unsure):
             self._adopting = self._tasks.spawn(self._reconcile(self._jobs))

@@ -54,8 +54,6 @@ class RedisStore:
         return cause.decode() if cause else None
 
     async def add(self, job: Job, request: JobRequest) -> Job:
-        if job.webhook or request.has_host:
-            self._redis.require_no_older_replicas()
         arguments = await self._add_arguments(job, request)
         while isinstance(
             reply := await self.run("add_job", self._copies, *arguments, copies=self._copies), int
@@ -222,7 +220,7 @@ class RedisStore:
     async def _add_arguments(self, job: Job, request: JobRequest) -> tuple[object, ...]:
         """Write a large body ahead, and return what `add_job` takes after the number of copies."""
         key, (target, fields, body), pieces = job.idempotency_key or "", request, 0
-        if body.size > IN_MEMORY and not self._redis.mixed:
+        if body.size > IN_MEMORY:
             for piece in body.pieces():
                 await self.run("piece", job.id, pieces, piece)
                 pieces += 1

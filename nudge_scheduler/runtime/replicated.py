@@ -69,7 +69,7 @@ class Replicated:
         tasks.every(_OVERVIEW_INTERVAL, leadership.share_overview)
 
     def queue_control(self, jobs: JobService) -> QueueControl:
-        return RedisQueueControl(jobs.dispatcher, self._store, self._redis)
+        return RedisQueueControl(jobs.dispatcher, self._store)
 
     async def _refuse_another_services_prefix(self) -> None:
         """Replicas adopt each other's jobs, so two services must not meet on the default prefix."""

@@ -59,8 +59,6 @@ def test_idle_time_lowers_the_average_load_but_not_the_load_that_is_fitted_for()
     for each in (history, restored):
         assert each.traffic(10_000, 1, math.inf).load == approx(0.2)
         assert each.traffic(10_000, 1, math.inf).steady_load == approx(0.8)
-    restored.restore({key: saved[key] for key in ("rate", "rows")})  # as release 0.2.0 stored it
-    assert restored.traffic(10_000, 1, math.inf).steady_load == approx(0.2)
 
 
 def test_one_rush_is_not_a_regression_and_a_fallback_is_temporary():

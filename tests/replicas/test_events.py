@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from nudge_scheduler.replicas.events import Arrival, End, Start, decode, encode_arrival, encode_end
+from nudge_scheduler.replicas.events import Arrival, End, Start, decode, encode_arrival
 
 
 @pytest.mark.parametrize(
@@ -33,12 +33,6 @@ def test_an_event_of_any_release_is_read(written, event):
     seconds, request_id, read = decode(f"1700000000500000 {written}".encode())
     # The events are compared as text, because NaN does not equal itself.
     assert (seconds, request_id, repr(read)) == (1_700_000_000.5, "a1", repr(event))
-
-
-def test_an_event_begins_with_the_fields_that_0_2_0_reads():
-    assert encode_arrival(Arrival(0.25, 0.4, 2.5, False, True, "/a")) == "0.25 0.4 2.5 0 1 /a"
-    assert encode_end(End("ok", 200)) == "ok 200"
-    assert encode_end(End("cancelled", 200, 1.5, True)) == "cancelled 200 1.5 1"
 
 
 @pytest.mark.parametrize("route", ["", "GET /a/{id}", "GET /caf\xe9 %20\n\xa0"])

@@ -73,7 +73,7 @@ async def test_redis_and_the_heap_give_the_same_order(
         affinity = Affinity(0.03 + OFF_THE_TICK, 1 + seed % 2, 0.01)
         policies = [replace(policy, affinity=affinity) for policy in policies]
         microseconds, recent_keys = 10**6, RecentKeys()
-        settings = {"settings": {"slots": slots, "backends": ["b"], "lease": 60e6}}
+        settings = {"settings": {"limits": {"b": slots}, "backends": ["b"], "lease": 60e6}}
         for sequence in range(1, 200):
             microseconds += rng.randrange(100, 4000)
             now = microseconds / 1e6

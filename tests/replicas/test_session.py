@@ -11,7 +11,9 @@ import pytest
 from nudge_scheduler.dispatch.record import Outcome
 from nudge_scheduler.jobs.store import StoreUnavailable
 from nudge_scheduler.loop import Tasks
+from nudge_scheduler.policy.ranks import Parameters, Policy
 from nudge_scheduler.replicas import session as session_module
+from nudge_scheduler.replicas.policy_codec import encode_policy
 from nudge_scheduler.replicas.session import Session, State
 from tests.support.dispatch import Harness
 
@@ -24,7 +26,6 @@ HEARTBEAT_REPLY = {
     "machines": {},
     "policy": None,
     "paused": False,
-    "mixed": False,
     "turned_away": False,
     "orphans": False,
 }
@@ -283,7 +284,7 @@ async def test_a_lost_lease_ends_running_requests_and_asks_again_for_the_rest(re
 
 
 async def test_a_heartbeat_brings_the_shared_limit_the_pause_and_the_leaders_policy(replica):
-    policy = json.dumps(["nudge-k", {"k": 3, "patience": 7, "from_a_later_release": 1}])
+    policy = encode_policy(Policy("nudge-k", Parameters(k=3, max_delay=7)))
     replica.tick_after(0.25)
     replica.reply(limits={replica.backends[0].name: 1}, paused=True, policy=policy)
     name, parameters = replica.dispatcher.policy.name, replica.dispatcher.policy.parameters

@@ -34,7 +34,7 @@ async def reopen(request, tmp_path, cleanup):
         )
         stop.push_async_callback(store.close)
         if redis_client:
-            settings = {"slots": 1, "backends": [], "lease": 60e6}
+            settings = {"limits": {}, "backends": [], "lease": 60e6}
             hello = {
                 "me": redis_client.me,
                 "sequence": 1,

@@ -50,14 +50,8 @@ async def test_what_the_first_release_stored_opens_whole(serve, redis, backend):
     with Redis(port=redis.port) as client:
         for key, dumped in json.loads(fixture("redis-0.1.0.json.gz")).items():
             client.restore(key, 0, bytes.fromhex(dumped))
-        [(old_replica, lease_end)] = client.zrange("{nudge}:leases", 0, -1, withscores=True)
-        client.zadd("{nudge}:leases", {old_replica: 9e15})  # The test decides when it expires.
     values = {"webhook_allow": backend.url, "webhook_secret": SECRET, "result_ttl": "87600h"}
     nudge = await serve(store=redis.url, lease="2s", **values)
-    # Until its lease runs out, the old replica counts as one of the queue.
-    for path, sent in (("/v1/pause", None), ("/v1/jobs", {"path": "/", "webhook": backend.url})):
-        assert "one still runs 0.1.0" in (await nudge.api.post(path, json=sent)).text
-    redis.ask("zadd", "{nudge}:leases", lease_end, old_replica.decode())
     jobs = (await nudge.api.get("/v1/jobs")).json()["jobs"]
     assert [(await nudge.ended(job["id"]))["state"] for job in jobs] == ["succeeded"] * 3
     assert backend.targets == ["/running?work=60s", "/waiting"]
@@ -66,11 +60,6 @@ async def test_what_the_first_release_stored_opens_whole(serve, redis, backend):
     done = (await nudge.api.post("/v1/jobs", **again)).headers["Location"]
     assert (await nudge.api.get(f"{done}/result")).json() == {"worked": 0.001}
     assert redis.ask("get", "{nudge}:format") == "2"
-
-    async def paused():
-        return (await nudge.api.post("/v1/pause")).is_success
-
-    await eventually(paused)
 
 
 async def test_what_the_second_release_stored_opens_whole(serve, store, backend, tmp_path):

@@ -94,8 +94,7 @@ end
 -- `look_ahead` flows whose waiting tickets cannot start.
 local function choose_fairly(choose, look_ahead)
   if not shared then return choose(nil) end
-  -- The default flow's tickets may have arrived before accounts were kept, or through a replica of
-  -- 0.1.0, so it may not be active yet.
+  -- The default flow's tickets may have arrived before accounts were kept, so it may not be active.
   if has_waiting(nil) then activate(nil, 1, 0) end
   for _, entry in ipairs(call('ZRANGE', key.active('all'), '0', '-1')) do
     local priority, passed = entry:sub(18), 0

@@ -1,8 +1,9 @@
 -- Renews one replica's lease, reclaims the slots and jobs of expired replicas, and grants free
 -- slots. The reply repeats all the replica's grants, in case it missed one. It also has `leads`
--- (the caller is the leader), `elsewhere` (the sum of the slots that each other replica can reach),
--- `machines` (the replicas' groups of workers; true if for large requests) and `mixed` (a replica of 0.1.0 is still running).
+-- (the caller is the leader), `elsewhere` (the sum of the slots that each other replica can reach)
+-- and `machines` (the replicas' groups of workers; true if for large requests).
 local EVENTS_KEPT = '300000'
+local POLICY = 'policy:' .. @VERSION@  -- Each release reads only a policy of its own.
 local input = cjson.decode(ARGV[1])
 local me = input.me
 if tonumber(call('HGET', key.sequences, me)) ~= input.sequence then return rejection(me) end
@@ -23,7 +24,7 @@ reclaim_expired(now)
 
 local replicas, limits, leader, count = read_replicas()
 if leader == me then
-  call('HSET', key.meta, 'policy', input.policy)
+  call('HSET', key.meta, POLICY, input.policy)
   set_plan(input.plan)
   if input.changes and input.changes ~= (call('HGET', key.meta, 'changes') or '0') then
     call('HSET', key.meta, 'changes', input.changes, 'changed_at', now_text)
@@ -34,17 +35,16 @@ renew_keys(replicas, input.keep_for)
 -- This bounds the stream in case the leader is not reading it.
 call('XTRIM', key.events, 'MAXLEN', '~', EVENTS_KEPT)
 
-local elsewhere, mixed, machines = 0, false, {}
+local elsewhere, machines = 0, {}
 for name, replica in pairs(replicas) do
   for _, group in ipairs({replica, replica.for_large}) do
     for _, backend in ipairs(name ~= me and group.backends or {}) do elsewhere = elsewhere + limits[backend] end
     if group.machine and #group.backends > 0 then machines[group.machine] = group ~= replica end
   end
-  mixed = mixed or not replica.format
 end
 return cjson.encode({
   state = 'ok', grants = call('HVALS', key.grants_of(me)), busy = busy, depth = call('ZCARD', key.arrivals),
-  clients = call('ZCARD', key.live), limits = limits, replicas = count, leads = leader == me, policy = call('HGET', key.meta, 'policy'),
-  orphans = call('ZCARD', key.orphans), elsewhere = elsewhere, mixed = mixed, machines = machines,
+  clients = call('ZCARD', key.live), limits = limits, replicas = count, leads = leader == me, policy = call('HGET', key.meta, POLICY),
+  orphans = call('ZCARD', key.orphans), elsewhere = elsewhere, machines = machines,
   paused = call('HGET', key.meta, 'paused'), turned_away = call('HGET', key.meta, 'turned_away'), more = more,
 })

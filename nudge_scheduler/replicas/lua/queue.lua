@@ -1,7 +1,6 @@
 -- Keeps the waiting tickets in order and chooses the next to start. It is the counterpart of
 -- policy/queue.py and policy/fair_queue.py. The replicas compute priority offsets and deadlines.
--- When a replica of 0.1.0 drops a ticket, it leaves the id in the keys that it does not know, so
--- every id found in those keys is checked against `key.tickets`.
+-- Some keys expire and others do not, so every id that is found is checked against `key.tickets`.
 --
 -- A ticket is stored as JSON, with these fields. Times are Redis's, in microseconds unless stated.
 --   owner, job    the replica that sent it, and the id of its job if it has one

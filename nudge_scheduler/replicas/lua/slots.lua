@@ -102,8 +102,7 @@ end
 local function abandon(id) drop(id, 'unavailable 0', true) end
 
 -- Frees a batch of a replica's tickets and jobs, starting with its slots. Returns true if none are
--- left. Until then the replica stays listed, because the scripts of 0.2.0 expect to find the owner
--- of every ticket.
+-- left. Until then the replica stays listed, so that a later call goes on with it.
 local function reclaim(replica)
   call('SET', key.lost(replica), 1, 'EX', WEEK)
   call('HDEL', key.sequences, replica)
@@ -135,16 +134,11 @@ end
 -- A backend's limit is the lowest that any replica gives it. The longest-serving replica leads.
 local function read_replicas()
   local stored, replicas, limits, leader, count = call('HGETALL', key.replicas), {}, {}, nil, 0
-  local function lower(backend, slots) limits[backend] = math.min(limits[backend] or slots, slots) end
   for i = 1, #stored, 2 do
     local replica = cjson.decode(stored[i + 1])
-    if not replica.gone then
+    if replica.limits and not replica.gone then
       replicas[stored[i]], count = replica, count + 1
-      if replica.limits then
-        for backend, slots in pairs(replica.limits) do lower(backend, slots) end
-      else  -- Before 0.3.0, a replica had one limit for all its backends.
-        for _, backend in ipairs(replica.backends) do lower(backend, replica.slots) end
-      end
+      for backend, slots in pairs(replica.limits) do limits[backend] = math.min(limits[backend] or slots, slots) end
       if not leader or replica.since + 0 < replicas[leader].since + 0 then leader = stored[i] end
     end
   end
