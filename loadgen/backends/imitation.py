@@ -1,6 +1,8 @@
 """An imitation of a backend that time-shares, queues, rejects or batches, and uses no processor.
 
-python -m loadgen.backends.imitation PORT CORES
+python -m loadgen.backends.imitation PORT CORES [PATH=SHARE ...]
+
+A request to PATH computes for that share of its time, and waits for the rest. Others only compute.
 """
 
 import asyncio
@@ -34,19 +36,18 @@ class Imitation:
                 seconds = parse_duration(
                     request.query_params.get("work") or request.headers.get("x-work", "0")
                 )
-                response = JSONResponse(
-                    {"worked": seconds}, 200 if await self.work(seconds) else 429
-                )
+                served = await self.work(seconds, self.backend.model.shares.get(scope["path"], 1.0))
+                response = JSONResponse({"worked": seconds}, 200 if served else 429)
             except InputError as error:
                 response = JSONResponse({"error": str(error)}, 400)
             await response(scope, receive, send)
 
-    async def work(self, seconds: float) -> bool:
+    async def work(self, seconds: float, share: float = 1.0) -> bool:
         """Wait for as long as the work takes under contention. Return False if it is rejected."""
         self._finish_due()
         if self.backend.count >= self.backend.model.rejects_above:
             return False
-        self.backend.start(monotonic(), seconds, done := asyncio.Event())
+        self.backend.start(monotonic(), seconds, done := asyncio.Event(), share)
         self.peak = max(self.peak, self.backend.count)
         self._finish_due()
         await done.wait()
@@ -63,5 +64,6 @@ class Imitation:
 
 
 if __name__ == "__main__":
-    app = Imitation(BackendModel(Speed(float(sys.argv[2]))))
+    shares = {path: float(share) for path, share in (each.split("=") for each in sys.argv[3:])}
+    app = Imitation(BackendModel(Speed(float(sys.argv[2])), shares=shares))
     uvicorn.run(app, port=int(sys.argv[1]), access_log=False, lifespan="off")

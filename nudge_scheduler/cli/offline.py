@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
@@ -28,6 +28,7 @@ from nudge_scheduler.cli import reports, shell
 from nudge_scheduler.cli.log_report import show_review
 from nudge_scheduler.cli.policy_file import write_recommendation
 from nudge_scheduler.cli.recommendation_report import left_alone, serve_command, show_recommendation
+from nudge_scheduler.cli.setting_flags import takes_settings
 from nudge_scheduler.cli.workload_options import (
     Noise,
     Scenario,
@@ -37,14 +38,8 @@ from nudge_scheduler.cli.workload_options import (
     takes_scenario,
     takes_workload,
 )
-from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.target import HEADLINE, P99
-from nudge_scheduler.settings.types import parse_deadline, parse_threshold
 from nudge_scheduler.units import parse_duration
-
-
-def _duration(description: str) -> Any:
-    return typer.Option(metavar="DURATION", parser=flag_parser(parse_threshold), help=description)
 
 
 def _plot_path(path: Path | None) -> Path | None:
@@ -53,31 +48,13 @@ def _plot_path(path: Path | None) -> Path | None:
     return path
 
 
-X1 = Annotated[float | None, _duration("Sizes under this are small. Default: the rule of thumb.")]
-X2 = Annotated[float | None, _duration("Sizes from this up are large. Default: x1.")]
-X3 = Annotated[float | None, _duration("Sizes from this up are very large.")]
 PolicyName = Annotated[
     str | None,
     typer.Option(
         metavar="NAME", help="The scheduling policy. Default: nudge, or auto with --slots auto."
     ),
 ]
-K = Annotated[int | None, typer.Option(metavar="N", help="K of nudge-k, M of nudge-m.")]
-Gamma = Annotated[float | None, typer.Option(metavar="RATE", help="Boost's rate, per second.")]
-MaxBoost = Annotated[float | None, _duration("The most that Boost moves a job forward.")]
-DemoteAfter = Annotated[
-    float | None, _duration("Under Boost, demote a job that can no longer finish within this time.")
-]
-DemoteBy = Annotated[
-    float | None, _duration("How far a demoted job moves back. Default: 20 times --demote-after.")
-]
-Reserve = Annotated[
-    int | None,
-    typer.Option(min=0, metavar="N", help="The number of slots that large jobs may not use."),
-]
-Deadline = Annotated[
-    str | None, typer.Option(metavar="DURATION|auto", help="As for `nudge serve`.")
-]
+_PARAMETERS = [field.name for field in dataclasses.fields(Choice) if field.name != "policy"]
 _ESTIMATES = "What the scheduler knows of sizes: exact, stated, learned or random."
 EstimatesOption = Annotated[Estimates, typer.Option(metavar="KIND", help=_ESTIMATES)]
 JobCount = Annotated[
@@ -97,13 +74,6 @@ Plot = Annotated[
 
 def _or_infinity(duration: float | None) -> float:
     return math.inf if duration is None else duration
-
-
-def _deadline(text: str | None) -> float | Literal["auto"] | None:
-    try:
-        return None if text is None else parse_deadline(text)
-    except InputError as error:
-        raise InputError(f"--deadline: {error}") from None
 
 
 def _nothing_to_learn_from(workload: Workload, estimates: Estimates) -> str | None:
@@ -129,11 +99,10 @@ def _document(result: Any) -> dict[str, Any]:
 
 
 @takes_workload
+@takes_settings("x1", "x2", "x3")
 def analyze(
     workload: Workload,
-    x1: X1 = None,
-    x2: X2 = None,
-    x3: X3 = None,
+    given: dict[str, Any],
     at: Annotated[
         list[float] | None,
         typer.Option(
@@ -147,9 +116,7 @@ def analyze(
 ) -> None:
     """Work out what Nudge gains over FCFS at given thresholds."""
     with shell.progress("Analysing") as progress:
-        result = analytic.analyze(
-            workload, x1, x2, _or_infinity(x3), at=at or (), progress=progress
-        )
+        result = analytic.analyze(workload, **given, at=at or (), progress=progress)
     _plot(plot, result.curve, "nudge")
     if as_json:
         shell.print_json(_document(result) | {"thresholds": result.thresholds._asdict()})
@@ -158,19 +125,11 @@ def analyze(
 
 
 @takes_scenario
+@takes_settings(*_PARAMETERS)
 def simulate(
     scenario: Scenario,
+    given: dict[str, Any],
     policy: PolicyName = None,
-    x1: X1 = None,
-    x2: X2 = None,
-    x3: X3 = None,
-    k: K = None,
-    gamma: Gamma = None,
-    max_boost: MaxBoost = None,
-    demote_after: DemoteAfter = None,
-    demote_by: DemoteBy = None,
-    reserve: Reserve = None,
-    deadline: Deadline = None,
     patience: Timeout = None,
     jobs: JobCount = None,
     seed: Seed = 0,
@@ -184,19 +143,7 @@ def simulate(
     policy = policy or ("auto" if auto_slots else "nudge")
     if scenario.max_slots and not auto_slots:
         shell.warn("--max-slots is only for --slots auto")
-    choice = Choice(
-        policy,
-        x1,
-        x2,
-        _or_infinity(x3),
-        k,
-        gamma,
-        max_boost,
-        _or_infinity(demote_after),
-        demote_by,
-        reserve,
-        _deadline(deadline),
-    )
+    choice = Choice(policy, **given)
     shell.warn(choice.warning())
     shell.warn(_nothing_to_learn_from(workload, estimates))
     with shell.progress("Simulating") as progress:
@@ -245,8 +192,10 @@ def simulate(
 
 
 @takes_scenario
+@takes_settings("deadline")
 def tune(
     scenario: Scenario,
+    given: dict[str, Any],
     policy: Annotated[
         str | None,
         typer.Option(
@@ -277,7 +226,6 @@ def tune(
         Path | None,
         typer.Option(metavar="FILE", help="Write the settings, for `nudge serve --config`."),
     ] = None,
-    deadline: Deadline = None,
     patience: Timeout = None,
     jobs: JobCount = None,
     seed: Seed = 0,
@@ -308,7 +256,7 @@ def tune(
             target=target,
             guard=guard,
             guaranteed=guaranteed,
-            deadline=_deadline(deadline),
+            deadline=given.get("deadline"),
             patience=_or_infinity(patience),
             jobs=jobs,
             seed=seed,

@@ -1,6 +1,6 @@
 """Generates docs/settings.md from the declarations of the settings."""
 
-from nudge_scheduler.cli.serve import default_text, metavar, repeats
+from nudge_scheduler.cli.setting_flags import default_text, metavar, repeats
 from nudge_scheduler.runtime.scheduler import RELOADABLE
 from nudge_scheduler.settings.declarations import FOR_GATE, FOR_MIDDLEWARE, Settings, flag, group_of
 

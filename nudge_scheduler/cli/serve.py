@@ -1,17 +1,15 @@
 """`nudge serve`. Its flags are generated from the declarations of the settings."""
 
 import inspect
-import typing
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
+from nudge_scheduler.cli.setting_flags import default_text, flag_for, parameter
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.settings.declarations import Settings, flag, group_of
+from nudge_scheduler.settings.declarations import Settings
 from nudge_scheduler.settings.sources import Sources
-from nudge_scheduler.settings.types import Shown
 
 # The settings whose defaults `--help` shows.
 _COMMON = "workers", "slots", "policy", "listen", "api_listen"
@@ -62,57 +60,6 @@ def serve(config: Path | None, **flags: Any) -> None:
     run_scheduler(Sources(settings, config))
 
 
-def _parts(annotation: Any) -> Iterator[Any]:
-    yield typing.get_origin(annotation) or annotation
-    for argument in typing.get_args(annotation):
-        yield from _parts(argument)
-
-
-def metavar(name: str) -> str | None:
-    """Return the placeholder for a setting's value in help text, or None for a switch."""
-    field = Settings.model_fields[name]
-    parts = [*field.metadata, *_parts(field.annotation)]
-    if typing.get_origin(field.annotation) is typing.Literal:
-        return "|".join(typing.get_args(field.annotation))
-    shown = (part.metavar for part in parts if isinstance(part, Shown))
-    return None if bool in parts else next(shown, "TEXT")
-
-
-def repeats(name: str) -> bool:
-    return typing.get_origin(Settings.model_fields[name].annotation) is list
-
-
-def default_text(name: str) -> str:
-    field = Settings.model_fields[name]
-    if field.default in (None, []):
-        return ""
-    return str(field.default).lower() if field.annotation is bool else str(field.default)
-
-
-def _parameter(name: str, kind: Any, option: Any) -> inspect.Parameter:
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(name, keyword, default=None, annotation=Annotated[kind | None, option])
-
-
-def _flag_for(name: str) -> inspect.Parameter:
-    """Build a setting's flag.
-
-    It accepts any text, so that `Settings` validates every source of values in the same way.
-    """
-    placeholder, description = metavar(name), Settings.model_fields[name].description or ""
-    if placeholder and "|" in placeholder:
-        description += f" One of {placeholder.replace('|', ', ')}."
-        placeholder = "NAME"
-    option = typer.Option(
-        flag(name) if placeholder else f"{flag(name)}/{flag(f'no_{name}')}",
-        metavar=placeholder,
-        help=description + (" Repeatable." if repeats(name) else ""),
-        show_default=default_text(name) or False,
-        rich_help_panel=group_of(name),
-    )
-    return _parameter(name, list[str] if repeats(name) else str if placeholder else bool, option)
-
-
 def _print_short_help(asked: bool) -> None:
     if asked:
         print(_SHORT_HELP.format_map({name: default_text(name) for name in _COMMON}), end="")
@@ -144,10 +91,10 @@ _HELP_ALL = typer.Option(
     help="Show every option.",
 )
 _PARAMETERS = [
-    *map(_flag_for, Settings.model_fields),
-    _parameter("config", Path, _CONFIG),
-    _parameter("short_help", bool, _HELP),
-    _parameter("full_help", bool, _HELP_ALL),
+    *map(flag_for, Settings.model_fields),
+    parameter("config", Path, _CONFIG),
+    parameter("short_help", bool, _HELP),
+    parameter("full_help", bool, _HELP_ALL),
 ]
 serve.__signature__ = inspect.Signature(_PARAMETERS)  # type: ignore[attr-defined]
 serve.__annotations__ = {parameter.name: parameter.annotation for parameter in _PARAMETERS}

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -268,12 +268,13 @@ def _parse_slots(text: str | None, cores: int | None) -> int | Literal["auto"]:
         raise InputError(f"--slots must be a whole number or auto, not {text!r}") from None
 
 
-def _takes(name: str, build: Callable[..., object]) -> Callable[[Command], Command]:
-    """Return a decorator that shows flags in place of a command's parameter `name`.
+def takes(
+    name: str, build: Callable[..., object], shared: Mapping[str, inspect.Parameter]
+) -> Callable[[Command], Command]:
+    """Return a decorator that shows the flags `shared` in place of a command's parameter `name`.
 
-    The flags are those of `build`, which makes the parameter's value, and those of `_source`.
+    `build` makes the parameter's value from those flags.
     """
-    shared = _parameters(build) | _parameters(_source)
 
     def decorate(command: Command) -> Command:
         own = [p for p in _parameters(command).values() if p.name != name]
@@ -296,5 +297,5 @@ def _parameters(function: Callable[..., object]) -> dict[str, inspect.Parameter]
     return {name: each for name, each in parameters.items() if each.kind is not each.VAR_KEYWORD}
 
 
-takes_workload = _takes("workload", _workload)
-takes_scenario = _takes("scenario", _scenario)
+takes_workload = takes("workload", _workload, _parameters(_workload) | _parameters(_source))
+takes_scenario = takes("scenario", _scenario, _parameters(_scenario) | _parameters(_source))

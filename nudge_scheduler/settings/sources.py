@@ -83,7 +83,7 @@ def _validated(values: dict[str, Any], origins: dict[str, str]) -> Settings:
     try:
         return Settings.model_validate(values)
     except ValidationError as failure:
-        raise InputError("\n".join(_explain(e, origins) for e in failure.errors())) from None
+        raise InputError("\n".join(explain(e, origins) for e in failure.errors())) from None
 
 
 def stray_variables() -> Iterator[str]:
@@ -103,7 +103,7 @@ def _suggestion(unknown: str, known: Iterable[str], prefix: str = "") -> str:
     return f"; did you mean {prefix + near[0]!r}?" if near else ""
 
 
-def _explain(error: Mapping[str, Any], origins: dict[str, str]) -> str:
+def explain(error: Mapping[str, Any], origins: dict[str, str]) -> str:
     message: str = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if not error["loc"]:
         return message

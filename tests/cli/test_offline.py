@@ -132,6 +132,8 @@ def test_too_few_samples_are_rejected():
         ("analyze --dist exp --load .5 --x1 2 --x2 1", "--x2 must be at least --x1"),
         ("analyze --dist exp --load .5 --x1 soon", "--x1"),
         ("simulate --dist exp --load .5 --policy lifo", "--policy must be one of"),
+        ("simulate --dist exp --load .5 --k 0", "--k: must be greater than or equal to 1"),
+        ("tune --dist exp --load .5 --deadline soon", "--deadline: must be a duration"),
         ("tune --dist pareto --load .5 --guaranteed", "heavy-tailed"),
         ("tune --dist exp --load .5 --target fast", "--target"),
         ("analyze --dist exp --load .5 --at p99", "--at"),

@@ -63,24 +63,17 @@ class Baseline:
         )
         self._done: list[tuple[int, float]] = []
 
-    def arrive(self, number: int, now: float, size: float) -> None:
-        self._queue.advance(now)
-        self._queue.arrive(
-            SimulatedRequest(number, now, size, UNKNOWN, _share(self._trace, number))
-        )
-        if number + 1 == self._total:
-            self._queue.advance(math.inf)
-
-    def take(self) -> list[tuple[int, float]]:
-        """Return the numbers and response times of the requests that have newly ended."""
-        done, self._done = self._done, []
-        return done
-
     def feed(self, jobs: Jobs) -> tuple[Floats, Floats]:
+        """Return the numbers and response times of the requests that end meanwhile."""
         for number, (now, size, *_) in enumerate(jobs.rows(), self._arrivals):
-            self.arrive(number, now, size)
+            share = _share(self._trace, number)
+            self._queue.advance(now)
+            self._queue.arrive(SimulatedRequest(number, now, size, UNKNOWN, share))
         self._arrivals += len(jobs.sizes)
-        return _columns(self.take())
+        if self._arrivals == self._total:
+            self._queue.advance(math.inf)
+        done, self._done = self._done, []
+        return _columns(done)
 
     def _finished(self, request: SimulatedRequest, now: float) -> None:
         self._done.append((request.number, _response(request, now, self._client_timeout)))

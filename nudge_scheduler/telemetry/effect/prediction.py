@@ -15,7 +15,7 @@ from nudge_scheduler.dispatch.record import RequestRecord, ResponseKind
 from nudge_scheduler.learning.asymptotics import Floats
 from nudge_scheduler.learning.comparison import BATCHES, PairedTimes
 from nudge_scheduler.learning.recent import KEPT
-from nudge_scheduler.learning.target import MEAN, P50, P99
+from nudge_scheduler.learning.target import MEAN, P50, P99, Target
 from nudge_scheduler.telemetry.direct_shadow import LONGEST_WAIT
 from nudge_scheduler.telemetry.effect.ratios import Effect, Ratio, t_quantile
 
@@ -155,13 +155,22 @@ class EffectPredictor:
         contention = max(1 - answered[Column.WORK].sum() / slower, 0)
         mismatch, ratios = _mismatch(answered), {}
         for name, target in ("mean", MEAN), ("p50", P50), ("p99", P99):
-            effect = math.log(ratio := pair.ratio(target))
-            luck = t_quantile(BATCHES - 1) * pair.standard_error(target) / ratio
+            effect, luck = math.log(pair.ratio(target)), _luck(pair, target)
             usual = _OFF_WITH_EFFECT * effect if simulated else _OFF_WITH_CONTENTION * contention
             believed = effect / (1 + (mismatch / _HALF_BELIEVED) ** 2)
             half_width = math.hypot(luck, usual, effect - believed, _LEAST_OFF)
             ratios[name] = Ratio.around(believed, half_width)
         return Effect(**ratios, requests=pair.count)
+
+
+def measured_ratio(pair: PairedTimes, target: Target) -> Ratio:
+    """Return the ratio of two sets of real times, in which the only error is chance."""
+    return Ratio.around(math.log(pair.ratio(target)), _luck(pair, target))
+
+
+def _luck(pair: PairedTimes, target: Target) -> float:
+    """Return half the 95% interval of the ratio's logarithm."""
+    return t_quantile(BATCHES - 1) * pair.standard_error(target) / pair.ratio(target)
 
 
 def _mismatch(times: Floats) -> float:
