@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from loadgen.bench import bypass, hard_traffic, overheads, real_work, report, tails, ways_in
+from loadgen.bench import bypass, hard_traffic, overheads, real_work, releases, report, tails, ways_in
 from loadgen.bench.contest import Scores
 from loadgen.bench.overheads import Sample
 from loadgen.bench.rig import RequestsFailed, Rig, Unavailable, cpu_ticks, rig
@@ -61,7 +61,7 @@ def bench(
     ] = None,
     against: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Another release's `nudge`, for the measure `against`."),
+        typer.Option(metavar="FILE", help=f"Another release's `nudge`, for {', '.join(releases.MEASURES)}."),
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the ratios.")] = None,
     as_json: shell.AsJson = False,
@@ -73,7 +73,8 @@ def bench(
     }
     measures |= _IMITATED | _COSTS | _IDEALS
     if against:
-        measures["against"] = functools.partial(overheads.against, str(against.absolute()))
+        other = str(against.absolute())
+        measures |= {n: functools.partial(each, other) for n, each in releases.MEASURES.items()}
     if unknown := set(only or ()) - measures.keys():
         raise InputError(f"--only: {unknown.pop()!r} is not one of {', '.join(MEASURES)}")
     if plot:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from loadgen.bench.rig import Proxy, Rig
-from nudge_scheduler.children import NUDGE, read_json
+from nudge_scheduler.children import read_json
 
 _SECONDS = 2
 _WAITING = 10_000
 _JOB = '{"path": "/"}'
-_CONNECTIONS = 64
+CONNECTIONS = 64
 _REPEATS = 5
 
 
@@ -46,10 +46,10 @@ def gap(rig: Rig, backend: str, *proxies: Proxy) -> float:
     return float(read_json(f"{backend}/_stats")["gap"]) * 1e6
 
 
-def per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "") -> float:
+def per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "", seconds: int = _SECONDS) -> float:
     """Measure requests per CPU second, because wrk may be unable to saturate HAProxy."""
     before = measured.cpu_seconds()
-    count, _ = rig.run_wrk(urls, _CONNECTIONS, _SECONDS, body)
+    count, _ = rig.run_wrk(urls, CONNECTIONS, seconds, body)
     return count / (measured.cpu_seconds() - before)
 
 
@@ -61,13 +61,13 @@ def handoff(rig: Rig, seed: int) -> Iterator[Sample]:
 
 def throughput(rig: Rig, seed: int) -> Iterator[Sample]:
     backend = rig.trivial_backend()
-    nudge = rig.nudge(backend, _CONNECTIONS, "--max-queue=1000000", "--respond-async")
-    proxies = nudge, rig.haproxy(backend, _CONNECTIONS)
+    nudge = rig.nudge(backend, CONNECTIONS, "--max-queue=1000000", "--respond-async")
+    proxies = nudge, rig.haproxy(backend, CONNECTIONS)
     rates = alternate(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
     yield Sample("requests a second on one core, to HAProxy's", "/s", *rates)
     rates = alternate(
-        partial(_job_rate, rig, nudge, by_prefer=True),
-        lambda: rig.run_wrk([nudge.url], _CONNECTIONS, _SECONDS)[1],
+        partial(job_rate, rig, nudge, by_prefer=True),
+        lambda: rig.run_wrk([nudge.url], CONNECTIONS, _SECONDS)[1],
     )
     yield Sample("durable jobs a second, by Prefer, to proxied requests", "/s", *rates)
 
@@ -96,39 +96,16 @@ def _gap_and_rate(
     backend = rig.backend()
     gaps = alternate(*(partial(gap, rig, backend, proxy) for proxy in both(backend, 1)))
     yield Sample(f"handoff gap, {label}", "µs", *gaps)
-    proxies = both(rig.trivial_backend(), _CONNECTIONS)
+    proxies = both(rig.trivial_backend(), CONNECTIONS)
     rates = alternate(*(partial(per_cpu_second, rig, proxy, [proxy.url]) for proxy in proxies))
     yield Sample(f"requests a second on one core, {label}", "/s", *rates)
 
 
-def against(other: str, rig: Rig, seed: int) -> Iterator[Sample]:
-    """Compare with another release, given the path of its `nudge` command."""
-
-    def both(backend: str, slots: int) -> list[Proxy]:
-        flag = "--max-queue=1000000"
-        return [rig.nudge(backend, slots, flag, command=each) for each in (NUDGE, [other])]
-
-    yield from _gap_and_rate(rig, both, "to the other release's")
-    proxies = both(rig.trivial_backend(), _CONNECTIONS)
-    rates = alternate(*(partial(_job_rate, rig, proxy) for proxy in proxies))
-    yield Sample("durable jobs a second, by the API, to the other release's", "/s", *rates)
-    redis, backend = rig.redis(), rig.backend()
-    sides = (
-        [
-            rig.nudge(backend, 1, f"--store={redis.url}", f"--redis-prefix=p{n}", command=command)
-            for _ in range(3)
-        ]
-        for n, command in enumerate((NUDGE, [other]))
-    )
-    gaps = alternate(*(partial(gap, rig, backend, *proxies) for proxies in sides))
-    yield Sample("handoff gap through Redis, to the other release's", "µs", *gaps)
-
-
-def _job_rate(rig: Rig, nudge: Proxy, by_prefer: bool = False) -> float:
+def job_rate(rig: Rig, nudge: Proxy, by_prefer: bool = False) -> float:
     """Measure the jobs submitted and run per second. Jobs that are still queued do not count."""
     url = nudge.url if by_prefer else f"{nudge.api}/v1/jobs"
     header = "Prefer: respond-async" if by_prefer else ""
-    count, rate = rig.run_wrk([url], _CONNECTIONS, _SECONDS, _JOB, header)
+    count, rate = rig.run_wrk([url], CONNECTIONS, _SECONDS, _JOB, header)
     left = status_when(nudge)["queue"]["depth"]
     status_when(nudge, lambda status: not status["queue"]["depth"])
     return float(rate * (1 - left / count))
@@ -176,7 +153,7 @@ class _Backlog:
         with open_request(nudge, "/?work=1000"):
             status_when(nudge, lambda status: status["slots"]["busy"])
             while (short := depth - status_when(nudge)["queue"]["depth"]) > 0:
-                connections = 1 if short < 20_000 else _CONNECTIONS
+                connections = 1 if short < 20_000 else CONNECTIONS
                 self._rig.run_wrk([f"{nudge.api}/v1/jobs"], connections, 1, _JOB)
             start, _ = self._served()
         self._served(start + 1 - short)
@@ -228,7 +205,7 @@ def replicas(rig: Rig, seed: int) -> Iterator[Sample]:
     sides = three(backend, 1, "gap"), [rig.nudge(backend)]
     gaps = alternate(*(partial(gap, rig, backend, *proxies) for proxies in sides))
     yield Sample("handoff gap through Redis, to that without", "µs", *gaps)
-    busy = three(rig.trivial_backend(), _CONNECTIONS, "capacity")
+    busy = three(rig.trivial_backend(), CONNECTIONS, "capacity")
     requests = per_cpu_second(rig, redis, [proxy.url for proxy in busy])
     yield Sample("requests for each second of Redis's CPU", "/s", requests)
     jobs = per_cpu_second(rig, redis, [f"{proxy.api}/v1/jobs?wait=30" for proxy in busy], _JOB)
