@@ -80,6 +80,11 @@ class Throttle:
         return True
 
 
+def until_tick(interval: float) -> float:
+    """Return the time to the clock's first multiple of `interval` that is half of one away."""
+    return 1.5 * interval - (asyncio.get_running_loop().time() + interval / 2) % interval
+
+
 class Tasks:
     """Background tasks that are kept alive, have their errors logged, and end together."""
 
@@ -96,9 +101,11 @@ class Tasks:
         return task
 
     def every(self, interval: float, action: Callable[[], Awaitable[None] | None]) -> None:
+        """Repeat an action at the clock's multiples of `interval`, so that tasks share wake-ups."""
+
         async def repeat() -> None:
             while True:
-                await asyncio.sleep(interval)
+                await asyncio.sleep(until_tick(interval))
                 try:
                     if (pending := action()) is not None:
                         await pending

@@ -7,7 +7,16 @@ from typing import Annotated, Any
 
 import typer
 
-from loadgen.bench import bypass, hard_traffic, overheads, real_work, releases, report, tails, ways_in
+from loadgen.bench import (
+    bypass,
+    hard_traffic,
+    overheads,
+    real_work,
+    releases,
+    report,
+    tails,
+    ways_in,
+)
 from loadgen.bench.contest import Scores
 from loadgen.bench.overheads import Sample
 from loadgen.bench.rig import RequestsFailed, Rig, Unavailable, cpu_ticks, rig
@@ -61,7 +70,9 @@ def bench(
     ] = None,
     against: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help=f"Another release's `nudge`, for {', '.join(releases.MEASURES)}."),
+        typer.Option(
+            metavar="FILE", help=f"Another release's `nudge`, for {', '.join(releases.MEASURES)}."
+        ),
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the ratios.")] = None,
     as_json: shell.AsJson = False,

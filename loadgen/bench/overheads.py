@@ -46,7 +46,9 @@ def gap(rig: Rig, backend: str, *proxies: Proxy) -> float:
     return float(read_json(f"{backend}/_stats")["gap"]) * 1e6
 
 
-def per_cpu_second(rig: Rig, measured: Proxy, urls: list[str], body: str = "", seconds: int = _SECONDS) -> float:
+def per_cpu_second(
+    rig: Rig, measured: Proxy, urls: list[str], body: str = "", seconds: int = _SECONDS
+) -> float:
     """Measure requests per CPU second, because wrk may be unable to saturate HAProxy."""
     before = measured.cpu_seconds()
     count, _ = rig.run_wrk(urls, CONNECTIONS, seconds, body)

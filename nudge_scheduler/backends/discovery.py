@@ -12,7 +12,7 @@ from nudge_scheduler.backends.probes import check_by_connecting
 from nudge_scheduler.backends.spec import BackendSpec
 from nudge_scheduler.dispatch.pool import Lookup
 from nudge_scheduler.http.client.origin import Origin, address_of
-from nudge_scheduler.loop import Tasks
+from nudge_scheduler.loop import Tasks, until_tick
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,7 @@ class Discovery:
 
     async def _refresh(self) -> None:
         for tick in itertools.count(1):
-            await asyncio.sleep(TICK)
+            await asyncio.sleep(until_tick(TICK))
             if tick % _TICKS_PER_LOOKUP == 0 or not self._pool.healthy:
                 self._look_up_all()
 

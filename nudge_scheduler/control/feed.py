@@ -27,6 +27,7 @@ class LearningFeed:
         self._split, self._ordinary_busy = controller.split_learner, 0.0
         self._changes, self._changed_at = 0, -math.inf  # of the plan in force
         self.unfinished: dict[RequestRecord, None] = {}  # kept only under --slots auto
+        self.eventful = False  # A request has met another, or has failed. `ControlLoop` clears it.
         self._history, self._timeouts = controller.history, controller.client_timeouts
 
     def follow(self, policy: Policy, now: float) -> None:
@@ -85,6 +86,8 @@ class LearningFeed:
         if self.unfinished:
             self.unfinished.pop(record, None)
             self._learn_capacity(record)
+            self.eventful |= bool(record.concurrency_at_start or record.wait)
+            self.eventful |= not record.representative
         if self._shows_size(record):
             part, (size, spread) = record.computing, record.estimate
             self._history.served(record.arrived, record.size * part, Estimate(size * part, spread))

@@ -28,7 +28,7 @@ def _cores() -> int:
 class ControlLoop:
     """Reviews the controller each second, and puts its policy in force.
 
-    Under `--slots auto`, its owner also calls `govern` and `refit` every `GOVERN_EVERY`.
+    Under `--slots auto`, its owner calls `govern_if_needed` and `refit` every `GOVERN_EVERY`.
     """
 
     def __init__(
@@ -76,6 +76,16 @@ class ControlLoop:
         if controller.guard.message != before:
             log.info("policy: %s", controller.guard.message or "The fallback is over.")
 
+    def govern_if_needed(self) -> None:
+        """Govern, unless requests have only come singly and gone. Then `review` is often enough."""
+        feed, controller = self._feed, self.controller
+        if not controller.planner:
+            return
+        self._dispatcher.reports.flush()
+        if feed.eventful or feed.unfinished or controller.stale or controller.mode == "compare":
+            self.govern()
+        feed.eventful = bool(feed.unfinished)
+
     def govern(self) -> None:
         """Under `--slots auto`, decide the limits again, and put them in force."""
         if planner := self.controller.planner:
@@ -109,7 +119,8 @@ class ControlLoop:
     def expected_wait(self) -> float:
         """Return the wait of a newcomer at the back of the queue, for Retry-After."""
         dispatcher, history = self._dispatcher, self.controller.history
-        size = history.mean_size
+        if not (size := history.mean_size):
+            dispatcher.reports.flush()
         if not size and len(history):
             size = self.traffic().mean
         elif not size and (ticket := next(iter(dispatcher.running), None)):

@@ -1,7 +1,9 @@
-"""Passes finished requests to telemetry and learning, at the end of an event-loop iteration.
+"""Passes finished requests to telemetry and learning, in batches.
 
 The delay keeps that work out of the handoff. It is also several times cheaper in a batch, because
-the code stays in the processor's cache.
+the code stays in the processor's cache. *Listeners* hear at the end of an event-loop iteration,
+since the next request's estimate rests on them. *Observers* serve only periodic tasks and reports,
+so they hear when a batch is full or when one of those calls `flush`.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,6 +32,7 @@ class Reports:
         self._clock, self._listeners, self._observers = clock, listeners, observers
         self._arrived: list[RequestRecord] = []
         self._finished: list[RequestRecord] = []
+        self._unobserved: list[RequestRecord] = []  # Only the listeners have heard of these.
         self._scheduled: Timer | None = None
         self.arrived = self._arrived.append
 
@@ -39,18 +42,25 @@ class Reports:
     def finished(self, record: RequestRecord) -> None:
         self._finished.append(record)
         if not self._scheduled:
-            self._scheduled = self._clock.call_soon(self.flush)
+            self._scheduled = self._clock.call_soon(self._deliver)
         elif len(self._finished) >= _BATCH:
-            self.flush()
+            self._deliver()
 
     def flush(self) -> None:
-        """Deliver everything now. Call this before reading what the listeners have gathered."""
+        """Deliver everything now. Call this before reading what has been gathered."""
+        self._deliver(least_batch=0)
+
+    def _deliver(self, least_batch: int = _BATCH) -> None:
         if self._scheduled:
             self._scheduled.cancel()
         finished, self._finished, self._scheduled = self._finished, [], None
         for listener in self._listeners:
             for record in finished:
                 listener(record)
+        self._unobserved += finished
+        if len(self._unobserved) + len(self._arrived) < least_batch:
+            return
+        finished, self._unobserved = self._unobserved, []
         for observer in self._observers:
             for record in self._arrived:
                 observer.arrived(record)

@@ -188,7 +188,7 @@ class Core:
         tasks.every(SAMPLE_EVERY, self.demand.sample)
         tasks.spawn(self.measurements.watch_event_loop())
         tasks.every(REVIEW_EVERY, self.control.review)
-        tasks.every(GOVERN_EVERY, self.control.govern)
+        tasks.every(GOVERN_EVERY, self.control.govern_if_needed)
         tasks.every(GOVERN_EVERY, self.control.refit)
         tasks.every(REVIEW_EVERY, self._advisor.review)
 

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+_WORTH_FOLDING = 256  # observations, which cost little more to sort than one does
+
 
 def geometric_edges(
     low: float, high: float, ratio: float, exact: Iterable[float] = ()
@@ -64,9 +66,9 @@ class Series:
         rows = [f'{name}_bucket{{{before}le="{edge}"}} %d' for edge in [*edges, "+Inf"]]
         self._template = "\n".join([*rows, f"{name}_count{labels} %d", f"{name}_sum{labels} %r\n"])
 
-    def fold(self) -> None:
-        """Count the pending observations into their buckets."""
-        if self._unsorted:
+    def fold(self, at_least: int = 1) -> None:
+        """Count the pending observations into their buckets, if there are so many."""
+        if len(self._unsorted) >= at_least:
             values = np.array(self._unsorted)
             self._unsorted.clear()
             self._counts += np.bincount(self._edges.searchsorted(values), None, len(self._counts))
@@ -100,9 +102,10 @@ class Histograms:
         return series
 
     def fold(self) -> None:
+        """Bound the memory that pending observations take. A reading folds the rest."""
         for family in self._families.values():
             for series in family:
-                series.fold()
+                series.fold(_WORTH_FOLDING)
 
     def render(self) -> str:
         return "".join(

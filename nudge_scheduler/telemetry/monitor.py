@@ -3,6 +3,7 @@
 import asyncio
 
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
+from nudge_scheduler.learning.controller import REVIEW_EVERY
 from nudge_scheduler.loop import Tasks
 from nudge_scheduler.telemetry.request_log import RequestLog
 from nudge_scheduler.telemetry.shadows import Shadows
@@ -19,7 +20,8 @@ class Monitor:
         self._dispatcher, self._shadows, self._request_log = dispatcher, shadows, request_log
 
     def start(self, tasks: Tasks) -> None:
-        tasks.every(_INTERVAL, self._advance_shadows)
+        tasks.every(REVIEW_EVERY, self._advance_shadows)
+        tasks.every(_INTERVAL, lambda: self._advance_shadows() if self._shadows.behind else None)
         if self._request_log:  # It has its own task, so that a slow disk delays no shadow.
             tasks.every(_INTERVAL, self._write_log)
 

@@ -53,6 +53,11 @@ class Shadows:
         self._enforced = EnforcedShadow(partial(prediction.note, Column.ENFORCED))
         self._simulated: tuple[frozenset[str], bool] | None = None  # machines, and whether enforced
 
+    @property
+    def behind(self) -> bool:
+        """True if a whole batch is waiting, which is worth replaying before the next review."""
+        return len(self.fcfs) >= _BATCH
+
     def arrived(self, record: RequestRecord) -> None:
         if record.live:
             self._latest_client = record.arrived

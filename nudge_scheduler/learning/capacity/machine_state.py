@@ -19,6 +19,9 @@ from nudge_scheduler.policy.machine import NEVER_HELD, Speed
 _LEAST_SAMPLES = 20
 _PROOF = 12  # requests that must be served at a concurrency, for the machine to have handled it
 _MOST_UNFITTED = 50  # requests
+# A request that ran alone cannot show a slowdown. Once a machine has served this many and shown
+# none, it takes as many again of such requests to be worth a round of the fit.
+_MOST_UNFITTED_ALONE = 400
 _BACKLOG_READINGS = 4
 _OVERDUE, _MANY_OVERDUE = 2.5, 3
 
@@ -38,10 +41,13 @@ class MachineState:
         self._longest = 0.0  # the time of the slowest served request
         self._latest_served: dict[str, float] = {}  # by route: the latest start
         self._fitted_at = self._running_at_fit = 0
+        self._alone, self._latest_end = 0, -math.inf  # `_alone` counts since the latest fit.
         self._has_failed = False
 
     def add(self, sample: Sample) -> None:
         self.samples.add(sample)
+        self._alone += sample.started >= self._latest_end and not self.running
+        self._latest_end = max(self._latest_end, sample.ended)
         self._has_failed |= sample.result in (Result.REJECTED, Result.BROKEN)
         if sample.result is Result.SERVED and sample.route in self.fit.guess.shares:
             latest = self._latest_served
@@ -86,13 +92,15 @@ class MachineState:
     def due(self) -> bool:
         """True if enough has ended or piled up to be worth another round of the fit."""
         new, running = self.samples.count - self._fitted_at, len(self.running)
+        settled = not self.fit.believed and new < _MOST_UNFITTED_ALONE <= self._fitted_at
+        telling = new - self._alone if settled else new
         enough = min(max(self._fitted_at // 8, _PROOF), _MOST_UNFITTED)
-        return new >= enough or bool(new and running > 1.5 * self._running_at_fit + 8)
+        return telling >= enough or bool(new and running > 1.5 * self._running_at_fit + 8)
 
     def refit(self, peer: BackendModel, overloaded: bool = False) -> Iterator[None]:
         """Take one round of the fit. This yields often, so that a server can go on meanwhile."""
         self._fitted_at, self._running_at_fit = self.samples.count, len(self.running)
-        window = self.samples.window(self.running)
+        self._alone, window = 0, self.samples.window(self.running)
         if not window.served.any():
             return
         likelihood = Likelihood(window)
