@@ -41,7 +41,8 @@ class ApiServer:
 
     async def start(self, sock: socket.socket) -> None:
         await self.listener.start(sock)
-        self._tasks.spawn(self._uvicorn.main_loop())  # This keeps the Date header current.
+        await self._update_date()
+        self._tasks.every(1, self._update_date)
 
     @property
     def busy(self) -> bool:
@@ -55,6 +56,10 @@ class ApiServer:
         for connection in list(self._connections):
             connection.abort()
         await self._tasks.cancel()
+
+    async def _update_date(self) -> None:
+        """Keep the Date header current. uvicorn's own loop would wake ten times as often."""
+        await self._uvicorn.on_tick(0)
 
     def _new_connection(self) -> LimitedProtocol:
         config, state = self._uvicorn.config, self._uvicorn.server_state
