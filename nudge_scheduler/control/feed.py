@@ -86,8 +86,8 @@ class LearningFeed:
         if self.unfinished:
             self.unfinished.pop(record, None)
             self._learn_capacity(record)
-            self.eventful |= bool(record.concurrency_at_start or record.wait)
-            self.eventful |= not record.representative
+            if record.concurrency_at_start or record.wait or not record.representative:
+                self.eventful = True
         if self._shows_size(record):
             part, (size, spread) = record.computing, record.estimate
             self._history.served(record.arrived, record.size * part, Estimate(size * part, spread))
