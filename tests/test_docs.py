@@ -1,4 +1,4 @@
-"""Tables in the docs that must match the code."""
+"""The docs: tables that must match the code, links, and terms."""
 
 import re
 import tomllib
@@ -33,3 +33,28 @@ def test_the_table_of_packages_matches_the_layers_that_are_enforced():
     ]
     rows = table("architecture.md", "package")
     assert [set(re.findall(r"`(\w+)`", row[0])) for row in rows] == list(filter(None, enforced))
+
+
+def anchors(page):
+    """Return the anchors that GitHub gives a page's headings."""
+    prose = re.sub(r"(?s)```.*?```", "", page.read_text())
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    broken = []
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text()):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append((page.name, link))
+    assert broken == []
+
+
+def test_only_the_reference_pages_name_the_parameters_of_policies():
+    reference = {"policies", "tuning", "settings", "architecture", "benchmarks"}
+    term = re.compile(r"\b(x[123]|gamma|boost)\b", re.IGNORECASE)
+    naming = {page.stem for page in ROOT.glob("docs/*.md") if term.search(page.read_text())}
+    assert naming <= reference
