@@ -121,12 +121,6 @@ class Tasks:
                 task.cancel()
             await asyncio.wait(self._running, timeout=0.1)
 
-    async def cancel_once(self) -> None:
-        """Cancel each task once and wait for it, so that a slow clean-up is not interrupted."""
-        for task in self._running:
-            task.cancel()
-        await asyncio.gather(*self._running, return_exceptions=True)
-
     def _reap(self, task: asyncio.Task[Any]) -> None:
         self._running.discard(task)
         if not task.cancelled() and (error := task.exception()):

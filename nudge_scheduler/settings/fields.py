@@ -63,7 +63,7 @@ class SettingFields(BaseModel):
         [],
         "The URL of a backend: http or https with an optional base path, or unix:PATH. With the "
         "prefix dns+, each address of the host name is a backend. The suffix #slots=N gives this "
-        "backend its own limit.",
+        "backend its own limit, and #size=large sets it apart for large requests and jobs.",
     )
     app: AppName | None = _backends(
         None, "Run this ASGI or WSGI app in worker processes, instead of proxying to --backend."
@@ -75,11 +75,7 @@ class SettingFields(BaseModel):
         le=1024,
     )
     large_workers: Count = _backends(
-        0,
-        "With --app, start this many further workers at a low priority, for large requests and "
-        "jobs.",
-        ge=0,
-        le=1024,
+        0, "With --app, further low-priority workers for large requests and jobs.", ge=0, le=1024
     )
     max_requests: Count | None = _backends(
         None, "With --app, replace a worker after about this many requests.", ge=1

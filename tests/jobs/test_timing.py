@@ -83,7 +83,8 @@ async def test_a_position_follows_the_policy_priorities_and_departures(serve, st
     await positions_become(reader, [*urgent, large, small], [None, 0, 3, 2])
     call.respond()
     await nudge.ended(large)
-    assert backend.targets[2:] == ["/urgent", "/live", "/small", "/large"]
+    # Neither of the first two priorities has had any slot time, so the earlier arrival goes first.
+    assert backend.targets[2:] == ["/live", "/urgent", "/small", "/large"]
 
 
 async def test_jobs_beyond_the_survey_have_a_position_and_a_start_too(

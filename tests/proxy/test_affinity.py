@@ -82,15 +82,16 @@ async def test_requests_and_jobs_are_grouped_and_no_key_is_shown(serve, backend,
     holder = await backend.held()
     for name in ("b1", "a1", "b2"):
         await nudge.enqueue(f"/{name}", headers=[f"X-Session: secret-{name[0]}"])
-    job = await nudge.submit("/a2", headers={"x-session": "secret-a"})
-    await nudge.depth_becomes(4)
+    await nudge.submit("/a2", headers={"x-session": "secret-a"})
+    job = await nudge.submit("/b3", headers={"x-session": "secret-b"})
+    await nudge.depth_becomes(5)
     holder.respond()
     await nudge.ended(job)
-    status = await nudge.status_becomes(lambda status: status["outcomes"]["ok"] == 5)
-    assert backend.targets == ["/hold", "/a1", "/a2", "/b1", "/b2"]
-    assert status["affinity"]["switches"] == 1
-    assert (await nudge.metrics())["nudge_affinity_switches_total"] == 1
-    await eventually(lambda: log.read_text().count("\n") == 5)
+    status = await nudge.status_becomes(lambda status: status["outcomes"]["ok"] == 6)
+    assert backend.targets == ["/hold", "/a1", "/b1", "/b2", "/b3", "/a2"]
+    assert status["affinity"]["switches"] == 2
+    assert (await nudge.metrics())["nudge_affinity_switches_total"] == 2
+    await eventually(lambda: log.read_text().count("\n") == 6)
     assert "secret" not in json.dumps(status) + log.read_text()
 
 

@@ -54,8 +54,9 @@ async def test_what_the_first_release_stored_opens_whole(serve, redis, backend):
     nudge = await serve(store=redis.url, lease="2s", **values)
     jobs = (await nudge.api.get("/v1/jobs")).json()["jobs"]
     assert [(await nudge.ended(job["id"]))["state"] for job in jobs] == ["succeeded"] * 3
-    assert backend.targets == ["/running?work=60s", "/waiting"]
-    assert (backend.calls[1].headers["a"], backend.calls[1].body) == ("b", b"x" * 300_000)
+    assert sorted(backend.targets) == ["/running?work=60s", "/waiting"]
+    waiting = backend.calls[backend.targets.index("/waiting")]
+    assert (waiting.headers["a"], waiting.body) == ("b", b"x" * 300_000)
     again = {"json": {"path": "/done?work=1ms"}, "headers": {"Idempotency-Key": "k"}}
     done = (await nudge.api.post("/v1/jobs", **again)).headers["Location"]
     assert (await nudge.api.get(f"{done}/result")).json() == {"worked": 0.001}

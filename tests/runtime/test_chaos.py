@@ -137,7 +137,9 @@ async def test_no_job_is_lost_no_slot_leaks_and_memory_stays_flat(
                         proxy,
                         head + b"X-Nudge-Webhook: %b\r\n\r\n" % receiver.url.encode(),
                     )
-                answer = await exchange(port, message, leave_after)
+                # Clients come first, so the jobs' part of the queue is often full.
+                while (answer := await exchange(port, message, leave_after)) and answer[0] == 429:
+                    await asyncio.sleep(0.02)
                 if answer and answer[0] == 202:
                     acknowledged[json.loads(answer[1])["id"]] = f"/job/{n}"
             else:

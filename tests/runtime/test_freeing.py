@@ -50,7 +50,7 @@ async def test_disconnected_and_rejected_requests_leave_no_cycles(left_in_cycles
     holder = await nudge.get("/hold")
     call = await backend.held()
     leavers = [
-        await nudge.enqueue("/", headers=h) for h in ([], ["Prefer: respond-async, wait=60"])
+        await nudge.enqueue("/", headers=h) for h in (["Prefer: respond-async, wait=60"], [], [])
     ]
     rejections = [
         await nudge.proxy.post("/", content=b"x"),

@@ -105,8 +105,10 @@ class Advisor:
         now, served = self._dispatcher.clock.now(), defaultdict(list)
         known, self._patterns = self._patterns, {}
         for record in list(self._measurements.latest_records)[-_MOST_RECORDS:]:
-            pattern = known.get(record) or (record.representative and self._pattern_of(record))
-            if pattern and now - (record.ended or 0) < _OLDEST_RECORD:
+            if (record in known or record.representative) and (
+                now - (record.ended or 0) < _OLDEST_RECORD
+            ):
+                pattern = known.get(record) or self._pattern_of(record)
                 self._patterns[record] = pattern
                 served[pattern].append(record)
         tenancy = self._inspector.tenancy
