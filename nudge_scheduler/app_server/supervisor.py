@@ -227,7 +227,7 @@ class Workers:
         return process
 
     async def _check_health(self, process: WorkerProcess, deadline: float) -> None:
-        """Some faults show only in a request: Django imports its views at the first one."""
+        """Some faults show only in a request, such as a wrong password for the database."""
         while request := self._checks.request:
             status, _, fault = await fetch(process.origin, request, deadline - monotonic())
             if fault:
