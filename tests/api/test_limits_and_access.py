@@ -199,9 +199,10 @@ async def test_hints_can_be_turned_off(serve, backend):
     nudge = await serve(x1=1, hints=False)
     await nudge.get("/hold")
     holder = await backend.held()
-    await nudge.submit("/large", size=5)
+    large = await nudge.enqueue("/large", 5)
     liar = await nudge.enqueue("/liar", 0.001)
     holder.respond()
+    await large.status()
     await liar.status()
     assert backend.targets == ["/hold", "/large", "/liar"]
 

@@ -29,11 +29,11 @@ def left_in_cycles():
         garbage, gc.garbage[:] = list(gc.garbage), []
         return [kind for kind in map(type, garbage) if issubclass(kind, Body | Result | Ticket)]
 
-    while gc.collect():  # what earlier tests left
-        pass
+    gc.freeze()  # What earlier tests left does not count, whenever it becomes garbage.
     gc.disable()
     yield find
     gc.enable()
+    gc.unfreeze()
 
 
 async def test_served_requests_and_jobs_leave_no_cycles(left_in_cycles, serve, store):
