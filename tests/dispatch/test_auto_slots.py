@@ -115,8 +115,14 @@ async def test_a_backend_that_time_shares_is_learned_limited_and_remembered(
     before = await nudge.status()
     assert (before["backends"][0]["slots"], before["auto_slots"]) == (256, True)
     assert "not known yet" in before["backends"][0]["learned"]
-    status = await bursts(sender(nudge), learned_one_core(nudge))
-    assert status["recent"]["direct"].keys() == status["recent"]["fcfs"].keys()
+    await bursts(sender(nudge), learned_one_core(nudge))
+
+    async def compared():  # The shadow of no proxy has only the requests that follow a model.
+        recent = (await nudge.status())["recent"]
+        return recent["direct"] and recent
+
+    recent = await bursts(sender(nudge), compared)
+    assert recent["direct"].keys() == recent["fcfs"].keys()
     metrics = await nudge.metrics()
     assert metrics[f"nudge_backend_slots{{{backend.url}}}"] <= 4
     await bursts(sender(nudge), lambda: shadowed(nudge))
