@@ -33,6 +33,7 @@ class Checkpoint:
         self._sizes_saved = self._history_saved = 0  # their counts, as of the latest save
         self._experiment_saved = 0  # its revision
         self._limits_saved: object = None
+        self._may_be_behind = dispatcher.allocator.replica is not None  # another's tally
         self._damaged = b""  # A follower reads it again and again, until the leader replaces it.
 
     async def load(self) -> None:
@@ -45,7 +46,7 @@ class Checkpoint:
         dispatcher.reports.flush()
         with suppress(StoreUnavailable):
             await self._save_sizes()
-            if (replica := dispatcher.allocator.replica) and not replica.leads:
+            if not await self._leads():
                 await self._load_controller()
                 return
             if (revision := self._control.experiment.revision) != self._experiment_saved:
@@ -62,12 +63,26 @@ class Checkpoint:
         """
         replica, in_force = self._dispatcher.allocator.replica, self._dispatcher.policy.slot_plan
         own = self._control.controller.in_force.slot_plan
-        if replica and own and in_force:
-            if replica.leads and _learned(own) != self._limits_saved:
+        if not (replica and own and in_force):
+            return
+        with suppress(StoreUnavailable):
+            if not await self._leads():
+                if _learned(own) != _learned(in_force):
+                    await self.save()
+            elif _learned(own) != self._limits_saved:
                 self._limits_saved, self._history_saved = _learned(own), -1
                 await self.save()
-            elif not replica.leads and _learned(own) != _learned(in_force):
-                await self.save()
+
+    async def _leads(self) -> bool:
+        """Say whether this process leads. A new leader first reads the last one's final tally."""
+        replica = self._dispatcher.allocator.replica
+        if replica and not replica.leads:
+            self._may_be_behind = True
+            return False
+        if self._may_be_behind:
+            await self._load_experiment()
+            self._may_be_behind = False
+        return True
 
     async def _save_sizes(self) -> None:
         estimator = self._estimator
@@ -81,9 +96,12 @@ class Checkpoint:
 
     async def _load_controller(self) -> None:
         await self._read(_CONTROLLER, self._control.controller.restore)
+        await self._load_experiment()
+        self._control.review()
+
+    async def _load_experiment(self) -> None:
         await self._read(_EXPERIMENT, self._control.experiment.restore)
         self._experiment_saved = self._control.experiment.revision
-        self._control.review()
 
     async def _read(self, name: str, restore: Callable[[bytes], None]) -> None:
         if (note := await self._store.read_note(name)) and note != self._damaged:

@@ -65,10 +65,8 @@ class ControlLoop:
             self.experiment.stop()
         controller.history.measure()
         before = controller.guard.message
-        refitted, was_split = (
-            controller.review(now, self.slots, self.max_delay),
-            controller.policy.split,
-        )
+        refitted = controller.review(now, self.slots, self.max_delay)
+        was_split = controller.policy.split
         controller.review_split(now, self._ordinary_slots())
         if refitted or planner or was_split != controller.policy.split:
             self._dispatcher.allocator.propose(controller.in_force)

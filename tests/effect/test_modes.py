@@ -100,18 +100,23 @@ async def test_a_measurement_survives_a_restart_and_comes_first_on_the_page(
     await asyncio.to_thread(see, browser, "effect", "measured")
 
 
-async def test_replicas_run_one_experiment_and_a_new_leader_goes_on(serve, redis, short_blocks):
+async def test_replicas_run_one_experiment_and_a_new_leader_goes_on(
+    serve, redis, short_blocks, monkeypatch
+):
+    # So only the leader's last save, as it stops, can give its successor the tally.
+    monkeypatch.setattr("nudge_scheduler.runtime.core._CHECKPOINT_INTERVAL", 3600)
     replicas = [await serve(slots="auto", mode="compare", store=redis.url) for _ in range(3)]
     first = await until_measured(replicas[1:], replicas[2])
     records = replicas[2].scheduler.core.measurements.latest_records
     assert {record.observed for record in records} == {True, False}
     await replicas[0].stop()
-    await replicas[1].status_becomes(lambda status: status["sharing"]["leads"])
+    experiment = replicas[1].scheduler.core.control.experiment
+    inherited = await eventually(lambda: experiment.measured)  # No request is sent meanwhile.
+    assert inherited.requests >= first["requests"]
 
     async def grown():
-        return (await until_measured(replicas[1:], replicas[1]))["requests"] > first["requests"]
+        return (await until_measured(replicas[1:], replicas[1]))["requests"] > inherited.requests
 
-    assert (await replicas[1].status())["measured"]
     await eventually(grown)
 
 
