@@ -201,7 +201,7 @@ class Relay(Ticket):
             self._report(None)
         elif self.backend:
             self.backend.has_served = True
-        self.scheduler.release(self)
+        self.scheduler.release(self, 0 if self.abandoned_as else response.status)
 
     def on_end(self, data: bytes, response: Response) -> None:
         self.sink.end(data, response)

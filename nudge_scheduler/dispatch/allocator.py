@@ -109,6 +109,9 @@ class LocalAllocator:
     def requeued(self, ticket: Ticket) -> None:
         pass
 
+    def answered(self, ticket: Ticket, status: int) -> None:
+        pass
+
     def ended(self, ticket: Ticket) -> None:
         self._dispatcher.reports.finished(ticket.record)
 

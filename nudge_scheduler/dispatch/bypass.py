@@ -52,7 +52,7 @@ class Bypass:
         ticket.record.arrived = self._clock.now()
         self._start_or_wait(ticket)
 
-    def release(self, ticket: Ticket) -> None:
+    def release(self, ticket: Ticket, status: int = 0) -> None:
         if backend := ticket.backend:
             ticket.backend, ticket.record.ended = None, self._clock.now()
             self._open_at -= Counter([backend])

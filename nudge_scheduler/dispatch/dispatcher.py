@@ -79,6 +79,9 @@ class SlotAllocator(Protocol):
     def requeued(self, ticket: Ticket) -> None:
         """Note that a ticket is giving up its slot, and will wait again."""
 
+    def answered(self, ticket: Ticket, status: int) -> None:
+        """Note that a ticket has left its slot with a whole response, and is about to end."""
+
     def ended(self, ticket: Ticket) -> None:
         """Note that a ticket has ended, and pass its record to `Reports.finished`."""
 
@@ -216,13 +219,18 @@ class Dispatcher:
                 ticket.timeout.cancel()
                 ticket.timeout = None
 
-    def release(self, ticket: Ticket) -> None:
-        """Free the ticket's slot, if it has one, and start the next request: the handoff."""
+    def release(self, ticket: Ticket, status: int = 0) -> None:
+        """Free the ticket's slot, if it has one, and start the next request: the handoff.
+
+        `status` is that of a whole response, which has yet to be passed on.
+        """
         if backend := ticket.backend:
             record = ticket.record
             record.served_by, record.ended = backend, self.clock.now()
             self._vacate(ticket, backend)
             self.allocator.fill(record.ended)
+            if status:
+                self.allocator.answered(ticket, status)
 
     def end(self, ticket: Ticket, outcome: Outcome, detail: str = "") -> None:
         """End a ticket, wherever it is. All tickets come here, and only the first call counts.

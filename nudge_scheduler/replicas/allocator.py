@@ -126,6 +126,17 @@ class RedisAllocator:
         request.placement = request.placement._replace(deadline=None)
         self._request_again(request)
 
+    def answered(self, ticket: Ticket, status: int) -> None:
+        """Tell Redis before the client, because the slot is idle until Redis hears.
+
+        How a job or a failure ends is settled only later.
+        """
+        request = self._requests.get(ticket)
+        if request and request.sent and status < 500 and not ticket.job_id:
+            request.sent = False
+            self._departures.append(request.success(self._clock.now(), status))
+            self._send()
+
     def ended(self, ticket: Ticket) -> None:
         self._timed_out.pop(ticket, None)
         self._jobs_set_aside.pop(ticket, None)

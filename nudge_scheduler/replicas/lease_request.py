@@ -103,6 +103,11 @@ class LeaseRequest:
             "service": record.service_until(now),
         }
 
+    def success(self, now: float, status: int) -> dict[str, Any]:
+        """Return the same for a request that has been answered, before its record says so."""
+        outcome = encode_end(End(Outcome.OK, status))
+        return {"id": self.id, "outcome": outcome, "service": self.ticket.record.service_until(now)}
+
 
 def removal(request_id: str, outcome: Outcome = Outcome.UNAVAILABLE) -> dict[str, Any]:
     """Return an item of `leave` or `expire`, for a request that has no record to go by."""

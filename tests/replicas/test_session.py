@@ -168,6 +168,21 @@ async def test_arrivals_share_a_call_and_a_departure_does_not_wait_for_its_reply
     assert departures["sequence"] == arrivals["sequence"] + 1
 
 
+@pytest.mark.parametrize(
+    ("status", "job", "early"), [(404, False, 1), (503, False, 0), (200, True, 0)]
+)
+async def test_redis_hears_once_of_a_free_slot_and_before_a_client_is_answered(
+    replica, status, job, early
+):
+    ticket = replica.join("a", granted=True, job=job)
+    replica.dispatcher.release(ticket, status)
+    assert len(replica.redis.calls) == early
+    ticket.record.status = status
+    replica.finish(ticket)
+    left = [each for call in replica.reply_to_all() for each in call["leave"]]
+    assert [(each["id"], each["outcome"]) for each in left] == [(ticket.id, f"ok {status}")]
+
+
 async def test_a_grant_for_a_request_that_has_ended_is_ignored(replica):
     ticket = replica.join("a")
     replica.dispatcher.end(ticket, Outcome.CANCELLED)
