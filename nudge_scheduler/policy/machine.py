@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 LARGER = 4  # A running request is larger than a waiting one if it computes this many times as long.
 NEVER_HELD = 0.15  # Holding a request that weighs less than this would free no core worth having.
+_MARGIN = 1e-6  # keeps rounding from admitting a request when the limit is exactly reached
 ROUNDS = 3  # of the iteration in `Speed.slowdown`, which is then within a few percent
 
 
@@ -85,11 +86,8 @@ class SlotPlan(NamedTuple):
         return self.shares.get(route, self.other_share)
 
 
-class _Running(NamedTuple):
-    route: str
-    size: float  # its estimated computing time
-    clock: float  # at its start
-    started: float
+# A request's route and estimated computing time, then the machine's clock and the time as it began.
+_Running = tuple[str, float, float, float]
 
 
 class Machine:
@@ -103,16 +101,15 @@ class Machine:
         self.name, self.limit = name, limit
         self.running: dict[Hashable, _Running] = {}
         self._counts: dict[float, int] = {}  # of the running requests, by share
-        self._clock = self._read_at = self._weight = 0.0
+        self._clock = self._read_at = 0.0
+        self._weight = _MARGIN
         self._probed = 0
 
     def set_limit(self, limit: MachineLimit, now: float) -> None:
         self.clock(now)  # The work so far was done at the earlier speed.
-        before, self.limit = self.limit, limit
-        if (before.shares, before.other_share) != (limit.shares, limit.other_share):
-            self._counts, self._weight = {}, 0.0
-            for each in self.running.values():
-                self._count(each.route, 1)
+        self.limit, self._counts, self._weight = limit, {}, _MARGIN
+        for route, *_ in self.running.values():
+            self._count(route, 1)
 
     def clock(self, now: float) -> float:
         elapsed, self._read_at, speed = now - self._read_at, now, self.limit.speed
@@ -124,15 +121,15 @@ class Machine:
     def add(self, request: Hashable, route: str, size: float, now: float) -> None:
         if len(self.running) >= self.limit.ceiling:
             self._probed = self.limit.probe
-        self.running[request] = _Running(route, size, self.clock(now), now)
+        self.running[request] = route, size, self.clock(now), now
         self._count(route, 1)
 
     def remove(self, request: Hashable, now: float) -> float:
         """Return the request's work, which is the time that it would have taken alone."""
         clock, (route, _, clock_at_start, started) = self.clock(now), self.running.pop(request)
-        self._count(route, -1)
+        share = self._count(route, -1)
         elapsed, computed = now - started, clock - clock_at_start
-        return elapsed * float(rate(self._share(route), elapsed / computed)) if computed else 0.0
+        return elapsed * float(rate(share, elapsed / computed)) if computed else 0.0
 
     def admits(self, waiting: int, sharers: int = 1) -> bool:
         """Return True if the front of the queue may start, with so many clients behind it."""
@@ -166,8 +163,9 @@ class Machine:
     def _share(self, route: str) -> float:
         return self.limit.shares.get(route, self.limit.other_share)
 
-    def _count(self, route: str, change: int) -> None:
-        counts, share = self._counts, self._share(route)
-        counts[share] = counts.get(share, 0) + change
-        # The margin keeps rounding from admitting a request when the limit is exactly reached.
-        self._weight = sum([each * count for each, count in counts.items()]) + 1e-6
+    def _count(self, route: str, change: int) -> float:
+        """Count a request in or out, and return its share."""
+        share = self._share(route)
+        self._counts[share] = self._counts.get(share, 0) + change
+        self._weight += share * change
+        return share

@@ -80,6 +80,11 @@ class EffectReport:
                 "A backend rejects requests when it is full, so with no proxy some would fail and "
                 "have no response time to compare."
             )
+        if planner.too_quick and self._controller.mode == "enforce":
+            return (
+                "A backend is nearly as quick as the scheduler, so its time cannot be told from "
+                "the scheduler's own. It would probably be faster with no proxy."
+            )
         if not planner.knows_no_proxy:
             return (
                 "The capacity of a backend is still being learned, which takes about 100 "

@@ -103,7 +103,9 @@ class Shadows:
             backends=len(dispatcher.pool.healthy) + len(dispatcher.pool.machines_elsewhere),
         )
         trial = controller.mode != "enforce"
-        models = planner.models() if planner and (trial or not planner.fails_when_full) else None
+        models = None
+        if planner and (trial or not (planner.fails_when_full or planner.too_quick)):
+            models = planner.models()
         if (simulated := (frozenset(models), trial) if models else None) != self._simulated:
             self._simulated = simulated
             self.prediction.start_again(bool(models), trial)

@@ -83,6 +83,15 @@ def test_each_kind_of_backend_is_recognised(backend, load, words):
     assert words in server.controller.planner.describe(MACHINE)
 
 
+@pytest.mark.parametrize(("scale", "reason"), [(0.005, "quick"), (0.05, "slows")])
+def test_a_backend_that_is_as_quick_as_the_scheduler_is_not_limited(scale, reason):
+    """Requests of 0.25 ms, and of 2.5 ms, on one core."""
+    arrivals, sizes, estimates, spreads = traffic(0.8, 12_000)
+    server = server_for(BackendModel(Speed(1)))
+    server.feed(Jobs(arrivals * scale, sizes * scale, estimates * scale, spreads))
+    assert server.controller.planner.decisions[MACHINE].reason == reason
+
+
 @pytest.mark.parametrize(("speed", "load"), [(Speed(1), 0.8), (Speed(1, 0.226), 1.2)])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_network_delay_is_not_taken_for_batching(seed, speed, load):

@@ -38,6 +38,8 @@ TWO_CORES = Fit(BackendModel(Speed(2)), believed=True, evidence=20)
         (TWO_CORES, {"contested": True, "backlog": 99}, "overloaded", 2),
         (TWO_CORES, {"jobs_waiting": True, "phase": 1}, "jobs", 4),
         (TWO_CORES._replace(evidence=2), {"backlog": 99}, "doubtful", 256),
+        (TWO_CORES, {"quick": True, "backlog": 99}, "quick", 256),
+        (TWO_CORES, {"quick": True, "contested": True, "backlog": 99}, "overloaded", 2),
         (TWO_CORES, {"unpredictable": True}, "unpredictable", 256),
         (TWO_CORES, {"backlog": 99, "typical_share": 0.5}, "slows", 4),
     ],

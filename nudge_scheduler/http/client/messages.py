@@ -89,7 +89,7 @@ class ResponseReader:
 
     def feed(self, data: bytes) -> None:
         assert self._parser
-        if left := self.left:
+        if self.begun and (left := self.left):
             self._take_body(data, left)
             return
         self.begun = True

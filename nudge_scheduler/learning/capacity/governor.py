@@ -49,6 +49,7 @@ _REASONS = {
     "overloaded": (Mode.OVERLOAD, "It is overloaded, so its limit is firm and requests wait here."),
     "batches": (Mode.OPEN, "It is not limited, because that would cost throughput."),
     "jobs": (Mode.BACKLOG, "It gets jobs as fast as it can do them."),
+    "quick": (Mode.OPEN, "It is not limited, because it is nearly as quick as the scheduler."),
     "doubtful": (Mode.OPEN, "It is not limited for now, because the evidence for that is weak."),
     "unpredictable": (Mode.OPEN, "It is not limited, because large requests cannot be told apart."),
     "slows": (Mode.STEADY, "Its computing is limited, and the limit grows with the queue."),
@@ -79,6 +80,7 @@ class Signals(NamedTuple):
     stalled: bool = False
     lost: bool = False  # The guard has stepped back.
     unpredictable: bool = False
+    quick: bool = False  # The slowdown that is seen may be the scheduler's own.
     since_outage: float = math.inf  # seconds, while the outage's backlog still waits
     phase: int = 0  # counts the turns of the gains
     was: Mode = Mode.OPEN
@@ -157,6 +159,8 @@ def _reason(fit: Fit, signals: Signals) -> str:
         return "batches"
     if signals.jobs_waiting:
         return "jobs"
+    if signals.quick:
+        return "quick"
     # A backlog raises the concurrency, so the latest evidence should be positive. A backend that
     # queues gets too little slack for that.
     expected = -2 if fit.model.queues else 0

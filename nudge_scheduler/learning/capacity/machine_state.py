@@ -13,7 +13,7 @@ from nudge_scheduler.learning.capacity.failures import FailureLimit
 from nudge_scheduler.learning.capacity.fit import BELIEVED, SHARES, Fit, improve
 from nudge_scheduler.learning.capacity.likelihood import Likelihood
 from nudge_scheduler.learning.capacity.model import BackendModel
-from nudge_scheduler.learning.capacity.samples import Result, Sample, Samples, Window
+from nudge_scheduler.learning.capacity.samples import KEPT, Result, Sample, Samples, Window
 from nudge_scheduler.policy.machine import NEVER_HELD, Speed
 
 _LEAST_SAMPLES = 20
@@ -22,6 +22,10 @@ _MOST_UNFITTED = 50  # requests
 # A request that ran alone cannot show a slowdown. Once a machine has served this many and shown
 # none, it takes as many again of such requests to be worth a round of the fit.
 _MOST_UNFITTED_ALONE = 400
+# Requests a second. Near the scheduler's own rate, time in its event loop passes for a slowdown of
+# the backend, and the handoffs that a limit causes would cost more than any order could gain.
+_QUICK = 2000
+_QUICK_FIT_INTERVAL = 2.0  # seconds. At such a rate, a fit would otherwise always be due.
 _BACKLOG_READINGS = 4
 _OVERDUE, _MANY_OVERDUE = 2.5, 3
 
@@ -34,6 +38,7 @@ class MachineState:
         self.samples, self.fit, self.failures = Samples(), Fit(), FailureLimit()
         self.running: Sequence[Sample] = ()
         self.typical_share = 1.0
+        self.quick = False  # It serves more than `_QUICK` requests a second, or could by its model.
         self.common_routes: list[str] = []  # those that it has often served lately
         self.backlogs: deque[float] = deque([0.0], _BACKLOG_READINGS)
         self.history: Floats = np.empty((0, 4))  # rows for `History`, measured under the fit
@@ -42,6 +47,7 @@ class MachineState:
         self._latest_served: dict[str, float] = {}  # by route: the latest start
         self._fitted_at = self._running_at_fit = 0
         self._alone, self._latest_end = 0, -math.inf  # `_alone` counts since the latest fit.
+        self._next_fit_from = -math.inf  # a value of `_latest_end`
         self._has_failed = False
 
     def add(self, sample: Sample) -> None:
@@ -91,6 +97,8 @@ class MachineState:
     @property
     def due(self) -> bool:
         """True if enough has ended or piled up to be worth another round of the fit."""
+        if self._latest_end < self._next_fit_from:
+            return False
         new, running = self.samples.count - self._fitted_at, len(self.running)
         settled = not self.fit.believed and new < _MOST_UNFITTED_ALONE <= self._fitted_at
         telling = new - self._alone if settled else new
@@ -134,4 +142,8 @@ class MachineState:
         self.typical_share = round(float(held.mean()), 2) if len(held) else 1.0
         sizes = np.maximum(work[served], 0) * shares, window.predicted[served] * shares
         self.history = np.column_stack([window.starts[served], *sizes, np.zeros(len(shares))])
+        is_quick = len(window) >= KEPT and len(window) > _QUICK * float(np.ptp(window.ends))
+        could_be = self.fit.believed and model.capacity > _QUICK * float(sizes[0].mean())
+        self.quick = is_quick or could_be
+        self._next_fit_from = self._latest_end + _QUICK_FIT_INTERVAL * is_quick
         self._latest_served = {r: t for r, t in self._latest_served.items() if r in model.shares}

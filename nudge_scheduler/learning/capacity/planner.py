@@ -113,6 +113,11 @@ class SlotPlanner:
         """True if a machine would fail requests with no proxy, so that they have no time."""
         return any(each.failures.limit < math.inf for each in self.hosts.values())
 
+    @property
+    def too_quick(self) -> bool:
+        """True if a model may describe the scheduler, and so says nothing of no proxy."""
+        return any(each.quick for each in self.hosts.values())
+
     def models(self) -> dict[str, BackendModel]:
         # A host learns nothing of the routes that its guest runs.
         shared = self.plan.shares if len(self.hosts) < len(self.in_pool) else None
@@ -185,6 +190,7 @@ class SlotPlanner:
                 typical_share=state.typical_share,
                 backlog=min(state.backlogs),
                 stalled=state.fit.believed and state.stalled,
+                quick=state.quick,
                 phase=state.samples.count // _PHASE,
                 was=earlier[name].mode if name in earlier else Mode.OPEN,
             )
