@@ -13,14 +13,23 @@ def table(page, first_heading):
     return [row.split("|")[1:] for row in body.splitlines()[2:]]
 
 
-async def test_the_table_of_metrics_names_exactly_those_that_are_exported(serve, redis):
+def documented_metrics():
+    """Return each metric's name and type. Each type has its own table."""
+    return [
+        (name, kind)
+        for kind in ("histogram", "counter", "gauge")
+        for row in table("monitoring.md", kind)
+        for name in re.findall(r"`(nudge_\w+)", row[0])
+    ]
+
+
+async def test_the_tables_of_metrics_name_exactly_those_that_are_exported(serve, redis):
     exported = set()
     for store in (":memory:", redis.url):
         nudge = await serve(store=store)
         text = (await nudge.api.get("/metrics")).text
-        exported.update(re.findall(r"^# TYPE (nudge_\w+)", text, re.MULTILINE))
-    cells = " ".join(row[0] for row in table("monitoring.md", "metric"))
-    assert sorted(re.findall(r"`(nudge_\w+)", cells)) == sorted(exported)
+        exported.update(re.findall(r"^# TYPE (nudge_\w+) (\w+)", text, re.MULTILINE))
+    assert sorted(documented_metrics()) == sorted(exported)
 
 
 def test_the_table_of_packages_matches_the_layers_that_are_enforced():

@@ -19,7 +19,7 @@ from tests.support.dashboard import (
     queries_of,
 )
 from tests.support.programs import ROOT, program, run
-from tests.test_docs import table
+from tests.test_docs import documented_metrics, table
 
 
 @pytest.fixture
@@ -58,9 +58,8 @@ def test_links_to_the_released_dashboard_keep_working():
 
 
 def test_every_metric_has_a_panel():
-    cells = " ".join(row[0] for row in table("monitoring.md", "metric"))
     queried = re.findall(r"(nudge_\w+?)(?:_bucket|_sum|_count)?\{", json.dumps(TARGETS))
-    assert set(queried) == set(re.findall(r"`(nudge_\w+)", cells))
+    assert set(queried) == {name for name, _ in documented_metrics()}
 
 
 def test_the_table_of_alerts_matches_the_rules():
