@@ -1,4 +1,7 @@
-"""Prepares a request for a backend, by dropping hop-by-hop headers and adding X-Forwarded-*."""
+"""Prepares a request for a backend, by dropping hop-by-hop headers and adding X-Forwarded-*.
+
+RFC 9110 asks for `Via` too, but nginx does not compress the response to a request that has one.
+"""
 
 import ipaddress
 from collections.abc import Iterable
