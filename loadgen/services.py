@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from nudge_scheduler.analytic.simulation.scheduler import ModelService, Respond
 from nudge_scheduler.clock import Clock
+from nudge_scheduler.control.simulated import ModelService, Respond
 from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.policy.machine import Speed
 

@@ -76,3 +76,8 @@ class VirtualClock:
     def next_timer(self) -> float:
         """When the next timer is due, or infinity if there is none."""
         return self._timers[0][0] if self._timers else math.inf
+
+    def run_out(self) -> None:
+        """Move forward until no timer is left."""
+        while self._timers:
+            self.advance_to(self._timers[0][0])

@@ -6,28 +6,26 @@ A request to PATH computes for that share of its time, and waits for the rest. O
 """
 
 import asyncio
-import math
 import sys
-from time import monotonic
 
 import uvicorn
 from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.types import Receive, Scope, Send
 
+from nudge_scheduler.clock import LoopClock
+from nudge_scheduler.control.simulated import ModelService
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.learning.capacity.model import BackendModel, SimulatedBackend
+from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.policy.machine import Speed
 from nudge_scheduler.units import parse_duration
 
 
-class Imitation:
+class Imitation(ModelService):
     """An ASGI app. A request needs the work that `?work=` or its X-Work header gives."""
 
     def __init__(self, model: BackendModel) -> None:
-        self.backend: SimulatedBackend[asyncio.Event] = SimulatedBackend(model)
-        self.peak = 0  # requests at once
-        self._timer: asyncio.TimerHandle | None = None
+        super().__init__(LoopClock(), model)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http":
@@ -44,26 +42,14 @@ class Imitation:
 
     async def work(self, seconds: float, share: float = 1.0) -> bool:
         """Wait for as long as the work takes under contention. Return False if it is rejected."""
-        self._finish_due()
-        if self.backend.count >= self.backend.model.rejects_above:
-            return False
-        self.backend.start(monotonic(), seconds, done := asyncio.Event(), share)
-        self.peak = max(self.peak, self.backend.count)
-        self._finish_due()
-        await done.wait()
-        return True
-
-    def _finish_due(self) -> None:
-        while self.backend.next_event <= monotonic():
-            if done := self.backend.step():
-                done.set()
-        if self._timer:
-            self._timer.cancel()
-        if (left := self.backend.next_event - monotonic()) < math.inf:
-            self._timer = asyncio.get_running_loop().call_later(max(left, 0.001), self._finish_due)
+        status = asyncio.get_running_loop().create_future()
+        self.serve((seconds, share), status.set_result)
+        # A caller that is cancelled must leave the future for the backend to complete.
+        return bool(await asyncio.shield(status) == 200)
 
 
 if __name__ == "__main__":
     shares = {path: float(share) for path, share in (each.split("=") for each in sys.argv[3:])}
     app = Imitation(BackendModel(Speed(float(sys.argv[2])), shares=shares))
-    uvicorn.run(app, port=int(sys.argv[1]), access_log=False, lifespan="off")
+    # uvloop's timers may fire a millisecond early, which would cut the work short.
+    uvicorn.run(app, port=int(sys.argv[1]), access_log=False, lifespan="off", loop="asyncio")

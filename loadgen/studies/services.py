@@ -106,8 +106,7 @@ def run(service: Service, connect: Connect) -> list[tuple[float, Call, float]]:
     for due, call in () if service.clients else service.arrivals():
         clock.advance_to(due)
         ask(call)
-    while clock.next_timer < math.inf:
-        clock.advance_to(clock.next_timer)
+    clock.run_out()
     return results
 
 

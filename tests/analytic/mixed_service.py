@@ -6,9 +6,10 @@ import numpy as np
 
 from nudge_scheduler.analytic import Choice, Trace
 from nudge_scheduler.analytic.simulation.estimates import Jobs
-from nudge_scheduler.analytic.simulation.scheduler import ModelService, SimulatedScheduler
+from nudge_scheduler.analytic.simulation.scheduler import SimulatedScheduler
 from nudge_scheduler.analytic.simulation.server import Baseline, Setup, no_proxy
 from nudge_scheduler.clock import VirtualClock
+from nudge_scheduler.control.simulated import ModelService
 from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator

@@ -1,3 +1,4 @@
+import asyncio
 import math
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from nudge_scheduler.analytic.analysis import computed_point
 from nudge_scheduler.analytic.families import PAPER, lognormal
 from nudge_scheduler.analytic.simulation.estimates import Jobs
 from nudge_scheduler.analytic.simulation.run import Run
-from nudge_scheduler.learning.replay import replay
+from nudge_scheduler.control.advice.what_if import replay
 from nudge_scheduler.learning.target import HEADLINE, Target
 from nudge_scheduler.policy.ranks import RULES
 from tests.support.literal import OurQueue, schedule
@@ -90,8 +91,8 @@ def test_the_quick_simulator_holds_a_reserve_as_the_servers_queue_does(name, max
     arrivals, sizes = workload.jobs(3000, seed=2)
     choice = Choice(name, 0.7, 1, reserve=2, demote_after=8)
     policy = choice.fit(replace(workload.traffic(), max_delay=max_delay))
-    jobs, expected, responses = Jobs(arrivals, sizes, sizes, 0 * sizes), *np.empty((2, 3000))
-    list(replay(np.column_stack(jobs), 4, policy, expected))
+    jobs, responses = Jobs(arrivals, sizes, sizes, 0 * sizes), np.empty(3000)
+    expected = asyncio.run(replay(np.column_stack(jobs), 4, policy))
     run = Run(policy, 4, 3000)
     for part in np.array_split(np.arange(3000), 40):
         numbers, times = run.feed(Jobs(*(column[part] for column in jobs)))

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from nudge_scheduler.analytic import Choice
-from nudge_scheduler.analytic.simulation.scheduler import ModelService, SimulatedScheduler
+from nudge_scheduler.analytic.simulation.scheduler import SimulatedScheduler
 from nudge_scheduler.clock import VirtualClock
+from nudge_scheduler.control.simulated import ModelService
 from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator

@@ -9,8 +9,9 @@ import pytest
 
 from loadgen.studies.services import to_no_proxy
 from nudge_scheduler.analytic import Choice
-from nudge_scheduler.analytic.simulation.scheduler import ModelService, SimulatedScheduler
+from nudge_scheduler.analytic.simulation.scheduler import SimulatedScheduler
 from nudge_scheduler.clock import VirtualClock
+from nudge_scheduler.control.simulated import ModelService
 from nudge_scheduler.dispatch.record import RequestRecord
 from nudge_scheduler.learning.capacity import governor
 from nudge_scheduler.learning.capacity.fit import Fit

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.simulation.estimates import Estimates, on_arrival
 from nudge_scheduler.analytic.simulation.run import Run
 from nudge_scheduler.analytic.simulation.server import Baseline, Server, Setup, no_proxy
@@ -146,7 +147,8 @@ def simulate(
         raise InputError(f"--reserve must be under --slots, which is {setup.slots}")
     shares_cores = setup.auto_slots or setup.slots > setup.backend.speed.cores
     learning = choice.policy == "auto" or estimates == "learned" or limit < math.inf
-    learning |= shares_cores or bool(workload.trace and workload.trace.tenants)
+    tenants = workload.trace.tenants if workload.trace else None
+    learning |= shares_cores or bool(tenants)
     total = workload.length(jobs, USUAL_JOBS_LEARNING if learning or cores else USUAL_JOBS)
     if total < ENOUGH_SAMPLES or warm_up >= total:
         raise InputError(
@@ -174,9 +176,13 @@ def simulate(
 
     tallies = {side: Tally(total - warm_up, workload.sizes.mean) for side in runs}
     missed, done = dict.fromkeys(runs, 0), 0
+    names, tenant_of = np.unique(np.array((tenants or ())[:total], object), return_inverse=True)
+    worst = {side: np.zeros(len(names)) for side in runs}  # each tenant's longest response time
     for piece in on_arrival(workload, total, seed, noise, estimates):
         for side, run in runs.items():
             numbers, responses = run.feed(piece)
+            if tenants:
+                np.maximum.at(worst[side], tenant_of[numbers.astype(int)], responses)
             if warm_up:
                 counted = numbers >= warm_up
                 numbers, responses = numbers[counted] - warm_up, responses[counted]
@@ -188,12 +194,18 @@ def simulate(
         if progress:
             progress(done / total)
     total -= warm_up
-    notes, tenants = (ours.notes(), ours.tenants()) if isinstance(ours, Server) else ((), None)
+    notes = ours.notes() if isinstance(ours, Server) else ()
+    by_tenant = _by_tenant(worst, patience) if tenants else None
     misses = {side: count / total for side, count in missed.items()} if limit < math.inf else None
     direct = tallies.get("direct")
     return Comparison(
-        ours.policy, total, tallies["fcfs"], tallies["policy"], notes, misses, tenants, direct
+        ours.policy, total, tallies["fcfs"], tallies["policy"], notes, misses, by_tenant, direct
     )
+
+
+def _by_tenant(worst: dict[str, Floats], patience: float) -> dict[str, float]:
+    fcfs, ours = np.quantile(np.minimum([worst["fcfs"], worst["policy"]], patience), 0.9, axis=1)
+    return {"count": len(worst["fcfs"]), "fcfs": float(fcfs), "policy": float(ours)}
 
 
 def _setup(slots: int | str, max_slots: int, cores: float | None, client_timeout: float) -> Setup:

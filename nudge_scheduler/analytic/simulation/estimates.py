@@ -4,18 +4,18 @@ import itertools
 import math
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.workload import Workload, misjudged
+from nudge_scheduler.control.simulated import at_full_speed, record_of
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.learning.replay import Replay, SimulatedRequest
 from nudge_scheduler.learning.sizes.estimator import Prediction, SizeEstimator
 from nudge_scheduler.learning.sizes.extraction import in_query
 from nudge_scheduler.learning.sizes.features import Features
-from nudge_scheduler.policy.ranks import Policy
 from nudge_scheduler.traces.trace import Trace
 
 Estimates = Literal["exact", "stated", "learned", "random"]
@@ -72,20 +72,18 @@ def draw(
         yield from pieces
         return
     estimator, numbers = estimator_for(workload.trace), itertools.count()
-    unfinished: dict[int, tuple[Prediction, float]] = {}
-    queue = Replay(
-        workload.slots,
-        Policy(),
-        lambda each, end: estimator.learn(*unfinished.pop(each.number), end),
-    )
+    queue = at_full_speed(workload.slots)
+
+    def learn(prediction: Prediction, size: float, response: float) -> None:
+        estimator.learn(prediction, size, queue.clock.now())
+
     for piece in pieces:
         learned = []
         for (now, size, hint, _), number in zip(piece.rows(), numbers, strict=False):
-            queue.advance(now)
+            queue.clock.advance_to(now)
             prediction = estimator.read(features_of(workload.trace, number, hint))
-            unfinished[number] = prediction, size
             learned.append(prediction.estimate)
-            queue.arrive(SimulatedRequest(number, now, size, prediction.estimate))
+            queue.submit(record_of(), size, partial(learn, prediction, size))
         yield Jobs(piece.arrivals, piece.sizes, *np.array(learned).T.copy())
 
 

@@ -1,13 +1,15 @@
 """Finds whether a log's requests would queue under FCFS, and what more slots would change."""
 
-import heapq
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from nudge_scheduler.analytic.distributions import Floats
+from nudge_scheduler.analytic.simulation.estimates import Jobs
+from nudge_scheduler.analytic.simulation.run import Run
 from nudge_scheduler.analytic.workload import Workload
+from nudge_scheduler.policy.ranks import Policy
 
 QUEUE_TIMEOUT = 60.0  # the server's default
 _PEAK_WINDOW, _PEAK_REQUESTS = 60.0, 30  # Both are minimums, because a shorter burst may be chance.
@@ -67,11 +69,9 @@ def _peak(arrivals: Floats, sizes: Floats) -> tuple[float, float, float]:
 
 
 def _waiting(arrivals: Floats, sizes: Floats, slots: int) -> Waiting:
-    free_at, starts = [0.0] * min(slots, len(sizes)), []
-    for arrival, size in zip(arrivals.tolist(), sizes.tolist(), strict=True):
-        starts.append(start := max(arrival, free_at[0]))
-        heapq.heapreplace(free_at, start + size)
-    waits = np.array(starts) - arrivals
+    queue = Run(Policy(), min(slots, len(sizes)), len(sizes))
+    _, responses = queue.feed(Jobs(arrivals, sizes, sizes, np.zeros(len(sizes))))
+    waits = responses - sizes
     waited, timed_out = (float((waits > limit).mean()) for limit in (0, QUEUE_TIMEOUT))
-    p90, p99 = np.quantile(waits + sizes, [0.9, 0.99]).tolist()
+    p90, p99 = np.quantile(responses, [0.9, 0.99]).tolist()
     return Waiting(slots, waited, timed_out, float(waits.max()), p90, p99)
