@@ -1,7 +1,10 @@
 """Prints Markdown tables one row at a time, for pasting into the docs."""
 
+from collections.abc import Iterable
 
-def print_row(*cells: object) -> None:
+
+def print_row(*cells: object, ratios: Iterable[float] = ()) -> None:
+    cells += tuple(f"{ratio:.2f}" for ratio in ratios)
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 

@@ -3,7 +3,6 @@
 import asyncio
 import heapq
 import itertools
-import math
 from collections.abc import Callable
 from time import monotonic
 from typing import Any, Protocol
@@ -71,11 +70,6 @@ class VirtualClock:
             if timer.callback:
                 timer.callback(*timer.args)
         self._now = max(moment, self._now)
-
-    @property
-    def next_timer(self) -> float:
-        """When the next timer is due, or infinity if there is none."""
-        return self._timers[0][0] if self._timers else math.inf
 
     def run_out(self) -> None:
         """Move forward until no timer is left."""

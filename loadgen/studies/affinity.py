@@ -27,8 +27,9 @@ def _print_times(runs: dict[str, list[Request]]) -> None:
     print_headings("", "mean", "p99", f"mean, to {first}", f"p99, to {first}")
     for label, requests in runs.items():
         figures = mean_and_p99(requests)
-        ratios = (f"{ours / theirs:.2f}" for ours, theirs in zip(figures, base, strict=True))
-        print_row(label, *(f"{each * 1000:,.0f} ms" for each in figures), *ratios)
+        print_row(
+            label, *(f"{each * 1000:,.0f} ms" for each in figures), ratios=np.divide(figures, base)
+        )
     print()
 
 

@@ -40,14 +40,14 @@ def _ratios(
     return np.array([result.ratio(figure).value for figure in _FIGURES])
 
 
+def geometric_mean(rows: list[Floats]) -> Floats:
+    return np.asarray(np.exp(np.log(rows).mean(axis=0)))
+
+
 def over_recordings(mix: Callable[[str, int], Workload], seeds: int) -> Floats:
     """Return the geometric mean of auto's ratios to FCFS, over every recording and seed."""
     each = [_ratios(mix(name, seed)) for name in mixes.RECORDINGS for seed in range(seeds)]
-    return np.asarray(np.exp(np.log(each).mean(axis=0)))
-
-
-def _print(*labels: object, ratios: Floats) -> None:
-    print_row(*labels, *(f"{ratio:.2f}" for ratio in ratios))
+    return geometric_mean(each)
 
 
 def auto(jobs: Jobs = 500_000) -> None:
@@ -55,16 +55,18 @@ def auto(jobs: Jobs = 500_000) -> None:
     print_headings("traffic", "slots", *_FIGURES)
     recorded = [_ratios(mixes.recording(name)) for name in mixes.RECORDINGS]
     for name, ratios in zip(mixes.RECORDINGS, recorded, strict=True):
-        _print(name, 1, ratios=ratios)
-    _print("their geometric mean", 1, ratios=np.exp(np.log(recorded).mean(axis=0)))
-    _print("their requests in rushes", 1, ratios=over_recordings(mixes.rushes, seeds=5))
-    _print("300 of them after a cold start", 1, ratios=over_recordings(mixes.cold_start, seeds=25))
+        print_row(name, 1, ratios=ratios)
+    print_row("their geometric mean", 1, ratios=geometric_mean(recorded))
+    print_row("their requests in rushes", 1, ratios=over_recordings(mixes.rushes, seeds=5))
+    print_row(
+        "300 of them after a cold start", 1, ratios=over_recordings(mixes.cold_start, seeds=25)
+    )
     for share, factor, slots in ((0.005, 200, 4), (0.005, 200, 8), (0.05, 50, 4), (0.2, 20, 4)):
         workload = mixes.two_routes(share, factor, slots, jobs)
-        _print(f"{share * 100:g}% are {factor} times the size", slots, ratios=_ratios(workload))
+        print_row(f"{share * 100:g}% are {factor} times the size", slots, ratios=_ratios(workload))
     for mix in (mixes.drifting, mixes.bursty):
         for slots in (1, 4):
-            _print(mix.__name__, slots, ratios=_ratios(mix(slots, jobs)))
+            print_row(mix.__name__, slots, ratios=_ratios(mix(slots, jobs)))
 
 
 def safety(jobs: Jobs = 200_000, estimates: Literal["exact", "random"] = "exact") -> None:
@@ -74,7 +76,9 @@ def safety(jobs: Jobs = 200_000, estimates: Literal["exact", "random"] = "exact"
         for load in (0.4, 0.8, 0.95):
             workloads = (Workload.poisson(family(), load, slots) for family in PAPER)
             each = np.array([_ratios(w, estimates=estimates, jobs=jobs) for w in workloads])
-            _print(slots, load, ratios=np.append(np.median(each, axis=0)[::2], each[:, 1:].max()))
+            print_row(
+                slots, load, ratios=np.append(np.median(each, axis=0)[::2], each[:, 1:].max())
+            )
 
 
 def live(
@@ -97,9 +101,9 @@ def live(
         entries = sorted(map(json.loads, log.read_text().splitlines()), key=itemgetter("arrival"))
     print_headings(f"{sum(each.ok for each in requests)} of {len(requests)} answered", *_FIGURES)
     shadowed = [recent["response"][name] / recent["fcfs"][name] for name in recent["fcfs"]]
-    _print("live, to the shadow", ratios=np.array(shadowed))
+    print_row("live, to the shadow", ratios=shadowed)
     replayed = _as_workload(entries, [request.path for request in requests])
-    _print(f"simulated (load {replayed.load:.2f})", ratios=_ratios(replayed, policy))
+    print_row(f"simulated (load {replayed.load:.2f})", ratios=_ratios(replayed, policy))
 
 
 def _thumbnails(processes: Rig, requests: list[Request]) -> str:

@@ -32,7 +32,7 @@ def deadlines(folder: Traces) -> None:
                 deadline = simulate(workload, Choice("fcfs")).fcfs("p90").value
                 results.append(simulate(workload, Choice(deadline=deadline), estimates="learned"))
             misses = [r.misses["policy"] / r.misses["fcfs"] for r in results if r.misses]
-            print_row(name, slots, *(f"{x:.2f}" for x in (*misses, results[1].ratio("p99").value)))
+            print_row(name, slots, ratios=[*misses, results[1].ratio("p99").value])
 
 
 def overload(jobs: int = 6000, seed: int = 0) -> None:

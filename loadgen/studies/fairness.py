@@ -47,7 +47,7 @@ def fairness(folder: Traces) -> None:
             assert result.tenants
             worst = result.tenants["policy"] / result.tenants["fcfs"]
             ratios = worst, result.ratio("p50").value, result.ratio("p99").value
-            print_row(name, slots, *(f"{ratio:.2f}" for ratio in ratios))
+            print_row(name, slots, ratios=ratios)
 
 
 def flood() -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from loadgen.markdown import print_headings, print_row
 from loadgen.services import Backend, Call, Service, draw
 from nudge_scheduler.analytic import Choice
+from nudge_scheduler.analytic.simulation.comparison import USUAL_MAX_SLOTS
 from nudge_scheduler.analytic.simulation.scheduler import SimulatedScheduler
 from nudge_scheduler.clock import VirtualClock
 from nudge_scheduler.dispatch.record import RequestRecord
@@ -23,7 +24,6 @@ from nudge_scheduler.telemetry.effect.ratios import Effect
 
 _WARM_UP = 30.0
 _TIMEOUT = 60.0  # The default --queue-timeout. An unanswered request counts as taking this long.
-_MAX_SLOTS = 256
 
 Send = Callable[[Call, Callable[[float], None]], None]
 Connect = Callable[[VirtualClock, Backend], Send]
@@ -58,7 +58,7 @@ class Scheduled:
         self._mode, self._seed = mode, seed
 
     def __call__(self, clock: VirtualClock, backend: Backend) -> Send:
-        estimator, limits = SizeEstimator(), (_MAX_SLOTS, True, _TIMEOUT)
+        estimator, limits = SizeEstimator(), (USUAL_MAX_SLOTS, True, _TIMEOUT)
         self.scheduler = scheduler = SimulatedScheduler[Call](
             clock, {"backend": backend}, estimator, Choice("auto"), *limits, self._mode, self._seed
         )
@@ -136,7 +136,7 @@ def services(first: int = 0, count: int = 300) -> None:
     print_headings("service", "mean", "p99", "mean of routes that hardly compute")
     for seed, ratios in zip(seeds, results, strict=True):
         if ratios.harmed:
-            print_row(f"{seed}: {draw(seed)}", *(f"{ratio:.2f}" for ratio in ratios))
+            print_row(f"{seed}: {draw(seed)}", ratios=ratios)
     harmed = sum(ratios.harmed for ratios in results)
     for label, summary in (f"median of {count}", np.median), (f"worst; {harmed} harmed", np.max):
-        print_row(label, *(f"{ratio:.2f}" for ratio in summary(results, axis=0)))
+        print_row(label, ratios=summary(results, axis=0))

@@ -7,25 +7,25 @@ import numpy as np
 
 from loadgen import mixes
 from loadgen.markdown import print_headings, print_row
-from loadgen.studies.auto import Jobs
+from loadgen.studies.auto import Jobs, geometric_mean
 from nudge_scheduler.analytic import Choice, Workload
 from nudge_scheduler.analytic.distributions import Floats
 from nudge_scheduler.analytic.families import PAPER
+from nudge_scheduler.analytic.simulation.comparison import USUAL_MAX_SLOTS
 from nudge_scheduler.analytic.simulation.estimates import Estimates, on_arrival
 from nudge_scheduler.analytic.simulation.server import Baseline, Server, Setup, no_proxy
 from nudge_scheduler.learning.capacity.model import BackendModel
 from nudge_scheduler.policy.machine import Speed
 
 FIGURES = "mean", "p50", "p90", "p99", "p99.9"
-_MAX_SLOTS = 256
 _NOISE = 0.25  # in the estimates, where sizes are learnable
 # Each kind of backend, with the load that suits it and the numeric limits to try.
 KINDS = {
     "queues, 1 worker": (BackendModel(workers=1), 0.8, [1]),
     "queues, 4 workers": (BackendModel(workers=4), 3.2, [4]),
     "rejects past 2": (BackendModel(rejects_above=2), 1.6, [2]),
-    "batches, as llama.cpp": (BackendModel(Speed(1, 0.226)), 1.2, [4, 8, 16, _MAX_SLOTS]),
-    "waits on I/O": (BackendModel(), 8, [_MAX_SLOTS]),
+    "batches, as llama.cpp": (BackendModel(Speed(1, 0.226)), 1.2, [4, 8, 16, USUAL_MAX_SLOTS]),
+    "waits on I/O": (BackendModel(), 8, [USUAL_MAX_SLOTS]),
 }
 
 
@@ -44,7 +44,7 @@ def response_times(
 ) -> Floats:
     """Return each request's time, or infinity. A `policy` of None means no proxy."""
     total = workload.length(jobs, jobs)
-    run: Server | Baseline = Baseline(no_proxy(setup), total)
+    run = Baseline(no_proxy(setup), total)
     if policy:
         run = Server(workload, Choice(policy), total, estimates == "learned", setup)
     times = np.empty(total)
@@ -56,7 +56,7 @@ def response_times(
 
 def to_no_proxy(workload: Workload, jobs: int, estimates: Estimates = "learned") -> Floats:
     """Return `FIGURES` as ratios, on a backend with a core for each of the workload's slots."""
-    setup = Setup(_MAX_SLOTS, True, BackendModel(Speed(workload.slots)))
+    setup = Setup(USUAL_MAX_SLOTS, True, BackendModel(Speed(workload.slots)))
     ours, direct = (response_times(workload, setup, jobs, p, estimates) for p in ("auto", None))
     return np.asarray(figures(ours) / figures(direct))
 
@@ -68,19 +68,15 @@ def recordings(slots: int, load: float = 0.8) -> Iterator[Workload]:
         yield Workload.replay(trace, load, slots)
 
 
-def geometric_mean(rows: list[Floats]) -> Floats:
-    return np.asarray(np.exp(np.log(rows).mean(axis=0)))
-
-
 def slots(jobs: Jobs = 50_000) -> None:
     """The ratios of --slots auto to no proxy, on a backend that time-shares, at load 0.8."""
     print_headings("traffic", "cores", *FIGURES)
     for cores in (1, 4):
         ratios = geometric_mean([to_no_proxy(each, jobs) for each in recordings(cores)])
-        print_row("the recordings", cores, *(f"{ratio:.2f}" for ratio in ratios))
+        print_row("the recordings", cores, ratios=ratios)
     for share, factor in ((0.005, 200), (0.05, 50)):
         ratios = to_no_proxy(mixes.two_routes(share, factor, 2, jobs), jobs)
-        print_row(f"{share * 100:g}% are {factor} times the size", 2, *(f"{r:.2f}" for r in ratios))
+        print_row(f"{share * 100:g}% are {factor} times the size", 2, ratios=ratios)
 
 
 def slots_safety(jobs: Jobs = 10_000, cores: list[int] | None = None) -> None:
@@ -104,7 +100,7 @@ def to_best_number(kind: str, workload: Workload, jobs: int) -> tuple[Floats, fl
     """Return the mean and p99 as ratios to those of the best numeric limit, and the share of
     requests after the first 300 that the backend rejected."""
     backend, _, numbers = KINDS[kind]
-    ours = response_times(workload, Setup(_MAX_SLOTS, True, backend), jobs)
+    ours = response_times(workload, Setup(USUAL_MAX_SLOTS, True, backend), jobs)
     numeric = [figures(response_times(workload, Setup(n, False, backend), jobs)) for n in numbers]
     return (figures(ours) / np.min(numeric, axis=0))[[0, 3]], float(np.isinf(ours[300:]).mean())
 

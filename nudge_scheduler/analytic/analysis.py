@@ -3,7 +3,7 @@
 Results are computed where the paper's model fits the workload, and simulated elsewhere.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -15,6 +15,7 @@ from nudge_scheduler.analytic.simulation.comparison import (
     jobs_to_show,
     simulate,
 )
+from nudge_scheduler.analytic.simulation.tally import Interval
 from nudge_scheduler.analytic.theory.formulas import Queue, Thresholds
 from nudge_scheduler.analytic.theory.guarantee import Conditions, Guarantee
 from nudge_scheduler.analytic.theory.inversion import Lattice
@@ -149,14 +150,9 @@ def computed_curve(queue: Queue, thresholds: Thresholds, until: float) -> list[T
     return [TailPoint(t, fcfs, nudge, 1 - nudge / fcfs) for t, fcfs, nudge in shares]
 
 
-def simulated_figures(comparison: Comparison) -> tuple[Figures, Figures]:
-    fcfs = {name: comparison.fcfs(target).value for name, target in HEADLINE.items()}
-    policy = {name: comparison.policy(target).value for name, target in HEADLINE.items()}
-    return fcfs, policy
-
-
-def direct_figures(comparison: Comparison) -> Figures:
-    return {name: comparison.direct(target).value for name, target in HEADLINE.items()}
+def simulated_figures(side: Callable[[Target], Interval]) -> Figures:
+    """`side` is the `fcfs`, `policy` or `direct` of a comparison."""
+    return {name: side(target).value for name, target in HEADLINE.items()}
 
 
 def losses_to_direct(comparison: Comparison) -> dict[Target, float]:
@@ -245,7 +241,7 @@ def _computed(queue: Queue, thresholds: Thresholds, at: Sequence[float]) -> Anal
 def _simulated(
     comparison: Comparison, thresholds: Thresholds, at: Sequence[float], notes: list[str]
 ) -> Analysis:
-    fcfs, nudge = simulated_figures(comparison)
+    fcfs, nudge = simulated_figures(comparison.fcfs), simulated_figures(comparison.policy)
     tail = [simulated_point(comparison, t) for t in at or _usual_times(fcfs)]
     verdict = simulated_verdict(comparison, HEADLINE["p99"])
     curve = simulated_curve(comparison)

@@ -13,7 +13,6 @@ from nudge_scheduler import analytic
 from nudge_scheduler.analytic import Choice, Tuning, Workload, plots
 from nudge_scheduler.analytic.analysis import (
     TailPoint,
-    direct_figures,
     direct_verdict,
     simulated_curve,
     simulated_figures,
@@ -166,7 +165,6 @@ def simulate(
         reports.say(*scenario.notes)
         reports.show_simulation(result, choice, scenario.slots, verdict)
         return
-    fcfs, ours = simulated_figures(result)
     sides = {"fcfs": result.fcfs, "policy": result.policy, "ratio": result.ratio}
     if result.has_direct:
         sides |= {"direct": result.direct, "ratio_to_direct": result.ratio_to_direct}
@@ -178,9 +176,9 @@ def simulate(
             "jobs": result.jobs,
             "settings": reports.settings_of(result, choice, scenario.slots),
             "notes": scenario.notes + result.notes,
-            **({"direct": direct_figures(result)} if result.has_direct else {}),
-            "fcfs": fcfs,
-            "policy": ours,
+            **({"direct": simulated_figures(result.direct)} if result.has_direct else {}),
+            "fcfs": simulated_figures(result.fcfs),
+            "policy": simulated_figures(result.policy),
             "intervals": {
                 side: {name: figure(target)._asdict() for name, target in HEADLINE.items()}
                 for side, figure in sides.items()

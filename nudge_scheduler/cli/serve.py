@@ -1,12 +1,11 @@
 """`nudge serve`. Its flags are generated from the declarations of the settings."""
 
-import inspect
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
-from nudge_scheduler.cli.setting_flags import default_text, flag_for, parameter
+from nudge_scheduler.cli.setting_flags import default_text, takes_settings
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.settings.declarations import Settings
 from nudge_scheduler.settings.sources import Sources
@@ -42,24 +41,6 @@ Run `nudge serve --help-all` to see every option, by group.
 """
 
 
-def serve(config: Path | None, **flags: Any) -> None:
-    """Queue requests and jobs in front of a backend.
-
-    Each setting is also a NUDGE_* environment variable and a key in the --config file. A flag
-    overrides a variable, and a variable overrides the file.
-    """
-    try:
-        from nudge_scheduler.runtime.process import run_scheduler  # slow to import, for --help
-    except ValueError as error:
-        # FastAPI imports OpenTelemetry's API, which loads the propagators even with tracing off.
-        if str(error).startswith("Propagator "):
-            raise InputError(f"OTEL_PROPAGATORS: {error}") from None
-        raise
-
-    settings = {name: flags[name] for name in Settings.model_fields}
-    run_scheduler(Sources(settings, config))
-
-
 def _print_short_help(asked: bool) -> None:
     if asked:
         print(_SHORT_HELP.format_map({name: default_text(name) for name in _COMMON}), end="")
@@ -90,11 +71,26 @@ _HELP_ALL = typer.Option(
     is_eager=True,
     help="Show every option.",
 )
-_PARAMETERS = [
-    *map(flag_for, Settings.model_fields),
-    parameter("config", Path, _CONFIG),
-    parameter("short_help", bool, _HELP),
-    parameter("full_help", bool, _HELP_ALL),
-]
-serve.__signature__ = inspect.Signature(_PARAMETERS)  # type: ignore[attr-defined]
-serve.__annotations__ = {parameter.name: parameter.annotation for parameter in _PARAMETERS}
+
+
+@takes_settings(*Settings.model_fields, parsed=False)
+def serve(
+    given: dict[str, Any],
+    config: Annotated[Path | None, _CONFIG] = None,
+    short_help: Annotated[bool | None, _HELP] = None,
+    full_help: Annotated[bool | None, _HELP_ALL] = None,
+) -> None:
+    """Queue requests and jobs in front of a backend.
+
+    Each setting is also a NUDGE_* environment variable and a key in the --config file. A flag
+    overrides a variable, and a variable overrides the file.
+    """
+    try:
+        from nudge_scheduler.runtime.process import run_scheduler  # slow to import, for --help
+    except ValueError as error:
+        # FastAPI imports OpenTelemetry's API, which loads the propagators even with tracing off.
+        if str(error).startswith("Propagator "):
+            raise InputError(f"OTEL_PROPAGATORS: {error}") from None
+        raise
+
+    run_scheduler(Sources(given, config))

@@ -43,12 +43,7 @@ def default_text(name: str) -> str:
     return str(field.default).lower() if field.annotation is bool else str(field.default)
 
 
-def parameter(name: str, kind: Any, option: Any) -> inspect.Parameter:
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(name, keyword, default=None, annotation=Annotated[kind | None, option])
-
-
-def flag_for(name: str) -> inspect.Parameter:
+def _flag_for(name: str) -> inspect.Parameter:
     """Build a setting's flag.
 
     It accepts any text, so that `Settings` validates every source of values in the same way.
@@ -64,15 +59,20 @@ def flag_for(name: str) -> inspect.Parameter:
         show_default=default_text(name) or False,
         rich_help_panel=group_of(name),
     )
-    return parameter(name, list[str] if repeats(name) else str if placeholder else bool, option)
+    kind: Any = list[str] if repeats(name) else str if placeholder else bool
+    annotation = Annotated[kind | None, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
 
 
-def takes_settings(*names: str) -> Callable[[Command], Command]:
+def takes_settings(*names: str, parsed: bool = True) -> Callable[[Command], Command]:
     """Return a decorator that shows these settings' flags in place of the parameter `given`.
 
     That parameter receives the values of the flags that were given, read as `nudge serve` does.
+    Without `parsed`, it receives each flag's text, or None.
     """
-    return takes("given", _parse, {name: flag_for(name) for name in names})
+    return takes("given", _parse if parsed else dict, {name: _flag_for(name) for name in names})
 
 
 def _parse(**flags: str | None) -> dict[str, Any]:

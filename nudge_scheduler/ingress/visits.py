@@ -20,9 +20,9 @@ _PRINTABLE = bytes(range(0x20, 0x7F))
 _IDENTIFYING = re.compile(rb"^(x-request-id|x-forwarded-for):[ \t]*([^\r\n]*)", re.I | re.M)
 
 
-def printable(text: bytes, longest: int = _LONGEST_ID) -> str:
+def printable(text: bytes) -> str:
     """Return a client's text in a form that cannot fill a disk, or control a terminal."""
-    return quote_from_bytes(text[:longest], _PRINTABLE)[:longest]
+    return quote_from_bytes(text[:_LONGEST_ID], _PRINTABLE)[:_LONGEST_ID]
 
 
 class Visits:

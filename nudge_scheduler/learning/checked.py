@@ -3,7 +3,6 @@
 A value that would load, and then fail every request on its route, must be found here instead.
 """
 
-import math
 from typing import Annotated
 
 from pydantic import Field
@@ -13,5 +12,4 @@ _HUGE = 1e15  # Beyond this, a product of a few stored numbers could overflow.
 Number = Annotated[float, Field(gt=-_HUGE, lt=_HUGE)]
 Amount = Annotated[float, Field(ge=0, lt=_HUGE)]
 Positive = Annotated[float, Field(gt=0, lt=_HUGE)]
-Limit = Annotated[float, Field(gt=0, le=math.inf)]  # Infinity means that there is none.
 Count = Annotated[int, Field(ge=0, lt=_HUGE)]

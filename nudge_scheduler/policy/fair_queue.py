@@ -191,14 +191,6 @@ class FairQueue(Generic[T]):
             heapq.heappop(heap)
         return self._may_pass[heap[0][1]] if heap else None
 
-    def pop(self, now: float, slot: Slot = ANY) -> tuple[T, bool] | None:
-        """Remove the item to serve next. Return it, and whether it passes an earlier arrival."""
-        if not (entry := self.front(now, slot)):
-            return None
-        passed = self.pick(entry)
-        self.remove(entry.item)
-        return entry.item, passed
-
     def remove(self, item: T) -> None:
         entry = self.entries.pop(item)
         if entry.affinity_key:

@@ -84,12 +84,13 @@ def test_bad_estimates_cost_gain_and_leave_fcfs_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("max_delay", [math.inf, 3])
+@pytest.mark.parametrize("max_delay", [math.inf, 3000])
 @pytest.mark.parametrize("name", RULES)
 def test_the_quick_simulator_holds_a_reserve_as_the_servers_queue_does(name, max_delay):
-    workload = Workload.poisson("hyperexp", 0.8, 4)
+    # Times are in thousands of seconds, so that the server's timers of 1 ms count for nothing.
+    workload = Workload.poisson("hyperexp:mean=1000", 0.8, 4)
     arrivals, sizes = workload.jobs(3000, seed=2)
-    choice = Choice(name, 0.7, 1, reserve=2, demote_after=8)
+    choice = Choice(name, 700, 1000, reserve=2, demote_after=8000)
     policy = choice.fit(replace(workload.traffic(), max_delay=max_delay))
     jobs, responses = Jobs(arrivals, sizes, sizes, 0 * sizes), np.empty(3000)
     expected = asyncio.run(replay(np.column_stack(jobs), 4, policy))

@@ -110,8 +110,8 @@ def test_inverted_tails_integrate_to_the_transforms_and_the_means():
     times = tails.fcfs.times
     shares = [tail.tilted * np.exp(-tail.tilt * times) for tail in tails]
     transforms = [1 - s * trapezoid(share * np.exp(-s * times), times) for share in shares]
-    assert transforms == approx(model.transforms(thresholds, s), rel=1e-5)
-    means = [trapezoid(share, times) for share in shares[:2]]
+    assert transforms == approx(model.transforms(thresholds, s)[:2], rel=1e-5)
+    means = [trapezoid(share, times) for share in shares]
     assert means == approx(model.means(thresholds), rel=1e-5)
     assert tails.fcfs.tilted[-1] == approx(model.c_fcfs, rel=1e-4)
     assert tails.tir[-1] == approx(model.asym_tir(thresholds), rel=1e-4)

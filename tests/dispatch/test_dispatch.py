@@ -3,6 +3,7 @@ import re
 
 import pytest
 
+from nudge_scheduler.http.client.exchange import CONNECTING
 from tests.support.client import eventually
 from tests.support.clock import skip_ahead
 
@@ -74,7 +75,7 @@ async def test_the_next_request_is_written_before_the_last_is_recorded(serve, ba
     nudge = await serve()
     dispatcher, written = nudge.scheduler.core.dispatcher, []
     dispatcher.reports._listeners.append(
-        lambda _: written.append([ticket.exchange.sent for ticket in dispatcher.running])
+        lambda _: written.append([t.exchange.state is not CONNECTING for t in dispatcher.running])
     )
     await nudge.get("/hold")
     holder = await backend.held()

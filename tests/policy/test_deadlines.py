@@ -13,7 +13,7 @@ from nudge_scheduler.policy.machine import SlotPlan
 from nudge_scheduler.policy.queue import OVERDUE_EVERY
 from nudge_scheduler.policy.ranks import RULES, Parameters, Policy
 from tests.policy.test_nudge import drained
-from tests.support.literal import plain_queue
+from tests.support.literal import plain_queue, pop
 
 
 def order(jobs, now=0, policy=Policy()):  # noqa: B008
@@ -47,7 +47,7 @@ def test_a_fresh_request_is_on_time_however_uncertain_its_size():
     queue = plain_queue()
     for name, arrived in (("old", 0), ("fresh", 4)):
         queue.push(name, policy.place(Estimate(math.nan), 5), arrived)
-    assert queue.pop(4.25)[0] == "fresh"
+    assert pop(queue, 4.25)[0] == "fresh"
 
 
 def test_a_deadline_allows_for_the_slowdown_from_sharing_cores():
@@ -73,7 +73,7 @@ def test_late_requests_are_served_even_if_the_queue_never_empties():
     queue.push("late", policy.place(Estimate(9), 2), 0)
     for now in range(1, 100):
         queue.push(now, policy.place(Estimate(1), 2), now)
-        if queue.pop(now)[0] == "late":
+        if pop(queue, now)[0] == "late":
             break
     assert now == 30 + OVERDUE_EVERY - 1
 

@@ -7,47 +7,28 @@ from collections import Counter
 import pytest
 from pytest import approx
 
-from nudge_scheduler.clock import VirtualClock
-from nudge_scheduler.dispatch.allocator import LocalAllocator
-from nudge_scheduler.dispatch.dispatcher import Dispatcher
-from nudge_scheduler.dispatch.limits import QueueLimits
-from nudge_scheduler.dispatch.pool import Backend, Pool
-from nudge_scheduler.dispatch.record import OK, RequestRecord
-from nudge_scheduler.dispatch.reports import Reports
-from nudge_scheduler.dispatch.ticket import Ticket
+from nudge_scheduler.control.simulated import at_full_speed, record_of
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.sizes.estimator import Prediction
-from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.fair_queue import IDLE_KEPT
 from nudge_scheduler.policy.ranks import RULES, Policy
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo, Share
-from tests.support.literal import shared_queue
+from tests.support.literal import pop, shared_queue
 
 
 def ends_of(jobs, slots=1, policy=Policy(), fair=True):  # noqa: B008
     """Each job is an arrival, a size, an estimate and a share."""
-    ends, clock, pool = {}, VirtualClock(), Pool(lambda _: None)
-    pool.set_backends([Backend("b", slots)])
-    dispatcher = Dispatcher(pool, Reports(clock, lambda _: None, [], []), clock, LocalAllocator)
-    dispatcher.limits = QueueLimits(max_queue=10**6, queue_timeout=math.inf)
-    dispatcher.set_policy(policy)
-
-    class Job(Ticket):
-        def start(self):
-            clock.call_later(self.size, dispatcher.end, self, OK)
-
-        def conclude(self, outcome, detail):
-            ends[self.number] = clock.now()
-            return outcome
-
+    ends, queue = {}, at_full_speed(slots)
+    queue.dispatcher.set_policy(policy)
     for number, (now, size, estimate, share) in enumerate(jobs):
-        clock.advance_to(now)
-        job = Job(RequestRecord(Features("", ""), Prediction(Estimate(estimate))))
-        job.number, job.size, job.record.share = number, size, share if fair else EVERYONE
-        dispatcher.submit(job)
-    while dispatcher.running or dispatcher.queue:
-        clock.advance_to(clock.next_timer)
+        queue.clock.advance_to(now)
+        record = record_of(Prediction(Estimate(estimate)))
+        record.share = share if fair else EVERYONE
+        queue.submit(
+            record, size, lambda _, number=number: ends.update({number: queue.clock.now()})
+        )
+    queue.clock.run_out()
     return ends
 
 
@@ -126,7 +107,7 @@ def test_memory_is_bounded_however_many_names_come():
     placement = Policy().place(Estimate(1))
     for number in range(3 * IDLE_KEPT):
         queue.push(number, placement, 0)
-        queue.settle(queue.pop(0)[0], 1)
+        queue.settle(pop(queue, 0)[0], 1)
     assert len(queue._idle) == IDLE_KEPT
     assert not (queue._busy or queue._running or queue._clients)
     assert len(queue._priorities[1].tenants._heap) < 20
@@ -150,7 +131,7 @@ def test_counting_in_at_an_empty_queue_leaves_the_same_debts_as_joining_it(seed)
             else:
                 queue.push(item, placement, item)
             while queue and not 20 <= item % 30 < 29:
-                started.append(queue.pop(item)[0])
+                started.append(pop(queue, item)[0])
                 queue.settle(started[-1], rng.expovariate(1))
         return started
 
@@ -166,7 +147,7 @@ def test_a_forgotten_tenant_is_freed_without_the_garbage_collector():
     try:
         for tenant in range(IDLE_KEPT + 500):
             queue.push(tenant, placement, 0.0)
-            queue.pop(0.0)
+            pop(queue, 0.0)
             if tenant % 2:  # the others are forgotten while their requests still run
                 queue.settle(tenant, 1.0)
         for tenant in range(0, IDLE_KEPT + 500, 2):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.traffic import Traffic
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
-from tests.support.literal import OurQueue, PaperQueue, plain_queue, schedule
+from tests.support.literal import OurQueue, PaperQueue, plain_queue, pop, schedule
 
 NUDGE = Choice("nudge", 1, 2, 4).fit()
 SIZES = {"s": Estimate(0.5), "m": Estimate(1.5), "L": Estimate(3), "V": Estimate(9), "?": UNKNOWN}
@@ -41,7 +41,7 @@ def lined_up(kinds, policy=NUDGE):
 
 
 def drained(queue, now=0):
-    return [queue.pop(now) for _ in range(len(queue))]
+    return [pop(queue, now) for _ in range(len(queue))]
 
 
 @pytest.mark.parametrize(

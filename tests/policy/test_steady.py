@@ -13,7 +13,7 @@ from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.queue import RESERVED
 from nudge_scheduler.policy.ranks import RULES
 from tests.policy.test_nudge import drained
-from tests.support.literal import plain_queue
+from tests.support.literal import plain_queue, pop
 
 SIZES = np.random.default_rng(0).exponential(1, 2000)
 
@@ -86,7 +86,7 @@ def test_a_reserved_slot_goes_to_the_small_or_to_one_that_has_been_delayed_long_
     queue = plain_queue()
     for name, size in (("large", 5), ("unknown", math.nan)):
         queue.push(name, policy.place(Estimate(size)), now=0)
-    assert queue.pop(1, RESERVED) == ("unknown", True)
-    assert queue.pop(29, RESERVED) is None
+    assert pop(queue, 1, RESERVED) == ("unknown", True)
+    assert pop(queue, 29, RESERVED) is None
     assert queue.deferred_until == 30
-    assert queue.pop(30, RESERVED) == ("large", False)
+    assert pop(queue, 30, RESERVED) == ("large", False)

@@ -14,7 +14,7 @@ from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE, RULES
 from tests.analytic.reference import ASYMPTOTICS, VARIANTS
 from tests.policy.test_nudge import NUDGE, drained, lined_up
-from tests.support.literal import plain_queue
+from tests.support.literal import plain_queue, pop
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_a_job_that_is_too_late_is_demoted_behind_those_that_are_not(now, max_de
 
 
 def test_one_slot_waits_for_only_so_many_demotions():
-    assert demoting([1] * 100).pop(now=999) == (DEMOTIONS_AT_ONCE, True)
+    assert pop(demoting([1] * 100), now=999) == (DEMOTIONS_AT_ONCE, True)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from nudge_scheduler.policy.fair_queue import FairQueue
 from nudge_scheduler.policy.heaps import ascending
 from nudge_scheduler.policy.ranks import RULES
 from nudge_scheduler.policy.shares import FlowInfo, Share
+from tests.support.literal import pop
 
 NOW = 30.0
 
@@ -39,7 +40,7 @@ def filled(name, seed, shared, jobs=0.0):
 
 
 def served(queue):
-    return [queue.pop(NOW)[0] for _ in range(len(queue))]
+    return [pop(queue, NOW)[0] for _ in range(len(queue))]
 
 
 @pytest.mark.parametrize("shared", [False, True])

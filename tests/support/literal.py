@@ -5,7 +5,17 @@ import math
 
 from nudge_scheduler.policy.classes import Estimate
 from nudge_scheduler.policy.fair_queue import FairQueue
+from nudge_scheduler.policy.queue import ANY
 from nudge_scheduler.policy.shares import EVERYONE, FlowInfo
+
+
+def pop(queue, now, slot=ANY):
+    """Remove the item to serve next. Return it, and whether it passes an earlier arrival."""
+    if not (entry := queue.front(now, slot)):
+        return None
+    passed = queue.pick(entry)
+    queue.remove(entry.item)
+    return entry.item, passed
 
 
 class PaperQueue:
@@ -57,7 +67,7 @@ class OurQueue:
         self.queue.push(number, self.policy.place(Estimate(size)), now)
 
     def next(self, now):
-        number, passed = self.queue.pop(now)
+        number, passed = pop(self.queue, now)
         self.swaps += passed
         return number
 

@@ -1,6 +1,5 @@
 """Two simulated processes on the same cores, one of which runs at a low priority."""
 
-import math
 import random
 
 import numpy as np
@@ -102,8 +101,7 @@ class Race:
                 scheduler.submit(RequestRecord(*self.read(route)), need, done)
             else:
                 self.ordinary.serve(need, lambda _, now=now, done=done: done(clock.now() - now))
-        while clock.next_timer < math.inf:
-            clock.advance_to(clock.next_timer)
+        clock.run_out()
 
     def read(self, route):
         features = Features("GET", f"/{route}", None, (0,))

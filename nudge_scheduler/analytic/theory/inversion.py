@@ -52,12 +52,10 @@ class Tail(NamedTuple):
 
 
 class Tails(NamedTuple):
-    """The tails of each policy's response time, and of each class's wait under Nudge."""
+    """The tails of each policy's response time."""
 
     fcfs: Tail
     nudge: Tail
-    small_wait: Tail
-    large_wait: Tail
 
     @property
     def tir(self) -> Floats:
@@ -105,7 +103,7 @@ class Lattice:
         z_at_rate = (2 - rate * step) / (2 + rate * step)
         wait_at_rate = (1 - load) / (1 - load * (residual @ z_at_rate ** np.arange(cells + 1)))
         self._overhang = rate * (self._wait - wait_at_rate) / (rate - s)
-        self.fcfs = self._tail(self._size * self._wait, at_zero=1)
+        self.fcfs = self._tail(self._size * self._wait)
 
     @classmethod
     def reaching(cls, queue: Queue, share: float, cells: int = FINE) -> "Lattice":
@@ -118,16 +116,10 @@ class Lattice:
 
     def nudge(self, thresholds: Thresholds) -> Tail:
         terms = self._terms(thresholds)
-        return self._tail(terms.size * terms.wait + terms.response_change, at_zero=1)
+        return self._tail(terms.size * terms.wait + terms.response_change)
 
     def tails(self, thresholds: Thresholds) -> Tails:
-        terms, waits_at_all = self._terms(thresholds), self._queue.load
-        return Tails(
-            self.fcfs,
-            self._tail(terms.size * terms.wait + terms.response_change, at_zero=1),
-            self._tail(terms.wait + terms.small_wait_change, waits_at_all),
-            self._tail(terms.wait + terms.large_wait_change, waits_at_all),
-        )
+        return Tails(self.fcfs, self.nudge(thresholds))
 
     def smear(self, t: float) -> float:
         """Return the correction to add to a response time tail at `t`.
@@ -191,8 +183,8 @@ class Lattice:
         damped = np.fft.irfft(spectrum, self._length)[: self._kept]
         return np.asarray(damped * np.exp(self._damping * self._grid[: self._kept]))
 
-    def _tail(self, transform: Spectrum, at_zero: float) -> Tail:
+    def _tail(self, transform: Spectrum) -> Tail:
         # A lattice point's own mass stands for both sides of it, so half of it is in the tail.
         tilted = self._invert((1 - transform) / (1 - self._z) + transform / 2)
-        tilted[0] = at_zero
+        tilted[0] = 1
         return Tail(self._grid[: self._kept], tilted, self._tilt)

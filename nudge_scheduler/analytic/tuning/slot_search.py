@@ -6,7 +6,7 @@ Both are judged against no proxy, because that is what the user would otherwise 
 from dataclasses import replace
 from typing import Any, Literal
 
-from nudge_scheduler.analytic.analysis import direct_figures, direct_verdict
+from nudge_scheduler.analytic.analysis import direct_verdict, simulated_figures
 from nudge_scheduler.analytic.simulation.comparison import USUAL_JOBS_LEARNING, simulate, stage
 from nudge_scheduler.analytic.tuning.recommendation import recommend
 from nudge_scheduler.analytic.tuning.result import Trial, Tuning
@@ -63,7 +63,7 @@ def tune_slots(
             verdict=direct_verdict(run, goal),
             settings={"slots": limit, **choice.settings()},
             notes=list(run.notes),
-            direct=direct_figures(run),
+            direct=simulated_figures(run.direct),
         )
         return replace(trial, tuning=tuning)
 

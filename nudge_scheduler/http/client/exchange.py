@@ -137,10 +137,6 @@ class Exchange:
             self._connecting = asyncio.get_running_loop().call_soon(self._begin)
 
     @property
-    def sent(self) -> bool:
-        return self.state is not CONNECTING
-
-    @property
     def response(self) -> messages.Response | None:
         """The response's head, if it has arrived. It can still be read after a fault."""
         if not hasattr(self, "_reader"):
