@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -63,7 +64,9 @@ def _python(venv: Path) -> str:
     return str(python)
 
 
-def _usual_starters(track: Track, backend: Callable[[int], Proxy]) -> Starters:
+def _usual_starters(
+    track: Track, backend: Callable[[int], Proxy], large: Sequence[Kind]
+) -> Starters:
     """Return the contenders for any app. `backend` starts a process of it with a nice value."""
 
     def behind_nudge(*sides: tuple[int, str]) -> Contender:
@@ -71,7 +74,15 @@ def _usual_starters(track: Track, backend: Callable[[int], Proxy]) -> Starters:
         flags = (f"--backend={each.url}{mark}" for each, mark in backends.items())
         return track.nudge(*flags, backends=list(backends))
 
+    def behind_haproxy() -> Contender:
+        backends = backend(0), backend(_NICE)
+        prefixes = " ".join(f"/{kind.path.partition('{')[0]}" for kind in large)
+        rule = f"use-server s1 if {{ url_beg {prefixes} }}\nuse-server s0 if TRUE"
+        front = track.processes.haproxy_pool([each.url for each in backends], rule)
+        return Contender(front, backends)
+
     return {
+        "haproxy": behind_haproxy,
         "direct": lambda: Contender(backend(0)),
         "auto": lambda: behind_nudge((0, "")),
         "large": lambda: behind_nudge((0, ""), (_NICE, "#size=large")),
@@ -113,21 +124,24 @@ def _study(
     figures = MEAN, P90, P99, *by_size
     memory = {name: each.megabytes() for name, each in contenders.items()}
     print_figures(results, figures, used, memory)
-    print_ratios(results, [Comparison(name, ["direct"], figures) for name in list(results)[1:]])
+    pairs = [(name, "direct") for name in list(results)[1:]]
+    pairs += [(name, "haproxy") for name in results if "haproxy" in results and "large" in name]
+    print_ratios(results, [Comparison(name, [other], figures) for name, other in pairs])
 
 
 def datasette(
     venv: Venv,
     seconds: Seconds = 120,
     load: Load = 0.7,
-    only: Only = "large",
+    only: Only = "auto,large,haproxy",
     warm_up: WarmUp = 25,
     cache: Cache = _CACHE,
     seed: int = 0,
 ) -> None:
     """Datasette behind the scheduler, in turns with one process and no proxy (direct).
 
-    large has a second process under nice, marked #size=large. auto has only one.
+    large has a second process under nice, marked #size=large. auto has only one. haproxy has both,
+    and is told which URLs are large.
     """
     python, database = _python(venv), sites.orders(cache.expanduser())
     flags = [word for pair in _DATASETTE_SETTINGS.items() for word in ("--setting", *pair)]
@@ -137,7 +151,7 @@ def datasette(
         def backend(nice: int) -> Proxy:
             return theirs.start("datasette", str(database), "--port={port}", *flags, nice=nice)
 
-        starters = _usual_starters(track, backend)
+        starters = _usual_starters(track, backend, _DATASETTE_LARGE)
         _study(starters, _DATASETTE_SMALL, _DATASETTE_LARGE, only, load, seconds, warm_up, seed)
 
 
@@ -145,7 +159,7 @@ def wagtail(
     venv: Venv,
     seconds: Seconds = 120,
     load: Load = 0.7,
-    only: Only = "large,app-large",
+    only: Only = "app,app-large,haproxy",
     warm_up: WarmUp = 25,
     cache: Cache = _CACHE,
     seed: int = 0,
@@ -153,7 +167,8 @@ def wagtail(
     """Wagtail behind the scheduler, in turns with one threaded gunicorn worker (direct).
 
     large has a second gunicorn under nice, marked #size=large. auto has only one. app has one
-    worker under --app, and app-large has a large worker too.
+    worker under --app, and app-large has a large worker too. haproxy has both gunicorns, and is
+    told which URLs are large.
     """
     python = _python(venv)
     site, app = sites.magazine(cache.expanduser(), python), "magazine.wsgi:application"
@@ -162,7 +177,7 @@ def wagtail(
     with open_track(1) as track:
         theirs = track._replace(python=python, variables=[path, sites.MAGAZINE_SETTINGS])
         starters = {
-            **_usual_starters(track, lambda nice: theirs.gunicorn(app, 1, _THREADS, nice)),
+            **_usual_starters(track, partial(theirs.gunicorn, app, 1, _THREADS), _WAGTAIL_LARGE),
             "app": lambda: theirs.nudge(f"--app={app}", "--workers=1"),
             "app-large": lambda: theirs.nudge(f"--app={app}", "--workers=1", "--large-workers=1"),
         }
