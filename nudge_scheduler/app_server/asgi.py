@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import signal
 import socket
 from time import monotonic
 from types import FrameType
@@ -106,10 +107,11 @@ class _Server(uvicorn.Server):
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         """A second signal cancels what still runs, so that the lifespan can end."""
-        if self.should_exit:
+        again, self.should_exit = self.should_exit, True
+        if again:
             for task in list(self.server_state.tasks):
                 task.get_loop().call_soon_threadsafe(task.cancel)
-        super().handle_exit(sig, frame)
+        super().handle_exit(signal.SIGTERM, frame)  # After SIGINT it would skip the lifespan's end.
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)

@@ -1,4 +1,4 @@
-"""How a worker ends. The first SIGTERM lets it finish its work, and the second does not."""
+"""How a worker ends. The first SIGTERM or SIGINT lets it finish its work, and the next does not."""
 
 import atexit
 import contextlib

@@ -21,7 +21,7 @@ from nudge_scheduler.children import PYTHON_M
 
 _TIME_TO_STOP = 5.0
 _TIME_IF_USELESS = 0.5  # A stuck or unready process has this long to stop before it is killed.
-_BETWEEN_SIGNALS = 0.1  # Two signals that are pending together count as one.
+_BETWEEN_SIGNALS = 0.1  # time to act on one signal before the next overrides it
 _NICENESS = 10  # This leaves a process a tenth of a contended core, so it never starves.
 
 
@@ -129,13 +129,14 @@ class WorkerProcess:
         return self.exited.done()
 
     async def stop(self, finish_by: float = 0.0) -> bool:
-        """Send SIGTERM, again at `finish_by`, and then SIGKILL. Return False if that was needed."""
+        """Send SIGTERM, SIGINT at `finish_by`, and then SIGKILL. Return False if it needed that."""
         useful = self.ready and not self.stuck_requests
         await self.wait(0 if useful else _BETWEEN_SIGNALS)  # It may be writing its stacks.
         self.ask_to_stop()
         await self.wait(_BETWEEN_SIGNALS)
         await asyncio.wait([self.exited], timeout=max(0, finish_by - monotonic()) * useful)
-        self._process.terminate()
+        # If the process has not run meanwhile, a second SIGTERM would merge with the first.
+        self._process.send_signal(signal.SIGINT)
         in_time = await self.wait(_TIME_TO_STOP if useful else _TIME_IF_USELESS)
         self._process.kill()
         await asyncio.wait([self.exited], timeout=_TIME_TO_STOP)

@@ -6,7 +6,7 @@ import pytest
 
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.jobs.model import Job, JobRequest, State, new_id
-from tests.api.test_status_page import see
+from tests.api.test_status_page import press, see
 
 pytestmark = pytest.mark.slow
 
@@ -22,8 +22,8 @@ def page(browser):
         async def see(self, element, text):
             await asyncio.to_thread(see, browser, element, text)
 
-        async def click(self, selector):
-            await asyncio.to_thread(lambda: browser.find_element("css selector", selector).click())
+        async def press(self, selector):
+            await asyncio.to_thread(press, browser, selector)
 
         async def type(self, selector, text):
             field = await asyncio.to_thread(browser.find_element, "css selector", selector)
@@ -57,10 +57,11 @@ async def test_a_failed_job_is_found_among_thousands_and_retried(serve, store, b
     await fill(nudge.scheduler.jobs.store, 5000)
 
     async def keep_submitting():
-        while True:
+        while not done.is_set():
             await nudge.submit("/report/new")
             await asyncio.sleep(0.1)
 
+    done = asyncio.Event()
     submitting = asyncio.create_task(keep_submitting())
     await page.open(nudge.api_url)
     await page.see("job-states", "failed\n101")
@@ -69,22 +70,23 @@ async def test_a_failed_job_is_found_among_thousands_and_retried(serve, store, b
     await page.see("jobs-note", "Refresh to see newer jobs")
     assert await page.rows() == before
 
-    await page.click('#job-states [value="failed"]')
+    await page.press('#job-states [value="failed"]')
     await page.see("jobs", "/mail/4950")
-    await page.click("#jobs-older")
+    await page.press("#jobs-older")
     await page.see("jobs", "/mail/3500")
     await page.type('#job-filters [name="path"]', "/report\n")
     await page.see("jobs", "/report/7")
-    await page.click("#jobs button")
+    await page.press("#jobs button")
     await page.see("job-fields", job)
     await page.see("job-attempts", "answered 422")
-    await page.click("#job-show-result")
+    await page.press("#job-show-result")
     await page.see("job-result", "<b>no</b>")
     broken.clear()
-    await page.click("#job-retry")
+    await page.press("#job-retry")
     await page.see("job-fields", "succeeded")
     await page.see("jobs", "succeeded")
-    submitting.cancel()
+    done.set()
+    await submitting
     assert backend.targets.count("/report/7") == 2
 
 
@@ -94,10 +96,10 @@ async def test_a_later_day_is_named_and_a_running_job_may_finish(serve, backend,
     await backend.held()
     await page.open(nudge.api_url)
     await page.see("jobs", "/later")
-    await page.click(f'[data-id="{delayed}"]')
+    await page.press(f'[data-id="{delayed}"] button')
     due = datetime.fromisoformat((await nudge.job(delayed))["run_at"]).astimezone()
     await page.see("job-fields", f"{due.day} {due:%b}")
-    await page.click(f'[data-id="{running}"]')
-    await page.click("#job-cancel")
+    await page.press(f'[data-id="{running}"] button')
+    await page.press("#job-cancel")
     await page.see("job-note", "the backend may still finish it")
     assert (await nudge.job(delayed))["state"] == "queued"

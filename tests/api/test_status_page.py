@@ -1,6 +1,7 @@
 import asyncio
 
 import pytest
+from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
 from nudge_scheduler.backends.names import Answer
@@ -22,6 +23,11 @@ def see(browser, element, text):
     WebDriverWait(browser, 30, 0.05).until(
         lambda _: text in browser.find_element("id", element).text
     )
+
+
+def press(browser, selector):
+    """Press a button by its key. A click aims at a point, from which a refresh may move it."""
+    browser.find_element("css selector", selector).send_keys(Keys.ENTER)
 
 
 async def test_the_page_takes_a_token_and_shows_live_figures_as_text(
@@ -184,8 +190,8 @@ async def test_the_page_shows_a_pause_and_cancels_a_job(serve_process, backend, 
     see(browser, "state", "Paused")
     see(browser, "jobs", "GET /<b>")
     see(browser, "jobs", "queued, 0 ahead")
-    browser.find_element("css selector", "#jobs button").click()
-    browser.find_element("id", "job-cancel").click()
+    press(browser, "#jobs button")
+    press(browser, "#job-cancel")
     see(browser, "jobs", "cancelled")
     assert "s3cret" not in browser.page_source
 

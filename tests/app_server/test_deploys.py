@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.app_server.test_workers import alive, pids
+from nudge_scheduler.app_server.own_time import OwnTime, _activity
+from tests.app_server.test_workers import alive, pids, stop_timing_out
 from tests.support.client import eventually
 
 pytestmark = pytest.mark.slow
@@ -64,9 +65,18 @@ async def deploy(client, version):
     return await client.api.post("/v1/workers/reload", timeout=120)
 
 
-async def served_by(client):
-    """Return the versions and the processes that serve a few requests. Idle workers take turns."""
-    answers = [(await client.proxy.get("/")).text.split() for _ in range(6)]
+async def served_by(client, workers=1):
+    """Return the versions and the processes that serve a few requests.
+
+    Idle workers take turns, but one misses its turn while it waits for a core.
+    """
+    answers = []
+
+    async def each_has_served():
+        answers.append((await client.proxy.get("/")).text.split())
+        return len(answers) >= 6 and len({pid for _, pid in answers}) >= workers
+
+    await eventually(each_has_served)
     return {version for version, _ in answers}, {int(pid) for _, pid in answers}
 
 
@@ -91,9 +101,9 @@ async def test_the_old_workers_stay_if_the_new_code_fails(start, version, reason
     failed = await deploy(client, version)
     assert (failed.status_code, reason in failed.json()["detail"]) == (500, True)
     assert "the reload failed: 2 of 2 workers keep the old code" in client.child.output
-    assert await served_by(client) == ({"1"}, old)
+    assert await served_by(client, 2) == ({"1"}, old)
     assert (await deploy(client, "3")).status_code == 200
-    assert (await served_by(client))[0] == {"3"}
+    assert (await served_by(client, 2))[0] == {"3"}
     client.child._log.write_text("")  # The fixture would object to the app's traceback.
 
 
@@ -123,7 +133,7 @@ async def test_overlapping_reloads_end_on_the_newest_code_while_a_stream_drains(
     Path("streaming").unlink()
     await stream.until(b"1\r\n0\r\n\r\n")
     await eventually(lambda: not any(map(alive, pids(client)[:-2])))
-    assert await served_by(client) == ({"4"}, set(pids(client)[-2:]))
+    assert await served_by(client, 2) == ({"4"}, set(pids(client)[-2:]))
 
 
 async def test_a_reload_follows_the_link_to_the_current_release(start, tmp_path, monkeypatch):
@@ -157,11 +167,13 @@ async def test_sigusr1_to_every_process_stops_none(start):
 
 
 async def test_a_stuck_process_serves_until_its_successor_is_ready_and_shows_its_stack(start):
-    client = await start("--slots=8", "--request-timeout=1s")
+    (config := Path("nudge.toml")).write_text('request_timeout = "1s"')
+    client = await start("--slots=8", f"--config={config}")
     Path("version").write_text("2")
     Path("loading-2").touch()
     assert (await client.proxy.get("/hang")).status_code == 504
     await client.status_becomes(lambda status: status["slots"]["total"] == 7)
+    await stop_timing_out(client, config)
     assert await served_by(client) == ({"1"}, {pids(client)[0]})
     await eventually(lambda: " in app\n" in client.child.output)
     Path("loading-2").unlink()
@@ -171,7 +183,16 @@ async def test_a_stuck_process_serves_until_its_successor_is_ready_and_shows_its
 
 
 @pytest.mark.parametrize(("path", "replaced"), [("/compute", False), ("/hang", True)])
-async def test_a_large_worker_is_replaced_only_if_it_was_not_just_slow(serve, path, replaced):
+async def test_a_large_worker_is_replaced_only_if_it_was_not_just_slow(
+    serve, monkeypatch, path, replaced
+):
+    async def then_finish(clock):
+        computing = await is_computing(clock)
+        Path("computing").unlink(missing_ok=True)
+        return computing
+
+    is_computing = OwnTime.is_computing
+    monkeypatch.setattr(OwnTime, "is_computing", then_finish)
     client = await serve(backend=[], app="app:app", large_workers=1, slots=2)
     await client.status_becomes(lambda s: all(b["healthy"] for b in s["backends"]))
     large = client.scheduler.workers.backends[1]
@@ -180,10 +201,10 @@ async def test_a_large_worker_is_replaced_only_if_it_was_not_just_slow(serve, pa
     connection = await process.origin.connect()
     connection.transport.write(f"GET {path} HTTP/1.1\r\nHost: a\r\n\r\n".encode())
     await eventually(Path("called").exists)
+    await eventually(lambda: path == "/compute" or not _activity(process.pid)[0])
     large.timed_out()
     assert not large.healthy
-    await asyncio.sleep(1)
-    Path("computing").unlink()
+    await eventually(lambda: not Path("computing").exists())
     connection.close()
     await eventually(lambda: large.healthy)
     assert process.stuck_requests == replaced

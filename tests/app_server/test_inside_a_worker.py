@@ -2,8 +2,10 @@
 
 import asyncio
 import os
+import re
 import signal
 import socket
+from pathlib import Path
 
 import pytest
 from websockets.asyncio.client import connect
@@ -202,12 +204,24 @@ async def test_headers_are_not_doubled_and_only_a_stop_ends_a_worker(start, note
     assert notes() == ["term", "exit"]
 
 
+def pending_signals(pid):
+    return int(re.search(r"ShdPnd:\s*(\w+)", Path(f"/proc/{pid}/status").read_text())[1], 16)
+
+
+@pytest.mark.parametrize("starved", [False, True])
 @pytest.mark.parametrize("kind", ["wsgi", "asgi"])
-async def test_exit_handlers_run_although_a_request_is_cut_off(start, notes, kind):
+async def test_exit_handlers_run_although_a_request_is_cut_off(start, notes, kind, starved):
     client = await start("--drain-timeout=0", kind=kind)
     await client.get("/hold")
     await eventually(notes)
+    [worker] = pids(client)
+    if starved:  # It gets no processor time until it has been told twice to stop.
+        os.kill(worker, signal.SIGSTOP)
+        await eventually(lambda: "(stopped)" in Path(f"/proc/{worker}/status").read_text())
     client.process.terminate()
+    if starved:
+        await eventually(lambda: pending_signals(worker).bit_count() == 2)
+        os.kill(worker, signal.SIGCONT)
     await asyncio.to_thread(client.process.wait, 30)
     assert notes() == ["held", "exit"]
     assert "was killed" not in client.child.output

@@ -125,6 +125,13 @@ def alive(pid):
         return False
 
 
+async def stop_timing_out(client, config):
+    """Lift a short timeout once it has done its work, since any later request may be slow."""
+    config.write_text('request_timeout = "1h"')
+    client.process.send_signal(signal.SIGHUP)
+    await eventually(lambda: "reloaded" in client.child.output)
+
+
 async def test_requests_wait_while_workers_load_and_none_waits_behind_a_busy_one(start, tmp_path):
     (tmp_path / "loading").touch()
     client = await start(2, "--outage-grace=10ms", ready=False)
@@ -164,9 +171,7 @@ async def test_a_stuck_worker_is_replaced(start, tmp_path):
     (config := tmp_path / "nudge.toml").write_text('request_timeout = "1s"')
     client = await start(1, f"--config={config}")
     assert (await client.proxy.get("/spin")).status_code == 504
-    config.write_text('request_timeout = "1h"')  # A new process may be slow at its first request.
-    client.process.send_signal(signal.SIGHUP)
-    await eventually(lambda: "reloaded" in client.child.output)
+    await stop_timing_out(client, config)
     replacement = (await client.proxy.get("/")).json()["pid"]
     stuck, child = pids(client)[0], int((tmp_path / "child").read_text())
     assert replacement != stuck

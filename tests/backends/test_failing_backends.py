@@ -209,8 +209,9 @@ async def test_a_probe_carries_its_key_which_shows_nowhere(serve_process, backen
         "--health-header=Authorization: Bearer s3cret, too",
         "--health-header=Host: inner.test",
     )
-    status = await nudge.status_becomes(health(False))
-    assert status["backends"][0]["trouble"] == "answered 401 to a health check"
+    refused = "answered 401 to a health check"
+    status = await nudge.status_becomes(lambda status: status["backends"][0]["trouble"] == refused)
+    assert health(False)(status)
     headers = backend.calls[0].headers
     assert (headers["authorization"], headers["host"]) == ("Bearer s3cret, too", "inner.test")
     assert "s3cret" not in f"{status} {await nudge.metrics()} {nudge.child.output}"

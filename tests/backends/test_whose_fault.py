@@ -30,8 +30,17 @@ async def test_a_broken_view_ejects_no_worker(serve_process, tmp_path, monkeypat
     await nudge.status_becomes(lambda status: all(b["healthy"] for b in status["backends"]))
     for _ in range(20):
         assert (await nudge.proxy.get("/broken")).status_code == 500
-        assert await in_service(nudge) == [True] * 3
-    assert len({(await nudge.proxy.get("/")).text for _ in range(6)}) == 3
+        # A worker that waits for a core after its response counts as blocked for that moment.
+        troubles = {backend["trouble"] for backend in (await nudge.status())["backends"]}
+        assert troubles <= {None, "is blocked in a background task"}
+    served = set()
+
+    async def each_has_served():
+        served.add((await nudge.proxy.get("/")).text)
+        return len(served) == 3
+
+    await eventually(each_has_served)
+    assert "is out" not in nudge.child.output
 
 
 @pytest.mark.parametrize("size", [1, 2])

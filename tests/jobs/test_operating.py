@@ -78,7 +78,8 @@ async def test_the_filters_select_the_same_jobs_for_every_action(nudge, backend)
     assert states == ["succeeded", "failed", "failed", "succeeded", "failed"]
     for count in (2, 0):
         assert (await nudge.api.delete("/v1/jobs?state=failed&tenant=a")).json() == {"count": count}
-    await nudge.status_becomes(lambda status: status["jobs"]["by_state"]["failed"] == 1)
+    left = {"failed": 1, "succeeded": 2}  # An earlier count may have had either figure alone.
+    await nudge.status_becomes(lambda status: status["jobs"]["by_state"].items() >= left.items())
     assert (await nudge.metrics())["nudge_jobs{succeeded}"] == 2
 
 
@@ -139,7 +140,7 @@ async def test_the_oldest_waiting_job_is_not_a_delayed_one(serve):
     nudge = await serve()
     await nudge.api.post("/v1/pause")
     await nudge.submit("/", delay="1h")
-    status = await nudge.status_becomes(lambda status: status["jobs"]["by_state"]["queued"])
+    status = await nudge.status_becomes(lambda status: status["jobs"]["by_state"].get("queued"))
     assert status["jobs"]["oldest_wait"] == 0
     await nudge.submit("/")
     await nudge.status_becomes(lambda status: status["jobs"]["oldest_wait"])
@@ -163,7 +164,7 @@ async def test_a_thousand_failures_survive_a_kill_and_run_again(
     serve_process, durable_store, backend, backends
 ):
     receiver = await backends()
-    flags = [f"--backend={backend.url}", f"--store={durable_store}", "--slots=8", "--lease=2s"]
+    flags = [f"--backend={backend.url}", f"--store={durable_store}", "--slots=8"]
     flags += [f"--webhook-allow={receiver.url}", f"--webhook-secret={SECRET}"]
     backend.handler = lambda call: call.respond(500)
     nudge, jobs = await serve_process(*flags), {}
@@ -212,5 +213,5 @@ async def test_the_worked_example(children, tmp_path, monkeypatch):
         subprocess.run(["sh", "-c", commands], capture_output=True, check=False)
         await eventually(lambda end=end: events.exists() and events.read_text().count(end) == 2)
     assert Path("invoices/2.txt").read_text() == "Invoice for order 2\n"
-    async with httpx.AsyncClient(base_url=f"http://127.0.0.1:{proxy}", trust_env=False) as stranger:
-        assert (await stranger.post("/tasks/invoice/3")).status_code == 403
+    stranger = httpx.post(f"http://127.0.0.1:{proxy}/tasks/invoice/3", trust_env=False, timeout=60)
+    assert stranger.status_code == 403

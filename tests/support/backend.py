@@ -24,7 +24,8 @@ class Call:
         self.over = False
 
     def send(self, data):
-        self.writer.write(data)
+        if not self.writer.is_closing():  # A timer may answer after the scheduler has given up.
+            self.writer.write(data)
 
     def respond(self, status=200, body=b"ok", **headers):
         fields = "".join(f"{name.replace('_', '-')}: {text}\r\n" for name, text in headers.items())
