@@ -48,7 +48,9 @@ async def test_a_site_behind_nginx_does_not_redirect_in_a_loop(children, serve_p
     )
     children(program("nginx"), "-e", "stderr", "-c", tmp_path / "nginx.conf")
     await asyncio.to_thread(wait_for_port, front)
-    async with httpx.AsyncClient(base_url=f"http://127.0.0.1:{front}", trust_env=False, timeout=60) as client:
+    async with httpx.AsyncClient(
+        base_url=f"http://127.0.0.1:{front}", trust_env=False, timeout=60
+    ) as client:
         for name in stated:
             assert (await client.get(f"/{name}")).text == "secure", name
         assert (await client.get("/X-Plain")).status_code == 302

@@ -57,7 +57,8 @@ async def test_results_may_exceed_maxmemory_by_a_bounded_amount(serve, backend, 
     await eventually(lambda: "no room for more results" in caplog.text)
     assert redis.ask("zcard", "{nudge}:jobs:succeeded") == "2"
     redis.ask("config", "set", "maxmemory", 0)
-    assert {(await nudge.ended(job))["state"] for job in jobs} == {"succeeded"}
+    for job in jobs:  # A lookup can time out while Redis takes in so large a result.
+        await nudge.job_becomes(job, "succeeded")
 
 
 async def test_replicas_that_start_while_it_is_full_hear_of_their_grants(serve, backend, redis):
