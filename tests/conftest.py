@@ -8,6 +8,7 @@ import uvloop
 from hypothesis import settings
 
 from nudge_scheduler.children import LOADGEN, NUDGE, Child, free_port
+from nudge_scheduler.replicas import scripts
 from nudge_scheduler.runtime.scheduler import Scheduler
 from nudge_scheduler.settings.declarations import Settings
 from tests.support.backend import Backend
@@ -51,6 +52,22 @@ def redis(redis_servers):
 @pytest.fixture(params=["standalone", "redis"])
 def store(request):
     return request.getfixturevalue("redis").url if request.param == "redis" else ":memory:"
+
+
+@pytest.fixture
+def patient_with_redis(monkeypatch):
+    """On a busy machine, a call that moves many megabytes can outlast the usual timeout."""
+    monkeypatch.setattr("nudge_scheduler.replicas.client.TIMEOUT", 30.0)
+
+
+@pytest.fixture
+def clients_first(monkeypatch):
+    """Jobs get a turn once clients have held slots for a second. A slow test must not reach it."""
+    monkeypatch.setattr("nudge_scheduler.policy.fair_queue.JOB_HANDICAP", 3600)
+    monkeypatch.setitem(scripts._CONSTANTS, "JOB_HANDICAP", 3600)
+    scripts.script.cache_clear()
+    yield
+    scripts.script.cache_clear()
 
 
 @pytest.fixture

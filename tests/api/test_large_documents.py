@@ -6,9 +6,7 @@ import tracemalloc
 
 import pytest
 
-from tests.support.client import eventually
-
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("patient_with_redis")]
 
 MIB = 2**20
 
@@ -38,8 +36,6 @@ async def test_readers_that_arrive_together_share_the_budget(serve, store, backe
     backend.handler = lambda call: call.respond(body=bytes(15 * MIB))
     nudge = await serve(store=store, max_buffered="50MiB", respond_async=True)
     job = (await nudge.ended(await nudge.submit("/")))["id"]
-    budget = nudge.scheduler.core.limits.budget
-    await eventually(lambda: not budget.used)  # Redis may announce the end before it confirms it.
     head = f"GET /{'v1' if api else '_nudge'}/jobs/{job}/result HTTP/1.1\r\nHost: localhost\r\n\r\n"
     readers = [await nudge.connect(api=api) for _ in range(20)]
     for reader in readers:

@@ -15,6 +15,7 @@ FLOOD, LIGHT = ["Authorization: Bearer flooding-key"], ["Authorization: Bearer l
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("clients_first")
 async def test_a_flood_does_not_hold_up_another_tenant_and_no_name_gets_out(
     serve, backend, store, tmp_path, caplog, request
 ):
@@ -36,7 +37,7 @@ async def test_a_flood_does_not_hold_up_another_tenant_and_no_name_gets_out(
         ("s", 1),
     ]
     assert (await nudge.metrics())["nudge_tenants_waiting"] == 3
-    assert "/light" in (await served(backend, holder, 8))[:2]
+    assert (await served(backend, holder, 8))[0] == "/light"
     await nudge.stop()
     kept = json.dumps(status) + caplog.text + log.read_text()
     if "://" in store:
@@ -105,6 +106,7 @@ def test_an_address_is_the_last_hop_that_is_not_a_trusted_proxy(peer, forwarded,
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("clients_first")
 async def test_jobs_cannot_lock_a_live_request_out(serve, backend, store):
     nudge = await serve(store=store, queue_timeout="6s")
     holder = await held(nudge, backend)

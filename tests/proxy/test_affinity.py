@@ -75,6 +75,7 @@ async def test_a_repeated_header_gives_a_job_the_same_key_as_a_request(serve, tm
     assert keys == {"queued": key, "job": key, "other": None}  # The last is the 202.
 
 
+@pytest.mark.usefixtures("clients_first")
 async def test_requests_and_jobs_are_grouped_and_no_key_is_shown(serve, backend, store, tmp_path):
     log = tmp_path / "requests.jsonl"
     nudge = await serve(store=store, affinity="header:X-Session", request_log=str(log))

@@ -47,6 +47,7 @@ async def test_a_full_redis_still_runs_its_stored_jobs(serve, backend, redis_ser
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("patient_with_redis")
 async def test_results_may_exceed_maxmemory_by_a_bounded_amount(serve, backend, redis, caplog):
     backend.handler = lambda call: call.respond(body=bytes(50 * 2**20))
     await backend.stop()
@@ -57,8 +58,7 @@ async def test_results_may_exceed_maxmemory_by_a_bounded_amount(serve, backend, 
     await eventually(lambda: "no room for more results" in caplog.text)
     assert redis.ask("zcard", "{nudge}:jobs:succeeded") == "2"
     redis.ask("config", "set", "maxmemory", 0)
-    for job in jobs:  # A lookup can time out while Redis takes in so large a result.
-        await nudge.job_becomes(job, "succeeded")
+    assert {(await nudge.ended(job))["state"] for job in jobs} == {"succeeded"}
 
 
 async def test_replicas_that_start_while_it_is_full_hear_of_their_grants(serve, backend, redis):
