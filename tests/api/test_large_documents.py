@@ -6,7 +6,7 @@ import tracemalloc
 
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("patient_with_redis")]
 
 MIB = 2**20
 

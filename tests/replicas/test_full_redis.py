@@ -47,6 +47,7 @@ async def test_a_full_redis_still_runs_its_stored_jobs(serve, backend, redis_ser
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("patient_with_redis")
 async def test_results_may_exceed_maxmemory_by_a_bounded_amount(serve, backend, redis, caplog):
     backend.handler = lambda call: call.respond(body=bytes(50 * 2**20))
     await backend.stop()
