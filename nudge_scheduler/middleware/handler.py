@@ -73,6 +73,7 @@ class RequestHandler:
     _outcome_if_interrupted = Outcome.REQUEST_TIMEOUT
     _interrupted = _client_left = False
     _watcher: asyncio.Task[Message] | None = None  # waits for the client to leave
+    _timeout_reply: asyncio.Task[None] | None = None  # sends the 504, in place of the app
     _spool: ResponseSpool | None = None  # for a streamed response
     _waiting_since: float | None = None  # while the app waits for a slow client
 
@@ -103,9 +104,18 @@ class RequestHandler:
                 self._watcher = None  # This breaks a reference cycle through its traceback.
 
     def interrupt(self) -> None:
-        if self._task and not self._interrupted:
-            self._interrupted = True
-            self._task.cancel()
+        """Cancel the app. It may hold that back, as anyio does for a thread, so nothing waits."""
+        if not self._task or self._interrupted:
+            return
+        self._interrupted = True
+        self._task.cancel()
+        if self._phase is not Phase.RUNNING:
+            return
+        if self._permit.thread_work:
+            self._queue.end_after_threads(self._permit, self._outcome_if_interrupted)
+        if self._permit.record.status is None and not self._client_left:
+            reply = self._queue.reject(problem_of(Outcome.REQUEST_TIMEOUT), self._scope, self._send)
+            self._timeout_reply = asyncio.create_task(reply)
 
     async def _get_slot(self) -> bool:
         """Read the body and wait for a slot. Return False if a response was sent instead."""
@@ -200,10 +210,9 @@ class RequestHandler:
             queue.end_after_threads(permit, self._outcome(error))
             if not (self._undo_interruption() and isinstance(error, asyncio.CancelledError)):
                 raise
-            if record.status is None and self._client_left:
-                await self._respond_to_departed_client()
-            elif record.status is None:
-                await queue.reject(problem_of(Outcome.REQUEST_TIMEOUT), self._scope, self._send)
+            if record.status is None:
+                if not self._timeout_reply:
+                    await self._respond_to_departed_client()
             elif not self._client_left:  # Raising makes the server log it and cut the response off.
                 responded = self._phase is Phase.RESPONDED
                 part = "after its response" if responded else "or its client did, in mid-response"
@@ -216,6 +225,8 @@ class RequestHandler:
                 self._undo_interruption()
         finally:
             HELD.reset(outer)
+            if self._timeout_reply:
+                await self._timeout_reply
 
     def _outcome(self, error: BaseException | None) -> Outcome:
         if self._phase is Phase.RESPONDED and not self._client_left:
@@ -236,6 +247,8 @@ class RequestHandler:
         return message
 
     async def _app_send(self, message: Message) -> None:
+        if self._timeout_reply:
+            return
         settings, record = self._queue.settings, self._permit.record
         streaming = self._spool is not None
         if message["type"] == "http.response.start":

@@ -113,6 +113,26 @@ async def test_a_stream_holds_its_slot_to_its_end_or_until_its_client_leaves(wra
 
 
 @pytest.mark.slow
+async def test_the_504_does_not_wait_for_an_app_that_holds_back_its_cancellation(wrap):
+    app, go = FastAPI(), asyncio.Event()
+
+    @app.get("/")
+    async def stubborn():
+        try:
+            await go.wait()
+        except asyncio.CancelledError:
+            await go.wait()
+        return "too late"
+
+    nudge = await wrap(app, request_timeout=0.3)
+    assert (await nudge.proxy.get("/")).status_code == 504
+    assert (await nudge.status())["slots"]["busy"] == 1
+    go.set()
+    status = await nudge.status_becomes(busy(0))
+    assert (status["outcomes"]["request_timeout"], status["outcomes"]["ok"]) == (1, 0)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["/sync", "/to_thread"])
 @pytest.mark.parametrize("cut_by", ["the timeout", "an outer middleware"])
 async def test_a_handler_still_in_its_thread_keeps_its_slot(wrap, path, cut_by):
@@ -130,12 +150,12 @@ async def test_a_handler_still_in_its_thread_keeps_its_slot(wrap, path, cut_by):
 
     def impatient(inner):
         async def outer(scope, receive, send):
-            try:
-                async with asyncio.timeout(0.3 if scope.get("path") == path else None):
-                    await inner(scope, receive, send)
-            except TimeoutError:
+            task = asyncio.create_task(inner(scope, receive, send))
+            await asyncio.wait([task], timeout=0.3 if scope.get("path") == path else None)
+            if task.cancel():
                 await send({"type": "http.response.start", "status": 504})
                 await send({"type": "http.response.body"})
+                await asyncio.wait([task])
 
         return outer
 

@@ -52,18 +52,19 @@ async def cancel_in_a_thread(gate, offload, go):
     task = asyncio.create_task(hold())
     await eventually(begun.is_set)
     task.cancel()
-    await asyncio.wait([task])
+    await asyncio.wait([task], timeout=0.1)  # From 4.17, anyio waits for the thread.
+    return task
 
 
 async def check_that_the_thread_keeps_the_slot(offload):
     gate, go = Gate(), threading.Event()
     try:
-        await cancel_in_a_thread(gate, offload, go)
+        task = await cancel_in_a_thread(gate, offload, go)
         await asyncio.sleep(0.05)
         assert busy(gate) == 1
     finally:
         go.set()
-    await eventually(lambda: not busy(gate), timeout=10)
+    await eventually(lambda: task.cancelled() and not busy(gate), timeout=10)
 
 
 @pytest.mark.parametrize("name", OFFLOADERS)
