@@ -5,6 +5,7 @@ import logging
 import os
 from collections import Counter
 
+from nudge_scheduler.control.decision_log import DecisionLog
 from nudge_scheduler.control.feed import LearningFeed, sample_of
 from nudge_scheduler.dispatch.dispatcher import Dispatcher
 from nudge_scheduler.dispatch.record import ResponseKind
@@ -41,7 +42,7 @@ class ControlLoop:
         self.controller, self.experiment, self._feed = controller, experiment, feed
         self._turned_away: int | None = None  # as of the experiment's latest step
         self._dispatcher, self._clock = dispatcher, dispatcher.clock
-        self._logged: dict[str, tuple[str, int, float]] = {}  # by machine
+        self._log = DecisionLog()
 
     @property
     def slots(self) -> int:
@@ -167,7 +168,7 @@ class ControlLoop:
         leads = not (replica := self._dispatcher.allocator.replica) or replica.leads
         self.controller.govern(now, running, clients, jobs, self._observes(now, planner, leads))
         if leads:
-            self._log_decisions(planner)
+            self._log.review(planner, now)
 
     def _observes(self, now: float, planner: SlotPlanner, leads: bool) -> bool:
         """Run the experiment if there is one, and return True if nothing is to be held now."""
@@ -182,22 +183,3 @@ class ControlLoop:
             experiment.add_turned_away(0 if earlier is None else max(total - earlier, 0))
             return experiment.advance(now, planner.capacity)
         return mode != "enforce"
-
-    def _log_decisions(self, planner: SlotPlanner) -> None:
-        """Log each decision whose reason or ceiling is new, or whose capacity has moved a third."""
-        earlier, self._logged = self._logged, {}
-        for name, (mode, limit, reason) in planner.decisions.items():
-            fit, signals = planner.machine(name).fit, planner.signals[name]
-            state = reason, signals.most, fit.model.capacity
-            was_reason, was_most, was_capacity = self._logged[name] = earlier.get(name, state)
-            similar = 0.75 * was_capacity <= fit.model.capacity <= was_capacity / 0.75
-            if similar and (was_reason, was_most) == (reason, signals.most):
-                continue
-            self._logged[name] = state
-            log.info(
-                "slots: %s is %s (%s): limit %.3g, slack %.2g, ceiling %d, jobs %g. Capacity %.3g, "
-                "evidence %.0f (latest %.0f), backlog %.3g, proven %d, shares %r",
-                *(name, mode, reason, limit.weight, limit.slack, limit.ceiling, limit.jobs),
-                *(fit.model.capacity, fit.evidence, fit.latest_evidence, signals.backlog),
-                *(signals.proven, dict(list(fit.model.shares.items())[-8:])),
-            )

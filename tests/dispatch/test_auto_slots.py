@@ -200,12 +200,13 @@ async def test_jobs_start_a_few_at_a_time_and_clients_pass_them(serve, backend, 
 
 
 async def test_the_status_the_log_and_the_gauge_give_one_reason(serve, backend, caplog):
-    caplog.set_level("INFO")
+    caplog.set_level("DEBUG", "nudge_scheduler.control")
     nudge = await serve(slots="auto")
     teach(nudge)
     governor = (await nudge.status())["backends"][0]["governor"]
     assert governor == {"mode": "steady", "reason": "slows"}
     assert f"slots: {backend.url} is steady (slows): limit 1," in caplog.text
+    assert f"slots: {backend.url} is steady (slows). It shares about 1 core" in caplog.text
     labels = f'machine="{backend.url}",mode="steady",reason="slows"'
     assert f"nudge_governor{{{labels}}} 1" in (await nudge.api.get("/metrics")).text
 

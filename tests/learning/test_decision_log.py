@@ -1,0 +1,14 @@
+from nudge_scheduler.control.decision_log import DecisionLog
+from nudge_scheduler.learning.capacity.planner import QueueState, SlotPlanner
+
+
+def test_a_reason_that_keeps_changing_is_logged_once_a_minute_and_its_last_value_too(caplog):
+    caplog.set_level("INFO")
+    planner, log = SlotPlanner(256), DecisionLog()
+    for second in range(200):
+        planner.review(second, {"m": []}, QueueState(observing=second % 2 == 1 and second < 100))
+        log.review(planner, second)
+    assert [each.split(".")[0] for each in caplog.messages] == [
+        "slots: m is open (observing)",
+        "slots: m is open (no_slowdown)",
+    ]
