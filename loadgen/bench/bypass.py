@@ -1,33 +1,19 @@
 """Measures requests that take no slot: they should neither wait nor slow the queue down."""
 
 import contextlib
-import http.client
 import socket
-import statistics
-import time
 from collections.abc import Iterator
 from functools import partial
 from urllib.parse import urlsplit
 
-from loadgen.bench.overheads import Sample, alternate, gap, open_request, status_when
-from loadgen.bench.rig import Proxy, RequestsFailed, Rig
+from loadgen.bench.overheads import Sample, alternate, gap, open_request, status_when, time_of_one
+from loadgen.bench.rig import RequestsFailed, Rig
 
 _DEPTH, _SOCKETS = 5000, 2000
 _HANDSHAKE = (
     b"GET /socket HTTP/1.1\r\nHost: bench\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
     b"Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\nSec-WebSocket-Version: 13\r\n\r\n"
 )
-
-
-def _time_of_one(proxy: Proxy) -> float:
-    times = []
-    with contextlib.closing(http.client.HTTPConnection(urlsplit(proxy.url).netloc)) as connection:
-        for _ in range(500):
-            began = time.perf_counter()
-            connection.request("GET", "/health")
-            connection.getresponse().read()
-            times.append(time.perf_counter() - began)
-    return statistics.median(times) * 1e6
 
 
 def bypass(rig: Rig, seed: int) -> Iterator[Sample]:
@@ -37,7 +23,7 @@ def bypass(rig: Rig, seed: int) -> Iterator[Sample]:
         for _ in range(1 + _DEPTH):
             connections.enter_context(open_request(full, "/?work=100"))
         status_when(full, lambda status: status["queue"]["depth"] == _DEPTH)
-        times = alternate(partial(_time_of_one, full), partial(_time_of_one, empty))
+        times = alternate(partial(time_of_one, full.url), partial(time_of_one, empty.url))
     yield Sample("a bypassed request with a full queue, to an empty one", "µs", *times)
 
 

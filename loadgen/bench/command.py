@@ -38,6 +38,7 @@ _IMITATED: dict[str, Measure] = {
     "models": hard_traffic.models,
 }
 _COSTS: dict[str, Measure] = {
+    "hop": overheads.hop,
     "handoff": overheads.handoff,
     "throughput": overheads.throughput,
     "auto": overheads.auto_slots,

@@ -1,6 +1,7 @@
 """Measures the scheduler's own overhead. Each function runs one round of a comparison."""
 
 import contextlib
+import http.client
 import signal
 import socket
 import statistics
@@ -53,6 +54,29 @@ def per_cpu_second(
     before = measured.cpu_seconds()
     count, _ = rig.run_wrk(urls, CONNECTIONS, seconds, body)
     return count / (measured.cpu_seconds() - before)
+
+
+def time_of_one(url: str, count: int = 500, pause: float = 0) -> float:
+    """Return the median microseconds of requests that are sent one at a time."""
+    times = []
+    with contextlib.closing(http.client.HTTPConnection(urlsplit(url).netloc)) as connection:
+        for _ in range(count):
+            if pause:
+                time.sleep(pause)
+            began = time.perf_counter()
+            connection.request("GET", "/health")
+            connection.getresponse().read()
+            times.append(time.perf_counter() - began)
+    return statistics.median(times) * 1e6
+
+
+def hop(rig: Rig, seed: int) -> Iterator[Sample]:
+    """Measure light traffic, in which each request finds the processor's caches cold."""
+    backend = rig.trivial_backend()
+    urls = backend, rig.nudge(backend, "auto").url, rig.haproxy(backend, CONNECTIONS).url
+    direct, *proxied = alternate(*(partial(time_of_one, url, 30, 1 / 30) for url in urls))
+    label = "time that the hop adds at 30 requests a second, with --slots auto, to HAProxy's"
+    yield Sample(label, "µs", *(each - direct for each in proxied))
 
 
 def handoff(rig: Rig, seed: int) -> Iterator[Sample]:

@@ -28,7 +28,8 @@ Common options:
   --workers N             Worker processes for --app (default: {workers}).
   --slots N|auto          Requests that each backend may have at once
                           (default: {slots}). auto learns it from the traffic.
-  --mode observe|compare  Predict or measure the effect of --slots auto.
+  --mode NAME             enforce (the default), or observe or compare, which
+                          predict or measure the effect of --slots auto.
   --policy NAME           How the queue is ordered (default: auto with
                           --slots auto, and otherwise {policy}).
   --listen HOST:PORT      Proxy address, or unix:PATH (default: {listen}).

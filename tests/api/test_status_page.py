@@ -86,6 +86,7 @@ async def test_under_auto_the_page_shows_a_loss_to_no_proxy_or_why_it_cannot_com
     await shows("baseline", "enforcing makes the mean response time 100% longer")
     await shows("summary", "Better off? Probably not.")
     await shows("direct", "p99 2 s 1 s +100.0%")
+    await shows("tiles", "1 s estimated with no proxy")
     assert "p99.9" not in browser.find_element("id", "direct").text
     await shows("policy-heading", "(policy): auto")
     await shows("backends", "It shares about 2 cores")
@@ -95,6 +96,8 @@ async def test_under_auto_the_page_shows_a_loss_to_no_proxy_or_why_it_cannot_com
     machine.failures.limit = 4
     await shows("baseline", "rejects requests when it is full")
     assert not browser.find_element("id", "direct").is_displayed()
+    assert not browser.find_element("id", "tiles").text
+    await shows("secondary", "This is not your gain")
 
 
 async def test_a_sudden_backlog_turns_the_page_red_and_its_end_turns_it_back(

@@ -32,7 +32,7 @@ function describeMode({ mode, enforcing, measured, verdict, seconds_needed, auto
   }
   if (mode === "compare") {
     const needs = seconds_needed == null ? "It needs more traffic to say how long it will take."
-      : seconds_needed ? `It needs very roughly ${roughly(seconds_needed)} of such traffic${measured ? " to settle the mean" : " for a first result"}.`
+      : seconds_needed ? `It needs very roughly ${roughly(seconds_needed)} of such traffic${measured ? " to settle the mean" : " for a first result, and often much longer to settle it"}.`
       : "That is enough, though more time narrows the intervals.";
     const next = !measured || seconds_needed ? "" : verdict.answer === "better"
       ? ` To keep the gain, set ${setting("mode", "enforce")}.`
@@ -47,10 +47,11 @@ function describeMode({ mode, enforcing, measured, verdict, seconds_needed, auto
   return `${doing}An estimate can be wrong. To measure the effect, set ${setting("mode", "compare")}.`;
 }
 
-function showEffect({ measured, predicted }) {
+function showEffect({ measured, predicted, verdict }) {
   const signed = (ratio) => `${ratio < 0.995 ? "−" : ratio >= 1.005 ? "+" : ""}${Math.round(100 * Math.abs(ratio - 1))}%`;
   const cell = ({ ratio, low, high }) => flagged(`${signed(ratio)} (${signed(low)} to ${signed(high)})`, low > 1 + NOTICEABLE);
-  const sources = Object.entries(measured ? { measured } : { estimated: predicted }).filter(([, effect]) => effect);
+  const settled = measured && verdict.answer !== "unknown";
+  const sources = Object.entries({ measured, estimated: !settled && predicted }).filter(([, effect]) => effect);
   byId("effects").hidden = !sources.length;
   const rows = ["mean", "p50", "p99"].map((figure) => [figure, ...sources.map(([, effect]) => cell(effect[figure]))]);
   fillTable("effect", ["", ...sources.map(([name]) => name)], rows);
@@ -93,12 +94,14 @@ export function showComparison(status) {
   fill("mode", ...next());
   byId("summary").hidden = !verdict.source && mode === "enforce";
   fill("summary", element("b", "Better off? "), `${verdict.text} `, ...next());
-  byId("secondary").hidden = !recent?.direct;
+  byId("secondary").hidden = !auto_slots;
   showEffect(status);
   fill("sample", recent
     ? `The last ${count(recent.count)} answered requests, however long ago, beside a simulation of the same requests.`
     : "No request has been answered yet.");
-  fillTiles("tiles", recent ? tiles(recent, recent.direct ? "direct" : "fcfs") : []);
+  // Under --slots auto nobody runs the first-come queue, so a gain over it must not look like the answer.
+  const baseline = auto_slots ? "direct" : "fcfs";
+  fillTiles("tiles", recent?.[baseline] ? tiles(recent, baseline) : []);
   byId("no-proxy").hidden = byId("direct-key").hidden = !recent?.direct;
   if (recent?.direct) fillTable("direct", ["", "actual", "no proxy", "change"], comparisonRows(recent, "direct"));
   fill("fcfs-heading", `Beside a first-come queue${auto_slots ? "" : " under the same limit"} (estimated)`);
