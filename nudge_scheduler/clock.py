@@ -7,6 +7,8 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any, Protocol
 
+_LEAST_TO_PURGE = 256
+
 
 class Timer(Protocol):
     """A scheduled call that can be cancelled."""
@@ -41,7 +43,7 @@ class _VirtualTimer:
         self.callback, self.args = callback, args
 
     def cancel(self) -> None:
-        self.callback = None
+        self.callback, self.args = None, ()
 
 
 class VirtualClock:
@@ -50,6 +52,7 @@ class VirtualClock:
     def __init__(self, now: float = 0.0) -> None:
         self._now, self._order = now, itertools.count()
         self._timers: list[tuple[float, int, _VirtualTimer]] = []
+        self._purge_at = _LEAST_TO_PURGE
 
     def now(self) -> float:
         return self._now
@@ -57,6 +60,9 @@ class VirtualClock:
     def call_later(self, delay: float, callback: Callable[..., object], *args: Any) -> Timer:
         timer = _VirtualTimer(callback, args)
         heapq.heappush(self._timers, (self._now + max(delay, 0), next(self._order), timer))
+        if len(self._timers) > self._purge_at:  # Most timeouts are cancelled long before they end.
+            self._timers[:] = sorted(each for each in self._timers if each[2].callback)
+            self._purge_at = 2 * len(self._timers) + _LEAST_TO_PURGE
         return timer
 
     def call_soon(self, callback: Callable[[], object]) -> Timer:
