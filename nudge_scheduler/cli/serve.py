@@ -28,8 +28,7 @@ Common options:
   --workers N             Worker processes for --app (default: {workers}).
   --slots N|auto          Requests that each backend may have at once
                           (default: {slots}). auto learns it from the traffic.
-  --mode NAME             enforce (the default), or observe or compare, which
-                          predict or measure the effect of --slots auto.
+  --mode NAME             enforce --slots auto, or observe or compare it first.
   --policy NAME           How the queue is ordered (default: auto with
                           --slots auto, and otherwise {policy}).
   --listen HOST:PORT      Proxy address, or unix:PATH (default: {listen}).
