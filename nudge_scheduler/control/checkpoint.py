@@ -33,7 +33,8 @@ class Checkpoint:
         self._sizes_saved = self._history_saved = 0  # their counts, as of the latest save
         self._experiment_saved = 0  # its revision
         self._limits_saved: object = None
-        self._may_be_behind = dispatcher.allocator.replica is not None  # another's tally
+        # True while another replica may have stored a newer tally of the experiment.
+        self._may_be_behind = dispatcher.allocator.replica is not None
         self._damaged = b""  # A follower reads it again and again, until the leader replaces it.
 
     async def load(self) -> None:

@@ -104,7 +104,7 @@ class RequestHandler:
                 self._watcher = None  # This breaks a reference cycle through its traceback.
 
     def interrupt(self) -> None:
-        """Cancel the app. It may hold that back, as anyio does for a thread, so nothing waits."""
+        """Cancel the app, and send any 504 at once, because the app may be slow to stop."""
         if not self._task or self._interrupted:
             return
         self._interrupted = True

@@ -104,7 +104,7 @@ class LeaseRequest:
         }
 
     def success(self, now: float, status: int) -> dict[str, Any]:
-        """Return the same for a request that has been answered, before its record says so."""
+        """Return an item of `leave` for an answered request whose record has no outcome yet."""
         outcome = encode_end(End(Outcome.OK, status))
         return {"id": self.id, "outcome": outcome, "service": self.ticket.record.service_until(now)}
 
