@@ -32,6 +32,8 @@ TWO_CORES = Fit(BackendModel(Speed(2)), believed=True, evidence=20)
         (TWO_CORES, {"fixed": 7, "lost": True}, "fixed", 7),
         (Fit(), {"since_outage": 2.5}, "outage", 8),
         (Fit(), {"tenants": True, "proven": 10}, "unproven", 20),
+        (TWO_CORES, {"tenants": True, "proven": 10, "stalled": True}, "unproven", 20),
+        (TWO_CORES, {"tenants": True, "proven": 10, "observing": True}, "observing", 256),
         (Fit(), {"contested": True, "backlog": 99}, "no_slowdown", 256),
         (Fit(BackendModel(Speed(1, 0.2)), believed=True), {}, "batches", 256),
         (TWO_CORES, {"lost": True}, "lost", 256),
@@ -154,10 +156,13 @@ def test_a_limit_from_rejections_goes_soon_after_they_stop():
     assert run.planner.machine("b0").failures.limit >= 10
 
 
-def test_a_light_caller_does_not_wait_for_a_cold_flood():
+@pytest.mark.parametrize("seconds_of_learning", [0, 20])
+def test_a_light_caller_does_not_wait_for_a_flood(seconds_of_learning):
     run = Run(BackendModel(Speed(1)))
     run.scheduler.controller.has_tenants = True
     run.scheduler.control.review()
+    run.poisson(12, seconds_of_learning, path="/flood")
+    assert run.planner.knows_shares == bool(seconds_of_learning)
     for _ in range(500):
         run.wait(0.001)
         run.send("/flood", 0.03, caller=Share(tenant="flood"))

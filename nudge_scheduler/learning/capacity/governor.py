@@ -100,12 +100,17 @@ class Decision(NamedTuple):
 
 def govern(fit: Fit, signals: Signals) -> Decision:
     model, reason = fit.model, _reason(fit, signals)
+    # What has been sent cannot be shared out any more, so neither a doubt nor the slack may let one
+    # tenant's flood through.
+    ramps = signals.tenants and reason not in ("fixed", "observing", "overloaded")
+    if ramps and _REASONS[reason][0] is Mode.OPEN:
+        reason = "unproven"
     mode, ceiling = _REASONS[reason][0], signals.fixed or signals.most
     if reason == "outage":
         known = model.capacity / signals.typical_share if fit.believed else signals.proven
         doublings = min(signals.since_outage // _DOUBLES_EVERY, 30)
         ceiling = min(ceiling, math.ceil((known or _FIRST_AFTER_OUTAGE) * 2**doublings))
-    elif reason == "unproven":
+    if ramps:
         ceiling = min(ceiling, max(2 * signals.proven, _FIRST_FOR_TENANTS))
     gains, slack, passing = _RULES.get(mode, _UNLIMITED)
     weight = max(_useful(fit), signals.least * signals.typical_share)
@@ -143,7 +148,7 @@ def _reason(fit: Fit, signals: Signals) -> str:
     if signals.since_outage < math.inf:
         return "outage"
     if not fit.believed:
-        return "unproven" if signals.tenants else "no_slowdown"
+        return "no_slowdown"
     if signals.lost:
         return "lost"
     if signals.stalled:
