@@ -56,7 +56,7 @@ def store(request):
 
 @pytest.fixture
 def patient_with_redis(monkeypatch):
-    """On a busy machine, a call that moves many megabytes can outlast the usual timeout."""
+    """On a busy machine, a call can outlast its timeout behind one that moves many megabytes."""
     monkeypatch.setattr("nudge_scheduler.replicas.client.TIMEOUT", 30.0)
 
 

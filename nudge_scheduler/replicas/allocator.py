@@ -134,7 +134,7 @@ class RedisAllocator:
         request = self._requests.get(ticket)
         if request and request.sent and status < 500 and not ticket.job_id:
             request.sent = False
-            self._departures.append(request.success(self._clock.now(), status))
+            self._departures.append(request.departure(self._clock.now(), False, status))
             self._send()
 
     def ended(self, ticket: Ticket) -> None:

@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 FORMAT = 2
 TIMEOUT = 2.0
+_SLOWEST_LINK = 2**20  # bytes a second
 _RESUBSCRIBE_AFTER = 0.1
 _ASK_SENTINEL_EVERY = 0.25
 _CLUSTER_RETRY = 0.05
@@ -87,9 +88,10 @@ class RedisClient:
                 "upgrade nudge-scheduler"
             )
 
-    async def run(self, name: str, *arguments: object) -> Any:
+    async def run(self, name: str, *arguments: object, size: int = 0) -> Any:
+        """`size` is the bytes of a result that the call moves, for which it gets more time."""
         with _as_unavailable(name):
-            async with asyncio.timeout(TIMEOUT):
+            async with asyncio.timeout(TIMEOUT + size / _SLOWEST_LINK):
                 while True:
                     try:
                         return await self._evaluate(name, arguments)

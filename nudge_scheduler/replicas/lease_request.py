@@ -91,22 +91,16 @@ class LeaseRequest:
             arrival["deadline"] = finite | {"reject": reject_late}
         return {name: value for name, value in arrival.items() if value}
 
-    def departure(self, now: float, stopping: bool) -> dict[str, Any]:
-        """Return an item of `leave` for `advance.lua`."""
+    def departure(self, now: float, stopping: bool, answered: int = 0) -> dict[str, Any]:
+        """Return an item of `leave`. `answered` is a status that the record does not have yet."""
         record = self.ticket.record
-        left = math.nan if record.disconnected_after is None else record.disconnected_after
-        event = End(record.outcome or Outcome.RETRIED, record.status or 0, left, record.streams)
-        return {
-            "id": self.id,
-            "outcome": encode_end(event),
-            "hand_over": stopping and record.started is None,
-            "service": record.service_until(now),
-        }
-
-    def success(self, now: float, status: int) -> dict[str, Any]:
-        """Return an item of `leave` for an answered request whose record has no outcome yet."""
-        outcome = encode_end(End(Outcome.OK, status))
-        return {"id": self.id, "outcome": outcome, "service": self.ticket.record.service_until(now)}
+        if answered:
+            event = End(Outcome.OK, answered)
+        else:
+            left = math.nan if record.disconnected_after is None else record.disconnected_after
+            event = End(record.outcome or Outcome.RETRIED, record.status or 0, left, record.streams)
+        item = {"id": self.id, "outcome": encode_end(event), "service": record.service_until(now)}
+        return item | {"hand_over": True} if stopping and record.started is None else item
 
 
 def removal(request_id: str, outcome: Outcome = Outcome.UNAVAILABLE) -> dict[str, Any]:

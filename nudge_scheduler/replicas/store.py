@@ -67,10 +67,10 @@ class RedisStore:
         channel, webhook = self._redis.job_channel, "yes" if job.webhook else ""
         change = self._redis.me, job.id, job.state.value, job.encode()
         ending: list[object] = [job.finished_at or "", self.keep_for, channel, webhook]
-        async with self._limit_for(result.size if result else 0):
+        async with self._limit_for(size := result.size if result else 0):
             if result and content:
                 ending += [*result[:3], content.read(), result.fields]
-            record = await self.run("save_job", *change, *ending)
+            record = await self.run("save_job", *change, *ending, size=size)
         if record == 0:
             raise JobMissing
         # This replica did not own the job, but may have been given it since.
@@ -135,8 +135,9 @@ class RedisStore:
 
     async def content(self, job_id: str, start: int, end: int) -> Body | None:
         async with self._large_call_limit:  # Even for one byte, Redis copies the whole result.
-            if (content := await self.run("read_result", job_id, start, end)) is None:
-                return None
+            content = await self.run("read_result", job_id, start, end, size=end - start)
+        if content is None:
+            return None
         body = Body()
         for offset in range(0, len(content), IN_MEMORY):
             body.keep(content[offset : offset + IN_MEMORY])
@@ -205,13 +206,13 @@ class RedisStore:
     async def close(self) -> None:
         await self._redis.close()
 
-    async def run(self, script: str, *arguments: object, copies: int = 0) -> Any:
+    async def run(self, script: str, *arguments: object, copies: int = 0, size: int = 0) -> Any:
         """Run a script, retrying once in case the connection was stale. Repeating one is safe."""
         async with self._call_limit:
             try:
-                return await self._run_once(script, arguments, copies)
+                return await self._run_once(script, arguments, copies, size)
             except StoreUnavailable:
-                return await self._run_once(script, arguments, copies)
+                return await self._run_once(script, arguments, copies, size)
 
     def _limit_for(self, size: int) -> AbstractAsyncContextManager[None]:
         """A result crosses to or from Redis in one piece, so few large ones may be in memory."""
@@ -233,13 +234,15 @@ class RedisStore:
             values += await self.run("read_jobs", field, *ids[first : first + _BATCH])
         return values
 
-    async def _run_once(self, script: str, arguments: tuple[object, ...], copies: int) -> Any:
+    async def _run_once(
+        self, script: str, arguments: tuple[object, ...], copies: int, size: int
+    ) -> Any:
         try:
             if not self.reachable:
                 raise StoreUnavailable("Redis cannot be reached")
             if copies:
                 return await self._redis.run_and_replicate(copies, script, *arguments)
-            return await self._redis.run(script, *arguments)
+            return await self._redis.run(script, *arguments, size=size)
         except StoreUnavailable:
             self.unsure = True
             raise

@@ -4,6 +4,7 @@ import random
 import pytest
 from pytest import approx
 
+from nudge_scheduler.jobs.service import JobService
 from nudge_scheduler.policy.ranks import DEMOTIONS_AT_ONCE
 from tests.replicas.helpers import agreed
 from tests.support.client import eventually
@@ -51,6 +52,23 @@ async def test_a_job_is_submitted_at_one_replica_and_awaited_or_cancelled_at_ano
     assert (await result).content == b"done"
     await b.proxy.get("/last")
     assert backend.targets == ["/hold", "/last"]
+
+
+async def test_a_job_that_is_cancelled_and_deleted_never_runs_although_its_owner_is_not_told(
+    serve, backend, redis, monkeypatch
+):
+    monkeypatch.setattr(JobService, "on_job_ended", lambda self, job_id: None)
+    a, b = [await serve(store=redis.url) for _ in range(2)]
+    await a.get("/hold")
+    holder = await backend.held()
+    job = await a.submit("/never")
+    await b.depth_becomes(1)
+    await b.api.delete(f"/v1/jobs/{job}")
+    assert (await b.api.delete("/v1/jobs?state=cancelled")).json()["count"] == 1
+    holder.respond()
+    await b.proxy.get("/last")
+    assert backend.targets == ["/hold", "/last"]
+    assert (await b.api.get(f"/v1/jobs/{job}")).status_code == 404
 
 
 @pytest.mark.slow

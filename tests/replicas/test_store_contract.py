@@ -172,3 +172,18 @@ async def test_a_webhook_is_due_until_it_is_settled_and_keeps_its_job(store, reo
     assert (await store.claim_webhooks(99, 100, 9), await store.get(job.id)) == ([], done)
     await store.purge(99)
     assert await store.get(job.id) is None
+
+
+@pytest.mark.slow
+async def test_a_large_result_has_more_time_to_reach_redis_and_to_come_back(
+    redis, cleanup, monkeypatch
+):
+    store = RedisStore(RedisClient(redis.url, "test"), 60)
+    cleanup.push_async_callback(store.close)
+    job, content = await add(store), Body(b"x" * 2**24)
+    monkeypatch.setattr("nudge_scheduler.replicas.client.TIMEOUT", 0.05)
+    redis.ask("client", "pause", "300")
+    await store.save(ended(job), RESULT._replace(size=content.size), content)
+    redis.ask("client", "pause", "300")
+    with contextlib.closing(await store.content(job.id, 0, content.size)) as read:
+        assert read.size == content.size

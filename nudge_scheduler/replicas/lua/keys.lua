@@ -47,6 +47,7 @@ function key.grants_of(replica) return base .. 'grants-of:' .. replica end  -- h
 function key.jobs_of(replica) return base .. 'jobs-of:' .. replica end  -- set of ids
 function key.lost(replica) return base .. 'lost:' .. replica end  -- exists if it lost its lease
 function key.job(id) return base .. 'job:' .. id end  -- hash: record, state, owner, request, result
+function key.cancelled(id) return base .. 'cancelled:' .. id end  -- exists if its owner may not know
 function key.body(id) return base .. 'body:' .. id end  -- hash: a large body's pieces, by number
 function key.jobs_in(state) return base .. 'jobs:' .. state end  -- sorted set: ids, oldest first
 function key.block(first) return base .. 'block:' .. first end  -- sorted set: see index_jobs.lua

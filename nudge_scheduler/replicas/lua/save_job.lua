@@ -6,7 +6,7 @@ local me, id, state, record, finished_at, keep_for, channel, webhook = unpack(AR
 local status, content_type, encoding, content, fields = unpack(ARGV, 9)
 local job = key.job(id)
 local was, number, owner, pieces = unpack(call('HMGET', job, 'state', 'number', 'owner', 'pieces'))
-if not was and call('EXISTS', key.lost(me)) == 0 then return 0 end
+if not was and call('EXISTS', key.lost(me), key.cancelled(id)) == 0 then return 0 end
 if was ~= 'queued' and was ~= 'running' then return call('HGET', job, 'record') end
 if owner ~= me and state ~= 'cancelled' then return false end
 
@@ -45,5 +45,7 @@ else
   call('ZREM', key.retried, id)
 end
 if webhook == '' then retire(id, finished_at, keep_for) else call('ZADD', key.webhooks, '0', id) end
+-- The owner may miss the message. If the job were then deleted, it would take that for lost data.
+if owner and owner ~= me then call('SET', key.cancelled(id), '1', 'EX', keep_for) end
 call('PUBLISH', channel, id)
 return record

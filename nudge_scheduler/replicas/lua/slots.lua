@@ -266,7 +266,8 @@ local function fill(me, replicas, limits, input)
       ticket, owner = first.ticket, replicas[first.ticket.owner]
     end
     -- The job may have been cancelled through another replica.
-    if ticket.job and call('HGET', key.job(ticket.job), 'state') == 'cancelled' then backend = '' end
+    local state = ticket.job and call('HGET', key.job(ticket.job), 'state')
+    if state == 'cancelled' or state == false and call('EXISTS', key.cancelled(ticket.job)) == 1 then backend = '' end
     if not owner then
       abandon(first.id)
     elseif not backend then
