@@ -85,6 +85,24 @@ def until_tick(interval: float) -> float:
     return 1.5 * interval - (asyncio.get_running_loop().time() + interval / 2) % interval
 
 
+async def watch_lag(interval: float, report: Callable[[float], None]) -> None:
+    """Report how late a timer fires. It shares the periodic tasks' wake-up, and goes first."""
+    loop = asyncio.get_running_loop()
+    timer: asyncio.TimerHandle
+
+    def fire(due: float) -> None:
+        nonlocal timer
+        now, delay = monotonic(), until_tick(interval)
+        timer = loop.call_later(delay, fire, now + delay)
+        report(max(now - due, 0))
+
+    timer = loop.call_later(interval, fire, monotonic() + interval)
+    try:
+        await loop.create_future()
+    finally:
+        timer.cancel()
+
+
 class Tasks:
     """Background tasks that are kept alive, have their errors logged, and end together."""
 

@@ -130,9 +130,9 @@ class Relay(Ticket):
         assert self.backend and self.request
         limits = self.scheduler.limits
         timeouts = self.request_timeout or limits.request_timeout, limits.stall_timeout
-        # If the request has waited, the backend is idle now, so the write is not batched.
-        waited = self.record.started != self.record.arrived
-        self.exchange = Exchange(self.backend.origin, self.request, self, *timeouts, waited)
+        # The write is batched only if the backend has other work, and nobody has waited for it.
+        urgent = self.record.started != self.record.arrived or not self.backend.busy
+        self.exchange = Exchange(self.backend.origin, self.request, self, *timeouts, urgent)
 
     def stop(self) -> None:
         if self.exchange:

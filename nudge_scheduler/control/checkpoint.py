@@ -47,7 +47,8 @@ class Checkpoint:
         dispatcher.reports.flush()
         with suppress(StoreUnavailable):
             await self._save_sizes()
-            if not await self._leads():
+            await self._catch_up()
+            if self._may_be_behind or not self._leads:
                 await self._load_controller()
                 return
             if (revision := self._control.experiment.revision) != self._experiment_saved:
@@ -67,23 +68,26 @@ class Checkpoint:
         if not (replica and own and in_force):
             return
         with suppress(StoreUnavailable):
-            if not await self._leads():
+            await self._catch_up()
+            if not self._leads:
                 if _learned(own) != _learned(in_force):
                     await self.save()
             elif _learned(own) != self._limits_saved:
                 self._limits_saved, self._history_saved = _learned(own), -1
                 await self.save()
 
-    async def _leads(self) -> bool:
-        """Say whether this process leads. A new leader first reads the last one's final tally."""
+    @property
+    def _leads(self) -> bool:
         replica = self._dispatcher.allocator.replica
-        if replica and not replica.leads:
+        return not replica or replica.leads
+
+    async def _catch_up(self) -> None:
+        """Have a new leader read the last one's final tally, before it saves its own."""
+        if not self._leads:
             self._may_be_behind = True
-            return False
-        if self._may_be_behind:
+        elif self._may_be_behind:
             await self._load_experiment()
             self._may_be_behind = False
-        return True
 
     async def _save_sizes(self) -> None:
         estimator = self._estimator

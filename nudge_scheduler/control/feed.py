@@ -27,7 +27,9 @@ class LearningFeed:
         self._split, self._ordinary_busy = controller.split_learner, 0.0
         self._changes, self._changed_at = 0, -math.inf  # of the plan in force
         self.unfinished: dict[RequestRecord, None] = {}  # kept only under --slots auto
-        self.eventful = False  # A request has met another, or has failed. `ControlLoop` clears it.
+        self.needs_governing = (
+            False  # A request has met another, or has failed. `ControlLoop` clears it.
+        )
         self._history, self._timeouts = controller.history, controller.client_timeouts
 
     def follow(self, policy: Policy, now: float) -> None:
@@ -40,7 +42,7 @@ class LearningFeed:
     def learn_size(self, record: RequestRecord) -> None:
         """Each replica learns sizes from its own requests, since only it has their features."""
         if record.set_apart:
-            record.yielded = self._ordinary_busy
+            record.yielded_share = self._ordinary_busy
         if self._shows_size(record):
             size = record.size
             if record.recency and self.affinity.is_cold(record.recency):
@@ -78,7 +80,7 @@ class LearningFeed:
 
     def finished(self, record: RequestRecord) -> None:
         if record.set_apart:
-            record.yielded = self._ordinary_busy
+            record.yielded_share = self._ordinary_busy
         elif self._controller.policy.split:
             self._split.ordinary += record.size * record.computing
             if record.live and math.isnan(record.estimate.size):
@@ -87,7 +89,7 @@ class LearningFeed:
             self.unfinished.pop(record, None)
             self._learn_capacity(record)
             if record.concurrency_at_start or record.wait or not record.representative:
-                self.eventful = True
+                self.needs_governing = True
         if self._shows_size(record):
             part, (size, spread) = record.computing, record.estimate
             self._history.served(record.arrived, record.size * part, Estimate(size * part, spread))

@@ -81,9 +81,14 @@ class ControlLoop:
         if not controller.planner:
             return
         self._dispatcher.reports.flush()
-        if feed.eventful or feed.unfinished or controller.stale or controller.mode == "compare":
+        if (
+            feed.needs_governing
+            or feed.unfinished
+            or controller.stale
+            or controller.mode == "compare"
+        ):
             self.govern()
-        feed.eventful = bool(feed.unfinished)
+        feed.needs_governing = bool(feed.unfinished)
 
     def govern(self) -> None:
         """Under `--slots auto`, decide the limits again, and put them in force."""

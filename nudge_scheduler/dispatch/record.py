@@ -66,7 +66,7 @@ class RequestRecord:
     work: float | None = None  # under --slots auto, how long it would have taken there alone
     computing: float = 1.0  # under --slots auto, the part of that time that it is on the cores
     set_apart: bool = False  # it ran on a backend for large requests, beside ordinary ones
-    yielded: float = 0.0  # the most of its time there that a low priority can have cost it
+    yielded_share: float = 0.0  # the most of its time there that a low priority can have cost it
     streams: bool = False  # its response has begun, with no stated length
     served_by: Backend | None = None  # set when its slot is released
     status: int | None = None  # for logs and jobs; the dispatcher never reads it
@@ -137,8 +137,8 @@ class RequestRecord:
         taken.
         """
         size = self.service if self.work is None else self.work
-        if self.yielded:
-            return min(max(size * (1 - self.yielded), self.estimate.size), size)
+        if self.yielded_share:
+            return min(max(size * (1 - self.yielded_share), self.estimate.size), size)
         return size
 
     @property

@@ -2,10 +2,11 @@
 
 The delay keeps that work out of the handoff. It is also several times cheaper in a batch, because
 the code stays in the processor's cache. *Listeners* hear at the end of an event-loop iteration,
-since the next request's estimate rests on them. *Observers* serve only periodic tasks and reports,
-so they hear when a batch is full or when one of those calls `flush`.
+since the next request's estimate may rest on them. *Observers* serve only periodic tasks and
+reports, so they hear when a batch is full or when one of those calls `flush`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 from nudge_scheduler.clock import Clock, Timer
@@ -19,6 +20,7 @@ class Reports:
 
     `count` receives the outcomes of requests that were rejected before they had a record.
     On Redis there are no `observers` here, because the leader feeds them from Redis's events.
+    If it is `lazy`, listeners too wait for a batch, unless the route's size has yet to be learned.
     """
 
     def __init__(
@@ -27,8 +29,9 @@ class Reports:
         count: Callable[[Outcome], None],
         listeners: Sequence[Callable[[RequestRecord], None]],
         observers: Sequence[QueueObserver],
+        lazy: bool = False,
     ) -> None:
-        self.count = count
+        self.count, self._lazy = count, lazy
         self._clock, self._listeners, self._observers = clock, listeners, observers
         self._arrived: list[RequestRecord] = []
         self._finished: list[RequestRecord] = []
@@ -37,14 +40,17 @@ class Reports:
         self.arrived = self._arrived.append
 
     def add_listener(self, listener: Callable[[RequestRecord], None]) -> None:
-        self._listeners = [*self._listeners, listener]
+        """Add a listener that always hears promptly."""
+        self._listeners, self._lazy = [*self._listeners, listener], False
 
     def finished(self, record: RequestRecord) -> None:
         self._finished.append(record)
-        if not self._scheduled:
+        full = len(self._finished) >= _BATCH
+        if self._scheduled:
+            if full:
+                self._deliver()
+        elif full or not self._lazy or math.isnan(record.prediction.predicted):
             self._scheduled = self._clock.call_soon(self._deliver)
-        elif len(self._finished) >= _BATCH:
-            self._deliver()
 
     def flush(self) -> None:
         """Deliver everything now. Call this before reading what has been gathered."""

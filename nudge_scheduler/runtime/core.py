@@ -33,7 +33,7 @@ from nudge_scheduler.learning.fitting import Choice
 from nudge_scheduler.learning.sizes.estimator import SizeEstimator
 from nudge_scheduler.learning.sizes.features import Source
 from nudge_scheduler.learning.target import Target
-from nudge_scheduler.loop import Tasks
+from nudge_scheduler.loop import Tasks, watch_lag
 from nudge_scheduler.runtime.standalone import Deployment, Standalone
 from nudge_scheduler.settings.declarations import Settings
 from nudge_scheduler.settings.reloading import applies_settings, apply_settings
@@ -97,19 +97,17 @@ class Core:
         self._pseudonyms = pseudonyms = Pseudonyms()
         path = settings.request_log
         self.request_log = request_log = RequestLog(path, estimator, pseudonyms) if path else None
-        listeners = [
-            feed.learn_size,
-            measurements.finished,
-            *([request_log.add] if request_log else []),
-        ]
+        listeners = [feed.learn_size, measurements.finished]
         observers: list[QueueObserver] = [feed, shadows, experiment]
 
         # 2. The queue, which produces the records.
         pool.set_backends(backends)
         self.deployment = _deployment(settings, observers)
         reports = Reports(
-            clock, measurements.count, listeners, [] if settings.on_redis else observers
+            clock, measurements.count, listeners, [] if settings.on_redis else observers, lazy=True
         )
+        if request_log:
+            reports.add_listener(request_log.add)
         self.dispatcher = dispatcher = Dispatcher(pool, reports, clock, self.deployment.allocator)
         self.bypass = Bypass(pool, clock)
 
@@ -186,11 +184,11 @@ class Core:
         self.activity.sample()
         tasks.every(SAMPLE_EVERY, self.activity.sample)
         tasks.every(SAMPLE_EVERY, self.demand.sample)
-        tasks.spawn(self.measurements.watch_event_loop())
+        tasks.spawn(watch_lag(GOVERN_EVERY, self.measurements.timer_fired))
         tasks.every(REVIEW_EVERY, self.control.review)
         tasks.every(GOVERN_EVERY, self.control.govern_if_needed)
         tasks.every(GOVERN_EVERY, self.control.refit)
-        tasks.every(REVIEW_EVERY, self._advisor.review)
+        tasks.every(REVIEW_EVERY, self._advisor.review_if_due)
 
     def _tenant_name(self, tenant: str) -> str:
         return self.inspector.tenancy.shown(tenant, self._pseudonyms.of(tenant))

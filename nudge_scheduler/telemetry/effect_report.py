@@ -75,16 +75,8 @@ class EffectReport:
             return "It is estimated only when the limit is learned."
         if not planner.in_pool:
             return "No backend is healthy."
-        if planner.fails_when_full and self._controller.mode == "enforce":
-            return (
-                "A backend rejects requests when it is full, so with no proxy some would fail and "
-                "have no response time to compare."
-            )
-        if planner.too_quick and self._controller.mode == "enforce":
-            return (
-                "A backend is nearly as quick as the scheduler, so its time cannot be told from "
-                "the scheduler's own. It would probably be faster with no proxy."
-            )
+        if self._controller.mode == "enforce" and (why_not := planner.why_not_comparable):
+            return why_not
         if not planner.knows_no_proxy:
             return (
                 "The capacity of a backend is still being learned, which takes about 100 "

@@ -1,6 +1,5 @@
 """Counts and histograms of what has happened to requests. `metrics.py` exports them."""
 
-import asyncio
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -19,7 +18,6 @@ from nudge_scheduler.telemetry.timeliness import Timeliness
 # fine histograms should be within 5%.
 _FINE, _MEDIUM, _COARSE = 1.048, 1.2, 1.4
 _ERROR_FACTORS = [1, 1.02, 1.05, 1.1, 1.2, 1.3, 1.5, 1.75, 2, 2.5, 3, 4, 6, 10, 30, 100]
-_LAG_PROBE_INTERVAL = 0.25
 _STORE_FAILURE_LASTS = 10.0  # Seconds. A held result is tried again much sooner.
 # A proxy sends its headers with every request, but somebody's curl sends them once or twice.
 _ONE_DROP_LASTS, _SEVERAL_DROPS, _SEVERAL_DROPS_LAST = 10.0, 3, 60.0
@@ -178,13 +176,10 @@ class Measurements:
     def shadowed_directly(self, record: RequestRecord, with_no_proxy: float) -> None:
         self._direct.observe(with_no_proxy)
 
-    async def watch_event_loop(self) -> None:
-        """Measure the event loop's lag, and sort new observations into buckets meanwhile."""
-        while True:
-            due = monotonic() + _LAG_PROBE_INTERVAL
-            await asyncio.sleep(_LAG_PROBE_INTERVAL)
-            self._lag.observe(max(monotonic() - due, 0))
-            self.histograms.fold()
+    def timer_fired(self, lag: float) -> None:
+        """Note the event loop's lag, and sort new observations into buckets meanwhile."""
+        self._lag.observe(lag)
+        self.histograms.fold()
 
     def _series_of(self, record: RequestRecord) -> Series:
         method, path, *_ = record.features

@@ -104,7 +104,7 @@ class Shadows:
         )
         trial = controller.mode != "enforce"
         models = None
-        if planner and (trial or not (planner.fails_when_full or planner.too_quick)):
+        if planner and (trial or not planner.why_not_comparable):
             models = planner.models()
         if (simulated := (frozenset(models), trial) if models else None) != self._simulated:
             self._simulated = simulated

@@ -1,6 +1,7 @@
 """Light traffic costs little periodic work, and whatever matters is still noticed at once."""
 
 import asyncio
+import math
 
 import pytest
 
@@ -61,6 +62,23 @@ def test_listeners_hear_at_once_and_observers_at_a_flush_or_a_full_batch():
     for _ in range(16):
         serve()
     assert (len(listened), len(observer.heard)) == (17, 34)
+
+
+def test_lazy_listeners_wait_for_a_batch_unless_a_size_is_still_to_be_learned():
+    clock, listened = VirtualClock(), []
+    reports = Reports(clock, lambda _: None, [listened.append], [], lazy=True)
+
+    def heard_after(count, predicted):
+        for _ in range(count):
+            record = FakeTicket("a", []).record
+            record.prediction = record.prediction._replace(predicted=predicted)
+            reports.finished(record)
+            clock.advance_to(clock.now())
+        return len(listened)
+
+    assert [heard_after(3, 0.1), heard_after(1, math.nan), heard_after(33, 0.1)] == [0, 4, 36]
+    reports.add_listener(lambda record: None)
+    assert heard_after(1, 0.1) == 38
 
 
 @pytest.mark.parametrize(("now", "due"), [(9.999, 11), (10, 11), (10.4, 11), (10.6, 12)])

@@ -22,12 +22,12 @@ log = logging.getLogger(__name__)
 
 _MOST_RECORDS, _OLDEST_RECORD = 600, 600.0  # The findings examine this many, up to this age.
 _COMPARED_WITH_FCFS = 3000  # requests
-_KEY_CHANGES_EVERY = 5.0  # seconds
+_KEY_CHANGES_EVERY = _EVERY_IF_CALM = 5.0  # seconds
 _LOG_AGAIN_AFTER = 3600.0  # seconds for which an item must have been absent
 
 
 class Advisor:
-    """Runs the findings each second."""
+    """Runs the findings each second, or less often while nothing waits and nothing is advised."""
 
     def __init__(
         self,
@@ -46,7 +46,14 @@ class Advisor:
         self._last_given: dict[str, float] = {}
         self._patterns: dict[RequestRecord, str] = {}  # as of the latest snapshot
         self._key_changes: str | None = None
-        self._next_key_review = -math.inf
+        self._next_key_review = self._reviewed_at = -math.inf
+
+    async def review_if_due(self) -> None:
+        now, given = self._dispatcher.clock.now(), self._measurements
+        calm = not (self._dispatcher.allocator.depth or given.replica_advice or given.queue_advice)
+        if not calm or now >= self._reviewed_at + _EVERY_IF_CALM:
+            self._reviewed_at = now
+            await self.review()
 
     async def review(self) -> None:
         """Update this replica's advice and, unless another replica leads, the whole queue's."""

@@ -20,7 +20,7 @@ _LEAST_SAMPLES = 20
 _PROOF = 12  # requests that must be served at a concurrency, for the machine to have handled it
 _MOST_UNFITTED = 50  # requests
 # A request that ran alone cannot show a slowdown. Once a machine has served this many and shown
-# none, it takes as many again of such requests to be worth a round of the fit.
+# none, as many again of such requests only bring its summary up to date.
 _MOST_UNFITTED_ALONE = 400
 # Requests a second. Near the scheduler's own rate, time in its event loop passes for a slowdown of
 # the backend, and the handoffs that a limit causes would cost more than any order could gain.
@@ -108,12 +108,13 @@ class MachineState:
     def refit(self, peer: BackendModel, overloaded: bool = False) -> Iterator[None]:
         """Take one round of the fit. This yields often, so that a server can go on meanwhile."""
         self._fitted_at, self._running_at_fit = self.samples.count, len(self.running)
-        self._alone, window = 0, self.samples.window(self.running)
+        all_alone, self._alone = self._alone >= _MOST_UNFITTED_ALONE, 0
+        window = self.samples.window(self.running)
         if not window.served.any():
             return
         likelihood = Likelihood(window)
         yield
-        if self.samples.count >= _LEAST_SAMPLES:
+        if self.samples.count >= _LEAST_SAMPLES and not all_alone:
             self.fit = yield from improve(self.fit, likelihood, peer, overloaded)
         self._summarise(window, likelihood.work(self.fit.model))
 

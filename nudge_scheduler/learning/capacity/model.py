@@ -45,7 +45,7 @@ class BackendModel(NamedTuple):
         shown = round(cores * 2) / 2 if cores < 4 else round(cores)
         waiting = sum(share < NEVER_HELD for share in self.shares.values())
         return f"It shares about {shown:g} core{'s' * (shown != 1)} among its requests." + (
-            f" {waiting} of its {len(self.shares)} routes hardly compute." * bool(waiting)
+            f" {waiting} of its {len(self.shares)} usual routes hardly compute." * bool(waiting)
         )
 
 

@@ -109,14 +109,19 @@ class SlotPlanner:
         return all(m.fit.believed or m.samples.count >= _KNOWN_AT for m in self.hosts.values())
 
     @property
-    def fails_when_full(self) -> bool:
-        """True if a machine would fail requests with no proxy, so that they have no time."""
-        return any(each.failures.limit < math.inf for each in self.hosts.values())
-
-    @property
-    def too_quick(self) -> bool:
-        """True if a model may describe the scheduler, and so says nothing of no proxy."""
-        return any(each.quick for each in self.hosts.values())
+    def why_not_comparable(self) -> str | None:
+        """Say why real times under a limit cannot be compared with the models', if they cannot."""
+        if any(each.failures.limit < math.inf for each in self.hosts.values()):
+            return (
+                "A backend rejects requests when it is full, so with no proxy some would fail and "
+                "have no response time to compare."
+            )
+        if any(each.quick for each in self.hosts.values()):
+            return (
+                "A backend is nearly as quick as the scheduler, so its time cannot be told from "
+                "the scheduler's own. It would probably be faster with no proxy."
+            )
+        return None
 
     def models(self) -> dict[str, BackendModel]:
         # A host learns nothing of the routes that its guest runs.
@@ -130,7 +135,10 @@ class SlotPlanner:
 
     def describe(self, name: str) -> str:
         """Say what has been learned of a machine, and what is done about it."""
-        state, learned = self.machine(name), self.machine(name).fit.model.describe()
+        state = self.machine(name)
+        # A route's first request counts under its parent, which would pass for another route.
+        shares = {r: u for r, u in state.fit.model.shares.items() if r in state.common_routes}
+        learned = state.fit.model._replace(shares=shares).describe()
         if not state.fit.believed and state.samples.count < _KNOWN_AT:
             learned = "Its capacity is not known yet."
         if (limit := state.failures.limit) < math.inf:
