@@ -97,9 +97,9 @@ class Activity:
         while now.seconds - self._readings[0].seconds > MINUTE:
             self._readings.popleft()
         self._step_began = self._step_began or now
-        point = self._current_point(now, self._step_began)
+        self._note_queue()
         if now.seconds - self._step_began.seconds >= STEP - SAMPLE_EVERY / 2:
-            self._timeline.append((now.seconds, point))
+            self._timeline.append((now.seconds, self._current_point(now, self._step_began)))
             self._step_began, self._most_waiting, self._longest_wait = now, 0, 0.0
 
     def last(self, seconds: float, now: Totals | None = None) -> Totals:
@@ -114,9 +114,12 @@ class Activity:
         ended = (p.model_copy(update={"ago": now.seconds - end}) for end, p in self._timeline)
         return [*ended, self._current_point(now, self._step_began or now)]
 
-    def _current_point(self, now: Totals, began: Totals) -> TimelinePoint:
+    def _note_queue(self) -> None:
         self._most_waiting = max(self._most_waiting, self._dispatcher.allocator.depth)
         self._longest_wait = max(self._longest_wait, self.oldest_wait)
+
+    def _current_point(self, now: Totals, began: Totals) -> TimelinePoint:
+        self._note_queue()
         step = now.since(began)
         return TimelinePoint(
             ago=0,
