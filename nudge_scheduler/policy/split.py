@@ -1,7 +1,7 @@
 """How requests are divided between the ordinary backends and those for large requests.
 
 There is still one queue. Whenever a slot is free, these steps give it away, each in the queue's
-order. `dispatch/allocator.py` and `replicas/lua/slots.lua` both follow them.
+order. `dispatch/allocator.py` and `replicas/lua/fill.lua` both follow them.
 
 1. Large requests and jobs start on the large backends.
 2. Small requests start on the ordinary backends. If they alone are more than those can do, a low

@@ -17,7 +17,18 @@ from nudge_scheduler.version import __version__
 
 _NEEDS = {
     **dict.fromkeys(
-        ("advance", "heartbeat", "resign"), ("fair_share", "queue", "affinity", "machines", "slots")
+        ("advance", "heartbeat", "resign"),
+        (
+            "basics",
+            "fair_share",
+            "queue",
+            "machines",
+            "backends",
+            "affinity",
+            "slots",
+            "leases",
+            "fill",
+        ),
     ),
     **dict.fromkeys(
         ("save_job", "save_webhook", "retry_jobs", "delete_jobs", "purge_jobs"), ("retire",)

@@ -18,8 +18,8 @@ async def test_an_error_names_its_file_and_line(serve, redis, caplog):
     assert place_of("numbers.lua", "call(command") in answer.json()["detail"]
     assert "Redis: WRONGTYPE Operation against a key" in answer.json()["detail"]
     redis.ask("hset", "{nudge}:replicas", "other", "no JSON")
-    await eventually(lambda: place_of("slots.lua", "cjson.decode(stored[i + 1])") in caplog.text)
-    assert "invalid token at character 1, at slots.lua" in caplog.text
+    await eventually(lambda: place_of("backends.lua", "cjson.decode(stored[i + 1])") in caplog.text)
+    assert "invalid token at character 1, at backends.lua" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -46,13 +46,43 @@ local function enter(subqueue, score, name, expires)
   return added == 1
 end
 
--- Removes a ticket from its flow's backlog, which is the total work of the tickets in 'by-size'.
-local function leave_backlog(name, flow)
-  local work = call('ZSCORE', key.subqueue('by-size', flow), name)
-  if not work then return end
-  call('ZREM', key.subqueue('by-size', flow), name)
-  call('HINCRBY', key.state(flow), 'backlog', '-' .. work)
-end
+local deadlines = on_first_use(function(deadlines)
+  -- Removes a ticket from its flow's backlog, which is the total work of the tickets in 'by-size'.
+  function deadlines.leave_backlog(name, flow)
+    local work = call('ZSCORE', key.subqueue('by-size', flow), name)
+    if not work then return end
+    call('ZREM', key.subqueue('by-size', flow), name)
+    call('HINCRBY', key.state(flow), 'backlog', '-' .. work)
+  end
+
+  -- Moves a ticket behind those that can still meet their deadlines.
+  function deadlines.demote(id, ticket)
+    local name = member(id, ticket)
+    call('ZREM', subqueue_of(ticket), name)
+    deadlines.leave_backlog(name, ticket.flow)
+    ticket.late = exact(ticket.stamp + ticket.due.back)
+    call('HSET', key.tickets, id, cjson.encode(ticket))
+    enter(subqueue_of(ticket), ticket.late, name, ticket.flow)
+  end
+
+  -- Adds the newcomer to the backlog. If more than `room` of work is ahead of it, so that it would
+  -- miss its deadline, demotes the largest ticket and returns that one's id and ticket.
+  function deadlines.make_room(name, newcomer, room)
+    local deadline, flow = newcomer.due, newcomer.flow
+    local by_size = key.subqueue('by-size', flow)
+    if call('EXISTS', by_size) == 0 then call('HSET', key.state(flow), 'backlog', '0') end
+    if not enter(by_size, deadline.work, name, flow) then return end
+    if call('HINCRBY', key.state(flow), 'backlog', deadline.work) - deadline.work <= room then return end
+    local largest = call('ZRANGE', by_size, '-1', '-1')[1]
+    local id = largest:sub(17)
+    local ticket = load(id)
+    if not ticket or ticket.backend then return deadlines.leave_backlog(largest, flow) end
+    -- A client must not be able to push others back by stating a short deadline.
+    if ticket.due.allowance > SIMILAR_DEADLINES * deadline.allowance then return end
+    deadlines.demote(id, ticket)
+    return id, ticket
+  end
+end)
 
 -- Returns the id and rank of the latest waiting ticket that has this ordering key.
 local function latest_with_key(ordering_key) return (call('HGET', key.ordering, ordering_key) or ''):match('(%S+) (%S+)') end
@@ -70,39 +100,11 @@ local function dequeue(id, ticket)
     call('ZREM', key.with_key(ticket.affinity.key), name)
     call('ZREM', key.late_with_key(ticket.affinity.key), name)
   end
-  if ticket.due then leave_backlog(name, ticket.flow) end
+  if ticket.due then deadlines.leave_backlog(name, ticket.flow) end
   for _, ordering_key in ipairs(ticket.kin or {}) do
     if latest_with_key(ordering_key) == id then call('HDEL', key.ordering, ordering_key) end
   end
-  deactivate_if_empty(ticket.flow)
-end
-
--- Moves a ticket behind those that can still meet their deadlines.
-local function demote(id, ticket)
-  local name = member(id, ticket)
-  call('ZREM', subqueue_of(ticket), name)
-  leave_backlog(name, ticket.flow)
-  ticket.late = exact(ticket.stamp + ticket.due.back)
-  call('HSET', key.tickets, id, cjson.encode(ticket))
-  enter(subqueue_of(ticket), ticket.late, name, ticket.flow)
-end
-
--- Adds the newcomer to the backlog. If more than `room` of work is ahead of it, so that it would
--- miss its deadline, demotes the largest ticket and returns that one's id and ticket.
-local function make_room(name, newcomer, room)
-  local deadline, flow = newcomer.due, newcomer.flow
-  local by_size = key.subqueue('by-size', flow)
-  if call('EXISTS', by_size) == 0 then call('HSET', key.state(flow), 'backlog', '0') end
-  if not enter(by_size, deadline.work, name, flow) then return end
-  if call('HINCRBY', key.state(flow), 'backlog', deadline.work) - deadline.work <= room then return end
-  local largest = call('ZRANGE', by_size, '-1', '-1')[1]
-  local id = largest:sub(17)
-  local ticket = load(id)
-  if not ticket or ticket.backend then return leave_backlog(largest, flow) end
-  -- A client must not be able to push others back by stating a short deadline.
-  if ticket.due.allowance > SIMILAR_DEADLINES * deadline.allowance then return end
-  demote(id, ticket)
-  return id, ticket
+  if shared then fair.deactivate_if_empty(ticket.flow) end
 end
 
 local seen_running = {}
@@ -153,34 +155,41 @@ local function first_client(large_slots, skipped)
   end
 end
 
+-- Returns the first ticket of two subqueues that is not deferred.
+local function first_of(subqueue, large_subqueue, large_slots, skipped)
+  local first, large = front(subqueue, skipped), front(large_subqueue, skipped)
+  if first and is_deferred(first.ticket, large_slots) then first = nil end
+  if not large or is_deferred(large.ticket, large_slots) then return first end
+  return (not first or before(large, first.rank, first.name)) and large or first
+end
+
+-- Demotes a flow's tickets that can no longer be on time, and returns the one with the lowest rank.
+local function first_in_flow(flow, large_slots, skipped)
+  local line, large = key.subqueue('line', flow), key.subqueue('large', flow)
+  local first = first_of(line, large, large_slots, skipped)
+  for _ = 1, DEMOTIONS_AT_ONCE do
+    if not (first and first.ticket.due and now > tonumber(first.ticket.due.late_from)) then break end
+    deadlines.demote(first.id, first.ticket)
+    first = first_of(line, large, large_slots, skipped)
+  end
+  local late, late_large = key.subqueue('late', flow), key.subqueue('late-large', flow)
+  local demoted = call('EXISTS', late, late_large) > 0 and first_of(late, late_large, large_slots, skipped) or nil
+  if not (first and demoted) then return first or demoted end
+  if not before(demoted, tonumber(first.ticket.stamp) or now / 1e6, first.name) then return first end
+  -- This demoted ticket has served its penalty. Unless that is firm, it gets one start in several.
+  local goes_first = demoted.ticket.due.firm or call('HINCRBY', key.state(flow), 'late_passed', '1') % OVERDUE_EVERY == 0
+  return goes_first and demoted or first
+end
+
 -- Returns the ticket to start next, in the form that `front` gives. `large_slots` is the most slots
--- that large requests may use, nil for any number, ONLY_SMALL or ONLY_LARGE. Fair queuing picks a
--- flow. Within it, tickets that can no longer be on time are demoted, and the lowest rank wins.
+-- that large requests may use, nil for any number, ONLY_SMALL or ONLY_LARGE.
 local function next_to_start(large_slots, skipped)
-  local function startable(subqueue)
-    local first = front(subqueue, skipped)
-    if first and not is_deferred(first.ticket, large_slots) then return first end
+  local chosen
+  if shared then
+    chosen = fair.choose(function(flow) return first_in_flow(flow, large_slots, skipped) end, LOOK_AHEAD)
+  else
+    chosen = first_in_flow(nil, large_slots, skipped)
   end
-  local function first_of(small_subqueue, large_subqueue, flow)
-    local first, large = startable(key.subqueue(small_subqueue, flow)), startable(key.subqueue(large_subqueue, flow))
-    return large and (not first or before(large, first.rank, first.name)) and large or first
-  end
-  local function choose(flow)
-    local first = first_of('line', 'large', flow)
-    for _ = 1, DEMOTIONS_AT_ONCE do
-      if not (first and first.ticket.due and now > tonumber(first.ticket.due.late_from)) then break end
-      demote(first.id, first.ticket)
-      first = first_of('line', 'large', flow)
-    end
-    local demoted = first_of('late', 'late-large', flow)
-    if not (first and demoted) then return first or demoted end
-    if not before(demoted, tonumber(first.ticket.stamp) or now / 1e6, first.name) then return first end
-    -- This demoted ticket has served its penalty. Unless that is firm, it gets one start in
-    -- several.
-    local goes_first = demoted.ticket.due.firm or call('HINCRBY', key.state(flow), 'late_passed', '1') % OVERDUE_EVERY == 0
-    return goes_first and demoted or first
-  end
-  local chosen = choose_fairly(choose, LOOK_AHEAD)
   -- There may be more flows with only large requests than one choice can skip.
   return chosen or large_slots == ONLY_SMALL and front(key.small, skipped) or nil
 end
