@@ -84,7 +84,7 @@ class WorkerOrigin(Origin):
     @property
     def in_use(self) -> bool:
         """Whether it has any request or WebSocket, with or without a slot."""
-        return bool(self._connecting) or len(self._open) > len(self.idle)
+        return bool(self._connecting or self._busy_since)
 
     @contextlib.contextmanager
     def monitored(self, monitor: WorkerMonitor, channel: socket.socket) -> Iterator[None]:
@@ -124,7 +124,7 @@ class WorkerOrigin(Origin):
             for_a_slot=dispatcher is not None and len(dispatcher.pool.healthy) > 1
         )
 
-    def _rebalance(self, now: float) -> bool:
+    def _may_be_busy(self, connection: Connection) -> bool:
         return False  # All the connections lead to one process.
 
 

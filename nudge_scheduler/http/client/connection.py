@@ -12,7 +12,6 @@ from typing import Protocol, cast
 
 from nudge_scheduler.loop import Alarm
 
-_LIFETIME = 60.0  # Connections are retired so that DNS is consulted again even under steady load.
 _READ = 256 * 1024
 # After so many small reads in quick succession, the next ones are made at intervals.
 _TRICKLE, _SMALL_READ, _QUICK_SUCCESSION, _READ_INTERVAL = 32, 32 * 1024, 0.005, 0.002
@@ -57,7 +56,7 @@ class Connection(asyncio.Protocol):
         self._spare: socket.socket | None = None
         self.user: User | None = None
         self.alarm = Alarm(self._on_alarm)
-        self.retires_at = monotonic() + _LIFETIME
+        self.opened_at = monotonic()
         self.reused = False
         self.congested = False
         self._small_reads, self._read_at = 0, 0.0

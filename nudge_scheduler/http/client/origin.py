@@ -15,10 +15,13 @@ from nudge_scheduler.units import Address
 # Shorter than the idle timeout of common servers (gunicorn's 2 s is the least), so that they
 # do not close a connection just as the scheduler writes to it.
 IDLE_TIMEOUT = 1.0
+_LIFETIME = 60.0  # Connections are retired so that DNS is consulted again even under steady load.
 _AVOID_REUSE_FOR = 60.0
-# `Origin._rebalance` replaces a connection at most once in this many connect times, which bounds
-# the delay, and at most once in this many seconds, which bounds the processor time.
-_CONNECT_TIMES_PER_REBALANCE, _LEAST_REBALANCE_INTERVAL = 200, 0.05
+# A connection is replaced only to avoid a request that has lasted this many connect times, and only
+# once in as many. So replacing takes a twentieth of the time at most.
+_CONNECT_TIMES = 20
+_LEAST_REPLACEMENT_INTERVAL = 0.005  # This keeps under half of the ports in TIME_WAIT.
+_SAVED_UP_FOR = 0.1  # seconds. The replacements that were not needed in this time can come at once.
 LONGEST_SOCKET_PATH = 103  # on macOS; Linux allows four more
 
 
@@ -84,10 +87,10 @@ class Origin:
         # This dict is a stack that also allows removal by key.
         self.idle: dict[Connection, None] = {}
         self._avoid_reuse_until = -math.inf
-        self._open: set[Connection] = set()
-        # The shortest time seen is kept, because longer ones include event-loop delays.
-        self._connect_time = math.inf
-        self._next_rebalance = -math.inf
+        self._busy_since: dict[Connection, float] = {}  # of those in use, the latest last
+        # The latest includes event-loop delays, so a busy scheduler replaces fewer connections.
+        self._least_connect_time = self._latest_connect_time = math.inf
+        self._next_replacement = -math.inf
 
     def own_fields(self, sender: object) -> bytes:
         """Return header lines for this server alone.
@@ -107,9 +110,10 @@ class Origin:
                 _, connection = await loop.create_connection(new, self._address, self._port)
             if isinstance(connection, TlsConnection):
                 await connection.finish_handshake()
-        self._connect_time = min(self._connect_time, monotonic() - began)
+        self._latest_connect_time = monotonic() - began
+        self._least_connect_time = min(self._least_connect_time, self._latest_connect_time)
         if not connection.transport.is_closing():
-            self._open.add(connection)
+            self._busy_since[connection] = monotonic()
         return connection
 
     def take(self, repeatable: bool, sender: object = None) -> Connection | None:
@@ -118,22 +122,27 @@ class Origin:
         A request that is not `repeatable` cannot be resent if the connection proves dead. It gets
         an idle connection only if that one is still open and none has recently gone stale.
         """
-        if not repeatable and monotonic() < self._avoid_reuse_until:
+        now = monotonic()
+        if not repeatable and now < self._avoid_reuse_until:
             return None
         while self.idle:
             connection, _ = self.idle.popitem()
+            if self._busy_since and now >= self._next_replacement and self._may_be_busy(connection):
+                self._replace(connection, now)
+                return None
             is_open = not connection.transport.is_closing()
             if is_open and (repeatable or not connection.is_readable()):
+                self._busy_since[connection] = now
                 return connection
             connection.close()
         return None
 
     def give_back(self, connection: Connection) -> None:
         """Return a connection to the pool, or close it if it should not be reused."""
-        now = monotonic()
-        if now > connection.retires_at or connection.transport.is_closing() or self._rebalance(now):
+        if monotonic() > connection.opened_at + _LIFETIME or connection.transport.is_closing():
             connection.close()
             return
+        self._busy_since.pop(connection, None)
         connection.user = None
         connection.reused = True
         connection.alarm.set(IDLE_TIMEOUT)
@@ -147,19 +156,23 @@ class Origin:
         for connection in list(self.idle):
             connection.close()
 
-    def _rebalance(self, now: float) -> bool:
-        """Return True if a connection that has just come free should be closed, not reused.
+    def _may_be_busy(self, connection: Connection) -> bool:
+        """Return True if an idle connection may lead to a process that has a lasting request.
 
-        A pre-fork server, such as gunicorn, keeps a connection on the process that accepted it.
-        Two connections can share one process while another idles, and a client cannot see that.
-        An idle process is the quickest to accept, so replacing a connection while others are in
-        use spreads them out.
+        A pre-fork server, such as gunicorn or uvicorn, keeps a connection on the process that
+        accepted it, and a client cannot see which that is. An idle process is the quickest to
+        accept, so only a connection that is newer than every lasting request is clear of them.
         """
-        if now < self._next_rebalance or len(self._open) - len(self.idle) < 2:
-            return False
-        interval = max(_LEAST_REBALANCE_INTERVAL, _CONNECT_TIMES_PER_REBALANCE * self._connect_time)
-        self._next_rebalance = now + interval
-        return True
+        lasting_if_before = monotonic() - _CONNECT_TIMES * self._least_connect_time
+        for since in reversed(self._busy_since.values()):
+            if since < lasting_if_before:
+                return since > connection.opened_at
+        return False
+
+    def _replace(self, connection: Connection, now: float) -> None:
+        interval = max(_CONNECT_TIMES * self._latest_connect_time, _LEAST_REPLACEMENT_INTERVAL)
+        self._next_replacement = max(self._next_replacement, now - _SAVED_UP_FOR) + interval
+        connection.close()
 
     def _new_connection(self) -> Connection:
         if self.tls:
@@ -168,4 +181,4 @@ class Origin:
 
     def _forget(self, connection: Connection) -> None:
         self.idle.pop(connection, None)
-        self._open.discard(connection)
+        self._busy_since.pop(connection, None)
