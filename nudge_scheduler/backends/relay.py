@@ -130,7 +130,7 @@ class Relay(Ticket):
         assert self.backend and self.request
         limits = self.scheduler.limits
         timeouts = self.request_timeout or limits.request_timeout, limits.stall_timeout
-        # The write is batched only if the backend has other work, and nobody has waited for it.
+        # The write is batched only if the request did not queue and the backend has other work.
         urgent = self.record.started != self.record.arrived or not self.backend.busy
         self.exchange = Exchange(self.backend.origin, self.request, self, *timeouts, urgent)
 

@@ -27,9 +27,8 @@ class LearningFeed:
         self._split, self._ordinary_busy = controller.split_learner, 0.0
         self._changes, self._changed_at = 0, -math.inf  # of the plan in force
         self.unfinished: dict[RequestRecord, None] = {}  # kept only under --slots auto
-        self.needs_governing = (
-            False  # A request has met another, or has failed. `ControlLoop` clears it.
-        )
+        # Set when a request has overlapped another, waited or failed. `ControlLoop` clears it.
+        self.needs_governing = False
         self._history, self._timeouts = controller.history, controller.client_timeouts
 
     def follow(self, policy: Policy, now: float) -> None:

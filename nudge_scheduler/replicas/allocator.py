@@ -134,7 +134,9 @@ class RedisAllocator:
         request = self._requests.get(ticket)
         if request and request.sent and status < 500 and not ticket.job_id:
             request.sent = False
-            self._departures.append(request.departure(self._clock.now(), False, status))
+            self._departures.append(
+                request.departure(self._clock.now(), stopping=False, status=status)
+            )
             self._send()
 
     def ended(self, ticket: Ticket) -> None:

@@ -91,11 +91,14 @@ class LeaseRequest:
             arrival["deadline"] = finite | {"reject": reject_late}
         return {name: value for name, value in arrival.items() if value}
 
-    def departure(self, now: float, stopping: bool, answered: int = 0) -> dict[str, Any]:
-        """Return an item of `leave`. `answered` is a status that the record does not have yet."""
+    def departure(self, now: float, stopping: bool, status: int = 0) -> dict[str, Any]:
+        """Return an item of `leave` for `advance.lua`.
+
+        Give the `status` of a successful response if the record has no outcome yet.
+        """
         record = self.ticket.record
-        if answered:
-            event = End(Outcome.OK, answered)
+        if status:
+            event = End(Outcome.OK, status)
         else:
             left = math.nan if record.disconnected_after is None else record.disconnected_after
             event = End(record.outcome or Outcome.RETRIED, record.status or 0, left, record.streams)

@@ -22,7 +22,8 @@ log = logging.getLogger(__name__)
 
 _MOST_RECORDS, _OLDEST_RECORD = 600, 600.0  # The findings examine this many, up to this age.
 _COMPARED_WITH_FCFS = 3000  # requests
-_KEY_CHANGES_EVERY = _EVERY_IF_CALM = 5.0  # seconds
+_KEY_CHANGES_EVERY = 5.0  # seconds
+_CALM_REVIEW_EVERY = 5.0  # seconds
 _LOG_AGAIN_AFTER = 3600.0  # seconds for which an item must have been absent
 
 
@@ -51,7 +52,7 @@ class Advisor:
     async def review_if_due(self) -> None:
         now, given = self._dispatcher.clock.now(), self._measurements
         calm = not (self._dispatcher.allocator.depth or given.replica_advice or given.queue_advice)
-        if not calm or now >= self._reviewed_at + _EVERY_IF_CALM:
+        if not calm or now >= self._reviewed_at + _CALM_REVIEW_EVERY:
             self._reviewed_at = now
             await self.review()
 

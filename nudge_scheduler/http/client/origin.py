@@ -17,11 +17,11 @@ from nudge_scheduler.units import Address
 IDLE_TIMEOUT = 1.0
 _LIFETIME = 60.0  # Connections are retired so that DNS is consulted again even under steady load.
 _AVOID_REUSE_FOR = 60.0
-# A connection is replaced only to avoid a request that has lasted this many connect times, and only
-# once in as many. So replacing takes a twentieth of the time at most.
-_CONNECT_TIMES = 20
-_LEAST_REPLACEMENT_INTERVAL = 0.005  # This keeps under half of the ports in TIME_WAIT.
-_SAVED_UP_FOR = 0.1  # seconds. The replacements that were not needed in this time can come at once.
+# These two are multiples of the time that it takes to open a connection.
+_LONG_RUNNING = 20  # A request that has run for less is not worth a new connection to avoid.
+_REPLACEMENT_INTERVAL = 20  # So replacing connections takes at most a twentieth of the time.
+_LEAST_REPLACEMENT_INTERVAL = 0.005  # seconds. This keeps under half of the ports in TIME_WAIT.
+_BURST_WINDOW = 0.1  # seconds. The rate limit allows a burst of as many as fit in this time.
 LONGEST_SOCKET_PATH = 103  # on macOS; Linux allows four more
 
 
@@ -87,8 +87,8 @@ class Origin:
         # This dict is a stack that also allows removal by key.
         self.idle: dict[Connection, None] = {}
         self._avoid_reuse_until = -math.inf
-        self._busy_since: dict[Connection, float] = {}  # of those in use, the latest last
-        # The latest includes event-loop delays, so a busy scheduler replaces fewer connections.
+        self._busy_since: dict[Connection, float] = {}  # the connections in use, oldest first
+        # The latest time includes event-loop lag, so a busy scheduler replaces fewer connections.
         self._least_connect_time = self._latest_connect_time = math.inf
         self._next_replacement = -math.inf
 
@@ -157,21 +157,23 @@ class Origin:
             connection.close()
 
     def _may_be_busy(self, connection: Connection) -> bool:
-        """Return True if an idle connection may lead to a process that has a lasting request.
+        """Return True if an idle connection may lead to a process with a long-running request.
 
         A pre-fork server, such as gunicorn or uvicorn, keeps a connection on the process that
         accepted it, and a client cannot see which that is. An idle process is the quickest to
-        accept, so only a connection that is newer than every lasting request is clear of them.
+        accept, so a connection that was opened after those requests began probably avoids them.
         """
-        lasting_if_before = monotonic() - _CONNECT_TIMES * self._least_connect_time
+        cutoff = monotonic() - _LONG_RUNNING * self._least_connect_time
         for since in reversed(self._busy_since.values()):
-            if since < lasting_if_before:
+            if since < cutoff:
                 return since > connection.opened_at
         return False
 
     def _replace(self, connection: Connection, now: float) -> None:
-        interval = max(_CONNECT_TIMES * self._latest_connect_time, _LEAST_REPLACEMENT_INTERVAL)
-        self._next_replacement = max(self._next_replacement, now - _SAVED_UP_FOR) + interval
+        interval = max(
+            _REPLACEMENT_INTERVAL * self._latest_connect_time, _LEAST_REPLACEMENT_INTERVAL
+        )
+        self._next_replacement = max(self._next_replacement, now - _BURST_WINDOW) + interval
         connection.close()
 
     def _new_connection(self) -> Connection:

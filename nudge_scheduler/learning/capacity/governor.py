@@ -100,8 +100,8 @@ class Decision(NamedTuple):
 
 def govern(fit: Fit, signals: Signals) -> Decision:
     model, reason = fit.model, _reason(fit, signals)
-    # What has been sent cannot be shared out any more, so neither a doubt nor the slack may let one
-    # tenant's flood through.
+    # Fair shares order only the requests that still wait here. So with tenants there is always a
+    # ceiling, or one tenant's flood would reach the backend ahead of everyone else.
     ramps = signals.tenants and reason not in ("fixed", "observing", "overloaded")
     if ramps and _REASONS[reason][0] is Mode.OPEN:
         reason = "unproven"
