@@ -80,8 +80,8 @@ def measurement(service: Service) -> Trial:
     return Trial(comparing.scheduler.experiment.measured, true_ratios(service, Scheduled()))
 
 
-def ever_claims_a_difference(service: Service) -> bool:
-    """Run the experiment with no proxy in either arm, and read its verdict all the while."""
+def claims_a_difference(service: Service) -> list[bool]:
+    """Run the experiment with no proxy in either arm. Say whether each of its verdicts does."""
     experiment, answers = Experiment(random.Random(service.seed)), dict[int, str]()
 
     def connect(clock: VirtualClock, backend: Backend) -> Send:
@@ -105,7 +105,7 @@ def ever_claims_a_difference(service: Service) -> bool:
         return send
 
     run(service, connect)
-    return not {"better", "worse", "mixed"}.isdisjoint(answers.values())
+    return [each in ("better", "worse", "mixed") for each in answers.values()]
 
 
 def _each(function: Callable[..., T], arguments: Sequence[object]) -> list[T]:
@@ -135,5 +135,8 @@ def effect(first: int = 0, count: int = 200, requests: int = 7000) -> None:
     _print_coverage("measured", _each(measurement, services))
     _print_coverage("measured, one busy core", _each(measurement, [*map(busy_core, seeds[::10])]))
     longer = [with_requests(draw(seed), 3 * requests) for seed in seeds]
-    claims = sum(_each(ever_claims_a_difference, longer))
-    print(f"\nWith equal arms, {claims} of {count} claimed a difference at any time.")
+    claims = [each for each in _each(claims_a_difference, longer) if each]
+    print(
+        f"\nWith equal arms, {sum(each[-1] for each in claims)} of {len(claims)} claimed a "
+        f"difference at the end, and {sum(map(any, claims))} at some time."
+    )

@@ -11,7 +11,7 @@ from nudge_scheduler.learning.sizes.estimator import Prediction
 from nudge_scheduler.learning.sizes.features import Features
 from nudge_scheduler.policy.classes import UNKNOWN
 from nudge_scheduler.telemetry.effect.experiment import BLOCK_REQUESTS, Experiment
-from nudge_scheduler.telemetry.effect.ratios import Effect, Ratio
+from nudge_scheduler.telemetry.effect.ratios import Effect, Measured, Ratio, Unanswered
 from nudge_scheduler.telemetry.effect.tally import LEAST_PAIRS
 from nudge_scheduler.telemetry.effect.verdict import answer_of, verdict
 
@@ -151,6 +151,8 @@ def test_a_damaged_tally_is_refused(damaged):
         ((0.7, 0.9), (1.1, 1.3), "Partly."),
         ((1.1, 1.3), (0.8, 1.3), "Probably not."),
         ((0.5, 1.1), (0.5, 1.1), "Not known yet."),
+        ((0.8, 1.04), (0.8, 1.3), "Probably no worse on average."),
+        ((0.8, 1.04), (1.1, 1.3), "Probably not."),
         ((0.9, 9.0), (0.9, 9.0), "Not known yet."),
         ((0.99, 1.01), (0.99, 1.01), "Enforcing would change nothing"),
     ],
@@ -159,3 +161,11 @@ def test_a_verdict_says_only_what_the_intervals_support(mean, p99, opening):
     mean, p99 = (Ratio(ratio=math.sqrt(a * b), low=a, high=b) for a, b in (mean, p99))
     effect = Effect(mean=mean, p50=mean, p99=p99, requests=1000)
     assert verdict(None, effect, True, None).text.startswith(opening)
+
+
+@pytest.mark.parametrize(("high", "answer"), [(1.0, "no_worse"), (1.04, "unknown")])
+def test_a_measurement_rules_out_a_loss_only_by_its_widened_interval(high, answer):
+    mean = Ratio(ratio=0.92, low=0.92**2 / high, high=high)
+    none = Unanswered(enforce=0, observe=0)
+    measured = Measured(mean=mean, p50=mean, p99=mean, requests=9000, unanswered=none, until=0)
+    assert verdict(measured, None, False, None).answer == answer

@@ -26,10 +26,18 @@ class Ratio(BaseModel):
 
     def finding(self, margin: float) -> Finding:
         """Say what the interval shows, once it is made `margin` times as wide."""
-        low, high = (self.ratio * (each / self.ratio) ** margin for each in (self.low, self.high))
+        low, high = self._widened(margin)
         if low > 1 / NEGLIGIBLE and high < NEGLIGIBLE:
             return "same"
         return "shorter" if high < 1 / _CLEAR else "longer" if low > _CLEAR else "unknown"
+
+    def is_no_longer(self, margin: float) -> bool:
+        """Return True if it rules out a noticeable loss, which can be long before a finding."""
+        return self._widened(margin)[1] < NEGLIGIBLE
+
+    def _widened(self, margin: float) -> tuple[float, float]:
+        low, high = (self.ratio * (each / self.ratio) ** margin for each in (self.low, self.high))
+        return low, high
 
 
 class Effect(BaseModel):

@@ -6,14 +6,21 @@ from pydantic import BaseModel, Field
 
 from nudge_scheduler.telemetry.effect.ratios import Effect, Measured, Ratio
 
-Answer = Literal["better", "worse", "mixed", "same", "unknown"]
+Answer = Literal["better", "worse", "mixed", "same", "no_worse", "unknown"]
 
 _OPENINGS: dict[Answer, str] = {
     "better": "Yes.",
     "worse": "No, worse.",
     "mixed": "Partly.",
     "same": "No better and no worse.",
+    "no_worse": "No worse on average, and perhaps better.",
     "unknown": "Not known yet.",
+}
+_OPENINGS_OF_ESTIMATES: dict[Answer, str] = {
+    **_OPENINGS,
+    "better": "Probably.",
+    "worse": "Probably not.",
+    "no_worse": "Probably no worse on average.",
 }
 
 
@@ -33,7 +40,9 @@ def answer_of(effect: Effect) -> Answer:
         return "mixed" if "shorter" in findings else "worse"
     if "shorter" in findings:
         return "better"
-    return "same" if findings[0] == "same" else "unknown"
+    if findings[0] == "same":
+        return "same"
+    return "no_worse" if effect.mean.is_no_longer(effect.margin) else "unknown"
 
 
 def verdict(
@@ -47,7 +56,8 @@ def verdict(
     figures = f"the mean response time {mean}, and p99 {p99}"
     if measured:
         text = f"{_OPENINGS[answer]} Measured over {count}, enforcing makes {figures}."
-        if answer == "unknown" and measured.p50.finding(measured.margin) in ("shorter", "longer"):
+        unsettled = answer in ("no_worse", "unknown")
+        if unsettled and measured.p50.finding(measured.margin) in ("shorter", "longer"):
             text += f" The median is {_in_words(measured.p50, measured.margin)}."
         enforce, observe = measured.unanswered.enforce, measured.unanswered.observe
         if max(enforce, observe) >= 0.001:
@@ -59,8 +69,7 @@ def verdict(
     if observing and answer == effect.p99.finding(effect.margin) == "same":
         text = f"Enforcing would change nothing, by an estimate from the last {count}."
     else:
-        opening = {"better": "Probably.", "worse": "Probably not."}.get(answer, _OPENINGS[answer])
-        makes = "would make" if observing else "makes"
+        opening, makes = _OPENINGS_OF_ESTIMATES[answer], "would make" if observing else "makes"
         text = f"{opening} By an estimate from the last {count}, enforcing {makes} {figures}."
     return Verdict(answer=answer, source="predicted", text=text)
 
