@@ -206,7 +206,7 @@ async def test_the_status_the_log_and_the_gauge_give_one_reason(serve, backend, 
     governor = (await nudge.status())["backends"][0]["governor"]
     assert governor == {"mode": "steady", "reason": "slows"}
     assert f"slots: {backend.url} is steady (slows): limit 1," in caplog.text
-    assert f"slots: {backend.url} is steady (slows). It shares about 1 core" in caplog.text
+    assert f"slots for {backend.url}: It shares about 1 core" in caplog.text
     labels = f'machine="{backend.url}",mode="steady",reason="slows"'
     assert f"nudge_governor{{{labels}}} 1" in (await nudge.api.get("/metrics")).text
 

@@ -8,7 +8,8 @@ def test_a_reason_that_keeps_changing_is_logged_once_a_minute_and_its_last_value
     for second in range(200):
         planner.review(second, {"m": []}, QueueState(observing=second % 2 == 1 and second < 100))
         log.review(planner, second)
-    assert [each.split(".")[0] for each in caplog.messages] == [
-        "slots: m is open (observing)",
-        "slots: m is open (no_slowdown)",
+    opening = "slots for m: Its capacity is not known yet."
+    assert caplog.messages == [
+        f"{opening} It is only being observed, so it is not limited. Reason: observing.",
+        f"{opening} It is not limited. Reason: no_slowdown.",
     ]
