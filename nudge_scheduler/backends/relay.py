@@ -92,7 +92,6 @@ class Relay(Ticket):
     """A ticket whose work is one HTTP exchange. The `on_*` methods are the exchange's callbacks."""
 
     backend: HttpBackend | None
-    request_timeout: float | None = None  # a job's own, in place of --request-timeout
 
     def __init__(
         self,
@@ -101,8 +100,9 @@ class Relay(Ticket):
         request: Outgoing | None,
         sink: ResponseSink,
     ) -> None:
-        super().__init__(record)
+        Ticket.__init__(self, record)  # This is measurably faster than super().
         self.request = request  # A job's request may stay in the store until it has a slot.
+        self.request_timeout: float | None = None  # a job's own, in place of --request-timeout
         self.sink = sink
         self.exchange: Exchange | None = None
         self.abandoned_as: Outcome | None = None  # set if nobody wants the response any more

@@ -90,8 +90,10 @@ class LearningFeed:
             if record.concurrency_at_start or record.wait or not record.representative:
                 self.needs_governing = True
         if self._shows_size(record):
-            part, (size, spread) = record.computing, record.estimate
-            self._history.served(record.arrived, record.size * part, Estimate(size * part, spread))
+            part, estimate = record.computing, record.prediction.estimate
+            if part != 1:
+                estimate = Estimate(estimate.size * part, estimate.spread)
+            self._history.served(record.arrived, record.size * part, estimate)
             if key := record.affinity_key:
                 sample = KeySample(key, record.recency, record.size, record.prediction.steady_size)
                 self._controller.key_changes.add(sample)

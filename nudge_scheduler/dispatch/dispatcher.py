@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from msgspec import structs
+
 from nudge_scheduler.clock import Clock
 from nudge_scheduler.dispatch.backlog import TenantBacklog
 from nudge_scheduler.dispatch.limits import Outage, QueueLimits
@@ -169,10 +171,10 @@ class Dispatcher:
             record.observed = plan.observing
             record.rejectable &= not plan.observing
             if ticket.job_id:  # It must not get around the limit on jobs.
-                placement = placement._replace(pass_size=None)
+                placement = structs.replace(placement, pass_size=None)
         if policy.split:
             delay = math.inf if ticket.job_id else policy.split_delay(record.estimate, route)
-            placement = placement._replace(reserve_delay=delay)
+            placement = structs.replace(placement, reserve_delay=delay)
         record.size_class = placement.size_class
         self.reports.arrived(record)
         if record.share is not EVERYONE or ticket.job_id:

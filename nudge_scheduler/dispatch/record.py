@@ -1,9 +1,10 @@
 """The record of one request, which is all that telemetry and learning ever see of it."""
 
 import math
-from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 from typing import Any, Protocol
+
+from msgspec import Struct
 
 from nudge_scheduler.dispatch.pool import Backend
 from nudge_scheduler.learning.sizes.estimator import Prediction
@@ -48,8 +49,7 @@ class ResponseKind(Enum):
 _SUCCESS = ResponseKind.SUCCESS
 
 
-@dataclass(slots=True, eq=False)
-class RequestRecord:
+class RequestRecord(Struct, eq=False):
     """What is known about one request, or one attempt at a job. Times are monotonic seconds."""
 
     features: Features

@@ -39,7 +39,7 @@ class Reports:
         self._scheduled: Timer | None = None
         self.arrived = self._arrived.append
 
-    def add_listener(self, listener: Callable[[RequestRecord], None]) -> None:
+    def add_prompt_listener(self, listener: Callable[[RequestRecord], None]) -> None:
         """Add a listener that always hears promptly."""
         self._listeners, self._lazy = [*self._listeners, listener], False
 

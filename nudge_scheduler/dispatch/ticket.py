@@ -26,13 +26,12 @@ class Ticket(ABC):
     """
 
     entry: QueueEntry["Ticket"]  # set from its arrival until it ends
-    # These three are set for an attempt at a job, which outlasts queue timeouts and outages.
-    job_id: str | None = None
-    failed_attempts = 0
+    failed_attempts = 0  # These two are set only for a job.
     last_attempt = False
 
     def __init__(self, record: RequestRecord) -> None:
         self.record = record
+        self.job_id: str | None = None  # A job's attempt outlasts queue timeouts and outages.
         self.backend: Backend | None = None  # set for exactly as long as it has a slot
         self.timeout: Timer | None = None  # ends its wait in the queue
 

@@ -18,6 +18,9 @@ class SizeClass(IntEnum):
         return self.name.lower()
 
 
+_SMALL, _MEDIUM, _LARGE, _VERY_LARGE = SizeClass  # These are quicker to look up than members.
+
+
 class Estimate(NamedTuple):
     """A size in seconds, and the standard deviation of its logarithm (0 when it is exact)."""
 
@@ -36,9 +39,9 @@ def classify(size: float, spread: float, x1: float, x2: float, x3: float) -> Siz
     margin = math.exp(spread)
     low, high = size / margin, size * margin
     if high < x1:
-        return SizeClass.SMALL
+        return _SMALL
     if low >= x3:
-        return SizeClass.VERY_LARGE
+        return _VERY_LARGE
     if low >= x2 and high < x3:
-        return SizeClass.LARGE
-    return SizeClass.MEDIUM
+        return _LARGE
+    return _MEDIUM

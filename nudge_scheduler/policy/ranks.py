@@ -15,6 +15,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from nudge_scheduler.policy.affinity import Affinity
 from nudge_scheduler.policy.classes import UNKNOWN, Estimate, SizeClass, classify
 from nudge_scheduler.policy.machine import NEVER_HELD, SlotPlan
@@ -144,7 +146,7 @@ class DeadlineState(NamedTuple):
     room: float = math.inf  # the most work that may be waiting ahead for it to be on time
 
 
-class Placement(NamedTuple):
+class Placement(Struct, frozen=True):
     """All that a queue needs to know about an arrival."""
 
     size_class: SizeClass

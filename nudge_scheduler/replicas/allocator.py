@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Any, TypeVar
 
+from msgspec import structs
+
 from nudge_scheduler.dispatch.allocator import LocalAllocator
 from nudge_scheduler.dispatch.dispatcher import Dispatcher, ReplicaState
 from nudge_scheduler.dispatch.pool import Backend
@@ -123,7 +125,7 @@ class RedisAllocator:
     def requeued(self, ticket: Ticket) -> None:
         request = self._requests[ticket]
         # It has already started once, so it can no longer be demoted.
-        request.placement = request.placement._replace(deadline=None)
+        request.placement = structs.replace(request.placement, deadline=None)
         self._request_again(request)
 
     def answered(self, ticket: Ticket, status: int) -> None:

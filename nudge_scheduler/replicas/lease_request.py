@@ -45,8 +45,8 @@ class LeaseRequest:
         self, now: float, flow: FlowInfo, reject_late: bool = False, planned: bool = False
     ) -> dict[str, Any]:
         """Return an item of `join` for `advance.lua`. Times in it count from now."""
-        size_class, offset, rule, deadline, reserve_delay, *_ = self.placement
-        ticket, record = self.ticket, self.ticket.record
+        ticket, record, placement = self.ticket, self.ticket.record, self.placement
+        rule, reserve_delay = placement.rule, placement.reserve_delay
         waited = now - record.arrived
         (priority, tenant, weight), cost, _ = flow
         shared, route = flow.share != EVERYONE, record.prediction.route
@@ -60,10 +60,10 @@ class LeaseRequest:
         )
         arrival = {
             "id": self.id,
-            "offset": repr(float(offset)),
+            "offset": repr(float(placement.offset)),
             "within_run": rule.within_run,
             "by_clock": rule.by_clock,
-            "large": size_class is SizeClass.LARGE,
+            "large": placement.size_class is SizeClass.LARGE,
             "ordering_keys": [f"{priority}{tenant}{key:x}" for key in ticket.entry.ordering_keys],
             "reserve_delay": reserve_delay and {"left": min(reserve_delay - waited, _FOREVER)},
             "waited": waited,
@@ -80,12 +80,12 @@ class LeaseRequest:
             "backend": ticket.backend and ticket.backend.name,
         }
         if planned:
-            arrival |= {"route": quote(route), "computing": repr(float(self.placement.size))}
-        if key := self.placement.affinity_key:
-            affinity = self.placement.affinity
-            extra_load = affinity.extra_load(self.placement.size, planned)
+            arrival |= {"route": quote(route), "computing": repr(float(placement.size))}
+        if key := placement.affinity_key:
+            affinity = placement.affinity
+            extra_load = affinity.extra_load(placement.size, planned)
             arrival["affinity"] = affinity._asdict() | {"key": key, "extra_load": extra_load}
-        if deadline:
+        if deadline := placement.deadline:
             fields = deadline._replace(slack=deadline.slack - waited)._asdict().items()
             finite = {name: min(value, _FOREVER) for name, value in fields}
             arrival["deadline"] = finite | {"reject": reject_late}

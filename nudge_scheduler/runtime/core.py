@@ -107,7 +107,7 @@ class Core:
             clock, measurements.count, listeners, [] if settings.on_redis else observers, lazy=True
         )
         if request_log:
-            reports.add_listener(request_log.add)
+            reports.add_prompt_listener(request_log.add)
         self.dispatcher = dispatcher = Dispatcher(pool, reports, clock, self.deployment.allocator)
         self.bypass = Bypass(pool, clock)
 

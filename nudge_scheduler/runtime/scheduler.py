@@ -208,7 +208,7 @@ class Scheduler:
 
             handler, app = TracedHandler(handler, tracing), TracedApi(app, tracing)
             job_api.tracing = tracing
-            core.dispatcher.reports.add_listener(tracing.attempt_finished)
+            core.dispatcher.reports.add_prompt_listener(tracing.attempt_finished)
         if self._visits.logged:
             handler = LoggedHandler(handler, self._visits)
         self._proxy_port = HttpServer(handler, core.limits)

@@ -182,7 +182,7 @@ class Measurements:
         self.histograms.fold()
 
     def _series_of(self, record: RequestRecord) -> Series:
-        method, path, *_ = record.features
+        method, path = record.features.method, record.features.path
         pattern = self._route_of(method, path).removeprefix(f"{method} ")
         return self._by_route.get(pattern, self._other_routes)
 

@@ -4,6 +4,7 @@ import asyncio
 import math
 
 import pytest
+from msgspec import structs
 
 from nudge_scheduler.clock import VirtualClock
 from nudge_scheduler.dispatch.record import RequestRecord
@@ -30,6 +31,15 @@ def test_requests_that_run_alone_are_fitted_seldom_and_those_that_overlap_as_oft
         assert requests_until_due(state, takes=0.5) <= 50
     assert requests_until_due(state, takes=0.5) == 400
     assert requests_until_due(state, takes=1.5) == 51  # The first of them meets no other.
+
+
+def test_a_request_that_was_seen_running_by_itself_still_ran_alone():
+    state = MachineState()
+    while state.samples.count < 400:
+        requests_until_due(state, takes=0.5)
+    start = float(state.samples.count)
+    state.running = [Sample(start, start + 0.1, 0.5, Result.RUNNING, "GET /")]
+    assert requests_until_due(state, takes=0.5) == 400
 
 
 class Observer:
@@ -71,13 +81,13 @@ def test_lazy_listeners_wait_for_a_batch_unless_a_size_is_still_to_be_learned():
     def heard_after(count, predicted):
         for _ in range(count):
             record = FakeTicket("a", []).record
-            record.prediction = record.prediction._replace(predicted=predicted)
+            record.prediction = structs.replace(record.prediction, predicted=predicted)
             reports.finished(record)
             clock.advance_to(clock.now())
         return len(listened)
 
     assert [heard_after(3, 0.1), heard_after(1, math.nan), heard_after(33, 0.1)] == [0, 4, 36]
-    reports.add_listener(lambda record: None)
+    reports.add_prompt_listener(lambda record: None)
     assert heard_after(1, 0.1) == 38
 
 

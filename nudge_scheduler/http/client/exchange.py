@@ -111,13 +111,6 @@ class Exchange:
     next event-loop iteration, because sends cost less in a batch.
     """
 
-    state = CONNECTING
-    paused = False
-    _connection: Connection | None = None
-    _connecting: asyncio.Task[None] | asyncio.Handle | None = None
-    _unsent: Iterator[bytes] | None = None
-    _stalls_at = math.inf
-
     def __init__(
         self,
         origin: Origin,
@@ -127,6 +120,11 @@ class Exchange:
         stall_timeout: float = math.inf,
         urgent: bool = True,
     ) -> None:
+        self.state, self.paused = CONNECTING, False
+        self._connection: Connection | None = None
+        self._connecting: asyncio.Task[None] | asyncio.Handle | None = None
+        self._unsent: Iterator[bytes] | None = None
+        self._stalls_at = math.inf
         self.repeatable = request.method in messages.IDEMPOTENT
         self.origin, self._request, self._listener = origin, request, listener
         self._timeout, self._stall_timeout = timeout, stall_timeout

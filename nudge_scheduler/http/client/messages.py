@@ -1,9 +1,9 @@
 """The request that is sent to a backend, and the parser for its response."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import httptools
+from msgspec import Struct
 
 from nudge_scheduler.http.body import Body
 from nudge_scheduler.http.head import Fields, Head
@@ -12,8 +12,7 @@ IDEMPOTENT = frozenset({b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"
 _MAX_HEAD = 256 * 1024
 
 
-@dataclass(slots=True)
-class Outgoing:
+class Outgoing(Struct):
     """A request that is serialized before it gets a slot, except for the backend's own parts."""
 
     method: bytes

@@ -164,6 +164,8 @@ class Origin:
         accept, so a connection that was opened after those requests began probably avoids them.
         """
         cutoff = monotonic() - _LONG_RUNNING * self._least_connect_time
+        if next(iter(self._busy_since.values())) >= cutoff:  # This spares a search of them all.
+            return False
         for since in reversed(self._busy_since.values()):
             if since < cutoff:
                 return since > connection.opened_at

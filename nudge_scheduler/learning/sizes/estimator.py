@@ -7,8 +7,9 @@ import statistics
 import zlib
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
+from msgspec import Struct
 from pydantic import Field, TypeAdapter
 
 from nudge_scheduler.learning.sizes.extraction import FeatureMap, in_path
@@ -31,12 +32,12 @@ Key = tuple[str, tuple[bool, ...]]
 _KEY = TypeAdapter[Key](tuple[str, Annotated[tuple[bool, ...], Field(min_length=1)]])
 
 
-class Prediction(NamedTuple):
+class Prediction(Struct, frozen=True):
     """A request's estimate, with what is needed to learn from it afterwards."""
 
     estimate: Estimate
     key: Key | None = None
-    feature_map: FeatureMap = {}  # noqa: RUF012 - never written to
+    feature_map: FeatureMap = {}
     inputs: Sequence[float] = ()  # all that the estimate depends on
     predicted: float = math.nan  # by its own route's formula, before scaling by the pace
     route: str = ""  # the route, or group of rare routes, whose clients share a learned deadline
@@ -87,19 +88,17 @@ class SizeEstimator:
         The first of these that exists is used: the route's own model; an early guess from its
         first samples, if there is no hint; the fallback model; the client's hint.
         """
-        method, path, hint, values, found = features
-        if not self.uses_hints:
-            hint = None
-        route = self.route_of(method, path)
+        hint = features.hint if self.uses_hints else None
+        route = self.route_of(features.method, features.path)
         group = self._routes.group(route)
         if not self.learns:
             return Prediction(_from_hint(hint), route=group)
-        present, feature_map = self._stated_features(hint, values)
+        present, feature_map = self._stated_features(hint, features.values)
         key = route, present
         if "{" in route:
-            feature_map |= in_path(path, route)
-        if found:
-            feature_map |= found
+            feature_map |= in_path(features.path, route)
+        if features.feature_map:
+            feature_map |= features.feature_map
         own = self.learned.get(key)
         model = own or self.learned.get(_fallback_key(key))
         if not own and hint is None and (guess := self._early_guess(key, model)):

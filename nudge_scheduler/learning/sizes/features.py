@@ -6,19 +6,21 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 from urllib.parse import unquote_plus
 
+from msgspec import Struct
+
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.learning.sizes.extraction import LARGEST_BODY, LARGEST_VALUE, FeatureMap
 from nudge_scheduler.learning.sizes.json_fields import document_with
 
 
-class Features(NamedTuple):
+class Features(Struct, frozen=True):
     """The properties of a request from which its size is predicted."""
 
     method: str
     path: str  # without the query
     hint: float | None = None
     values: tuple[float | None, ...] = ()  # the body's length, then each configured feature
-    feature_map: FeatureMap = {}  # noqa: RUF012 - those found automatically; never written to
+    feature_map: FeatureMap = {}  # those found automatically
 
 
 class Source(NamedTuple):

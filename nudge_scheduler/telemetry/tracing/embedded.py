@@ -21,7 +21,7 @@ class AppTracing:
             record.trace = span
             if not self._tracer:
                 self._tracer = tracer_of(trace.get_tracer_provider())
-                self._reports.add_listener(self._finished)
+                self._reports.add_prompt_listener(self._finished)
 
     def _finished(self, record: RequestRecord) -> None:
         if self._tracer and record.trace is not None:
