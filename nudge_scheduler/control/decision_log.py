@@ -37,7 +37,7 @@ class DecisionLog:
             said, when = self._in_words[name] = in_words.get(name, (state, -math.inf))
             if now - when >= _QUIET and not said.resembles(state):
                 self._in_words[name] = state, now
-                log.info("slots for %s: %s Reason: %s.", name, planner.describe(name), reason)
+                log.info("slots for %s: %s", name, planner.describe(name))
             self._in_figures[name] = said = in_figures.get(name, state)
             if not said.resembles(state):
                 self._in_figures[name] = state

@@ -7,7 +7,7 @@ recommends leaving `--slots auto` or `--policy auto`, which correct themselves.
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress, islice
@@ -188,14 +188,17 @@ def large_requests(snapshot: Snapshot, capacity: float) -> str | None:
     work = float(sizes[large].sum())
     if large.sum() < 3 or work < max(_LARGE_WORK * sizes.sum(), _LARGE_LOAD * capacity * seconds):
         return None
-    [(commonest, _)] = Counter(name for name, _ in compress(served, large)).most_common(1)
+    by_route = defaultdict[str, float](float)
+    for (name, _), size in zip(compress(served, large), sizes[large], strict=True):
+        by_route[name] += size
+    heaviest = max(by_route, key=by_route.__getitem__)
     remedy = (
         f"Add {snapshot.say('large_workers', str(len(pool.backends)))}"
         if pool.private
         else "Start a second copy of the backend under nice, and add it as --backend URL#size=large"
     )
     return (
-        f"{large.mean():.0%} of the requests, such as {commonest}, do {work / sizes.sum():.0%} of "
+        f"{large.mean():.0%} of the requests, such as {heaviest}, do {work / sizes.sum():.0%} of "
         f"the computing, and slow the others. {remedy}, so that they run at a low priority."
     )
 
