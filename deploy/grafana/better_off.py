@@ -105,4 +105,8 @@ def effect_of_enforcing() -> Row:
     about = "Under --mode compare, about how much longer it needs to settle the mean."
     graph = row.graph("Time that the comparison still needs", SECONDS, about)
     graph.show("needed", gauge("max", "nudge_compare_needed_seconds"))
+
+    about = "About how long passing through the scheduler delays a request. The ratios omit it."
+    graph = row.graph("The extra hop", SECONDS, about)
+    graph.show("hop", gauge("max", "nudge_hop_seconds"))
     return row

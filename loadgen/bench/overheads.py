@@ -73,10 +73,13 @@ def time_of_one(url: str, count: int = 500, pause: float = 0) -> float:
 def hop(rig: Rig, seed: int) -> Iterator[Sample]:
     """Measure light traffic, in which each request finds the processor's caches cold."""
     backend = rig.trivial_backend()
-    urls = backend, rig.nudge(backend, "auto").url, rig.haproxy(backend, CONNECTIONS).url
+    nudge = rig.nudge(backend, "auto")
+    urls = backend, nudge.url, rig.haproxy(backend, CONNECTIONS).url
     direct, *proxied = alternate(*(partial(time_of_one, url, 30, 1 / 30) for url in urls))
     label = "time that the hop adds at 30 requests a second, with --slots auto, to HAProxy's"
     yield Sample(label, "µs", *(each - direct for each in proxied))
+    estimate = read_json(f"{nudge.api}/v1/status")["hop"] * 1e6
+    yield Sample("the status's estimate of that hop, to it", "µs", estimate, proxied[0] - direct)
 
 
 def handoff(rig: Rig, seed: int) -> Iterator[Sample]:

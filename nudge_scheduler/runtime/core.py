@@ -1,5 +1,6 @@
 """Assembles what all three entry points share: the queue, its learning and its telemetry."""
 
+import json
 import logging
 import math
 from collections.abc import Sequence
@@ -41,6 +42,7 @@ from nudge_scheduler.telemetry.activity import SAMPLE_EVERY, Activity
 from nudge_scheduler.telemetry.demand import Demand
 from nudge_scheduler.telemetry.effect.experiment import Experiment
 from nudge_scheduler.telemetry.effect_report import EffectReport
+from nudge_scheduler.telemetry.hop import Hop
 from nudge_scheduler.telemetry.measurements import Measurements
 from nudge_scheduler.telemetry.metrics import Metrics
 from nudge_scheduler.telemetry.monitor import Monitor
@@ -124,7 +126,10 @@ class Core:
         self.diagnosis = diagnosis = Diagnosis(
             dispatcher, activity, demand, usual, measurements, slo, self._caller_of
         )
-        effects = EffectReport(controller, shadows.prediction, experiment, measurements.slos)
+        self._hop, self._is_embedded = Hop(), keywords is not None
+        effects = EffectReport(
+            controller, shadows.prediction, experiment, self._hop, measurements.slos
+        )
         self.metrics = Metrics(
             dispatcher, self.bypass, controller, measurements, activity, demand, diagnosis, effects
         )
@@ -158,6 +163,7 @@ class Core:
         """Put the reloadable settings in force."""
         self.settings = settings
         apply_settings(self, settings)
+        self.control.experiment.setup = _setup(settings)
         self.deployment.configure(settings)
         self.control.review()
 
@@ -184,11 +190,17 @@ class Core:
         self.activity.sample()
         tasks.every(SAMPLE_EVERY, self.activity.sample)
         tasks.every(SAMPLE_EVERY, self.demand.sample)
+        if not self._is_embedded:  # There, the thread is the app's, and there is no hop.
+            tasks.every(SAMPLE_EVERY, self._sample_hop)
         tasks.spawn(watch_lag(GOVERN_EVERY, self.measurements.timer_fired))
         tasks.every(REVIEW_EVERY, self.control.review)
         tasks.every(GOVERN_EVERY, self.control.govern_if_needed)
         tasks.every(GOVERN_EVERY, self.control.refit)
         tasks.every(REVIEW_EVERY, self._advisor.review_if_due)
+
+    def _sample_hop(self) -> None:
+        self.dispatcher.reports.flush()
+        self._hop.sample(sum(self.measurements.outcomes.values()) + self.bypass.outcomes.total())
 
     def _tenant_name(self, tenant: str) -> str:
         return self.inspector.tenancy.shown(tenant, self._pseudonyms.of(tenant))
@@ -272,6 +284,16 @@ def _deployment(settings: Settings, observers: Sequence[QueueObserver]) -> Deplo
     from nudge_scheduler.runtime.replicated import Replicated  # redis-py is slow to import.
 
     return Replicated(settings, observers)
+
+
+def _setup(settings: Settings) -> str:
+    """Describe the settings on which the effect of enforcing depends.
+
+    The backends' names are left out, since they change as a pool scales, and among replicas.
+    """
+    held = settings.max_slots, list(settings.bypass), list(settings.queue_only)
+    order = settings.choice.settings(), settings.tenant, settings.affinity
+    return json.dumps([held, order, settings.has_large_backends])
 
 
 def _client_limits(settings: Settings) -> ClientLimits:

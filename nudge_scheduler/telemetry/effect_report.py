@@ -12,7 +12,8 @@ from nudge_scheduler.learning.controller import Controller, RunMode
 from nudge_scheduler.telemetry.effect.experiment import Experiment
 from nudge_scheduler.telemetry.effect.prediction import LEAST_REQUESTS, Column, EffectPredictor
 from nudge_scheduler.telemetry.effect.ratios import FIGURES, Effect
-from nudge_scheduler.telemetry.effect.verdict import verdict
+from nudge_scheduler.telemetry.effect.verdict import HopCost, verdict
+from nudge_scheduler.telemetry.hop import Hop
 from nudge_scheduler.telemetry.status import Percentiles, Recent, SloMisses, TailPoint
 
 _CURVE_POINTS = 60
@@ -26,24 +27,29 @@ class EffectReport:
         controller: Controller,
         prediction: EffectPredictor,
         experiment: Experiment,
+        hop: Hop,
         slos: Sequence[float],
     ) -> None:
         self._controller, self._prediction, self._experiment = controller, prediction, experiment
-        self._slos = slos
+        self._hop, self._slos = hop, slos
 
     def overview(self) -> dict[str, Any]:
         """Return its fields of `Overview`."""
         why_not, mode = self._why_no_estimate(), self._controller.mode
         measured, predicted = self._experiment.measured, self._predicted(why_not)
         too_few = f"An estimate needs {LEAST_REQUESTS} answered requests."
+        recent, hop, cost = self._recent(with_direct=not why_not), self._hop.seconds, None
+        if recent and hop:
+            cost = HopCost(hop, recent.response.mean, recent.response.p50, recent.response.p99)
         return {
             "mode": mode,
             "measured": measured,
             "predicted": predicted,
             "seconds_needed": self._experiment.seconds_needed,
-            "verdict": verdict(measured, predicted, mode != "enforce", why_not or too_few),
+            "verdict": verdict(measured, predicted, mode != "enforce", why_not or too_few, cost),
+            "hop": hop,
             "direct_unavailable": why_not,
-            "recent": self._recent(with_direct=not why_not),
+            "recent": recent,
         }
 
     def gauges(self) -> Iterator[Metric]:
@@ -64,6 +70,8 @@ class EffectReport:
         needed = self._experiment.seconds_needed
         meaning = "About how much longer --mode compare needs, or NaN if that is not known."
         yield gauge("nudge_compare_needed_seconds", meaning, math.nan if needed is None else needed)
+        meaning = "About how long the extra hop delays a request, or NaN if that is not known."
+        yield gauge("nudge_hop_seconds", meaning, self._hop.seconds or math.nan)
 
     def _predicted(self, why_not: str | None) -> Effect | None:
         return None if why_not else self._prediction.effect

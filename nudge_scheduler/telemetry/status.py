@@ -281,6 +281,9 @@ class Overview(BaseModel):
     seconds_needed: float | None = Field(
         description="Under --mode compare, about how much longer it needs to settle the mean."
     )
+    hop: float | None = Field(
+        default=None, description="About how many seconds the extra hop adds to a request."
+    )
     advice: list[Advice] = []
     arrivals: Arrivals = Arrivals()
     load: float | None = Field(

@@ -148,7 +148,7 @@ def test_a_damaged_tally_is_refused(damaged):
     ("mean", "p99", "opening"),
     [
         ((0.7, 0.9), (0.8, 1.3), "Probably. "),
-        ((0.7, 0.9), (1.1, 1.3), "Partly."),
+        ((0.7, 0.9), (1.1, 1.3), "Probably in part."),
         ((1.1, 1.3), (0.8, 1.3), "Probably not."),
         ((0.5, 1.1), (0.5, 1.1), "Not known yet."),
         ((0.8, 1.04), (0.8, 1.3), "Probably no worse on average."),
@@ -169,3 +169,11 @@ def test_a_measurement_rules_out_a_loss_only_by_its_widened_interval(high, answe
     none = Unanswered(enforce=0, observe=0)
     measured = Measured(mean=mean, p50=mean, p99=mean, requests=9000, unanswered=none, until=0)
     assert verdict(measured, None, False, None).answer == answer
+
+
+def test_other_settings_begin_a_new_measurement():
+    traffic = Traffic()
+    assert traffic.send(8 * PAIR, taking(0.05), taking(0.1))
+    traffic.experiment.setup = "with a large backend"
+    assert traffic.experiment.measured is None
+    assert answer_of(traffic.send(8 * PAIR, taking(0.1), taking(0.05))) == "worse"

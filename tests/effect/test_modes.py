@@ -98,6 +98,11 @@ async def test_a_measurement_survives_a_restart_and_comes_first_on_the_page(
     await asyncio.to_thread(browser.get, nudge.api_url)
     await asyncio.to_thread(see, browser, "summary", "Measured over")
     await asyncio.to_thread(see, browser, "effect", "measured")
+    core = nudge.scheduler.core
+    core.apply((measured_with := core.settings).model_copy(update={"max_slots": 3}))
+    assert (await nudge.status())["measured"] is None
+    core.apply(measured_with)
+    assert (await nudge.status())["measured"] == status["measured"]
 
 
 async def test_replicas_run_one_experiment_and_a_new_leader_goes_on(

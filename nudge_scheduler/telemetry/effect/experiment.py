@@ -40,7 +40,8 @@ class Experiment:
     """A `QueueObserver`. Call `advance` often while it should run, and otherwise `stop`."""
 
     def __init__(self, coin: random.Random | None = None) -> None:
-        self.measured: Measured | None = None
+        self.setup = ""  # names the settings in force. A result holds only for its own.
+        self._result: Measured | None = None
         self.revision = 0  # counts the changes to what `dump` returns
         self._coin = coin or random.Random()
         self._tally = Tally()
@@ -48,6 +49,10 @@ class Experiment:
         self._unsettled: deque[_Pair] = deque()  # The last is `_pair`.
         self._block_began = self._now = 0.0
         self._expected = ExpectedTimes()
+
+    @property
+    def measured(self) -> Measured | None:
+        return self._result if self._tally.setup == self.setup else None
 
     def arrived(self, record: RequestRecord) -> None:
         if pair := self._pair:
@@ -72,10 +77,12 @@ class Experiment:
 
     def advance(self, now: float, capacity: float) -> bool:
         """Begin the next block if it is due. Return True if the present one only observes."""
-        self._now, pair = now, self._pair
+        if self._tally.setup != self.setup:
+            self.stop()
         if not self._tally.running:
-            self._tally = Tally(running=True)
+            self._tally = Tally(running=True, setup=self.setup)
             self._changed()
+        self._now, pair = now, self._pair
         long_enough = now - self._block_began >= _BLOCK_SECONDS
         if pair and long_enough and pair.block.arrivals >= BLOCK_REQUESTS:
             del pair.observes[0]
@@ -137,7 +144,7 @@ class Experiment:
         """Go on from a stored tally. A damaged one raises ValueError, and changes nothing."""
         tally = Tally.model_validate_json(dumped)
         if tally != self._tally:
-            self._tally, self.measured = tally, tally.result()
+            self._tally, self._result = tally, tally.result()
 
     def _settle(self, now: float) -> None:
         oldest = self._unsettled[0]
@@ -150,4 +157,4 @@ class Experiment:
             self._changed()
 
     def _changed(self) -> None:
-        self.measured, self.revision = self._tally.result(), self.revision + 1
+        self._result, self.revision = self._tally.result(), self.revision + 1

@@ -68,6 +68,7 @@ class Tally(BaseModel):
 
     format: int = 1
     running: bool = False
+    setup: str = ""  # what was measured; see `Experiment.setup`
     pairs: Count = 0
     seconds: Amount = 0.0  # that those pairs lasted
     until: Amount = 0.0  # in Unix time

@@ -1,10 +1,11 @@
 """Says in words whether enforcing helps, and says no more than the intervals support."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
-from nudge_scheduler.telemetry.effect.ratios import Effect, Measured, Ratio
+from nudge_scheduler.telemetry.effect.ratios import FIGURES, Effect, Measured, Ratio
+from nudge_scheduler.units import format_duration
 
 Answer = Literal["better", "worse", "mixed", "same", "no_worse", "unknown"]
 
@@ -17,21 +18,46 @@ _OPENINGS: dict[Answer, str] = {
     "unknown": "Not known yet.",
 }
 _OPENINGS_OF_ESTIMATES: dict[Answer, str] = {
-    **_OPENINGS,
     "better": "Probably.",
     "worse": "Probably not.",
+    "mixed": "Probably in part.",
+    "same": "Probably no better and no worse.",
     "no_worse": "Probably no worse on average.",
+    "unknown": _OPENINGS["unknown"],
 }
+_HOP_ERROR = 2.0  # the factor by which the estimate of the hop may be wrong
 
 
 class Verdict(BaseModel):
-    """Whether clients are better off under enforce than under observe."""
+    """Whether clients are better off under enforce than with no proxy."""
 
     answer: Answer
     source: Literal["measured", "predicted"] | None = Field(
         description="The field that the answer rests on. A measurement comes first."
     )
     text: str
+
+
+class HopCost(NamedTuple):
+    """The time that the extra hop adds, and the recent response times that it is a part of."""
+
+    seconds: float
+    mean: float
+    p50: float
+    p99: float
+
+    def added_to(self, effect: Effect) -> Effect:
+        """Turn ratios to `observe` into ratios to no proxy."""
+        ratios = {name: self._added(getattr(effect, name), getattr(self, name)) for name in FIGURES}
+        return effect.model_copy(update=ratios)
+
+    def _added(self, ratio: Ratio, response: float) -> Ratio:
+        factor = self.seconds / max(response - self.seconds, self.seconds, 1e-9)
+        return Ratio(
+            ratio=ratio.ratio * (1 + factor),
+            low=ratio.low * (1 + factor / _HOP_ERROR),
+            high=ratio.high * (1 + factor * _HOP_ERROR),
+        )
 
 
 def answer_of(effect: Effect) -> Answer:
@@ -46,32 +72,44 @@ def answer_of(effect: Effect) -> Answer:
 
 
 def verdict(
-    measured: Measured | None, predicted: Effect | None, observing: bool, why_not: str | None
+    measured: Measured | None,
+    predicted: Effect | None,
+    observing: bool,
+    why_not: str | None,
+    hop: HopCost | None = None,
 ) -> Verdict:
     """`why_not` says why there is no prediction."""
     if not (effect := measured or predicted):
         return Verdict(answer="unknown", source=None, text=f"{_OPENINGS['unknown']} {why_not}")
-    answer, count = answer_of(effect), f"{effect.requests:,} requests"
-    mean, p99 = (_in_words(each, effect.margin) for each in (effect.mean, effect.p99))
-    figures = f"the mean response time {mean}, and p99 {p99}"
-    if measured:
-        text = f"{_OPENINGS[answer]} Measured over {count}, enforcing makes {figures}."
-        unsettled = answer in ("no_worse", "unknown")
-        if unsettled and measured.p50.finding(measured.margin) in ("shorter", "longer"):
-            text += f" The median is {_in_words(measured.p50, measured.margin)}."
-        enforce, observe = measured.unanswered.enforce, measured.unanswered.observe
-        if max(enforce, observe) >= 0.001:
-            text += (
-                f" That counts the requests with no successful response: {enforce:.1%} under "
-                f"enforce, and {observe:.1%} under observe."
-            )
-        return Verdict(answer=answer, source="measured", text=text)
-    if observing and answer == effect.p99.finding(effect.margin) == "same":
-        text = f"Enforcing would change nothing, by an estimate from the last {count}."
-    else:
-        opening, makes = _OPENINGS_OF_ESTIMATES[answer], "would make" if observing else "makes"
-        text = f"{opening} By an estimate from the last {count}, enforcing {makes} {figures}."
-    return Verdict(answer=answer, source="predicted", text=text)
+    effect = hop.added_to(effect) if hop else effect
+    answer = answer_of(effect)
+    text = _describe(effect, answer, observing)
+    if hop:
+        took = format_duration(float(f"{hop.seconds:.1g}"))
+        text += f" That is beside no proxy, and counts about {took} for the extra hop."
+    if not measured:
+        return Verdict(answer=answer, source="predicted", text=text)
+    enforce, observe = measured.unanswered.enforce, measured.unanswered.observe
+    if max(enforce, observe) >= 0.001:
+        text += (
+            f" It includes the requests with no successful response: {enforce:.1%} under "
+            f"enforce, and {observe:.1%} under observe."
+        )
+    return Verdict(answer=answer, source="measured", text=text)
+
+
+def _describe(effect: Effect, answer: Answer, observing: bool) -> str:
+    count, margin = f"{effect.requests:,} requests", effect.margin
+    mean, p50, p99 = (_in_words(getattr(effect, name), margin) for name in FIGURES)
+    figures = f"the mean response time {mean}, and p99 {p99}."
+    if median_changes := effect.p50.finding(margin) in ("shorter", "longer"):
+        figures += f" The median is {p50}."
+    if isinstance(effect, Measured):
+        return f"{_OPENINGS[answer]} Measured over {count}, enforcing makes {figures}"
+    if observing and answer == effect.p99.finding(margin) == "same" and not median_changes:
+        return f"Enforcing would change nothing, by an estimate from the last {count}."
+    opening, makes = _OPENINGS_OF_ESTIMATES[answer], "would make" if observing else "makes"
+    return f"{opening} By an estimate from the last {count}, enforcing {makes} {figures}"
 
 
 def _in_words(ratio: Ratio, margin: float) -> str:
