@@ -6,7 +6,7 @@ from http import HTTPStatus
 from nudge_scheduler.http.head import date_line, lines
 
 MEDIA_TYPE = "application/problem+json"
-_OUTCOMES = {413: "too_large", 431: "too_large", 503: "unavailable"}
+_OUTCOMES = {413: "too_large", 431: "too_large", 500: "unavailable", 503: "unavailable"}
 
 
 class Problem(Exception):

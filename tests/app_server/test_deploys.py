@@ -232,5 +232,6 @@ async def test_django_views_that_cannot_be_imported_fail_a_reload(start):
     Path("urls.py").write_text("import no_such_module")
     response = await client.api.post("/v1/workers/reload", timeout=120)
     assert response.status_code == 500 and "no_such_module" in response.text
+    assert response.json()["outcome"] == "unavailable"
     assert (await client.proxy.get("/")).text == "old code"
     client.child._log.write_text("")  # The fixture would object to the app's traceback.
