@@ -25,7 +25,7 @@ _OPENINGS_OF_ESTIMATES: dict[Answer, str] = {
     "no_worse": "Probably no worse on average.",
     "unknown": _OPENINGS["unknown"],
 }
-_HOP_ERROR = 2.0  # the factor by which the estimate of the hop may be wrong
+_HOP_ERROR = 2.5  # The estimate tends to be too high on an idle machine, and too low on a busy one.
 
 
 class Verdict(BaseModel):
