@@ -100,7 +100,7 @@ class Relay(Ticket):
         request: Outgoing | None,
         sink: ResponseSink,
     ) -> None:
-        Ticket.__init__(self, record)  # This is measurably faster than super().
+        Ticket.__init__(self, record)  # This avoids the cost of super() for each request.
         self.request = request  # A job's request may stay in the store until it has a slot.
         self.request_timeout: float | None = None  # a job's own, in place of --request-timeout
         self.sink = sink

@@ -1,8 +1,8 @@
 """Estimates the time that passing through the scheduler adds to a request.
 
 A request is delayed for as long as the event loop's thread works on it, or waits for a core to do
-so. The second part is what grows when the backend shares the machine. Neither is in the response
-times of `--mode compare` as a difference, since both of its arms pay them.
+so. The second part is what grows when the backend shares the machine. `--mode compare` cannot
+measure either part, since both of its arms pay them.
 """
 
 import statistics

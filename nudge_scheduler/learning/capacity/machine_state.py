@@ -53,7 +53,7 @@ class MachineState:
     def add(self, sample: Sample) -> None:
         self.samples.add(sample)
         if len(self.running) == 1 and self.running[0].started == sample.started:
-            self.running = ()  # That was this request, and it must not count as its own company.
+            self.running = ()  # The one running request was this one, so it ran alone.
         self._alone += sample.started >= self._latest_end and not self.running
         self._latest_end = max(self._latest_end, sample.ended)
         self._has_failed |= sample.result in (Result.REJECTED, Result.BROKEN)

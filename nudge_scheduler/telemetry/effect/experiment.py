@@ -40,7 +40,7 @@ class Experiment:
     """A `QueueObserver`. Call `advance` often while it should run, and otherwise `stop`."""
 
     def __init__(self, coin: random.Random | None = None) -> None:
-        self.setup = ""  # names the settings in force. A result holds only for its own.
+        self.setup = ""  # the settings in force. A result measured under others is hidden.
         self._result: Measured | None = None
         self.revision = 0  # counts the changes to what `dump` returns
         self._coin = coin or random.Random()

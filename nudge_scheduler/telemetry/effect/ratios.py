@@ -31,8 +31,8 @@ class Ratio(BaseModel):
             return "same"
         return "shorter" if high < 1 / _CLEAR else "longer" if low > _CLEAR else "unknown"
 
-    def is_no_longer(self, margin: float) -> bool:
-        """Return True if it rules out a noticeable loss, which can be long before a finding."""
+    def rules_out_a_loss(self, margin: float) -> bool:
+        """Return True if even the upper end of the widened interval is a negligible slowdown."""
         return self._widened(margin)[1] < NEGLIGIBLE
 
     def _widened(self, margin: float) -> tuple[float, float]:

@@ -25,7 +25,8 @@ _OPENINGS_OF_ESTIMATES: dict[Answer, str] = {
     "no_worse": "Probably no worse on average.",
     "unknown": _OPENINGS["unknown"],
 }
-_HOP_ERROR = 2.5  # The estimate tends to be too high on an idle machine, and too low on a busy one.
+# The factor by which the estimated hop may be wrong: too high when idle, and too low when busy.
+_HOP_ERROR = 2.5
 
 
 class Verdict(BaseModel):
@@ -68,7 +69,7 @@ def answer_of(effect: Effect) -> Answer:
         return "better"
     if findings[0] == "same":
         return "same"
-    return "no_worse" if effect.mean.is_no_longer(effect.margin) else "unknown"
+    return "no_worse" if effect.mean.rules_out_a_loss(effect.margin) else "unknown"
 
 
 def verdict(
