@@ -1,5 +1,6 @@
 """The limit on open files, which every waiting request counts against."""
 
+import bisect
 import contextlib
 import sys
 from typing import NamedTuple
@@ -29,6 +30,16 @@ def divide(allowed: int, connections: int, slots: int, bypassed: int, rejections
     bypassed = min(bypassed, max(spare, room // 4, 1))
     proxy_sockets = connections + rejections + max(spare - bypassed, 0)
     return Shares(connections, bypassed, proxy_sockets, api_sockets)
+
+
+def files_needed(connections: int, slots: int, bypassed: int, rejections: int) -> int:
+    """Return the least limit, in round thousands, under which `divide` gives all `connections`."""
+
+    def given(allowed: int) -> int:
+        return divide(allowed, connections, slots, bypassed, rejections).connections
+
+    limits = range(1000, 1 << 40, 1000)
+    return limits[bisect.bisect_left(limits, connections, key=given)]
 
 
 def raise_open_file_limit() -> int:

@@ -39,7 +39,7 @@ async def _serve(scheduler: Scheduler, sources: Sources) -> None:
     if request_log:
         request_log.output.reserve()
     async with scheduler:
-        _fit_open_files(scheduler)
+        scheduler.share_open_files(raise_open_file_limit())
         gc.freeze()  # Objects made at start-up live forever, so collections can skip them.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         _announce(scheduler, "is loading the app" if scheduler.workers else "is ready")
@@ -81,7 +81,7 @@ def _reload(scheduler: Scheduler, sources: Sources) -> None:
     else:
         for warning in warnings:
             log.warning(warning)
-        _fit_open_files(scheduler)
+        scheduler.share_open_files(raise_open_file_limit())
 
 
 def _reload_app(scheduler: Scheduler) -> None:
@@ -89,15 +89,3 @@ def _reload_app(scheduler: Scheduler) -> None:
         log.warning("SIGUSR2 is ignored: it reloads the code of --app, and there is none")
     elif not scheduler.core.status_builder.stopping:
         scheduler.workers.reload()
-
-
-def _fit_open_files(scheduler: Scheduler) -> None:
-    """Raise the open-file limit, and lower the connection limits if it is still too small."""
-    allowed = raise_open_file_limit()
-    if scheduler.share_open_files(allowed):
-        log.warning(
-            "the open-file limit is %d, which is too low for a full queue: only %d connections "
-            "will be taken. Raise the hard limit (ulimit -Hn), or lower --max-queue",
-            allowed,
-            scheduler.core.limits.max_connections,
-        )

@@ -39,7 +39,7 @@ from nudge_scheduler.jobs.store import JobStore
 from nudge_scheduler.jobs.webhook_rules import WebhookRules
 from nudge_scheduler.jobs.webhook_sender import WebhookSender
 from nudge_scheduler.loop import Tasks, until
-from nudge_scheduler.open_files import divide
+from nudge_scheduler.open_files import divide, files_needed
 from nudge_scheduler.proxy.forwarding import Forwarder
 from nudge_scheduler.proxy.handler import Proxy
 from nudge_scheduler.proxy.job_port import JobPort
@@ -101,16 +101,23 @@ class Scheduler:
         reloaded = [flag(name) for name in changed if name in RELOADABLE]
         log.info("reloaded: %s", ", ".join(reloaded) or "nothing changed")
 
-    def share_open_files(self, allowed: int) -> bool:
-        """Fit the limits on connections to that on open files. Return True if that lowers them."""
+    def share_open_files(self, allowed: int) -> None:
+        """Fit the limits on connections to that on open files, and warn if that is too low."""
         core, limits = self.core, self.core.limits
         slots = max(core.settings.total_slots, sum(b.slots for b in core.dispatcher.pool.backends))
-        shares = divide(allowed, limits.max_connections, slots, core.bypass.bound, FOR_REJECTIONS)
-        lowered = shares.connections < limits.max_connections
+        wanted = limits.max_connections, slots, core.bypass.bound, FOR_REJECTIONS
+        shares = divide(allowed, *wanted)
+        if shares.connections < min(limits.max_connections, core.settings.max_queue + slots):
+            log.warning(
+                "the open-file limit is %d, which is too low for a full queue: only %d connections "
+                "will be taken. Raise the hard limit (ulimit -Hn) to %d, or lower --max-queue",
+                allowed,
+                shares.connections,
+                files_needed(*wanted),
+            )
         limits.max_connections, core.bypass.bound = shares.connections, shares.bypassed
         self._proxy_port.listener.max_sockets = shares.proxy_sockets
         self._api_port.listener.max_sockets = shares.api_sockets
-        return lowered
 
     async def drain(self) -> None:
         """Stop taking requests, and wait for those that were taken to finish."""

@@ -76,6 +76,21 @@ async def test_the_open_file_limit_is_raised_or_reported_to_be_short(serve_proce
     assert ("open-file limit is 500" in nudge.child.output) == (hard == 500)
 
 
+@pytest.mark.slow
+async def test_the_open_file_warning_names_a_limit_that_is_enough(serve_process, backend):
+    async def output(hard):
+        shell = ["sh", "-c", f'ulimit -n {hard}; exec "$@"', "sh"]
+        flags = "--backend", backend.url, "--slots=200", "--max-queue=2000", "--store=:memory:"
+        nudge = await serve_process(*flags, prefix=shell)
+        await nudge.status()
+        return nudge.child.output
+
+    enough = int(re.search(r"ulimit -Hn\) to (\d+)", await output(1000))[1])
+    assert 4000 < enough < 10_000
+    # This leaves out only spare connections, and a full queue still fits.
+    assert "open-file" not in await output(enough - 2000)
+
+
 @pytest.mark.parametrize(
     "job",
     [
