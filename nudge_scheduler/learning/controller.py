@@ -180,7 +180,7 @@ class Controller:
     def explain(self) -> str | None:
         """Say in plain words what auto is doing, or why another policy has fallen back."""
         if self.observing:
-            return "Requests are only being observed, so they start as they arrive."
+            return "Enforcement is off just now, so requests start as they arrive."
         if not self.automatic:
             return self.guard.message or None
         parameters, plan = self.policy.parameters, self.policy.slot_plan

@@ -135,3 +135,13 @@ async def test_a_few_large_requests_call_for_a_process_of_their_own(export, valu
         assert remedy in given["large_requests"]
     else:
         assert "large_requests" not in given
+
+
+async def test_that_advice_names_the_route_that_computes_most_and_not_the_commonest():
+    rng, now, requests = random.Random(0), 0.0, []
+    sizes = {"/page": 0.006, "/search": 0.2, "/export": 0.8}
+    while (now := now + rng.expovariate(20)) < 40:
+        [path] = rng.choices(list(sizes), [0.94, 0.04, 0.02])
+        requests.append((now, path, sizes[path] * rng.uniform(0.8, 1.2)))
+    given = await Server("auto", 1, time_shares=True).run(requests, 40)
+    assert "such as GET /export" in given["large_requests"]

@@ -10,6 +10,6 @@ def test_a_reason_that_keeps_changing_is_logged_once_a_minute_and_its_last_value
         log.review(planner, second)
     opening = "slots for m: Its capacity is not known yet."
     assert caplog.messages == [
-        f"{opening} It is only being observed, so it is not limited.",
+        f"{opening} Enforcement is off just now, so it is not limited.",
         f"{opening} It is not limited.",
     ]

@@ -40,7 +40,7 @@ _RULES = {
 _UNLIMITED = _Rule((math.inf,), slack=0.0, passing=False)
 _REASONS = {
     "fixed": (Mode.FIXED, "Its limit is the number that was given."),
-    "observing": (Mode.OPEN, "It is only being observed, so it is not limited."),
+    "observing": (Mode.OPEN, "Enforcement is off just now, so it is not limited."),
     "outage": (Mode.RAMP, "After the outage, its limit doubles until the backlog is gone."),
     "unproven": (Mode.RAMP, "It gets twice what it has handled well, so that tenants can share."),
     "no_slowdown": (Mode.OPEN, "It is not limited."),
