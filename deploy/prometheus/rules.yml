@@ -128,7 +128,7 @@ groups:
           unless on (job, namespace) nudge_mode{mode="observe"} == 1
         for: 30m
         labels: {severity: warning}
-        annotations: {summary: "Enforcing makes the {{ $labels.figure }} response time over 10% worse than with no proxy."}
+        annotations: {summary: "Enforcing makes the {{ $labels.figure }} response time over 10% worse than with nothing held."}
       # This is silent while there is a comparison with no proxy, because that is then the baseline.
       - alert: NudgeLosingToFcfs
         expr: |

@@ -126,7 +126,7 @@ class Core:
         self.diagnosis = diagnosis = Diagnosis(
             dispatcher, activity, demand, usual, measurements, slo, self._caller_of
         )
-        self._hop, self._is_embedded = Hop(), keywords is not None
+        self._hop = Hop() if keywords is None else None  # The middleware adds no hop.
         effects = EffectReport(
             controller, shadows.prediction, experiment, self._hop, measurements.slos
         )
@@ -190,17 +190,17 @@ class Core:
         self.activity.sample()
         tasks.every(SAMPLE_EVERY, self.activity.sample)
         tasks.every(SAMPLE_EVERY, self.demand.sample)
-        if not self._is_embedded:  # There, the thread is the app's, and there is no hop.
-            tasks.every(SAMPLE_EVERY, self._sample_hop)
+        if hop := self._hop:
+            tasks.every(SAMPLE_EVERY, lambda: hop.sample(self._requests_ended()))
         tasks.spawn(watch_lag(GOVERN_EVERY, self.measurements.timer_fired))
         tasks.every(REVIEW_EVERY, self.control.review)
         tasks.every(GOVERN_EVERY, self.control.govern_if_needed)
         tasks.every(GOVERN_EVERY, self.control.refit)
         tasks.every(REVIEW_EVERY, self._advisor.review_if_due)
 
-    def _sample_hop(self) -> None:
+    def _requests_ended(self) -> int:
         self.dispatcher.reports.flush()
-        self._hop.sample(sum(self.measurements.outcomes.values()) + self.bypass.outcomes.total())
+        return sum(self.measurements.outcomes.values()) + self.bypass.outcomes.total()
 
     def _tenant_name(self, tenant: str) -> str:
         return self.inspector.tenancy.shown(tenant, self._pseudonyms.of(tenant))

@@ -13,7 +13,7 @@ from nudge_scheduler.telemetry.effect.experiment import Experiment
 from nudge_scheduler.telemetry.effect.prediction import LEAST_REQUESTS, Column, EffectPredictor
 from nudge_scheduler.telemetry.effect.ratios import FIGURES, Effect
 from nudge_scheduler.telemetry.effect.verdict import HopCost, verdict
-from nudge_scheduler.telemetry.hop import Hop
+from nudge_scheduler.telemetry.hop import Hop, without_hop
 from nudge_scheduler.telemetry.status import Percentiles, Recent, SloMisses, TailPoint
 
 _CURVE_POINTS = 60
@@ -27,7 +27,7 @@ class EffectReport:
         controller: Controller,
         prediction: EffectPredictor,
         experiment: Experiment,
-        hop: Hop,
+        hop: Hop | None,
         slos: Sequence[float],
     ) -> None:
         self._controller, self._prediction, self._experiment = controller, prediction, experiment
@@ -38,15 +38,17 @@ class EffectReport:
         why_not, mode = self._why_no_estimate(), self._controller.mode
         measured, predicted = self._experiment.measured, self._predicted(why_not)
         too_few = f"An estimate needs {LEAST_REQUESTS} answered requests."
-        recent, hop, cost = self._recent(with_direct=not why_not), self._hop.seconds, None
-        if recent and hop:
-            cost = HopCost(hop, recent.response.mean, recent.response.p50, recent.response.p99)
+        recent, hop = self._recent(with_direct=not why_not), self._hop_seconds
+        cost = HopCost(hop, dict(recent.response)) if recent and hop else None
+        given = verdict(measured, predicted, mode != "enforce", why_not or too_few, cost)
+        if given.source and self._hop and not cost:
+            given.text += " That leaves out the extra hop, which needs more traffic to estimate."
         return {
             "mode": mode,
             "measured": measured,
             "predicted": predicted,
             "seconds_needed": self._experiment.seconds_needed,
-            "verdict": verdict(measured, predicted, mode != "enforce", why_not or too_few, cost),
+            "verdict": given,
             "hop": hop,
             "direct_unavailable": why_not,
             "recent": recent,
@@ -71,7 +73,11 @@ class EffectReport:
         meaning = "About how much longer --mode compare needs, or NaN if that is not known."
         yield gauge("nudge_compare_needed_seconds", meaning, math.nan if needed is None else needed)
         meaning = "About how long the extra hop delays a request, or NaN if that is not known."
-        yield gauge("nudge_hop_seconds", meaning, self._hop.seconds or math.nan)
+        yield gauge("nudge_hop_seconds", meaning, self._hop_seconds or math.nan)
+
+    @property
+    def _hop_seconds(self) -> float | None:
+        return self._hop.seconds if self._hop else None
 
     def _predicted(self, why_not: str | None) -> Effect | None:
         return None if why_not else self._prediction.effect
@@ -101,6 +107,7 @@ class EffectReport:
         if with_direct:
             columns = [Column.REAL, Column.FCFS, Column.DIRECT]
             real, fcfs, direct = np.sort(self._prediction.latest()[columns])
+            direct = without_hop(direct, self._hop_seconds or 0)
         else:
             (real, fcfs), direct = np.sort(self._controller.recent.latest()), None
         if not (count := len(real)):

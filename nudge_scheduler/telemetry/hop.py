@@ -12,6 +12,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from nudge_scheduler.learning.asymptotics import Floats
+
 _KEPT = 60  # samples
 _LEAST_REQUESTS = 10  # in a sample. Among fewer, periodic work would be most of the time.
 # A request can wait for a client's connection, its own bytes, a backend's connection and the
@@ -32,6 +36,11 @@ def thread_time() -> ThreadTime:
     except OSError:  # Only Linux has it.
         waiting = wake_ups = 0
     return ThreadTime(time.thread_time() + waiting / 1e9, wake_ups)
+
+
+def without_hop(response: float | Floats, hop: float) -> Floats:
+    """Take the hop from response times. It is only an estimate, so at least half of each stays."""
+    return np.asarray(np.maximum(response - hop, response / 2))
 
 
 class Hop:

@@ -37,7 +37,8 @@ def test_the_hop_is_known_where_wake_ups_are_not():
 def test_the_verdict_counts_the_hop(ratio, mean, answer):
     exact = Ratio(ratio=ratio, low=ratio, high=ratio)
     effect = Effect(mean=exact, p50=exact, p99=exact, requests=1000)
-    given = verdict(None, effect, True, None, HopCost(0.001, mean, mean, 100 * mean))
+    cost = HopCost(0.001, {"mean": mean, "p50": mean, "p99": 100 * mean})
+    given = verdict(None, effect, True, None, cost)
     assert given.answer == answer
     assert given.text.endswith("counts about 1 ms for the extra hop.")
 
@@ -57,6 +58,6 @@ async def test_a_scheduler_reports_its_hop(serve, store):
 def test_a_hop_that_only_the_quick_requests_notice_is_still_told():
     exact = Ratio(ratio=1, low=1, high=1)
     effect = Effect(mean=exact, p50=exact, p99=exact, requests=1000)
-    given = verdict(None, effect, True, None, HopCost(0.001, mean=0.1, p50=0.005, p99=1))
+    given = verdict(None, effect, True, None, HopCost(0.001, {"mean": 0.1, "p50": 0.005, "p99": 1}))
     assert given.answer == "same"
     assert "The median is 25% longer" in given.text

@@ -80,6 +80,28 @@ async def test_observing_learns_and_predicts(serve, backend, store, monkeypatch)
     assert (await nudge.metrics())["nudge_effect_ratio{low,mean,predicted}"] > 0
 
 
+async def test_the_verdict_and_the_times_with_no_proxy_agree_about_the_hop(
+    serve, backend, monkeypatch
+):
+    monkeypatch.setattr("nudge_scheduler.telemetry.effect.prediction.LEAST_REQUESTS", 100)
+    imitate(backend, BackendModel(Speed(1)))
+    nudge = await serve(slots="auto", mode="observe")
+
+    async def predicts():
+        return (await nudge.status())["predicted"]
+
+    def overview(hop):
+        monkeypatch.setattr("nudge_scheduler.telemetry.hop.Hop.seconds", hop)
+        return nudge.scheduler.core.status_builder.overview()
+
+    await bursts(sender(nudge), predicts)
+    unknown, known = overview(None), overview(1e-4)
+    assert "leaves out the extra hop" in unknown.verdict.text
+    assert "counts about 0.1 ms for the extra hop" in known.verdict.text
+    assert known.recent.response == unknown.recent.response
+    assert known.recent.direct.p99 == pytest.approx(unknown.recent.direct.p99 - 1e-4)
+
+
 async def test_a_measurement_survives_a_restart_and_comes_first_on_the_page(
     serve, tmp_path, short_blocks, browser
 ):

@@ -1,15 +1,17 @@
 """Says in words whether enforcing helps, and says no more than the intervals support."""
 
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
 from nudge_scheduler.telemetry.effect.ratios import FIGURES, Effect, Measured, Ratio
+from nudge_scheduler.telemetry.hop import without_hop
 from nudge_scheduler.units import format_duration
 
 Answer = Literal["better", "worse", "mixed", "same", "no_worse", "unknown"]
 
-_OPENINGS: dict[Answer, str] = {
+OPENINGS: dict[Answer, str] = {
     "better": "Yes.",
     "worse": "No, worse.",
     "mixed": "Partly.",
@@ -23,7 +25,7 @@ _OPENINGS_OF_ESTIMATES: dict[Answer, str] = {
     "mixed": "Probably in part.",
     "same": "Probably no better and no worse.",
     "no_worse": "Probably no worse on average.",
-    "unknown": _OPENINGS["unknown"],
+    "unknown": OPENINGS["unknown"],
 }
 # The factor by which the estimated hop may be wrong: too high when idle, and too low when busy.
 _HOP_ERROR = 2.5
@@ -43,17 +45,15 @@ class HopCost(NamedTuple):
     """The time that the extra hop adds, and the recent response times that it is a part of."""
 
     seconds: float
-    mean: float
-    p50: float
-    p99: float
+    response: Mapping[str, float]  # by figure
 
     def added_to(self, effect: Effect) -> Effect:
         """Turn ratios to `observe` into ratios to no proxy."""
-        ratios = {name: self._added(getattr(effect, name), getattr(self, name)) for name in FIGURES}
+        ratios = {name: self._added(getattr(effect, name), self.response[name]) for name in FIGURES}
         return effect.model_copy(update=ratios)
 
     def _added(self, ratio: Ratio, response: float) -> Ratio:
-        factor = self.seconds / max(response - self.seconds, self.seconds, 1e-9)
+        factor = response / float(without_hop(response, self.seconds)) - 1 if response else 0
         return Ratio(
             ratio=ratio.ratio * (1 + factor),
             low=ratio.low * (1 + factor / _HOP_ERROR),
@@ -81,7 +81,7 @@ def verdict(
 ) -> Verdict:
     """`why_not` says why there is no prediction."""
     if not (effect := measured or predicted):
-        return Verdict(answer="unknown", source=None, text=f"{_OPENINGS['unknown']} {why_not}")
+        return Verdict(answer="unknown", source=None, text=f"{OPENINGS['unknown']} {why_not}")
     effect = hop.added_to(effect) if hop else effect
     answer = answer_of(effect)
     text = _describe(effect, answer, observing)
@@ -99,15 +99,23 @@ def verdict(
     return Verdict(answer=answer, source="measured", text=text)
 
 
+def figures_in_words(effect: Effect) -> str:
+    """Complete the sentence "It makes ..."."""
+    mean, p50, p99 = (_in_words(getattr(effect, name), effect.margin) for name in FIGURES)
+    median = f" The median is {p50}." if _median_changes(effect) else ""
+    return f"the mean response time {mean}, and p99 {p99}.{median}"
+
+
+def _median_changes(effect: Effect) -> bool:
+    return effect.p50.finding(effect.margin) in ("shorter", "longer")
+
+
 def _describe(effect: Effect, answer: Answer, observing: bool) -> str:
-    count, margin = f"{effect.requests:,} requests", effect.margin
-    mean, p50, p99 = (_in_words(getattr(effect, name), margin) for name in FIGURES)
-    figures = f"the mean response time {mean}, and p99 {p99}."
-    if median_changes := effect.p50.finding(margin) in ("shorter", "longer"):
-        figures += f" The median is {p50}."
+    count, figures = f"{effect.requests:,} requests", figures_in_words(effect)
     if isinstance(effect, Measured):
-        return f"{_OPENINGS[answer]} Measured over {count}, enforcing makes {figures}"
-    if observing and answer == effect.p99.finding(margin) == "same" and not median_changes:
+        return f"{OPENINGS[answer]} Measured over {count}, enforcing makes {figures}"
+    unchanged = answer == effect.p99.finding(effect.margin) == "same"
+    if observing and unchanged and not _median_changes(effect):
         return f"Enforcing would change nothing, by an estimate from the last {count}."
     opening, makes = _OPENINGS_OF_ESTIMATES[answer], "would make" if observing else "makes"
     return f"{opening} By an estimate from the last {count}, enforcing {makes} {figures}"
