@@ -12,6 +12,7 @@ from rich.table import Table
 
 from loadgen.backends.synthetic import Backend
 from loadgen.bench.command import bench
+from loadgen.race import race
 from loadgen.results import missed, summarise, warnings, write_csv
 from loadgen.studies import command as studies
 from loadgen.traffic import JobTarget, ProxyTarget, Request, send_traffic
@@ -28,6 +29,7 @@ _USUAL_JOBS = 1000
 
 app = shell.command_group("Traffic and a synthetic backend, for trying the scheduler.")
 app.add_typer(studies.app, name="study")
+app.command()(race)
 app.command()(bench)
 
 

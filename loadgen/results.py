@@ -55,12 +55,18 @@ def warnings(summary: dict[str, Any], as_jobs: bool = False) -> list[str]:
             f"{early} answers came sooner than the work they asked for, so sizes had no effect: "
             "only `nudge-loadgen backend` obeys them, and the API port needs --via jobs"
         )
-    if summary["send_lag_p99"] > _TOLERABLE_LAG * summary["p99"]:
-        found.append(
-            f"the generator itself ran late (p99 {format_duration(summary['send_lag_p99'])}), "
-            "enough to spoil these figures; use larger sizes or a quieter machine"
-        )
+    if late := lag_warning(summary):
+        found.append(late)
     return found
+
+
+def lag_warning(summary: dict[str, Any]) -> str | None:
+    if summary["send_lag_p99"] > _TOLERABLE_LAG * summary["p99"]:
+        return (
+            f"the generator itself ran late (p99 {format_duration(summary['send_lag_p99'])}), "
+            "and the response times include that; run it on a quieter machine"
+        )
+    return None
 
 
 def write_csv(requests: Sequence[Request], file: TextIO) -> None:

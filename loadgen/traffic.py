@@ -4,7 +4,7 @@ import asyncio
 import json
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from time import monotonic
 from urllib.parse import urlsplit
@@ -39,6 +39,7 @@ class Request:
     path: str = ""  # relative to the target's path
     body: bytes = b""
     deadline: float | None = None
+    method: str = "GET"  # for a `PlainTarget`
 
 
 class ProxyTarget:
@@ -71,8 +72,28 @@ class ProxyTarget:
         headers = self._headers | headers
         if body:
             headers |= {"Content-Type": "application/json", "Content-Length": str(len(body))}
-        fields = lines((name.encode(), value.encode()) for name, value in headers.items())
-        return Outgoing(method, path.encode(), None, fields, Body(body))
+        return Outgoing(method, path.encode(), None, _fields(headers), Body(body))
+
+
+class PlainTarget(ProxyTarget):
+    """Sends each request as it is, with the given headers and none that states its size."""
+
+    def __init__(self, url: str, headers: Mapping[str, str]) -> None:
+        super().__init__(url)
+        self._headers = {name.title(): value for name, value in headers.items()}
+        self._host = self._headers.pop("Host", "").encode() or None
+
+    def outgoing(self, request: Request) -> Outgoing:
+        headers = dict(self._headers)
+        if request.method not in ("GET", "HEAD"):
+            headers["Content-Length"] = str(len(request.body))
+        if request.body:
+            is_json = request.body.startswith((b"{", b"["))
+            kind = "application/json" if is_json else "application/x-www-form-urlencoded"
+            headers.setdefault("Content-Type", kind)
+        target = (self._path.rstrip("/") + request.path).encode()
+        body = Body(request.body)
+        return Outgoing(request.method.encode(), target, self._host, _fields(headers), body)
 
 
 class JobTarget(ProxyTarget):
@@ -91,6 +112,10 @@ class JobTarget(ProxyTarget):
 
     def succeeded(self, result: FetchResult) -> bool:
         return result.status == 202 and b'"state":"succeeded"' in result.body
+
+
+def _fields(headers: Mapping[str, str]) -> bytes:
+    return lines((name.encode(), value.encode()) for name, value in headers.items())
 
 
 async def send_traffic(

@@ -40,7 +40,8 @@ def show_comparison(direct: Floats, ours: Floats) -> None:
             say(f"  {subject} {_in_words(measured_ratio(pair, target))}.")
     say(
         "Your own service may gain more, less or nothing. To measure it, run",
-        "  nudge serve --backend URL --slots auto --mode compare",
+        "  nudge serve --backend URL --slots auto",
+        "  nudge-loadgen race URL http://127.0.0.1:8080 --requests ACCESS_LOG --rate N",
     )
 
 
