@@ -1,6 +1,6 @@
 # This runs a sample backend, the scheduler, a load generator, Prometheus and Grafana.
 # Grafana is at http://127.0.0.1:3000.
-# The scheduler finds every copy of the backend: try `docker compose up --scale backend=3`.
+# The scheduler finds every copy of the backend: try adding `--scale backend=3` to `up`.
 name: nudge
 
 x-built: &built

@@ -1,6 +1,7 @@
 """Live studies of `--affinity`: a pool that switches models, and a real Ollama."""
 
 import json
+import math
 from dataclasses import replace
 from typing import Annotated
 
@@ -14,6 +15,7 @@ from loadgen.markdown import print_headings, print_row
 from loadgen.mixes import MODEL_SERVERS, model_traffic
 from loadgen.results import mean_and_p99
 from loadgen.traffic import Request
+from nudge_scheduler.errors import InputError
 
 _BURST, _TURN = 24, 30.0
 Seconds = Annotated[
@@ -73,7 +75,9 @@ def _generation(due: float, model: str, tokens: int) -> Request:
 
 def _time_burst(url: str, burst: list[Request]) -> float:
     """Return how long a burst takes in all, when the model of its first request is loaded."""
-    send_copies(url, burst[:1])
+    [first] = send_copies(url, burst[:1])
+    if not first.ok:
+        raise InputError(f"{url} gave {first.status or 'no answer'}; check the models' names")
     return max(each.due + each.latency if each.ok else np.inf for each in send_copies(url, burst))
 
 
@@ -107,8 +111,9 @@ def ollama(
         print()
         urls = {"no proxy": url, "the recipe": processes.nudge(url, 1, *recipe).url}
         runs: dict[str, list[Request]] = {label: [] for label in urls}
-        for turn in range(round(seconds / _TURN)):
-            dues = np.sort(rng.uniform(0, _TURN, rng.poisson(rate * _TURN))).tolist()
+        length = seconds / (turns := math.ceil(seconds / _TURN))
+        for turn in range(turns):
+            dues = np.sort(rng.uniform(0, length, rng.poisson(rate * length))).tolist()
             tokens = rng.lognormal(2.5, 1, len(dues)).clip(2, 200).astype(int).tolist()
             chosen = rng.choice(models, len(dues)).tolist()
             requests = list(map(_generation, dues, chosen, tokens))

@@ -1,3 +1,4 @@
+import asyncio
 import csv
 
 import httpx
@@ -80,3 +81,12 @@ async def test_the_status_page_is_not_taken_for_a_fast_backend(serve, timed_back
 def test_an_unreachable_target_is_named():
     url = f"http://127.0.0.1:{free_port()}"
     assert "Connection refused" in refusal(run(*LOADGEN, "run", url, "--dist=exp", "--load=0.5"))
+
+
+@pytest.mark.slow
+async def test_the_study_of_ollama_stops_if_a_model_is_missing(backend):
+    backend.handler = lambda call: call.respond(404)
+    command = *LOADGEN, "study", "ollama", "a", "b", f"--url={backend.url}"
+    result = await asyncio.to_thread(run, *command)
+    assert result.returncode == 2
+    assert "gave 404" in result.stderr
