@@ -80,7 +80,10 @@ class PlainTarget(ProxyTarget):
 
     def __init__(self, url: str, headers: Mapping[str, str]) -> None:
         super().__init__(url)
-        self._headers = {name.title(): value for name, value in headers.items()}
+        # A kept connection stays with one busy process of a pre-fork server, which would flatter
+        # the scheduler beside it.
+        self._headers = {"Connection": "close"}
+        self._headers |= {name.title(): value for name, value in headers.items()}
         self._host = self._headers.pop("Host", "").encode() or None
 
     def outgoing(self, request: Request) -> Outgoing:

@@ -121,6 +121,7 @@ async def test_both_sides_get_the_same_requests_and_overload_is_counted(backend,
     post = next(call for call in backend.calls if call.body)
     assert post.headers == {
         "host": "shop.test",
+        "connection": "close",
         "authorization": "Bearer x",
         "content-length": "8",
         "content-type": "application/json",
