@@ -107,7 +107,8 @@ class Scheduler:
         slots = max(core.settings.total_slots, sum(b.slots for b in core.dispatcher.pool.backends))
         wanted = limits.max_connections, slots, core.bypass.bound, FOR_REJECTIONS
         shares = divide(allowed, *wanted)
-        if shares.connections < min(limits.max_connections, core.settings.max_queue + slots):
+        # Under --slots auto, `slots` is only a ceiling, so it is not added to a full queue.
+        if shares.connections < min(limits.max_connections, max(core.settings.max_queue, slots)):
             log.warning(
                 "the open-file limit is %d, which is too low for a full queue: only %d connections "
                 "will be taken. Raise the hard limit (ulimit -Hn) to %d, or lower --max-queue",

@@ -52,7 +52,7 @@ _REASONS = {
     "quick": (Mode.OPEN, "It is not limited, because it is nearly as quick as the scheduler."),
     "doubtful": (Mode.OPEN, "It is not limited for now, because the evidence for that is weak."),
     "unpredictable": (Mode.OPEN, "It is not limited, because large requests cannot be told apart."),
-    "slows": (Mode.STEADY, "Its computing is limited, and the limit grows with the queue."),
+    "slows": (Mode.STEADY, "While it is busy, further requests that compute wait in the queue."),
 }
 # A ramp starts low enough to show a small machine's capacity. Clients must not be held as jobs may.
 _FIRST_FOR_JOBS, _FIRST_AFTER_OUTAGE, _FIRST_FOR_TENANTS = 2, 4, 8

@@ -129,4 +129,4 @@ def _in_words(ratio: Ratio, margin: float) -> str:
         return f"{abs(ratio.ratio - 1):.0%} {finding} ({interval})"
     if not ratio.low <= 1 <= ratio.high:
         return f"probably {'shorter' if ratio.high < 1 else 'longer'} ({interval})"
-    return f"change by anything from {interval}"
+    return f"not clearly different ({interval})"
