@@ -5,7 +5,6 @@ It measures at the client, so it sees the extra hop and a change of app server, 
 """
 
 import re
-import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -17,25 +16,21 @@ import numpy as np
 import typer
 
 from loadgen.bench.turns import TIMEOUT
+from loadgen.race_report import Pair, report
 from loadgen.request_list import Listed, read_requests
-from loadgen.results import lag_warning, summarise
+from loadgen.results import summarise
 from loadgen.traffic import PlainTarget, Request, send_traffic
 from nudge_scheduler import loop
 from nudge_scheduler.cli import shell
-from nudge_scheduler.cli.reports import say, show_table
 from nudge_scheduler.cli.workload_options import Seed, finite
 from nudge_scheduler.errors import InputError
 from nudge_scheduler.open_files import raise_open_file_limit
-from nudge_scheduler.telemetry.effect.ratios import FIGURES, Effect
-from nudge_scheduler.telemetry.effect.tally import LEAST_PAIRS, Tally, Times
-from nudge_scheduler.telemetry.effect.verdict import OPENINGS, answer_of, figures_in_words
+from nudge_scheduler.telemetry.effect.tally import LEAST_PAIRS
 from nudge_scheduler.units import format_duration
 
 _WARM_UP_TURNS = 3  # They are not counted. Caches fill, and a scheduler learns.
 _TURN_SECONDS, _TURN_REQUESTS = 10.0, 100  # By default, a turn has at least both.
 _HEADER = re.compile(r"([\w-]+):[ \t]*([^\r\n]*)", re.ASCII)
-
-Pair = tuple[list[Request], list[Request]]  # the same requests, as sent to BEFORE and to AFTER
 
 
 def race(
@@ -89,7 +84,7 @@ def race(
         if not number:
             check_same_service(pair, before, after)
         _show_progress(number, turns, pair)
-    _report(pairs[_WARM_UP_TURNS:], as_json)
+    report(pairs[_WARM_UP_TURNS:], as_json)
 
 
 def _parse_header(text: str) -> tuple[str, str]:
@@ -147,41 +142,3 @@ def _show_progress(number: int, turns: int, pair: Pair) -> None:
     )
     label = f"turn {counted} of {turns}" if counted > 0 else "warming up"
     shell.stderr.print(f"{label}: {'; '.join(sides)}")
-
-
-def effect_of(pairs: Sequence[Pair]) -> Effect:
-    """Return AFTER's times as ratios to BEFORE's, by the method of `--mode compare`."""
-    tally = Tally()
-    for pair in pairs:
-        before, after = Times(), Times()
-        for times, sent in zip((before, after), pair, strict=True):
-            for each in sent:
-                times.add(each.latency, each.ok)
-        tally.add(after, before, 0, time.time())
-    if not (measured := tally.result()):
-        raise InputError("no request succeeded after the warm-up")
-    # A race is read once, at its end, so it needs no margin for repeated reading.
-    return Effect(**{name: getattr(measured, name) for name in Effect.model_fields})
-
-
-def _report(pairs: Sequence[Pair], as_json: bool) -> None:
-    effect = effect_of(pairs)
-    answer = answer_of(effect)
-    before, after = (summarise([each for pair in pairs for each in pair[n]]) for n in (0, 1))
-    shell.warn(lag_warning(before) or lag_warning(after))
-    if as_json:
-        shell.print_json(
-            {"answer": answer, "before": before, "after": after, "effect": effect.model_dump()}
-        )
-        return
-    rows = [["answered", *(f"{side['ok']:,} of {side['sent']:,}" for side in (before, after)), ""]]
-    for name in FIGURES:
-        ratio = getattr(effect, name)
-        shown = f"{ratio.ratio:.2f} ({ratio.low:.2f} to {ratio.high:.2f})"
-        rows.append([name, format_duration(before[name]), format_duration(after[name]), shown])
-    show_table(["", "before", "after", "ratio (95% interval)"], rows)
-    say(f"Better off? {OPENINGS[answer]} The change makes {figures_in_words(effect)}")
-    if before["ok"] != after["ok"]:
-        say("The ratios count one side's extra failures as very slow. The times leave them out.")
-    if answer == "unknown":
-        say(f"With --turns {4 * len(pairs)}, the intervals would be about half as wide.")

@@ -1,10 +1,12 @@
 import asyncio
 import gzip
+import json
 import random
 
 import pytest
 
-from loadgen.race import check_same_service, effect_of
+from loadgen.race import check_same_service
+from loadgen.race_report import effect_of, report
 from loadgen.request_list import read_requests
 from loadgen.traffic import Request
 from nudge_scheduler.children import LOADGEN, free_port
@@ -55,8 +57,8 @@ def test_a_file_that_cannot_be_sent_is_refused(tmp_path, text, cause):
         read(tmp_path, text.encode())
 
 
-def sent(latency, status=200):
-    return Request(0, 0, None, latency=latency, status=status, ok=bool(status and status < 400))
+def sent(latency, status=200, path="/"):
+    return Request(0, 0, None, 0, latency, status, ok=status < 400, path=path)
 
 
 def pairs_of(change, seed=0):
@@ -79,6 +81,30 @@ def test_the_interval_holds_the_true_ratio(factor, answer):
 def test_quick_failures_are_no_gain():
     effect = effect_of(pairs_of(lambda t: sent(0.001, 503) if t > 0.04 else sent(t)))
     assert answer_of(effect) == "worse"
+
+
+def test_a_route_that_pays_for_the_gain_is_named(capsys):
+    rng, pairs = random.Random(0), []
+    for turn in range(15):
+        rows = [(f"/products/{n}?page=1", 0.02, 0.3) for n in range(200)]
+        rows += [("/login", 0.1, 1.5)] * 4 + [(f"/blog/{'a' * (turn + 1)}", 0.01, 1)]
+        rows += [("/admin/once", 0.01, 2)] * (turn == 0)
+        before = [sent(t * rng.uniform(0.8, 1.2), path=path) for path, t, _ in rows]
+        after = [sent(t * factor * rng.uniform(0.8, 1.2), path=path) for path, t, factor in rows]
+        pairs.append((before, after))
+    report(pairs, as_json=True)
+    result = json.loads(capsys.readouterr().out)
+    assert list(result["routes"]) == [
+        "GET /products/{id}",
+        "GET /login",
+        "GET /blog/*",
+        "GET /admin/*",
+    ]
+    assert result["effect"]["mean"]["high"] < 0.5
+    assert result["slower_routes"] == ["GET /login"]
+    assert result["routes"]["GET /admin/*"]["effect"] is None
+    report(pairs, as_json=False)
+    assert "clearly slower on average: GET /login." in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
