@@ -55,10 +55,12 @@ class Contender(NamedTuple):
     def wait_for(self, request: Request) -> None:
         """Wait until the app has loaded, which can be well after its port has opened."""
         deadline = time.monotonic() + _START_TIMEOUT
-        while not self.send([request])[0].ok:
-            if time.monotonic() > deadline:
-                raise InputError(f"a server does not answer:\n{self.front.child.output}")
+        while time.monotonic() < deadline and self.front.child.process.poll() is None:
+            with contextlib.suppress(InputError):  # If it has exited, its output says why.
+                if self.send([request])[0].ok:
+                    return
             time.sleep(0.2)
+        raise InputError(f"a server does not answer:\n{self.front.child.output}")
 
 
 def _megabytes(pid: int, prefix: str) -> float:

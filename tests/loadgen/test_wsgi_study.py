@@ -81,3 +81,10 @@ def test_a_race_counts_the_workers_processor_time_and_memory():
     assert all(request.ok for request in turn)
     assert used["one"] * 0.5 >= sum(request.size for request in turn) > 0
     assert total > worker > 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="live measurements run only on Linux")
+def test_a_contender_whose_app_cannot_load_says_why():
+    with open_track(1) as track, pytest.raises(InputError, match="no_such_module"):
+        starters = {"app": lambda: track.nudge("--app=no_such_module:app")}
+        start_chosen(starters, "app", *answered(1))
