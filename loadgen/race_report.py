@@ -1,6 +1,5 @@
 """The result of `nudge-loadgen race`: its ratios, overall and for each route, and its verdict."""
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -91,7 +90,7 @@ def report(pairs: Sequence[Pair], as_json: bool) -> None:
         shell.print_json(whole.document() | found)
         return
     if len(routes) > 1:
-        headings = "route", "mean, before", "after", "ratio (95% interval)", "p99, before", "after"
+        headings = "route", "mean, before", "after", "ratio (95% interval)", "p99 ratio"
         show_table(headings, [[route, *_cells(result)] for route, result in routes.items()])
     rows = [["answered", *(f"{side['ok']:,} of {side['sent']:,}" for side in (before, after)), ""]]
     for name in FIGURES:
@@ -109,12 +108,12 @@ def report(pairs: Sequence[Pair], as_json: bool) -> None:
 
 
 def _cells(result: Result) -> list[str]:
-    sides = result.before, result.after
-    return [
-        *(format_duration(side["mean"]) for side in sides),
-        _shown(result.effect.mean) if result.effect else "-",
-        *(format_duration(s["p99"] if s["ok"] >= _LEAST_FOR_P99 else math.nan) for s in sides),
-    ]
+    before, after, effect = result
+    means = [format_duration(side["mean"]) for side in (before, after)]
+    if not effect:
+        return [*means, "-", "-"]
+    p99 = f"{effect.p99.ratio:.2f}" if before["sent"] >= _LEAST_FOR_P99 else "-"
+    return [*means, _shown(effect.mean), p99]
 
 
 def _shown(ratio: Ratio) -> str:
