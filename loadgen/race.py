@@ -121,15 +121,15 @@ def check_same_service(pair: Pair, before: str, after: str) -> None:
             statuses = Counter(each.status or "no answer" for each in sent)
             raise InputError(f"no request to {url} succeeded; it gave {dict(statuses)}")
     for first, second in zip(*pair, strict=True):
-        kinds = {_kind(first.status), _kind(second.status)}
-        if len(kinds) > 1 and None not in kinds:
+        classes = {_status_class(first.status), _status_class(second.status)}
+        if len(classes) > 1 and None not in classes:
             raise InputError(
                 f"{first.method} {first.path} got {first.status} from {before}, but "
                 f"{second.status} from {after}; both must serve the same thing"
             )
 
 
-def _kind(status: int | None) -> int | None:
+def _status_class(status: int | None) -> int | None:
     """Return a status's first digit, or None if load may have caused it."""
     return status // 100 if status and status < 500 and status != 429 else None
 
