@@ -15,11 +15,11 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from loadgen.bench.turns import TIMEOUT
+from loadgen.bench.turns import TIMEOUT, poisson_times
 from loadgen.race_report import Pair, report
-from loadgen.request_list import Listed, read_requests
+from loadgen.request_list import RequestTemplate, read_requests
 from loadgen.results import summarise
-from loadgen.traffic import PlainTarget, Request, send_traffic
+from loadgen.traffic import Request, VerbatimTarget, send_traffic
 from nudge_scheduler import loop
 from nudge_scheduler.cli import shell
 from nudge_scheduler.cli.workload_options import Seed, finite
@@ -68,16 +68,16 @@ def race(
     as_json: shell.AsJson = False,
 ) -> None:
     """Send your own requests to two addresses in turns, and say which is faster."""
-    listed, headers = read_requests(requests), dict(map(_parse_header, header or ()))
-    targets = PlainTarget(before, headers), PlainTarget(after, headers)
+    templates, headers = read_requests(requests), dict(map(_parse_header, header or ()))
+    targets = VerbatimTarget(before, headers), VerbatimTarget(after, headers)
     seconds = seconds or max(_TURN_SECONDS, _TURN_REQUESTS / rate)
     total = _WARM_UP_TURNS + turns
     shell.stderr.print(
-        f"Drawing from {len(listed):,} requests. "
+        f"Drawing from {len(templates):,} requests. "
         f"This takes about {format_duration(2 * total * seconds)}."
     )
     raise_open_file_limit()
-    traffic = _turns(listed, rate, seconds, np.random.default_rng(seed))
+    traffic = _turns(templates, rate, seconds, np.random.default_rng(seed))
     pairs = []
     for number, turn in enumerate(islice(traffic, total)):
         pairs.append(pair := _send_to_both(targets, turn, reverse=number % 2 == 1))
@@ -94,19 +94,19 @@ def _parse_header(text: str) -> tuple[str, str]:
 
 
 def _turns(
-    listed: Sequence[Listed], rate: float, seconds: float, rng: np.random.Generator
+    templates: Sequence[RequestTemplate], rate: float, seconds: float, rng: np.random.Generator
 ) -> Iterator[list[Request]]:
     """Yield each turn's Poisson arrivals."""
     while True:
-        dues = np.sort(rng.uniform(0, seconds, max(rng.poisson(rate * seconds), 1)))
-        drawn = (listed[n] for n in rng.integers(len(listed), size=len(dues)))
+        dues = poisson_times(rate, seconds, rng, least=1)
+        drawn = (templates[n] for n in rng.integers(len(templates), size=len(dues)))
         yield [
             Request(due, 0, None, method=each.method, path=each.target, body=each.body)
             for due, each in zip(dues.tolist(), drawn, strict=True)
         ]
 
 
-def _send_to_both(targets: Sequence[PlainTarget], turn: list[Request], reverse: bool) -> Pair:
+def _send_to_both(targets: Sequence[VerbatimTarget], turn: list[Request], reverse: bool) -> Pair:
     """The order alternates, because the second side may find the first one's work in a cache."""
     pair = turn, [replace(each) for each in turn]
     for side in (1, 0) if reverse else (0, 1):

@@ -9,7 +9,7 @@ from loadgen.traffic import Request
 from nudge_scheduler.cli import shell
 from nudge_scheduler.cli.reports import say, show_table
 from nudge_scheduler.errors import InputError
-from nudge_scheduler.learning.sizes.routes import Routes
+from nudge_scheduler.learning.sizes.routes import Routes, parent_route
 from nudge_scheduler.telemetry.effect.ratios import FIGURES, Effect, Measured, Ratio
 from nudge_scheduler.telemetry.effect.tally import Tally, Times
 from nudge_scheduler.telemetry.effect.verdict import OPENINGS, answer_of, figures_in_words
@@ -20,7 +20,7 @@ _MOST_ROUTES, _LEAST_FOR_A_ROUTE, _LEAST_FOR_P99 = 12, 30, 100
 Pair = tuple[list[Request], list[Request]]  # the same requests, as sent to BEFORE and to AFTER
 
 
-class Result(NamedTuple):
+class RaceResult(NamedTuple):
     """Each side's summary, and AFTER's times as ratios to BEFORE's."""
 
     before: dict[str, Any]
@@ -28,13 +28,13 @@ class Result(NamedTuple):
     effect: Effect | None  # None if no request succeeded, or too few turns had one
 
     @classmethod
-    def of(cls, pairs: Sequence[Pair]) -> "Result":
+    def of(cls, pairs: Sequence[Pair]) -> "RaceResult":
         before, after = (summarise([each for pair in pairs for each in pair[n]]) for n in (0, 1))
         return cls(before, after, effect_of(pairs))
 
     @property
     def is_clearly_slower(self) -> bool:
-        """Each route gives chance another try, so this needs the wider margin."""
+        """The interval is widened, since among many routes one may look slower by chance."""
         return bool(self.effect and self.effect.mean.finding(Measured.margin) == "longer")
 
     def document(self) -> dict[str, Any]:
@@ -52,11 +52,11 @@ def effect_of(pairs: Sequence[Pair]) -> Effect | None:
         tally.add(after, before, seconds=0, unix_time=0)
     if not (measured := tally.result()):
         return None
-    # A race is read once, at its end, so it needs no margin for repeated reading.
+    # `Measured` widens its intervals for people who check early and often. A race has one result.
     return Effect(**{name: getattr(measured, name) for name in Effect.model_fields})
 
 
-def by_route(pairs: Sequence[Pair]) -> dict[str, Result]:
+def by_route(pairs: Sequence[Pair]) -> dict[str, RaceResult]:
     """Return the routes that take the most time in all, so that a rare, slow one is among them."""
     routes = Routes()
 
@@ -70,15 +70,15 @@ def by_route(pairs: Sequence[Pair]) -> dict[str, Result]:
         for side, sent in enumerate(pair):
             for each in sent:
                 if counts[route := route_of(each)] < _LEAST_FOR_A_ROUTE:
-                    route = route.rpartition("/")[0] + "/*"
+                    route = parent_route(route)
                 parts[route][turn][side].append(each)
                 seconds[route] += each.latency
     longest = sorted(seconds, key=seconds.__getitem__, reverse=True)[:_MOST_ROUTES]
-    return {route: Result.of(parts[route]) for route in longest}
+    return {route: RaceResult.of(parts[route]) for route in longest}
 
 
 def report(pairs: Sequence[Pair], as_json: bool) -> None:
-    before, after, effect = whole = Result.of(pairs)
+    before, after, effect = whole = RaceResult.of(pairs)
     if not effect:
         raise InputError("no request succeeded after the warm-up")
     answer, routes = answer_of(effect), by_route(pairs)
@@ -107,7 +107,7 @@ def report(pairs: Sequence[Pair], as_json: bool) -> None:
     say("That was a steady rate. If your traffic has bursts, race at their rate too.")
 
 
-def _cells(result: Result) -> list[str]:
+def _cells(result: RaceResult) -> list[str]:
     before, after, effect = result
     means = [format_duration(side["mean"]) for side in (before, after)]
     if not effect:

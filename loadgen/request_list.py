@@ -15,13 +15,15 @@ _LISTED = re.compile(rf"(?:([A-Z]+)\s+)?{_TARGET}(?:\s+(.*))?")
 _LOGGED = re.compile(rf'"([A-Z]+) {_TARGET} HTTP/[\d.]+\\?"')
 
 
-class Listed(NamedTuple):
+class RequestTemplate(NamedTuple):
+    """One request from the user's file, which a race may send many times."""
+
     method: str
     target: str
     body: bytes = b""
 
 
-def read_requests(path: Path) -> list[Listed]:
+def read_requests(path: Path) -> list[RequestTemplate]:
     try:
         lines = [line.strip() for line in read_lines(path)]
         requests = _from_log(lines) if _is_log(lines) else _from_list(lines)
@@ -34,15 +36,17 @@ def _is_log(lines: list[str]) -> bool:
     return any(_LOGGED.search(line) and not _LISTED.fullmatch(line) for line in lines)
 
 
-def _from_log(lines: list[str]) -> list[Listed]:
+def _from_log(lines: list[str]) -> list[RequestTemplate]:
     """Take only the GETs. A log has no bodies, and other methods would change the user's data."""
     matches = filter(None, map(_LOGGED.search, lines))
-    if not (requests := [Listed("GET", match[2]) for match in matches if match[1] == "GET"]):
+    if not (
+        requests := [RequestTemplate("GET", match[2]) for match in matches if match[1] == "GET"]
+    ):
         raise InputError("has no GET request, and only those are taken from a log")
     return requests
 
 
-def _from_list(lines: list[str]) -> list[Listed]:
+def _from_list(lines: list[str]) -> list[RequestTemplate]:
     requests = []
     for number, line in enumerate(lines, 1):
         if not line or line.startswith("#"):
@@ -55,7 +59,7 @@ def _from_list(lines: list[str]) -> list[Listed]:
                 f"line {number} has text after its path; write a space in a path as %20, "
                 "or begin the line with POST"
             )
-        requests.append(Listed(method or "GET", target, body.encode()))
+        requests.append(RequestTemplate(method or "GET", target, body.encode()))
     if not requests:
         raise InputError("has no requests")
     return requests

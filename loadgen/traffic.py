@@ -39,7 +39,7 @@ class Request:
     path: str = ""  # relative to the target's path
     body: bytes = b""
     deadline: float | None = None
-    method: str = "GET"  # for a `PlainTarget`
+    method: str = "GET"  # for a `VerbatimTarget`
 
 
 class ProxyTarget:
@@ -75,13 +75,13 @@ class ProxyTarget:
         return Outgoing(method, path.encode(), None, _fields(headers), Body(body))
 
 
-class PlainTarget(ProxyTarget):
+class VerbatimTarget(ProxyTarget):
     """Sends each request as it is, with the given headers and none that states its size."""
 
     def __init__(self, url: str, headers: Mapping[str, str]) -> None:
         super().__init__(url)
-        # A kept connection stays with one busy process of a pre-fork server, which would flatter
-        # the scheduler beside it.
+        # Keep-alive ties requests to one worker of a server such as gunicorn, however busy that
+        # worker is. That would make the scheduler look better than it is.
         self._headers = {"Connection": "close"}
         self._headers |= {name.title(): value for name, value in headers.items()}
         self._host = self._headers.pop("Host", "").encode() or None

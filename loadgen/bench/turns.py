@@ -36,10 +36,15 @@ class Kind(NamedTuple):
         return request.path.removeprefix(before).removesuffix(after).isdigit()
 
 
+def poisson_times(rate: float, seconds: float, rng: np.random.Generator, least: int = 0) -> Times:
+    """Return the arrival times of a Poisson process, of which there are at least `least`."""
+    return np.sort(rng.uniform(0, seconds, max(rng.poisson(rate * seconds), least)))
+
+
 def arrivals(
     mix: Sequence[Kind], rate: float, seconds: float, rng: np.random.Generator
 ) -> list[Request]:
-    dues = np.sort(rng.uniform(0, seconds, rng.poisson(rate * seconds)))
+    dues = poisson_times(rate, seconds, rng)
     kinds = rng.choice(len(mix), len(dues), p=[kind.share for kind in mix])
     return [mix[kind].draw(float(due), rng) for kind, due in zip(kinds, dues, strict=True)]
 

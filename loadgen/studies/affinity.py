@@ -11,6 +11,7 @@ import typer
 from loadgen.bench.contest import send_copies, side_by_side
 from loadgen.bench.hard_traffic import BOUNDED_HASHING
 from loadgen.bench.rig import Rig, rig
+from loadgen.bench.turns import poisson_times
 from loadgen.markdown import print_headings, print_row
 from loadgen.mixes import MODEL_SERVERS, model_traffic
 from loadgen.results import mean_and_p99
@@ -113,7 +114,7 @@ def ollama(
         runs: dict[str, list[Request]] = {label: [] for label in urls}
         length = seconds / (turns := math.ceil(seconds / _TURN))
         for turn in range(turns):
-            dues = np.sort(rng.uniform(0, length, rng.poisson(rate * length))).tolist()
+            dues = poisson_times(rate, length, rng).tolist()
             tokens = rng.lognormal(2.5, 1, len(dues)).clip(2, 200).astype(int).tolist()
             chosen = rng.choice(models, len(dues)).tolist()
             requests = list(map(_generation, dues, chosen, tokens))

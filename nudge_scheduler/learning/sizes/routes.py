@@ -44,6 +44,11 @@ def cleaned(route: str) -> str:
     return "/".join([method, *named])
 
 
+def parent_route(route: str) -> str:
+    """Return the name that a rare route shares with its siblings, such as `GET /thumb/*`."""
+    return route.rpartition("/")[0] + "/*"
+
+
 def _folded(segment: str) -> str:
     """Return the segment if it is a word, and otherwise `{id}` with any file extension."""
     text = unquote(segment)
@@ -86,7 +91,7 @@ class Routes:
         self._recent[route] = None
         if len(self._recent) > _RECENT_ROUTES:
             self._recent.popitem(last=False)
-        return route.rpartition("/")[0] + "/*"
+        return parent_route(route)
 
     def _route_of(self, method: str, path: str) -> str:
         bare = without_parameters(path)
